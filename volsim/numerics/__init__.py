@@ -1,0 +1,13 @@
+"""SIMD lanes, random streams and small linear algebra.
+
+Everything here gives the same bits at any lane width and on any processor: it uses only IEEE
+operations and explicit `fma`, never fastmath, BLAS or libm.
+"""
+
+import os
+
+WIDTH = int(os.environ.get("VOLSIM_LANES", "16"))
+"""Datasets that a kernel works on at once. The variable is for tests of that promise."""
+
+REVISION = 1
+"""Raise this when a change here alters any replicate's numbers."""

@@ -1,0 +1,253 @@
+"""Vectors and matrices of lanes, and the way in and out of NumPy's arrays.
+
+Python keeps one dataset per row. A kernel takes `WIDTH` rows at a time with `gather`, works on them
+as one, and writes its results back with `scatter`. A dimension given as a `Size` is part of the
+array's type, so loops over it unroll and a `local` array of it lives in registers.
+"""
+
+import math
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import (
+    AbstractTemplate,
+    AttributeTemplate,
+    infer_getattr,
+    infer_global,
+)
+from numba.extending import (
+    NativeValue,
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_model,
+    type_callable,
+    typeof_impl,
+    unbox,
+)
+from numpy.typing import NDArray
+
+from volsim.numerics import WIDTH
+from volsim.numerics.jit import kernel, routine
+from volsim.numerics.lanes import LANES, Lanes, Mask, broadcast, fits, where
+
+Vector: TypeAlias = Any  # v[i] is Lanes; v.rows
+Matrix: TypeAlias = Any  # m[i, j] is Lanes; m.rows, m.columns
+Floats: TypeAlias = NDArray[np.float64]
+
+_LARGEST_UNROLLED = 6
+_AXES = ("rows", "columns")
+_INTP = cgutils.intp_t
+
+
+class Size(int):
+    """A dimension to compile a kernel for. Large ones share one general kernel, with equal bits."""
+
+
+@typeof_impl.register(Size)
+def _typeof_size(size: Size, _: Any) -> Any:
+    return types.IntegerLiteral(int(size)) if size <= _LARGEST_UNROLLED else types.intp
+
+
+@unbox(types.IntegerLiteral)
+def _unbox_size(size: Any, _: Any, __: Any) -> Any:
+    return NativeValue(_INTP(size.literal_value))
+
+
+class ArrayType(types.Type):
+    def __init__(self, shape: tuple[int | None, ...]) -> None:
+        self.shape = shape  # None where only known at run time
+        super().__init__(f"LaneArray{shape}")
+
+
+@register_model(ArrayType)
+class _ArrayModel(models.StructModel):
+    def __init__(self, manager: Any, array: ArrayType) -> None:
+        members = [
+            ("meminfo", types.MemInfoPointer(types.voidptr)),
+            ("data", types.CPointer(LANES)),
+        ]
+        super().__init__(manager, array, members + [(axis, types.intp) for axis in _AXES])
+
+
+@infer_getattr
+class _Dimensions(AttributeTemplate):
+    key = ArrayType
+
+    def generic_resolve(self, array: ArrayType, axis: str) -> Any:
+        if axis not in _AXES[: len(array.shape)]:
+            return None
+        size = array.shape[_AXES.index(axis)]
+        return types.intp if size is None else types.IntegerLiteral(size)
+
+
+@lower_getattr_generic(ArrayType)
+def _dimension(context: Any, builder: Any, array: ArrayType, value: Any, axis: str) -> Any:
+    size = array.shape[_AXES.index(axis)]
+    return (
+        getattr(context.make_helper(builder, array, value), axis) if size is None else _INTP(size)
+    )
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array, index = signature.args[:2]
+    if len(array.shape) == 1:
+        offset = context.cast(builder, values[1], index, types.intp)
+    else:
+        pair = context.cast(builder, values[1], index, types.UniTuple(types.intp, 2))
+        row, column = cgutils.unpack_tuple(builder, pair)
+        columns = _dimension(context, builder, array, values[0], "columns")
+        offset = builder.add(builder.mul(row, columns), column)
+    return builder.gep(context.make_helper(builder, array, values[0]).data, [offset], inbounds=True)
+
+
+def _indexes(array: Any, index: Any) -> bool:
+    parts = index if isinstance(index, types.BaseTuple) else [index]
+    return (
+        isinstance(array, ArrayType)
+        and len(parts) == len(array.shape)
+        and all(isinstance(part, types.Integer) for part in parts)
+    )
+
+
+type_callable(operator.getitem)(lambda _: lambda a, i: LANES if _indexes(a, i) else None)
+type_callable(operator.setitem)(
+    lambda _: lambda a, i, value: types.none if _indexes(a, i) and fits(value, LANES) else None
+)
+
+
+@lower_builtin(operator.getitem, ArrayType, types.Any)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values), align=8)
+
+
+@lower_builtin(operator.setitem, ArrayType, types.Any, types.Any)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    value = broadcast(context, builder, values[2], signature.args[2], LANES)
+    builder.store(value, _address(context, builder, signature, values), align=8)
+    return context.get_dummy_value()
+
+
+def _allocator(on_stack: bool) -> Any:
+    def allocate() -> None:
+        raise TypeError("lane arrays exist only inside kernels")
+
+    class Typer(AbstractTemplate):
+        key = allocate
+        prefer_literal = True
+
+        def generic(self, sizes: Any, _: Any) -> Any:
+            return ArrayType(tuple(getattr(size, "literal_value", None) for size in sizes))(*sizes)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        shape = signature.return_type.shape
+        array = context.make_helper(builder, signature.return_type)
+        length = _INTP(8 * WIDTH)
+        for axis, value, given in zip(_AXES, values, signature.args, strict=False):
+            setattr(array, axis, context.cast(builder, value, given, types.intp))
+            length = builder.mul(length, getattr(array, axis))
+        if on_stack and None not in shape:
+            with builder.goto_entry_block():
+                memory = builder.alloca(ir.ArrayType(LANES.llvm, math.prod(shape)))
+        else:
+            array.meminfo = context.nrt.meminfo_alloc_aligned(builder, length, 64)
+            memory = context.nrt.meminfo_data(builder, array.meminfo)
+        array.data = builder.bitcast(memory, LANES.llvm.as_pointer())
+        return array._getvalue()
+
+    infer_global(allocate, types.Function(Typer))
+    lower_builtin(allocate, types.VarArg(types.Any))(lower)
+    return allocate
+
+
+empty = _allocator(on_stack=False)
+"""empty(rows[, columns]): an uninitialised array on the heap."""
+local = _allocator(on_stack=True)
+"""local(rows[, columns]): the same on the stack, if its size is fixed. Never return one."""
+
+
+@intrinsic
+def as_lanes(_: Any, source: Any) -> Any:
+    """The memory of a C-ordered array whose last axis is `WIDTH` long, as a vector or matrix."""
+    if source.layout != "C" or source.dtype != types.float64:
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = context.make_array(source)(context, builder, values[0])
+        array = context.make_helper(builder, signature.return_type)
+        array.meminfo = given.meminfo
+        array.data = builder.bitcast(given.data, LANES.llvm.as_pointer())
+        for axis, size in zip(_AXES, cgutils.unpack_tuple(builder, given.shape)[:-1], strict=False):
+            setattr(array, axis, size)
+        context.nrt.incref(builder, source, values[0])
+        return array._getvalue()
+
+    return ArrayType((None,) * (source.ndim - 1))(source), lower
+
+
+@intrinsic(prefer_literal=True)
+def sized(_: Any, matrix: Any, columns: Any) -> Any:
+    """The same matrix, with its number of columns in its type if that is a fixed `Size`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        context.nrt.incref(builder, matrix, values[0])
+        return values[0]
+
+    return ArrayType((None, getattr(columns, "literal_value", None)))(matrix, columns), lower
+
+
+@intrinsic
+def cells(_: Any, array: Any) -> Any:
+    """A pointer to an array's doubles. The caller keeps the array alive while it uses them."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_helper(builder, array, values[0]).data
+        return builder.bitcast(data, ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(array), lower
+
+
+@routine
+def gather(source: Floats, first: int, target: Vector | Matrix) -> None:
+    """Fill `target` from the rows of `source` that start at `first`, one row to a lane.
+
+    Lanes past the last row repeat it, so that they take no longer to converge than it does.
+    """
+    count, length = source.shape
+    doubles = cells(target)
+    for lane in range(WIDTH):
+        row = min(first + lane, count - 1)
+        for i in range(length):
+            doubles[i * WIDTH + lane] = source[row, i]
+
+
+@routine
+def scatter(source: Vector | Matrix, first: int, target: Floats) -> None:
+    """Write each lane of `source` to its row of `target`: the inverse of `gather`."""
+    count, length = target.shape
+    doubles = cells(source)
+    for lane in range(min(WIDTH, count - first)):
+        for i in range(length):
+            target[first + lane, i] = doubles[i * WIDTH + lane]
+
+
+@kernel
+def fill(vector: Vector, value: Lanes) -> None:
+    for i in range(vector.rows):
+        vector[i] = value
+
+
+@kernel
+def copy_where(chosen: Mask, source: Vector, target: Vector) -> None:
+    for i in range(target.rows):
+        target[i] = where(chosen, source[i], target[i])
+
+
+def flat(array: NDArray[Any]) -> Floats:
+    """One C-ordered, writable row per dataset: the single array type that kernels compile for."""
+    rows = array.reshape(len(array), math.prod(array.shape[1:]))
+    return np.require(rows, np.float64, ["C", "W"])
