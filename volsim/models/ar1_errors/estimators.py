@@ -1,0 +1,136 @@
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from volsim.models.base import Batch, Estimates, Estimator, Floats, Layout, blank_table
+from volsim.models.mcmc import Mcmc, Schedule
+from volsim.models.priors import arguments, fixed_values, normal_priors
+from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
+from volsim.models.regression.process import numbered
+from volsim.models.settings import SettingError
+from volsim.numerics.streams import States, Streams
+
+
+def _names(layout: Layout) -> list[str]:
+    return [*numbered("beta", layout.regressors), "rho", "sigma2"]
+
+
+def _require_observations(layout: Layout, needed: int) -> None:
+    if layout.n < needed:
+        raise SettingError(
+            "",
+            f"needs n of at least {needed} with {layout.regressors} regressors, or sigma2 has no "
+            f"posterior mean. n is {layout.n}",
+        )
+
+
+class _OverGrid(Estimator):
+    """A method that visits every node of the grid of ρ."""
+
+    def seconds(self, layout: Layout) -> float:
+        size, nodes = layout.regressors + 1, max(67, 13 * math.sqrt(layout.n))
+        return nodes * (2e-8 + 2e-10 * size**3) + layout.values * (5e-9 + 3e-10 * size)
+
+    def _fit(self, kernel: Callable[..., None], batch: Batch) -> tuple[Floats, Floats]:
+        from volsim.models.ar1_errors.grid import nodes
+        from volsim.numerics.arrays import Size, flat
+
+        n, size = batch.layout.n, Size(batch.layout.regressors + 1)
+        table = blank_table(len(batch.y), len(self.parameters(batch.layout)))
+        singular = np.zeros((len(batch.y), 1))
+        kernel(flat(augmented(batch.x, batch.y)), n, size, nodes(n), flat(table), singular)
+        return table, singular[:, 0]
+
+
+class Ar1Mle(_OverGrid):
+    """The global maximum of the exact likelihood."""
+
+    name: ClassVar[str] = "ar1_errors.mle"
+    advice: ClassVar[Mapping[str, str]] = SINGULAR | {
+        "no_maximum": "the likelihood rises all the way to rho = ±1, as it can when n is tiny"
+    }
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return [*_names(layout), "loglik"]
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.ar1_errors import likelihood
+
+        table, singular = self._fit(likelihood.fit, batch)
+        rho = table[:, batch.layout.regressors, 0]
+        return Estimates(table, {"singular": singular > 0, "no_maximum": np.isnan(rho)})
+
+
+class Ar1Exact(_OverGrid):
+    """The posterior means and sds of ar1_errors.bayes with its default priors, by quadrature."""
+
+    name: ClassVar[str] = "ar1_errors.exact"
+    advice: ClassVar[Mapping[str, str]] = SINGULAR
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return _names(layout)
+
+    def check(self, layout: Layout) -> None:
+        _require_observations(layout, layout.regressors + 3)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.ar1_errors import quadrature
+
+        table, singular = self._fit(quadrature.fit, batch)
+        return Estimates(table, {"singular": singular > 0})
+
+
+class Ar1Bayes(Mcmc):
+    """Gibbs sampling. Priors: β flat or normal; ρ flat, normal, or beta on (ρ + 1)/2; σ² 1/σ² or
+    inverse_gamma. Any of them can be fixed."""
+
+    name: ClassVar[str] = "ar1_errors.bayes"
+    advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **Mcmc.advice}
+
+    proposal: Literal["uniform", "normal"] = "uniform"
+    """The proposal for ρ. "uniform" is accepted ever less often as n grows; "normal" follows the
+    conditional posterior."""
+
+    def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
+        families: dict[str, Sequence[str]] = dict.fromkeys(_names(layout), ("normal", "fixed"))
+        return families | {"rho": ("beta", "normal", "fixed"), "sigma2": ("inverse_gamma", "fixed")}
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        fixed = fixed_values(self.priors)
+        if abs(fixed.get("rho", 0)) >= 1:
+            raise SettingError("priors.rho", "must be fixed strictly between -1 and 1")
+        if fixed.get("sigma2", 1) <= 0:
+            raise SettingError("priors.sigma2", "must be fixed above 0")
+        if "sigma2" not in self.priors:
+            flat = sum(name not in self.priors for name in numbered("beta", layout.regressors))
+            _require_observations(layout, flat + 3)
+
+    def seconds(self, layout: Layout) -> float:
+        size = layout.regressors + 1
+        return self.iterations * (6e-9 + 3e-9 * size + 4e-11 * size**3) + 5e-9 * layout.values
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.ar1_errors import gibbs
+
+        betas, fixed = numbered("beta", batch.layout.regressors), fixed_values(self.priors)
+        x, known_mean = split_fixed(batch.x, betas, fixed)
+        v, singular = augmented(x, batch.y - known_mean), np.zeros((len(x), 1))
+
+        a, b = arguments(self.priors, "rho", "beta") or (1.0, 1.0)
+        mean, sd = arguments(self.priors, "rho", "normal") or (0.0, math.inf)
+        shape, scale = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
+        priors = gibbs.Priors(
+            normal_priors(self.priors, betas),
+            gibbs.RhoPrior(a, b, mean, 1 / (sd * sd), fixed.get("rho", math.nan)),
+            gibbs.Sigma2Prior(shape, scale, fixed.get("sigma2", math.nan)),
+        )
+
+        def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Floats:
+            normal, out = self.proposal == "normal", (draws, singular[rows])
+            return gibbs.sample(v[rows], normal, priors, states, schedule, out)
+
+        table, warnings = self.run_chains(chain, batch.layout, streams)
+        return Estimates(table, {"singular": singular[:, 0] > 0}, warnings)

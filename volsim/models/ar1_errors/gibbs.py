@@ -1,0 +1,175 @@
+"""The Gibbs sampler. With τ = 1/σ², and SSR(ρ) the sum of squares at the current β,
+
+    β | ρ, τ ~ N(β̂(ρ), (τ X*'X*)⁻¹)
+    p(ρ | β, τ) ∝ (1 − ρ²)^½ exp(−τ SSR(ρ)/2),   by Metropolis-Hastings
+    τ | β, ρ ~ Gamma(n/2, SSR(ρ)/2)
+
+each combined with its prior. The chain moves coefficients b on the orthogonalised columns.
+"""
+
+from math import isnan
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.models.ar1_errors.moments import Moments, Ssr, moments_at, moments_of, ssr_at, ssr_of
+from volsim.models.mcmc import Schedule
+from volsim.models.regression.kernels import flag, load, prior_moments, record_beta
+from volsim.numerics import WIDTH
+from volsim.numerics.arrays import Floats, Matrix, Size, Vector, as_lanes, flat, local
+from volsim.numerics.elementary import log_of_ordinary
+from volsim.numerics.jit import entry, kernel
+from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, sqrt, where
+from volsim.numerics.linalg import draw_coefficients, factorise, orthogonalise
+from volsim.numerics.streams import States
+from volsim.numerics.variates import (
+    Stream,
+    fill_normal,
+    gamma_variate,
+    log_uniform,
+    normal_pair,
+    open_stream,
+    uniform,
+)
+
+
+class RhoPrior(NamedTuple):
+    """(1 + ρ)ᵃ⁻¹ (1 − ρ)ᵇ⁻¹ exp(−precision (ρ − mean)²/2), unless `fixed` is a number."""
+
+    a: float
+    b: float
+    mean: float
+    precision: float
+    fixed: float
+
+
+class Sigma2Prior(NamedTuple):
+    """Inverse gamma, unless `fixed` is a number. Shape and scale 0 give 1/σ²."""
+
+    shape: float
+    scale: float
+    fixed: float
+
+
+class Priors(NamedTuple):
+    beta: Floats  # rows of (mean, precision)
+    rho: RhoPrior
+    sigma2: Sigma2Prior
+
+
+class State(NamedTuple):
+    rho: Lanes
+    log_edges: Lanes  # at ρ
+    tau: Lanes
+
+
+@kernel
+def log_edges(rho: Lanes, prior: RhoPrior) -> Lanes:
+    """The log of the factors of ρ's density that are not normal in shape."""
+    if prior.a == prior.b:
+        return (prior.a - 0.5) * log_of_ordinary((1 - rho) * (1 + rho))
+    return (prior.a - 0.5) * log_of_ordinary(1 + rho) + (prior.b - 0.5) * log_of_ordinary(1 - rho)
+
+
+@kernel
+def draw_beta(state: State, moments: Moments, prior: Matrix, stream: Stream, b: Vector) -> None:
+    precision = local(b.rows, b.rows)
+    moments_at(moments, state.rho, precision)
+    for i in range(b.rows):
+        for j in range(i + 1):
+            precision[i, j] = fma(state.tau, precision[i, j], prior[i, j])
+    factorise(precision)
+    fill_normal(stream, b, b.rows - 1)
+    draw_coefficients(precision, 1.0, b)
+
+
+@kernel
+def update_rho(
+    state: State, ssr: Ssr, prior: RhoPrior, normal_proposal: bool, stream: Stream
+) -> tuple[State, Mask]:
+    """The normal-shaped factors are exp(−precision ρ²/2 + slope ρ). Proposing from them cancels them."""
+    precision = fma(state.tau, ssr.levels - ssr.ends, prior.precision)
+    lagged_products = ssr.levels - 0.5 * (ssr.differences + ssr.ends)
+    slope = fma(state.tau, lagged_products, prior.precision * prior.mean)
+    if normal_proposal:
+        rho, log_ratio = fma(normal_pair(stream)[0], sqrt(precision), slope) / precision, lanes(0.0)
+    else:
+        rho = fma(2.0, uniform(stream), -1.0)
+        log_ratio = (rho - state.rho) * fma(-0.5 * precision, rho + state.rho, slope)
+    edges = log_edges(rho, prior)
+    accepted = (abs(rho) < 1) & (log_uniform(stream) < log_ratio + edges - state.log_edges)
+    rho, edges = where(accepted, rho, state.rho), where(accepted, edges, state.log_edges)
+    return State(rho, edges, state.tau), accepted
+
+
+@kernel
+def draw_tau(state: State, ssr: Ssr, n: int, prior: Sigma2Prior, stream: Stream) -> State:
+    rate = fma(0.5, ssr_at(ssr, state.rho), prior.scale)
+    return State(state.rho, state.log_edges, gamma_variate(stream, n / 2 + prior.shape) / rate)
+
+
+@kernel
+def _start(moments: Moments, n: int, priors: Priors) -> State:
+    """At the first autocorrelation of the OLS residuals, and the variance that goes with it."""
+    k = moments.levels.rows - 1
+    ssr = Ssr(moments.levels[k, k], moments.differences[k, k], moments.ends[k, k])
+    rho = 1 - 0.5 * (ssr.differences + ssr.ends) / ssr.levels
+    if not isnan(priors.rho.fixed):
+        rho = lanes(priors.rho.fixed)
+    tau = n / ssr_at(ssr, rho) if isnan(priors.sigma2.fixed) else lanes(1 / priors.sigma2.fixed)
+    return State(rho, log_edges(rho, priors.rho), tau)
+
+
+@entry
+def _chain(
+    inputs: tuple[Floats, States],
+    shape: tuple[int, Size],
+    normal_proposal: bool,
+    priors: Priors,
+    schedule: Schedule,
+    out: tuple[Floats, Floats, Floats],
+) -> None:
+    (vs, states), (n, size) = inputs, shape
+    draws, acceptance = as_lanes(out[0]), as_lanes(out[1])
+    v, stream = load(vs, 0, n), open_stream(states, 0)
+    base, full_rank = orthogonalise(v)
+    flag(~full_rank, 0, out[2])
+    moments, beta_prior = moments_of(v), prior_moments(priors.beta, base)
+    free_rho, free_sigma2 = isnan(priors.rho.fixed), isnan(priors.sigma2.fixed)
+
+    state, b = _start(moments, n, priors), local(size)
+    accepted, accepts = mask(True), lanes(0.0)
+    for i in range(-schedule.burn_in, schedule.draws * schedule.thin):
+        draw_beta(state, moments, beta_prior, stream, b)
+        ssr = ssr_of(moments, b)
+        if free_rho:
+            state, accepted = update_rho(state, ssr, priors.rho, normal_proposal, stream)
+        if free_sigma2:
+            state = draw_tau(state, ssr, n, priors.sigma2, stream)
+        if i >= 0:
+            accepts += where(accepted, 1.0, 0.0)
+            if (i + 1) % schedule.thin == 0:
+                slot = schedule.offset + i // schedule.thin
+                record_beta(b, base, draws, slot)
+                if free_rho:
+                    draws[size - 1, slot] = state.rho
+                if free_sigma2:
+                    draws[draws.rows - 1, slot] = 1 / state.tau
+    acceptance[0] = accepts / (schedule.draws * schedule.thin)
+
+
+def sample(
+    v: Floats,
+    normal_proposal: bool,
+    priors: Priors,
+    states: States,
+    schedule: Schedule,
+    out: tuple[Floats, Floats],
+) -> Floats:
+    """Run one chain per dataset: see `mcmc.Chain`. `out` is its draws, and the singular flags."""
+    (draws, singular), acceptance = out, np.empty((1, WIDTH))
+    shape = (v.shape[1], Size(v.shape[2]))
+    _chain(
+        (flat(v), states), shape, normal_proposal, priors, schedule, (draws, acceptance, singular)
+    )
+    return acceptance[0]

@@ -1,0 +1,111 @@
+"""Maximum likelihood. Concentrating out β and σ² leaves
+
+    ℓ(ρ) = −(n/2) log(2πe SSR(ρ)/n) + ½ log(1 − ρ²),
+
+which can have several peaks. Every one that the grid brackets is refined, and the highest wins.
+"""
+
+from math import inf, nan
+
+from volsim.inference.wald import ESTIMATE, blank_table, put_interval, put_normal
+from volsim.models.ar1_errors.moments import Moments, moments_at, moments_of, ssr_of, ssr_slope
+from volsim.models.regression.kernels import flag, load, put_coefficients
+from volsim.numerics import WIDTH
+from volsim.numerics.arrays import Floats, Matrix, Size, Vector, empty, local, scatter
+from volsim.numerics.elementary import LOG_2PI, log
+from volsim.numerics.jit import entry, routine
+from volsim.numerics.lanes import Lanes, any_lane, lanes, where
+from volsim.numerics.linalg import compose, factorise, least_squares, orthogonalise
+from volsim.numerics.tails import NORMAL_975
+
+_BISECTIONS = 18  # the secant step that follows squares the error
+
+
+@routine
+def _score(moments: Moments, n: int, size: Size, rho: Lanes) -> Lanes:
+    """dℓ/dρ. As β is at its optimum, only the SSR's direct dependence on ρ counts."""
+    factor, b = local(size, size), local(size)
+    moments_at(moments, rho, factor)
+    factorise(factor)
+    least_squares(factor, b)
+    relative_slope = ssr_slope(ssr_of(moments, b), rho) / factor[size - 1, size - 1]
+    return -0.5 * n * relative_slope - rho / ((1 - rho) * (1 + rho))
+
+
+@routine
+def _loglik(moments: Moments, n: int, rho: Lanes) -> tuple[Lanes, Matrix]:
+    """ℓ(ρ), and the factor of V*'V*."""
+    size = moments.levels.rows
+    factor = empty(size, size)
+    moments_at(moments, rho, factor)
+    factorise(factor)
+    deviance = n * (LOG_2PI + 1 + log(factor[size - 1, size - 1] / n))
+    return 0.5 * (log((1 - rho) * (1 + rho)) - deviance), factor
+
+
+@routine
+def _next_bracket(grid: Floats, scores: Vector, start: Lanes) -> tuple[Lanes, Lanes]:
+    """The first neighbouring nodes from `start` on where the score turns negative, or NaNs."""
+    low, high = lanes(nan), lanes(nan)
+    for i in range(len(grid) - 2, -1, -1):
+        peak = (scores[i] > 0) & (scores[i + 1] <= 0) & (start <= grid[i, 0])
+        low, high = where(peak, grid[i, 0], low), where(peak, grid[i + 1, 0], high)
+    return low, high
+
+
+@routine
+def _refine(moments: Moments, n: int, size: Size, low: Lanes, high: Lanes) -> Lanes:
+    at_low, at_high = _score(moments, n, size, low), _score(moments, n, size, high)
+    for _ in range(_BISECTIONS):
+        middle = 0.5 * (low + high)
+        score = _score(moments, n, size, middle)
+        low, at_low = where(score > 0, middle, low), where(score > 0, score, at_low)
+        high, at_high = where(score > 0, high, middle), where(score > 0, at_high, score)
+    return low + (high - low) * at_low / (at_low - at_high)
+
+
+@routine
+def _maximise(moments: Moments, n: int, size: Size, grid: Floats) -> Lanes:
+    """ρ̂, or NaN if the likelihood has no peak inside (−1, 1)."""
+    scores = empty(len(grid))
+    for i in range(len(grid)):
+        scores[i] = _score(moments, n, size, lanes(grid[i, 0]))
+    best, best_loglik = lanes(nan), lanes(-inf)
+    low, high = _next_bracket(grid, scores, lanes(-1.0))
+    while any_lane(low < high):
+        rho = _refine(moments, n, size, low, high)
+        loglik, _ = _loglik(moments, n, rho)
+        higher = loglik > best_loglik
+        best, best_loglik = where(higher, rho, best), where(higher, loglik, best_loglik)
+        low, high = _next_bracket(grid, scores, high)
+    # If a column can absorb the quasi-differenced data at an end, ℓ rises all the way to it.
+    for i in (0, len(grid) - 1):
+        best = where(_loglik(moments, n, lanes(grid[i, 0]))[0] > best_loglik, nan, best)
+    return best
+
+
+@routine
+def _put_error_parameters(table: Matrix, row: int, n: int, rho: Lanes, sigma2: Lanes) -> None:
+    """ρ̂ and σ̂², with variances from the exact information matrix of (ρ, log σ²)."""
+    cross = rho / ((1 - rho) * (1 + rho))
+    of_rho, of_log_sigma2 = 2 * cross * cross + (n - 1) / ((1 - rho) * (1 + rho)), n / 2
+    determinant = of_rho * of_log_sigma2 - cross * cross
+    put_normal(table, row, rho, of_log_sigma2 / determinant)
+    put_interval(table, row + 1, sigma2, sigma2 * sigma2 * of_rho / determinant, NORMAL_975)
+
+
+@entry
+def fit(vs: Floats, n: int, size: Size, grid: Floats, tables: Floats, singular: Floats) -> None:
+    for first in range(0, len(vs), WIDTH):
+        v = load(vs, first, n)
+        k = v.columns - 1
+        ols, full_rank = orthogonalise(v)
+        moments, table = moments_of(v), blank_table(k + 3)
+        rho = _maximise(moments, n, size, grid)
+        table[k + 2, ESTIMATE], factor = _loglik(moments, n, rho)
+        compose(ols, factor)
+        sigma2 = factor[k, k] / n
+        put_coefficients(table, factor, sigma2)
+        _put_error_parameters(table, k, n, rho, sigma2)
+        scatter(table, first, tables)
+        flag(~full_rank, first, singular)

@@ -1,0 +1,133 @@
+from collections.abc import Mapping, Sequence
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from volsim.models.base import Batch, Estimates, Estimator, Floats, Layout, Process
+from volsim.models.harvey import LOG_CHI2_VARIANCE
+from volsim.models.harvey.process import Columns, check_columns, variance_regressors
+from volsim.models.mcmc import Mcmc, Schedule
+from volsim.models.priors import fixed_values, normal_priors
+from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
+from volsim.models.regression.process import numbered
+from volsim.models.settings import Real
+from volsim.numerics.streams import States, Streams
+
+_NOT_CONVERGED = {"not_converged": "scoring found no maximum. In a small sample there may be none"}
+
+
+class _HarveyEstimator(Estimator):
+    advice: ClassVar[Mapping[str, str]] = SINGULAR | _NOT_CONVERGED
+
+    variance_columns: Columns | None = None
+    """The regressors in z after the constant, which is number 1. By default those of the process,
+    or else [2]."""
+
+    def _columns(self, layout: Layout) -> tuple[int, ...]:
+        if self.variance_columns is not None:
+            return tuple(self.variance_columns)
+        if layout.variance_columns is not None:
+            return layout.variance_columns
+        return (2,) if layout.regressors > 1 else ()
+
+    def _names(self, layout: Layout) -> tuple[list[str], list[str]]:
+        return numbered("beta", layout.regressors), numbered(
+            "gamma", len(self._columns(layout)) + 1
+        )
+
+    def _z(self, batch: Batch) -> Floats:
+        return variance_regressors(batch.x, self._columns(batch.layout))
+
+    def check(self, layout: Layout) -> None:
+        check_columns(self._columns(layout), layout.regressors)
+        super().check(layout)
+
+    def truth(self, process: Process) -> dict[str, float]:
+        layout = process.layout()
+        same_z = self._columns(layout) == layout.variance_columns
+        return {k: v for k, v in process.truth().items() if same_z or not k.startswith("gamma_")}
+
+
+class HarveyTwoStep(_HarveyEstimator):
+    """Regress the log squared OLS residuals on z, then apply GLS."""
+
+    name: ClassVar[str] = "harvey.two_step"
+
+    modified: bool = True
+    """Add 1.2704 to gamma_1, which makes it consistent."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        betas, gammas = self._names(layout)
+        return betas + gammas
+
+    def seconds(self, layout: Layout) -> float:
+        return 5e-7 + layout.values * (6e-9 + 2e-10 * layout.regressors)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.harvey.classical import two_step
+
+        return two_step(augmented(batch.x, batch.y), self._z(batch), self.modified)
+
+
+class HarveyMle(_HarveyEstimator):
+    """Maximum likelihood by damped scoring, from the two-step estimate."""
+
+    name: ClassVar[str] = "harvey.mle"
+
+    def parameters(self, layout: Layout) -> list[str]:
+        betas, gammas = self._names(layout)
+        return [*betas, *gammas, "loglik"]
+
+    def seconds(self, layout: Layout) -> float:
+        return 5e-7 + layout.values * (1.5e-8 + 1.5e-9 * layout.regressors)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.harvey.classical import maximum_likelihood
+
+        return maximum_likelihood(augmented(batch.x, batch.y), self._z(batch))
+
+
+class HarveyBayes(_HarveyEstimator, Mcmc):
+    """Gibbs sampling, with an independence chain for γ. Priors on β and γ are flat, normal or fixed."""
+
+    name: ClassVar[str] = "harvey.bayes"
+    advice: ClassVar[Mapping[str, str]] = {**_HarveyEstimator.advice, **Mcmc.advice}
+
+    proposal: Literal["mle", "two_step"] = "mle"
+    """The estimate on which the normal proposal for γ is centred, with its asymptotic covariance."""
+    c: Annotated[Real, Field(gt=0)] = 2.0
+    """The proposal's standard deviation, as a multiple of that estimate's."""
+
+    def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
+        betas, gammas = self._names(layout)
+        return dict.fromkeys(betas + gammas, ("normal", "fixed"))
+
+    def seconds(self, layout: Layout) -> float:
+        size = layout.regressors + 1
+        return self.iterations * (1.2e-8 + (layout.n + size / 3) * (8e-10 + 3e-11 * size * size))
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.harvey import classical, gibbs
+        from volsim.numerics.elementwise import exp_of
+
+        (betas, gammas), fixed = self._names(batch.layout), fixed_values(self.priors)
+        x, known_mean = split_fixed(batch.x, betas, fixed)
+        z, known_log_variance = split_fixed(self._z(batch), gammas, fixed)
+        v = augmented(x, batch.y - known_mean) * exp_of(-known_log_variance / 2)[..., None]
+
+        if self.proposal == "mle":
+            start, variance = classical.maximum_likelihood(v, z), 2.0
+        else:
+            start, variance = classical.two_step(v, z, modified=True), LOG_CHI2_VARIANCE
+        centre = start.table[:, x.shape[2] : x.shape[2] + z.shape[2], 0]
+        scale = float(self.c * np.sqrt(variance))
+        priors = gibbs.Priors(normal_priors(self.priors, betas), normal_priors(self.priors, gammas))
+
+        def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Floats:
+            return gibbs.sample(
+                v[rows], z[rows], centre[rows], scale, priors, states, schedule, draws
+            )
+
+        table, warnings = self.run_chains(chain, batch.layout, streams)
+        return Estimates(table, start.failures, warnings)

@@ -1,0 +1,239 @@
+"""The Gibbs sampler.
+
+    β | γ ~ N(GLS estimate, (X'WX)⁻¹),   W = diag exp(−zₜγ)
+    p(γ | β) ∝ exp(−½ Σ [zₜγ + exp(−zₜγ) uₜ²]),   by an independence chain from N(γ⁺, s²(Z'Z)⁻¹)
+
+Both need the data only through the moments V'WV of V = [X y], so an iteration passes over them
+once. V is first orthogonalised under the weights at γ⁺, which keeps the moments well conditioned.
+The chain therefore moves δ = γ − γ⁺, and coefficients b on the orthogonal columns.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.models.harvey.classical import standardised
+from volsim.models.mcmc import Schedule
+from volsim.models.regression.kernels import load, prior_moments, record_beta
+from volsim.numerics import WIDTH
+from volsim.numerics.arrays import (
+    Floats,
+    Matrix,
+    Size,
+    Vector,
+    as_lanes,
+    copy_where,
+    empty,
+    fill,
+    flat,
+    gather,
+    local,
+    sized,
+)
+from volsim.numerics.elementary import LOG2_E, quick_exp2
+from volsim.numerics.jit import entry, kernel, routine
+from volsim.numerics.lanes import Lanes, Mask, fma, lanes, maximum, minimum, sqrt, where
+from volsim.numerics.linalg import (
+    add_outer,
+    back_substitute,
+    clear,
+    draw_coefficients,
+    factorise,
+    forward_substitute,
+    orthogonalise,
+    quadratic_form,
+    row_dot,
+)
+from volsim.numerics.streams import States
+from volsim.numerics.variates import Stream, fill_normal, log_uniform, open_stream
+
+_LARGEST_LOG_WEIGHT = 690.0  # within the range of quick_exp2
+
+
+class Priors(NamedTuple):
+    """Rows of (mean, precision)."""
+
+    beta: Floats
+    gamma: Floats
+
+
+class Data(NamedTuple):
+    v: Matrix
+    constant: int  # 1 if the first column of V is all ones, which saves a third of the products
+    z: Matrix
+    log2_weights: Vector  # at γ⁺
+    weights: Vector  # room for those at γ⁺ + δ
+    beta_prior: Matrix
+
+
+class Proposal(NamedTuple):
+    factor: Matrix  # of Z'Z
+    sd: Vector  # along Z's orthogonal columns
+    # −½Σzₜδ and the log prior of γ⁺ + δ add up to Σⱼ δⱼ(slopeⱼ + curvatureⱼ δⱼ).
+    slope: Vector
+    curvature: Vector
+    reach: Lanes  # a longer standardised draw could overflow the weights, and is rejected
+
+
+class State(NamedTuple):
+    """The arrays are updated in place."""
+
+    b: Vector
+    delta: Vector
+    moments: Matrix  # V'WV at δ
+    log_weight: Lanes  # the part of log(target/proposal) at δ that does not involve β
+
+
+@kernel
+def weighted_moments(data: Data, delta: Vector, moments: Matrix) -> None:
+    for t in range(data.v.rows):
+        exponent = data.log2_weights[t]
+        for j in range(delta.rows):
+            exponent = fma(data.z[t, j], -LOG2_E * delta[j], exponent)
+        data.weights[t] = quick_exp2(exponent)
+    clear(moments)
+    row = local(moments.rows)
+    for t in range(data.v.rows):
+        for j in range(row.rows):
+            row[j] = lanes(1.0) if j < data.constant else data.v[t, j]
+        add_outer(moments, row, data.weights[t])
+
+
+@kernel
+def propose(proposal: Proposal, stream: Stream, delta: Vector) -> Lanes:
+    """Draw δ, and return its log weight."""
+    length2 = lanes(0.0)
+    fill_normal(stream, delta, delta.rows)
+    for j in range(delta.rows):
+        length2 = fma(delta[j], delta[j], length2)
+        delta[j] *= proposal.sd[j]
+    log_weight = where(length2 < proposal.reach * proposal.reach, 0.5 * length2, -inf)
+    back_substitute(proposal.factor, delta)
+    for j in range(delta.rows):
+        log_weight = fma(
+            fma(proposal.curvature[j], delta[j], proposal.slope[j]), delta[j], log_weight
+        )
+    return log_weight
+
+
+@kernel
+def update_gamma(
+    state: State, data: Data, proposal: Proposal, stream: Stream
+) -> tuple[State, Mask]:
+    delta, moments = local(state.delta.rows), local(state.b.rows, state.b.rows)
+    log_weight = propose(proposal, stream, delta)
+    weighted_moments(data, delta, moments)
+    there = log_weight - 0.5 * quadratic_form(moments, state.b)
+    here = state.log_weight - 0.5 * quadratic_form(state.moments, state.b)
+    accepted = log_uniform(stream) < there - here
+    copy_where(accepted, delta, state.delta)
+    for i in range(moments.rows):
+        for j in range(i + 1):
+            state.moments[i, j] = where(accepted, moments[i, j], state.moments[i, j])
+    log_weight = where(accepted, log_weight, state.log_weight)
+    return State(state.b, state.delta, state.moments, log_weight), accepted
+
+
+@kernel
+def draw_beta(state: State, data: Data, stream: Stream) -> None:
+    precision = local(state.b.rows, state.b.rows)
+    for i in range(precision.rows):
+        for j in range(i + 1):
+            precision[i, j] = state.moments[i, j] + data.beta_prior[i, j]
+    factorise(precision)
+    fill_normal(stream, state.b, state.b.rows - 1)
+    draw_coefficients(precision, 1.0, state.b)
+
+
+@kernel
+def record(state: State, base: Matrix, centre: Vector, draws: Matrix, slot: int) -> None:
+    record_beta(state.b, base, draws, slot)
+    for j in range(state.delta.rows):
+        draws[state.b.rows - 1 + j, slot] = centre[j] + state.delta[j]
+
+
+@routine
+def _rotate(v: Matrix, z: Matrix, centre: Vector) -> tuple[Matrix, Vector, Matrix]:
+    """V orthogonalised under the weights at γ⁺, their base-2 logs, and the factor that did it."""
+    base, _ = orthogonalise(standardised(v, z, centre))
+    log2_weights, row = empty(v.rows), empty(v.columns)
+    for t in range(v.rows):
+        log2_weights[t] = -LOG2_E * row_dot(z, t, centre)
+        for j in range(v.columns):
+            row[j] = v[t, j]
+        forward_substitute(base, row)
+        for j in range(v.columns):
+            v[t, j] = row[j]
+    return v, log2_weights, base
+
+
+@routine
+def _proposal(z: Matrix, centre: Vector, scale: float, priors: Floats) -> Proposal:
+    """Overwrites Z."""
+    room = lanes(_LARGEST_LOG_WEIGHT)
+    for t in range(z.rows):
+        room = minimum(room, _LARGEST_LOG_WEIGHT - abs(row_dot(z, t, centre)))
+    sd, slope, curvature = empty(z.columns), empty(z.columns), empty(z.columns)
+    for j in range(z.columns):
+        mean, precision = priors[j, 0], priors[j, 1]
+        slope[j], curvature[j] = precision * (mean - centre[j]), -0.5 * precision
+        for t in range(z.rows):
+            slope[j] -= 0.5 * z[t, j]
+    factor, _ = orthogonalise(z)
+    for j in range(z.columns):
+        sd[j] = scale / sqrt(factor[j, j])
+    return Proposal(factor, sd, slope, curvature, maximum(room, 0.0) / scale)
+
+
+@entry
+def _chain(
+    inputs: tuple[Floats, Floats, Floats, States],
+    shape: tuple[int, Size, Size, Size],
+    scale: float,
+    priors: Priors,
+    schedule: Schedule,
+    out: tuple[Floats, Floats],
+) -> None:
+    (vs, zs, centres, states), (n, columns, constant, z_columns) = inputs, shape
+    draws, acceptance = as_lanes(out[0]), as_lanes(out[1])
+    z, centre, stream = load(zs, 0, n), empty(centres.shape[1]), open_stream(states, 0)
+    gather(centres, 0, centre)
+    v, log2_weights, base = _rotate(load(vs, 0, n), z, centre)
+    beta_prior = prior_moments(priors.beta, base)
+    data = Data(
+        sized(v, columns), constant, sized(z, z_columns), log2_weights, empty(n), beta_prior
+    )
+    proposal = _proposal(load(zs, 0, n), centre, scale, priors.gamma)
+
+    state = State(local(columns), local(z_columns), local(columns, columns), lanes(0.0))
+    fill(state.delta, 0.0)
+    weighted_moments(data, state.delta, state.moments)
+    accepts = lanes(0.0)
+    for i in range(-schedule.burn_in, schedule.draws * schedule.thin):
+        draw_beta(state, data, stream)
+        state, accepted = update_gamma(state, data, proposal, stream)
+        if i >= 0:
+            accepts += where(accepted, 1.0, 0.0)
+            if (i + 1) % schedule.thin == 0:
+                record(state, base, centre, draws, schedule.offset + i // schedule.thin)
+    acceptance[0] = accepts / (schedule.draws * schedule.thin)
+
+
+def sample(
+    v: Floats,
+    z: Floats,
+    centre: Floats,
+    scale: float,
+    priors: Priors,
+    states: States,
+    schedule: Schedule,
+    draws: Floats,
+) -> Floats:
+    """Run one chain per dataset from γ⁺ = `centre`, with s = `scale`: see `mcmc.Chain`."""
+    constant = bool((v[..., 0] == 1).all())
+    shape = (v.shape[1], Size(v.shape[2]), Size(constant), Size(z.shape[2]))
+    acceptance = np.empty((1, WIDTH))
+    inputs = (flat(v), flat(z), flat(centre), states)
+    _chain(inputs, shape, scale, priors, schedule, (draws, acceptance))
+    return acceptance[0]

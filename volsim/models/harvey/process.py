@@ -1,0 +1,75 @@
+from dataclasses import replace
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from volsim.models.base import Floats, Layout
+from volsim.models.regression.design import fixed_design
+from volsim.models.regression.process import Regression, combine, numbered
+from volsim.models.settings import Real, SettingError, Whole
+
+_LARGEST_LOG_VARIANCE = 600
+
+Columns = list[Annotated[Whole, Field(ge=2)]]
+
+
+def check_columns(columns: tuple[int, ...], regressors: int) -> None:
+    if len(set(columns)) < len(columns):
+        raise SettingError("variance_columns", f"repeats a column: {list(columns)}")
+    if max(columns, default=1) > regressors:
+        raise SettingError(
+            "variance_columns", f"names regressor {max(columns)}, but there are {regressors}"
+        )
+
+
+def variance_regressors(x: Floats, columns: tuple[int, ...]) -> Floats:
+    """Z: the constant, and the columns of X with those numbers."""
+    return x[..., [0, *(column - 1 for column in columns)]]
+
+
+class Harvey(Regression):
+    """A regression whose log variance is linear in some regressors: y = xβ + u, u ~ N(0, exp(zγ))."""
+
+    name: ClassVar[str] = "harvey"
+
+    gamma: Annotated[list[Real], Field(min_length=1)] = [-2.0, 0.25]
+    """Coefficients of the log variance: of the constant, then of each variance column."""
+    variance_columns: Columns | None = None
+    """The regressors in z after the constant, which is number 1. By default 2, 3, … as far as gamma
+    goes."""
+
+    @property
+    def _columns(self) -> tuple[int, ...]:
+        given = self.variance_columns
+        return tuple(range(2, len(self.gamma) + 1) if given is None else given)
+
+    @model_validator(mode="after")
+    def _check_variance(self) -> Self:
+        count, k = len(self.gamma), len(self.beta)
+        if count > k:
+            raise SettingError("gamma", f"has {count} values, more than the {k} regressors")
+        if count != (needed := len(self._columns) + 1):
+            raise SettingError(
+                "gamma", f"has {count} values, but the constant and variance_columns need {needed}"
+            )
+        check_columns(self._columns, k)
+        if (x := fixed_design(self.design, self.n, k)) is not None:
+            extreme = np.abs(combine(variance_regressors(x, self._columns), self.gamma)).max()
+            if not extreme <= _LARGEST_LOG_VARIANCE:
+                raise SettingError(
+                    "gamma", f"gives a log variance of size {extreme:.4g}, beyond floating point"
+                )
+        return self
+
+    def layout(self) -> Layout:
+        return replace(super().layout(), variance_columns=self._columns)
+
+    def truth(self) -> dict[str, float]:
+        gammas = dict(zip(numbered("gamma", len(self.gamma)), self.gamma, strict=True))
+        return {**super().truth(), **gammas, "rho": 0.0, "ar_1": 0.0}
+
+    def errors(self, shocks: Floats, x: Floats) -> Floats:
+        from volsim.numerics.elementwise import exp_of
+
+        return exp_of(combine(variance_regressors(x, self._columns), self.gamma) / 2) * shocks

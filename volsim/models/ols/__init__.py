@@ -1,0 +1,1 @@
+"""Ordinary least squares on a constant, lags of y and regressors."""

@@ -1,0 +1,95 @@
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
+from volsim.models.regression.inputs import SINGULAR, augmented
+from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered
+from volsim.models.settings import SettingError, Whole
+from volsim.numerics.streams import Streams
+
+
+def default_lags(rows: int) -> int:
+    """⌊4 (rows/100)^(2/9)⌋, the rule of Newey and West (1994), in integer arithmetic."""
+    lags = 0
+    while (lags + 1) ** 9 * 100**2 <= 4**9 * rows**2:
+        lags += 1
+    return lags
+
+
+class Ols(Estimator):
+    """Least squares of y on a constant, its own lags and the regressors, with t tests of zero."""
+
+    name: ClassVar[str] = "ols"
+    advice: ClassVar[Mapping[str, str]] = SINGULAR
+
+    ar_lags: Annotated[Whole, Field(ge=0, le=MAX_REGRESSORS)] = 0
+    """Lags of y to include. As many observations are lost."""
+    regressors: bool = True
+    """Whether to include the process's regressors."""
+    se: Literal["classical", "white", "newey_west"] = "classical"
+    """Standard errors. The two robust kinds have no small-sample correction."""
+    newey_west_lags: Annotated[Whole, Field(ge=0)] | None = None
+    """Lags of the Bartlett kernel. By default ⌊4 (observations/100)^(2/9)⌋."""
+
+    @model_validator(mode="after")
+    def _check_lags(self) -> Self:
+        if self.newey_west_lags is not None and self.se != "newey_west":
+            raise SettingError("newey_west_lags", f'has no effect with se = "{self.se}"')
+        return self
+
+    def _bartlett_lags(self, layout: Layout) -> int:
+        if self.se != "newey_west":
+            return 0
+        given = self.newey_west_lags
+        return default_lags(layout.n - self.ar_lags) if given is None else given
+
+    def parameters(self, layout: Layout) -> list[str]:
+        slopes = numbered("beta", layout.regressors)[1:] if self.regressors else []
+        return ["const", *numbered("ar", self.ar_lags), *slopes]
+
+    def check(self, layout: Layout) -> None:
+        rows, k = layout.n - self.ar_lags, len(self.parameters(layout))
+        if rows <= k:
+            raise SettingError(
+                "ar_lags",
+                f"is {self.ar_lags}, which leaves {max(rows, 0)} observations for {k} coefficients",
+            )
+        if rows * k > MAX_VALUES:
+            raise SettingError(
+                "ar_lags", f"makes n × coefficients {rows * k:,}. The limit is {MAX_VALUES:,}"
+            )
+        if (self.newey_west_lags or 0) >= rows:
+            raise SettingError("newey_west_lags", f"must be less than the {rows} observations")
+
+    def truth(self, process: Process) -> dict[str, float]:
+        """The process's coefficients are the target only if this regression contains its mean."""
+        truth = process.truth()
+        omits_regressors = not self.regressors and process.layout().regressors > 1
+        if omits_regressors or (self.ar_lags and "ar_1" not in truth):
+            return {}
+        return dict.fromkeys(numbered("ar", self.ar_lags), 0.0) | truth
+
+    def seconds(self, layout: Layout) -> float:
+        size = len(self.parameters(layout)) + 1
+        return 5e-7 + layout.n * size * (5e-9 + 2e-10 * (size + self._bartlett_lags(layout)))
+
+    def footprint(self, layout: Layout) -> int:
+        return layout.values + layout.n * self.ar_lags
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.ols import kernels
+        from volsim.numerics.arrays import flat
+
+        n, p = batch.layout.n, self.ar_lags
+        lags = [batch.y[:, p - lag : n - lag, None] for lag in range(1, p + 1)]
+        slopes = [batch.x[:, p:, 1:]] if self.regressors else []
+        x = np.concatenate([batch.x[:, p:, :1], *lags, *slopes], axis=2)
+        table, singular = blank_table(len(x), x.shape[2]), np.zeros((len(x), 1))
+        robust, bartlett = self.se != "classical", self._bartlett_lags(batch.layout)
+        kernels.fit(
+            flat(augmented(x, batch.y[:, p:])), n - p, robust, bartlett, flat(table), singular
+        )
+        return Estimates(table, {"singular": singular[:, 0] > 0})

@@ -1,0 +1,83 @@
+"""Priors, as a job writes them: `priors.rho = { beta = [20, 1.5] }`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+from volsim.errors import brief, suggest
+from volsim.models.base import Floats
+from volsim.models.settings import SettingError
+
+_ARGUMENTS = {
+    "normal": ("mean", "sd"),
+    "beta": ("a", "b"),
+    "gamma": ("shape", "rate"),
+    "inverse_gamma": ("shape", "scale"),
+    "exponential": ("rate",),
+    "fixed": ("value",),
+}
+_ANY_SIGN = ("mean", "value")
+_LARGEST = 1e100  # squares and their inverses stay finite
+
+
+@dataclass(frozen=True)
+class Prior:
+    family: str
+    arguments: tuple[float, ...]
+
+
+def _parse(written: Any) -> Prior:
+    if not isinstance(written, dict) or len(written) != 1:
+        raise ValueError(
+            f"must name one distribution, as {{ normal = [0, 1] }} does, not {brief(written)}"
+        )
+    ((family, given),) = written.items()
+    if family not in _ARGUMENTS:
+        raise ValueError(f"has no distribution called {family}. {suggest(family, _ARGUMENTS)}")
+    names, values = _ARGUMENTS[family], given if isinstance(given, list) else [given]
+    if len(values) != len(names) or any(type(value) not in (int, float) for value in values):
+        form = "a number" if family == "fixed" else f"[{', '.join(names)}]"
+        raise ValueError(f"must give {family} as {form}, not {brief(given)}")
+    for name, value in zip(names, values, strict=True):
+        least = -_LARGEST if name in _ANY_SIGN else 1 / _LARGEST
+        if not least <= value <= _LARGEST:
+            kind = "finite" if name in _ANY_SIGN else "positive, finite"
+            raise ValueError(f"needs a {kind} {name}, not {brief(value)}")
+    return Prior(family, tuple(value + 0.0 for value in values))
+
+
+def _write(prior: Prior) -> dict[str, Any]:
+    return {prior.family: prior.arguments[0] if prior.family == "fixed" else list(prior.arguments)}
+
+
+Priors = dict[str, Annotated[Prior, PlainValidator(_parse), PlainSerializer(_write)]]
+
+
+def check_priors(priors: Priors, families: Mapping[str, Sequence[str]]) -> None:
+    """Refuse a prior on an unknown parameter, or from a family that its sampler cannot use."""
+    for name, prior in priors.items():
+        if name not in families:
+            raise SettingError(f"priors.{name}", f"is not a parameter. {suggest(name, families)}")
+        if prior.family not in families[name]:
+            allowed = " or ".join(families[name])
+            raise SettingError(f"priors.{name}", f"can be {allowed}, but not {prior.family}")
+
+
+def arguments(priors: Priors, name: str, family: str) -> tuple[float, ...] | None:
+    """The arguments of a parameter's prior, if it is of that family."""
+    prior = priors.get(name)
+    return prior.arguments if prior and prior.family == family else None
+
+
+def fixed_values(priors: Priors) -> dict[str, float]:
+    return {name: prior.arguments[0] for name, prior in priors.items() if prior.family == "fixed"}
+
+
+def normal_priors(priors: Priors, names: Sequence[str]) -> Floats:
+    """A row of (mean, precision) for each parameter that is not fixed. Flat is precision 0."""
+    fixed = fixed_values(priors)
+    rows = [arguments(priors, name, "normal") or (0, np.inf) for name in names if name not in fixed]
+    return np.array([(mean, 1 / (sd * sd)) for mean, sd in rows], np.float64).reshape(-1, 2)

@@ -1,0 +1,22 @@
+"""Every process and method, by the name that a job uses. A new model is added here."""
+
+from volsim.models.ar1_errors.estimators import Ar1Bayes, Ar1Exact, Ar1Mle
+from volsim.models.ar1_errors.process import Ar1Errors
+from volsim.models.base import Estimator, Process
+from volsim.models.harvey.estimators import HarveyBayes, HarveyMle, HarveyTwoStep
+from volsim.models.harvey.process import Harvey
+from volsim.models.ols.estimator import Ols
+
+_PROCESSES: list[type[Process]] = [Harvey, Ar1Errors]
+_METHODS: list[type[Estimator]] = [
+    HarveyTwoStep,
+    HarveyMle,
+    HarveyBayes,
+    Ar1Mle,
+    Ar1Bayes,
+    Ar1Exact,
+    Ols,
+]
+
+PROCESSES = {process.name: process for process in _PROCESSES}
+METHODS = {method.name: method for method in _METHODS}

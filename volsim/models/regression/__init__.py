@@ -1,0 +1,1 @@
+"""What the regression families share: the design, and y = Xβ + u."""

@@ -1,0 +1,24 @@
+"""A batch as the regression kernels take it."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from volsim.models.base import Floats
+from volsim.models.regression.process import combine
+
+SINGULAR = {"singular": "the regressors are collinear, or fit the data exactly"}
+
+
+def augmented(x: Floats, y: Floats) -> Floats:
+    """V = [X y] for each dataset."""
+    return np.concatenate([x, y[..., None]], axis=-1)
+
+
+def split_fixed(
+    columns: Floats, names: Sequence[str], fixed: Mapping[str, float]
+) -> tuple[Floats, Floats]:
+    """The columns whose coefficients are free, and the contribution of those that are fixed."""
+    held = np.array([name in fixed for name in names])
+    values = [fixed[name] for name in names if name in fixed]
+    return columns[..., ~held], combine(columns[..., held], values)

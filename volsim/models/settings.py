@@ -1,0 +1,55 @@
+"""Typed, validated settings. Help text and a cell's identity are both derived from them."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+
+class SettingError(ValueError):
+    """A setting that cannot work with the others. The message continues after its name."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The numbers in a user's file. Settings get one by calling the validation context."""
+
+    name: str
+    values: NDArray[np.float64]
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _unsigned_zero(value: Any) -> Any:
+    return 0.0 if isinstance(value, float) and value == 0 else value
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+"""An integer, which may be written 1e4."""
+Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_unsigned_zero)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        strict=True,
+        arbitrary_types_allowed=True,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    def identity(self) -> dict[str, Any]:
+        """The values that decide the numbers.
+
+        Defaults are left out, so that a setting added by a later release changes no stream.
+        """
+        return self.model_dump(mode="json", exclude_defaults=True)
