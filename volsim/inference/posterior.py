@@ -82,7 +82,7 @@ def _tail(x: Vector, sign: float, limit: Lanes, kept: Vector) -> tuple[int, int]
     """
     counts, source, target = np.zeros(WIDTH, np.int64), cells(x), cells(kept)
     for first in range(0, x.rows, _ROWS_TO_A_WORD):
-        inside = 0
+        inside = np.int64(0)
         for i in range(min(_ROWS_TO_A_WORD, x.rows - first)):
             inside |= np.int64(packed(sign * x[first + i] <= limit)) << (i * WIDTH)
         while inside:
@@ -93,8 +93,8 @@ def _tail(x: Vector, sign: float, limit: Lanes, kept: Vector) -> tuple[int, int]
             inside &= inside - 1
     least, most, padding = x.rows, 0, local(1)
     padding[0] = limit
-    for count in counts:
-        least, most = min(least, count), max(most, count)
+    for lane in range(WIDTH):
+        least, most = min(least, counts[lane]), max(most, counts[lane])
     for lane in range(WIDTH):
         for i in range(counts[lane], most):
             target[i * WIDTH + lane] = cells(padding)[lane]

@@ -35,7 +35,7 @@ the parameters that are not fixed, and returns each lane's acceptance rate."""
 class Mcmc(Estimator):
     advice: ClassVar[Mapping[str, str]] = {
         "stuck": "a parameter never moved. Try another proposal",
-        "low_ess": f"under {FEW_EFFECTIVE_DRAWS} effective draws. Try more draws or another proposal",
+        "low_ess": f"under {FEW_EFFECTIVE_DRAWS} effective draws. Try more, or a new proposal",
     }
 
     burn_in: Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)] = 5000

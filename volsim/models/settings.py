@@ -1,6 +1,7 @@
 """Typed, validated settings. Help text and a cell's identity are both derived from them."""
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 import numpy as np
@@ -16,12 +17,16 @@ class SettingError(ValueError):
         self.key = key
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Table:
     """The numbers in a user's file. Settings get one by calling the validation context."""
 
     name: str
-    values: NDArray[np.float64]
+    values: NDArray[np.float64] = field(compare=False)
+    content: bytes = field(init=False)  # so that a copy sent to a worker equals the last one
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "content", hashlib.sha256(self.values.tobytes()).digest())
 
 
 def _whole(value: Any) -> Any:

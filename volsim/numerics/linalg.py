@@ -93,7 +93,7 @@ def factorise(symmetric: Matrix) -> None:
 
 @kernel
 def back_substitute(factor: Matrix, b: Vector) -> None:
-    """b ← L⁻ᵀb. This also takes coefficients on orthogonalised columns back to the original ones."""
+    """b ← L⁻ᵀb. This takes coefficients on orthogonalised columns back to the original ones."""
     for j in range(b.rows - 1, 0, -1):
         for i in range(j):
             b[i] = fma(-factor[j, i], b[j], b[i])

@@ -87,7 +87,7 @@ def draw_beta(state: State, moments: Moments, prior: Matrix, stream: Stream, b: 
 def update_rho(
     state: State, ssr: Ssr, prior: RhoPrior, normal_proposal: bool, stream: Stream
 ) -> tuple[State, Mask]:
-    """The normal-shaped factors are exp(−precision ρ²/2 + slope ρ). Proposing from them cancels them."""
+    """The normal-shaped factors are exp(slope ρ − precision ρ²/2). A proposal can cancel them."""
     precision = fma(state.tau, ssr.levels - ssr.ends, prior.precision)
     lagged_products = ssr.levels - 0.5 * (ssr.differences + ssr.ends)
     slope = fma(state.tau, lagged_products, prior.precision * prior.mean)

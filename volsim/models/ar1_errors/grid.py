@@ -19,7 +19,7 @@ _REACH = 3.3  # the last node is 4·10⁻¹² from ±1
 def nodes(n: int) -> Floats:
     """Rows of (ρ, dρ/dt), with ρ increasing."""
     half = math.ceil(_REACH * max(10, 2 * math.sqrt(n)))
-    e = exp_of(np.arange(-half, half + 1) * (_REACH / half))
+    e = exp_of(np.arange(-half, half + 1, dtype=np.float64) * (_REACH / half))
     sinh, cosh = (e - 1 / e) / 2, (e + 1 / e) / 2
     odds = exp_of(2 * sinh)
     return np.column_stack([(odds - 1) / (odds + 1), cosh * 4 * odds / ((odds + 1) * (odds + 1))])

@@ -89,13 +89,13 @@ class HarveyMle(_HarveyEstimator):
 
 
 class HarveyBayes(_HarveyEstimator, Mcmc):
-    """Gibbs sampling, with an independence chain for γ. Priors on β and γ are flat, normal or fixed."""
+    """Gibbs sampling, with an independence chain for γ. Each prior is flat, normal or fixed."""
 
     name: ClassVar[str] = "harvey.bayes"
     advice: ClassVar[Mapping[str, str]] = {**_HarveyEstimator.advice, **Mcmc.advice}
 
     proposal: Literal["mle", "two_step"] = "mle"
-    """The estimate on which the normal proposal for γ is centred, with its asymptotic covariance."""
+    """The estimate that gives the normal proposal for γ its centre and covariance."""
     c: Annotated[Real, Field(gt=0)] = 2.0
     """The proposal's standard deviation, as a multiple of that estimate's."""
 

@@ -29,11 +29,11 @@ def variance_regressors(x: Floats, columns: tuple[int, ...]) -> Floats:
 
 
 class Harvey(Regression):
-    """A regression whose log variance is linear in some regressors: y = xβ + u, u ~ N(0, exp(zγ))."""
+    """A regression with multiplicative heteroscedasticity: y = xβ + u, u ~ N(0, exp(zγ))."""
 
     name: ClassVar[str] = "harvey"
 
-    gamma: Annotated[list[Real], Field(min_length=1)] = [-2.0, 0.25]
+    gamma: Annotated[list[Real], Field(min_length=1)] = Field(default=[-2.0, 0.25])
     """Coefficients of the log variance: of the constant, then of each variance column."""
     variance_columns: Columns | None = None
     """The regressors in z after the constant, which is number 1. By default 2, 3, … as far as gamma

@@ -1,7 +1,7 @@
 """β̂ = (X'X)⁻¹X'y, with classical or robust standard errors.
 
-Observation t contributes hₜ = (X'X)⁻¹xₜ'eₜ to the error of β̂. White's variance is Σhₜ², and Newey and
-West's adds the products hₜhₜ₋ₗ with Bartlett's weights.
+Observation t contributes hₜ = (X'X)⁻¹xₜ'eₜ to the error of β̂. White's variance is Σhₜ², and
+Newey and West's adds the products hₜhₜ₋ₗ with Bartlett's weights.
 """
 
 from volsim.inference.wald import P_VALUE, SE, blank_table, put_interval

@@ -40,7 +40,7 @@ def _normals(streams: Streams, count: int) -> Floats:
 class Regression(Process):
     n: Annotated[Whole, Field(ge=2, le=MAX_N)] = 20
     """Observations in a dataset."""
-    beta: Annotated[list[Real], Field(min_length=1, max_length=MAX_REGRESSORS)] = [10.0, 1.0, 1.0]
+    beta: list[Real] = Field(default=[10.0, 1.0, 1.0], min_length=1, max_length=MAX_REGRESSORS)
     """Coefficients of the constant and of each column of the design."""
     design: Design = "judge"
     """"judge" (two columns, 20 rows), "random" (standard normal, drawn anew for each replicate) or

@@ -1,0 +1,67 @@
+"""The functions that `volsim` exports. Each imports what it needs when it is called."""
+
+import logging
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    import pandas as pd
+
+    from volsim.results.reading import Results
+
+
+def run(
+    job: "str | os.PathLike[str] | Mapping[str, Any]",
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> "Results":
+    """Run a job, or the part of it that `out` does not hold yet.
+
+    `job` is a path, the name of a bundled job, or a dict shaped like a job file. `out` defaults to
+    results/<name>. `workers` defaults to the number of cores; 0 runs in this process, without Ray.
+    `overwrite` discards what is stored. Raises `InputError` before any work, or `RunError` after.
+    """
+    from volsim.engine.driver import Options, run_job
+    from volsim.results.notes import notes
+    from volsim.results.reading import Results
+    from volsim.spec.job import load_job
+
+    snapshot = run_job(load_job(job), Options(out, workers, overwrite, progress))
+    for line in notes(snapshot):
+        logging.getLogger("volsim").warning(line)
+    return Results(snapshot)
+
+
+def load(folder: str | os.PathLike[str]) -> "Results":
+    """Open stored results, even those of a run that is still going."""
+    from volsim.results.folder import Folder
+    from volsim.results.reading import Results, Snapshot
+
+    return Results(Snapshot(Folder(folder)))
+
+
+def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) -> "pd.DataFrame":
+    """One dataset: the very one that this replicate sees in a study with this seed and settings.
+
+    The columns are `y` and the regressors `x_2`, `x_3`, … (the first is the constant).
+    """
+    import pandas as pd
+
+    from volsim.models.registry import PROCESSES
+    from volsim.spec.cells import shock_streams
+    from volsim.spec.checking import build, choose, reader
+    from volsim.spec.job import Replicate
+    from volsim.spec.source import plain
+
+    process = build(choose(PROCESSES, model, "model", "model"), plain(settings), "", reader(Path()))
+    which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")
+    replicates = range(which.replicate, which.replicate + 1)
+    batch = process.simulate(shock_streams(process, which.seed, False, replicates))
+    regressors = {f"x_{j + 1}": batch.x[0, :, j] for j in range(1, batch.layout.regressors)}
+    return pd.DataFrame({"y": batch.y[0], **regressors})

@@ -1,0 +1,164 @@
+"""The commands. Each imports what it needs, so that help and queries load neither Ray nor numba."""
+
+import io
+import sys
+from enum import StrEnum
+from typing import Annotated, NoReturn
+
+import typer
+
+from volsim import __version__
+from volsim.errors import InputError, RunError, suggest
+
+app = typer.Typer(
+    help="Monte Carlo studies of time-series and volatility models. Try: volsim run demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_ROWS_AFTER_RUN = 120
+
+JobArgument = Annotated[
+    str, typer.Argument(metavar="JOB", help="A job file, or the name of a bundled job.")
+]
+FolderArgument = Annotated[str, typer.Argument(metavar="DIR", help="A results folder.")]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change the job: a dotted key, a TOML value."),
+]
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"volsim {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    job: JobArgument,
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Where results go. Default: results/<name>.")
+    ] = None,
+    assignments: Assignments = None,
+    workers: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Ray actors. Default: one per core. 0 runs without Ray."),
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Discard the stored results and start again.")
+    ] = False,
+) -> None:
+    """Run a job, or what is left of it, and show the summary."""
+    from volsim.cli.summary import print_summary
+    from volsim.engine.driver import Options, run_job
+    from volsim.spec.job import load_job
+
+    try:
+        snapshot = run_job(load_job(job, assignments or []), Options(out, workers, overwrite))
+    except KeyboardInterrupt as interrupt:
+        raise RunError(str(interrupt) or "stopped by SIGINT") from None
+    print_summary(snapshot, _ROWS_AFTER_RUN)
+
+
+@app.command()
+def plan(job: JobArgument, assignments: Assignments = None) -> None:
+    """Check a job, and show its cells, replicates, CPU time and disk space."""
+    from volsim.cli.plan import print_plan
+    from volsim.spec.job import load_job
+
+    print_plan(load_job(job, assignments or []))
+
+
+@app.command()
+def show(folder: FolderArgument) -> None:
+    """Show the summary of a run, finished or not."""
+    from volsim.cli.summary import print_summary
+    from volsim.results.folder import Folder
+    from volsim.results.reading import Snapshot
+
+    print_summary(Snapshot(Folder(folder)))
+
+
+@app.command()
+def query(
+    folder: FolderArgument,
+    sql: Annotated[str, typer.Argument(metavar="SQL", help="A query in DuckDB's SQL.")],
+    form: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
+) -> None:
+    """Query the tables `summary` and `estimates`."""
+    from volsim.cli.rows import PRINTERS
+    from volsim.results.folder import Folder
+    from volsim.results.query import execute
+    from volsim.results.reading import Snapshot
+
+    snapshot = Snapshot(Folder(folder))
+    with execute(snapshot, sql) as result:
+        PRINTERS[form](result)
+    if not snapshot.complete:
+        print("Incomplete: this covers the replicates that are stored so far.", file=sys.stderr)
+
+
+@app.command()
+def models(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this one.")] = None,
+) -> None:
+    """Describe every process and method, with its settings and their defaults."""
+    from volsim.cli.reference import print_models
+
+    print_models(name)
+
+
+@app.command()
+def examples(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this one.")] = None,
+) -> None:
+    """List the bundled jobs, or print one."""
+    from volsim.spec.source import bundled_jobs
+
+    texts = {job: path.read_text("utf-8") for job, path in bundled_jobs().items()}
+    if name is None:
+        for job, text in texts.items():
+            print(f"{job:{max(map(len, texts))}}  {text.splitlines()[0].removeprefix('# ')}")
+    elif name in texts:
+        print(texts[name], end="")
+    else:
+        raise InputError(f"there is no bundled job {name}. {suggest(name, texts)}")
+
+
+def _fail(error: BaseException, status: int) -> NoReturn:
+    message = str(error)
+    print(
+        message + ("" if message.endswith(tuple(".?!")) or "\n" in message else "."),
+        file=sys.stderr,
+    )
+    sys.exit(status)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="volsim")
+    except InputError as error:
+        _fail(error, 2)
+    except RunError as error:
+        _fail(error, 1)

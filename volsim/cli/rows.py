@@ -1,0 +1,68 @@
+"""The result of a query, in each output format. CSV and JSON stream, whatever its size."""
+
+import csv
+import decimal
+import json
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+from volsim.cli.table import cell_text, print_table
+
+_TABLE_ROWS = 10_000
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def _names(result: Any) -> list[str]:
+    return [column[0] for column in result.description]
+
+
+def _rows(result: Any) -> Iterator[tuple[Any, ...]]:
+    while chunk := result.fetchmany(10_000):
+        yield from chunk
+
+
+def _table(result: Any) -> None:
+    rows = result.fetchmany(_TABLE_ROWS + 1)
+    columns = []
+    for i, name in enumerate(_names(result)):
+        values = [row[i] for row in rows[:_TABLE_ROWS]]
+        numeric = any(isinstance(value, int | float | decimal.Decimal) for value in values)
+        columns.append((name, [cell_text(value) for value in values], numeric))
+    print_table(columns)
+    if len(rows) > _TABLE_ROWS:
+        print(f"These are the first {_TABLE_ROWS:,} rows. --format csv gives all.", file=sys.stderr)
+
+
+def _as_text(value: Any) -> Any:
+    """Keep a spreadsheet from running text as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA) else value
+
+
+def _csv(result: Any) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(map(_as_text, _names(result)))
+    writer.writerows(map(_as_text, row) for row in _rows(result))
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_for_json(item) for item in value]
+    if isinstance(value, dict):
+        return {str(name): _for_json(item) for name, item in value.items()}
+    if isinstance(value, float | decimal.Decimal):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def _json(result: Any) -> None:
+    names = _names(result)
+    print("[", end="")
+    for i, row in enumerate(_rows(result)):
+        record = json.dumps(dict(zip(names, _for_json(row), strict=True)), default=str)
+        print(f"{',' * (i > 0)}\n{record}", end="")
+    print("\n]")
+
+
+PRINTERS = {"table": _table, "csv": _csv, "json": _json}

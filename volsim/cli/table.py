@@ -1,0 +1,34 @@
+"""Plain aligned text. Nothing is wrapped or cut, so it reads the same in a pipe or a log."""
+
+from collections.abc import Sequence
+
+from rich.cells import cell_len
+
+
+def _printable(text: str) -> str:
+    return (
+        text
+        if text.isprintable()
+        else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    )
+
+
+def print_table(columns: Sequence[tuple[str, Sequence[str], bool]]) -> None:
+    """Each column is its heading, its cells, and whether they align to the right."""
+    padded = []
+    for heading, cells, right in columns:
+        texts = [_printable(text) for text in (heading, *cells)]
+        width = max(map(cell_len, texts))
+        texts.insert(1, "-" * width)
+        gaps = [" " * (width - cell_len(text)) for text in texts]
+        padded.append([g + t if right else t + g for t, g in zip(texts, gaps, strict=True)])
+    for row in zip(*padded, strict=True):
+        print("  ".join(row).rstrip())
+
+
+def cell_text(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return "" if value is None else str(value)

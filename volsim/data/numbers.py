@@ -1,0 +1,52 @@
+"""Numbers as people and spreadsheets write them."""
+
+import re
+from collections.abc import Iterable
+
+_SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
+_NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or one and a bit?
+_PATTERNS = {
+    mark: re.compile(
+        rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+|(?=[{mark}]\d))"
+        rf"([{mark}]\d*)?([eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "inf", "-inf"}
+
+
+def tidy(cell: str) -> str:
+    return cell.translate(_SPELLING).strip()
+
+
+def is_numeral(cell: str) -> bool:
+    return _NUMERAL.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The decimal mark, by the first cell that settles it. ValueError if commas stay ambiguous."""
+    doubtful = None
+    for cell in cells:
+        readings = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+        if len(readings) == 1:
+            return readings[0]
+        if "," in cell and _GROUPED.fullmatch(cell):
+            doubtful = doubtful or cell
+    if doubtful:
+        raise ValueError(
+            f"the comma in {doubtful} could mark decimals or thousands. "
+            "Save the file with decimal points and no thousands separators"
+        )
+    return "."
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    if not _PATTERNS[mark].fullmatch(cell):
+        return None
+    return float(re.sub(r"[,' ]" if mark == "." else r"[.' ]", "", cell).replace(",", "."))

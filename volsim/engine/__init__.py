@@ -1,0 +1,1 @@
+"""Cutting a job into shards, and running them. Nothing here knows a model by name."""

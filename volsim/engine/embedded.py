@@ -1,0 +1,135 @@
+"""A private Ray on this machine: loopback only, silent, and gone when the run ends.
+
+Left to itself Ray picks its address by a connection to a public one, asks cloud metadata
+services where it is, and reports usage. Not all of that has an option, so this relies on side
+effects that a test checks, and Ray's version is bounded.
+"""
+
+import contextlib
+import logging
+import os
+import secrets
+import shutil
+import site
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import psutil
+
+from volsim.errors import RunError
+from volsim.numerics.cache import cache_root
+
+_LONGEST_FOLDER = 43  # bytes: Ray's sockets go under it, and a socket's path is limited
+_TOKEN = secrets.token_hex(32)  # Ray reads it once per process, so every run here shares it
+
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+
+
+@contextlib.contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def available_cores() -> int:
+    """Those this process may use: Ray counts a container's quota, but not the affinity mask."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, max(1, int(quota) // int(period)))
+    return cores
+
+
+def private_home() -> Path:
+    """A new, short-named folder that, as HOME, keeps a Ray head from asking metadata services."""
+    short = len(os.fsencode(tempfile.gettempdir())) + len("/volsim-12345678") <= _LONGEST_FOLDER
+    home = Path(tempfile.mkdtemp(prefix="volsim-", dir=None if short else "/tmp"))
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    return home
+
+
+def _processes_of(home: Path) -> list[psutil.Process]:
+    """Our descendants that were started with this home, and all of theirs."""
+    found = []
+    for child in psutil.Process().children():
+        with contextlib.suppress(psutil.Error):
+            if any(str(home) in word for word in child.cmdline()):
+                found += [child, *child.children(recursive=True)]
+    return found
+
+
+def _end(processes: list[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(processes, timeout=1)
+
+
+@contextlib.contextmanager
+def embedded_ray(cores: int) -> Iterator[None]:
+    """Start Ray, unless the calling program already has."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+        return
+    home = private_home()
+    switches = QUIET | {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": _TOKEN,
+        "RAY_GRAFANA_HOST": "DISABLED",
+    }
+    for_children = {
+        "HOME": str(home),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "VOLSIM_CACHE_DIR": str(cache_root()),
+    }
+    with environment(switches):
+        import ray
+        from ray._private import ray_constants
+
+        # The program may have imported Ray before the switch was set.
+        clustered, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
+        try:
+            with environment(for_children), warnings.catch_warnings(action="ignore"):
+                try:
+                    ray.init(
+                        address="local",
+                        num_cpus=cores,
+                        num_gpus=0,
+                        object_store_memory=(200 + 50 * cores) * 2**20,
+                        include_dashboard=False,
+                        logging_level=logging.CRITICAL,
+                        log_to_driver=False,
+                        _node_ip_address="127.0.0.1",
+                        _temp_dir=str(home),
+                    )
+                except Exception as error:
+                    raise RunError(
+                        f"Ray did not start ({error}). --workers 0 needs no Ray"
+                    ) from error
+            yield
+        finally:
+            processes = _processes_of(home)
+            ray.shutdown()
+            _end(processes)
+            ray_constants.ENABLE_RAY_CLUSTER = clustered
+            shutil.rmtree(home, ignore_errors=True)

@@ -1,0 +1,103 @@
+"""What the scheduler needs of a set of workers, and the set that is just this process."""
+
+import queue
+import threading
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from volsim.engine.shards import Shard
+from volsim.engine.worker import Outcome, Worker
+
+
+class Ready(NamedTuple):
+    worker: int
+
+
+class Done(NamedTuple):
+    worker: int
+    shard: Shard
+    outcome: Outcome
+
+
+class Lost(NamedTuple):
+    """The worker is gone, and its shards with it."""
+
+    worker: int
+    reason: str
+
+
+class Crashed(NamedTuple):
+    """The shard raised an exception, and its worker lives on."""
+
+    worker: int
+    shard: Shard
+    reason: str
+
+
+Event = Ready | Done | Lost | Crashed
+
+
+class Pool(ABC):
+    """Workers have numbers, run their shards in order, and report through `next_event`."""
+
+    @abstractmethod
+    def capacity(self) -> int:
+        """How many workers to ask for."""
+
+    @abstractmethod
+    def start(self, worker: int) -> None: ...
+
+    @abstractmethod
+    def submit(self, worker: int, shard: Shard) -> None: ...
+
+    @abstractmethod
+    def stop(self, worker: int) -> None: ...
+
+    @abstractmethod
+    def next_event(self, timeout: float) -> Event | None: ...
+
+
+def describe(error: BaseException) -> str:
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {lines[0]}" if lines else type(error).__name__
+
+
+class InProcessPool(Pool):
+    """One worker on a thread, so that the main thread can still answer Ctrl-C."""
+
+    def __init__(self) -> None:
+        self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
+        self._inboxes: dict[int, queue.SimpleQueue[Shard | None]] = {}
+
+    def capacity(self) -> int:
+        return 1
+
+    def start(self, worker: int) -> None:
+        inbox = self._inboxes[worker] = queue.SimpleQueue()
+        threading.Thread(target=self._serve, args=(worker, inbox), daemon=True).start()
+
+    def _serve(self, number: int, inbox: "queue.SimpleQueue[Shard | None]") -> None:
+        worker = Worker()
+        try:
+            worker.ready()
+        except Exception as error:
+            self._events.put(Lost(number, describe(error)))
+            return
+        self._events.put(Ready(number))
+        while (shard := inbox.get()) and number in self._inboxes:
+            try:
+                self._events.put(Done(number, shard, worker.run(shard.tasks)))
+            except Exception as error:
+                self._events.put(Crashed(number, shard, describe(error)))
+
+    def submit(self, worker: int, shard: Shard) -> None:
+        self._inboxes[worker].put(shard)
+
+    def stop(self, worker: int) -> None:
+        self._inboxes.pop(worker).put(None)
+
+    def next_event(self, timeout: float) -> Event | None:
+        try:
+            return self._events.get(timeout=timeout)
+        except queue.Empty:
+            return None

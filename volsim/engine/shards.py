@@ -1,0 +1,147 @@
+"""The work that is left, and how it is cut into shards of about equal cost."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from volsim.numerics import WIDTH
+from volsim.results.ledger import Ledger
+from volsim.spec.cells import Cell
+from volsim.spec.job import Job
+
+MAX_ROWS = 300_000
+"""Bounds the memory of a shard's result."""
+
+_TASK_SECONDS = 4e-4  # the overhead of starting on a cell
+_PROBE_SECONDS = 0.05
+_MEMORY = 0.8  # the weight that a method's past timings keep when a new one arrives
+
+
+class Task(NamedTuple):
+    cell: Cell
+    replicates: range
+
+    @property
+    def guess(self) -> float:
+        """Seconds, by the models' own rough figures. Idle lanes cost as much as busy ones."""
+        return _TASK_SECONDS + -(-len(self.replicates) // WIDTH) * WIDTH * self.cell.seconds
+
+    @property
+    def rows(self) -> int:
+        return len(self.replicates) * len(self.cell.parameters)
+
+
+@dataclass(eq=False)
+class Shard:
+    """What one call to a worker computes: tasks of one method."""
+
+    method: str
+    tasks: list[Task]
+    guess: float
+    probe: bool  # whether the method had not been timed yet
+    attempts: int = 0
+
+    @property
+    def replicates(self) -> int:
+        return sum(len(task.replicates) for task in self.tasks)
+
+
+def missing_tasks(job: Job, ledger: Ledger) -> list[Task]:
+    cells = {entry.cell.id: entry.cell for entry in job}.values()
+    replicates = job.header.replicates
+    return [Task(cell, gap) for cell in cells for gap in ledger.missing(cell.id, replicates)]
+
+
+@dataclass
+class _Method:
+    tasks: deque[Task] = field(default_factory=deque)
+    guess: float = 0.0  # of the tasks waiting
+    probes: int = 0
+    timed_guess: float = 0.0
+    timed_seconds: float = 0.0
+
+    @property
+    def correction(self) -> float:
+        return self.timed_seconds / self.timed_guess if self.timed_guess else 1.0
+
+    @property
+    def step_seconds(self) -> float:
+        """The cost of the smallest shard that can be cut next."""
+        return WIDTH * self.tasks[0].cell.seconds * self.correction
+
+
+class Backlog:
+    """Each method is first timed on a small probe, which also shares out the compiling.
+
+    After that the dearest replicates go first, so that the run ends on work that divides finely.
+    """
+
+    def __init__(self, tasks: Iterable[Task]) -> None:
+        self._methods: dict[str, _Method] = {}
+        self.replicates = self.rows = 0  # at the start
+        for task in sorted(tasks, key=lambda task: -task.cell.seconds):
+            method = self._methods.setdefault(task.cell.estimator.name, _Method())
+            method.tasks.append(task)
+            method.guess += task.guess
+            self.replicates += len(task.replicates)
+            self.rows += task.rows
+
+    def __bool__(self) -> bool:
+        return any(method.tasks for method in self._methods.values())
+
+    @property
+    def seconds(self) -> float:
+        return sum(m.guess * m.correction for m in self._methods.values() if m.tasks)
+
+    @property
+    def step_seconds(self) -> float:
+        return max((m.step_seconds for m in self._methods.values() if m.tasks), default=0.0)
+
+    @property
+    def all_timed(self) -> bool:
+        return all(m.timed_guess for m in self._methods.values() if m.tasks)
+
+    def expected_seconds(self, method: str, guess: float) -> float:
+        return guess * self._methods[method].correction
+
+    def record(self, shard: Shard, seconds: float) -> None:
+        method = self._methods[shard.method]
+        method.timed_guess = _MEMORY * method.timed_guess + shard.guess
+        method.timed_seconds = _MEMORY * method.timed_seconds + max(seconds, 1e-6)
+
+    def cut(self, seconds: float) -> Shard:
+        """The next shard, of about that cost."""
+
+        def priority(name: str) -> tuple[int, int, float]:
+            m = self._methods[name]
+            stage = 1 if m.timed_guess else 2 if m.probes == 0 else 0
+            return stage, 0 if m.timed_guess else -m.probes, m.step_seconds
+
+        name = max((name for name, m in self._methods.items() if m.tasks), key=priority)
+        method = self._methods[name]
+        probe = not method.timed_guess
+        method.probes += probe
+        budget = (_PROBE_SECONDS if probe else seconds) / method.correction
+        shard, rows = Shard(name, [], 0.0, probe), 0
+        while method.tasks:
+            task = method.tasks[0]
+            guess, size = task.guess, task.rows
+            share = min((budget - shard.guess) / guess, (MAX_ROWS - rows) / size)
+            if share < 1 and shard.tasks:
+                break  # a cell is split only if it is too big for a shard of its own
+            method.tasks.popleft()
+            method.guess -= guess
+            count = max(int(share * len(task.replicates)) // WIDTH, 1) * WIDTH
+            if share < 1 and count < len(task.replicates):
+                rest = Task(task.cell, task.replicates[count:])
+                task = Task(task.cell, task.replicates[:count])
+                method.tasks.appendleft(rest)
+                method.guess += rest.guess
+                guess, size = task.guess, task.rows
+            shard.tasks.append(task)
+            shard.guess += guess
+            rows += size
+            if share < 1:
+                break
+        return shard

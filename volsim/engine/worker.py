@@ -1,0 +1,46 @@
+"""Compute a shard. The same code runs in a Ray actor and in the user's own process."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.engine.shards import Task
+from volsim.numerics import WIDTH
+from volsim.results.rows import Rows
+
+_BATCH_VALUES = 250_000  # numbers in a batch of datasets: it then stays in the processor's cache
+
+
+class Outcome(NamedTuple):
+    rows: list[Rows]
+    seconds: float  # compiling aside
+    kernel_seconds: float
+    compile_seconds: float
+
+
+def compute(task: Task) -> Rows:
+    cell, replicates = task
+    size = max(_BATCH_VALUES // cell.estimator.footprint(cell.layout) // WIDTH, 1) * WIDTH
+    parts = []
+    for first in range(0, len(replicates), size):
+        batch = replicates[first : first + size]
+        with np.errstate(all="ignore"):  # an overflow is reported as a failed replicate
+            datasets = cell.process.simulate(cell.shocks(batch))
+            found = cell.estimator.estimate(datasets, cell.draws(batch))
+        parts.append(Rows.of(cell.id, batch.start, cell.parameters, found))
+    return Rows.join(parts)
+
+
+class Worker:
+    def ready(self) -> None:
+        """Load the compiler, so that the first shard's timing does not include that."""
+        import volsim.numerics.variates  # noqa: F401
+
+    def run(self, tasks: list[Task]) -> Outcome:
+        from volsim.numerics.jit import CLOCK
+
+        start, in_kernels, compiling = time.perf_counter(), CLOCK.total, CLOCK.compiling
+        rows = [compute(task) for task in tasks]
+        seconds, compiling = time.perf_counter() - start, CLOCK.compiling - compiling
+        return Outcome(rows, seconds - compiling, CLOCK.total - in_kernels - compiling, compiling)

@@ -1,0 +1,111 @@
+"""How an estimator performs over replicates, with the Monte Carlo standard error of each measure.
+
+No error assumes that the estimates are normal. Those of the moments come from their influence
+functions, and those of the quantiles from the spacing of the order statistics around them.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Measure = tuple[Floats, Floats]  # value and Monte Carlo error, for each parameter
+
+QUANTILES = {
+    "q01": 0.01,
+    "q025": 0.025,
+    "q05": 0.05,
+    "q10": 0.1,
+    "q25": 0.25,
+    "q50": 0.5,
+    "q75": 0.75,
+    "q90": 0.9,
+    "q95": 0.95,
+    "q975": 0.975,
+    "q99": 0.99,
+}
+_MOMENTS = ("mean", "bias", "sd", "rmse", "skewness", "kurtosis")
+_MEASURES = (*_MOMENTS, *QUANTILES, "iqr", "model_se", "coverage", "rejection")
+MEASURE_COLUMNS = tuple(name + suffix for name in _MEASURES for suffix in ("", "_mcse"))
+
+
+def _mean(x: Floats) -> Measure:
+    """Of each row, over the entries that are not NaN."""
+    missing, count = np.isnan(x), np.full(len(x), x.shape[1])
+    if gaps := missing.any():
+        x, count = np.where(missing, 0, x), count - missing.sum(axis=1)
+    mean = x.sum(axis=1) / count
+    deviation = x - mean[:, None]
+    if gaps:
+        deviation[missing] = 0
+    return mean, np.sqrt((deviation * deviation).sum(axis=1) / (count - 1) / count)
+
+
+def _root_mean_square(x: Floats) -> Measure:
+    mean_square, error = _mean(x * x)
+    root = np.sqrt(mean_square)
+    return root, np.where(root == 0, error, error / (2 * root))
+
+
+def _rate(happened: NDArray[np.bool_], known: NDArray[np.bool_]) -> Measure:
+    count = np.count_nonzero(known, axis=1)
+    rate = np.count_nonzero(happened & known, axis=1) / count
+    return rate, np.sqrt(rate * (1 - rate) / count)
+
+
+def _moments(x: Floats, truth: Floats) -> dict[str, Measure]:
+    count, origin = x.shape[1], x[:, :1]  # from there, a constant's deviations are exactly zero
+    shift, mean_error = _mean(x - origin)
+    mean, deviation = origin[:, 0] + shift, x - origin - shift[:, None]
+    spread, spread_error = _root_mean_square(deviation)
+    z = deviation / spread[:, None]
+    z2 = z * z
+    z3, z4 = z2 * z, z2 * z2
+    skewness, kurtosis = z3.mean(axis=1), z4.mean(axis=1)
+    skewness_influence = z3 - 3 * z - 1.5 * skewness[:, None] * z2
+    kurtosis_influence = z4 - 4 * skewness[:, None] * z - 2 * kurtosis[:, None] * z2
+    return {
+        "mean": (mean, mean_error),
+        "bias": (mean - truth, np.where(np.isnan(truth), np.nan, mean_error)),
+        "sd": (spread * np.sqrt(np.divide(count, count - 1)), spread_error),
+        "rmse": _root_mean_square(x - truth[:, None]),
+        "skewness": (skewness, _mean(skewness_influence)[1]),
+        "kurtosis": (kurtosis, _mean(kurtosis_influence)[1]),
+    }
+
+
+def _quantiles(x: Floats) -> dict[str, Measure]:
+    ordered, count = np.sort(x, axis=1), x.shape[1]
+
+    def at(p: Floats) -> Floats:
+        position = p * (count - 1)
+        below = position.astype(int)
+        low, high = ordered[:, below], ordered[:, np.minimum(below + 1, count - 1)]
+        return low + (position - below) * (high - low)
+
+    p = np.array(list(QUANTILES.values()))
+    p_error = np.sqrt(p * (1 - p) / count)
+    left, right = np.maximum(p - 2 * p_error, 0), np.minimum(p + 2 * p_error, 1)
+    errors = p_error * (at(right) - at(left)) / (right - left) * (1 if count > 1 else np.nan)
+    found = dict(zip(QUANTILES, zip(at(p).T, errors.T, strict=True), strict=True))
+    (first, a), (third, b) = found["q25"], found["q75"]
+    return found | {"iqr": (third - first, np.sqrt(a * a + b * b - 2 / 3 * a * b))}  # correlation ⅓
+
+
+def performance(values: Floats, truth: Floats, significance: float) -> Floats:
+    """From (COLUMNS, parameters, replicates) to (parameters, MEASURE_COLUMNS).
+
+    A replicate that failed has NaN estimates, and is left out. NaN also stands for what is unknown,
+    both in `truth` and in the result.
+    """
+    succeeded = ~np.isnan(values[0, 0])
+    values = values if succeeded.all() else values[:, :, succeeded]
+    if values.shape[2] == 0:
+        return np.full((len(truth), len(MEASURE_COLUMNS)), np.nan)
+    estimate, se, lower, upper, p_value = np.ascontiguousarray(values)
+    with np.errstate(all="ignore"):
+        true = truth[:, None]
+        measures = _moments(estimate, truth) | _quantiles(estimate)
+        measures["model_se"] = _root_mean_square(se)
+        measures["coverage"] = _rate((lower <= true) & (true <= upper), ~np.isnan(lower + true))
+        measures["rejection"] = _rate(p_value < significance, ~np.isnan(p_value))
+    return np.transpose([column for name in _MEASURES for column in measures[name]])

@@ -1,0 +1,93 @@
+"""`cells.parquet`: what each cell is, and what the job calls it.
+
+Rows of estimates carry only a cell's id. A new label or a new axis therefore rewrites this file
+and no other.
+"""
+
+import itertools
+import json
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from volsim.errors import InputError
+from volsim.results.folder import Folder
+from volsim.spec.job import Job
+
+FILE = "cells.parquet"
+
+_CHUNK = 2000
+_OWN = pa.schema(
+    [
+        ("cell", pa.int64()),
+        ("estimator", pa.string()),
+        ("method", pa.string()),
+        ("identity", pa.string()),
+        ("revision", pa.string()),
+        ("parameters", pa.list_(pa.string())),
+        ("truth", pa.list_(pa.float64())),
+    ]
+)
+_SWEPT = "sweep."  # keeps a setting's name apart from those above
+
+
+def _column(values: list[Any]) -> Any:
+    """Estimators may give one name different types. Then all of its values are text."""
+    kinds = {type(value) for value in values if value is not None}
+    if len(kinds) > 1 and kinds != {int, float}:
+        values = [v if v is None or isinstance(v, str) else json.dumps(v) for v in values]
+    return pa.array(values, None if kinds else pa.string())
+
+
+def describe(job: Job) -> Any:
+    """A table with a row for each of the job's entries."""
+    entries, batches = iter(job), []
+    swept: dict[str, list[Any]] = {}
+    while chunk := list(itertools.islice(entries, _CHUNK)):
+        rows = []
+        for cell, label, values in chunk:
+            identity = json.dumps(cell.identity(), sort_keys=True)
+            own = (
+                cell.id,
+                label,
+                cell.estimator.name,
+                identity,
+                cell.revision,
+                cell.parameters,
+                cell.truth,
+            )
+            rows.append(dict(zip(_OWN.names, own, strict=True)))
+            for name, value in values.items():
+                swept.setdefault(name, []).append(value)
+        batches.append(pa.RecordBatch.from_pylist(rows, _OWN))
+    table = pa.Table.from_batches(batches)
+    for name, column in swept.items():
+        table = table.append_column(_SWEPT + name, _column(column))
+    return table
+
+
+def swept_columns(catalog: Any, taken: list[str]) -> dict[str, Any]:
+    """The swept settings' columns, named so as not to clash with the columns `taken`."""
+    names = [name.removeprefix(_SWEPT) for name in catalog.column_names if name.startswith(_SWEPT)]
+    return {
+        f"estimator_{name}" if name in taken else name: catalog[_SWEPT + name] for name in names
+    }
+
+
+def write(folder: Folder, catalog: Any) -> None:
+    with folder.create(FILE) as file:
+        pq.write_table(catalog, file, compression="zstd")
+
+
+def read(folder: Folder) -> Any:
+    """Empty if the folder has none."""
+    if not folder.exists(FILE):
+        return _OWN.empty_table()
+    with folder.open(FILE) as file:
+        try:
+            return pq.ParquetFile(file).read()
+        except (OSError, ValueError):
+            raise InputError(
+                f"{folder}/{FILE} is damaged. Run the job again with --overwrite"
+            ) from None

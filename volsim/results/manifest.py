@@ -1,0 +1,71 @@
+"""`run.json`: what was run, on what, for how long, and whether it finished."""
+
+import datetime
+import json
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from volsim.errors import InputError
+from volsim.results.folder import Folder
+
+FILE = "run.json"
+FORMAT_VERSION = 1
+
+_PACKAGES = ("volsim", "numba", "llvmlite", "numpy", "pyarrow", "ray")
+
+
+def now() -> str:
+    return datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+
+
+def hardware() -> dict[str, Any]:
+    """Of the machine that this process runs on."""
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    fields = {
+        key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)
+    }
+    flags = fields.get("flags", "").split()
+    return {
+        "processor": fields.get("model name") or platform.processor() or platform.machine(),
+        "vector_unit": next((flag for flag in ("avx512f", "avx2") if flag in flags), None),
+        "cores": os.cpu_count(),
+        "system": f"{platform.system()} {platform.machine()}",
+    }
+
+
+def begin(job: dict[str, Any]) -> dict[str, Any]:
+    packages = {name: metadata.version(name) for name in _PACKAGES}
+    return {
+        "format_version": FORMAT_VERSION,
+        "complete": False,
+        "job": job,
+        "packages": {"python": platform.python_version(), **packages},
+        "hardware": hardware(),
+        "timings": {"started": now()},
+    }
+
+
+def write(folder: Folder, manifest: dict[str, Any]) -> None:
+    with folder.create(FILE) as file:
+        file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+
+
+def read(folder: Folder) -> dict[str, Any] | None:
+    """None if the folder has none. Refuses one that is not ours, or is from a later release."""
+    if not folder.exists(FILE):
+        return None
+    with folder.open(FILE) as file:
+        try:
+            manifest = json.loads(file.read())
+            version, _ = int(manifest["format_version"]), manifest["packages"]["volsim"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{folder}/{FILE} is damaged, or was not written by volsim. Use another folder"
+            ) from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} is in format {version}, from a later release. Upgrade volsim")
+    return dict(manifest)

@@ -1,0 +1,186 @@
+"""The files of per-replicate rows.
+
+A part is written once and never changed. It holds *pieces*, each a run of replicates of one cell,
+laid out parameter by parameter. Its footer lists them, so the parts alone say what is done.
+"""
+
+import functools
+import json
+import re
+import secrets
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from volsim.errors import InputError
+from volsim.inference import COLUMNS
+from volsim.models.base import Floats
+from volsim.results.folder import Folder
+from volsim.results.rows import OK, Labels, Rows
+
+BYTES_PER_ROW = 36  # typical: an estimate, its error and an interval
+
+_SUBFOLDER = "estimates"
+_NAME = re.compile(rf"{_SUBFOLDER}/part-[0-9a-f]{{16}}\.parquet")
+_FOOTER = b"volsim.pieces"
+_GROUP = 1 << 16  # rows in a row group
+_WORDS = ["parameter", "status", "warning"]
+
+SCHEMA = pa.schema(
+    [
+        pa.field("cell", pa.int64(), nullable=False),
+        pa.field("replicate", pa.int64(), nullable=False),
+        pa.field("parameter", pa.string(), nullable=False),
+        *((column, pa.float64()) for column in COLUMNS),
+        pa.field("status", pa.string(), nullable=False),
+        ("warning", pa.string()),
+    ]
+)
+_CODED = pa.schema(
+    field.with_type(pa.dictionary(pa.int32(), pa.string())) if field.name in _WORDS else field
+    for field in SCHEMA
+)
+
+
+class Part(NamedTuple):
+    name: str
+    pieces: NDArray[np.int64]  # rows of (cell, start, stop, parameters), in the file's order
+
+
+def part_names(folder: Folder) -> list[str]:
+    return [name for name in folder.names(_SUBFOLDER) if _NAME.fullmatch(name)]
+
+
+def _coded(codes: NDArray[np.int32], words: Sequence[str], null: Any = None) -> Any:
+    indices = pa.array(codes, mask=null)
+    return pa.DictionaryArray.from_arrays(indices, pa.array(words, pa.string()), safe=False)
+
+
+def _table(pieces: Sequence[Rows]) -> Any:
+    names = {name: None for rows in pieces for name in rows.parameters}
+    code = {name: i for i, name in enumerate(names)}
+    # A segment is one parameter of one piece.
+    per_piece = [len(rows.parameters) for rows in pieces]
+    lengths = np.repeat([rows.replicates for rows in pieces], per_piece)
+    within = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+    def spread(values: Any) -> NDArray[Any]:
+        return np.repeat(values, [rows.size for rows in pieces])
+
+    def labels(parts: list[Labels]) -> Labels:
+        joined = Labels.join(parts)
+        if not joined.codes.any():
+            return Labels(np.zeros(len(within), np.int32), ())
+        firsts = np.cumsum([0, *(rows.replicates for rows in pieces[:-1])])
+        return Labels(joined.codes[spread(firsts) + within], joined.words)
+
+    parameter = np.array([code[name] for rows in pieces for name in rows.parameters], np.int32)
+    values = np.concatenate([rows.values.reshape(len(COLUMNS), -1) for rows in pieces], axis=1)
+    status = labels([rows.status for rows in pieces])
+    warning = labels([rows.warning for rows in pieces])
+    columns = [
+        spread([rows.cell for rows in pieces]),
+        spread([rows.start for rows in pieces]) + within,
+        _coded(np.repeat(parameter, lengths), list(names)),
+        *(pa.array(column, mask=np.isnan(column)) for column in values),
+        _coded(status.codes, [OK, *status.words]),
+        _coded(warning.codes, ["", *warning.words], null=warning.codes == 0),
+    ]
+    return pa.table(columns, schema=_CODED)
+
+
+def write_part(folder: Folder, pieces: Sequence[Rows]) -> tuple[Part, int]:
+    """Returns the part, and its size in bytes."""
+    listed = [[r.cell, r.start, r.start + r.replicates, len(r.parameters)] for r in pieces]
+    name = f"{_SUBFOLDER}/part-{secrets.token_hex(8)}.parquet"
+    options = {
+        "compression": "none",  # estimates are noise to a compressor
+        "use_dictionary": _WORDS,
+        "column_encoding": dict.fromkeys(("cell", "replicate"), "DELTA_BINARY_PACKED"),
+        "write_statistics": ["cell"],
+        "write_page_checksum": True,
+        "store_schema": False,  # readers then see plain text columns
+    }
+    with folder.create(name) as file:
+        with pq.ParquetWriter(file, _CODED, **options) as writer:
+            writer.write_table(_table(pieces), row_group_size=_GROUP)
+            writer.add_key_value_metadata({_FOOTER: json.dumps(listed)})
+        size = file.tell()
+    return Part(name, np.array(listed, np.int64)), size
+
+
+def _damaged(folder: Folder, name: str) -> InputError:
+    return InputError(
+        f"{folder}/{name} is damaged. Delete it and run the job again to recompute its replicates"
+    )
+
+
+def read_footer(folder: Folder, name: str) -> Part:
+    with folder.open(name) as file:
+        try:
+            return Part(
+                name, np.array(json.loads(pq.read_metadata(file).metadata[_FOOTER]), np.int64)
+            )
+        except (OSError, ValueError, KeyError, TypeError):
+            raise _damaged(folder, name) from None
+
+
+def _labels(column: Any, usual: str) -> Labels:
+    coded = column.combine_chunks()
+    words = coded.dictionary.to_pylist()
+    unusual = tuple(word for word in words if word != usual)
+    if not unusual:
+        return Labels(np.zeros(len(coded), np.int32), ())
+    recode = np.array(
+        [0 if w == usual else unusual.index(w) + 1 for w in [*words, usual]], np.int32
+    )
+    return Labels(recode[coded.indices.fill_null(len(words)).to_numpy()], unusual)
+
+
+class PartReader:
+    """Reads runs of rows, keeping the last few row groups: the next run is usually in them."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+        self._file = functools.lru_cache(maxsize=4)(self._open)
+        self._group = functools.lru_cache(maxsize=8)(self._decode)
+
+    def _open(self, name: str) -> Any:
+        return pq.ParquetFile(
+            self._folder.open(name), read_dictionary=_WORDS, page_checksum_verification=True
+        )
+
+    def _decode(self, name: str, group: int) -> tuple[Floats, Labels, Labels]:
+        file = self._file(name)
+        try:
+            table = file.read_row_group(group, [*COLUMNS, "status", "warning"], use_threads=False)
+        except (OSError, ValueError):
+            raise _damaged(self._folder, name) from None
+        values = np.array([table[column].to_numpy() for column in COLUMNS])
+        return values, _labels(table["status"], OK), _labels(table["warning"], "")
+
+    def _slices(self, name: str, first: int, count: int) -> list[tuple[Any, slice]]:
+        return [
+            (
+                self._group(name, group),
+                slice(max(first - group * _GROUP, 0), first + count - group * _GROUP),
+            )
+            for group in range(first // _GROUP, (first + count - 1) // _GROUP + 1)
+        ]
+
+    def values(self, name: str, first: int, count: int) -> Floats:
+        """(COLUMNS, count)."""
+        return np.hstack([group[0][:, rows] for group, rows in self._slices(name, first, count)])
+
+    def labels(self, name: str, first: int, count: int) -> tuple[Labels, Labels]:
+        """Status and warning."""
+        slices = self._slices(name, first, count)
+        status, warning = (
+            Labels.join([Labels(group[i].codes[rows], group[i].words) for group, rows in slices])
+            for i in (1, 2)
+        )
+        return status, warning

@@ -1,0 +1,81 @@
+"""A run of replicates of one cell, on its way from a worker to the store."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.models.base import Estimates, Flags, Floats
+
+OK = "ok"
+NOT_FINITE = "not_finite"
+
+
+class Labels(NamedTuple):
+    """A word for each replicate. Code 0 is the usual case: no failure, or no warning."""
+
+    codes: NDArray[np.int32]
+    words: tuple[str, ...]  # of codes 1, 2, …
+
+    @classmethod
+    def first_raised(cls, flags: Flags, count: int) -> "Labels":
+        codes = np.zeros(count, np.int32)
+        for code, raised in reversed(list(enumerate(flags.values(), 1))):
+            codes[raised] = code
+        return cls(codes, tuple(flags))
+
+    @classmethod
+    def join(cls, parts: Sequence["Labels"]) -> "Labels":
+        words = tuple(dict.fromkeys(word for part in parts for word in part.words))
+        recoded = {
+            own: np.array([0, *(words.index(word) + 1 for word in own)], np.int32)
+            for own in {part.words for part in parts}
+        }
+        return cls(np.concatenate([recoded[part.words][part.codes] for part in parts]), words)
+
+    def counts(self) -> dict[str, int]:
+        totals = np.bincount(self.codes, minlength=len(self.words) + 1)[1:]
+        return {word: int(total) for word, total in zip(self.words, totals, strict=True) if total}
+
+
+class Rows(NamedTuple):
+    cell: int
+    start: int
+    parameters: Sequence[str]
+    values: Floats  # (COLUMNS, parameters, replicates); all NaN where a replicate failed
+    status: Labels
+    warning: Labels
+
+    @property
+    def replicates(self) -> int:
+        return self.values.shape[2]
+
+    @property
+    def size(self) -> int:
+        """Rows in the table of estimates."""
+        return self.values.shape[1] * self.values.shape[2]
+
+    @classmethod
+    def of(cls, cell: int, start: int, parameters: Sequence[str], found: Estimates) -> "Rows":
+        values = found.table.T.copy()
+        count = values.shape[2]
+        failures = {**found.failures, NOT_FINITE: ~np.isfinite(values[0]).all(axis=0)}
+        status, warning = (
+            Labels.first_raised(failures, count),
+            Labels.first_raised(found.warnings, count),
+        )
+        failed = np.flatnonzero(status.codes)
+        values[:, :, failed], warning.codes[failed] = np.nan, 0
+        return cls(cell, start, parameters, values, status, warning)
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Consecutive runs of one cell."""
+        if len(parts) == 1:
+            return parts[0]
+        return parts[0]._replace(
+            values=np.concatenate([part.values for part in parts], axis=2),
+            status=Labels.join([part.status for part in parts]),
+            warning=Labels.join([part.warning for part in parts]),
+        )

@@ -1,0 +1,159 @@
+"""A results folder, opened by the one run that may write to it."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import pyarrow.parquet as pq
+
+from volsim.errors import InputError
+from volsim.results import catalog, manifest, summary
+from volsim.results.conflicts import conflict
+from volsim.results.folder import Folder
+from volsim.results.ledger import Ledger
+from volsim.results.parts import BYTES_PER_ROW, Part, PartReader, part_names, write_part
+from volsim.results.rows import Rows
+from volsim.spec.job import Job
+
+_PART_ROWS = 1_000_000
+_PART_PIECES = 10_000
+# Finished work waits in memory for a tenth of the run so far, within these bounds in seconds.
+# A kill then loses little, and a long run does not leave a flood of small files.
+_SHORTEST_WAIT, _LONGEST_WAIT = 3.0, 300.0
+
+
+def inspect(folder: Folder, job: Job, wanted: Any, overwrite: bool = False) -> Ledger:
+    """What the job can reuse. Refuses a folder that is someone else's or holds other results."""
+    if manifest.read(folder) is None:
+        for name in (summary.FILE, catalog.FILE, *part_names(folder)):
+            if folder.exists(name):
+                raise InputError(
+                    f"{folder} has a {name} but no {manifest.FILE}. Use another folder"
+                )
+    if overwrite:
+        return Ledger([])
+    ledger = Ledger.read(folder, part_names(folder))
+    if difference := conflict(catalog.read(folder), ledger, wanted, job.header.replicates):
+        raise InputError(
+            f"{folder} holds {difference}. Use another --out, or --overwrite to start again"
+        )
+    return ledger
+
+
+def size_text(size: float) -> str:
+    for unit, name in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB")):
+        if size >= unit:
+            return f"{size / unit:,.1f} {name}"
+    return f"{size / 1e3:.0f} kB"
+
+
+class Store:
+    """Each step leaves a folder that can be read and resumed, so a kill may come at any point."""
+
+    def __init__(self, folder: Folder, job: Job, overwrite: bool) -> None:
+        self.folder, self._job, self._overwrite = folder, job, overwrite
+        self._catalog = catalog.describe(job)
+        self._manifest = manifest.begin(job.resolved())
+        self._writer = ThreadPoolExecutor(1, "volsim-writer")
+        self._writing: Future[tuple[Part, int]] | None = None
+        self._waiting: list[Rows] = []
+        self._waiting_rows = 0
+        self._opened = self._flushed = time.monotonic()
+        self.ledger = Ledger([])  # as the run found it
+        self._parts: list[Part] = []
+        self.bytes_written = 0
+
+    @classmethod
+    @contextlib.contextmanager
+    def open(cls, folder: Folder, job: Job, overwrite: bool) -> Iterator["Store"]:
+        """Lock and check the folder. Nothing in it changes until `begin`."""
+        store = cls(folder, job, overwrite)
+        with folder.locked(), store._writer:
+            try:
+                store.ledger = inspect(folder, job, store._catalog, overwrite)
+            except OSError as error:
+                raise InputError(f"{folder} cannot be read: {error}") from None
+            store._parts = list(store.ledger.parts)
+            yield store
+
+    def is_current(self) -> bool:
+        """Whether the folder already holds this very job's summary."""
+        before = manifest.read(self.folder) or {}
+        same = before.get("complete") and before["job"] == self._manifest["job"]
+        return bool(same) and all(map(self.folder.exists, (summary.FILE, catalog.FILE)))
+
+    def begin(self, rows: int) -> None:
+        """Make the folder this job's, with `rows` still to come."""
+        needed, free = rows * BYTES_PER_ROW, self.folder.free_bytes()
+        doomed = part_names(self.folder) if self._overwrite else []
+        for name in doomed:
+            with self.folder.open(name) as file:
+                free += file.size()
+        if needed > free:
+            raise InputError(
+                f"{self.folder}: the job needs about {size_text(needed)}, "
+                f"and {size_text(free)} is free"
+            )
+        try:
+            manifest.write(self.folder, self._manifest)
+        except OSError as error:
+            raise InputError(
+                f"{self.folder} cannot be written: {error.strerror or error}"
+            ) from None
+        for name in (summary.FILE, *doomed):
+            self.folder.delete(name)
+        catalog.write(self.folder, self._catalog)
+
+    def add(self, rows: Rows) -> None:
+        self._waiting.append(rows)
+        self._waiting_rows += rows.size
+        if self._waiting_rows >= _PART_ROWS or len(self._waiting) >= _PART_PIECES:
+            self._start_writing()
+
+    def tick(self) -> None:
+        """Write what has waited long enough, and raise the error of a write that failed."""
+        now = time.monotonic()
+        if self._writing and self._writing.done():
+            self._finish_writing()
+        if now - self._flushed > min(max((now - self._opened) / 10, _SHORTEST_WAIT), _LONGEST_WAIT):
+            self._start_writing()
+
+    def _start_writing(self) -> None:
+        """Waits for the last write, so that a slow disk slows the run instead of filling memory."""
+        if self._waiting:
+            self._finish_writing()
+            self._writing = self._writer.submit(write_part, self.folder, self._waiting)
+            self._waiting, self._waiting_rows, self._flushed = [], 0, time.monotonic()
+
+    def _finish_writing(self) -> None:
+        writing, self._writing = self._writing, None
+        if writing:
+            part, size = writing.result()
+            self._parts.append(part)
+            self.bytes_written += size
+
+    def flush(self) -> None:
+        self._start_writing()
+        self._finish_writing()
+
+    def summarise(self, after_each_cell: Callable[[], None]) -> None:
+        header = self._job.header
+        with summary.Summary(self._catalog, header.replicates, header.significance) as gathered:
+            for _ in gathered.add_stored(PartReader(self.folder), Ledger(self._parts)):
+                after_each_cell()
+            tables = gathered.tables()
+            first = next(tables)
+            with (
+                self.folder.create(summary.FILE) as file,
+                pq.ParquetWriter(file, first.schema, compression="zstd") as writer,
+            ):
+                writer.write_table(first)
+                for table in tables:
+                    writer.write_table(table)
+            self._manifest |= {"complete": True, "problems": gathered.problems()}
+
+    def close(self, timings: dict[str, Any]) -> None:
+        self._manifest["timings"] |= {"ended": manifest.now(), **timings}
+        manifest.write(self.folder, self._manifest | {"parts": len(self._parts)})

@@ -1,0 +1,85 @@
+"""Build settings from a user's values, or say in one sentence why not."""
+
+import functools
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from volsim.data.matrix import read_matrix
+from volsim.errors import InputError, brief, suggest
+from volsim.models.settings import SettingError, Settings, Table
+from volsim.spec.tables import dotted
+
+S = TypeVar("S", bound=Settings)
+
+Reader = Callable[[str], Table]
+
+_REQUIREMENTS = {
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a finite number",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+    "list_type": "a list",
+    "dict_type": "a table",
+    "literal_error": "{expected}",
+    "greater_than": "greater than {gt:,g}",
+    "greater_than_equal": "at least {ge:,}",
+    "less_than": "less than {lt:,g}",
+    "less_than_equal": "at most {le:,}",
+    "too_short": "a list of at least {min_length}",
+    "too_long": "a list of at most {max_length}",
+}
+
+
+def reader(folder: Path) -> Reader:
+    """Reads the files that a job names, each once."""
+    return functools.cache(lambda name: Table(name, read_matrix(folder / os.path.expanduser(name))))
+
+
+def choose(kinds: Mapping[str, type[S]], name: Any, where: str, noun: str) -> type[S]:
+    if name is None:
+        raise InputError(f"{where} is missing. {suggest('', kinds)}")
+    if not isinstance(name, str) or name not in kinds:
+        raise InputError(f"{where}: there is no {noun} {brief(name)}. {suggest(str(name), kinds)}")
+    return kinds[name]
+
+
+def sentence(where: str, error: SettingError) -> str:
+    return f"{dotted(where, error.key)} {error}"
+
+
+def _explain(error: Any, kind: type[Settings], where: str) -> str:
+    context, position = error.get("ctx", {}), error["loc"]
+    key = dotted(where, *(part for part in position if isinstance(part, str)))
+    key += "".join(f" (value {part + 1})" for part in position if isinstance(part, int))
+    if error["type"] == "extra_forbidden":
+        owner = getattr(kind, "name", "a job")
+        names = [*kind.model_fields, *(["sweep"] if where else [])]
+        return f"{key} is not a setting of {owner}. {suggest(position[0], names)}"
+    if error["type"] == "missing":
+        return f"{key} is missing"
+    if isinstance(cause := context.get("error"), SettingError):
+        return sentence(where, cause)
+    if cause:
+        return f"{key} {cause}"
+    if requirement := _REQUIREMENTS.get(error["type"]):
+        return f"{key} must be {requirement.format(**context)}, not {written(error['input'])}"
+    return f"{key}: {error['msg']}"
+
+
+def written(value: Any) -> str:
+    return json.dumps(value) if isinstance(value, bool) else brief(value)
+
+
+def build(kind: type[S], values: Mapping[str, Any], where: str, read: Reader | None = None) -> S:
+    try:
+        return kind.model_validate(values, context=read)
+    except ValidationError as invalid:
+        # A misspelt key is the likely cause of any other complaint.
+        first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise InputError(_explain(first, kind, where)) from None

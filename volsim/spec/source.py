@@ -1,0 +1,75 @@
+"""Find a job and read it as plain values."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from volsim.data.text import UNDECODED, read_text
+from volsim.errors import InputError, brief, suggest
+
+MAX_BYTES = 10**6
+_MAX_DEPTH = 12
+
+JobLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Source:
+    document: dict[str, Any]
+    origin: str  # what messages call it
+    default_name: str
+    folder: Path  # what its relative paths start from
+
+
+def bundled_jobs() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    installed, checkout = package / "jobs", package.parent / "jobs"
+    paths = (installed if installed.is_dir() else checkout).glob("*.toml")
+    return dict(sorted((path.stem, path) for path in paths))
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy in TOML's types, so that Python callers can pass arrays, tuples, ranges and paths."""
+    if depth > _MAX_DEPTH:
+        raise InputError(f"the job is nested more than {_MAX_DEPTH} deep")
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, range) and len(value[: MAX_BYTES + 1]) > MAX_BYTES:
+        raise InputError(f"{value} has more than {MAX_BYTES:,} values")
+    if isinstance(value, list | tuple | range):
+        return [plain(item, depth + 1) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_BYTES)
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        line = str(error).rpartition("line ")[2].partition(",")[0]
+        quoted = f": {brief(text.split(chr(10))[int(line) - 1])}" if line.isdigit() else ""
+        raise InputError(f"{path} is not valid TOML. {error}{quoted}") from None
+    if UNDECODED in repr(document):
+        raise InputError(f"{path} has text that is not UTF-8. Save it as UTF-8")
+    return plain(document)
+
+
+def find(job: JobLike) -> Source:
+    """A dict as it is, else the file of that path, else the bundled job of that name."""
+    if isinstance(job, Mapping):
+        return Source(plain(job), "job", "study", Path())
+    if not isinstance(job, str | os.PathLike):
+        raise InputError(f"a job is a path, the name of a bundled job or a dict, not {brief(job)}")
+    name, bundled = os.fspath(job), bundled_jobs()
+    path = Path(os.path.expanduser(name))
+    if name in bundled and not os.path.isfile(path):
+        return Source(_parse(bundled[name]), name, name, Path())
+    if not os.path.lexists(path):
+        hint = suggest(path.stem, bundled)
+        raise InputError(f"{name} is neither a file nor a bundled job. {hint}")
+    return Source(_parse(path), name, path.stem, path.parent)
