@@ -19,7 +19,7 @@ from volsim.numerics import WIDTH
 from volsim.numerics.arrays import Floats, Matrix, Size, Vector, as_lanes, flat, local
 from volsim.numerics.elementary import log_of_ordinary
 from volsim.numerics.jit import entry, kernel
-from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, sqrt, where
+from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, maximum, minimum, sqrt, where
 from volsim.numerics.linalg import draw_coefficients, factorise, orthogonalise
 from volsim.numerics.streams import States
 from volsim.numerics.variates import (
@@ -87,15 +87,22 @@ def draw_beta(state: State, moments: Moments, prior: Matrix, stream: Stream, b: 
 def update_rho(
     state: State, ssr: Ssr, prior: RhoPrior, normal_proposal: bool, stream: Stream
 ) -> tuple[State, Mask]:
-    """The normal-shaped factors are exp(slope ρ − precision ρ²/2). A proposal can cancel them."""
+    """The density of ρ is its edges times exp(slope ρ − precision ρ²/2).
+
+    The normal proposal is that second factor, which then cancels. Where it would put little mass
+    inside (−1, 1), it is moved and narrowed, and cancels in part.
+    """
     precision = fma(state.tau, ssr.levels - ssr.ends, prior.precision)
     lagged_products = ssr.levels - 0.5 * (ssr.differences + ssr.ends)
     slope = fma(state.tau, lagged_products, prior.precision * prior.mean)
     if normal_proposal:
-        rho, log_ratio = fma(normal_pair(stream)[0], sqrt(precision), slope) / precision, lanes(0.0)
+        own_precision = maximum(precision, 1.0)
+        own_slope = minimum(maximum(slope, -own_precision), own_precision)
+        rho = fma(normal_pair(stream)[0], sqrt(own_precision), own_slope) / own_precision
+        precision, slope = precision - own_precision, slope - own_slope
     else:
         rho = fma(2.0, uniform(stream), -1.0)
-        log_ratio = (rho - state.rho) * fma(-0.5 * precision, rho + state.rho, slope)
+    log_ratio = (rho - state.rho) * fma(-0.5 * precision, rho + state.rho, slope)
     edges = log_edges(rho, prior)
     accepted = (abs(rho) < 1) & (log_uniform(stream) < log_ratio + edges - state.log_edges)
     rho, edges = where(accepted, rho, state.rho), where(accepted, edges, state.log_edges)

@@ -1,0 +1,30 @@
+"""Measure volsim against its speed and memory targets. Run it on an otherwise idle machine."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from benchmarks import kernels, runs
+from volsim.results.manifest import hardware
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument(
+    "--baseline",
+    type=Path,
+    default=Path(__file__).with_name("harvey.c"),
+    help="C source of the Harvey sampler to compare with; see harvey.c for what it must print",
+)
+BENCHMARKS = {
+    "kernels": lambda: kernels.measure(options.baseline),
+    "scaling": runs.scaling,
+    "memory": runs.memory,
+}
+parser.add_argument("--only", choices=BENCHMARKS, action="append", help="run just this one")
+options = parser.parse_args()
+
+print(", ".join(f"{name}: {value}" for name, value in hardware().items()))
+all_met = True
+for name in options.only or BENCHMARKS:
+    print(name, flush=True)
+    all_met &= BENCHMARKS[name]()
+sys.exit(0 if all_met else 1)

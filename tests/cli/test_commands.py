@@ -1,0 +1,113 @@
+import csv
+import io
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import python, run, small_job
+from volsim.cli.summary import rounded
+from volsim.models.registry import METHODS, PROCESSES
+
+SMALL = ["--workers", "0", "--set", "replicates=200", "--set", "estimators.bayes.draws=200"]
+LABEL = "=1+1 [red]\"';--"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    out = tmp_path_factory.mktemp("cli") / "it's [a] *=folder"
+    run(small_job(estimators={LABEL: {"method": "ols", "sweep": {"se": ["white"]}}}), out)
+    return out
+
+
+def test_run_prints_the_table_that_show_prints(cli, tmp_path):
+    status, table, log = cli("run", "demo", *SMALL)
+    assert status == 0
+    assert re.search(r"^ +rho +0\.9 +0\.5\d +\(0\.02\)", table, re.MULTILINE)
+    assert "400 replicates to compute" in log
+    assert "low_ess: under 100 effective draws" in log
+    assert "\x1b" not in table + log
+    assert cli("show", tmp_path / "results/demo")[:2] == (0, table)
+    assert "already in results/demo" in cli("run", "demo", *SMALL)[2]
+
+
+def test_plan_counts_the_work_and_writes_nothing(cli, tmp_path):
+    status, out, _ = cli("plan", "rho-sweep")
+    assert status == 0
+    assert re.search(r"\(all\) +1,194 +11,940,000 +65,670,000 +\d+ s +[\d.]+ GB", out)
+    assert not list(tmp_path.iterdir())
+
+
+def test_query_formats_agree_and_keep_text_as_text(cli, folder):
+    sql = "SELECT estimator, count(*) AS rows, -0.5 x, 'nan'::DOUBLE y FROM estimates GROUP BY 1"
+    table, text, records = (
+        cli("query", folder, sql, "--format", f)[1] for f in ("table", "csv", "json")
+    )
+    assert json.loads(records) == [{"estimator": LABEL, "rows": 600, "x": -0.5, "y": None}]
+    assert list(csv.reader(io.StringIO(text)))[1] == [f"'{LABEL}", "600", "-0.5", "nan"]
+    assert table.splitlines()[2].startswith(f"{LABEL}   600  -0.5")
+    assert LABEL in cli("show", folder)[1]
+
+
+def test_a_swept_setting_does_not_hide_a_result_column(cli, folder):
+    sql = "SELECT s.se, estimator_se, e.se > 0 FROM estimates e, summary s LIMIT 1"
+    assert cli("query", folder, sql, "--format", "csv")[1].splitlines()[1] == "white,white,True"
+
+
+@pytest.mark.parametrize(
+    ("sql", "message"),
+    [
+        ("SELECT rmsee FROM summary", "rmse"),
+        ("FROM results", "estimates and summary"),
+        ("SELEC", "syntax"),
+        (" ", "empty"),
+    ],
+)
+def test_bad_sql(cli, folder, sql, message):
+    status, out, err = cli("query", folder, sql)
+    assert (status, out) == (2, "")
+    assert message in err
+
+
+def test_models_describes_every_setting(cli):
+    for name, model in (PROCESSES | METHODS).items():
+        text = cli("models", name)[1]
+        assert text in cli("models")[1]
+        for setting, field in model.model_fields.items():
+            assert f"    {setting} " in text
+            assert field.description
+
+
+def test_a_printed_example_is_the_bundled_job(cli):
+    assert "tuning-constant  " in cli("examples")[1]
+    Path("mine.toml").write_text(cli("examples", "burn-in")[1])
+    assert cli("plan", "mine.toml") == cli("plan", "burn-in")
+
+
+@pytest.mark.parametrize("command", ["--help", "models", "plan", "show", "query"])
+def test_light_commands_load_neither_ray_nor_numba(folder, command):
+    arguments = {"plan": ["demo"], "show": [folder], "query": [folder, "FROM summary"]}
+    code = """
+import sys
+from volsim.cli.main import main
+try:
+    main()
+finally:
+    print({"ray", "numba"} & set(sys.modules))
+"""
+    assert python(code, command, *arguments.get(command, [])).endswith("\nset()\n")
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.56234, 0.0024, "0.562"),
+        (1.0, 0.00096, "1.000"),
+        (-0.0001, 0.02, "0.00"),
+        (123456, 70, "1.2346e+05"),
+        (1.0, 0.0, "1"),
+    ],
+)
+def test_digits_follow_the_error(value, error, text):
+    assert rounded(value, error) == text

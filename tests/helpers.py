@@ -1,0 +1,104 @@
+import hashlib
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+import volsim
+from volsim.models.base import Batch, Layout
+from volsim.models.registry import METHODS, PROCESSES
+from volsim.numerics.streams import Streams, digest
+from volsim.spec.checking import build
+
+VOLSIM = [sys.executable, "-m", "volsim"]
+
+
+def streams(count, name="test"):
+    return Streams(digest(name), range(count))
+
+
+def simulate(model, count, **settings):
+    return build(PROCESSES[model], settings, "").simulate(streams(count))
+
+
+def batch_of(y, x):
+    return Batch(Layout(y.shape[1], x.shape[-1]), y, np.broadcast_to(x, (*y.shape, x.shape[-1])))
+
+
+def findings(method, batch, **settings):
+    estimator = build(METHODS[method], settings, "")
+    estimator.check(batch.layout)
+    return estimator.estimate(batch, streams(len(batch.y), "estimator"))
+
+
+def estimate(method, batch, **settings):
+    """The table of (datasets, parameters, columns), where no dataset may fail."""
+    found = findings(method, batch, **settings)
+    assert not any(failed.any() for failed in found.failures.values())
+    return found.table
+
+
+def assert_mean(values, expected=0.0):
+    """Each column's mean is as expected, within 4.5 standard errors."""
+    values = np.asarray(values, float)
+    z = (values.mean(axis=0) - expected) / values.std(axis=0) * np.sqrt(len(values))
+    assert np.all(np.abs(z) < 4.5), z
+
+
+def assert_calibrated(table, truth):
+    """What must hold when `truth` was drawn from the prior and the data from `truth`."""
+    mean, sd, lower, upper = np.moveaxis(table[:, : truth.shape[1], :4], 2, 0)
+    z = (truth - mean) / sd
+    assert_mean(z)
+    assert_mean(z * z, 1)
+    assert_mean(z * (mean - mean.mean(axis=0)))
+    assert_mean(truth < lower, 0.025)
+    assert_mean(truth > upper, 0.025)
+
+
+def small_job(**changes):
+    """A few cells of a cheap and a sampling estimator."""
+    bayes = {"method": "ar1_errors.bayes", "burn_in": 20, "draws": 100, "sweep": {"thin": [1, 2]}}
+    return {
+        "replicates": 50,
+        "simulate": {"model": "ar1_errors", "sweep": {"rho": [0.0, 0.5], "n": [10, 20]}},
+        "estimators": {"mle": {"method": "ar1_errors.mle"}, "bayes": bayes},
+    } | changes
+
+
+def run(job, out, **options):
+    return volsim.run(job, out, **{"workers": 0, "progress": False} | options)
+
+
+def bits(results, where="true"):
+    """The number of stored rows, and a hash of every bit of them."""
+    rows = results.query(f"FROM estimates WHERE {where}")
+    assert len(rows)
+    rows = rows[sorted(rows)]
+    text = rows.sort_values(list(rows)).to_csv(index=False, float_format=lambda x: float(x).hex())
+    return len(rows), hashlib.sha256(text.encode()).hexdigest()
+
+
+def contents(folder):
+    return {
+        str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in folder.rglob("*")
+        if path.is_file() and path.name != ".volsim.lock"
+    }
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return result
+
+
+def python(code, *arguments, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", code, *arguments], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,42 @@
+import json
+import os
+import platform
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.helpers import python
+from tests.models.fingerprints import fingerprints
+from volsim.engine.shards import Task
+from volsim.engine.worker import compute
+from volsim.models.registry import METHODS
+from volsim.spec.job import load_job
+
+HERE = Path(__file__).parent
+
+
+def test_numbers_do_not_change_without_a_new_revision():
+    """If this fails, raise the model's `revision`, then record the new fingerprints."""
+    assert fingerprints() == json.loads((HERE / "fingerprints.json").read_text())
+
+
+def test_another_lane_width_and_processor_give_the_same_bits():
+    env = os.environ | {"VOLSIM_LANES": "8"}
+    if platform.machine() == "x86_64":  # AVX2 and no AVX-512, for numba and for NumPy
+        env |= {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+        env |= {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"}
+    code = "import runpy; runpy.run_module('tests.models.fingerprints', run_name='__main__')"
+    assert json.loads(python(code, env=env, cwd=HERE.parents[1])) == fingerprints()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_replicate_ignores_its_lane_and_its_neighbours(method):
+    short = {"burn_in": 10, "draws": 1100, "chains": 2} if method.endswith("bayes") else {}
+    job = {
+        "simulate": {"model": "harvey", "n": 7},  # small enough that some lanes struggle or fail
+        "estimators": {"only": {"method": method, **short}},
+    }
+    ((cell, *_),) = load_job(job)
+    alone = [compute(Task(cell, range(i, i + 1))).values for i in range(40)]
+    np.testing.assert_array_equal(compute(Task(cell, range(40))).values, np.dstack(alone))

@@ -1,0 +1,250 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import volsim
+from tests.helpers import bits, contents, run, small_job
+from volsim import InputError, RunError
+from volsim.models.ar1_errors.estimators import Ar1Mle
+from volsim.results import catalog, parts, store, summary
+from volsim.results.folder import Folder
+
+ONE_SETTING = {"model": "ar1_errors", "sweep": {"rho": [0.5], "n": [20]}}
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    out = tmp_path_factory.mktemp("reference")
+    return out, run(small_job(), out)
+
+
+@pytest.fixture
+def stored(reference, tmp_path):
+    return shutil.copytree(reference[0], tmp_path / "out")
+
+
+def computed(out):
+    return json.loads((out / "run.json").read_text())["timings"]["replicates"]
+
+
+def test_the_files_follow_the_contract(reference):
+    out, results = reference
+    table = pd.read_parquet(out / "summary.parquet")
+    pd.testing.assert_frame_equal(table, results.summary)
+    assert list(table)[:7] == ["rho", "n", "thin", "estimator", "parameter", "truth", "replicates"]
+    assert table.thin.isna().equals(table.estimator == "mle")
+    assert table.truth.isna().equals(table.parameter.isin(["loglik", "acceptance"]))
+    assert len(pd.read_parquet(out / "estimates")) == 50 * len(table) == 50 * 12 * 6
+    assert " ".join(results.query("FROM estimates LIMIT 1")) == (
+        "rho n thin estimator replicate parameter estimate se lower upper p_value status warning"
+    )
+    manifest = json.loads((out / "run.json").read_text())
+    assert (manifest["format_version"], manifest["complete"]) == (1, True)
+    assert manifest["job"]["simulate"]["sigma2"] == 1
+    assert manifest["packages"]["numba"]
+    assert manifest["hardware"]["cores"]
+
+
+def test_the_summary_is_that_of_the_rows(reference):
+    both = reference[1].query("""
+        SELECT avg(e.estimate) AS a, any_value(s.mean) AS b FROM estimates e JOIN summary s
+        ON (e.rho, e.n, e.estimator, e.parameter) = (s.rho, s.n, s.estimator, s.parameter)
+        AND e.thin IS NOT DISTINCT FROM s.thin GROUP BY s.rho, s.n, s.thin, s.estimator, s.parameter
+    """)
+    assert len(both) == 72
+    np.testing.assert_allclose(both.a, both.b, rtol=1e-12)
+
+
+def test_file_and_chunk_sizes_change_nothing(reference, tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "_PART_ROWS", 700)
+    monkeypatch.setattr(parts, "_GROUP", 64)
+    monkeypatch.setattr(summary, "_ROWS_IN_MEMORY", 100)
+    monkeypatch.setattr(summary, "_CHUNK", 5)
+    monkeypatch.setattr(catalog, "_CHUNK", 7)
+    results = run(small_job(), tmp_path)
+    assert len(list(tmp_path.glob("estimates/*"))) > 3
+    pd.testing.assert_frame_equal(results.summary, reference[1].summary, check_exact=True)
+
+
+def test_the_same_job_again_touches_nothing(stored):
+    before = contents(stored)
+    assert run(small_job(), stored).complete
+    assert contents(stored) == before
+
+
+def test_a_job_that_grows_computes_only_what_is_new(reference, tmp_path):
+    first = {"replicates": 21, "simulate": {"model": "ar1_errors", "rho": 0.5}}
+    run(first | {"estimators": {"old label": {"method": "ar1_errors.mle"}}}, tmp_path)
+    run(small_job(replicates=21, simulate=ONE_SETTING), tmp_path)
+    assert computed(tmp_path) == 2 * 21
+    results = run(small_job(), tmp_path)
+    assert computed(tmp_path) == 12 * 50 - 3 * 21
+    assert bits(results) == bits(reference[1])
+    pd.testing.assert_frame_equal(results.summary, reference[1].summary, check_exact=True)
+
+
+def test_a_new_significance_level_or_label_needs_no_computing(reference, stored):
+    job = small_job(significance=0.5)
+    job["estimators"]["twin"] = job["estimators"]["mle"]
+    new, old = run(job, stored).summary, reference[1].summary
+    assert computed(stored) == 0
+    twin, mle = (new[new.estimator == label].rejection.to_numpy() for label in ("twin", "mle"))
+    np.testing.assert_array_equal(twin, mle)
+    assert np.nanmean(mle) > old.rejection.mean()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"seed": 2}, "seed = 1, and this job has 2"),
+        ({"common_shocks": True}, "common_shocks = false, and this job has true"),
+        ({"replicates": 49}, "holds 50 replicates, and this job has replicates = 49"),
+        ({"simulate": ONE_SETTING}, "simulate.rho = 0.0, which this job leaves out"),
+        (
+            {"simulate": small_job()["simulate"] | {"sigma2": 2}},
+            "simulate.sigma2 = .*, and this job has 2.0",
+        ),
+        ({"estimators": {"mle": {"method": "ar1_errors.mle"}}}, "estimators.bayes, which this job"),
+    ],
+)
+def test_a_job_that_would_change_or_drop_cells_is_refused(stored, changes, message):
+    before = contents(stored)
+    with pytest.raises(InputError, match=message):
+        run(small_job(**changes), stored)
+    assert contents(stored) == before
+
+
+def test_numbers_from_another_revision_are_never_mixed(stored, monkeypatch):
+    monkeypatch.setattr(Ar1Mle, "revision", 99)
+    with pytest.raises(InputError, match=r"ar1_errors\.mle from a release that gave other numbers"):
+        run(small_job(replicates=60), stored)
+    assert len(volsim.load(stored).summary) == 72
+
+
+def test_overwrite_deletes_only_what_volsim_wrote(stored):
+    theirs = [
+        stored / "notes.txt",
+        stored / "estimates/mine.parquet",
+        stored / "estimates/part-1.parquet",
+    ]
+    for path in theirs:
+        path.write_text("mine")
+    results = run(small_job(seed=2, simulate=ONE_SETTING), stored, overwrite=True)
+    assert len(results.query("FROM estimates")) == 3 * 50 * 6
+    assert [path.read_text() for path in theirs] == ["mine"] * 3
+
+
+def test_someone_elses_summary_is_not_replaced(tmp_path):
+    (tmp_path / "summary.parquet").write_text("mine")
+    with pytest.raises(InputError, match=r"no run\.json"):
+        run(small_job(), tmp_path, overwrite=True)
+    assert (tmp_path / "summary.parquet").read_text() == "mine"
+
+
+def test_a_second_run_on_the_same_folder_is_refused(stored):
+    before = contents(stored)
+    with Folder(stored).locked(), pytest.raises(InputError, match="in use by another run"):
+        run(small_job(), stored, overwrite=True)
+    assert contents(stored) == before
+
+
+def test_a_job_too_big_for_the_disk_is_refused(stored, monkeypatch):
+    monkeypatch.setattr(Folder, "free_bytes", lambda _: 1000)
+    before = contents(stored)
+    with pytest.raises(InputError, match="needs about"):
+        run(small_job(replicates=1000), stored)
+    assert contents(stored) == before
+
+
+def test_a_damaged_part_is_named_and_can_be_recomputed(reference, stored):
+    part = next(stored.glob("estimates/*"))
+    part.write_bytes(part.read_bytes()[:-20])
+    with pytest.raises(InputError, match=f"{part.name} is damaged"):
+        run(small_job(), stored)
+    part.unlink()
+    assert not volsim.load(stored).complete
+    assert bits(run(small_job(), stored)) == bits(reference[1])
+
+
+def test_a_copied_part_is_never_counted_twice(stored):
+    shutil.copy(next(stored.glob("estimates/*")), stored / f"estimates/part-{'0' * 16}.parquet")
+    with pytest.raises(InputError, match="some of the same replicates"):
+        run(small_job(), stored)
+
+
+def test_results_from_a_later_format_are_refused(stored):
+    path = stored / "run.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    with pytest.raises(InputError, match="Upgrade volsim"):
+        volsim.load(stored)
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_stopping_at_any_write_leaves_a_folder_that_resumes(
+    reference, tmp_path, monkeypatch, overwrite
+):
+    """The store fails for good at its first change, then at its second, and so on."""
+    monkeypatch.setattr(store, "_PART_ROWS", 1000)
+    run(small_job(replicates=20, seed=1 + overwrite), tmp_path / "start")
+    for allowed in range(100):
+        out, budget = (
+            shutil.copytree(tmp_path / "start", tmp_path / str(allowed)),
+            iter(range(allowed)),
+        )
+
+        def failing(real, budget=budget):
+            def call(self, name):
+                if next(budget, None) is None:
+                    raise OSError(28, "No space left on device")
+                return real(self, name)
+
+            return call
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Folder, "create", failing(Folder.create))
+            patch.setattr(Folder, "delete", failing(Folder.delete))
+            try:
+                run(small_job(), out, overwrite=overwrite)
+                break
+            except (InputError, RunError) as error:
+                message = str(error)
+        assert "No space left on device" in message
+        partial = volsim.load(out)
+        assert partial.complete == (allowed == 0)
+        assert partial.summary.completed.sum() == len(partial.query("FROM estimates"))
+        assert bits(run(small_job(), out, overwrite=overwrite)) == bits(reference[1])
+    assert 5 < allowed < 99
+
+
+def test_a_file_that_fails_midway_never_shows(tmp_path):
+    (tmp_path / "file").write_text("old")
+
+    def write():
+        with Folder(tmp_path).create("file") as file:
+            file.write(b"half")
+            raise OSError
+
+    with pytest.raises(OSError):  # noqa: PT011
+        write()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"file": "old"}
+
+
+def test_failures_are_rows_that_are_counted_and_said_aloud(tmp_path, caplog):
+    job = {
+        "replicates": 300,
+        "simulate": {"model": "harvey", "n": 6},
+        "estimators": {"a": {"method": "harvey.mle"}},
+    }
+    results = run(job, tmp_path)
+    rows = results.query("FROM estimates WHERE parameter = 'gamma_2' ORDER BY replicate")
+    failed = rows.status != "ok"
+    assert rows.replicate.tolist() == list(range(300))
+    assert 0 < failed.sum() < 300
+    assert rows.estimate.isna().equals(failed)
+    line = results.summary.set_index("parameter").loc["gamma_2"]
+    assert (line.replicates, line.failed) == (300, failed.sum())
+    assert line["mean"] == pytest.approx(rows.estimate.mean())
+    assert f"a: {failed.sum()} replicates failed, left out (not_converged" in caplog.text
