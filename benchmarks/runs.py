@@ -49,11 +49,13 @@ def _run(job: str, workers: int, *assignments: str) -> dict[str, Any]:
 
 def scaling() -> bool:
     _run("tuning-constant", 0, "replicates=1")  # compile
-    one, two = (_run("tuning-constant", workers, "replicates=4000") for workers in (1, 2))
+    one, two = (_run("tuning-constant", workers) for workers in (1, 2))
     figure(
-        "tuning-constant, 4,000 replicates: one actor, two actors",
+        "tuning-constant: one actor, two actors",
         f"{one['wall']:.0f} s, {two['wall']:.0f} s",
     )
+    slowdown = two["kernel_seconds"] / one["kernel_seconds"]
+    figure("the same kernels' time with both cores busy", f"{slowdown:.2f}×")
     speedup, inside = one["wall"] / two["wall"], two["kernel_seconds"] / two["worker_seconds"]
     return target(
         "two against one, start-up included", f"{speedup:.2f}×", "1.8×", speedup >= 1.8

@@ -61,6 +61,8 @@ def test_one_column_with_decimal_commas(read):
         ("a,b\n", "no rows of numbers"),
         ("a,b\n1,2\n3,x\n", "row 3, column \"b\": 'x' is not a finite number"),
         ("1,x\n3,4\n", "row 1, column 2"),
+        ("a,b\n#DIV/0!,2\n3,4\n", "row 2"),
+        ("a\n#N/A\n3\n", "row 2"),
         ("a,b\nNA,NA\n3,4\n", "row 2"),
         ("a,b\n1,2\n3\n5,6\n", 'row 3, column "b": the cell is empty'),
         ("a,b\n1,2\n3,4,5\n", "row 3: 3 cells, not 2"),

@@ -61,7 +61,7 @@ def _headings_and_body(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
             *map(str, range(len(row.cells) - 1)),
         ]  # pandas' default
         has_number = any(map(is_numeral, row.cells)) or all(map(is_missing, row.cells))
-        if has_number and not counts_from_zero and not row.cells[0].startswith("#"):
+        if has_number and not counts_from_zero and not row.cells[0].startswith("# "):
             return (rows[i - 1].cells if i else []), rows[i:]
     return [], []
 

@@ -14,7 +14,8 @@ _PATTERNS = {
     )
     for mark, group in (".,", ",.")
 }
-_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "inf", "-inf"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)")
+_MISSING = {"na", "n/a", "nan", "null", "none", ".", "-", "inf", "-inf"}
 
 
 def tidy(cell: str) -> str:
@@ -26,7 +27,7 @@ def is_numeral(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
 def decimal_mark(cells: Iterable[str]) -> str:

@@ -96,6 +96,7 @@ def embedded_ray(cores: int) -> Iterator[None]:
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": _TOKEN,
         "RAY_GRAFANA_HOST": "DISABLED",
+        "PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT", "pdb.set_trace"),  # Ray replaces it
     }
     for_children = {
         "HOME": str(home),

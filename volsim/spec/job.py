@@ -1,7 +1,6 @@
 """A checked job."""
 
 import json
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ from volsim.spec.tables import Key, discard, dotted, lookup
 MAX_REPLICATES = 10**7
 MAX_ROWS = 10**11
 _MAX_NAME = 100
+_NOT_IN_NAMES = '/\\:*?"<>|'
 
 M = TypeVar("M", bound=Model)
 
@@ -170,14 +170,12 @@ def _check_pairs(job: Job) -> None:
 
 def _name(header: Header, source: Source) -> str:
     """It becomes a folder's name, so it may not be a path."""
-    if header.name is None:
-        return re.sub(r"[^\w.+ -]", "_", source.default_name).strip(". ")[:_MAX_NAME] or "study"
-    if not re.fullmatch(rf"\w[\w.+ -]{{0,{_MAX_NAME - 1}}}", header.name):
-        raise InputError(
-            f"name must be up to {_MAX_NAME} letters, digits, spaces and _ . + -, starting with a "
-            f"letter or digit, not {brief(header.name)}"
-        )
-    return header.name
+    given = source.default_name if header.name is None else header.name
+    safe = "".join(c if c.isprintable() and c not in _NOT_IN_NAMES else "_" for c in given)
+    safe = safe.strip(". ").encode()[:_MAX_NAME].decode(errors="ignore") or "study"
+    if header.name not in (None, safe):
+        raise InputError(f"name must be fit for a folder, as {safe!r} is, not {brief(given)}")
+    return safe
 
 
 def _check(source: Source) -> Job:
