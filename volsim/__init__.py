@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. Every submodule is private, and
 """
 
 from volsim._api import load, run, simulate
+from volsim._version import __version__
 from volsim.errors import InputError, RunError
 
-__all__ = ["InputError", "RunError", "load", "run", "simulate"]
-__version__ = "0.1.0"
+__all__ = ["InputError", "RunError", "__version__", "load", "run", "simulate"]

@@ -20,19 +20,25 @@ def run(
     workers: int | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    address: str | None = None,
+    metrics_port: int | None = None,
 ) -> "Results":
     """Run a job, or the part of it that `out` does not hold yet.
 
     `job` is a path, the name of a bundled job, or a dict shaped like a job file. `out` defaults to
     results/<name>. `workers` defaults to the number of cores; 0 runs in this process, without Ray.
-    `overwrite` discards what is stored. Raises `InputError` before any work, or `RunError` after.
+    `overwrite` discards what is stored. `address` ("auto" or "host:port") joins the Ray cluster
+    that this machine is a node of. Raises `InputError` before any work, or `RunError` after.
     """
-    from volsim.engine.driver import Options, run_job
+    from volsim.engine.driver import run_job
+    from volsim.engine.options import Options
     from volsim.results.notes import notes
     from volsim.results.reading import Results
     from volsim.spec.job import load_job
 
-    snapshot = run_job(load_job(job), Options(out, workers, overwrite, progress))
+    snapshot = run_job(
+        load_job(job), Options(out, workers, overwrite, progress, address, metrics_port)
+    )
     for line in notes(snapshot):
         logging.getLogger("volsim").warning(line)
     return Results(snapshot)
@@ -40,10 +46,10 @@ def run(
 
 def load(folder: str | os.PathLike[str]) -> "Results":
     """Open stored results, even those of a run that is still going."""
-    from volsim.results.folder import Folder
+    from volsim.results.location import open_folder
     from volsim.results.reading import Results, Snapshot
 
-    return Results(Snapshot(Folder(folder)))
+    return Results(Snapshot(open_folder(folder)))
 
 
 def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) -> "pd.DataFrame":
@@ -55,11 +61,13 @@ def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) 
 
     from volsim.models.registry import PROCESSES
     from volsim.spec.cells import shock_streams
-    from volsim.spec.checking import build, choose, reader
+    from volsim.spec.checking import Reader, beside, build, choose
     from volsim.spec.job import Replicate
     from volsim.spec.source import plain
 
-    process = build(choose(PROCESSES, model, "model", "model"), plain(settings), "", reader(Path()))
+    process = build(
+        choose(PROCESSES, model, "model", "model"), plain(settings), "", Reader(beside(Path()))
+    )
     which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
     batch = process.simulate(shock_streams(process, which.seed, False, replicates))

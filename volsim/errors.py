@@ -24,3 +24,8 @@ def brief(value: object) -> str:
     """A user's value, short enough for a message."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def as_sentence(error: BaseException) -> str:
+    message = str(error)
+    return message if message.endswith(tuple(".?!")) or "\n" in message else f"{message}."

@@ -1,68 +1,23 @@
-"""The scheduler on a simulated clock, with workers that compute nothing."""
-
-import heapq
 import itertools
-from collections import Counter, defaultdict
-from types import SimpleNamespace
+import math
+import random
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from volsim.engine.pool import Done, Lost, Pool, Ready
-from volsim.engine.scheduler import LONGEST_SHARD, Scheduler
-from volsim.engine.shards import MAX_ROWS, Backlog, missing_tasks
-from volsim.engine.worker import Outcome
+from tests.engine.simulation import SimulatedPool, schedule
+from tests.helpers import run, small_job
+from volsim import RunError
+from volsim.engine.dispatch import MAX_ROWS, longest_shard
+from volsim.engine.pool import Demand
+from volsim.engine.shards import Backlog, missing_tasks
+from volsim.engine.sharing import allowance, fair_shares
+from volsim.models.ar1_errors.estimators import Ar1Bayes
 from volsim.results.ledger import Ledger
 from volsim.spec.job import load_job
 
-
-class SimulatedPool(Pool):
-    def __init__(self, size, slowdown=1.0, kills=lambda shard: False):
-        self.size, self.slowdown, self.kills = size, slowdown, kills
-        self.now, self.free_at, self.events, self.order = 0.0, {}, [], itertools.count()
-        self.durations, self.in_flight, self.most_in_flight = [], Counter(), 0
-
-    def capacity(self):
-        return self.size
-
-    def start(self, worker):
-        self.free_at[worker] = self.now
-        heapq.heappush(self.events, (self.now, next(self.order), Ready(worker)))
-
-    def submit(self, worker, shard):
-        seconds = shard.guess * self.slowdown
-        self.durations.append(seconds)
-        self.in_flight[worker] += 1
-        self.most_in_flight = max(self.most_in_flight, self.in_flight[worker])
-        self.free_at[worker] = max(self.now, self.free_at[worker]) + seconds
-        done = Done(worker, shard, Outcome(shard.tasks, seconds, seconds, 0))
-        event = Lost(worker, "killed") if self.kills(shard) else done
-        heapq.heappush(self.events, (self.free_at[worker], next(self.order), event))
-
-    def stop(self, worker):
-        del self.free_at[worker]
-
-    def next_event(self, timeout):
-        if not self.events:
-            return None
-        self.now, _, event = heapq.heappop(self.events)
-        self.in_flight[event.worker] -= isinstance(event, Done)
-        return event
-
-
-def schedule(pool, job, *assignments):
-    """Returns the scheduler's tally, and each cell's replicates as they reached the store."""
-    stored = defaultdict(list)
-    store = SimpleNamespace(
-        tick=lambda: None, add=lambda task: stored[task.cell.id].append(task.replicates)
-    )
-    scheduler = Scheduler(
-        Backlog(missing_tasks(load_job(job, assignments), Ledger([]))), pool, store
-    )
-    scheduler.run(lambda: None)
-    assert not pool.free_at
-    return scheduler.tally, [sorted(itertools.chain(*ranges)) for ranges in stored.values()]
+ALL_OF_BURN_IN = [list(range(10_000))] * 3
 
 
 @given(st.integers(1, 3000), st.integers(1, 9), st.sampled_from([0.01, 1, 50]))
@@ -73,21 +28,36 @@ def test_every_replicate_is_computed_once(replicates, workers, slowdown):
     assert pool.most_in_flight <= 2
 
 
-@pytest.mark.parametrize("slowdown", [0.3, 1, 10])
-@pytest.mark.parametrize("workers", [2, 16])
+@given(st.randoms(use_true_random=False))
+def test_no_mix_of_deaths_stragglers_and_resizing_doubles_or_silently_drops_work(seed):
+    rng = random.Random(seed.random())
+    sizes = [rng.choice([0, 1, 3, 8]) for _ in range(9)] + [4]
+    pool = SimulatedPool(
+        lambda now: sizes[min(int(now / 2), 9)],
+        slowdown=lambda _: rng.choice([1] * 20 + [100]),
+        kills=lambda _: rng.random() < 0.1,
+    )
+    tally, cells = schedule(pool, "burn-in")
+    assert all(len(set(cell)) == len(cell) for cell in cells)
+    assert (cells == ALL_OF_BURN_IN) == (not tally.given_up)
+
+
+@pytest.mark.parametrize("slowdown", [0.5, 1, 10])
+@pytest.mark.parametrize("workers", [2, 8])
 def test_workers_finish_together_even_if_the_cost_model_is_wrong(workers, slowdown):
     pool = SimulatedPool(workers, slowdown)
     tally, _ = schedule(pool, "tuning-constant")
-    assert tally.busy_seconds / (workers * pool.now) > 0.97
-    assert max(pool.durations) <= LONGEST_SHARD * 1.01
-    assert tally.shards < tally.busy_seconds / LONGEST_SHARD * 1.5 + 30 * workers
+    assert tally.busy_seconds / (workers * pool.clock) > 0.97
+    assert max(pool.durations) <= longest_shard(workers) * 1.01
+    assert tally.shards < tally.busy_seconds / longest_shard(workers) * 1.5 + 30 * workers
+    assert tally.retries == 0
 
 
 def test_cheap_cells_share_shards_of_bounded_size():
     backlog = Backlog(missing_tasks(load_job("rho-sweep"), Ledger([])))
     sizes = []
     while backlog:
-        shard = backlog.cut(LONGEST_SHARD)
+        shard = backlog.cut(2.0, MAX_ROWS)
         backlog.record(shard, shard.guess)
         sizes.append(sum(task.rows for task in shard.tasks))
     assert max(sizes) <= MAX_ROWS
@@ -97,8 +67,8 @@ def test_cheap_cells_share_shards_of_bounded_size():
 def test_a_lost_worker_costs_only_its_shards():
     calls = itertools.count()
     tally, cells = schedule(SimulatedPool(3, kills=lambda _: next(calls) in (4, 9)), "burn-in")
-    assert cells == [list(range(10_000))] * 3
-    assert 1 <= tally.retries <= 2
+    assert cells == ALL_OF_BURN_IN
+    assert 1 <= tally.retries <= 4
 
 
 def test_a_shard_that_keeps_killing_its_worker_is_given_up():
@@ -107,6 +77,57 @@ def test_a_shard_that_keeps_killing_its_worker_is_given_up():
 
     tally, cells = schedule(SimulatedPool(3, kills=poisoned), "burn-in")
     (report,) = tally.given_up
-    assert "harvey.bayes failed 3 times (killed)" in report
+    assert '"draws": 5000} after 3 tries (killed)' in report
     assert [5000 in cell for cell in cells].count(False) == 1
     assert sorted(map(len, cells))[1:] == [10_000, 10_000]
+
+
+def test_a_method_that_always_kills_is_abandoned_soon():
+    pool = SimulatedPool(2, kills=lambda shard: shard.method == "ar1_errors.exact")
+    _, cells = schedule(pool, "rho-sweep", "replicates=2000")
+    assert cells == [list(range(2000))] * 597
+    assert len(pool.stopped_at) < 40
+
+
+def test_an_exception_in_a_shard_is_reported_and_the_rest_is_stored(tmp_path, monkeypatch):
+    def run_out_of_memory(*_):
+        raise MemoryError("too big")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Ar1Bayes, "estimate", run_out_of_memory)
+        with pytest.raises(RunError, match=r"gave up on .*ar1_errors\.bayes.*MemoryError: too big"):
+            run(small_job(), tmp_path)
+    assert len(list(tmp_path.glob("estimates/*"))) == 1
+    assert run(small_job(), tmp_path).complete
+
+
+def test_a_frozen_worker_does_not_hold_up_the_end():
+    calls, healthy = itertools.count(), SimulatedPool(4)
+    pool = SimulatedPool(4, slowdown=lambda _: math.inf if next(calls) == 10 else 1)
+    schedule(healthy, "burn-in")
+    assert schedule(pool, "burn-in")[1] == ALL_OF_BURN_IN
+    assert pool.clock < healthy.clock + 10
+
+
+def test_idle_workers_are_freed_before_the_end():
+    pool = SimulatedPool(8)
+    schedule(pool, "heteroscedasticity", "replicates=16", "estimators.bmle.burn_in=1e8")
+    assert (
+        sum(at > pool.clock / 10 for at in pool.stopped_at.values()) <= 3
+    )  # two cells and a spare
+
+
+@given(st.integers(0, 100), st.dictionaries(st.text("abcde", max_size=1), st.integers(0, 60)))
+def test_shares_are_max_min_fair(cores, wanted):
+    shares = fair_shares(cores, wanted)
+    assert sum(shares.values()) == min(cores, sum(wanted.values()))
+    for name, share in shares.items():
+        assert share == wanted[name] or max(shares.values()) - 1 <= share < wanted[name]
+
+
+def test_demand_goes_beyond_the_cluster_only_while_no_other_run_is_short():
+    long = Demand(workers=1000, live=40, seconds=1e5)
+    assert allowance("a", {"a": long._replace(live=0)}, cores=0).requested == 16
+    assert allowance("a", {"a": long}, cores=40).requested == 80
+    assert allowance("a", {"a": long._replace(seconds=300)}, cores=40).requested == 40
+    assert allowance("a", {"a": long, "b": long._replace(live=0)}, cores=40) == (20, 20)

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from tests.helpers import run
-from volsim.engine.driver import Options, run_job
+from volsim.engine.driver import run_job
+from volsim.engine.options import Options
 from volsim.results.reading import Results
 from volsim.spec.job import load_job
 

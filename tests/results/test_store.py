@@ -10,7 +10,7 @@ from tests.helpers import bits, contents, run, small_job
 from volsim import InputError, RunError
 from volsim.models.ar1_errors.estimators import Ar1Mle
 from volsim.results import catalog, parts, store, summary
-from volsim.results.folder import Folder
+from volsim.results.local import LocalFolder
 
 ONE_SETTING = {"model": "ar1_errors", "sweep": {"rho": [0.5], "n": [20]}}
 
@@ -146,13 +146,16 @@ def test_someone_elses_summary_is_not_replaced(tmp_path):
 
 def test_a_second_run_on_the_same_folder_is_refused(stored):
     before = contents(stored)
-    with Folder(stored).locked(), pytest.raises(InputError, match="in use by another run"):
+    with (
+        LocalFolder(str(stored)).locked(),
+        pytest.raises(InputError, match="in use by another run"),
+    ):
         run(small_job(), stored, overwrite=True)
     assert contents(stored) == before
 
 
 def test_a_job_too_big_for_the_disk_is_refused(stored, monkeypatch):
-    monkeypatch.setattr(Folder, "free_bytes", lambda _: 1000)
+    monkeypatch.setattr(LocalFolder, "free_bytes", lambda _: 1000)
     before = contents(stored)
     with pytest.raises(InputError, match="needs about"):
         run(small_job(replicates=1000), stored)
@@ -204,8 +207,8 @@ def test_stopping_at_any_write_leaves_a_folder_that_resumes(
             return call
 
         with monkeypatch.context() as patch:
-            patch.setattr(Folder, "create", failing(Folder.create))
-            patch.setattr(Folder, "delete", failing(Folder.delete))
+            patch.setattr(LocalFolder, "create", failing(LocalFolder.create))
+            patch.setattr(LocalFolder, "delete", failing(LocalFolder.delete))
             try:
                 run(small_job(), out, overwrite=overwrite)
                 break
@@ -223,7 +226,7 @@ def test_a_file_that_fails_midway_never_shows(tmp_path):
     (tmp_path / "file").write_text("old")
 
     def write():
-        with Folder(tmp_path).create("file") as file:
+        with LocalFolder(str(tmp_path)).create("file") as file:
             file.write(b"half")
             raise OSError
 

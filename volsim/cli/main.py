@@ -7,8 +7,10 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from volsim import __version__
-from volsim.errors import InputError, RunError, suggest
+from volsim._version import __version__
+from volsim.cli import remote
+from volsim.cli.arguments import Assignments, FolderArgument, JobArgument, Overwrite
+from volsim.errors import InputError, RunError, as_sentence, suggest
 
 app = typer.Typer(
     help="Monte Carlo studies of time-series and volatility models. Try: volsim run demo",
@@ -19,15 +21,6 @@ app = typer.Typer(
 )
 
 _ROWS_AFTER_RUN = 120
-
-JobArgument = Annotated[
-    str, typer.Argument(metavar="JOB", help="A job file, or the name of a bundled job.")
-]
-FolderArgument = Annotated[str, typer.Argument(metavar="DIR", help="A results folder.")]
-Assignments = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change the job: a dotted key, a TOML value."),
-]
 
 
 class Format(StrEnum):
@@ -55,24 +48,32 @@ def _options(
 def run(
     job: JobArgument,
     out: Annotated[
-        str | None, typer.Option(metavar="DIR", help="Where results go. Default: results/<name>.")
+        str | None,
+        typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: results/<name>."),
     ] = None,
     assignments: Assignments = None,
     workers: Annotated[
         int | None,
         typer.Option(metavar="N", help="Ray actors. Default: one per core. 0 runs without Ray."),
     ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Discard the stored results and start again.")
-    ] = False,
+    address: Annotated[
+        str | None,
+        typer.Option(metavar="RAY", help="Join this node's Ray cluster: auto, or HOST:PORT."),
+    ] = None,
+    metrics_port: Annotated[
+        int | None, typer.Option(metavar="P", help="Serve Prometheus metrics on this port.")
+    ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Run a job, or what is left of it, and show the summary."""
     from volsim.cli.summary import print_summary
-    from volsim.engine.driver import Options, run_job
+    from volsim.engine.driver import run_job
+    from volsim.engine.options import Options
     from volsim.spec.job import load_job
 
+    options = Options(out, workers, overwrite, address=address, metrics_port=metrics_port)
     try:
-        snapshot = run_job(load_job(job, assignments or []), Options(out, workers, overwrite))
+        snapshot = run_job(load_job(job, assignments or []), options)
     except KeyboardInterrupt as interrupt:
         raise RunError(str(interrupt) or "stopped by SIGINT") from None
     print_summary(snapshot, _ROWS_AFTER_RUN)
@@ -91,10 +92,10 @@ def plan(job: JobArgument, assignments: Assignments = None) -> None:
 def show(folder: FolderArgument) -> None:
     """Show the summary of a run, finished or not."""
     from volsim.cli.summary import print_summary
-    from volsim.results.folder import Folder
+    from volsim.results.location import open_folder
     from volsim.results.reading import Snapshot
 
-    print_summary(Snapshot(Folder(folder)))
+    print_summary(Snapshot(open_folder(folder)))
 
 
 @app.command()
@@ -105,11 +106,11 @@ def query(
 ) -> None:
     """Query the tables `summary` and `estimates`."""
     from volsim.cli.rows import PRINTERS
-    from volsim.results.folder import Folder
+    from volsim.results.location import open_folder
     from volsim.results.query import execute
     from volsim.results.reading import Snapshot
 
-    snapshot = Snapshot(Folder(folder))
+    snapshot = Snapshot(open_folder(folder))
     with execute(snapshot, sql) as result:
         PRINTERS[form](result)
     if not snapshot.complete:
@@ -143,12 +144,11 @@ def examples(
         raise InputError(f"there is no bundled job {name}. {suggest(name, texts)}")
 
 
+app.add_typer(remote.app)
+
+
 def _fail(error: BaseException, status: int) -> NoReturn:
-    message = str(error)
-    print(
-        message + ("" if message.endswith(tuple(".?!")) or "\n" in message else "."),
-        file=sys.stderr,
-    )
+    print(as_sentence(error), file=sys.stderr)
     sys.exit(status)
 
 
@@ -160,5 +160,5 @@ def main(arguments: list[str] | None = None) -> None:
         app(arguments, prog_name="volsim")
     except InputError as error:
         _fail(error, 2)
-    except RunError as error:
+    except (RunError, OSError) as error:
         _fail(error, 1)

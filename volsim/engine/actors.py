@@ -1,19 +1,22 @@
 """A pool of Ray actors. Import this only once Ray is connected."""
 
 import queue
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
 import ray
 
-from volsim.engine.pool import Crashed, Done, Event, Lost, Pool, Ready, describe
+from volsim.engine.pool import Allowance, Crashed, Demand, Done, Event, Lost, Pool, Ready, describe
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Worker
+from volsim.engine.worker import Worker, build
+from volsim.errors import RunError
+from volsim.spec.job import Header
 
 
 class ActorPool(Pool):
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, header: Header, allow: Callable[[Demand], Allowance]) -> None:
+        self._header, self._allow = header, allow
         self._class: Any = ray.remote(num_cpus=1)(Worker)
         self._actors: dict[int, Any] = {}
         # Ray calls back as each result arrives. Polling with ray.wait would cost a pass over
@@ -22,14 +25,15 @@ class ActorPool(Pool):
             queue.SimpleQueue()
         )
 
-    def capacity(self) -> int:
-        return self._size
+    def allow(self, demand: Demand) -> Allowance:
+        return self._allow(demand)
 
     def _watch(self, worker: int, shard: Shard | None, call: Any) -> None:
         call.future().add_done_callback(lambda future: self._arrived.put((worker, shard, future)))
 
     def start(self, worker: int) -> None:
-        actor = self._actors[worker] = self._class.remote()
+        actor = self._class.remote(self._header.replicates, self._header.significance)
+        self._actors[worker] = actor
         self._watch(worker, None, actor.ready.remote())
 
     def submit(self, worker: int, shard: Shard) -> None:
@@ -44,8 +48,15 @@ class ActorPool(Pool):
         except queue.Empty:
             return None
         error = future.exception()
+        if error is None and shard:
+            return Done(worker, shard, future.result())
         if error is None:
-            return Done(worker, shard, future.result()) if shard else Ready(worker)
+            if (theirs := future.result()) != build():
+                raise RunError(
+                    f"a worker has volsim {theirs}, and the driver has {build()}. "
+                    "Install the same one on every node"
+                )
+            return Ready(worker)
         if shard and isinstance(error, ray.exceptions.RayTaskError):
             return Crashed(worker, shard, describe(error.cause))
         return Lost(worker, describe(getattr(error, "cause", None) or error))

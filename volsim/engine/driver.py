@@ -4,17 +4,20 @@ import contextlib
 import os
 import signal
 import time
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import asdict
 
+from volsim.engine.attach import attached_ray
 from volsim.engine.embedded import available_cores, embedded_ray
-from volsim.engine.pool import InProcessPool, Pool
+from volsim.engine.metrics import Board, Reading
+from volsim.engine.options import MAX_CLUSTER_WORKERS, Options
+from volsim.engine.pool import Allowance, InProcessPool, Pool
 from volsim.engine.progress import Reporter, duration
-from volsim.engine.scheduler import Scheduler, Tally
+from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
 from volsim.engine.signals import Stopped, StopRequest
-from volsim.errors import InputError, RunError, brief
-from volsim.results.folder import Folder
+from volsim.engine.tally import Tally
+from volsim.errors import RunError
 from volsim.results.reading import Snapshot
 from volsim.results.store import Store
 from volsim.spec.job import Job
@@ -22,108 +25,147 @@ from volsim.spec.job import Job
 _KEPT = "Finished work is stored, and running the job again resumes it"
 
 
-@dataclass(frozen=True)
-class Options:
-    """How to run a job. None of this changes its numbers."""
+class _Run:
+    def __init__(self, job: Job, options: Options, store: Store, reporter: Reporter) -> None:
+        self.job, self.options, self.store, self.reporter = job, options, store, reporter
+        self.backlog = Backlog(missing_tasks(job, store.ledger))
+        self.stop, self.started = StopRequest(), time.monotonic()
+        self.listeners: list[Callable[[Reading], None]] = []
+        self._tally, self._compute_seconds = Tally(), 0.0
 
-    out: str | os.PathLike[str] | None = None
-    workers: int | None = None
-    overwrite: bool = False
-    progress: bool = True
+    def _cluster_pool(self, stack: contextlib.ExitStack, address: str) -> Pool:
+        stack.enter_context(attached_ray(address))
+        from volsim.engine.actors import ActorPool
+        from volsim.engine.hub import Link
 
-
-def _worker_count(workers: int | None) -> int:
-    most = max(16, 4 * available_cores())
-    if workers is None:
-        return available_cores()
-    if type(workers) is not int or not 0 <= workers <= most:
-        raise InputError(
-            f"workers must be a whole number from 0 to {most} here, not {brief(workers)}"
+        link = stack.enter_context(
+            Link(self.options.workers or MAX_CLUSTER_WORKERS, self.reporter.say)
         )
-    return workers
+        self.listeners.append(link.post)
+        return ActorPool(self.job.header, link.allow)
 
-
-@contextlib.contextmanager
-def _pool(workers: int, reporter: Reporter) -> Iterator[Pool]:
-    if workers == 0:
-        yield InProcessPool()
-        return
-    reporter.stage(f"starting Ray with {workers} worker{'s' * (workers > 1)}")
-    with embedded_ray(workers):
+    def _local_pool(self, stack: contextlib.ExitStack) -> Pool:
+        size = available_cores() if self.options.workers is None else self.options.workers
+        if size == 0:
+            return InProcessPool(self.job.header)
+        self.reporter.stage(f"starting Ray with {size} worker{'s' * (size > 1)}")
+        stack.enter_context(embedded_ray(size))
         from volsim.engine.actors import ActorPool
 
-        yield ActorPool(workers)
+        return ActorPool(self.job.header, lambda _: Allowance(size, size))
 
+    def _publish(self, scheduler: Scheduler, active: bool) -> None:
+        tally = scheduler.tally
+        for listener in self.listeners:
+            values: dict[str, float] = {
+                "replicates_done": tally.replicates,
+                "replicates_failed": tally.failed,
+                "mcmc_iterations": tally.iterations,
+                "shards_retried": tally.retries,
+                "rows_written": self.store.rows_written,
+                "bytes_written": self.store.bytes_written,
+                "shards_queued": scheduler.queued,
+                "shards_running": scheduler.running,
+                "actors": scheduler.workers,
+            }
+            progress, durations = scheduler.fraction_done, list(tally.durations)
+            listener(
+                Reading(self.job.name, active, progress, values, durations, tally.busy_seconds)
+            )
 
-class _Run:
-    def __init__(
-        self, store: Store, backlog: Backlog, reporter: Reporter, stop: StopRequest
-    ) -> None:
-        self.store, self.backlog, self.reporter, self.stop = store, backlog, reporter, stop
-        self.tally, self.started = Tally(), time.monotonic()
-        self.compute_seconds = 0.0
-
-    def compute(self, pool: Pool) -> None:
+    def _compute(self, pool: Pool) -> None:
         self.stop.listen()
         scheduler, start = Scheduler(self.backlog, pool, self.store), time.monotonic()
-        self.tally = scheduler.tally
+        self._tally = scheduler.tally
 
         def tick() -> None:
             self.stop.check()
             self.reporter.update(scheduler)
+            self._publish(scheduler, active=True)
 
         try:
             scheduler.run(tick)
+        except Stopped:
+            scheduler.salvage()
+            raise
         finally:
-            self.store.flush()
-            self.compute_seconds = time.monotonic() - start
-        if given_up := self.tally.given_up:
-            others = f", and {len(given_up) - 1} more shards likewise" if given_up[1:] else ""
-            raise RunError(f"{given_up[0]}{others}")
+            try:
+                self.store.flush()
+            finally:
+                self._compute_seconds = time.monotonic() - start
+                self._publish(scheduler, active=False)
+        if given_up := self._tally.given_up:
+            others = (
+                f", and on {len(given_up) - 1} more shards (see run.json)" if given_up[1:] else ""
+            )
+            raise RunError(f"gave up on {given_up[0]}{others}")
 
-    def to_the_end(self, workers: int) -> None:
+    def to_the_end(self) -> None:
+        address, stored, begun = self.options.address, self.store.ledger.replicates, False
         try:
-            if self.backlog:
-                with _pool(workers, self.reporter) as pool:
-                    self.compute(pool)
+            with contextlib.ExitStack() as stack:
+                # A cluster that cannot be joined is bad input, which must not touch the folder.
+                pool = self._cluster_pool(stack, address) if address and self.backlog else None
+                self.store.begin(self.backlog.rows)
+                begun, already = True, f", {stored:,} already stored" if stored else ""
+                self.reporter.say(
+                    f"{self.job.name}: {self.backlog.replicates:,} replicates to compute{already}."
+                )
+                if self.backlog:
+                    self._compute(pool or self._local_pool(stack))
             self.reporter.stage("summarising")
             self.store.summarise(self.stop.check)
         finally:
-            timings = {
-                "seconds": time.monotonic() - self.started,
-                "compute_seconds": self.compute_seconds,
-            }
-            self.store.close(timings | asdict(self.tally))
+            if begun:
+                times = {
+                    "seconds": time.monotonic() - self.started,
+                    "compute_seconds": self._compute_seconds,
+                }
+                self.store.close(
+                    times | {k: v for k, v in asdict(self._tally).items() if k != "durations"}
+                )
+
+
+def _execute(run: _Run) -> None:
+    """Turn each way of ending early into one message."""
+    with run.stop:
+        try:
+            run.to_the_end()
+        except (Stopped, SystemExit):  # Ray exits on a SIGTERM that comes while it starts
+            kind = KeyboardInterrupt if run.stop.signal == signal.SIGINT else RunError
+            raise kind(f"stopped by {(run.stop.signal or signal.SIGTERM).name}. {_KEPT}") from None
+        except RunError as error:
+            raise RunError(f"{error}. {_KEPT}") from error.__cause__
+        except OSError as error:
+            raise RunError(
+                f"{run.store.folder} cannot be written: {error.strerror or error}. "
+                "What was stored before is safe, and running the job again resumes it"
+            ) from error
 
 
 def run_job(job: Job, options: Options) -> Snapshot:
-    workers = _worker_count(options.workers)
-    folder = Folder(f"results/{job.name}" if options.out is None else options.out)
-    with (
-        Store.open(folder, job, options.overwrite) as store,
-        Reporter(options.progress) as reporter,
-    ):
-        backlog, stored = Backlog(missing_tasks(job, store.ledger)), store.ledger.replicates
-        if not backlog and store.is_current():
-            reporter.say(f"{job.name}: all {stored:,} replicates are already in {folder}.")
+    folder, board, finished = options.folder(job.name), Board(), False
+    try:
+        with (
+            Store.open(folder, job, options.overwrite) as store,
+            Reporter(options.progress) as reporter,
+        ):
+            run = _Run(job, options, store, reporter)
+            if not run.backlog and store.is_current():
+                reporter.say(
+                    f"Done: all {store.ledger.replicates:,} replicates are already in {folder}."
+                )
+                return Snapshot(folder)
+            if options.metrics_port:
+                run.listeners.append(lambda reading: board.post("", reading))
+                host = os.environ.get("VOLSIM_METRICS_HOST") or "127.0.0.1"
+                if problem := board.serve(host, options.metrics_port):
+                    reporter.say(f"Warning: {problem}. The run goes on.")
+            _execute(run)
+            reporter.say(
+                f"Done in {duration(time.monotonic() - run.started)}. Results are in {folder}."
+            )
+            finished = True
             return Snapshot(folder)
-        with StopRequest() as stop:
-            run = _Run(store, backlog, reporter, stop)
-            try:
-                store.begin(backlog.rows)
-                already = f", {stored:,} already stored" if stored else ""
-                reporter.say(f"{job.name}: {backlog.replicates:,} replicates to compute{already}.")
-                run.to_the_end(workers)
-            except (Stopped, SystemExit):  # Ray exits on a SIGTERM that comes while it starts
-                kind = KeyboardInterrupt if stop.signal == signal.SIGINT else RunError
-                raise kind(f"stopped by {(stop.signal or signal.SIGTERM).name}. {_KEPT}") from None
-            except RunError as error:
-                raise RunError(f"{error}. {_KEPT}") from error.__cause__
-            except OSError as error:
-                raise RunError(
-                    f"{folder} cannot be written: {error.strerror or error}. {_KEPT}"
-                ) from error
-        reporter.say(
-            f"Done in {duration(time.monotonic() - run.started)}. Results are in {folder}."
-        )
-        return Snapshot(folder)
+    finally:
+        board.close(linger=finished)

@@ -14,38 +14,17 @@ import site
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
+from volsim.engine.switches import QUIET, environment, staying_on_loopback
 from volsim.errors import RunError
 from volsim.numerics.cache import cache_root
 
 _LONGEST_FOLDER = 43  # bytes: Ray's sockets go under it, and a socket's path is limited
 _TOKEN = secrets.token_hex(32)  # Ray reads it once per process, so every run here shares it
-
-QUIET = {
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_USAGE_STATS_REPORT_URL": "disabled",
-    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
-    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
-}
-
-
-@contextlib.contextmanager
-def environment(values: Mapping[str, str]) -> Iterator[None]:
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
 
 
 def available_cores() -> int:
@@ -92,23 +71,18 @@ def embedded_ray(cores: int) -> Iterator[None]:
         return
     home = private_home()
     switches = QUIET | {
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": _TOKEN,
         "RAY_GRAFANA_HOST": "DISABLED",
-        "PYTHONBREAKPOINT": os.environ.get("PYTHONBREAKPOINT", "pdb.set_trace"),  # Ray replaces it
     }
     for_children = {
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
         "VOLSIM_CACHE_DIR": str(cache_root()),
     }
-    with environment(switches):
+    with environment(switches), staying_on_loopback():
         import ray
-        from ray._private import ray_constants
 
-        # The program may have imported Ray before the switch was set.
-        clustered, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
         try:
             with environment(for_children), warnings.catch_warnings(action="ignore"):
                 try:
@@ -132,5 +106,4 @@ def embedded_ray(cores: int) -> Iterator[None]:
             processes = _processes_of(home)
             ray.shutdown()
             _end(processes)
-            ray_constants.ENABLE_RAY_CLUSTER = clustered
             shutil.rmtree(home, ignore_errors=True)

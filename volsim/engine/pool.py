@@ -2,11 +2,28 @@
 
 import queue
 import threading
+import time
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from volsim.engine.shards import Shard
 from volsim.engine.worker import Outcome, Worker
+from volsim.spec.job import Header
+
+
+class Demand(NamedTuple):
+    """What a run tells its pool."""
+
+    workers: int  # that it could use
+    live: int
+    seconds: float  # of work left
+
+
+class Allowance(NamedTuple):
+    """What the pool answers."""
+
+    live: int
+    requested: int  # live or still to start; more than can start is demand for an autoscaler
 
 
 class Ready(NamedTuple):
@@ -40,9 +57,11 @@ Event = Ready | Done | Lost | Crashed
 class Pool(ABC):
     """Workers have numbers, run their shards in order, and report through `next_event`."""
 
+    def now(self) -> float:
+        return time.monotonic()
+
     @abstractmethod
-    def capacity(self) -> int:
-        """How many workers to ask for."""
+    def allow(self, demand: Demand) -> Allowance: ...
 
     @abstractmethod
     def start(self, worker: int) -> None: ...
@@ -65,19 +84,20 @@ def describe(error: BaseException) -> str:
 class InProcessPool(Pool):
     """One worker on a thread, so that the main thread can still answer Ctrl-C."""
 
-    def __init__(self) -> None:
+    def __init__(self, header: Header) -> None:
+        self._header = header
         self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self._inboxes: dict[int, queue.SimpleQueue[Shard | None]] = {}
 
-    def capacity(self) -> int:
-        return 1
+    def allow(self, demand: Demand) -> Allowance:
+        return Allowance(1, 1)
 
     def start(self, worker: int) -> None:
         inbox = self._inboxes[worker] = queue.SimpleQueue()
         threading.Thread(target=self._serve, args=(worker, inbox), daemon=True).start()
 
     def _serve(self, number: int, inbox: "queue.SimpleQueue[Shard | None]") -> None:
-        worker = Worker()
+        worker = Worker(self._header.replicates, self._header.significance)
         try:
             worker.ready()
         except Exception as error:

@@ -1,7 +1,9 @@
 """Progress on standard error: a bar on a terminal, and plain lines anywhere else."""
 
+import contextlib
 import sys
 import time
+from collections import deque
 from typing import Self
 
 from rich.console import Console
@@ -9,7 +11,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from volsim.engine.scheduler import Scheduler
 
-_LOG_SECONDS = 10
+_LOG_SECONDS = 5
+_WINDOW_SECONDS = 30
 
 
 def duration(seconds: float) -> str:
@@ -22,8 +25,8 @@ def duration(seconds: float) -> str:
 class Reporter:
     def __init__(self, enabled: bool) -> None:
         self._enabled, self._last_line, self._stage = enabled, time.monotonic(), ""
-        self._working_since: float | None = None
         self._fraction = 0.0
+        self._recent: deque[tuple[float, int, float]] = deque()
         self._bar = Progress(
             BarColumn(16),
             TaskProgressColumn(),
@@ -50,7 +53,8 @@ class Reporter:
         if not self._bar.disable:
             self._bar.console.out(line, highlight=False)
         elif self._enabled:
-            print(line, file=sys.stderr, flush=True)
+            with contextlib.suppress(OSError):  # a log that has gone must not end the run
+                print(line, file=sys.stderr, flush=True)
 
     def stage(self, text: str) -> None:
         """Something with no measure of progress. A log hears of it once."""
@@ -61,24 +65,35 @@ class Reporter:
 
     def update(self, scheduler: Scheduler) -> None:
         tally, now = scheduler.tally, time.monotonic()
-        if self._working_since is None:
-            if not scheduler.workers:
-                waited = now - self._last_line >= _LOG_SECONDS
-                return self.stage("waiting for workers") if waited else None
-            self._working_since = now
+        if not tally.most_workers:
+            waited = now - self._last_line >= _LOG_SECONDS
+            return self.stage("waiting for workers") if waited else None
         if not tally.replicates:
             return self.stage("loading kernels (the first use of a method compiles it)")
-        elapsed, left = now - self._working_since, scheduler.seconds_left
-        self._fraction = max(self._fraction, tally.busy_seconds / (tally.busy_seconds + left))
-        working = max(elapsed - tally.compile_seconds / max(tally.most_workers, 1), 1e-3)
-        text = f"{tally.replicates:,} of {scheduler.backlog.replicates:,} replicates, "
-        if scheduler.compiling:
-            text += "compiling"
-        else:
-            # Until enough shards have come back to measure it, assume that every worker is busy.
-            pace = tally.busy_seconds / working if working > 10 else max(scheduler.workers, 1)
-            text += f"{tally.replicates / working:,.0f}/s, {duration(left / pace)} left"
+        self._fraction = max(self._fraction, scheduler.fraction_done)
+        text = f"{tally.replicates:,} of {scheduler.dispatcher.backlog.replicates:,} replicates, "
+        text += self._outlook(scheduler, now)
         self._bar.update(self._task, completed=self._fraction, description=text)
         if self._bar.disable and now - self._last_line >= _LOG_SECONDS:
             self._last_line = now
-            self.say(f"{self._fraction:.0%}: {text}.")
+            self.say(f"{int(100 * self._fraction)}%: {text}.")
+
+    def _outlook(self, scheduler: Scheduler, now: float) -> str:
+        """From the last half minute, since the pool and the method both change."""
+        if not scheduler.workers or scheduler.compiling:
+            self._recent.clear()
+            return "compiling" if scheduler.workers else "waiting for workers"
+        tally, recent = scheduler.tally, self._recent
+        recent.append((now, tally.replicates, tally.busy_seconds))
+        while now - recent[0][0] > _WINDOW_SECONDS:
+            recent.popleft()
+        elapsed, replicates, busy = (b - a for a, b in zip(recent[0], recent[-1], strict=True))
+        if elapsed > _WINDOW_SECONDS / 2 and busy:
+            rate, pace = replicates / elapsed, busy / elapsed
+        else:  # too few shards to measure by: assume that every worker is busy
+            rate, pace = (
+                scheduler.workers * tally.replicates / tally.busy_seconds,
+                scheduler.workers,
+            )
+        left = duration(scheduler.dispatcher.seconds_left / pace)
+        return f"{rate:,.{0 if rate >= 10 else 2}f}/s, {left} left"

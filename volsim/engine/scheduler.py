@@ -1,120 +1,147 @@
-"""Feed shards to workers and their results to the store."""
+"""Keep as many workers as are useful and allowed, feed them shards, and store what they return."""
 
 import itertools
-import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import assert_never
 
-from volsim.engine.pool import Crashed, Done, Event, Lost, Pool, Ready
+from volsim.engine.dispatch import MAX_ATTEMPTS, Dispatcher
+from volsim.engine.pool import Crashed, Demand, Done, Event, Lost, Pool, Ready
 from volsim.engine.shards import Backlog, Shard
+from volsim.engine.tally import Tally
 from volsim.errors import RunError
 from volsim.results.store import Store
 
-LONGEST_SHARD, SHORTEST_SHARD = 2.0, 0.05  # seconds aimed at
-MAX_ATTEMPTS = 3
-
 _DEPTH = 2  # shards in flight on a worker: the second hides the round trip to the driver
 _TICK = 0.1
+_WORTH_A_WORKER = 0.25  # seconds of work
+# A shard is late after three times its expected length, plus these seconds.
+_GRACE, _COMPILING_GRACE = 3.0, 45.0
 
 
 @dataclass
-class Tally:
-    replicates: int = 0
-    shards: int = 0
-    retries: int = 0
-    most_workers: int = 0
-    worker_seconds: float = 0.0  # from each worker's being ready to its end
-    busy_seconds: float = 0.0
-    kernel_seconds: float = 0.0
-    compile_seconds: float = 0.0
-    given_up: list[str] = field(default_factory=list)
+class _Live:
+    ready_at: float
+    since: float = 0.0  # when it began its first shard
+    shards: deque[Shard] = field(default_factory=deque)
+    methods: set[str] = field(default_factory=set)  # that it has compiled
+    late: bool = False
+    leaving: bool = False
 
 
 class Scheduler:
     def __init__(self, backlog: Backlog, pool: Pool, store: Store) -> None:
-        self.backlog, self.tally = backlog, Tally()
+        self.tally = Tally()
+        self.dispatcher = Dispatcher(backlog, self.tally)
         self._pool, self._store = pool, store
         self._numbers = itertools.count()
-        self._starting: set[int] = set()
+        self._starting: dict[int, None] = {}  # in the order asked for
+        self._live: dict[int, _Live] = {}
         self._failed_starts = 0
-        self._live: dict[int, deque[Shard]] = {}
-        self._ready_at: dict[int, float] = {}
-        self._retries: deque[Shard] = deque()
-        self._open: dict[str, float] = defaultdict(float)  # guesses of unfinished shards
-        self._unfinished = 0
 
     @property
     def workers(self) -> int:
         return len(self._live)
 
     @property
-    def compiling(self) -> bool:
-        return any(shards and shards[0].probe for shards in self._live.values())
+    def running(self) -> int:
+        return sum(bool(live.shards) for live in self._live.values())
 
     @property
-    def seconds_left(self) -> float:
-        """Of work, on one worker."""
-        cut = sum(self.backlog.expected_seconds(*each) for each in self._open.items())
-        return self.backlog.seconds + max(cut, 0)
+    def queued(self) -> int:
+        behind = sum(max(len(live.shards) - 1, 0) for live in self._live.values())
+        return behind + self.dispatcher.waiting()
+
+    @property
+    def compiling(self) -> bool:
+        busy = [live for live in self._live.values() if live.shards]
+        return 2 * sum(live.shards[0].method not in live.methods for live in busy) >= len(busy) > 0
+
+    @property
+    def fraction_done(self) -> float:
+        """By cost."""
+        if self.dispatcher.finished and not self.tally.given_up:
+            return 1.0
+        done = self.tally.busy_seconds
+        return min(done / (done + self.dispatcher.seconds_left + 1e-9), 0.999)
 
     def run(self, tick: Callable[[], None]) -> None:
         """`tick` is called often, and may raise to stop the run."""
-        next_tick = 0.0
+        next_tick = self._pool.now()
         try:
-            while self.backlog or self._unfinished:
-                if time.monotonic() >= next_tick:
+            while not self.dispatcher.finished:
+                if self._pool.now() >= next_tick:
                     tick()
                     self._store.tick()
                     self._staff()
-                    next_tick = time.monotonic() + _TICK
+                    next_tick = self._pool.now() + _TICK
                 if event := self._pool.next_event(_TICK):
                     self._handle(event)
         finally:
             for worker in [*self._starting, *self._live]:
                 self._dismiss(worker)
 
+    def salvage(self) -> None:
+        """After a stop, store the results that had arrived but were still unread."""
+        while event := self._pool.next_event(0):
+            if isinstance(event, Done):
+                self._keep(event)
+
     def _staff(self) -> None:
-        while len(self._starting) + len(self._live) < self._pool.capacity():
+        if not self.dispatcher.backlog:
+            self._rescue_the_late()
+        # Demand is for the workers that make progress, and for those that the rest could occupy.
+        wanted = self.running + self.dispatcher.waiting(_WORTH_A_WORKER)
+        allowed = self._pool.allow(Demand(wanted, self.workers, self.dispatcher.seconds_left))
+        requested = min(wanted, allowed.requested)
+        while self._starting and self.workers + len(self._starting) > requested:
+            self._dismiss(next(reversed(self._starting)))
+        while self.workers + len(self._starting) < requested:
             worker = next(self._numbers)
-            self._starting.add(worker)
+            self._starting[worker] = None
             self._pool.start(worker)
-        for worker in self._live:
+        self.dispatcher.workers = max(self.workers + len(self._starting), 1)
+
+        spares = 1  # kept while shards are out, in case one is late or comes back
+        for rank, (worker, live) in enumerate(list(self._live.items())):
+            live.leaving = rank >= allowed.live
             self._feed(worker)
+            if not live.shards and not live.leaving and spares:
+                spares -= 1
+            elif all(shard.closed for shard in live.shards):
+                self._dismiss(worker)
+
+    def _rescue_the_late(self) -> None:
+        now, backlog = self._pool.now(), self.dispatcher.backlog
+        for live in self._live.values():
+            if live.shards and not live.late:
+                first = live.shards[0]
+                grace = _GRACE if first.method in live.methods else _COMPILING_GRACE
+                if (
+                    now - live.since
+                    > 3 * backlog.expected_seconds(first.method, first.guess) + grace
+                ):
+                    live.late = True
+                    for shard in live.shards:
+                        self.dispatcher.late(shard)
 
     def _dismiss(self, worker: int) -> None:
         self._pool.stop(worker)
-        self._starting.discard(worker)
-        if self._live.pop(worker, None) is not None:
-            self.tally.worker_seconds += time.monotonic() - self._ready_at.pop(worker)
+        self._starting.pop(worker, None)
+        if live := self._live.pop(worker, None):
+            self.tally.worker_seconds += self._pool.now() - live.ready_at
 
     def _feed(self, worker: int) -> None:
-        shards = self._live[worker]
-        while len(shards) < _DEPTH and (shard := self._next(shards)):
-            shards.append(shard)
+        live = self._live[worker]
+        while len(live.shards) < _DEPTH and not (live.leaving or live.late):
+            shard = self.dispatcher.next(live.shards[0] if live.shards else None)
+            if shard is None:
+                return
+            if not live.shards:
+                live.since = self._pool.now()
+            live.shards.append(shard)
             self._pool.submit(worker, shard)
-
-    def _next(self, ahead: deque[Shard]) -> Shard | None:
-        """Shards shrink as the work runs out, so that the workers finish together."""
-        if self._retries and not ahead:
-            return self._retries.popleft()
-        if not self.backlog:
-            return None
-        share = self.backlog.seconds / (2 * _DEPTH * (len(self._live) + len(self._starting)))
-        seconds = min(max(share, SHORTEST_SHARD), LONGEST_SHARD)
-        # Work of unknown or great length waits for whichever worker is free first.
-        unsure = bool(self._retries) or not self.backlog.all_timed
-        if ahead and (unsure or ahead[0].probe or self.backlog.step_seconds > seconds):
-            return None
-        shard = self.backlog.cut(seconds)
-        self._open[shard.method] += shard.guess
-        self._unfinished += 1
-        return shard
-
-    def _close(self, shard: Shard) -> None:
-        self._open[shard.method] -= shard.guess
-        self._unfinished -= 1
 
     def _handle(self, event: Event) -> None:
         worker = event.worker
@@ -122,54 +149,42 @@ class Scheduler:
             return
         match event:
             case Ready():
-                self._starting.remove(worker)
-                self._live[worker], self._ready_at[worker] = deque(), time.monotonic()
-                self._failed_starts = 0
-                self.tally.most_workers = max(self.tally.most_workers, len(self._live))
+                del self._starting[worker]
+                self._live[worker], self._failed_starts = _Live(self._pool.now()), 0
+                self.tally.most_workers = max(self.tally.most_workers, self.workers)
                 self._feed(worker)
-            case Done():
-                self._finish(event)
+            case Done(_, shard):
+                self._live[worker].methods.add(shard.method)
+                self._keep(event)
+                self._move_on(worker, shard)
             case Crashed(_, shard, reason):
-                self._live[worker].remove(shard)
-                self._retry(shard, reason)
+                self.dispatcher.returned(shard, reason)
+                self._move_on(worker, shard)
             case Lost(_, reason):
                 self._lose(worker, reason)
             case _:
                 assert_never(event)
 
-    def _finish(self, done: Done) -> None:
-        worker, shard, outcome = done
-        self._live[worker].remove(shard)
-        self._close(shard)
-        self.backlog.record(shard, outcome.seconds)
+    def _keep(self, done: Done) -> None:
+        if self.dispatcher.done(done.shard, done.outcome.seconds):
+            self.tally.count(done.shard, done.outcome)
+            for rows, summary in done.outcome.results:
+                self._store.add(rows, summary)
+
+    def _move_on(self, worker: int, shard: Shard) -> None:
+        live = self._live[worker]
+        live.shards.remove(shard)
+        live.since, live.late = self._pool.now(), live.late and bool(live.shards)
         self._feed(worker)
-        for rows in outcome.rows:
-            self._store.add(rows)
-        self.tally.shards += 1
-        self.tally.replicates += shard.replicates
-        self.tally.busy_seconds += outcome.seconds
-        self.tally.kernel_seconds += outcome.kernel_seconds
-        self.tally.compile_seconds += outcome.compile_seconds
 
     def _lose(self, worker: int, reason: str) -> None:
-        shards = self._live.get(worker)
+        live = self._live.get(worker)
         self._dismiss(worker)
-        if shards is None:
+        if live is None:
             self._failed_starts += 1
-            if not self._live and self._failed_starts >= MAX_ATTEMPTS:
+            # A node that dies can take every starting worker with it, so allow for that.
+            if not self._live and self._failed_starts >= MAX_ATTEMPTS * (len(self._starting) + 1):
                 raise RunError(f"no worker could start ({reason})")
-        elif shards:
-            self._retry(shards.popleft(), reason)  # only the one that was running is to blame
-            self._retries.extend(shards)
-
-    def _retry(self, shard: Shard, reason: str) -> None:
-        shard.attempts += 1
-        if shard.attempts < MAX_ATTEMPTS:
-            self.tally.retries += 1
-            self._retries.append(shard)
-        else:
-            self._close(shard)
-            self.tally.given_up.append(
-                f"{shard.replicates:,} replicates of {shard.method} "
-                f"failed {MAX_ATTEMPTS} times ({reason})"
-            )
+            return
+        for place, shard in enumerate(live.shards):
+            self.dispatcher.returned(shard, reason if place == 0 else None)

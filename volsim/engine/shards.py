@@ -1,7 +1,9 @@
 """The work that is left, and how it is cut into shards of about equal cost."""
 
+import json
+import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,9 +11,6 @@ from volsim.numerics import WIDTH
 from volsim.results.ledger import Ledger
 from volsim.spec.cells import Cell
 from volsim.spec.job import Job
-
-MAX_ROWS = 300_000
-"""Bounds the memory of a shard's result."""
 
 _TASK_SECONDS = 4e-4  # the overhead of starting on a cell
 _PROBE_SECONDS = 0.05
@@ -40,11 +39,21 @@ class Shard:
     tasks: list[Task]
     guess: float
     probe: bool  # whether the method had not been timed yet
-    attempts: int = 0
+    attempts: int = 0  # that failed
+    copies: int = 1  # with workers or waiting for one: a late shard is given out again
+    closed: bool = False  # stored or given up
 
     @property
     def replicates(self) -> int:
         return sum(len(task.replicates) for task in self.tasks)
+
+    def __str__(self) -> str:
+        cell, replicates = self.tasks[0]
+        settings = json.dumps({"simulate": cell.process.identity(), **cell.estimator.identity()})
+        others = f" and {len(self.tasks) - 1} more cells" if self.tasks[1:] else ""
+        return (
+            f"replicates {replicates[0]} to {replicates[-1]} of {self.method} at {settings}{others}"
+        )
 
 
 def missing_tasks(job: Job, ledger: Ledger) -> list[Task]:
@@ -105,13 +114,28 @@ class Backlog:
     def expected_seconds(self, method: str, guess: float) -> float:
         return guess * self._methods[method].correction
 
+    def count(self, seconds: float) -> int:
+        """About how many shards of that cost are left."""
+        waiting = [m for m in self._methods.values() if m.tasks]
+        return sum(
+            math.ceil(m.guess * m.correction / max(seconds, m.step_seconds)) for m in waiting
+        )
+
+    def drop(self, name: str, chosen: Callable[[Cell], bool]) -> int:
+        """Abandon some of a method's cells. Returns how many replicates that is."""
+        method = self._methods[name]
+        dropped = [task for task in method.tasks if chosen(task.cell)]
+        method.tasks = deque(task for task in method.tasks if not chosen(task.cell))
+        method.guess -= sum(task.guess for task in dropped)
+        return sum(len(task.replicates) for task in dropped)
+
     def record(self, shard: Shard, seconds: float) -> None:
         method = self._methods[shard.method]
         method.timed_guess = _MEMORY * method.timed_guess + shard.guess
         method.timed_seconds = _MEMORY * method.timed_seconds + max(seconds, 1e-6)
 
-    def cut(self, seconds: float) -> Shard:
-        """The next shard, of about that cost."""
+    def cut(self, seconds: float, most_rows: int) -> Shard:
+        """The next shard, of about that cost. `most_rows` bounds the memory of its result."""
 
         def priority(name: str) -> tuple[int, int, float]:
             m = self._methods[name]
@@ -127,7 +151,7 @@ class Backlog:
         while method.tasks:
             task = method.tasks[0]
             guess, size = task.guess, task.rows
-            share = min((budget - shard.guess) / guess, (MAX_ROWS - rows) / size)
+            share = min((budget - shard.guess) / guess, (most_rows - rows) / size)
             if share < 1 and shard.tasks:
                 break  # a cell is split only if it is too big for a shard of its own
             method.tasks.popleft()

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volsim._version import __version__
 from volsim.engine.shards import Task
 from volsim.numerics import WIDTH
+from volsim.numerics.cache import source_checksum
 from volsim.results.rows import Rows
+from volsim.results.summary import CellSummary
 
 _BATCH_VALUES = 250_000  # numbers in a batch of datasets: it then stays in the processor's cache
 
 
 class Outcome(NamedTuple):
-    rows: list[Rows]
+    results: list[tuple[Rows, CellSummary | None]]  # a summary if the task was a whole cell
     seconds: float  # compiling aside
     kernel_seconds: float
     compile_seconds: float
@@ -32,15 +35,33 @@ def compute(task: Task) -> Rows:
     return Rows.join(parts)
 
 
+def build() -> str:
+    """Workers and driver must agree on this, or one cell could mix two sets of numbers."""
+    return f"{__version__} (kernels {source_checksum()})"
+
+
 class Worker:
-    def ready(self) -> None:
+    def __init__(self, replicates: int, significance: float) -> None:
+        self._whole, self._significance = range(replicates), significance
+
+    def ready(self) -> str:
         """Load the compiler, so that the first shard's timing does not include that."""
         import volsim.numerics.variates  # noqa: F401
+
+        return build()
+
+    def _result(self, task: Task) -> tuple[Rows, CellSummary | None]:
+        rows = compute(task)
+        if task.replicates != self._whole:
+            return rows, None
+        return rows, CellSummary.of_rows(rows, task.cell.truth, self._significance)
 
     def run(self, tasks: list[Task]) -> Outcome:
         from volsim.numerics.jit import CLOCK
 
         start, in_kernels, compiling = time.perf_counter(), CLOCK.total, CLOCK.compiling
-        rows = [compute(task) for task in tasks]
+        results = [self._result(task) for task in tasks]
         seconds, compiling = time.perf_counter() - start, CLOCK.compiling - compiling
-        return Outcome(rows, seconds - compiling, CLOCK.total - in_kernels - compiling, compiling)
+        return Outcome(
+            results, seconds - compiling, CLOCK.total - in_kernels - compiling, compiling
+        )

@@ -79,6 +79,11 @@ class Estimator(Model):
     advice: ClassVar[Mapping[str, str]] = {}
     """What each of its failures and warnings means, and what to try."""
 
+    @property
+    def iterations(self) -> int:
+        """MCMC iterations per dataset."""
+        return 0
+
     def check(self, layout: Layout) -> None:
         """Raise `SettingError` if such datasets cannot be estimated with these settings."""
 

@@ -33,16 +33,23 @@ def cache_root() -> Path:
 
 
 @functools.cache
+def source_checksum() -> str:
+    """Of all the code that makes a replicate's numbers."""
+    digest = hashlib.sha256()
+    for layer in ("numerics", "inference", "models"):
+        for source in sorted((_PACKAGE / layer).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+@functools.cache
 def kernel_folder() -> Path:
     """The folder for these sources, this compiler and this processor."""
     import numba
     from numba.core.registry import cpu_target
 
     target = cpu_target.target_context.codegen().magic_tuple()
-    digest = hashlib.sha256(repr((sys.version, numba.__version__, target, WIDTH)).encode())
-    for layer in ("numerics", "inference", "models"):
-        for source in sorted((_PACKAGE / layer).rglob("*.py")):
-            digest.update(source.read_bytes())
-    folder = cache_root() / digest.hexdigest()[:20]
+    key = repr((source_checksum(), sys.version, numba.__version__, target, WIDTH))
+    folder = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:20]
     folder.mkdir(exist_ok=True)
     return folder

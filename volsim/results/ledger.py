@@ -1,6 +1,7 @@
 """Which replicates of which cells are stored, and where."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +17,8 @@ class Ledger:
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts = list(parts)
         blocks = [np.empty((0, 6), np.int64)]
-        for number, (_, pieces) in enumerate(self.parts):
-            sizes = (pieces[:, STOP] - pieces[:, START]) * pieces[:, PARAMETERS]
+        for number, part in enumerate(self.parts):
+            pieces, sizes = part.pieces, part.sizes
             place = [np.full(len(pieces), number), np.cumsum(sizes) - sizes]
             blocks.append(np.column_stack([pieces, *place]))
         pieces = np.concatenate(blocks)
@@ -26,7 +27,8 @@ class Ledger:
 
     @classmethod
     def read(cls, folder: Folder, names: Sequence[str]) -> "Ledger":
-        ledger = cls([read_footer(folder, name) for name in names])
+        with ThreadPoolExecutor(8) as threads:  # on S3 each footer is a round trip
+            ledger = cls(list(threads.map(lambda name: read_footer(folder, name), names)))
         before, after = ledger._pieces[:-1], ledger._pieces[1:]
         twice = (before[:, CELL] == after[:, CELL]) & (before[:, STOP] > after[:, START])
         if twice.any():

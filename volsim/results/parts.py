@@ -50,6 +50,12 @@ class Part(NamedTuple):
     name: str
     pieces: NDArray[np.int64]  # rows of (cell, start, stop, parameters), in the file's order
 
+    @property
+    def sizes(self) -> NDArray[np.int64]:
+        """Rows in each piece."""
+        _, start, stop, parameters = self.pieces.T
+        return (stop - start) * parameters
+
 
 def part_names(folder: Folder) -> list[str]:
     return [name for name in folder.names(_SUBFOLDER) if _NAME.fullmatch(name)]
@@ -113,7 +119,9 @@ def write_part(folder: Folder, pieces: Sequence[Rows]) -> tuple[Part, int]:
     return Part(name, np.array(listed, np.int64)), size
 
 
-def _damaged(folder: Folder, name: str) -> InputError:
+def _unreadable(folder: Folder, name: str, error: Exception) -> Exception:
+    if isinstance(error, OSError) and (error.errno or "AWS Error" in str(error)):
+        return error  # the store failed, and the file may be sound
     return InputError(
         f"{folder}/{name} is damaged. Delete it and run the job again to recompute its replicates"
     )
@@ -125,8 +133,8 @@ def read_footer(folder: Folder, name: str) -> Part:
             return Part(
                 name, np.array(json.loads(pq.read_metadata(file).metadata[_FOOTER]), np.int64)
             )
-        except (OSError, ValueError, KeyError, TypeError):
-            raise _damaged(folder, name) from None
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise _unreadable(folder, name, error) from None
 
 
 def _labels(column: Any, usual: str) -> Labels:
@@ -158,8 +166,8 @@ class PartReader:
         file = self._file(name)
         try:
             table = file.read_row_group(group, [*COLUMNS, "status", "warning"], use_threads=False)
-        except (OSError, ValueError):
-            raise _damaged(self._folder, name) from None
+        except (OSError, ValueError) as error:
+            raise _unreadable(self._folder, name, error) from None
         values = np.array([table[column].to_numpy() for column in COLUMNS])
         return values, _labels(table["status"], OK), _labels(table["warning"], "")
 

@@ -1,7 +1,6 @@
 """SQL over a results folder, by DuckDB."""
 
 import contextlib
-import glob
 import tempfile
 from collections.abc import Iterator
 from typing import Any
@@ -27,8 +26,7 @@ def _register(connection: Any, snapshot: Snapshot, sql: str) -> None:
     cells |= {name: snapshot.catalog[name] for name in ("estimator", "cell")}
     connection.register("_cells", pa.table(cells))
     if snapshot.parts:
-        paths = [glob.escape(str(snapshot.folder.path / name)) for name in snapshot.parts]
-        connection.read_parquet(paths, hive_partitioning=False).create_view("_rows")
+        snapshot.folder.scan(connection, snapshot.parts).create_view("_rows")
     else:
         connection.register("_rows", SCHEMA.empty_table())
     connection.execute(_ESTIMATES)

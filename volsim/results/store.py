@@ -1,7 +1,9 @@
 """A results folder, opened by the one run that may write to it."""
 
 import contextlib
+import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -19,6 +21,7 @@ from volsim.spec.job import Job
 
 _PART_ROWS = 1_000_000
 _PART_PIECES = 10_000
+_WRITERS = min(os.cpu_count() or 1, 4)  # encoding and uploading both release the GIL
 # Finished work waits in memory for a tenth of the run so far, within these bounds in seconds.
 # A kill then loses little, and a long run does not leave a flood of small files.
 _SHORTEST_WAIT, _LONGEST_WAIT = 3.0, 300.0
@@ -56,21 +59,24 @@ class Store:
         self.folder, self._job, self._overwrite = folder, job, overwrite
         self._catalog = catalog.describe(job)
         self._manifest = manifest.begin(job.resolved())
-        self._writer = ThreadPoolExecutor(1, "volsim-writer")
-        self._writing: Future[tuple[Part, int]] | None = None
+        self._summary = summary.Summary(
+            self._catalog, job.header.replicates, job.header.significance
+        )
+        self._writers = ThreadPoolExecutor(_WRITERS, "volsim-writer")
+        self._writing: deque[Future[tuple[Part, int]]] = deque()
         self._waiting: list[Rows] = []
         self._waiting_rows = 0
         self._opened = self._flushed = time.monotonic()
         self.ledger = Ledger([])  # as the run found it
         self._parts: list[Part] = []
-        self.bytes_written = 0
+        self.bytes_written = self.rows_written = 0
 
     @classmethod
     @contextlib.contextmanager
     def open(cls, folder: Folder, job: Job, overwrite: bool) -> Iterator["Store"]:
         """Lock and check the folder. Nothing in it changes until `begin`."""
         store = cls(folder, job, overwrite)
-        with folder.locked(), store._writer:
+        with store._summary, folder.locked(), store._writers:
             try:
                 store.ledger = inspect(folder, job, store._catalog, overwrite)
             except OSError as error:
@@ -106,7 +112,10 @@ class Store:
             self.folder.delete(name)
         catalog.write(self.folder, self._catalog)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Rows, whole_cell: summary.CellSummary | None = None) -> None:
+        """A worker that had a whole cell has summarised it, which saves reading it back."""
+        if whole_cell:
+            self._summary.add(rows.cell, whole_cell)
         self._waiting.append(rows)
         self._waiting_rows += rows.size
         if self._waiting_rows >= _PART_ROWS or len(self._waiting) >= _PART_PIECES:
@@ -115,44 +124,43 @@ class Store:
     def tick(self) -> None:
         """Write what has waited long enough, and raise the error of a write that failed."""
         now = time.monotonic()
-        if self._writing and self._writing.done():
+        while self._writing and self._writing[0].done():
             self._finish_writing()
         if now - self._flushed > min(max((now - self._opened) / 10, _SHORTEST_WAIT), _LONGEST_WAIT):
             self._start_writing()
 
     def _start_writing(self) -> None:
-        """Waits for the last write, so that a slow disk slows the run instead of filling memory."""
+        """Waits for a free writer, so that a slow disk slows the run instead of filling memory."""
         if self._waiting:
-            self._finish_writing()
-            self._writing = self._writer.submit(write_part, self.folder, self._waiting)
+            if len(self._writing) == _WRITERS:
+                self._finish_writing()
+            self._writing.append(self._writers.submit(write_part, self.folder, self._waiting))
             self._waiting, self._waiting_rows, self._flushed = [], 0, time.monotonic()
 
     def _finish_writing(self) -> None:
-        writing, self._writing = self._writing, None
-        if writing:
-            part, size = writing.result()
-            self._parts.append(part)
-            self.bytes_written += size
+        part, size = self._writing.popleft().result()
+        self._parts.append(part)
+        self.bytes_written += size
+        self.rows_written += int(part.sizes.sum())
 
     def flush(self) -> None:
         self._start_writing()
-        self._finish_writing()
+        while self._writing:
+            self._finish_writing()
 
     def summarise(self, after_each_cell: Callable[[], None]) -> None:
-        header = self._job.header
-        with summary.Summary(self._catalog, header.replicates, header.significance) as gathered:
-            for _ in gathered.add_stored(PartReader(self.folder), Ledger(self._parts)):
-                after_each_cell()
-            tables = gathered.tables()
-            first = next(tables)
-            with (
-                self.folder.create(summary.FILE) as file,
-                pq.ParquetWriter(file, first.schema, compression="zstd") as writer,
-            ):
-                writer.write_table(first)
-                for table in tables:
-                    writer.write_table(table)
-            self._manifest |= {"complete": True, "problems": gathered.problems()}
+        for _ in self._summary.add_stored(PartReader(self.folder), Ledger(self._parts)):
+            after_each_cell()
+        tables = self._summary.tables()
+        first = next(tables)
+        with (
+            self.folder.create(summary.FILE) as file,
+            pq.ParquetWriter(file, first.schema, compression="zstd") as writer,
+        ):
+            writer.write_table(first)
+            for table in tables:
+                writer.write_table(table)
+        self._manifest |= {"complete": True, "problems": self._summary.problems()}
 
     def close(self, timings: dict[str, Any]) -> None:
         self._manifest["timings"] |= {"ended": manifest.now(), **timings}

@@ -8,7 +8,7 @@ temporary file until they are wanted in the job's order. Memory holds one cell a
 import os
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,7 +22,7 @@ from volsim.models.base import Floats
 from volsim.results.catalog import swept_columns
 from volsim.results.ledger import OFFSET, PART, Ledger
 from volsim.results.parts import PartReader
-from volsim.results.rows import Labels
+from volsim.results.rows import Labels, Rows
 
 FILE = "summary.parquet"
 
@@ -46,6 +46,13 @@ class CellSummary(NamedTuple):
         ]
         table = np.hstack([np.tile(np.array(counts), (len(measures), 1)), measures])
         return cls(table, status.counts(), warning.counts())
+
+    @classmethod
+    def of_rows(
+        cls, rows: Rows, truth: Sequence[float | None], significance: float
+    ) -> "CellSummary":
+        measures = performance(rows.values, np.array(truth, np.float64), significance)
+        return cls.of(measures, rows.status, rows.warning)
 
 
 def _summarise_stored(

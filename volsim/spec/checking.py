@@ -1,6 +1,5 @@
 """Build settings from a user's values, or say in one sentence why not."""
 
-import functools
 import json
 import os
 from collections.abc import Callable, Mapping
@@ -16,7 +15,7 @@ from volsim.spec.tables import dotted
 
 S = TypeVar("S", bound=Settings)
 
-Reader = Callable[[str], Table]
+Locate = Callable[[str], Path]
 
 _REQUIREMENTS = {
     "int_type": "a whole number",
@@ -36,9 +35,23 @@ _REQUIREMENTS = {
 }
 
 
-def reader(folder: Path) -> Reader:
-    """Reads the files that a job names, each once."""
-    return functools.cache(lambda name: Table(name, read_matrix(folder / os.path.expanduser(name))))
+def beside(folder: Path) -> Locate:
+    return lambda name: folder / os.path.expanduser(name)
+
+
+class Reader:
+    """Reads the files that a job names, each once, and remembers where they were."""
+
+    def __init__(self, locate: Locate) -> None:
+        self._locate = locate
+        self._tables: dict[str, Table] = {}
+        self.files: dict[str, Path] = {}
+
+    def __call__(self, name: str) -> Table:
+        if name not in self._tables:
+            self.files[name] = self._locate(name)
+            self._tables[name] = Table(name, read_matrix(self.files[name]))
+        return self._tables[name]
 
 
 def choose(kinds: Mapping[str, type[S]], name: Any, where: str, noun: str) -> type[S]:

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Generic, NamedTuple, TypeVar
 
 from pydantic import Field
@@ -14,7 +15,7 @@ from volsim.models.registry import METHODS, PROCESSES
 from volsim.models.settings import Real, SettingError, Settings, Table, Whole
 from volsim.spec import overrides
 from volsim.spec.cells import Cell
-from volsim.spec.checking import Reader, build, choose, reader, sentence
+from volsim.spec.checking import Locate, Reader, beside, build, choose, sentence
 from volsim.spec.source import JobLike, Source, find
 from volsim.spec.sweep import MAX_CELLS, Grid
 from volsim.spec.tables import Key, discard, dotted, lookup
@@ -93,6 +94,7 @@ class Job:
     header: Header
     process: Family[Process]
     estimators: dict[str, Family[Estimator]]
+    files: dict[str, Path]  # that it names
 
     def __iter__(self) -> Iterator[Entry]:
         process_columns = {dotted(*key): key for key in self.process.grid.keys}
@@ -178,7 +180,7 @@ def _name(header: Header, source: Source) -> str:
     return safe
 
 
-def _check(source: Source) -> Job:
+def _check(source: Source, read: Reader) -> Job:
     if "data" in source.document:
         raise InputError("data: this version runs studies only, which have [simulate]")
     header = build(Header, source.document, "")
@@ -196,7 +198,6 @@ def _check(source: Source) -> Job:
     if (cells := grid.size * sum(each.size for each in grids.values())) > MAX_CELLS:
         raise InputError(f"the sweeps make {cells:,} cells. The limit is {MAX_CELLS:,}")
 
-    read = reader(source.folder)
     process = _family(
         _kind(PROCESSES, header.simulate, "model", "simulate"), grid, "simulate", read
     )
@@ -204,16 +205,16 @@ def _check(source: Source) -> Job:
         label: _family(_kind(METHODS, table, "method", where), grids[where], where, read)
         for label, (where, table) in zip(header.estimators, tables.items(), strict=True)
     }
-    job = Job(_name(header, source), header, process, estimators)
+    job = Job(_name(header, source), header, process, estimators, read.files)
     _check_pairs(job)
     return job
 
 
-def load_job(job: JobLike, assignments: Sequence[str] = ()) -> Job:
+def load_job(job: JobLike, assignments: Sequence[str] = (), locate: Locate | None = None) -> Job:
     """Read a job, apply `--set`, and check every cell."""
     source = find(job)
     overrides.apply(source.document, list(assignments))
     try:
-        return _check(source)
+        return _check(source, Reader(locate or beside(source.folder)))
     except InputError as error:
         raise InputError(f"{source.origin}: {error}") from None

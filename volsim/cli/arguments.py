@@ -1,0 +1,19 @@
+"""Arguments that several commands take."""
+
+from typing import Annotated
+
+import typer
+
+JobArgument = Annotated[
+    str, typer.Argument(metavar="JOB", help="A job file, or the name of a bundled job.")
+]
+FolderArgument = Annotated[
+    str, typer.Argument(metavar="DIR", help="A results folder or s3:// URI.")
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change the job: a dotted key, a TOML value."),
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Discard the stored results and start again.")
+]

@@ -1,0 +1,66 @@
+"""Join a running Ray cluster as a driver."""
+
+import contextlib
+import ipaddress
+import logging
+import os
+import socket
+import sys
+import warnings
+from collections.abc import Iterator
+from urllib.parse import urlsplit
+
+from volsim.engine.pool import describe
+from volsim.engine.switches import QUIET, environment, staying_on_loopback
+from volsim.errors import InputError
+
+TOKEN_ADVICE = "Set RAY_AUTH_TOKEN to the cluster's token, or put it in ~/.ray/auth_token"
+
+
+def _is_loopback(address: str) -> bool:
+    """Also refuses at once an address that Ray would keep trying for minutes."""
+    try:
+        parts = urlsplit(f"//{address}")
+        if "://" in address or not (parts.hostname and parts.port):
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            "run --address takes auto, or the head's HOST:PORT (usually port 6379). "
+            "For an http:// address use volsim submit"
+        ) from None
+    try:
+        with socket.create_connection((parts.hostname, parts.port), timeout=5) as connection:
+            return ipaddress.ip_address(connection.getpeername()[0]).is_loopback
+    except OSError as error:
+        raise InputError(
+            f"no Ray cluster answers at {address}: {error.strerror or error}"
+        ) from None
+
+
+@contextlib.contextmanager
+def attached_ray(address: str) -> Iterator[None]:
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        raise InputError("this program is already connected to Ray. Leave out the address")
+    if address == "auto":
+        address = os.environ.get("RAY_ADDRESS") or address
+    local = address != "auto" and _is_loopback(address)
+    switches = QUIET | {"RAY_BACKEND_LOG_LEVEL": "fatal"}
+    with environment(switches), staying_on_loopback() if local else contextlib.nullcontext():
+        import ray
+
+        try:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False)
+            except ray.exceptions.AuthenticationError:
+                raise InputError(
+                    f"the cluster at {address} refused the token. {TOKEN_ADVICE}"
+                ) from None
+            except Exception as error:
+                raise InputError(
+                    f"cannot join the Ray cluster at {address} ({describe(error)}). run --address "
+                    "works on one of its nodes; from elsewhere use volsim submit"
+                ) from None
+            yield
+        finally:
+            ray.shutdown()

@@ -1,0 +1,112 @@
+"""Which shard goes out next, and what becomes of one that fails or is late."""
+
+from collections import Counter, defaultdict, deque
+
+from volsim.engine.shards import Backlog, Shard
+from volsim.engine.tally import Tally
+
+SHORTEST_SHARD = 0.05  # seconds
+MAX_ROWS = 300_000  # in a shard
+MAX_ATTEMPTS = 3
+
+_ROWS_IN_FLIGHT = 100_000_000  # a shard from each worker: what a stalled store can leave in memory
+_MAX_COPIES = 3
+# Shards given up before the rest of their cell is too, and, in a row, the rest of their method.
+_PER_CELL, _PER_METHOD = 2, 8
+
+
+def longest_shard(workers: int) -> float:
+    """Seconds. Longer on a large pool, so that the driver hears from about 100 a second at most."""
+    return min(max(workers / 100, 2.0), 10.0)
+
+
+class Dispatcher:
+    def __init__(self, backlog: Backlog, tally: Tally) -> None:
+        self.backlog, self._tally = backlog, tally
+        self.workers = 1  # that shards are sized for
+        self._again: deque[Shard] = deque()
+        self._open = 0
+        self._open_guesses: dict[str, float] = defaultdict(float)
+        self._lost_in_cell: Counter[int] = Counter()
+        self._lost_in_a_row: Counter[str] = Counter()
+
+    @property
+    def finished(self) -> bool:
+        return not self._open and not self.backlog
+
+    @property
+    def seconds_left(self) -> float:
+        """Of work, on one worker."""
+        cut = sum(self.backlog.expected_seconds(*each) for each in self._open_guesses.items())
+        return self.backlog.seconds + max(cut, 0)
+
+    def waiting(self, seconds: float | None = None) -> int:
+        """About how many shards no worker has yet, if the rest were cut to that length."""
+        return len(self._again) + self.backlog.count(seconds or self._length())
+
+    def _length(self) -> float:
+        """Shards shrink as the work runs out, so that the workers finish together."""
+        share = self.backlog.seconds / (3 * self.workers)
+        return min(max(share, SHORTEST_SHARD), longest_shard(self.workers))
+
+    def next(self, running: Shard | None) -> Shard | None:
+        """A shard for an idle worker, or one to wait behind the shard that it is running."""
+        while self._again and self._again[0].closed:
+            self._again.popleft()
+        if self._again:
+            return None if running else self._again.popleft()
+        if not self.backlog:
+            return None
+        seconds = self._length()
+        # Work of unknown or great length waits for whichever worker is free first.
+        if running and (
+            running.probe or not self.backlog.all_timed or self.backlog.step_seconds > seconds
+        ):
+            return None
+        shard = self.backlog.cut(seconds, min(MAX_ROWS, _ROWS_IN_FLIGHT // self.workers))
+        self._open += 1
+        self._open_guesses[shard.method] += shard.guess
+        return shard
+
+    def _close(self, shard: Shard) -> None:
+        shard.closed = True
+        self._open -= 1
+        self._open_guesses[shard.method] -= shard.guess
+
+    def done(self, shard: Shard, seconds: float) -> bool:
+        """Whether this is the first result of the shard, and so the one to keep."""
+        if shard.closed:
+            return False
+        self._close(shard)
+        self.backlog.record(shard, seconds)
+        self._lost_in_a_row[shard.method] = 0
+        return True
+
+    def late(self, shard: Shard) -> None:
+        """Give it to a second worker too. Both would return the same bits."""
+        if not shard.closed and shard.copies < _MAX_COPIES:
+            shard.copies += 1
+            self._tally.retries += 1
+            self._again.append(shard)
+
+    def returned(self, shard: Shard, fault: str | None) -> None:
+        """A worker will not finish it. Without a `fault`, it had not started."""
+        shard.attempts += fault is not None
+        if shard.closed or shard.copies > 1:
+            shard.copies -= 1
+        elif shard.attempts < MAX_ATTEMPTS:
+            self._tally.retries += 1
+            self._again.append(shard)
+        else:
+            self._give_up(shard, fault or "its worker was lost")
+
+    def _give_up(self, shard: Shard, fault: str) -> None:
+        self._close(shard)
+        self._lost_in_cell.update(task.cell.id for task in shard.tasks)
+        self._lost_in_a_row[shard.method] += 1
+        hopeless = self._lost_in_a_row[shard.method] >= _PER_METHOD
+        dropped = self.backlog.drop(
+            shard.method, lambda cell: hopeless or self._lost_in_cell[cell.id] >= _PER_CELL
+        )
+        rest = f", and {dropped:,} more replicates like them untried" if dropped else ""
+        self._tally.given_up.append(f"{shard} after {shard.attempts} tries ({fault}){rest}")

@@ -1,0 +1,105 @@
+"""One actor on a cluster's head that every run reports to. Import this only once Ray is connected.
+
+It serves all their metrics on one port, and tells each what the others want. It keeps nothing that
+the next reports would not restore, and a run carries on without it.
+"""
+
+import contextlib
+import os
+import secrets
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, Self
+
+import ray
+
+from volsim.engine.metrics import SILENT_SECONDS, Board, Reading
+from volsim.engine.pool import Allowance, Demand, describe
+from volsim.engine.sharing import allowance
+
+DEFAULT_PORT = 9464
+NAME, NAMESPACE = "volsim-hub", "volsim"
+
+_REPORT_SECONDS = 0.5
+_PATIENCE = 30.0  # a hub takes a few seconds to start, or to restart
+
+
+class Hub:
+    def __init__(self) -> None:
+        self._board = Board()
+        self._demands: dict[str, tuple[float, Demand]] = {}
+
+    def report(
+        self, run: str, reading: Reading | None, demand: Demand | None
+    ) -> tuple[dict[str, Demand], str | None]:
+        """Returns the live runs' demands, and any fault of the endpoint. No demand is goodbye."""
+        now = time.monotonic()
+        self._demands = {
+            r: d for r, d in self._demands.items() if r != run and d[0] > now - SILENT_SECONDS
+        }
+        if demand:
+            self._demands[run] = now, demand
+        if reading:
+            self._board.post(run, reading)
+        port = os.environ.get("VOLSIM_METRICS_PORT", str(DEFAULT_PORT))
+        host = os.environ.get("VOLSIM_METRICS_HOST") or ray.util.get_node_ip_address()
+        problem = self._board.serve(host, int(port) if port.isdecimal() else -1)
+        return {name: each for name, (_, each) in self._demands.items()}, problem
+
+
+class Link:
+    """A run's side of that. It reports from a thread, so that the hub cannot hold up the run."""
+
+    def __init__(self, most_workers: int, warn: Callable[[str], None]) -> None:
+        self._reading: Reading | None = None
+        self._run, self._most_workers, self._warn = secrets.token_hex(8), most_workers, warn
+        self._demand: Demand | None = None
+        self._others: dict[str, Demand] = {}
+        self._cores = int(ray.cluster_resources().get("CPU", 0))
+        self._hub: Any = None
+        self._warned = False
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._keep_reporting, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._thread.join(5)
+
+    def post(self, reading: Reading) -> None:
+        self._reading = reading
+
+    def allow(self, demand: Demand) -> Allowance:
+        self._demand = demand._replace(workers=min(demand.workers, self._most_workers))
+        allowed = allowance(self._run, self._others | {self._run: self._demand}, self._cores)
+        return allowed._replace(live=min(allowed.live, self._most_workers))
+
+    def _report(self, demand: Demand | None) -> str | None:
+        self._cores = int(ray.cluster_resources().get("CPU", 0))
+        if self._hub is None:
+            options: dict[str, Any] = {"name": NAME, "namespace": NAMESPACE, "lifetime": "detached"}
+            on_the_head = ray.remote(num_cpus=0, resources={"node:__internal_head__": 0.001})
+            self._hub = on_the_head(Hub).options(get_if_exists=True, **options).remote()
+        call = self._hub.report.remote(self._run, self._reading, demand)
+        self._others, problem = ray.get(call, timeout=_REPORT_SECONDS * 8)
+        return problem
+
+    def _keep_reporting(self) -> None:
+        answered = time.monotonic()
+        while not self._stopping.wait(_REPORT_SECONDS):
+            try:
+                problem, answered = self._report(self._demand), time.monotonic()
+            except Exception as error:
+                self._hub, problem = None, None
+                if time.monotonic() - answered > _PATIENCE:
+                    self._others = {}
+                    problem = f"metrics and fair sharing are off ({describe(error)})"
+            if problem and not self._warned:
+                self._warned = True
+                self._warn(f"Warning: {problem}. The run goes on.")
+        with contextlib.suppress(Exception):
+            self._report(None)

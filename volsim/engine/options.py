@@ -1,0 +1,69 @@
+"""How and where to run a job. None of this changes its numbers."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from volsim.engine.embedded import available_cores
+from volsim.errors import InputError, brief
+from volsim.results.folder import Folder
+from volsim.results.local import LocalFolder
+from volsim.results.location import open_folder
+
+MAX_CLUSTER_WORKERS = 10_000
+
+_DURABLE = "Give --out an s3:// URI, or an absolute path on storage that outlives the job"
+
+
+def _check_range(name: str, value: int | None, least: int, most: int) -> None:
+    if value is not None and (type(value) is not int or not least <= value <= most):
+        raise InputError(
+            f"{name} must be a whole number from {least} to {most:,}, not {brief(value)}"
+        )
+
+
+def refuse_relative(folder: Folder) -> None:
+    """A submitted job runs in a temporary folder."""
+    if isinstance(folder, LocalFolder) and not os.path.isabs(str(folder)):
+        raise InputError(f"{folder} would vanish with the job's temporary folder. {_DURABLE}")
+
+
+def _refuse_temporary(folder: LocalFolder) -> None:
+    """What can only be told on the machine where a submitted job runs."""
+    refuse_relative(folder)
+    path = folder.path.resolve()
+    if any(
+        part.startswith("session_") and (Path(*path.parts[:i], part, "sockets")).is_dir()
+        for i, part in enumerate(path.parts)
+    ):
+        raise InputError(
+            f"{folder} is in Ray's session folder, and would vanish with it. {_DURABLE}"
+        )
+    on_a_volume = any(map(os.path.ismount, [path, *path.parents][:-1]))
+    if "KUBERNETES_SERVICE_HOST" in os.environ and (not on_a_volume or path.is_relative_to("/tmp")):
+        raise InputError(
+            f"{folder} is not on a lasting volume, and would vanish with the pod. {_DURABLE}"
+        )
+
+
+@dataclass(frozen=True)
+class Options:
+    out: str | os.PathLike[str] | None = None
+    workers: int | None = None
+    overwrite: bool = False
+    progress: bool = True
+    address: str | None = None
+    metrics_port: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.address is None:
+            _check_range("workers", self.workers, 0, max(16, 4 * available_cores()))
+        else:
+            _check_range("workers on a cluster", self.workers, 1, MAX_CLUSTER_WORKERS)
+        _check_range("the metrics port", self.metrics_port, 1, 65_535)
+
+    def folder(self, name: str) -> Folder:
+        folder = open_folder(f"results/{name}" if self.out is None else self.out)
+        if isinstance(folder, LocalFolder) and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
+            _refuse_temporary(folder)
+        return folder

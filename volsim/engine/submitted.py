@@ -1,0 +1,38 @@
+"""What runs on the cluster when a job is submitted: `python -m volsim.engine.submitted`.
+
+Clients of any release start this module, so its name and the request's `version` must not change.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+from volsim._version import __version__
+from volsim.errors import InputError, RunError, as_sentence
+
+REQUEST = "request.json"
+
+
+def _run() -> None:
+    request = json.loads(Path(REQUEST).read_text("utf-8"))
+    if request["version"] != __version__:
+        raise InputError(
+            f"the cluster has volsim {__version__}, and the job was checked by volsim "
+            f"{request['version']}. Install the same version on both"
+        )
+    from volsim.engine.driver import run_job
+    from volsim.engine.options import Options
+    from volsim.results.notes import notes
+    from volsim.spec.job import load_job
+
+    job = load_job(request["job"], locate=lambda name: Path(request["files"][name]))
+    for line in notes(run_job(job, Options(address="auto", **request["options"]))):
+        print(line, file=sys.stderr)
+
+
+if __name__ == "__main__":
+    try:
+        _run()
+    except (InputError, RunError) as error:
+        print(as_sentence(error), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

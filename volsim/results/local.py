@@ -1,0 +1,91 @@
+"""Results on a local or shared disk."""
+
+import contextlib
+import glob
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+from filelock import FileLock, Timeout
+
+from volsim.errors import InputError
+from volsim.results.folder import LOCK, Folder
+
+_UNFINISHED = ".volsim-unfinished-"
+
+
+@contextlib.contextmanager
+def _new_file(path: Path) -> Iterator[IO[bytes]]:
+    """Where the system can, the file gets its name only once it is written and on the disk."""
+    try:
+        descriptor, nameless = os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666), True
+    except (AttributeError, OSError):
+        descriptor, nameless = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666), False
+    with open(descriptor, "wb") as file:
+        yield file
+        file.flush()
+        os.fsync(descriptor)
+        if nameless:  # any descriptor will do: it makes Python call linkat, which follows the link
+            os.link(f"/proc/self/fd/{descriptor}", path, src_dir_fd=descriptor)
+
+
+class LocalFolder(Folder):
+    def __init__(self, location: str) -> None:
+        super().__init__(location)
+        self.path = Path(os.path.expanduser(location)).absolute()
+
+    def exists(self, name: str) -> bool:
+        return os.path.lexists(self.path / name)
+
+    def names(self, subfolder: str) -> list[str]:
+        try:
+            return sorted(f"{subfolder}/{name}" for name in os.listdir(self.path / subfolder))
+        except FileNotFoundError:
+            return []
+
+    def open(self, name: str) -> Any:
+        return pa.OSFile(str(self.path / name))
+
+    @contextlib.contextmanager
+    def create(self, name: str) -> Iterator[IO[bytes]]:
+        target, unfinished = self.path / name, self.path / f"{_UNFINISHED}{secrets.token_hex(8)}"
+        target.parent.mkdir(exist_ok=True)
+        try:
+            with _new_file(unfinished) as file:
+                yield file
+            unfinished.replace(target)
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+    def delete(self, name: str) -> None:
+        (self.path / name).unlink(missing_ok=True)
+
+    def scan(self, connection: Any, names: list[str]) -> Any:
+        paths = [glob.escape(str(self.path / name)) for name in names]
+        return connection.read_parquet(paths, hive_partitioning=False)
+
+    def free_bytes(self) -> float:
+        return shutil.disk_usage(self.path).free
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system frees the lock of a process that is killed."""
+        lock = FileLock(self.path / LOCK, timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise self.in_use() from None
+        except OSError as error:
+            reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"{self} cannot be written: {reason}") from None
+        try:
+            for leftover in self.path.glob(f"{_UNFINISHED}*"):
+                leftover.unlink()
+            yield
+        finally:
+            lock.release()

@@ -1,0 +1,24 @@
+"""What a user's `DIR` means."""
+
+import os
+
+from volsim.errors import InputError
+from volsim.results.folder import Folder
+from volsim.results.local import LocalFolder
+
+
+def open_folder(location: str | os.PathLike[str]) -> Folder:
+    """Reads and writes nothing yet."""
+    text = os.fspath(location)
+    if not text:
+        raise InputError("the name of the results folder is empty")
+    if text.startswith("s3://"):
+        from volsim.results.s3 import S3Folder
+
+        return S3Folder(text)
+    if "://" in text or text.startswith("s3:/"):
+        scheme = text.partition(":")[0]
+        raise InputError(
+            f"results go in a folder or an s3:// URI given as text, not in {scheme}:/…"
+        )
+    return LocalFolder(text)
