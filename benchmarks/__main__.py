@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import kernels, runs
+from benchmarks import driver, kernels, runs
 from volsim.results.manifest import hardware
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -18,6 +18,7 @@ BENCHMARKS = {
     "kernels": lambda: kernels.measure(options.baseline),
     "scaling": runs.scaling,
     "memory": runs.memory,
+    "driver": driver.measure,
 }
 parser.add_argument("--only", choices=BENCHMARKS, action="append", help="run just this one")
 options = parser.parse_args()

@@ -1,0 +1,13 @@
+# Needs the Prometheus Operator. The endpoint opens when the cluster's first job starts.
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  name: volsim
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/part-of: volsim
+      ray.io/node-type: head
+  podMetricsEndpoints:
+    - port: volsim-metrics
+      interval: 15s
