@@ -1,13 +1,17 @@
 """How much one driver can take: the real scheduler and store, fed by 1,000 simulated actors.
 
-It writes up to 15 GB at a time to the temporary folder, so TMPDIR chooses the disk.
+It writes up to 18 GB at a time to the temporary folder, so TMPDIR chooses the disk.
 """
 
 import functools
+import hashlib
 import heapq
 import itertools
 import tempfile
 import time
+import timeit
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +25,7 @@ from volsim.engine.shards import Backlog, Shard, Task, missing_tasks
 from volsim.engine.worker import Outcome
 from volsim.models.base import Estimates
 from volsim.results.location import open_folder
+from volsim.results.parts import Encoded, encode, part_names
 from volsim.results.rows import Rows
 from volsim.results.store import Store
 from volsim.results.summary import CellSummary
@@ -28,7 +33,10 @@ from volsim.spec.job import Job, load_job
 
 ACTORS = 1000
 _REPLICATES = 10_000
+_NETWORK = ThreadPoolExecutor(1)
+_BLOCK = memoryview(b"x" * 10**8)
 _PARAMETERS = ["beta_1", "beta_2", "beta_3", "gamma_1", "gamma_2", "acceptance"]
+_NORMALS = np.random.default_rng(0).normal(size=(_REPLICATES, len(_PARAMETERS), 5))
 
 
 def _job(cells: int, burn_in: float = 5000) -> Job:
@@ -40,27 +48,59 @@ def _job(cells: int, burn_in: float = 5000) -> Job:
     )
 
 
-@functools.lru_cache(maxsize=64)
+@functools.cache
 def _noise(replicates: int) -> tuple[Rows, CellSummary | None]:
-    table = np.random.default_rng(0).normal(size=(replicates, len(_PARAMETERS), 5))
+    table = _NORMALS[:replicates].copy()
     table[:, :, 4] = table[:, -1, 1:] = np.nan  # as the sampler leaves them
     rows = Rows.of(0, 0, _PARAMETERS, Estimates(table))
     return rows, CellSummary.of_rows(rows, [0.0] * 6, 0.05) if replicates == _REPLICATES else None
 
 
-def _outcome(tasks: list[Task], seconds: float) -> Outcome:
-    results = []
-    for cell, replicates in tasks:
-        rows, summary = _noise(len(replicates))
-        results.append((rows._replace(cell=cell.id, start=replicates.start), summary))
-    return Outcome(results, seconds, seconds, 0.0)
+@functools.cache
+def _file(lengths: tuple[int, ...]) -> Encoded:
+    return encode([_noise(length)[0] for length in lengths])
+
+
+def _outcome(tasks: list[Task], as_file: bool, seconds: float) -> Outcome:
+    """Files are reused, so those on the disk have the right size but other cells' ids."""
+    lengths = tuple(len(replicates) for _, replicates in tasks)
+    summaries = {cell.id: s for cell, replicates in tasks if (s := _noise(len(replicates))[1])}
+    content: list[Rows] | Encoded
+    if as_file:
+        pieces = [[cell.id, each.start, each.stop, len(_PARAMETERS)] for cell, each in tasks]
+        content = Encoded(_file(lengths).content, np.array(pieces))
+    else:
+        content = [
+            _noise(len(each))[0]._replace(cell=cell.id, start=each.start) for cell, each in tasks
+        ]
+    return Outcome(content, summaries, 0, seconds, seconds, 0.0)
+
+
+def _spin(seconds: float) -> None:
+    until = time.thread_time() + seconds
+    while time.thread_time() < until:
+        sum(range(1000))
+
+
+@functools.cache
+def _bytes_hashed_per_second() -> float:
+    return len(_BLOCK) / min(timeit.repeat(lambda: hashlib.sha256(_BLOCK), number=1))
+
+
+def _spin_without_the_gil(seconds: float) -> None:
+    hashlib.sha256(_BLOCK[: int(seconds * _bytes_hashed_per_second())])
 
 
 class _Simulated(Pool):
-    """Actors that take a shard's expected time if `paced`, and otherwise no time at all."""
+    """Actors that take a shard's expected time if `paced`, and otherwise no time at all.
 
-    def __init__(self, paced: bool, cost_per_call: float) -> None:
-        self._paced, self._cost_per_call = paced, cost_per_call
+    Ray's own cost to the driver is burnt as CPU time: that of a call with the GIL held, and that of
+    moving its rows without, on one other thread as in Ray.
+    """
+
+    def __init__(self, paced: bool, per_call: float = 0, per_replicate: float = 0) -> None:
+        self._paced, self._per_call, self._per_replicate = paced, per_call, per_replicate
+        self._moving: deque[Future[None]] = deque()
         self._due: list[tuple[float, int, int, Shard | None]] = []
         self._order, self._free_at = itertools.count(), dict[int, float]()
 
@@ -72,9 +112,8 @@ class _Simulated(Pool):
         heapq.heappush(self._due, (self.now(), next(self._order), worker, None))
 
     def submit(self, worker: int, shard: Shard) -> None:
-        busy_until = time.thread_time() + self._cost_per_call
-        while self._cost_per_call and time.thread_time() < busy_until:
-            pass
+        if self._per_call:
+            _spin(self._per_call)
         due = self._free_at[worker] = (
             max(self.now(), self._free_at[worker]) + shard.guess * self._paced
         )
@@ -90,7 +129,16 @@ class _Simulated(Pool):
             if wait > timeout:
                 return None
         _, _, worker, shard = heapq.heappop(self._due)
-        return Done(worker, shard, _outcome(shard.tasks, shard.guess)) if shard else Ready(worker)
+        if shard and self._per_replicate:
+            if len(self._moving) > 100:
+                self._moving.popleft().result()
+            seconds = self._per_replicate * shard.replicates
+            self._moving.append(_NETWORK.submit(_spin_without_the_gil, seconds))
+        return (
+            Done(worker, shard, _outcome(shard.tasks, shard.as_file, shard.guess))
+            if shard
+            else Ready(worker)
+        )
 
 
 class _Measured(NamedTuple):
@@ -98,7 +146,9 @@ class _Measured(NamedTuple):
     rows: int
     seconds: float  # until the last row is on the disk
     summary_seconds: float
+    files: int
     busy_seconds: float
+    worker_seconds: float
 
 
 def _drive(job: Job, pool: Pool) -> _Measured:
@@ -117,7 +167,9 @@ def _drive(job: Job, pool: Pool) -> _Measured:
             backlog.rows,
             stored - start,
             time.monotonic() - stored,
+            len(part_names(store.folder)),
             tally.busy_seconds,
+            tally.worker_seconds,
         )
 
 
@@ -133,7 +185,7 @@ def _ray_seconds_per_call(replicates: int, calls: int) -> float:
             return self._outcome
 
     tasks = [Task(next(iter(_job(1))).cell, range(replicates))]
-    actor: Any = ray.remote(Echo).remote(_outcome(tasks, 1.0))
+    actor: Any = ray.remote(Echo).remote(_outcome(tasks, replicates == _REPLICATES, 1.0))
     ray.get(actor.run.remote(tasks))
     start = time.process_time()
     for _ in range(calls // 10):
@@ -150,27 +202,32 @@ def measure() -> bool:
         f"{small * 1e3:.2f}, {large * 1e3:.2f} ms",
     )
 
-    many = _drive(_job(1600, burn_in=1e8), _Simulated(paced=False, cost_per_call=0))
+    many = _drive(_job(1600, burn_in=1e8), _Simulated(paced=False))
     shard_rate = 1 / (many.seconds / many.shards + small)
     figure(f"{many.shards:,} shards of 96 rows: per second", f"{many.shards / many.seconds:,.0f}")
     figure("  with Ray's cost added", f"{shard_rate:,.0f}")
     figure("  the summary afterwards", f"{many.summary_seconds:.0f} s")
 
-    wide = _drive(_job(3000), _Simulated(paced=False, cost_per_call=large))
+    rays_cost = {"per_call": small, "per_replicate": (large - small) / _REPLICATES}
+    job = _job(10_000)
+    for count in range(1, 6):  # the actors' work, so not to be timed
+        _file((_REPLICATES,) * count)
+    wide = _drive(job, _Simulated(paced=False, **rays_cost))
     row_rate = wide.rows / wide.seconds
-    figure(f"{wide.rows:,} rows in whole cells: per second", f"{row_rate:,.0f}")
+    figure(f"{wide.rows:,} rows in large shards: per second", f"{row_rate:,.0f}")
     by_rows = row_rate / (wide.rows / wide.busy_seconds)
     figure(
         "cores that feeds: by rows, by shards",
         f"{by_rows:,.0f}, {shard_rate * longest_shard(ACTORS):,.0f}",
     )
 
-    paced = _drive(_job(7000), _Simulated(paced=True, cost_per_call=large))
+    paced = _drive(job, _Simulated(paced=True, **rays_cost))
     use = paced.busy_seconds / (ACTORS * paced.seconds)
     figure(
         "in real time: the run, the summary afterwards",
         f"{paced.seconds:.0f} s, {paced.summary_seconds:.1f} s",
     )
+    figure("  its rows and files", f"{paced.rows:,}, {paced.files:,}")
     return target(
         f"use of {ACTORS:,} cores, first shard to last byte", f"{use:.1%}", "90%", use >= 0.9
     )

@@ -6,17 +6,12 @@ import math
 from collections import Counter, defaultdict
 from types import SimpleNamespace
 
-import numpy as np
-
 from volsim.engine.pool import Allowance, Done, Lost, Pool, Ready
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
 from volsim.engine.worker import Outcome
 from volsim.results.ledger import Ledger
-from volsim.results.rows import Labels
 from volsim.spec.job import load_job
-
-NO_FAILURES = Labels(np.zeros(0, np.int32), ())
 
 
 class SimulatedPool(Pool):
@@ -45,8 +40,7 @@ class SimulatedPool(Pool):
         self.in_flight[worker] += 1
         self.most_in_flight = max(self.most_in_flight, self.in_flight[worker])
         self.free_at[worker] = max(self.clock, self.free_at[worker]) + seconds
-        results = [(SimpleNamespace(task=task, status=NO_FAILURES), None) for task in shard.tasks]
-        done = Done(worker, shard, Outcome(results, seconds, seconds, 0))
+        done = Done(worker, shard, Outcome(shard.tasks, {}, 0, seconds, seconds, 0))
         event = Lost(worker, "killed") if self.kills(shard) else done
         heapq.heappush(self.events, (self.free_at[worker], next(self.order), event))
 
@@ -67,10 +61,12 @@ class SimulatedPool(Pool):
 def schedule(pool, job, *assignments):
     """Returns the scheduler's tally, and each cell's replicates as they reached the store."""
     stored = defaultdict(list)
-    store = SimpleNamespace(
-        tick=lambda: None,
-        add=lambda rows, _: stored[rows.task.cell.id].extend(rows.task.replicates),
-    )
+
+    def add(tasks, _):
+        for cell, replicates in tasks:
+            stored[cell.id].extend(replicates)
+
+    store = SimpleNamespace(tick=lambda: None, add=add)
     scheduler = Scheduler(
         Backlog(missing_tasks(load_job(job, assignments), Ledger([]))), pool, store
     )

@@ -19,6 +19,14 @@ def test_across_worker_counts(reference, tmp_path, workers):
     pd.testing.assert_frame_equal(results.summary, reference.summary, check_exact=True)
 
 
+def test_when_actors_encode_the_files(reference, tmp_path, monkeypatch):
+    monkeypatch.setattr(dispatch, "rows_for_a_file", lambda _: 0)
+    results = run(small_job(), tmp_path, workers=2)
+    assert len(list(tmp_path.glob("estimates/*"))) > 1
+    assert bits(results) == bits(reference)
+    pd.testing.assert_frame_equal(results.summary, reference.summary, check_exact=True)
+
+
 @pytest.mark.parametrize(("step", "rows"), [(1, 1), (7, 50), (16, 200)])
 def test_across_shard_and_batch_sizes(reference, tmp_path, monkeypatch, step, rows):
     monkeypatch.setattr(shards, "WIDTH", step)

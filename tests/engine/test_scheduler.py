@@ -48,7 +48,7 @@ def test_workers_finish_together_even_if_the_cost_model_is_wrong(workers, slowdo
     pool = SimulatedPool(workers, slowdown)
     tally, _ = schedule(pool, "tuning-constant")
     assert tally.busy_seconds / (workers * pool.clock) > 0.97
-    assert max(pool.durations) <= longest_shard(workers) * 1.01
+    assert max(pool.durations) <= longest_shard(workers) * 1.26
     assert tally.shards < tally.busy_seconds / longest_shard(workers) * 1.5 + 30 * workers
     assert tally.retries == 0
 

@@ -8,6 +8,7 @@ import pytest
 import volsim
 from tests.helpers import bits, contents, run, small_job
 from volsim import InputError, RunError
+from volsim.engine import dispatch
 from volsim.models.ar1_errors.estimators import Ar1Mle
 from volsim.results import catalog, parts, store, summary
 from volsim.results.local import LocalFolder
@@ -60,7 +61,9 @@ def test_the_summary_is_that_of_the_rows(reference):
 
 def test_file_and_chunk_sizes_change_nothing(reference, tmp_path, monkeypatch):
     monkeypatch.setattr(store, "_PART_ROWS", 700)
+    monkeypatch.setattr(dispatch, "MAX_ROWS", 200)
     monkeypatch.setattr(parts, "_GROUP", 64)
+    monkeypatch.setattr(parts, "_BATCH", 400)
     monkeypatch.setattr(summary, "_ROWS_IN_MEMORY", 100)
     monkeypatch.setattr(summary, "_CHUNK", 5)
     monkeypatch.setattr(catalog, "_CHUNK", 7)
@@ -191,6 +194,7 @@ def test_stopping_at_any_write_leaves_a_folder_that_resumes(
 ):
     """The store fails for good at its first change, then at its second, and so on."""
     monkeypatch.setattr(store, "_PART_ROWS", 1000)
+    monkeypatch.setattr(dispatch, "MAX_ROWS", 400)
     run(small_job(replicates=20, seed=1 + overwrite), tmp_path / "start")
     for allowed in range(100):
         out, budget = (

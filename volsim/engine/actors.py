@@ -37,7 +37,7 @@ class ActorPool(Pool):
         self._watch(worker, None, actor.ready.remote())
 
     def submit(self, worker: int, shard: Shard) -> None:
-        self._watch(worker, shard, self._actors[worker].run.remote(shard.tasks))
+        self._watch(worker, shard, self._actors[worker].run.remote(shard.tasks, shard.as_file))
 
     def stop(self, worker: int) -> None:
         ray.kill(self._actors.pop(worker))

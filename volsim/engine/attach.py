@@ -38,19 +38,31 @@ def _is_loopback(address: str) -> bool:
 
 
 @contextlib.contextmanager
+def _muted() -> Iterator[None]:
+    """Until it has connected, Ray's C++ logs to standard error whatever the level."""
+    kept = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
+
+
+@contextlib.contextmanager
 def attached_ray(address: str) -> Iterator[None]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         raise InputError("this program is already connected to Ray. Leave out the address")
     if address == "auto":
         address = os.environ.get("RAY_ADDRESS") or address
     local = address != "auto" and _is_loopback(address)
-    switches = QUIET | {"RAY_BACKEND_LOG_LEVEL": "fatal"}
-    with environment(switches), staying_on_loopback() if local else contextlib.nullcontext():
+    with environment(QUIET), staying_on_loopback() if local else contextlib.nullcontext():
         import ray
 
         try:
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with warnings.catch_warnings(action="ignore"), _muted():
                     ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False)
             except ray.exceptions.AuthenticationError:
                 raise InputError(

@@ -5,19 +5,29 @@ from collections import Counter, defaultdict, deque
 from volsim.engine.shards import Backlog, Shard
 from volsim.engine.tally import Tally
 
-SHORTEST_SHARD = 0.05  # seconds
 MAX_ROWS = 300_000  # in a shard
 MAX_ATTEMPTS = 3
 
-_ROWS_IN_FLIGHT = 100_000_000  # a shard from each worker: what a stalled store can leave in memory
 _MAX_COPIES = 3
 # Shards given up before the rest of their cell is too, and, in a row, the rest of their method.
 _PER_CELL, _PER_METHOD = 2, 8
 
 
+# Each shard costs the driver a millisecond or two, so a large pool gets longer ones. In seconds:
+def shortest_shard(workers: int) -> float:
+    return min(max(workers / 200, 0.05), 10.0)
+
+
 def longest_shard(workers: int) -> float:
-    """Seconds. Longer on a large pool, so that the driver hears from about 100 a second at most."""
-    return min(max(workers / 100, 2.0), 10.0)
+    return min(max(workers / 33, 2.0), 30.0)
+
+
+def rows_for_a_file(workers: int) -> int:
+    """A shard of this size becomes a file of its own, encoded by its worker.
+
+    The driver makes larger files, but can encode for only a few hundred workers.
+    """
+    return 200_000 if workers < 300 else 20_000
 
 
 class Dispatcher:
@@ -47,7 +57,7 @@ class Dispatcher:
     def _length(self) -> float:
         """Shards shrink as the work runs out, so that the workers finish together."""
         share = self.backlog.seconds / (3 * self.workers)
-        return min(max(share, SHORTEST_SHARD), longest_shard(self.workers))
+        return min(max(share, shortest_shard(self.workers)), longest_shard(self.workers))
 
     def next(self, running: Shard | None) -> Shard | None:
         """A shard for an idle worker, or one to wait behind the shard that it is running."""
@@ -63,7 +73,8 @@ class Dispatcher:
             running.probe or not self.backlog.all_timed or self.backlog.step_seconds > seconds
         ):
             return None
-        shard = self.backlog.cut(seconds, min(MAX_ROWS, _ROWS_IN_FLIGHT // self.workers))
+        shard = self.backlog.cut(seconds, MAX_ROWS)
+        shard.as_file = shard.rows >= rows_for_a_file(self.workers)
         self._open += 1
         self._open_guesses[shard.method] += shard.guess
         return shard

@@ -106,7 +106,7 @@ class InProcessPool(Pool):
         self._events.put(Ready(number))
         while (shard := inbox.get()) and number in self._inboxes:
             try:
-                self._events.put(Done(number, shard, worker.run(shard.tasks)))
+                self._events.put(Done(number, shard, worker.run(shard.tasks, shard.as_file)))
             except Exception as error:
                 self._events.put(Crashed(number, shard, describe(error)))
 

@@ -168,8 +168,7 @@ class Scheduler:
     def _keep(self, done: Done) -> None:
         if self.dispatcher.done(done.shard, done.outcome.seconds):
             self.tally.count(done.shard, done.outcome)
-            for rows, summary in done.outcome.results:
-                self._store.add(rows, summary)
+            self._store.add(done.outcome.content, done.outcome.summaries)
 
     def _move_on(self, worker: int, shard: Shard) -> None:
         live = self._live[worker]

@@ -14,6 +14,7 @@ from volsim.spec.job import Job
 
 _TASK_SECONDS = 4e-4  # the overhead of starting on a cell
 _PROBE_SECONDS = 0.05
+_STRETCH = 1.25  # a shard may run this much over rather than leave a sliver of a cell
 _MEMORY = 0.8  # the weight that a method's past timings keep when a new one arrives
 
 
@@ -39,6 +40,8 @@ class Shard:
     tasks: list[Task]
     guess: float
     probe: bool  # whether the method had not been timed yet
+    rows: int = 0
+    as_file: bool = False  # whether its worker should return a finished part
     attempts: int = 0  # that failed
     copies: int = 1  # with workers or waiting for one: a late shard is given out again
     closed: bool = False  # stored or given up
@@ -147,11 +150,12 @@ class Backlog:
         probe = not method.timed_guess
         method.probes += probe
         budget = (_PROBE_SECONDS if probe else seconds) / method.correction
-        shard, rows = Shard(name, [], 0.0, probe), 0
+        shard = Shard(name, [], 0.0, probe)
         while method.tasks:
             task = method.tasks[0]
             guess, size = task.guess, task.rows
-            share = min((budget - shard.guess) / guess, (most_rows - rows) / size)
+            room = _STRETCH * budget if guess <= _STRETCH * budget else budget
+            share = min((room - shard.guess) / guess, (most_rows - shard.rows) / size)
             if share < 1 and shard.tasks:
                 break  # a cell is split only if it is too big for a shard of its own
             method.tasks.popleft()
@@ -165,7 +169,7 @@ class Backlog:
                 guess, size = task.guess, task.rows
             shard.tasks.append(task)
             shard.guess += guess
-            rows += size
+            shard.rows += size
             if share < 1:
                 break
         return shard

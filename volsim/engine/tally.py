@@ -3,8 +3,6 @@
 import bisect
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from volsim.engine.shards import Shard
 from volsim.engine.worker import Outcome
 
@@ -27,10 +25,10 @@ class Tally:
     durations: list[int] = field(default_factory=lambda: [0] * len(DURATION_BOUNDS))
 
     def count(self, shard: Shard, outcome: Outcome) -> None:
-        for (cell, replicates), (rows, _) in zip(shard.tasks, outcome.results, strict=True):
+        for cell, replicates in shard.tasks:
             self.replicates += len(replicates)
-            self.failed += int(np.count_nonzero(rows.status.codes))
             self.iterations += len(replicates) * cell.estimator.iterations
+        self.failed += outcome.failed
         self.shards += 1
         self.durations[bisect.bisect_left(DURATION_BOUNDS, outcome.seconds)] += 1
         self.busy_seconds += outcome.seconds

@@ -9,6 +9,7 @@ from volsim._version import __version__
 from volsim.engine.shards import Task
 from volsim.numerics import WIDTH
 from volsim.numerics.cache import source_checksum
+from volsim.results.parts import Encoded, encode
 from volsim.results.rows import Rows
 from volsim.results.summary import CellSummary
 
@@ -16,7 +17,9 @@ _BATCH_VALUES = 250_000  # numbers in a batch of datasets: it then stays in the 
 
 
 class Outcome(NamedTuple):
-    results: list[tuple[Rows, CellSummary | None]]  # a summary if the task was a whole cell
+    content: list[Rows] | Encoded
+    summaries: dict[int, CellSummary]  # of the cells that it had whole
+    failed: int
     seconds: float  # compiling aside
     kernel_seconds: float
     compile_seconds: float
@@ -50,18 +53,21 @@ class Worker:
 
         return build()
 
-    def _result(self, task: Task) -> tuple[Rows, CellSummary | None]:
-        rows = compute(task)
-        if task.replicates != self._whole:
-            return rows, None
-        return rows, CellSummary.of_rows(rows, task.cell.truth, self._significance)
-
-    def run(self, tasks: list[Task]) -> Outcome:
+    def run(self, tasks: list[Task], as_file: bool) -> Outcome:
         from volsim.numerics.jit import CLOCK
 
         start, in_kernels, compiling = time.perf_counter(), CLOCK.total, CLOCK.compiling
-        results = [self._result(task) for task in tasks]
-        seconds, compiling = time.perf_counter() - start, CLOCK.compiling - compiling
-        return Outcome(
-            results, seconds - compiling, CLOCK.total - in_kernels - compiling, compiling
+        pieces = [compute(task) for task in tasks]
+        summaries = {
+            cell.id: CellSummary.of_rows(rows, cell.truth, self._significance)
+            for (cell, replicates), rows in zip(tasks, pieces, strict=True)
+            if replicates == self._whole
+        }
+        failed = sum(int(np.count_nonzero(rows.status.codes)) for rows in pieces)
+        content = encode(pieces) if as_file else pieces
+        compiling = CLOCK.compiling - compiling
+        seconds, in_kernels = (
+            time.perf_counter() - start - compiling,
+            CLOCK.total - in_kernels - compiling,
         )
+        return Outcome(content, summaries, failed, seconds, in_kernels, compiling)

@@ -29,6 +29,8 @@ def _new_file(path: Path) -> Iterator[IO[bytes]]:
         yield file
         file.flush()
         os.fsync(descriptor)
+        if hasattr(os, "posix_fadvise"):  # a run writes far more than is worth caching
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
         if nameless:  # any descriptor will do: it makes Python call linkat, which follows the link
             os.link(f"/proc/self/fd/{descriptor}", path, src_dir_fd=descriptor)
 

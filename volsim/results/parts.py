@@ -4,11 +4,14 @@ A part is written once and never changed. It holds *pieces*, each a run of repli
 laid out parameter by parameter. Its footer lists them, so the parts alone say what is done.
 """
 
+import bisect
 import functools
+import itertools
 import json
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,12 +25,13 @@ from volsim.models.base import Floats
 from volsim.results.folder import Folder
 from volsim.results.rows import OK, Labels, Rows
 
-BYTES_PER_ROW = 36  # typical: an estimate, its error and an interval
+BYTES_PER_ROW = 32  # typical: an estimate, its error and an interval
 
 _SUBFOLDER = "estimates"
 _NAME = re.compile(rf"{_SUBFOLDER}/part-[0-9a-f]{{16}}\.parquet")
 _FOOTER = b"volsim.pieces"
 _GROUP = 1 << 16  # rows in a row group
+_BATCH = 4 * _GROUP  # rows encoded at once: larger temporaries would be fresh pages every time
 _WORDS = ["parameter", "status", "warning"]
 
 SCHEMA = pa.schema(
@@ -55,6 +59,14 @@ class Part(NamedTuple):
         """Rows in each piece."""
         _, start, stop, parameters = self.pieces.T
         return (stop - start) * parameters
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A part that is ready to be written."""
+
+    content: NDArray[np.uint8]
+    pieces: NDArray[np.int64]
 
 
 def part_names(folder: Folder) -> list[str]:
@@ -99,10 +111,20 @@ def _table(pieces: Sequence[Rows]) -> Any:
     return pa.table(columns, schema=_CODED)
 
 
-def write_part(folder: Folder, pieces: Sequence[Rows]) -> tuple[Part, int]:
-    """Returns the part, and its size in bytes."""
+def _batches(pieces: Sequence[Rows]) -> Iterator[list[Rows]]:
+    batch: list[Rows] = []
+    size = 0
+    for rows in pieces:
+        if batch and size + rows.size > _BATCH:
+            yield batch
+            batch, size = [], 0
+        batch.append(rows)
+        size += rows.size
+    yield batch
+
+
+def encode(pieces: Sequence[Rows]) -> Encoded:
     listed = [[r.cell, r.start, r.start + r.replicates, len(r.parameters)] for r in pieces]
-    name = f"{_SUBFOLDER}/part-{secrets.token_hex(8)}.parquet"
     options = {
         "compression": "none",  # estimates are noise to a compressor
         "use_dictionary": _WORDS,
@@ -111,12 +133,24 @@ def write_part(folder: Folder, pieces: Sequence[Rows]) -> tuple[Part, int]:
         "write_page_checksum": True,
         "store_schema": False,  # readers then see plain text columns
     }
+    # In a few large steps, and not straight into a Python file: each step waits for the GIL,
+    # which a busy scheduler mostly holds.
+    encoded = pa.BufferOutputStream()
+    with pq.ParquetWriter(encoded, _CODED, **options) as writer:
+        for batch in _batches(pieces):
+            writer.write_table(_table(batch), row_group_size=_GROUP)
+        writer.add_key_value_metadata({_FOOTER: json.dumps(listed)})
+    return Encoded(np.frombuffer(encoded.getvalue(), np.uint8), np.array(listed, np.int64))
+
+
+def write_part(folder: Folder, content: Sequence[Rows] | Encoded) -> tuple[Part, int]:
+    """Returns the part, and its size in bytes."""
+    encoded = content if isinstance(content, Encoded) else encode(content)
+    name = f"{_SUBFOLDER}/part-{secrets.token_hex(8)}.parquet"
     with folder.create(name) as file:
-        with pq.ParquetWriter(file, _CODED, **options) as writer:
-            writer.write_table(_table(pieces), row_group_size=_GROUP)
-            writer.add_key_value_metadata({_FOOTER: json.dumps(listed)})
-        size = file.tell()
-    return Part(name, np.array(listed, np.int64)), size
+        file.write(encoded.content.data)
+    # A copy, since a view would keep the whole of a worker's result alive in Ray's memory.
+    return Part(name, encoded.pieces.copy()), len(encoded.content)
 
 
 def _unreadable(folder: Folder, name: str, error: Exception) -> Exception:
@@ -157,13 +191,16 @@ class PartReader:
         self._file = functools.lru_cache(maxsize=4)(self._open)
         self._group = functools.lru_cache(maxsize=8)(self._decode)
 
-    def _open(self, name: str) -> Any:
-        return pq.ParquetFile(
+    def _open(self, name: str) -> tuple[Any, list[int]]:
+        """The file, and the first row of each of its groups."""
+        file = pq.ParquetFile(
             self._folder.open(name), read_dictionary=_WORDS, page_checksum_verification=True
         )
+        sizes = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups - 1))
+        return file, list(itertools.accumulate(sizes, initial=0))
 
     def _decode(self, name: str, group: int) -> tuple[Floats, Labels, Labels]:
-        file = self._file(name)
+        file, _ = self._file(name)
         try:
             table = file.read_row_group(group, [*COLUMNS, "status", "warning"], use_threads=False)
         except (OSError, ValueError) as error:
@@ -172,12 +209,13 @@ class PartReader:
         return values, _labels(table["status"], OK), _labels(table["warning"], "")
 
     def _slices(self, name: str, first: int, count: int) -> list[tuple[Any, slice]]:
+        _, starts = self._file(name)
+        groups = range(
+            bisect.bisect_right(starts, first) - 1, bisect.bisect_left(starts, first + count)
+        )
         return [
-            (
-                self._group(name, group),
-                slice(max(first - group * _GROUP, 0), first + count - group * _GROUP),
-            )
-            for group in range(first // _GROUP, (first + count - 1) // _GROUP + 1)
+            (self._group(name, i), slice(max(first - starts[i], 0), first + count - starts[i]))
+            for i in groups
         ]
 
     def values(self, name: str, first: int, count: int) -> Floats:

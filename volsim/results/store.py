@@ -15,13 +15,14 @@ from volsim.results import catalog, manifest, summary
 from volsim.results.conflicts import conflict
 from volsim.results.folder import Folder
 from volsim.results.ledger import Ledger
-from volsim.results.parts import BYTES_PER_ROW, Part, PartReader, part_names, write_part
+from volsim.results.parts import BYTES_PER_ROW, Encoded, Part, PartReader, part_names, write_part
 from volsim.results.rows import Rows
 from volsim.spec.job import Job
 
 _PART_ROWS = 1_000_000
 _PART_PIECES = 10_000
-_WRITERS = min(os.cpu_count() or 1, 4)  # encoding and uploading both release the GIL
+_WRITERS = 16  # threads: encoding, syncing and uploading all release the GIL
+_ROWS_BEING_WRITTEN = min(os.cpu_count() or 1, 4) * _PART_ROWS
 # Finished work waits in memory for a tenth of the run so far, within these bounds in seconds.
 # A kill then loses little, and a long run does not leave a flood of small files.
 _SHORTEST_WAIT, _LONGEST_WAIT = 3.0, 300.0
@@ -63,7 +64,7 @@ class Store:
             self._catalog, job.header.replicates, job.header.significance
         )
         self._writers = ThreadPoolExecutor(_WRITERS, "volsim-writer")
-        self._writing: deque[Future[tuple[Part, int]]] = deque()
+        self._writing: deque[tuple[Future[tuple[Part, int]], int]] = deque()  # with its rows
         self._waiting: list[Rows] = []
         self._waiting_rows = 0
         self._opened = self._flushed = time.monotonic()
@@ -112,39 +113,45 @@ class Store:
             self.folder.delete(name)
         catalog.write(self.folder, self._catalog)
 
-    def add(self, rows: Rows, whole_cell: summary.CellSummary | None = None) -> None:
-        """A worker that had a whole cell has summarised it, which saves reading it back."""
-        if whole_cell:
-            self._summary.add(rows.cell, whole_cell)
-        self._waiting.append(rows)
-        self._waiting_rows += rows.size
+    def add(self, content: list[Rows] | Encoded, summaries: dict[int, summary.CellSummary]) -> None:
+        """A shard's rows. A worker summarises any whole cell, which saves reading it back."""
+        for cell, cell_summary in summaries.items():
+            self._summary.add(cell, cell_summary)
+        if isinstance(content, Encoded):
+            self._write(content, len(content.content) // BYTES_PER_ROW)
+            return
+        self._waiting += content
+        self._waiting_rows += sum(rows.size for rows in content)
         if self._waiting_rows >= _PART_ROWS or len(self._waiting) >= _PART_PIECES:
-            self._start_writing()
+            self._write_waiting()
 
     def tick(self) -> None:
         """Write what has waited long enough, and raise the error of a write that failed."""
         now = time.monotonic()
-        while self._writing and self._writing[0].done():
+        while self._writing and self._writing[0][0].done():
             self._finish_writing()
         if now - self._flushed > min(max((now - self._opened) / 10, _SHORTEST_WAIT), _LONGEST_WAIT):
-            self._start_writing()
+            self._write_waiting()
 
-    def _start_writing(self) -> None:
-        """Waits for a free writer, so that a slow disk slows the run instead of filling memory."""
+    def _write_waiting(self) -> None:
         if self._waiting:
-            if len(self._writing) == _WRITERS:
-                self._finish_writing()
-            self._writing.append(self._writers.submit(write_part, self.folder, self._waiting))
+            self._write(self._waiting, self._waiting_rows)
             self._waiting, self._waiting_rows, self._flushed = [], 0, time.monotonic()
 
+    def _write(self, content: list[Rows] | Encoded, rows: int) -> None:
+        """Waits for earlier writes, so that a slow store slows the run and memory stays flat."""
+        while sum(pending for _, pending in self._writing) >= _ROWS_BEING_WRITTEN:
+            self._finish_writing()
+        self._writing.append((self._writers.submit(write_part, self.folder, content), rows))
+
     def _finish_writing(self) -> None:
-        part, size = self._writing.popleft().result()
+        part, size = self._writing.popleft()[0].result()
         self._parts.append(part)
         self.bytes_written += size
         self.rows_written += int(part.sizes.sum())
 
     def flush(self) -> None:
-        self._start_writing()
+        self._write_waiting()
         while self._writing:
             self._finish_writing()
 
