@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from benchmarks.report import figure, target
@@ -49,18 +50,25 @@ def _run(job: str, workers: int, *assignments: str) -> dict[str, Any]:
 
 def scaling() -> bool:
     _run("tuning-constant", 0, "replicates=1")  # compile
-    one, two = (_run("tuning-constant", workers) for workers in (1, 2))
+    order = (1, 2, 2, 1)  # a drift in the machine's speed then cancels
+    runs = [_run("tuning-constant", workers, "replicates=4000") for workers in order]
+
+    def mean(key: str, workers: int) -> float:
+        return fmean(run[key] for run, count in zip(runs, order, strict=True) if count == workers)
+
     figure(
-        "tuning-constant: one actor, two actors",
-        f"{one['wall']:.0f} s, {two['wall']:.0f} s",
+        "tuning-constant on 1, 2, 2, 1 actors",
+        ", ".join(f"{run['wall']:.0f}" for run in runs) + " s",
     )
-    slowdown = two["kernel_seconds"] / one["kernel_seconds"]
+    slowdown = mean("kernel_seconds", 2) / mean("kernel_seconds", 1)
     figure("the same kernels' time with both cores busy", f"{slowdown:.2f}×")
-    speedup, inside = one["wall"] / two["wall"], two["kernel_seconds"] / two["worker_seconds"]
-    return target(
-        "two against one, start-up included", f"{speedup:.2f}×", "1.8×", speedup >= 1.8
-    ) & target(
-        "share of the two actors' time inside kernels", f"{inside:.1%}", "90%", inside >= 0.9
+    steady = mean("compute_seconds", 1) / mean("compute_seconds", 2)
+    figure("two against one, without Ray's start and end", f"{steady:.2f}×")
+    speedup = mean("wall", 1) / mean("wall", 2)
+    inside = mean("kernel_seconds", 2) / mean("worker_seconds", 2)
+    met = target("two against one, the whole command", f"{speedup:.2f}×", "1.8×", speedup >= 1.8)
+    return met & target(
+        "the two actors' time inside kernels", f"{inside:.1%}", "90%", inside >= 0.9
     )
 
 
