@@ -2,8 +2,9 @@ groups:
   - name: volsim
     rules:
       - alert: VolsimRunStalled
-        expr: volsim_runs_active > 0 and increase(volsim_replicates_done_total[10m]) == 0
-        for: 5m
+        expr: >-
+          volsim_runs_active > 0 and increase(volsim_replicates_done_total[5m]) == 0
+        for: 10m
         labels:
           severity: warning
         annotations:

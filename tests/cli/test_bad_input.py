@@ -13,6 +13,7 @@ method = "harvey.bayes"
 burn_in = 1
 draws = 5
 """
+AR1 = "estimators.b.method=ar1_errors.bayes"
 
 
 @pytest.mark.parametrize(
@@ -77,6 +78,15 @@ draws = 5
         ),
         ("estimators.b={method='ols',ar_lags=9}", "leaves 11 observations for 12 coefficients"),
         ("estimators.b={method='ols',newey_west_lags=2}", "has no effect"),
+        ("simulate.n=4", "its posterior is improper with n = 4"),
+        ("estimators.a.priors={gamma_1={fixed=0},gamma_2={fixed=0}} estimators.a.c=1", "no effect"),
+        (f"{AR1} estimators.b.proposal=normal estimators.b.priors.rho={{fixed=0}}", "no effect"),
+        (f"{AR1} estimators.b.priors.rho={{beta=[0.5,0.5]}}", "beta_1 has no posterior mean"),
+        (
+            f"{AR1} simulate.n=4 "
+            "estimators.b.priors.sigma2={inverse_gamma=[0.1,0.1]} estimators.a={method='ols'}",
+            "needs n of at least 5",
+        ),
         ("name=../elsewhere", "name must be"),
         ("replicates", "--set takes KEY=VALUE"),
         ("simulate.beta=[1,", "is not a TOML value"),
@@ -103,6 +113,7 @@ def test_a_bad_job(cli, tmp_path, command, changes, message):
         (["run", "demo", "--out", "broken.toml"], "cannot be written: it is a file"),
         (["run", "demo", "--out", "broken.toml/inside"], "cannot be written"),
         (["run", "demo", "--out", "theirs", "--overwrite"], "not written by volsim"),
+        (["run", "demo", "--address", ""], "the address is empty"),
         (["show", "absent"], "holds no volsim results"),
         (["query", ".", "SELECT 1"], "holds no volsim results"),
         (["models", "harvey.ml"], "Did you mean harvey.mle?"),

@@ -32,7 +32,7 @@ def test_the_endpoint_can_be_in_the_uri(s3_environment, monkeypatch):
     monkeypatch.delenv("AWS_ENDPOINT_URL_S3")
     host = s3_environment["AWS_ENDPOINT_URL_S3"].removeprefix("http://")
     out = f"s3://results/options?scheme=http&endpoint_override={host}"
-    assert run(small_job(replicates=2), out).complete
+    assert out in repr(run(small_job(replicates=2), out))
 
 
 @pytest.mark.parametrize(
@@ -72,6 +72,22 @@ def test_a_silent_holder_loses_the_lock_and_may_write_no_more():
             with pytest.raises(OSError, match="taken it over"), frozen.create("file"):
                 pass
             assert not next_run.exists("file")
+
+
+def test_a_part_that_lands_after_a_takeover_is_withdrawn(monkeypatch):
+    folder = open_folder("s3://results/late")
+    put = folder._put
+
+    def stall(name, content):
+        put(LOCK, b"the next run")
+        put(name, content)
+
+    with folder.locked():
+        folder._lease.stop_renewing()
+        monkeypatch.setattr(folder, "_put", stall)
+        with pytest.raises(OSError, match="taken it over"), folder.create("estimates/part"):
+            pass
+    assert folder.names("estimates") == []
 
 
 def test_of_runs_that_start_together_one_gets_the_lock():

@@ -11,7 +11,7 @@ import pytest
 
 import volsim
 from tests.cluster.services import free_port
-from tests.helpers import bits, run, wait_for
+from tests.helpers import bits, python, run, wait_for
 
 JOB = """
 name = "it's a job; $(true)"
@@ -134,6 +134,18 @@ def test_an_unknown_id_is_refused(cluster):
     done = cluster.volsim("cancel", "../../nothing")
     assert done.returncode == 2
     assert "has no volsim job" in done.stderr
+
+
+def test_a_program_that_has_joined_a_cluster_runs_on_it(cluster, job, tmp_path):
+    cluster.resize(1, 1)
+    code = """
+import sys, ray, volsim
+ray.init(sys.argv[1])
+print(volsim.run(*sys.argv[2:], workers=400).complete, ray.is_initialized())
+"""
+    assert python(code, cluster.address, job, tmp_path / "out", env=cluster.env).endswith(
+        "True True\n"
+    )
 
 
 def test_run_attaches_directly_or_says_why_not(cluster, job, tmp_path):

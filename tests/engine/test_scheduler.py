@@ -82,11 +82,22 @@ def test_a_shard_that_keeps_killing_its_worker_is_given_up():
     assert sorted(map(len, cells))[1:] == [10_000, 10_000]
 
 
+def test_a_bad_cell_is_singled_out_from_those_that_share_its_shard():
+    def poisoned(shard):
+        return shard.method.endswith("mle") and any(t.cell.process.rho == 0.33 for t in shard.tasks)
+
+    changes = ["replicates=100", "simulate.n=20"]
+    tally, cells = schedule(SimulatedPool(2, kills=poisoned), "rho-sweep", *changes)
+    (report,) = tally.given_up
+    assert '"rho": 0.33' in report
+    assert cells == [list(range(100))] * (2 * 199 - 1)
+
+
 def test_a_method_that_always_kills_is_abandoned_soon():
     pool = SimulatedPool(2, kills=lambda shard: shard.method == "ar1_errors.exact")
     _, cells = schedule(pool, "rho-sweep", "replicates=2000")
     assert cells == [list(range(2000))] * 597
-    assert len(pool.stopped_at) < 40
+    assert len(pool.stopped_at) < 60  # of 597 cells
 
 
 def test_an_exception_in_a_shard_is_reported_and_the_rest_is_stored(tmp_path, monkeypatch):

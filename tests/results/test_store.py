@@ -179,6 +179,8 @@ def test_a_copied_part_is_never_counted_twice(stored):
     shutil.copy(next(stored.glob("estimates/*")), stored / f"estimates/part-{'0' * 16}.parquet")
     with pytest.raises(InputError, match="some of the same replicates"):
         run(small_job(), stored)
+    with pytest.raises(InputError, match="some of the same replicates"):
+        volsim.load(stored).query("FROM estimates")
 
 
 def test_results_from_a_later_format_are_refused(stored):

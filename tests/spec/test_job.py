@@ -85,6 +85,15 @@ def test_lists_and_priors_can_be_swept():
     }
 
 
+def test_cases_can_compare_the_default_priors_with_others():
+    cases = "estimators.bayes.sweep.cases=[{ priors = {} }, { priors.rho = { beta = [2, 2] } }]"
+    assert [cell["priors.rho"] for cell in swept(cases, job="demo")] == [
+        None,
+        None,
+        '{"beta": [2.0, 2.0]}',
+    ]
+
+
 def test_a_cell_is_its_values_however_they_are_written():
     def ids(**simulate):
         job = {

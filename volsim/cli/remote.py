@@ -39,7 +39,7 @@ def submit(
     ] = False,
 ) -> None:
     """Check a job, start it on a Ray cluster, and print its id."""
-    from volsim.engine.client import Client
+    from volsim.engine.client import Client, Unreachable
     from volsim.engine.options import Options
     from volsim.spec.job import load_job
 
@@ -55,6 +55,8 @@ def submit(
             for text in client.follow(name):
                 print(text, end="", file=sys.stderr, flush=True)
             status = client.status(name)
+    except Unreachable as error:
+        raise RunError(f"{error}. The job may still be running: volsim status {where}") from None
     except KeyboardInterrupt:
         raise RunError(f"the job goes on. To stop it: volsim cancel {where}") from None
     if not status.ended:

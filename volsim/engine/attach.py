@@ -5,13 +5,12 @@ import ipaddress
 import logging
 import os
 import socket
-import sys
 import warnings
 from collections.abc import Iterator
 from urllib.parse import urlsplit
 
 from volsim.engine.pool import describe
-from volsim.engine.switches import QUIET, environment, staying_on_loopback
+from volsim.engine.switches import QUIET, environment, ray_is_connected, staying_on_loopback
 from volsim.errors import InputError
 
 TOKEN_ADVICE = "Set RAY_AUTH_TOKEN to the cluster's token, or put it in ~/.ray/auth_token"
@@ -52,8 +51,11 @@ def _muted() -> Iterator[None]:
 
 @contextlib.contextmanager
 def attached_ray(address: str) -> Iterator[None]:
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        raise InputError("this program is already connected to Ray. Leave out the address")
+    if ray_is_connected():
+        if address != "auto":
+            raise InputError("this program is already connected to Ray. Leave out the address")
+        yield
+        return
     if address == "auto":
         address = os.environ.get("RAY_ADDRESS") or address
     local = address != "auto" and _is_loopback(address)

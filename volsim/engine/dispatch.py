@@ -75,6 +75,9 @@ class Dispatcher:
             return None
         shard = self.backlog.cut(seconds, MAX_ROWS)
         shard.as_file = shard.rows >= rows_for_a_file(self.workers)
+        return self._opened(shard)
+
+    def _opened(self, shard: Shard) -> Shard:
         self._open += 1
         self._open_guesses[shard.method] += shard.guess
         return shard
@@ -105,11 +108,24 @@ class Dispatcher:
         shard.attempts += fault is not None
         if shard.closed or shard.copies > 1:
             shard.copies -= 1
+        elif shard.attempts > 1 and len(shard.tasks) > 1:
+            self._split(shard)
         elif shard.attempts < MAX_ATTEMPTS:
             self._tally.retries += 1
-            self._again.append(shard)
+            self._again.appendleft(shard)
         else:
             self._give_up(shard, fault or "its worker was lost")
+
+    def _split(self, shard: Shard) -> None:
+        """Halve it, so that a bad cell does not take its neighbours with it."""
+        self._close(shard)
+        self._tally.retries += 1
+        middle = len(shard.tasks) // 2
+        for tasks in (shard.tasks[middle:], shard.tasks[:middle]):
+            guess = sum(task.guess for task in tasks)
+            self._again.appendleft(
+                self._opened(Shard(shard.method, tasks, guess, shard.probe, attempts=1))
+            )
 
     def _give_up(self, shard: Shard, fault: str) -> None:
         self._close(shard)
@@ -119,5 +135,9 @@ class Dispatcher:
         dropped = self.backlog.drop(
             shard.method, lambda cell: hopeless or self._lost_in_cell[cell.id] >= _PER_CELL
         )
+        for other in self._again if hopeless else ():
+            if other.method == shard.method and not other.closed:
+                self._close(other)
+                dropped += other.replicates
         rest = f", and {dropped:,} more replicates like them untried" if dropped else ""
         self._tally.given_up.append(f"{shard} after {shard.attempts} tries ({fault}){rest}")

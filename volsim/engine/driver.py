@@ -101,7 +101,7 @@ class _Run:
             raise RunError(f"gave up on {given_up[0]}{others}")
 
     def to_the_end(self) -> None:
-        address, stored, begun = self.options.address, self.store.ledger.replicates, False
+        address, stored, begun = self.options.cluster, self.store.ledger.replicates, False
         try:
             with contextlib.ExitStack() as stack:
                 # A cluster that cannot be joined is bad input, which must not touch the folder.
@@ -168,4 +168,9 @@ def run_job(job: Job, options: Options) -> Snapshot:
             finished = True
             return Snapshot(folder)
     finally:
-        board.close(linger=finished)
+        if finished and board.is_scraped:
+            Reporter(options.progress).say(
+                "Waiting for the final metrics to be scraped. Ctrl-C skips this."
+            )
+            board.await_scrape()
+        board.close()

@@ -11,7 +11,6 @@ import os
 import secrets
 import shutil
 import site
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -65,10 +64,6 @@ def _end(processes: list[psutil.Process]) -> None:
 
 @contextlib.contextmanager
 def embedded_ray(cores: int) -> Iterator[None]:
-    """Start Ray, unless the calling program already has."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        yield
-        return
     home = private_home()
     switches = QUIET | {
         "RAY_AUTH_MODE": "token",

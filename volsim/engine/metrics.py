@@ -4,6 +4,7 @@ A run hands over *readings* of its totals, never increments, so one that is lost
 harm. The only label is the job's name.
 """
 
+import contextlib
 import itertools
 import threading
 import time
@@ -110,15 +111,18 @@ class Board(Collector):
                 return f"metrics are off: {host}:{port} cannot be used ({error})"
         return None
 
-    def close(self, linger: bool) -> None:
-        """If anything has been scraping, `linger` lets it read the final values first."""
+    @property
+    def is_scraped(self) -> bool:
+        return self._scraped.is_set()
+
+    def await_scrape(self) -> None:
+        with self._lock:
+            self._scraped.clear()
+        with contextlib.suppress(KeyboardInterrupt):
+            self._scraped.wait(_LAST_SCRAPE_SECONDS)
+            time.sleep(0.2)  # for the answer to leave
+
+    def close(self) -> None:
         if self._server:
-            try:
-                if linger and self._scraped.is_set():
-                    with self._lock:
-                        self._scraped.clear()
-                    self._scraped.wait(_LAST_SCRAPE_SECONDS)
-                    time.sleep(0.2)  # for the answer to leave
-            finally:
-                self._server.shutdown()
-                self._server.server_close()
+            self._server.shutdown()
+            self._server.server_close()

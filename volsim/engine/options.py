@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from volsim.engine.embedded import available_cores
+from volsim.engine.switches import ray_is_connected
 from volsim.errors import InputError, brief
 from volsim.results.folder import Folder
 from volsim.results.local import LocalFolder
@@ -56,11 +57,18 @@ class Options:
     metrics_port: int | None = None
 
     def __post_init__(self) -> None:
-        if self.address is None:
+        if self.address == "":
+            raise InputError("the address is empty")
+        if self.cluster is None:
             _check_range("workers", self.workers, 0, max(16, 4 * available_cores()))
         else:
             _check_range("workers on a cluster", self.workers, 1, MAX_CLUSTER_WORKERS)
         _check_range("the metrics port", self.metrics_port, 1, 65_535)
+
+    @property
+    def cluster(self) -> str | None:
+        """The address to join. A Ray that the calling program has started counts as a cluster."""
+        return self.address or ("auto" if self.workers != 0 and ray_is_connected() else None)
 
     def folder(self, name: str) -> Folder:
         folder = open_folder(f"results/{name}" if self.out is None else self.out)

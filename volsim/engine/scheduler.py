@@ -185,5 +185,5 @@ class Scheduler:
             if not self._live and self._failed_starts >= MAX_ATTEMPTS * (len(self._starting) + 1):
                 raise RunError(f"no worker could start ({reason})")
             return
-        for place, shard in enumerate(live.shards):
-            self.dispatcher.returned(shard, reason if place == 0 else None)
+        for shard in reversed(live.shards):  # only the one that was running is to blame
+            self.dispatcher.returned(shard, reason if shard is live.shards[0] else None)

@@ -53,10 +53,7 @@ class Shard:
     def __str__(self) -> str:
         cell, replicates = self.tasks[0]
         settings = json.dumps({"simulate": cell.process.identity(), **cell.estimator.identity()})
-        others = f" and {len(self.tasks) - 1} more cells" if self.tasks[1:] else ""
-        return (
-            f"replicates {replicates[0]} to {replicates[-1]} of {self.method} at {settings}{others}"
-        )
+        return f"replicates {replicates[0]} to {replicates[-1]} of {self.method} at {settings}"
 
 
 def missing_tasks(job: Job, ledger: Ledger) -> list[Task]:

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from volsim.errors import InputError
 from volsim.results.catalog import swept_columns
+from volsim.results.ledger import Ledger
 from volsim.results.parts import SCHEMA
 from volsim.results.reading import Snapshot
 
@@ -20,6 +21,8 @@ _ESTIMATES = """
 
 
 def _register(connection: Any, snapshot: Snapshot, sql: str) -> None:
+    if not snapshot.complete:
+        Ledger.read(snapshot.folder, snapshot.parts)  # refuses parts that overlap
     if "summary" in sql.lower():  # that of an unfinished run takes a pass over all its rows
         connection.register("summary", snapshot.summary)
     cells = swept_columns(snapshot.catalog, SCHEMA.names)
@@ -49,5 +52,9 @@ def execute(snapshot: Snapshot, sql: str) -> Iterator[Any]:
             except duckdb.CatalogException as error:
                 first_line = str(error).splitlines()[0]
                 raise InputError(f"{first_line} The tables are estimates and summary") from None
+            except RuntimeError as error:
+                if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+                    raise KeyboardInterrupt from None
+                raise
             except duckdb.Error as error:
                 raise InputError(str(error).split("\n\nLINE")[0]) from None

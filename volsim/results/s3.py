@@ -36,7 +36,7 @@ class S3Folder(Folder):
             raise InputError(f"an S3 URI has no option {name}. {suggest(name, _OPTIONS)}")
         if {"", ".", ".."} & set(self._root.split("/")):
             raise InputError(f"{uri} must look like s3://bucket/folder")
-        super().__init__(f"s3://{self._root}")
+        super().__init__(f"s3://{self._root}{'?' * bool(query)}{query}")
         self._lease: Lease | None = None
 
     @functools.cached_property
@@ -94,6 +94,9 @@ class S3Folder(Folder):
         yield content
         self._confirm()
         self._put(name, content.getbuffer())
+        if "/" in name and self._lease and not self._lease.is_held():
+            self._remove(name)  # a part that stalled on its way: the new run computes its rows
+            self._confirm()
 
     def delete(self, name: str) -> None:
         self._confirm()

@@ -75,7 +75,7 @@ def _flatten(case: dict[str, Any]) -> Point:
     """A case's table of settings, such as its priors, sets each of its entries and no others."""
     point: Point = {}
     for name, value in case.items():
-        nested = isinstance(value, dict) and value
+        nested = isinstance(value, dict)
         point |= {(name, inner): value[inner] for inner in value} if nested else {(name,): value}
     return point
 

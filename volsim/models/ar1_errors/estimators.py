@@ -104,9 +104,18 @@ class Ar1Bayes(Mcmc):
             raise SettingError("priors.rho", "must be fixed strictly between -1 and 1")
         if fixed.get("sigma2", 1) <= 0:
             raise SettingError("priors.sigma2", "must be fixed above 0")
-        if "sigma2" not in self.priors:
+        if "rho" in fixed and self.proposal != "uniform":
+            raise SettingError("proposal", "has no effect when rho is fixed")
+        _, b = arguments(self.priors, "rho", "beta") or (1.0, 1.0)
+        if b <= 0.5 and "beta_1" not in self.priors:
+            raise SettingError(
+                "priors.rho",
+                "puts so much weight near 1 that beta_1 has no posterior mean. Give beta_1 a prior too",
+            )
+        if "sigma2" not in fixed:
+            shape, _ = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
             flat = sum(name not in self.priors for name in numbered("beta", layout.regressors))
-            _require_observations(layout, flat + 3)
+            _require_observations(layout, math.floor(flat + 2 - 2 * shape) + 1)
 
     def seconds(self, layout: Layout) -> float:
         size = layout.regressors + 1

@@ -11,7 +11,7 @@ from volsim.models.mcmc import Mcmc, Schedule
 from volsim.models.priors import fixed_values, normal_priors
 from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
 from volsim.models.regression.process import numbered
-from volsim.models.settings import Real
+from volsim.models.settings import Real, SettingError
 from volsim.numerics.streams import States, Streams
 
 _NOT_CONVERGED = {"not_converged": "scoring found no maximum. In a small sample there may be none"}
@@ -102,6 +102,17 @@ class HarveyBayes(_HarveyEstimator, Mcmc):
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
         betas, gammas = self._names(layout)
         return dict.fromkeys(betas + gammas, ("normal", "fixed"))
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        betas, gammas = self._names(layout)
+        if (flat := sum(name not in self.priors for name in betas + gammas)) > layout.n:
+            raise SettingError(
+                "", f"has {flat} flat priors, so its posterior is improper with n = {layout.n}"
+            )
+        if fixed_values(self.priors).keys() >= set(gammas):
+            for name in self.identity().keys() & {"proposal", "c"}:
+                raise SettingError(name, "has no effect when every gamma is fixed")
 
     def seconds(self, layout: Layout) -> float:
         size = layout.regressors + 1

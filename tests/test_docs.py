@@ -1,0 +1,45 @@
+"""The examples in the README and the manual work as written."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from volsim.engine import metrics
+from volsim.inference.measures import MEASURE_COLUMNS
+from volsim.spec.job import load_job
+
+TOP = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (TOP / page).read_text("utf-8"), re.DOTALL)
+
+
+def test_the_readmes_study(cli):
+    (job,) = blocks("README.md", "toml")
+    Path("widths.toml").write_text(job)
+    for line in blocks("README.md", "sh")[-1].splitlines():
+        _, *arguments = shlex.split(line, comments=True)
+        status, out, _ = cli(*arguments, *(["--workers=0"] if arguments[0] == "run" else []))
+        assert status == 0
+    assert len(out.splitlines()) == 2 + 2 * 3
+
+
+def test_the_manuals_sweep_has_the_cells_that_it_says():
+    (job,) = blocks("docs/studies.md", "toml")
+    assert len(list(load_job(tomllib.loads(job)))) == 2 * 7 * 2 * 2
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("results.md", MEASURE_COLUMNS[::2]),
+        ("metrics.md", [family.name for family in metrics.Board().collect()]),
+    ],
+)
+def test_public_names_are_documented(page, names):
+    text = (TOP / "docs" / page).read_text("utf-8")
+    assert [name for name in names if name not in text] == []
