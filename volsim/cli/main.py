@@ -81,7 +81,7 @@ def run(
 
 @app.command()
 def plan(job: JobArgument, assignments: Assignments = None) -> None:
-    """Check a job, and show its cells, replicates, CPU time and disk space."""
+    """Check a job, and estimate its CPU time and disk space."""
     from volsim.cli.plan import print_plan
     from volsim.spec.job import load_job
 
@@ -121,7 +121,7 @@ def query(
 def models(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this one.")] = None,
 ) -> None:
-    """Describe every process and method, with its settings and their defaults."""
+    """Describe the processes and methods, with their settings."""
     from volsim.cli.reference import print_models
 
     print_models(name)

@@ -53,7 +53,7 @@ def execute(snapshot: Snapshot, sql: str) -> Iterator[Any]:
                 first_line = str(error).splitlines()[0]
                 raise InputError(f"{first_line} The tables are estimates and summary") from None
             except RuntimeError as error:
-                if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+                if str(error) == "Query interrupted":  # how DuckDB passes on Ctrl-C
                     raise KeyboardInterrupt from None
                 raise
             except duckdb.Error as error:

@@ -110,7 +110,8 @@ class Ar1Bayes(Mcmc):
         if b <= 0.5 and "beta_1" not in self.priors:
             raise SettingError(
                 "priors.rho",
-                "puts so much weight near 1 that beta_1 has no posterior mean. Give beta_1 a prior too",
+                "puts so much weight near 1 that beta_1 has no posterior mean. "
+                "Give beta_1 a prior too",
             )
         if "sigma2" not in fixed:
             shape, _ = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
