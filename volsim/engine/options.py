@@ -4,6 +4,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
+
 from volsim.engine.embedded import available_cores
 from volsim.engine.switches import ray_is_connected
 from volsim.errors import InputError, brief
@@ -40,8 +42,12 @@ def _refuse_temporary(folder: LocalFolder) -> None:
         raise InputError(
             f"{folder} is in Ray's session folder, and would vanish with it. {_DURABLE}"
         )
-    on_a_volume = any(map(os.path.ismount, [path, *path.parents][:-1]))
-    if "KUBERNETES_SERVICE_HOST" in os.environ and (not on_a_volume or path.is_relative_to("/tmp")):
+    # From the mount table: os.path.ismount misses a volume that is bound from the same disk.
+    mounts = {Path(mount.mountpoint) for mount in psutil.disk_partitions(all=True)} - {Path("/")}
+    lasting = any(map(path.is_relative_to, mounts)) and not any(
+        map(path.is_relative_to, ("/tmp", "/dev"))
+    )
+    if "KUBERNETES_SERVICE_HOST" in os.environ and not lasting:
         raise InputError(
             f"{folder} is not on a lasting volume, and would vanish with the pod. {_DURABLE}"
         )
