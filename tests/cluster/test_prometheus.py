@@ -26,7 +26,7 @@ model = "harvey"
 n = 6  # small enough that many replicates fail
 [estimators.bayes]
 method = "harvey.bayes"
-burn_in = 24_000
+burn_in = 49_000
 draws = 1000
 """
 
@@ -104,7 +104,7 @@ def test_a_scraped_run_counts_what_it_stores_and_every_expression_evaluates(prom
     assert final("rows_written_total") == len(rows)
     assert final("replicates_done_total") == rows.replicate.nunique() == 12_000
     assert final("replicates_failed_total") == rows[rows.status != "ok"].replicate.nunique() > 0
-    assert final("mcmc_iterations_total") == 12_000 * 25_000
+    assert final("mcmc_iterations_total") == 12_000 * 50_000
     assert final("bytes_written_total") == sum(
         p.stat().st_size for p in tmp_path.glob("out/estimates/*")
     )
