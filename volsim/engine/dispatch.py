@@ -129,7 +129,8 @@ class Dispatcher:
 
     def _give_up(self, shard: Shard, fault: str) -> None:
         self._close(shard)
-        self._lost_in_cell.update(task.cell.id for task in shard.tasks)
+        (task,) = shard.tasks  # a shard of several cells is split first
+        self._lost_in_cell[task.cell.id] += 1
         self._lost_in_a_row[shard.method] += 1
         hopeless = self._lost_in_a_row[shard.method] >= _PER_METHOD
         dropped = self.backlog.drop(

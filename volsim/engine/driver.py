@@ -55,23 +55,24 @@ class _Run:
         return ActorPool(self.job.header, lambda _: Allowance(size, size))
 
     def _publish(self, scheduler: Scheduler, active: bool) -> None:
+        if not self.listeners:
+            return
         tally = scheduler.tally
+        values: dict[str, float] = {
+            "replicates_done": tally.replicates,
+            "replicates_failed": tally.failed,
+            "mcmc_iterations": tally.iterations,
+            "shards_retried": tally.retries,
+            "rows_written": self.store.rows_written,
+            "bytes_written": self.store.bytes_written,
+            "shards_queued": scheduler.queued,
+            "shards_running": scheduler.running,
+            "actors": scheduler.workers,
+        }
+        progress, durations = scheduler.fraction_done, list(tally.durations)
+        reading = Reading(self.job.name, active, progress, values, durations, tally.busy_seconds)
         for listener in self.listeners:
-            values: dict[str, float] = {
-                "replicates_done": tally.replicates,
-                "replicates_failed": tally.failed,
-                "mcmc_iterations": tally.iterations,
-                "shards_retried": tally.retries,
-                "rows_written": self.store.rows_written,
-                "bytes_written": self.store.bytes_written,
-                "shards_queued": scheduler.queued,
-                "shards_running": scheduler.running,
-                "actors": scheduler.workers,
-            }
-            progress, durations = scheduler.fraction_done, list(tally.durations)
-            listener(
-                Reading(self.job.name, active, progress, values, durations, tally.busy_seconds)
-            )
+            listener(reading)
 
     def _compute(self, pool: Pool) -> None:
         self.stop.listen()

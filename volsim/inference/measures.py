@@ -7,7 +7,8 @@ functions, and those of the quantiles from the spacing of the order statistics a
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from volsim.numerics import Floats
+
 Measure = tuple[Floats, Floats]  # value and Monte Carlo error, for each parameter
 
 QUANTILES = {

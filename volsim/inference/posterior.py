@@ -10,8 +10,8 @@ from math import inf
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from volsim.numerics import WIDTH
-from volsim.numerics.arrays import Floats, Vector, as_lanes, cells, empty, local
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Vector, as_lanes, cells, empty, local
 from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import (
     Lanes,

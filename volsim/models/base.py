@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
 from volsim.models.settings import Settings
+from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
-Floats = NDArray[np.float64]
 Flags = Mapping[str, NDArray[np.bool_]]
 
 

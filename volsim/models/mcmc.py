@@ -7,10 +7,10 @@ from typing import Annotated, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from volsim.models.base import Estimator, Flags, Floats, Layout, blank_table
+from volsim.models.base import Estimator, Flags, Layout, blank_table
 from volsim.models.priors import Priors, check_priors, fixed_values
 from volsim.models.settings import SettingError, Whole
-from volsim.numerics import WIDTH
+from volsim.numerics import WIDTH, Floats
 from volsim.numerics.streams import States, Streams
 
 MAX_ITERATIONS = 10**9

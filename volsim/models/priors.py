@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from volsim.errors import brief, suggest
-from volsim.models.base import Floats
 from volsim.models.settings import SettingError
+from volsim.numerics import Floats
 
 _ARGUMENTS = {
     "normal": ("mean", "sd"),

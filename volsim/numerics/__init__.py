@@ -5,6 +5,12 @@ operations and explicit `fma`, never fastmath, BLAS or libm.
 """
 
 import os
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
 
 WIDTH = int(os.environ.get("VOLSIM_LANES", "16"))
 """Datasets that a kernel works on at once. The variable is for tests of that promise."""

@@ -31,13 +31,12 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
-from volsim.numerics import WIDTH
+from volsim.numerics import WIDTH, Floats
 from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import LANES, Lanes, Mask, broadcast, fits, where
 
 Vector: TypeAlias = Any  # v[i] is Lanes; v.rows
 Matrix: TypeAlias = Any  # m[i, j] is Lanes; m.rows, m.columns
-Floats: TypeAlias = NDArray[np.float64]
 
 _LARGEST_UNROLLED = 6
 _AXES = ("rows", "columns")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from volsim.numerics import WIDTH
-from volsim.numerics.arrays import Floats, as_lanes
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import as_lanes
 from volsim.numerics.elementary import exp
 from volsim.numerics.jit import entry
 

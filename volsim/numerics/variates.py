@@ -6,8 +6,8 @@ drawing, or its later numbers would depend on how long its neighbours took.
 
 from typing import TypeAlias
 
-from volsim.numerics import WIDTH
-from volsim.numerics.arrays import Floats, Vector, empty, gather, scatter
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Vector, empty, gather, scatter
 from volsim.numerics.elementary import log_of_ordinary, sin_cos_quarter
 from volsim.numerics.jit import entry, kernel, routine
 from volsim.numerics.lanes import (

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from volsim.errors import InputError
 from volsim.inference import COLUMNS
-from volsim.models.base import Floats
+from volsim.numerics import Floats
 from volsim.results.folder import Folder
 from volsim.results.rows import OK, Labels, Rows
 

@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from volsim.errors import InputError
 from volsim.results.catalog import swept_columns
-from volsim.results.ledger import Ledger
 from volsim.results.parts import SCHEMA
 from volsim.results.reading import Snapshot
 
@@ -22,7 +21,7 @@ _ESTIMATES = """
 
 def _register(connection: Any, snapshot: Snapshot, sql: str) -> None:
     if not snapshot.complete:
-        Ledger.read(snapshot.folder, snapshot.parts)  # refuses parts that overlap
+        _ = snapshot.ledger  # refuses parts that overlap
     if "summary" in sql.lower():  # that of an unfinished run takes a pass over all its rows
         connection.register("summary", snapshot.summary)
     cells = swept_columns(snapshot.catalog, SCHEMA.names)

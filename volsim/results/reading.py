@@ -32,6 +32,11 @@ class Snapshot:
         self.complete = bool(found["complete"]) and found["parts"] == len(self.parts)
 
     @functools.cached_property
+    def ledger(self) -> Ledger:
+        """Reading it refuses parts that overlap."""
+        return Ledger.read(self.folder, self.parts)
+
+    @functools.cached_property
     def _summarised(self) -> tuple[Any, list[dict[str, Any]]]:
         """The stored summary if it is up to date, and otherwise that of the rows there are."""
         if self.complete and self.folder.exists(summary.FILE):
@@ -40,10 +45,9 @@ class Snapshot:
                     return pq.ParquetFile(file).read(), self.manifest["problems"]
                 except (OSError, ValueError):
                     pass
-        job, ledger = self.manifest["job"], Ledger.read(self.folder, self.parts)
+        job = self.manifest["job"]
         with summary.Summary(self.catalog, job["replicates"], job["significance"]) as gathered:
-            for _ in gathered.add_stored(PartReader(self.folder), ledger):
-                pass
+            gathered.add_stored(PartReader(self.folder), self.ledger)
             return pa.concat_tables(gathered.tables()), gathered.problems()
 
     @property

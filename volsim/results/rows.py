@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.models.base import Estimates, Flags, Floats
+from volsim.models.base import Estimates, Flags
+from volsim.numerics import Floats
 
 OK = "ok"
 NOT_FINITE = "not_finite"

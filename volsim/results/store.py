@@ -28,7 +28,7 @@ _ROWS_BEING_WRITTEN = min(os.cpu_count() or 1, 4) * _PART_ROWS
 _SHORTEST_WAIT, _LONGEST_WAIT = 3.0, 300.0
 
 
-def inspect(folder: Folder, job: Job, wanted: Any, overwrite: bool = False) -> Ledger:
+def _inspect(folder: Folder, job: Job, wanted: Any, overwrite: bool) -> Ledger:
     """What the job can reuse. Refuses a folder that is someone else's or holds other results."""
     if manifest.read(folder) is None:
         for name in (summary.FILE, catalog.FILE, *part_names(folder)):
@@ -79,7 +79,7 @@ class Store:
         store = cls(folder, job, overwrite)
         with store._summary, folder.locked(), store._writers:
             try:
-                store.ledger = inspect(folder, job, store._catalog, overwrite)
+                store.ledger = _inspect(folder, job, store._catalog, overwrite)
             except OSError as error:
                 raise InputError(f"{folder} cannot be read: {error}") from None
             store._parts = list(store.ledger.parts)
@@ -96,6 +96,8 @@ class Store:
         needed, free = rows * BYTES_PER_ROW, self.folder.free_bytes()
         doomed = part_names(self.folder) if self._overwrite else []
         for name in doomed:
+            if needed <= free:
+                break
             with self.folder.open(name) as file:
                 free += file.size()
         if needed > free:
@@ -156,8 +158,7 @@ class Store:
             self._finish_writing()
 
     def summarise(self, after_each_cell: Callable[[], None]) -> None:
-        for _ in self._summary.add_stored(PartReader(self.folder), Ledger(self._parts)):
-            after_each_cell()
+        self._summary.add_stored(PartReader(self.folder), Ledger(self._parts), after_each_cell)
         tables = self._summary.tables()
         first = next(tables)
         with (

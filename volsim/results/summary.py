@@ -8,7 +8,7 @@ temporary file until they are wanted in the job's order. Memory holds one cell a
 import os
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
 from volsim.inference.measures import MEASURE_COLUMNS, performance
-from volsim.models.base import Floats
+from volsim.numerics import Floats
 from volsim.results.catalog import swept_columns
 from volsim.results.ledger import OFFSET, PART, Ledger
 from volsim.results.parts import PartReader
@@ -84,7 +84,7 @@ class Summary:
     """Gathers the summaries of a catalog's cells, then gives them as tables."""
 
     def __init__(self, catalog: Any, replicates: int, significance: float) -> None:
-        self._catalog, self._replicates, self.significance = catalog, replicates, significance
+        self._catalog, self._replicates, self._significance = catalog, replicates, significance
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115
         self._places: dict[int, tuple[int, int]] = {}
         self._flags: dict[int, tuple[dict[str, int], dict[str, int]]] = {}
@@ -101,16 +101,18 @@ class Summary:
         if summary.failures or summary.warnings:
             self._flags[cell] = summary.failures, summary.warnings
 
-    def add_stored(self, reader: PartReader, ledger: Ledger) -> Iterator[int]:
-        """Summarise each cell that has no summary yet, and yield it."""
+    def add_stored(
+        self, reader: PartReader, ledger: Ledger, after_each_cell: Callable[[], None] = lambda: None
+    ) -> None:
+        """Summarise each cell that has no summary yet."""
         cells = self._catalog["cell"].to_pylist()
         rows = {cell: row for row, cell in enumerate(cells) if cell not in self._places}
         for cell in sorted(
             rows, key=lambda cell: ledger.pieces(cell)[:1, PART : OFFSET + 1].tolist()
         ):
             truth = np.array(self._catalog["truth"][rows[cell]].as_py(), np.float64)
-            self.add(cell, _summarise_stored(reader, ledger, cell, truth, self.significance))
-            yield cell
+            self.add(cell, _summarise_stored(reader, ledger, cell, truth, self._significance))
+            after_each_cell()
 
     def _load(self, cell: int) -> NDArray[np.float64]:
         place, size = self._places[cell]

@@ -4,12 +4,13 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from volsim.models.base import Batch, Estimates, Estimator, Floats, Layout, blank_table
+from volsim.models.base import Batch, Estimates, Estimator, Layout, blank_table
 from volsim.models.mcmc import Mcmc, Schedule
 from volsim.models.priors import arguments, fixed_values, normal_priors
 from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
 from volsim.models.regression.process import numbered
 from volsim.models.settings import SettingError
+from volsim.numerics import Floats
 from volsim.numerics.streams import States, Streams
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from volsim.models.ar1_errors.moments import Moments, Ssr, moments_at, moments_of, ssr_at, ssr_of
 from volsim.models.mcmc import Schedule
 from volsim.models.regression.kernels import flag, load, prior_moments, record_beta
-from volsim.numerics import WIDTH
-from volsim.numerics.arrays import Floats, Matrix, Size, Vector, as_lanes, flat, local
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Matrix, Size, Vector, as_lanes, flat, local
 from volsim.numerics.elementary import log_of_ordinary
 from volsim.numerics.jit import entry, kernel
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, maximum, minimum, sqrt, where

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from volsim.numerics.arrays import Floats
+from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of
 
 _REACH = 3.3  # the last node is 4·10⁻¹² from ±1

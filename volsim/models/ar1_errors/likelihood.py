@@ -10,8 +10,8 @@ from math import inf, nan
 from volsim.inference.wald import ESTIMATE, blank_table, put_interval, put_normal
 from volsim.models.ar1_errors.moments import Moments, moments_at, moments_of, ssr_of, ssr_slope
 from volsim.models.regression.kernels import flag, load, put_coefficients
-from volsim.numerics import WIDTH
-from volsim.numerics.arrays import Floats, Matrix, Size, Vector, empty, local, scatter
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Matrix, Size, Vector, empty, local, scatter
 from volsim.numerics.elementary import LOG_2PI, log
 from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, any_lane, lanes, where

@@ -2,9 +2,9 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from volsim.models.base import Floats
 from volsim.models.regression.process import Regression
 from volsim.models.settings import Real
+from volsim.numerics import Floats
 
 
 class Ar1Errors(Regression):

@@ -11,8 +11,8 @@ from math import inf, nan
 from volsim.inference.wald import ESTIMATE, SE, blank_table
 from volsim.models.ar1_errors.moments import Moments, moments_at, moments_of
 from volsim.models.regression.kernels import flag, load
-from volsim.numerics import WIDTH
-from volsim.numerics.arrays import Floats, Matrix, Size, Vector, empty, fill, local, scatter
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Matrix, Size, Vector, empty, fill, local, scatter
 from volsim.numerics.elementary import exp, log
 from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, sqrt, where

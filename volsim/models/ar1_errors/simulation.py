@@ -2,7 +2,7 @@ from math import sqrt
 
 import numpy as np
 
-from volsim.numerics.arrays import Floats
+from volsim.numerics import Floats
 from volsim.numerics.jit import entry
 
 

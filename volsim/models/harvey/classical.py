@@ -8,8 +8,8 @@ from volsim.inference.wald import ESTIMATE, blank_table, put_normal
 from volsim.models import base
 from volsim.models.harvey import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
 from volsim.models.regression.kernels import flag, load, put_coefficients
-from volsim.numerics import WIDTH
-from volsim.numerics.arrays import Floats, Matrix, Vector, copy_where, empty, flat, scatter
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, scatter
 from volsim.numerics.elementary import LOG_2PI, exp, log
 from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, maximum, minimum, sqrt, where

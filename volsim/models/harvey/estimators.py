@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from volsim.models.base import Batch, Estimates, Estimator, Floats, Layout, Process
+from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
 from volsim.models.harvey import LOG_CHI2_VARIANCE
 from volsim.models.harvey.process import Columns, check_columns, variance_regressors
 from volsim.models.mcmc import Mcmc, Schedule
@@ -12,6 +12,7 @@ from volsim.models.priors import fixed_values, normal_priors
 from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
 from volsim.models.regression.process import numbered
 from volsim.models.settings import Real, SettingError
+from volsim.numerics import Floats
 from volsim.numerics.streams import States, Streams
 
 _NOT_CONVERGED = {"not_converged": "scoring found no maximum. In a small sample there may be none"}

@@ -16,9 +16,8 @@ import numpy as np
 from volsim.models.harvey.classical import standardised
 from volsim.models.mcmc import Schedule
 from volsim.models.regression.kernels import load, prior_moments, record_beta
-from volsim.numerics import WIDTH
+from volsim.numerics import WIDTH, Floats
 from volsim.numerics.arrays import (
-    Floats,
     Matrix,
     Size,
     Vector,

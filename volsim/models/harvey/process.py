@@ -4,10 +4,11 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.models.base import Floats, Layout
+from volsim.models.base import Layout
 from volsim.models.regression.design import fixed_design
 from volsim.models.regression.process import Regression, combine, numbered
 from volsim.models.settings import Real, SettingError, Whole
+from volsim.numerics import Floats
 
 _LARGEST_LOG_VARIANCE = 600
 

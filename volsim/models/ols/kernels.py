@@ -6,8 +6,8 @@ Newey and West's adds the products hₜhₜ₋ₗ with Bartlett's weights.
 
 from volsim.inference.wald import P_VALUE, SE, blank_table, put_interval
 from volsim.models.regression.kernels import flag, load
-from volsim.numerics import WIDTH
-from volsim.numerics.arrays import Floats, Matrix, Vector, empty, scatter
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Matrix, Vector, empty, scatter
 from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import fma, lanes
 from volsim.numerics.linalg import back_substitute, inverse_diagonal, least_squares, orthogonalise

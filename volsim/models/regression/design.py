@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import PlainValidator, ValidationInfo
 
 from volsim.errors import brief, suggest
-from volsim.models.base import Floats
 from volsim.models.settings import SettingError, Table
+from volsim.numerics import Floats
 
 # Judge, Hill, Griffiths and Lee (1980), The Theory and Practice of Econometrics, p. 156.
 # fmt: off

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from volsim.models.base import Floats
 from volsim.models.regression.process import combine
+from volsim.numerics import Floats
 
 SINGULAR = {"singular": "the regressors are collinear, or fit the data exactly"}
 

@@ -7,9 +7,10 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, field_serializer, model_validator
 
-from volsim.models.base import Batch, Floats, Layout, Process
+from volsim.models.base import Batch, Layout, Process
 from volsim.models.regression.design import Design, checksum, fixed_design
 from volsim.models.settings import Real, SettingError, Table, Whole
+from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
 MAX_N = 1_000_000
