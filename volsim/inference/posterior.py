@@ -126,6 +126,19 @@ def _summarise(draws: Floats, out: Floats) -> None:
     result[2], result[3] = _tail_quantile(x, 1.0, kept), -_tail_quantile(x, -1.0, kept)
 
 
+@entry
+def _median(draws: Floats, out: Floats) -> None:
+    low, high = _order_statistics(as_lanes(draws), len(draws), (len(draws) - 1) // 2)
+    as_lanes(out)[0] = low if len(draws) % 2 else 0.5 * low + 0.5 * high
+
+
+def medians(draws: Floats) -> Floats:
+    """Of each lane of (draws, WIDTH)."""
+    out = np.empty((1, WIDTH))
+    _median(draws, out)
+    return out[0]
+
+
 def summarise_draws(draws: Floats) -> tuple[Floats, Floats]:
     """From (draws, WIDTH): each lane's (mean, sd, lower, upper), and its effective draws."""
     out = np.empty((5, WIDTH))

@@ -1,9 +1,9 @@
 """The two abstractions: a process simulates a batch of datasets, and an estimator reads one."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +46,47 @@ class Estimates:
     table: Floats  # (datasets, parameters, COLUMNS)
     failures: Flags = field(default_factory=dict)  # no estimate; the first reason is the status
     warnings: Flags = field(default_factory=dict)  # an estimate that counts, with a doubt
+    unbounded: tuple[int, ...] = ()  # the parameters that may be infinite without failing
+
+    @classmethod
+    def join(cls, parts: Sequence["Estimates"]) -> "Estimates":
+        """Of consecutive batches."""
+        if len(parts) == 1:
+            return parts[0]
+        failures, warnings = (
+            {reason: np.concatenate([each[reason] for each in flags]) for reason in flags[0]}
+            for flags in ([part.failures for part in parts], [part.warnings for part in parts])
+        )
+        table = np.concatenate([part.table for part in parts])
+        return cls(table, failures, warnings, parts[0].unbounded)
+
+
+class Paths(NamedTuple):
+    """What a method says about each date of a series, and about dates to come. A row per chain."""
+
+    moments: Floats | None = None  # (chains, Moments, n) of the log variance: see inference.paths
+    latent: Floats | None = None  # (chains, draws, n) of the log variance
+    future_volatility: Floats | None = None  # (chains, simulations, steps)
+    future_values: Floats | None = None  # the same for the series itself
+
+
+def _stacked(parts: Sequence[Floats | None]) -> Any:
+    return parts[0] if parts[0] is None or len(parts) == 1 else np.concatenate(parts)
+
+
+class Findings(NamedTuple):
+    """What a method makes of one real series: a row for each chain, or a single row."""
+
+    estimates: Estimates
+    draws: Floats | None = None  # (chains, sampled parameters, draws)
+    paths: Paths = Paths()
+
+    @classmethod
+    def join(cls, parts: Sequence["Findings"]) -> "Findings":
+        """Of consecutive chains."""
+        estimates, draws, paths = zip(*parts, strict=True)
+        joined = Paths(*map(_stacked, zip(*paths, strict=True)))
+        return cls(Estimates.join(estimates), _stacked(draws), joined)
 
 
 def blank_table(datasets: int, parameters: int) -> Floats:
@@ -78,6 +119,24 @@ class Process(Model):
 class Estimator(Model):
     advice: ClassVar[Mapping[str, str]] = {}
     """What each of its failures and warnings means, and what to try."""
+    fit_only: ClassVar[frozenset[str]] = frozenset()
+    study_only: ClassVar[frozenset[str]] = frozenset()
+    """Settings that only ask for more output. They change no stream."""
+    expects_returns: ClassVar[bool] = False
+    """Whether a series of prices is probably a mistake."""
+
+    @property
+    def runs_in_a_fit(self) -> int:
+        """The pieces into which the fit of one series can be shared out."""
+        return 1
+
+    def numbers_in_a_fit(self, layout: Layout) -> int:
+        """About how many each of those adds to the results."""
+        return 0
+
+    def remarks(self, batch: Batch) -> list[str]:
+        """What a user must be told about the way it treats this series."""
+        return []
 
     @property
     def iterations(self) -> int:
@@ -102,3 +161,7 @@ class Estimator(Model):
     @abstractmethod
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         """A dataset's row may depend only on that dataset and its stream."""
+
+    def fit(self, batch: Batch, streams: Streams) -> Findings:
+        """The batch repeats one real series, once for each of the runs that `streams` is for."""
+        return Findings(self.estimate(batch, streams))

@@ -1,14 +1,25 @@
-"""What every MCMC method shares: its settings, and the way from chains to a table of estimates."""
+"""What every MCMC method shares: its settings, and the way from chains to what is reported."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
-from volsim.models.base import Estimator, Flags, Layout, blank_table
-from volsim.models.priors import Priors, check_priors, fixed_values
+from volsim.models.base import (
+    Batch,
+    Estimates,
+    Estimator,
+    Findings,
+    Flags,
+    Layout,
+    Paths,
+    Process,
+    blank_table,
+)
+from volsim.models.priors import Prior, Priors, Support, check_priors, fixed_values
 from volsim.models.settings import SettingError, Whole
 from volsim.numerics import WIDTH, Floats
 from volsim.numerics.streams import States, Streams
@@ -16,6 +27,12 @@ from volsim.numerics.streams import States, Streams
 MAX_ITERATIONS = 10**9
 MAX_KEPT = 10**7  # draws × chains × parameters, held in memory for each lane
 FEW_EFFECTIVE_DRAWS = 100
+CHAINS_IN_A_FIT = 4
+HUGE = 1e100
+"""Stands for an infinite draw while its quantiles are found."""
+
+BurnIn = Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)]
+Draws = Annotated[Whole, Field(ge=2)]
 
 
 class Schedule(NamedTuple):
@@ -25,11 +42,36 @@ class Schedule(NamedTuple):
     draws: int
     thin: int
     offset: int
+    in_a_fit: bool
 
 
-Chain = Callable[[slice, States, Schedule, Floats], Floats]
-"""Runs one chain on each of up to WIDTH datasets. It fills a (parameters, draws, WIDTH) array with
-the parameters that are not fixed, and returns each lane's acceptance rate."""
+class Outcome(NamedTuple):
+    """Of one chain on each of some datasets."""
+
+    acceptance: Floats  # (WIDTH,)
+    failures: Flags
+    paths: Paths = Paths()
+
+
+Chain = Callable[[slice, States, Schedule, Floats], Outcome]
+"""Runs one chain on each of up to WIDTH datasets, and fills a (parameters, draws, WIDTH) array with
+the parameters that are not constant."""
+
+
+class _Group(NamedTuple):
+    """Up to WIDTH datasets whose chains have run."""
+
+    rows: slice
+    draws: Floats  # (sampled parameters, draws of all chains, WIDTH)
+    outcomes: list[Outcome]
+
+
+def without_infinity(draws: Floats) -> Floats:
+    return np.minimum(draws, HUGE)
+
+
+def with_infinity(quantiles: Floats) -> Floats:
+    return np.where(quantiles > HUGE * 1e-10, np.inf, quantiles)
 
 
 class Mcmc(Estimator):
@@ -37,33 +79,75 @@ class Mcmc(Estimator):
         "stuck": "a parameter never moved. Try another proposal",
         "low_ess": f"under {FEW_EFFECTIVE_DRAWS} effective draws. Try more, or a new proposal",
     }
+    study_only: ClassVar[frozenset[str]] = frozenset({"diagnostics"})
+    unbounded: ClassVar[frozenset[str]] = frozenset()
+    """Quantities that may be infinite, or have no posterior mean. Their estimate is the median."""
+    supports: ClassVar[Mapping[str, Support]] = {}
+    """Of the parameters that cannot take every real value."""
 
-    burn_in: Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)] = 5000
+    burn_in: BurnIn = 5000
     """Iterations discarded at the start of each chain."""
-    draws: Annotated[Whole, Field(ge=2)] = 10_000
+    draws: Draws = 10_000
     """Draws kept from each chain."""
     thin: Annotated[Whole, Field(ge=1)] = 1
     """Iterations per kept draw."""
     chains: Annotated[Whole, Field(ge=1, le=1000)] = 1
-    """Chains per dataset. Their draws are pooled."""
+    """Chains per dataset. Their draws are pooled. In a fit the default is 4."""
     priors: Priors = Field(default={})
-    """Priors by parameter, in place of the flat ones."""
+    """Priors by parameter, in place of the default ones."""
+    diagnostics: bool = False
+    """In a study, also report each parameter's effective draws and Geweke's z."""
 
     @abstractmethod
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
         """Each parameter of the model, in order, with the priors that it can have."""
 
+    @abstractmethod
+    def prepare(self, batch: Batch) -> Chain: ...
+
+    @abstractmethod
+    def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
+        """The process that this method assumes, with these values of its parameters."""
+
+    def default_priors(self, layout: Layout) -> dict[str, Prior]:
+        """Those that are proper."""
+        return {}
+
+    def quantities(self, layout: Layout) -> list[str]:
+        """Everything that has a posterior, in order."""
+        return list(self.prior_families(layout))
+
+    def constants(self) -> dict[str, float]:
+        """The quantities that fixed priors determine."""
+        return fixed_values(self.priors)
+
+    def remedy(self) -> str | None:
+        """What to try if the chains mix badly, besides running them for longer."""
+        return None
+
+    def sampled(self, layout: Layout) -> list[str]:
+        constants = self.constants()
+        return [name for name in self.quantities(layout) if name not in constants]
+
     @property
     def iterations(self) -> int:
         return self.chains * (self.burn_in + self.draws * self.thin)
 
+    @property
+    def runs_in_a_fit(self) -> int:
+        return self.chains
+
+    def numbers_in_a_fit(self, layout: Layout) -> int:
+        return self.draws * len(self.quantities(layout))
+
     def parameters(self, layout: Layout) -> list[str]:
-        return [*self.prior_families(layout), "acceptance"]
+        checked = self.sampled(layout) if self.diagnostics else []
+        checks = [f"{kind}_{name}" for kind in ("ess", "geweke") for name in checked]
+        return [*self.quantities(layout), "acceptance", *checks]
 
     def check(self, layout: Layout) -> None:
-        families = self.prior_families(layout)
-        check_priors(self.priors, families)
-        if (kept := self.draws * self.chains * len(families)) > MAX_KEPT:
+        check_priors(self.priors, self.prior_families(layout), self.supports)
+        if (kept := self.draws * self.chains * len(self.quantities(layout))) > MAX_KEPT:
             raise SettingError(
                 "draws",
                 f"× chains × parameters is {kept:,}, and the limit is {MAX_KEPT:,}. "
@@ -73,32 +157,91 @@ class Mcmc(Estimator):
             raise SettingError(
                 "", f"asks for {self.iterations:,} iterations. The limit is {MAX_ITERATIONS:,}"
             )
+        if self.diagnostics and self.draws < 20:
+            raise SettingError("diagnostics", f"needs at least 20 draws, not {self.draws}")
 
-    def run_chains(self, chain: Chain, layout: Layout, streams: Streams) -> tuple[Floats, Flags]:
-        """The table of posterior summaries, and the warnings about it."""
-        from volsim.inference.posterior import summarise_draws
-
-        names, fixed = list(self.prior_families(layout)), fixed_values(self.priors)
-        free = [i for i, name in enumerate(names) if name not in fixed]
-        datasets = len(streams.replicates)
-        padded = -(-datasets // WIDTH) * WIDTH
-        table, effective = blank_table(padded, len(names) + 1), np.empty((padded, len(free)))
-        for name, value in fixed.items():
-            table[:, names.index(name), :4] = value, 0, value, value
-
-        states = [streams.child("chain", number).states() for number in range(self.chains)]
-        draws = np.empty((len(free), self.chains * self.draws, WIDTH))
-        for first in range(0, datasets, WIDTH):
-            rows, acceptance = slice(first, first + WIDTH), np.zeros(WIDTH)
+    def _run(self, batch: Batch, chains: Sequence[Streams], in_a_fit: bool) -> Iterator[_Group]:
+        """Each group's draws overwrite those of the last."""
+        chain, states = self.prepare(batch), [streams.states() for streams in chains]
+        draws = np.empty((len(self.sampled(batch.layout)), len(chains) * self.draws, WIDTH))
+        for first in range(0, len(batch.y), WIDTH):
+            rows, outcomes = slice(first, min(first + WIDTH, len(batch.y))), []
             for number, state in enumerate(states):
-                schedule = Schedule(self.burn_in, self.draws, self.thin, number * self.draws)
-                acceptance += chain(rows, state[rows], schedule, draws)
-            table[rows, -1, 0] = acceptance / self.chains
-            for i, parameter in enumerate(free):
-                table[rows, parameter, :4], effective[rows, i] = summarise_draws(draws[i])
+                lengths = (self.burn_in, self.draws, self.thin, number * self.draws)
+                outcomes.append(chain(rows, state[rows], Schedule(*lengths, in_a_fit), draws))
+            yield _Group(rows, draws, outcomes)
 
-        warnings = {
-            "stuck": (table[:datasets, free, 1] == 0).any(axis=1),
-            "low_ess": (effective[:datasets] < FEW_EFFECTIVE_DRAWS).any(axis=1),
-        }
-        return table[:datasets], warnings
+    def _summarise(self, group: _Group, layout: Layout) -> Estimates:
+        from volsim.inference.posterior import medians, summarise_draws
+
+        names, sampled = self.parameters(layout), self.sampled(layout)
+        table, count = blank_table(WIDTH, len(names)), group.rows.stop - group.rows.start
+        for name, value in self.constants().items():
+            table[:, names.index(name), :4] = value, 0, value, value
+        acceptance = sum(outcome.acceptance for outcome in group.outcomes)
+        table[:, names.index("acceptance"), 0] = acceptance / len(group.outcomes)
+        stuck, slow = np.zeros((2, WIDTH), bool)
+        for name, draws in zip(sampled, group.draws, strict=True):
+            row = table[:, names.index(name)]
+            if name in self.unbounded:
+                finite = without_infinity(draws)
+                row[:, 2:4] = with_infinity(summarise_draws(finite)[0][:, 2:])
+                row[:, 0] = with_infinity(medians(finite))
+            else:
+                row[:, :4], effective = summarise_draws(draws)
+                slow |= effective < FEW_EFFECTIVE_DRAWS
+                chains = draws.reshape(-1, self.draws, WIDTH)
+                stuck |= row[:, 1] == 0 if len(chains) == 1 else _any_constant(chains)
+        if self.diagnostics:
+            table[:, len(names) - 2 * len(sampled) :] = self._diagnose(group.draws, sampled)
+        infinite = tuple(i for i, name in enumerate(names) if name in self.unbounded)
+        warnings = {"stuck": stuck[:count], "low_ess": slow[:count]}
+        return Estimates(table[:count], group.outcomes[0].failures, warnings, infinite)
+
+    def _diagnose(self, draws: Floats, names: list[str]) -> Floats:
+        """Effective draws are summed over the chains. Geweke's z is that of the first."""
+        from volsim.inference.spectrum import effective_draws, geweke
+
+        table = blank_table(WIDTH, 2 * len(names))
+        for i, name in enumerate(names):
+            steady = 1 / draws[i] if name in self.unbounded else draws[i]
+            chains = steady.reshape(-1, self.draws, WIDTH)
+            table[:, i, 0] = sum(map(effective_draws, chains))
+            z, p_value = geweke(chains[0])
+            # A chain that never moves has no z, and must not become a failure on that account.
+            table[:, len(names) + i, 0] = np.nan_to_num(z, posinf=HUGE, neginf=-HUGE)
+            table[:, len(names) + i, -1] = np.nan_to_num(p_value)
+        return table
+
+    def _pooled_groups(self, batch: Batch, streams: Streams) -> Iterator[_Group]:
+        return self._run(batch, [streams.child("chain", i) for i in range(self.chains)], False)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        groups = self._pooled_groups(batch, streams)
+        return Estimates.join([self._summarise(group, batch.layout) for group in groups])
+
+    def fit(self, batch: Batch, streams: Streams) -> Findings:
+        def findings(group: _Group) -> Findings:
+            draws = np.moveaxis(group.draws, 2, 0)[: group.rows.stop - group.rows.start].copy()
+            return Findings(self._summarise(group, batch.layout), draws, group.outcomes[0].paths)
+
+        return Findings.join([findings(group) for group in self._run(batch, [streams], True)])
+
+    def count_below(self, batch: Batch, values: Floats, streams: Streams) -> Estimates:
+        """How many draws of each sampled quantity are below its value in (datasets, sampled)."""
+
+        def counts(group: _Group) -> Estimates:
+            summary, own = self._summarise(group, batch.layout), values[group.rows]
+            table = blank_table(*own.shape)
+            table[..., 0] = (group.draws[..., : len(own)] < own.T[:, None]).sum(axis=1).T
+            broken = np.isnan(group.draws[..., : len(own)]).any(axis=1).T
+            table[broken] = np.nan
+            return Estimates(table, summary.failures, summary.warnings)
+
+        return Estimates.join([counts(group) for group in self._pooled_groups(batch, streams)])
+
+
+def _any_constant(chains: Floats) -> NDArray[np.bool_]:
+    """Whether some chain of (chains, draws, WIDTH) never moved, for each lane."""
+    suspect = chains[:, 0] == chains[:, -1]
+    return (suspect & (chains == chains[:, :1]).all(axis=1) if suspect.any() else suspect).any(axis=0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
@@ -27,6 +27,53 @@ _LARGEST = 1e100  # squares and their inverses stay finite
 class Prior:
     family: str
     arguments: tuple[float, ...]
+
+
+Support = Literal["correlation", "positive", "above_two"]
+"""A beta prior is on (x + 1)/2, a normal one is truncated, and one "above_two" is on x − 2."""
+
+_RANGES = {
+    "correlation": (-1, 1, "strictly between -1 and 1"),
+    "positive": (0, np.inf, "above 0"),
+    "above_two": (2, np.inf, "above 2"),
+}
+
+
+class Bounded(NamedTuple):
+    """(1 + x)ᵃ⁻¹ (1 − x)ᵇ⁻¹ exp(−precision (x − mean)²/2) on (−1, 1)."""
+
+    a: float = 1.0
+    b: float = 1.0
+    mean: float = 0.0
+    precision: float = 0.0
+    tightness: float = 1.0  # roughly the inverse of its variance
+
+    @classmethod
+    def of(cls, prior: Prior) -> "Bounded":
+        if prior.family == "beta":
+            a, b = prior.arguments
+            return cls(a, b, tightness=(a + b) / a * (a + b) / b * (a + b + 1) / 4)
+        if prior.family == "normal":
+            mean, sd = prior.arguments
+            return cls(mean=mean, precision=1 / (sd * sd), tightness=1 + 1 / (sd * sd))
+        return cls()
+
+
+class Positive(NamedTuple):
+    """x^(power − 1) exp(−rate x − scale/x)."""
+
+    power: float = 0.0
+    rate: float = 0.0
+    scale: float = 0.0
+
+    @classmethod
+    def of(cls, prior: Prior) -> "Positive":
+        first, last = prior.arguments[0], prior.arguments[-1]
+        return {
+            "gamma": cls(first, rate=last),
+            "inverse_gamma": cls(-first, scale=last),
+            "exponential": cls(1.0, rate=last),
+        }.get(prior.family, cls())
 
 
 def _parse(written: Any) -> Prior:
@@ -56,7 +103,9 @@ def _write(prior: Prior) -> dict[str, Any]:
 Priors = dict[str, Annotated[Prior, PlainValidator(_parse), PlainSerializer(_write)]]
 
 
-def check_priors(priors: Priors, families: Mapping[str, Sequence[str]]) -> None:
+def check_priors(
+    priors: Priors, families: Mapping[str, Sequence[str]], supports: Mapping[str, Support]
+) -> None:
     """Refuse a prior on an unknown parameter, or from a family that its sampler cannot use."""
     for name, prior in priors.items():
         if name not in families:
@@ -64,6 +113,10 @@ def check_priors(priors: Priors, families: Mapping[str, Sequence[str]]) -> None:
         if prior.family not in families[name]:
             allowed = " or ".join(families[name])
             raise SettingError(f"priors.{name}", f"can be {allowed}, but not {prior.family}")
+        if prior.family == "fixed" and name in supports:
+            low, high, words = _RANGES[supports[name]]
+            if not low < prior.arguments[0] < high:
+                raise SettingError(f"priors.{name}", f"must be fixed {words}")
 
 
 def arguments(priors: Priors, name: str, family: str) -> tuple[float, ...] | None:

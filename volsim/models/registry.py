@@ -6,8 +6,11 @@ from volsim.models.base import Estimator, Process
 from volsim.models.harvey.estimators import HarveyBayes, HarveyMle, HarveyTwoStep
 from volsim.models.harvey.process import Harvey
 from volsim.models.ols.estimator import Ols
+from volsim.models.sv.bayes import SvBayes
+from volsim.models.sv.classical import SvGmm, SvQml
+from volsim.models.sv.process import Sv
 
-_PROCESSES: list[type[Process]] = [Harvey, Ar1Errors]
+_PROCESSES: list[type[Process]] = [Harvey, Ar1Errors, Sv]
 _METHODS: list[type[Estimator]] = [
     HarveyTwoStep,
     HarveyMle,
@@ -16,6 +19,9 @@ _METHODS: list[type[Estimator]] = [
     Ar1Bayes,
     Ar1Exact,
     Ols,
+    SvBayes,
+    SvQml,
+    SvGmm,
 ]
 
 PROCESSES = {process.name: process for process in _PROCESSES}

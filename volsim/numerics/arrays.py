@@ -210,6 +210,12 @@ def cells(_: Any, array: Any) -> Any:
     return types.CPointer(types.float64)(array), lower
 
 
+@kernel
+def any_length(rows: int) -> Vector:
+    """A vector whose length is not in its type, so that it shares the general routines."""
+    return empty(np.intp(rows))
+
+
 @routine
 def gather(source: Floats, first: int, target: Vector | Matrix) -> None:
     """Fill `target` from the rows of `source` that start at `first`, one row to a lane.

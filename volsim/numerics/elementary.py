@@ -4,6 +4,7 @@ The polynomials are Chebyshev fits (mpmath's `chebyfit`) on the reduced ranges n
 """
 
 from math import inf, nan
+from typing import NamedTuple
 
 from volsim.numerics.jit import kernel
 from volsim.numerics.lanes import (
@@ -11,6 +12,7 @@ from volsim.numerics.lanes import (
     Mask,
     fma,
     from_words,
+    lanes,
     maximum,
     minimum,
     polynomial,
@@ -37,6 +39,10 @@ _EXP = (  # (exp(r) − 1)/r for |r| ≤ ½ log 2
 _EXP2 = (  # 2ʳ for |r| ≤ ½, to 12 digits
     1.0, 0.6931471805459335, 0.2402265069581299, 0.05550410941205933, 0.009618129159402558,
     0.0013333450568000645, 0.00015403455852453838, 1.5310079402249296e-05, 1.3255224878668817e-06,
+)
+_ROUGH_EXP2 = (  # the same, to 7 digits
+    1.0000000754548972, 0.6931471880262288, 0.2402210748530834, 0.05550357114219078,
+    0.009676031918322054, 0.0013390863364671234,
 )
 _ATANH = (  # (2 atanh(s) − 2s)/s³ in s², for |s| ≤ (√2 − 1)/(√2 + 1)
     0.666666666666667, 0.39999999999899444, 0.2857142862600327, 0.22222211130259878,
@@ -71,14 +77,25 @@ def exp(x: Lanes) -> Lanes:
 
 
 @kernel
+def _exp2(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+    rounded = x + 1.5 * 2.0**52
+    r = x - (rounded - 1.5 * 2.0**52)
+    return from_words(to_words(polynomial(r, coefficients)) + (to_words(rounded) << 52))
+
+
+@kernel
 def quick_exp2(x: Lanes) -> Lanes:
     """2ˣ with a relative error under 2·10⁻¹², for |x| ≤ 1000 only. Half the work of `exp`.
 
     For a sampler's inner loop, where Monte Carlo error is larger by many orders of magnitude.
     """
-    rounded = x + 1.5 * 2.0**52
-    r = x - (rounded - 1.5 * 2.0**52)
-    return from_words(to_words(polynomial(r, _EXP2)) + (to_words(rounded) << 52))
+    return _exp2(x, _EXP2)
+
+
+@kernel
+def rough_exp2(x: Lanes) -> Lanes:
+    """The same with a relative error under 2·10⁻⁷."""
+    return _exp2(x, _ROUGH_EXP2)
 
 
 @kernel
@@ -104,6 +121,31 @@ def log1p(x: Lanes) -> Lanes:
     """log(1 + x), accurate near zero."""
     u = 1.0 + x
     return log(u) + where((u > 0) & (u < inf), (x - (u - 1.0)) / u, 0.0)
+
+
+class Product(NamedTuple):
+    """A product of any length, for its log. A factor costs a fifth of what its own log would."""
+
+    fraction: Lanes
+    exponent: Lanes
+
+
+@kernel
+def empty_product() -> Product:
+    return Product(lanes(1.0), lanes(0.0))
+
+
+@kernel
+def times(product: Product, factor: Lanes) -> Product:
+    """The factor must be positive, finite and normal. Anything else gives an arbitrary result."""
+    bits = to_words(product.fraction * factor)
+    exponent = from_words((bits >> 52) | _TWO_52_BITS) - (2.0**52 + 1023)
+    return Product(from_words((bits & _FRACTION) | _ONE_BITS), product.exponent + exponent)
+
+
+@kernel
+def log_of_product(product: Product) -> Lanes:
+    return fma(product.exponent, _LN2, log_of_ordinary(product.fraction))
 
 
 @kernel

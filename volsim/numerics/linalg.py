@@ -13,6 +13,7 @@ from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, sqrt
 
 _COLLINEAR = 1e-26  # the share of a column's sum of squares below which only rounding is left
+_SINGULAR = 1e-11  # the same, for a matrix of cross-products
 
 
 @kernel
@@ -147,3 +148,40 @@ def inverse_diagonal(factor: Matrix, count: int, diagonal: Vector) -> None:
         inverse = 1 / factor[j, j]
         for i in range(j + 1):
             diagonal[i] = fma(unit[i] * inverse, unit[i], diagonal[i])
+
+
+@routine
+def symmetric_times(symmetric: Matrix, vector: Vector, product: Vector) -> None:
+    for i in range(symmetric.rows):
+        total = lanes(0.0)
+        for j in range(symmetric.rows):
+            total = fma(symmetric[max(i, j), min(i, j)], vector[j], total)
+        product[i] = total
+
+
+@routine
+def solve(factor: Matrix, b: Vector) -> None:
+    """b ← (L D L')⁻¹b."""
+    forward_substitute(factor, b)
+    for i in range(b.rows):
+        b[i] /= factor[i, i]
+    back_substitute(factor, b)
+
+
+@routine
+def invert(symmetric: Matrix) -> tuple[Matrix, Mask]:
+    """The whole inverse, and the lanes where the matrix is clearly positive definite."""
+    k = symmetric.rows
+    factor, inverse, unit, definite = empty(k, k), empty(k, k), empty(k), mask(True)
+    for i in range(k):
+        for j in range(i + 1):
+            factor[i, j] = symmetric[i, j]
+    factorise(factor)
+    for j in range(k):
+        definite &= factor[j, j] > _SINGULAR * abs(symmetric[j, j])
+        fill(unit, 0.0)
+        unit[j] = 1.0
+        solve(factor, unit)
+        for i in range(k):
+            inverse[i, j] = unit[i]
+    return inverse, definite

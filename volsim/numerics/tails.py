@@ -1,4 +1,4 @@
-"""Two-sided tail probabilities of the normal and t distributions, for p-values and intervals.
+"""Tail probabilities of the normal, t and χ² distributions, for p-values and intervals.
 
 SciPy's versions call libm, whose last bit depends on the processor.
 """
@@ -76,3 +76,15 @@ def t_975(df: float) -> Lanes:
         above = t_tails(middle, df) < 0.05
         low, high = where(above, low, middle), where(above, middle, high)
     return high
+
+
+@routine
+def chi2_tail(x: Lanes, df: int) -> Lanes:
+    """P(χ² > x), by the finite series that a whole number of degrees of freedom allows."""
+    half, log_half = 0.5 * x, log(0.5 * x)
+    total = normal_tails(sqrt(x)) if df % 2 else exp(-half)
+    log_term = -half + (-0.5 * log_half - log(lanes(_SQRT_PI)) if df % 2 else lanes(0.0))
+    for twice in range(2 - df % 2, df - 1, 2):
+        log_term += log_half - log(lanes(twice / 2))
+        total += exp(log_term)
+    return where(x == 0, 1.0, where(x == inf, 0.0, total))

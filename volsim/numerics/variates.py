@@ -92,7 +92,7 @@ def fill_normal(stream: Stream, target: Vector, count: int) -> None:
 
 
 @kernel
-def gamma_variate(stream: Stream, shape: float) -> Lanes:
+def gamma_variate(stream: Stream, shape: Lanes) -> Lanes:
     """Gamma(shape, rate 1) for shape ≥ 1, by Marsaglia and Tsang's (2000) rejection method."""
     d = lanes(shape - 1 / 3)
     c = 1 / sqrt(9 * d)

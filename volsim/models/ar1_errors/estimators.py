@@ -4,9 +4,10 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from volsim.models.base import Batch, Estimates, Estimator, Layout, blank_table
-from volsim.models.mcmc import Mcmc, Schedule
-from volsim.models.priors import arguments, fixed_values, normal_priors
+from volsim.models.ar1_errors.process import Ar1Errors
+from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
+from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
+from volsim.models.priors import Prior, Support, arguments, fixed_values, normal_priors
 from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
 from volsim.models.regression.process import numbered
 from volsim.models.settings import SettingError
@@ -89,6 +90,7 @@ class Ar1Bayes(Mcmc):
 
     name: ClassVar[str] = "ar1_errors.bayes"
     advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **Mcmc.advice}
+    supports: ClassVar[Mapping[str, Support]] = {"rho": "correlation", "sigma2": "positive"}
 
     proposal: Literal["uniform", "normal"] = "uniform"
     """The proposal for ρ. "uniform" is accepted ever less often as n grows; "normal" follows the
@@ -101,10 +103,6 @@ class Ar1Bayes(Mcmc):
     def check(self, layout: Layout) -> None:
         super().check(layout)
         fixed = fixed_values(self.priors)
-        if abs(fixed.get("rho", 0)) >= 1:
-            raise SettingError("priors.rho", "must be fixed strictly between -1 and 1")
-        if fixed.get("sigma2", 1) <= 0:
-            raise SettingError("priors.sigma2", "must be fixed above 0")
         if "rho" in fixed and self.proposal != "uniform":
             raise SettingError("proposal", "has no effect when rho is fixed")
         _, b = arguments(self.priors, "rho", "beta") or (1.0, 1.0)
@@ -123,7 +121,19 @@ class Ar1Bayes(Mcmc):
         size = layout.regressors + 1
         return self.iterations * (6e-9 + 3e-9 * size + 4e-11 * size**3) + 5e-9 * layout.values
 
-    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+    def default_priors(self, layout: Layout) -> dict[str, Prior]:
+        return {"rho": Prior("beta", (1.0, 1.0))}
+
+    def remedy(self) -> str | None:
+        return 'proposal = "normal"' if self.proposal == "uniform" else None
+
+    def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
+        beta = [values[name] for name in numbered("beta", layout.regressors)]
+        return Ar1Errors.model_construct(
+            n=layout.n, beta=beta, design="random", rho=values["rho"], sigma2=values["sigma2"]
+        )
+
+    def prepare(self, batch: Batch) -> Chain:
         from volsim.models.ar1_errors import gibbs
 
         betas, fixed = numbered("beta", batch.layout.regressors), fixed_values(self.priors)
@@ -139,9 +149,9 @@ class Ar1Bayes(Mcmc):
             gibbs.Sigma2Prior(shape, scale, fixed.get("sigma2", math.nan)),
         )
 
-        def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Floats:
+        def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             normal, out = self.proposal == "normal", (draws, singular[rows])
-            return gibbs.sample(v[rows], normal, priors, states, schedule, out)
+            acceptance = gibbs.sample(v[rows], normal, priors, states, schedule, out)
+            return Outcome(acceptance, {"singular": singular[rows, 0] > 0})
 
-        table, warnings = self.run_chains(chain, batch.layout, streams)
-        return Estimates(table, {"singular": singular[:, 0] > 0}, warnings)
+        return chain

@@ -2,9 +2,10 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from volsim.models.regression.process import Regression
+from volsim.models.regression.process import Regression, normals
 from volsim.models.settings import Real
 from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
 
 
 class Ar1Errors(Regression):
@@ -23,7 +24,8 @@ class Ar1Errors(Regression):
         white_noise = {"ar_1": 0.0} if self.rho == 0 else {}
         return {**super().truth(), "rho": self.rho, "sigma2": self.sigma2, **white_noise}
 
-    def errors(self, shocks: Floats, x: Floats) -> Floats:
+    def errors(self, x: Floats, streams: Streams) -> Floats:
         from volsim.models.ar1_errors.simulation import autoregress
 
+        shocks = normals(streams, self.n)
         return autoregress(shocks, self.rho, self.sigma2, self.start == "stationary")

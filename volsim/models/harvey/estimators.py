@@ -5,9 +5,9 @@ import numpy as np
 from pydantic import Field
 
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
-from volsim.models.harvey import LOG_CHI2_VARIANCE
-from volsim.models.harvey.process import Columns, check_columns, variance_regressors
-from volsim.models.mcmc import Mcmc, Schedule
+from volsim.inference import LOG_CHI2_VARIANCE
+from volsim.models.harvey.process import Columns, Harvey, check_columns, variance_regressors
+from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
 from volsim.models.priors import fixed_values, normal_priors
 from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
 from volsim.models.regression.process import numbered
@@ -119,7 +119,17 @@ class HarveyBayes(_HarveyEstimator, Mcmc):
         size = layout.regressors + 1
         return self.iterations * (1.2e-8 + (layout.n + size / 3) * (8e-10 + 3e-11 * size * size))
 
-    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+    def remedy(self) -> str | None:
+        return "another value of c"
+
+    def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
+        beta, gamma = ([values[name] for name in names] for names in self._names(layout))
+        columns = list(self._columns(layout))
+        return Harvey.model_construct(
+            n=layout.n, beta=beta, design="random", gamma=gamma, variance_columns=columns
+        )
+
+    def prepare(self, batch: Batch) -> Chain:
         from volsim.models.harvey import classical, gibbs
         from volsim.numerics.elementwise import exp_of
 
@@ -136,10 +146,10 @@ class HarveyBayes(_HarveyEstimator, Mcmc):
         scale = float(self.c * np.sqrt(variance))
         priors = gibbs.Priors(normal_priors(self.priors, betas), normal_priors(self.priors, gammas))
 
-        def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Floats:
-            return gibbs.sample(
+        def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+            acceptance = gibbs.sample(
                 v[rows], z[rows], centre[rows], scale, priors, states, schedule, draws
             )
+            return Outcome(acceptance, {why: failed[rows] for why, failed in start.failures.items()})
 
-        table, warnings = self.run_chains(chain, batch.layout, streams)
-        return Estimates(table, start.failures, warnings)
+        return chain

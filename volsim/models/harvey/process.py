@@ -6,9 +6,10 @@ from pydantic import Field, model_validator
 
 from volsim.models.base import Layout
 from volsim.models.regression.design import fixed_design
-from volsim.models.regression.process import Regression, combine, numbered
+from volsim.models.regression.process import Regression, combine, normals, numbered
 from volsim.models.settings import Real, SettingError, Whole
 from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
 
 _LARGEST_LOG_VARIANCE = 600
 
@@ -70,7 +71,8 @@ class Harvey(Regression):
         gammas = dict(zip(numbered("gamma", len(self.gamma)), self.gamma, strict=True))
         return {**super().truth(), **gammas, "rho": 0.0, "ar_1": 0.0}
 
-    def errors(self, shocks: Floats, x: Floats) -> Floats:
+    def errors(self, x: Floats, streams: Streams) -> Floats:
         from volsim.numerics.elementwise import exp_of
 
-        return exp_of(combine(variance_regressors(x, self._columns), self.gamma) / 2) * shocks
+        sd = exp_of(combine(variance_regressors(x, self._columns), self.gamma) / 2)
+        return sd * normals(streams, self.n)

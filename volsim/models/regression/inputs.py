@@ -19,6 +19,6 @@ def split_fixed(
     columns: Floats, names: Sequence[str], fixed: Mapping[str, float]
 ) -> tuple[Floats, Floats]:
     """The columns whose coefficients are free, and the contribution of those that are fixed."""
-    held = np.array([name in fixed for name in names])
+    held = np.array([name in fixed for name in names], bool)
     values = [fixed[name] for name in names if name in fixed]
     return columns[..., ~held], combine(columns[..., held], values)

@@ -17,6 +17,9 @@ MAX_N = 1_000_000
 MAX_REGRESSORS = 500
 MAX_VALUES = 5_000_000  # n × regressors
 
+Observations = Annotated[Whole, Field(ge=2, le=MAX_N)]
+Coefficients = Annotated[list[Real], Field(min_length=1, max_length=MAX_REGRESSORS)]
+
 
 def numbered(name: str, count: int) -> list[str]:
     return [f"{name}_{i + 1}" for i in range(count)]
@@ -30,7 +33,7 @@ def combine(columns: Floats, coefficients: Sequence[float]) -> Floats:
     return total
 
 
-def _normals(streams: Streams, count: int) -> Floats:
+def normals(streams: Streams, count: int) -> Floats:
     from volsim.numerics.variates import standard_normals
 
     out = np.empty((len(streams.replicates), count))
@@ -39,17 +42,17 @@ def _normals(streams: Streams, count: int) -> Floats:
 
 
 class Regression(Process):
-    n: Annotated[Whole, Field(ge=2, le=MAX_N)] = 20
+    n: Observations = 20
     """Observations in a dataset."""
-    beta: list[Real] = Field(default=[10.0, 1.0, 1.0], min_length=1, max_length=MAX_REGRESSORS)
+    beta: Coefficients = Field(default=[10.0, 1.0, 1.0])
     """Coefficients of the constant and of each column of the design."""
     design: Design = "judge"
     """"judge" (two columns, 20 rows), "random" (standard normal, drawn anew for each replicate) or
     the path of a CSV file. The first n rows are used."""
 
     @abstractmethod
-    def errors(self, shocks: Floats, x: Floats) -> Floats:
-        """u, from independent standard normal shocks."""
+    def errors(self, x: Floats, streams: Streams) -> Floats:
+        """u, a row for each stream."""
 
     @model_validator(mode="after")
     def _check_design(self) -> Self:
@@ -83,6 +86,6 @@ class Regression(Process):
         if x is None:
             x = np.ones(shape)
             for j in range(1, len(self.beta)):
-                x[:, :, j] = _normals(streams.child("regressor", j), self.n)
-        y = combine(x, self.beta) + self.errors(_normals(streams, self.n), x)
+                x[:, :, j] = normals(streams.child("regressor", j), self.n)
+        y = combine(x, self.beta) + self.errors(x, streams)
         return Batch(self.layout(), y, np.broadcast_to(x, shape))

@@ -1,0 +1,135 @@
+"""Whether the chains of a fit can be trusted. Draws come as (chains, draws), for one parameter.
+
+R-hat, effective sizes and the Monte Carlo error are ArviZ's. The tests of single chains follow the
+conventions of R's coda, with its default settings.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import special
+
+from volsim.inference import spectrum
+from volsim.numerics import WIDTH, Floats
+
+_QUANTILE, _ACCURACY, _CONFIDENCE, _SETTLED = 0.025, 0.005, 0.95, 0.001  # Raftery and Lewis's
+_LEVEL, _RELATIVE_ERROR = 0.05, 0.1  # Heidelberger and Welch's
+_FEWEST = 20  # draws in a chain for any test of it
+
+
+class Pooled(NamedTuple):
+    mcse: float
+    ess_bulk: float
+    ess_tail: float
+    rhat: float
+    hdi_lower: float
+    hdi_upper: float
+
+
+def pooled(draws: Floats, bounded: Floats, statistic: str) -> Pooled:
+    """`bounded` is the draws with no infinities. `statistic` is "mean" or "median"."""
+    low, high = array_stats.hdi(bounded.ravel(), 0.95)
+    scale = np.subtract(*np.quantile(bounded, [0.75, 0.25])) or np.ptp(bounded)
+    if not scale or draws.shape[1] < 8:
+        return Pooled(math.nan, math.nan, math.nan, math.nan, low, high)
+    # ArviZ takes any spread under 10⁻¹⁵ for none, and gives no R-hat for one chain.
+    unit, half = bounded / scale, draws.shape[1] // 2
+    chains = unit if len(unit) > 1 else unit[0, : 2 * half].reshape(2, half)
+    return Pooled(
+        float(array_stats.mcse(unit, method=statistic)) * scale,
+        float(array_stats.ess(unit, method="bulk")),
+        float(array_stats.ess(unit, method="tail", prob=(0.05, 0.95))),
+        float(array_stats.rhat(chains)),
+        low,
+        high,
+    )
+
+
+def longest_stay(draws: Floats) -> int:
+    """The most draws in a row for which some chain kept one finite value."""
+    moves = np.ones((len(draws), draws.shape[1] + 1), bool)
+    moves[:, 1:-1] = (draws[:, 1:] != draws[:, :-1]) | np.isinf(draws[:, 1:])
+    return int(np.diff(np.flatnonzero(moves)).max())
+
+
+def _by_lanes(function: Callable[[Floats], Any], draws: Floats) -> Floats:
+    """Apply a kernel to each chain. Returns (its results, chains)."""
+    lanes = np.resize(draws, (-(-len(draws) // WIDTH), WIDTH, draws.shape[1]))
+    return np.hstack([function(np.ascontiguousarray(group.T)) for group in lanes])[:, : len(draws)]
+
+
+def _is_first_order(marks: Any) -> bool:
+    """Whether BIC prefers a first-order Markov chain for these 0s and 1s to a second-order one."""
+    triples = np.bincount(4 * marks[:-2] + 2 * marks[1:-1] + marks[2:], minlength=8).reshape(2, 2, 2)
+    expected = triples.sum(2)[:, :, None] * triples.sum(0) / triples.sum((0, 2))[:, None]
+    g2 = 2 * (triples * np.log(triples / expected))[triples > 0].sum()
+    return bool(g2 < 2 * math.log(len(marks) - 2))
+
+
+def raftery_lewis(chain: Floats) -> tuple[float, float, float]:
+    """The burn-in and the total draws needed for the 2.5% point, and the dependence factor."""
+    z = special.ndtri((1 + _CONFIDENCE) / 2)
+    independent = math.ceil(_QUANTILE * (1 - _QUANTILE) * (z / _ACCURACY) ** 2)
+    if len(chain) < independent:
+        return math.nan, math.nan, math.nan
+    below = (chain <= np.quantile(chain, _QUANTILE)).astype(int)
+    thin = next((k for k in range(1, len(chain) // 4) if _is_first_order(below[::k])), 1)
+    marks = below[::thin]
+    pairs = np.bincount(2 * marks[:-1] + marks[1:], minlength=4)
+    enter, leave = pairs[1] / pairs[:2].sum(), pairs[2] / pairs[2:].sum()
+    either = enter + leave
+    burn_in = np.ceil(np.log(_SETTLED * either / max(enter, leave)) / np.log(abs(1 - either)))
+    kept = np.ceil((2 - either) * enter * leave / either**3 * (z / _ACCURACY) ** 2)
+    return burn_in * thin, (burn_in + kept) * thin, (burn_in + kept) * thin / independent
+
+
+def cramer_von_mises_tail(statistic: Floats) -> Floats:
+    """By the series of Anderson and Darling (1952). Past 4 it is under 10⁻⁹."""
+    k, q = np.arange(16)[:, None], np.minimum(statistic, 4)
+    u = (4 * k + 1) ** 2 / (16 * q)
+    weights = special.poch(k + 1, -0.5) * np.sqrt((4 * k + 1) / q) / math.pi**1.5
+    return np.clip(1 - (weights * np.exp(-2 * u) * special.kve(0.25, u)).sum(axis=0), 0, 1)
+
+
+def heidelberger_welch(draws: Floats) -> dict[str, Floats]:
+    """Drop tenths from the front of each chain, up to four, until the rest looks stationary."""
+    n, nothing = draws.shape[1], np.full(len(draws), np.nan)
+    _, _, long_run = _by_lanes(spectrum.spectrum, draws[:, -(-n // 2) - 1 :])
+    start, p_value, halfwidth, mean = (nothing.copy() for _ in range(4))
+    for first in (-(-tenths * n // 10) for tenths in range(5)):
+        if not (waiting := np.isnan(start)).any():
+            break
+        rest = draws[waiting, first:]
+        means, _, own = _by_lanes(spectrum.spectrum, rest)
+        bridge = np.cumsum(rest - means[:, None], axis=1) / (n - first)
+        p_value[waiting] = cramer_von_mises_tail((bridge * bridge).sum(axis=1) / long_run[waiting])
+        passed = (p_value[waiting] > _LEVEL) & (long_run[waiting] > 0)
+        start[waiting] = np.where(passed, first, np.nan)
+        halfwidth[waiting] = np.where(passed, 1.96 * np.sqrt(own / (n - first)), np.nan)
+        mean[waiting] = means
+    return {
+        "heidelberger_stationary": ~np.isnan(start),
+        "heidelberger_start": start,
+        "heidelberger_p_value": p_value,
+        "heidelberger_halfwidth": halfwidth,
+        "heidelberger_precise": halfwidth <= _RELATIVE_ERROR * abs(mean),
+    }
+
+
+def by_chain(draws: Floats) -> dict[str, Floats] | None:
+    """Columns with a row for each chain, or None if the chains are too short."""
+    if draws.shape[1] < _FEWEST:
+        return None
+    z, p_value = _by_lanes(spectrum.geweke, draws)
+    burn_in, total, dependence = np.transpose([raftery_lewis(chain) for chain in draws])
+    return {
+        "geweke_z": z,
+        "geweke_p_value": p_value,
+        "raftery_burn_in": burn_in,
+        "raftery_draws": total,
+        "raftery_dependence": dependence,
+        **heidelberger_welch(draws),
+    }

@@ -1,0 +1,69 @@
+"""Bands for a volatility path, from the moments of its log variance h."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.numerics import Floats
+
+_NORMAL_POINTS = {"median": 0.0, "lower": -1.959963984540054, "upper": 1.959963984540054}
+
+
+class Moments(NamedTuple):
+    mean: Floats
+    variance: Floats
+    third: Floats  # central
+    fourth: Floats
+    volatility: Floats  # the mean of exp(h/2)
+    volatility_sd: Floats
+
+
+def normal_moments(mean: Floats, variance: Floats) -> Floats:
+    """(Moments, n) of a normal h."""
+    from volsim.numerics.elementwise import exp_of
+
+    volatility = exp_of(mean / 2 + variance / 8)
+    sd = volatility * np.sqrt(exp_of(variance / 4) - 1)
+    return np.stack(Moments(mean, variance, 0 * mean, 3 * variance * variance, volatility, sd))
+
+
+def pooled(chains: Floats) -> Moments:
+    """Of all the draws, from (chains, Moments, n) for chains of one length."""
+    each = Moments(*chains.transpose(1, 0, 2))
+    mean, volatility = each.mean.mean(axis=0), each.volatility.mean(axis=0)
+    d, apart, sd = each.mean - mean, each.volatility / volatility - 1, each.volatility_sd / volatility
+    return Moments(
+        mean,
+        (each.variance + d * d).mean(axis=0),
+        (each.third + d * (3 * each.variance + d * d)).mean(axis=0),
+        (each.fourth + d * (4 * each.third + d * (6 * each.variance + d * d))).mean(axis=0),
+        volatility,
+        volatility * np.sqrt((sd * sd + apart * apart).mean(axis=0)),
+    )
+
+
+def disagreement(chains: Floats) -> float:
+    """The largest, over t, of Gelman and Rubin's ratio for hₜ. It is 1 where the chains agree."""
+    within = chains[:, 1].mean(axis=0)
+    between = chains[:, 0].var(axis=0, ddof=1) if len(chains) > 1 else 0
+    with np.errstate(all="ignore"):
+        return float(np.where(within > 0, np.sqrt(1 + between / within), np.inf).max())
+
+
+def bands(h: Moments) -> dict[str, Floats]:
+    """The mean, sd, median and 95% interval of exp(h/2).
+
+    The quantiles are Cornish and Fisher's, with the shape held to where that expansion is in order.
+    """
+    from volsim.numerics.elementwise import exp_of
+
+    sd = np.sqrt(h.variance)
+    with np.errstate(all="ignore"):
+        skew = np.clip(np.nan_to_num(h.third / (sd * h.variance)), -2, 2)
+        excess = np.clip(np.nan_to_num(h.fourth / (h.variance * h.variance) - 3), -2, 6)
+    found = {"estimate": h.volatility, "se": h.volatility_sd}
+    for name, z in _NORMAL_POINTS.items():
+        shape = skew * (z * z - 1) / 6 + excess * z * (z * z - 3) / 24
+        shape -= skew * skew * z * (2 * z * z - 5) / 36
+        found[name] = exp_of((h.mean + sd * (z + shape)) / 2)
+    return found

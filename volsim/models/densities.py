@@ -1,0 +1,19 @@
+"""Log densities of priors, up to a constant, on the unbounded scales that samplers move along."""
+
+from volsim.models.priors import Bounded, Positive
+from volsim.numerics import special
+from volsim.numerics.jit import routine
+from volsim.numerics.lanes import Lanes
+
+
+@routine
+def log_bounded(prior: Bounded, x: Lanes) -> Lanes:
+    """Of atanh x."""
+    edges = prior.a * special.log(1 + x) + prior.b * special.log(1 - x)
+    return edges - 0.5 * prior.precision * (x - prior.mean) * (x - prior.mean)
+
+
+@routine
+def log_positive(prior: Positive, x: Lanes) -> Lanes:
+    """Of log x."""
+    return prior.power * special.log(x) - prior.rate * x - prior.scale / x

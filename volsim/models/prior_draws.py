@@ -1,0 +1,56 @@
+"""Draws from priors, one for each stream."""
+
+import numpy as np
+
+from volsim.models.priors import Prior, Support
+from volsim.numerics import WIDTH, Floats, special
+from volsim.numerics.arrays import empty, scatter
+from volsim.numerics.jit import entry
+from volsim.numerics.lanes import any_lane, fma, lanes, mask, where
+from volsim.numerics.streams import States, Streams
+from volsim.numerics.variates import gamma_variate, log_uniform, normal_pair, open_stream
+
+
+@entry
+def _normals(states: States, mean: float, sd: float, limit: float, out: Floats) -> None:
+    """Truncated to (−limit, limit)."""
+    value = empty(out.shape[1])
+    for first in range(0, len(out), WIDTH):
+        stream, wanted = open_stream(states, first), mask(True)
+        while any_lane(wanted):
+            value[0] = where(wanted, fma(sd, normal_pair(stream, wanted)[0], mean), value[0])
+            wanted &= abs(value[0]) >= limit
+        scatter(value, first, out)
+
+
+@entry
+def _gammas(states: States, shape: float, out: Floats) -> None:
+    """Gamma(shape) is Gamma(shape + 1) × U^(1/shape), which serves for a shape under 1 too."""
+    value = empty(out.shape[1])
+    for first in range(0, len(out), WIDTH):
+        stream = open_stream(states, first)
+        value[0] = gamma_variate(stream, lanes(shape + 1)) * special.exp(log_uniform(stream) / shape)
+        scatter(value, first, out)
+
+
+def draw(prior: Prior, support: Support | None, streams: Streams) -> Floats:
+    count, (a, *rest) = len(streams.replicates), prior.arguments
+
+    def gamma(shape: float, name: str = "") -> Floats:
+        out = np.empty((count, 1))
+        _gammas(streams.child(name).states(), shape, out)
+        return out[:, 0]
+
+    if prior.family == "fixed":
+        return np.full(count, a)
+    if prior.family == "normal":
+        out = np.empty((count, 1))
+        _normals(streams.states(), a, rest[0], 1.0 if support == "correlation" else np.inf, out)
+        return out[:, 0]
+    if prior.family == "beta":
+        successes, failures = gamma(a), gamma(rest[0], "other")
+        return (successes - failures) / (successes + failures)
+    least = 2 if support == "above_two" else 0
+    if prior.family == "exponential":
+        return least + gamma(1.0) / a
+    return least + (gamma(a) / rest[0] if prior.family == "gamma" else rest[0] / gamma(a))

@@ -1,0 +1,110 @@
+"""Move each parameter given the path, and shift μ and the path together.
+
+One pass gives the cross-products of (1, hₜ − c, zₜ, hₜ₊₁ − c), where c is μ at the start. After
+that a step costs nothing that grows with n. Each is a random walk, sized by the precision that the
+path and the prior give, and no size depends on the parameter that it moves.
+"""
+
+from typing import NamedTuple
+
+from volsim.models.sv.model import (
+    Model,
+    Squares,
+    Theta,
+    choose,
+    dynamics_of,
+    first_precision,
+    is_seen,
+    log_joint_of,
+    standardised,
+)
+from volsim.numerics import special
+from volsim.numerics.arrays import Matrix, Vector, empty, local
+from volsim.numerics.jit import routine
+from volsim.numerics.lanes import Lanes, any_lane, lanes, sqrt, where
+from volsim.numerics.linalg import add_outer, clear, quadratic_form
+from volsim.numerics.variates import Stream, log_uniform, normal_pair
+
+_ONE, _H, _Z, _AFTER = range(4)
+_MU, _SHIFT, _PHI, _SIGMA, _RHO = range(5)
+_ROUNDS = 2
+
+
+class Moments(NamedTuple):
+    centre: Lanes
+    first: Lanes  # h₁
+    seen: Matrix
+    unseen: Matrix  # over the t whose return is missing
+
+
+@routine
+def _moments(centre: Lanes, y: Vector, h: Vector) -> Moments:
+    seen, unseen, row = local(4, 4), empty(4, 4), local(4)
+    clear(seen)
+    clear(unseen)
+    for t in range(y.rows):
+        row[_ONE], row[_H], row[_AFTER] = 1.0, h[t] - centre, h[t + 1] - centre
+        row[_Z] = standardised(y[t], h[t])
+        add_outer(seen, row, where(is_seen(y[t]), 1.0, 0.0))
+        if any_lane(~is_seen(y[t])):
+            add_outer(unseen, row, where(is_seen(y[t]), 0.0, 1.0))
+    kept = empty(4, 4)
+    for i in range(4):
+        for j in range(i + 1):
+            kept[i, j] = seen[i, j]
+    return Moments(centre, h[0], kept, unseen)
+
+
+@routine
+def _log_joint(model: Model, theta: Theta, shift: Lanes, moments: Moments) -> Lanes:
+    """With `shift` added to the whole path."""
+    shrink, b, count = special.exp(-0.5 * shift), local(4), moments.seen[_ONE, _ONE]
+    b[_ONE], b[_H] = (1 - theta.phi) * (moments.centre + shift - theta.mu), -theta.phi
+    b[_Z], b[_AFTER] = -theta.sigma * theta.rho * shrink, 1.0
+    returns = count * shift + shrink * shrink * moments.seen[_Z, _Z]
+    seen, unseen = quadratic_form(moments.seen, b), quadratic_form(moments.unseen, b)
+    squares = Squares(returns, seen, unseen, count, moments.unseen[_ONE, _ONE])
+    return log_joint_of(model, theta, moments.first + shift, squares)
+
+
+@routine
+def _propose(
+    model: Model, theta: Theta, moments: Moments, move: int, step: Lanes
+) -> tuple[Theta, Lanes, Lanes]:
+    """A step of so many standard deviations: the new θ, the path's shift, and a log Jacobian."""
+    (mu, phi, sigma, rho), shift, jacobian = theta, lanes(0.0), lanes(0.0)
+    n, variance = moments.seen[_ONE, _ONE], dynamics_of(theta).variance
+    if move == _MU:
+        precision = n * (1 - phi) * (1 - phi) / variance + first_precision(theta, model.stationary)
+        mu += step / sqrt(precision + model.mu_precision)
+    elif move == _SHIFT:
+        shift = step / sqrt(0.5 * n + model.mu_precision)
+        mu += shift
+    elif move == _PHI:
+        gap = mu - moments.centre
+        spread = moments.seen[_H, _H] + gap * (n * gap - 2 * moments.seen[_H, _ONE])
+        phi += step / sqrt(spread / variance + model.phi.tightness)
+        jacobian = special.log((1 - theta.phi) * (1 + theta.phi) / ((1 - phi) * (1 + phi)))
+    elif move == _SIGMA:
+        sigma *= special.exp(step / sqrt(2 * n + 4 * abs(model.sigma2.power)))
+    else:
+        rho = special.tanh(special.atanh(rho) + step / sqrt(n + model.rho.tightness))
+    return Theta(mu, phi, sigma, rho), shift, jacobian
+
+
+@routine
+def update_parameters(model: Model, theta: Theta, y: Vector, h: Vector, stream: Stream) -> Theta:
+    moments, shift, free = _moments(theta.mu, y, h), lanes(0.0), model.free
+    here = _log_joint(model, theta, shift, moments)
+    for _ in range(_ROUNDS):
+        for move, wanted in enumerate((free.mu, free.mu, free.phi, free.sigma, free.rho)):
+            if not wanted:
+                continue
+            new, more, jacobian = _propose(model, theta, moments, move, 2.4 * normal_pair(stream)[0])
+            there = _log_joint(model, new, shift + more, moments)
+            accepted = log_uniform(stream) < there - here + jacobian
+            here, shift = where(accepted, there, here), where(accepted, shift + more, shift)
+            theta = choose(accepted, new, theta)
+    for t in range(h.rows):
+        h[t] += shift
+    return theta

@@ -1,0 +1,87 @@
+"""A chain: the steps of a sweep, in order, and what is kept of each."""
+
+from math import sqrt
+from typing import NamedTuple
+
+from volsim.inference import proposals
+from volsim.inference.tracing import Trace, trace_path
+from volsim.models.mcmc import Schedule
+from volsim.models.regression.kernels import flag, load, record_beta
+from volsim.models.sv import centred, mean, mixture, scales, single_move, start, transport
+from volsim.models.sv.model import Model, Theta
+from volsim.numerics import Floats
+from volsim.numerics.arrays import as_lanes, copy_where, empty, fill, gather
+from volsim.numerics.jit import entry
+from volsim.numerics.lanes import lanes
+from volsim.numerics.streams import States
+from volsim.numerics.variates import open_stream
+
+
+class Inputs(NamedTuple):
+    v: Floats  # [X y] for each dataset
+    n: int
+    fixed: Floats  # μ, φ, σ, ρ and ν, or NaN for each that is sampled
+    beta_priors: Floats
+    states: States
+
+
+class Outputs(NamedTuple):
+    beta: Floats  # (coefficients, draws, WIDTH)
+    rest: Floats  # the same for μ, φ, σ, ρ, ν and the path's last value
+    acceptance: Floats
+    singular: Floats
+    trace: Trace
+
+
+@entry
+def sample(model: Model, fast: bool, inputs: Inputs, schedule: Schedule, out: Outputs) -> None:
+    n, stream = inputs.n, open_stream(inputs.states, 0)
+    regression, u, full_rank = mean.prepare(load(inputs.v, 0, n), inputs.beta_priors)
+    flag(~full_rank, 0, out.singular)
+    h, level = start.first_path(u)
+    theta, nu = start.first_parameters(level, inputs.fixed, stream)
+    shrinkage, y = empty(n), empty(n)  # 1/√τ, and the residuals u times that
+    fill(shrinkage, 1.0)
+    copy_where(True, u, y)
+
+    anchor = transport.Anchor(empty(n + 1), empty(n + 1))
+    fill(anchor.h, 0.0)
+    transport.follow(anchor, h, 1.0)
+    blocks, room = mixture.room_for_a_block(), transport.room_for(n + 1)
+    spare = scales.Room(room.noise, empty(n), room.path)
+    for_theta = proposals.start(transport.coordinates(model, theta), 3 / sqrt(n + 9))
+    for_nu = proposals.start(scales.coordinates(nu), 10 / sqrt(n + 100))
+    has_mean, beta, rest = regression.b.rows > 1, as_lanes(out.beta), as_lanes(out.rest)
+
+    accepts = lanes(0.0)
+    for i in range(-schedule.burn_in, schedule.draws * schedule.thin):
+        sweep = i + schedule.burn_in
+        rate = proposals.learning_rate(sweep) if i < 0 else 0.0
+        if fast:
+            data = (y, h, anchor)
+            accepted = mixture.update_path(model, theta, data, sweep, blocks, stream)
+            if rate:
+                transport.follow(anchor, h, rate)
+            if for_theta.mean.rows:
+                tuning = (for_theta, rate)
+                theta = transport.update_parameters(model, theta, data, tuning, room, stream)
+        else:
+            accepted = single_move.update_path(model, theta, y, h, room.noise, stream)
+        theta = centred.update_parameters(model, theta, y, h, stream)
+        if model.heavy:
+            nu = scales.update(model, (theta, nu), (u, shrinkage, h), (for_nu, rate), spare, stream)
+        if has_mean:
+            mean.update(regression, theta, (u, shrinkage, h), stream)
+        if model.heavy or has_mean:
+            for t in range(n):
+                y[t] = u[t] * shrinkage[t]
+
+        if i >= 0:
+            accepts += accepted
+            if (i + 1) % schedule.thin == 0:
+                slot = i // schedule.thin
+                record_beta(regression.b, regression.base, beta, slot)
+                for row, value in enumerate((theta.mu, theta.phi, theta.sigma, theta.rho, nu, h[n])):
+                    rest[row, slot] = value
+                trace_path(out.trace, h, slot)
+    as_lanes(out.acceptance)[0] = accepts / (schedule.draws * schedule.thin)

@@ -1,0 +1,120 @@
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from volsim.models.base import Batch, Estimates, Findings, Layout, Paths, blank_table
+from volsim.models.regression.inputs import augmented
+from volsim.models.settings import SettingError, Whole
+from volsim.models.sv.common import FORECAST_PATHS, SvEstimator, ZeroAware
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
+
+_PARAMETERS = ["mu", "phi", "sigma", "sigma2"]
+
+
+class _Classical(SvEstimator):
+    """Any mean is removed by least squares first."""
+
+    advice: ClassVar[Mapping[str, str]] = {
+        **SvEstimator.advice,
+        "not_converged": "no optimum was found. The series may be too short: try sv.bayes",
+        "on_bound": "phi is ±1 or sigma is 0, where standard errors do not hold. Try sv.bayes",
+    }
+
+    @abstractmethod
+    def _optimise(self, u: Floats, table: Floats, flags: tuple[Floats, Floats]) -> None: ...
+
+    def _residuals(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
+        """Also each dataset's constant, and whether its regressors are collinear."""
+        from volsim.models.sv.mean import least_squares_residuals
+
+        y, centre = self.returns(batch)
+        u, beta, singular = least_squares_residuals(augmented(self.design(batch), y))
+        return u, centre + (beta[:, 0] if self.mean else 0), singular
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.numerics.arrays import flat
+
+        u, _, singular = self._residuals(batch)
+        table, (lost, bound) = blank_table(len(u), len(_PARAMETERS) + 1), np.zeros((2, len(u), 1))
+        self._optimise(u, flat(table), (lost, bound))
+        failures = {"singular": singular > 0, "not_converged": lost[:, 0] > 0}
+        return Estimates(table, failures, {"on_bound": bound[:, 0] > 0})
+
+    def fit(self, batch: Batch, streams: Streams) -> Findings:
+        """The path and the forecasts take the estimates as known."""
+        from volsim.inference.paths import normal_moments
+        from volsim.models.sv.simulation import Course, simulate
+        from volsim.models.sv.smoother import noisy_path, smooth
+
+        estimates, (u, const, _) = self.estimate(batch, streams), self._residuals(batch)
+        point = estimates.table[:, :3, 0]
+        (mean,), (variance,) = smooth(noisy_path(u), point)
+        paths = Paths(normal_moments(mean[:-1], variance[:-1])[None])
+        if self.horizon:
+            mu, phi, sigma = point[0]
+            course = Course(mu, phi, sigma, 0.0, math.inf, mean[-1], np.sqrt(variance[-1]))
+            future = Streams(streams.child("forecast").key, range(FORECAST_PATHS))
+            volatility, errors = simulate(course, self.horizon, future)
+            returns = errors[None] + const if self.knows_future_mean(batch.layout) else None
+            paths = Paths(paths.moments, None, volatility[None], returns)
+        return Findings(estimates, None, paths)
+
+
+class SvQml(ZeroAware, _Classical):
+    """Quasi-maximum likelihood, by the Kalman filter on log y²."""
+
+    name: ClassVar[str] = "sv.qml"
+    advice: ClassVar[Mapping[str, str]] = _Classical.advice
+    fewest: ClassVar[int] = 20
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return [*_PARAMETERS, "loglik"]
+
+    def seconds(self, layout: Layout) -> float:
+        return 2e-5 + 3e-7 * layout.n
+
+    def _optimise(self, u: Floats, table: Floats, flags: tuple[Floats, Floats]) -> None:
+        from volsim.models.sv import qml
+        from volsim.models.sv.smoother import noisy_path
+
+        qml.fit(noisy_path(u), table, flags)
+
+
+class SvGmm(_Classical):
+    """The generalised method of moments, on powers of |y| and their products at some lags."""
+
+    name: ClassVar[str] = "sv.gmm"
+    fewest: ClassVar[int] = 20
+
+    lags: Annotated[Whole, Field(ge=1, le=100)] = 10
+    """Products at lags up to this: of y² at odd lags, and of |y| at even ones."""
+    newey_west_lags: Annotated[Whole, Field(ge=0)] | None = None
+    """Lags of the Bartlett kernel in the weights. By default ⌊√n⌋."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return [*_PARAMETERS, "j"]
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if layout.n < (needed := 3 * self.lags + 8):
+            raise SettingError(
+                "lags", f"is {self.lags}, which needs {needed} observations. There are {layout.n}"
+            )
+        if (self.newey_west_lags or 0) >= (rows := layout.n - self.lags):
+            raise SettingError("newey_west_lags", f"must be less than the {rows} observations")
+
+    def seconds(self, layout: Layout) -> float:
+        size = (self.lags + 4) ** 2
+        return 1e-7 * size + layout.n * (2e-8 + 5e-11 * size)
+
+    def _optimise(self, u: Floats, table: Floats, flags: tuple[Floats, Floats]) -> None:
+        from volsim.models.sv import gmm
+
+        given = self.newey_west_lags
+        bandwidth = math.isqrt(u.shape[1]) if given is None else given
+        gmm.fit(u, gmm.conditions(self.lags), bandwidth, table, flags)

@@ -1,0 +1,112 @@
+"""What the three methods share: the mean, exact zeros, and the number of observations."""
+
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from volsim.models.base import Batch, Estimator, Layout, Process
+from volsim.models.regression.inputs import SINGULAR
+from volsim.models.regression.process import numbered
+from volsim.models.settings import Real, SettingError, Whole
+from volsim.models.sv.process import OWN
+from volsim.numerics import Floats
+
+MAX_HORIZON = 1000
+FORECAST_PATHS = 20_000
+
+_TREATMENTS = {
+    "missing": "they were treated as missing",
+    "offset": "they were given a small size",
+    "demean": "the sample mean was subtracted from every value",
+}
+
+
+class SvEstimator(Estimator):
+    advice: ClassVar[Mapping[str, str]] = SINGULAR
+    fit_only: ClassVar[frozenset[str]] = frozenset({"horizon"})
+    expects_returns: ClassVar[bool] = True
+    fewest: ClassVar[int]
+
+    mean: bool = False
+    """Whether the returns have a constant mean to estimate. Otherwise it is zero."""
+    regressors: bool = True
+    """Whether the mean includes the data's regressors, if there are any."""
+    horizon: Annotated[Whole, Field(ge=0, le=MAX_HORIZON)] = 10
+    """In a fit, the number of steps to forecast."""
+
+    def coefficients(self, layout: Layout) -> list[str]:
+        slopes = numbered("beta", layout.regressors)[1:] if self.regressors else []
+        return ["const"] * self.mean + slopes
+
+    def design(self, batch: Batch) -> Floats:
+        return batch.x[..., int(not self.mean) : None if self.regressors else 1]
+
+    def returns(self, batch: Batch) -> tuple[Floats, Floats]:
+        """y with any zeros treated, and what that subtracted from each dataset."""
+        return batch.y, np.zeros(len(batch.y))
+
+    def knows_future_mean(self, layout: Layout) -> bool:
+        return not self.regressors or layout.regressors == 1
+
+    def check(self, layout: Layout) -> None:
+        if layout.n < (needed := self.fewest + len(self.coefficients(layout))):
+            raise SettingError("", f"needs at least {needed} observations, and has {layout.n}")
+        super().check(layout)
+
+    def truth(self, process: Process) -> dict[str, float]:
+        truth, names = process.truth(), self.coefficients(process.layout())
+        own = {name.removeprefix(OWN): truth[name] for name in truth if name.startswith(OWN)}
+        return own | {name: truth[name] for name in names if name in truth}
+
+    def remarks(self, batch: Batch) -> list[str]:
+        if not self.horizon or self.knows_future_mean(batch.layout):
+            return []
+        return ["Only volatility is forecast, since future values of the regressors are unknown"]
+
+
+class ZeroAware(SvEstimator):
+    """A method whose likelihood has no bound at a return of exactly zero."""
+
+    zeros: Literal["missing", "offset", "demean"] = "missing"
+    """What to do if some returns are exactly zero: leave them out, give them a small size, or
+    subtract the sample mean from the whole series."""
+    offset: Annotated[Real, Field(gt=0, le=1)] = 0.001
+    """With zeros = "offset", the square of that size, as a share of the mean square."""
+
+    @model_validator(mode="after")
+    def _check_zeros(self) -> Self:
+        if "offset" in self.identity() and self.zeros != "offset":
+            raise SettingError("offset", f'has no effect with zeros = "{self.zeros}"')
+        return self
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if self.zeros != "missing" and self.coefficients(layout):
+            raise SettingError(
+                "zeros",
+                'must be "missing" when a mean is estimated: it could settle on the tied values',
+            )
+
+    def returns(self, batch: Batch) -> tuple[Floats, Floats]:
+        y, zero, nothing = batch.y, batch.y == 0, np.zeros(len(batch.y))
+        if not zero.any():
+            return y, nothing
+        if self.zeros == "offset":
+            size = np.sqrt(self.offset * (y * y).mean(axis=1, keepdims=True))
+            return np.where(zero, size * (1 - 2 * (np.cumsum(zero, axis=1) % 2)), y), nothing
+        centre = np.where(zero.any(axis=1), y.mean(axis=1), 0) if self.zeros == "demean" else nothing
+        y = y - centre[:, None]
+        return np.where(y == 0, np.nan, y), centre
+
+    def remarks(self, batch: Batch) -> list[str]:
+        count, n = np.count_nonzero(batch.y[0] == 0), batch.layout.n
+        others = " or ".join(f'"{name}"' for name in _TREATMENTS if name != self.zeros)
+        about_zeros = (
+            f"{count:,} of {n:,} values {'is' if count == 1 else 'are'} exactly zero, which the "
+            f"model cannot produce, so {_TREATMENTS[self.zeros]}"
+        )
+        if not self.coefficients(batch.layout):
+            about_zeros += f". To see how much that matters, try zeros = {others}"
+        return [about_zeros] * bool(count) + super().remarks(batch)

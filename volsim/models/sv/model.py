@@ -1,0 +1,142 @@
+"""The exact density of the path and the returns, which every step of a sampler leaves invariant.
+
+Steps see yₜ with its mean removed and divided by √τₜ, so that zₜ = yₜ exp(−hₜ/2). A missing yₜ is
+NaN. The path has one more value than the returns: the last is where forecasts start.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+from volsim.models.densities import log_bounded, log_positive
+from volsim.models.priors import Bounded, Positive
+from volsim.numerics import special
+from volsim.numerics.arrays import Vector
+from volsim.numerics.elementary import LOG2_E, quick_exp2
+from volsim.numerics.jit import kernel, routine
+from volsim.numerics.lanes import Lanes, Mask, fma, lanes, maximum, minimum, where
+
+
+class Theta(NamedTuple):
+    mu: Lanes
+    phi: Lanes
+    sigma: Lanes
+    rho: Lanes
+
+
+class Free(NamedTuple):
+    """Which parameters are sampled."""
+
+    mu: bool
+    phi: bool
+    sigma: bool
+    rho: bool
+    nu: bool
+
+
+class Model(NamedTuple):
+    stationary: bool  # whether h₁ has the stationary variance, or σ²
+    leverage: bool
+    heavy: bool  # t errors
+    free: Free
+    mu_mean: float
+    mu_precision: float
+    phi: Bounded
+    sigma2: Positive
+    rho: Bounded
+    nu: Positive  # on ν − 2
+
+
+class Dynamics(NamedTuple):
+    """hₜ₊₁ = drift + φhₜ + σρzₜ + a normal with `variance`, or with σ² where yₜ is missing."""
+
+    drift: Lanes
+    phi: Lanes
+    sigma_rho: Lanes
+    variance: Lanes
+    sigma2: Lanes
+
+
+@kernel
+def dynamics_of(theta: Theta) -> Dynamics:
+    mu, phi, sigma, rho = theta
+    sigma2 = sigma * sigma
+    return Dynamics(mu * (1 - phi), phi, sigma * rho, sigma2 * (1 - rho) * (1 + rho), sigma2)
+
+
+@kernel
+def first_precision(theta: Theta, stationary: bool) -> Lanes:
+    """Of h₁."""
+    return where(stationary, (1 - theta.phi) * (1 + theta.phi), 1.0) / (theta.sigma * theta.sigma)
+
+
+@kernel
+def is_seen(y: Lanes) -> Mask:
+    return y == y
+
+
+@kernel
+def inverse_volatility(h: Lanes) -> Lanes:
+    return quick_exp2(minimum(maximum(-0.5 * LOG2_E * h, -1000.0), 1000.0))
+
+
+@kernel
+def standardised(y: Lanes, h: Lanes) -> Lanes:
+    """z, or 0 where y is missing."""
+    return where(is_seen(y), y * inverse_volatility(h), 0.0)
+
+
+@kernel
+def surprise(dynamics: Dynamics, h: Lanes, z: Lanes, after: Lanes) -> Lanes:
+    """The part of the next h that this h and z do not explain."""
+    return after - fma(dynamics.sigma_rho, z, fma(dynamics.phi, h, dynamics.drift))
+
+
+@routine
+def log_prior(model: Model, theta: Theta) -> Lanes:
+    """The density of μ, atanh φ, log σ and atanh ρ."""
+    gap = theta.mu - model.mu_mean
+    total = log_bounded(model.phi, theta.phi) + log_bounded(model.rho, theta.rho)
+    total += log_positive(model.sigma2, theta.sigma * theta.sigma)
+    return fma(-0.5 * model.mu_precision * gap, gap, total)
+
+
+class Squares(NamedTuple):
+    """Sums over t that the density of the path and the returns depends on."""
+
+    returns: Lanes  # of hₜ + zₜ², where yₜ is seen
+    seen: Lanes  # of the squared surprises there
+    unseen: Lanes  # and elsewhere
+    seen_count: Lanes
+    unseen_count: Lanes
+
+
+@routine
+def log_joint_of(model: Model, theta: Theta, first: Lanes, squares: Squares) -> Lanes:
+    """log p(θ, h, y), up to a constant. `first` is h₁."""
+    dynamics, precision = dynamics_of(theta), first_precision(theta, model.stationary)
+    twice = special.log(precision) - precision * (first - theta.mu) * (first - theta.mu)
+    twice -= squares.returns + squares.seen / dynamics.variance + squares.unseen / dynamics.sigma2
+    twice -= squares.seen_count * special.log(dynamics.variance)
+    twice -= squares.unseen_count * special.log(dynamics.sigma2)
+    total = fma(0.5, twice, log_prior(model, theta))
+    return where(abs(total) < inf, total, -inf)
+
+
+@routine
+def squares_of(theta: Theta, y: Vector, h: Vector) -> Squares:
+    dynamics = dynamics_of(theta)
+    returns, seen, unseen, count = lanes(0.0), lanes(0.0), lanes(0.0), lanes(0.0)
+    for t in range(y.rows):
+        z, here = standardised(y[t], h[t]), is_seen(y[t])
+        gap = surprise(dynamics, h[t], z, h[t + 1])
+        returns = where(here, returns + fma(z, z, h[t]), returns)
+        seen = where(here, fma(gap, gap, seen), seen)
+        unseen = where(here, unseen, fma(gap, gap, unseen))
+        count = where(here, count + 1, count)
+    return Squares(returns, seen, unseen, count, y.rows - count)
+
+
+@kernel
+def choose(chosen: Mask, new: Theta, old: Theta) -> Theta:
+    mu, phi = where(chosen, new.mu, old.mu), where(chosen, new.phi, old.phi)
+    return Theta(mu, phi, where(chosen, new.sigma, old.sigma), where(chosen, new.rho, old.rho))

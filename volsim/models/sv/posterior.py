@@ -1,0 +1,99 @@
+"""From the settings of sv.bayes and a batch to the sampler's inputs, and from its draws onwards."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from volsim.inference.tracing import moments_of, new_trace
+from volsim.models import prior_draws
+from volsim.models.base import Batch, Paths
+from volsim.models.mcmc import Outcome, Schedule
+from volsim.models.priors import Bounded, Positive, Prior, fixed_values, normal_priors
+from volsim.models.regression.inputs import augmented, split_fixed
+from volsim.models.sv import chain
+from volsim.models.sv.common import FORECAST_PATHS
+from volsim.models.sv.implied import implied
+from volsim.models.sv.model import Free, Model
+from volsim.models.sv.simulation import Course, simulate
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import flat
+from volsim.numerics.elementwise import exp_of
+from volsim.numerics.streams import States, Streams, digest
+
+if TYPE_CHECKING:
+    from volsim.models.sv.bayes import SvBayes
+
+_KEPT = ("mu", "phi", "sigma", "rho", "nu", "next_h")
+
+
+class Posterior:
+    def __init__(self, method: "SvBayes", batch: Batch) -> None:
+        self._method, self._layout = method, batch.layout
+        priors = method.default_priors(batch.layout) | method.priors
+        self._fixed, names = method.constants(), method.coefficients(batch.layout)
+        self._betas = [name for name in names if name not in self._fixed]
+        self._beta_priors = normal_priors(priors, names)
+        x, known_mean = split_fixed(method.design(batch), names, self._fixed)
+        y, self._subtracted = method.returns(batch)
+        self._v = augmented(x, y - known_mean)
+
+        sampled = method.sampled(batch.layout)
+        free = Free(*(name in sampled for name in Free._fields))
+        ((mean, precision),) = normal_priors(priors, ["mu"]).tolist() or [(0.0, 0.0)]
+        self._model = Model(
+            method.start == "stationary",
+            method.leverage,
+            method.dist == "t",
+            free,
+            mean,
+            precision,
+            Bounded.of(priors["phi"]),
+            Positive.of(priors["sigma2"]),
+            Bounded.of(priors["rho"]),
+            Positive.of(priors["nu"]),
+        )
+
+    def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+        method, count = self._method, len(states)
+        kept_paths = schedule.draws * (schedule.in_a_fit and method.keep_latent)
+        out = chain.Outputs(
+            np.empty((len(self._betas), schedule.draws, WIDTH)),
+            np.empty((len(_KEPT), schedule.draws, WIDTH)),
+            np.empty((1, WIDTH)),
+            np.zeros((count, 1)),
+            new_trace(self._layout.n * schedule.in_a_fit, count, kept_paths),
+        )
+        held = {"rho": math.nan if method.leverage else 0.0} | self._fixed
+        fixed = np.array([held.get(name, math.nan) for name in _KEPT[:5]])
+        inputs = chain.Inputs(flat(self._v[rows]), self._layout.n, fixed, self._beta_priors, states)
+        chain.sample(self._model, method.sampler == "fast", inputs, schedule, out)
+
+        found = dict(zip([*_KEPT, *self._betas], [*out.rest, *out.beta], strict=True))
+        nu = found["nu"] if self._model.heavy else None
+        found |= implied(found["phi"], found["sigma"], found["rho"], nu, exp_of)
+        found["sigma2"] = found["sigma"] * found["sigma"]
+        for i, name in enumerate(method.sampled(self._layout)):
+            draws[i, schedule.offset : schedule.offset + schedule.draws] = found[name]
+        failures = {"singular": out.singular[:, 0] > 0}
+        if not schedule.in_a_fit:
+            return Outcome(out.acceptance[0], failures)
+        latent = out.trace.draws.transpose(1, 0, 2) if kept_paths else None
+        ahead = self._forecasts(found, states) if method.horizon else (None, None)
+        paths = Paths(moments_of(out.trace, schedule.draws), latent, *ahead)
+        return Outcome(out.acceptance[0], failures, paths)
+
+    def _forecasts(self, found: dict[str, Floats], states: States) -> tuple[Floats, Floats | None]:
+        """Each chain's share of the future paths, which start from evenly spaced draws."""
+        method = self._method
+        count = -(-FORECAST_PATHS // method.chains)
+        chosen = np.arange(count) * method.draws // count
+        volatility, returns = np.empty((2, len(states), count, method.horizon))
+        for lane, state in enumerate(states):
+            mu, phi, sigma, rho, nu, next_h = (found[name][chosen, lane] for name in _KEPT)
+            course = Course(mu, phi, sigma, rho, nu if self._model.heavy else math.inf, next_h, 0.0)
+            streams = Streams(digest("forecast", state.view(np.uint64).tolist()), range(count))
+            volatility[lane], returns[lane] = simulate(course, method.horizon, streams)
+            const = found["const"][chosen, lane, None] if "const" in found else 0.0
+            returns[lane] += const + self._fixed.get("const", 0.0) + self._subtracted[0]
+        return volatility, returns if method.knows_future_mean(self._layout) else None

@@ -1,0 +1,74 @@
+import math
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from volsim.models.base import Layout
+from volsim.models.regression.design import Design
+from volsim.models.regression.process import Coefficients, Observations, Regression
+from volsim.models.settings import Real, SettingError
+from volsim.models.sv.implied import implied_by
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
+
+OWN = "sv."
+"""Marks the true values of this family, whose rho and sigma2 are not those of a regression."""
+
+Start = Literal["stationary", "mean"]
+Correlation = Annotated[Real, Field(gt=-1, lt=1)]
+
+_LARGEST_LOG_VARIANCE = 600
+
+
+class Sv(Regression):
+    """Stochastic volatility: y = xβ + exp(h/2) ε, and next h = μ + φ(h − μ) + σ η."""
+
+    name: ClassVar[str] = "sv"
+
+    n: Observations = 1000
+    """Observations in a dataset."""
+    beta: Coefficients = Field(default=[0.0])
+    """The mean, then a coefficient for each column of the design."""
+    design: Design = "random"
+    """"random" (standard normal, drawn anew for each replicate) or the path of a CSV file."""
+    mu: Real = -1.0
+    """The mean of the log variance h."""
+    phi: Correlation = 0.95
+    """Its persistence."""
+    sigma: Annotated[Real, Field(ge=0)] = 0.25
+    """The sd of its shocks."""
+    nu: Annotated[Real, Field(gt=2)] | None = None
+    """Degrees of freedom, if ε is a t variate of unit variance and not a normal one."""
+    rho: Correlation = 0.0
+    """Leverage: the correlation of ε, or of its normal part, with the shock to the next h."""
+    start: Start = "stationary"
+    """Whether the first h is drawn from its stationary distribution, or is one step from μ."""
+
+    @property
+    def _stationary_sd(self) -> float:
+        return self.sigma / math.sqrt((1 - self.phi) * (1 + self.phi))
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if (size := abs(self.mu) + 5 * self._stationary_sd) > _LARGEST_LOG_VARIANCE:
+            key = "mu" if abs(self.mu) > size / 2 else "sigma"
+            raise SettingError(key, f"gives log variances of size {size:.4g}, beyond floating point")
+        return self
+
+    def seconds(self, layout: Layout) -> float:
+        return super().seconds(layout) + 8e-9 * layout.n
+
+    def truth(self) -> dict[str, float]:
+        own = {name: getattr(self, name) for name in ("mu", "phi", "sigma", "rho", "nu")}
+        own |= implied_by(self.phi, self.sigma, self.rho, self.nu)
+        own["sigma2"] = self.sigma * self.sigma
+        known = {OWN + name: value for name, value in own.items() if value not in (None, math.inf)}
+        return {**super().truth(), **known, "rho": 0.0, "ar_1": 0.0}
+
+    def errors(self, x: Floats, streams: Streams) -> Floats:
+        from volsim.models.sv.simulation import Course, simulate
+
+        first_sd = self._stationary_sd if self.start == "stationary" else self.sigma
+        nu = self.nu or math.inf
+        course = Course(self.mu, self.phi, self.sigma, self.rho, nu, self.mu, first_sd)
+        return simulate(course, self.n, streams)[1]

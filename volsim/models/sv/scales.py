@@ -1,0 +1,138 @@
+"""Redraw the scales τₜ of t errors, and their degrees of freedom ν.
+
+With εₜ = √τₜ zₜ and no leverage, gₜ = (ν − 2 + εₜ²)/(2τₜ) is Gamma((ν + 1)/2) given the data. Write
+it as d(1 + xₜ/√(9d))³ with d = ν/2 + 1/6, after Wilson and Hilferty. Then xₜ is nearly a standard
+normal whatever ν is. So a standard normal is a good proposal for xₜ, and ν moves freely with x held,
+as it could not with τ held.
+"""
+
+from math import inf, nan
+from typing import NamedTuple
+
+from volsim.inference import proposals
+from volsim.inference.proposals import Proposal
+from volsim.models.densities import log_positive
+from volsim.models.sv.model import Model, Theta, dynamics_of, is_seen, standardised, surprise
+from volsim.numerics import special
+from volsim.numerics.arrays import Vector, empty
+from volsim.numerics.elementary import (
+    LOG2_E,
+    empty_product,
+    log_of_ordinary,
+    log_of_product,
+    quick_exp2,
+    times,
+)
+from volsim.numerics.jit import kernel, routine
+from volsim.numerics.lanes import Lanes, fma, lanes, mask, sqrt, where
+from volsim.numerics.variates import Stream, fill_normal, log_uniform
+
+_LARGEST_NU = 1e6  # beyond it, the density of ν is lost in rounding
+
+
+class Room(NamedTuple):
+    x: Vector
+    error: Vector  # εₜ, or NaN
+    eta: Vector
+
+
+@kernel
+def _shrinkage(nu: Lanes, error: Lanes, root: Lanes) -> Lanes:
+    """1/√τ, where g = d·root³."""
+    return root * sqrt((nu + 1 / 3) * root / fma(error, error, nu - 2))
+
+
+@kernel
+def _log_leverage(rho: Lanes, eta: Lanes, z: Lanes) -> Lanes:
+    gap = fma(-rho, z, eta)
+    return gap * gap * (-0.5 / ((1 - rho) * (1 + rho)))
+
+
+@routine
+def _update_x(
+    theta: Theta, nu: Lanes, data: tuple[Vector, Vector, Vector], room: Room, stream: Stream
+) -> None:
+    (u, shrinkage, h), dynamics, d = data, dynamics_of(theta), 0.5 * nu + 1 / 6
+    width = 1 / sqrt(9 * d)
+    fill_normal(stream, room.x, u.rows)
+    for t in range(u.rows):
+        error = standardised(u[t], h[t])
+        eta = surprise(dynamics, h[t], 0.0, h[t + 1]) * (1 / theta.sigma)
+        cube = shrinkage[t] * shrinkage[t] * fma(error, error, nu - 2) * (0.5 / d)
+        log_cube = log_of_ordinary(cube)
+        x = (quick_exp2(log_cube * (LOG2_E / 3)) - 1) * (1 / width)
+        here = fma(0.5 * x, x, d * (log_cube - cube))
+        here += _log_leverage(theta.rho, eta, error * shrinkage[t])
+        root = fma(width, room.x[t], 1.0)
+        cube = root * root * root
+        there = fma(0.5 * room.x[t], room.x[t], d * (log_of_ordinary(cube) - cube))
+        there += _log_leverage(theta.rho, eta, error * _shrinkage(nu, error, root))
+        accepted = (root > 0) & (log_uniform(stream) < there - here)
+        room.x[t] = where(accepted, room.x[t], x)
+        room.error[t], room.eta[t] = where(is_seen(u[t]), error, nan), eta
+
+
+@routine
+def _log_density(model: Model, rho: Lanes, nu: Lanes, room: Room) -> Lanes:
+    """Of log(ν − 2), x, ε and η."""
+    d, inverse = 0.5 * nu + 1 / 6, 1 / (nu - 2)
+    width, possible = 1 / sqrt(9 * d), mask(True)
+    count, total, roots, tails = lanes(0.0), lanes(0.0), empty_product(), empty_product()
+    for t in range(room.error.rows):
+        seen = is_seen(room.error[t])
+        error, root = where(seen, room.error[t], 0.0), where(seen, fma(width, room.x[t], 1.0), 1.0)
+        possible &= root > 0
+        roots, tails = times(roots, root), times(tails, fma(error * inverse, error, 1.0))
+        count, total = count + where(seen, 1.0, 0.0), fma(d, fma(-root * root, root, 1.0), total)
+        if model.leverage:
+            total += _log_leverage(rho, room.eta[t], error * _shrinkage(nu, error, root))
+    each = 0.5 * nu * special.log(d) - d - special.log_gamma(0.5 * nu) + 0.5 * special.log(inverse)
+    total += count * each + 3 * d * log_of_product(roots) - 0.5 * (nu + 1) * log_of_product(tails)
+    possible &= (nu > 2) & (nu < _LARGEST_NU)
+    return where(possible, total + log_positive(model.nu, nu - 2), -inf)
+
+
+@routine
+def coordinates(nu: Lanes) -> Vector:
+    point = empty(1)
+    point[0] = special.log(nu - 2)
+    return point
+
+
+@routine
+def _update_nu(
+    model: Model, rho: Lanes, nu: Lanes, tuning: tuple[Proposal, float], room: Room, stream: Stream
+) -> Lanes:
+    (proposal, rate), point, trial = tuning, coordinates(nu), empty(1)
+    here = _log_density(model, rho, nu, room)
+    for independent in (False, True):
+        log_odds = proposals.propose(proposal, point, independent, stream, trial)
+        new = 2 + special.exp(trial[0])
+        there = _log_density(model, rho, new, room)
+        accepted = log_uniform(stream) < there - here + log_odds
+        nu, here = where(accepted, new, nu), where(accepted, there, here)
+        point[0] = where(accepted, trial[0], point[0])
+        if rate and not independent:
+            proposals.learn(proposal, point, accepted, rate)
+    return nu
+
+
+@routine
+def update(
+    model: Model,
+    parameters: tuple[Theta, Lanes],
+    data: tuple[Vector, Vector, Vector],
+    tuning: tuple[Proposal, float],
+    room: Room,
+    stream: Stream,
+) -> Lanes:
+    """`data` is the residuals, each 1/√τₜ, which is redrawn in place, and the path. Returns ν."""
+    (theta, nu), (u, shrinkage, _) = parameters, data
+    _update_x(theta, nu, data, room, stream)
+    if model.free.nu:
+        nu = _update_nu(model, theta.rho, nu, tuning, room, stream)
+    width = 1 / sqrt(4.5 * nu + 1.5)
+    for t in range(u.rows):
+        new = _shrinkage(nu, room.error[t], fma(width, room.x[t], 1.0))
+        shrinkage[t] = where(is_seen(u[t]), new, 1.0)
+    return nu

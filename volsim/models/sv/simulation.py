@@ -1,0 +1,59 @@
+"""Run the model forwards, for a study's datasets and for forecasts alike."""
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import empty, gather, scatter
+from volsim.numerics.elementary import exp
+from volsim.numerics.jit import entry
+from volsim.numerics.lanes import fma, sqrt
+from volsim.numerics.streams import States, Streams
+from volsim.numerics.variates import gamma_variate, normal_pair, open_stream
+
+
+class Course(NamedTuple):
+    """Each is a number, or has a value for each stream."""
+
+    mu: Floats | float
+    phi: Floats | float
+    sigma: Floats | float
+    rho: Floats | float
+    nu: Floats | float  # infinite for normal errors
+    first_mean: Floats | float  # of h₁
+    first_sd: Floats | float
+
+
+@entry
+def _run(
+    courses: Floats, heavy: bool, states: tuple[States, States], out: tuple[Floats, Floats]
+) -> None:
+    n = out[0].shape[1]
+    course, volatility, error = empty(courses.shape[1]), empty(n), empty(n)
+    for first in range(0, len(courses), WIDTH):
+        shocks, scales = open_stream(states[0], first), open_stream(states[1], first)
+        gather(courses, first, course)
+        mu, phi, sigma, rho, nu = course[0], course[1], course[2], course[3], course[4]
+        h = fma(course[6], normal_pair(shocks)[0], course[5])
+        for t in range(n):
+            z, other = normal_pair(shocks)
+            volatility[t] = exp(0.5 * h)
+            error[t] = volatility[t] * z
+            if heavy:
+                error[t] *= sqrt((0.5 * nu - 1) / gamma_variate(scales, 0.5 * nu))
+            eta = fma(rho, z, sqrt((1 - rho) * (1 + rho)) * other)
+            h = fma(sigma, eta, fma(phi, h - mu, mu))
+        scatter(volatility, first, out[0])
+        scatter(error, first, out[1])
+
+
+def simulate(course: Course, n: int, streams: Streams) -> tuple[Floats, Floats]:
+    """exp(hₜ/2) and yₜ − xₜβ, a row for each stream."""
+    count = len(streams.replicates)
+    courses = np.column_stack([np.broadcast_to(value, count) for value in course])
+    out = np.empty((count, n)), np.empty((count, n))
+    states = streams.states(), streams.child("scales").states()
+    _run(courses.astype(np.float64), bool(np.all(np.less(course.nu, inf))), states, out)
+    return out

@@ -1,0 +1,51 @@
+"""Redraw the path one value at a time, on the exact likelihood.
+
+The proposal is hₜ given its neighbours and no returns: for an inner t, a normal with mean
+μ + φ[(hₜ₋₁ − μ) + (hₜ₊₁ − μ)]/(1 + φ²) and variance σ²/(1 + φ²).
+"""
+
+from volsim.models.sv.model import (
+    Dynamics,
+    Model,
+    Theta,
+    dynamics_of,
+    first_precision,
+    is_seen,
+    standardised,
+    surprise,
+)
+from volsim.numerics.arrays import Vector
+from volsim.numerics.jit import kernel, routine
+from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
+from volsim.numerics.variates import Stream, fill_normal, log_uniform
+
+
+@kernel
+def _log_weight(dynamics: Dynamics, y: Lanes, h: Lanes, after: Lanes, precision: Lanes) -> Lanes:
+    """The conditional density of hₜ over the proposal's. `precision` is that of hₜ₊₁ given hₜ."""
+    z = standardised(y, h)
+    exact, plain = surprise(dynamics, h, z, after), surprise(dynamics, h, 0.0, after)
+    twice = fma(precision, (exact - plain) * (exact + plain), fma(z, z, h))
+    return where(is_seen(y), -0.5 * twice, 0.0)
+
+
+@routine
+def update_path(
+    model: Model, theta: Theta, y: Vector, h: Vector, noise: Vector, stream: Stream
+) -> Lanes:
+    """Returns the share of values that moved. With leverage, the proposal also knows zₜ₋₁."""
+    dynamics, moved = dynamics_of(theta), lanes(0.0)
+    mean, precision = theta.mu, first_precision(theta, model.stationary)  # of hₜ given the past
+    fill_normal(stream, noise, h.rows)
+    for t in range(y.rows):
+        onward = where(is_seen(y[t]), 1 / dynamics.variance, 1 / dynamics.sigma2)
+        variance = 1 / fma(onward * theta.phi, theta.phi, precision)
+        weighted = fma(onward * theta.phi, h[t + 1] - dynamics.drift, precision * mean)
+        new = fma(sqrt(variance), noise[t], variance * weighted)
+        log_ratio = _log_weight(dynamics, y[t], new, h[t + 1], onward)
+        log_ratio -= _log_weight(dynamics, y[t], h[t], h[t + 1], onward)
+        accepted = log_uniform(stream) < log_ratio
+        h[t], moved = where(accepted, new, h[t]), moved + where(accepted, 1.0, 0.0)
+        mean, precision = -surprise(dynamics, h[t], standardised(y[t], h[t]), 0.0), onward
+    h[y.rows] = mean + noise[y.rows] / sqrt(precision)
+    return moved / y.rows

@@ -1,0 +1,47 @@
+"""The best linear estimate of the path from log y², for given parameters."""
+
+import numpy as np
+
+from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
+from volsim.models.sv.kalman import GAIN, INTERCEPT, SD, Site, close, filter_step, first_belief
+from volsim.models.sv.model import Theta, dynamics_of, is_seen
+from volsim.numerics import WIDTH, Floats, portable
+from volsim.numerics.arrays import empty, flat, gather, scatter
+from volsim.numerics.jit import entry
+from volsim.numerics.lanes import fma, lanes
+
+
+def noisy_path(u: Floats) -> Floats:
+    """hₜ plus noise of mean zero: log uₜ² + 1.2704. NaN where uₜ is missing or zero."""
+    size = np.abs(u)
+    return 2 * portable.log(np.where(size > 0, size, np.nan)) - LOG_CHI2_MEAN
+
+
+@entry
+def _smooth(observed: Floats, parameters: Floats, means: Floats, variances: Floats) -> None:
+    n = observed.shape[1]
+    x, given, chain = empty(n), empty(parameters.shape[1]), empty(n + 1, 3)
+    mean, variance, zero = empty(n + 1), empty(n + 1), lanes(0.0)
+    for first in range(0, len(observed), WIDTH):
+        gather(observed, first, x)
+        gather(parameters, first, given)
+        theta = Theta(given[0], given[1], given[2], zero)
+        dynamics, belief = dynamics_of(theta), first_belief(theta, True)
+        for t in range(n):
+            site = Site(is_seen(x[t]), x[t], zero, lanes(1 / LOG_CHI2_VARIANCE), zero)
+            belief = filter_step(belief, site, dynamics, chain, t)
+        close(belief, chain, n)
+        after, after_variance = zero, zero
+        for t in range(n, -1, -1):
+            gain, sd = chain[t, GAIN], chain[t, SD]
+            mean[t] = after = fma(gain, after, chain[t, INTERCEPT])
+            variance[t] = after_variance = fma(gain * gain, after_variance, sd * sd)
+        scatter(mean, first, means)
+        scatter(variance, first, variances)
+
+
+def smooth(observed: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    """The mean and variance of h₁ … hₙ₊₁, from a row of (μ, φ, σ) for each `noisy_path`."""
+    mean, variance = np.empty((2, len(observed), observed.shape[1] + 1))
+    _smooth(flat(observed), flat(parameters), mean, variance)
+    return mean, variance

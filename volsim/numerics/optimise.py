@@ -1,0 +1,171 @@
+"""Maximise a smooth function within a box, a problem to a lane.
+
+The caller evaluates the function, so that the optimiser is compiled once for all of them:
+
+    search = begin(start, lower, upper)
+    while any_lane(search.active):
+        value = evaluate(search.trial, gradient, information)
+        search = advance(search, value, gradient, information)
+
+`information` is any positive semi-definite stand-in for minus the Hessian. Far from the top, steps
+use it as it is, which is scoring. Near the top BFGS corrects it, since scoring alone can crawl.
+The function should be in units of log likelihood, and NaN or −∞ where it is undefined.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+from volsim.numerics.arrays import Matrix, Vector, copy_where, empty
+from volsim.numerics.elementary import is_finite
+from volsim.numerics.jit import routine
+from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where
+from volsim.numerics.linalg import add_outer, factorise, solve, symmetric_times
+
+_MOST_EVALUATIONS = 400
+_NEAR, _THERE = 1.0, 1e-12  # of the slope along a full step, which is twice the gain in sight
+_NOISE = 1e-13  # of the value: a smaller fall is put down to rounding
+_CLOSE_ENOUGH = 1e-6  # of the slope, where rounding allows no further step
+_RIDGE = 1e-11
+
+
+class Search(NamedTuple):
+    """The arrays are updated in place."""
+
+    point: Vector  # the best so far
+    trial: Vector  # where the caller evaluates next
+    lower: Vector
+    upper: Vector
+    gradient: Vector
+    curvature: Matrix
+    target: Vector  # the end of a full step
+    value: Lanes
+    slope: Lanes  # along the full step
+    length: Lanes  # of the trial step, as a share of the full one
+    active: Mask
+    converged: Mask
+    evaluations: int
+
+
+@routine
+def begin(start: Vector, lower: Vector, upper: Vector) -> Search:
+    k = start.rows
+    point, trial, target, gradient, curvature = empty(k), empty(k), empty(k), empty(k), empty(k, k)
+    for i in range(k):
+        point[i] = trial[i] = target[i] = minimum(maximum(start[i], lower[i]), upper[i])
+        gradient[i] = 0.0
+        for j in range(k):
+            curvature[i, j] = 0.0
+    value, slope, length = lanes(-inf), lanes(inf), lanes(1.0)
+    return Search(point, trial, lower, upper, gradient, curvature, target, value, slope, length, mask(True), mask(False), 0)
+
+
+@routine
+def _newton(search: Search, held: Vector, target: Vector) -> Vector:
+    """The step from `target` to the quadratic model's top, along the coordinates not held."""
+    k = target.rows
+    moved, step, system = empty(k), empty(k), empty(k, k)
+    for i in range(k):
+        moved[i] = target[i] - search.point[i]
+    symmetric_times(search.curvature, moved, step)
+    for i in range(k):
+        step[i] = where(held[i] == 0, search.gradient[i] - step[i], 0.0)
+        for j in range(i):
+            system[i, j] = where(held[i] + held[j] == 0, search.curvature[i, j], 0.0)
+        system[i, i] = fma(search.curvature[i, i], 1 + _RIDGE, 1e-200)
+    factorise(system)
+    solve(system, step)
+    return step
+
+
+@routine
+def _aim(search: Search) -> Vector:
+    """Climb the quadratic model. Each coordinate that meets its bound is held there."""
+    k = search.point.rows
+    target, held, room = empty(k), empty(k), empty(k)
+    for i in range(k):
+        target[i] = search.point[i]
+        wall = where(search.gradient[i] > 0, search.upper[i], search.lower[i])
+        held[i] = where(target[i] == wall, 1.0, 0.0)
+    blocked = mask(True)
+    for _ in range(k):
+        step, share = _newton(search, held, target), lanes(1.0)
+        for i in range(k):
+            wall = where(step[i] > 0, search.upper[i], search.lower[i])
+            room[i] = where(step[i] == 0, inf, (wall - target[i]) / step[i])
+            share = minimum(share, room[i])
+        for i in range(k):
+            wall, met = where(step[i] > 0, search.upper[i], search.lower[i]), room[i] <= share
+            target[i] = where(blocked, where(met, wall, fma(share, step[i], target[i])), target[i])
+            held[i] = where(met, 1.0, held[i])
+        blocked &= share < 1
+        if not any_lane(blocked):
+            break
+    return target
+
+
+@routine
+def _learn(search: Search, gradient: Vector, information: Matrix, chosen: Mask) -> None:
+    """Update the curvature for the step to the trial point, in the chosen lanes."""
+    k = gradient.rows
+    step, fall, expected, updated = empty(k), empty(k), empty(k), empty(k, k)
+    for i in range(k):
+        step[i], fall[i] = search.trial[i] - search.point[i], search.gradient[i] - gradient[i]
+        for j in range(i + 1):
+            updated[i, j] = search.curvature[i, j]
+    symmetric_times(updated, step, expected)
+    seen, modelled = lanes(0.0), lanes(0.0)
+    for i in range(k):
+        seen, modelled = fma(step[i], fall[i], seen), fma(step[i], expected[i], modelled)
+    # Powell's damping keeps the curvature positive where the function is not concave.
+    weight = where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1.0)
+    for i in range(k):
+        fall[i] = fma(weight, fall[i] - expected[i], expected[i])
+    add_outer(updated, fall, 1 / fma(weight, seen - modelled, modelled))
+    add_outer(updated, expected, -1 / modelled)
+    near = (search.slope < _NEAR) & (modelled > 0) & (search.length > 0.01)
+    for i in range(k):
+        for j in range(i + 1):
+            new = where(near, updated[i, j], information[i, j])
+            search.curvature[i, j] = where(chosen, new, search.curvature[i, j])
+
+
+@routine
+def advance(search: Search, value: Lanes, gradient: Vector, information: Matrix) -> Search:
+    """Take the trial point or back off from it, and choose the next."""
+    usable, gain = is_finite(value), value - search.value
+    for i in range(gradient.rows):
+        usable &= is_finite(gradient[i]) & is_finite(information[i, i])
+    expected = search.length * search.slope
+    enough = mask(search.evaluations == 0) | (gain >= 1e-4 * expected - _NOISE * abs(value))
+    taken = search.active & usable & enough
+    _learn(search, gradient, information, taken)
+    copy_where(taken, search.trial, search.point)
+    copy_where(taken, gradient, search.gradient)
+    copy_where(taken, _aim(search), search.target)
+
+    slope = lanes(0.0)
+    for i in range(gradient.rows):
+        slope = fma(search.gradient[i], search.target[i] - search.point[i], slope)
+    parabola = minimum(maximum(lanes(0.1), 0.5 * expected / (expected - gain)), 0.5)
+    length = where(taken, 1.0, search.length * parabola)
+    best = where(taken, value, search.value)
+    stalled = (length < 1e-9) | mask(search.evaluations >= _MOST_EVALUATIONS)
+    arrived = is_finite(best) & (abs(slope) < where(stalled, _CLOSE_ENOUGH, _THERE))
+    converged = search.converged | (search.active & arrived)
+    active = search.active & is_finite(best) & is_finite(slope) & ~arrived & ~stalled
+    for i in range(gradient.rows):
+        here, there = search.point[i], search.target[i]
+        ahead = where(length == 1, there, fma(length, there - here, here))
+        search.trial[i] = where(active, ahead, here)
+    point, trial, lower, upper, own, curvature, target = search[:7]
+    return Search(point, trial, lower, upper, own, curvature, target, best, slope, length, active, converged, search.evaluations + 1)
+
+
+@routine
+def on_bound(search: Search) -> Vector:
+    """1 for each coordinate of the best point that is on a bound, and otherwise 0."""
+    flags = empty(search.point.rows)
+    for i in range(flags.rows):
+        inside = (search.lower[i] < search.point[i]) & (search.point[i] < search.upper[i])
+        flags[i] = where(inside, 0.0, 1.0)
+    return flags

@@ -1,0 +1,26 @@
+"""Functions of NumPy arrays that need no compiler and give the same bits on every processor."""
+
+import numpy as np
+
+from volsim.numerics import Floats
+
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 spare bits
+
+
+def log(x: Floats) -> Floats:
+    """For positive, finite x = 2ᵏ(1 + f): k log 2 + 2 atanh(f/(2 + f))."""
+    fraction, k = np.frexp(x)
+    small = fraction < 0.7071067811865476
+    f, k = np.where(small, 2 * fraction, fraction) - 1, k - small
+    s = f / (2 + f)
+    series = np.zeros_like(s)
+    for odd in range(25, 1, -2):
+        series = (series + 2 / odd) * (s * s)
+    return k * _LN2_HIGH + (k * _LN2_LOW + (f + s * (series - f)))
+
+
+def trigamma(x: Floats) -> Floats:
+    """ψ'(x) for positive x, to 12 digits."""
+    r = 1 / (x + 12)
+    series = 1 / 6 + r * r * (-1 / 30 + r * r * (1 / 42 + r * r * (-1 / 30)))
+    return sum((1 / ((x + i) * (x + i)) for i in range(12)), r + r * r * (0.5 + r * series))
