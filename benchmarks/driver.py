@@ -28,8 +28,9 @@ from volsim.results.location import open_folder
 from volsim.results.parts import Encoded, encode, part_names
 from volsim.results.rows import Rows
 from volsim.results.store import Store
-from volsim.results.summary import CellSummary
-from volsim.spec.job import Job, load_job
+from volsim.results.summary import CellSummary, Measures
+from volsim.spec.base import Job
+from volsim.spec.job import load_job
 
 ACTORS = 1000
 _REPLICATES = 10_000
@@ -53,7 +54,9 @@ def _noise(replicates: int) -> tuple[Rows, CellSummary | None]:
     table = _NORMALS[:replicates].copy()
     table[:, :, 4] = table[:, -1, 1:] = np.nan  # as the sampler leaves them
     rows = Rows.of(0, 0, _PARAMETERS, Estimates(table))
-    return rows, CellSummary.of_rows(rows, [0.0] * 6, 0.05) if replicates == _REPLICATES else None
+    return rows, CellSummary.of_rows(
+        rows, [0.0] * 6, Measures("study", 0.05)
+    ) if replicates == _REPLICATES else None
 
 
 @functools.cache

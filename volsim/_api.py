@@ -10,7 +10,15 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-    from volsim.results.reading import Results
+    from volsim.results.public import Results
+
+
+def _announced(results: "Results") -> "Results":
+    from volsim.results.notes import shortened
+
+    for line in shortened(results._doubts()):
+        logging.getLogger("volsim").warning(line)
+    return results
 
 
 def run(
@@ -32,22 +40,45 @@ def run(
     """
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
-    from volsim.results.notes import notes
-    from volsim.results.reading import Results
+    from volsim.results.public import Results
     from volsim.spec.job import load_job
 
-    snapshot = run_job(
-        load_job(job), Options(out, workers, overwrite, progress, address, metrics_port)
-    )
-    for line in notes(snapshot):
-        logging.getLogger("volsim").warning(line)
-    return Results(snapshot)
+    options = Options(out, workers, overwrite, progress, address, metrics_port)
+    return _announced(Results(run_job(load_job(job), options)))
+
+
+def fit(
+    data: Any,
+    method: str,
+    *,
+    seed: int = 1,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> "Results":
+    """Fit a method to each series of an array, a Series, a DataFrame or a file, without Ray.
+
+    `settings` are the method's own and those of a job's [data] table, such as `transform`,
+    `columns` and `regressors`. The results stay in memory, unless `out` names a folder for them.
+    """
+    from volsim.engine.in_memory import fit_in_memory
+    from volsim.results.public import Results
+    from volsim.spec.shorthand import fit_call
+
+    job = fit_call(data, method, seed, settings)
+    if out is None:
+        return _announced(fit_in_memory(job))
+    from volsim.engine.driver import run_job
+    from volsim.engine.options import Options
+
+    return _announced(Results(run_job(job, Options(out, 0, overwrite, progress=False))))
 
 
 def load(folder: str | os.PathLike[str]) -> "Results":
     """Open stored results, even those of a run that is still going."""
     from volsim.results.location import open_folder
-    from volsim.results.reading import Results, Snapshot
+    from volsim.results.public import Results
+    from volsim.results.reading import Snapshot
 
     return Results(Snapshot(open_folder(folder)))
 
@@ -60,10 +91,9 @@ def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) 
     import pandas as pd
 
     from volsim.models.registry import PROCESSES
-    from volsim.spec.cells import shock_streams
     from volsim.spec.checking import Reader, beside, build, choose
-    from volsim.spec.job import Replicate
     from volsim.spec.source import plain
+    from volsim.spec.study import Replicate, shock_streams
 
     process = build(
         choose(PROCESSES, model, "model", "model"), plain(settings), "", Reader(beside(Path()))

@@ -2,6 +2,9 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import SupportsInt
+
+_MOST_CHOICES = 60
 
 
 class InputError(ValueError):
@@ -14,10 +17,22 @@ class RunError(RuntimeError):
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence with the valid name nearest to `word`, or with all of them if none is near."""
-    names = list(choices)
+    names = {name.lower(): name for name in choices}
     if nearest := difflib.get_close_matches(word.lower(), names, n=1):
-        return f"Did you mean {nearest[0]}?"
-    return f"Choose from: {', '.join(names)}."
+        return f"Did you mean {names[nearest[0]]}?"
+    more = f" and {len(names) - _MOST_CHOICES:,} more" if len(names) > _MOST_CHOICES else ""
+    return f"Choose from: {', '.join(list(names.values())[:_MOST_CHOICES])}{more}."
+
+
+def printable(text: str) -> str:
+    """A user's text, with no control characters for a terminal to act on."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
 
 
 def brief(value: object) -> str:

@@ -17,3 +17,14 @@ Assignments = Annotated[
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Discard the stored results and start again.")
 ]
+Out = Annotated[
+    str | None, typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: results/<name>.")
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Ray actors. Default: one per core. 0 runs without Ray."),
+]
+Address = Annotated[
+    str | None,
+    typer.Option(metavar="RAY", help="Join this node's Ray cluster: auto, or HOST:PORT."),
+]

@@ -8,19 +8,26 @@ from typing import Annotated, NoReturn
 import typer
 
 from volsim._version import __version__
-from volsim.cli import remote
-from volsim.cli.arguments import Assignments, FolderArgument, JobArgument, Overwrite
+from volsim.cli import fitting, remote
+from volsim.cli.arguments import (
+    Address,
+    Assignments,
+    FolderArgument,
+    JobArgument,
+    Out,
+    Overwrite,
+    Workers,
+)
+from volsim.cli.running import run_and_show
 from volsim.errors import InputError, RunError, as_sentence, suggest
 
 app = typer.Typer(
-    help="Monte Carlo studies of time-series and volatility models. Try: volsim run demo",
+    help="Monte Carlo studies and fits of time-series and volatility models. Try: volsim run demo",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-_ROWS_AFTER_RUN = 120
 
 
 class Format(StrEnum):
@@ -47,36 +54,21 @@ def _options(
 @app.command()
 def run(
     job: JobArgument,
-    out: Annotated[
-        str | None,
-        typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: results/<name>."),
-    ] = None,
+    out: Out = None,
     assignments: Assignments = None,
-    workers: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Ray actors. Default: one per core. 0 runs without Ray."),
-    ] = None,
-    address: Annotated[
-        str | None,
-        typer.Option(metavar="RAY", help="Join this node's Ray cluster: auto, or HOST:PORT."),
-    ] = None,
+    workers: Workers = None,
+    address: Address = None,
     metrics_port: Annotated[
         int | None, typer.Option(metavar="P", help="Serve Prometheus metrics on this port.")
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Run a job, or what is left of it, and show the summary."""
-    from volsim.cli.summary import print_summary
-    from volsim.engine.driver import run_job
     from volsim.engine.options import Options
     from volsim.spec.job import load_job
 
     options = Options(out, workers, overwrite, address=address, metrics_port=metrics_port)
-    try:
-        snapshot = run_job(load_job(job, assignments or []), options)
-    except KeyboardInterrupt as interrupt:
-        raise RunError(str(interrupt) or "stopped by SIGINT") from None
-    print_summary(snapshot, _ROWS_AFTER_RUN)
+    run_and_show(load_job(job, assignments or []), options)
 
 
 @app.command()
@@ -104,7 +96,7 @@ def query(
     sql: Annotated[str, typer.Argument(metavar="SQL", help="A query in DuckDB's SQL.")],
     form: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
 ) -> None:
-    """Query the tables `summary` and `estimates`."""
+    """Query the tables: summary, estimates, and a fit's draws, volatility and forecasts."""
     from volsim.cli.rows import PRINTERS
     from volsim.results.location import open_folder
     from volsim.results.query import execute
@@ -114,7 +106,7 @@ def query(
     with execute(snapshot, sql) as result:
         PRINTERS[form](result)
     if not snapshot.complete:
-        print("Incomplete: this covers the replicates that are stored so far.", file=sys.stderr)
+        print("Incomplete: this covers the work that is stored so far.", file=sys.stderr)
 
 
 @app.command()
@@ -144,6 +136,7 @@ def examples(
         raise InputError(f"there is no bundled job {name}. {suggest(name, texts)}")
 
 
+app.add_typer(fitting.app)
 app.add_typer(remote.app)
 
 

@@ -3,11 +3,14 @@
 import math
 import shlex
 import sys
+from collections.abc import Iterator
 from typing import Any
 
-from volsim.cli.table import cell_text, print_table
-from volsim.results.notes import notes
+from volsim.cli.table import Column, cell_text, print_table
+from volsim.results.notes import notes, shortened
 from volsim.results.reading import Snapshot
+from volsim.results.rows import OK
+from volsim.spec.cells import kind_of
 
 _WITH_ERROR = ("mean", "rmse")
 _MEASURES = ("mean", "sd", "rmse", "coverage", "rejection")
@@ -42,34 +45,93 @@ def _measure(table: Any, name: str) -> list[str]:
     return [value + bracket.ljust(width) for value, bracket in zip(values, brackets, strict=True)]
 
 
+def _key_columns(table: Any) -> list[Column]:
+    """A cell's settings and label are given once, on its first row."""
+    keys = table.column_names[: table.column_names.index("parameter")]
+    texts = ([cell_text(value) for value in table[name].to_pylist()] for name in keys)
+    rows = list(zip(*texts, strict=True))
+    rows = [("",) * len(keys) if i and row == rows[i - 1] else row for i, row in enumerate(rows)]
+    columns = [(name, [row[i] for row in rows], False) for i, name in enumerate(keys)]
+    return [*columns, ("parameter", [name or "" for name in table["parameter"].to_pylist()], False)]
+
+
+def _counts(table: Any, complete: bool) -> Iterator[Column]:
+    for name in ("completed", "failed"):
+        counts = table[name].to_pylist()
+        if not complete if name == "completed" else any(counts):
+            yield name, [f"{count:,}" for count in counts], True
+
+
+def _plain(table: Any, name: str, form: str) -> Iterator[Column]:
+    if table[name].null_count < len(table):
+        texts = ["" if value is None else format(value, form) for value in table[name].to_pylist()]
+        yield name, texts, bool(form)
+
+
+def _study_columns(table: Any) -> Iterator[Column]:
+    yield (
+        "truth",
+        _on_the_point([f"{v:.6g}" if v is not None else "" for v in table["truth"].to_pylist()]),
+        True,
+    )
+    for name in _MEASURES:
+        if table[name].null_count < len(table):
+            yield name + " (mcse)" * (name in _WITH_ERROR), _measure(table, name), True
+
+
+def _calibration_columns(table: Any) -> Iterator[Column]:
+    yield from ((name, _measure(table, name), True) for name in ("mean_rank", "coverage"))
+    yield from _plain(table, "p_value", ".4f")
+    yield "result", ["pass" if passed else "FAIL" for passed in table["passed"].to_pylist()], False
+
+
+def _fit_columns(table: Any) -> Iterator[Column]:
+    """To the second or third digit of the standard error. A likelihood gets three decimals."""
+    errors = [se and se / 30 for se in table["se"].to_pylist()]
+    for name in ("estimate", "se", "lower", "upper"):
+        values = table[name].to_pylist()
+        if name == "estimate":
+            places = [
+                e or (0.001 if abs(v or 0) > 100 else None)
+                for v, e in zip(values, errors, strict=True)
+            ]
+        texts = map(rounded, values, places if name == "estimate" else errors)
+        if name == "estimate" or table[name].null_count < len(table):
+            yield name, _on_the_point(list(texts)), True
+    for name, form in {
+        "p_value": ".4f",
+        "ess_bulk": ",.0f",
+        "ess_tail": ",.0f",
+        "rhat": ".3f",
+    }.items():
+        yield from _plain(table, name, form)
+    if set(table["status"].to_pylist()) != {OK}:
+        yield from _plain(table, "status", "")
+    yield from _plain(table, "warning", "")
+
+
+def heading(job: dict[str, Any]) -> str:
+    kind = kind_of(job)
+    if kind == "fit":
+        return f"{job['name']}: a fit, seed {job['seed']}"
+    source = f"of {job['simulate']['model']}" if kind == "study" else "from the priors"
+    return (
+        f"{job['name']}: {job['replicates']:,} replicates {source} in each cell, seed {job['seed']}"
+    )
+
+
 def print_summary(snapshot: Snapshot, most_rows: int | None = None) -> None:
     whole = snapshot.summary
     table = whole.slice(0, most_rows)
-    keys = table.column_names[: table.column_names.index("parameter")]
-    rows = list(
-        zip(*([cell_text(v) for v in table[name].to_pylist()] for name in keys), strict=True)
-    )
-    # A cell's settings and label are given once, on its first row.
-    rows = [("",) * len(keys) if i and row == rows[i - 1] else row for i, row in enumerate(rows)]
-    columns = [(name, [row[i] for row in rows], False) for i, name in enumerate(keys)]
-    columns.append(("parameter", table["parameter"].to_pylist(), False))
-    truth = _on_the_point([cell_text(value) for value in table["truth"].to_pylist()])
-    columns.append(("truth", truth, True))
-    for name in _MEASURES:
-        if table[name].null_count < len(table):
-            columns.append((name + " (mcse)" * (name in _WITH_ERROR), _measure(table, name), True))
-    for name in ("completed", "failed"):
-        counts = table[name].to_pylist()
-        if not snapshot.complete if name == "completed" else any(counts):
-            columns.append((name, [f"{count:,}" for count in counts], True))
-
-    job = snapshot.manifest["job"]
-    model, replicates = job["simulate"]["model"], job["replicates"]
-    print(f"{job['name']}: {replicates:,} replicates of {model} in each cell, seed {job['seed']}\n")
+    own = {"study": _study_columns, "fit": _fit_columns, "calibration": _calibration_columns}
+    columns = [*_key_columns(table), *own[snapshot.kind](table)]
+    if snapshot.kind != "fit":
+        columns += _counts(table, snapshot.complete)
+    print(heading(snapshot.manifest["job"]), end="\n\n")
     print_table(columns)
     if len(table) < len(whole):
         command = f"volsim show {shlex.quote(str(snapshot.folder))}"
         print(f"\n{len(whole) - len(table):,} more rows: see them with {command}")
     sys.stdout.flush()
-    for line in notes(snapshot):
+    for line in shortened(notes(snapshot)):
         print(line, file=sys.stderr)

@@ -4,20 +4,16 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
+from volsim.errors import printable
 
-def _printable(text: str) -> str:
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-    )
+Column = tuple[str, Sequence[str], bool]
+"""Its heading, its cells, and whether they align to the right."""
 
 
-def print_table(columns: Sequence[tuple[str, Sequence[str], bool]]) -> None:
-    """Each column is its heading, its cells, and whether they align to the right."""
+def print_table(columns: Sequence[Column]) -> None:
     padded = []
     for heading, cells, right in columns:
-        texts = [_printable(text) for text in (heading, *cells)]
+        texts = [printable(text) for text in (heading, *cells)]
         width = max(map(cell_len, texts))
         texts.insert(1, "-" * width)
         gaps = [" " * (width - cell_len(text)) for text in texts]

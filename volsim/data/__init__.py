@@ -1,1 +1,1 @@
-"""Users' files into text and numbers."""
+"""Users' files into text, numbers and series."""

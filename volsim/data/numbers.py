@@ -3,23 +3,67 @@
 import re
 from collections.abc import Iterable
 
-_SPELLING = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
+_SPELLING = str.maketrans(
+    {
+        "\u2212": "-",
+        "\u00a0": " ",
+        "\u202f": " ",
+        "\u2019": "'",
+        "\u2009": " ",
+        "\u2013": "-",
+        "\u200b": None,
+        "\u200e": None,
+        "\ufeff": None,
+    }
+)
+_UNITS = re.compile(
+    r" *(%|[A-Z]{0,2}\$|[€£¥₹₩₽]|\b(USD|EUR|GBP|JPY|CHF|INR|Rs\.?|kr\.?|zł)(?!\w)) *"
+)
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or one and a bit?
 _PATTERNS = {
     mark: re.compile(
-        rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+|(?=[{mark}]\d))"
+        rf"[-+]?(\d+|[1-9]\d{{0,2}}{lakhs}([{group}' ]\d{{3}})+|(?=[{mark}]\d))"
         rf"([{mark}]\d*)?([eE][-+]?\d+)?",
         re.ASCII,
     )
-    for mark, group in (".,", ",.")
+    for mark, group, lakhs in ((".", ",", r"(,\d\d)*"), (",", ".", ""))
 }
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)")
-_MISSING = {"na", "n/a", "nan", "null", "none", ".", "-", "inf", "-inf"}
+_MISSING = {
+    "na",
+    "n/a",
+    "n.a.",
+    "<na>",
+    "nan",
+    "nd",
+    "null",
+    "none",
+    "\\n",
+    ".",
+    "..",
+    "-",
+    "--",
+    "—",
+    "?",
+    "inf",
+    "-inf",
+}
 
 
-def tidy(cell: str) -> str:
-    return cell.translate(_SPELLING).strip()
+def tidy(text: str, strip: bool = True) -> str:
+    text = text if text.isascii() else text.translate(_SPELLING)
+    return text.strip() if strip else text
+
+
+def bare(cell: str) -> str:
+    """A number without its currency or percent sign, and with any minus sign in front."""
+    if cell[-1:].isdigit() and cell.lstrip("-")[:1].isdigit():
+        return cell
+    text = _UNITS.sub("", cell.removeprefix("'"))
+    if text[:1] + text[-1:] == "()":
+        return f"-{text[1:-1]}"
+    return f"-{text[:-1]}" if text[1:].endswith("-") else text
 
 
 def is_numeral(cell: str) -> bool:
@@ -40,10 +84,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
         if "," in cell and _GROUPED.fullmatch(cell):
             doubtful = doubtful or cell
     if doubtful:
-        raise ValueError(
-            f"the comma in {doubtful} could mark decimals or thousands. "
-            "Save the file with decimal points and no thousands separators"
-        )
+        raise ValueError(f"the comma in {doubtful} could mark decimals or thousands")
     return "."
 
 

@@ -11,7 +11,7 @@ from volsim.engine.pool import Allowance, Crashed, Demand, Done, Event, Lost, Po
 from volsim.engine.shards import Shard
 from volsim.engine.worker import Worker, build
 from volsim.errors import RunError
-from volsim.spec.job import Header
+from volsim.spec.base import Header
 
 
 class ActorPool(Pool):

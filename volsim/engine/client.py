@@ -24,14 +24,14 @@ from volsim.engine.submitted import REQUEST
 from volsim.engine.switches import environment
 from volsim.errors import InputError, RunError, suggest
 from volsim.results.location import open_folder
-from volsim.spec.job import Job
+from volsim.spec.base import Job
 
 MAX_UPLOAD = 95 * 10**6  # Ray takes 100 MiB
 
 _POLL_SECONDS = 0.5
 _START_SECONDS = 120
 _OUTAGE_SECONDS = 60  # that following a job outlasts
-_BEGUN = re.compile(r"replicates to compute|^Done", re.MULTILINE)
+_BEGUN = re.compile(r" to compute\b|^Done", re.MULTILINE)
 _PROGRESS = re.compile(r"^(?:\d+%: |Waiting|Loading|Summarising|Done).*", re.MULTILINE)
 _RAYS_OWN = re.compile(r"^(Running entrypoint for job |\d{4}-\S+ \S+\s+INFO ).*\n", re.MULTILINE)
 

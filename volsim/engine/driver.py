@@ -17,12 +17,15 @@ from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
 from volsim.engine.signals import Stopped, StopRequest
 from volsim.engine.tally import Tally
-from volsim.errors import RunError
+from volsim.errors import RunError, counted
+from volsim.results.notes import shortened
 from volsim.results.reading import Snapshot
 from volsim.results.store import Store
-from volsim.spec.job import Job
+from volsim.spec.base import Job
+from volsim.spec.fit import Fit
 
 _KEPT = "Finished work is stored, and running the job again resumes it"
+_WORTH_STARTING_RAY = 15  # seconds of work in a fit
 
 
 class _Run:
@@ -44,9 +47,15 @@ class _Run:
         self.listeners.append(link.post)
         return ActorPool(self.job.header, link.allow)
 
+    def _is_small_fit(self) -> bool:
+        if not isinstance(self.job, Fit):
+            return False
+        alone = self.job.series_count == 1 and len(self.job.estimators) == 1
+        return alone or self.backlog.seconds < _WORTH_STARTING_RAY
+
     def _local_pool(self, stack: contextlib.ExitStack) -> Pool:
         size = available_cores() if self.options.workers is None else self.options.workers
-        if size == 0:
+        if size == 0 or (self.options.workers is None and self._is_small_fit()):
             return InProcessPool(self.job.header)
         self.reporter.stage(f"starting Ray with {size} worker{'s' * (size > 1)}")
         stack.enter_context(embedded_ray(size))
@@ -109,9 +118,8 @@ class _Run:
                 pool = self._cluster_pool(stack, address) if address and self.backlog else None
                 self.store.begin(self.backlog.rows)
                 begun, already = True, f", {stored:,} already stored" if stored else ""
-                self.reporter.say(
-                    f"{self.job.name}: {self.backlog.replicates:,} replicates to compute{already}."
-                )
+                work = counted(self.backlog.replicates, self.job.unit)
+                self.reporter.say(f"{self.job.name}: {work} to compute{already}.")
                 if self.backlog:
                     self._compute(pool or self._local_pool(stack))
             self.reporter.stage("summarising")
@@ -149,12 +157,14 @@ def run_job(job: Job, options: Options) -> Snapshot:
     try:
         with (
             Store.open(folder, job, options.overwrite) as store,
-            Reporter(options.progress) as reporter,
+            Reporter(options.progress, job.unit) as reporter,
         ):
             run = _Run(job, options, store, reporter)
+            for line in shortened([f"{line}." for line in store.data_read]):
+                reporter.say(line)
             if not run.backlog and store.is_current():
                 reporter.say(
-                    f"Done: all {store.ledger.replicates:,} replicates are already in {folder}."
+                    f"Done: all {store.ledger.replicates:,} {job.unit}s are already in {folder}."
                 )
                 return Snapshot(folder)
             if options.metrics_port:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from volsim.engine.shards import Task
 from volsim.results.parts import BYTES_PER_ROW
-from volsim.spec.job import Job
+from volsim.spec.base import Job
 
 
 @dataclass
@@ -25,8 +25,10 @@ def plan(job: Job) -> tuple[dict[str, Cost], Cost]:
     by_label: dict[str, Cost] = {}
     total, seen = Cost(""), set()
     for cell, label, _ in job:
-        task = Task(cell, range(job.header.replicates))
+        task = Task(cell, cell.whole(job.header.replicates))
         costs = [by_label.setdefault(label, Cost(cell.estimator.name))]
+        if not task.replicates:
+            continue
         for cost in costs if cell.id in seen else [*costs, total]:
             cost.cells += 1
             cost.replicates += len(task.replicates)

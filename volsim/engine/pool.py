@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from volsim.engine.shards import Shard
 from volsim.engine.worker import Outcome, Worker
-from volsim.spec.job import Header
+from volsim.spec.base import Header
 
 
 class Demand(NamedTuple):

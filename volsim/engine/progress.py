@@ -23,9 +23,9 @@ def duration(seconds: float) -> str:
 
 
 class Reporter:
-    def __init__(self, enabled: bool) -> None:
+    def __init__(self, enabled: bool, unit: str = "replicate") -> None:
         self._enabled, self._last_line, self._stage = enabled, time.monotonic(), ""
-        self._fraction = 0.0
+        self._fraction, self._unit = 0.0, unit
         self._recent: deque[tuple[float, int, float]] = deque()
         self._bar = Progress(
             BarColumn(16),
@@ -69,9 +69,19 @@ class Reporter:
             waited = now - self._last_line >= _LOG_SECONDS
             return self.stage("waiting for workers") if waited else None
         if not tally.replicates:
-            return self.stage("loading kernels (the first use of a method compiles it)")
+            step = scheduler.dispatcher.seconds_left / max(scheduler.running, 1)
+            then = f", then about {duration(step)} of work" * (
+                self._unit != "replicate" and step > 3
+            )
+            return (
+                None
+                if self._stage.startswith("loading")
+                else self.stage(f"loading kernels (the first use of a method compiles it){then}")
+            )
         self._fraction = max(self._fraction, scheduler.fraction_done)
-        text = f"{tally.replicates:,} of {scheduler.dispatcher.backlog.replicates:,} replicates, "
+        text = (
+            f"{tally.replicates:,} of {scheduler.dispatcher.backlog.replicates:,} {self._unit}s, "
+        )
         text += self._outlook(scheduler, now)
         self._bar.update(self._task, completed=self._fraction, description=text)
         if self._bar.disable and now - self._last_line >= _LOG_SECONDS:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from volsim.numerics import WIDTH
 from volsim.results.ledger import Ledger
+from volsim.spec.base import Job
 from volsim.spec.cells import Cell
-from volsim.spec.job import Job
 
 _TASK_SECONDS = 4e-4  # the overhead of starting on a cell
 _PROBE_SECONDS = 0.05
@@ -29,7 +29,7 @@ class Task(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return len(self.replicates) * len(self.cell.parameters)
+        return len(self.replicates) * self.cell.rows
 
 
 @dataclass(eq=False)
@@ -52,14 +52,14 @@ class Shard:
 
     def __str__(self) -> str:
         cell, replicates = self.tasks[0]
-        settings = json.dumps({"simulate": cell.process.identity(), **cell.estimator.identity()})
+        settings = json.dumps({**cell.source(), **cell.estimator.identity()})
         return f"replicates {replicates[0]} to {replicates[-1]} of {self.method} at {settings}"
 
 
 def missing_tasks(job: Job, ledger: Ledger) -> list[Task]:
     cells = {entry.cell.id: entry.cell for entry in job}.values()
-    replicates = job.header.replicates
-    return [Task(cell, gap) for cell in cells for gap in ledger.missing(cell.id, replicates)]
+    wanted = ((cell, len(cell.whole(job.header.replicates))) for cell in cells)
+    return [Task(cell, gap) for cell, count in wanted for gap in ledger.missing(cell.id, count)]
 
 
 @dataclass

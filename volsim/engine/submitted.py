@@ -22,12 +22,14 @@ def _run() -> None:
         )
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
-    from volsim.results.notes import notes
+    from volsim.results.notes import demand_success, notes, shortened
     from volsim.spec.job import load_job
 
     job = load_job(request["job"], locate=lambda name: Path(request["files"][name]))
-    for line in notes(run_job(job, Options(address="auto", **request["options"]))):
+    snapshot = run_job(job, Options(address="auto", **request["options"]))
+    for line in shortened(notes(snapshot)):
         print(line, file=sys.stderr)
+    demand_success(snapshot)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ class Tally:
     def count(self, shard: Shard, outcome: Outcome) -> None:
         for cell, replicates in shard.tasks:
             self.replicates += len(replicates)
-            self.iterations += len(replicates) * cell.estimator.iterations
+            self.iterations += len(replicates) * cell.iterations
         self.failed += outcome.failed
         self.shards += 1
         self.durations[bisect.bisect_left(DURATION_BOUNDS, outcome.seconds)] += 1

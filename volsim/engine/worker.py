@@ -1,17 +1,24 @@
 """Compute a shard. The same code runs in a Ray actor and in the user's own process."""
 
 import time
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from volsim._version import __version__
 from volsim.engine.shards import Task
+from volsim.models.base import Findings
 from volsim.numerics import WIDTH
 from volsim.numerics.cache import source_checksum
+from volsim.results import fit_files
+from volsim.results.fit_summary import Report
 from volsim.results.parts import Encoded, encode
 from volsim.results.rows import Rows
-from volsim.results.summary import CellSummary
+from volsim.results.summary import CellSummary, Measures
+from volsim.spec.cells import SimulatedCell
+from volsim.spec.fit import FitCell
 
 _BATCH_VALUES = 250_000  # numbers in a batch of datasets: it then stays in the processor's cache
 
@@ -27,15 +34,29 @@ class Outcome(NamedTuple):
 
 def compute(task: Task) -> Rows:
     cell, replicates = task
+    assert isinstance(cell, SimulatedCell)
     size = max(_BATCH_VALUES // cell.estimator.footprint(cell.layout) // WIDTH, 1) * WIDTH
     parts = []
     for first in range(0, len(replicates), size):
         batch = replicates[first : first + size]
         with np.errstate(all="ignore"):  # an overflow is reported as a failed replicate
-            datasets = cell.process.simulate(cell.shocks(batch))
-            found = cell.estimator.estimate(datasets, cell.draws(batch))
+            found = cell.estimate(batch)
         parts.append(Rows.of(cell.id, batch.start, cell.parameters, found))
     return Rows.join(parts)
+
+
+def fit_part(
+    fitted: Iterable[tuple[FitCell, range, Findings, Report | None]],
+) -> tuple[list[Rows], Encoded]:
+    """A cell that has all its chains here is finished here, which spares the driver."""
+    pieces, files = [], fit_files.Files()
+    for cell, runs, found, report in fitted:
+        pieces.append(Rows.of(cell.id, runs.start, cell.parameters, found.estimates))
+        if runs == cell.whole():
+            files |= fit_files.of_whole_cell(cell, found, report)
+        else:
+            files |= fit_files.of_some_chains(cell, runs.start, found)
+    return pieces, replace(encode(pieces), files=files)
 
 
 def build() -> str:
@@ -53,18 +74,26 @@ class Worker:
 
         return build()
 
+    def _simulate(self, tasks: list[Task]) -> tuple[list[Rows], dict[int, CellSummary]]:
+        pieces = [compute(task) for task in tasks]
+        return pieces, {
+            cell.id: CellSummary.of_rows(rows, cell.truth, Measures(cell.kind, self._significance))
+            for (cell, replicates), rows in zip(tasks, pieces, strict=True)
+            if replicates == self._whole
+        }
+
     def run(self, tasks: list[Task], as_file: bool) -> Outcome:
         from volsim.numerics.jit import CLOCK
 
         start, in_kernels, compiling = time.perf_counter(), CLOCK.total, CLOCK.compiling
-        pieces = [compute(task) for task in tasks]
-        summaries = {
-            cell.id: CellSummary.of_rows(rows, cell.truth, self._significance)
-            for (cell, replicates), rows in zip(tasks, pieces, strict=True)
-            if replicates == self._whole
-        }
+        content: list[Rows] | Encoded
+        summaries: dict[int, CellSummary] = {}
+        if fits := [(cell, runs) for cell, runs in tasks if isinstance(cell, FitCell)]:
+            pieces, content = fit_part((cell, runs, cell.fit(runs), None) for cell, runs in fits)
+        else:
+            pieces, summaries = self._simulate(tasks)
+            content = encode(pieces) if as_file else pieces
         failed = sum(int(np.count_nonzero(rows.status.codes)) for rows in pieces)
-        content = encode(pieces) if as_file else pieces
         compiling = CLOCK.compiling - compiling
         seconds, in_kernels = (
             time.perf_counter() - start - compiling,

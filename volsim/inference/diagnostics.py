@@ -29,14 +29,14 @@ class Pooled(NamedTuple):
     hdi_upper: float
 
 
-def pooled(draws: Floats, bounded: Floats, statistic: str) -> Pooled:
-    """`bounded` is the draws with no infinities. `statistic` is "mean" or "median"."""
-    low, high = array_stats.hdi(bounded.ravel(), 0.95)
-    scale = np.subtract(*np.quantile(bounded, [0.75, 0.25])) or np.ptp(bounded)
+def pooled(draws: Floats, statistic: str) -> Pooled:
+    """`statistic` is "mean" or "median": the one whose Monte Carlo error is wanted."""
+    low, high = array_stats.hdi(draws.ravel(), 0.95)
+    scale = np.subtract(*np.quantile(draws, [0.75, 0.25])) or np.ptp(draws)
     if not scale or draws.shape[1] < 8:
         return Pooled(math.nan, math.nan, math.nan, math.nan, low, high)
     # ArviZ takes any spread under 10⁻¹⁵ for none, and gives no R-hat for one chain.
-    unit, half = bounded / scale, draws.shape[1] // 2
+    unit, half = draws / scale, draws.shape[1] // 2
     chains = unit if len(unit) > 1 else unit[0, : 2 * half].reshape(2, half)
     return Pooled(
         float(array_stats.mcse(unit, method=statistic)) * scale,
@@ -49,9 +49,9 @@ def pooled(draws: Floats, bounded: Floats, statistic: str) -> Pooled:
 
 
 def longest_stay(draws: Floats) -> int:
-    """The most draws in a row for which some chain kept one finite value."""
+    """The most draws in a row for which some chain kept one value."""
     moves = np.ones((len(draws), draws.shape[1] + 1), bool)
-    moves[:, 1:-1] = (draws[:, 1:] != draws[:, :-1]) | np.isinf(draws[:, 1:])
+    moves[:, 1:-1] = draws[:, 1:] != draws[:, :-1]
     return int(np.diff(np.flatnonzero(moves)).max())
 
 
@@ -63,7 +63,9 @@ def _by_lanes(function: Callable[[Floats], Any], draws: Floats) -> Floats:
 
 def _is_first_order(marks: Any) -> bool:
     """Whether BIC prefers a first-order Markov chain for these 0s and 1s to a second-order one."""
-    triples = np.bincount(4 * marks[:-2] + 2 * marks[1:-1] + marks[2:], minlength=8).reshape(2, 2, 2)
+    triples = np.bincount(4 * marks[:-2] + 2 * marks[1:-1] + marks[2:], minlength=8).reshape(
+        2, 2, 2
+    )
     expected = triples.sum(2)[:, :, None] * triples.sum(0) / triples.sum((0, 2))[:, None]
     g2 = 2 * (triples * np.log(triples / expected))[triples > 0].sum()
     return bool(g2 < 2 * math.log(len(marks) - 2))

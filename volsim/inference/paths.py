@@ -31,7 +31,11 @@ def pooled(chains: Floats) -> Moments:
     """Of all the draws, from (chains, Moments, n) for chains of one length."""
     each = Moments(*chains.transpose(1, 0, 2))
     mean, volatility = each.mean.mean(axis=0), each.volatility.mean(axis=0)
-    d, apart, sd = each.mean - mean, each.volatility / volatility - 1, each.volatility_sd / volatility
+    d, apart, sd = (
+        each.mean - mean,
+        each.volatility / volatility - 1,
+        each.volatility_sd / volatility,
+    )
     return Moments(
         mean,
         (each.variance + d * d).mean(axis=0),

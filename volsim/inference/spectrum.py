@@ -57,13 +57,13 @@ def _spectrum(draws: Vector, first: int, stop: int) -> Spectrum:
 @entry
 def _whole(draws: Floats, out: Floats) -> None:
     result = as_lanes(out)
-    result[0], result[1], result[2] = _spectrum(as_lanes(draws), np.intp(0), len(draws))
+    result[0], result[1], result[2] = _spectrum(as_lanes(draws), 0, len(draws))
 
 
 @entry
 def _geweke(draws: Floats, early: int, late: int, out: Floats) -> None:
     x, n, result = as_lanes(draws), len(draws), as_lanes(out)
-    start, end = _spectrum(x, np.intp(0), early), _spectrum(x, n - late, n)
+    start, end = _spectrum(x, 0, early), _spectrum(x, n - late, n)
     error = sqrt(start.long_run_variance / early + end.long_run_variance / late)
     result[0] = (start.mean - end.mean) / error
     result[1] = normal_tails(result[0])

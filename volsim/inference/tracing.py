@@ -1,4 +1,4 @@
-"""Follow a chain's draws of the log variance path in memory that does not grow with their number."""
+"""Follow a chain's draws of the log variance path in memory that does not grow with them."""
 
 from typing import NamedTuple
 

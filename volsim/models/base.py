@@ -70,7 +70,7 @@ class Paths(NamedTuple):
     future_values: Floats | None = None  # the same for the series itself
 
 
-def _stacked(parts: Sequence[Floats | None]) -> Any:
+def _stacked(parts: Sequence[Any]) -> Any:
     return parts[0] if parts[0] is None or len(parts) == 1 else np.concatenate(parts)
 
 
@@ -130,9 +130,13 @@ class Estimator(Model):
         """The pieces into which the fit of one series can be shared out."""
         return 1
 
+    def draws_in_a_fit(self, layout: Layout) -> int:
+        """Of all its parameters, in each of those."""
+        return 0
+
     def numbers_in_a_fit(self, layout: Layout) -> int:
         """About how many each of those adds to the results."""
-        return 0
+        return self.draws_in_a_fit(layout)
 
     def remarks(self, batch: Batch) -> list[str]:
         """What a user must be told about the way it treats this series."""

@@ -80,6 +80,8 @@ class Mcmc(Estimator):
         "low_ess": f"under {FEW_EFFECTIVE_DRAWS} effective draws. Try more, or a new proposal",
     }
     study_only: ClassVar[frozenset[str]] = frozenset({"diagnostics"})
+    derived: ClassVar[frozenset[str]] = frozenset()
+    """Functions of the other quantities. They can be flat, so mixing is not judged by them."""
     unbounded: ClassVar[frozenset[str]] = frozenset()
     """Quantities that may be infinite, or have no posterior mean. Their estimate is the median."""
     supports: ClassVar[Mapping[str, Support]] = {}
@@ -137,7 +139,7 @@ class Mcmc(Estimator):
     def runs_in_a_fit(self) -> int:
         return self.chains
 
-    def numbers_in_a_fit(self, layout: Layout) -> int:
+    def draws_in_a_fit(self, layout: Layout) -> int:
         return self.draws * len(self.quantities(layout))
 
     def parameters(self, layout: Layout) -> list[str]:
@@ -189,6 +191,7 @@ class Mcmc(Estimator):
                 row[:, 0] = with_infinity(medians(finite))
             else:
                 row[:, :4], effective = summarise_draws(draws)
+            if name not in self.derived:
                 slow |= effective < FEW_EFFECTIVE_DRAWS
                 chains = draws.reshape(-1, self.draws, WIDTH)
                 stuck |= row[:, 1] == 0 if len(chains) == 1 else _any_constant(chains)
@@ -227,15 +230,19 @@ class Mcmc(Estimator):
 
         return Findings.join([findings(group) for group in self._run(batch, [streams], True)])
 
-    def count_below(self, batch: Batch, values: Floats, streams: Streams) -> Estimates:
-        """How many draws of each sampled quantity are below its value in (datasets, sampled)."""
+    def count_below(
+        self, batch: Batch, values: Mapping[str, Floats], streams: Streams
+    ) -> Estimates:
+        """How many draws of each of these parameters are below its value for that dataset."""
+        sampled = self.sampled(batch.layout)
 
         def counts(group: _Group) -> Estimates:
-            summary, own = self._summarise(group, batch.layout), values[group.rows]
-            table = blank_table(*own.shape)
-            table[..., 0] = (group.draws[..., : len(own)] < own.T[:, None]).sum(axis=1).T
-            broken = np.isnan(group.draws[..., : len(own)]).any(axis=1).T
-            table[broken] = np.nan
+            summary = self._summarise(group, batch.layout)
+            table = blank_table(len(summary.table), len(values))
+            for i, (name, value) in enumerate(values.items()):
+                draws = group.draws[sampled.index(name), :, : len(table)]
+                below = (draws < value[group.rows]).sum(axis=0)
+                table[:, i, 0] = np.where(np.isfinite(draws).all(axis=0), below, np.nan)
             return Estimates(table, summary.failures, summary.warnings)
 
         return Estimates.join([counts(group) for group in self._pooled_groups(batch, streams)])
@@ -244,4 +251,6 @@ class Mcmc(Estimator):
 def _any_constant(chains: Floats) -> NDArray[np.bool_]:
     """Whether some chain of (chains, draws, WIDTH) never moved, for each lane."""
     suspect = chains[:, 0] == chains[:, -1]
-    return (suspect & (chains == chains[:, :1]).all(axis=1) if suspect.any() else suspect).any(axis=0)
+    return (suspect & (chains == chains[:, :1]).all(axis=1) if suspect.any() else suspect).any(
+        axis=0
+    )

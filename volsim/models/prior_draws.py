@@ -29,7 +29,9 @@ def _gammas(states: States, shape: float, out: Floats) -> None:
     value = empty(out.shape[1])
     for first in range(0, len(out), WIDTH):
         stream = open_stream(states, first)
-        value[0] = gamma_variate(stream, lanes(shape + 1)) * special.exp(log_uniform(stream) / shape)
+        value[0] = gamma_variate(stream, lanes(shape + 1)) * special.exp(
+            log_uniform(stream) / shape
+        )
         scatter(value, first, out)
 
 

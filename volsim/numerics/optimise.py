@@ -56,7 +56,21 @@ def begin(start: Vector, lower: Vector, upper: Vector) -> Search:
         for j in range(k):
             curvature[i, j] = 0.0
     value, slope, length = lanes(-inf), lanes(inf), lanes(1.0)
-    return Search(point, trial, lower, upper, gradient, curvature, target, value, slope, length, mask(True), mask(False), 0)
+    return Search(
+        point,
+        trial,
+        lower,
+        upper,
+        gradient,
+        curvature,
+        target,
+        value,
+        slope,
+        length,
+        mask(True),
+        mask(False),
+        0,
+    )
 
 
 @routine
@@ -158,7 +172,21 @@ def advance(search: Search, value: Lanes, gradient: Vector, information: Matrix)
         ahead = where(length == 1, there, fma(length, there - here, here))
         search.trial[i] = where(active, ahead, here)
     point, trial, lower, upper, own, curvature, target = search[:7]
-    return Search(point, trial, lower, upper, own, curvature, target, best, slope, length, active, converged, search.evaluations + 1)
+    return Search(
+        point,
+        trial,
+        lower,
+        upper,
+        own,
+        curvature,
+        target,
+        best,
+        slope,
+        length,
+        active,
+        converged,
+        search.evaluations + 1,
+    )
 
 
 @routine

@@ -6,6 +6,7 @@ and no other.
 
 import itertools
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -13,7 +14,7 @@ import pyarrow.parquet as pq
 
 from volsim.errors import InputError
 from volsim.results.folder import Folder
-from volsim.spec.job import Job
+from volsim.spec.base import Job
 
 FILE = "cells.parquet"
 
@@ -67,7 +68,7 @@ def describe(job: Job) -> Any:
     return table
 
 
-def swept_columns(catalog: Any, taken: list[str]) -> dict[str, Any]:
+def swept_columns(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
     """The swept settings' columns, named so as not to clash with the columns `taken`."""
     names = [name.removeprefix(_SWEPT) for name in catalog.column_names if name.startswith(_SWEPT)]
     return {

@@ -9,7 +9,8 @@ from volsim.results.ledger import Ledger
 def _settings(identity: str, label: str) -> dict[str, Any]:
     """An identity under the keys that a job file would use."""
     fields = json.loads(identity)
-    tables = {"simulate": fields.pop("simulate"), f"estimators.{label}": fields.pop("estimator")}
+    fields[f"estimators.{label}"] = fields.pop("estimator")
+    tables = {at: fields.pop(at) for at, table in list(fields.items()) if isinstance(table, dict)}
     return fields | {
         f"{at}.{key}": value for at, table in tables.items() for key, value in table.items()
     }
@@ -30,6 +31,9 @@ def _difference(stored: dict[str, Any], wanted: Any, known: set[int]) -> str:
         )
         if name == label
     ]
+    series = stored.get("sweep.series")
+    if series and series not in wanted["sweep.series"].to_pylist():
+        return f'results for the series "{series}", which this job does not have'
     if not candidates:
         return f"results of estimators.{label}, which this job does not have"
     old = _settings(stored["identity"], label)
@@ -46,7 +50,7 @@ def _difference(stored: dict[str, Any], wanted: Any, known: set[int]) -> str:
     return f"results with {was}, and this job has {', '.join(_spell(new, key) for key in keys)}"
 
 
-def conflict(stored: Any, ledger: Ledger, wanted: Any, replicates: int) -> str | None:
+def conflict(stored: Any, ledger: Ledger, wanted: Any, replicates: int | None) -> str | None:
     """What the folder holds that the job (its catalog is `wanted`) cannot keep, if anything."""
     known = ledger.cells
     revisions = dict(zip(wanted["cell"].to_pylist(), wanted["revision"].to_pylist(), strict=True))
@@ -59,6 +63,6 @@ def conflict(stored: Any, ledger: Ledger, wanted: Any, replicates: int) -> str |
             return f"results of {entry['method']} from a release that gave other numbers"
     if known - set(cells):
         return "rows of cells that its cells.parquet does not describe"
-    if ledger.highest_stop > replicates:
+    if replicates and ledger.highest_stop > replicates:
         return f"{ledger.highest_stop:,} replicates, and this job has replicates = {replicates:,}"
     return None

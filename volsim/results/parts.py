@@ -10,8 +10,8 @@ import itertools
 import json
 import re
 import secrets
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,8 +45,8 @@ SCHEMA = pa.schema(
     ]
 )
 _CODED = pa.schema(
-    field.with_type(pa.dictionary(pa.int32(), pa.string())) if field.name in _WORDS else field
-    for field in SCHEMA
+    column.with_type(pa.dictionary(pa.int32(), pa.string())) if column.name in _WORDS else column
+    for column in SCHEMA
 )
 
 
@@ -67,6 +67,11 @@ class Encoded:
 
     content: NDArray[np.uint8]
     pieces: NDArray[np.int64]
+    files: Mapping[str, bytes] = field(default_factory=dict)  # that must be there before it is
+
+    @property
+    def size(self) -> int:
+        return len(self.content) + sum(map(len, self.files.values()))
 
 
 def part_names(folder: Folder) -> list[str]:
@@ -146,11 +151,14 @@ def encode(pieces: Sequence[Rows]) -> Encoded:
 def write_part(folder: Folder, content: Sequence[Rows] | Encoded) -> tuple[Part, int]:
     """Returns the part, and its size in bytes."""
     encoded = content if isinstance(content, Encoded) else encode(content)
+    for name, data in encoded.files.items():
+        with folder.create(name) as file:
+            file.write(data)
     name = f"{_SUBFOLDER}/part-{secrets.token_hex(8)}.parquet"
     with folder.create(name) as file:
         file.write(encoded.content.data)
     # A copy, since a view would keep the whole of a worker's result alive in Ray's memory.
-    return Part(name, encoded.pieces.copy()), len(encoded.content)
+    return Part(name, encoded.pieces.copy()), encoded.size
 
 
 def _unreadable(folder: Folder, name: str, error: Exception) -> Exception:

@@ -9,14 +9,32 @@ import duckdb
 import pyarrow as pa
 
 from volsim.errors import InputError
+from volsim.results import fits, parts
 from volsim.results.catalog import swept_columns
-from volsim.results.parts import SCHEMA
+from volsim.results.fit_files import file_name
+from volsim.results.fit_tables import SCHEMAS
 from volsim.results.reading import Snapshot
 
-_ESTIMATES = """
-    CREATE VIEW estimates AS
-    SELECT _cells.* EXCLUDE (cell), _rows.* EXCLUDE (cell) FROM _rows JOIN _cells USING (cell)
-"""
+_RANKS = "replicate, parameter, estimate AS rank, status, warning"
+
+
+def _view(connection: Any, snapshot: Snapshot, name: str, schema: Any, files: list[str]) -> None:
+    """Rows that carry a cell's id, with that cell's labels in its place."""
+    catalog = snapshot.catalog
+    if snapshot.kind == "fit":
+        cells = fits.labels(catalog, schema.names)
+    else:
+        cells = swept_columns(catalog, schema.names) | {"estimator": catalog["estimator"]}
+    connection.register(f"_{name}_cells", pa.table(cells | {"cell": catalog["cell"]}))
+    if files:
+        snapshot.folder.scan(connection, files).create_view(f"_{name}_rows")
+    else:
+        connection.register(f"_{name}_rows", schema.empty_table())
+    own = _RANKS if snapshot.kind == "calibration" else "r.* EXCLUDE (cell)"
+    connection.execute(
+        f"CREATE VIEW {name} AS SELECT c.* EXCLUDE (cell), {own} "
+        f"FROM _{name}_rows r JOIN _{name}_cells c USING (cell)"
+    )
 
 
 def _register(connection: Any, snapshot: Snapshot, sql: str) -> None:
@@ -24,19 +42,18 @@ def _register(connection: Any, snapshot: Snapshot, sql: str) -> None:
         _ = snapshot.ledger  # refuses parts that overlap
     if "summary" in sql.lower():  # that of an unfinished run takes a pass over all its rows
         connection.register("summary", snapshot.summary)
-    cells = swept_columns(snapshot.catalog, SCHEMA.names)
-    cells |= {name: snapshot.catalog[name] for name in ("estimator", "cell")}
-    connection.register("_cells", pa.table(cells))
-    if snapshot.parts:
-        snapshot.folder.scan(connection, snapshot.parts).create_view("_rows")
-    else:
-        connection.register("_rows", SCHEMA.empty_table())
-    connection.execute(_ESTIMATES)
+    _view(connection, snapshot, "estimates", parts.SCHEMA, snapshot.parts)
+    for name, schema in SCHEMAS.items():
+        if snapshot.kind == "fit" and name in sql.lower():
+            cells = sorted(fits.cells_with(snapshot.folder, snapshot.catalog, name))
+            _view(connection, snapshot, name, schema, [file_name(name, cell) for cell in cells])
 
 
 @contextlib.contextmanager
 def execute(snapshot: Snapshot, sql: str) -> Iterator[Any]:
     """A connection on which the query's result waits to be fetched."""
+    others = "".join(f"{name}, " for name in SCHEMAS if snapshot.kind == "fit")
+    tables = f"The tables are {others}estimates and summary"
     with tempfile.TemporaryDirectory(prefix="volsim-query-") as spill:
         options: dict[str, Any] = {"autoinstall_known_extensions": False, "temp_directory": spill}
         with duckdb.connect(config=options) as connection:
@@ -45,12 +62,11 @@ def execute(snapshot: Snapshot, sql: str) -> Iterator[Any]:
                     "SET enable_progress_bar = false; SET python_enable_replacements = false"
                 )
                 if not connection.extract_statements(sql):
-                    raise InputError("the query is empty. The tables are estimates and summary")
+                    raise InputError(f"the query is empty. {tables}")
                 _register(connection, snapshot, sql)
                 yield connection.execute(sql)
             except duckdb.CatalogException as error:
-                first_line = str(error).splitlines()[0]
-                raise InputError(f"{first_line} The tables are estimates and summary") from None
+                raise InputError(f"{str(error).splitlines()[0]} {tables}") from None
             except RuntimeError as error:
                 if str(error) == "Query interrupted":  # how DuckDB passes on Ctrl-C
                     raise KeyboardInterrupt from None

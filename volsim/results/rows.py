@@ -11,6 +11,7 @@ from volsim.numerics import Floats
 
 OK = "ok"
 NOT_FINITE = "not_finite"
+GENERAL_ADVICE = {NOT_FINITE: "an estimate came out infinite or undefined"}
 
 
 class Labels(NamedTuple):

@@ -11,13 +11,15 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from volsim.errors import InputError
-from volsim.results import catalog, manifest, summary
+from volsim.results import catalog, fit_files, fits, manifest, summary
 from volsim.results.conflicts import conflict
 from volsim.results.folder import Folder
 from volsim.results.ledger import Ledger
 from volsim.results.parts import BYTES_PER_ROW, Encoded, Part, PartReader, part_names, write_part
 from volsim.results.rows import Rows
-from volsim.spec.job import Job
+from volsim.spec.base import Job
+from volsim.spec.cells import kind_of
+from volsim.spec.fit import FitCell
 
 _PART_ROWS = 1_000_000
 _PART_PIECES = 10_000
@@ -28,22 +30,28 @@ _ROWS_BEING_WRITTEN = min(os.cpu_count() or 1, 4) * _PART_ROWS
 _SHORTEST_WAIT, _LONGEST_WAIT = 3.0, 300.0
 
 
-def _inspect(folder: Folder, job: Job, wanted: Any, overwrite: bool) -> Ledger:
-    """What the job can reuse. Refuses a folder that is someone else's or holds other results."""
-    if manifest.read(folder) is None:
+def _inspect(folder: Folder, job: Job, wanted: Any, overwrite: bool) -> tuple[Ledger, list[str]]:
+    """What the job can reuse, and the files that must go.
+
+    Refuses a folder that is someone else's or holds other results.
+    """
+    if (before := manifest.read(folder)) is None:
         for name in (summary.FILE, catalog.FILE, *part_names(folder)):
             if folder.exists(name):
                 raise InputError(
                     f"{folder} has a {name} but no {manifest.FILE}. Use another folder"
                 )
+        return Ledger([]), []
     if overwrite:
-        return Ledger([])
-    ledger = Ledger.read(folder, part_names(folder))
-    if difference := conflict(catalog.read(folder), ledger, wanted, job.header.replicates):
-        raise InputError(
-            f"{folder} holds {difference}. Use another --out, or --overwrite to start again"
-        )
-    return ledger
+        return Ledger([]), [*part_names(folder), *fit_files.names_in(folder)]
+    ledger, kind = Ledger.read(folder, part_names(folder)), kind_of(before["job"])
+    replicates = None if job.kind == "fit" else job.header.replicates
+    what: str | None = f"a {kind}, and this job is a {job.kind}"
+    if kind == job.kind or not ledger.parts:
+        what = conflict(catalog.read(folder), ledger, wanted, replicates)
+    if what:
+        raise InputError(f"{folder} holds {what}. Use another --out, or --overwrite to start again")
+    return fit_files.sift(folder, ledger) if "fit" in (kind, job.kind) else (ledger, [])
 
 
 def size_text(size: float) -> str:
@@ -56,13 +64,15 @@ def size_text(size: float) -> str:
 class Store:
     """Each step leaves a folder that can be read and resumed, so a kill may come at any point."""
 
-    def __init__(self, folder: Folder, job: Job, overwrite: bool) -> None:
-        self.folder, self._job, self._overwrite = folder, job, overwrite
+    def __init__(self, folder: Folder, job: Job) -> None:
+        self.folder, self._job = folder, job
         self._catalog = catalog.describe(job)
         self._manifest = manifest.begin(job.resolved())
-        self._summary = summary.Summary(
-            self._catalog, job.header.replicates, job.header.significance
-        )
+        if account := job.account():
+            self._manifest["data"] = account
+        self.data_read = account.get("read", [])
+        measures = summary.Measures(job.kind, job.header.significance)
+        self._summary = summary.Summary(self._catalog, job.header.replicates, measures)
         self._writers = ThreadPoolExecutor(_WRITERS, "volsim-writer")
         self._writing: deque[tuple[Future[tuple[Part, int]], int]] = deque()  # with its rows
         self._waiting: list[Rows] = []
@@ -70,16 +80,17 @@ class Store:
         self._opened = self._flushed = time.monotonic()
         self.ledger = Ledger([])  # as the run found it
         self._parts: list[Part] = []
+        self._doomed: list[str] = []
         self.bytes_written = self.rows_written = 0
 
     @classmethod
     @contextlib.contextmanager
     def open(cls, folder: Folder, job: Job, overwrite: bool) -> Iterator["Store"]:
         """Lock and check the folder. Nothing in it changes until `begin`."""
-        store = cls(folder, job, overwrite)
+        store = cls(folder, job)
         with store._summary, folder.locked(), store._writers:
             try:
-                store.ledger = _inspect(folder, job, store._catalog, overwrite)
+                store.ledger, store._doomed = _inspect(folder, job, store._catalog, overwrite)
             except OSError as error:
                 raise InputError(f"{folder} cannot be read: {error}") from None
             store._parts = list(store.ledger.parts)
@@ -88,14 +99,14 @@ class Store:
     def is_current(self) -> bool:
         """Whether the folder already holds this very job's summary."""
         before = manifest.read(self.folder) or {}
-        same = before.get("complete") and before["job"] == self._manifest["job"]
-        return bool(same) and all(map(self.folder.exists, (summary.FILE, catalog.FILE)))
+        same = all(before.get(key) == self._manifest.get(key) for key in ("job", "data"))
+        finished = bool(before.get("complete")) and not self._doomed
+        return same and finished and all(map(self.folder.exists, (summary.FILE, catalog.FILE)))
 
     def begin(self, rows: int) -> None:
         """Make the folder this job's, with `rows` still to come."""
         needed, free = rows * BYTES_PER_ROW, self.folder.free_bytes()
-        doomed = part_names(self.folder) if self._overwrite else []
-        for name in doomed:
+        for name in self._doomed:
             if needed <= free:
                 break
             with self.folder.open(name) as file:
@@ -111,7 +122,7 @@ class Store:
             raise InputError(
                 f"{self.folder} cannot be written: {error.strerror or error}"
             ) from None
-        for name in (summary.FILE, *doomed):
+        for name in (summary.FILE, *self._doomed):
             self.folder.delete(name)
         catalog.write(self.folder, self._catalog)
 
@@ -120,7 +131,7 @@ class Store:
         for cell, cell_summary in summaries.items():
             self._summary.add(cell, cell_summary)
         if isinstance(content, Encoded):
-            self._write(content, len(content.content) // BYTES_PER_ROW)
+            self._write(content, content.size // BYTES_PER_ROW)
             return
         self._waiting += content
         self._waiting_rows += sum(rows.size for rows in content)
@@ -158,8 +169,15 @@ class Store:
             self._finish_writing()
 
     def summarise(self, after_each_cell: Callable[[], None]) -> None:
-        self._summary.add_stored(PartReader(self.folder), Ledger(self._parts), after_each_cell)
-        tables = self._summary.tables()
+        ledger, problems = Ledger(self._parts), list[Any]()
+        if self._job.kind == "fit":
+            cells = {cell.id: cell for cell, _, _ in self._job if isinstance(cell, FitCell)}
+            fits.pool_chains(self.folder, ledger, list(cells.values()), after_each_cell)
+            table, problems = fits.stored_summary(self.folder, self._catalog)
+            tables = iter([table])
+        else:
+            self._summary.add_stored(PartReader(self.folder), ledger, after_each_cell)
+            tables, problems = self._summary.tables(), self._summary.problems()
         first = next(tables)
         with (
             self.folder.create(summary.FILE) as file,
@@ -168,7 +186,7 @@ class Store:
             writer.write_table(first)
             for table in tables:
                 writer.write_table(table)
-        self._manifest |= {"complete": True, "problems": self._summary.problems()}
+        self._manifest |= {"complete": True, "problems": problems}
 
     def close(self, timings: dict[str, Any]) -> None:
         self._manifest["timings"] |= {"ended": manifest.now(), **timings}

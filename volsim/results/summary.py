@@ -18,18 +18,34 @@ from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
 from volsim.inference.measures import MEASURE_COLUMNS, performance
+from volsim.inference.ranks import RANK_COLUMNS, uniformity
 from volsim.numerics import Floats
 from volsim.results.catalog import swept_columns
 from volsim.results.ledger import OFFSET, PART, Ledger
 from volsim.results.parts import PartReader
 from volsim.results.rows import Labels, Rows
+from volsim.spec.cells import Kind
 
 FILE = "summary.parquet"
 
 _COUNTS = ("completed", "failed", "warned")
-_COLUMNS = ["estimator", "parameter", "truth", "replicates", *_COUNTS, *MEASURE_COLUMNS]
 _ROWS_IN_MEMORY = 1_000_000  # a larger cell is read a few parameters at a time
 _CHUNK = 2000  # cells in a row group of the summary
+
+
+class Measures(NamedTuple):
+    """What is made of a cell's replicates."""
+
+    kind: Kind
+    significance: float
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return RANK_COLUMNS if self.kind == "calibration" else MEASURE_COLUMNS
+
+    def of(self, values: Floats, truth: Floats) -> Floats:
+        measure = uniformity if self.kind == "calibration" else performance
+        return measure(values, truth, self.significance)
 
 
 class CellSummary(NamedTuple):
@@ -49,14 +65,15 @@ class CellSummary(NamedTuple):
 
     @classmethod
     def of_rows(
-        cls, rows: Rows, truth: Sequence[float | None], significance: float
+        cls, rows: Rows, truth: Sequence[float | None], measures: Measures
     ) -> "CellSummary":
-        measures = performance(rows.values, np.array(truth, np.float64), significance)
-        return cls.of(measures, rows.status, rows.warning)
+        return cls.of(
+            measures.of(rows.values, np.array(truth, np.float64)), rows.status, rows.warning
+        )
 
 
 def _summarise_stored(
-    reader: PartReader, ledger: Ledger, cell: int, truth: Floats, significance: float
+    reader: PartReader, ledger: Ledger, cell: int, truth: Floats, wanted: Measures
 ) -> CellSummary:
     pieces = [
         (ledger.parts[part].name, offset, stop - start)
@@ -75,7 +92,7 @@ def _summarise_stored(
             block = reader.values(name, offset + first * length, len(some) * length)
             values[:, :, filled : filled + length] = block.reshape(len(COLUMNS), len(some), length)
             filled += length
-        measures.append(performance(values, some, significance))
+        measures.append(wanted.of(values, some))
     status, warning = (Labels.join(side) for side in zip(*labels, strict=True))
     return CellSummary.of(np.vstack(measures), status, warning)
 
@@ -83,8 +100,8 @@ def _summarise_stored(
 class Summary:
     """Gathers the summaries of a catalog's cells, then gives them as tables."""
 
-    def __init__(self, catalog: Any, replicates: int, significance: float) -> None:
-        self._catalog, self._replicates, self._significance = catalog, replicates, significance
+    def __init__(self, catalog: Any, replicates: int, measures: Measures) -> None:
+        self._catalog, self._replicates, self._measures = catalog, replicates, measures
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115
         self._places: dict[int, tuple[int, int]] = {}
         self._flags: dict[int, tuple[dict[str, int], dict[str, int]]] = {}
@@ -111,7 +128,7 @@ class Summary:
             rows, key=lambda cell: ledger.pieces(cell)[:1, PART : OFFSET + 1].tolist()
         ):
             truth = np.array(self._catalog["truth"][rows[cell]].as_py(), np.float64)
-            self.add(cell, _summarise_stored(reader, ledger, cell, truth, self._significance))
+            self.add(cell, _summarise_stored(reader, ledger, cell, truth, self._measures))
             after_each_cell()
 
     def _load(self, cell: int) -> NDArray[np.float64]:
@@ -126,16 +143,21 @@ class Summary:
             owner = pc.list_parent_indices(cells["parameters"])
             numbers = np.concatenate([self._load(cell) for cell in cells["cell"].to_pylist()])
             counts, measures = np.split(numbers.reshape(len(owner), -1).T, [len(_COUNTS)])
-            own = [
-                cells["estimator"].take(owner),
-                pc.list_flatten(cells["parameters"]),
-                pc.list_flatten(cells["truth"]),
-                np.full(len(owner), self._replicates),
-                *counts.astype(np.int64),
-                *(pa.array(column, mask=np.isnan(column)) for column in measures),
-            ]
-            swept = {name: c.take(owner) for name, c in swept_columns(cells, _COLUMNS).items()}
-            yield pa.table(swept | dict(zip(_COLUMNS, own, strict=True)))
+            own = {
+                "estimator": cells["estimator"].take(owner),
+                "parameter": pc.list_flatten(cells["parameters"]),
+                "truth": pc.list_flatten(cells["truth"]),
+                "replicates": np.full(len(owner), self._replicates),
+                **dict(zip(_COUNTS, counts.astype(np.int64), strict=True)),
+            }
+            for name, column in zip(self._measures.columns, measures, strict=True):
+                own[name] = (
+                    column > 0 if name == "passed" else pa.array(column, mask=np.isnan(column))
+                )
+            if self._measures.kind == "calibration":
+                del own["truth"]
+            swept = {name: c.take(owner) for name, c in swept_columns(cells, list(own)).items()}
+            yield pa.table(swept | own)
 
     def problems(self) -> list[dict[str, Any]]:
         """How many replicates of each estimator failed or drew a warning, by reason."""

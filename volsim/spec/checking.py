@@ -8,7 +8,10 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from volsim.data.frame import RawTable
 from volsim.data.matrix import read_matrix
+from volsim.data.settings import Data
+from volsim.data.sources import read_table
 from volsim.errors import InputError, brief, suggest
 from volsim.models.settings import SettingError, Settings, Table
 from volsim.spec.tables import dotted
@@ -53,6 +56,12 @@ class Reader:
             self._tables[name] = Table(name, read_matrix(self.files[name]))
         return self._tables[name]
 
+    def table(self, data: Data) -> RawTable:
+        if not data.path:
+            raise SettingError("path", "is missing")
+        self.files[data.path] = self._locate(data.path)
+        return read_table(self.files[data.path], data)
+
 
 def choose(kinds: Mapping[str, type[S]], name: Any, where: str, noun: str) -> type[S]:
     if name is None:
@@ -63,7 +72,7 @@ def choose(kinds: Mapping[str, type[S]], name: Any, where: str, noun: str) -> ty
 
 
 def sentence(where: str, error: SettingError) -> str:
-    return f"{dotted(where, error.key)} {error}"
+    return f"{dotted(where, error.key) or 'the method'} {error}"
 
 
 def _explain(error: Any, kind: type[Settings], where: str) -> str:
@@ -72,7 +81,7 @@ def _explain(error: Any, kind: type[Settings], where: str) -> str:
     key += "".join(f" (value {part + 1})" for part in position if isinstance(part, int))
     if error["type"] == "extra_forbidden":
         owner = getattr(kind, "name", "a job")
-        names = [*kind.model_fields, *(["sweep"] if where else [])]
+        names = [*kind.model_fields, *(["sweep"] if hasattr(kind, "name") else [])]
         return f"{key} is not a setting of {owner}. {suggest(position[0], names)}"
     if error["type"] == "missing":
         return f"{key} is missing"

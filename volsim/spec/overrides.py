@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Callable
 from typing import Any
 
 from volsim.errors import InputError, brief, suggest
@@ -56,13 +57,16 @@ def _set_setting(table: dict[str, Any], key: Key, value: Any) -> None:
         put(table, key, value)
 
 
-def apply(document: dict[str, Any], assignments: list[str]) -> None:
-    """Change the job, in the order given."""
+def apply(
+    document: dict[str, Any], assignments: list[str], in_full: Callable[[Key], Key] = tuple
+) -> None:
+    """Change the job, in the order given. `in_full` expands the keys of a command's shorthand."""
     labels = lookup(document, ("estimators",))
     known = list(labels) if isinstance(labels, dict) else []
     for assignment in assignments:
         key, value = _parse(assignment)
-        depth = {"simulate": 1, "estimators": 2}.get(key[0], len(key))
+        key = in_full(key)
+        depth = {"simulate": 1, "data": 1, "calibrate": 1, "estimators": 2}.get(key[0], len(key))
         table = lookup(document, key[:depth])
         if isinstance(table, dict) and key[depth:]:
             _set_setting(table, key[depth:], value)

@@ -1,8 +1,9 @@
 """Find a job and read it as plain values."""
 
+import datetime
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,20 +24,37 @@ class Source:
     default_name: str
     folder: Path  # what its relative paths start from
 
+    def locator(self, typed: object = None) -> Callable[[str], Path]:
+        """Files are beside the job, or else bundled. One `typed` in a command may be here too."""
 
-def bundled_jobs() -> dict[str, Path]:
+        def locate(name: str) -> Path:
+            beside, bundled = self.folder / os.path.expanduser(name), _jobs() / "data" / name
+            places = [Path(name)] * (name == typed) + [beside] + [bundled] * (bundled.name == name)
+            return next(filter(os.path.lexists, places), beside)
+
+        return locate
+
+
+def _jobs() -> Path:
     package = Path(__file__).parents[1]
     installed, checkout = package / "jobs", package.parent / "jobs"
-    paths = (installed if installed.is_dir() else checkout).glob("*.toml")
-    return dict(sorted((path.stem, path) for path in paths))
+    return installed if installed.is_dir() else checkout
+
+
+def bundled_jobs() -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in _jobs().glob("*.toml")))
 
 
 def plain(value: Any, depth: int = 0) -> Any:
     """A copy in TOML's types, so that Python callers can pass arrays, tuples, ranges and paths."""
     if depth > _MAX_DEPTH:
         raise InputError(f"the job is nested more than {_MAX_DEPTH} deep")
+    if getattr(getattr(value, "dtype", None), "kind", "") == "M":
+        value = value.astype("datetime64[us]")
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, datetime.date):
+        return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, Mapping):
         return {str(key): plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, range) and len(value[: MAX_BYTES + 1]) > MAX_BYTES:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
 from volsim.inference.wald import ESTIMATE, blank_table, put_normal
 from volsim.models import base
-from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
 from volsim.models.regression.kernels import flag, load, put_coefficients
 from volsim.numerics import WIDTH, Floats
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, scatter

@@ -4,8 +4,8 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
 from volsim.inference import LOG_CHI2_VARIANCE
+from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
 from volsim.models.harvey.process import Columns, Harvey, check_columns, variance_regressors
 from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
 from volsim.models.priors import fixed_values, normal_priors
@@ -150,6 +150,8 @@ class HarveyBayes(_HarveyEstimator, Mcmc):
             acceptance = gibbs.sample(
                 v[rows], z[rows], centre[rows], scale, priors, states, schedule, draws
             )
-            return Outcome(acceptance, {why: failed[rows] for why, failed in start.failures.items()})
+            return Outcome(
+                acceptance, {why: failed[rows] for why, failed in start.failures.items()}
+            )
 
         return chain

@@ -30,6 +30,7 @@ class SvBayes(ZeroAware, Mcmc):
     }
     fit_only: ClassVar[frozenset[str]] = ZeroAware.fit_only | {"keep_latent"}
     unbounded: ClassVar[frozenset[str]] = frozenset({"kurtosis"})
+    derived: ClassVar[frozenset[str]] = frozenset(implied.NAMES)
     fewest: ClassVar[int] = 10
     supports: ClassVar[Mapping[str, Support]] = {
         "phi": "correlation",
@@ -74,7 +75,12 @@ class SvBayes(ZeroAware, Mcmc):
         } | dict.fromkeys(self.coefficients(layout), Prior("normal", (0.0, 1e4)))
 
     def quantities(self, layout: Layout) -> list[str]:
-        return [*self._volatility_parameters(), *self.coefficients(layout), "sigma2", *implied.NAMES]
+        return [
+            *self._volatility_parameters(),
+            *self.coefficients(layout),
+            "sigma2",
+            *implied.NAMES,
+        ]
 
     def constants(self) -> dict[str, float]:
         fixed = fixed_values(self.priors)
@@ -108,8 +114,7 @@ class SvBayes(ZeroAware, Mcmc):
         return self.iterations * (3e-7 + layout.n * each)
 
     def numbers_in_a_fit(self, layout: Layout) -> int:
-        latent = self.keep_latent * self.draws * layout.n
-        return super().numbers_in_a_fit(layout) + latent + 7 * layout.n // self.chains
+        return super().numbers_in_a_fit(layout) + self.keep_latent * self.draws * layout.n
 
     def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
         names = ["const", *numbered("beta", layout.regressors)[1:]]

@@ -100,7 +100,9 @@ def update_parameters(model: Model, theta: Theta, y: Vector, h: Vector, stream: 
         for move, wanted in enumerate((free.mu, free.mu, free.phi, free.sigma, free.rho)):
             if not wanted:
                 continue
-            new, more, jacobian = _propose(model, theta, moments, move, 2.4 * normal_pair(stream)[0])
+            new, more, jacobian = _propose(
+                model, theta, moments, move, 2.4 * normal_pair(stream)[0]
+            )
             there = _log_joint(model, new, shift + more, moments)
             accepted = log_uniform(stream) < there - here + jacobian
             here, shift = where(accepted, there, here), where(accepted, shift + more, shift)

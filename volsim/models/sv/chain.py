@@ -8,9 +8,9 @@ from volsim.inference.tracing import Trace, trace_path
 from volsim.models.mcmc import Schedule
 from volsim.models.regression.kernels import flag, load, record_beta
 from volsim.models.sv import centred, mean, mixture, scales, single_move, start, transport
-from volsim.models.sv.model import Model, Theta
+from volsim.models.sv.model import Model
 from volsim.numerics import Floats
-from volsim.numerics.arrays import as_lanes, copy_where, empty, fill, gather
+from volsim.numerics.arrays import as_lanes, copy_where, empty, fill
 from volsim.numerics.jit import entry
 from volsim.numerics.lanes import lanes
 from volsim.numerics.streams import States
@@ -81,7 +81,9 @@ def sample(model: Model, fast: bool, inputs: Inputs, schedule: Schedule, out: Ou
             if (i + 1) % schedule.thin == 0:
                 slot = i // schedule.thin
                 record_beta(regression.b, regression.base, beta, slot)
-                for row, value in enumerate((theta.mu, theta.phi, theta.sigma, theta.rho, nu, h[n])):
+                for row, value in enumerate(
+                    (theta.mu, theta.phi, theta.sigma, theta.rho, nu, h[n])
+                ):
                     rest[row, slot] = value
                 trace_path(out.trace, h, slot)
     as_lanes(out.acceptance)[0] = accepts / (schedule.draws * schedule.thin)

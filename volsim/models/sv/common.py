@@ -60,10 +60,13 @@ class SvEstimator(Estimator):
         own = {name.removeprefix(OWN): truth[name] for name in truth if name.startswith(OWN)}
         return own | {name: truth[name] for name in names if name in truth}
 
+    def numbers_in_a_fit(self, layout: Layout) -> int:
+        return super().numbers_in_a_fit(layout) + 6 * layout.n // self.runs_in_a_fit
+
     def remarks(self, batch: Batch) -> list[str]:
         if not self.horizon or self.knows_future_mean(batch.layout):
             return []
-        return ["Only volatility is forecast, since future values of the regressors are unknown"]
+        return ["only volatility is forecast, since future values of the regressors are unknown"]
 
 
 class ZeroAware(SvEstimator):
@@ -96,7 +99,9 @@ class ZeroAware(SvEstimator):
         if self.zeros == "offset":
             size = np.sqrt(self.offset * (y * y).mean(axis=1, keepdims=True))
             return np.where(zero, size * (1 - 2 * (np.cumsum(zero, axis=1) % 2)), y), nothing
-        centre = np.where(zero.any(axis=1), y.mean(axis=1), 0) if self.zeros == "demean" else nothing
+        centre = (
+            np.where(zero.any(axis=1), y.mean(axis=1), 0) if self.zeros == "demean" else nothing
+        )
         y = y - centre[:, None]
         return np.where(y == 0, np.nan, y), centre
 

@@ -16,7 +16,14 @@ from volsim.numerics import WIDTH, Floats
 from volsim.numerics.arrays import Matrix, Vector, empty, fill, flat, scatter
 from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Mask, where
-from volsim.numerics.linalg import add_outer, back_substitute, draw_coefficients, factorise, orthogonalise, row_dot
+from volsim.numerics.linalg import (
+    add_outer,
+    back_substitute,
+    draw_coefficients,
+    factorise,
+    orthogonalise,
+    row_dot,
+)
 from volsim.numerics.variates import Stream, fill_normal
 
 

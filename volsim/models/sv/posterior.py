@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from volsim.inference.tracing import moments_of, new_trace
-from volsim.models import prior_draws
 from volsim.models.base import Batch, Paths
 from volsim.models.mcmc import Outcome, Schedule
-from volsim.models.priors import Bounded, Positive, Prior, fixed_values, normal_priors
+from volsim.models.priors import Bounded, Positive, normal_priors
 from volsim.models.regression.inputs import augmented, split_fixed
 from volsim.models.sv import chain
 from volsim.models.sv.common import FORECAST_PATHS

@@ -52,7 +52,9 @@ class Sv(Regression):
     def _check_range(self) -> Self:
         if (size := abs(self.mu) + 5 * self._stationary_sd) > _LARGEST_LOG_VARIANCE:
             key = "mu" if abs(self.mu) > size / 2 else "sigma"
-            raise SettingError(key, f"gives log variances of size {size:.4g}, beyond floating point")
+            raise SettingError(
+                key, f"gives log variances of size {size:.4g}, beyond floating point"
+            )
         return self
 
     def seconds(self, layout: Layout) -> float:

@@ -1,7 +1,7 @@
 """Quasi-maximum likelihood (Harvey, Ruiz and Shephard 1994).
 
-xₜ = log yₜ² + 1.2704 is hₜ plus noise of variance R = 4.9348, and the Kalman filter treats that noise
-as normal. Its fourth cumulant is π⁴, not 0, so the covariance of (μ, φ, σ²) is Dunsmuir's (1979):
+xₜ = log yₜ² + 1.2704 is hₜ plus noise of variance R = 4.9348, which the Kalman filter treats as
+normal. Its fourth cumulant is π⁴, not 0, so the covariance of (μ, φ, σ²) is Dunsmuir's (1979):
 
     I⁻¹ + (π⁴/n) gg',   g = I⁻¹ I_R,
 

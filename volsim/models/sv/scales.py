@@ -2,8 +2,8 @@
 
 With εₜ = √τₜ zₜ and no leverage, gₜ = (ν − 2 + εₜ²)/(2τₜ) is Gamma((ν + 1)/2) given the data. Write
 it as d(1 + xₜ/√(9d))³ with d = ν/2 + 1/6, after Wilson and Hilferty. Then xₜ is nearly a standard
-normal whatever ν is. So a standard normal is a good proposal for xₜ, and ν moves freely with x held,
-as it could not with τ held.
+normal whatever ν is. So a standard normal is a good proposal for xₜ, and ν moves freely with x
+held, as it could not with τ held.
 """
 
 from math import inf, nan

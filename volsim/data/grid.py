@@ -1,0 +1,149 @@
+"""Find the table in rows of cells: its headings, and the rows of data under them."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from volsim.data.dates import is_date
+from volsim.data.delimited import Row
+from volsim.data.frame import RawTable, name_key
+from volsim.data.numbers import bare, is_missing, is_numeral
+from volsim.errors import InputError, counted
+
+_SAMPLE = 200  # rows that show what each column holds
+_MOST_TITLES = 200
+
+
+def _kind(cell: Any) -> str:
+    if not isinstance(cell, str):
+        return "number"
+    if not cell or is_missing(cell):
+        return "missing"
+    return "date" if is_date(cell) else "number" if is_numeral(bare(cell)) else "text"
+
+
+class _Shape:
+    """What the rows of data look like, judged by a sample of the file's last three quarters."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        later = rows[len(rows) // 4 :]
+        sample = [row.cells for row in later[:: max(1, len(later) // _SAMPLE)]]
+        sample = [cells for cells in sample if "number" in map(_kind, cells)]
+        self.width = Counter(map(len, sample)).most_common(1)[0][0] if sample else 0
+        kinds = [
+            Counter(_kind(cells[j]) for cells in sample if j < len(cells))
+            for j in range(max(map(len, sample), default=0))
+        ]
+        self.numeric = [
+            j for j, seen in enumerate(kinds) if seen["number"] > seen["text"] + seen["date"]
+        ]
+        dated = [j for j, seen in enumerate(kinds) if 2 * seen["date"] > len(sample)]
+        self.date = dated[0] if dated else None
+
+    def _numeric_kinds(self, row: Row) -> set[str]:
+        return {_kind(row.cells[j]) for j in self.numeric if j < len(row.cells)}
+
+    def has_number(self, row: Row) -> bool:
+        return "number" in self._numeric_kinds(row) and not str(row.cells[0]).startswith("# ")
+
+    def is_data(self, row: Row) -> bool:
+        if self.date is not None:
+            return self.date < len(row.cells) and _kind(row.cells[self.date]) == "date"
+        counts_from_zero = row.cells == ["", *map(str, range(len(row.cells) - 1))]  # as pandas does
+        kinds = self._numeric_kinds(row)
+        return bool(kinds) and kinds <= {"number", "missing"} and not counts_from_zero
+
+
+def _heading(cell: Any) -> str:
+    return " ".join(cell.split()) if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _choose_headings(above: Sequence[Row], shape: _Shape, wanted: Sequence[str]) -> int | None:
+    """The row that names the wanted columns, or else the one that looks most like headings."""
+
+    def merit(i: int) -> tuple[int, ...]:
+        names = [name_key(_heading(cell)) for cell in above[i].cells]
+        named = sum(name_key(name) in names for name in wanted)
+        distinct = min(len(set(names)), shape.width)
+        return named, distinct, len(names) == shape.width, not shape.has_number(above[i]), i
+
+    best = max(range(len(above)), key=merit, default=None)
+    return best if best is not None and len(above[best].cells) >= shape.width - 1 else None
+
+
+def _names(headings: list[Any], body: Sequence[Row], shape: _Shape) -> list[str]:
+    names = [_heading(cell) for cell in headings]
+    if names:
+        names[0] = names[0].removeprefix("# ")
+    # R writes no heading over its row names. Whole numbers may be decimals split at their commas.
+    has_points = any(
+        re.search(r"\d\.\d", str(cell)) for row in body[:_SAMPLE] for cell in row.cells
+    )
+    labelled = 0 not in shape.numeric or [row.cells[0] for row in body[:2]] == ["1", "2"]
+    if names and len(names) == shape.width - 1 and labelled and has_points:
+        return ["", *names]
+    return names or [""] * max(len(row.cells) for row in body[:_SAMPLE] if shape.is_data(row))
+
+
+def find_table(rows: list[Row], origin: str, wanted: Sequence[str]) -> RawTable:
+    shape = _Shape(rows)
+    starts = (
+        i
+        for i, row in enumerate(rows)
+        if shape.is_data(row) and len(row.cells) >= min(shape.width, 2)
+    )
+    if not shape.numeric or (first := next(starts, None)) is None:
+        raise InputError(f"{origin} has no column of numbers")
+    top = max(first - _MOST_TITLES, 0)
+    chosen = _choose_headings(rows[top:first], shape, wanted)
+    headings = [] if chosen is None else rows[top + chosen].cells
+    # A row under the headings that has a number is data, however damaged. Others are units.
+    under = range(0 if chosen is None else top + chosen + 1, first)
+    first = next(
+        (i for i in under if shape.is_data(rows[i]) or (headings and shape.has_number(rows[i]))),
+        first,
+    )
+    last = next(i for i in reversed(range(len(rows))) if shape.is_data(rows[i]))
+    if shape.date is None or len(rows) - last > _SAMPLE:
+        last = max(
+            [
+                last,
+                *(
+                    i
+                    for i in range(last, len(rows))
+                    if shape.has_number(rows[i]) and not _is_total(rows[i])
+                ),
+            ]
+        )
+    body = [
+        row
+        for row in rows[first : last + 1]
+        if row.cells != headings and not str(row.cells[0]).startswith("# ")
+    ]
+
+    names = _names(headings, body, shape)
+    for row in body:
+        if any(_kind(cell) == "number" for cell in row.cells[len(names) :]):
+            raise InputError(
+                f"{origin}, row {row.number}: {len(row.cells)} cells, where there should be "
+                f"{len(names)}. If a number has a comma in it, it needs quotes"
+            )
+    columns = [
+        [row.cells[j] if j < len(row.cells) else "" for row in body] for j in range(len(names))
+    ]
+    skipped = {
+        "above the data": first - bool(headings),
+        "of comments or repeated headings": last + 1 - first - len(body),
+        f"below the data, from row {rows[min(last + 1, len(rows) - 1)].number}": len(rows)
+        - last
+        - 1,
+    }
+    notes = [
+        f"skipped {counted(count, 'line')} {place}" for place, count in skipped.items() if count
+    ]
+    return RawTable(origin, names, columns, [row.number for row in body], notes)
+
+
+def _is_total(row: Row) -> bool:
+    return _kind(row.cells[0]) == "text"

@@ -1,0 +1,234 @@
+"""A table's columns into the series that are fitted, and an account of what that took."""
+
+import functools
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.data.calendar import period_ends
+from volsim.data.dates import UNIT, Dates, date_text
+from volsim.data.frame import Column, Frame, place
+from volsim.data.settings import Data
+from volsim.data.transforms import NEEDS_POSITIVE, Inverse, transformed
+from volsim.errors import InputError, brief, counted
+from volsim.numerics import Floats
+
+Indices = NDArray[np.int64]
+
+_FEWEST = 3
+_SIZES = 1e-100, 1e100  # of the largest value: squares and their inverses stay finite
+_USUAL_MARKS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+
+
+def _checksum(*arrays: NDArray[np.generic]) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    y: Floats
+    x: Floats  # (n, regressors); the first is the constant
+    dates: Dates | None
+    inverse: Inverse
+
+    @functools.cached_property
+    def numbers(self) -> str:
+        """What identifies all that an estimator sees."""
+        return f"{len(self.y):,} values with checksum {_checksum(self.y + 0.0, self.x + 0.0)}"
+
+    @functools.cached_property
+    def identity(self) -> dict[str, object]:
+        dates = "none" if self.dates is None else f"dates with checksum {_checksum(self.dates)}"
+        return {"series": self.numbers, "dates": dates, **self.inverse._asdict()}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Series) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.numbers)
+
+
+class Prepared(NamedTuple):
+    name: str
+    series: Series | None
+    account: str  # what it holds, or why it cannot be fitted
+    warnings: list[str]
+
+
+def _span(dates: Dates | None) -> str:
+    return "" if dates is None else f" from {date_text(dates[0])} to {date_text(dates[-1])}"
+
+
+def _within(frame: Frame, dates: Dates, data: Data) -> NDArray[np.bool_]:
+    inside = np.ones(len(dates), bool)
+    if data.start_date:
+        inside &= dates >= np.datetime64(data.start_date)
+    if data.end_date:
+        end: Any = np.datetime64(data.end_date)
+        inside &= dates < (end.astype(np.int64) + 1).astype(end.dtype).astype(UNIT)
+    if not inside.any():
+        raise InputError(
+            f"{frame.origin} runs{_span(np.sort(dates))}, and has no rows between "
+            "data.start_date and data.end_date"
+        )
+    return inside
+
+
+def _rows_in_use(frame: Frame, data: Data) -> tuple[Indices, list[str]]:
+    """Oldest first."""
+    if (dates := frame.dates) is None:
+        return np.arange(len(frame.rows)), ["found no dates, so took the rows as oldest first"]
+    inside, notes = _within(frame, dates, data), []
+    if (falls := dates[1:] < dates[:-1]).any():
+        notes.append(
+            f"sorted the rows, since row {frame.rows[falls.argmax() + 1]} is out of order"
+            if (dates[1:] > dates[:-1]).any()
+            else "turned the rows round, since the newest was first"
+        )
+    if left_out := np.count_nonzero(~inside):
+        notes.append(f"left out {counted(left_out, 'row')} outside the dates asked for")
+    order = np.argsort(dates, kind="stable")
+    return order[inside[order]], notes
+
+
+def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[Indices, list[str]]:
+    """The rows that have a value, one for each date."""
+    if column.unreadable and (bad := np.isin(rows, list(column.unreadable))).any():
+        index = int(rows[bad.argmax()])
+        text = brief(column.unreadable[index])
+        raise InputError(f"{place(frame, index, column.name)}: {text} is not a number")
+    values = column.values[rows]
+    if np.isinf(values).any():
+        index = rows[np.isinf(values).argmax()]
+        raise InputError(f"{place(frame, index, column.name)}: the value is infinite")
+    (present,) = np.nonzero(~np.isnan(values))
+    if not len(present):
+        raise InputError(f'{frame.origin}, column "{column.name}": it has no numbers')
+    gaps = present[:-1][np.diff(present) > 1] + 1
+    if len(gaps) and data.gaps == "refuse":
+        where = place(frame, rows[gaps[0]], column.name)
+        raise InputError(f'{where}: the value is missing, and data.gaps is "refuse"')
+    kept, inner = rows[present], present[-1] - present[0] + 1 - len(present)
+    notes = []
+    if ends := len(rows) - len(present) - inner:
+        notes.append(f"trimmed {counted(ends, 'missing value')} from the ends")
+    if inner:
+        row = frame.rows[rows[gaps[0]]]
+        notes.append(f"skipped {counted(inner, 'missing value')} inside, the first at row {row}")
+    if (
+        frame.dates is not None
+        and (again := np.flatnonzero(np.diff(frame.dates[kept]).astype(np.int64) == 0)).size
+    ):
+        one, other = kept[again], kept[again + 1]
+        if (differs := column.values[one] != column.values[other]).any():
+            first, second = one[differs.argmax()], other[differs.argmax()]
+            raise InputError(
+                f"{place(frame, second, column.name)}: {date_text(frame.dates[second])} is also "
+                f"the date of row {frame.rows[first]}, with another value. Keep one of them"
+            )
+        kept = np.delete(kept, again + 1)
+        notes.append(f"dropped {counted(len(again), 'repeated row')}")
+    return kept, notes
+
+
+class _Values(NamedTuple):
+    values: Floats
+    rows: Indices  # for messages: the last that each value comes from
+    keys: NDArray[np.generic]  # dates, or else the rows again
+
+
+def _values(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[_Values, list[str]]:
+    kept, notes = _usable(frame, column, rows, data)
+    values = column.values[kept]
+    if frame.dates is None or not data.resample:
+        return _Values(values, kept, kept if frame.dates is None else frame.dates[kept]), notes
+    ends, firsts, counts = np.unique(
+        period_ends(frame.dates[kept], data.resample), return_index=True, return_counts=True
+    )
+    if data.aggregate == "last":
+        values = values[firsts + counts - 1]
+    elif data.aggregate == "max":
+        values = np.maximum.reduceat(values, firsts)
+    else:
+        values = np.add.reduceat(values, firsts) / (counts if data.aggregate == "mean" else 1)
+    sizes = f"{counts.min()} to " * bool(np.ptp(counts)) + counted(counts.max(), "value")
+    notes.append(f"took the {data.aggregate} of each {data.resample} ({sizes})")
+    return _Values(values, kept[firsts + counts - 1], ends), notes
+
+
+def _doubts(frame: Frame, column: Column, rows: Indices) -> list[str]:
+    values = column.values[rows]
+    marks = np.isin(values, _USUAL_MARKS)
+    if not marks.any() or (values[~marks] < values[marks].max() / 2).any():
+        return []
+    value = f"{values[marks][0]:g}"
+    where = f"row {frame.rows[rows[marks.argmax()]]}"
+    return [f"{value} at {where} may stand for a missing value. If so, set data.missing = {value}"]
+
+
+def _prepare(
+    frame: Frame, column: Column, rows: Indices, regressors: list[_Values], data: Data
+) -> Prepared:
+    (levels, sources, keys), notes = _values(frame, column, rows, data)
+    if data.transform in NEEDS_POSITIVE and (levels <= 0).any():
+        i = int((levels <= 0).argmax())
+        what = (
+            f"the {data.aggregate} of the {data.resample} up to here"
+            if data.resample
+            else "the price"
+        )
+        lacks = data.transform.replace("_", " ").removesuffix("s")
+        where = place(frame, sources[i], column.name)
+        raise InputError(f"{where}: {what} is {levels[i]:g}, which has no {lacks}")
+    y = transformed(levels, data.transform, data.percent)
+    keys, levels = keys[len(keys) - len(y) :], levels[len(levels) - len(y) :]
+
+    whole = np.ones(len(y), bool)
+    for regressor in regressors:
+        whole &= np.isin(keys, regressor.keys)
+    if dropped := np.count_nonzero(~whole):
+        y, keys, levels = y[whole], keys[whole], levels[whole]
+        notes.append(f"dropped {counted(dropped, 'value')} where a regressor is missing")
+    x = np.column_stack(
+        [np.ones(len(y)), *(r.values[r.keys.searchsorted(keys)] for r in regressors)]
+    )
+
+    where = f'{frame.origin}, column "{column.name}"'
+    if len(y) < _FEWEST:
+        raise InputError(f"{where}: it leaves {counted(len(y), 'value')}, too few to fit")
+    largest = np.abs(y).max()
+    if y.min() >= y.max() - 1e-11 * largest:
+        after = "" if data.transform == "none" else f' after transform = "{data.transform}"'
+        raise InputError(f"{where}: every value is {y[0]:g}{after}, so there is nothing to fit")
+    if not _SIZES[0] < largest < _SIZES[1]:
+        raise InputError(f"{where}: its values reach {largest:g}. Rescale them to within 1e±100")
+    centre = math.fsum(y) / len(y) if data.demean else 0.0
+    inverse = Inverse(data.transform, data.percent, centre, float(levels[-1]))
+    series = Series(y - centre, x, None if frame.dates is None else np.asarray(keys, UNIT), inverse)
+    notes += [f"subtracted the mean, {centre:.4g}"] * data.demean
+    noun = {"none": "value", "diff": "difference", "log": "log"}.get(
+        data.transform, data.transform[:-1].replace("_", " ")
+    )
+    account = "; ".join([counted(len(y), noun) + _span(series.dates), *notes])
+    return Prepared(column.name, series, account, _doubts(frame, column, rows))
+
+
+def prepare(frame: Frame, data: Data) -> tuple[str, list[Prepared]]:
+    """An account of the table, and each of its series. A bad series leaves the others alone."""
+    rows, notes = _rows_in_use(frame, data)
+    regressors = [_values(frame, column, rows, data)[0] for column in frame.regressors]
+    notes += [f'beta_{j} is for "{column.name}"' for j, column in enumerate(frame.regressors, 2)]
+    found = []
+    for column in frame.series:
+        try:
+            with np.errstate(all="ignore"):
+                found.append(_prepare(frame, column, rows, regressors, data))
+        except InputError as error:
+            found.append(Prepared(column.name, None, str(error), []))
+    dates = None if frame.dates is None else np.sort(frame.dates)
+    read = f"Read {counted(len(frame.rows), 'row')} of {frame.origin}{_span(dates)}"
+    return "; ".join([read, *frame.notes, *notes]), found

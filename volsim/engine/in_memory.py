@@ -1,0 +1,64 @@
+"""A fit with no folder. The caller waits for nothing but the estimates and their summary."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+from volsim.engine.worker import fit_part
+from volsim.models.base import Findings
+from volsim.numerics import WIDTH
+from volsim.results import catalog, fits
+from volsim.results.fit_summary import Report, report
+from volsim.results.memory import MemoryFolder
+from volsim.results.notes import warnings
+from volsim.results.public import Known, Results
+from volsim.results.reading import Snapshot
+from volsim.results.store import Store
+from volsim.spec.base import Job
+from volsim.spec.fit import FitCell
+
+T = TypeVar("T")
+
+_NOTICEABLE_SECONDS = 0.5
+
+
+def _interruptibly(work: Callable[[], T]) -> T:
+    """A kernel does not see Ctrl-C, but a thread that waits for it does."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future.result()
+
+
+def _fit(cell: FitCell) -> tuple[Findings, Report]:
+    slow = cell.seconds * WIDTH > _NOTICEABLE_SECONDS
+    found = _interruptibly(lambda: cell.fit(cell.whole())) if slow else cell.fit(cell.whole())
+    return found, report(cell, found)
+
+
+def fit_in_memory(job: Job) -> Results:
+    cells = {cell.id: cell for cell, _, _ in job if isinstance(cell, FitCell)}
+    fitted = {number: _fit(cell) for number, cell in cells.items()}
+    reports = {number: summary for number, (_, summary) in fitted.items()}
+    (table, problems), account = fits.summary_of(catalog.describe(job), reports), job.account()
+
+    def stored() -> Snapshot:
+        folder = MemoryFolder()
+        with Store.open(folder, job, overwrite=False) as store:
+            store.begin(0)
+            for number, cell in cells.items():
+                _, part = fit_part([(cell, cell.whole(), *fitted[number])])
+                store.add(part, {})
+            store.flush()
+            store.summarise(lambda: None)
+            store.close({})
+        return Snapshot(folder)
+
+    return Results(stored, Known(table, account["read"], warnings(account["warnings"], problems)))

@@ -1,0 +1,156 @@
+"""The files that a fit keeps for each cell, beside the parts.
+
+They are written before the part that lists their chains, so whatever the parts call done is there.
+A cell's report comes after its tables, and marks them as whole.
+"""
+
+import io
+import itertools
+import json
+import re
+import zipfile
+from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from volsim.errors import InputError
+from volsim.models.base import Estimates, Findings, Paths
+from volsim.results.fit_summary import Report, report
+from volsim.results.fit_tables import SCHEMAS, tables
+from volsim.results.folder import Folder
+from volsim.results.ledger import Ledger
+from volsim.results.rows import OK
+from volsim.spec.fit import FitCell
+
+REPORTS = "reports"
+
+_CHAINS = "chains"  # what is known of a cell whose chains ran in several shards
+_NAME = re.compile(r"\w+/([0-9a-f]{16})(?:\.parquet|\.json|-\d+\.npz)")
+_WHOLE_COLUMNS = ("cell", "chain", "draw", "t", "step", "date")
+
+Files = dict[str, bytes]
+
+
+def file_name(subfolder: str, cell: int) -> str:
+    return f"{subfolder}/{cell:016x}.{'json' if subfolder == REPORTS else 'parquet'}"
+
+
+def chains_name(cell: int, first: int) -> str:
+    return f"{_CHAINS}/{cell:016x}-{first}.npz"
+
+
+def names_in(
+    folder: Folder, subfolders: Iterable[str] = (REPORTS, _CHAINS, *SCHEMAS)
+) -> dict[str, int]:
+    """The files that are ours, each with its cell. Reports come first."""
+    found = (_NAME.fullmatch(name) for subfolder in subfolders for name in folder.names(subfolder))
+    return {match[0]: int(match[1], 16) for match in found if match}
+
+
+def _parquet(schema: Any, pieces: Iterable[Any]) -> bytes:
+    content = pa.BufferOutputStream()
+    options = {
+        "compression": "zstd",
+        "use_dictionary": [field.name for field in schema if field.type == pa.string()],
+        "column_encoding": {n: "DELTA_BINARY_PACKED" for n in schema.names if n in _WHOLE_COLUMNS},
+        "write_page_checksum": True,
+    }
+    with pq.ParquetWriter(content, schema, **options) as writer:
+        for piece in pieces:
+            writer.write_table(piece)
+    return bytes(content.getvalue())
+
+
+def of_whole_cell(cell: FitCell, found: Findings, summary: Report | None = None) -> Files:
+    summary, files = summary or report(cell, found), {}
+    with np.errstate(all="ignore"):
+        pieces = tables(cell, found) if summary.status == OK else ()
+        for name, group in itertools.groupby(pieces, lambda piece: piece[0]):
+            files[file_name(name, cell.id)] = _parquet(SCHEMAS[name], (rows for _, rows in group))
+    text = json.dumps({"files": list(files), "summary": summary.as_json()})
+    return files | {file_name(REPORTS, cell.id): text.encode()}
+
+
+def of_some_chains(cell: FitCell, first: int, found: Findings) -> Files:
+    estimates, content = found.estimates, io.BytesIO()
+    arrays: dict[str, Any] = {
+        "table": estimates.table,
+        "unbounded": np.array(estimates.unbounded, np.int64),
+        **{f"failure.{reason}": flags for reason, flags in estimates.failures.items()},
+        **{f"warning.{reason}": flags for reason, flags in estimates.warnings.items()},
+        "draws": found.draws,
+        **found.paths._asdict(),
+    }
+    np.savez(content, **{name: array for name, array in arrays.items() if array is not None})
+    return {chains_name(cell.id, first): content.getvalue()}
+
+
+def _damaged(folder: Folder, name: str) -> InputError:
+    return InputError(f"{folder}/{name} is damaged. Delete it and run the job again")
+
+
+def _read(folder: Folder, name: str) -> bytes:
+    with folder.open(name) as file:
+        return bytes(file.read())
+
+
+def read_chains(folder: Folder, cell: int, first: int) -> Findings:
+    name = chains_name(cell, first)
+    try:
+        arrays = dict(np.load(io.BytesIO(_read(folder, name)), allow_pickle=False))
+        failures, warnings = (
+            {key.removeprefix(kind): flags for key, flags in arrays.items() if key.startswith(kind)}
+            for kind in ("failure.", "warning.")
+        )
+        estimates = Estimates(arrays["table"], failures, warnings, tuple(arrays["unbounded"]))
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        raise _damaged(folder, name) from None
+    return Findings(estimates, arrays.get("draws"), Paths(*map(arrays.get, Paths._fields)))
+
+
+def read_reports(folder: Folder, cells: Collection[int]) -> dict[int, tuple[Report, list[str]]]:
+    """Each with the names of its cell's tables."""
+
+    def read(cell: int) -> tuple[Report, list[str]]:
+        name = file_name(REPORTS, cell)
+        try:
+            fields = json.loads(_read(folder, name))
+            return Report.from_json(fields["summary"]), list(fields["files"])
+        except (ValueError, KeyError, TypeError):
+            raise _damaged(folder, name) from None
+
+    with ThreadPoolExecutor(8) as threads:  # on S3 each is a round trip
+        return dict(zip(cells, threads.map(read, cells), strict=True))
+
+
+def sift(folder: Folder, ledger: Ledger) -> tuple[Ledger, list[str]]:
+    """The parts whose files are all there, and what to delete: the rest, and stray files."""
+    names = names_in(folder)
+    reported = {cell for cell in ledger.cells if file_name(REPORTS, cell) in names}
+    reports = read_reports(folder, reported)
+    whole = {cell for cell, (_, files) in reports.items() if names.keys() >= set(files)}
+    sound = [
+        all(
+            cell in whole or chains_name(cell, first) in names
+            for cell, first, *_ in part.pieces.tolist()
+        )
+        for part in ledger.parts
+    ]
+    kept = Ledger(list(itertools.compress(ledger.parts, sound)))
+    cells = kept.cells
+    stale = [part.name for part, is_sound in zip(ledger.parts, sound, strict=True) if not is_sound]
+    stale += [file_name(REPORTS, cell) for cell in reported - whole]
+    return kept, stale + [name for name, cell in names.items() if cell not in cells]
+
+
+def read_tables(folder: Folder, name: str, cells: Iterable[int]) -> Iterator[Any]:
+    for cell in cells:
+        content = _read(folder, file_name(name, cell))
+        try:
+            yield pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read()
+        except (OSError, ValueError):
+            raise _damaged(folder, file_name(name, cell)) from None

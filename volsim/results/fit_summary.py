@@ -1,0 +1,87 @@
+"""One series' summary under one estimator, and whether it can be trusted."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from volsim.inference import COLUMNS
+from volsim.models.base import Findings
+from volsim.models.mcmc import Mcmc, with_infinity, without_infinity
+from volsim.numerics import Floats
+from volsim.results import verdict
+from volsim.results.rows import GENERAL_ADVICE, OK, Rows
+from volsim.spec.fit import FitCell
+
+NUMBERS = (*COLUMNS, "median", "hdi_lower", "hdi_upper", "mcse", "ess_bulk", "ess_tail", "rhat")
+SCHEMA = pa.schema(
+    [
+        ("parameter", pa.string()),
+        *((name, pa.float64()) for name in NUMBERS),
+        ("status", pa.string()),
+        ("warning", pa.string()),
+    ]
+)
+
+
+class Report(NamedTuple):
+    parameters: list[str | None]
+    numbers: Floats  # (parameters, NUMBERS)
+    status: str = OK
+    warning: str | None = None
+    note: str | None = None  # in plain words, if anything is wrong
+
+    @classmethod
+    def without_estimates(cls, status: str, note: str | None = None) -> "Report":
+        return cls([None], np.full((1, len(NUMBERS)), np.nan), status, None, note)
+
+    def as_json(self) -> dict[str, Any]:
+        return self._asdict() | {"numbers": self.numbers.tolist()}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Report":
+        return cls(**fields)._replace(numbers=np.array(fields["numbers"], np.float64))
+
+
+def _posterior(draws: Floats, unbounded: bool) -> dict[str, float]:
+    from volsim.inference.diagnostics import pooled
+
+    finite = without_infinity(draws) if unbounded else draws
+    lower, median, upper = np.quantile(finite, [0.025, 0.5, 0.975])
+    row = {"lower": lower, "median": median, "upper": upper}
+    row |= pooled(finite, "median" if unbounded else "mean")._asdict()
+    if not unbounded:
+        return row | {"estimate": draws.mean(), "se": draws.std(ddof=1)}
+    ends = ("lower", "median", "upper", "hdi_lower", "hdi_upper", "mcse")
+    row |= {name: float(with_infinity(np.array(row[name]))) for name in ends}
+    return row | {"estimate": row["median"]}
+
+
+def _of_chains(cell: FitCell, method: Mcmc, found: Findings) -> Report:
+    assert found.draws is not None
+    chains = dict(zip(method.sampled(cell.layout), found.draws.transpose(1, 0, 2), strict=True))
+    rows = {name: _posterior(draws, name in method.unbounded) for name, draws in chains.items()}
+    warning, note = verdict.judge(method, chains, rows, found.paths.moments)
+    for name, value in method.constants().items():
+        rows[name] = dict.fromkeys(("estimate", "lower", "upper", "median"), value) | {"se": 0.0}
+    for name, each in zip(cell.parameters, found.estimates.table[..., 0].T, strict=True):
+        rows.setdefault(name, {"estimate": each.mean()})
+    numbers = [[rows[name].get(column, math.nan) for column in NUMBERS] for name in cell.parameters]
+    return Report(list(cell.parameters), np.array(numbers), OK, warning, note)
+
+
+def report(cell: FitCell, found: Findings) -> Report:
+    """`found` has all of the cell's chains. If one failed, so has the fit."""
+    rows, method = Rows.of(cell.id, 0, cell.parameters, found.estimates), cell.estimator
+    advice = {**GENERAL_ADVICE, **method.advice}
+    for status in rows.status.counts():
+        return Report.without_estimates(status, f"there is no estimate: {advice[status]}")
+    if isinstance(method, Mcmc):
+        with np.errstate(all="ignore"):
+            return _of_chains(cell, method, found)
+    numbers = np.full((len(cell.parameters), len(NUMBERS)), np.nan)
+    numbers[:, : len(COLUMNS)] = rows.values[..., 0].T
+    raised = [reason for reason, flag in found.estimates.warnings.items() if flag[0]]
+    note = ". Also, ".join(advice[reason] for reason in raised)
+    return Report(list(cell.parameters), numbers, OK, next(iter(raised), None), note or None)

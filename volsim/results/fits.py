@@ -1,0 +1,96 @@
+"""Bring a fit's cells together, under the job's labels and in its order."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from volsim.models.base import Findings
+from volsim.results import fit_files
+from volsim.results.catalog import swept_columns
+from volsim.results.fit_summary import NUMBERS, SCHEMA, Report
+from volsim.results.fit_tables import SCHEMAS
+from volsim.results.folder import Folder
+from volsim.results.ledger import START, Ledger
+from volsim.spec.fit import FitCell
+
+BAD_DATA, UNFINISHED = "bad_data", "unfinished"
+
+
+def labels(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
+    """The swept columns, then `series` and `estimator`."""
+    columns = swept_columns(catalog, taken)
+    series = columns.pop("series")
+    return columns | {"series": series, "estimator": catalog["estimator"]}
+
+
+def title(row: Mapping[str, Any]) -> str:
+    """What a message calls a row of `labels`."""
+    swept = [f"{k} = {json.dumps(v)}" for k, v in list(row.items())[:-2] if v is not None]
+    return ", ".join([row["series"], row["estimator"], *swept])
+
+
+def summary_of(catalog: Any, reports: Mapping[int, Report]) -> tuple[Any, list[str]]:
+    """The summary, and what must be said about it."""
+    each = [
+        reports.get(cell) or Report.without_estimates(UNFINISHED if parameters else BAD_DATA)
+        for cell, parameters in zip(
+            *(catalog[n].to_pylist() for n in ("cell", "parameters")), strict=True
+        )
+    ]
+    owner = np.repeat(np.arange(len(each)), [len(report.parameters) for report in each])
+    numbers = np.ascontiguousarray(np.concatenate([report.numbers for report in each]).T)
+    own = [
+        pa.array([name for report in each for name in report.parameters], pa.string()),
+        *(pa.array(column, mask=np.isnan(column)) for column in numbers),
+        pa.array([each[i].status for i in owner], pa.string()),
+        pa.array([each[i].warning for i in owner], pa.string()),
+    ]
+    named = pa.table(labels(catalog, NUMBERS))
+    table = pa.table([*named.take(owner).columns, *own], [*named.column_names, *SCHEMA.names])
+    doubtful = [i for i, report in enumerate(each) if report.note]
+    return table, [f"{title(named.slice(i, 1).to_pylist()[0])}: {each[i].note}" for i in doubtful]
+
+
+def _finished(folder: Folder, catalog: Any) -> set[int]:
+    return set(fit_files.names_in(folder, [fit_files.REPORTS]).values()) & set(
+        catalog["cell"].to_pylist()
+    )
+
+
+def stored_summary(folder: Folder, catalog: Any) -> tuple[Any, list[str]]:
+    reports = fit_files.read_reports(folder, _finished(folder, catalog))
+    return summary_of(catalog, {cell: report for cell, (report, _) in reports.items()})
+
+
+def cells_with(folder: Folder, catalog: Any, name: str) -> set[int]:
+    """The finished cells that have rows in that table."""
+    return set(fit_files.names_in(folder, [name]).values()) & _finished(folder, catalog)
+
+
+def stored_table(folder: Folder, catalog: Any, name: str) -> Any:
+    """The rows of the catalog's cells."""
+    stored, cells = cells_with(folder, catalog, name), catalog["cell"].to_pylist()
+    rows = [row for row, cell in enumerate(cells) if cell in stored]
+    pieces = list(fit_files.read_tables(folder, name, [cells[row] for row in rows]))
+    table = pa.concat_tables([SCHEMAS[name].empty_table(), *pieces]).drop_columns("cell")
+    owner = np.repeat(np.array(rows, np.int64), [len(piece) for piece in pieces])
+    named = pa.table(labels(catalog, table.column_names)).take(owner)
+    return pa.table([*named.columns, *table.columns], named.column_names + table.column_names)
+
+
+def pool_chains(
+    folder: Folder, ledger: Ledger, cells: Sequence[FitCell], after_each: Callable[[], None]
+) -> None:
+    """Finish the cells whose chains ran in several shards."""
+    finished = set(fit_files.names_in(folder, [fit_files.REPORTS]).values())
+    for cell in cells:
+        if cell.id not in finished:
+            firsts = ledger.pieces(cell.id)[:, START].tolist()
+            found = Findings.join([fit_files.read_chains(folder, cell.id, i) for i in firsts])
+            for name, content in fit_files.of_whole_cell(cell, found).items():
+                with folder.create(name) as file:
+                    file.write(content)
+            after_each()

@@ -1,0 +1,47 @@
+"""A results folder that lasts only as long as the object does."""
+
+import contextlib
+import io
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from volsim.results.folder import Folder
+
+
+class MemoryFolder(Folder):
+    def __init__(self) -> None:
+        super().__init__("memory")
+        self._files: dict[str, bytes] = {}
+
+    def exists(self, name: str) -> bool:
+        return name in self._files
+
+    def names(self, subfolder: str) -> list[str]:
+        return sorted(name for name in list(self._files) if name.startswith(f"{subfolder}/"))
+
+    def open(self, name: str) -> Any:
+        return pa.BufferReader(self._files[name])
+
+    def scan(self, connection: Any, names: list[str]) -> Any:
+        tables = [pq.ParquetFile(self.open(name)).read() for name in names]
+        return connection.from_arrow(pa.concat_tables(tables))
+
+    @contextlib.contextmanager
+    def create(self, name: str) -> Iterator[IO[bytes]]:
+        content = io.BytesIO()
+        yield content
+        self._files[name] = content.getvalue()
+
+    def delete(self, name: str) -> None:
+        self._files.pop(name, None)
+
+    def free_bytes(self) -> float:
+        return math.inf
+
+    def locked(self) -> AbstractContextManager[None]:
+        return contextlib.nullcontext()

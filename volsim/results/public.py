@@ -1,0 +1,127 @@
+"""The object that users get."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from volsim.errors import InputError, brief, suggest
+from volsim.results import fits
+from volsim.results.notes import notes
+from volsim.results.reading import Snapshot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Known(NamedTuple):
+    """What a fit in memory has at hand. Its other tables are made only if they are asked for."""
+
+    summary: Any
+    read: list[str]
+    doubts: list[str]
+
+
+class Results:
+    """The results of a job. `volsim.run`, `volsim.fit` and `volsim.load` make one."""
+
+    def __init__(self, snapshot: Snapshot | Callable[[], Snapshot], known: Known | None = None):
+        self._source, self._known = snapshot, known
+
+    @functools.cached_property
+    def _snapshot(self) -> Snapshot:
+        self._source = self._source if isinstance(self._source, Snapshot) else self._source()
+        return self._source
+
+    def __repr__(self) -> str:
+        where = "memory" if self._known else self._snapshot.folder
+        return f"<volsim.Results in {where}{'' if self.complete else ', incomplete'}>"
+
+    @property
+    def complete(self) -> bool:
+        """Whether the run finished. If not, the results cover the work stored so far."""
+        return bool(self._known) or self._snapshot.complete
+
+    @functools.cached_property
+    def summary(self) -> "pd.DataFrame":
+        """A row for each cell and parameter."""
+        return (self._known or self._snapshot).summary.to_pandas()
+
+    def _doubts(self) -> list[str]:
+        return self._known.doubts if self._known else notes(self._snapshot)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was read from the data, and every failure and doubt, in plain words."""
+        if self._known:
+            return self._known.read + self._doubts()
+        return self._snapshot.manifest.get("data", {}).get("read", []) + self._doubts()
+
+    def query(self, sql: str) -> "pd.DataFrame":
+        """Run DuckDB SQL on `summary`, `estimates` and the tables of a fit."""
+        from volsim.results.query import execute
+
+        with execute(self._snapshot, sql) as result:
+            return result.df()
+
+    def _fit_table(self, name: str) -> "pd.DataFrame":
+        if self._snapshot.kind != "fit":
+            raise AttributeError(f"only a fit has {name}, and this is a {self._snapshot.kind}")
+        return fits.stored_table(self._snapshot.folder, self._snapshot.catalog, name).to_pandas()
+
+    @functools.cached_property
+    def draws(self) -> "pd.DataFrame":
+        """Of a fit by MCMC: a row for each chain, draw and parameter."""
+        return self._fit_table("draws")
+
+    @functools.cached_property
+    def volatility(self) -> "pd.DataFrame":
+        """Of a fit: the conditional sd at each date, with a 95% band."""
+        return self._fit_table("volatility")
+
+    @functools.cached_property
+    def forecasts(self) -> "pd.DataFrame":
+        """Of a fit: volatility, returns and the level at each step ahead, with 95% intervals."""
+        return self._fit_table("forecasts")
+
+    @functools.cached_property
+    def diagnostics(self) -> "pd.DataFrame":
+        """Of a fit by MCMC: Geweke, Raftery-Lewis and Heidelberger-Welch, for each chain."""
+        return self._fit_table("diagnostics")
+
+    def _one_cell(self, wanted: dict[str, Any]) -> Any:
+        snapshot = self._snapshot
+        stored = fits.cells_with(snapshot.folder, snapshot.catalog, "draws")
+        if not stored:
+            raise InputError("these results have no draws. Only a fit by MCMC has")
+        rows = pa.table(fits.labels(snapshot.catalog, [])).to_pylist()
+        for name in wanted.keys() - rows[0].keys():
+            raise InputError(f"{name} does not tell these fits apart. {suggest(name, rows[0])}")
+        sampled = [
+            i for i, cell in enumerate(snapshot.catalog["cell"].to_pylist()) if cell in stored
+        ]
+        chosen = [i for i in sampled if wanted.items() <= rows[i].items()]
+        if len(chosen) != 1:
+            example = ", ".join(f"{k}={brief(v)}" for k, v in rows[(chosen or sampled)[0]].items())
+            raise InputError(f"{len(chosen)} fits by MCMC match. Choose one, as in {example}")
+        return snapshot.catalog.slice(chosen[0], 1)
+
+    def to_arviz(self, **which: Any) -> Any:
+        """The draws as the DataTree that ArviZ works on, with `h` if the path's were kept.
+
+        If there are several fits, choose one by `series`, `estimator` or swept settings.
+        """
+        from arviz_base import from_dict
+
+        cell, folder = self._one_cell(which), self._snapshot.folder
+        draws, latent = (fits.stored_table(folder, cell, name) for name in ("draws", "latent"))
+        names = draws["parameter"].unique().to_pylist()
+        values = np.array(draws["value"]).reshape(len(names), draws["chain"][-1].as_py() + 1, -1)
+        posterior, dims, coords = dict(zip(names, values, strict=True)), {}, {}
+        if len(latent):
+            posterior["h"] = np.array(latent["value"]).reshape(*values.shape[1:], -1)
+            axis = "t" if latent["date"].null_count else "date"
+            dims["h"], coords[axis] = [axis], latent[axis][: posterior["h"].shape[2]].to_numpy()
+        return from_dict({"posterior": posterior}, dims=dims, coords=coords)

@@ -1,0 +1,108 @@
+"""What the three kinds of job share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+from pydantic import Field
+
+from volsim.errors import InputError
+from volsim.models.base import Estimator, Layout
+from volsim.models.settings import Real, SettingError, Settings, Whole
+from volsim.spec.cells import Cell, Kind
+from volsim.spec.checking import sentence
+from volsim.spec.family import Family, shown
+
+MAX_REPLICATES = 10**7
+
+Seed = Annotated[Whole, Field(ge=0, le=2**64 - 1)]
+
+
+class Header(Settings):
+    """The keys at the top of a job."""
+
+    name: str | None = None
+    seed: Seed = 1
+    replicates: Annotated[Whole, Field(ge=1, le=MAX_REPLICATES)] = 1000
+    common_shocks: bool = False
+    significance: Annotated[Real, Field(gt=0, lt=1)] = 0.05
+    simulate: dict[str, Any] | None = None
+    data: dict[str, Any] | None = None
+    calibrate: dict[str, Any] | None = None
+    estimators: dict[str, dict[str, Any]]
+
+
+class Entry(NamedTuple):
+    """A cell, with what this job calls it. Two labels can share a cell."""
+
+    cell: Cell
+    label: str
+    swept: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job(ABC):
+    kind: ClassVar[Kind]
+    unit: ClassVar[str] = "replicate"  # what messages call one
+    unused_keys: ClassVar[frozenset[str]] = frozenset()  # of the header
+
+    name: str
+    header: Header
+    estimators: dict[str, Family[Estimator]]
+    files: dict[str, Path]  # that it names
+
+    @property
+    @abstractmethod
+    def subject(self) -> Family[Settings]:
+        """The table that says where the data come from."""
+
+    @abstractmethod
+    def sources(self) -> Iterator[tuple[Any, dict[str, Any]]]:
+        """Each source of data, with its swept values."""
+
+    @abstractmethod
+    def cell(self, source: Any, estimator: Estimator) -> Cell: ...
+
+    def account(self) -> dict[str, list[str]]:
+        """What was `read` from the user's data, and `warnings` about it."""
+        return {}
+
+    def __iter__(self) -> Iterator[Entry]:
+        taken = self.subject.columns
+        columns = {
+            f"estimator_{name}" if name in taken else name: key
+            for family in self.estimators.values()
+            for name, key in family.columns.items()
+        }
+        estimators = [
+            (label, estimator, shown(estimator, columns))
+            for label, family in self.estimators.items()
+            for estimator in family.variants
+        ]
+        for source, swept in self.sources():
+            for label, estimator, own in estimators:
+                yield Entry(self.cell(source, estimator), label, swept | own)
+
+    def resolved(self) -> dict[str, Any]:
+        """The whole job, in a form that can be run again."""
+        header = self.header.model_dump(
+            exclude={"estimators", *self.unused_keys}, exclude_none=True
+        )
+        return {
+            **header,
+            "name": self.name,
+            self.subject.where: self.subject.resolved(),
+            "estimators": {
+                label: {"method": family.variants[0].name, **family.resolved()}
+                for label, family in self.estimators.items()
+            },
+        }
+
+
+def check_estimator(where: str, estimator: Estimator, layout: Layout) -> None:
+    try:
+        estimator.check(layout)
+    except SettingError as error:
+        raise InputError(sentence(where, error)) from None

@@ -1,0 +1,154 @@
+"""Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman 2018).
+
+Each replicate draws parameters from the method's priors and a dataset from those. If the method
+samples the posterior, the rank of each true value among its draws is uniform.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from volsim.errors import InputError
+from volsim.models.base import Batch, Estimates, Estimator, Layout
+from volsim.models.mcmc import Mcmc
+from volsim.models.priors import Prior
+from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
+from volsim.models.settings import SettingError, Settings, Whole
+from volsim.numerics.streams import Streams
+from volsim.spec.base import Job, check_estimator
+from volsim.spec.cells import Cell, Kind, SimulatedCell
+from volsim.spec.family import Family, shown
+from volsim.spec.tables import dotted
+
+SIGNIFICANCE = 0.001  # a sound sampler should seldom fail on any of its parameters
+FEWEST_REPLICATES = 20
+
+_LEAST_MASS = 1e-3  # of a normal prior inside (−1, 1), which is drawn from by rejection
+_EXAMPLES = {"normal": "[0, 1]", "beta": "[1, 1]", "gamma": "[2, 2]", "inverse_gamma": "[3, 2]"}
+
+
+class Calibrate(Settings):
+    """The [calibrate] table: what the priors leave open about the datasets."""
+
+    name: ClassVar[str] = "[calibrate]"
+
+    n: Observations = 100
+    regressors: Annotated[Whole, Field(ge=1, le=MAX_REGRESSORS)] = 1
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if not self.regressors < self.n <= MAX_VALUES // self.regressors:
+            most = MAX_VALUES // self.regressors
+            raise SettingError("n", f"must be from {self.regressors + 1} to {most:,}")
+        return self
+
+    def layout(self) -> Layout:
+        return Layout(self.n, self.regressors)
+
+
+def _priors(method: Mcmc, layout: Layout) -> dict[str, Prior | None]:
+    known = method.default_priors(layout) | method.priors
+    return {name: known.get(name) for name in method.prior_families(layout)}
+
+
+@dataclass(frozen=True)
+class CalibrationCell(SimulatedCell):
+    kind: ClassVar[Kind] = "calibration"
+
+    estimator: Mcmc
+    settings: Calibrate
+
+    def source(self) -> dict[str, Any]:
+        return {"calibrate": self.settings.identity()}
+
+    @property
+    def layout(self) -> Layout:
+        return self.settings.layout()
+
+    @property
+    def parameters(self) -> list[str]:
+        constants = self.estimator.constants()
+        return [name for name in _priors(self.estimator, self.layout) if name not in constants]
+
+    def estimate(self, replicates: range) -> Estimates:
+        """Each rank is spread evenly over its share of (0, 1), which makes it exactly uniform."""
+        from volsim.models.prior_draws import draw
+
+        method, layout, streams = self.estimator, self.layout, self.draws(replicates)
+        values = {
+            name: draw(prior, method.supports.get(name), streams.child("prior", name))
+            for name, prior in _priors(method, layout).items()
+            if prior
+        }
+        key, batches = streams.child("data").key, []
+        for i, replicate in enumerate(replicates):
+            process = method.process_at({name: float(v[i]) for name, v in values.items()}, layout)
+            batches.append(process.simulate(Streams(key, range(replicate, replicate + 1))))
+        y, x = np.concatenate([b.y for b in batches]), np.concatenate([b.x for b in batches])
+        ranked = {name: values[name] for name in self.parameters}
+        found = method.count_below(Batch(layout, y, x), ranked, streams)
+        for i, name in enumerate(ranked):
+            spread = (1 + draw(Prior("beta", (1.0, 1.0)), None, streams.child("tie", name))) / 2
+            found.table[:, i, 0] = (found.table[:, i, 0] + spread) / (
+                method.chains * method.draws + 1
+            )
+        return found
+
+
+def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
+    priors, families = _priors(method, layout), method.prior_families(layout)
+    if improper := [name for name, prior in priors.items() if prior is None]:
+        family = families[improper[0]][0]
+        example = f"priors.{improper[0]} = {{ {family} = {_EXAMPLES[family]} }}"
+        raise InputError(
+            f"{where or method.name}: calibration draws from proper priors. Give one to "
+            f"{', '.join(improper)}, as in {example}"
+        )
+    if method.constants().keys() >= priors.keys():
+        raise InputError(
+            f"{where or method.name}: every parameter is fixed, so there is nothing to calibrate"
+        )
+    for name, prior in priors.items():
+        if prior and prior.family == "normal" and method.supports.get(name) == "correlation":
+            mean, sd = prior.arguments
+            low, high = (math.erf((end - mean) / sd / math.sqrt(2)) for end in (-1, 1))
+            if (high - low) / 2 < _LEAST_MASS:
+                raise InputError(
+                    f"{dotted(where, 'priors', name)} has too little mass between -1 and 1"
+                )
+
+
+@dataclass(frozen=True)
+class Calibration(Job):
+    kind: ClassVar[Kind] = "calibration"
+    unused_keys: ClassVar[frozenset[str]] = frozenset({"common_shocks"})
+
+    datasets: Family[Calibrate]
+
+    def __post_init__(self) -> None:
+        if self.header.replicates < FEWEST_REPLICATES:
+            raise InputError(f"replicates must be at least {FEWEST_REPLICATES} in a calibration")
+        for family in self.estimators.values():
+            for method in family.variants:
+                if not isinstance(method, Mcmc):
+                    raise InputError(
+                        f"{method.name} does not sample a posterior, so it cannot be calibrated"
+                    )
+                for settings in self.datasets.variants:
+                    _check_priors(family.where, method, settings.layout())
+                    check_estimator(family.where, method, settings.layout())
+
+    @property
+    def subject(self) -> Family[Settings]:
+        return self.datasets
+
+    def sources(self) -> Iterator[tuple[Calibrate, dict[str, Any]]]:
+        return ((each, shown(each, self.datasets.columns)) for each in self.datasets.variants)
+
+    def cell(self, source: Calibrate, estimator: Estimator) -> Cell:
+        assert isinstance(estimator, Mcmc)
+        return CalibrationCell(self.header.seed, estimator, source)

@@ -1,0 +1,72 @@
+"""One table of a job, at every point of its grid."""
+
+import json
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from volsim.errors import InputError, brief
+from volsim.models.settings import Settings, Table
+from volsim.spec.checking import Reader, build
+from volsim.spec.sweep import Grid
+from volsim.spec.tables import Key, discard, dotted, lookup
+
+S = TypeVar("S", bound=Settings, covariant=True)
+
+
+@dataclass(frozen=True)
+class Family(Generic[S]):
+    where: str
+    grid: Grid
+    variants: list[S]
+
+    @classmethod
+    def of(cls, kind: type[S], grid: Grid, where: str, read: Reader | None = None) -> "Family[S]":
+        variants: dict[str, S] = {}
+        for point, values in grid:
+            variant = build(kind, values, where, read)
+            identity = json.dumps(variant.identity(), sort_keys=True)
+            if variants.setdefault(identity, variant) is not variant:
+                again = ", ".join(f"{dotted(*key)} = {brief(v)}" for key, v in point.items())
+                raise InputError(
+                    f"{where}.sweep repeats the same settings at {again or 'an empty case'}"
+                )
+        return cls(where, grid, list(variants.values()))
+
+    @property
+    def columns(self) -> dict[str, Key]:
+        """The swept settings, by the name of their column."""
+        return {dotted(*key): key for key in self.grid.keys}
+
+    def resolved(self) -> dict[str, Any]:
+        """The table with its defaults filled in."""
+        first = self.variants[0]
+        files = {name: value.name for name, value in first if isinstance(value, Table)}
+        table = first.model_dump(mode="json", exclude_none=True) | files
+        for key in self.grid.keys:
+            if lookup(self.grid.fixed, key) is None:
+                discard(table, key)
+        return table | self.grid.fixed | ({"sweep": self.grid.sweep} if self.grid.axes else {})
+
+
+def grid_of(table: dict[str, Any], selector: str, where: str) -> Grid:
+    """`selector` is the key that names the model or method."""
+    grid = Grid.parse({name: value for name, value in table.items() if name != selector}, where)
+    if (selector,) in grid.keys:
+        raise InputError(f"{where}.sweep.{selector}: the {selector} itself cannot be swept")
+    return grid
+
+
+def _shown(settings: Settings, key: Key) -> Any:
+    if key[0] not in type(settings).model_fields:
+        return None
+    value = getattr(settings, key[0])
+    if isinstance(value, Table):
+        return value.name
+    if isinstance(value, list | dict):
+        value = lookup(settings.model_dump(mode="json", include={key[0]}), key)
+    return json.dumps(value) if isinstance(value, list | dict) else value
+
+
+def shown(settings: Settings, columns: dict[str, Key]) -> dict[str, Any]:
+    """Values for a flat table: each a number, a boolean, text, or None if there is none."""
+    return {name: _shown(settings, key) for name, key in columns.items()}

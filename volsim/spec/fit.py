@@ -1,0 +1,202 @@
+"""A fit: estimators on a user's own series. A cell's replicates are its chains."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from volsim.data.frame import RawTable, interpret
+from volsim.data.series import Prepared, Series, prepare
+from volsim.data.settings import Data
+from volsim.errors import InputError
+from volsim.models.base import Batch, Estimator, Findings, Layout
+from volsim.models.regression.process import MAX_VALUES
+from volsim.models.settings import SettingError, Settings
+from volsim.numerics import WIDTH
+from volsim.spec.base import Entry, Job, check_estimator
+from volsim.spec.cells import Cell, Kind
+from volsim.spec.checking import sentence
+from volsim.spec.family import Family, shown
+from volsim.spec.sweep import MAX_CELLS
+
+_SECONDS_TO_DIAGNOSE = 2.5e-6  # a draw of one parameter
+_NUMBERS_IN_A_ROW = 3  # that take as much room as a row of estimates
+
+
+def _batch(series: Series, count: int) -> Batch:
+    y, x = series.y, series.x
+    return Batch(Layout(*x.shape), np.tile(y, (count, 1)), np.broadcast_to(x, (count, *x.shape)))
+
+
+@dataclass(frozen=True)
+class FitCell(Cell):
+    kind: ClassVar[Kind] = "fit"
+
+    series: Series
+
+    def source(self) -> dict[str, Any]:
+        return {"data": self.series.identity}
+
+    def _keying(self, identity: dict[str, Any]) -> dict[str, Any]:
+        """The same numbers give the same draws, whatever their dates or their origin."""
+        return identity | {"data": self.series.numbers}
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(*self.series.x.shape)
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        runs, layout = self.estimator.runs_in_a_fit, self.layout
+        afterwards = (
+            _SECONDS_TO_DIAGNOSE * self.estimator.draws_in_a_fit(layout) * min(runs / WIDTH, 1)
+        )
+        return self.estimator.seconds(layout) / runs + afterwards
+
+    @property
+    def iterations(self) -> int:
+        return self.estimator.iterations // self.estimator.runs_in_a_fit
+
+    @property
+    def rows(self) -> int:
+        return super().rows + self.estimator.numbers_in_a_fit(self.layout) // _NUMBERS_IN_A_ROW
+
+    def whole(self, replicates: int = 1) -> range:
+        return range(self.estimator.runs_in_a_fit)
+
+    def fit(self, runs: range) -> Findings:
+        groups = [runs[first : first + WIDTH] for first in range(0, len(runs), WIDTH)]
+        with np.errstate(all="ignore"):  # an overflow is reported as a failure
+            found = [self.estimator.fit(_batch(self.series, len(g)), self.draws(g)) for g in groups]
+        return Findings.join(found)
+
+
+@dataclass(frozen=True)
+class Refusal(Cell):
+    """Stands for a series that cannot be fitted, so that the summary still has a row for it."""
+
+    kind: ClassVar[Kind] = "fit"
+
+    reason: str
+
+    def source(self) -> dict[str, Any]:
+        return {"data": {"refused": self.reason}}
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(0)
+
+    @property
+    def parameters(self) -> list[str]:
+        return []
+
+    def whole(self, replicates: int) -> range:
+        return range(0)
+
+
+class Reading(NamedTuple):
+    """What one point of the [data] table's grid gives."""
+
+    account: str
+    series: list[Prepared]
+
+
+def read_all(data: Family[Data], table: Callable[[Data], RawTable]) -> list[Reading]:
+    try:
+        return [Reading(*prepare(interpret(table(each), each), each)) for each in data.variants]
+    except SettingError as error:
+        raise InputError(sentence(data.where, error)) from None
+
+
+def _looks_like_prices(series: Series) -> bool:
+    """Of one sign, and either very persistent or far from zero."""
+    y = series.y
+    d = y - y.mean()
+    persistent = (d[1:] * d[:-1]).sum() > 0.8 * (d * d).sum()
+    return bool(y.min() > 0 or (persistent and np.mean(y > 0) > 0.9))
+
+
+@dataclass(frozen=True)
+class Fit(Job):
+    kind: ClassVar[Kind] = "fit"
+    unit: ClassVar[str] = "run"
+    unused_keys: ClassVar[frozenset[str]] = frozenset(
+        {"replicates", "common_shocks", "significance"}
+    )
+
+    data: Family[Data]
+    readings: list[Reading]
+
+    def __post_init__(self) -> None:
+        """Refuse a job in which some estimator has nothing to fit."""
+        cells = self.series_count * sum(len(family.variants) for family in self.estimators.values())
+        if cells > MAX_CELLS:
+            raise InputError(f"series × estimators is {cells:,}. The limit is {MAX_CELLS:,}")
+        sound = [each for each, _ in self.sources() if each.series]
+        if not sound:
+            others = f". Nor can the other {self.series_count - 1:,} series be fitted"
+            raise InputError(self.readings[0].series[0].account + others * (self.series_count > 1))
+        for family in self.estimators.values():
+            for estimator in family.variants:
+                reasons = (self._objection(each, estimator, family.where) for each in sound)
+                if (first := next(reasons)) and all(reasons):
+                    raise InputError(first)
+
+    @property
+    def series_count(self) -> int:
+        return sum(len(reading.series) for reading in self.readings)
+
+    @property
+    def subject(self) -> Family[Settings]:
+        return self.data
+
+    def sources(self) -> Iterator[tuple[Prepared, dict[str, Any]]]:
+        for data, reading in zip(self.data.variants, self.readings, strict=True):
+            swept = shown(data, self.data.columns)
+            yield from ((each, swept | {"series": each.name}) for each in reading.series)
+
+    @staticmethod
+    def _objection(prepared: Prepared, estimator: Estimator, where: str) -> str | None:
+        if prepared.series is None:
+            return prepared.account
+        (n, k), about = prepared.series.x.shape, f'for the series "{prepared.name}"'
+        if not k + 1 < n <= MAX_VALUES // k:
+            most = MAX_VALUES // k
+            return f"{about}, {k} regressors need from {k + 2} to {most:,} values, and it has {n:,}"
+        try:
+            check_estimator(where, estimator, Layout(n, k))
+        except InputError as error:
+            return f"{error}, {about}" if "observations" in str(error) else str(error)
+        return None
+
+    def cell(self, source: Prepared, estimator: Estimator) -> Cell:
+        reason = self._objection(source, estimator, estimator.name)
+        if source.series is None or reason:
+            return Refusal(self.header.seed, estimator, reason or "")
+        return FitCell(self.header.seed, estimator, source.series)
+
+    def _warnings(self, entry: Entry) -> Iterator[str]:
+        cell, name = entry.cell, entry.swept["series"]
+        if isinstance(cell, Refusal):
+            yield f"{name} was not fitted: {cell.reason}"
+        if isinstance(cell, FitCell):
+            untouched = cell.series.inverse.transform in ("none", "log")
+            if cell.estimator.expects_returns and untouched and _looks_like_prices(cell.series):
+                yield (
+                    f"{name} looks like prices, and {cell.estimator.name} is a model of returns. "
+                    'If so, set transform to "log_returns"'
+                )
+            yield from (
+                f"{name}: {text}" for text in cell.estimator.remarks(_batch(cell.series, 1))
+            )
+
+    def account(self) -> dict[str, list[str]]:
+        read, warnings = [], []
+        for reading in self.readings:
+            sound = [each for each in reading.series if each.series]
+            read += [reading.account, *(f"{each.name}: {each.account}" for each in sound)]
+            warnings += [f"{each.name}: {text}" for each in sound for text in each.warnings]
+        warnings += [text for entry in self for text in self._warnings(entry)]
+        return {"read": list(dict.fromkeys(read)), "warnings": list(dict.fromkeys(warnings))}

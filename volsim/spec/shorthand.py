@@ -1,0 +1,71 @@
+"""The jobs that `fit` and `calibrate` stand for: one method, whose settings need no prefix."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from volsim.data.settings import Data
+from volsim.data.sources import table_of
+from volsim.errors import InputError, brief, suggest
+from volsim.models.registry import METHODS
+from volsim.numerics.streams import digest
+from volsim.spec import overrides
+from volsim.spec.base import Header, Job
+from volsim.spec.checking import Reader, choose
+from volsim.spec.job import check, folder_name
+from volsim.spec.source import Source, plain
+
+_TOP = Header.model_fields.keys() - {"estimators"}
+
+
+def _job(document: dict[str, Any], stem: str, assignments: Sequence[str], given: Any = None) -> Job:
+    """Unless it is named, the job's name ends with a hash, so that other settings go elsewhere."""
+    (method,) = document["estimators"]
+    own = ("estimators", method)
+    overrides.apply(document, list(assignments), lambda key: key if key[0] in _TOP else own + key)
+    if document["estimators"][method].get("method") != method:
+        raise InputError("--set cannot change the method")
+    source = Source(document, "", stem, Path())
+    table = None if given is None else lambda data: table_of(given, data)
+    job = check(source, Reader(source.locator()), table, terse=True)
+    if job.header.name is not None:
+        return job
+    mark = digest([entry.cell.id for entry in job]).hex()[:6]
+    return replace(job, name=f"{folder_name(stem)[:24]}-{mark}")
+
+
+def _estimators(method: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {choose(METHODS, method, "method", "method").name: {**settings, "method": method}}
+
+
+def fit_command(path: str, method: str, data: dict[str, Any], assignments: Sequence[str]) -> Job:
+    document = {"data": {"path": path, **data}, "estimators": _estimators(method, {})}
+    return _job(document, Path(path).stem, assignments)
+
+
+def calibrate_command(method: str, assignments: Sequence[str]) -> Job:
+    document = {"calibrate": {}, "estimators": _estimators(method, {})}
+    return _job(document, f"calibrate-{method}", assignments)
+
+
+def fit_call(given: Any, method: str, seed: Any, settings: Mapping[str, Any]) -> Job:
+    """The keywords are those of [data] and of the method, mixed."""
+    own = choose(METHODS, method, "method", "method").model_fields
+    data, rest = dict[str, Any](), dict[str, Any]()
+    for name, value in plain(settings).items():
+        if name not in (known := [*own, *Data.model_fields, "sweep", "seed", "out", "overwrite"]):
+            raise InputError(
+                f"{name} is not a setting of {method} or of the data. {suggest(name, known)}"
+            )
+        # `regressors` is a switch for a method, and a list of columns for the data.
+        is_data = name in Data.model_fields and not (name in own and isinstance(value, bool))
+        (data if is_data else rest)[name] = value
+    if given is None or "path" in data:
+        raise InputError(f"the first argument must be the data or their path, not {brief(given)}")
+    stem = "fit"
+    if isinstance(given, str | os.PathLike):
+        data["path"], stem, given = os.fspath(given), Path(given).stem, None
+    document = {"seed": plain(seed), "name": folder_name(stem), "data": data}
+    return _job(document | {"estimators": _estimators(method, rest)}, stem, (), given)

@@ -1,0 +1,100 @@
+"""A study: estimators on datasets that a process simulates."""
+
+import functools
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from volsim import numerics
+from volsim.errors import InputError
+from volsim.models.base import Estimates, Estimator, Layout, Process
+from volsim.models.settings import Settings, Whole
+from volsim.numerics.streams import Streams, digest
+from volsim.spec.base import MAX_REPLICATES, Job, Seed, check_estimator
+from volsim.spec.cells import Cell, Kind, SimulatedCell
+from volsim.spec.family import Family, shown
+
+MAX_ROWS = 10**11
+
+
+class Replicate(Settings):
+    """Which dataset of a process is meant."""
+
+    seed: Seed
+    replicate: Annotated[Whole, Field(ge=0, lt=MAX_REPLICATES)]
+
+
+def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:
+    """The streams that make a process's datasets. No estimator has a say in them."""
+    owner = "common" if common_shocks else [process.name, process.identity()]
+    return Streams(digest("shocks", seed, owner), replicates)
+
+
+@dataclass(frozen=True)
+class StudyCell(SimulatedCell):
+    kind: ClassVar[Kind] = "study"
+
+    common_shocks: bool
+    process: Process
+
+    def source(self) -> dict[str, Any]:
+        simulate = {"model": self.process.name, **self.process.identity()}
+        return {"common_shocks": self.common_shocks, "simulate": simulate}
+
+    @property
+    def revision(self) -> str:
+        return f"{numerics.REVISION}.{self.process.revision}.{self.estimator.revision}"
+
+    @property
+    def layout(self) -> Layout:
+        return self.process.layout()
+
+    @property
+    def truth(self) -> list[float | None]:
+        known = self.estimator.truth(self.process)
+        return [known.get(name) for name in self.parameters]
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        layout = self.layout
+        return self.process.seconds(layout) + self.estimator.seconds(layout)
+
+    def estimate(self, replicates: range) -> Estimates:
+        shocks = shock_streams(self.process, self.seed, self.common_shocks, replicates)
+        return self.estimator.estimate(self.process.simulate(shocks), self.draws(replicates))
+
+
+@dataclass(frozen=True)
+class Study(Job):
+    kind: ClassVar[Kind] = "study"
+
+    process: Family[Process]
+
+    def __post_init__(self) -> None:
+        """Refuse an estimator that cannot read some of the datasets, and too large a job."""
+        layouts, rows = Counter(process.layout() for process in self.process.variants), 0
+        for family in self.estimators.values():
+            for estimator in family.variants:
+                for layout, count in layouts.items():
+                    check_estimator(family.where, estimator, layout)
+                    rows += count * len(estimator.parameters(layout)) * self.header.replicates
+        if rows > MAX_ROWS:
+            raise InputError(f"the job would store {rows:,} rows. The limit is {MAX_ROWS:,}")
+
+    @property
+    def subject(self) -> Family[Settings]:
+        return self.process
+
+    def sources(self) -> Iterator[tuple[Process, dict[str, Any]]]:
+        columns = self.process.columns
+        return ((process, shown(process, columns)) for process in self.process.variants)
+
+    def cell(self, source: Process, estimator: Estimator) -> Cell:
+        return StudyCell(self.header.seed, estimator, self.header.common_shocks, source)
+
+    def resolved(self) -> dict[str, Any]:
+        job = super().resolved()
+        return job | {"simulate": {"model": self.process.variants[0].name, **job["simulate"]}}
