@@ -15,15 +15,22 @@ _VARIANTS = {
     "harvey.bayes": _SHORT | {"sweep": {"proposal": ["mle", "two_step"]}},
     "ar1_errors.bayes": _SHORT | {"sweep": {"proposal": ["uniform", "normal"]}},
     "ols": {"ar_lags": 1, "sweep": {"se": ["classical", "newey_west"]}},
+    "sv.bayes": {"burn_in": 30, "draws": 30, "dist": "t", "leverage": True, "mean": True}
+    | {"diagnostics": True, "sweep": {"sampler": ["fast", "single_move"]}},
+    "sv.qml": {"mean": True},
 }
+_PROCESSES = {
+    "harvey": {"model": "harvey", "sweep": {"design": ["judge", "random"]}},
+    "sv": {"model": "sv", "n": 120, "beta": [0.1, 0.2], "nu": 8, "rho": -0.4},
+}
+_OTHERWISE = _PROCESSES["harvey"] | {"model": "ar1_errors"}
 
 
 def fingerprints():
     found = {}
     for method in METHODS:
-        model = "harvey" if method.startswith("harvey") else "ar1_errors"
         job = {
-            "simulate": {"model": model, "sweep": {"design": ["judge", "random"]}},
+            "simulate": _PROCESSES.get(method.partition(".")[0], _OTHERWISE),
             "estimators": {"only": {"method": method, **_VARIANTS.get(method, {})}},
         }
         cells = [entry.cell for entry in load_job(job)]

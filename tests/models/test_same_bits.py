@@ -33,8 +33,12 @@ def test_another_lane_width_and_processor_give_the_same_bits():
 @pytest.mark.parametrize("method", METHODS)
 def test_a_replicate_ignores_its_lane_and_its_neighbours(method):
     short = {"burn_in": 10, "draws": 1100, "chains": 2} if method.endswith("bayes") else {}
+    process = {"model": "harvey", "n": 7}  # small enough that some lanes struggle or fail
+    if method.startswith("sv"):
+        process = {"model": "sv", "n": 40}
+        short = short and {"burn_in": 20, "draws": 20, "chains": 2, "dist": "t", "leverage": True}
     job = {
-        "simulate": {"model": "harvey", "n": 7},  # small enough that some lanes struggle or fail
+        "simulate": process,
         "estimators": {"only": {"method": method, **short}},
     }
     ((cell, *_),) = load_job(job)

@@ -110,6 +110,11 @@ def _fit_columns(table: Any) -> Iterator[Column]:
     yield from _plain(table, "warning", "")
 
 
+def _medians(table: Any) -> list[str]:
+    rows = table.select(["parameter", "median", "se"]).to_pylist()
+    return sorted({row["parameter"] for row in rows if row["median"] and row["se"] is None})
+
+
 def heading(job: dict[str, Any]) -> str:
     kind = kind_of(job)
     if kind == "fit":
@@ -132,6 +137,8 @@ def print_summary(snapshot: Snapshot, most_rows: int | None = None) -> None:
     if len(table) < len(whole):
         command = f"volsim show {shlex.quote(str(snapshot.folder))}"
         print(f"\n{len(whole) - len(table):,} more rows: see them with {command}")
+    if snapshot.kind == "fit" and (medians := _medians(table)):
+        print(f"\nThe estimate of {' and '.join(medians)} is a median: it has no posterior mean.")
     sys.stdout.flush()
     for line in shortened(notes(snapshot)):
         print(line, file=sys.stderr)

@@ -1,5 +1,6 @@
 """Plain aligned text. Nothing is wrapped or cut, so it reads the same in a pipe or a log."""
 
+import datetime
 from collections.abc import Sequence
 
 from rich.cells import cell_len
@@ -25,6 +26,8 @@ def print_table(columns: Sequence[Column]) -> None:
 def cell_text(value: object) -> str:
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
     if isinstance(value, float):
         return f"{value:.10g}"
     return "" if value is None else str(value)

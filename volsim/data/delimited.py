@@ -45,7 +45,7 @@ def _is_one_column(
     filled: list[str], sample: list[str], delimiter: str, decimal: str | None
 ) -> bool:
     """Whether the commas or spaces are inside the numbers of a single column."""
-    if 2 * sum(map(is_numeral, sample)) <= len(sample):
+    if 2 * sum(is_numeral(line) and line[-1] != "," for line in sample) <= len(sample):
         return False
     first = next(i for i, line in enumerate(filled) if is_numeral(line.strip()))
     if first and not filled[first - 1].startswith("#"):

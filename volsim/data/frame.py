@@ -22,7 +22,7 @@ MAX_CELLS = 20_000_000
 
 _SAMPLE = 200
 _ORDER_NAMES = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/month/day"}
-_DATE_HEADING = re.compile(
+DATE_HEADING = re.compile(
     r"(.*[ _])?(dates?|datetime|timestamp)([ _].*)?|time|day|week|month|quarter|year|period|dt|ds"
     r"|datum|fecha|data|jahr|yyyymm(dd)?"
 )
@@ -111,9 +111,9 @@ def _find_dates(table: RawTable) -> int | None:
         if _is_typed(cells, "M") or (not _is_typed(cells, "f") and _mostly(cells, is_date)):
             return j
     for j, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
-        if len(table.names) > 1 and (j == 0 or _DATE_HEADING.fullmatch(name.lower())):
+        if len(table.names) > 1 and (j == 0 or DATE_HEADING.fullmatch(name.lower())):
             compact = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d").fullmatch
-            named = _DATE_HEADING.fullmatch(name.lower()) and not _is_counter(cells)
+            named = DATE_HEADING.fullmatch(name.lower()) and not _is_counter(cells)
             if _mostly(cells, (lambda text: is_date(text, numbers=True)) if named else compact):
                 return j
     return None

@@ -7,12 +7,13 @@ from typing import Any
 
 from volsim.data.dates import is_date
 from volsim.data.delimited import Row
-from volsim.data.frame import RawTable, name_key
+from volsim.data.frame import DATE_HEADING, RawTable, name_key
 from volsim.data.numbers import bare, is_missing, is_numeral
 from volsim.errors import InputError, counted
 
 _SAMPLE = 200  # rows that show what each column holds
 _MOST_TITLES = 200
+_NO_HEADING = re.compile(r"\d[.,]\d|^[(\[].*[)\]]$|^\W+$")  # damaged data, or units
 
 
 def _kind(cell: Any) -> str:
@@ -45,7 +46,9 @@ class _Shape:
         return {_kind(row.cells[j]) for j in self.numeric if j < len(row.cells)}
 
     def has_number(self, row: Row) -> bool:
-        return "number" in self._numeric_kinds(row) and not str(row.cells[0]).startswith("# ")
+        own = [row.cells[j] for j in self.numeric if j < len(row.cells)]
+        some = any(_kind(cell) == "number" or re.search(r"\d[.,]\d+$", cell) for cell in own)
+        return some and not str(row.cells[0]).startswith("# ")
 
     def is_data(self, row: Row) -> bool:
         if self.date is not None:
@@ -66,7 +69,9 @@ def _choose_headings(above: Sequence[Row], shape: _Shape, wanted: Sequence[str])
         names = [name_key(_heading(cell)) for cell in above[i].cells]
         named = sum(name_key(name) in names for name in wanted)
         distinct = min(len(set(names)), shape.width)
-        return named, distinct, len(names) == shape.width, not shape.has_number(above[i]), i
+        words = not (shape.has_number(above[i]) or any(map(_NO_HEADING.search, names)))
+        dated = any(map(DATE_HEADING.fullmatch, names))
+        return named, distinct, len(names) == shape.width, words, dated, i
 
     best = max(range(len(above)), key=merit, default=None)
     return best if best is not None and len(above[best].cells) >= shape.width - 1 else None

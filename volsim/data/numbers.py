@@ -16,6 +16,7 @@ _SPELLING = str.maketrans(
         "\ufeff": None,
     }
 )
+_SPELLING |= {ord(c) + 0xFEE0: c for c in "+-.0123456789"}  # their full-width forms
 _UNITS = re.compile(
     r" *(%|[A-Z]{0,2}\$|[€£¥₹₩₽]|\b(USD|EUR|GBP|JPY|CHF|INR|Rs\.?|kr\.?|zł)(?!\w)) *"
 )

@@ -67,9 +67,12 @@ def sample(model: Model, fast: bool, inputs: Inputs, schedule: Schedule, out: Ou
                 theta = transport.update_parameters(model, theta, data, tuning, room, stream)
         else:
             accepted = single_move.update_path(model, theta, y, h, room.noise, stream)
+            if model.free.sigma:
+                theta = single_move.stretch(model, theta, (y, h), sweep, room.path, stream)
         theta = centred.update_parameters(model, theta, y, h, stream)
         if model.heavy:
-            nu = scales.update(model, (theta, nu), (u, shrinkage, h), (for_nu, rate), spare, stream)
+            data_t, tuning = (u, shrinkage, h), (for_nu, rate)
+            theta, nu = scales.update(model, (theta, nu), data_t, tuning, spare, stream)
         if has_mean:
             mean.update(regression, theta, (u, shrinkage, h), stream)
         if model.heavy or has_mean:

@@ -17,8 +17,8 @@ MAX_HORIZON = 1000
 FORECAST_PATHS = 20_000
 
 _TREATMENTS = {
-    "missing": "they were treated as missing",
-    "offset": "they were given a small size",
+    "missing": "zeros were treated as missing",
+    "offset": "zeros were given a small size",
     "demean": "the sample mean was subtracted from every value",
 }
 

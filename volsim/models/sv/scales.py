@@ -4,6 +4,9 @@ With εₜ = √τₜ zₜ and no leverage, gₜ = (ν − 2 + εₜ²)/(2τₜ)
 it as d(1 + xₜ/√(9d))³ with d = ν/2 + 1/6, after Wilson and Hilferty. Then xₜ is nearly a standard
 normal whatever ν is. So a standard normal is a good proposal for xₜ, and ν moves freely with x
 held, as it could not with τ held.
+
+The data pin down the t distribution's scale, exp(h)(ν − 2)/ν, better than its variance. A move of ν
+therefore shifts μ and the path to keep that scale, as far as the prior of μ allows.
 """
 
 from math import inf, nan
@@ -73,21 +76,23 @@ def _update_x(
 
 
 @routine
-def _log_density(model: Model, rho: Lanes, nu: Lanes, room: Room) -> Lanes:
-    """Of log(ν − 2), x, ε and η."""
+def _log_density(model: Model, theta: Theta, nu: Lanes, shift: Lanes, room: Room) -> Lanes:
+    """Of log(ν − 2), μ, x and the returns, with `shift` added to μ and the path."""
+    scale, gap = special.exp(-0.5 * shift), theta.mu + shift - model.mu_mean
     d, inverse = 0.5 * nu + 1 / 6, 1 / (nu - 2)
     width, possible = 1 / sqrt(9 * d), mask(True)
     count, total, roots, tails = lanes(0.0), lanes(0.0), empty_product(), empty_product()
     for t in range(room.error.rows):
         seen = is_seen(room.error[t])
-        error, root = where(seen, room.error[t], 0.0), where(seen, fma(width, room.x[t], 1.0), 1.0)
+        error, root = where(seen, scale * room.error[t], 0.0), where(seen, fma(width, room.x[t], 1.0), 1.0)
         possible &= root > 0
         roots, tails = times(roots, root), times(tails, fma(error * inverse, error, 1.0))
         count, total = count + where(seen, 1.0, 0.0), fma(d, fma(-root * root, root, 1.0), total)
         if model.leverage:
-            total += _log_leverage(rho, room.eta[t], error * _shrinkage(nu, error, root))
+            total += _log_leverage(theta.rho, room.eta[t], error * _shrinkage(nu, error, root))
     each = 0.5 * nu * special.log(d) - d - special.log_gamma(0.5 * nu) + 0.5 * special.log(inverse)
     total += count * each + 3 * d * log_of_product(roots) - 0.5 * (nu + 1) * log_of_product(tails)
+    total -= 0.5 * (count * shift + model.mu_precision * gap * gap)
     possible &= (nu > 2) & (nu < _LARGEST_NU)
     return where(possible, total + log_positive(model.nu, nu - 2), -inf)
 
@@ -101,20 +106,23 @@ def coordinates(nu: Lanes) -> Vector:
 
 @routine
 def _update_nu(
-    model: Model, rho: Lanes, nu: Lanes, tuning: tuple[Proposal, float], room: Room, stream: Stream
-) -> Lanes:
+    model: Model, theta: Theta, nu: Lanes, tuning: tuple[Proposal, float], room: Room, stream: Stream
+) -> tuple[Lanes, Lanes]:
+    """Returns ν, and what to add to μ and the path."""
     (proposal, rate), point, trial = tuning, coordinates(nu), empty(1)
-    here = _log_density(model, rho, nu, room)
+    share = model.free.mu / (1 + 2 * model.mu_precision / room.error.rows)
+    here, shift, first = _log_density(model, theta, nu, lanes(0.0), room), lanes(0.0), nu
     for independent in (False, True):
         log_odds = proposals.propose(proposal, point, independent, stream, trial)
         new = 2 + special.exp(trial[0])
-        there = _log_density(model, rho, new, room)
+        new_shift = share * special.log(new / (new - 2) * (first - 2) / first)
+        there = _log_density(model, theta, new, new_shift, room)
         accepted = log_uniform(stream) < there - here + log_odds
         nu, here = where(accepted, new, nu), where(accepted, there, here)
-        point[0] = where(accepted, trial[0], point[0])
+        point[0], shift = where(accepted, trial[0], point[0]), where(accepted, new_shift, shift)
         if rate and not independent:
             proposals.learn(proposal, point, accepted, rate)
-    return nu
+    return nu, shift
 
 
 @routine
@@ -125,14 +133,16 @@ def update(
     tuning: tuple[Proposal, float],
     room: Room,
     stream: Stream,
-) -> Lanes:
-    """`data` is the residuals, each 1/√τₜ, which is redrawn in place, and the path. Returns ν."""
-    (theta, nu), (u, shrinkage, _) = parameters, data
+) -> tuple[Theta, Lanes]:
+    """`data` is the residuals, then each 1/√τₜ and the path, which change in place."""
+    (theta, nu), (u, shrinkage, h), shift = parameters, data, lanes(0.0)
     _update_x(theta, nu, data, room, stream)
     if model.free.nu:
-        nu = _update_nu(model, theta.rho, nu, tuning, room, stream)
-    width = 1 / sqrt(4.5 * nu + 1.5)
+        nu, shift = _update_nu(model, theta, nu, tuning, room, stream)
+    width, scale = 1 / sqrt(4.5 * nu + 1.5), special.exp(-0.5 * shift)
     for t in range(u.rows):
-        new = _shrinkage(nu, room.error[t], fma(width, room.x[t], 1.0))
+        new = _shrinkage(nu, scale * room.error[t], fma(width, room.x[t], 1.0))
         shrinkage[t] = where(is_seen(u[t]), new, 1.0)
-    return nu
+    for t in range(h.rows):
+        h[t] += shift
+    return Theta(theta.mu + shift, theta.phi, theta.sigma, theta.rho), nu

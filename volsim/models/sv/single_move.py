@@ -8,16 +8,20 @@ from volsim.models.sv.model import (
     Dynamics,
     Model,
     Theta,
+    choose,
     dynamics_of,
+    log_joint_of,
+    squares_of,
     first_precision,
     is_seen,
     standardised,
     surprise,
 )
-from volsim.numerics.arrays import Vector
+from volsim.numerics import special
+from volsim.numerics.arrays import Vector, copy_where
 from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
-from volsim.numerics.variates import Stream, fill_normal, log_uniform
+from volsim.numerics.variates import Stream, fill_normal, log_uniform, normal_pair
 
 
 @kernel
@@ -49,3 +53,21 @@ def update_path(
         mean, precision = -surprise(dynamics, h[t], standardised(y[t], h[t]), 0.0), onward
     h[y.rows] = mean + noise[y.rows] / sqrt(precision)
     return moved / y.rows
+
+
+@routine
+def stretch(
+    model: Model, theta: Theta, data: tuple[Vector, Vector], sweep: int, path: Vector, stream: Stream
+) -> Theta:
+    """Scale σ and the path's distance from μ together. Otherwise a small σ could hardly grow."""
+    y, h = data
+    step = normal_pair(stream)[0] * (lanes(1.0) if sweep % 2 else 4 / sqrt(lanes(y.rows + 16.0)))
+    factor = special.exp(step)
+    new = Theta(theta.mu, theta.phi, theta.sigma * factor, theta.rho)
+    for t in range(h.rows):
+        path[t] = fma(factor, h[t] - theta.mu, theta.mu)
+    here = log_joint_of(model, theta, h[0], squares_of(theta, y, h))
+    there = log_joint_of(model, new, path[0], squares_of(new, y, path))
+    accepted = log_uniform(stream) < there - here + h.rows * step
+    copy_where(accepted, path, h)
+    return choose(accepted, new, theta)

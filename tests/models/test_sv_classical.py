@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+from statsmodels.stats.sandwich_covariance import S_hac_simple
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+import volsim
+from tests.helpers import assert_mean, batch_of, estimate, findings, run, simulate
+from volsim.models.registry import PROCESSES
+from volsim.spec.checking import build
+
+
+@pytest.mark.parametrize("errors", [{}, {"rho": -0.8}, {"nu": 20, "rho": 0.5, "start": "mean"}])
+def test_the_process_has_the_moments_that_are_reported_for_it(errors):
+    settings = {"n": 1050, "mu": 0.3, "phi": 0.7, "sigma": 0.4} | errors
+    y = simulate("sv", 2000, **settings).y[:, 50:]
+    truth = build(PROCESSES["sv"], settings, "").truth()
+    variance = np.exp(0.3 + 0.16 / (1 - 0.49) / 2)
+    assert_mean((y**2).mean(axis=1), variance)
+    assert_mean((y**4).mean(axis=1) / variance**2, truth["sv.kurtosis"])
+    for series, name in ((y**2, "sv.acf_squares"), (np.log(y**2), "sv.acf_log_squares")):
+        d = series - series.mean()
+        assert_mean((d[:, 1:] * d[:, :-1]).mean(axis=1) - truth[name] * (d * d).mean(axis=1))
+    assert np.sign(np.mean(y[:, :-1] * y[:, 1:] ** 2).round(2)) == np.sign(errors.get("rho", 0))
+
+
+def test_the_first_log_variance_and_the_errors_have_their_distributions():
+    for start, variance in (("stationary", 1 / 0.19), ("mean", 1)):
+        first = np.log(simulate("sv", 20_000, n=2, mu=0, phi=0.9, sigma=1, start=start).y[:, 0] ** 2)
+        assert_mean((first + 1.2704) ** 2, variance + 4.9348)
+    errors = simulate("sv", 100, n=500, mu=0, sigma=0, nu=4).y.ravel()
+    assert stats.kstest(errors * np.sqrt(2), stats.t(4).cdf).pvalue > 1e-4
+
+
+def kalman(y):
+    x = np.log(np.where(y == 0, np.nan, y) ** 2) + 1.2704
+    model = SARIMAX(x, order=(1, 0, 0), trend="c", measurement_error=True, tolerance=0)
+    return model, lambda mu, phi, sigma: [mu * (1 - phi), phi, 4.9348, sigma**2]
+
+
+def test_qml_maximises_the_likelihood_of_statsmodels_kalman_filter():
+    y = simulate("sv", 4, n=400, phi=0.9, sigma=0.5).y
+    y[0, 5:50:3] = 0
+    for row, table in zip(y, estimate("sv.qml", batch_of(y, np.ones((400, 1)))), strict=True):
+        model, parameters = kalman(row)
+        best = optimize.minimize(
+            lambda p, m=model, f=parameters: -m.loglike(f(*p)),
+            [-1, 0.9, 0.5],
+            method="L-BFGS-B",
+            bounds=[(None, None), (-0.999, 0.999), (0.01, None)],
+            tol=1e-13,
+        )
+        assert table[4, 0] == pytest.approx(model.loglike(parameters(*table[:3, 0])), abs=1e-8)
+        assert table[4, 0] > -best.fun - 1e-8
+        np.testing.assert_allclose(table[:3, 0], best.x, atol=2e-4)
+
+
+def test_the_qml_path_is_statsmodels_smoother():
+    y = volsim.simulate("sv", n=300, phi=0.9, sigma=0.5).y.to_numpy()
+    fit, (model, parameters) = volsim.fit(y, "sv.qml"), kalman(y)
+    smoothed = model.smooth(parameters(*fit.summary.estimate[:3]))
+    mean, sd = smoothed.smoothed_state[0], np.sqrt(smoothed.smoothed_state_cov[0, 0])
+    np.testing.assert_allclose(fit.volatility["median"], np.exp(mean / 2), rtol=1e-9)
+    np.testing.assert_allclose(fit.volatility.upper, np.exp((mean + 1.959964 * sd) / 2), rtol=1e-6)
+
+
+def test_qml_standard_errors_allow_for_noise_that_is_not_normal():
+    table = estimate("sv.qml", simulate("sv", 1200, n=4000, mu=0, phi=0.7, sigma=1))
+    z = (table[:, :3, 0] - [0, 0.7, 1]) / table[:, :3, 1]
+    assert_mean(z * z, 1)
+
+
+def test_gmm_minimises_the_criterion_written_out():
+    batch = simulate("sv", 3, n=1500, beta=[1, 2], phi=0.9, sigma=0.4)
+    tables = estimate("sv.gmm", batch, lags=3, newey_west_lags=12, mean=True)
+    wanted = [(1, 0, 0), (2, 0, 0), (3, 0, 0), (4, 0, 0), (2, 2, 1), (1, 1, 2), (2, 2, 3)]
+    a, b, j = np.transpose(wanted)
+    normal = 2 ** ((a + b) / 2) * special.gamma((a + 1) / 2) * special.gamma((b + 1) / 2) / np.pi
+
+    def expected(p):
+        v = p[2] ** 2 / (1 - p[1] ** 2)
+        return normal * np.exp((a + b) * p[0] / 2 + v * (a * a + b * b + 2 * a * b * p[1] ** j) / 8)
+
+    for y, x, table in zip(batch.y, batch.x, tables, strict=True):
+        size = abs(y - x @ np.linalg.lstsq(x, y)[0])
+        terms = np.transpose([size[3:] ** a * np.roll(size, j)[3:] ** b for a, b, j in wanted])
+        means = terms.mean(axis=0)
+        root = np.linalg.inv(np.linalg.cholesky(S_hac_simple(terms - means, 12) / len(terms) ** 2))
+        best = optimize.least_squares(
+            lambda p, r=root, m=means: r @ (m - expected(p)), [-1, 0.8, 0.4], xtol=1e-14, ftol=1e-14
+        )
+        np.testing.assert_allclose(table[:3, 0], best.x, atol=1e-5)
+        errors = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
+        np.testing.assert_allclose(table[:3, 1], errors, rtol=1e-3)
+        np.testing.assert_allclose(table[4, [0, 4]], [2 * best.cost, stats.chi2.sf(2 * best.cost, 4)])
+
+
+@pytest.mark.parametrize("method", ["sv.qml", "sv.gmm"])
+def test_constant_volatility_gives_a_warning_and_no_false_precision(method):
+    found = findings(method, simulate("sv", 320, n=300, sigma=0))
+    bound = found.warnings["on_bound"] & ~found.failures["not_converged"]
+    assert bound.sum() > 10
+    assert found.failures["not_converged"].mean() < 0.02
+    assert np.isnan(found.table[bound, :4, 1]).all()
+
+
+def test_families_do_not_borrow_each_others_truths(tmp_path):
+    short = {"method": "sv.bayes", "leverage": True, "burn_in": 0, "draws": 2}
+    estimators = {"sv": short, "ar1": {"method": "ar1_errors.mle"}}
+    for model, known in (("sv", {"sv": 0.5, "ar1": 0}), ("ar1_errors", {"ar1": 0.5})):
+        job = {"replicates": 1, "simulate": {"model": model, "n": 20, "rho": 0.5}}
+        summary = run(job | {"estimators": estimators}, tmp_path / model).summary
+        rho = summary[summary.parameter == "rho"].set_index("estimator").truth
+        assert rho.dropna().to_dict() == known
