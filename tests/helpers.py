@@ -4,6 +4,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 
 import volsim
 from volsim.models.base import Batch, Layout
@@ -65,6 +66,24 @@ def small_job(**changes):
         "simulate": {"model": "ar1_errors", "sweep": {"rho": [0.0, 0.5], "n": [10, 20]}},
         "estimators": {"mle": {"method": "ar1_errors.mle"}, "bayes": bayes},
     } | changes
+
+
+def fit_job(folder):
+    """A long series, one too short for QML, and one that nothing can fit."""
+    prices = 50 * np.exp(simulate("sv", 2, n=80, phi=0.8, sigma=0.8).y.cumsum(axis=1) / 100)
+    prices[1, :65] = np.nan
+    table = pd.DataFrame({"long": prices[0], "short": prices[1], "flat": 5})
+    table.set_index(pd.bdate_range("2020-01-01", periods=80)).to_csv(folder / "prices.csv")
+    bayes = {"method": "sv.bayes", "chains": 20, "burn_in": 20, "draws": 40}
+    return {
+        "data": {"path": str(folder / "prices.csv"), "transform": "log_returns"},
+        "estimators": {"bayes": bayes, "qml": {"method": "sv.qml"}},
+    }
+
+
+def same_fit(one, other):
+    tables = ("summary", "draws", "volatility", "forecasts", "diagnostics")
+    return all(getattr(one, name).equals(getattr(other, name)) for name in tables)
 
 
 def run(job, out, **options):

@@ -16,7 +16,9 @@ def save(table: pd.DataFrame, name: str, title: str, digits: int) -> None:
 def ozone() -> None:
     """Daily maxima that scatter about a weekly level with stochastic volatility."""
     days, regions = pd.date_range("2008-01-01", "2010-12-31"), {}
-    for seed, (region, mean) in enumerate({"NE": 83, "NW": 85, "CE": 88, "SE": 91, "SW": 98}.items()):
+    for seed, (region, mean) in enumerate(
+        {"NE": 83, "NW": 85, "CE": 88, "SE": 91, "SW": 98}.items()
+    ):
         weekly = volsim.simulate("sv", seed=seed, n=158, mu=-4, phi=0.3, sigma=0.6).y.to_numpy()
         daily = volsim.simulate("sv", seed=seed, n=len(days), mu=-3, sigma=0).y.to_numpy()
         regions[region] = mean / 1000 * np.exp(weekly[(np.arange(len(days)) + 1) // 7] + daily)

@@ -11,7 +11,7 @@ import pytest
 
 import volsim
 from tests.cluster.services import free_port
-from tests.helpers import bits, python, run, wait_for
+from tests.helpers import bits, fit_job, python, run, same_fit, wait_for
 
 JOB = """
 name = "it's a job; $(true)"
@@ -69,6 +69,20 @@ def test_a_job_goes_through_two_nodes_into_s3_with_the_bits_of_a_local_run(
     refused = cluster.volsim("submit", job, "--out", out, "--set", "seed=2")
     assert (refused.returncode, refused.stdout) == (2, "")
     assert refused.stderr.startswith(f"{out} holds results with seed = 1")
+
+
+def test_a_fit_travels_with_its_data(cluster, s3, tmp_path):
+    fit_job(tmp_path)
+    (job := tmp_path / "fit.toml").write_text(
+        'data = { path = "prices.csv", transform = "log_returns" }\n'
+        'estimators.sv = { method = "sv.bayes", chains = 20, draws = 40 }'
+    )
+    cluster.resize(1, 1)
+    done = cluster.volsim("submit", job, "--out", "s3://results/fit", "--wait")
+    assert done.returncode == 0, done.stderr
+    there, here = volsim.load("s3://results/fit"), run(job, tmp_path / "local")
+    assert same_fit(there, here)
+    assert there.query("SELECT count(*) AS n FROM draws").n[0] == len(here.draws)
 
 
 def test_cancel_keeps_finished_work_and_frees_the_cluster(cluster, s3):

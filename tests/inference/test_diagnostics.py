@@ -58,9 +58,9 @@ def test_each_chains_diagnostics_are_codas():
 
 
 def test_a_chain_far_from_stationary_fails_where_codas_short_series_would_pass_it():
-    assert diagnostics.cramer_von_mises_tail(np.array([0.461, 0.743, 50, 5000])).round(3).tolist() == [
-        *(0.05, 0.01, 0, 0)
-    ]
+    assert diagnostics.cramer_von_mises_tail(np.array([0.461, 0.743, 50, 5000])).round(
+        3
+    ).tolist() == [*(0.05, 0.01, 0, 0)]
 
 
 def test_the_summary_is_what_arviz_makes_of_the_converted_draws():

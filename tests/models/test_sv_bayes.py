@@ -167,7 +167,9 @@ def test_forecasts_are_the_predictive_distribution():
     exact = np.exp(centre / 2 + variance / 8) @ weights[-1]
     assert (abs(volatility.estimate - exact) < error * volatility.se).all()
     assert (abs(returns.estimate - 0.3) < error * returns.se).all()
-    np.testing.assert_allclose(returns.se**2, np.exp(centre + variance / 2) @ weights[-1], rtol=0.08)
+    np.testing.assert_allclose(
+        returns.se**2, np.exp(centre + variance / 2) @ weights[-1], rtol=0.08
+    )
     first = 100 * np.log(level.iloc[0][["lower", "upper"]].to_numpy(float) / prices.iloc[-1])
     tails = stats.norm.cdf((first[:, None] - 0.3) / np.exp(h / 2)) @ weights[-1]
     np.testing.assert_allclose(tails, [0.025, 0.975], atol=0.005)

@@ -26,7 +26,9 @@ def test_the_process_has_the_moments_that_are_reported_for_it(errors):
 
 def test_the_first_log_variance_and_the_errors_have_their_distributions():
     for start, variance in (("stationary", 1 / 0.19), ("mean", 1)):
-        first = np.log(simulate("sv", 20_000, n=2, mu=0, phi=0.9, sigma=1, start=start).y[:, 0] ** 2)
+        first = np.log(
+            simulate("sv", 20_000, n=2, mu=0, phi=0.9, sigma=1, start=start).y[:, 0] ** 2
+        )
         assert_mean((first + 1.2704) ** 2, variance + 4.9348)
     errors = simulate("sv", 100, n=500, mu=0, sigma=0, nu=4).y.ravel()
     assert stats.kstest(errors * np.sqrt(2), stats.t(4).cdf).pvalue > 1e-4
@@ -87,12 +89,20 @@ def test_gmm_minimises_the_criterion_written_out():
         means = terms.mean(axis=0)
         root = np.linalg.inv(np.linalg.cholesky(S_hac_simple(terms - means, 12) / len(terms) ** 2))
         best = optimize.least_squares(
-            lambda p, r=root, m=means: r @ (m - expected(p)), [-1, 0.8, 0.4], xtol=1e-14, ftol=1e-14
+            lambda p, r=root, m=means: r @ (m - expected(p)),
+            [-1, 0.8, 0.4],
+            bounds=([-np.inf, -0.9999, 0], [np.inf, 0.9999, np.inf]),
+            xtol=1e-15,
+            ftol=1e-15,
+            gtol=1e-15,
         )
         np.testing.assert_allclose(table[:3, 0], best.x, atol=1e-5)
         errors = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
+        errors *= np.nan if best.x[1] > 0.9998 else 1
         np.testing.assert_allclose(table[:3, 1], errors, rtol=1e-3)
-        np.testing.assert_allclose(table[4, [0, 4]], [2 * best.cost, stats.chi2.sf(2 * best.cost, 4)])
+        np.testing.assert_allclose(
+            table[4, [0, 4]], [2 * best.cost, stats.chi2.sf(2 * best.cost, 4)]
+        )
 
 
 @pytest.mark.parametrize("method", ["sv.qml", "sv.gmm"])

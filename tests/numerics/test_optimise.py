@@ -14,7 +14,11 @@ def rosenbrock(x, gradient, information):
     """Minus the function, with Gauss and Newton's matrix."""
     a, b = 10 * (x[1] - x[0] * x[0]), 1 - x[0]
     gradient[0], gradient[1] = 20 * x[0] * a + b, -10 * a
-    information[0, 0], information[1, 0], information[1, 1] = 400 * x[0] * x[0] + 1, -200 * x[0], 100
+    information[0, 0], information[1, 0], information[1, 1] = (
+        400 * x[0] * x[0] + 1,
+        -200 * x[0],
+        100,
+    )
     return -0.5 * (a * a + b * b)
 
 
@@ -28,7 +32,9 @@ def maximise(starts, lowers, uppers, out):
         gather(uppers, first, upper)
         search = begin(start, lower, upper)
         while any_lane(search.active):
-            search = advance(search, rosenbrock(search.trial, gradient, information), gradient, information)
+            search = advance(
+                search, rosenbrock(search.trial, gradient, information), gradient, information
+            )
         for i in range(k):
             start[i] = where(search.converged, search.point[i], np.nan)
         scatter(start, first, out)

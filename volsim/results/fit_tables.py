@@ -53,7 +53,7 @@ def _table(name: str, cell: int, columns: Mapping[str, Any]) -> Any:
 
 
 def _draws(method: Mcmc, cell: FitCell, draws: Floats) -> Iterator[Piece]:
-    chain, draw = np.indices(draws[:, 0].shape).reshape(2, -1)
+    chain, draw = np.indices(draws.shape[::2]).reshape(2, -1)
     for name, values in zip(method.sampled(cell.layout), draws.transpose(1, 0, 2), strict=True):
         yield "draws", {"chain": chain, "draw": draw, "parameter": name, "value": values.ravel()}
 

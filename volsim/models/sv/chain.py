@@ -66,7 +66,7 @@ def sample(model: Model, fast: bool, inputs: Inputs, schedule: Schedule, out: Ou
                 tuning = (for_theta, rate)
                 theta = transport.update_parameters(model, theta, data, tuning, room, stream)
         else:
-            accepted = single_move.update_path(model, theta, y, h, room.noise, stream)
+            accepted = single_move.update_path(model, theta, (y, h), sweep, room.noise, stream)
             if model.free.sigma:
                 theta = single_move.stretch(model, theta, (y, h), sweep, room.path, stream)
         theta = centred.update_parameters(model, theta, y, h, stream)

@@ -84,7 +84,10 @@ def _log_density(model: Model, theta: Theta, nu: Lanes, shift: Lanes, room: Room
     count, total, roots, tails = lanes(0.0), lanes(0.0), empty_product(), empty_product()
     for t in range(room.error.rows):
         seen = is_seen(room.error[t])
-        error, root = where(seen, scale * room.error[t], 0.0), where(seen, fma(width, room.x[t], 1.0), 1.0)
+        error, root = (
+            where(seen, scale * room.error[t], 0.0),
+            where(seen, fma(width, room.x[t], 1.0), 1.0),
+        )
         possible &= root > 0
         roots, tails = times(roots, root), times(tails, fma(error * inverse, error, 1.0))
         count, total = count + where(seen, 1.0, 0.0), fma(d, fma(-root * root, root, 1.0), total)
@@ -106,7 +109,12 @@ def coordinates(nu: Lanes) -> Vector:
 
 @routine
 def _update_nu(
-    model: Model, theta: Theta, nu: Lanes, tuning: tuple[Proposal, float], room: Room, stream: Stream
+    model: Model,
+    theta: Theta,
+    nu: Lanes,
+    tuning: tuple[Proposal, float],
+    room: Room,
+    stream: Stream,
 ) -> tuple[Lanes, Lanes]:
     """Returns ν, and what to add to μ and the path."""
     (proposal, rate), point, trial = tuning, coordinates(nu), empty(1)

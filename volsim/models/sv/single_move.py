@@ -1,7 +1,8 @@
 """Redraw the path one value at a time, on the exact likelihood.
 
 The proposal is hₜ given its neighbours and no returns: for an inner t, a normal with mean
-μ + φ[(hₜ₋₁ − μ) + (hₜ₊₁ − μ)]/(1 + φ²) and variance σ²/(1 + φ²).
+μ + φ[(hₜ₋₁ − μ) + (hₜ₊₁ − μ)]/(1 + φ²) and variance σ²/(1 + φ²). Beside an outlier that can
+miss the posterior altogether, so every other sweep takes a random-walk step of the same variance.
 """
 
 from volsim.models.sv.model import (
@@ -10,10 +11,10 @@ from volsim.models.sv.model import (
     Theta,
     choose,
     dynamics_of,
-    log_joint_of,
-    squares_of,
     first_precision,
     is_seen,
+    log_joint_of,
+    squares_of,
     standardised,
     surprise,
 )
@@ -35,19 +36,27 @@ def _log_weight(dynamics: Dynamics, y: Lanes, h: Lanes, after: Lanes, precision:
 
 @routine
 def update_path(
-    model: Model, theta: Theta, y: Vector, h: Vector, noise: Vector, stream: Stream
+    model: Model,
+    theta: Theta,
+    data: tuple[Vector, Vector],
+    sweep: int,
+    noise: Vector,
+    stream: Stream,
 ) -> Lanes:
     """Returns the share of values that moved. With leverage, the proposal also knows zₜ₋₁."""
-    dynamics, moved = dynamics_of(theta), lanes(0.0)
+    (y, h), dynamics, moved, walk = data, dynamics_of(theta), lanes(0.0), sweep % 2 == 1
     mean, precision = theta.mu, first_precision(theta, model.stationary)  # of hₜ given the past
     fill_normal(stream, noise, h.rows)
     for t in range(y.rows):
         onward = where(is_seen(y[t]), 1 / dynamics.variance, 1 / dynamics.sigma2)
         variance = 1 / fma(onward * theta.phi, theta.phi, precision)
         weighted = fma(onward * theta.phi, h[t + 1] - dynamics.drift, precision * mean)
-        new = fma(sqrt(variance), noise[t], variance * weighted)
+        centre = variance * weighted
+        new = fma(sqrt(variance), noise[t], h[t] if walk else centre)
         log_ratio = _log_weight(dynamics, y[t], new, h[t + 1], onward)
         log_ratio -= _log_weight(dynamics, y[t], h[t], h[t + 1], onward)
+        if walk:
+            log_ratio -= (new - h[t]) * (0.5 * (new + h[t]) - centre) / variance
         accepted = log_uniform(stream) < log_ratio
         h[t], moved = where(accepted, new, h[t]), moved + where(accepted, 1.0, 0.0)
         mean, precision = -surprise(dynamics, h[t], standardised(y[t], h[t]), 0.0), onward
@@ -57,7 +66,12 @@ def update_path(
 
 @routine
 def stretch(
-    model: Model, theta: Theta, data: tuple[Vector, Vector], sweep: int, path: Vector, stream: Stream
+    model: Model,
+    theta: Theta,
+    data: tuple[Vector, Vector],
+    sweep: int,
+    path: Vector,
+    stream: Stream,
 ) -> Theta:
     """Scale σ and the path's distance from μ together. Otherwise a small σ could hardly grow."""
     y, h = data

@@ -1,0 +1,16 @@
+from volsim.data.frame import interpret
+from volsim.data.series import prepare
+from volsim.data.settings import Data
+from volsim.data.sources import read_table, table_of
+
+
+def read(folder, content, **settings):
+    """The account of a file with that content, and its series."""
+    path, data = folder / "data", Data(**settings)
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return prepare(interpret(read_table(path, data), data), data)
+
+
+def prepared(given, **settings):
+    data = Data(**settings)
+    return prepare(interpret(table_of(given, data), data), data)
