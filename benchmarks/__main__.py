@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import driver, kernels, runs
+from benchmarks import driver, kernels, runs, sv
 from volsim.results.manifest import hardware
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -14,8 +14,12 @@ parser.add_argument(
     default=Path(__file__).with_name("harvey.c"),
     help="C source of the Harvey sampler to compare with; see harvey.c for what it must print",
 )
+parser.add_argument(
+    "--returns", type=Path, help="a file of returns for sv, in place of the pound's in 1981-85"
+)
 BENCHMARKS = {
     "kernels": lambda: kernels.measure(options.baseline),
+    "sv": lambda: sv.measure(options.returns),
     "scaling": runs.scaling,
     "memory": runs.memory,
     "driver": driver.measure,

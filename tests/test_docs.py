@@ -7,8 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from volsim.data.settings import Data
 from volsim.engine import metrics
 from volsim.inference.measures import MEASURE_COLUMNS
+from volsim.results.fit_summary import NUMBERS
+from volsim.results.fit_tables import SCHEMAS
 from volsim.spec.job import load_job
 
 TOP = Path(__file__).parents[1]
@@ -33,9 +36,17 @@ def test_the_manuals_sweep_has_the_cells_that_it_says():
     assert len(list(load_job(tomllib.loads(job)))) == 2 * 7 * 2 * 2
 
 
+def test_the_python_example_of_a_fit():
+    (code,) = blocks("docs/fits.md", "python")
+    exec(code, names := {})
+    assert names["fit"].forecasts.step.max() == 5
+
+
 @pytest.mark.parametrize(
     ("page", "names"),
     [
+        ("fits.md", list(Data.model_fields)),
+        ("results.md", [n for table in SCHEMAS.values() for n in table.names] + list(NUMBERS)),
         ("results.md", MEASURE_COLUMNS[::2]),
         ("metrics.md", [family.name for family in metrics.Board().collect()]),
     ],

@@ -62,7 +62,7 @@ def test_a_job_goes_through_two_nodes_into_s3_with_the_bits_of_a_local_run(
     assert re.search(rf"{name} +succeeded +{out} +Done in", status)
     home = Path(cluster.env["HOME"])
     uploaded = {path.name for path in home.glob("ray/*/runtime_resources/working_dir_files/*/*")}
-    assert uploaded == {"request.json", "file-0"}
+    assert uploaded == {"request.json", "upload-0"}
     logs = [path.read_text(errors="ignore") for path in home.glob("ray/session_latest/logs/job-*")]
     assert not any(cluster.env["RAY_AUTH_TOKEN"] in text for text in [log, status, *logs])
 

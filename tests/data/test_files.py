@@ -181,7 +181,7 @@ def test_limits_on_size(tmp_path, monkeypatch):
     far = openpyxl.Workbook()
     far.active["A1"], far.active["XFD1000000"] = 1, 1
     far.save(tmp_path / "far.xlsx")
-    with pytest.raises(InputError, match="16,384 columns. The limits are"):
+    with pytest.raises(InputError, match=r"16,384 columns\. The limits are"):
         read(tmp_path, Path(tmp_path, "far.xlsx").read_bytes())
     monkeypatch.setattr(frame, "MAX_ROWS", 23)
     for form in ("clean", "excel", "parquet"):

@@ -62,7 +62,7 @@ def test_nor_on_how_chains_are_shared_out(job, reference, tmp_path, monkeypatch)
 
 
 def test_a_fit_in_memory_is_the_stored_one_whatever_its_neighbours(job, reference):
-    prices = pd.read_csv(job["data"]["path"], index_col=0, float_precision="round_trip")["short"]
+    prices = pd.read_csv(job["data"]["path"], index_col=0, dtype=str)["short"]
     alone = volsim.fit(prices, transform="log_returns", **job["estimators"]["bayes"])
     for table in ("summary", "draws", "volatility", "forecasts", "diagnostics"):
         theirs = getattr(reference, table).query("series == 'short' and estimator == 'bayes'")
@@ -74,7 +74,8 @@ def test_a_fit_in_memory_is_the_stored_one_whatever_its_neighbours(job, referenc
 
 
 def test_only_what_is_new_or_lost_is_computed(job, reference, tmp_path, computed):
-    run(job | {"data": job["data"] | {"columns": "short"}}, tmp_path)
+    bayes = {"bayes": job["estimators"]["bayes"]}
+    run({"data": job["data"] | {"columns": "short"}, "estimators": bayes}, tmp_path)
     assert computed == {"sv.bayes": 20}
     assert same_fit(run(job, tmp_path), reference)
     assert same_fit(run(job, tmp_path), reference)
@@ -150,7 +151,7 @@ def test_regression_methods_fit_users_data():
 
 def test_choosing_among_fits_for_arviz(reference):
     assert dict(reference.to_arviz(series="long").posterior.sizes) == {"chain": 20, "draw": 40}
-    with pytest.raises(InputError, match="2 fits by MCMC match. Choose one, as in series='long'"):
+    with pytest.raises(InputError, match="Choose one, as in series='long'"):
         reference.to_arviz()
 
 

@@ -80,8 +80,8 @@ def test_gmm_minimises_the_criterion_written_out():
     normal = 2 ** ((a + b) / 2) * special.gamma((a + 1) / 2) * special.gamma((b + 1) / 2) / np.pi
 
     def expected(p):
-        v = p[2] ** 2 / (1 - p[1] ** 2)
-        return normal * np.exp((a + b) * p[0] / 2 + v * (a * a + b * b + 2 * a * b * p[1] ** j) / 8)
+        mu, phi, v = p
+        return normal * np.exp((a + b) * mu / 2 + v * (a * a + b * b + 2 * a * b * phi**j) / 8)
 
     for y, x, table in zip(batch.y, batch.x, tables, strict=True):
         size = abs(y - x @ np.linalg.lstsq(x, y)[0])
@@ -96,9 +96,12 @@ def test_gmm_minimises_the_criterion_written_out():
             ftol=1e-15,
             gtol=1e-15,
         )
-        np.testing.assert_allclose(table[:3, 0], best.x, atol=1e-5)
-        errors = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
-        errors *= np.nan if best.x[1] > 0.9998 else 1
+        mu, phi, v = best.x
+        sigma = np.sqrt(v * (1 - phi * phi))
+        np.testing.assert_allclose(table[:3, 0], [mu, phi, sigma], atol=1e-5)
+        slopes = np.array([[1, 0, 0], [0, 1, 0], [0, -phi * v / sigma, sigma / v / 2]])
+        errors = np.sqrt(np.diag(slopes @ np.linalg.inv(best.jac.T @ best.jac) @ slopes.T))
+        errors *= np.nan if phi > 0.9998 else 1
         np.testing.assert_allclose(table[:3, 1], errors, rtol=1e-3)
         np.testing.assert_allclose(
             table[4, [0, 4]], [2 * best.cost, stats.chi2.sf(2 * best.cost, 4)]

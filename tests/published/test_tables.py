@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import run
 from volsim.engine.driver import run_job
 from volsim.engine.options import Options
-from volsim.results.reading import Results
+from volsim.results.public import Results
 from volsim.spec.job import load_job
 
 METHODS = {

@@ -8,7 +8,9 @@ from volsim.data.numbers import is_numeral, tidy
 
 _SAMPLE = 50  # lines that decide the delimiter
 _LONGEST_CELL = 10  # in lines
-_HALVES = re.compile(r"([-+]?\d+),(\d+)([eE][-+]?\d+)?", re.ASCII)
+_HALVES = re.compile(  # 1,5 or 1.234,5 or 1,234.5
+    r"([-+]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)),(\d+|\d{3}\.\d+)([eE][-+]?\d+)?", re.ASCII
+)
 
 
 class Row(NamedTuple):

@@ -75,8 +75,9 @@ def _stage(job: Job, options: Options, folder: Path) -> None:
         raise InputError(
             f"the job's files hold {size / 1e6:.0f} MB. The limit is {MAX_UPLOAD // 10**6} MB"
         )
-    files = {name: f"file-{number}" for number, name in enumerate(job.files)}
+    files = {name: f"upload-{i}/{path.name}" for i, (name, path) in enumerate(job.files.items())}
     for name, path in job.files.items():
+        (folder / files[name]).parent.mkdir()
         shutil.copyfile(path, folder / files[name])
     settings = {"out": options.out, "workers": options.workers, "overwrite": options.overwrite}
     request = {"version": __version__, "job": job.resolved(), "files": files, "options": settings}

@@ -4,6 +4,7 @@ Clients of any release start this module, so its name and the request's `version
 """
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -26,6 +27,7 @@ def _run() -> None:
     from volsim.spec.job import load_job
 
     job = load_job(request["job"], locate=lambda name: Path(request["files"][name]))
+    os.chdir("/")  # Ray deletes the job's folder once the run leaves the cluster to summarise
     snapshot = run_job(job, Options(address="auto", **request["options"]))
     for line in shortened(notes(snapshot)):
         print(line, file=sys.stderr)

@@ -63,11 +63,11 @@ def _by_lanes(function: Callable[[Floats], Any], draws: Floats) -> Floats:
 
 def _is_first_order(marks: Any) -> bool:
     """Whether BIC prefers a first-order Markov chain for these 0s and 1s to a second-order one."""
-    triples = np.bincount(4 * marks[:-2] + 2 * marks[1:-1] + marks[2:], minlength=8).reshape(
-        2, 2, 2
-    )
+    codes = 4 * marks[:-2] + 2 * marks[1:-1] + marks[2:]
+    triples = np.bincount(codes, minlength=8).reshape(2, 2, 2)
     expected = triples.sum(2)[:, :, None] * triples.sum(0) / triples.sum((0, 2))[:, None]
-    g2 = 2 * (triples * np.log(triples / expected))[triples > 0].sum()
+    seen = triples > 0
+    g2 = 2 * (triples[seen] * np.log(triples[seen] / expected[seen])).sum()
     return bool(g2 < 2 * math.log(len(marks) - 2))
 
 
