@@ -67,7 +67,11 @@ SAVED = {
     "currency": text(lines(number='"${:,.2f}"'.format)),
     "title": "Closing prices, 2019\nSource: the exchange\n\n" + CLEAN,
     "units": text([lines()[0], ",(francs)", *lines()[1:]]),
-    "footer": CLEAN + "\nAll rights reserved\n",
+    "footer": CLEAN + "\nAll rights reserved\n2020-03-01 10:00\n",
+    "dated title": "2020-03-01,version 2\n" + CLEAN,
+    "total": CLEAN + "Total 2019,31000.5\n",
+    "respelt at the end": text([*lines()[:-3], *lines(date="%Y%m%d")[-3:]]),
+    "vintages": text(["since," + lines()[0], *(f"2024-01-01,{row}" for row in lines()[1:])]),
     "empty rows": text(lines(), "\n,\n\n"),
     "trailing separator": text(lines(), ",\n"),
     "upper case": CLEAN.upper(),
@@ -80,6 +84,7 @@ SAVED = {
         f"dates {form}": text(lines(";", form))
         for form in (
             *("%m/%d/%Y", "%d/%m/%Y", "%-m/%-d/%y", "%Y/%m/%d", "%Y%m%d", "%d-%b-%y", "%d%b%Y"),
+            *("%y-%b-%d", "%d%b%y"),
             *("%B %-d, %Y", "%a, %d %b %Y", "%Y-%m-%d 00:00:00", "%Y-%m-%dT00:00:00Z"),
         )
     },
@@ -100,8 +105,12 @@ def test_the_same_series(tmp_path, form):
 
 @pytest.mark.parametrize(
     "given",
-    [TABLE, TABLE.set_index("Date"), TABLE.set_index("Date").Zürich, TABLE.astype(str)],
-    ids=["columns", "index", "series", "text"],
+    [
+        *(TABLE, TABLE.set_index("Date"), TABLE.set_index("Date").Zürich, TABLE.astype(str)),
+        TABLE.assign(ticker="Z").set_index(["ticker", "Date"])[::-1],
+        TABLE.set_index(DAYS.strftime("%Y%m%d").astype(int).rename("date")).Zürich[::-1],
+    ],
+    ids=["columns", "index", "series", "text", "two levels", "whole numbers"],
 )
 def test_pandas_objects_are_read_as_files_are(tmp_path, given):
     assert prepared(given)[1][0].series == read(tmp_path, CLEAN)[1][0].series
@@ -112,6 +121,26 @@ def test_pandas_objects_are_read_as_files_are(tmp_path, given):
 def test_one_number_a_line(tmp_path, heading, number):
     _, (found,) = read(tmp_path, heading + text(map(number, PRICES)))
     assert (found.series.y.tolist(), found.series.dates) == (PRICES.tolist(), None)
+
+
+@pytest.mark.parametrize(
+    ("heading", "spellings", "first"),
+    [
+        ("Year,Quarter", ["1999,4", "2000,1", "2000,2"], "1999-10-01"),
+        ("Jahr,Monat", ["1999,12", "2000,1", "2000,2"], "1999-12-01"),
+        ("period", ["4Q1999", "1Q2000", "2Q2000"], "1999-10-01"),
+        ("week", ["2015-W52", "2015-W53", "2016-W01"], "2015-12-21"),
+    ],
+)
+def test_periods_as_dates(tmp_path, heading, spellings, first):
+    rows = [f"{when},{i}.5" for i, when in enumerate(spellings)]
+    _, (found,) = read(tmp_path, text([f"{heading},x", *rows[::-1]]))
+    assert (found.series.dates[0], found.series.y[0]) == (np.datetime64(first), 0.5)
+
+
+def test_tickers_that_are_numbers_are_headings(tmp_path):
+    _, found = read(tmp_path, "7203,6758\n100.5,20.25\n101.5,21.5\n99.5,19.75\n")
+    assert [(each.name, len(each.series.y)) for each in found] == [("7203", 3), ("6758", 3)]
 
 
 def test_the_account_says_what_was_done(tmp_path):
@@ -147,6 +176,24 @@ def test_the_account_says_what_was_done(tmp_path):
             {"decimal": ","},
             (datetime.datetime(2020, 1, 1), 1.25),
         ),
+        (
+            "date;x\n2020-01-01;1.001\n2020-01-02;987\n2020-01-03;1.020\n",
+            r"1\.001 could mark decimals or thousands\. Set data\.decimal",
+            {"decimal": ","},
+            (datetime.datetime(2020, 1, 1), 1001),
+        ),
+        (
+            "date,x\n30012020,1\n31012020,5\n1022020,2\n",
+            r"is not a date",
+            {"date_order": "dmy"},
+            (datetime.datetime(2020, 1, 30), 1),
+        ),
+        (
+            "d,x,e,y\n" + "".join(f"2020-01-0{i},{i},2015-01-0{i},{i + 6}\n" for i in (1, 2, 3)),
+            r"different dates in columns 1 and 3\. Choose one in data\.date_column",
+            {"date_column": "e", "columns": "y"},
+            (datetime.datetime(2015, 1, 1), 7),
+        ),
     ],
 )
 def test_what_is_ambiguous_names_the_option_that_settles_it(
@@ -166,11 +213,13 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(
         (CLEAN.replace("2019-12-11", "2019-02-30"), "row 4, .*'2019-02-30' is not a date"),
         (CLEAN.replace("2019-12-11,1", "2019-12-11,1,"), "row 4: 3 cells, where there should be 2"),
         (CLEAN.replace("2019-12-11", '"2019-12-11'), "row 4 has a quotation mark"),
+        (CLEAN + "2020-01-1O,5.5\n", "row 26, .*'2020-01-1O' is not a date"),
+        ("date,x\nH2 '20,1.5\nH1 '20,2.5\nH2 '19,2\n", r"row 2, .*data\.date_column"),
         (gzip.compress(CLEAN.encode(), mtime=0), "packed with gzip"),
         (SAVED["excel"][:-50], "cannot be read as a workbook"),
         (SAVED["parquet"][:-50], "cannot be read as Parquet"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_a_bad_file(tmp_path, content, words):
     with pytest.raises(InputError, match=words):

@@ -101,6 +101,16 @@ def test_a_number_that_stands_for_missing_is_pointed_out():
     assert only(values, missing=-999).series.y.tolist() == [3, 4, 5]
 
 
+def test_what_resampling_or_a_regressor_would_hide_is_said():
+    spoilt, weekly = DAILY.mask(DAILY.index == "2020-01-01", 0), {"resample": "week"}
+    assert "first at row 56" in only(spoilt, transform="log_returns", **weekly).warnings[0]
+    broken = DAILY.drop(DAILY["2020-03":"2020-04"].index)
+    assert "closed up 1 gap of a week or more" in only(broken, **weekly).account
+    assert "the week before has no value" in only(broken, gaps="refuse", **weekly).account
+    table = pd.DataFrame({"y": DAILY, "z": spoilt.replace(0, -999)})
+    assert 'in "z", -999 at row 56' in only(table, regressors="z").warnings[0]
+
+
 @pytest.mark.parametrize("frequency", ["D", "B", "W-FRI", "MS", "ME", "QE", "YS", "h"])
 def test_dates_to_come_keep_the_rhythm(frequency):
     dates = pd.date_range("1990-01-01", periods=45, freq=frequency).to_numpy("datetime64[us]")

@@ -201,6 +201,16 @@ def test_exact_zeros_are_treated_as_stated(zeros):
     assert np.isfinite(fit.volatility.upper).all()
 
 
+def test_demeaning_does_not_hide_zeros():
+    notes = volsim.fit(volsim.simulate("sv", n=200).y.round(), "sv.qml", demean=True).notes
+    assert any("were exactly zero before data.demean" in note for note in notes)
+
+
+def test_calibration_with_a_mean_needs_errors_that_survive_rounding(tmp_path):
+    with pytest.raises(volsim.InputError, match=r"priors\.mu allows errors so small"):
+        calibration(tmp_path, mean=True)
+
+
 def test_an_infinite_kurtosis_is_no_failure(tmp_path):
     bayes = {"method": "sv.bayes", "dist": "t", "priors": fixed(nu=3), "draws": 1000}
     job = {"replicates": 4, "simulate": {"model": "sv", "n": 50}, "estimators": {"a": bayes}}

@@ -70,8 +70,13 @@ def _readings(tokens: list[str], separator: str) -> dict[str | None, Day]:
     n, long = [int(token) for token in digits], [len(token) == 4 for token in digits]
     year_first = long[:1] == [True]
     if words and (month := _month(words[0])) and 1 <= len(n) <= 2 and sum(long) <= 1:
-        day = 1 if len(n) == 1 else n[year_first]
-        return {None: (n[0] if year_first else n[-1], month, day)}
+        usual = (n[0] if year_first else n[-1], month, 1 if len(n) == 1 else n[year_first])
+        if len(n) == 2 and not any(long) and tokens[1].isalpha():
+            return {"dmy": usual, "mdy": usual, "ymd": usual[::-1]}
+        return {None: usual}
+    if words == ["w"] and long == [True, False] and 1 <= n[1] <= 53 and 1 < n[0] < 9999:
+        monday = datetime.date.fromisocalendar(n[0], 1, 1) + datetime.timedelta(weeks=n[1] - 1)
+        return {None: (monday.year, monday.month, monday.day)}
     if (
         len(n) == 2
         and sum(long) == 1
@@ -126,7 +131,7 @@ def _parse(cell: str, numbers: bool) -> _Written | None:
         found = _from_number(text) if numbers or clock else None
         return found._replace(seconds=seconds, offset=offset) if found and clock else found
     text = _FILLER.sub("", text).strip(" ,")
-    if not (_SEPARATED.fullmatch(text) or re.fullmatch(r"\d\d?[a-z]{3}\d{4}", text)):
+    if not (_SEPARATED.fullmatch(text) or re.fullmatch(r"(\d\d?[a-z]{3}|[1-4]q)(\d\d){1,2}", text)):
         return None
     readings = _readings(_TOKENS.findall(text), _TOKENS.sub("", text)[:1])
     return _Written(readings, seconds, offset) if readings else None
@@ -164,6 +169,15 @@ def _runs_one_way(dates: Dates) -> bool:
     return bool((dates[1:] >= dates[:-1]).all() or (dates[1:] <= dates[:-1]).all())
 
 
+def _with_separators(cell: str, order: str) -> str:
+    """Of six or eight digits, which may have lost a leading zero."""
+    if not re.fullmatch(r"\d{6,8}", cell, re.ASCII):
+        return cell
+    text = cell.zfill(len(cell) + len(cell) % 2)
+    at = len(text) - 4 if order == "ymd" else 2
+    return f"{text[:at]}-{text[at : at + 2]}-{text[at + 2 :]}"
+
+
 def parse_dates(cells: Sequence[str], order: str | None) -> tuple[Dates, str | None]:
     """The dates, and the order of day, month and year if their spelling left it open."""
     if all(map(_ISO.fullmatch, cells)):
@@ -172,6 +186,8 @@ def parse_dates(cells: Sequence[str], order: str | None) -> tuple[Dates, str | N
         except ValueError:
             pass
     written = []
+    if order:
+        cells = [_with_separators(cell, order) for cell in cells]
     for index, cell in enumerate(cells):
         if (found := _parse(cell, numbers=True)) is None:
             raise BadDate(index, f"{cell[:40]!r} is not a date" if cell else "the date is missing")
@@ -188,7 +204,8 @@ def parse_dates(cells: Sequence[str], order: str | None) -> tuple[Dates, str | N
         raise BadDate(index, f"{cells[index]!r} is not a date{manner}")
     likely = {name: dates for name, dates in possible.items() if _runs_one_way(dates)} or possible
     (name, dates), *others = likely.items()
-    for _, other in others:
+    usual = name == "dmy" and re.search(r"^\d\d?\W*[^\W\d]{3}", cells[0])  # as in 01-Jan-19
+    for _, other in () if usual else others:
         if (differs := other != dates).any():
             index = int(differs.argmax())
             one, another = (np.datetime_as_string(d[index], "D") for d in (dates, other))

@@ -10,7 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.data.dates import UNIT, BadDate, Dates, is_date, parse_dates
-from volsim.data.numbers import bare, decimal_mark, is_missing, is_numeral, to_number
+from volsim.data.numbers import (
+    bare,
+    decimal_mark,
+    doubtful_point,
+    is_missing,
+    is_numeral,
+    to_number,
+)
 from volsim.data.settings import Data
 from volsim.errors import InputError, brief, suggest
 from volsim.models.settings import SettingError
@@ -26,6 +33,7 @@ DATE_HEADING = re.compile(
     r"(.*[ _])?(dates?|datetime|timestamp)([ _].*)?|time|day|week|month|quarter|year|period|dt|ds"
     r"|datum|fecha|data|jahr|yyyymm(dd)?"
 )
+_PARTS = {"jahr": "year", "quartal": "quarter", "qtr": "quarter", "monat": "month", "tag": "day"}
 _CLOCK = re.compile(r"\d\d?:\d\d.*")
 
 Cells = Any  # a list of text and floats, or an array of floats or of dates
@@ -106,16 +114,41 @@ def _mostly(cells: Cells, test: Any) -> bool:
     return 2 * sum(map(bool, map(test, sample))) > len(sample)
 
 
+def _holds_dates(cells: Cells) -> bool:
+    return _is_typed(cells, "M") or (not _is_typed(cells, "f") and _mostly(cells, is_date))
+
+
+def _has_digits_and_more(text: str) -> bool:
+    return bool(re.search(r"\d", text)) and not is_numeral(text)
+
+
+def _choose_dates(table: RawTable, dated: list[int]) -> int:
+    """The first column whose dates vary most, unless each series has its own."""
+    first = max(dated, key=lambda j: len(set(table.columns[j]))) if dated[1:] else dated[0]
+    for j in dated:
+        between = table.columns[min(j, first) + 1 : max(j, first)]
+        its_own = any(map(_holds_numbers, table.columns[max(j, first) + 1 :][:1]))
+        its_own = its_own and any(map(_holds_numbers, between))
+        if its_own and not np.array_equal(table.columns[j], table.columns[first]):
+            raise InputError(
+                f"{table.origin} has different dates in columns {min(j, first) + 1} and "
+                f"{max(j, first) + 1}. Choose one in data.date_column, and its series in "
+                "data.columns"
+            )
+    return first
+
+
 def _find_dates(table: RawTable) -> int | None:
-    for j, cells in enumerate(table.columns):
-        if _is_typed(cells, "M") or (not _is_typed(cells, "f") and _mostly(cells, is_date)):
-            return j
+    if dated := [j for j, cells in enumerate(table.columns) if _holds_dates(cells)]:
+        return _choose_dates(table, dated)
     for j, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
         if len(table.names) > 1 and (j == 0 or DATE_HEADING.fullmatch(name.lower())):
             compact = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d").fullmatch
             named = DATE_HEADING.fullmatch(name.lower()) and not _is_counter(cells)
             if _mostly(cells, (lambda text: is_date(text, numbers=True)) if named else compact):
                 return j
+            if named and name_key(name) != "time" and _mostly(cells, _has_digits_and_more):
+                return j  # its spelling is refused, lest the rows be taken in the wrong order
     return None
 
 
@@ -136,17 +169,23 @@ def _read_dates(table: RawTable, j: int, order: str | None) -> tuple[Dates, list
                 raise BadDate(int(np.isnat(dates).argmax()), "the date is missing")
             return dates, used, []
         texts = _texts(cells)
+        keys = [_PARTS.get(key, key) for key in keys]
         if keys[j] == "year" and "month" in keys:
             used += [keys.index(key) for key in ("month", "day") if key in keys]
             texts = list(map("-".join, zip(*(_texts(table.columns[i]) for i in used), strict=True)))
+        elif keys[j] == "year" and "quarter" in keys:
+            used.append(keys.index("quarter"))
+            pairs = zip(texts, _texts(table.columns[used[1]]), strict=True)
+            texts = [f"{year}q{quarter.lstrip('Qq')}" for year, quarter in pairs]
         elif j + 1 < len(keys) and _mostly(table.columns[j + 1], _CLOCK.fullmatch):
             used.append(j + 1)
             texts = list(map(" ".join, zip(texts, _texts(table.columns[j + 1]), strict=True)))
         dates, found = parse_dates(texts, order)
     except BadDate as bad:
-        raise InputError(
-            f"{place(table, bad.index, table.names[j] or str(j + 1))}: {bad}"
-        ) from None
+        where = place(table, bad.index, table.names[j] or str(j + 1))
+        hint = '. Set data.date_order, or data.date_column ("" for none)'
+        unknown = bad.index == 0 and str(bad).endswith("is not a date")
+        raise InputError(f"{where}: {bad}{hint * unknown}") from None
     return dates, used, [f"took the dates as {_ORDER_NAMES[found]}"] if found and not order else []
 
 
@@ -157,12 +196,20 @@ def place(table: RawTable | Frame, index: int, name: str) -> str:
 def _mark(table: RawTable, first: Sequence[int], others: Sequence[int]) -> str:
     """The decimal mark, from the columns in use if they settle it."""
     columns = (table.columns[j] for j in [*first, *others] if not _is_typed(table.columns[j], "f"))
+    hint = 'Set data.decimal to "," or "."'
     try:
-        return decimal_mark(bare(c) for cells in columns for c in cells if isinstance(c, str))
+        mark = decimal_mark(bare(c) for cells in columns for c in cells if isinstance(c, str))
     except ValueError as error:
-        if not any("," in c for j in first for c in _texts(table.columns[j])):
-            return "."
-        raise InputError(f'{table.origin}: {error}. Set data.decimal to "," or "."') from None
+        if any("," in c for j in first for c in _texts(table.columns[j])):
+            raise InputError(f"{table.origin}: {error}. {hint}") from None
+        mark = "."
+    for cells in (table.columns[j] for j in first if mark == "."):
+        texts = [] if _is_typed(cells, "f") else [c for c in cells if isinstance(c, str)]
+        if cell := doubtful_point(texts):
+            raise InputError(
+                f"{table.origin}: the point in {cell} could mark decimals or thousands. {hint}"
+            )
+    return mark
 
 
 def _read_numbers(name: str, cells: Cells, mark: str) -> Column:

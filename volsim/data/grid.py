@@ -14,6 +14,7 @@ from volsim.errors import InputError, counted
 _SAMPLE = 200  # rows that show what each column holds
 _MOST_TITLES = 200
 _NO_HEADING = re.compile(r"\d[.,]\d|^[(\[].*[)\]]$|^\W+$")  # damaged data, or units
+_WORDS = re.compile(r"[^\W\d]{4,}.*[^\W\d]{4}|(?i:total|mean|average|sum|source|note)")
 
 
 def _kind(cell: Any) -> str:
@@ -57,6 +58,13 @@ class _Shape:
         kinds = self._numeric_kinds(row)
         return bool(kinds) and kinds <= {"number", "missing"} and not counts_from_zero
 
+    def is_damaged_data(self, row: Row) -> bool:
+        """As opposed to a total or a footnote."""
+        if self.date is None:
+            return self.has_number(row) and _kind(row.cells[0]) != "text"
+        has_digits = self.date < len(row.cells) and re.search(r"\d\d", str(row.cells[self.date]))
+        return self.has_number(row) and bool(has_digits) and not _WORDS.match(str(row.cells[0]))
+
 
 def _heading(cell: Any) -> str:
     return " ".join(cell.split()) if isinstance(cell, str) else f"{cell:.15g}"
@@ -91,14 +99,44 @@ def _names(headings: list[Any], body: Sequence[Row], shape: _Shape) -> list[str]
     return names or [""] * max(len(row.cells) for row in body[:_SAMPLE] if shape.is_data(row))
 
 
+def _is_codes(row: Row, below: Sequence[Row], wanted: Sequence[str]) -> bool:
+    """Whether whole numbers, such as tickers, head columns of quite other numbers."""
+    names = list(map(_heading, row.cells))
+    if not all(name.isdigit() and len(name) > 2 for name in names):
+        return False
+    digits = [re.split(r"[.,]", _heading(cell)) for each in below for cell in each.cells]
+    unlike = all(len(parts[0]) != len(name) for parts in digits for name in names)
+    fractions = 2 * sum(len(parts) > 1 for parts in digits) > len(digits)
+    return bool(set(names) & set(wanted)) or (len(names) > 1 and unlike and fractions)
+
+
+def _first_of_data(rows: list[Row], shape: _Shape, wanted: Sequence[str]) -> int | None:
+    first = None
+    for i, row in enumerate(rows):
+        if shape.is_data(row) and len(row.cells) >= min(shape.width, 2):
+            if first is None and _is_codes(row, rows[i + 1 : i + _SAMPLE], wanted):
+                continue
+            first = i if first is None else first
+            if shape.has_number(row):
+                break
+        elif any(DATE_HEADING.fullmatch(_heading(cell).lower()) for cell in row.cells):
+            first = None  # that was a title with a date in it
+    return first
+
+
+def _last_of_data(rows: list[Row], shape: _Shape, first: int) -> int:
+    def ends(row: Row) -> bool:
+        return shape.has_number(row) and (shape.is_data(row) or shape.is_damaged_data(row))
+
+    last = next((i for i in reversed(range(first, len(rows))) if ends(rows[i])), first)
+    while last + 1 < len(rows) and shape.is_data(rows[last + 1]):
+        last += 1
+    return last
+
+
 def find_table(rows: list[Row], origin: str, wanted: Sequence[str]) -> RawTable:
     shape = _Shape(rows)
-    starts = (
-        i
-        for i, row in enumerate(rows)
-        if shape.is_data(row) and len(row.cells) >= min(shape.width, 2)
-    )
-    if not shape.numeric or (first := next(starts, None)) is None:
+    if not shape.numeric or (first := _first_of_data(rows, shape, wanted)) is None:
         raise InputError(f"{origin} has no column of numbers")
     top = max(first - _MOST_TITLES, 0)
     chosen = _choose_headings(rows[top:first], shape, wanted)
@@ -109,18 +147,7 @@ def find_table(rows: list[Row], origin: str, wanted: Sequence[str]) -> RawTable:
         (i for i in under if shape.is_data(rows[i]) or (headings and shape.has_number(rows[i]))),
         first,
     )
-    last = next(i for i in reversed(range(len(rows))) if shape.is_data(rows[i]))
-    if shape.date is None or len(rows) - last > _SAMPLE:
-        last = max(
-            [
-                last,
-                *(
-                    i
-                    for i in range(last, len(rows))
-                    if shape.has_number(rows[i]) and not _is_total(rows[i])
-                ),
-            ]
-        )
+    last = _last_of_data(rows, shape, first)
     body = [
         row
         for row in rows[first : last + 1]
@@ -148,7 +175,3 @@ def find_table(rows: list[Row], origin: str, wanted: Sequence[str]) -> RawTable:
         f"skipped {counted(count, 'line')} {place}" for place, count in skipped.items() if count
     ]
     return RawTable(origin, names, columns, [row.number for row in body], notes)
-
-
-def _is_total(row: Row) -> bool:
-    return _kind(row.cells[0]) == "text"

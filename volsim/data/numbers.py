@@ -1,7 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _SPELLING = str.maketrans(
     {
@@ -22,6 +22,7 @@ _UNITS = re.compile(
 )
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or one and a bit?
+_HUNDREDS = re.compile(r"[-+]?[1-9]\d\d")
 _PATTERNS = {
     mark: re.compile(
         rf"[-+]?(\d+|[1-9]\d{{0,2}}{lakhs}([{group}' ]\d{{3}})+|(?=[{mark}]\d))"
@@ -87,6 +88,14 @@ def decimal_mark(cells: Iterable[str]) -> str:
     if doubtful:
         raise ValueError(f"the comma in {doubtful} could mark decimals or thousands")
     return "."
+
+
+def doubtful_point(cells: Sequence[str]) -> str | None:
+    """A cell like 1.001, if one column has only such points and also whole numbers like 987."""
+    pointed = [cell for cell in cells if "." in cell and is_numeral(cell)]
+    if all(map(_GROUPED.fullmatch, pointed)) and any(map(_HUNDREDS.fullmatch, cells)):
+        return next(iter(pointed), None)
+    return None
 
 
 def to_number(cell: str, mark: str) -> float | None:

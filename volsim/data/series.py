@@ -19,6 +19,7 @@ from volsim.numerics import Floats
 
 Indices = NDArray[np.int64]
 
+_DAY = np.timedelta64(1, "D")
 _FEWEST = 3
 _SIZES = 1e-100, 1e100  # of the largest value: squares and their inverses stay finite
 _USUAL_MARKS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
@@ -155,6 +156,16 @@ def _values(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[_V
         values = np.maximum.reduceat(values, firsts)
     else:
         values = np.add.reduceat(values, firsts) / (counts if data.aggregate == "mean" else 1)
+    if data.resample != "day":
+        (after,) = np.nonzero(period_ends(ends[:-1] + _DAY, data.resample) != ends[1:])
+        if len(after) and data.gaps == "refuse":
+            where = place(frame, kept[firsts[after[0] + 1]], column.name)
+            raise InputError(
+                f'{where}: the {data.resample} before has no value, and data.gaps is "refuse"'
+            )
+        if len(after):
+            gaps, when = counted(len(after), "gap"), date_text(ends[after[0]])
+            notes.append(f"closed up {gaps} of a {data.resample} or more, the first after {when}")
     sizes = f"{counts.min()} to " * bool(np.ptp(counts)) + counted(counts.max(), "value")
     notes.append(f"took the {data.aggregate} of each {data.resample} ({sizes})")
     return _Values(values, kept[firsts + counts - 1], ends), notes
@@ -183,7 +194,17 @@ def _prepare(
         )
         lacks = data.transform.replace("_", " ").removesuffix("s")
         where = place(frame, sources[i], column.name)
-        raise InputError(f"{where}: {what} is {levels[i]:g}, which has no {lacks}")
+        hint = f". If it stands for a missing value, set data.missing = {levels[i]:g}"
+        hint *= levels[i] in (0, *_USUAL_MARKS) and not data.resample
+        raise InputError(f"{where}: {what} is {levels[i]:g}, which has no {lacks}{hint}")
+    doubts = _doubts(frame, column, rows)
+    for other in frame.regressors:
+        doubts += [f'in "{other.name}", {text}' for text in _doubts(frame, other, rows)]
+    if data.transform in NEEDS_POSITIVE and (low := column.values[rows] <= 0).any():
+        doubts.append(
+            f"the {data.aggregate} of a {data.resample} takes in values that are not positive "
+            f"({low.sum():,} in all, the first at row {frame.rows[rows[low.argmax()]]})"
+        )
     y = transformed(levels, data.transform, data.percent)
     keys, levels = keys[len(keys) - len(y) :], levels[len(levels) - len(y) :]
 
@@ -214,14 +235,14 @@ def _prepare(
         data.transform, data.transform[:-1].replace("_", " ")
     )
     account = "; ".join([counted(len(y), noun) + _span(series.dates), *notes])
-    return Prepared(column.name, series, account, _doubts(frame, column, rows))
+    return Prepared(column.name, series, account, doubts)
 
 
 def prepare(frame: Frame, data: Data) -> tuple[str, list[Prepared]]:
     """An account of the table, and each of its series. A bad series leaves the others alone."""
     rows, notes = _rows_in_use(frame, data)
     regressors = [_values(frame, column, rows, data)[0] for column in frame.regressors]
-    notes += [f'beta_{j} is for "{column.name}"' for j, column in enumerate(frame.regressors, 2)]
+    notes += [f'regressor {j} is "{column.name}"' for j, column in enumerate(frame.regressors, 2)]
     found = []
     for column in frame.series:
         try:

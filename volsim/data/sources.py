@@ -13,7 +13,7 @@ import numpy as np
 
 from volsim.data.dates import UNIT
 from volsim.data.delimited import Row, split_rows, trimmed
-from volsim.data.frame import MAX_ROWS, Cells, RawTable, check_size
+from volsim.data.frame import DATE_HEADING, MAX_ROWS, Cells, RawTable, check_size, name_key
 from volsim.data.grid import find_table
 from volsim.data.numbers import tidy
 from volsim.data.settings import Data
@@ -110,8 +110,13 @@ def _from_workbook(content: bytes, origin: str, data: Data) -> RawTable:
         raise InputError(f"{origin} cannot be read as a workbook: {error}") from None
     if not found:
         raise problem
-    name = max(found, key=lambda each: len(found[each].rows))
-    note = f'took the sheet "{name}", which has the most rows of numbers (data.sheet sets it)'
+
+    def merit(name: str) -> tuple[int, int]:
+        named = {*map(name_key, found[name].names)} & {*map(name_key, _wanted(data))}
+        return len(named), len(found[name].rows)
+
+    name = max(found, key=merit)
+    note = f'took the sheet "{name}" (data.sheet sets it)'
     return replace(found[name], notes=[note] * (len(names) > 1) + found[name].notes)
 
 
@@ -194,8 +199,12 @@ def table_of(given: Any, data: Data) -> RawTable:
         columns = list(array.T) if array.ndim == 2 else [array]
         return RawTable("the data", [""] * len(columns), columns, range(len(array)), [])
     pairs = list(given.items()) if isinstance(given, pd.DataFrame) else [(given.name, given)]
-    if given.index.nlevels == 1 and given.index.dtype.kind not in "iufb":
-        pairs.insert(0, (given.index.name, given.index))
+    levels = map(given.index.get_level_values, range(given.index.nlevels))
+    pairs[:0] = [
+        (level.name, level)
+        for level in levels
+        if level.dtype.kind not in "iufb" or DATE_HEADING.fullmatch(str(level.name).lower())
+    ]
     names = [
         " ".join(map(str, n)) if isinstance(n, tuple) else "" if n is None else str(n)
         for n, _ in pairs

@@ -123,6 +123,9 @@ class Mcmc(Estimator):
         """The quantities that fixed priors determine."""
         return fixed_values(self.priors)
 
+    def check_calibration(self, layout: Layout) -> None:
+        """Raise `SettingError` if datasets drawn from its priors would be no fair test of it."""
+
     def remedy(self) -> str | None:
         """What to try if the chains mix badly, besides running them for longer."""
         return None

@@ -21,6 +21,7 @@ from volsim.models.settings import SettingError, Settings, Whole
 from volsim.numerics.streams import Streams
 from volsim.spec.base import Job, check_estimator
 from volsim.spec.cells import Cell, Kind, SimulatedCell
+from volsim.spec.checking import sentence
 from volsim.spec.family import Family, shown
 from volsim.spec.tables import dotted
 
@@ -112,6 +113,10 @@ def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
         raise InputError(
             f"{where or method.name}: every parameter is fixed, so there is nothing to calibrate"
         )
+    try:
+        method.check_calibration(layout)
+    except SettingError as error:
+        raise InputError(sentence(where, error)) from None
     for name, prior in priors.items():
         if prior and prior.family == "normal" and method.supports.get(name) == "correlation":
             mean, sd = prior.arguments
@@ -139,8 +144,8 @@ class Calibration(Job):
                         f"{method.name} does not sample a posterior, so it cannot be calibrated"
                     )
                 for settings in self.datasets.variants:
-                    _check_priors(family.where, method, settings.layout())
                     check_estimator(family.where, method, settings.layout())
+                    _check_priors(family.where, method, settings.layout())
 
     @property
     def subject(self) -> Family[Settings]:

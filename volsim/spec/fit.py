@@ -188,6 +188,13 @@ class Fit(Job):
                     f"{name} looks like prices, and {cell.estimator.name} is a model of returns. "
                     'If so, set transform to "log_returns"'
                 )
+            centre = cell.series.inverse.subtracted_mean
+            zeros = np.count_nonzero(cell.series.y == -centre) if centre else 0
+            if cell.estimator.expects_returns and zeros > len(cell.series.y) / 100:
+                yield (
+                    f"{name}: {zeros:,} values were exactly zero before data.demean, and are "
+                    "fitted as tiny returns. Compare a fit without data.demean"
+                )
             yield from (
                 f"{name}: {text}" for text in cell.estimator.remarks(_batch(cell.series, 1))
             )

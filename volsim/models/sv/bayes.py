@@ -13,6 +13,7 @@ from volsim.models.sv.process import Start, Sv
 
 MAX_LATENT = 5 * 10**7
 
+_LEAST_BESIDE_A_MEAN = -25  # of the log variance
 _BOUNDED = ("beta", "normal", "fixed")
 _POSITIVE = ("gamma", "inverse_gamma", "exponential", "fixed")
 
@@ -106,6 +107,15 @@ class SvBayes(ZeroAware, Mcmc):
                 "keep_latent",
                 f"would keep {count:,} values, and the limit is {MAX_LATENT:,}. "
                 "Keep fewer draws, and raise thin",
+            )
+
+    def check_calibration(self, layout: Layout) -> None:
+        mean, *sd = (self.default_priors(layout) | self.priors)["mu"].arguments
+        if self.coefficients(layout) and mean - 4 * sum(sd) < _LEAST_BESIDE_A_MEAN:
+            raise SettingError(
+                "priors.mu",
+                "allows errors so small that they vanish when a mean is added to them. To "
+                "calibrate with a mean, narrow it, as in priors.mu = { normal = [0, 3] }",
             )
 
     def seconds(self, layout: Layout) -> float:
