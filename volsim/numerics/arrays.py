@@ -39,6 +39,7 @@ Vector: TypeAlias = Any  # v[i] is Lanes; v.rows
 Matrix: TypeAlias = Any  # m[i, j] is Lanes; m.rows, m.columns
 
 _LARGEST_UNROLLED = 6
+_TILE = 64  # vectors that are transposed at a time, within the first-level cache
 _AXES = ("rows", "columns")
 _INTP = cgutils.intp_t
 
@@ -224,10 +225,11 @@ def gather(source: Floats, first: int, target: Vector | Matrix) -> None:
     """
     count, length = source.shape
     doubles = cells(target)
-    for lane in range(WIDTH):
-        row = min(first + lane, count - 1)
-        for i in range(length):
-            doubles[i * WIDTH + lane] = source[row, i]
+    for start in range(0, length, _TILE):
+        for lane in range(WIDTH):
+            row = source[min(first + lane, count - 1), start : start + _TILE]
+            for i in range(len(row)):
+                doubles[(start + i) * WIDTH + lane] = row[i]
 
 
 @routine
@@ -235,9 +237,11 @@ def scatter(source: Vector | Matrix, first: int, target: Floats) -> None:
     """Write each lane of `source` to its row of `target`: the inverse of `gather`."""
     count, length = target.shape
     doubles = cells(source)
-    for lane in range(min(WIDTH, count - first)):
-        for i in range(length):
-            target[first + lane, i] = doubles[i * WIDTH + lane]
+    for start in range(0, length, _TILE):
+        for lane in range(min(WIDTH, count - first)):
+            row = target[first + lane, start : start + _TILE]
+            for i in range(len(row)):
+                row[i] = doubles[(start + i) * WIDTH + lane]
 
 
 @kernel

@@ -1,0 +1,87 @@
+"""Exact derivatives of a recursion, in forward mode.
+
+A state gets a further state for each input that it depends on. Within a step, a term's differential
+stays a short combination of other terms' differentials for as long as it has a single use. It is
+spelt out input by input only where it is shared, which is about what one would do by hand.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from volsim.numerics.recursions.terms import Number, State, Term, reachable, sources, where
+
+Partials = dict[int, Number]  # by the input's position. Those that are always zero are left out
+
+
+def _slopes(term: Term) -> Iterator[tuple[Number, Number]]:
+    """Each argument, with the term's derivative in it."""
+    match term.op, term.args:
+        case "add", (a, b):
+            yield from ((a, 1.0), (b, 1.0))
+        case "mul", (a, b):
+            yield from [(a, 2 * a)] if a is b else ((a, b), (b, a))
+        case "reciprocal", (a,):
+            yield a, -(term * term)
+        case "sqrt", (a,):
+            yield a, 0.5 / term
+        case "exp", (a,):
+            yield a, term
+        case "log", (a,):
+            yield a, 1 / a
+        case "abs", (a,):
+            yield a, where(a < 0, -1.0, 1.0)
+        case "select", (a, b, x, y):
+            yield from ((x, where(a < b, 1.0, 0.0)), (y, where(a < b, 0.0, 1.0)))
+        case _:
+            raise NotImplementedError(f"the derivative of {term.op}")
+
+
+def _dependence(terms: list[Term], point: Sequence[Term]) -> dict[Term, int]:
+    """For each term, a bit for each input that it has a derivative in."""
+    bits = dict.fromkeys(terms, 0) | {term: 1 << i for i, term in enumerate(point)}
+    growing = True
+    while growing:
+        growing = False
+        for term in terms:
+            before = bits[term]
+            for source in term.args[2:] if term.op == "select" else sources(term):
+                bits[term] |= bits.get(source, 0)
+            growing |= bits[term] != before
+    return bits
+
+
+def differentiate(roots: Sequence[Number], point: Sequence[Term]) -> list[Partials]:
+    """The derivatives of each root in the inputs `point`."""
+    terms = reachable(roots)
+    bits = _dependence(terms, point)
+    terms = [term for term in terms if bits[term]]
+    uses = Counter(argument for term in terms for argument in set(term.args))
+    states = [term for term in terms if isinstance(term, State)]
+    partials: dict[Term, Partials] = {term: {i: 1.0} for i, term in enumerate(point)}
+    for state in states:
+        partials[state] = {i: State(0.0) for i in range(len(point)) if bits[state] >> i & 1}
+    forms: dict[Term, dict[Term, Number]] = {term: {term: 1.0} for term in partials}
+
+    def spell_out(term: Number) -> Partials:
+        if term in forms and term not in partials:
+            found = partials[term] = {}
+            for base, weight in forms[term].items():
+                for i, partial in partials[base].items():
+                    found[i] = found.get(i, 0.0) + weight * partial
+            forms[term] = {term: 1.0}
+        return partials.get(term, {})
+
+    wanted = {*roots, *(state.following for state in states)}
+    for term in terms:
+        if term not in forms:
+            form = forms[term] = {}
+            for argument, slope in _slopes(term):
+                for base, weight in forms.get(argument, {}).items():
+                    form[base] = form.get(base, 0.0) + slope * weight
+            if term in wanted or not term.varies or (len(form) > 1 and uses[term] > 1):
+                spell_out(term)
+    for state in states:
+        initial, following = spell_out(state.initial), spell_out(state.following)
+        for i, partial in partials[state].items():
+            partial.initial, partial.following = initial.get(i, 0.0), following.get(i, 0.0)
+    return [spell_out(root) for root in roots]

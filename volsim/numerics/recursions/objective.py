@@ -1,0 +1,168 @@
+"""A log likelihood that is a sum over rows: its value, its derivatives and its maximum."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import empty, flat, gather, scatter
+from volsim.numerics.jit import compiling, entry
+from volsim.numerics.lanes import any_lane, where
+from volsim.numerics.optimise import advance, begin
+from volsim.numerics.recursions.derivatives import differentiate
+from volsim.numerics.recursions.machine import Code
+from volsim.numerics.recursions.program import Machine, Program, evaluate, result
+from volsim.numerics.recursions.terms import (
+    Number,
+    State,
+    Term,
+    add_up,
+    apply,
+    log,
+    reachable,
+    total,
+    varies,
+)
+
+_LN2 = 0.6931471805599453
+_MOST_FOR_EXACT_HESSIAN = 40_000  # terms of the gradient × parameters: about a second to compile
+_DIFFERENCE = 1e-4  # in conditional standard errors
+
+
+def _summands(x: Number, weight: Number = 1.0) -> Iterator[tuple[Number, Number]]:
+    """x as a sum of terms, each with a weight that is the same in every row."""
+    if varies(x) and x.op == "add":
+        for part in x.args:
+            yield from _summands(part, weight)
+    elif varies(x) and x.op == "mul" and not varies(x.args[0]):
+        yield from _summands(x.args[1], weight * x.args[0])
+    else:
+        yield weight, x
+
+
+def _total_of_logs(x: Term) -> Number:
+    """As the log of a running product, which is several times cheaper."""
+    fraction = State(1.0)
+    fraction.following = apply("fraction", fraction * x)
+    return log(fraction) + _LN2 * total(apply("exponent", fraction * x))
+
+
+def quick_total(x: Number) -> Number:
+    """The sum over the rows, without derivatives. It is NaN if a log in it is not finite."""
+    logs, rest = [], []
+    for weight, term in _summands(x):
+        if varies(term) and term.op == "log":
+            logs.append(weight * _total_of_logs(term.args[0]))
+        else:
+            rest.append(weight * term)
+    return add_up(logs) + total(add_up(sorted(rest, key=varies)))
+
+
+@entry
+def _maximise(code: Code, inputs: Floats, data: Floats, box: Floats, out: Floats) -> None:
+    """A row of `out` is the point, its value and whether the search converged."""
+    k = box.shape[2]
+    machine = Machine(code, empty(code.work), empty(data.shape[1]))
+    start, lower, upper, gradient = empty(k), empty(k), empty(k), empty(k)
+    information, found = empty(k, k), empty(k + 2)
+    for first in range(0, len(out), WIDTH):
+        gather(data, first, machine.data)
+        gather(inputs, first, machine.work)
+        gather(box[0], first, lower)
+        gather(box[1], first, upper)
+        for i in range(k):
+            start[i] = machine.work[i]
+        search = begin(start, lower, upper)
+        while any_lane(search.active):
+            evaluate(machine, search.trial, found)
+            for i in range(k):
+                gradient[i] = result(machine, 1 + i)
+                for j in range(i + 1):
+                    information[i, j] = result(machine, 1 + k + i * (i + 1) // 2 + j)
+            search = advance(search, result(machine, 0), gradient, information)
+        for i in range(k):
+            found[i] = search.point[i]
+        found[k], found[k + 1] = search.value, where(search.converged, 1.0, 0.0)
+        scatter(found, first, out)
+
+
+class Maximum(NamedTuple):
+    """A row for each search."""
+
+    point: Floats
+    value: Floats
+    converged: NDArray[np.bool_]
+
+
+class Objective:
+    """Each method takes rows of inputs, the point first and then the constants, and the data."""
+
+    def __init__(
+        self, point: Sequence[Term], constants: Sequence[Term], row: Sequence[Term], each: Number
+    ) -> None:
+        self._point, self._inputs, self._row, self._each = point, [*point, *constants], row, each
+        self._pairs = [(i, j) for i in range(len(point)) for j in range(i + 1)]
+        larger, smaller = np.sort(np.indices((len(point),) * 2), axis=0)[::-1]
+        self._unpacked = larger * (larger + 1) // 2 + smaller
+
+    @cached_property
+    def _value(self) -> Program:
+        return Program(self._inputs, self._row, [quick_total(self._each)])
+
+    @cached_property
+    def _scores(self) -> list[Number]:
+        with compiling():
+            (found,) = differentiate([self._each], self._point)
+        return [found.get(i, 0.0) for i in range(len(self._point))]
+
+    def _outer_products(self) -> list[Number]:
+        return [total(self._scores[i] * self._scores[j]) for i, j in self._pairs]
+
+    @cached_property
+    def _first_order(self) -> Program:
+        results = [quick_total(self._each), *map(total, self._scores), *self._outer_products()]
+        return Program(self._inputs, self._row, results)
+
+    @cached_property
+    def _second_order(self) -> Program | None:
+        if len(reachable(self._scores)) * len(self._point) > _MOST_FOR_EXACT_HESSIAN:
+            return None
+        with compiling():
+            found = differentiate(self._scores, self._point)
+        hessian = [total(found[i].get(j, 0.0)) for i, j in self._pairs]
+        return Program(self._inputs, self._row, [*hessian, *self._outer_products()])
+
+    def values(self, inputs: Floats, data: Floats) -> Floats:
+        """`inputs` can have a first axis of cases to try. Where there is no value, it is −∞."""
+        found = self._value(inputs, data)[0][..., 0]
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    def maximise(self, inputs: Floats, data: Floats, box: Floats) -> Maximum:
+        """Climb from each point. `box` is (2, 1 or searches, k): the lower and upper bounds."""
+        out = np.empty((len(inputs), len(self._point) + 2))
+        _maximise(self._first_order.code, flat(inputs), flat(data), np.ascontiguousarray(box), out)
+        return Maximum(out[:, :-2], out[:, -2], out[:, -1] > 0)
+
+    def curvature(self, inputs: Floats, data: Floats, box: Floats) -> tuple[Floats, Floats]:
+        """The Hessian, and the sum of the scores' outer products.
+
+        The Hessian of a very large model is by central differences of its exact gradient. Its rows
+        and columns for coordinates on a bound are then undefined.
+        """
+        k = len(self._point)
+        if self._second_order:
+            hessian, outer = np.split(self._second_order(inputs, data)[0], 2, axis=1)
+            return hessian[:, self._unpacked], outer[:, self._unpacked]
+        outer = self._first_order(inputs, data)[0][:, 1 + k + self._unpacked]
+        room = np.minimum(inputs[:, :k] - box[0], box[1] - inputs[:, :k])
+        steps = np.minimum(_DIFFERENCE / np.sqrt(1 + outer.diagonal(axis1=1, axis2=2)), room)
+        moves = np.eye(k, inputs.shape[1]) * steps[..., None]
+        cases = inputs[:, None, None] + np.stack([moves, -moves], axis=1)
+        each = data if len(data) == 1 else np.repeat(data, 2 * k, axis=0)
+        found = self._first_order(cases.reshape(-1, inputs.shape[1]), each)[0][:, 1 : 1 + k]
+        up, down = found.reshape(-1, 2, k, k).swapaxes(0, 1)
+        hessian = (up - down) / (2 * steps[..., None])
+        return (hessian + hessian.swapaxes(1, 2)) / 2, outer
