@@ -16,7 +16,7 @@ def _option(name: str, metavar: str, text: str) -> Any:
 
 _TRANSFORMS = "none (default), log_returns, simple_returns, diff or log."
 _PERIODS = "Take means by day, week, month, quarter or year."
-_FIT_KEYS = "A setting of the method, or seed, or data.KEY."
+_FIT_KEYS = "A setting of the method, or seed, data.KEY or rolling.KEY."
 _CALIBRATE_KEYS = (
     "A setting of the method, or replicates, seed, calibrate.n or calibrate.regressors."
 )
@@ -30,7 +30,7 @@ def fit(
         list[str] | None, _option("--column", "C", "A series to fit. Default: every one.")
     ] = None,
     regressors: Annotated[
-        list[str] | None, _option("--regressor", "C", "A column for the mean.")
+        list[str] | None, _option("--regressor", "C", "A further column. The first is number 2.")
     ] = None,
     transform: Annotated[str | None, _option("--transform", "T", _TRANSFORMS)] = None,
     start: Annotated[str | None, _option("--from", "DATE", "The first year, month or day.")] = None,

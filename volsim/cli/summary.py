@@ -7,11 +7,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from volsim.cli.table import Column, cell_text, print_table
+from volsim.results import fits
 from volsim.results.notes import notes, shortened
 from volsim.results.reading import Snapshot
 from volsim.results.rows import OK
 from volsim.spec.cells import kind_of
 
+_MOST_TESTED = 20  # cells whose residual tests are shown
 _WITH_ERROR = ("mean", "rmse")
 _MEASURES = ("mean", "sd", "rmse", "coverage", "rejection")
 
@@ -110,6 +112,47 @@ def _fit_columns(table: Any) -> Iterator[Column]:
     yield from _plain(table, "warning", "")
 
 
+def _score_columns(table: Any) -> list[Column]:
+    """A line for each cell and step."""
+    keys, lines = table.column_names[: table.column_names.index("parameter")], dict[Any, Any]()
+    for row in table.to_pylist():
+        line = lines.setdefault((*(cell_text(row[key]) for key in keys), row["step"]), {})
+        name, estimate, p_value = row["parameter"], row["estimate"], row["p_value"]
+        line |= {"step": str(row["step"] or ""), "windows": f"{row['windows'] or 0:,}"}
+        if name in ("mse_improvement", "mae_improvement", "qlike_improvement"):
+            line[name.replace("_improvement", " gain")] = f"{estimate:z.3f}"
+        elif name in ("hit_rate", "kupiec"):
+            heading = f"hits at {100 * row['probability']:g}% (p)"
+            line[heading] = (
+                f"{line[heading]} ({p_value:.3f})" if heading in line else f"{estimate:.2%}"
+            )
+        elif name is None:
+            line["status"] = row["status"]
+    names = dict.fromkeys(name for line in lines.values() for name in line)
+    labels: list[Column] = [(key, [at[i] for at in lines], False) for i, key in enumerate(keys)]
+    return labels + [
+        (name, [line.get(name, "") for line in lines.values()], True) for name in names
+    ]
+
+
+def _print_residual_tests(snapshot: Snapshot) -> None:
+    table = fits.stored_table(
+        snapshot.folder, snapshot.catalog.slice(0, _MOST_TESTED), "residual_tests"
+    )
+    keys, tests = table.column_names[: table.column_names.index("test")], table["test"].unique()
+    if len(tests):
+        cells, p_values = table[:: len(tests)], table["p_value"].to_pylist()
+        columns: list[Column] = [
+            (key, list(map(cell_text, cells[key].to_pylist())), False) for key in keys
+        ]
+        for i, name in enumerate(tests.to_pylist()):
+            columns.append(
+                (name, ["" if p is None else f"{p:.4f}" for p in p_values[i :: len(tests)]], True)
+            )
+        print("\nResiduals: a small p-value means that some dependence is left.\n")
+        print_table(columns)
+
+
 def _medians(table: Any) -> list[str]:
     rows = table.select(["parameter", "median", "se"]).to_pylist()
     return sorted({row["parameter"] for row in rows if row["median"] and row["se"] is None})
@@ -118,7 +161,7 @@ def _medians(table: Any) -> list[str]:
 def heading(job: dict[str, Any]) -> str:
     kind = kind_of(job)
     if kind == "fit":
-        return f"{job['name']}: a fit, seed {job['seed']}"
+        return f"{job['name']}: a {'rolling ' * ('rolling' in job)}fit, seed {job['seed']}"
     source = f"of {job['simulate']['model']}" if kind == "study" else "from the priors"
     return (
         f"{job['name']}: {job['replicates']:,} replicates {source} in each cell, seed {job['seed']}"
@@ -126,19 +169,29 @@ def heading(job: dict[str, Any]) -> str:
 
 
 def print_summary(snapshot: Snapshot, most_rows: int | None = None) -> None:
+    print(heading(snapshot.manifest["job"]), end="\n\n")
+    if snapshot.rolls:
+        print_table(_score_columns(snapshot.summary))
+        print("\nGains are over constant variance. Hits exceed the value at risk; p is Kupiec's.")
+    else:
+        _print_parameters(snapshot, most_rows)
+    sys.stdout.flush()
+    for line in shortened(notes(snapshot)):
+        print(line, file=sys.stderr)
+
+
+def _print_parameters(snapshot: Snapshot, most_rows: int | None) -> None:
     whole = snapshot.summary
     table = whole.slice(0, most_rows)
     own = {"study": _study_columns, "fit": _fit_columns, "calibration": _calibration_columns}
     columns = [*_key_columns(table), *own[snapshot.kind](table)]
     if snapshot.kind != "fit":
         columns += _counts(table, snapshot.complete)
-    print(heading(snapshot.manifest["job"]), end="\n\n")
     print_table(columns)
     if len(table) < len(whole):
         command = f"volsim show {shlex.quote(str(snapshot.folder))}"
         print(f"\n{len(whole) - len(table):,} more rows: see them with {command}")
     if snapshot.kind == "fit" and (medians := _medians(table)):
-        print(f"\nThe estimate of {' and '.join(medians)} is a median: it has no posterior mean.")
-    sys.stdout.flush()
-    for line in shortened(notes(snapshot)):
-        print(line, file=sys.stderr)
+        print(f"\nThe estimate of {' and '.join(medians)} is a median: it may have no mean.")
+    if snapshot.kind == "fit":
+        _print_residual_tests(snapshot)

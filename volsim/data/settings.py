@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from volsim.errors import brief
-from volsim.models.settings import Real, SettingError, Settings
+from volsim.models.settings import Real, SettingError, Settings, listed
 
 Transform = Literal["none", "log_returns", "simple_returns", "diff", "log"]
 Period = Literal["day", "week", "month", "quarter", "year"]
@@ -17,10 +17,6 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 
 def _text(value: Any) -> Any:
     return str(value) if type(value) in (int, float) else value  # a heading such as 7203
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
 
 
 def _date(value: Any) -> str:
@@ -42,7 +38,7 @@ def _encoding(value: Any) -> str:
 
 
 Name = Annotated[str, BeforeValidator(_text)]
-Names = Annotated[list[Name], BeforeValidator(_listed)]
+Names = Annotated[list[Name], BeforeValidator(listed)]
 Date = Annotated[str, BeforeValidator(_date)]
 
 
@@ -59,7 +55,7 @@ class Data(Settings):
     date_order: DateOrder | None = None
     columns: Annotated[Names, Field(min_length=1)] | None = None
     regressors: Names = Field(default=[])
-    missing: Annotated[list[Real], BeforeValidator(_listed)] = Field(default=[])
+    missing: Annotated[list[Real], BeforeValidator(listed)] = Field(default=[])
     start_date: Date | None = None
     end_date: Date | None = None
     gaps: Literal["skip", "refuse"] = "skip"

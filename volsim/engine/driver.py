@@ -51,7 +51,9 @@ class _Run:
         if not isinstance(self.job, Fit):
             return False
         alone = self.job.series_count == 1 and len(self.job.estimators) == 1
-        return alone or self.backlog.seconds < _WORTH_STARTING_RAY
+        return (
+            alone and self.job.header.rolling is None
+        ) or self.backlog.seconds < _WORTH_STARTING_RAY
 
     def _local_pool(self, stack: contextlib.ExitStack) -> Pool:
         size = available_cores() if self.options.workers is None else self.options.workers

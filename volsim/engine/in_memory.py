@@ -9,7 +9,8 @@ from volsim.engine.worker import fit_part
 from volsim.models.base import Findings
 from volsim.numerics import WIDTH
 from volsim.results import catalog, fits
-from volsim.results.fit_summary import Report, report
+from volsim.results.fit_files import report
+from volsim.results.fit_summary import Report
 from volsim.results.memory import MemoryFolder
 from volsim.results.notes import warnings
 from volsim.results.public import Known, Results
@@ -38,7 +39,7 @@ def _interruptibly(work: Callable[[], T]) -> T:
 
 
 def _fit(cell: FitCell) -> tuple[Findings, Report]:
-    slow = cell.seconds * WIDTH > _NOTICEABLE_SECONDS
+    slow = cell.seconds * max(len(cell.whole()), WIDTH) > _NOTICEABLE_SECONDS
     found = _interruptibly(lambda: cell.fit(cell.whole())) if slow else cell.fit(cell.whole())
     return found, report(cell, found)
 
@@ -47,7 +48,8 @@ def fit_in_memory(job: Job) -> Results:
     cells = {cell.id: cell for cell, _, _ in job if isinstance(cell, FitCell)}
     fitted = {number: _fit(cell) for number, cell in cells.items()}
     reports = {number: summary for number, (_, summary) in fitted.items()}
-    (table, problems), account = fits.summary_of(catalog.describe(job), reports), job.account()
+    rolls, account = job.header.rolling is not None, job.account()
+    table, problems = fits.summary_of(catalog.describe(job), reports, rolls)
 
     def stored() -> Snapshot:
         folder = MemoryFolder()

@@ -1,7 +1,7 @@
 """The two abstractions: a process simulates a batch of datasets, and an estimator reads one."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
+from volsim.inference.forecasts import Forecasts, summarise
 from volsim.models.settings import Settings
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -37,6 +38,7 @@ class Batch:
     layout: Layout
     y: Floats  # (datasets, n)
     x: Floats  # (datasets, n, regressors); the first regressor is the constant
+    has_unit_scale: bool = False  # known beforehand, so that no prior need follow the data's
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,17 @@ class Estimates:
     failures: Flags = field(default_factory=dict)  # no estimate; the first reason is the status
     warnings: Flags = field(default_factory=dict)  # an estimate that counts, with a doubt
     unbounded: tuple[int, ...] = ()  # the parameters that may be infinite without failing
+
+    @property
+    def not_finite(self) -> NDArray[np.bool_]:
+        sound = np.isfinite(self.table[..., 0])
+        for parameter in self.unbounded:
+            sound[:, parameter] |= np.isinf(self.table[:, parameter, 0])
+        return np.logical_not(sound.all(axis=1))
+
+    @property
+    def failed(self) -> NDArray[np.bool_]:
+        return np.logical_or.reduce([self.not_finite, *self.failures.values()])
 
     @classmethod
     def join(cls, parts: Sequence["Estimates"]) -> "Estimates":
@@ -62,12 +75,31 @@ class Estimates:
 
 
 class Paths(NamedTuple):
-    """What a method says about each date of a series, and about dates to come. A row per chain."""
+    """What a method says about the last dates of a series, and about dates to come.
+
+    There is a row for each chain. Only a method that leaves its paths for later has a `next_tail`.
+    """
 
     moments: Floats | None = None  # (chains, Moments, n) of the log variance: see inference.paths
     latent: Floats | None = None  # (chains, draws, n) of the log variance
     future_volatility: Floats | None = None  # (chains, simulations, steps)
     future_values: Floats | None = None  # the same for the series itself
+    future_moments: Floats | None = None  # (chains, 3, steps): see inference.forecasts
+    next_tail: Any = None  # a `Tail`, if the next value's distribution is known exactly
+    volatility: Floats | None = None  # (chains, n), in place of moments if it is known exactly
+    regimes: Floats | None = None  # (chains, filtered and smoothed, regimes, n)
+    scored: Floats | None = None  # a row for each window of a rolling fit, in place of the rest
+
+    def forecasts(self, probabilities: Sequence[float], shift: float = 0.0) -> Forecasts:
+        """Of the series plus `shift`."""
+        volatility, values, moments = self[2:5]
+        if volatility is None or moments is None:
+            return {}
+        values, moments = (
+            None if values is None else values + shift,
+            moments + np.array([[0], [shift], [0]]),
+        )
+        return summarise(volatility, values, moments, probabilities, self.next_tail)
 
 
 def _stacked(parts: Sequence[Any]) -> Any:
@@ -80,11 +112,21 @@ class Findings(NamedTuple):
     estimates: Estimates
     draws: Floats | None = None  # (chains, sampled parameters, draws)
     paths: Paths = Paths()
+    later: Callable[[int], Paths] | None = None
+    """A method of one run can put off its paths. It is asked only for a row that did not fail."""
+
+    def paths_of(self, row: int) -> Paths:
+        if self.later:
+            return self.later(row)
+        own: list[Any] = [None if each is None else each[row : row + 1] for each in self.paths]
+        return Paths(*own)
 
     @classmethod
     def join(cls, parts: Sequence["Findings"]) -> "Findings":
         """Of consecutive chains."""
-        estimates, draws, paths = zip(*parts, strict=True)
+        if len(parts) == 1:
+            return parts[0]
+        estimates, draws, paths, _ = zip(*parts, strict=True)
         joined = Paths(*map(_stacked, zip(*paths, strict=True)))
         return cls(Estimates.join(estimates), _stacked(draws), joined)
 
@@ -114,6 +156,14 @@ class Process(Model):
     @abstractmethod
     def simulate(self, streams: Streams) -> Batch:
         """One dataset per stream."""
+
+
+def mean_truth(process: Process, ar_lags: int, has_regressors: bool) -> dict[str, float]:
+    """The process's true values, if a regression with those terms contains its mean."""
+    truth, lags = process.truth(), {f"ar_{i + 1}": 0.0 for i in range(ar_lags)}
+    omits_lags = any(x for name, x in truth.items() if name.startswith("ar_") and name not in lags)
+    omits_regressors = not has_regressors and process.layout().regressors > 1
+    return {} if omits_lags or omits_regressors or (lags and "ar_1" not in truth) else lags | truth
 
 
 class Estimator(Model):
@@ -169,3 +219,14 @@ class Estimator(Model):
     def fit(self, batch: Batch, streams: Streams) -> Findings:
         """The batch repeats one real series, once for each of the runs that `streams` is for."""
         return Findings(self.estimate(batch, streams))
+
+    @property
+    def ar_order(self) -> int:
+        """The degrees of freedom that its mean takes from a test of its residuals."""
+        return 0
+
+    def residuals(
+        self, batch: Batch, point: Mapping[str, float], sd: Floats | None
+    ) -> Floats | None:
+        """Standardised, at the last dates of one series. `sd` is its estimated volatility."""
+        return None

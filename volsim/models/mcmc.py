@@ -19,7 +19,7 @@ from volsim.models.base import (
     Process,
     blank_table,
 )
-from volsim.models.priors import Prior, Priors, Support, check_priors, fixed_values
+from volsim.models.priors import RANGES, Prior, Priors, Support, check_priors, fixed_values
 from volsim.models.settings import SettingError, Whole
 from volsim.numerics import WIDTH, Floats
 from volsim.numerics.streams import States, Streams
@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     acceptance: Floats  # (WIDTH,)
     failures: Flags
     paths: Paths = Paths()
+    warnings: Flags = {}  # noqa: RUF012
 
 
 Chain = Callable[[slice, States, Schedule, Floats], Outcome]
@@ -123,6 +124,17 @@ class Mcmc(Estimator):
         """The quantities that fixed priors determine."""
         return fixed_values(self.priors)
 
+    def support(self, name: str) -> Support | None:
+        return self.supports.get(name)
+
+    def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
+        """Which of these sets of values are in the region that the priors are truncated to."""
+        ranges = ((x, RANGES[own]) for name, x in values.items() if (own := self.support(name)))
+        inside = np.ones(len(next(iter(values.values()))), bool)
+        return np.logical_and.reduce(
+            [inside, *((low < x) & (x < high) for x, (low, high, _) in ranges)]
+        )
+
     def check_calibration(self, layout: Layout) -> None:
         """Raise `SettingError` if datasets drawn from its priors would be no fair test of it."""
 
@@ -151,7 +163,7 @@ class Mcmc(Estimator):
         return [*self.quantities(layout), "acceptance", *checks]
 
     def check(self, layout: Layout) -> None:
-        check_priors(self.priors, self.prior_families(layout), self.supports)
+        check_priors(self.priors, self.prior_families(layout), self.support)
         if (kept := self.draws * self.chains * len(self.quantities(layout))) > MAX_KEPT:
             raise SettingError(
                 "draws",
@@ -201,7 +213,7 @@ class Mcmc(Estimator):
         if self.diagnostics:
             table[:, len(names) - 2 * len(sampled) :] = self._diagnose(group.draws, sampled)
         infinite = tuple(i for i, name in enumerate(names) if name in self.unbounded)
-        warnings = {"stuck": stuck[:count], "low_ess": slow[:count]}
+        warnings = {"stuck": stuck[:count], **group.outcomes[0].warnings, "low_ess": slow[:count]}
         return Estimates(table[:count], group.outcomes[0].failures, warnings, infinite)
 
     def _diagnose(self, draws: Floats, names: list[str]) -> Floats:

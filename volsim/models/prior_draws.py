@@ -51,7 +51,7 @@ def draw(prior: Prior, support: Support | None, streams: Streams) -> Floats:
         return out[:, 0]
     if prior.family == "beta":
         successes, failures = gamma(a), gamma(rest[0], "other")
-        return (successes - failures) / (successes + failures)
+        return (successes - failures * (support != "share")) / (successes + failures)
     least = 2 if support == "above_two" else 0
     if prior.family == "exponential":
         return least + gamma(1.0) / a

@@ -1,6 +1,6 @@
 """Priors, as a job writes them: `priors.rho = { beta = [20, 1.5] }`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -29,10 +29,19 @@ class Prior:
     arguments: tuple[float, ...]
 
 
-Support = Literal["correlation", "positive", "above_two"]
-"""A beta prior is on (x + 1)/2, a normal one is truncated, and one "above_two" is on x − 2."""
+Support = Literal["correlation", "share", "positive", "above_two"]
+"""A normal prior is truncated. Any other is on the distance from the lower end, and a beta one on
+that as a share of the range."""
 
-_RANGES = {
+FAMILIES: dict[Support | None, tuple[str, ...]] = {
+    None: ("normal", "fixed"),
+    "correlation": ("beta", "normal", "fixed"),
+    "share": ("beta", "normal", "fixed"),
+    "positive": ("gamma", "inverse_gamma", "exponential", "fixed"),
+    "above_two": ("gamma", "inverse_gamma", "exponential", "fixed"),
+}
+RANGES = {
+    "share": (0, 1, "strictly between 0 and 1"),
     "correlation": (-1, 1, "strictly between -1 and 1"),
     "positive": (0, np.inf, "above 0"),
     "above_two": (2, np.inf, "above 2"),
@@ -104,7 +113,7 @@ Priors = dict[str, Annotated[Prior, PlainValidator(_parse), PlainSerializer(_wri
 
 
 def check_priors(
-    priors: Priors, families: Mapping[str, Sequence[str]], supports: Mapping[str, Support]
+    priors: Priors, families: Mapping[str, Sequence[str]], support: Callable[[str], Support | None]
 ) -> None:
     """Refuse a prior on an unknown parameter, or from a family that its sampler cannot use."""
     for name, prior in priors.items():
@@ -113,8 +122,8 @@ def check_priors(
         if prior.family not in families[name]:
             allowed = " or ".join(families[name])
             raise SettingError(f"priors.{name}", f"can be {allowed}, but not {prior.family}")
-        if prior.family == "fixed" and name in supports:
-            low, high, words = _RANGES[supports[name]]
+        if prior.family == "fixed" and (own := support(name)):
+            low, high, words = RANGES[own]
             if not low < prior.arguments[0] < high:
                 raise SettingError(f"priors.{name}", f"must be fixed {words}")
 

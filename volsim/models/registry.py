@@ -3,14 +3,19 @@
 from volsim.models.ar1_errors.estimators import Ar1Bayes, Ar1Exact, Ar1Mle
 from volsim.models.ar1_errors.process import Ar1Errors
 from volsim.models.base import Estimator, Process
+from volsim.models.garch.estimators import GarchBayes, GarchMle
+from volsim.models.garch.process import Garch
 from volsim.models.harvey.estimators import HarveyBayes, HarveyMle, HarveyTwoStep
 from volsim.models.harvey.process import Harvey
 from volsim.models.ols.estimator import Ols
+from volsim.models.serial.estimators import ArchLm, LjungBox, OlsSize
 from volsim.models.sv.bayes import SvBayes
 from volsim.models.sv.classical import SvGmm, SvQml
 from volsim.models.sv.process import Sv
+from volsim.models.switching.estimators import MsGarchBayes, MsGarchMle, SwarchMle
+from volsim.models.switching.processes import MsGarch, Swarch
 
-_PROCESSES: list[type[Process]] = [Harvey, Ar1Errors, Sv]
+_PROCESSES: list[type[Process]] = [Harvey, Ar1Errors, Sv, Garch, Swarch, MsGarch]
 _METHODS: list[type[Estimator]] = [
     HarveyTwoStep,
     HarveyMle,
@@ -22,6 +27,14 @@ _METHODS: list[type[Estimator]] = [
     SvBayes,
     SvQml,
     SvGmm,
+    GarchMle,
+    GarchBayes,
+    SwarchMle,
+    MsGarchMle,
+    MsGarchBayes,
+    ArchLm,
+    LjungBox,
+    OlsSize,
 ]
 
 PROCESSES = {process.name: process for process in _PROCESSES}

@@ -37,6 +37,10 @@ def _unsigned_zero(value: Any) -> Any:
     return 0.0 if isinstance(value, float) and value == 0 else value
 
 
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 Whole = Annotated[int, BeforeValidator(_whole)]
 """An integer, which may be written 1e4."""
 Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_unsigned_zero)]

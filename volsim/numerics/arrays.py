@@ -244,6 +244,20 @@ def scatter(source: Vector | Matrix, first: int, target: Floats) -> None:
                 row[i] = doubles[(start + i) * WIDTH + lane]
 
 
+@routine
+def write_lane(source: Floats, lane: int, target: Vector) -> None:
+    doubles = cells(target)
+    for i in range(len(source)):
+        doubles[i * WIDTH + lane] = source[i]
+
+
+@routine
+def read_lane(source: Vector, lane: int, target: Floats) -> None:
+    doubles = cells(source)
+    for i in range(len(target)):
+        target[i] = doubles[i * WIDTH + lane]
+
+
 @kernel
 def fill(vector: Vector, value: Lanes) -> None:
     for i in range(vector.rows):

@@ -28,6 +28,13 @@ _CLOSE_ENOUGH = 1e-6  # of the slope, where rounding allows no further step
 _RIDGE = 1e-11
 
 
+class Progress(NamedTuple):
+    value: Lanes
+    slope: Lanes  # along the full step
+    length: Lanes  # of the trial step, as a share of the full one
+    evaluations: Lanes
+
+
 class Search(NamedTuple):
     """The arrays are updated in place."""
 
@@ -38,39 +45,47 @@ class Search(NamedTuple):
     gradient: Vector
     curvature: Matrix
     target: Vector  # the end of a full step
-    value: Lanes
-    slope: Lanes  # along the full step
-    length: Lanes  # of the trial step, as a share of the full one
+    progress: Progress
     active: Mask
     converged: Mask
-    evaluations: int
+
+
+@routine
+def _moved_on(search: Search, progress: Progress, active: Mask, converged: Mask) -> Search:
+    point, trial, lower, upper, gradient, curvature, target = search[:7]
+    return Search(
+        point, trial, lower, upper, gradient, curvature, target, progress, active, converged
+    )
+
+
+@routine
+def restart(search: Search, chosen: Mask, start: Vector) -> Search:
+    """Give those lanes a new problem, while the others go on with theirs."""
+    for i in range(start.rows):
+        inside = minimum(maximum(start[i], search.lower[i]), search.upper[i])
+        for vector in (search.point, search.trial, search.target):
+            vector[i] = where(chosen, inside, vector[i])
+        search.gradient[i] = where(chosen, 0.0, search.gradient[i])
+        for j in range(start.rows):
+            search.curvature[i, j] = where(chosen, 0.0, search.curvature[i, j])
+    value, slope, length, evaluations = search.progress
+    progress = Progress(
+        where(chosen, -inf, value),
+        where(chosen, inf, slope),
+        where(chosen, 1.0, length),
+        where(chosen, 0.0, evaluations),
+    )
+    return _moved_on(search, progress, search.active | chosen, search.converged & ~chosen)
 
 
 @routine
 def begin(start: Vector, lower: Vector, upper: Vector) -> Search:
-    k = start.rows
-    point, trial, target, gradient, curvature = empty(k), empty(k), empty(k), empty(k), empty(k, k)
-    for i in range(k):
-        point[i] = trial[i] = target[i] = minimum(maximum(start[i], lower[i]), upper[i])
-        gradient[i] = 0.0
-        for j in range(k):
-            curvature[i, j] = 0.0
-    value, slope, length = lanes(-inf), lanes(inf), lanes(1.0)
-    return Search(
-        point,
-        trial,
-        lower,
-        upper,
-        gradient,
-        curvature,
-        target,
-        value,
-        slope,
-        length,
-        mask(True),
-        mask(False),
-        0,
+    k, zero, none = start.rows, lanes(0.0), mask(False)
+    unset = Progress(zero, zero, zero, zero)
+    blank = Search(
+        empty(k), empty(k), lower, upper, empty(k), empty(k, k), empty(k), unset, none, none
     )
+    return restart(blank, mask(True), start)
 
 
 @routine
@@ -136,7 +151,7 @@ def _learn(search: Search, gradient: Vector, information: Matrix, chosen: Mask) 
         fall[i] = fma(weight, fall[i] - expected[i], expected[i])
     add_outer(updated, fall, 1 / fma(weight, seen - modelled, modelled))
     add_outer(updated, expected, -1 / modelled)
-    near = (search.slope < _NEAR) & (modelled > 0) & (search.length > 0.01)
+    near = (search.progress.slope < _NEAR) & (modelled > 0) & (search.progress.length > 0.01)
     for i in range(k):
         for j in range(i + 1):
             new = where(near, updated[i, j], information[i, j])
@@ -146,11 +161,12 @@ def _learn(search: Search, gradient: Vector, information: Matrix, chosen: Mask) 
 @routine
 def advance(search: Search, value: Lanes, gradient: Vector, information: Matrix) -> Search:
     """Take the trial point or back off from it, and choose the next."""
-    usable, gain = is_finite(value), value - search.value
+    before = search.progress
+    usable, gain = is_finite(value), value - before.value
     for i in range(gradient.rows):
         usable &= is_finite(gradient[i]) & is_finite(information[i, i])
-    expected = search.length * search.slope
-    enough = mask(search.evaluations == 0) | (gain >= 1e-4 * expected - _NOISE * abs(value))
+    expected = before.length * before.slope
+    enough = (before.evaluations == 0) | (gain >= 1e-4 * expected - _NOISE * abs(value))
     taken = search.active & usable & enough
     _learn(search, gradient, information, taken)
     copy_where(taken, search.trial, search.point)
@@ -161,9 +177,9 @@ def advance(search: Search, value: Lanes, gradient: Vector, information: Matrix)
     for i in range(gradient.rows):
         slope = fma(search.gradient[i], search.target[i] - search.point[i], slope)
     parabola = minimum(maximum(lanes(0.1), 0.5 * expected / (expected - gain)), 0.5)
-    length = where(taken, 1.0, search.length * parabola)
-    best = where(taken, value, search.value)
-    stalled = (length < 1e-9) | mask(search.evaluations >= _MOST_EVALUATIONS)
+    length = where(taken, 1.0, before.length * parabola)
+    best = where(taken, value, before.value)
+    stalled = (length < 1e-9) | (before.evaluations >= _MOST_EVALUATIONS)
     arrived = is_finite(best) & (abs(slope) < where(stalled, _CLOSE_ENOUGH, _THERE))
     converged = search.converged | (search.active & arrived)
     active = search.active & is_finite(best) & is_finite(slope) & ~arrived & ~stalled
@@ -171,29 +187,5 @@ def advance(search: Search, value: Lanes, gradient: Vector, information: Matrix)
         here, there = search.point[i], search.target[i]
         ahead = where(length == 1, there, fma(length, there - here, here))
         search.trial[i] = where(active, ahead, here)
-    point, trial, lower, upper, own, curvature, target = search[:7]
-    return Search(
-        point,
-        trial,
-        lower,
-        upper,
-        own,
-        curvature,
-        target,
-        best,
-        slope,
-        length,
-        active,
-        converged,
-        search.evaluations + 1,
-    )
-
-
-@routine
-def on_bound(search: Search) -> Vector:
-    """1 for each coordinate of the best point that is on a bound, and otherwise 0."""
-    flags = empty(search.point.rows)
-    for i in range(flags.rows):
-        inside = (search.lower[i] < search.point[i]) & (search.point[i] < search.upper[i])
-        flags[i] = where(inside, 0.0, 1.0)
-    return flags
+    progress = Progress(best, slope, length, before.evaluations + 1)
+    return _moved_on(search, progress, active, converged)

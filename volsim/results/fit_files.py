@@ -19,18 +19,20 @@ import pyarrow.parquet as pq
 
 from volsim.errors import InputError
 from volsim.models.base import Estimates, Findings, Paths
-from volsim.results.fit_summary import Report, report
+from volsim.results import fit_scores, fit_summary
+from volsim.results.fit_summary import Report
 from volsim.results.fit_tables import SCHEMAS, tables
 from volsim.results.folder import Folder
 from volsim.results.ledger import Ledger
 from volsim.results.rows import OK
 from volsim.spec.fit import FitCell
+from volsim.spec.rolling import RollingCell
 
 REPORTS = "reports"
 
-_CHAINS = "chains"  # what is known of a cell whose chains ran in several shards
+_CHAINS = "chains"  # what is known of a cell whose chains or windows ran in several shards
 _NAME = re.compile(r"\w+/([0-9a-f]{16})(?:\.parquet|\.json|-\d+\.npz)")
-_WHOLE_COLUMNS = ("cell", "chain", "draw", "t", "step", "date")
+_WHOLE_COLUMNS = ("cell", "chain", "draw", "t", "step", "origin", "date")
 
 Files = dict[str, bytes]
 
@@ -65,10 +67,17 @@ def _parquet(schema: Any, pieces: Iterable[Any]) -> bytes:
     return bytes(content.getvalue())
 
 
+def report(cell: FitCell, found: Findings) -> Report:
+    """`found` has all of the cell's chains or windows."""
+    if isinstance(cell, RollingCell):
+        return fit_scores.report(cell, found)
+    return fit_summary.report(cell, found)
+
+
 def of_whole_cell(cell: FitCell, found: Findings, summary: Report | None = None) -> Files:
     summary, files = summary or report(cell, found), {}
     with np.errstate(all="ignore"):
-        pieces = tables(cell, found) if summary.status == OK else ()
+        pieces = tables(cell, found, summary) if summary.status == OK else ()
         for name, group in itertools.groupby(pieces, lambda piece: piece[0]):
             files[file_name(name, cell.id)] = _parquet(SCHEMAS[name], (rows for _, rows in group))
     text = json.dumps({"files": list(files), "summary": summary.as_json()})

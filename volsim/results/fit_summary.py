@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from volsim.inference import COLUMNS
 from volsim.models.base import Findings
@@ -15,26 +14,21 @@ from volsim.results.rows import GENERAL_ADVICE, OK, Rows
 from volsim.spec.fit import FitCell
 
 NUMBERS = (*COLUMNS, "median", "hdi_lower", "hdi_upper", "mcse", "ess_bulk", "ess_tail", "rhat")
-SCHEMA = pa.schema(
-    [
-        ("parameter", pa.string()),
-        *((name, pa.float64()) for name in NUMBERS),
-        ("status", pa.string()),
-        ("warning", pa.string()),
-    ]
-)
 
 
 class Report(NamedTuple):
     parameters: list[str | None]
-    numbers: Floats  # (parameters, NUMBERS)
+    numbers: Floats  # (parameters, NUMBERS), or no columns if there are no estimates
     status: str = OK
     warning: str | None = None
     note: str | None = None  # in plain words, if anything is wrong
 
     @classmethod
     def without_estimates(cls, status: str, note: str | None = None) -> "Report":
-        return cls([None], np.full((1, len(NUMBERS)), np.nan), status, None, note)
+        return cls([None], np.empty((1, 0)), status, None, note)
+
+    def point(self) -> dict[str, float]:
+        return dict(zip(map(str, self.parameters), self.numbers[:, 0].tolist(), strict=True))
 
     def as_json(self) -> dict[str, Any]:
         return self._asdict() | {"numbers": self.numbers.tolist()}
@@ -63,6 +57,12 @@ def _of_chains(cell: FitCell, method: Mcmc, found: Findings) -> Report:
     chains = dict(zip(method.sampled(cell.layout), found.draws.transpose(1, 0, 2), strict=True))
     rows = {name: _posterior(draws, name in method.unbounded) for name, draws in chains.items()}
     warning, note = verdict.judge(method, chains, rows, found.paths.moments)
+    for reason, raised in found.estimates.warnings.items():
+        if reason not in Mcmc.advice and raised.any():
+            warning, note = (
+                warning or reason,
+                ". Also, ".join(filter(None, [note, method.advice[reason]])),
+            )
     for name, value in method.constants().items():
         rows[name] = dict.fromkeys(("estimate", "lower", "upper", "median"), value) | {"se": 0.0}
     for name, each in zip(cell.parameters, found.estimates.table[..., 0].T, strict=True):

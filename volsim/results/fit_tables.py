@@ -1,24 +1,39 @@
 """A fit's tables besides its summary, for one series under one estimator."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from volsim.data.calendar import following
+from volsim.data.series import Series
 from volsim.inference import paths
-from volsim.models.base import Findings
+from volsim.inference.forecasts import BANDS, Quantity, without_mean
+from volsim.models.base import Findings, Paths
+from volsim.models.forecasting import Forecaster
 from volsim.models.mcmc import Mcmc
 from volsim.numerics import Floats
-from volsim.spec.fit import FitCell
+from volsim.results.fit_summary import Report
+from volsim.spec.fit import FitCell, batch_of
+from volsim.spec.rolling import RollingCell
 
 _WHOLE, _REAL, _DATE, _TEXT = pa.int64(), pa.float64(), pa.timestamp("us"), pa.string()
-_BANDS = dict.fromkeys(("estimate", "se", "median", "lower", "upper"), _REAL)
+_BANDS = dict.fromkeys(BANDS, _REAL)
 _COLUMNS: dict[str, dict[str, Any]] = {
     "draws": {"chain": _WHOLE, "draw": _WHOLE, "parameter": _TEXT, "value": _REAL},
     "volatility": {"t": _WHOLE, "date": _DATE, **_BANDS},
-    "forecasts": {"quantity": _TEXT, "step": _WHOLE, "origin_date": _DATE, "date": _DATE, **_BANDS},
+    "forecasts": {
+        "quantity": _TEXT,
+        "probability": _REAL,
+        **dict.fromkeys(("replicate", "origin", "step"), _WHOLE),
+        **dict.fromkeys(("origin_date", "date"), _DATE),
+        **_BANDS,
+        "realised": _REAL,
+    },
+    "regimes": {"regime": _WHOLE, "t": _WHOLE, "date": _DATE, "filtered": _REAL, "smoothed": _REAL},
+    "residuals": {"t": _WHOLE, "date": _DATE, "value": _REAL},
+    "residual_tests": {"test": _TEXT, "lags": _WHOLE, "statistic": _REAL, "p_value": _REAL},
     "diagnostics": {
         "parameter": _TEXT,
         "chain": _WHOLE,
@@ -76,42 +91,79 @@ def _latent(cell: FitCell, latent: Floats) -> Iterator[Piece]:
             yield "latent", {"chain": chain, "draw": first + draw, **when, "value": values.ravel()}
 
 
-def _predictive(simulated: Floats, has_mean: bool) -> dict[str, Floats]:
-    lower, median, upper = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
-    moments = {"estimate": simulated.mean(axis=0), "se": simulated.std(axis=0)} if has_mean else {}
-    return {"estimate": median, "median": median, "lower": lower, "upper": upper} | moments
+def _last_dates(cell: FitCell, count: int) -> dict[str, Any]:
+    n, dates = cell.layout.n, cell.series.dates
+    return {"t": np.arange(n - count, n) + 1, "date": None if dates is None else dates[n - count :]}
 
 
-def _forecasts(cell: FitCell, found: Findings) -> Iterator[Piece]:
-    volatility, values = found.paths.future_volatility, found.paths.future_values
-    if volatility is None:
+def _forecasts(
+    series: Series, origins: range, found: Iterable[tuple[Quantity, Floats]]
+) -> Iterator[Piece]:
+    """Each quantity has (origins, columns, steps). An origin is the number of values seen."""
+    dates = None
+    for (name, probability), values in found:
+        window, step = np.indices(values.shape[::2]).reshape(2, -1)
+        origin = np.asarray(origins)[window]
+        when = {"origin": origin, "step": step + 1}
+        if series.dates is not None:
+            if dates is None:
+                dates = np.concatenate([series.dates, following(series.dates, values.shape[2])])
+            when |= {"origin_date": dates[origin - 1], "date": dates[origin + step]}
+        columns = values.swapaxes(0, 1).reshape(values.shape[1], -1)
+        own: dict[str, Any] = dict(zip([*BANDS, "realised"], columns, strict=False))
+        own |= {"replicate": window} if "realised" in own else {}
+        yield "forecasts", {"quantity": name, "probability": probability, **when, **own}
+
+
+def _ahead(cell: FitCell, found: Paths) -> Iterator[Piece]:
+    if not isinstance(cell.estimator, Forecaster):
         return
-    series, steps = cell.series, volatility.shape[2]
-    when: dict[str, Any] = {"step": np.arange(1, steps + 1)}
-    if series.dates is not None:
-        when |= {"origin_date": series.dates[-1], "date": following(series.dates, steps)}
-    quantities = {"volatility": volatility}
-    if values is not None:
-        quantities["return"] = values + series.inverse.subtracted_mean
-        if (levels := series.inverse.levels(quantities["return"])) is not None:
-            quantities["level"] = levels
-    for name, simulated in quantities.items():
-        summary = _predictive(simulated.reshape(-1, steps), has_mean=name != "level")
-        yield "forecasts", {"quantity": name, **when, **summary}
+    inverse, n = cell.series.inverse, cell.layout.n
+    forecasts = found.forecasts(cell.estimator.tail_probabilities, inverse.subtracted_mean)
+    if found.future_values is not None:
+        levels = inverse.levels(found.future_values + inverse.subtracted_mean)
+        forecasts |= {} if levels is None else {Quantity("level"): without_mean(levels)}
+    each = ((quantity, values[None]) for quantity, values in forecasts.items())
+    yield from _forecasts(cell.series, range(n, n + 1), each)
 
 
-def _pieces(cell: FitCell, found: Findings) -> Iterator[Piece]:
+def _regimes(cell: FitCell, regimes: Floats) -> Iterator[Piece]:
+    for number, (filtered, smoothed) in enumerate(regimes.mean(axis=0).swapaxes(0, 1), 1):
+        own = {"regime": number, "filtered": filtered, "smoothed": smoothed}
+        yield "regimes", _last_dates(cell, len(smoothed)) | own
+
+
+def _residuals(cell: FitCell, point: Mapping[str, float], sd: Floats | None) -> Iterator[Piece]:
+    from volsim.inference import serial
+
+    method = cell.estimator
+    if (z := method.residuals(batch_of(cell.series, 1), point, sd)) is not None:
+        yield "residuals", _last_dates(cell, len(z)) | {"value": z}
+        for test in serial.of_residuals(z, method.ar_order):
+            yield "residual_tests", {name: [value] for name, value in test._asdict().items()}
+
+
+def _pieces(cell: FitCell, found: Findings, summary: Report) -> Iterator[Piece]:
+    own = found.later(0) if found.later else found.paths
+    if isinstance(cell, RollingCell) and own.scored is not None:
+        each = zip(cell.rolling.quantities(), own.scored.swapaxes(0, 1), strict=True)
+        yield from _forecasts(cell.series, cell.origins, each)
+        return
     if isinstance(cell.estimator, Mcmc) and found.draws is not None:
         yield from _draws(cell.estimator, cell, found.draws)
         yield from _diagnostics(cell.estimator, cell, found.draws)
-    if found.paths.moments is not None:
-        when = {"t": np.arange(1, cell.layout.n + 1), "date": cell.series.dates}
-        yield "volatility", when | paths.bands(paths.pooled(found.paths.moments))
-    yield from _forecasts(cell, found)
-    if found.paths.latent is not None:
-        yield from _latent(cell, found.paths.latent)
+    bands = {} if own.volatility is None else {"estimate": own.volatility[0]}
+    if bands := bands if own.moments is None else paths.bands(paths.pooled(own.moments)):
+        yield "volatility", _last_dates(cell, len(bands["estimate"])) | bands
+    yield from _ahead(cell, own)
+    yield from _residuals(cell, summary.point(), bands.get("estimate"))
+    if own.regimes is not None:
+        yield from _regimes(cell, own.regimes)
+    if own.latent is not None:
+        yield from _latent(cell, own.latent)
 
 
-def tables(cell: FitCell, found: Findings) -> Iterator[tuple[str, Any]]:
+def tables(cell: FitCell, found: Findings, summary: Report) -> Iterator[tuple[str, Any]]:
     """The name of a table and some of its rows, in order. `found` has all of the cell's chains."""
-    return ((name, _table(name, cell.id, columns)) for name, columns in _pieces(cell, found))
+    pieces = _pieces(cell, found, summary)
+    return ((name, _table(name, cell.id, columns)) for name, columns in pieces)

@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from volsim.models.base import Findings
-from volsim.results import fit_files
+from volsim.numerics import Floats
+from volsim.results import fit_files, fit_scores
 from volsim.results.catalog import swept_columns
-from volsim.results.fit_summary import NUMBERS, SCHEMA, Report
+from volsim.results.fit_summary import NUMBERS, Report
 from volsim.results.fit_tables import SCHEMAS
 from volsim.results.folder import Folder
 from volsim.results.ledger import START, Ledger
@@ -32,8 +33,14 @@ def title(row: Mapping[str, Any]) -> str:
     return ", ".join([row["series"], row["estimator"], *swept])
 
 
-def summary_of(catalog: Any, reports: Mapping[int, Report]) -> tuple[Any, list[str]]:
+def _column(name: str, values: Floats) -> Any:
+    column = pa.array(values, mask=np.isnan(values))
+    return column.cast(pa.int64()) if name in ("step", "windows", "failed") else column
+
+
+def summary_of(catalog: Any, reports: Mapping[int, Report], rolls: bool) -> tuple[Any, list[str]]:
     """The summary, and what must be said about it."""
+    names = fit_scores.NUMBERS if rolls else NUMBERS
     each = [
         reports.get(cell) or Report.without_estimates(UNFINISHED if parameters else BAD_DATA)
         for cell, parameters in zip(
@@ -41,15 +48,16 @@ def summary_of(catalog: Any, reports: Mapping[int, Report]) -> tuple[Any, list[s
         )
     ]
     owner = np.repeat(np.arange(len(each)), [len(report.parameters) for report in each])
-    numbers = np.ascontiguousarray(np.concatenate([report.numbers for report in each]).T)
+    blank = np.full((1, len(names)), np.nan)
+    numbers = np.concatenate([report.numbers if report.numbers.size else blank for report in each])
     own = [
         pa.array([name for report in each for name in report.parameters], pa.string()),
-        *(pa.array(column, mask=np.isnan(column)) for column in numbers),
+        *map(_column, names, np.ascontiguousarray(numbers.T)),
         pa.array([each[i].status for i in owner], pa.string()),
         pa.array([each[i].warning for i in owner], pa.string()),
     ]
-    named = pa.table(labels(catalog, NUMBERS))
-    table = pa.table([*named.take(owner).columns, *own], [*named.column_names, *SCHEMA.names])
+    named, own_names = pa.table(labels(catalog, names)), ["parameter", *names, "status", "warning"]
+    table = pa.table([*named.take(owner).columns, *own], named.column_names + own_names)
     doubtful = [i for i, report in enumerate(each) if report.note]
     return table, [f"{title(named.slice(i, 1).to_pylist()[0])}: {each[i].note}" for i in doubtful]
 
@@ -60,9 +68,9 @@ def _finished(folder: Folder, catalog: Any) -> set[int]:
     )
 
 
-def stored_summary(folder: Folder, catalog: Any) -> tuple[Any, list[str]]:
+def stored_summary(folder: Folder, catalog: Any, rolls: bool) -> tuple[Any, list[str]]:
     reports = fit_files.read_reports(folder, _finished(folder, catalog))
-    return summary_of(catalog, {cell: report for cell, (report, _) in reports.items()})
+    return summary_of(catalog, {cell: report for cell, (report, _) in reports.items()}, rolls)
 
 
 def cells_with(folder: Folder, catalog: Any, name: str) -> set[int]:
@@ -84,7 +92,7 @@ def stored_table(folder: Folder, catalog: Any, name: str) -> Any:
 def pool_chains(
     folder: Folder, ledger: Ledger, cells: Sequence[FitCell], after_each: Callable[[], None]
 ) -> None:
-    """Finish the cells whose chains ran in several shards."""
+    """Finish the cells whose chains or windows ran in several shards."""
     finished = set(fit_files.names_in(folder, [fit_files.REPORTS]).values())
     for cell in cells:
         if cell.id not in finished:

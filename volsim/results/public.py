@@ -83,8 +83,23 @@ class Results:
 
     @functools.cached_property
     def forecasts(self) -> "pd.DataFrame":
-        """Of a fit: volatility, returns and the level at each step ahead, with 95% intervals."""
+        """Of a fit: volatility, returns, the level and measures of risk, at each step ahead."""
         return self._fit_table("forecasts")
+
+    @functools.cached_property
+    def regimes(self) -> "pd.DataFrame":
+        """Of a switching model's fit: each regime's filtered and smoothed probability by date."""
+        return self._fit_table("regimes")
+
+    @functools.cached_property
+    def residuals(self) -> "pd.DataFrame":
+        """Of a fit: the standardised residual at each date."""
+        return self._fit_table("residuals")
+
+    @functools.cached_property
+    def residual_tests(self) -> "pd.DataFrame":
+        """Of a fit: tests for autocorrelation and ARCH that the model has left in its residuals."""
+        return self._fit_table("residual_tests")
 
     @functools.cached_property
     def diagnostics(self) -> "pd.DataFrame":

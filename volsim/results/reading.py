@@ -27,7 +27,7 @@ class Snapshot:
             self.parts = part_names(folder)
         except OSError as error:
             raise InputError(f"{folder} cannot be read: {error}") from None
-        self.kind = kind_of(found["job"])
+        self.kind, self.rolls = kind_of(found["job"]), "rolling" in found["job"]
         self.complete = bool(found["complete"]) and found["parts"] == len(self.parts)
 
     @functools.cached_property
@@ -45,7 +45,7 @@ class Snapshot:
                 except (OSError, ValueError):
                     pass
         if self.kind == "fit":
-            return fits.stored_summary(self.folder, self.catalog)
+            return fits.stored_summary(self.folder, self.catalog, self.rolls)
         job = self.manifest["job"]
         measures = summary.Measures(self.kind, job["significance"])
         with summary.Summary(self.catalog, job["replicates"], measures) as gathered:

@@ -62,10 +62,7 @@ class Rows(NamedTuple):
     def of(cls, cell: int, start: int, parameters: Sequence[str], found: Estimates) -> "Rows":
         values = found.table.T.copy()
         count = values.shape[2]
-        sound = np.isfinite(values[0])
-        for parameter in found.unbounded:
-            sound[parameter] |= np.isinf(values[0, parameter])
-        failures = {**found.failures, NOT_FINITE: ~sound.all(axis=0)}
+        failures = {**found.failures, NOT_FINITE: found.not_finite}
         status, warning = (
             Labels.first_raised(failures, count),
             Labels.first_raised(found.warnings, count),

@@ -173,7 +173,8 @@ class Store:
         if self._job.kind == "fit":
             cells = {cell.id: cell for cell, _, _ in self._job if isinstance(cell, FitCell)}
             fits.pool_chains(self.folder, ledger, list(cells.values()), after_each_cell)
-            table, problems = fits.stored_summary(self.folder, self._catalog)
+            rolls = self._job.header.rolling is not None
+            table, problems = fits.stored_summary(self.folder, self._catalog, rolls)
             tables = iter([table])
         else:
             self._summary.add_stored(PartReader(self.folder), ledger, after_each_cell)

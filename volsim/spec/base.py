@@ -31,6 +31,7 @@ class Header(Settings):
     simulate: dict[str, Any] | None = None
     data: dict[str, Any] | None = None
     calibrate: dict[str, Any] | None = None
+    rolling: dict[str, Any] | None = None
     estimators: dict[str, dict[str, Any]]
 
 

@@ -18,6 +18,7 @@ from volsim.models.mcmc import Mcmc
 from volsim.models.priors import Prior
 from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
 from volsim.models.settings import SettingError, Settings, Whole
+from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 from volsim.spec.base import Job, check_estimator
 from volsim.spec.cells import Cell, Kind, SimulatedCell
@@ -28,6 +29,7 @@ from volsim.spec.tables import dotted
 SIGNIFICANCE = 0.001  # a sound sampler should seldom fail on any of its parameters
 FEWEST_REPLICATES = 20
 
+_MOST_ATTEMPTS = 20_000
 _LEAST_MASS = 1e-3  # of a normal prior inside (−1, 1), which is drawn from by rejection
 _EXAMPLES = {"normal": "[0, 1]", "beta": "[1, 1]", "gamma": "[2, 2]", "inverse_gamma": "[3, 2]"}
 
@@ -56,6 +58,22 @@ def _priors(method: Mcmc, layout: Layout) -> dict[str, Prior | None]:
     return {name: known.get(name) for name in method.prior_families(layout)}
 
 
+def _draw_from_priors(method: Mcmc, layout: Layout, streams: Streams) -> dict[str, Floats]:
+    """A replicate draws again until it is in the region that they are truncated to."""
+    from volsim.models.prior_draws import draw
+
+    priors = {name: prior for name, prior in _priors(method, layout).items() if prior}
+    values, wanted = dict[str, Floats](), np.ones(len(streams.replicates), bool)
+    for attempt in range(_MOST_ATTEMPTS):
+        own = streams.child("again", attempt) if attempt else streams
+        for name, prior in priors.items():
+            drawn = draw(prior, method.support(name), own.child("prior", name))
+            values[name] = np.where(wanted, drawn, values.get(name, drawn))
+        if not (wanted := ~method.admits(values)).any():
+            return values
+    raise InputError(f"the priors of {method.name} have next to no mass where the model allows it")
+
+
 @dataclass(frozen=True)
 class CalibrationCell(SimulatedCell):
     kind: ClassVar[Kind] = "calibration"
@@ -80,18 +98,14 @@ class CalibrationCell(SimulatedCell):
         from volsim.models.prior_draws import draw
 
         method, layout, streams = self.estimator, self.layout, self.draws(replicates)
-        values = {
-            name: draw(prior, method.supports.get(name), streams.child("prior", name))
-            for name, prior in _priors(method, layout).items()
-            if prior
-        }
+        values = _draw_from_priors(method, layout, streams)
         key, batches = streams.child("data").key, []
         for i, replicate in enumerate(replicates):
             process = method.process_at({name: float(v[i]) for name, v in values.items()}, layout)
             batches.append(process.simulate(Streams(key, range(replicate, replicate + 1))))
         y, x = np.concatenate([b.y for b in batches]), np.concatenate([b.x for b in batches])
         ranked = {name: values[name] for name in self.parameters}
-        found = method.count_below(Batch(layout, y, x), ranked, streams)
+        found = method.count_below(Batch(layout, y, x, has_unit_scale=True), ranked, streams)
         for i, name in enumerate(ranked):
             spread = (1 + draw(Prior("beta", (1.0, 1.0)), None, streams.child("tie", name))) / 2
             found.table[:, i, 0] = (found.table[:, i, 0] + spread) / (
@@ -118,7 +132,7 @@ def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
     except SettingError as error:
         raise InputError(sentence(where, error)) from None
     for name, prior in priors.items():
-        if prior and prior.family == "normal" and method.supports.get(name) == "correlation":
+        if prior and prior.family == "normal" and method.support(name) == "correlation":
             mean, sd = prior.arguments
             low, high = (math.erf((end - mean) / sd / math.sqrt(2)) for end in (-1, 1))
             if (high - low) / 2 < _LEAST_MASS:

@@ -25,7 +25,7 @@ _SECONDS_TO_DIAGNOSE = 2.5e-6  # a draw of one parameter
 _NUMBERS_IN_A_ROW = 3  # that take as much room as a row of estimates
 
 
-def _batch(series: Series, count: int) -> Batch:
+def batch_of(series: Series, count: int) -> Batch:
     y, x = series.y, series.x
     return Batch(Layout(*x.shape), np.tile(y, (count, 1)), np.broadcast_to(x, (count, *x.shape)))
 
@@ -69,7 +69,9 @@ class FitCell(Cell):
     def fit(self, runs: range) -> Findings:
         groups = [runs[first : first + WIDTH] for first in range(0, len(runs), WIDTH)]
         with np.errstate(all="ignore"):  # an overflow is reported as a failure
-            found = [self.estimator.fit(_batch(self.series, len(g)), self.draws(g)) for g in groups]
+            found = [
+                self.estimator.fit(batch_of(self.series, len(g)), self.draws(g)) for g in groups
+            ]
         return Findings.join(found)
 
 
@@ -131,48 +133,66 @@ class Fit(Job):
 
     def __post_init__(self) -> None:
         """Refuse a job in which some estimator has nothing to fit."""
-        cells = self.series_count * sum(len(family.variants) for family in self.estimators.values())
+        cells = self.source_count * sum(len(family.variants) for family in self.estimators.values())
         if cells > MAX_CELLS:
             raise InputError(f"series × estimators is {cells:,}. The limit is {MAX_CELLS:,}")
-        sound = [each for each, _ in self.sources() if each.series]
+        sound = [each for reading in self.readings for each in reading.series if each.series]
         if not sound:
             others = f". Nor can the other {self.series_count - 1:,} series be fitted"
             raise InputError(self.readings[0].series[0].account + others * (self.series_count > 1))
         for family in self.estimators.values():
             for estimator in family.variants:
-                reasons = (self._objection(each, estimator, family.where) for each in sound)
-                if (first := next(reasons)) and all(reasons):
-                    raise InputError(first)
+                reasons = []
+                for source, _ in self.sources():
+                    if not (reason := self.objection(source, estimator, family.where)):
+                        break
+                    reasons.append(reason)
+                else:
+                    unreadable = {
+                        each.account for reading in self.readings for each in reading.series
+                    }
+                    raise InputError(min(reasons, key=unreadable.__contains__))
 
     @property
     def series_count(self) -> int:
         return sum(len(reading.series) for reading in self.readings)
 
     @property
+    def source_count(self) -> int:
+        return self.series_count
+
+    @property
     def subject(self) -> Family[Settings]:
         return self.data
 
-    def sources(self) -> Iterator[tuple[Prepared, dict[str, Any]]]:
+    def sources(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         for data, reading in zip(self.data.variants, self.readings, strict=True):
             swept = shown(data, self.data.columns)
             yield from ((each, swept | {"series": each.name}) for each in reading.series)
 
     @staticmethod
-    def _objection(prepared: Prepared, estimator: Estimator, where: str) -> str | None:
-        if prepared.series is None:
-            return prepared.account
-        (n, k), about = prepared.series.x.shape, f'for the series "{prepared.name}"'
-        if not k + 1 < n <= MAX_VALUES // k:
-            most = MAX_VALUES // k
-            return f"{about}, {k} regressors need from {k + 2} to {most:,} values, and it has {n:,}"
+    def unfit(what: str, layout: Layout, estimator: Estimator, where: str) -> str | None:
+        """Why it cannot be applied to data of that layout, if there is a reason."""
+        n, k = layout.n, layout.regressors
+        if not k + 1 < n <= (most := MAX_VALUES // k):
+            return (
+                f"for {what}, {k} regressors need from {k + 2} to {most:,} values, and it has {n:,}"
+            )
         try:
-            check_estimator(where, estimator, Layout(n, k))
+            check_estimator(where, estimator, layout)
         except InputError as error:
-            return f"{error}, {about}" if "observations" in str(error) else str(error)
+            return f"{error}, for {what}" if "observations" in str(error) else str(error)
         return None
 
-    def cell(self, source: Prepared, estimator: Estimator) -> Cell:
-        reason = self._objection(source, estimator, estimator.name)
+    def objection(self, source: Any, estimator: Estimator, where: str) -> str | None:
+        if source.series is None:
+            return str(source.account)
+        return self.unfit(
+            f'the series "{source.name}"', Layout(*source.series.x.shape), estimator, where
+        )
+
+    def cell(self, source: Any, estimator: Estimator) -> Cell:
+        reason = self.objection(source, estimator, estimator.name)
         if source.series is None or reason:
             return Refusal(self.header.seed, estimator, reason or "")
         return FitCell(self.header.seed, estimator, source.series)
@@ -196,7 +216,7 @@ class Fit(Job):
                     "fitted as tiny returns. Compare a fit without data.demean"
                 )
             yield from (
-                f"{name}: {text}" for text in cell.estimator.remarks(_batch(cell.series, 1))
+                f"{name}: {text}" for text in cell.estimator.remarks(batch_of(cell.series, 1))
             )
 
     def account(self) -> dict[str, list[str]]:

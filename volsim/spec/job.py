@@ -15,6 +15,7 @@ from volsim.spec.cells import Kind, kind_of
 from volsim.spec.checking import Locate, Reader, build, choose
 from volsim.spec.family import Family, grid_of
 from volsim.spec.fit import Fit, read_all
+from volsim.spec.rolling import Rolling, RollingFit
 from volsim.spec.source import JobLike, Source, find
 from volsim.spec.study import Study
 from volsim.spec.sweep import MAX_CELLS, Grid
@@ -51,6 +52,8 @@ def _header(document: dict[str, Any], kind: Kind) -> Header:
     for job in _CLASSES:
         for key in sorted(job.unused_keys & document.keys()) if job.kind == kind else ():
             raise InputError(f"{key} has no effect in a {kind}")
+    if header.rolling is not None and kind != "fit":
+        raise InputError(f"rolling has no effect in a {kind}. It needs [data]")
     if not header.estimators:
         raise InputError("estimators is empty. Add a table such as [estimators.mle]")
     for label in header.estimators:
@@ -61,9 +64,9 @@ def _header(document: dict[str, Any], kind: Kind) -> Header:
     return header
 
 
-def _estimators(method: Any, grid: Grid, where: str, kind: Kind) -> Family[Estimator]:
+def _estimators(method: Any, grid: Grid, where: str, kind: Kind, rolls: bool) -> Family[Estimator]:
     chosen = choose(METHODS, method, f"{where}.method".lstrip("."), "method")
-    if kind == "fit" and issubclass(chosen, Mcmc) and "chains" not in grid.fixed:
+    if kind == "fit" and not rolls and issubclass(chosen, Mcmc) and "chains" not in grid.fixed:
         everywhere = any(all(("chains",) in point for point in axis) for axis in grid.axes)
         fixed = grid.fixed | ({} if everywhere else {"chains": CHAINS_IN_A_FIT})
         grid = Grid(fixed, grid.axes, grid.sweep)
@@ -92,8 +95,9 @@ def check(
         raise InputError(f"the sweeps make {cells:,} cells. The limit is {MAX_CELLS:,}")
 
     def shared() -> tuple[str, Header, dict[str, Family[Estimator]], Any]:
+        methods, rolls = header.estimators, header.rolling is not None
         estimators = {
-            label: _estimators(header.estimators[label].get("method"), grids[label], at, kind)
+            label: _estimators(methods[label].get("method"), grids[label], at, kind, rolls)
             for label, at in places.items()
         }
         return _name(header, source), header, estimators, read.files
@@ -105,7 +109,12 @@ def check(
     if kind == "calibration":
         return calibration.Calibration(*shared(), Family.of(calibration.Calibrate, grid, where))
     data = Family.of(Data, grid, where)
-    return Fit(*shared(), data, read_all(data, table or read.table))
+    if header.rolling is None:
+        return Fit(*shared(), data, read_all(data, table or read.table))
+    if (windows := Grid.parse(header.rolling, "rolling")).size > MAX_CELLS:
+        raise InputError(f"rolling.sweep makes {windows.size:,} cells. The limit is {MAX_CELLS:,}")
+    rolling = Family.of(Rolling, windows, "rolling")
+    return RollingFit(*shared(), data, read_all(data, table or read.table), rolling)
 
 
 def load_job(job: JobLike, assignments: Sequence[str] = (), locate: Locate | None = None) -> Job:

@@ -50,12 +50,14 @@ def calibrate_command(method: str, assignments: Sequence[str]) -> Job:
     return _job(document, f"calibrate-{method}", assignments)
 
 
-def fit_call(given: Any, method: str, seed: Any, settings: Mapping[str, Any]) -> Job:
+def fit_call(given: Any, method: str, seed: Any, settings: dict[str, Any]) -> Job:
     """The keywords are those of [data] and of the method, mixed."""
     own = choose(METHODS, method, "method", "method").model_fields
     data, rest = dict[str, Any](), dict[str, Any]()
-    for name, value in plain(settings).items():
-        if name not in (known := [*own, *Data.model_fields, "sweep", "seed", "out", "overwrite"]):
+    settings, others = plain(settings), ["sweep", "rolling", "seed", "out", "overwrite"]
+    rolling = {"rolling": settings.pop("rolling")} if "rolling" in settings else {}
+    for name, value in settings.items():
+        if name not in (known := [*own, *Data.model_fields, *others]):
             raise InputError(
                 f"{name} is not a setting of {method} or of the data. {suggest(name, known)}"
             )
@@ -67,5 +69,5 @@ def fit_call(given: Any, method: str, seed: Any, settings: Mapping[str, Any]) ->
     stem = "fit"
     if isinstance(given, str | os.PathLike):
         data["path"], stem, given = os.fspath(given), Path(given).stem, None
-    document = {"seed": plain(seed), "name": folder_name(stem), "data": data}
+    document = {"seed": plain(seed), "name": folder_name(stem), "data": data, **rolling}
     return _job(document | {"estimators": _estimators(method, rest)}, stem, (), given)

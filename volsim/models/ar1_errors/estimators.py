@@ -8,7 +8,7 @@ from volsim.models.ar1_errors.process import Ar1Errors
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
 from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
 from volsim.models.priors import Prior, Support, arguments, fixed_values, normal_priors
-from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
+from volsim.models.regression.inputs import SINGULAR, augmented, fitted, split_fixed
 from volsim.models.regression.process import numbered
 from volsim.models.settings import SettingError
 from volsim.numerics import Floats
@@ -28,7 +28,17 @@ def _require_observations(layout: Layout, needed: int) -> None:
         )
 
 
-class _OverGrid(Estimator):
+class _Ar1Estimator(Estimator):
+    @property
+    def ar_order(self) -> int:
+        return 1
+
+    def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
+        u = batch.y[0] - fitted(batch.x[0], numbered("beta", batch.layout.regressors), point)
+        return (u[1:] - point["rho"] * u[:-1]) / math.sqrt(point["sigma2"])
+
+
+class _OverGrid(_Ar1Estimator):
     """A method that visits every node of the grid of ρ."""
 
     def seconds(self, layout: Layout) -> float:
@@ -84,7 +94,7 @@ class Ar1Exact(_OverGrid):
         return Estimates(table, {"singular": singular > 0})
 
 
-class Ar1Bayes(Mcmc):
+class Ar1Bayes(_Ar1Estimator, Mcmc):
     """Gibbs sampling. Priors: β flat or normal; ρ flat, normal, or beta on (ρ + 1)/2; σ² 1/σ² or
     inverse_gamma. Any of them can be fixed."""
 

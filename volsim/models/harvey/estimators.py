@@ -9,7 +9,7 @@ from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
 from volsim.models.harvey.process import Columns, Harvey, check_columns, variance_regressors
 from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
 from volsim.models.priors import fixed_values, normal_priors
-from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
+from volsim.models.regression.inputs import SINGULAR, augmented, fitted, split_fixed
 from volsim.models.regression.process import numbered
 from volsim.models.settings import Real, SettingError
 from volsim.numerics import Floats
@@ -48,6 +48,13 @@ class _HarveyEstimator(Estimator):
         layout = process.layout()
         same_z = self._columns(layout) == layout.variance_columns
         return {k: v for k, v in process.truth().items() if same_z or not k.startswith("gamma_")}
+
+    def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
+        from volsim.numerics.elementwise import exp_of
+
+        betas, gammas = self._names(batch.layout)
+        log_variance = fitted(self._z(batch)[0], gammas, point)
+        return (batch.y[0] - fitted(batch.x[0], betas, point)) * exp_of(-log_variance / 2)
 
 
 class HarveyTwoStep(_HarveyEstimator):

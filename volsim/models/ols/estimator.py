@@ -4,10 +4,11 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
-from volsim.models.regression.inputs import SINGULAR, augmented
+from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table, mean_truth
+from volsim.models.regression.inputs import SINGULAR, augmented, fitted, lags_of
 from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered
 from volsim.models.settings import SettingError, Whole
+from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
 
@@ -65,12 +66,7 @@ class Ols(Estimator):
             raise SettingError("newey_west_lags", f"must be less than the {rows} observations")
 
     def truth(self, process: Process) -> dict[str, float]:
-        """The process's coefficients are the target only if this regression contains its mean."""
-        truth = process.truth()
-        omits_regressors = not self.regressors and process.layout().regressors > 1
-        if omits_regressors or (self.ar_lags and "ar_1" not in truth):
-            return {}
-        return dict.fromkeys(numbered("ar", self.ar_lags), 0.0) | truth
+        return mean_truth(process, self.ar_lags, self.regressors)
 
     def seconds(self, layout: Layout) -> float:
         size = len(self.parameters(layout)) + 1
@@ -79,14 +75,25 @@ class Ols(Estimator):
     def footprint(self, layout: Layout) -> int:
         return layout.values + layout.n * self.ar_lags
 
+    @property
+    def ar_order(self) -> int:
+        return self.ar_lags
+
+    def _design(self, batch: Batch) -> Floats:
+        p = self.ar_lags
+        slopes = [batch.x[:, p:, 1:]] if self.regressors else []
+        return np.concatenate([batch.x[:, p:, :1], *lags_of(batch.y, p), *slopes], axis=2)
+
+    def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
+        names = self.parameters(batch.layout)
+        e = batch.y[0, self.ar_lags :] - fitted(self._design(batch)[0], names, point)
+        return e / np.sqrt((e * e).sum() / (len(e) - len(names)))
+
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         from volsim.models.ols import kernels
         from volsim.numerics.arrays import flat
 
-        n, p = batch.layout.n, self.ar_lags
-        lags = [batch.y[:, p - lag : n - lag, None] for lag in range(1, p + 1)]
-        slopes = [batch.x[:, p:, 1:]] if self.regressors else []
-        x = np.concatenate([batch.x[:, p:, :1], *lags, *slopes], axis=2)
+        n, p, x = batch.layout.n, self.ar_lags, self._design(batch)
         table, singular = blank_table(len(x), x.shape[2]), np.zeros((len(x), 1))
         robust, bartlett = self.se != "classical", self._bartlett_lags(batch.layout)
         kernels.fit(

@@ -15,6 +15,16 @@ def augmented(x: Floats, y: Floats) -> Floats:
     return np.concatenate([x, y[..., None]], axis=-1)
 
 
+def lags_of(y: Floats, count: int) -> list[Floats]:
+    """Columns for yₜ₋₁, yₜ₋₂, …, at the dates that have them all."""
+    return [y[:, count - lag : y.shape[1] - lag, None] for lag in range(1, count + 1)]
+
+
+def fitted(x: Floats, names: Sequence[str], point: Mapping[str, float]) -> Floats:
+    """xβ, for the coefficients of those names."""
+    return combine(x, [point[name] for name in names])
+
+
 def split_fixed(
     columns: Floats, names: Sequence[str], fixed: Mapping[str, float]
 ) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ from typing import ClassVar, Literal
 
 from volsim.models.base import Batch, Layout, Process
 from volsim.models.mcmc import BurnIn, Chain, Draws, Mcmc
-from volsim.models.priors import Prior, Support, fixed_values
+from volsim.models.priors import FAMILIES, Prior, Support, fixed_values
 from volsim.models.regression.process import numbered
 from volsim.models.settings import SettingError
 from volsim.models.sv import implied
@@ -14,8 +14,6 @@ from volsim.models.sv.process import Start, Sv
 MAX_LATENT = 5 * 10**7
 
 _LEAST_BESIDE_A_MEAN = -25  # of the log variance
-_BOUNDED = ("beta", "normal", "fixed")
-_POSITIVE = ("gamma", "inverse_gamma", "exponential", "fixed")
 
 
 class SvBayes(ZeroAware, Mcmc):
@@ -59,12 +57,8 @@ class SvBayes(ZeroAware, Mcmc):
         return ["mu", "phi", "sigma", *["nu"] * (self.dist == "t"), *["rho"] * self.leverage]
 
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
-        families = {"phi": _BOUNDED, "sigma2": _POSITIVE, "nu": _POSITIVE, "rho": _BOUNDED}
         names = ["sigma2" if name == "sigma" else name for name in self._volatility_parameters()]
-        return {
-            name: families.get(name, ("normal", "fixed"))
-            for name in names + self.coefficients(layout)
-        }
+        return {name: FAMILIES[self.support(name)] for name in names + self.coefficients(layout)}
 
     def default_priors(self, layout: Layout) -> dict[str, Prior]:
         return {

@@ -6,10 +6,12 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
+from volsim.inference.forecasts import future_moments
 from volsim.models.base import Batch, Estimates, Findings, Layout, Paths, blank_table
+from volsim.models.forecasting import future_streams
 from volsim.models.regression.inputs import augmented
 from volsim.models.settings import SettingError, Whole
-from volsim.models.sv.common import FORECAST_PATHS, SvEstimator, ZeroAware
+from volsim.models.sv.common import SvEstimator, ZeroAware
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
@@ -52,17 +54,21 @@ class _Classical(SvEstimator):
         from volsim.models.sv.smoother import noisy_path, smooth
 
         estimates, (u, const, _) = self.estimate(batch, streams), self._residuals(batch)
-        point = estimates.table[:, :3, 0]
-        (mean,), (variance,) = smooth(noisy_path(u), point)
-        paths = Paths(normal_moments(mean[:-1], variance[:-1])[None])
-        if self.horizon:
-            mu, phi, sigma = point[0]
+
+        def paths(row: int) -> Paths:
+            point = estimates.table[row, :3, 0]
+            (mean,), (variance,) = smooth(noisy_path(u[row : row + 1]), point[None])
+            moments = normal_moments(mean[:-1], variance[:-1])[None]
+            if not self.horizon:
+                return Paths(moments)
+            mu, phi, sigma = point
             course = Course(mu, phi, sigma, 0.0, math.inf, mean[-1], np.sqrt(variance[-1]))
-            future = Streams(streams.child("forecast").key, range(FORECAST_PATHS))
-            volatility, errors = simulate(course, self.horizon, future)
-            returns = errors[None] + const if self.knows_future_mean(batch.layout) else None
-            paths = Paths(paths.moments, None, volatility[None], returns)
-        return Findings(estimates, None, paths)
+            future = future_streams(streams.states()[row], self.futures_in_a_run)
+            sd, errors = simulate(course, self.horizon, future)
+            values = errors[None] + const[row] if self.knows_future_mean(batch.layout) else None
+            return Paths(moments, None, sd[None], values, future_moments(sd * sd, const[row])[None])
+
+        return Findings(estimates, later=paths)
 
 
 class SvQml(ZeroAware, _Classical):

@@ -6,15 +6,13 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.models.base import Batch, Estimator, Layout, Process
-from volsim.models.regression.inputs import SINGULAR
+from volsim.models.base import Batch, Layout, Process, mean_truth
+from volsim.models.forecasting import Forecaster
+from volsim.models.regression.inputs import SINGULAR, fitted
 from volsim.models.regression.process import numbered
-from volsim.models.settings import Real, SettingError, Whole
+from volsim.models.settings import Real, SettingError
 from volsim.models.sv.process import OWN
 from volsim.numerics import Floats
-
-MAX_HORIZON = 1000
-FORECAST_PATHS = 20_000
 
 _TREATMENTS = {
     "missing": "zeros were treated as missing",
@@ -23,18 +21,9 @@ _TREATMENTS = {
 }
 
 
-class SvEstimator(Estimator):
+class SvEstimator(Forecaster):
     advice: ClassVar[Mapping[str, str]] = SINGULAR
-    fit_only: ClassVar[frozenset[str]] = frozenset({"horizon"})
-    expects_returns: ClassVar[bool] = True
     fewest: ClassVar[int]
-
-    mean: bool = False
-    """Whether the returns have a constant mean to estimate. Otherwise it is zero."""
-    regressors: bool = True
-    """Whether the mean includes the data's regressors, if there are any."""
-    horizon: Annotated[Whole, Field(ge=0, le=MAX_HORIZON)] = 10
-    """In a fit, the number of steps to forecast."""
 
     def coefficients(self, layout: Layout) -> list[str]:
         slopes = numbered("beta", layout.regressors)[1:] if self.regressors else []
@@ -47,9 +36,6 @@ class SvEstimator(Estimator):
         """y with any zeros treated, and what that subtracted from each dataset."""
         return batch.y, np.zeros(len(batch.y))
 
-    def knows_future_mean(self, layout: Layout) -> bool:
-        return not self.regressors or layout.regressors == 1
-
     def check(self, layout: Layout) -> None:
         if layout.n < (needed := self.fewest + len(self.coefficients(layout))):
             raise SettingError("", f"needs at least {needed} observations, and has {layout.n}")
@@ -58,15 +44,16 @@ class SvEstimator(Estimator):
     def truth(self, process: Process) -> dict[str, float]:
         truth, names = process.truth(), self.coefficients(process.layout())
         own = {name.removeprefix(OWN): truth[name] for name in truth if name.startswith(OWN)}
-        return own | {name: truth[name] for name in names if name in truth}
+        mean = mean_truth(process, 0, True)
+        return own | {name: mean[name] for name in names if name in mean}
 
-    def numbers_in_a_fit(self, layout: Layout) -> int:
-        return super().numbers_in_a_fit(layout) + 6 * layout.n // self.runs_in_a_fit
+    def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
+        """Over the sd that the past predicts. The smoothed one would absorb what is tested."""
+        from volsim.models.sv.smoother import predicted_sd
 
-    def remarks(self, batch: Batch) -> list[str]:
-        if not self.horizon or self.knows_future_mean(batch.layout):
-            return []
-        return ["only volatility is forecast, since future values of the regressors are unknown"]
+        mean = fitted(self.design(batch)[0], self.coefficients(batch.layout), point)
+        u = self.returns(batch)[0][0] - mean
+        return np.nan_to_num(u) / predicted_sd(u, point["mu"], point["phi"], point["sigma"])
 
 
 class ZeroAware(SvEstimator):

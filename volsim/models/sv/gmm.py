@@ -132,9 +132,9 @@ def fit(
             while any_lane(search.active):
                 value = _evaluate(sample, wanted, search.trial, gradient, information)
                 search = advance(search, value, gradient, information)
-            better = search.converged & (search.value > highest + 1e-9)
+            better = search.converged & (search.progress.value > highest + 1e-9)
             copy_where(better, search.point, best)
-            highest, found = where(better, search.value, highest), found | better
+            highest, found = where(better, search.progress.value, highest), found | better
         _evaluate(sample, wanted, best, gradient, information)
         covariance, identified = invert(information)
 

@@ -1,24 +1,25 @@
 """From the settings of sv.bayes and a batch to the sampler's inputs, and from its draws onwards."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from volsim.inference.forecasts import future_moments
 from volsim.inference.tracing import moments_of, new_trace
 from volsim.models.base import Batch, Paths
+from volsim.models.forecasting import future_streams
 from volsim.models.mcmc import Outcome, Schedule
 from volsim.models.priors import Bounded, Positive, normal_priors
 from volsim.models.regression.inputs import augmented, split_fixed
 from volsim.models.sv import chain
-from volsim.models.sv.common import FORECAST_PATHS
 from volsim.models.sv.implied import implied
 from volsim.models.sv.model import Free, Model
 from volsim.models.sv.simulation import Course, simulate
 from volsim.numerics import WIDTH, Floats
 from volsim.numerics.arrays import flat
 from volsim.numerics.elementwise import exp_of
-from volsim.numerics.streams import States, Streams, digest
+from volsim.numerics.streams import States
 
 if TYPE_CHECKING:
     from volsim.models.sv.bayes import SvBayes
@@ -78,21 +79,26 @@ class Posterior:
         if not schedule.in_a_fit:
             return Outcome(out.acceptance[0], failures)
         latent = out.trace.draws.transpose(1, 0, 2) if kept_paths else None
-        ahead = self._forecasts(found, states) if method.horizon else (None, None)
+        ahead = self._forecasts(found, states, self._subtracted[rows]) if method.horizon else ()
         paths = Paths(moments_of(out.trace, schedule.draws), latent, *ahead)
         return Outcome(out.acceptance[0], failures, paths)
 
-    def _forecasts(self, found: dict[str, Floats], states: States) -> tuple[Floats, Floats | None]:
+    def _forecasts(self, found: dict[str, Floats], states: States, centres: Floats) -> Any:
         """Each chain's share of the future paths, which start from evenly spaced draws."""
-        method = self._method
-        count = -(-FORECAST_PATHS // method.chains)
-        chosen = np.arange(count) * method.draws // count
+        method, count = self._method, self._method.futures_in_a_run
+        chosen, moments = np.arange(count) * method.draws // count, []
         volatility, returns = np.empty((2, len(states), count, method.horizon))
         for lane, state in enumerate(states):
             mu, phi, sigma, rho, nu, next_h = (found[name][chosen, lane] for name in _KEPT)
-            course = Course(mu, phi, sigma, rho, nu if self._model.heavy else math.inf, next_h, 0.0)
-            streams = Streams(digest("forecast", state.view(np.uint64).tolist()), range(count))
-            volatility[lane], returns[lane] = simulate(course, method.horizon, streams)
+            nu = np.nan_to_num(nu, nan=3.0) if self._model.heavy else math.inf
+            course, streams = (
+                Course(mu, phi, sigma, rho, nu, next_h, 0.0),
+                future_streams(state, count),
+            )
+            volatility[lane], errors = simulate(course, method.horizon, streams)
             const = found["const"][chosen, lane, None] if "const" in found else 0.0
-            returns[lane] += const + self._fixed.get("const", 0.0) + self._subtracted[0]
-        return volatility, returns if method.knows_future_mean(self._layout) else None
+            mean = const + self._fixed.get("const", 0.0) + centres[lane]
+            returns[lane] = mean + errors
+            moments.append(future_moments(np.square(volatility[lane]), mean))
+        known = method.knows_future_mean(self._layout)
+        return volatility, returns if known else None, np.array(moments)

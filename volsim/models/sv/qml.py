@@ -111,9 +111,9 @@ def fit(observed: Floats, tables: Floats, flags: tuple[Floats, Floats]) -> None:
             while any_lane(search.active):
                 value = _evaluate(x, search.trial, gradient, information)
                 search = advance(search, value, gradient, information)
-            better = search.converged & (search.value > highest + 1e-9)
+            better = search.converged & (search.progress.value > highest + 1e-9)
             copy_where(better, search.point, best)
-            highest, found = where(better, search.value, highest), found | better
+            highest, found = where(better, search.progress.value, highest), found | better
         _evaluate(x, best, gradient, information)
         table = blank_table(tables.shape[1] // 5)
         bound = (abs(best[_PHI]) >= LARGEST_PHI) | (best[_SIGMA2] <= SMALLEST_VARIANCE)

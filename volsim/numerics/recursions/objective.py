@@ -8,10 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.numerics import WIDTH, Floats
-from volsim.numerics.arrays import empty, flat, gather, scatter
+from volsim.numerics.arrays import (
+    any_length,
+    cells,
+    copy_where,
+    empty,
+    flat,
+    gather,
+    read_lane,
+    write_lane,
+)
 from volsim.numerics.jit import compiling, entry
-from volsim.numerics.lanes import any_lane, where
-from volsim.numerics.optimise import advance, begin
+from volsim.numerics.lanes import any_lane, mask, packed, where
+from volsim.numerics.optimise import advance, begin, restart
 from volsim.numerics.recursions.derivatives import differentiate
 from volsim.numerics.recursions.machine import Code
 from volsim.numerics.recursions.program import Machine, Program, evaluate, result
@@ -63,30 +72,50 @@ def quick_total(x: Number) -> Number:
 
 @entry
 def _maximise(code: Code, inputs: Floats, data: Floats, box: Floats, out: Floats) -> None:
-    """A row of `out` is the point, its value and whether the search converged."""
-    k = box.shape[2]
+    """A row of `out` is the point, its value and whether the search converged.
+
+    Some searches take twenty times as long as others, so a lane that is done takes the next one.
+    """
+    k, starts = box.shape[2], len(inputs) // len(data)
     machine = Machine(code, empty(code.work), empty(data.shape[1]))
     start, lower, upper, gradient = empty(k), empty(k), empty(k), empty(k)
-    information, found = empty(k, k), empty(k + 2)
-    for first in range(0, len(out), WIDTH):
-        gather(data, first, machine.data)
-        gather(inputs, first, machine.work)
-        gather(box[0], first, lower)
-        gather(box[1], first, upper)
-        for i in range(k):
-            start[i] = machine.work[i]
-        search = begin(start, lower, upper)
-        while any_lane(search.active):
-            evaluate(machine, search.trial, found)
+    information, found, fresh = empty(k, k), empty(k + 2), any_length(1)
+    gather(data[:1], 0, machine.data)
+    gather(inputs[:1], 0, machine.work)
+    gather(box[0], 0, lower)
+    gather(box[1], 0, upper)
+    copy_where(True, machine.work, start)
+    search, idle = begin(start, lower, upper), mask(True)
+    jobs, held, following = np.full(WIDTH, -1), np.zeros(WIDTH, np.int64), 0
+    while True:
+        if any_lane(idle):
             for i in range(k):
-                gradient[i] = result(machine, 1 + i)
-                for j in range(i + 1):
-                    information[i, j] = result(machine, 1 + k + i * (i + 1) // 2 + j)
-            search = advance(search, result(machine, 0), gradient, information)
+                found[i] = search.point[i]
+            found[k], found[k + 1] = search.progress.value, where(search.converged, 1.0, 0.0)
+            fresh[0] = 0.0
+            for lane in range(WIDTH):
+                if np.int64(packed(idle)) >> lane & 1:
+                    if jobs[lane] >= 0:
+                        read_lane(found, lane, out[jobs[lane]])
+                    jobs[lane] = following if following < len(inputs) else -1
+                    if jobs[lane] >= 0:
+                        if held[lane] != following // starts:
+                            held[lane] = following // starts
+                            write_lane(data[held[lane]], lane, machine.data)
+                        write_lane(inputs[following], lane, machine.work)
+                        cells(fresh)[lane], following = 1.0, following + 1
+            copy_where(True, machine.work, start)
+            search = restart(search, fresh[0] > 0, start)
+        if jobs.max() < 0:
+            return
+        evaluate(machine, search.trial, found)
         for i in range(k):
-            found[i] = search.point[i]
-        found[k], found[k + 1] = search.value, where(search.converged, 1.0, 0.0)
-        scatter(found, first, out)
+            gradient[i] = result(machine, 1 + i)
+            for j in range(i + 1):
+                information[i, j] = result(machine, 1 + k + i * (i + 1) // 2 + j)
+        idle = search.active
+        search = advance(search, result(machine, 0), gradient, information)
+        idle &= ~search.active
 
 
 class Maximum(NamedTuple):
@@ -141,7 +170,7 @@ class Objective:
         return np.where(np.isfinite(found), found, -np.inf)
 
     def maximise(self, inputs: Floats, data: Floats, box: Floats) -> Maximum:
-        """Climb from each point. `box` is (2, 1 or searches, k): the lower and upper bounds."""
+        """Climb from each point: as many for each dataset. `box` is (2, 1, k), the bounds."""
         out = np.empty((len(inputs), len(self._point) + 2))
         _maximise(self._first_order.code, flat(inputs), flat(data), np.ascontiguousarray(box), out)
         return Maximum(out[:, :-2], out[:, -2], out[:, -1] > 0)

@@ -40,6 +40,15 @@ class Machine(NamedTuple):
 
 
 @routine
+def beside(machine: Machine, code: Code) -> Machine:
+    """For another program, with the same inputs and the very same data."""
+    work = empty(code.work)
+    for i in range(code.inputs):
+        work[i] = machine.work[i]
+    return Machine(code, work, machine.data)
+
+
+@routine
 def evaluate(machine: Machine, point: Vector, outputs: Vector) -> None:
     """Run through all the data, with `point` in place of the first inputs."""
     code, work, data = machine

@@ -1,0 +1,73 @@
+"""Standard errors for functions of a maximum-likelihood estimate, by the delta method."""
+
+from math import nan
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.inference import COLUMNS
+from volsim.inference.wald import blank_table, put_normal
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import empty, flat, gather, scatter
+from volsim.numerics.jit import entry
+from volsim.numerics.lanes import lanes, where
+from volsim.numerics.linalg import invert, symmetric_times
+
+Covariance = Literal["robust", "hessian", "opg"]
+
+
+@entry
+def _fill(given: tuple[Floats, Floats, Floats, Floats], k: int, out: tuple[Floats, Floats]) -> None:
+    """The variance of g'θ is g'B⁻¹MB⁻¹g, for the bread B and the meat M."""
+    count = given[0].shape[1]
+    values, slopes, bread, meat = empty(count), empty(count, k), empty(k, k), empty(k, k)
+    g, w, flag = empty(k), empty(k), empty(out[1].shape[1])
+    for first in range(0, len(given[0]), WIDTH):
+        gather(given[0], first, values)
+        gather(given[1], first, slopes)
+        gather(given[2], first, bread)
+        gather(given[3], first, meat)
+        (inverse, definite), table = invert(bread), blank_table(count)
+        for row in range(count):
+            size = lanes(1e-300)  # keeps the square of a tiny or huge parameter in range
+            for i in range(k):
+                size += abs(slopes[row, i])
+            for i in range(k):
+                g[i] = slopes[row, i] / size
+            symmetric_times(inverse, g, w)
+            symmetric_times(meat, w, g)
+            variance = lanes(0.0)
+            for i in range(k):
+                variance += g[i] * w[i]
+            put_normal(
+                table, row, values[row] / size, where(definite & (variance > 0), variance, nan)
+            )
+            for column in range(1, len(COLUMNS) - 1):
+                table[row, column] *= size
+            table[row, 0] = values[row]
+        flag[0] = where(definite, 0.0, 1.0)
+        scatter(table, first, out[0])
+        scatter(flag, first, out[1])
+
+
+def wald_table(
+    values: Floats,
+    slopes: Floats,
+    hessian: Floats,
+    outer: Floats,
+    held: NDArray[np.bool_],
+    kind: Covariance,
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """(datasets, values, COLUMNS), and where the matrix to invert is not definite.
+
+    The coordinates `held` count as known, so a value that depends on no others gets no error.
+    """
+    count, k = held.shape
+    crossed = held[:, :, None] | held[:, None]
+    bread = np.where(crossed, np.eye(k), outer if kind == "opg" else -hessian)
+    meat = np.where(crossed, 0, outer) if kind == "robust" else bread
+    slopes = np.where(held[:, None], 0, slopes.reshape(count, -1, k))
+    table, singular = np.empty((*values.shape, len(COLUMNS))), np.empty((count, 1))
+    _fill((flat(values), flat(slopes), flat(bread), flat(meat)), k, (flat(table), singular))
+    return table, singular[:, 0] > 0

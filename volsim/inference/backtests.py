@@ -1,0 +1,85 @@
+"""How good forecasts were out of sample. Each function takes those for one step ahead, in order."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.numerics import Floats, portable
+
+
+class Measure(NamedTuple):
+    name: str
+    estimate: float
+    se: float = math.nan
+    p_value: float = math.nan
+
+
+def _chi2_tail(statistic: float, df: int) -> float:
+    from volsim.numerics.elementwise import chi2_tail_of
+
+    return float(chi2_tail_of(np.array([statistic]), df)[0])
+
+
+def _error_of_mean(x: Floats, overlap: int) -> float:
+    """Newey and West's, with lags for the overlap of the forecasts and ∛n more."""
+    n, d = len(x), x - x.mean()
+    lags = min(overlap + round(n ** (1 / 3)), n - 1)
+    products = [(d[lag:] * d[: n - lag]).sum() * (1 - lag / (lags + 1)) for lag in range(lags + 1)]
+    return math.sqrt(max(2 * math.fsum(products) - products[0], 0)) / n or math.nan
+
+
+def _losses(squares: Floats, variances: Floats, unit: float) -> dict[str, Floats]:
+    gaps = (squares - variances) / unit
+    return {
+        "mse": gaps * gaps,
+        "mae": abs(gaps),
+        "qlike": portable.log(variances) + squares / variances,
+    }
+
+
+def of_variance(
+    model: tuple[Floats, Floats], constant: tuple[Floats, Floats], overlap: int
+) -> Iterator[Measure]:
+    """From the squared errors and the forecast variances, of the model and of constant variance.
+
+    An improvement's p-value is Diebold and Mariano's, for equal losses.
+    """
+    unit = float(constant[1].mean())
+    own, plain = _losses(*model, unit), _losses(*constant, unit)
+    for name, size in (("mse", unit * unit), ("mae", unit), ("qlike", 1.0)):
+        yield Measure(name, size * own[name].mean(), size * _error_of_mean(own[name], overlap))
+        gains = plain[name] - own[name]
+        z = gains.mean() / _error_of_mean(gains, overlap)
+        base = 1.0 if name == "qlike" else plain[name].mean()  # QLIKE has no natural zero
+        gain = gains.mean() / base
+        noise = gains if name == "qlike" else (gains - gain * plain[name]) / base
+        yield Measure(
+            f"{name}_improvement", gain, _error_of_mean(noise, overlap), _chi2_tail(z * z, 1)
+        )
+
+
+def _likelihood_ratio(seen: NDArray[np.int64], expected: Floats) -> float:
+    used = seen > 0
+    return max(2 * float((seen[used] * portable.log(seen[used] / expected[used])).sum()), 0.0)
+
+
+def of_value_at_risk(
+    hits: NDArray[np.bool_], probability: float, overlap: int
+) -> Iterator[Measure]:
+    """Kupiec's (1995) test of the rate, and Christoffersen's (1998) of independence and of both.
+
+    They assume forecasts that do not overlap, so those that do get no test of independence.
+    """
+    n, rate = len(hits), float(hits.mean())
+    counts = np.bincount(hits, minlength=2)
+    kupiec = _likelihood_ratio(counts, n * np.array([1 - probability, probability]))
+    yield Measure("hit_rate", rate, math.sqrt(rate * (1 - rate) / n))
+    yield Measure("kupiec", kupiec, p_value=_chi2_tail(kupiec, 1))
+    if not overlap and n > 1:
+        pairs = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
+        runs = _likelihood_ratio(pairs, pairs.sum(axis=1)[:, None] * pairs.sum(axis=0) / (n - 1))
+        yield Measure("independence", runs, p_value=_chi2_tail(runs, 1))
+        yield Measure("conditional_coverage", kupiec + runs, p_value=_chi2_tail(kupiec + runs, 2))

@@ -1,0 +1,112 @@
+"""Forecasts and measures of risk, from simulated futures."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.numerics import Floats
+
+BANDS = ("estimate", "se", "median", "lower", "upper")
+RISKS = ("value_at_risk", "expected_shortfall")
+
+Tail = Callable[[Floats], tuple[Floats, Floats]]
+"""Of a symmetric error of unit variance: its lower quantiles, and its means below them."""
+
+
+class Quantity(NamedTuple):
+    name: str
+    probability: float | None = None
+
+
+Forecasts = dict[Quantity, Floats]  # each (BANDS, steps)
+
+
+def _by_step(simulated: Floats) -> Floats:
+    return np.ascontiguousarray(simulated.reshape(-1, simulated.shape[-1]).T)
+
+
+def _mean_and_variance(rows: Floats) -> tuple[Floats, Floats]:
+    """Exact for a row that is constant."""
+    gaps = rows - rows[:, :1]
+    return rows[:, 0] + gaps.mean(axis=1), gaps.var(axis=1)
+
+
+def future_moments(variances: Floats, means: Floats) -> Floats:
+    """(3, steps): the mean of the one-step variances, and the mean and variance of the means.
+
+    These give the moments of a value with far less noise than the simulated values would.
+    """
+    means = np.broadcast_to(means, variances.shape)
+    level = _by_step(variances)
+    level = level[:, 0] + (level - level[:, :1]).mean(axis=1)
+    return np.stack([level, *_mean_and_variance(_by_step(means))])
+
+
+def _quantiles(ordered: Floats, probabilities: Sequence[float]) -> Floats:
+    """(probabilities, steps), interpolated as NumPy does."""
+    share, whole = np.modf(np.multiply(probabilities, ordered.shape[1] - 1))
+    below, above = (ordered[:, whole.astype(int) + i] for i in (0, 1))
+    return (below + share * (above - below)).T
+
+
+def _bands(ordered: Floats, mean: Floats, sd: Floats) -> Floats:
+    return np.vstack([mean, sd, _quantiles(ordered, (0.5, 0.025, 0.975))])
+
+
+def _alone(estimate: Floats) -> Floats:
+    return np.vstack([estimate, np.full((len(BANDS) - 1, len(estimate)), np.nan)])
+
+
+def without_mean(simulated: Floats) -> Floats:
+    """The median is the estimate."""
+    ordered = np.sort(_by_step(simulated))
+    return _bands(ordered, _quantiles(ordered, [0.5])[0], np.full(len(ordered), np.nan))
+
+
+def of_volatility(simulated: Floats, variance: Floats) -> Forecasts:
+    ordered = np.sort(_by_step(simulated))
+    mean, spread = _mean_and_variance(ordered)
+    relative = np.square(ordered / mean[:, None])
+    sd = mean * mean * np.sqrt(_mean_and_variance(relative)[1])
+    return {
+        Quantity("volatility"): _bands(ordered, mean, np.sqrt(spread)),
+        Quantity("variance"): _bands(ordered * ordered, variance, sd),
+    }
+
+
+def _of_values(
+    prefix: str, rows: Floats, moments: Floats, probabilities: Sequence[float], tail: Tail | None
+) -> Forecasts:
+    ordered, (mean, sd) = np.sort(rows), moments
+    bands, points = _bands(ordered, mean, sd), _quantiles(ordered, probabilities)
+    counts = [max(round(p * ordered.shape[1]), 1) for p in probabilities]
+    below = np.array([ordered[:, :count].mean(axis=1) for count in counts]).reshape(points.shape)
+    if tail:
+        exact, exact_below = tail(np.array([*probabilities, 0.025]))
+        bands[2:, 0] = mean[0] + sd[0] * exact[-1] * np.array([0, 1, -1])
+        points[:, 0], below[:, 0] = (mean[0] + sd[0] * each[:-1] for each in (exact, exact_below))
+    return {Quantity(f"{prefix}return"): bands} | {
+        Quantity(prefix + name, p): _alone(-row)
+        for name, losses in zip(RISKS, (points, below), strict=True)
+        for p, row in zip(probabilities, losses, strict=True)
+    }
+
+
+def summarise(
+    volatility: Floats,
+    values: Floats | None,
+    moments: Floats,
+    probabilities: Sequence[float],
+    next_tail: Tail | None,
+) -> Forecasts:
+    """From (chains, simulations, steps), and each chain's `future_moments`."""
+    variance, mean, spread = moments.mean(axis=0)
+    found = of_volatility(volatility, variance)
+    if values is None:
+        return found
+    rows, sd = _by_step(values), np.sqrt(variance + spread + moments[:, 1].var(axis=0))
+    sums = np.cumsum(rows, axis=0)
+    total = np.stack([np.cumsum(mean), np.concatenate([sd[:1], sums[1:].std(axis=1)])])
+    found |= _of_values("", rows, np.stack([mean, sd]), probabilities, next_tail)
+    return found | _of_values("cumulative_", sums, total, probabilities, next_tail)

@@ -1,0 +1,84 @@
+"""From a Bayesian method and a batch to a sampler's inputs, and from its draws onwards."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from volsim.inference import metropolis
+from volsim.inference.tracing import moments_of, new_trace
+from volsim.models.base import Batch, Paths
+from volsim.models.conditional.dynamics import FEWEST_VISITS
+from volsim.models.conditional.sample import SCALE
+from volsim.models.conditional.simulation import Start
+from volsim.models.conditional.target import Target, target_of
+from volsim.models.mcmc import Outcome, Schedule
+from volsim.models.priors import fixed_values
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import flat
+from volsim.numerics.streams import States
+
+if TYPE_CHECKING:
+    from volsim.models.conditional.bayes import Bayes
+
+Sampler = Callable[[Target, metropolis.Task, metropolis.Records], Floats | None]
+"""Runs the chains and fills in the records. It may return `Paths.regimes`."""
+
+_MOST_FOLLOWED = 1000  # draws of a chain whose path is traced
+
+
+def plain_sampler(_: Target, task: metropolis.Task, records: metropolis.Records) -> None:
+    metropolis.sample(task, records)
+
+
+class Posterior:
+    def __init__(self, method: "Bayes", batch: Batch) -> None:
+        self._method, self._batch = method, batch
+        spec, self._sample = method.standardised(batch, fixed_values(method.priors))
+        self._target = target = target_of(method, spec, batch.layout)
+        cases = self._sample.inputs(np.repeat(target.starts[:, None], len(batch.y), axis=1))
+        values = target.density(cases, self._sample.data)[0][..., 0]
+        self._lost = np.isfinite(values).sum(axis=0) == 0
+        self._starts = target.starts[np.where(np.isfinite(values), values, -np.inf).argmax(axis=0)]
+
+    def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+        target, sample, count = self._target, self._sample.take(rows), len(states)
+        every = -(-schedule.draws // _MOST_FOLLOWED)
+        followed = -(-schedule.draws // every) * schedule.in_a_fit
+        records = metropolis.Records(
+            np.empty((self._starts.shape[1], schedule.draws, WIDTH)),
+            np.empty((1, WIDTH)),
+            new_trace(sample.data.shape[1] * schedule.in_a_fit, count, 0),
+            np.empty((followed, count, target.follower.code.results)),
+            every,
+        )
+        given = (flat(sample.inputs(self._starts[rows])), flat(sample.data), states)
+        task = metropolis.Task(target.density.code, target.follower.code, *given, *schedule[:3])
+        regimes = self._method.sampler()(target, task, records)
+
+        kept = draws[:, schedule.offset : schedule.offset + schedule.draws]
+        for first in range(0, schedule.draws, _MOST_FOLLOWED):
+            some = slice(first, first + _MOST_FOLLOWED)
+            points = records.points[:, some, :count].transpose(1, 2, 0)
+            found = np.moveaxis(target.report(sample.inputs(points))[0], 2, 0)
+            kept[:, some] = found[..., np.minimum(np.arange(WIDTH), count - 1)]
+        failures = {"singular": sample.singular, "no_start": self._lost[rows]}
+        visits = None if regimes is None else regimes[:, 1].sum(axis=2).min(axis=1)
+        warnings = {} if visits is None else {"empty_regime": visits < FEWEST_VISITS}
+        if not schedule.in_a_fit:
+            return Outcome(records.acceptance[0], failures, warnings=warnings)
+        futures = [
+            self._futures(rows.start + i, records.ends[:, i], states[i]) for i in range(count)
+        ]
+        ahead = {
+            name: None if value is None else np.concatenate([each[name] for each in futures])
+            for name, value in futures[0].items()
+        }
+        paths = Paths(moments=moments_of(records.trace, followed), regimes=regimes, **ahead)
+        return Outcome(records.acceptance[0], failures, paths, warnings)
+
+    def _futures(self, row: int, ends: Floats, state: Floats) -> dict[str, Any]:
+        names, count = tuple(self._target.values), self._method.futures_in_a_run
+        values, last = np.split(ends[np.arange(count) * len(ends) // count], [len(names)], axis=1)
+        start = Start(names, values, self._sample.constants[row, SCALE], last)
+        return self._method.futures(self._batch, row, start, state)

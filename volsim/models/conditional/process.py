@@ -1,0 +1,120 @@
+"""What the processes share: the mean, the errors and the burn-in."""
+
+import math
+from abc import abstractmethod
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from volsim.errors import brief
+from volsim.models.base import Batch, Layout, Process
+from volsim.models.conditional.dynamics import Dynamics
+from volsim.models.conditional.errors import Dist
+from volsim.models.regression.process import MAX_N, MAX_VALUES, Observations, numbered
+from volsim.models.settings import Real, SettingError, Whole, listed
+from volsim.numerics.streams import Streams
+
+MAX_LAGS = 30
+
+Order = Annotated[Whole, Field(ge=0, le=MAX_LAGS)]
+
+
+def _one_or_more(written: Any) -> float | list[float]:
+    values = listed(written)
+    if len(values) > MAX_LAGS:
+        raise ValueError(f"has {len(values)} values. The limit is {MAX_LAGS}")
+    if not all(type(value) in (int, float) and abs(value) < 1e200 for value in values):
+        raise ValueError(f"must be a finite number or a list of them, not {brief(written)}")
+    numbers = [value + 0.0 for value in values]
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+OneOrMore = Annotated[float | list[float], PlainValidator(_one_or_more)]
+
+
+def named(name: str, given: float | list[float], first: int = 1) -> dict[str, float]:
+    return {f"{name}_{i}": value for i, value in enumerate(listed(given), first)}
+
+
+def padded(key: str, given: float | list[float], lags: int | None, order: str) -> list[float]:
+    """The coefficients, with zeros up to the number of lags if that is given."""
+    values = listed(given)
+    if lags is not None and len(values) > lags:
+        raise SettingError(key, f"has {len(values)} values, but {order} is {lags}")
+    return values + [0.0] * ((lags or 0) - len(values))
+
+
+class ConditionalProcess(Process):
+    n: Observations = 1000
+    """Observations in a dataset."""
+    burn_in: Annotated[Whole, Field(ge=0, le=MAX_N)] = 500
+    """Observations discarded at the start. The first has the unconditional variance, if any."""
+    const: Real = 0.0
+    """The constant in the mean."""
+    ar: OneOrMore = Field(default=[])
+    """The coefficients of lags of y."""
+    ar_lags: Order | None = None
+    """By default, as many as `ar` has values. Likewise for other lags."""
+    x: OneOrMore = Field(default=[])
+    """The coefficients of standard normal regressors in the mean, drawn anew for each replicate."""
+    dist: Dist | None = None
+    """The distribution of the errors: "normal", "t" or "ged". By default t if `nu` is given."""
+    nu: Annotated[Real, Field(ge=0.1, le=1e6)] | None = None
+    """Its degrees of freedom, or its shape."""
+
+    @property
+    def distribution(self) -> Dist:
+        return self.dist or ("normal" if self.nu is None else "t")
+
+    @abstractmethod
+    def dynamics(self) -> Dynamics: ...
+
+    @abstractmethod
+    def variance_values(self) -> dict[str, float]:
+        """Raise `SettingError` if they make no model."""
+
+    def values(self) -> dict[str, float]:
+        """By the names that its own estimators use."""
+        ar = named("ar", padded("ar", self.ar, self.ar_lags, "ar_lags"))
+        shape = {} if self.nu is None else {"nu": self.nu}
+        return {
+            "const": self.const,
+            **ar,
+            **named("x", self.x, 2),
+            **self.variance_values(),
+            **shape,
+        }
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.distribution == "normal" and self.nu is not None:
+            raise SettingError("nu", 'has no effect with dist = "normal"')
+        if self.distribution != "normal" and self.nu is None:
+            raise SettingError("nu", f'is needed with dist = "{self.dist}"')
+        if self.distribution == "t" and (self.nu or math.inf) <= 2:
+            raise SettingError("nu", f"must be greater than 2 for t errors, not {self.nu:g}")
+        self.values()
+        if (size := (self.n + self.burn_in) * self.layout().regressors) > MAX_VALUES:
+            raise SettingError("n", f"× regressors is {size:,}. The limit is {MAX_VALUES:,}")
+        return self
+
+    def layout(self) -> Layout:
+        return Layout(self.n, 1 + len(listed(self.x)))
+
+    def seconds(self, layout: Layout) -> float:
+        each = {"normal": 4e-9, "t": 9e-9, "ged": 1.2e-8}[self.distribution]
+        return (self.n + self.burn_in) * (each + 5e-9 * (layout.regressors - 1))
+
+    def truth(self) -> dict[str, float]:
+        """Of the mean, as a regression names it."""
+        values, slopes = self.values(), numbered("beta", self.layout().regressors)[1:]
+        if values.get("in_mean"):
+            return {}
+        mean = {"const": self.const, "ar_1": 0.0, **named("ar", self.ar)}
+        mean |= {name: values.get(name.replace("beta", "x"), 0.0) for name in slopes}
+        return mean if any(listed(self.ar)) else mean | {"beta_1": self.const, "rho": 0.0}
+
+    def simulate(self, streams: Streams) -> Batch:
+        from volsim.models.conditional.simulation import datasets
+
+        return datasets(self.dynamics(), self.values(), self.layout(), self.burn_in, streams)

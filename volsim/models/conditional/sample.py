@@ -1,0 +1,121 @@
+"""Datasets as the equations see them, in NumPy and as terms.
+
+The mean's free regressors are made orthonormal, and y is replaced by its residual on them, of unit
+mean square. Moving δ away from least squares then raises that mean square by just Σδ².
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.models.conditional.dynamics import Dynamics, Observed, Row
+from volsim.models.conditional.errors import Values
+from volsim.numerics import Floats
+from volsim.numerics.recursions.terms import Number, Term, columns, dot, inputs
+
+Presample = Literal["sample", "backcast", "unconditional"]
+
+_BACKCAST = np.cumprod([1.0] + [0.94] * 74)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A whole model, as far as its programs depend on it."""
+
+    dynamics: Dynamics
+    coefficients: tuple[str, ...]  # of the mean, that are not fixed. Any constant is first
+    pushes: tuple[str, ...]  # the coefficients of the variance's regressors
+    in_mean: bool
+    presample: Presample
+
+    @property
+    def has_constant(self) -> bool:
+        return "const" in self.coefficients
+
+
+class Sample(NamedTuple):
+    """A row for each dataset."""
+
+    data: Floats  # (datasets, dates, columns)
+    constants: Floats
+    singular: NDArray[np.bool_]
+
+    def take(self, rows: slice | NDArray[np.int64]) -> "Sample":
+        return Sample(self.data[rows], self.constants[rows], self.singular[rows])
+
+    def inputs(self, points: Floats) -> Floats:
+        """From (…, datasets, coordinates). One dataset can serve for many points."""
+        shape = (*points.shape[:-1], self.constants.shape[1])
+        return np.concatenate([points, np.broadcast_to(self.constants, shape)], axis=-1)
+
+    def with_constant(self, position: int, value: float) -> "Sample":
+        constants = self.constants.copy()
+        constants[:, position] = value
+        return self._replace(constants=constants)
+
+
+SCALE, SOFT, UNIT = 0, 2, 3  # among the constants
+
+
+def standardise(spec: Specification, v: Floats, pushes: Floats, known_scale: bool) -> Sample:
+    """From V = [X y] and the variance's regressors, each (datasets, dates, columns)."""
+    from volsim.models.conditional.whitening import whiten
+
+    data, back, sizes, singular = whiten(v, int(spec.has_constant))
+    scale, weights = back[:, -1, -1], _BACKCAST[: v.shape[1]]
+    backcast = (weights * np.square(data[:, : len(weights), -1])).sum(axis=1) / weights.sum()
+    parts, sizes = [data], np.ones_like(sizes) if known_scale else sizes
+    if spec.pushes:
+        rest = np.ascontiguousarray(pushes.swapaxes(1, 2))
+        sizes = np.column_stack([sizes, own := np.sqrt(np.square(rest).mean(axis=2))])
+        singular |= whiten(np.concatenate([np.ones_like(v[..., :1]), pushes], axis=2), 0)[-1]
+        parts.append(pushes / own[:, None])
+    if spec.dynamics.marks:
+        parts.append(np.broadcast_to(np.arange(v.shape[1])[:, None] > 0, (*v.shape[:2], 1)))
+    unit = np.ones(len(v)) if known_scale else scale
+    own_constants = [scale, backcast, np.zeros(len(v)), unit]
+    constants = np.column_stack([*own_constants, sizes, back[:, :-1].reshape(len(v), -1)])
+    return Sample(np.concatenate(parts, axis=2) if parts[1:] else data, constants, singular)
+
+
+class Symbols:
+    """The terms that stand for a `Sample`."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec, k, names = spec, len(spec.coefficients), spec.coefficients + spec.pushes
+        self.constants = inputs(4 + len(names) + k * (k + 1))
+        self.scale, self._backcast, self.softness, self.unit = self.constants[:4]
+        self.sizes = dict(zip(names, self.constants[4:], strict=False))
+        """The root mean square of each regressor. With `unit`, it sets the scale of priors."""
+        self._back = self.constants[4 + len(names) :]
+        self.row = columns(len(names) - spec.has_constant + 1 + spec.dynamics.marks)
+
+    def coefficients(self, delta: Sequence[Term]) -> dict[str, Number]:
+        """Those of the mean, which are always in the user's units."""
+        k = len(delta)
+        return {
+            name: dot([*delta[i:], 1.0], self._back[i * (k + 1) + i : (i + 1) * (k + 1)])
+            for i, name in enumerate(self.spec.coefficients)
+        }
+
+    def residual(self, delta: Sequence[Term]) -> Number:
+        *x, y = ([1.0] * self.spec.has_constant + self.row)[: len(delta) + 1]
+        return y - dot(delta, x)
+
+    def observe(self, values: Values, delta: Sequence[Term]) -> Observed:
+        spec, residual = self.spec, self.residual(delta)
+        row = iter(self.row[len(delta) + 1 - spec.has_constant :])
+        push = dot([values[name] for name in spec.pushes], [next(row) for _ in spec.pushes])
+        mean_square = 1.0 if spec.in_mean else 1 + dot(delta, delta)
+        level = {"sample": mean_square, "backcast": self._backcast}.get(spec.presample)
+        initial = spec.dynamics.initial(values, level)
+        return spec.dynamics.observe(values, initial, Row(residual, push, next(row, None)))
+
+    def reported(self, values: Values) -> dict[str, Number]:
+        """In the user's units, with what is derived from them."""
+        dynamics = self.spec.dynamics
+        own = {**values, **{name: values[name] / self.sizes[name] for name in self.spec.pushes}}
+        return own | dynamics.in_units(own, self.scale) | dynamics.derived(values)

@@ -1,0 +1,99 @@
+"""Run a model forwards, for a study's datasets and for forecasts alike."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.models.base import Batch, Layout
+from volsim.models.conditional.dynamics import Chance, Dynamics, numbered_values
+from volsim.models.conditional.shocks import shocks, uniforms
+from volsim.models.regression.process import combine, normals
+from volsim.numerics import Floats
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import State, add_up, carry, columns, dot, inputs, where
+from volsim.numerics.streams import Streams
+
+
+class Start(NamedTuple):
+    """Where each run begins. A single row can serve for all."""
+
+    names: tuple[str, ...]
+    values: Floats  # (runs, names)
+    scale: float = 1.0  # of the data, to the variance's parameters and state
+    state: Floats | None = None  # (runs, states). Otherwise the unconditional one
+    lags: Floats | None = None  # yₜ₋₁, yₜ₋₂, … Otherwise the unconditional mean
+
+
+@functools.lru_cache(maxsize=64)
+def _program(
+    dynamics: Dynamics, names: tuple[str, ...], known: tuple[int, int], width: int, in_full: bool
+) -> Program:
+    """`known` counts the given states and lags. A row is the shock, dice, offset and push."""
+    given, (scale, first_dice) = inputs(len(names)), inputs(2)
+    state, lags, row = inputs(known[0]), inputs(known[1]), columns(width)
+    values, (shock, dice, offset, push) = dict(zip(names, given, strict=True)), [*row, 0, 0, 0][:4]
+    const, ar = values.get("const", 0.0), numbered_values(values, "ar")
+    centre = where(add_up(ar) < 1, const / (1 - add_up(ar)), 0.0)
+    past = [State(lag) for lag in lags or [centre] * len(ar)]
+
+    initial = state or dynamics.initial(values, None)
+    u, h, expected = dynamics.generate(values, initial, Chance(shock, push, dice, first_dice))
+    mean = const + dot(ar, past) + offset + scale * values.get("in_mean", 0.0) * h
+    y = mean + scale * u
+    carry(past, [y, *past][: len(past)])
+    outputs = [y, mean, scale * scale * h, scale * scale * expected] if in_full else [y]
+    return Program([*given, scale, first_dice, *state, *lags], row, [], outputs)
+
+
+def run(
+    dynamics: Dynamics,
+    start: Start,
+    streams: Streams,
+    steps: int,
+    driven: Sequence[Floats] = (),
+    in_full: bool = False,
+) -> Floats:
+    """(runs, steps, outputs): yₜ and, `in_full`, its mean, hₜ and `Generated.expected`.
+
+    `driven` is what regressors add to the mean and to the variance equation.
+    """
+    count, names = len(streams.replicates), start.names
+    nu = start.values[:, names.index("nu")] if "nu" in names else 0.0
+    row, first_dice = [shocks(dynamics.dist, nu, streams, steps)], np.zeros((1, 1))
+    if dynamics.regime_count > 1:
+        first_dice, dice = np.split(uniforms(streams.child("regimes"), steps + 1), [1], axis=1)
+        row.append(dice)
+    row += [row[-1]] * (2 - len(row)) + list(driven) if driven else []
+    state, lags = (np.empty((1, 0)) if x is None else np.atleast_2d(x) for x in start[-2:])
+    parts = (start.values, np.full((1, 1), start.scale), first_dice, state, lags)
+    given = np.concatenate([np.broadcast_to(x, (count, x.shape[1])) for x in parts], axis=1)
+    program = _program(dynamics, names, (state.shape[1], lags.shape[1]), len(row), in_full)
+    return program(given, np.stack(row, axis=2) if row[1:] else row[0][..., None])[1]
+
+
+def datasets(
+    dynamics: Dynamics, values: Mapping[str, float], layout: Layout, burn_in: int, streams: Streams
+) -> Batch:
+    """Regressors are standard normal, or the squares of such if they are in the variance.
+
+    A negative `burn_in` makes so many first values zero, and starts the recursion after them.
+    """
+    count, steps = len(streams.replicates), layout.n + burn_in
+    x, driven = np.broadcast_to(1.0, (count, layout.n, 1)), list[Floats]()
+    if layout.regressors > 1:
+        x = np.ones((count, max(steps, layout.n), layout.regressors))
+        numbers = range(1, layout.regressors + 1)
+        for j in numbers[1:]:
+            drawn = normals(streams.child("regressor", j - 1), x.shape[1])
+            x[..., j - 1] = drawn * drawn if f"variance_x_{j}" in values else drawn
+        driven = [
+            combine(x[:, -steps:], [values.get(f"{of}_{j}", 0) for j in numbers])
+            for of in ("x", "variance_x")
+        ]
+    zeros = np.zeros((count, max(-burn_in, 0)))
+    start = Start(tuple(values), np.array([list(values.values())], np.float64), lags=zeros[0])
+    y = run(dynamics, start, streams, steps, driven)[..., 0]
+    y = np.concatenate([zeros, y], axis=1) if burn_in < 0 else y[:, burn_in:]
+    return Batch(layout, y, x[:, -layout.n :])

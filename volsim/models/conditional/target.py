@@ -1,0 +1,105 @@
+"""The log posterior as a program, on coordinates that have no bounds."""
+
+import json
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from volsim.models.base import Layout
+from volsim.models.conditional.sample import Specification, Symbols
+from volsim.models.priors import RANGES, Prior, Support, fixed_values
+from volsim.numerics import Floats, portable
+from volsim.numerics.recursions.functions import logistic
+from volsim.numerics.recursions.objective import quick_total
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import Number, add_up, exp, inputs, log, where
+
+if TYPE_CHECKING:
+    from volsim.models.conditional.bayes import Bayes
+
+
+def _within(support: Support | None, z: Number) -> tuple[Number, Number]:
+    """The value at coordinate z, and the log of its derivative up to a constant."""
+    low, high = RANGES[support][:2] if support else (-inf, inf)
+    if high < inf:
+        return low + (high - low) * logistic(z), log(logistic(z) * logistic(-z))
+    return (low + exp(z), z) if low > -inf else (z, 0.0)
+
+
+def _coordinate(support: Support | None, x: float) -> float:
+    """The inverse."""
+    if support is None:
+        return x
+    low, high, _ = RANGES[support]
+    return float(portable.log(np.array([(x - low) / (high - x if high < inf else 1)]))[0])
+
+
+def _log_prior(prior: Prior, support: Support | None, x: Number) -> Number:
+    """Up to a constant."""
+    a, b = prior.arguments[0], prior.arguments[-1]
+    if prior.family == "normal":
+        return -0.5 * ((x - a) / b) * ((x - a) / b)
+    assert support
+    low, high, _ = RANGES[support]
+    match prior.family:
+        case "beta":
+            return (a - 1) * log(x - low) + (b - 1) * log(high - x)
+        case "inverse_gamma":
+            return -(a + 1) * log(x - low) - b / (x - low)
+        case "gamma":
+            return (a - 1) * log(x - low) - b * (x - low)
+    return -b * (x - low)
+
+
+class Target:
+    """Programs of a point and a `Sample`."""
+
+    def __init__(self, method: "Bayes", spec: Specification, layout: Layout) -> None:
+        symbols, dynamics, fixed = Symbols(spec), spec.dynamics, fixed_values(method.priors)
+        free = [name for name in method.prior_families(layout) if name not in fixed]
+        point, k = inputs(len(free)), len(spec.coefficients)
+        own = {n: _within(method.support(n), z) for n, z in zip(free[k:], point[k:], strict=True)}
+        values = symbols.coefficients(point[:k]) | {name: x for name, (x, _) in own.items()} | fixed
+        held = dynamics.in_units(values, 1 / symbols.scale)
+        values = method.completed(values | {name: held[name] for name in fixed if name in held})
+
+        reported, defaults = symbols.reported(values), method.default_priors(layout)
+        standard = values | dynamics.in_units(values, symbols.scale / symbols.unit)
+        for name in spec.coefficients:
+            standard[name] = values[name] * symbols.sizes[name] / symbols.unit
+        standard |= {name: values[name] for name in spec.coefficients if name.startswith("ar")}
+        log_prior = add_up(slope for _, slope in own.values())
+        for name in free:
+            given = method.priors.get(name)
+            x = reported[name] if given else standard[name]
+            log_prior += _log_prior(given or defaults[name], method.support(name), x)
+        for limit in method.limits(values):
+            log_prior = where(limit > 0, log_prior, -inf)
+
+        self.values, self.observed = values, symbols.observe(values, point[:k])
+        self.residual = symbols.residual(point[:k])
+        self.inputs, self.row = [*point, *symbols.constants], symbols.row
+        density = log_prior + quick_total(self.observed.log_density)
+        self.density = Program(self.inputs, self.row, [density])
+        self.report = Program(self.inputs, [], [reported[n] for n in method.sampled(layout)])
+        log_variance = log(self.observed.variance) + 2 * log(symbols.scale)
+        ends = [*values.values(), *self.observed.state]
+        self.follower = Program(self.inputs, self.row, ends, [log_variance])
+        starts = [{"nu": 8.0} | start for start in method.starts()]
+        self.starts: Floats = np.array(
+            [[_coordinate(method.support(n), start.get(n, 0.0)) for n in free] for start in starts]
+        )
+
+
+_TARGETS: dict[Any, Target] = {}
+_MOST_KEPT = 32
+
+
+def target_of(method: "Bayes", spec: Specification, layout: Layout) -> Target:
+    key = (spec, json.dumps(method.model_dump(mode="json", include={"priors"}), sort_keys=True))
+    if (target := _TARGETS.get(key)) is None:
+        if len(_TARGETS) >= _MOST_KEPT:
+            _TARGETS.clear()
+        target = _TARGETS[key] = Target(method, spec, layout)
+    return target

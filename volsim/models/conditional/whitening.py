@@ -1,0 +1,53 @@
+"""V = [X y] as orthogonal columns of unit mean square."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.models.regression.kernels import flag, load
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import empty, fill, flat, scatter
+from volsim.numerics.jit import entry
+from volsim.numerics.lanes import sqrt
+from volsim.numerics.linalg import back_substitute, column_dot, least_squares, orthogonalise
+
+
+@entry
+def _whiten(vs: Floats, n: int, skip: int, out: tuple[Floats, Floats, Floats, Floats]) -> None:
+    k = vs.shape[1] // n - 1
+    white, back, sizes, b = empty(n, k + 1 - skip), empty(k + 1, k + 1), empty(k), empty(k + 1)
+    for first in range(0, len(vs), WIDTH):
+        v = load(vs, first, n)
+        for j in range(k):
+            sizes[j] = sqrt(column_dot(v, j, j) / n)
+        factor, full_rank = orthogonalise(v)
+        scale = sqrt(factor[k, k] / n)
+        for j in range(k + 1):
+            inverse = sqrt(n / factor[j, j])
+            for t in range(n if j >= skip else 0):
+                white[t, j - skip] = v[t, j] * inverse
+            if j < k:
+                fill(b, 0.0)
+                b[j] = scale * inverse
+                back_substitute(factor, b)
+            else:
+                least_squares(factor, b)
+            for i in range(k + 1):
+                back[i, j] = b[i]
+        back[k, k] = scale
+        scatter(white, first, out[0])
+        scatter(back, first, out[1])
+        scatter(sizes, first, out[2])
+        flag(~full_rank, first, out[3])
+
+
+def whiten(v: Floats, skip: int) -> tuple[Floats, Floats, Floats, NDArray[np.bool_]]:
+    """Those columns, less the first `skip`; B; the root mean squares of X; and where V is singular.
+
+    If δ are coefficients on the new X for the new y, those on the old are B(δ, 1). The last row
+    of B holds only the residual sd, at its end.
+    """
+    count, n, size = v.shape
+    white, back = np.empty((count, n, size - skip)), np.empty((count, size, size))
+    sizes, singular = np.empty((count, size - 1)), np.empty((count, 1))
+    _whiten(flat(v), n, skip, (flat(white), flat(back), sizes, singular))
+    return white, back, sizes, singular[:, 0] > 0

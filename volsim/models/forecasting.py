@@ -1,0 +1,61 @@
+"""What the models of volatility share: a mean, forecasts, and rolling evaluation."""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from volsim.models.base import Batch, Estimator, Layout
+from volsim.models.settings import Real, Whole, listed
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams, digest
+
+MAX_HORIZON = 1000
+FORECAST_PATHS = 20_000
+
+TailProbabilities = Annotated[
+    list[Annotated[Real, Field(ge=0.001, le=0.5)]],
+    BeforeValidator(listed),
+    Field(max_length=20),
+    AfterValidator(lambda given: sorted(set(given))),
+]
+
+
+def future_streams(state: Floats, count: int) -> Streams:
+    """For the futures of the one run whose generator starts in that state."""
+    return Streams(digest("forecast", state.view(np.uint64).tolist()), range(count))
+
+
+class Forecaster(Estimator):
+    """Its `fit` gives paths with futures, and takes a batch of any series."""
+
+    fit_only: ClassVar[frozenset[str]] = frozenset({"horizon", "tail_probabilities"})
+    expects_returns: ClassVar[bool] = True
+
+    mean: bool = False
+    """Whether the mean has a constant to estimate. Otherwise that is zero."""
+    regressors: bool = True
+    """Whether the mean includes the data's regressors, if there are any."""
+    horizon: Annotated[Whole, Field(ge=0, le=MAX_HORIZON)] = 10
+    """In a fit, the number of steps to forecast."""
+    tail_probabilities: TailProbabilities = Field(default=[0.01, 0.05])
+    """In a fit, those of the value at risk and the expected shortfall."""
+
+    @property
+    def futures_in_a_run(self) -> int:
+        return -(-FORECAST_PATHS // self.runs_in_a_fit)
+
+    def knows_future_mean(self, layout: Layout) -> bool:
+        return not self.regressors or layout.regressors == 1
+
+    def knows_future(self, layout: Layout) -> bool:
+        """Whether it needs no regressors to forecast both the mean and the variance."""
+        return self.knows_future_mean(layout)
+
+    def numbers_in_a_fit(self, layout: Layout) -> int:
+        return super().numbers_in_a_fit(layout) + 7 * layout.n // self.runs_in_a_fit
+
+    def remarks(self, batch: Batch) -> list[str]:
+        if not self.horizon or self.knows_future_mean(batch.layout):
+            return []
+        return ["only volatility is forecast, since future values of the regressors are unknown"]

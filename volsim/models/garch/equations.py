@@ -1,0 +1,173 @@
+"""The variance equations. In each, a *level* is ω plus an impact from each earlier date.
+
+The level is hₜ, or log hₜ in EGARCH. The state is what is known so far of the levels to come.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from volsim.models.conditional.dynamics import (
+    Chance,
+    Dynamics,
+    Generated,
+    Observed,
+    Row,
+    numbered_values,
+    stability,
+)
+from volsim.models.conditional.errors import Errors, Values
+from volsim.numerics.recursions.terms import Number, State, add_up, carry, exp, log, sqrt, where
+
+Variance = Literal["garch", "gjr", "egarch", "gqarch"]
+
+
+class Lag(NamedTuple):
+    alpha: Number
+    gamma: Number
+    beta: Number
+
+
+class Now(NamedTuple):
+    level: Number
+    h: Number
+    inverse_sd: Number
+    log_h: Number
+
+
+class _Garch:
+    def __init__(self, errors: Errors) -> None:
+        self.errors = errors
+
+    def impact(self, lag: Lag, u: Number, now: Now) -> Number:
+        return lag.alpha * (u * u) + lag.beta * now.h
+
+    def usual_impact(self, lag: Lag, level: Number) -> Number:
+        """Its mean, given the level."""
+        return (lag.alpha + lag.beta) * level
+
+    def first_impact(self, lag: Lag, h: Number) -> Number:
+        """Of a date before the sample."""
+        return self.usual_impact(lag, h)
+
+    def at(self, level: Number) -> Now:
+        return Now(level, level, 1 / sqrt(level), log(level))
+
+
+class _Gjr(_Garch):
+    def impact(self, lag: Lag, u: Number, now: Now) -> Number:
+        return where(u > 0, lag.alpha, lag.alpha + lag.gamma) * (u * u) + lag.beta * now.h
+
+    def usual_impact(self, lag: Lag, level: Number) -> Number:
+        return (lag.alpha + lag.gamma / 2 + lag.beta) * level
+
+
+class _Gqarch(_Garch):
+    def impact(self, lag: Lag, u: Number, now: Now) -> Number:
+        return lag.alpha * ((u - lag.gamma) * (u - lag.gamma)) + lag.beta * now.h
+
+    def usual_impact(self, lag: Lag, level: Number) -> Number:
+        return lag.alpha * (level + lag.gamma * lag.gamma) + lag.beta * level
+
+
+class _Egarch(_Garch):
+    def impact(self, lag: Lag, u: Number, now: Now) -> Number:
+        v = u * now.inverse_sd
+        surprise = self.errors.size(v) - self.errors.mean_size()
+        return lag.beta * now.level + lag.alpha * surprise + lag.gamma * v
+
+    def usual_impact(self, lag: Lag, level: Number) -> Number:
+        return lag.beta * level
+
+    def first_impact(self, lag: Lag, h: Number) -> Number:
+        """|v| is taken at its mean under normal errors, as the arch package does."""
+        surprise = Errors({}).mean_size() - self.errors.mean_size()
+        return lag.beta * log(h) + lag.alpha * surprise
+
+    def at(self, level: Number) -> Now:
+        inverse_sd = exp(-0.5 * level)
+        return Now(level, 1 / (inverse_sd * inverse_sd), inverse_sd, level)
+
+
+_EQUATIONS = {"garch": _Garch, "gjr": _Gjr, "gqarch": _Gqarch, "egarch": _Egarch}
+
+
+def _lags(values: Values) -> list[Lag]:
+    columns = (numbered_values(values, name) for name in Lag._fields)
+    return [Lag(*lag) for lag in itertools.zip_longest(*columns, fillvalue=0.0)] or [Lag(0, 0, 0)]
+
+
+def _pass_on(known: Sequence[State], impacts: Sequence[Number]) -> None:
+    carry(known, [later + impact for later, impact in zip([*known[1:], 0.0], impacts, strict=True)])
+
+
+@dataclass(frozen=True)
+class GarchDynamics(Dynamics):
+    variance: Variance
+    arch_lags: int
+    garch_lags: int
+
+    @property
+    def has_corners(self) -> bool:
+        return super().has_corners or self.variance == "egarch"
+
+    def names(self) -> dict[str, list[str]]:
+        """Of the coefficients of each kind."""
+        asymmetric = self.arch_lags * (self.variance != "garch")
+        counts = zip(Lag._fields, (self.arch_lags, asymmetric, self.garch_lags), strict=True)
+        return {kind: [f"{kind}_{i + 1}" for i in range(count)] for kind, count in counts}
+
+    def _equation(self, values: Values) -> _Garch:
+        return _EQUATIONS[self.variance](self.errors(values))
+
+    def persistence(self, values: Values) -> Number:
+        weights = {"gjr": (1, 0.5, 1), "egarch": (0, 0, 1)}.get(self.variance, (1, 0, 1))
+        return add_up(w * x for lag in _lags(values) for w, x in zip(weights, lag, strict=True))
+
+    def initial(self, values: Values, level: Number | None) -> list[Number]:
+        equation, lags = self._equation(values), _lags(values)
+        if level is None:  # a process that has no unconditional level starts from the least one
+            least = values["omega"] + add_up(equation.usual_impact(lag, 0.0) for lag in lags)
+            rest = 1 - self.persistence(values)
+            steady = least / where(rest > 0, rest, 1.0)
+            impacts = [equation.usual_impact(lag, steady) for lag in lags]
+        else:
+            impacts = [equation.first_impact(lag, level) for lag in lags]
+        return [add_up(impacts[i:]) for i in range(len(lags))]
+
+    def observe(self, values: Values, initial: Sequence[Number], row: Row) -> Observed:
+        equation, known = self._equation(values), list(map(State, initial))
+        now = equation.at(values["omega"] + known[0] + row.push)
+        u = row.residual - values.get("in_mean", 0.0) * now.h
+        _pass_on(known, [equation.impact(lag, u, now) for lag in _lags(values)])
+        return Observed(equation.errors.log_density(u * u / now.h) - 0.5 * now.log_h, now.h, known)
+
+    def generate(self, values: Values, initial: Sequence[Number], chance: Chance) -> Generated:
+        equation, lags = self._equation(values), _lags(values)
+        known, usual = list(map(State, initial)), list(map(State, initial))
+        now = equation.at(values["omega"] + known[0] + chance.push)
+        u, expected = chance.shock / now.inverse_sd, values["omega"] + usual[0] + chance.push
+        _pass_on(known, [equation.impact(lag, u, now) for lag in lags])
+        _pass_on(usual, [equation.usual_impact(lag, expected) for lag in lags])
+        return Generated(u, now.h, now.h if self.variance == "egarch" else expected)
+
+    def in_units(self, values: Values, scale: Number) -> dict[str, Number]:
+        changed = {"in_mean": values["in_mean"] / scale} if "in_mean" in values else {}
+        if self.variance == "egarch":
+            shift = 2 * log(scale) * (1 - self.persistence(values))
+            return changed | {"omega": values["omega"] + shift}
+        for name, value in values.items():
+            if name.startswith(("omega", "variance_x")):
+                changed[name] = value * scale * scale
+            elif name.startswith("gamma") and self.variance == "gqarch":
+                changed[name] = value * scale
+        return changed
+
+    def derived(self, values: Values) -> dict[str, Number]:
+        return {"persistence": self.persistence(values)}
+
+    def margins(self, values: Values) -> list[Number]:
+        if self.variance == "egarch":
+            return stability(numbered_values(values, "beta"))
+        return [1 - self.persistence(values)]

@@ -1,0 +1,185 @@
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from volsim.models.base import Layout
+from volsim.models.conditional.bayes import Bayes, Default
+from volsim.models.conditional.dynamics import Dynamics
+from volsim.models.conditional.errors import Dist, Values
+from volsim.models.conditional.estimator import ConditionalEstimator
+from volsim.models.conditional.mle import Mle
+from volsim.models.conditional.process import Order
+from volsim.models.conditional.sample import Presample, Sample, Specification
+from volsim.models.garch.equations import GarchDynamics, Variance
+from volsim.models.priors import Prior
+from volsim.models.settings import SettingError, Whole
+from volsim.numerics.recursions.terms import Number
+
+if TYPE_CHECKING:
+    from volsim.models.conditional.likelihood import Likelihood
+    from volsim.models.conditional.posterior import Sampler
+    from volsim.numerics.recursions.objective import Maximum
+
+Columns = list[Annotated[Whole, Field(ge=2)]]
+
+
+class _GarchEstimator(ConditionalEstimator):
+    mean: bool = True
+    """Whether the mean has a constant to estimate. Otherwise that is zero."""
+    in_mean: bool = False
+    """Whether the variance is in the mean."""
+    variance: Variance = "garch"
+    """The equation of the variance: see the process garch."""
+    presample: Presample = "sample"
+    """h and u² before the first date: the mean squared residual, the backcast of the arch package,
+    or the model's unconditional variance."""
+
+    def dynamics(self) -> GarchDynamics:
+        raise NotImplementedError
+
+    def presample_rule(self) -> Presample:
+        return self.presample
+
+    def variance_parameters(self, layout: Layout) -> list[str]:
+        dynamics = self.dynamics()
+        lags = [name for names in dynamics.names().values() for name in names]
+        pushes = [f"variance_x_{j}" for j in self.columns_in_variance(layout)]
+        shape = ["nu"] * (dynamics.dist != "normal")
+        return ["in_mean"] * self.in_mean + ["omega", *lags, *pushes, *shape]
+
+    def nests(self, dynamics: Dynamics) -> bool:
+        own = self.dynamics()
+        if not isinstance(dynamics, GarchDynamics):
+            return False
+        if "egarch" in (own.variance, dynamics.variance):  # whose ω depends on E|v|
+            return own.variance == dynamics.variance and dynamics.dist in (own.dist, "normal")
+        consistent = own.dist == dynamics.dist or "normal" in (own.dist, dynamics.dist)
+        return consistent and dynamics.variance in (own.variance, "garch")
+
+
+class GarchMle(_GarchEstimator, Mle):
+    """Maximum likelihood, with exact derivatives. The variance is kept positive, but the estimates
+    need not be stationary."""
+
+    name: ClassVar[str] = "garch.mle"
+    advice: ClassVar[Mapping[str, str]] = Mle.advice
+
+    arch_lags: Order = 1
+    """Lags of the news: the number of alphas, and of any gammas."""
+    garch_lags: Annotated[Whole, Field(ge=0, le=10)] = 1
+    """Lags of the variance. With none this is ARCH, and with no arch_lags too it is constant."""
+    dist: Dist = "normal"
+    """The distribution of the errors."""
+    variance_columns: Columns | None = None
+    """The regressors in the variance equation. The constant is number 1. By default those of the
+    process, or else none."""
+    mean_columns: Columns | None = None
+    """The regressors in the mean. By default all that are not in the variance."""
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if not self.arch_lags:
+            if self.garch_lags:
+                raise SettingError(
+                    "garch_lags", "must be 0 if arch_lags is: beta is not identified"
+                )
+            for key in sorted(self.identity().keys() & {"presample", "in_mean"}):
+                raise SettingError(key, "has no effect with arch_lags = 0")
+        if self.mean_columns and not self.regressors:
+            raise SettingError("mean_columns", "has no effect with regressors = false")
+        return self
+
+    def dynamics(self) -> GarchDynamics:
+        return GarchDynamics(self.dist, self.variance, self.arch_lags, self.garch_lags)
+
+    def columns_in_variance(self, layout: Layout) -> list[int]:
+        given = self.variance_columns
+        return list(layout.variance_columns or ()) if given is None else given
+
+    def columns_in_mean(self, layout: Layout) -> list[int]:
+        if self.mean_columns is not None:
+            return self.mean_columns
+        elsewhere = self.columns_in_variance(layout)
+        return [j for j in super().columns_in_mean(layout) if j not in elsewhere]
+
+    def derived_parameters(self) -> list[str]:
+        return ["persistence"]
+
+    def check(self, layout: Layout) -> None:
+        for key in ("variance_columns", "mean_columns"):
+            columns = getattr(self, key) or []
+            if len(set(columns)) < len(columns):
+                raise SettingError(key, "names a regressor twice")
+            if max(columns, default=0) > layout.regressors:
+                count = f"{layout.regressors}, counting the constant"
+                raise SettingError(key, f"names regressor {max(columns)}, but there are {count}")
+        super().check(layout)
+
+    def seconds(self, layout: Layout) -> float:
+        k, corners = len(self.model_parameters(layout)), self.dynamics().has_corners
+        return 1e-5 + layout.n * (3e-8 + 3e-9 * k * k) * (1 + 3 * corners)
+
+    def likelihood(self, spec: Specification) -> "Likelihood":
+        from volsim.models.conditional.likelihood import likelihood_of
+        from volsim.models.garch.search import coordinates
+
+        return likelihood_of(spec, coordinates)
+
+    def search(self, likelihood: "Likelihood", sample: Sample) -> "Maximum":
+        from volsim.models.garch.search import search
+
+        return search(likelihood, sample)
+
+
+class GarchBayes(_GarchEstimator, Bayes):
+    """The posterior of a model with one lag of each kind, by adaptive Metropolis-Hastings. The
+    default priors follow the scale of the data, and all are truncated to stationary models."""
+
+    name: ClassVar[str] = "garch.bayes"
+    advice: ClassVar[Mapping[str, str]] = Bayes.advice
+    derived: ClassVar[frozenset[str]] = frozenset({"persistence"})
+
+    dist: Literal["normal", "t"] = "normal"
+    """The distribution of the errors."""
+    presample: Presample = "unconditional"
+    """As for garch.mle. Only the default makes the likelihood a true density of the data."""
+
+    def dynamics(self) -> GarchDynamics:
+        return GarchDynamics(self.dist, self.variance, 1, 1)
+
+    def variance_defaults(self) -> dict[str, Default]:
+        def normal(sd: float) -> Default:
+            return None, Prior("normal", (0.0, sd))
+
+        flat: Default = ("share", Prior("beta", (1.0, 1.0)))
+        defaults = {"in_mean": normal(0.5)} if self.in_mean else {}
+        if self.variance == "egarch":
+            return defaults | {
+                "omega": normal(0.3),
+                "alpha_1": ("share", Prior("beta", (1.0, 3.0))),
+                "gamma_1": normal(0.15),
+                "beta_1": ("correlation", Prior("beta", (5.0, 1.0))),
+            }
+        defaults |= {"omega": ("positive", Prior("exponential", (1.0,))), "alpha_1": flat}
+        if self.variance != "garch":
+            defaults["gamma_1"] = normal(0.5 if self.variance == "gjr" else 1.0)
+        return defaults | {"beta_1": flat}
+
+    def limits(self, values: Values) -> list[Number]:
+        positive = [values["alpha_1"] + values["gamma_1"]] if self.variance == "gjr" else []
+        return super().limits(values) + positive
+
+    def starts(self) -> list[dict[str, float]]:
+        pairs = [(0.05, 0.93), (0.1, 0.8), (0.2, 0.6), (0.2, 0.2), (0.6, 0.2), (0.001, 0.001)]
+        linear = self.variance != "egarch"
+        return [{"omega": linear * (1 - a - b), "alpha_1": a, "beta_1": b} for a, b in pairs]
+
+    def seconds(self, layout: Layout) -> float:
+        each = 1.8e-9 * (1 + (self.dist == "t") + 2 * (self.variance == "egarch"))
+        return self.iterations * (1e-7 + layout.n * each)
+
+    def sampler(self) -> "Sampler":
+        from volsim.models.conditional.posterior import plain_sampler
+
+        return plain_sampler

@@ -1,0 +1,1 @@
+"""Tests on least-squares residuals: for autocorrelation, and for ARCH and what it does to OLS."""

@@ -1,0 +1,132 @@
+from collections.abc import Mapping
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from volsim.models.base import Batch, Estimates, Estimator, Layout, blank_table
+from volsim.models.regression.inputs import SINGULAR, augmented, lags_of
+from volsim.models.regression.process import MAX_VALUES
+from volsim.models.settings import SettingError, Whole
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
+
+Lags = Annotated[Whole, Field(ge=1, le=200)]
+
+_NOMINAL = 3.841458820694124  # the 95% point of χ²(1)
+
+
+def _residuals(x: Floats, y: Floats) -> tuple[Floats, dict[str, np.ndarray]]:
+    from volsim.models.conditional.whitening import whiten
+
+    white, *_, singular = whiten(augmented(x, y), x.shape[2])
+    return white[..., 0], {"singular": singular}
+
+
+class _Test(Estimator):
+    advice: ClassVar[Mapping[str, str]] = SINGULAR
+
+    lags: Lags
+    ar_lags: Annotated[Whole, Field(ge=0, le=200)] = 0
+    """Lags of y in the regression whose residuals are tested. It always has a constant."""
+    regressors: bool = True
+    """Whether that regression includes the data's regressors."""
+
+    def _columns(self, layout: Layout) -> int:
+        return self.ar_lags + (layout.regressors if self.regressors else 1)
+
+    def check(self, layout: Layout) -> None:
+        if layout.n < (needed := self.ar_lags + self._columns(layout) + 2 * self.lags + 1):
+            raise SettingError(
+                "lags", f"is {self.lags}, which needs {needed} observations. There are {layout.n}"
+            )
+        if (size := layout.n * self._columns(layout)) > MAX_VALUES:
+            raise SettingError("", f"has n × coefficients {size:,}. The limit is {MAX_VALUES:,}")
+
+    def truth(self, process: object) -> dict[str, float]:
+        return {}
+
+    def footprint(self, layout: Layout) -> int:
+        return layout.values + layout.n * self.ar_lags
+
+    def seconds(self, layout: Layout) -> float:
+        return 1e-6 + layout.n * (5e-9 * self._columns(layout) + 5e-11 * self.lags**2)
+
+    def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
+        """With their degrees of freedom."""
+        raise NotImplementedError
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.numerics.elementwise import chi2_tail_of
+
+        p, own = self.ar_lags, batch.x[..., : None if self.regressors else 1]
+        x = np.concatenate([own[:, p:], *lags_of(batch.y, p)], axis=2)
+        residuals, failures = _residuals(x, batch.y[:, p:])
+        table, (statistics, df) = blank_table(len(x), 1), self._statistics(residuals)
+        table[:, 0, 0], table[:, 0, -1] = statistics, chi2_tail_of(statistics, df)
+        return Estimates(table, failures)
+
+
+class ArchLm(_Test):
+    """Engle's test of no ARCH: the R² of squared residuals on their lags, times their number."""
+
+    name: ClassVar[str] = "arch_lm"
+
+    lags: Lags = 5
+    """Lags of the squared residuals, which are the degrees of freedom."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["lm"]
+
+    def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
+        from volsim.inference.serial import arch_lm
+
+        return arch_lm(residuals, self.lags), self.lags
+
+
+class LjungBox(_Test):
+    """Ljung and Box's test of no autocorrelation."""
+
+    name: ClassVar[str] = "ljung_box"
+
+    lags: Lags = 10
+    """The number of autocorrelations. Less ar_lags, they are the degrees of freedom."""
+    squares: bool = False
+    """Test the squared residuals, as McLeod and Li do. No degrees of freedom are lost then."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["q"]
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if self.lags <= self.ar_lags and not self.squares:
+            raise SettingError("lags", f"must be more than ar_lags, which is {self.ar_lags}")
+
+    def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
+        from volsim.inference.serial import ljung_box
+
+        df = self.lags - (0 if self.squares else self.ar_lags)
+        return ljung_box(residuals, self.lags, self.squares), df
+
+
+class OlsSize(Estimator):
+    """What ARCH does to the usual 5% t test of a first lag, in a series of white noise.
+    `variance_ratio` is the variance of t, E(u² u²₋₁)/(E u²)², and `size` the rate of rejection that
+    it implies. For GARCH(1,1) their truth is the asymptotic formula."""
+
+    name: ClassVar[str] = "ols.size"
+    advice: ClassVar[Mapping[str, str]] = SINGULAR
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["variance_ratio", "size"]
+
+    def seconds(self, layout: Layout) -> float:
+        return 1e-6 + 8e-9 * layout.n
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.numerics.elementwise import chi2_tail_of
+
+        u, failures = _residuals(batch.x[..., :1], batch.y)
+        ratio, table = np.square(u[:, 1:] * u[:, :-1]).mean(axis=1), blank_table(len(u), 2)
+        table[..., 0] = np.transpose([ratio, chi2_tail_of(_NOMINAL / ratio, 1)])
+        return Estimates(table, failures)

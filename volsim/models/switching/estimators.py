@@ -1,0 +1,239 @@
+import functools
+import itertools
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from volsim.models.base import Layout
+from volsim.models.conditional.bayes import Bayes, Default
+from volsim.models.conditional.dynamics import FEWEST_VISITS, Dynamics
+from volsim.models.conditional.errors import Values
+from volsim.models.conditional.estimator import ConditionalEstimator
+from volsim.models.conditional.mle import Mle, Top
+from volsim.models.conditional.process import Order
+from volsim.models.conditional.sample import Presample, Sample, Specification
+from volsim.models.mcmc import BurnIn
+from volsim.models.priors import Prior
+from volsim.models.settings import SettingError, Whole
+from volsim.models.switching import markov
+from volsim.models.switching.ms_garch import MsGarchDynamics, by_regime
+from volsim.models.switching.processes import MAX_SWARCH_LAGS
+from volsim.models.switching.smoother import regime_probabilities
+from volsim.models.switching.swarch import SwarchDynamics
+from volsim.numerics import Floats
+from volsim.numerics.recursions.terms import Number, inputs
+
+if TYPE_CHECKING:
+    from volsim.models.conditional.likelihood import Likelihood
+    from volsim.models.conditional.posterior import Sampler
+    from volsim.numerics.recursions.objective import Maximum
+
+MAX_FILTERED = 2 * 10**7  # dates × sequences of regimes
+
+_EMPTY = {
+    "empty_regime": f"a regime is expected to hold fewer than {FEWEST_VISITS} dates, so its "
+    "parameters mean little. Try fewer regimes, or t errors"
+}
+_NUMBERS = range(1, markov.MAX_REGIMES + 1)
+
+
+class _SwitchingEstimator(ConditionalEstimator):
+    regimes: Annotated[Whole, Field(ge=2, le=markov.MAX_REGIMES)] = 2
+    """The number of regimes."""
+    dist: Literal["normal", "t"] = "normal"
+    """The distribution of the errors."""
+
+    def dynamics(self) -> SwarchDynamics | MsGarchDynamics:
+        raise NotImplementedError
+
+    def variance_parameters(self, layout: Layout) -> list[str]:
+        chain = markov.transition_names(self.regimes)
+        return self.dynamics().names() + chain + ["nu"] * (self.dist == "t")
+
+    def nests(self, dynamics: Dynamics) -> bool:
+        own = self.dynamics()
+        same_kind = type(dynamics) is type(own) and dynamics.regime_count == self.regimes
+        same_variant = getattr(dynamics, "variant", None) == getattr(own, "variant", None)
+        return same_kind and same_variant and dynamics.dist in (own.dist, "normal")
+
+    def numbers_in_a_fit(self, layout: Layout) -> int:
+        return super().numbers_in_a_fit(layout) + 4 * self.regimes * layout.n // self.runs_in_a_fit
+
+
+class _SwitchingMle(_SwitchingEstimator, Mle):
+    advice: ClassVar[Mapping[str, str]] = {**Mle.advice, **_EMPTY}
+
+    starts: Annotated[Whole, Field(ge=1, le=1024)] = 16
+    """The number of starting points. The likelihood has many peaks, and the highest is taken."""
+
+    def derived_parameters(self) -> list[str]:
+        names = self.dynamics().names() + markov.transition_names(self.regimes)
+        return list(self.dynamics().derived(dict(zip(names, inputs(len(names)), strict=True))))
+
+    def likelihood(self, spec: Specification) -> "Likelihood":
+        from volsim.models.conditional.likelihood import likelihood_of
+        from volsim.models.switching.search import coordinates
+
+        return likelihood_of(spec, coordinates)
+
+    def search(self, likelihood: "Likelihood", sample: Sample) -> "Maximum":
+        from volsim.models.switching.search import search
+
+        return search(likelihood, sample, self.starts)
+
+    def inspect(self, top: Top, rows: dict[str, Floats]) -> dict[str, Any]:
+        visits = top.likelihood.visits(top.points, top.sample)
+        return {"empty_regime": visits.min(axis=1) < FEWEST_VISITS}
+
+    def regimes_by_date(self, filtered: Floats, values: Mapping[str, float]) -> Floats:
+        return regime_probabilities(filtered, np.array(self.dynamics().transition(values)))[None]
+
+
+class SwarchMle(_SwitchingMle):
+    """Maximum likelihood by Hamilton's filter, from several starts."""
+
+    name: ClassVar[str] = "swarch.mle"
+
+    mean: bool = True
+    """Whether the mean has a constant to estimate. Otherwise that is zero."""
+    ar_lags: Order = 1
+    """Lags of y in the mean. As many observations are lost."""
+    arch_lags: Annotated[Whole, Field(ge=0, le=MAX_SWARCH_LAGS)] = 1
+    """Lags of w² in h. The cost grows as regimes to the power of one more than this."""
+    leverage: bool = False
+    """Whether a fall has an effect of its own, xi."""
+
+    @model_validator(mode="after")
+    def _check_leverage(self) -> Self:
+        if self.leverage and not self.arch_lags:
+            raise SettingError("leverage", "has no effect with arch_lags = 0")
+        return self
+
+    def dynamics(self) -> SwarchDynamics:
+        return SwarchDynamics(self.dist, self.regimes, self.arch_lags, self.leverage)
+
+    def _sequences(self) -> int:
+        return self.regimes * len(self.dynamics().histories)
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if layout.n > (most := MAX_FILTERED // self._sequences()):
+            raise SettingError("arch_lags", f"allows {most:,} observations. There are {layout.n:,}")
+
+    def seconds(self, layout: Layout) -> float:
+        size = len(self.model_parameters(layout))
+        return self.starts * layout.n * size * (2e-8 * self._sequences() + 4e-9 * size)
+
+
+def _order(values: Values) -> NDArray[np.int64]:
+    """(regimes, …): from the lowest unconditional variance to the highest."""
+    return np.argsort([w / (1 - a - b) for w, a, b in by_regime(values)], axis=0, kind="stable")
+
+
+class MsGarchMle(_SwitchingMle):
+    """Maximum likelihood by Hamilton's filter, from several starts. Each regime is stationary and
+    starts at its unconditional variance. The first date is left out of the likelihood."""
+
+    name: ClassVar[str] = "ms_garch.mle"
+
+    variant: Literal["haas", "gray"] = "haas"
+    """See the process ms_garch. For "path" use ms_garch.bayes."""
+
+    def dynamics(self) -> MsGarchDynamics:
+        return MsGarchDynamics(self.dist, self.regimes, self.variant)
+
+    def seconds(self, layout: Layout) -> float:
+        return self.starts * layout.n * 1e-8 * len(self.model_parameters(layout)) ** 2
+
+    def inspect(self, top: Top, rows: dict[str, Floats]) -> dict[str, Any]:
+        """The search takes the regimes in any order."""
+        order, found = _order({name: row[:, 0] for name, row in rows.items()}), dict(rows)
+        for name in found:
+            if match := re.fullmatch(r"(omega|alpha|beta|persistence|duration|p)((_\d)+)", name):
+                numbers = [order[int(j) - 1] + 1 for j in match[2][1:].split("_")]
+                labels = (
+                    "_".join([match[1], *map(str, own)]) for own in zip(*numbers, strict=True)
+                )
+                rows[name] = np.array([found[label][i] for i, label in enumerate(labels)])
+        return super().inspect(top, rows)
+
+    def regimes_by_date(self, filtered: Floats, values: Mapping[str, float]) -> Floats:
+        return super().regimes_by_date(filtered, values)[:, :, _order(values)]
+
+
+class MsGarchBayes(_SwitchingEstimator, Bayes):
+    """The posterior of the path-dependent model, by particle Gibbs. The priors are truncated so
+    that each regime is stationary, and their unconditional variances rise."""
+
+    name: ClassVar[str] = "ms_garch.bayes"
+    advice: ClassVar[Mapping[str, str]] = {**Bayes.advice, **_EMPTY}
+    unbounded: ClassVar[frozenset[str]] = frozenset(f"duration_{j}" for j in _NUMBERS)
+    derived: ClassVar[frozenset[str]] = unbounded | {
+        *(f"persistence_{j}" for j in _NUMBERS),
+        *(f"p_{i}_{j}" for i, j in itertools.permutations(_NUMBERS, 2)),
+    }
+
+    burn_in: BurnIn = 2000
+    """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
+    variant: Literal["path"] = "path"
+    """For the others use ms_garch.mle."""
+    particles: Annotated[Whole, Field(ge=2, le=1000)] = 4
+    """Paths through each block of dates to choose from, the current one included."""
+
+    def dynamics(self) -> MsGarchDynamics:
+        return MsGarchDynamics(self.dist, self.regimes, self.variant)
+
+    def presample_rule(self) -> Presample:
+        return "unconditional"
+
+    def variance_defaults(self) -> dict[str, Default]:
+        def share(a: float, b: float) -> Default:
+            return "share", Prior("beta", (a, b))
+
+        defaults: dict[str, Default] = {}
+        for j in _NUMBERS[: self.regimes]:
+            defaults[f"omega_{j}"] = "positive", Prior("exponential", (1.0,))
+            defaults |= {f"alpha_{j}": share(1.0, 4.0), f"beta_{j}": share(1.0, 1.0)}
+        defaults |= {f"p_{j}_{j}": share(20.0, 1.0) for j in _NUMBERS[: self.regimes]}
+        return defaults | {
+            n: share(1.0, float(rest)) for n, rest in markov.exits(self.regimes).items()
+        }
+
+    def completed(self, values: Values) -> dict[str, Number]:
+        return markov.with_transitions(values, self.regimes)
+
+    def limits(self, values: Values) -> list[Number]:
+        pairs = itertools.pairwise((w, 1 - a - b) for w, a, b in by_regime(values))
+        return super().limits(values) + [
+            high * rest - low * other for (low, rest), (high, other) in pairs
+        ]
+
+    def starts(self) -> list[dict[str, float]]:
+        starts = []
+        for (alpha, beta), ratio in itertools.product(
+            [(0.1, 0.8), (0.1, 0.4), (0.01, 0.01)], [2, 20]
+        ):
+            start = dict.fromkeys(markov.exits(self.regimes), 0.5)
+            for j in _NUMBERS[: self.regimes]:
+                omega = (1 - alpha - beta) * ratio**j / ratio ** (self.regimes // 2) / 1.5
+                start |= {
+                    f"omega_{j}": omega,
+                    f"alpha_{j}": alpha,
+                    f"beta_{j}": beta,
+                    f"p_{j}_{j}": 0.97,
+                }
+            starts.append(start)
+        return starts
+
+    def seconds(self, layout: Layout) -> float:
+        each = 2e-9 * self.regimes**2 * (2 + self.particles) + 2e-8 * (1 + (self.dist == "t"))
+        return self.iterations * (1e-6 + layout.n * each)
+
+    def sampler(self) -> "Sampler":
+        from volsim.models.switching import chain
+
+        return functools.partial(chain.sample, self.dynamics(), self.particles)

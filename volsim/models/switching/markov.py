@@ -1,0 +1,97 @@
+"""The chain of regimes, on terms or numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from volsim.models.conditional.dynamics import Dynamics
+from volsim.models.conditional.errors import Values
+from volsim.numerics.recursions.terms import Number, add_up, dot, where
+
+MAX_REGIMES = 4
+
+Matrix = Sequence[Sequence[Number]]
+
+
+def transition_names(count: int) -> list[str]:
+    return [f"p_{i + 1}_{j + 1}" for i in range(count) for j in range(count)]
+
+
+def exits(count: int) -> dict[str, int]:
+    """leave_i_j is the chance of going to j, on leaving i for no lower regime.
+
+    These and p_i_i each range freely over (0, 1). Each comes with the number of later choices.
+    """
+    others = [[j for j in range(count) if j != i] for i in range(count)]
+    return {
+        f"leave_{i + 1}_{j + 1}": count - 2 - place
+        for i in range(count)
+        for place, j in enumerate(others[i][:-1])
+    }
+
+
+def with_transitions(values: Values, count: int) -> dict[str, Number]:
+    """Adds every p_i_j, from p_i_i and the `exits`."""
+    found = dict(values)
+    for i in range(1, count + 1):
+        rest = 1 - values[f"p_{i}_{i}"]
+        for j in (j for j in range(1, count + 1) if j != i):
+            share = values.get(f"leave_{i}_{j}", 1.0)
+            found[f"p_{i}_{j}"], rest = rest * share, rest * (1 - share)
+    return found
+
+
+def ergodic(transition: Matrix) -> list[Number]:
+    """By Grassmann, Taksar and Heyman's elimination, which never subtracts."""
+    p = [list(row) for row in transition]
+    for last in range(len(p) - 1, 0, -1):
+        leaving = add_up(p[last][:last])
+        for i in range(last):
+            p[i][last] = p[i][last] / leaving
+            for j in range(last):
+                p[i][j] = p[i][j] + p[i][last] * p[last][j]
+    weights: list[Number] = [1.0]
+    for j in range(1, len(p)):
+        weights.append(dot(weights, [p[i][j] for i in range(j)]))
+    return [weight / add_up(weights) for weight in weights]
+
+
+def predict(filtered: Sequence[Number], transition: Matrix) -> list[Number]:
+    return [dot(filtered, column) for column in zip(*transition, strict=True)]
+
+
+def pick(index: Number, options: Sequence[Number]) -> Number:
+    chosen = options[0]
+    for j, option in enumerate(options[1:], 1):
+        chosen = where(index > j - 0.5, option, chosen)
+    return chosen
+
+
+def choose(dice: Number, probabilities: Sequence[Number]) -> Number:
+    """The index that a uniform number falls on."""
+    index, below = 0.0, 0.0
+    for j, probability in enumerate(probabilities[:-1], 1):
+        below = below + probability
+        index = where(dice > below, j, index)
+    return index
+
+
+@dataclass(frozen=True)
+class Switching(Dynamics):
+    regimes: int
+
+    @property
+    def regime_count(self) -> int:
+        return self.regimes
+
+    def transition(self, values: Values) -> list[list[Number]]:
+        numbers = range(1, self.regimes + 1)
+        return [[values[f"p_{i}_{j}"] for j in numbers] for i in numbers]
+
+    def next_regime(self, values: Values, regime: Number, dice: Number) -> Number:
+        columns = zip(*self.transition(values), strict=True)
+        return choose(dice, [pick(regime, column) for column in columns])
+
+    def derived(self, values: Values) -> dict[str, Number]:
+        """The expected length of a stay in each regime."""
+        numbers = range(1, self.regimes + 1)
+        return {f"duration_{i}": 1 / (1 - values[f"p_{i}_{i}"]) for i in numbers}

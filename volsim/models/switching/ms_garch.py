@@ -1,0 +1,88 @@
+"""Markov-switching GARCH(1,1). In regime j, hₜ = ωⱼ + αⱼ u²ₜ₋₁ + βⱼ × an earlier variance:
+
+    haas    regime j's own at t − 1 (Haas, Mittnik and Paolella 2004)
+    gray    the mean over the regimes at t − 1, given the data to t − 2 (Gray 1996)
+    path    the one that held at t − 1, which depends on every earlier regime
+
+The state is the filtered probability of each regime, and each regime's next variance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from volsim.models.conditional.dynamics import Chance, Generated, Observed, Row, numbered_values
+from volsim.models.conditional.errors import Values
+from volsim.models.switching.markov import Switching, choose, ergodic, pick, predict
+from volsim.numerics.recursions.terms import Number, State, add_up, carry, dot, log, sqrt, where
+
+Variant = Literal["haas", "gray", "path"]
+
+KINDS = ("omega", "alpha", "beta")
+
+
+def by_regime(values: Values) -> list[tuple[Number, ...]]:
+    """(ω, α, β) for each."""
+    return list(zip(*(numbered_values(values, kind) for kind in KINDS), strict=True))
+
+
+@dataclass(frozen=True)
+class MsGarchDynamics(Switching):
+    variant: Variant
+
+    @property
+    def marks(self) -> bool:
+        """A filter leaves the first date out of the likelihood. On a path, it is the regime."""
+        return True
+
+    def names(self) -> list[str]:
+        return [f"{kind}_{j + 1}" for j in range(self.regimes) for kind in KINDS]
+
+    def initial(self, values: Values, level: Number | None) -> list[Number]:
+        """Each regime starts at its own unconditional variance."""
+        own = [w / where(a + b < 1, 1 - a - b, 1.0) for w, a, b in by_regime(values)]
+        return [*ergodic(self.transition(values)), *own]
+
+    def observe(self, values: Values, initial: Sequence[Number], row: Row) -> Observed:
+        return self._step(values, list(map(State, initial)), row)
+
+    def _step(self, values: Values, state: Sequence[State], row: Row) -> Observed:
+        errors, u = self.errors(values), row.residual
+        filtered, h = state[: self.regimes], state[self.regimes :]
+        predicted = predict(filtered, self.transition(values))
+        if self.variant == "path":
+            regime, variance = row.mark, pick(row.mark, h)
+            updated = [where(abs(regime - j) < 0.5, 1.0, 0.0) for j in range(self.regimes)]
+            log_density = errors.log_density(u * u / variance) - 0.5 * log(variance)
+            log_density += log(pick(regime, predicted))
+        else:
+            densities = [where(row.mark > 0, errors.density_at(u, own), 1.0) for own in h]
+            joint = [p * density for p, density in zip(predicted, densities, strict=True)]
+            likelihood, variance = add_up(joint), dot(predicted, h)
+            updated, log_density = [weight / likelihood for weight in joint], log(likelihood)
+        earlier = h if self.variant == "haas" else [variance] * self.regimes
+        pairs = zip(by_regime(values), earlier, strict=True)
+        carry(state, updated + [w + a * (u * u) + b * before for (w, a, b), before in pairs])
+        return Observed(log_density, variance, state, updated)
+
+    def generate(self, values: Values, initial: Sequence[Number], chance: Chance) -> Generated:
+        """The variances are the filter's, as it is fed what they generate."""
+        previous = State(choose(chance.first_dice, initial[: self.regimes]))
+        regime = self.next_regime(values, previous, chance.dice)
+        carry([previous], [regime])
+        state = list(map(State, initial))
+        h = state[self.regimes :]
+        u = sqrt(pick(regime, h)) * chance.shock
+        self._step(values, state, Row(u, mark=regime if self.variant == "path" else 1.0))
+        usual = pick(previous, [dot(row, h) for row in self.transition(values)])
+        return Generated(u, pick(regime, h), usual)
+
+    def in_units(self, values: Values, scale: Number) -> dict[str, Number]:
+        return {name: x * scale * scale for name, x in values.items() if name.startswith("omega")}
+
+    def derived(self, values: Values) -> dict[str, Number]:
+        own = {f"persistence_{j}": a + b for j, (_, a, b) in enumerate(by_regime(values), 1)}
+        return own | super().derived(values)
+
+    def margins(self, values: Values) -> list[Number]:
+        return [1 - a - b for _, a, b in by_regime(values)]

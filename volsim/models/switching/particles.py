@@ -1,0 +1,209 @@
+"""Particle Gibbs for the regimes of the path-dependent model, a block of dates at a time.
+
+A regime changes every later variance, so no filter is exact. An approximate one, which keeps a
+single variance for each regime (Klaassen 2002), proposes paths through the block. The current path
+is one of the particles. Each is weighted by the exact likelihood up to a little past the block, and
+the one that is drawn is then accepted on the rest of the series.
+"""
+
+from typing import NamedTuple
+
+from volsim.numerics import special
+from volsim.numerics.arrays import Matrix, Vector, empty
+from volsim.numerics.elementary import empty_product, exp, log_of_ordinary, log_of_product, times
+from volsim.numerics.jit import kernel, routine
+from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, sqrt, where
+from volsim.numerics.variates import Stream, log_uniform, uniform
+
+BLOCK = 32
+_BEYOND = 16  # dates past the block that the weights take in
+_FORGOTTEN = 1e-10  # a relative change in a variance that no longer matters
+
+
+class Model(NamedTuple):
+    """hₜ = base[t, sₜ] + beta[sₜ] hₜ₋₁, with no variance before the first."""
+
+    base: Matrix
+    beta: Vector
+    transition: Matrix
+    ergodic: Vector
+    squares: Vector  # uₜ²
+    heavy: bool  # whether the errors are t
+    nu: Vector  # one value
+
+
+class Path(NamedTuple):
+    regimes: Vector
+    h: Vector
+
+
+class Room(NamedTuple):
+    pairs: Matrix  # [t − start, i · N + j]: the filter's weight for sₜ₋₁ = i and sₜ = j
+    trial: Path
+    chosen: Path
+
+
+@routine
+def room_for(n: int, count: int) -> Room:
+    return Room(empty(BLOCK + 1, count * count), Path(empty(n), empty(n)), Path(empty(n), empty(n)))
+
+
+@kernel
+def _pick(index: Lanes, options: Matrix, row: int, first: int, count: int) -> Lanes:
+    chosen = options[row, first]
+    for j in range(1, count):
+        chosen = where(index == j, options[row, first + j], chosen)
+    return chosen
+
+
+@kernel
+def _variance(model: Model, t: int, regime: Lanes, before: Lanes) -> Lanes:
+    base, beta = model.base[t, 0], model.beta[0]
+    for j in range(1, model.beta.rows):
+        base, beta = (
+            where(regime == j, model.base[t, j], base),
+            where(regime == j, model.beta[j], beta),
+        )
+    return fma(beta, before, base)
+
+
+@routine
+def set_variances(model: Model, path: Path) -> None:
+    h = lanes(0.0)
+    for t in range(path.h.rows):
+        path.h[t] = h = _variance(model, t, path.regimes[t], h)
+
+
+@kernel
+def _density(model: Model, t: int, h: Lanes) -> Lanes:
+    """Up to a constant, and never quite zero."""
+    inverse, nu = 1 / h, model.nu[0]
+    loss = model.squares[t] * inverse
+    if model.heavy:
+        loss = (nu + 1) * log_of_ordinary(1 + loss / (nu - 2))
+    return exp(maximum(-0.5 * loss, -300.0)) * sqrt(inverse)
+
+
+@routine
+def _filter(model: Model, path: Path, start: int, stop: int, pairs: Matrix) -> None:
+    """Through the block, and one date more."""
+    count, n = model.beta.rows, path.h.rows
+    chance, h, new_chance, new_h = empty(count), empty(count), empty(count), empty(count)
+    for i in range(count):
+        chance[i] = where(path.regimes[start - 1] == i, 1.0, 0.0) if start else model.ergodic[i]
+        h[i] = path.h[start - 1] if start else lanes(0.0)
+    for t in range(start, stop + 1):
+        total = lanes(0.0)
+        for j in range(count):
+            weight, weighted = lanes(0.0), lanes(0.0)
+            for i in range(count):
+                pair = chance[i]
+                if t < n:
+                    own = fma(model.beta[j], h[i], model.base[t, j])
+                    pair *= model.transition[i, j] * _density(model, t, own)
+                    weighted = fma(pair, own, weighted)
+                pairs[t - start, j * count + i], weight = pair, weight + pair
+            new_chance[j], new_h[j], total = weight, weighted / weight, total + weight
+        for j in range(count):
+            chance[j], h[j] = maximum(new_chance[j] / total, 1e-30), new_h[j]
+
+
+@routine
+def _propose(
+    model: Model, path: Path, block: tuple[int, int], fresh: bool, room: Room, stream: Stream
+) -> Lanes:
+    """Draw the trial's regimes backwards, or else copy the path's. Returns log(prior/proposal)."""
+    (start, stop), count, ratio = block, model.beta.rows, empty_product()
+    weights, moves = empty(count), empty(count)
+    after = path.regimes[stop] if stop < path.h.rows else lanes(0.0)
+    for t in range(stop - 1, start - 1, -1):
+        total = lanes(0.0)
+        for i in range(count):
+            weights[i], moves[i] = room.pairs[t + 1 - start, i], model.transition[i, 0]
+            for j in range(1, count):
+                weights[i] = where(after == j, room.pairs[t + 1 - start, j * count + i], weights[i])
+                moves[i] = where(after == j, model.transition[i, j], moves[i])
+            total += weights[i]
+        left = total * uniform(stream) if fresh else total
+        regime, weight, move = lanes(0.0), weights[0], moves[0]
+        for i in range(1, count):
+            left -= weights[i - 1]
+            here = left > 0 if fresh else path.regimes[t] == i
+            regime, weight = where(here, i, regime), where(here, weights[i], weight)
+            move = where(here, moves[i], move)
+        ratio = times(ratio, (move if t + 1 < path.h.rows else lanes(1.0)) * total / weight)
+        room.trial.regimes[t] = after = regime
+    entry = lanes(0.0)
+    for i in range(count):
+        before = where(path.regimes[start - 1] == i, 1.0, 0.0) if start else model.ergodic[i]
+        entry = fma(before, _pick(after, model.transition, i, 0, count), entry)
+    return log_of_product(times(ratio, entry))
+
+
+@routine
+def _gain(
+    model: Model, path: Path, other: Path, span: tuple[int, int, int], before: Lanes
+) -> tuple[Lanes, int]:
+    """The log likelihood of `other` less that of the path, over the dates from start to stop.
+
+    From `own` on it has the path's regimes, and it is followed until its variances are the path's
+    too. Fills in those variances, and also returns where that ended.
+    """
+    (start, own, stop), h, nu = span, before, model.nu[0]
+    variances, tails, losses, apart = empty_product(), empty_product(), lanes(0.0), mask(True)
+    for t in range(start, stop):
+        old, square = path.h[t], model.squares[t]
+        h = _variance(model, t, other.regimes[t] if t < own else path.regimes[t], h)
+        if t >= own:
+            apart &= abs(h - old) > _FORGOTTEN * old
+            if not any_lane(apart):
+                stop = t
+                break
+            h = where(apart, h, old)
+        other.h[t], variances = h, times(variances, h / old)
+        if model.heavy:
+            tails = times(tails, fma(h, nu - 2, square) / fma(old, nu - 2, square))
+        else:
+            losses += square * (h - old) / (h * old)
+    if model.heavy:
+        return 0.5 * (nu * log_of_product(variances) - (nu + 1) * log_of_product(tails)), stop
+    return 0.5 * (losses - log_of_product(variances)), stop
+
+
+@routine
+def _copy(chosen: Mask, source: Vector, target: Vector, start: int, stop: int) -> None:
+    for t in range(start, stop):
+        target[t] = where(chosen, source[t], target[t])
+
+
+@routine
+def _update_block(
+    model: Model, path: Path, block: tuple[int, int], particles: int, room: Room, stream: Stream
+) -> None:
+    (start, stop), n = block, path.h.rows
+    seen, before = min(stop + _BEYOND, n), path.h[start - 1] if start else lanes(0.0)
+    _filter(model, path, start, stop, room.pairs)
+    best, its_gain = lanes(0.0), lanes(0.0)
+    for particle in range(particles):
+        weight, gain = _propose(model, path, block, particle > 0, room, stream), lanes(0.0)
+        if particle:
+            gain = _gain(model, path, room.trial, (start, stop, seen), before)[0]
+        key = weight + gain - special.log(-log_uniform(stream))  # the largest is a weighted draw
+        better = mask(particle == 0) | (key > best)
+        _copy(better, room.trial.regimes, room.chosen.regimes, start, stop)
+        best, its_gain = where(better, key, best), where(better, gain, its_gain)
+    whole_gain, end = _gain(model, path, room.chosen, (start, stop, n), before)
+    accepted = log_uniform(stream) < whole_gain - its_gain
+    _copy(accepted, room.chosen.regimes, path.regimes, start, stop)
+    _copy(accepted, room.chosen.h, path.h, start, end)
+
+
+@routine
+def update_path(
+    model: Model, path: Path, sweep: int, particles: int, room: Room, stream: Stream
+) -> None:
+    """The blocks' ends shift from sweep to sweep."""
+    set_variances(model, path)
+    for first in range(-(sweep * 13 % BLOCK), path.h.rows, BLOCK):
+        block = max(first, 0), min(first + BLOCK, path.h.rows)
+        _update_block(model, path, block, particles, room, stream)

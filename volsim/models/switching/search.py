@@ -1,0 +1,97 @@
+"""Finding the highest of a switching model's many peaks."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from volsim.models.conditional.likelihood import Likelihood, highest
+from volsim.models.conditional.sample import Sample
+from volsim.models.conditional.space import Space
+from volsim.models.switching.markov import exits, with_transitions
+from volsim.models.switching.ms_garch import MsGarchDynamics
+from volsim.models.switching.swarch import SwarchDynamics
+from volsim.numerics import portable
+from volsim.numerics.recursions.objective import Maximum
+from volsim.numerics.recursions.terms import Number, exp
+
+_EDGE = 1e-6
+_LEAST_LOG_VARIANCE, _LEAST_OMEGA = -16.0, 1e-10
+_PRIMES = [p for p in range(2, 200) if all(p % d for d in range(2, p))]
+
+
+def _chain(count: int, space: Space) -> dict[str, Number]:
+    values = {
+        name: space(name, _EDGE, 1 - _EDGE, 1 / (1 + rest)) for name, rest in exits(count).items()
+    }
+    values |= {f"p_{i}_{i}": space(f"stay_{i}", _EDGE, 1 - _EDGE) for i in range(1, count + 1)}
+    return {name: x for name, x in with_transitions(values, count).items() if name[0] == "p"}
+
+
+def coordinates(dynamics: SwarchDynamics | MsGarchDynamics, space: Space) -> dict[str, Number]:
+    values = {}
+    if isinstance(dynamics, SwarchDynamics):
+        values["a_0"], log_g = exp(space("log_a_0", _LEAST_LOG_VARIANCE, 10)), 0.0
+        values |= {f"a_{j + 1}": space(f"a_{j + 1}", 0, 100) for j in range(dynamics.arch_lags)}
+        if dynamics.leverage:
+            values["xi"] = space("a_1 + xi", 0, 100) - values["a_1"]
+        for j in range(2, dynamics.regimes + 1):
+            log_g += space(f"rise_{j}", 0, 25)
+            values[f"g_{j}"] = exp(log_g)
+    else:  # each regime is stationary, since it starts at its unconditional variance
+        for j in range(1, dynamics.regimes + 1):
+            values[f"omega_{j}"] = space(f"omega_{j}", _LEAST_OMEGA)
+            alpha = values[f"alpha_{j}"] = space(f"alpha_{j}", 0, 0.999)
+            values[f"beta_{j}"] = (1 - alpha) * space(f"memory_{j}", 0, 1 - _EDGE)
+    return values | _chain(dynamics.regimes, space)
+
+
+def _spread_evenly(number: int) -> Iterator[float]:
+    """That point of a Kronecker sequence in the unit cube, whose first is the centre."""
+    return ((0.5 + number * math.sqrt(prime)) % 1 for prime in _PRIMES)
+
+
+def _start(dynamics: SwarchDynamics | MsGarchDynamics, number: int) -> dict[str, float]:
+    dice, regimes = _spread_evenly(number), range(1, dynamics.regimes + 1)
+
+    def near_one(most: float) -> float:
+        x = next(dice)
+        return 0.997 - most * x * x * x
+
+    fleeting = number % 4 == 3  # regimes that last a date or two, as in a mixture
+    start = {f"stay_{j}": near_one(0.95 if fleeting else 0.2) for j in regimes}
+    levels = np.cumprod([1.0] + [1.3 + 10 * next(dice) / dynamics.regimes for _ in regimes[1:]])
+    levels /= levels.mean()
+    if isinstance(dynamics, SwarchDynamics):
+        lags = {
+            f"a_{j + 1}": 0.5 * next(dice) / dynamics.arch_lags for j in range(dynamics.arch_lags)
+        }
+        logs = portable.log(levels.astype(np.float64)).tolist()
+        rises = {f"rise_{j}": logs[j - 1] - logs[j - 2] for j in regimes[1:]}
+        return start | lags | rises | {"log_a_0": logs[0] - 0.3, "a_1 + xi": 0.3 * next(dice)}
+    for j, level in zip(regimes, levels.tolist(), strict=True):
+        alpha, memory = 0.01 + 0.2 * next(dice), near_one(0.7)
+        omega = level * (1 - alpha) * (1 - memory)
+        start |= {f"omega_{j}": omega, f"alpha_{j}": alpha, f"memory_{j}": memory}
+    return start
+
+
+def search(likelihood: Likelihood, sample: Sample, starts: int) -> Maximum:
+    """A regime of no variance can fit a few tied values infinitely well. Such peaks come last."""
+    dynamics, space = likelihood.spec.dynamics, likelihood.space
+    assert isinstance(dynamics, SwarchDynamics | MsGarchDynamics)
+    points = space.points([_start(dynamics, number) for number in range(starts)])
+    found = likelihood.climb_from_each(points, sample)
+    at = dict(zip(space.names, np.moveaxis(found.point, 2, 0), strict=True))
+    if isinstance(dynamics, SwarchDynamics):
+        spike = at["log_a_0"] < _LEAST_LOG_VARIANCE + 2
+    else:
+        regimes = range(1, dynamics.regimes + 1)
+        spike = np.any(
+            [
+                at[f"omega_{j}"] + at[f"alpha_{j}"] < _EDGE * (1 - at[f"memory_{j}"])
+                for j in regimes
+            ],
+            axis=0,
+        )
+    return highest(found, found.value - 1e7 * spike)

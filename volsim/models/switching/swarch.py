@@ -1,0 +1,97 @@
+"""Switching ARCH (Hamilton and Susmel 1994):
+
+    uₜ = √g(sₜ) wₜ,    wₜ = √hₜ vₜ,    hₜ = a₀ + Σ aⱼ w²ₜ₋ⱼ + ξ w²ₜ₋₁ 1[wₜ₋₁ ≤ 0]
+
+A *history* is the regimes of the dates that hₜ depends on, newest first. The state is the filtered
+probability of each history, the lags of u², and the last u² again if u was not positive.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from volsim.models.conditional.dynamics import Chance, Generated, Observed, Row, numbered_values
+from volsim.models.conditional.errors import Values
+from volsim.models.switching.markov import Switching, choose, ergodic, pick
+from volsim.numerics.recursions.terms import Number, State, add_up, carry, dot, log, sqrt, where
+
+
+def _scales(values: Values) -> list[Number]:
+    return [1.0, *numbered_values(values, "g", first=2)]
+
+
+def _arch(values: Values, squares: Sequence[Number], fall: Number) -> Number:
+    """h, from the lags of w²."""
+    return values["a_0"] + dot(numbered_values(values, "a"), squares) + values.get("xi", 0) * fall
+
+
+@dataclass(frozen=True)
+class SwarchDynamics(Switching):
+    arch_lags: int
+    leverage: bool
+
+    @property
+    def histories(self) -> list[tuple[int, ...]]:
+        return list(itertools.product(range(self.regimes), repeat=max(self.arch_lags, 1)))
+
+    def names(self) -> list[str]:
+        lags = [f"a_{j}" for j in range(self.arch_lags + 1)]
+        return lags + ["xi"] * self.leverage + [f"g_{j + 1}" for j in range(1, self.regimes)]
+
+    def persistence(self, values: Values) -> Number:
+        return add_up(numbered_values(values, "a")) + values.get("xi", 0.0) / 2
+
+    def initial(self, values: Values, level: Number | None) -> list[Number]:
+        p = self.transition(values)
+        steady, rest = ergodic(p), 1 - self.persistence(values)
+        if level is None:
+            level = dot(steady, _scales(values)) * values["a_0"] / where(rest > 0, rest, 1.0)
+        chances = [
+            math.prod((p[i][j] for j, i in itertools.pairwise(history)), start=steady[history[-1]])
+            for history in self.histories
+        ]
+        return [*chances, *[level] * self.arch_lags, level / 2]
+
+    def observe(self, values: Values, initial: Sequence[Number], row: Row) -> Observed:
+        state, p, g = list(map(State, initial)), self.transition(values), _scales(values)
+        filtered, (*squares, fall) = state[: len(self.histories)], state[len(self.histories) :]
+        errors, u = self.errors(values), row.residual
+        joint, variance = {}, 0.0
+        for past, chance in zip(self.histories, filtered, strict=True):
+            lags = [square / g[s] for square, s in zip(squares, past, strict=False)]
+            h = _arch(values, lags, fall / g[past[0]])
+            variance += chance * h * dot(p[past[0]], g)
+            for j in range(self.regimes):
+                density = errors.density_at(u / sqrt(g[j]), h)
+                joint[j, *past] = p[past[0]][j] / sqrt(g[j]) * (chance * density)
+        merged = [add_up(joint[*new, i] for i in range(self.regimes)) for new in self.histories]
+        likelihood = add_up(merged)
+        carry(filtered, [weight / likelihood for weight in merged])
+        carry([*squares, fall], [*[u * u, *squares][: len(squares)], where(u > 0, 0.0, u * u)])
+        return Observed(
+            log(likelihood), variance, state, [joint[s] / likelihood for s in sorted(joint)]
+        )
+
+    def generate(self, values: Values, initial: Sequence[Number], chance: Chance) -> Generated:
+        g, (*before, last_fall) = _scales(values), initial[len(self.histories) :]
+        history = choose(chance.first_dice, initial[: len(self.histories)])
+        past = [pick(history, regimes) for regimes in zip(*self.histories, strict=True)]
+        squares = [State(square / pick(s, g)) for square, s in zip(before, past, strict=False)]
+        fall, previous = State(last_fall / pick(past[0], g)), State(past[0])
+
+        regime, h = self.next_regime(values, previous, chance.dice), _arch(values, squares, fall)
+        w = sqrt(h) * chance.shock
+        carry([*squares, fall], [*[w * w, *squares][: len(squares)], where(w > 0, 0.0, w * w)])
+        carry([previous], [regime])
+        usual_scale = pick(previous, [dot(row, g) for row in self.transition(values)])
+        return Generated(sqrt(pick(regime, g)) * w, pick(regime, g) * h, usual_scale * h)
+
+    def in_units(self, values: Values, scale: Number) -> dict[str, Number]:
+        return {"a_0": values["a_0"] * scale * scale}
+
+    def derived(self, values: Values) -> dict[str, Number]:
+        return {"persistence": self.persistence(values)} | super().derived(values)
+
+    def margins(self, values: Values) -> list[Number]:
+        return [1 - self.persistence(values)]

@@ -1,0 +1,63 @@
+"""The summary of a rolling fit: how one estimator's forecasts of one series came out."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from volsim.errors import counted
+from volsim.inference import backtests
+from volsim.inference.forecasts import Quantity
+from volsim.models.base import Findings
+from volsim.numerics import Floats
+from volsim.results.fit_summary import Report
+from volsim.results.rows import GENERAL_ADVICE, OK, Rows
+from volsim.spec.rolling import CONSTANT, RollingCell
+
+NUMBERS = ("step", "probability", "estimate", "se", "p_value", "windows", "failed")
+
+
+def _measures(
+    cell: RollingCell, scored: Floats, step: int
+) -> Iterator[tuple[float, backtests.Measure]]:
+    """`scored` is (windows, quantities, columns) at that step. Each comes with its probability."""
+    pairs = {
+        q: (scored[:, i, -1], scored[:, i, 0]) for i, q in enumerate(cell.rolling.quantities())
+    }
+    overlap = (step - 1) // cell.rolling.every
+    for measure in backtests.of_variance(pairs[Quantity("variance")], pairs[CONSTANT], overlap):
+        yield math.nan, measure
+    for p in cell.rolling.tail_probabilities:
+        losses, limits = pairs[Quantity("value_at_risk", p)]
+        yield from ((p, each) for each in backtests.of_value_at_risk(losses > limits, p, overlap))
+
+
+def _note(cell: RollingCell, rows: Rows) -> str | None:
+    advice = {**GENERAL_ADVICE, **cell.estimator.advice}
+    lines = [
+        f"{count:,} of {counted(rows.replicates, 'window')} {fate} ({reason}: {advice[reason]})"
+        for labels, fate in (
+            (rows.status, "failed, left out"),
+            (rows.warning, "with a warning, kept"),
+        )
+        for reason, count in labels.counts().items()
+    ]
+    return ". ".join(lines) or None
+
+
+def report(cell: RollingCell, found: Findings) -> Report:
+    rows, scored = Rows.of(cell.id, 0, cell.parameters, found.estimates), found.paths.scored
+    assert scored is not None
+    failed, names, numbers = int(np.count_nonzero(rows.status.codes)), list[str | None](), []
+    for step in range(1, cell.rolling.horizon + 1):
+        at_step = scored[..., step - 1]
+        if len(known := at_step[~np.isnan(at_step[:, 1, -1])]):
+            with np.errstate(all="ignore"):
+                for probability, (name, *values) in _measures(cell, known, step):
+                    names.append(name)
+                    numbers.append([step, probability, *values, len(known), failed])
+    if not names:
+        return Report.without_estimates(next(iter(rows.status.counts())), _note(cell, rows))
+    return Report(
+        names, np.array(numbers), OK, next(iter(rows.warning.counts()), None), _note(cell, rows)
+    )
