@@ -58,6 +58,29 @@ def assert_calibrated(table, truth):
     assert_mean(truth > upper, 0.025)
 
 
+def calibration(out, method, replicates=640, n=24, regressors=1, **settings):
+    job = {
+        "replicates": replicates,
+        "calibrate": {"n": n, "regressors": regressors},
+        "estimators": {"a": {"method": method, "burn_in": 200, "draws": 600} | settings},
+    }
+    return run(job, out).summary.set_index("parameter")
+
+
+def fixed(**values):
+    return {name: {"fixed": value} for name, value in values.items()}
+
+
+def sp500():
+    from arch.data import sp500
+
+    return (100 * np.log(sp500.load()["Adj Close"]).diff()).dropna()
+
+
+def point(fit, column="estimate"):
+    return fit.summary.set_index("parameter")[column]
+
+
 def small_job(**changes):
     """A few cells of a cheap and a sampling estimator."""
     bayes = {"method": "ar1_errors.bayes", "burn_in": 20, "draws": 100, "sweep": {"thin": [1, 2]}}
@@ -82,7 +105,7 @@ def fit_job(folder):
 
 
 def same_fit(one, other):
-    tables = ("summary", "draws", "volatility", "forecasts", "diagnostics")
+    tables = ("summary", "draws", "volatility", "forecasts", "diagnostics", "residual_tests")
     return all(getattr(one, name).equals(getattr(other, name)) for name in tables)
 
 

@@ -18,10 +18,18 @@ _VARIANTS = {
     "sv.bayes": {"burn_in": 30, "draws": 30, "dist": "t", "leverage": True, "mean": True}
     | {"diagnostics": True, "sweep": {"sampler": ["fast", "single_move"]}},
     "sv.qml": {"mean": True},
+    "garch.mle": {"ar_lags": 1, "dist": "ged", "sweep": {"variance": ["gjr", "egarch"]}},
+    "garch.bayes": {"burn_in": 30, "draws": 30, "dist": "t", "variance": "gqarch"},
+    "swarch.mle": {"starts": 2, "leverage": True, "dist": "t"},
+    "ms_garch.mle": {"starts": 2, "sweep": {"variant": ["haas", "gray"]}},
+    "ms_garch.bayes": {"burn_in": 30, "draws": 30, "dist": "t"},
 }
 _PROCESSES = {
     "harvey": {"model": "harvey", "sweep": {"design": ["judge", "random"]}},
     "sv": {"model": "sv", "n": 120, "beta": [0.1, 0.2], "nu": 8, "rho": -0.4},
+    "garch": {"model": "garch", "n": 120, "x": 0.2, "dist": "ged", "nu": 1.5, "alpha": 0.15},
+    "swarch": {"model": "swarch", "n": 120, "nu": 8},
+    "ms_garch": {"model": "ms_garch", "n": 120, "variant": "gray"},
 }
 _OTHERWISE = _PROCESSES["harvey"] | {"model": "ar1_errors"}
 

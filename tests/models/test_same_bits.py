@@ -37,6 +37,12 @@ def test_a_replicate_ignores_its_lane_and_its_neighbours(method):
     if method.startswith("sv"):
         process = {"model": "sv", "n": 40}
         short = short and {"burn_in": 20, "draws": 20, "chains": 2, "dist": "t", "leverage": True}
+    if "garch" in method or "swarch" in method:
+        process = {"model": "ms_garch", "n": 70}
+        own = {"variance": "egarch"} if method == "garch.mle" else {"starts": 3}
+        short = {"burn_in": 20, "draws": 20, "chains": 2, "dist": "t"} if short else own
+    if method in ("arch_lm", "ljung_box"):
+        process = {"model": "garch", "n": 40, "nu": 5}
     job = {
         "simulate": process,
         "estimators": {"only": {"method": method, **short}},

@@ -6,7 +6,7 @@ from arch.data import sp500
 from scipy import stats
 
 import volsim
-from tests.helpers import assert_mean, batch_of, run, streams
+from tests.helpers import assert_mean, batch_of, calibration, fixed, run, streams
 from tests.models.sv_oracle import smooth
 from volsim.models.registry import METHODS
 from volsim.models.sv.bayes import SvBayes
@@ -17,24 +17,11 @@ SAMPLERS = ["fast", "single_move"]
 UNIT = {"normal": [0, 1]}
 
 
-def fixed(**values):
-    return {name: {"fixed": value} for name, value in values.items()}
-
-
 def chains(y, count=32, **settings):
     method = build(SvBayes, {"chains": count, "horizon": 0} | settings, "")
     batch = batch_of(np.tile(y, (count, 1)), np.ones((len(y), 1)))
     found = method.fit(batch, streams(count))
     return found, dict(zip(method.sampled(batch.layout), found.draws.swapaxes(0, 1), strict=True))
-
-
-def calibration(out, method="sv.bayes", replicates=640, n=24, regressors=1, **settings):
-    job = {
-        "replicates": replicates,
-        "calibrate": {"n": n, "regressors": regressors},
-        "estimators": {"a": {"method": method, "burn_in": 200, "draws": 600} | settings},
-    }
-    return run(job, out).summary.set_index("parameter")
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
@@ -55,7 +42,9 @@ def calibration(out, method="sv.bayes", replicates=640, n=24, regressors=1, **se
 )
 def test_calibration(tmp_path, sampler, settings):
     thin, regressors = 1 if sampler == "fast" else 3, 1 + ("priors" in settings)
-    summary = calibration(tmp_path, sampler=sampler, thin=thin, regressors=regressors, **settings)
+    summary = calibration(
+        tmp_path, "sv.bayes", sampler=sampler, thin=thin, regressors=regressors, **settings
+    )
     assert summary.passed.all(), summary.p_value
     assert not summary.failed.any()
 
@@ -69,7 +58,7 @@ def test_a_sampler_that_drops_a_jacobian_fails_calibration(tmp_path, monkeypatch
             return posterior.chain
 
     monkeypatch.setitem(METHODS, "sv.bayes", Broken)
-    assert not calibration(tmp_path, replicates=320).passed["sigma2"]
+    assert not calibration(tmp_path, "sv.bayes", replicates=320).passed["sigma2"]
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
@@ -159,14 +148,16 @@ def test_forecasts_are_the_predictive_distribution():
     priors = fixed(mu=-1, phi=0.8, sigma2=0.25, rho=-0.7, const=0.3)
     settings = {"leverage": True, "mean": True, "priors": priors, "horizon": 6}
     table = volsim.fit(prices, "sv.bayes", transform="log_returns", **settings).forecasts
-    volatility, returns, level = (table[table.quantity == q] for q in table.quantity.unique())
+    volatility, returns, level = (
+        table[table.quantity == q] for q in ("volatility", "return", "level")
+    )
     h, _, weights = smooth(100 * np.diff(np.log(prices)) - 0.3, -1, 0.8, 0.5, -0.7)
     decay = 0.8 ** np.arange(6)[:, None]
     centre, variance = -1 + decay * (h + 1), 0.25 * (1 - decay**2) / (1 - 0.64)
     error = 6 / np.sqrt(20_000)  # in sds: four errors, allowing for the draws' autocorrelation
     exact = np.exp(centre / 2 + variance / 8) @ weights[-1]
     assert (abs(volatility.estimate - exact) < error * volatility.se).all()
-    assert (abs(returns.estimate - 0.3) < error * returns.se).all()
+    assert (returns.estimate == 0.3).all()
     np.testing.assert_allclose(
         returns.se**2, np.exp(centre + variance / 2) @ weights[-1], rtol=0.08
     )
@@ -208,7 +199,7 @@ def test_demeaning_does_not_hide_zeros():
 
 def test_calibration_with_a_mean_needs_errors_that_survive_rounding(tmp_path):
     with pytest.raises(volsim.InputError, match=r"priors\.mu allows errors so small"):
-        calibration(tmp_path, mean=True)
+        calibration(tmp_path, "sv.bayes", mean=True)
 
 
 def test_an_infinite_kurtosis_is_no_failure(tmp_path):

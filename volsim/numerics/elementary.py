@@ -23,15 +23,15 @@ from volsim.numerics.lanes import (
 LOG_2PI = 1.8378770664093456
 LOG2_E = 1.4426950408889634
 
-_LN2, _LN2_REST = 0.6931471805599453, 2.3190468138462996e-17
-_ROUNDER = (
+LN2, LN2_REST = 0.6931471805599453, 2.3190468138462996e-17
+ROUNDER = (
     1.5 * 2.0**52 + 2046
 )  # adding it leaves round(x) + twice the exponent bias in the low bits
 _ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
 _FRACTION = (1 << 52) - 1
 
 # fmt: off
-_EXP = (  # (exp(r) − 1)/r for |r| ≤ ½ log 2
+EXP = (  # (exp(r) − 1)/r for |r| ≤ ½ log 2
     1.0, 0.5000000000000006, 0.1666666666666667, 0.041666666666573066, 0.008333333333326136,
     0.001388888893251478, 0.00019841269874820627, 2.480150431378554e-05, 2.7557255400206422e-06,
     2.7626371065696354e-07, 2.5105217004720745e-08,
@@ -44,7 +44,7 @@ _ROUGH_EXP2 = (  # the same, to 7 digits
     1.0000000754548972, 0.6931471880262288, 0.2402210748530834, 0.05550357114219078,
     0.009676031918322054, 0.0013390863364671234,
 )
-_ATANH = (  # (2 atanh(s) − 2s)/s³ in s², for |s| ≤ (√2 − 1)/(√2 + 1)
+ATANH = (  # (2 atanh(s) − 2s)/s³ in s², for |s| ≤ (√2 − 1)/(√2 + 1)
     0.666666666666667, 0.39999999999899444, 0.2857142862600327, 0.22222211130259878,
     0.18182889455674947, 0.15331710618210773, 0.14616585424888623,
 )
@@ -68,12 +68,12 @@ def is_finite(x: Lanes) -> Mask:
 def exp(x: Lanes) -> Lanes:
     """exp(x) = 2ᵏ exp(r). 2ᵏ is applied in two halves, so that it can overflow or go subnormal."""
     x = minimum(maximum(x, -746.0), 710.0)
-    rounded = fma(x, LOG2_E, _ROUNDER)
-    k = rounded - _ROUNDER
-    r = fma(k, -_LN2_REST, fma(k, -_LN2, x))
+    rounded = fma(x, LOG2_E, ROUNDER)
+    k = rounded - ROUNDER
+    r = fma(k, -LN2_REST, fma(k, -LN2, x))
     half = to_words(rounded) >> 1
     rest = to_words(rounded) - half
-    return fma(r, polynomial(r, _EXP), 1.0) * from_words(half << 52) * from_words(rest << 52)
+    return fma(r, polynomial(r, EXP), 1.0) * from_words(half << 52) * from_words(rest << 52)
 
 
 @kernel
@@ -106,13 +106,13 @@ def log_of_ordinary(x: Lanes) -> Lanes:
     f = from_words((shifted & _FRACTION) + _SQRT_HALF_BITS) - 1.0
     s = f / (2.0 + f)
     s2 = s * s
-    return fma(k, _LN2, fma(k, _LN2_REST, fma(s, fma(s2, polynomial(s2, _ATANH), -f), f)))
+    return fma(k, LN2, fma(k, LN2_REST, fma(s, fma(s2, polynomial(s2, ATANH), -f), f)))
 
 
 @kernel
 def log(x: Lanes) -> Lanes:
     subnormal = x < 2.0**-1022
-    value = log_of_ordinary(where(subnormal, x * 2.0**54, x)) - where(subnormal, 54 * _LN2, 0.0)
+    value = log_of_ordinary(where(subnormal, x * 2.0**54, x)) - where(subnormal, 54 * LN2, 0.0)
     return where(x > 0, where(x < inf, value, inf), where(x == 0, -inf, nan))
 
 
@@ -145,7 +145,7 @@ def times(product: Product, factor: Lanes) -> Product:
 
 @kernel
 def log_of_product(product: Product) -> Lanes:
-    return fma(product.exponent, _LN2, log_of_ordinary(product.fraction))
+    return fma(product.exponent, LN2, log_of_ordinary(product.fraction))
 
 
 @kernel

@@ -28,6 +28,15 @@ class Clock:
 CLOCK = Clock()
 
 
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Count this time, outside any kernel, as that of compiling one."""
+    start = time.perf_counter()
+    yield
+    seconds = time.perf_counter() - start
+    CLOCK.total, CLOCK.compiling = CLOCK.total + seconds, CLOCK.compiling + seconds
+
+
 def kernel(function: F) -> F:
     """A step that other kernels call, always inlined. Python cannot call it."""
     return cast(F, numba.njit(forceinline=True, **_INNER)(function))
@@ -38,46 +47,19 @@ def routine(function: F) -> F:
     return cast(F, numba.njit(**_INNER)(function))
 
 
-@contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """Count this time, outside any kernel, as that of compiling one."""
-    start = time.perf_counter()
-    yield
-    seconds = time.perf_counter() - start
-    CLOCK.total, CLOCK.compiling = CLOCK.total + seconds, CLOCK.compiling + seconds
-
-
-@contextlib.contextmanager
-def _our_cache() -> Iterator[None]:
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(kernel_folder())
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = users_folder
-
-
-def _lock(function: Callable[..., Any]) -> FileLock:
-    """numba's cache has no lock: two processes can file different code under one name."""
-    return FileLock(kernel_folder() / f"{function.__module__}.{function.__name__}.lock")
-
-
-_CALLBACKS: list[Any] = []  # an address is good while its function lives
-
-
-def callback(function: Callable[[Any], None]) -> int:
-    """The address of a kernel that machine code calls with a pointer to doubles."""
-    signature = numba.void(numba.types.CPointer(numba.float64))
-    with compiling(), _lock(function), _our_cache():
-        _CALLBACKS.append(numba.cfunc(signature, cache=True, error_model="numpy")(function))
-    return int(_CALLBACKS[-1].address)
-
-
 def entry(function: F) -> F:
     """A kernel that Python calls with NumPy arrays. Compiled once per machine, then cached."""
     dispatcher = numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)(function)
-    with _our_cache():
+    folder = kernel_folder()
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
         dispatcher.enable_caching()
-    lock, compile_or_load = _lock(function), dispatcher.compile
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+    # numba's cache has no lock: two processes can file different code under one name.
+    lock = FileLock(folder / f"{function.__module__}.{function.__name__}.lock")
+    compile_or_load = dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:
         start = time.perf_counter()

@@ -47,7 +47,7 @@ class Results:
     @functools.cached_property
     def summary(self) -> "pd.DataFrame":
         """A row for each cell and parameter."""
-        return (self._known or self._snapshot).summary.to_pandas()
+        return (self._known or self._snapshot).summary.to_pandas(use_threads=False)
 
     def _doubts(self) -> list[str]:
         return self._known.doubts if self._known else notes(self._snapshot)

@@ -170,6 +170,13 @@ class Fit(Job):
             swept = shown(data, self.data.columns)
             yield from ((each, swept | {"series": each.name}) for each in reading.series)
 
+    @functools.cached_property
+    def _entries(self) -> list[Entry]:
+        return list(super().__iter__())
+
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(self._entries)
+
     @staticmethod
     def unfit(what: str, layout: Layout, estimator: Estimator, where: str) -> str | None:
         """Why it cannot be applied to data of that layout, if there is a reason."""

@@ -97,6 +97,9 @@ class Bayes(ConditionalEstimator, Mcmc):
         shape: dict[str, Default] = {"nu": ("above_two", Prior("exponential", (0.1,)))}
         return self.variance_defaults() | (shape if self.dynamics().dist == "t" else {})
 
+    def fewest(self, layout: Layout) -> int:
+        return self.ar_lags + len(self.coefficients(layout)) + 2
+
     def support(self, name: str) -> Support | None:
         return self._shape_and_variance().get(name, (None,))[0]
 

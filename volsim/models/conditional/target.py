@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from volsim.models.base import Layout
+from volsim.models.conditional.errors import Values
 from volsim.models.conditional.sample import Specification, Symbols
 from volsim.models.priors import RANGES, Prior, Support, fixed_values
 from volsim.numerics import Floats, portable
@@ -35,6 +36,13 @@ def _coordinate(support: Support | None, x: float) -> float:
     return float(portable.log(np.array([(x - low) / (high - x if high < inf else 1)]))[0])
 
 
+def _stretch(name: str, values: Values) -> Number:
+    """The coordinate of an ω is that of ω/(1 − β). It straightens the ridge between the two."""
+    if not name.startswith("omega"):
+        return 1.0
+    return 1 - values[f"beta{name.removeprefix('omega') or '_1'}"]
+
+
 def _log_prior(prior: Prior, support: Support | None, x: Number) -> Number:
     """Up to a constant."""
     a, b = prior.arguments[0], prior.arguments[-1]
@@ -61,6 +69,9 @@ class Target:
         point, k = inputs(len(free)), len(spec.coefficients)
         own = {n: _within(method.support(n), z) for n, z in zip(free[k:], point[k:], strict=True)}
         values = symbols.coefficients(point[:k]) | {name: x for name, (x, _) in own.items()} | fixed
+        for name in own:
+            values[name] *= (stretch := _stretch(name, values))
+            own[name] = values[name], own[name][1] + (0.0 if stretch == 1 else log(stretch))
         held = dynamics.in_units(values, 1 / symbols.scale)
         values = method.completed(values | {name: held[name] for name in fixed if name in held})
 
@@ -86,7 +97,10 @@ class Target:
         log_variance = log(self.observed.variance) + 2 * log(symbols.scale)
         ends = [*values.values(), *self.observed.state]
         self.follower = Program(self.inputs, self.row, ends, [log_variance])
-        starts = [{"nu": 8.0} | start for start in method.starts()]
+        starts = [
+            {"nu": 8.0} | {name: x / _stretch(name, start | fixed) for name, x in start.items()}
+            for start in method.starts()
+        ]
         self.starts: Floats = np.array(
             [[_coordinate(method.support(n), start.get(n, 0.0)) for n in free] for start in starts]
         )

@@ -156,10 +156,10 @@ class GarchBayes(_GarchEstimator, Bayes):
         defaults = {"in_mean": normal(0.5)} if self.in_mean else {}
         if self.variance == "egarch":
             return defaults | {
-                "omega": normal(0.3),
+                "omega": normal(0.2),
                 "alpha_1": ("share", Prior("beta", (1.0, 3.0))),
                 "gamma_1": normal(0.15),
-                "beta_1": ("correlation", Prior("beta", (5.0, 1.0))),
+                "beta_1": ("correlation", Prior("beta", (5.0, 1.5))),
             }
         defaults |= {"omega": ("positive", Prior("exponential", (1.0,))), "alpha_1": flat}
         if self.variance != "garch":

@@ -38,6 +38,9 @@ class _Classical(SvEstimator):
         u, beta, singular = least_squares_residuals(augmented(self.design(batch), y))
         return u, centre + (beta[:, 0] if self.mean else 0), singular
 
+    def errors_at(self, batch: Batch, point: Mapping[str, float]) -> Floats:
+        return self._residuals(batch)[0][0]
+
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         from volsim.numerics.arrays import flat
 

@@ -47,12 +47,15 @@ class SvEstimator(Forecaster):
         mean = mean_truth(process, 0, True)
         return own | {name: mean[name] for name in names if name in mean}
 
+    def errors_at(self, batch: Batch, point: Mapping[str, float]) -> Floats:
+        mean = fitted(self.design(batch)[0], self.coefficients(batch.layout), point)
+        return self.returns(batch)[0][0] - mean
+
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         """Over the sd that the past predicts. The smoothed one would absorb what is tested."""
         from volsim.models.sv.smoother import predicted_sd
 
-        mean = fitted(self.design(batch)[0], self.coefficients(batch.layout), point)
-        u = self.returns(batch)[0][0] - mean
+        u = self.errors_at(batch, point)
         return np.nan_to_num(u) / predicted_sd(u, point["mu"], point["phi"], point["sigma"])
 
 

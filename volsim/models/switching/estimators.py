@@ -16,7 +16,7 @@ from volsim.models.conditional.estimator import ConditionalEstimator
 from volsim.models.conditional.mle import Mle, Top
 from volsim.models.conditional.process import Order
 from volsim.models.conditional.sample import Presample, Sample, Specification
-from volsim.models.mcmc import BurnIn
+from volsim.models.mcmc import BurnIn, Draws
 from volsim.models.priors import Prior
 from volsim.models.settings import SettingError, Whole
 from volsim.models.switching import markov
@@ -67,7 +67,7 @@ class _SwitchingEstimator(ConditionalEstimator):
 class _SwitchingMle(_SwitchingEstimator, Mle):
     advice: ClassVar[Mapping[str, str]] = {**Mle.advice, **_EMPTY}
 
-    starts: Annotated[Whole, Field(ge=1, le=1024)] = 16
+    starts: Annotated[Whole, Field(ge=1, le=1024)] = 32
     """The number of starting points. The likelihood has many peaks, and the highest is taken."""
 
     def derived_parameters(self) -> list[str]:
@@ -179,6 +179,8 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
 
     burn_in: BurnIn = 2000
     """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
+    draws: Draws = 10_000
+    """Draws kept from each chain."""
     variant: Literal["path"] = "path"
     """For the others use ms_garch.mle."""
     particles: Annotated[Whole, Field(ge=2, le=1000)] = 4

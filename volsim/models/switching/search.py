@@ -58,8 +58,8 @@ def _start(dynamics: SwarchDynamics | MsGarchDynamics, number: int) -> dict[str,
         x = next(dice)
         return 0.997 - most * x * x * x
 
-    fleeting = number % 4 == 3  # regimes that last a date or two, as in a mixture
-    start = {f"stay_{j}": near_one(0.95 if fleeting else 0.2) for j in regimes}
+    fleeting = number % 2  # regimes that last a date or two, as in a mixture
+    start = {f"stay_{j}": 0.02 + 0.9 * next(dice) if fleeting else near_one(0.2) for j in regimes}
     levels = np.cumprod([1.0] + [1.3 + 10 * next(dice) / dynamics.regimes for _ in regimes[1:]])
     levels /= levels.mean()
     if isinstance(dynamics, SwarchDynamics):
@@ -70,7 +70,7 @@ def _start(dynamics: SwarchDynamics | MsGarchDynamics, number: int) -> dict[str,
         rises = {f"rise_{j}": logs[j - 1] - logs[j - 2] for j in regimes[1:]}
         return start | lags | rises | {"log_a_0": logs[0] - 0.3, "a_1 + xi": 0.3 * next(dice)}
     for j, level in zip(regimes, levels.tolist(), strict=True):
-        alpha, memory = 0.01 + 0.2 * next(dice), near_one(0.7)
+        alpha, memory = 0.01 + 0.15 * next(dice) * min(level, 1), near_one(0.4)
         omega = level * (1 - alpha) * (1 - memory)
         start |= {f"omega_{j}": omega, f"alpha_{j}": alpha, f"memory_{j}": memory}
     return start

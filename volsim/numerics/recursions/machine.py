@@ -5,80 +5,32 @@ piece of code that made them. A run that starts at row 0 sets the states up; any
 the last. The code has IEEE operations only, in an order that the graph alone decides.
 """
 
-import struct
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
-from numba import carray
 from numba.core.registry import cpu_target
 
-from volsim.numerics import WIDTH, elementary
-from volsim.numerics.arrays import as_lanes
-from volsim.numerics.jit import callback, compiling
+from volsim.numerics import WIDTH
+from volsim.numerics.jit import compiling
+from volsim.numerics.recursions.instructions import (
+    DECLARATIONS,
+    TYPES,
+    constant,
+    instruction,
+    operands,
+    template,
+)
 from volsim.numerics.recursions.terms import Number, State, Term, reachable, sources
 
-_PIECE = 400  # operations in a function: LLVM's time grows faster than their number
-_LANES, _WORDS, _MASK = (f"<{WIDTH} x {kind}>" for kind in ("double", "i64", "i1"))
+_PIECE = 250  # operations in a function: LLVM's time grows faster than their number
+_LANES = TYPES["V"]
 _POINTERS = ", ".join(f"ptr noalias %{name}" for name in ("work", "now", "next", "row", "out"))
 
 Place = tuple[str, int]  # a pointer's name, and an index from it
 
 
-@callback
-def _exp(pointer: Any) -> None:
-    x = as_lanes(carray(pointer, (1, WIDTH)))
-    x[0] = elementary.exp(x[0])
-
-
-@callback
-def _log(pointer: Any) -> None:
-    x = as_lanes(carray(pointer, (1, WIDTH)))
-    x[0] = elementary.log(x[0])
-
-
-def _splat(value: float) -> str:
-    return f"splat (double 0x{struct.pack('>d', value).hex()})"
-
-
-def _call_back(address: int) -> str:
-    return (
-        "store {V} {0}, ptr %spare, align 64\n"
-        f"call void inttoptr (i64 {address} to ptr)(ptr %spare)\n"
-        "{r} = load {V}, ptr %spare, align 64"
-    )
-
-
-_INSTRUCTIONS = {
-    "add": "{r} = fadd {V} {0}, {1}",
-    "mul": "{r} = fmul {V} {0}, {1}",
-    "fma": "{r} = call {V} @llvm.fma.{S}({V} {0}, {V} {1}, {V} {2})",
-    "reciprocal": "{r} = fdiv {V} splat (double 1.0), {0}",
-    "sqrt": "{r} = call {V} @llvm.sqrt.{S}({V} {0})",
-    "abs": "{r} = call {V} @llvm.fabs.{S}({V} {0})",
-    "select": "{r}.m = fcmp olt {V} {0}, {1}\n{r} = select {M} {r}.m, {V} {2}, {V} {3}",
-    "exp": _call_back(_exp),
-    "log": _call_back(_log),
-    # x = fraction · 2^exponent. The exponent is NaN unless x is positive, finite and normal.
-    "fraction": "{r}.b = bitcast {V} {0} to {W}\n"
-    f"{{r}}.f = and {{W}} {{r}}.b, splat (i64 {(1 << 52) - 1})\n"
-    f"{{r}}.o = or {{W}} {{r}}.f, splat (i64 {0x3FF << 52})\n"
-    "{r} = bitcast {W} {r}.o to {V}",
-    "exponent": "{r}.b = bitcast {V} {0} to {W}\n"
-    "{r}.s = lshr {W} {r}.b, splat (i64 52)\n"
-    f"{{r}}.o = or {{W}} {{r}}.s, splat (i64 {0x433 << 52})\n"
-    "{r}.d = bitcast {W} {r}.o to {V}\n"
-    f"{{r}}.e = fsub {{V}} {{r}}.d, {_splat(2.0**52 + 1023)}\n"
-    "{r}.a = call {V} @llvm.fabs.{S}({V} {r}.e)\n"
-    "{r}.m = fcmp olt {V} {r}.a, splat (double 1023.0)\n"
-    f"{{r}} = select {{M}} {{r}}.m, {{V}} {{r}}.e, {{V}} {_splat(float('nan'))}",
-}
-_TYPES = {"V": _LANES, "W": _WORDS, "M": _MASK, "S": f"v{WIDTH}f64"}
-
 _RUN = """
-declare {V} @llvm.fma.{S}({V}, {V}, {V})
-declare {V} @llvm.sqrt.{S}({V})
-declare {V} @llvm.fabs.{S}({V})
 declare void @llvm.memmove.p0.p0.i64(ptr, ptr, i64, i1)
 define void @run(ptr %work, ptr %data, ptr %outputs, i64 %first, i64 %rows) {{
   %own = getelementptr {V}, ptr %work, i64 {states}
@@ -127,19 +79,6 @@ class Code(NamedTuple):
     outputs: int
 
 
-def _instruction(term: Term) -> tuple[str, Sequence[Number]]:
-    """A product that is added is fused with the sum, unless it is the steadier of the two."""
-    if term.op == "add":
-        for other, product in (term.args, term.args[::-1]):
-            if isinstance(product, Term) and product.op == "mul" and product.varies == term.varies:
-                return "fma", (*product.args, other)
-    return term.op, term.args
-
-
-def _operands(term: Term) -> Sequence[Number]:
-    return _instruction(term)[1]
-
-
 class _Piece(NamedTuple):
     phase: str
     terms: list[Term]
@@ -158,7 +97,7 @@ def _pieces(phase: str, terms: list[Term], stores: list[tuple[Number, Place]]) -
 
 
 def _function(name: str, piece: _Piece, homes: dict[Term, Place]) -> str:
-    lines, known = [f"%spare = alloca {_LANES}, align 64"], dict[Term, str]()
+    lines, known = list[str](), dict[Term, str]()
 
     def pointer(place: Place) -> str:
         lines.append(f"%p{len(lines)} = getelementptr {_LANES}, ptr %{place[0]}, i64 {place[1]}")
@@ -166,7 +105,7 @@ def _function(name: str, piece: _Piece, homes: dict[Term, Place]) -> str:
 
     def value(x: Number) -> str:
         if not isinstance(x, Term):
-            return _splat(x)
+            return constant(x)
         if x not in known:
             known[x] = f"%v{len(known)}"
             lines.append(f"{known[x]} = load {_LANES}, ptr {pointer(homes[x])}, align 8")
@@ -177,10 +116,9 @@ def _function(name: str, piece: _Piece, homes: dict[Term, Place]) -> str:
             lines.append(f"store {_LANES} {value(x)}, ptr {pointer(place)}, align 8")
 
     for term in piece.terms:
-        op, operands = _instruction(term)
-        given = list(map(value, operands))
+        given = list(map(value, operands(term)))
         known[term] = f"%v{len(known)}"
-        lines.append(_INSTRUCTIONS[op].format(*given, r=known[term], **_TYPES))
+        lines.append(template(instruction(term)[0]).format(*given, r=known[term], **TYPES))
         store(term)
     for x in list(piece.stores):
         store(x)
@@ -194,14 +132,14 @@ def _text(
     outputs: Sequence[Number],
 ) -> tuple[str, int]:
     """LLVM's text of the program, and the size of its work space."""
-    terms = reachable([*results, *outputs], lambda term: _operands(term) or sources(term))
+    terms = reachable([*results, *outputs], lambda term: operands(term) or sources(term))
     states = [term for term in terms if isinstance(term, State)]
     homes: dict[Term, Place] = {}
     for base, leaves in (("work", inputs), ("row", row), ("now", states)):
         homes |= {term: (base, i) for i, term in enumerate(leaves)}
 
     def phase(name: str, stores: list[tuple[Number, Place]]) -> Iterator[_Piece]:
-        needed = reachable((x for x, _ in stores), lambda t: _operands(t) if t.varies else ())
+        needed = reachable((x for x, _ in stores), lambda t: operands(t) if t.varies else ())
         return _pieces(name, [term for term in needed if term.args and term.varies], stores)
 
     steady = [term for term in terms if term.args and not term.varies]
@@ -215,7 +153,7 @@ def _text(
     borrowed = {
         x
         for piece in pieces
-        for x in {*piece.stores, *(a for t in piece.terms for a in _operands(t))} - {*piece.terms}
+        for x in {*piece.stores, *(a for t in piece.terms for a in operands(t))} - {*piece.terms}
     }
     for piece in pieces:
         for term in piece.terms:
@@ -233,9 +171,10 @@ def _text(
         columns=len(row),
         outputs=len(outputs),
         **calls,
-        **_TYPES,
+        **TYPES,
     )
-    return run + "\n".join(_function(f"piece{i}", p, homes) for i, p in enumerate(pieces)), size
+    functions = (_function(f"piece{i}", piece, homes) for i, piece in enumerate(pieces))
+    return "\n".join([DECLARATIONS, run, *functions]), size
 
 
 def build(

@@ -18,6 +18,7 @@ from volsim.numerics.arrays import (
     read_lane,
     write_lane,
 )
+from volsim.numerics.elementary import LN2
 from volsim.numerics.jit import compiling, entry
 from volsim.numerics.lanes import any_lane, mask, packed, where
 from volsim.numerics.optimise import advance, begin, restart
@@ -36,7 +37,6 @@ from volsim.numerics.recursions.terms import (
     varies,
 )
 
-_LN2 = 0.6931471805599453
 _MOST_FOR_EXACT_HESSIAN = 40_000  # terms of the gradient × parameters: about a second to compile
 _DIFFERENCE = 1e-4  # in conditional standard errors
 
@@ -56,7 +56,7 @@ def _total_of_logs(x: Term) -> Number:
     """As the log of a running product, which is several times cheaper."""
     fraction = State(1.0)
     fraction.following = apply("fraction", fraction * x)
-    return log(fraction) + _LN2 * total(apply("exponent", fraction * x))
+    return log(fraction) + LN2 * total(apply("exponent", fraction * x))
 
 
 def quick_total(x: Number) -> Number:

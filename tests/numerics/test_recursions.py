@@ -1,0 +1,145 @@
+import math
+import operator
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, special
+
+from volsim.numerics.recursions import functions, machine, objective, terms
+from volsim.numerics.recursions.derivatives import differentiate
+from volsim.numerics.recursions.objective import Objective, quick_total
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import State, carry, columns, inputs
+
+# Each keeps its values moderate. `m` is the module whose functions it uses.
+OPERATIONS = [
+    lambda m, a, b: a - 0.5 * b,
+    lambda m, a, b: a * b / (1 + b * b),
+    lambda m, a, b: m.log(2 + a * a) + 0.1,
+    lambda m, a, b: m.exp(-(a * a)) * b,
+    lambda m, a, b: m.sqrt(1 + b * b) - abs(a + 0.123),
+    lambda m, a, b: m.where(a < b + 0.321, 1 - a, b * 3),
+]
+
+
+class Exact:
+    exp, log, sqrt = map(staticmethod, (mpmath.exp, mpmath.log, mpmath.sqrt))
+    where = staticmethod(lambda condition, a, b: a if condition else b)
+
+
+def step(module, recipe, known):
+    for operation, i, j in recipe:
+        known.append(OPERATIONS[operation](module, known[i % len(known)], known[j % len(known)]))
+    return known[-1] / 4, known[-2] / 4, known[-3]
+
+
+@settings(max_examples=15)
+@given(st.lists(st.tuples(*map(st.integers, (0, -6, -6), (5, 5, 5))), min_size=3, max_size=9))
+def test_any_recursion_and_its_derivatives_are_those_of_a_plain_loop(recipe):
+    data, at = np.random.default_rng(0).normal(size=5), (0.37, -0.81)
+
+    def plain(a, b):
+        state, total = (a * b, 0.2), 0
+        for x in data:
+            *state, term = step(Exact, recipe, [a, b, x, *state])
+            total += term
+        return total
+
+    (a, b), (x,) = point, row = inputs(2), columns(1)
+    state = State(a * b), State(0.2)
+    *following, term = step(terms, recipe, [a, b, x, *state])
+    carry(state, following)
+    (first,) = differentiate([terms.total(term)], point)
+    (second,) = differentiate([first.get(0, 0.0)], point)
+    results = [quick_total(term), first.get(0, 0.0), first.get(1, 0.0), second.get(1, 0.0)]
+    found = Program(point, row, results)(np.array([at]), data[None, :, None])[0][0]
+    expected = [float(mpmath.diff(plain, at, order)) for order in ((0, 0), (1, 0), (0, 1), (1, 1))]
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11)
+
+
+def test_outputs_and_results_do_not_depend_on_how_the_code_is_cut(monkeypatch):
+    def program():
+        (a,), (x, y) = point, row = inputs(1), columns(2)
+        lags = [State(a * i) for i in range(3)]
+        now = terms.dot([0.5 * a, -0.2, 0.1], lags) + x * terms.exp(y / 9)
+        carry(lags, [now, *lags[:2]])
+        return Program(point, row, [lags[2], a], [now, a + 1])
+
+    rng = np.random.default_rng(0)
+    given, data = rng.random((2, 19, 1)), rng.normal(size=(19, 131, 2))
+    results, outputs = program()(given, data)
+    np.testing.assert_array_equal(results[..., 0], outputs[..., -3, 0])
+    lags = [given[..., 0] * i for i in range(3)]
+    for t, (x, y) in enumerate(data.transpose(1, 2, 0)):
+        now = 0.5 * given[..., 0] * lags[0] - 0.2 * lags[1] + 0.1 * lags[2] + x * np.exp(y / 9)
+        np.testing.assert_allclose(outputs[..., t, 0], now, atol=1e-13)
+        lags = [now, *lags[:2]]
+    monkeypatch.setattr(machine, "_PIECE", 2)
+    assert all(map(np.array_equal, program()(given, data), (results, outputs)))
+
+
+def values_of(function, x):
+    (term,) = inputs(1)
+    return Program([term], [], [function(term)])(np.array(x, float)[:, None])[0][:, 0]
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "x", "tolerance"),
+    [
+        (terms.exp, np.exp, np.linspace(-707, 709, 9999), {"rtol": 5e-16}),
+        (terms.log, np.log, np.geomspace(1e-307, 8e307, 9999), {"rtol": 5e-16}),
+        (terms.log, np.log, np.linspace(0.5, 2, 9999), {"rtol": 5e-16}),
+        (functions.log_gamma, special.gammaln, np.geomspace(1e-3, 9, 99), {"atol": 3e-14}),
+        (
+            functions.log_half_step,
+            np.vectorize(lambda x: float(mpmath.log(mpmath.rf(x, 0.5)))),
+            np.geomspace(1, 1e6, 99),
+            {"atol": 3e-15, "rtol": 0},
+        ),
+    ],
+)
+def test_functions(function, exact, x, tolerance):
+    np.testing.assert_allclose(values_of(function, x), exact(x), **tolerance)
+
+
+def test_what_is_undefined_stays_so():
+    assert np.isnan(values_of(terms.log, [0, -1, np.inf, np.nan, 1e-310])).all()
+    nan, huge, tiny = values_of(terms.exp, [np.nan, 800, -np.inf])
+    assert (math.isnan(nan), huge, 0 < tiny < 1e-306) == (True, np.inf, True)
+    with pytest.raises(TypeError, match="use `where`"):
+        operator.truth(inputs(1)[0] > 0)
+
+
+def cauchy():
+    (centre, width), (x,) = point, row = inputs(2), columns(1)
+    return Objective(
+        point, [], row, terms.log(width / (width * width + (x - centre) * (x - centre)))
+    )
+
+
+def test_each_search_ends_where_scipy_does_whichever_lane_takes_it():
+    data = np.random.default_rng(0).standard_cauchy((23, 40, 1))
+    starts, box = (
+        np.tile([[0.0, 1], [3, 9], [-2, 0.1]], (23, 1)),
+        np.array([[[-9, 1e-3]], [[9, 99]]]),
+    )
+    found = cauchy().maximise(starts, data, box)
+    assert found.converged.all()
+    for x, points in zip(data, found.point.reshape(23, 3, 2), strict=True):
+        best = optimize.minimize(
+            lambda p, x=x: np.log(p[1] + (x - p[0]) ** 2 / p[1]).sum(), points[0]
+        )
+        np.testing.assert_allclose(points, [best.x] * 3, atol=1e-5)
+    backwards = cauchy().maximise(starts[::-1], data[::-1], box)
+    np.testing.assert_array_equal(backwards.point[::-1], found.point)
+
+
+def test_the_hessian_by_differences_is_the_exact_one(monkeypatch):
+    data = np.random.default_rng(0).standard_cauchy((3, 40, 1))
+    given = np.tile([0.1, 1.2], (3, 1)), data, np.array([[[-9, 0]], [[9, 9]]])
+    exact = cauchy().curvature(*given)
+    monkeypatch.setattr(objective, "_MOST_FOR_EXACT_HESSIAN", 0)
+    np.testing.assert_allclose(cauchy().curvature(*given), exact, atol=1e-7)

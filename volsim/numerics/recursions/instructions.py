@@ -1,0 +1,112 @@
+"""Each operation on terms, as LLVM instructions on vectors of doubles."""
+
+import functools
+import math
+import struct
+from collections.abc import Sequence
+
+from volsim.numerics import WIDTH
+from volsim.numerics.elementary import ATANH, EXP, LN2, LN2_REST, LOG2_E, ROUNDER
+from volsim.numerics.recursions.terms import Number, Term, apply, columns, reachable, where
+
+TYPES = {
+    "V": f"<{WIDTH} x double>",
+    "W": f"<{WIDTH} x i64>",
+    "M": f"<{WIDTH} x i1>",
+    "S": f"v{WIDTH}f64",
+}
+DECLARATIONS = """
+declare {V} @llvm.fma.{S}({V}, {V}, {V})
+declare {V} @llvm.sqrt.{S}({V})
+declare {V} @llvm.fabs.{S}({V})
+""".format(**TYPES)
+
+_TEMPLATES = {
+    "add": "{r} = fadd {V} {0}, {1}",
+    "mul": "{r} = fmul {V} {0}, {1}",
+    "fma": "{r} = call {V} @llvm.fma.{S}({V} {0}, {V} {1}, {V} {2})",
+    "reciprocal": "{r} = fdiv {V} splat (double 1.0), {0}",
+    "sqrt": "{r} = call {V} @llvm.sqrt.{S}({V} {0})",
+    "abs": "{r} = call {V} @llvm.fabs.{S}({V} {0})",
+    "select": "{r}.m = fcmp olt {V} {0}, {1}\n{r} = select {M} {r}.m, {V} {2}, {V} {3}",
+    # x = fraction · 2^exponent. The exponent is NaN unless x is within about 10^±308.
+    "fraction": """{r}.b = bitcast {V} {0} to {W}
+        {r}.f = and {W} {r}.b, splat (i64 u0x000FFFFFFFFFFFFF)
+        {r}.o = or {W} {r}.f, splat (i64 u0x3FF0000000000000)
+        {r} = bitcast {W} {r}.o to {V}""",
+    "exponent": """{r}.b = bitcast {V} {0} to {W}
+        {r}.s = lshr {W} {r}.b, splat (i64 52)
+        {r}.o = or {W} {r}.s, splat (i64 u0x4330000000000000)
+        {r}.d = bitcast {W} {r}.o to {V}
+        {r}.e = fsub {V} {r}.d, splat (double 0x43300000000003FF)
+        {r}.a = call {V} @llvm.fabs.{S}({V} {r}.e)
+        {r}.m = fcmp olt {V} {r}.a, splat (double 1023.0)
+        {r} = select {M} {r}.m, {V} {r}.e, {V} splat (double 0x7FF8000000000000)""",
+    # The double whose exponent is the low bits of this one.
+    "power": """{r}.b = bitcast {V} {0} to {W}
+        {r}.s = shl {W} {r}.b, splat (i64 52)
+        {r} = bitcast {W} {r}.s to {V}""",
+}
+
+
+def _polynomial(x: Term, coefficients: Sequence[float]) -> Number:
+    """The even and odd terms run as two chains, which halves the latency."""
+
+    def horner(chain: Sequence[float]) -> Number:
+        return apply("fma", horner(chain[1:]), x * x, chain[0]) if chain[1:] else chain[0]
+
+    return apply("fma", horner(coefficients[1::2]), x, horner(coefficients[::2]))
+
+
+def _exp(x: Term) -> Term:
+    """As in `elementary`, but it goes no lower than 10⁻³⁰⁷, and overflows a little early."""
+    x = where(x < -707, -707, where(x > 710, 710, x))
+    rounded = apply("fma", x, LOG2_E, ROUNDER - 1023)
+    k = apply("add", rounded, 1023 - ROUNDER)
+    r = apply("fma", k, -LN2_REST, apply("fma", k, -LN2, x))
+    return apply("fma", r, _polynomial(r, EXP), 1.0) * apply("power", rounded)
+
+
+def _log(x: Term) -> Term:
+    """As in `elementary`, but NaN wherever the `exponent` is."""
+    fraction, k = apply("fraction", x), apply("exponent", x)
+    high = fraction > math.sqrt(2)
+    f, k = apply("fma", fraction, where(high, 0.5, 1.0), -1.0), where(high, k + 1, k)
+    s = f / apply("add", f, 2.0)
+    series = apply("fma", s, apply("fma", s * s, _polynomial(s * s, ATANH), -f), f)
+    return apply("fma", k, LN2, apply("fma", k, LN2_REST, series))
+
+
+def instruction(term: Term) -> tuple[str, Sequence[Number]]:
+    """A product that is added is fused with the sum, unless it is the steadier of the two."""
+    if term.op == "add":
+        for other, product in (term.args, term.args[::-1]):
+            if isinstance(product, Term) and product.op == "mul" and product.varies == term.varies:
+                return "fma", (*product.args, other)
+    return term.op, term.args
+
+
+def operands(term: Term) -> Sequence[Number]:
+    return instruction(term)[1]
+
+
+def constant(value: float) -> str:
+    return f"splat (double 0x{struct.pack('>d', value).hex()})"
+
+
+@functools.cache
+def template(op: str) -> str:
+    """To be formatted with the operands, the result's name `r`, and TYPES."""
+    if op in _TEMPLATES:
+        return _TEMPLATES[op]
+    (x,) = columns(1)
+    _, *terms = reachable([{"exp": _exp, "log": _log}[op](x)], operands)
+    names = {term: f"{{r}}.{i}" for i, term in enumerate(terms)} | {x: "{0}", terms[-1]: "{r}"}
+    return "\n".join(
+        _TEMPLATES[instruction(term)[0]].format(
+            *(names[a] if isinstance(a, Term) else constant(a) for a in operands(term)),
+            r=names[term],
+            **TYPES,
+        )
+        for term in terms
+    )
