@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import driver, kernels, runs, sv
+from benchmarks import driver, garch, kernels, runs, sv
 from volsim.results.manifest import hardware
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -20,6 +20,7 @@ parser.add_argument(
 BENCHMARKS = {
     "kernels": lambda: kernels.measure(options.baseline),
     "sv": lambda: sv.measure(options.returns),
+    "garch": garch.measure,
     "scaling": runs.scaling,
     "memory": runs.memory,
     "driver": driver.measure,

@@ -10,9 +10,11 @@ import pytest
 from volsim.data.settings import Data
 from volsim.engine import metrics
 from volsim.inference.measures import MEASURE_COLUMNS
+from volsim.results import fit_scores
 from volsim.results.fit_summary import NUMBERS
 from volsim.results.fit_tables import SCHEMAS
 from volsim.spec.job import load_job
+from volsim.spec.rolling import Rolling
 
 TOP = Path(__file__).parents[1]
 
@@ -36,6 +38,11 @@ def test_the_manuals_sweep_has_the_cells_that_it_says():
     assert len(list(load_job(tomllib.loads(job)))) == 2 * 7 * 2 * 2
 
 
+def test_the_manuals_rolling_fit_has_a_window_for_every_fourth_week():
+    (job,) = blocks("docs/forecasts.md", "toml")
+    assert [len(entry.cell.origins) for entry in load_job(tomllib.loads(job))] == [203, 203]
+
+
 def test_the_python_example_of_a_fit():
     (code,) = blocks("docs/fits.md", "python")
     exec(code, names := {})
@@ -47,6 +54,8 @@ def test_the_python_example_of_a_fit():
     [
         ("fits.md", list(Data.model_fields)),
         ("results.md", [n for table in SCHEMAS.values() for n in table.names] + list(NUMBERS)),
+        ("results.md", fit_scores.NUMBERS),
+        ("forecasts.md", list(Rolling.model_fields)),
         ("results.md", MEASURE_COLUMNS[::2]),
         ("metrics.md", [family.name for family in metrics.Board().collect()]),
     ],

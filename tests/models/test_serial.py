@@ -6,7 +6,6 @@ from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 import volsim
 from tests.helpers import point, run
 
-
 pytestmark = pytest.mark.filterwarnings("ignore:acorr_lm currently returns")
 
 
