@@ -29,6 +29,8 @@ _PROCESSES = {
     "sv": {"model": "sv", "n": 120, "beta": [0.1, 0.2], "nu": 8, "rho": -0.4},
     "garch": {"model": "garch", "n": 120, "x": 0.2, "dist": "ged", "nu": 1.5, "alpha": 0.15},
     "swarch": {"model": "swarch", "n": 120, "nu": 8},
+    "arch_lm": {"model": "garch", "n": 120},
+    "ljung_box": {"model": "garch", "n": 120, "variance": "egarch"},
     "ms_garch": {"model": "ms_garch", "n": 120, "variant": "gray"},
 }
 _OTHERWISE = _PROCESSES["harvey"] | {"model": "ar1_errors"}

@@ -201,6 +201,12 @@ def test_doubtful_estimates_are_reported_as_such():
         assert fit.summary.status[0] == "singular"
 
 
+def test_a_huge_outlier_does_not_stall_the_search():
+    y = np.random.default_rng(0).normal(size=400)
+    y[200] = 1000
+    assert point(volsim.fit(y, "garch.mle")).loglik > stats.norm.logpdf(y, y.mean(), y.std()).sum()
+
+
 def test_an_explosive_process_gives_failed_rows(tmp_path):
     job = {"replicates": 20, "simulate": {"model": "garch", "alpha": 9, "beta": 2}}
     summary = run(job | {"estimators": {"a": {"method": "garch.mle"}}}, tmp_path).summary

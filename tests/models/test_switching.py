@@ -145,10 +145,15 @@ def test_the_sampler_of_paths_draws_each_as_often_as_it_should(values, n):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"n": 70}, {"n": 20, "regimes": 3, "dist": "t", "mean": True}], ids=str
+    "settings",
+    [
+        {"n": 70, "burn_in": 700},
+        {"n": 20, "regimes": 3, "dist": "t", "mean": True, "burn_in": 4000},
+    ],
+    ids=["two regimes", "three and t"],
 )
 def test_calibration(tmp_path, settings):
-    summary = calibration(tmp_path, "ms_garch.bayes", 320, burn_in=700, thin=2, **settings)
+    summary = calibration(tmp_path, "ms_garch.bayes", 320, thin=2, **settings)
     assert summary.passed.all(), summary.p_value
 
 

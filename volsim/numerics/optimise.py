@@ -8,7 +8,8 @@ The caller evaluates the function, so that the optimiser is compiled once for al
         search = advance(search, value, gradient, information)
 
 `information` is any positive semi-definite stand-in for minus the Hessian. Far from the top, steps
-use it as it is, which is scoring. Near the top BFGS corrects it, since scoring alone can crawl.
+use it as it is, which is scoring. Scoring alone can crawl, so BFGS corrects it near the top, and
+all through a long search: one outlier is enough to spoil the scores' outer product.
 The function should be in units of log likelihood, and NaN or −∞ where it is undefined.
 """
 
@@ -21,7 +22,7 @@ from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where
 from volsim.numerics.linalg import add_outer, factorise, solve, symmetric_times
 
-_MOST_EVALUATIONS = 400
+_PATIENCE, _MOST_EVALUATIONS = 40, 400
 _NEAR, _THERE = 1.0, 1e-12  # of the slope along a full step, which is twice the gain in sight
 _NOISE = 1e-13  # of the value: a smaller fall is put down to rounding
 _CLOSE_ENOUGH = 1e-6  # of the slope, where rounding allows no further step
@@ -151,10 +152,11 @@ def _learn(search: Search, gradient: Vector, information: Matrix, chosen: Mask) 
         fall[i] = fma(weight, fall[i] - expected[i], expected[i])
     add_outer(updated, fall, 1 / fma(weight, seen - modelled, modelled))
     add_outer(updated, expected, -1 / modelled)
-    near = (search.progress.slope < _NEAR) & (modelled > 0) & (search.progress.length > 0.01)
+    _, slope, length, evaluations = search.progress
+    corrected = ((slope < _NEAR) & (length > 0.01) | (evaluations > _PATIENCE)) & (modelled > 0)
     for i in range(k):
         for j in range(i + 1):
-            new = where(near, updated[i, j], information[i, j])
+            new = where(corrected, updated[i, j], information[i, j])
             search.curvature[i, j] = where(chosen, new, search.curvature[i, j])
 
 

@@ -177,7 +177,7 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
         *(f"p_{i}_{j}" for i, j in itertools.permutations(_NUMBERS, 2)),
     }
 
-    burn_in: BurnIn = 2000
+    burn_in: BurnIn = 4000
     """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
     draws: Draws = 10_000
     """Draws kept from each chain."""

@@ -5,6 +5,7 @@ piece of code that made them. A run that starts at row 0 sets the states up; any
 the last. The code has IEEE operations only, in an order that the graph alone decides.
 """
 
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -196,9 +197,12 @@ def build(
 
 
 class _Owner:
+    _at_exit = staticmethod(sys.is_finalizing)
+
     def __init__(self, engine: Any, context: Any) -> None:
         self._close_in_order = (engine.close, context.close)
 
     def __del__(self) -> None:
-        for close in self._close_in_order:
-            close()
+        if not self._at_exit():  # when numba's lock on LLVM may already be gone
+            for close in self._close_in_order:
+                close()
