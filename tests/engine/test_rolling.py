@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import special, stats
+from statsmodels.tsa.ar_model import AutoReg
 
 import volsim
 from tests.helpers import point, run, sp500
@@ -57,7 +58,10 @@ def test_a_window_is_the_fit_of_those_dates(expanding):
     assert rows.realised["return"].tolist() == Y[251:255].tolist()
     expected = alone.forecasts.set_index("quantity").estimate["variance"]
     assert rows.estimate["variance"].tolist() == expected.tolist()
-    np.testing.assert_allclose(rows.estimate["constant_variance"], window.var(ddof=0))
+    plain = AutoReg(window.to_numpy(), 1).fit().get_prediction(len(window), len(window) + 3)
+    np.testing.assert_allclose(rows.estimate["constant_variance"], plain.se_mean**2)
+    errors = Y[251:255] - plain.predicted_mean
+    np.testing.assert_allclose(rows.realised["constant_variance"], errors**2)
     assert rolled.forecasts.query("replicate == 19 and step == 4").realised.isna().all()
 
 
@@ -89,6 +93,13 @@ def test_the_scores_are_those_of_the_forecasts():
     expected = [stats.chi2.sf(kupiec, 1), runs[1], stats.chi2.sf(kupiec + runs[0], 2)]
     np.testing.assert_allclose(scores.p_value[names[1:]], expected)
     assert (scores.windows == 400).all()
+
+
+def test_constant_variance_gains_nothing_over_itself_at_any_step():
+    fit = volsim.fit(Y, "garch.mle", ar_lags=2, arch_lags=0, garch_lags=0, rolling=WINDOWS)
+    gains = fit.summary.query("parameter.str.endswith('improvement')").estimate
+    assert len(gains) == 12
+    np.testing.assert_allclose(gains, 0, atol=2e-3)  # the simulated futures have a little noise
 
 
 def test_the_bits_do_not_depend_on_how_windows_are_shared_out(tmp_path, monkeypatch, cli):

@@ -7,7 +7,7 @@ import numpy as np
 
 from volsim.errors import counted
 from volsim.inference import backtests
-from volsim.inference.forecasts import Quantity
+from volsim.inference.forecasts import BANDS, Quantity
 from volsim.models.base import Findings
 from volsim.numerics import Floats
 from volsim.results.fit_summary import Report
@@ -25,7 +25,9 @@ def _measures(
         q: (scored[:, i, -1], scored[:, i, 0]) for i, q in enumerate(cell.rolling.quantities())
     }
     overlap = (step - 1) // cell.rolling.every
-    for measure in backtests.of_variance(pairs[Quantity("variance")], pairs[CONSTANT], overlap):
+    sd = scored[:, cell.rolling.quantities().index(Quantity("return")), BANDS.index("se")]
+    own = pairs[Quantity("variance")][0], sd * sd
+    for measure in backtests.of_variance(own, pairs[CONSTANT], overlap):
         yield math.nan, measure
     for p in cell.rolling.tail_probabilities:
         losses, limits = pairs[Quantity("value_at_risk", p)]

@@ -17,6 +17,7 @@ from volsim.errors import InputError
 from volsim.inference.forecasts import BANDS, RISKS, Forecasts, Quantity
 from volsim.models.base import Batch, Estimator, Findings, Layout, Paths
 from volsim.models.forecasting import Forecaster, TailProbabilities
+from volsim.models.ols.yardstick import constant_variance
 from volsim.models.settings import Settings, Whole
 from volsim.numerics import WIDTH, Floats
 from volsim.spec.cells import Cell
@@ -88,17 +89,17 @@ class RollingCell(FitCell):
     def whole(self, replicates: int = 1) -> range:
         return range(len(self.origins))
 
-    def _forecasts(self, paths: Paths, window: Floats, future: Floats) -> Floats:
+    def _forecasts(self, paths: Paths, yardstick: Floats, future: Floats) -> Floats:
         """(quantities, BANDS and what was realised, steps)."""
         steps, quantities = self.rolling.horizon, self.rolling.quantities()
         found: Forecasts = paths.forecasts(self.rolling.tail_probabilities)
         found[CONSTANT] = np.full((len(BANDS), steps), np.nan)
-        found[CONSTANT][0] = window.var()
+        found[CONSTANT][0] = yardstick[1]
         y = np.concatenate([future, np.full(steps - len(future), np.nan)])
         realised = {"return": y, "cumulative_return": np.cumsum(y)}
         realised["variance"] = np.square(y - found[Quantity("return")][0])
         realised["volatility"] = np.sqrt(realised["variance"])
-        realised[CONSTANT.name] = np.square(y - window.mean())
+        realised[CONSTANT.name] = np.square(y - yardstick[0])
         for name in RISKS:
             realised |= {name: -y, f"cumulative_{name}": -np.cumsum(y)}
         return np.array([np.vstack([found[each], realised[each.name]]) for each in quantities])
@@ -109,13 +110,15 @@ class RollingCell(FitCell):
         spans = [slice(0 if rolling.expanding else end - rolling.window, end) for end in ends]
         ys, xs = (np.array([whole[span] for span in spans]) for whole in (y, x))
         method = self.estimator.model_copy(update={"horizon": rolling.horizon})
-        found = method.fit(Batch(Layout(*xs.shape[1:]), ys, xs), self.draws(windows))
+        batch, streams = Batch(Layout(*xs.shape[1:]), ys, xs), self.draws(windows)
+        found = method.fit(batch, streams)
+        plain = constant_variance(batch, method.ar_order, rolling.horizon, streams)
         scored = np.full(
             (len(ys), len(rolling.quantities()), len(BANDS) + 1, rolling.horizon), np.nan
         )
         for row in np.flatnonzero(~found.estimates.failed).tolist():
             future = y[ends[row] : ends[row] + rolling.horizon]
-            scored[row] = self._forecasts(found.paths_of(row), ys[row], future)
+            scored[row] = self._forecasts(found.paths_of(row), plain[row], future)
         return Findings(found.estimates, paths=Paths(scored=scored))
 
     def fit(self, runs: range) -> Findings:
