@@ -3,8 +3,8 @@
 The names in `__all__` are the public interface. Every submodule is private, and may change.
 """
 
-from volsim._api import fit, load, run, simulate
+from volsim._api import fit, load, properties, run, simulate
 from volsim._version import __version__
 from volsim.errors import InputError, RunError
 
-__all__ = ["InputError", "RunError", "__version__", "fit", "load", "run", "simulate"]
+__all__ = ["InputError", "RunError", "__version__", "fit", "load", "properties", "run", "simulate"]

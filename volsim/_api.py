@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
+    from volsim.models.base import Process
     from volsim.results.public import Results
 
 
@@ -83,6 +84,33 @@ def load(folder: str | os.PathLike[str]) -> "Results":
     return Results(Snapshot(open_folder(folder)))
 
 
+def _process(model: str, settings: dict[str, Any]) -> "Process":
+    from volsim.models.registry import PROCESSES
+    from volsim.spec.checking import Reader, beside, build, choose
+    from volsim.spec.source import plain
+
+    kind = choose(PROCESSES, model, "model", "model")
+    return build(kind, plain(settings), "", Reader(beside(Path())))
+
+
+def properties(model: str, *, lags: int = 10, **settings: Any) -> "pd.DataFrame":
+    """What is known of a process in closed form: a row for each `property` and `lag`.
+
+    A moment that does not exist has no `value`, and a `note` that says why.
+    """
+    import pandas as pd
+
+    from volsim.errors import InputError
+    from volsim.spec.checking import build
+    from volsim.spec.source import plain
+    from volsim.spec.study import Lags
+
+    rows = _process(model, settings).properties(build(Lags, plain({"lags": lags}), "").lags)
+    if not rows:
+        raise InputError(f"no properties of {model} are known in closed form. Simulate it instead")
+    return pd.DataFrame(rows).astype({"lag": "Int64"})
+
+
 def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) -> "pd.DataFrame":
     """One dataset: the very one that this replicate sees in a study with this seed and settings.
 
@@ -90,14 +118,11 @@ def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) 
     """
     import pandas as pd
 
-    from volsim.models.registry import PROCESSES
-    from volsim.spec.checking import Reader, beside, build, choose
+    from volsim.spec.checking import build
     from volsim.spec.source import plain
     from volsim.spec.study import Replicate, shock_streams
 
-    process = build(
-        choose(PROCESSES, model, "model", "model"), plain(settings), "", Reader(beside(Path()))
-    )
+    process = _process(model, settings)
     which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
     batch = process.simulate(shock_streams(process, which.seed, False, replicates))

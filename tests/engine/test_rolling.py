@@ -1,5 +1,7 @@
 """Rolling and expanding refits, and the scores of their forecasts."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -148,3 +150,14 @@ def test_what_cannot_be_rolled(method, settings, words):
     table = pd.DataFrame({"y": Y, "x": Y.shift().fillna(0)})
     with pytest.raises(InputError, match=words):
         volsim.fit(table, method, **{"rolling": WINDOWS, "columns": "y"} | settings)
+
+
+def test_a_forecast_that_is_not_finite_fails_its_window(monkeypatch):
+    def sometimes(dist, nu, probabilities):  # each window calls it twice
+        return np.full((2, len(probabilities)), np.nan if next(calls) % 4 > 1 else -2.0)
+
+    calls = itertools.count()
+    monkeypatch.setattr("volsim.models.conditional.mle.lower_tail", sometimes)
+    fit = volsim.fit(Y, "garch.mle", rolling={"window": 250})
+    assert (set(fit.summary.windows), set(fit.summary.failed)) == ({5}, {5})
+    assert fit.summary.query("parameter.str.endswith('improvement')").p_value.isna().all()

@@ -4,6 +4,7 @@ from scipy import stats
 
 import volsim
 from tests.helpers import calibration, fixed, point, sp500
+from volsim.models import prior_terms
 from volsim.models.conditional import target
 
 LONG = {"burn_in": 1000, "draws": 600, "thin": 3}
@@ -29,8 +30,8 @@ def test_calibration(tmp_path, settings):
 
 
 def test_a_sampler_that_drops_a_jacobian_fails_calibration(tmp_path, monkeypatch):
-    within = target._within
-    monkeypatch.setattr(target, "_within", lambda *given: (within(*given)[0], 0.0))
+    within = prior_terms.within
+    monkeypatch.setattr(prior_terms, "within", lambda *given: (within(*given)[0], 0.0))
     monkeypatch.setattr(target, "_TARGETS", {})
     assert not calibration(tmp_path, "garch.bayes", 160).passed.all()
 
@@ -81,3 +82,5 @@ def test_what_cannot_work_is_refused(tmp_path):
         volsim.fit(sp500(), "garch.bayes", priors=fixed(alpha_1=0.5, beta_1=0.6))
     with pytest.raises(volsim.InputError, match='presample must be "unconditional"'):
         calibration(tmp_path, "garch.bayes", presample="sample")
+    with pytest.raises(volsim.InputError, match="To calibrate, narrow it"):
+        calibration(tmp_path, "garch.bayes", in_mean=True)

@@ -178,6 +178,22 @@ def test_risk_one_step_ahead_is_exact(dist):
     np.testing.assert_allclose(first[["value_at_risk", "expected_shortfall"]], expected, 1e-7)
 
 
+def test_egarch_with_t_errors_forecasts_medians_since_it_has_no_means():
+    fit = volsim.fit(sp500()[1970:2470], "garch.mle", variance="egarch", dist="t")
+    later = fit.forecasts.query("step > 1").set_index("quantity")
+    assert later.estimate["variance"].tolist() == later["median"]["variance"].tolist()
+    assert later.estimate["expected_shortfall"].isna().all()
+    assert later.estimate["value_at_risk"].between(1, 50).all()
+    assert any("no mean beyond one step" in note for note in fit.notes)
+
+
+def test_an_erratic_egarch_likelihood_gives_its_highest_point_with_a_warning():
+    y = sp500()[1000:2000]
+    fit = volsim.fit(y, "garch.mle", variance="egarch", presample="backcast")
+    assert (fit.summary.warning[0], fit.summary.se.isna().all()) == ("not_invertible", True)
+    assert point(fit).loglik > peer_fit(y, variance="egarch").loglikelihood
+
+
 def test_constant_variance_is_least_squares():
     y = sp500()[:300]
     fit = point(volsim.fit(y, "garch.mle", arch_lags=0, garch_lags=0))

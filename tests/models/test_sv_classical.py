@@ -125,3 +125,10 @@ def test_families_do_not_borrow_each_others_truths(tmp_path):
         summary = run(job | {"estimators": estimators}, tmp_path / model).summary
         rho = summary[summary.parameter == "rho"].set_index("estimator").truth
         assert rho.dropna().to_dict() == known
+
+
+def test_the_path_and_the_forecasts_of_qml_run_on_through_a_zero():
+    y = volsim.simulate("sv", n=500).y
+    usual, fit = (volsim.fit(each, "sv.qml") for each in (y, y.mask(y.index == 100, 0)))
+    np.testing.assert_allclose(fit.volatility.estimate, usual.volatility.estimate, 0.2)
+    assert fit.forecasts.estimate.notna().all()

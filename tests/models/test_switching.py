@@ -236,6 +236,12 @@ def test_a_regime_for_one_outlier_is_called_empty():
         assert any("fewer than 10 dates" in note for note in volsim.fit(y, method, **own).notes)
 
 
+def test_a_regime_does_not_settle_on_runs_of_zeros():
+    y = volsim.simulate("ms_garch", n=600).y
+    y[np.arange(600) % 100 < 5] = 0
+    assert point(volsim.fit(y, "ms_garch.mle")).omega_1 > 1e-6
+
+
 @pytest.mark.parametrize("method", ["swarch.mle", "ms_garch.mle"])
 def test_scale_never_matters(method):
     usual, tiny = (point(volsim.fit(sp500()[:500] * x, method, starts=4)) for x in (1, 1e-6))

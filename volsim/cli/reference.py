@@ -25,7 +25,7 @@ def _setting(name: str, field: FieldInfo) -> str:
     )
     if get_origin(field.annotation) is Literal:
         others = [json.dumps(c) for c in get_args(field.annotation) if c != field.default]
-        line += f"  (or {', '.join(others)})"
+        line += f"  (or {', '.join(others)})" if others else ""
     return f"    {line}\n{_paragraph(field.description or '', 8)}"
 
 

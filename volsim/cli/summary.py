@@ -109,7 +109,9 @@ def _fit_columns(table: Any) -> Iterator[Column]:
         yield from _plain(table, name, form)
     if set(table["status"].to_pylist()) != {OK}:
         yield from _plain(table, "status", "")
-    yield from _plain(table, "warning", "")
+    firsts = _key_columns(table)[-2][1]  # a warning is of the whole fit, so it is given once
+    for name, words, _ in _plain(table, "warning", ""):
+        yield name, [word * bool(first) for word, first in zip(words, firsts, strict=True)], False
 
 
 def _score_columns(table: Any) -> list[Column]:
@@ -120,7 +122,9 @@ def _score_columns(table: Any) -> list[Column]:
         name, estimate, p_value = row["parameter"], row["estimate"], row["p_value"]
         line |= {"step": str(row["step"] or ""), "windows": f"{row['windows'] or 0:,}"}
         if name in ("mse_improvement", "mae_improvement", "qlike_improvement"):
-            line[name.replace("_improvement", " gain")] = f"{estimate:z.3f}"
+            line[name.replace("_improvement", " gain")] = (
+                "" if estimate is None else f"{estimate:z.3f}"
+            )
         elif name in ("hit_rate", "kupiec"):
             heading = f"hits at {100 * row['probability']:g}% (p)"
             line[heading] = (

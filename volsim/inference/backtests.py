@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from volsim.numerics import Floats, portable
 
+_FEWEST = 20  # forecasts, for a standard error of their mean loss
+
 
 class Measure(NamedTuple):
     name: str
@@ -26,6 +28,8 @@ def _chi2_tail(statistic: float, df: int) -> float:
 def _error_of_mean(x: Floats, overlap: int) -> float:
     """Newey and West's, with lags for the overlap of the forecasts and ∛n more."""
     n, d = len(x), x - x.mean()
+    if n < max(_FEWEST, 5 * overlap):
+        return math.nan
     lags = min(overlap + round(n ** (1 / 3)), n - 1)
     products = [(d[lag:] * d[: n - lag]).sum() * (1 - lag / (lags + 1)) for lag in range(lags + 1)]
     return math.sqrt(max(2 * math.fsum(products) - products[0], 0)) / n or math.nan

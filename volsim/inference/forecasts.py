@@ -58,6 +58,12 @@ def _alone(estimate: Floats) -> Floats:
     return np.vstack([estimate, np.full((len(BANDS) - 1, len(estimate)), np.nan)])
 
 
+def with_mean(simulated: Floats) -> Floats:
+    ordered = np.sort(_by_step(simulated))
+    mean, variance = _mean_and_variance(ordered)
+    return _bands(ordered, mean, np.sqrt(variance))
+
+
 def without_mean(simulated: Floats) -> Floats:
     """The median is the estimate."""
     ordered = np.sort(_by_step(simulated))
@@ -100,13 +106,19 @@ def summarise(
     probabilities: Sequence[float],
     next_tail: Tail | None,
 ) -> Forecasts:
-    """From (chains, simulations, steps), and each chain's `future_moments`."""
+    """From (chains, simulations, steps), and each chain's `future_moments`.
+
+    A variance of NaN says that nothing has a mean at that step. Medians are given there.
+    """
     variance, mean, spread = moments.mean(axis=0)
-    found = of_volatility(volatility, variance)
-    if values is None:
-        return found
-    rows, sd = _by_step(values), np.sqrt(variance + spread + moments[:, 1].var(axis=0))
-    sums = np.cumsum(rows, axis=0)
-    total = np.stack([np.cumsum(mean), np.concatenate([sd[:1], sums[1:].std(axis=1)])])
-    found |= _of_values("", rows, np.stack([mean, sd]), probabilities, next_tail)
-    return found | _of_values("cumulative_", sums, total, probabilities, next_tail)
+    found, wild = of_volatility(volatility, variance), np.isnan(variance)
+    if values is not None:
+        rows, sd = _by_step(values), np.sqrt(variance + spread + moments[:, 1].var(axis=0))
+        sums = np.cumsum(rows, axis=0)
+        total = np.stack([np.cumsum(mean), np.concatenate([sd[:1], sums[1:].std(axis=1)])])
+        found |= _of_values("", rows, np.stack([mean, sd]), probabilities, next_tail)
+        found |= _of_values("cumulative_", sums, total, probabilities, next_tail)
+    for (name, _), bands in found.items():
+        if not name.endswith("value_at_risk"):
+            bands[0, wild], bands[1, wild] = bands[2, wild], np.nan
+    return found

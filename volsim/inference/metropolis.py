@@ -3,8 +3,9 @@
 A sweep takes steps of a random walk, and then one of an independence chain.
 """
 
+from collections.abc import Callable
 from math import inf, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from volsim.inference import proposals
 from volsim.inference.tracing import Trace, trace_path
@@ -72,21 +73,29 @@ def begin(task: Task, size: int) -> Walker:
     return walker
 
 
-@routine
-def sweep(walker: Walker, value: Lanes, walks: int, rate: float) -> tuple[Lanes, Lanes]:
-    """From the log density now to the next one. Also the share of steps that were accepted."""
-    point, trial, proposal, stream = walker[2:]
-    accepts, walked = lanes(0.0), mask(False)
-    for step in range(walks + 1):
-        correction = proposals.propose(proposal, point, step == walks, stream, trial)
-        proposed = log_density(walker, trial)
-        accepted = log_uniform(stream) < proposed - value + correction
-        copy_where(accepted, trial, point)
-        value, accepts = where(accepted, proposed, value), accepts + where(accepted, 1.0, 0.0)
-        walked = accepted if step < walks else walked
-    if rate:
-        proposals.learn(proposal, point, walked, rate)
-    return value, accepts / (walks + 1)
+def sweeper(density: Callable[[Any, Vector], Lanes]) -> Callable[..., tuple[Lanes, Lanes]]:
+    """For any walker whose last four fields are those of a `Walker`."""
+
+    @routine
+    def sweep(walker: Any, value: Lanes, walks: int, rate: float) -> tuple[Lanes, Lanes]:
+        """From the log density now to the next one. Also the share of steps that were accepted."""
+        point, trial, proposal, stream = walker[-4:]
+        accepts, walked = lanes(0.0), mask(False)
+        for step in range(walks + 1):
+            correction = proposals.propose(proposal, point, step == walks, stream, trial)
+            proposed = density(walker, trial)
+            accepted = log_uniform(stream) < proposed - value + correction
+            copy_where(accepted, trial, point)
+            value, accepts = where(accepted, proposed, value), accepts + where(accepted, 1.0, 0.0)
+            walked = accepted if step < walks else walked
+        if rate:
+            proposals.learn(proposal, point, walked, rate)
+        return value, accepts / (walks + 1)
+
+    return sweep
+
+
+sweep = sweeper(log_density)
 
 
 @routine

@@ -49,25 +49,40 @@ def pooled(chains: Floats) -> Moments:
 def disagreement(chains: Floats) -> float:
     """The largest, over t, of Gelman and Rubin's ratio for hₜ. It is 1 where the chains agree."""
     within = chains[:, 1].mean(axis=0)
-    between = chains[:, 0].var(axis=0, ddof=1) if len(chains) > 1 else 0
+    between = (chains[:, 0] - chains[0, 0]).var(axis=0, ddof=1) if len(chains) > 1 else 0
     with np.errstate(all="ignore"):
-        return float(np.where(within > 0, np.sqrt(1 + between / within), np.inf).max())
+        return float(np.where(between > 0, np.sqrt(1 + between / within), 1).max())
 
 
-def bands(h: Moments) -> dict[str, Floats]:
-    """The mean, sd, median and 95% interval of exp(h/2).
-
-    The quantiles are Cornish and Fisher's, with the shape held to where that expansion is in order.
-    """
-    from volsim.numerics.elementwise import exp_of
-
-    sd = np.sqrt(h.variance)
+def _quantiles(h: Moments) -> dict[str, Floats]:
+    """Cornish and Fisher's, with the shape held to where that expansion is in order."""
+    sd, found = np.sqrt(h.variance), {}
     with np.errstate(all="ignore"):
         skew = np.clip(np.nan_to_num(h.third / (sd * h.variance)), -2, 2)
         excess = np.clip(np.nan_to_num(h.fourth / (h.variance * h.variance) - 3), -2, 6)
-    found = {"estimate": h.volatility, "se": h.volatility_sd}
     for name, z in _NORMAL_POINTS.items():
         shape = skew * (z * z - 1) / 6 + excess * z * (z * z - 3) / 24
         shape -= skew * skew * z * (2 * z * z - 5) / 36
-        found[name] = exp_of((h.mean + sd * (z + shape)) / 2)
+        found[name] = h.mean + sd * (z + shape)
     return found
+
+
+def bands(h: Moments) -> dict[str, Floats]:
+    """The mean, sd, median and 95% interval of exp(h/2)."""
+    from volsim.numerics.elementwise import exp_of
+
+    quantiles = {name: exp_of(value / 2) for name, value in _quantiles(h).items()}
+    return {"estimate": h.volatility, "se": h.volatility_sd} | quantiles
+
+
+def squared_bands(volatility: dict[str, Floats]) -> dict[str, Floats]:
+    """Those of exp(h), from `bands`. Its sd is as if it were lognormal."""
+    squares = {name: value * value for name, value in volatility.items()}
+    mean, spread = squares["estimate"] + squares["se"], squares["se"] / squares["estimate"]
+    sd = mean * np.sqrt(spread * (2 + spread) * (2 + spread * (2 + spread)))
+    return squares | {"estimate": mean, "se": sd}
+
+
+def plain_bands(x: Moments) -> dict[str, Floats]:
+    """Those of the very thing that was traced."""
+    return {"estimate": x.mean, "se": np.sqrt(x.variance)} | _quantiles(x)

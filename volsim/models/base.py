@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
-from volsim.inference.forecasts import Forecasts, summarise
+from volsim.inference.forecasts import Forecasts, Quantity, summarise, with_mean
 from volsim.models.settings import Settings
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -88,6 +88,9 @@ class Paths(NamedTuple):
     next_tail: Any = None  # a `Tail`, if the next value's distribution is known exactly
     volatility: Floats | None = None  # (chains, n), in place of moments if it is known exactly
     regimes: Floats | None = None  # (chains, filtered and smoothed, regimes, n)
+    price: Floats | None = None  # like moments, of the price of risk over its unit
+    price_unit: Floats | None = None  # (chains,)
+    future_price: Floats | None = None  # like future_volatility
     scored: Floats | None = None  # a row for each window of a rolling fit, in place of the rest
 
     def forecasts(self, probabilities: Sequence[float], shift: float = 0.0) -> Forecasts:
@@ -99,7 +102,10 @@ class Paths(NamedTuple):
             None if values is None else values + shift,
             moments + np.array([[0], [shift], [0]]),
         )
-        return summarise(volatility, values, moments, probabilities, self.next_tail)
+        found = summarise(volatility, values, moments, probabilities, self.next_tail)
+        if self.future_price is not None:
+            found[Quantity("price_of_risk")] = with_mean(self.future_price)
+        return found
 
 
 def _stacked(parts: Sequence[Any]) -> Any:
@@ -145,6 +151,13 @@ class Model(Settings):
         """Rough CPU time per dataset. The scheduler corrects it as it measures."""
 
 
+class Property(NamedTuple):
+    property: str
+    lag: int | None
+    value: float
+    note: str | None = None  # why it has no value, or what it means
+
+
 class Process(Model):
     @abstractmethod
     def layout(self) -> Layout: ...
@@ -156,6 +169,10 @@ class Process(Model):
     @abstractmethod
     def simulate(self, streams: Streams) -> Batch:
         """One dataset per stream."""
+
+    def properties(self, lags: int) -> list[Property]:
+        """Those that are known in closed form."""
+        return []
 
 
 def mean_truth(process: Process, ar_lags: int, has_regressors: bool) -> dict[str, float]:

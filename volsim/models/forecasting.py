@@ -32,10 +32,6 @@ class Forecaster(Estimator):
     fit_only: ClassVar[frozenset[str]] = frozenset({"horizon", "tail_probabilities"})
     expects_returns: ClassVar[bool] = True
 
-    mean: bool = False
-    """Whether the mean has a constant to estimate. Otherwise that is zero."""
-    regressors: bool = True
-    """Whether the mean includes the data's regressors, if there are any."""
     horizon: Annotated[Whole, Field(ge=0, le=MAX_HORIZON)] = 10
     """In a fit, the number of steps to forecast."""
     tail_probabilities: TailProbabilities = Field(default=[0.01, 0.05])
@@ -45,15 +41,25 @@ class Forecaster(Estimator):
     def futures_in_a_run(self) -> int:
         return -(-FORECAST_PATHS // self.runs_in_a_fit)
 
+    def knows_future(self, layout: Layout) -> bool:
+        """Whether it needs no regressors to forecast both the mean and the variance."""
+        return True
+
+    def numbers_in_a_fit(self, layout: Layout) -> int:
+        return super().numbers_in_a_fit(layout) + 7 * layout.n // self.runs_in_a_fit
+
+
+class RegressionForecaster(Forecaster):
+    mean: bool = False
+    """Whether the mean has a constant to estimate. Otherwise that is zero."""
+    regressors: bool = True
+    """Whether the mean includes the data's regressors, if there are any."""
+
     def knows_future_mean(self, layout: Layout) -> bool:
         return not self.regressors or layout.regressors == 1
 
     def knows_future(self, layout: Layout) -> bool:
-        """Whether it needs no regressors to forecast both the mean and the variance."""
         return self.knows_future_mean(layout)
-
-    def numbers_in_a_fit(self, layout: Layout) -> int:
-        return super().numbers_in_a_fit(layout) + 7 * layout.n // self.runs_in_a_fit
 
     def remarks(self, batch: Batch) -> list[str]:
         if not self.horizon or self.knows_future_mean(batch.layout):

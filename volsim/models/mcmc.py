@@ -52,6 +52,7 @@ class Outcome(NamedTuple):
     failures: Flags
     paths: Paths = Paths()
     warnings: Flags = {}  # noqa: RUF012
+    extras: tuple[Floats, ...] = ()  # like acceptance, for each of `Mcmc.extras`
 
 
 Chain = Callable[[slice, States, Schedule, Floats], Outcome]
@@ -85,6 +86,8 @@ class Mcmc(Estimator):
     """Functions of the other quantities. They can be flat, so mixing is not judged by them."""
     unbounded: ClassVar[frozenset[str]] = frozenset()
     """Quantities that may be infinite, or have no posterior mean. Their estimate is the median."""
+    extras: ClassVar[tuple[str, ...]] = ()
+    """What else each chain reports. The estimate is the mean over the chains."""
     supports: ClassVar[Mapping[str, Support]] = {}
     """Of the parameters that cannot take every real value."""
 
@@ -160,7 +163,7 @@ class Mcmc(Estimator):
     def parameters(self, layout: Layout) -> list[str]:
         checked = self.sampled(layout) if self.diagnostics else []
         checks = [f"{kind}_{name}" for kind in ("ess", "geweke") for name in checked]
-        return [*self.quantities(layout), "acceptance", *checks]
+        return [*self.quantities(layout), "acceptance", *self.extras, *checks]
 
     def check(self, layout: Layout) -> None:
         check_priors(self.priors, self.prior_families(layout), self.support)
@@ -195,8 +198,9 @@ class Mcmc(Estimator):
         table, count = blank_table(WIDTH, len(names)), group.rows.stop - group.rows.start
         for name, value in self.constants().items():
             table[:, names.index(name), :4] = value, 0, value, value
-        acceptance = sum(outcome.acceptance for outcome in group.outcomes)
-        table[:, names.index("acceptance"), 0] = acceptance / len(group.outcomes)
+        by_chain = zip(*((each.acceptance, *each.extras) for each in group.outcomes), strict=True)
+        for name, values in zip(("acceptance", *self.extras), by_chain, strict=True):
+            table[:, names.index(name), 0] = sum(values) / len(values)
         stuck, slow = np.zeros((2, WIDTH), bool)
         for name, draws in zip(sampled, group.draws, strict=True):
             row = table[:, names.index(name)]

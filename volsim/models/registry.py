@@ -14,8 +14,10 @@ from volsim.models.sv.classical import SvGmm, SvQml
 from volsim.models.sv.process import Sv
 from volsim.models.switching.estimators import MsGarchBayes, MsGarchMle, SwarchMle
 from volsim.models.switching.processes import MsGarch, Swarch
+from volsim.models.tv_gqarch_m.bayes import TvBayes
+from volsim.models.tv_gqarch_m.process import TvGqarchM
 
-_PROCESSES: list[type[Process]] = [Harvey, Ar1Errors, Sv, Garch, Swarch, MsGarch]
+_PROCESSES: list[type[Process]] = [Harvey, Ar1Errors, Sv, Garch, Swarch, MsGarch, TvGqarchM]
 _METHODS: list[type[Estimator]] = [
     HarveyTwoStep,
     HarveyMle,
@@ -32,6 +34,7 @@ _METHODS: list[type[Estimator]] = [
     SwarchMle,
     MsGarchMle,
     MsGarchBayes,
+    TvBayes,
     ArchLm,
     LjungBox,
     OlsSize,

@@ -26,7 +26,8 @@ def _measures(
     }
     overlap = (step - 1) // cell.rolling.every
     sd = scored[:, cell.rolling.quantities().index(Quantity("return")), BANDS.index("se")]
-    own = pairs[Quantity("variance")][0], sd * sd
+    squares, median = pairs[Quantity("variance")]  # which is its estimate if it has no mean
+    own = squares, np.where(np.isnan(sd), median, sd * sd)
     for measure in backtests.of_variance(own, pairs[CONSTANT], overlap):
         yield math.nan, measure
     for p in cell.rolling.tail_probabilities:

@@ -23,6 +23,7 @@ _BANDS = dict.fromkeys(BANDS, _REAL)
 _COLUMNS: dict[str, dict[str, Any]] = {
     "draws": {"chain": _WHOLE, "draw": _WHOLE, "parameter": _TEXT, "value": _REAL},
     "volatility": {"t": _WHOLE, "date": _DATE, **_BANDS},
+    "paths": {"quantity": _TEXT, "t": _WHOLE, "date": _DATE, **_BANDS},
     "forecasts": {
         "quantity": _TEXT,
         "probability": _REAL,
@@ -155,6 +156,14 @@ def _pieces(cell: FitCell, found: Findings, summary: Report) -> Iterator[Piece]:
     bands = {} if own.volatility is None else {"estimate": own.volatility[0]}
     if bands := bands if own.moments is None else paths.bands(paths.pooled(own.moments)):
         yield "volatility", _last_dates(cell, len(bands["estimate"])) | bands
+    if own.price is not None and own.price_unit is not None:
+        price = paths.plain_bands(paths.pooled(own.price))
+        price = {name: own.price_unit[0] * values for name, values in price.items()}
+        for name, each_date in {
+            "price_of_risk": price,
+            "variance": paths.squared_bands(bands),
+        }.items():
+            yield "paths", {"quantity": name} | _last_dates(cell, cell.layout.n) | each_date
     yield from _ahead(cell, own)
     yield from _residuals(cell, summary.point(), bands.get("estimate"))
     if own.regimes is not None:

@@ -82,6 +82,11 @@ class Results:
         return self._fit_table("volatility")
 
     @functools.cached_property
+    def paths(self) -> "pd.DataFrame":
+        """Of a fit: the model's other hidden quantities at each date, with 95% bands."""
+        return self._fit_table("paths")
+
+    @functools.cached_property
     def forecasts(self) -> "pd.DataFrame":
         """Of a fit: volatility, returns, the level and measures of risk, at each step ahead."""
         return self._fit_table("forecasts")

@@ -11,7 +11,10 @@ from volsim.numerics import Floats
 
 OK = "ok"
 NOT_FINITE = "not_finite"
-GENERAL_ADVICE = {NOT_FINITE: "an estimate came out infinite or undefined"}
+GENERAL_ADVICE = {
+    NOT_FINITE: "an estimate came out infinite or undefined",
+    "no_forecast": "a forecast came out infinite or undefined",
+}
 
 
 class Labels(NamedTuple):

@@ -6,7 +6,7 @@ forecast can see its future.
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -119,7 +119,11 @@ class RollingCell(FitCell):
         for row in np.flatnonzero(~found.estimates.failed).tolist():
             future = y[ends[row] : ends[row] + rolling.horizon]
             scored[row] = self._forecasts(found.paths_of(row), plain[row], future)
-        return Findings(found.estimates, paths=Paths(scored=scored))
+        needed = [i for i, q in enumerate(rolling.quantities()) if not q.name.endswith("shortfall")]
+        lost = ~np.isfinite(scored[:, needed, 0]).all(axis=(1, 2)) & ~found.estimates.not_finite
+        scored[lost] = np.nan
+        failures = {**found.estimates.failures, "no_forecast": lost}
+        return Findings(replace(found.estimates, failures=failures), paths=Paths(scored=scored))
 
     def fit(self, runs: range) -> Findings:
         size = 1 if self.rolling.expanding else WIDTH

@@ -27,6 +27,12 @@ class Replicate(Settings):
     replicate: Annotated[Whole, Field(ge=0, lt=MAX_REPLICATES)]
 
 
+class Lags(Settings):
+    """How far a process's properties are wanted."""
+
+    lags: Annotated[Whole, Field(ge=0, le=1000)]
+
+
 def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:
     """The streams that make a process's datasets. No estimator has a say in them."""
     owner = "common" if common_shocks else [process.name, process.identity()]

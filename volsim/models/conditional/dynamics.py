@@ -82,6 +82,11 @@ class Dynamics(ABC):
         """Whether the likelihood is not smooth in the coefficients of the mean."""
         return self.dist == "ged"
 
+    @property
+    def has_moments(self) -> bool:
+        """Whether h has a mean more than one step ahead."""
+        return True
+
     def errors(self, values: Values) -> Errors:
         return errors_of(self.dist, values)
 

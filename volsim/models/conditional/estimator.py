@@ -11,7 +11,7 @@ from volsim.models.base import Batch, Layout, Process, mean_truth
 from volsim.models.conditional.dynamics import Dynamics
 from volsim.models.conditional.process import ConditionalProcess, Order
 from volsim.models.conditional.sample import Presample, Sample, Specification, standardise
-from volsim.models.forecasting import Forecaster, future_streams
+from volsim.models.forecasting import RegressionForecaster, future_streams
 from volsim.models.regression.inputs import SINGULAR, augmented, fitted, lags_of, split_fixed
 from volsim.models.regression.process import MAX_VALUES, numbered
 from volsim.models.settings import SettingError
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 MAX_PARAMETERS = 60
 
 
-class ConditionalEstimator(Forecaster):
+class ConditionalEstimator(RegressionForecaster):
     advice: ClassVar[Mapping[str, str]] = SINGULAR
 
     ar_lags: Order = 0
@@ -140,6 +140,8 @@ class ConditionalEstimator(Forecaster):
         streams = future_streams(state, self.futures_in_a_run)
         found = run(self.dynamics(), start, streams, self.horizon, in_full=True)
         y, mean, h, expected = np.moveaxis(found, 2, 0)
+        if not self.dynamics().has_moments:
+            expected[:, 1:] = np.nan
         return {
             "future_volatility": np.sqrt(h)[None],
             "future_values": y[None].copy() if self.knows_future_mean(batch.layout) else None,
@@ -149,4 +151,10 @@ class ConditionalEstimator(Forecaster):
     def remarks(self, batch: Batch) -> list[str]:
         if self.horizon and self.columns_in_variance(batch.layout):
             return ["nothing is forecast, since future values of the regressors are unknown"]
-        return super().remarks(batch)
+        wild = (
+            "in EGARCH with t errors the variance has no mean beyond one step, so those forecasts "
+            'are medians and have no expected shortfall. With dist = "ged" it has one'
+        )
+        return super().remarks(batch) + [wild] * (
+            self.horizon > 1 and not self.dynamics().has_moments
+        )

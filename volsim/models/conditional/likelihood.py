@@ -16,7 +16,7 @@ from volsim.numerics import Floats
 from volsim.numerics.recursions.derivatives import differentiate
 from volsim.numerics.recursions.objective import Maximum, Objective
 from volsim.numerics.recursions.program import Program
-from volsim.numerics.recursions.terms import Number, add_up, log, total
+from volsim.numerics.recursions.terms import Number, State, add_up, log, total, where
 
 Coordinates = Callable[[Any, Space], dict[str, Number]]
 """Adds a family's coordinates for those dynamics, and returns the parameters that they give."""
@@ -70,8 +70,8 @@ class Likelihood:
         held = (points <= self.box[0]) | (points >= self.box[1])
         hessian, outer = self.objective.curvature(inputs, sample.data, self.box)
         table, singular = wald_table(values, slopes, hessian, outer, held, kind)
-        doubts = {"on_bound": held.any(axis=1), "nonstationary": ~(margins > 0).all(axis=1)}
-        return table, log_scale[:, 0], doubts | {"singular_hessian": singular}
+        doubts = {"nonstationary": ~(margins > 0).all(axis=1), "singular_hessian": singular}
+        return table, log_scale[:, 0], doubts | {"on_bound": held.any(axis=1)}
 
     @functools.cached_property
     def _filter(self) -> Program:
@@ -85,6 +85,16 @@ class Likelihood:
         scale, (values, state) = sample.constants[0, SCALE], np.split(ends, [len(self._values)], 1)
         start = Start(tuple(self._values), values, scale, state)
         return scale * np.sqrt(outputs[:, 0]), outputs[:, 1:], start
+
+    @functools.cached_property
+    def _sharpest(self) -> Program:
+        most, each = State(-1e300), self._observed.log_density
+        most.following = where(each > most, each, most)
+        return Program(self._inputs, self._symbols.row, [most])
+
+    def sharpest(self, points: Floats, sample: Sample) -> Floats:
+        """The highest log density of any one date, for each of (datasets, points)."""
+        return self._sharpest(sample.inputs(points.swapaxes(0, 1)), sample.data)[0][..., 0].T
 
     @functools.cached_property
     def _visits(self) -> Program:
@@ -102,7 +112,8 @@ likelihood_of = functools.lru_cache(maxsize=32)(Likelihood)
 
 
 def highest(found: Maximum, merit: Floats | None = None) -> Maximum:
-    """The best search for each dataset, among those that converged. Near ties go to the first."""
-    merit = np.where(found.converged, found.value if merit is None else merit, -np.inf)
+    """The best search for each dataset, among any that converged. Near ties go to the first."""
+    eligible = found.converged | ~found.converged.any(axis=1, keepdims=True)
+    merit = np.where(eligible, found.value if merit is None else merit, -np.inf)
     best = (merit >= merit.max(axis=1, keepdims=True) - 1e-7).argmax(axis=1)
     return Maximum(*(each[np.arange(len(best)), best] for each in found))

@@ -39,10 +39,13 @@ class Mle(ConditionalEstimator):
         **ConditionalEstimator.advice,
         "not_converged": "no maximum was found. The series may be too short for this model, or "
         "have outliers or long runs of one value",
-        "on_bound": "an estimate is at the edge of its range, where the usual standard errors do "
-        "not hold. They are given as if it were known. A simpler model may do",
+        "on_bound": "an estimate is at the edge of its range. It gets no standard error, and the "
+        "others' take it as known. A simpler model may do",
         "nonstationary": "the estimates are not those of a stationary model, so its forecasts do "
         "not settle. Look for a break in the series",
+        "not_invertible": "the search ended where large errors lower the variance. The likelihood "
+        "is erratic there, so this is only the highest point found, with no standard errors. "
+        'Try variance = "gjr", or a longer series',
         "singular_hessian": "the likelihood is flat in some direction, so there are no standard "
         "errors. Try a simpler model",
     }
@@ -63,6 +66,10 @@ class Mle(ConditionalEstimator):
     def inspect(self, top: Top, rows: dict[str, Floats]) -> dict[str, Any]:
         """Doubts of the family's own, which come first. It may also relabel the rows."""
         return {}
+
+    def may_be_erratic(self, rows: dict[str, Floats]) -> Any:
+        """Whether the model may never forget its start there. Its likelihood then has no top."""
+        return False
 
     def regimes_by_date(self, filtered: Floats, values: Mapping[str, float]) -> Any:
         """`Paths.regimes`, for one dataset."""
@@ -87,7 +94,9 @@ class Mle(ConditionalEstimator):
         n, k = sample.data.shape[1] - spec.dynamics.marks, points.shape[1]
         loglik = value - n * log_scale
         table[:, -3:, 0] = np.transpose([loglik, 2 * k - 2 * loglik, k * _log(n) - 2 * loglik])
-        failures = {"singular": sample.singular, "not_converged": ~converged}
+        erratic = ~converged & self.may_be_erratic(rows)
+        table[erratic, :, 1:], doubts = np.nan, {"not_invertible": erratic} | doubts
+        failures = {"singular": sample.singular, "not_converged": ~converged & ~erratic}
         return Estimates(table, failures, doubts), top
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:

@@ -6,34 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from volsim.models import prior_terms
 from volsim.models.base import Layout
 from volsim.models.conditional.errors import Values
 from volsim.models.conditional.sample import Specification, Symbols
-from volsim.models.priors import RANGES, Prior, Support, fixed_values
-from volsim.numerics import Floats, portable
-from volsim.numerics.recursions.functions import logistic
+from volsim.models.priors import fixed_values
+from volsim.numerics import Floats
 from volsim.numerics.recursions.objective import quick_total
 from volsim.numerics.recursions.program import Program
-from volsim.numerics.recursions.terms import Number, add_up, exp, inputs, log, where
+from volsim.numerics.recursions.terms import Number, add_up, inputs, log, where
 
 if TYPE_CHECKING:
     from volsim.models.conditional.bayes import Bayes
-
-
-def _within(support: Support | None, z: Number) -> tuple[Number, Number]:
-    """The value at coordinate z, and the log of its derivative up to a constant."""
-    low, high = RANGES[support][:2] if support else (-inf, inf)
-    if high < inf:
-        return low + (high - low) * logistic(z), log(logistic(z) * logistic(-z))
-    return (low + exp(z), z) if low > -inf else (z, 0.0)
-
-
-def _coordinate(support: Support | None, x: float) -> float:
-    """The inverse."""
-    if support is None:
-        return x
-    low, high, _ = RANGES[support]
-    return float(portable.log(np.array([(x - low) / (high - x if high < inf else 1)]))[0])
 
 
 def _stretch(name: str, values: Values) -> Number:
@@ -43,23 +27,6 @@ def _stretch(name: str, values: Values) -> Number:
     return 1 - values[f"beta{name.removeprefix('omega') or '_1'}"]
 
 
-def _log_prior(prior: Prior, support: Support | None, x: Number) -> Number:
-    """Up to a constant."""
-    a, b = prior.arguments[0], prior.arguments[-1]
-    if prior.family == "normal":
-        return -0.5 * ((x - a) / b) * ((x - a) / b)
-    assert support
-    low, high, _ = RANGES[support]
-    match prior.family:
-        case "beta":
-            return (a - 1) * log(x - low) + (b - 1) * log(high - x)
-        case "inverse_gamma":
-            return -(a + 1) * log(x - low) - b / (x - low)
-        case "gamma":
-            return (a - 1) * log(x - low) - b * (x - low)
-    return -b * (x - low)
-
-
 class Target:
     """Programs of a point and a `Sample`."""
 
@@ -67,7 +34,10 @@ class Target:
         symbols, dynamics, fixed = Symbols(spec), spec.dynamics, fixed_values(method.priors)
         free = [name for name in method.prior_families(layout) if name not in fixed]
         point, k = inputs(len(free)), len(spec.coefficients)
-        own = {n: _within(method.support(n), z) for n, z in zip(free[k:], point[k:], strict=True)}
+        own = {
+            n: prior_terms.within(method.support(n), z)
+            for n, z in zip(free[k:], point[k:], strict=True)
+        }
         values = symbols.coefficients(point[:k]) | {name: x for name, (x, _) in own.items()} | fixed
         for name in own:
             values[name] *= (stretch := _stretch(name, values))
@@ -84,7 +54,7 @@ class Target:
         for name in free:
             given = method.priors.get(name)
             x = reported[name] if given else standard[name]
-            log_prior += _log_prior(given or defaults[name], method.support(name), x)
+            log_prior += prior_terms.log_density(given or defaults[name], method.support(name), x)
         for limit in method.limits(values):
             log_prior = where(limit > 0, log_prior, -inf)
 
@@ -102,7 +72,10 @@ class Target:
             for start in method.starts()
         ]
         self.starts: Floats = np.array(
-            [[_coordinate(method.support(n), start.get(n, 0.0)) for n in free] for start in starts]
+            [
+                [prior_terms.coordinate(method.support(n), start.get(n, 0.0)) for n in free]
+                for start in starts
+            ]
         )
 
 

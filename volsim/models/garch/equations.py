@@ -112,6 +112,10 @@ class GarchDynamics(Dynamics):
     def has_corners(self) -> bool:
         return super().has_corners or self.variance == "egarch"
 
+    @property
+    def has_moments(self) -> bool:
+        return (self.variance, self.dist) != ("egarch", "t") or not self.arch_lags
+
     def names(self) -> dict[str, list[str]]:
         """Of the coefficients of each kind."""
         asymmetric = self.arch_lags * (self.variance != "garch")

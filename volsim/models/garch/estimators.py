@@ -1,7 +1,7 @@
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from volsim.models.base import Layout
 from volsim.models.conditional.bayes import Bayes, Default
@@ -13,7 +13,8 @@ from volsim.models.conditional.process import Order
 from volsim.models.conditional.sample import Presample, Sample, Specification
 from volsim.models.garch.equations import GarchDynamics, Variance
 from volsim.models.priors import Prior
-from volsim.models.settings import SettingError, Whole
+from volsim.models.settings import SettingError, Whole, listed
+from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import Number
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from volsim.models.conditional.posterior import Sampler
     from volsim.numerics.recursions.objective import Maximum
 
-Columns = list[Annotated[Whole, Field(ge=2)]]
+Columns = Annotated[list[Annotated[Whole, Field(ge=2)]], BeforeValidator(listed)]
 
 
 class _GarchEstimator(ConditionalEstimator):
@@ -106,6 +107,11 @@ class GarchMle(_GarchEstimator, Mle):
     def derived_parameters(self) -> list[str]:
         return ["persistence"]
 
+    def may_be_erratic(self, rows: dict[str, Floats]) -> Any:
+        if self.variance != "egarch" or not self.arch_lags:
+            return False
+        return rows["alpha_1"][:, 0] < abs(rows["gamma_1"][:, 0])
+
     def check(self, layout: Layout) -> None:
         for key in ("variance_columns", "mean_columns"):
             columns = getattr(self, key) or []
@@ -169,6 +175,15 @@ class GarchBayes(_GarchEstimator, Bayes):
     def limits(self, values: Values) -> list[Number]:
         positive = [values["alpha_1"] + values["gamma_1"]] if self.variance == "gjr" else []
         return super().limits(values) + positive
+
+    def check_calibration(self, layout: Layout) -> None:
+        super().check_calibration(layout)
+        if self.in_mean and not self.priors.keys() & {"in_mean", "alpha_1"}:
+            raise SettingError(
+                "priors.in_mean",
+                "allows models whose variance cannot be recovered from the data. To calibrate, "
+                "narrow it, as in priors.in_mean = { normal = [0, 0.05] }",
+            )
 
     def starts(self) -> list[dict[str, float]]:
         pairs = [(0.05, 0.93), (0.1, 0.8), (0.2, 0.6), (0.2, 0.2), (0.6, 0.2), (0.001, 0.001)]

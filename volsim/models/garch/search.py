@@ -74,7 +74,7 @@ def _starts(likelihood: Likelihood) -> tuple[Floats, Floats]:
 
 
 def _in_doubt(likelihood: Likelihood, sample: Sample, found: Maximum) -> NDArray[np.int64]:
-    """Other peaks are likely in a model of high order, and where the variance hardly moves."""
+    """Other peaks are likely at a high order, with outliers, or if the variance hardly moves."""
     dynamics = likelihood.spec.dynamics
     assert isinstance(dynamics, GarchDynamics)
     calm = found.point.copy()
@@ -83,7 +83,9 @@ def _in_doubt(likelihood: Likelihood, sample: Sample, found: Maximum) -> NDArray
             calm[:, i] = name == "omega" and dynamics.variance != "egarch"
     gain = found.value - likelihood.objective.values(sample.inputs(calm), sample.data)
     several = dynamics.garch_lags > 1 or (dynamics.garch_lags and dynamics.arch_lags > 1)
-    return np.flatnonzero(bool(several) | ~found.converged | ~(gain > 12))
+    residuals = sample.data[..., len(likelihood.spec.coefficients) - likelihood.spec.has_constant]
+    outliers = np.square(np.square(residuals)).mean(axis=1) > 15
+    return np.flatnonzero(bool(several) | outliers | ~found.converged | ~(gain > 12))
 
 
 def search(likelihood: Likelihood, sample: Sample) -> Maximum:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from volsim.models.base import Batch, Layout, Process, mean_truth
-from volsim.models.forecasting import Forecaster
+from volsim.models.forecasting import RegressionForecaster
 from volsim.models.regression.inputs import SINGULAR, fitted
 from volsim.models.regression.process import numbered
 from volsim.models.settings import Real, SettingError
@@ -21,7 +21,7 @@ _TREATMENTS = {
 }
 
 
-class SvEstimator(Forecaster):
+class SvEstimator(RegressionForecaster):
     advice: ClassVar[Mapping[str, str]] = SINGULAR
     fewest: ClassVar[int]
 

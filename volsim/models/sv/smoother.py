@@ -10,7 +10,7 @@ from volsim.models.sv.model import Theta, dynamics_of, is_seen
 from volsim.numerics import WIDTH, Floats, portable
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.jit import entry
-from volsim.numerics.lanes import fma, lanes
+from volsim.numerics.lanes import fma, lanes, where
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import State, carry, columns, exp, inputs
 
@@ -32,7 +32,8 @@ def _smooth(observed: Floats, parameters: Floats, means: Floats, variances: Floa
         theta = Theta(given[0], given[1], given[2], zero)
         dynamics, belief = dynamics_of(theta), first_belief(theta, True)
         for t in range(n):
-            site = Site(is_seen(x[t]), x[t], zero, lanes(1 / LOG_CHI2_VARIANCE), zero)
+            seen = is_seen(x[t])
+            site = Site(seen, where(seen, x[t], 0.0), zero, lanes(1 / LOG_CHI2_VARIANCE), zero)
             belief = filter_step(belief, site, dynamics, chain, t)
         close(belief, chain, n)
         after, after_variance = zero, zero

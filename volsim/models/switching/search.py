@@ -17,6 +17,7 @@ from volsim.numerics.recursions.terms import Number, exp
 
 _EDGE = 1e-6
 _LEAST_LOG_VARIANCE, _LEAST_OMEGA = -16.0, 1e-10
+_SPIKE = 6.0  # a log density: that of a variance a millionth of the series' own
 _PRIMES = [p for p in range(2, 200) if all(p % d for d in range(2, p))]
 
 
@@ -82,16 +83,4 @@ def search(likelihood: Likelihood, sample: Sample, starts: int) -> Maximum:
     assert isinstance(dynamics, SwarchDynamics | MsGarchDynamics)
     points = space.points([_start(dynamics, number) for number in range(starts)])
     found = likelihood.climb_from_each(points, sample)
-    at = dict(zip(space.names, np.moveaxis(found.point, 2, 0), strict=True))
-    if isinstance(dynamics, SwarchDynamics):
-        spike = at["log_a_0"] < _LEAST_LOG_VARIANCE + 2
-    else:
-        regimes = range(1, dynamics.regimes + 1)
-        spike = np.any(
-            [
-                at[f"omega_{j}"] + at[f"alpha_{j}"] < _EDGE * (1 - at[f"memory_{j}"])
-                for j in regimes
-            ],
-            axis=0,
-        )
-    return highest(found, found.value - 1e7 * spike)
+    return highest(found, found.value - 1e7 * (likelihood.sharpest(found.point, sample) > _SPIKE))

@@ -1,0 +1,87 @@
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.models.base import Batch, Layout, Process
+from volsim.models.mcmc import BurnIn, Chain, Draws, Mcmc
+from volsim.models.priors import FAMILIES, Prior, Support, fixed_values
+from volsim.models.tv_gqarch_m.common import TvEstimator
+from volsim.models.tv_gqarch_m.model import NAMES, check_ranges
+from volsim.models.tv_gqarch_m.process import TvGqarchM
+from volsim.numerics import Floats
+
+
+class TvBayes(TvEstimator, Mcmc):
+    """The exact posterior by MCMC. Default priors, for data of unit scale: delta normal(0, 0.5);
+    (phi + 1)/2 beta(1.5, 1.5); sigma_u exponential(5); omega exponential(1); alpha beta(1, 4);
+    gamma normal(0, 1); beta beta(2, 1). They are truncated to alpha + beta < 1."""
+
+    name: ClassVar[str] = "tv_gqarch_m.bayes"
+    advice: ClassVar[Mapping[str, str]] = {
+        **TvEstimator.advice,
+        "stuck": "a parameter never moved. Try more burn_in, and check the priors",
+        "low_ess": "under 100 effective draws. Try more draws, or raise thin",
+    }
+    derived: ClassVar[frozenset[str]] = frozenset({"persistence"})
+    extras: ClassVar[tuple[str, ...]] = ("loglik",)
+    supports: ClassVar[Mapping[str, Support]] = {
+        "phi": "correlation",
+        "sigma_u": "positive",
+        "omega": "positive",
+        "alpha": "share",
+        "beta": "share",
+    }
+
+    burn_in: BurnIn = 2000
+    """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
+    draws: Draws = 10_000
+    """Draws kept from each chain."""
+    sampler: Literal["fast", "naive"] = "fast"
+    """How each error is redrawn. A sweep of "naive" takes a time that grows as n squared."""
+
+    def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
+        return {name: FAMILIES[self.support(name)] for name in NAMES}
+
+    def default_priors(self, layout: Layout) -> dict[str, Prior]:
+        return {
+            "delta": Prior("normal", (0.0, 0.5)),
+            "phi": Prior("beta", (1.5, 1.5)),
+            "sigma_u": Prior("exponential", (5.0,)),
+            "omega": Prior("exponential", (1.0,)),
+            "alpha": Prior("beta", (1.0, 4.0)),
+            "gamma": Prior("normal", (0.0, 1.0)),
+            "beta": Prior("beta", (2.0, 1.0)),
+        }
+
+    def quantities(self, layout: Layout) -> list[str]:
+        return [*NAMES, "persistence"]
+
+    def constants(self) -> dict[str, float]:
+        fixed = fixed_values(self.priors)
+        both = fixed.keys() >= {"alpha", "beta"}
+        return fixed | ({"persistence": fixed["alpha"] + fixed["beta"]} if both else {})
+
+    def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
+        return super().admits(values) & (values["alpha"] + values["beta"] < 1)
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        check_ranges(fixed_values(self.priors), "priors.")
+
+    def remedy(self) -> str | None:
+        return 'sampler = "fast"' if self.sampler == "naive" else None
+
+    def seconds(self, layout: Layout) -> float:
+        each = 2.2e-8 + 6e-10 * layout.n * (self.sampler == "naive")
+        filtering = 2.5e-9 * self.chains * self.particles * layout.n
+        return self.iterations * (2e-7 + layout.n * each) + filtering
+
+    def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
+        return TvGqarchM.model_construct(None, n=layout.n, **values)
+
+    def prepare(self, batch: Batch) -> Chain:
+        from volsim.models.tv_gqarch_m.posterior import Posterior
+
+        return Posterior(self, batch).chain

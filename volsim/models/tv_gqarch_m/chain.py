@@ -1,0 +1,169 @@
+"""A chain: the steps of a sweep, in order, and what is kept of each."""
+
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.inference import metropolis, proposals
+from volsim.inference.tracing import Trace, new_trace, trace_path
+from volsim.models.tv_gqarch_m import sites
+from volsim.models.tv_gqarch_m.guide import (
+    Guide,
+    Path,
+    State,
+    aim,
+    first_state,
+    follow,
+    log_weight,
+    new_guide,
+    parameters,
+    to_noise,
+    to_path,
+)
+from volsim.models.tv_gqarch_m.model import NAMES
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Vector, as_lanes, copy_where, empty, gather, scatter
+from volsim.numerics.elementary import log
+from volsim.numerics.jit import entry, routine
+from volsim.numerics.lanes import Lanes, fma, lanes, where
+from volsim.numerics.recursions.machine import Code
+from volsim.numerics.recursions.program import Machine
+from volsim.numerics.streams import States
+from volsim.numerics.variates import Stream, fill_normal, log_uniform, open_stream
+
+_WALKS = 3  # steps of the parameters' random walk in a sweep
+_SHORTEST_BLOCK, _MOST_BLOCKS = 100, 10
+_RENEWALS = (1.0, 0.6)  # the sd of the new noise that a sweep proposes, in turn
+
+
+class Task(NamedTuple):
+    describer: Code
+    inputs: Floats  # a starting point, and then the constants
+    free: int  # how many of those move
+    returns: Floats
+    noise: Floats  # the guide's z to start from. The last one is left here
+    states: States
+    naive: bool
+    burn_in: int
+    draws: int
+    thin: int
+
+
+class Records(NamedTuple):
+    ends: Floats  # (parameters and 2, draws, WIDTH): with the last x and the next h
+    acceptance: Floats  # (1, WIDTH)
+    variance: Trace  # of log h
+    price: Trace
+    every: int  # draws for each that is traced
+    noise: Floats  # (draws, chains, n), or empty
+
+
+def new_records(draws: int, chains: int, traced: int, every: int = 1, noise: int = 0) -> Records:
+    """`traced` and `noise` are the number of dates, or zero."""
+    return Records(
+        np.empty((len(NAMES) + 2, draws, WIDTH)),
+        np.empty((1, WIDTH)),
+        new_trace(traced, chains, 0),
+        new_trace(traced, chains, 0),
+        every,
+        np.empty((draws * bool(noise), chains, noise)),
+    )
+
+
+class _Walker(NamedTuple):
+    guide: Guide
+    z: Vector
+    point: Vector
+    trial: Vector
+    proposal: proposals.Proposal
+    stream: Stream
+
+
+@routine
+def _log_density(walker: _Walker, point: Vector) -> Lanes:
+    aim(walker.guide, point)
+    return log_weight(walker.guide, walker.z)
+
+
+_move_parameters = metropolis.sweeper(_log_density)
+
+
+@routine
+def _begin(task: Task) -> _Walker:
+    """Chains start apart, so that they can disagree."""
+    n, stream = task.returns.shape[1], open_stream(task.states, 0)
+    describer = Machine(task.describer, empty(task.describer.work), empty(n))
+    z, point, trial, sd = empty(n), empty(task.free), empty(task.free), 2 / sqrt(n + 4)
+    gather(task.inputs, 0, describer.work)
+    gather(task.returns, 0, describer.data)
+    gather(task.noise, 0, z)
+    copy_where(True, describer.work, point)
+    walker = _Walker(new_guide(describer), z, point, trial, proposals.start(point, sd), stream)
+    proposals.propose(proposals.start(point, 4 * sd), point, False, stream, trial)
+    copy_where(_log_density(walker, trial) > -inf, trial, point)
+    aim(walker.guide, point)
+    return walker
+
+
+@routine
+def _renew_noise(walker: _Walker, sd: float, trial: Vector) -> None:
+    """Crank-Nicolson steps for long blocks of it. Each is judged on all the dates from there on."""
+    guide, z, n, now = walker.guide, walker.z, trial.rows, first_state(walker.guide)
+    blocks, rest = min(-(-n // _SHORTEST_BLOCK), _MOST_BLOCKS), follow(guide, z, 0, n, now)[0]
+    fill_normal(walker.stream, trial, n)
+    for block in range(blocks):
+        start, stop = n * block // blocks, n * (block + 1) // blocks
+        for t in range(start, stop):
+            trial[t] = fma(sqrt(1 - sd * sd), z[t], sd * trial[t])
+        old, after_old = follow(guide, z, start, stop, now)
+        new, after_new = follow(guide, trial, start, stop, now)
+        new_rest = follow(guide, z, stop, n, after_new)[0]
+        taken = log_uniform(walker.stream) < new + new_rest - rest
+        for t in range(start, stop):
+            z[t] = where(taken, trial[t], z[t])
+        rest = where(taken, new_rest, rest - old)
+        now = State(
+            where(taken, after_new.before, after_old.before), where(taken, after_new.h, after_old.h)
+        )
+
+
+@routine
+def _keep(walker: _Walker, path: Path, records: Records, slot: int, spare: Vector) -> None:
+    p, n, ends = parameters(walker.guide), path.x.rows, as_lanes(records.ends)
+    for i in range(len(p)):
+        ends[i, slot] = p[i]
+    ends[len(p), slot], ends[len(p) + 1, slot] = path.x[n - 1], path.h[n]
+    if len(records.noise):
+        scatter(walker.z, 0, records.noise[slot])
+    if len(records.price.sums) and slot % records.every == 0:
+        for t in range(n):
+            spare[t] = log(path.h[t])
+        trace_path(records.variance, spare, slot // records.every)
+        for t in range(n):
+            spare[t] = fma(p.sigma_u, path.x[t], p.delta)
+        trace_path(records.price, spare, slot // records.every)
+
+
+@entry
+def sample(task: Task, records: Records) -> None:
+    walker, n, accepts = _begin(task), task.returns.shape[1], lanes(0.0)
+    guide, z, stream, r = walker.guide, walker.z, walker.stream, walker.guide.describer.data
+    path, spare = Path(empty(n), empty(n + 1)), Path(empty(n), empty(n + 1))
+    for i in range(-task.burn_in, task.draws * task.thin):
+        sweep = i + task.burn_in
+        _renew_noise(walker, _RENEWALS[sweep % len(_RENEWALS)], spare.x)
+        if task.free:
+            rate = proposals.learning_rate(sweep) if i < 0 else 0.0
+            accepts += _move_parameters(walker, log_weight(guide, z), _WALKS, rate)[1] * int(i >= 0)
+            aim(guide, walker.point)
+        to_path(guide, z, path)
+        if task.naive:
+            sites.naive_sweep(parameters(guide), r, path, spare, stream)
+        else:
+            sites.fast_sweep(parameters(guide), r, path, sweep % 2, stream)
+        to_noise(guide, path, z)
+        if i >= 0 and (i + 1) % task.thin == 0:
+            _keep(walker, path, records, i // task.thin, spare.x)
+    scatter(z, 0, task.noise)
+    as_lanes(records.acceptance)[0] = accepts / (task.draws * task.thin)

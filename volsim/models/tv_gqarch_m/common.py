@@ -1,0 +1,86 @@
+"""What the two methods share."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from volsim.models.base import Batch, Layout, Process
+from volsim.models.forecasting import Forecaster
+from volsim.models.settings import SettingError, Whole
+from volsim.models.tv_gqarch_m.model import NAMES, units
+from volsim.models.tv_gqarch_m.process import TvGqarchM
+from volsim.numerics import Floats, portable
+from volsim.numerics.streams import Streams, digest
+
+if TYPE_CHECKING:
+    from volsim.models.tv_gqarch_m.chain import Records
+
+
+def scales_of(batch: Batch) -> Floats:
+    """The kernels see each series divided by this."""
+    return np.ones(len(batch.y)) if batch.has_unit_scale else np.sqrt(np.square(batch.y).mean(1))
+
+
+def offspring(state: Floats, *names: object, count: int = 1) -> Streams:
+    """New streams for the one run whose generator starts in that state."""
+    return Streams(digest(*names, state.view(np.uint64).tolist()), range(count))
+
+
+class TvEstimator(Forecaster):
+    advice: ClassVar[Mapping[str, str]] = {
+        "no_start": "no parameters were found at which the data have a likelihood. Check any fixed "
+        "values against the scale of the data"
+    }
+
+    particles: Annotated[Whole, Field(ge=32, le=10**6)] = 16_000
+    """Of the filter that gives loglik."""
+
+    def check(self, layout: Layout) -> None:
+        if layout.regressors > 1:
+            raise SettingError("", "takes no regressors, and the data have some")
+        super().check(layout)
+
+    def truth(self, process: Process) -> dict[str, float]:
+        if not isinstance(process, TvGqarchM):
+            return {}
+        p = process.theta
+        unknown = ["phi"] * (p.sigma_u == 0) + ["gamma", "beta", "omega"] * (p.alpha == 0)
+        values = p._asdict() | {"persistence": p.alpha + p.beta}
+        return {name: x for name, x in values.items() if name not in unknown}
+
+    def numbers_in_a_fit(self, layout: Layout) -> int:
+        return super().numbers_in_a_fit(layout) + 12 * layout.n // self.runs_in_a_fit
+
+    def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
+        """Of the approximate filter's forecasts."""
+        from volsim.models.tv_gqarch_m import quasi
+
+        (scale,) = scales_of(batch)
+        theta = np.divide([[point[name] for name in NAMES]], units(scale))
+        return quasi.residuals()(theta, batch.y[..., None] / scale)[1][0, :, 0]
+
+    def log_likelihood(self, theta: Floats, r: Floats, scale: float, state: Floats) -> Floats:
+        """In the user's units, and its error. `theta` and `r` are of unit scale."""
+        from volsim.models.tv_gqarch_m.particles import log_likelihood
+
+        value, error = log_likelihood(theta, r, self.particles, offspring(state, "particles"))
+        return np.array([value - len(r) * portable.log(np.array([scale]))[0], error])
+
+    def traced(self, records: "Records", scales: Floats) -> dict[str, Any]:
+        """Those fields of `Paths`, for chains on data of those scales."""
+        from volsim.inference.tracing import moments_of
+
+        count = -(-records.ends.shape[1] // records.every)
+        h, price = moments_of(records.variance, count), moments_of(records.price, count)
+        h[:, 0] += 2 * portable.log(scales)[:, None]
+        h[:, 4:] *= scales[:, None, None]
+        return {"moments": h, "price": price, "price_unit": 1 / scales}
+
+    def futures(self, ends: Floats, scale: float, state: Floats) -> dict[str, Any]:
+        """Likewise, from rows of `Records.ends`."""
+        from volsim.models.tv_gqarch_m.simulation import futures
+
+        ends = ends * np.array([*units(scale), 1, scale * scale])
+        return futures(ends, self.futures_in_a_run, self.horizon, state)

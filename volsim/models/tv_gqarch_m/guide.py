@@ -1,0 +1,152 @@
+"""A normal approximation to the posterior of the whole path of x, and the weight that corrects it.
+
+Each xₜ is normal given the past, its own return, and a summary of what later dates say of it. That
+summary comes from the approximate filter, and takes in the first-order effect of xₜ on all later
+variances. The standardised noise z is then nearly standard normal under the posterior, at any value
+of the parameters. With z held they move almost as if x had been integrated out.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+from volsim.models.tv_gqarch_m import model
+from volsim.models.tv_gqarch_m.model import Theta
+from volsim.numerics import special
+from volsim.numerics.arrays import Vector, empty
+from volsim.numerics.elementary import LOG_2PI, empty_product, is_finite, log_of_product, times
+from volsim.numerics.jit import kernel, routine
+from volsim.numerics.lanes import Lanes, fma, lanes, maximum, sqrt, where
+from volsim.numerics.recursions.program import Machine, evaluate, result
+
+mean_variance, next_variance = kernel(model.mean_variance), kernel(model.next_variance)
+
+
+class Path(NamedTuple):
+    x: Vector
+    h: Vector  # with one value more
+
+
+class State(NamedTuple):
+    before: Lanes  # xₜ₋₁
+    h: Lanes
+
+
+class Guide(NamedTuple):
+    describer: Machine  # its data are the returns
+    steps: Vector  # three places to a date: first the filter's outputs, then precision and pull
+
+
+@routine
+def new_guide(describer: Machine) -> Guide:
+    return Guide(describer, empty(3 * describer.data.rows))
+
+
+@routine
+def parameters(guide: Guide) -> Theta:
+    m = guide.describer
+    return Theta(
+        result(m, 0), result(m, 1), result(m, 2), result(m, 3), result(m, 4), result(m, 5),
+        result(m, 6),
+    )  # fmt: skip
+
+
+@kernel
+def prior_precision(p: Theta, t: int) -> Lanes:
+    """Of xₜ − φxₜ₋₁, where there is no x before the first."""
+    return lanes(1.0) if t else 1 - p.phi * p.phi
+
+
+@kernel
+def error_at(p: Theta, r: Lanes, x: Lanes, h: Lanes) -> Lanes:
+    return fma(-fma(p.sigma_u, x, p.delta), h, r)
+
+
+@kernel
+def given_return(
+    p: Theta, t: int, now: State, r: Lanes, later: tuple[Lanes, Lanes]
+) -> tuple[Lanes, Lanes]:
+    """The mean and variance of xₜ given the past, rₜ and exp(pull xₜ − precision xₜ²/2)."""
+    precision, pull = later
+    variance = 1 / fma(p.sigma_u * p.sigma_u, now.h, prior_precision(p, t) + precision)
+    return variance * fma(
+        p.sigma_u, fma(-p.delta, now.h, r), fma(p.phi, now.before, pull)
+    ), variance
+
+
+@routine
+def aim(guide: Guide, point: Vector) -> None:
+    """Make the guide for that point, by a pass forwards and a pass backwards."""
+    evaluate(guide.describer, point, guide.steps)
+    p, r, steps = parameters(guide), guide.describer.data, guide.steps
+    precision, pull, slope = lanes(0.0), lanes(0.0), lanes(0.0)  # the last is in hₜ₊₁
+    for t in range(r.rows - 1, -1, -1):
+        h, x, uncertainty = steps[3 * t], steps[3 * t + 1], steps[3 * t + 2]
+        price, error, reach = fma(p.sigma_u, x, p.delta), error_at(p, r[t], x, h), p.sigma_u * h
+        news, feedback = error - p.gamma, 2 * p.alpha * slope
+        bend = maximum(-feedback * reach * reach, -precision)
+        precision, pull = precision + bend, pull + bend * x - feedback * reach * news
+        steps[3 * t], steps[3 * t + 1] = precision, pull
+        mean, variance = given_return(p, t, State(lanes(0.0), h), r[t], (precision, pull))
+        precision, pull = p.phi * p.phi * maximum(1 - variance, 0.0), p.phi * mean
+        inverse, square = 1 / h, fma(reach * reach, uncertainty, error * error)
+        direct = inverse * (0.5 * fma(square, inverse, -1.0) + price * error)
+        slope = direct + p.beta * slope - feedback * news * price
+
+
+@kernel
+def _conditional(guide: Guide, p: Theta, t: int, now: State) -> tuple[Lanes, Lanes]:
+    later = guide.steps[3 * t], guide.steps[3 * t + 1]
+    return given_return(p, t, now, guide.describer.data[t], later)
+
+
+@routine
+def follow(guide: Guide, z: Vector, start: int, stop: int, now: State) -> tuple[Lanes, State]:
+    """What those dates add to the log weight, and the state after them."""
+    p, r, squares, sizes = parameters(guide), guide.describer.data, lanes(0.0), empty_product()
+    for t in range(start, stop):
+        mean, variance = _conditional(guide, p, t, now)
+        x = fma(sqrt(variance), z[t], mean)
+        error, shock, inverse = error_at(p, r[t], x, now.h), fma(-p.phi, now.before, x), 1 / now.h
+        squares += error * error * inverse + (prior_precision(p, t) * shock * shock - z[t] * z[t])
+        sizes, now = times(sizes, variance * inverse), State(x, next_variance(p, now.h, error))
+    value = 0.5 * (log_of_product(sizes) - squares)
+    return where(is_finite(value), value, -inf), now
+
+
+@routine
+def first_state(guide: Guide) -> State:
+    return State(lanes(0.0), mean_variance(parameters(guide)))
+
+
+@routine
+def log_weight(guide: Guide, z: Vector) -> Lanes:
+    """log p(r, x, parameters) less the guide's log density, at the x that this noise gives."""
+    constant = 0.5 * (special.log(prior_precision(parameters(guide), 0)) - z.rows * LOG_2PI)
+    value = (
+        constant + result(guide.describer, 7) + follow(guide, z, 0, z.rows, first_state(guide))[0]
+    )
+    return where(is_finite(value), value, -inf)
+
+
+@routine
+def to_path(guide: Guide, z: Vector, path: Path) -> None:
+    p, r, now = parameters(guide), guide.describer.data, first_state(guide)
+    path.h[0] = now.h
+    for t in range(r.rows):
+        mean, variance = _conditional(guide, p, t, now)
+        x = fma(sqrt(variance), z[t], mean)
+        now = State(x, next_variance(p, now.h, error_at(p, r[t], x, now.h)))
+        path.x[t], path.h[t + 1] = now
+
+
+@kernel
+def state_at(path: Path, t: int) -> State:
+    return State(path.x[t - 1] if t else lanes(0.0), path.h[t])
+
+
+@routine
+def to_noise(guide: Guide, path: Path, z: Vector) -> None:
+    p = parameters(guide)
+    for t in range(z.rows):
+        mean, variance = _conditional(guide, p, t, state_at(path, t))
+        z[t] = (path.x[t] - mean) / sqrt(variance)

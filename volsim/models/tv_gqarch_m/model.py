@@ -1,0 +1,54 @@
+"""The parameters, and their ranges."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from volsim.models.settings import SettingError
+from volsim.numerics.recursions.terms import Number
+
+
+class Theta(NamedTuple):
+    """Of numbers, terms or lanes."""
+
+    delta: Number
+    phi: Number
+    sigma_u: Number
+    omega: Number
+    alpha: Number
+    gamma: Number
+    beta: Number
+
+
+NAMES = Theta._fields
+
+_RANGES = {
+    "delta": (lambda x: abs(x) <= 1e100, "be within ±1e100"),
+    "phi": (lambda x: abs(x) < 1, "be strictly between -1 and 1"),
+    "sigma_u": (lambda x: 0 <= x <= 1e100, "be from 0 to 1e100"),
+    "omega": (lambda x: 1e-200 <= x <= 1e200, "be positive, within 1e±200"),
+    "alpha": (lambda x: 0 <= x < 1, "be at least 0, and less than 1"),
+    "gamma": (lambda x: abs(x) <= 1e100, "be within ±1e100"),
+    "beta": (lambda x: 0 <= x < 1, "be at least 0, and less than 1"),
+}
+
+
+def check_ranges(values: Mapping[str, float], prefix: str = "") -> None:
+    for name, value in values.items():
+        holds, words = _RANGES[name]
+        if not holds(value):
+            raise SettingError(prefix + name, f"must {words}, not {value:g}")
+    if (total := values.get("alpha", 0) + values.get("beta", 0)) >= 1:
+        raise SettingError(prefix + "alpha", f"+ beta must be less than 1, not {total:g}")
+
+
+def units(scale: Number) -> Theta:
+    """What each parameter is multiplied by if the data are multiplied by `scale`."""
+    return Theta(1 / scale, 1.0, 1 / scale, scale * scale, 1.0, scale, 1.0)
+
+
+def mean_variance(p: Theta) -> Number:
+    return (p.omega + p.alpha * p.gamma * p.gamma) / (1 - p.alpha - p.beta)
+
+
+def next_variance(p: Theta, h: Number, error: Number) -> Number:
+    return p.alpha * (error - p.gamma) * (error - p.gamma) + (p.omega + p.beta * h)

@@ -1,0 +1,108 @@
+"""From the Bayesian method and a batch to the chains, and from their draws onwards."""
+
+import functools
+import itertools
+from math import inf
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from volsim.models import prior_terms
+from volsim.models.base import Batch, Paths
+from volsim.models.mcmc import Outcome, Schedule
+from volsim.models.priors import Prior, Support
+from volsim.models.tv_gqarch_m import chain, quasi
+from volsim.models.tv_gqarch_m.common import scales_of
+from volsim.models.tv_gqarch_m.model import NAMES, Theta, units
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import flat
+from volsim.numerics.recursions.objective import quick_total
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import Number, inputs, log, where
+from volsim.numerics.streams import States
+
+if TYPE_CHECKING:
+    from volsim.models.tv_gqarch_m.bayes import TvBayes
+
+_MOST_TRACED = 2000  # draws of a chain
+_STARTS = [
+    {"delta": 0.0, "phi": 0.3, "sigma_u": sd, "omega": 1 - a / (1 - b), "alpha": a, "gamma": 0.0}
+    | {"beta": b}
+    for sd, (a, b) in itertools.product(
+        (0.1, 1e-3), [(0.05, 0.93), (0.1, 0.8), (0.2, 0.5), (0.001, 0.001)]
+    )
+]
+
+
+class _Belief(NamedTuple):
+    prior: Prior
+    support: Support | None
+    given: bool  # and so in the user's units
+
+
+@functools.lru_cache(maxsize=32)
+def _programs(beliefs: tuple[_Belief, ...]) -> tuple[Program, Program]:
+    """The describer, and the approximate log posterior. Each takes a point and the data's scale."""
+    point, (scale,) = inputs(sum(each.prior.family != "fixed" for each in beliefs)), inputs(1)
+    coordinates, values, log_prior = iter(point), list[Number](), 0.0
+    for (prior, support, _), unit in zip(beliefs, units(scale), strict=True):
+        fixed = prior.family == "fixed"
+        value, log_slope = (
+            (prior.arguments[0] / unit, 0.0)
+            if fixed
+            else prior_terms.within(support, next(coordinates))
+        )
+        values, log_prior = [*values, value], log_prior + log_slope
+    p = Theta(*values)
+    if Theta(*beliefs).omega.prior.family != "fixed":  # straighten the ridge between ω and β
+        p = p._replace(omega=p.omega * (1 - p.beta))
+        log_prior += 0.0 if isinstance(p.beta, float) else log(1 - p.beta)
+    for (prior, support, given), x, unit in zip(beliefs, p, units(scale), strict=True):
+        if prior.family != "fixed":
+            log_prior += prior_terms.log_density(prior, support, x * unit if given else x)
+    log_prior = where(p.alpha + p.beta < 1, log_prior, -inf)
+    found, given_inputs = quasi.filtered(p), [*point, scale]
+    approximate = Program(given_inputs, found.row, [log_prior + quick_total(found.log_density)])
+    return quasi.describer(given_inputs, p, log_prior), approximate
+
+
+class Posterior:
+    def __init__(self, method: "TvBayes", batch: Batch) -> None:
+        self._method, self._names = method, method.sampled(batch.layout)
+        priors = method.default_priors(batch.layout) | method.priors
+        self._describer, approximate = _programs(
+            tuple(_Belief(priors[n], method.support(n), n in method.priors) for n in NAMES)
+        )
+        self._scales, free = scales_of(batch), [name for name in NAMES if name in self._names]
+        self._returns = batch.y / self._scales[:, None]
+        cases = np.empty((len(_STARTS), len(batch.y), len(free) + 1))
+        cases[..., -1] = self._scales
+        for case, start in zip(cases, _STARTS, strict=True):
+            case[:, :-1] = [prior_terms.coordinate(method.support(n), start[n]) for n in free]
+        values = approximate(cases, self._returns[..., None])[0][..., 0]
+        self._lost: Any = ~np.isfinite(values).any(axis=0)
+        best = np.where(np.isfinite(values), values, -inf).argmax(axis=0)
+        self._inputs = cases[best, np.arange(len(best))]
+
+    def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+        method, r, scales = self._method, flat(self._returns[rows]), self._scales[rows]
+        (count, n), given = r.shape, flat(self._inputs[rows])
+        every = -(-schedule.draws // _MOST_TRACED)
+        records = chain.new_records(schedule.draws, count, n * schedule.in_a_fit, every)
+        start = (self._describer.code, given, given.shape[1] - 1, r, np.zeros_like(r), states)
+        chain.sample(chain.Task(*start, method.sampler == "naive", *schedule[:3]), records)
+
+        lanes, ends = np.minimum(np.arange(WIDTH), count - 1), records.ends[..., :count].T.copy()
+        p = Theta(*map(np.multiply, records.ends, units(scales[lanes])))
+        found = p._asdict() | {"persistence": p.alpha + p.beta}
+        for i, name in enumerate(self._names):
+            draws[i, schedule.offset : schedule.offset + schedule.draws] = found[name]
+        means = ends[..., : len(NAMES)].mean(axis=1)
+        loglik = np.array(list(map(method.log_likelihood, means, r, scales, states)))[lanes, 0]
+        paths = Paths()
+        if schedule.in_a_fit:
+            ahead = list(map(method.futures, ends, scales, states))
+            joined = {name: np.concatenate([each[name] for each in ahead]) for name in ahead[0]}
+            paths = Paths(**method.traced(records, scales), **joined)
+        failures = {"no_start": self._lost[rows]}
+        return Outcome(records.acceptance[0], failures, paths, extras=(loglik,))

@@ -1,0 +1,64 @@
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from volsim.models.base import Batch, Layout, Process, Property
+from volsim.models.regression.process import Observations
+from volsim.models.settings import Real
+from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges
+from volsim.numerics.streams import Streams
+
+
+class TvGqarchM(Process):
+    """GQARCH-M with a price of risk d that varies: y = d h + ε, where ε has variance h,
+    next h = ω + α(ε − γ)² + βh, and next d = δ + φ(d − δ) + σ u."""
+
+    name: ClassVar[str] = "tv_gqarch_m"
+
+    n: Observations = 1000
+    """Observations in a dataset. The first has the mean of h as its variance."""
+    delta: Real = 0.1
+    """The mean of the price of risk."""
+    phi: Real = 0.7
+    """Its persistence."""
+    sigma_u: Real = 0.2
+    """The sd of its shocks."""
+    omega: Real = 0.08
+    """The constant in the variance."""
+    alpha: Real = 0.1
+    """The weight of the news."""
+    gamma: Real = 0.4
+    """The error that raises the variance least. If it is positive, falls matter more."""
+    beta: Real = 0.8
+    """The weight of the last variance. alpha + beta must be less than 1."""
+
+    @model_validator(mode="after")
+    def _check_ranges(self) -> Self:
+        check_ranges(self.theta._asdict())
+        return self
+
+    @property
+    def theta(self) -> Theta:
+        return Theta(*(getattr(self, name) for name in NAMES))
+
+    def layout(self) -> Layout:
+        return Layout(self.n)
+
+    def seconds(self, layout: Layout) -> float:
+        return 9e-9 * layout.n
+
+    def truth(self) -> dict[str, float]:
+        """Its names mean other things in other models, so its own methods ask for `theta`."""
+        return {}
+
+    def simulate(self, streams: Streams) -> Batch:
+        from volsim.models.tv_gqarch_m.simulation import run
+
+        y = run(np.array([self.theta]), streams, self.n)[..., 0]
+        return Batch(self.layout(), y, np.broadcast_to(1.0, (*y.shape, 1)))
+
+    def properties(self, lags: int) -> list[Property]:
+        from volsim.models.tv_gqarch_m.moments import properties
+
+        return list(properties(self.theta, lags))

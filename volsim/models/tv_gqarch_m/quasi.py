@@ -1,0 +1,45 @@
+"""An approximate filter: Kalman's for x, with each variance replaced by its mean given the past.
+
+It is exact at σ = 0. It finds starting values and residuals, and guides the sampler.
+"""
+
+import functools
+from typing import NamedTuple
+
+from volsim.models.tv_gqarch_m.model import NAMES, Theta, mean_variance, next_variance
+from volsim.numerics.recursions.functions import LOG_2PI
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import Number, State, Term, carry, columns, inputs, log, sqrt
+
+
+class Filtered(NamedTuple):
+    row: list[Term]
+    log_density: Number
+    residual: Number
+    outputs: tuple[Number, Number, Number]  # hₜ, and the mean and variance of xₜ given rₜ
+
+
+def filtered(p: Theta) -> Filtered:
+    (r,) = row = columns(1)
+    h, mean, variance = state = list(map(State, (mean_variance(p), 0.0, 1 / (1 - p.phi * p.phi))))
+    surprise = r - (p.delta + p.sigma_u * mean) * h
+    inflation = 1 + p.sigma_u * p.sigma_u * variance * h
+    error, left = surprise / inflation, variance / inflation
+    x, reach = mean + p.sigma_u * variance * error, p.sigma_u * h
+    following = next_variance(p, h, error) + p.alpha * reach * reach * left
+    carry(state, [following, p.phi * x, 1 + p.phi * p.phi * left])
+    log_density = -0.5 * (LOG_2PI + log(h * inflation) + surprise * error / h)
+    return Filtered(row, log_density, surprise / sqrt(h * inflation), (h, x, left))
+
+
+def describer(given: list[Term], p: Theta, log_prior: Number = 0.0) -> Program:
+    """What the kernels know of a point: the parameters, their log prior and the filter."""
+    found = filtered(p)
+    return Program(given, found.row, [*p, log_prior], found.outputs)
+
+
+@functools.cache
+def residuals() -> Program:
+    p = Theta(*inputs(len(NAMES)))
+    found = filtered(p)
+    return Program(p, found.row, [], [found.residual])

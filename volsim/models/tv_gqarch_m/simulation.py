@@ -1,0 +1,50 @@
+"""Run the model forwards, for a study's datasets and for forecasts alike."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from volsim.inference.forecasts import future_moments
+from volsim.models.forecasting import future_streams
+from volsim.models.regression.process import normals
+from volsim.models.tv_gqarch_m.model import NAMES, Theta, mean_variance, next_variance
+from volsim.numerics import Floats
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import State, carry, columns, inputs, sqrt
+from volsim.numerics.streams import Streams
+
+
+@functools.cache
+def _program(continues: bool) -> Program:
+    p, end, (u, v) = Theta(*inputs(len(NAMES))), inputs(2 * continues), columns(2)
+    start = (*end, 1.0) if continues else (0.0, mean_variance(p), 1 / sqrt(1 - p.phi * p.phi))
+    before, h, sd = state = list(map(State, start))
+    x, error = p.phi * before + sd * u, sqrt(h) * v
+    carry(state, [x, next_variance(p, h, error), 1.0])
+    price = p.delta + p.sigma_u * x
+    return Program([*p, *end], [u, v], [], [price * h + error, *[price, h] * continues])
+
+
+def run(starts: Floats, streams: Streams, steps: int) -> Floats:
+    """(runs, steps, outputs): rₜ, from rows of parameters. One row can serve for all.
+
+    If the rows go on with the last x and the next h, the outputs go on with δₜ and hₜ.
+    """
+    shocks = np.stack([normals(streams.child(name), steps) for name in ("price", "error")], axis=2)
+    given = np.broadcast_to(starts, (len(shocks), starts.shape[1]))
+    return _program(starts.shape[1] > len(NAMES))(given, shocks)[1]
+
+
+def futures(ends: Floats, count: int, steps: int, state: Floats) -> dict[str, Any]:
+    """Those fields of `Paths`, from evenly spaced rows of `ends`, for a run with that generator."""
+    if not steps:
+        return {}
+    starts = ends[np.arange(count) * len(ends) // count]
+    y, price, h = np.moveaxis(run(starts, future_streams(state, count), steps), 2, 0)
+    return {
+        "future_volatility": np.sqrt(h)[None],
+        "future_values": y[None].copy(),
+        "future_moments": future_moments(h, price * h)[None],
+        "future_price": price[None].copy(),
+    }

@@ -1,0 +1,106 @@
+"""Metropolis-Hastings for one error at a time, proposed given its past and its own return.
+
+Changes are carried as differences, which keep their digits however small σ, α or β is.
+"""
+
+from volsim.models.tv_gqarch_m.guide import Path, error_at, given_return, next_variance, state_at
+from volsim.models.tv_gqarch_m.model import Theta
+from volsim.numerics.arrays import Vector
+from volsim.numerics.elementary import log, log_of_ordinary
+from volsim.numerics.jit import kernel, routine
+from volsim.numerics.lanes import Lanes, fma, lanes, maximum, sqrt, where
+from volsim.numerics.truncated import truncated_normal
+from volsim.numerics.variates import Stream, log_uniform, normal_pair, uniform
+
+
+@kernel
+def _proposal(p: Theta, r: Vector, path: Path, t: int) -> tuple[Lanes, Lanes]:
+    """The mean and sd of the change in xₜ."""
+    mean, variance = given_return(p, t, state_at(path, t), r[t], (0.0, 0.0))
+    return mean - path.x[t], sqrt(variance)
+
+
+@kernel
+def _misfit(p: Theta, before: Lanes, x: Lanes, error: Lanes, h: Lanes) -> Lanes:
+    """Minus twice the exponent in the density of a date after the first."""
+    shock = fma(-p.phi, before, x)
+    return fma(shock, shock, error * error / h)
+
+
+@kernel
+def _onward(p: Theta, path: Path, t: int, x: Lanes) -> Lanes:
+    """The same for xₜ₊₁ alone, if xₜ were x."""
+    shock = fma(-p.phi, x, path.x[t + 1]) if t + 1 < path.x.rows else lanes(0.0)
+    return shock * shock
+
+
+@kernel
+def _move_variance(p: Theta, r: Vector, path: Path, t: int, stream: Stream) -> None:
+    """Redraw hₜ₊₁ and the sign of dₜ = εₜ − γ, holding hₜ₊₂ and so β dₜ² + dₜ₊₁².
+
+    The density of (εₜ, hₜ₊₂) is that of (εₜ, εₜ₊₁) over |dₜ₊₁|, and δₜ₊₁ brings another 1/hₜ₊₁.
+    """
+    x, x1, h1, reach = path.x[t], path.x[t + 1], path.h[t + 1], p.sigma_u * path.h[t]
+    d, error1 = error_at(p, r[t], x, path.h[t]) - p.gamma, error_at(p, r[t + 1], x1, h1)
+    d1, (mean, sd) = error1 - p.gamma, _proposal(p, r, path, t)
+    most, centre, unit = sqrt(fma(d, d, d1 * d1 / p.beta)), d - reach * mean, 1 / (reach * sd)
+    step = fma(sd, truncated_normal(stream, (centre - most) * unit, (centre + most) * unit), mean)
+
+    growth = reach * step * fma(reach, step, -2 * d)  # of dₜ²
+    new_h1, square = fma(p.alpha, growth, h1), fma(-p.beta, growth, d1 * d1)
+    shift = -p.beta * growth / (d1 + where(d1 < 0, -sqrt(square), sqrt(square)))  # of εₜ₊₁
+    new_x1 = x1 - fma(fma(p.sigma_u, x1, p.delta), p.alpha * growth, shift) / (p.sigma_u * new_h1)
+    gain = _misfit(p, x, x1, error1, h1) + _onward(p, path, t + 1, x1)
+    gain -= _misfit(p, x + step, new_x1, error1 + shift, new_h1) + _onward(p, path, t + 1, new_x1)
+    u, ratio = uniform(stream), new_h1 / h1
+    cost = u * u * ratio * ratio * ratio * square / (d1 * d1)
+    accepted = (cost < 1e300) & (log_of_ordinary(maximum(cost, 1e-300)) < gain)
+    path.x[t], path.x[t + 1] = where(accepted, x + step, x), where(accepted, new_x1, x1)
+    path.h[t + 1] = where(accepted, new_h1, h1)
+
+
+@kernel
+def _flip_sign(p: Theta, r: Vector, path: Path, t: int, stream: Stream) -> None:
+    """Of εₜ − γ, which leaves every variance as it is."""
+    before, x, h = path.x[t - 1], path.x[t], path.h[t]
+    error = error_at(p, r[t], x, h)
+    other = x + 2 * (error - p.gamma) / (p.sigma_u * h)
+    gain = _misfit(p, before, x, error, h) + _onward(p, path, t, x)
+    gain -= _misfit(p, before, other, 2 * p.gamma - error, h) + _onward(p, path, t, other)
+    path.x[t] = where(2 * log_uniform(stream) < gain, other, x)
+
+
+@routine
+def fast_sweep(p: Theta, r: Vector, path: Path, first: int, stream: Stream) -> None:
+    """O(T), as in Fiorentini, Sentana and Shephard (2004): the dates in pairs from `first` on."""
+    last = r.rows - 1
+    for t in range(first, last, 2):
+        _move_variance(p, r, path, t, stream)
+    for t in range(first + 1, r.rows, 2):
+        _flip_sign(p, r, path, t, stream)
+    mean, sd = _proposal(p, r, path, last)  # which nothing follows, so that this is exact
+    path.x[last] += fma(sd, normal_pair(stream)[0], mean)
+    error = error_at(p, r[last], path.x[last], path.h[last])
+    path.h[r.rows] = next_variance(p, path.h[last], error)
+
+
+@routine
+def naive_sweep(p: Theta, r: Vector, path: Path, trial: Path, stream: Stream) -> None:
+    """O(T²): with the other errors held, each one changes every later variance and price."""
+    for t in range(r.rows):
+        (mean, sd), reach = _proposal(p, r, path, t), p.sigma_u * path.h[t]
+        step, gain = fma(sd, normal_pair(stream)[0], mean), lanes(0.0)
+        d = error_at(p, r[t], path.x[t], path.h[t]) - p.gamma
+        trial.x[t], rise = path.x[t] + step, p.alpha * reach * step * fma(reach, step, -2 * d)
+        for s in range(t + 1, r.rows):
+            x, h = path.x[s], path.h[s]
+            error, trial.h[s] = error_at(p, r[s], x, h), h + rise
+            trial.x[s] = x - fma(p.sigma_u, x, p.delta) * rise / (p.sigma_u * trial.h[s])
+            gain += _misfit(p, path.x[s - 1], x, error, h) - 3 * log(trial.h[s] / h)
+            gain -= _misfit(p, trial.x[s - 1], trial.x[s], error, trial.h[s])
+            rise = where(abs(rise) > 1e-200, p.beta * rise, 0.0)  # subnormal numbers are slow
+        trial.h[r.rows] = path.h[r.rows] + rise
+        accepted = 2 * log_uniform(stream) < gain
+        for s in range(t, r.rows):
+            path.x[s] = where(accepted, trial.x[s], path.x[s])
+            path.h[s + 1] = where(accepted, trial.h[s + 1], path.h[s + 1])
