@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import driver, garch, kernels, runs, sv
+from benchmarks import driver, garch, kernels, runs, sv, tv_gqarch_m
 from volsim.results.manifest import hardware
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -21,6 +21,7 @@ BENCHMARKS = {
     "kernels": lambda: kernels.measure(options.baseline),
     "sv": lambda: sv.measure(options.returns),
     "garch": garch.measure,
+    "tv_gqarch_m": tv_gqarch_m.measure,
     "scaling": runs.scaling,
     "memory": runs.memory,
     "driver": driver.measure,

@@ -46,6 +46,19 @@ def stocks() -> None:
     save(index, "simulated-stocks.csv", SIMULATED + "market prices", 3)
 
 
+def markets() -> None:
+    """In percent. The price of risk is persistent in one, alternates in one, and is constant."""
+    weeks = pd.date_range("1990-01-05", "2009-12-25", freq="W-FRI")
+    prices = {"A": (0.8, 0.08), "B": (-0.4, 0.2), "C": (0.0, 0.0)}
+    returns = {
+        name: volsim.simulate(
+            "tv_gqarch_m", n=len(weeks), delta=0.03, phi=phi, sigma_u=sd, omega=0.3, gamma=1.2
+        ).y.to_numpy()
+        for name, (phi, sd) in prices.items()
+    }
+    save(pd.DataFrame(returns, weeks), "simulated-markets.csv", SIMULATED + "market returns", 3)
+
+
 def macro() -> None:
     """The variables of a Taylor rule. statsmodels' data are in the public domain."""
     data = macrodata.load_pandas().data
@@ -66,4 +79,5 @@ if __name__ == "__main__":
     ozone()
     rupee()
     stocks()
+    markets()
     macro()

@@ -23,12 +23,16 @@ _VARIANTS = {
     "swarch.mle": {"starts": 2, "leverage": True, "dist": "t"},
     "ms_garch.mle": {"starts": 2, "sweep": {"variant": ["haas", "gray"]}},
     "ms_garch.bayes": {"burn_in": 30, "draws": 30, "dist": "t"},
+    "tv_gqarch_m.bayes": {"burn_in": 30, "draws": 30, "particles": 100}
+    | {"sweep": {"sampler": ["fast", "naive"]}},
+    "tv_gqarch_m.em": {"particles": 100, "tolerance": 1, "fixed": {"phi": 0.5, "beta": 0.7}},
 }
 _PROCESSES = {
     "harvey": {"model": "harvey", "sweep": {"design": ["judge", "random"]}},
     "sv": {"model": "sv", "n": 120, "beta": [0.1, 0.2], "nu": 8, "rho": -0.4},
     "garch": {"model": "garch", "n": 120, "x": 0.2, "dist": "ged", "nu": 1.5, "alpha": 0.15},
     "swarch": {"model": "swarch", "n": 120, "nu": 8},
+    "tv_gqarch_m": {"model": "tv_gqarch_m", "n": 120},
     "arch_lm": {"model": "garch", "n": 120},
     "ljung_box": {"model": "garch", "n": 120, "variance": "egarch"},
     "ms_garch": {"model": "ms_garch", "n": 120, "variant": "gray"},

@@ -41,6 +41,9 @@ def test_a_replicate_ignores_its_lane_and_its_neighbours(method):
         process = {"model": "ms_garch", "n": 70}
         own = {"variance": "egarch"} if method == "garch.mle" else {"starts": 3}
         short = {"burn_in": 20, "draws": 20, "chains": 2, "dist": "t"} if short else own
+    if method.startswith("tv"):
+        process, own = {"model": "tv_gqarch_m", "n": 30}, {"tolerance": 1}
+        short = {"particles": 64} | ({"burn_in": 20, "draws": 20, "chains": 2} if short else own)
     if method in ("arch_lm", "ljung_box"):
         process = {"model": "garch", "n": 40, "nu": 5}
     job = {

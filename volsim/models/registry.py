@@ -15,6 +15,7 @@ from volsim.models.sv.process import Sv
 from volsim.models.switching.estimators import MsGarchBayes, MsGarchMle, SwarchMle
 from volsim.models.switching.processes import MsGarch, Swarch
 from volsim.models.tv_gqarch_m.bayes import TvBayes
+from volsim.models.tv_gqarch_m.em import TvEm
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 
 _PROCESSES: list[type[Process]] = [Harvey, Ar1Errors, Sv, Garch, Swarch, MsGarch, TvGqarchM]
@@ -35,6 +36,7 @@ _METHODS: list[type[Estimator]] = [
     MsGarchMle,
     MsGarchBayes,
     TvBayes,
+    TvEm,
     ArchLm,
     LjungBox,
     OlsSize,

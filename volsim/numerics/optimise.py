@@ -16,9 +16,12 @@ The function should be in units of log likelihood, and NaN or −∞ where it is
 from math import inf
 from typing import NamedTuple
 
-from volsim.numerics.arrays import Matrix, Vector, copy_where, empty
+import numpy as np
+
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, gather, scatter
 from volsim.numerics.elementary import is_finite
-from volsim.numerics.jit import routine
+from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where
 from volsim.numerics.linalg import add_outer, factorise, solve, symmetric_times
 
@@ -191,3 +194,24 @@ def advance(search: Search, value: Lanes, gradient: Vector, information: Matrix)
         search.trial[i] = where(active, ahead, here)
     progress = Progress(best, slope, length, before.evaluations + 1)
     return _moved_on(search, progress, active, converged)
+
+
+@entry
+def _newton_targets(given: tuple[Floats, Floats, Floats, Floats], out: Floats) -> None:
+    k = out.shape[1]
+    point, gradient, lower, upper, information = empty(k), empty(k), empty(k), empty(k), empty(k, k)
+    gather(given[0], 0, point)
+    gather(given[2], 0, information)
+    gather(given[3][:1], 0, lower)
+    gather(given[3][1:], 0, upper)
+    for first in range(0, len(out), WIDTH):
+        gather(given[1], first, gradient)
+        search = advance(begin(point, lower, upper), lanes(0.0), gradient, information)
+        scatter(search.target, first, out)
+
+
+def newton_targets(point: Floats, gradients: Floats, information: Floats, box: Floats) -> Floats:
+    """Where one step from the point ends, for each row of gradients."""
+    out = np.empty(gradients.shape)
+    _newton_targets((flat(point[None]), flat(gradients), flat(information[None]), flat(box)), out)
+    return out

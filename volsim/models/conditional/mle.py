@@ -19,13 +19,18 @@ if TYPE_CHECKING:
     from volsim.models.conditional.likelihood import Likelihood
     from volsim.numerics.recursions.objective import Maximum
 
-_CRITERIA = ["loglik", "aic", "bic"]
+CRITERIA = ["loglik", "aic", "bic"]
 _NOT_TESTED = ("nu", "persistence", "p_", "duration", "g_")  # zero is no hypothesis of interest
 
 
 @functools.lru_cache(maxsize=1024)
 def _log(count: int) -> float:
     return float(portable.log(np.array([count], np.float64))[0])
+
+
+def criteria(loglik: Floats, k: int, n: int) -> Floats:
+    """Those of `CRITERIA` along the last axis, for k parameters and n dates."""
+    return np.transpose([loglik, 2 * k - 2 * loglik, k * _log(n) - 2 * loglik])
 
 
 class Top(NamedTuple):
@@ -76,7 +81,7 @@ class Mle(ConditionalEstimator):
         return None
 
     def parameters(self, layout: Layout) -> list[str]:
-        return self.model_parameters(layout) + self.derived_parameters() + _CRITERIA
+        return self.model_parameters(layout) + self.derived_parameters() + CRITERIA
 
     def _maximise(self, batch: Batch) -> tuple[Estimates, Top]:
         spec, sample = self.standardised(batch, {})
@@ -88,12 +93,11 @@ class Mle(ConditionalEstimator):
         doubts = self.inspect(top, rows) | doubts
 
         table = blank_table(len(points), len(names))
-        for i, name in enumerate(names[: -len(_CRITERIA)]):
+        for i, name in enumerate(names[: -len(CRITERIA)]):
             kept = len(COLUMNS) - name.startswith(_NOT_TESTED)
             table[:, i, :kept] = rows[name][:, :kept]
         n, k = sample.data.shape[1] - spec.dynamics.marks, points.shape[1]
-        loglik = value - n * log_scale
-        table[:, -3:, 0] = np.transpose([loglik, 2 * k - 2 * loglik, k * _log(n) - 2 * loglik])
+        table[:, -3:, 0] = criteria(value - n * log_scale, k, n)
         erratic = ~converged & self.may_be_erratic(rows)
         table[erratic, :, 1:], doubts = np.nan, {"not_invertible": erratic} | doubts
         failures = {"singular": sample.singular, "not_converged": ~converged & ~erratic}

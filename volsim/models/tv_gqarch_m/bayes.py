@@ -8,15 +8,16 @@ from volsim.models.base import Batch, Layout, Process
 from volsim.models.mcmc import BurnIn, Chain, Draws, Mcmc
 from volsim.models.priors import FAMILIES, Prior, Support, fixed_values
 from volsim.models.tv_gqarch_m.common import TvEstimator
-from volsim.models.tv_gqarch_m.model import NAMES, check_ranges
+from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges, limits
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 from volsim.numerics import Floats
 
 
 class TvBayes(TvEstimator, Mcmc):
-    """The exact posterior by MCMC. Default priors, for data of unit scale: delta normal(0, 0.5);
-    (phi + 1)/2 beta(1.5, 1.5); sigma_u exponential(5); omega exponential(1); alpha beta(1, 4);
-    gamma normal(0, 1); beta beta(2, 1). They are truncated to alpha + beta < 1."""
+    """The exact posterior by MCMC. Default priors, for data of unit scale: delta normal(0, 0.2);
+    (phi + 1)/2 beta(1.5, 1.5); sigma_u exponential(5); alpha beta(1.5, 10); gamma normal(0, 1);
+    beta beta(2, 1); omega exponential(3), with the mean of h below 5. All are truncated to
+    alpha + beta < 1."""
 
     name: ClassVar[str] = "tv_gqarch_m.bayes"
     advice: ClassVar[Mapping[str, str]] = {
@@ -34,9 +35,9 @@ class TvBayes(TvEstimator, Mcmc):
         "beta": "share",
     }
 
-    burn_in: BurnIn = 2000
+    burn_in: BurnIn = 1500
     """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
-    draws: Draws = 10_000
+    draws: Draws = 8000
     """Draws kept from each chain."""
     sampler: Literal["fast", "naive"] = "fast"
     """How each error is redrawn. A sweep of "naive" takes a time that grows as n squared."""
@@ -46,11 +47,11 @@ class TvBayes(TvEstimator, Mcmc):
 
     def default_priors(self, layout: Layout) -> dict[str, Prior]:
         return {
-            "delta": Prior("normal", (0.0, 0.5)),
+            "delta": Prior("normal", (0.0, 0.2)),
             "phi": Prior("beta", (1.5, 1.5)),
             "sigma_u": Prior("exponential", (5.0,)),
-            "omega": Prior("exponential", (1.0,)),
-            "alpha": Prior("beta", (1.0, 4.0)),
+            "omega": Prior("exponential", (3.0,)),
+            "alpha": Prior("beta", (1.5, 10.0)),
             "gamma": Prior("normal", (0.0, 1.0)),
             "beta": Prior("beta", (2.0, 1.0)),
         }
@@ -64,7 +65,8 @@ class TvBayes(TvEstimator, Mcmc):
         return fixed | ({"persistence": fixed["alpha"] + fixed["beta"]} if both else {})
 
     def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
-        return super().admits(values) & (values["alpha"] + values["beta"] < 1)
+        margins = limits(Theta(**values), "omega" in self.priors)
+        return super().admits(values) & (np.array(margins) > 0).all(axis=0)
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
@@ -74,7 +76,7 @@ class TvBayes(TvEstimator, Mcmc):
         return 'sampler = "fast"' if self.sampler == "naive" else None
 
     def seconds(self, layout: Layout) -> float:
-        each = 2.2e-8 + 6e-10 * layout.n * (self.sampler == "naive")
+        each = 4e-8 + 1.2e-9 * layout.n * (self.sampler == "naive")
         filtering = 2.5e-9 * self.chains * self.particles * layout.n
         return self.iterations * (2e-7 + layout.n * each) + filtering
 

@@ -1,6 +1,6 @@
 """A chain: the steps of a sweep, in order, and what is kept of each."""
 
-from math import inf, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from volsim.numerics.elementary import log
 from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, where
 from volsim.numerics.recursions.machine import Code
-from volsim.numerics.recursions.program import Machine
+from volsim.numerics.recursions.program import Machine, beside
 from volsim.numerics.streams import States
 from volsim.numerics.variates import Stream, fill_normal, log_uniform, open_stream
 
@@ -39,6 +39,7 @@ _RENEWALS = (1.0, 0.6)  # the sd of the new noise that a sweep proposes, in turn
 
 class Task(NamedTuple):
     describer: Code
+    approximate: Code  # of the log posterior. It is not used if nothing moves
     inputs: Floats  # a starting point, and then the constants
     free: int  # how many of those move
     returns: Floats
@@ -91,17 +92,25 @@ _move_parameters = metropolis.sweeper(_log_density)
 
 @routine
 def _begin(task: Task) -> _Walker:
-    """Chains start apart, so that they can disagree."""
+    """At a draw from the approximate posterior, with a proposal of its shape.
+
+    That one is smooth. Far from the top the exact one is too rough to learn from.
+    """
     n, stream = task.returns.shape[1], open_stream(task.states, 0)
     describer = Machine(task.describer, empty(task.describer.work), empty(n))
-    z, point, trial, sd = empty(n), empty(task.free), empty(task.free), 2 / sqrt(n + 4)
+    z, point, trial = empty(n), empty(task.free), empty(task.free)
     gather(task.inputs, 0, describer.work)
     gather(task.returns, 0, describer.data)
     gather(task.noise, 0, z)
     copy_where(True, describer.work, point)
-    walker = _Walker(new_guide(describer), z, point, trial, proposals.start(point, sd), stream)
-    proposals.propose(proposals.start(point, 4 * sd), point, False, stream, trial)
-    copy_where(_log_density(walker, trial) > -inf, trial, point)
+    proposal = proposals.start(point, 2 / sqrt(n + 4))
+    if task.free:
+        approximate = beside(describer, task.approximate)
+        scout = metropolis.Walker(approximate, approximate, point, trial, proposal, stream)
+        value = metropolis.log_density(scout, point)
+        for sweep in range(task.burn_in):
+            value = metropolis.sweep(scout, value, _WALKS, proposals.learning_rate(sweep))[0]
+    walker = _Walker(new_guide(describer), z, point, trial, proposal, stream)
     aim(walker.guide, point)
     return walker
 
@@ -154,7 +163,7 @@ def sample(task: Task, records: Records) -> None:
         sweep = i + task.burn_in
         _renew_noise(walker, _RENEWALS[sweep % len(_RENEWALS)], spare.x)
         if task.free:
-            rate = proposals.learning_rate(sweep) if i < 0 else 0.0
+            rate = proposals.learning_rate(sweep + task.burn_in) if i < 0 else 0.0
             accepts += _move_parameters(walker, log_weight(guide, z), _WALKS, rate)[1] * int(i >= 0)
             aim(guide, walker.point)
         to_path(guide, z, path)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def scales_of(batch: Batch) -> Floats:
     """The kernels see each series divided by this."""
-    return np.ones(len(batch.y)) if batch.has_unit_scale else np.sqrt(np.square(batch.y).mean(1))
+    return np.sqrt(np.square(batch.y).mean(axis=1))
 
 
 def offspring(state: Floats, *names: object, count: int = 1) -> Streams:

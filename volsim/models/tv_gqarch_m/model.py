@@ -21,6 +21,7 @@ class Theta(NamedTuple):
 
 NAMES = Theta._fields
 
+_MOST_VARIANCE = 5
 _RANGES = {
     "delta": (lambda x: abs(x) <= 1e100, "be within ±1e100"),
     "phi": (lambda x: abs(x) < 1, "be strictly between -1 and 1"),
@@ -48,6 +49,17 @@ def units(scale: Number) -> Theta:
 
 def mean_variance(p: Theta) -> Number:
     return (p.omega + p.alpha * p.gamma * p.gamma) / (1 - p.alpha - p.beta)
+
+
+def limits(p: Theta, own_omega: bool) -> list[Number]:
+    """All positive where the priors have mass, for data of unit scale.
+
+    The default prior of ω also keeps the mean of h from being absurdly far above the data's.
+    """
+    rest = 1 - p.alpha - p.beta
+    return [rest] + [_MOST_VARIANCE * rest - p.omega - p.alpha * p.gamma * p.gamma] * (
+        not own_omega
+    )
 
 
 def next_variance(p: Theta, h: Number, error: Number) -> Number:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +14,7 @@ from volsim.models.mcmc import Outcome, Schedule
 from volsim.models.priors import Prior, Support
 from volsim.models.tv_gqarch_m import chain, quasi
 from volsim.models.tv_gqarch_m.common import scales_of
-from volsim.models.tv_gqarch_m.model import NAMES, Theta, units
+from volsim.models.tv_gqarch_m.model import NAMES, Theta, limits, units
 from volsim.numerics import WIDTH, Floats
 from volsim.numerics.arrays import flat
 from volsim.numerics.recursions.objective import quick_total
@@ -26,10 +27,10 @@ if TYPE_CHECKING:
 
 _MOST_TRACED = 2000  # draws of a chain
 _STARTS = [
-    {"delta": 0.0, "phi": 0.3, "sigma_u": sd, "omega": 1 - a / (1 - b), "alpha": a, "gamma": 0.0}
-    | {"beta": b}
-    for sd, (a, b) in itertools.product(
-        (0.1, 1e-3), [(0.05, 0.93), (0.1, 0.8), (0.2, 0.5), (0.001, 0.001)]
+    Theta(0.0, phi, sd, level * (1 - a / (1 - b)), a, 0.0, b)._asdict()
+    for (phi, sd, level), (a, b) in itertools.product(
+        [(0.3, 0.1, 1), (0.3, 1e-3, 1), (0.8, 2, 0.2), (-0.8, 2, 0.2), (0.3, 1e-3, 0.01)],
+        [(0.05, 0.93), (0.1, 0.8), (0.2, 0.5), (0.001, 0.001)],
     )
 ]
 
@@ -42,8 +43,12 @@ class _Belief(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def _programs(beliefs: tuple[_Belief, ...]) -> tuple[Program, Program]:
-    """The describer, and the approximate log posterior. Each takes a point and the data's scale."""
-    point, (scale,) = inputs(sum(each.prior.family != "fixed" for each in beliefs)), inputs(1)
+    """The describer, and the approximate log posterior.
+
+    Each takes a point, and the data's scale in the user's units and in those of the default priors.
+    """
+    point = inputs(sum(each.prior.family != "fixed" for each in beliefs))
+    scale, relative = inputs(2)
     coordinates, values, log_prior = iter(point), list[Number](), 0.0
     for (prior, support, _), unit in zip(beliefs, units(scale), strict=True):
         fixed = prior.family == "fixed"
@@ -57,11 +62,13 @@ def _programs(beliefs: tuple[_Belief, ...]) -> tuple[Program, Program]:
     if Theta(*beliefs).omega.prior.family != "fixed":  # straighten the ridge between ω and β
         p = p._replace(omega=p.omega * (1 - p.beta))
         log_prior += 0.0 if isinstance(p.beta, float) else log(1 - p.beta)
-    for (prior, support, given), x, unit in zip(beliefs, p, units(scale), strict=True):
+    own, usual = (Theta(*map(operator.mul, p, units(each))) for each in (scale, relative))
+    for (prior, support, given), *x in zip(beliefs, usual, own, strict=True):
         if prior.family != "fixed":
-            log_prior += prior_terms.log_density(prior, support, x * unit if given else x)
-    log_prior = where(p.alpha + p.beta < 1, log_prior, -inf)
-    found, given_inputs = quasi.filtered(p), [*point, scale]
+            log_prior += prior_terms.log_density(prior, support, x[given])
+    for limit in limits(usual, Theta(*beliefs).omega.given):
+        log_prior = where(limit > 0, log_prior, -inf)
+    found, given_inputs = quasi.filtered(p), [*point, scale, relative]
     approximate = Program(given_inputs, found.row, [log_prior + quick_total(found.log_density)])
     return quasi.describer(given_inputs, p, log_prior), approximate
 
@@ -70,16 +77,16 @@ class Posterior:
     def __init__(self, method: "TvBayes", batch: Batch) -> None:
         self._method, self._names = method, method.sampled(batch.layout)
         priors = method.default_priors(batch.layout) | method.priors
-        self._describer, approximate = _programs(
+        self._describer, self._approximate = _programs(
             tuple(_Belief(priors[n], method.support(n), n in method.priors) for n in NAMES)
         )
         self._scales, free = scales_of(batch), [name for name in NAMES if name in self._names]
         self._returns = batch.y / self._scales[:, None]
-        cases = np.empty((len(_STARTS), len(batch.y), len(free) + 1))
-        cases[..., -1] = self._scales
+        cases = np.empty((len(_STARTS), len(batch.y), len(free) + 2))
+        cases[..., -2], cases[..., -1] = self._scales, self._scales if batch.has_unit_scale else 1
         for case, start in zip(cases, _STARTS, strict=True):
-            case[:, :-1] = [prior_terms.coordinate(method.support(n), start[n]) for n in free]
-        values = approximate(cases, self._returns[..., None])[0][..., 0]
+            case[:, :-2] = [prior_terms.coordinate(method.support(n), start[n]) for n in free]
+        values = self._approximate(cases, self._returns[..., None])[0][..., 0]
         self._lost: Any = ~np.isfinite(values).any(axis=0)
         best = np.where(np.isfinite(values), values, -inf).argmax(axis=0)
         self._inputs = cases[best, np.arange(len(best))]
@@ -89,7 +96,15 @@ class Posterior:
         (count, n), given = r.shape, flat(self._inputs[rows])
         every = -(-schedule.draws // _MOST_TRACED)
         records = chain.new_records(schedule.draws, count, n * schedule.in_a_fit, every)
-        start = (self._describer.code, given, given.shape[1] - 1, r, np.zeros_like(r), states)
+        start = (
+            self._describer.code,
+            self._approximate.code,
+            given,
+            given.shape[1] - 2,
+            r,
+            np.zeros_like(r),
+            states,
+        )
         chain.sample(chain.Task(*start, method.sampler == "naive", *schedule[:3]), records)
 
         lanes, ends = np.minimum(np.arange(WIDTH), count - 1), records.ends[..., :count].T.copy()

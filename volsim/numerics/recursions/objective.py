@@ -175,6 +175,10 @@ class Objective:
         _maximise(self._first_order.code, flat(inputs), flat(data), np.ascontiguousarray(box), out)
         return Maximum(out[:, :-2], out[:, -2], out[:, -1] > 0)
 
+    def outer(self, inputs: Floats, data: Floats) -> Floats:
+        """The sum of the scores' outer products."""
+        return self._first_order(inputs, data)[0][:, 1 + len(self._point) + self._unpacked]
+
     def curvature(self, inputs: Floats, data: Floats, box: Floats) -> tuple[Floats, Floats]:
         """The Hessian, and the sum of the scores' outer products.
 
@@ -185,7 +189,7 @@ class Objective:
         if self._second_order:
             hessian, outer = np.split(self._second_order(inputs, data)[0], 2, axis=1)
             return hessian[:, self._unpacked], outer[:, self._unpacked]
-        outer = self._first_order(inputs, data)[0][:, 1 + k + self._unpacked]
+        outer = self.outer(inputs, data)
         room = np.minimum(inputs[:, :k] - box[0], box[1] - inputs[:, :k])
         steps = np.minimum(_DIFFERENCE / np.sqrt(1 + outer.diagonal(axis1=1, axis2=2)), room)
         moves = np.eye(k, inputs.shape[1]) * steps[..., None]
