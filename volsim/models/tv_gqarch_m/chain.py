@@ -7,14 +7,11 @@ import numpy as np
 
 from volsim.inference import metropolis, proposals
 from volsim.inference.tracing import Trace, new_trace, trace_path
-from volsim.models.tv_gqarch_m import sites
+from volsim.models.tv_gqarch_m import blocks, sites
 from volsim.models.tv_gqarch_m.guide import (
     Guide,
     Path,
-    State,
     aim,
-    first_state,
-    follow,
     log_weight,
     new_guide,
     parameters,
@@ -26,14 +23,13 @@ from volsim.numerics import WIDTH, Floats
 from volsim.numerics.arrays import Vector, as_lanes, copy_where, empty, gather, scatter
 from volsim.numerics.elementary import log
 from volsim.numerics.jit import entry, routine
-from volsim.numerics.lanes import Lanes, fma, lanes, where
+from volsim.numerics.lanes import Lanes, fma, lanes
 from volsim.numerics.recursions.machine import Code
 from volsim.numerics.recursions.program import Machine, beside
 from volsim.numerics.streams import States
-from volsim.numerics.variates import Stream, fill_normal, log_uniform, open_stream
+from volsim.numerics.variates import Stream, open_stream
 
 _WALKS = 3  # steps of the parameters' random walk in a sweep
-_SHORTEST_BLOCK, _MOST_BLOCKS = 100, 10
 _RENEWALS = (1.0, 0.6)  # the sd of the new noise that a sweep proposes, in turn
 
 
@@ -116,28 +112,6 @@ def _begin(task: Task) -> _Walker:
 
 
 @routine
-def _renew_noise(walker: _Walker, sd: float, trial: Vector) -> None:
-    """Crank-Nicolson steps for long blocks of it. Each is judged on all the dates from there on."""
-    guide, z, n, now = walker.guide, walker.z, trial.rows, first_state(walker.guide)
-    blocks, rest = min(-(-n // _SHORTEST_BLOCK), _MOST_BLOCKS), follow(guide, z, 0, n, now)[0]
-    fill_normal(walker.stream, trial, n)
-    for block in range(blocks):
-        start, stop = n * block // blocks, n * (block + 1) // blocks
-        for t in range(start, stop):
-            trial[t] = fma(sqrt(1 - sd * sd), z[t], sd * trial[t])
-        old, after_old = follow(guide, z, start, stop, now)
-        new, after_new = follow(guide, trial, start, stop, now)
-        new_rest = follow(guide, z, stop, n, after_new)[0]
-        taken = log_uniform(walker.stream) < new + new_rest - rest
-        for t in range(start, stop):
-            z[t] = where(taken, trial[t], z[t])
-        rest = where(taken, new_rest, rest - old)
-        now = State(
-            where(taken, after_new.before, after_old.before), where(taken, after_new.h, after_old.h)
-        )
-
-
-@routine
 def _keep(walker: _Walker, path: Path, records: Records, slot: int, spare: Vector) -> None:
     p, n, ends = parameters(walker.guide), path.x.rows, as_lanes(records.ends)
     for i in range(len(p)):
@@ -161,7 +135,7 @@ def sample(task: Task, records: Records) -> None:
     path, spare = Path(empty(n), empty(n + 1)), Path(empty(n), empty(n + 1))
     for i in range(-task.burn_in, task.draws * task.thin):
         sweep = i + task.burn_in
-        _renew_noise(walker, _RENEWALS[sweep % len(_RENEWALS)], spare.x)
+        blocks.renew(guide, z, _RENEWALS[sweep % len(_RENEWALS)], spare.x, stream)
         if task.free:
             rate = proposals.learning_rate(sweep + task.burn_in) if i < 0 else 0.0
             accepts += _move_parameters(walker, log_weight(guide, z), _WALKS, rate)[1] * int(i >= 0)
