@@ -40,6 +40,12 @@ class _Belief(NamedTuple):
     support: Support | None
     given: bool  # and so in the user's units
 
+    @property
+    def bent(self) -> Support | None:
+        """The support that its coordinate hides. A posterior that reaches zero has a long tail in
+        logs, which chains are slow to leave, so under an exponential prior zero is a plain wall."""
+        return None if self.prior.family == "exponential" else self.support
+
 
 @functools.lru_cache(maxsize=32)
 def _programs(beliefs: tuple[_Belief, ...]) -> tuple[Program, Program]:
@@ -50,14 +56,14 @@ def _programs(beliefs: tuple[_Belief, ...]) -> tuple[Program, Program]:
     point = inputs(sum(each.prior.family != "fixed" for each in beliefs))
     scale, relative = inputs(2)
     coordinates, values, log_prior = iter(point), list[Number](), 0.0
-    for (prior, support, _), unit in zip(beliefs, units(scale), strict=True):
-        fixed = prior.family == "fixed"
-        value, log_slope = (
-            (prior.arguments[0] / unit, 0.0)
-            if fixed
-            else prior_terms.within(support, next(coordinates))
-        )
+    for belief, unit in zip(beliefs, units(scale), strict=True):
+        if belief.prior.family == "fixed":
+            values.append(belief.prior.arguments[0] / unit)
+            continue
+        value, log_slope = prior_terms.within(belief.bent, next(coordinates))
         values, log_prior = [*values, value], log_prior + log_slope
+        if belief.bent != belief.support:
+            log_prior = where(value > 0, log_prior, -inf)
     p = Theta(*values)
     if Theta(*beliefs).omega.prior.family != "fixed":  # straighten the ridge between ω and β
         p = p._replace(omega=p.omega * (1 - p.beta))
@@ -77,15 +83,14 @@ class Posterior:
     def __init__(self, method: "TvBayes", batch: Batch) -> None:
         self._method, self._names = method, method.sampled(batch.layout)
         priors = method.default_priors(batch.layout) | method.priors
-        self._describer, self._approximate = _programs(
-            tuple(_Belief(priors[n], method.support(n), n in method.priors) for n in NAMES)
-        )
+        beliefs = {n: _Belief(priors[n], method.support(n), n in method.priors) for n in NAMES}
+        self._describer, self._approximate = _programs(tuple(beliefs.values()))
         self._scales, free = scales_of(batch), [name for name in NAMES if name in self._names]
         self._returns = batch.y / self._scales[:, None]
         cases = np.empty((len(_STARTS), len(batch.y), len(free) + 2))
         cases[..., -2], cases[..., -1] = self._scales, self._scales if batch.has_unit_scale else 1
         for case, start in zip(cases, _STARTS, strict=True):
-            case[:, :-2] = [prior_terms.coordinate(method.support(n), start[n]) for n in free]
+            case[:, :-2] = [prior_terms.coordinate(beliefs[n].bent, start[n]) for n in free]
         values = self._approximate(cases, self._returns[..., None])[0][..., 0]
         self._lost: Any = ~np.isfinite(values).any(axis=0)
         best = np.where(np.isfinite(values), values, -inf).argmax(axis=0)
