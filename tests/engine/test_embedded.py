@@ -55,8 +55,10 @@ class Watched:
     def start(self, *options, prefix=(), stderr=subprocess.PIPE):
         command = [*prefix, *VOLSIM, "run", "job.toml", "--out", "out", "--workers", "2", *options]
         pipes = {"stdout": subprocess.PIPE, "stderr": stderr, "text": True}
+        # A shell's background jobs ignore SIGINT, and their children would too.
+        own = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
         return subprocess.Popen(
-            command, cwd=self.folder, env=self.env, start_new_session=True, **pipes
+            command, cwd=self.folder, env=self.env, start_new_session=True, **own, **pipes
         )
 
     def processes(self):
