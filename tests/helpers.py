@@ -77,6 +77,13 @@ def sp500():
     return (100 * np.log(sp500.load()["Adj Close"]).diff()).dropna()
 
 
+def macro():
+    """Quarterly US series, 1959 to 2009."""
+    from statsmodels.datasets import macrodata
+
+    return macrodata.load_pandas().data
+
+
 def point(fit, column="estimate"):
     return fit.summary.set_index("parameter")[column]
 

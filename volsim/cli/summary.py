@@ -25,8 +25,8 @@ def rounded(value: float | None, error: float | None) -> str:
     if not (error and math.isfinite(error) and math.isfinite(value)):
         return f"{value:.4g}"
     place = math.floor(math.log10(float(f"{error:.0e}")))
-    if -7 <= place <= 0 and abs(value) < 1e9:
-        return f"{value:z.{-place}f}"
+    if -7 <= place <= 3 and abs(value) < 1e9:
+        return f"{round(value, -place):z.{max(-place, 0)}f}"
     digits = math.floor(math.log10(abs(value))) - place if value else 0
     return f"{value:.{min(max(digits, 0), 15)}e}"
 

@@ -21,6 +21,7 @@ Indices = NDArray[np.int64]
 
 _DAY = np.timedelta64(1, "D")
 _FEWEST = 3
+_MOST_NAMED = 20
 _SIZES = 1e-100, 1e100  # of the largest value: squares and their inverses stay finite
 _USUAL_MARKS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 
@@ -58,6 +59,7 @@ class Prepared(NamedTuple):
     series: Series | None
     account: str  # what it holds, or why it cannot be fitted
     warnings: list[str]
+    keys: NDArray[np.generic] | None = None  # of its values: dates, or else rows
 
 
 def _span(dates: Dates | None) -> str:
@@ -235,7 +237,29 @@ def _prepare(
         data.transform, data.transform[:-1].replace("_", " ")
     )
     account = "; ".join([counted(len(y), noun) + _span(series.dates), *notes])
-    return Prepared(column.name, series, account, doubts)
+    return Prepared(column.name, series, account, doubts, keys)
+
+
+def joined(parts: list[Prepared]) -> Prepared:
+    """Several series as one dataset: the first is y, and the others come first in x."""
+    name = ", ".join(each.name for each in parts[:_MOST_NAMED]) + ", …" * bool(parts[_MOST_NAMED:])
+    found: list[tuple[Series, Any]] = []
+    for each in parts:
+        if each.series is None:
+            return Prepared(name, None, each.account, [])
+        found.append((each.series, each.keys))
+    keys = functools.reduce(np.intersect1d, (own for _, own in found))
+    if len(keys) < _FEWEST:
+        return Prepared(name, None, f"{name} have only {counted(len(keys), 'date')} in common", [])
+    (first, rows), *rest = ((series, own.searchsorted(keys)) for series, own in found)
+    x = np.column_stack(
+        [first.x[rows, 0], *(series.y[at] for series, at in rest), first.x[rows, 1:]]
+    )
+    dates = None if first.dates is None else first.dates[rows]
+    lost = max(len(own) for _, own in found) - len(keys)
+    account = f"series 1 to {len(parts)} of one system, with {counted(len(keys), 'value')} each"
+    account += _span(dates) + f"; dropped {counted(lost, 'date')} that some lack" * bool(lost)
+    return Prepared(name, Series(first.y[rows], x, dates, first.inverse), account, [], keys)
 
 
 def prepare(frame: Frame, data: Data) -> tuple[str, list[Prepared]]:

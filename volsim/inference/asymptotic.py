@@ -1,4 +1,4 @@
-"""Standard errors for functions of a maximum-likelihood estimate, by the delta method."""
+"""Normal intervals, and standard errors for functions of an estimate by the delta method."""
 
 from math import nan
 from typing import Literal
@@ -10,11 +10,21 @@ from volsim.inference import COLUMNS
 from volsim.inference.wald import blank_table, put_normal
 from volsim.numerics import WIDTH, Floats
 from volsim.numerics.arrays import empty, flat, gather, scatter
+from volsim.numerics.elementwise import normal_tails_of
 from volsim.numerics.jit import entry
 from volsim.numerics.lanes import lanes, where
 from volsim.numerics.linalg import invert, symmetric_times
+from volsim.numerics.tails import NORMAL_975
 
 Covariance = Literal["robust", "hessian", "opg"]
+
+
+def normal_table(estimates: Floats, variances: Floats, tested: bool = True) -> Floats:
+    """(datasets, values, COLUMNS), from any shape. A variance of zero marks a known value."""
+    values = estimates.reshape(len(estimates), -1)
+    se = np.sqrt(np.where(variances > 0, variances, nan)).reshape(values.shape)
+    p_value = normal_tails_of(values / se) if tested else np.full(se.shape, nan)
+    return np.stack([values, se, values - NORMAL_975 * se, values + NORMAL_975 * se, p_value], 2)
 
 
 @entry

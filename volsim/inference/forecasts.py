@@ -99,6 +99,26 @@ def _of_values(
     }
 
 
+def of_normal(
+    mean: Floats, loadings: Floats, probabilities: Sequence[float], tail: Tail
+) -> Forecasts:
+    """Exact, for values that are their mean plus standard normal shocks times (shocks, steps)."""
+    points, below = tail(np.array([*probabilities, 0.025]))
+    edge = points[-1]
+    sd, flat = loadings.diagonal(), np.array([[1], [0], [1], [1], [1]])
+    found = {Quantity("volatility"): flat * sd, Quantity("variance"): flat * sd * sd}
+    for prefix, (m, each) in {
+        "": (mean, loadings),
+        "cumulative_": (mean.cumsum(), loadings.cumsum(axis=1)),
+    }.items():
+        sd = np.sqrt(np.square(_by_step(each)).sum(axis=1))
+        found[Quantity(f"{prefix}return")] = np.array([m, sd, m, m + edge * sd, m - edge * sd])
+        for name, scores in zip(RISKS, (points[:-1], below[:-1]), strict=True):
+            for p, z in zip(probabilities, scores, strict=True):
+                found[Quantity(prefix + name, p)] = _alone(-(m + z * sd))
+    return found
+
+
 def summarise(
     volatility: Floats,
     values: Floats | None,

@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
-from volsim.inference.forecasts import Forecasts, Quantity, summarise, with_mean
+from volsim.inference.forecasts import Forecasts, Quantity, of_normal, summarise, with_mean
 from volsim.models.settings import Settings
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -24,6 +24,7 @@ class Layout:
     n: int
     regressors: int = 1  # the constant included
     variance_columns: tuple[int, ...] | None = None  # regressors that drive the variance, from 1
+    target: Any = None  # the `Density` that the values are drawn from, if that is all they are
 
     @property
     def values(self) -> int:
@@ -39,6 +40,9 @@ class Batch:
     y: Floats  # (datasets, n)
     x: Floats  # (datasets, n, regressors); the first regressor is the constant
     has_unit_scale: bool = False  # known beforehand, so that no prior need follow the data's
+
+    def only(self, row: int) -> "Batch":
+        return replace(self, y=self.y[row : row + 1], x=self.x[row : row + 1])
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,17 @@ class Estimates:
     @property
     def failed(self) -> NDArray[np.bool_]:
         return np.logical_or.reduce([self.not_finite, *self.failures.values()])
+
+    def take(self, rows: NDArray[np.int64]) -> "Estimates":
+        failures, warnings = (
+            {reason: raised[rows] for reason, raised in flags.items()}
+            for flags in (self.failures, self.warnings)
+        )
+        return Estimates(self.table[rows], failures, warnings, self.unbounded)
+
+    def extended(self, values: NDArray[Any]) -> "Estimates":
+        """With those as its last parameters."""
+        return replace(self, table=np.concatenate([self.table, plain_table(values)], axis=1))
 
     @classmethod
     def join(cls, parts: Sequence["Estimates"]) -> "Estimates":
@@ -91,10 +106,16 @@ class Paths(NamedTuple):
     price: Floats | None = None  # like moments, of the price of risk over its unit
     price_unit: Floats | None = None  # (chains,)
     future_price: Floats | None = None  # like future_volatility
+    normal: Floats | None = None  # (1, 1 + steps, steps): see `of_normal`. It replaces moments
+    residuals: Floats | None = None  # (1, dates), standardised, in place of `Estimator.residuals`
     scored: Floats | None = None  # a row for each window of a rolling fit, in place of the rest
 
     def forecasts(self, probabilities: Sequence[float], shift: float = 0.0) -> Forecasts:
         """Of the series plus `shift`."""
+        if self.normal is not None:
+            return of_normal(
+                self.normal[0, 0] + shift, self.normal[0, 1:], probabilities, self.next_tail
+            )
         volatility, values, moments = self[2:5]
         if volatility is None or moments is None:
             return {}
@@ -139,6 +160,15 @@ class Findings(NamedTuple):
 
 def blank_table(datasets: int, parameters: int) -> Floats:
     return np.full((datasets, parameters, len(COLUMNS)), np.nan)
+
+
+def plain_table(values: Floats, p_values: Floats | None = None) -> Floats:
+    """For values that have no standard errors, in any shape that has a row for each dataset."""
+    table = blank_table(len(values), values[0].size)
+    table[..., 0] = values.reshape(table.shape[:2])
+    if p_values is not None:
+        table[..., -1] = p_values.reshape(table.shape[:2])
+    return table
 
 
 class Model(Settings):
@@ -191,6 +221,13 @@ class Estimator(Model):
     """Settings that only ask for more output. They change no stream."""
     expects_returns: ClassVar[bool] = False
     """Whether a series of prices is probably a mistake."""
+    reads_data: ClassVar[bool] = True
+    """Otherwise it needs only the layout, and a study simulates nothing for it."""
+
+    @property
+    def joint(self) -> bool:
+        """Whether a fit gives it all the series together: the first as y, the rest in x."""
+        return False
 
     @property
     def runs_in_a_fit(self) -> int:

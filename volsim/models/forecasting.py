@@ -41,6 +41,11 @@ class Forecaster(Estimator):
     def futures_in_a_run(self) -> int:
         return -(-FORECAST_PATHS // self.runs_in_a_fit)
 
+    @property
+    def yardstick_lags(self) -> int:
+        """Of the autoregression that its rolling forecasts are scored against."""
+        return self.ar_order
+
     def knows_future(self, layout: Layout) -> bool:
         """Whether it needs no regressors to forecast both the mean and the variance."""
         return True

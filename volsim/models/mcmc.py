@@ -1,7 +1,7 @@
 """What every MCMC method shares: its settings, and the way from chains to what is reported."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
@@ -52,7 +52,9 @@ class Outcome(NamedTuple):
     failures: Flags
     paths: Paths = Paths()
     warnings: Flags = {}  # noqa: RUF012
-    extras: tuple[Floats, ...] = ()  # like acceptance, for each of `Mcmc.extras`
+    extras: tuple[
+        Floats, ...
+    ] = ()  # for each of `Mcmc.extras`: like acceptance, or with errors under it
 
 
 Chain = Callable[[slice, States, Schedule, Floats], Outcome]
@@ -76,6 +78,13 @@ def with_infinity(quantiles: Floats) -> Floats:
     return np.where(quantiles > HUGE * 1e-10, np.inf, quantiles)
 
 
+def mean_of_chains(values: Iterable[Floats]) -> Floats:
+    """Each has an estimate, and after it any error."""
+    each = list(values)
+    errors = np.sqrt(sum(np.square(chain[1:2]) for chain in each))
+    return np.concatenate([sum(chain[:1] for chain in each), errors]) / len(each)
+
+
 class Mcmc(Estimator):
     advice: ClassVar[Mapping[str, str]] = {
         "stuck": "a parameter never moved. Try another proposal",
@@ -86,8 +95,6 @@ class Mcmc(Estimator):
     """Functions of the other quantities. They can be flat, so mixing is not judged by them."""
     unbounded: ClassVar[frozenset[str]] = frozenset()
     """Quantities that may be infinite, or have no posterior mean. Their estimate is the median."""
-    extras: ClassVar[tuple[str, ...]] = ()
-    """What else each chain reports. The estimate is the mean over the chains."""
     supports: ClassVar[Mapping[str, Support]] = {}
     """Of the parameters that cannot take every real value."""
 
@@ -122,6 +129,17 @@ class Mcmc(Estimator):
     def quantities(self, layout: Layout) -> list[str]:
         """Everything that has a posterior, in order."""
         return list(self.prior_families(layout))
+
+    def extras(self, layout: Layout) -> list[str]:
+        """What else each chain reports. The estimate is the mean over the chains."""
+        return []
+
+    def chain_for(self, batch: Batch) -> Chain:
+        return self.prepare(batch)
+
+    def from_stated(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
+        """The parameters, from draws of their priors, where one is stated in units of another."""
+        return dict(values)
 
     def constants(self) -> dict[str, float]:
         """The quantities that fixed priors determine."""
@@ -163,7 +181,7 @@ class Mcmc(Estimator):
     def parameters(self, layout: Layout) -> list[str]:
         checked = self.sampled(layout) if self.diagnostics else []
         checks = [f"{kind}_{name}" for kind in ("ess", "geweke") for name in checked]
-        return [*self.quantities(layout), "acceptance", *self.extras, *checks]
+        return [*self.quantities(layout), "acceptance", *self.extras(layout), *checks]
 
     def check(self, layout: Layout) -> None:
         check_priors(self.priors, self.prior_families(layout), self.support)
@@ -182,7 +200,7 @@ class Mcmc(Estimator):
 
     def _run(self, batch: Batch, chains: Sequence[Streams], in_a_fit: bool) -> Iterator[_Group]:
         """Each group's draws overwrite those of the last."""
-        chain, states = self.prepare(batch), [streams.states() for streams in chains]
+        chain, states = self.chain_for(batch), [streams.states() for streams in chains]
         draws = np.empty((len(self.sampled(batch.layout)), len(chains) * self.draws, WIDTH))
         for first in range(0, len(batch.y), WIDTH):
             rows, outcomes = slice(first, min(first + WIDTH, len(batch.y))), []
@@ -199,8 +217,9 @@ class Mcmc(Estimator):
         for name, value in self.constants().items():
             table[:, names.index(name), :4] = value, 0, value, value
         by_chain = zip(*((each.acceptance, *each.extras) for each in group.outcomes), strict=True)
-        for name, values in zip(("acceptance", *self.extras), by_chain, strict=True):
-            table[:, names.index(name), 0] = sum(values) / len(values)
+        for name, values in zip(("acceptance", *self.extras(layout)), by_chain, strict=True):
+            pooled = mean_of_chains([np.atleast_2d(each) for each in values])
+            table[:, names.index(name), : len(pooled)] = pooled.T
         stuck, slow = np.zeros((2, WIDTH), bool)
         for name, draws in zip(sampled, group.draws, strict=True):
             row = table[:, names.index(name)]

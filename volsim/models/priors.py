@@ -85,15 +85,15 @@ class Positive(NamedTuple):
         }.get(prior.family, cls())
 
 
-def _parse(written: Any) -> Prior:
+def parse(written: Any, families: Mapping[str, Sequence[str]] = _ARGUMENTS) -> Prior:
     if not isinstance(written, dict) or len(written) != 1:
         raise ValueError(
             f"must name one distribution, as {{ normal = [0, 1] }} does, not {brief(written)}"
         )
     ((family, given),) = written.items()
-    if family not in _ARGUMENTS:
-        raise ValueError(f"has no distribution called {family}. {suggest(family, _ARGUMENTS)}")
-    names, values = _ARGUMENTS[family], given if isinstance(given, list) else [given]
+    if family not in families:
+        raise ValueError(f"has no distribution called {family}. {suggest(family, families)}")
+    names, values = families[family], given if isinstance(given, list) else [given]
     if len(values) != len(names) or any(type(value) not in (int, float) for value in values):
         form = "a number" if family == "fixed" else f"[{', '.join(names)}]"
         raise ValueError(f"must give {family} as {form}, not {brief(given)}")
@@ -105,11 +105,13 @@ def _parse(written: Any) -> Prior:
     return Prior(family, tuple(value + 0.0 for value in values))
 
 
-def _write(prior: Prior) -> dict[str, Any]:
+def written(prior: Prior) -> dict[str, Any]:
     return {prior.family: prior.arguments[0] if prior.family == "fixed" else list(prior.arguments)}
 
 
-Priors = dict[str, Annotated[Prior, PlainValidator(_parse), PlainSerializer(_write)]]
+Priors = dict[
+    str, Annotated[Prior, PlainValidator(lambda given: parse(given)), PlainSerializer(written)]
+]
 
 
 def check_priors(

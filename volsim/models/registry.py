@@ -2,23 +2,48 @@
 
 from volsim.models.ar1_errors.estimators import Ar1Bayes, Ar1Exact, Ar1Mle
 from volsim.models.ar1_errors.process import Ar1Errors
+from volsim.models.arima.correlations import Acf, YuleWalker
+from volsim.models.arima.mle import ArimaMle
+from volsim.models.arima.process import Arima
 from volsim.models.base import Estimator, Process
 from volsim.models.garch.estimators import GarchBayes, GarchMle
 from volsim.models.garch.process import Garch
+from volsim.models.gmm.estimator import Gmm
+from volsim.models.gmm.process import Iv
 from volsim.models.harvey.estimators import HarveyBayes, HarveyMle, HarveyTwoStep
 from volsim.models.harvey.process import Harvey
+from volsim.models.linear.estimator import LinearBayes
 from volsim.models.ols.estimator import Ols
+from volsim.models.sampling.estimators import Metropolis, RatioOfUniforms, Rejection, Resampling
+from volsim.models.sampling.process import Target
 from volsim.models.serial.estimators import ArchLm, LjungBox, OlsSize
 from volsim.models.sv.bayes import SvBayes
 from volsim.models.sv.classical import SvGmm, SvQml
 from volsim.models.sv.process import Sv
 from volsim.models.switching.estimators import MsGarchBayes, MsGarchMle, SwarchMle
 from volsim.models.switching.processes import MsGarch, Swarch
+from volsim.models.systems.estimators import Granger, Johansen, VarOls, VecmJohansen
+from volsim.models.systems.processes import RandomWalk, Var, Vecm
 from volsim.models.tv_gqarch_m.bayes import TvBayes
 from volsim.models.tv_gqarch_m.em import TvEm
 from volsim.models.tv_gqarch_m.process import TvGqarchM
+from volsim.models.unit_roots.estimators import Adf, EngleGranger, PhillipsPerron
 
-_PROCESSES: list[type[Process]] = [Harvey, Ar1Errors, Sv, Garch, Swarch, MsGarch, TvGqarchM]
+_PROCESSES: list[type[Process]] = [
+    Harvey,
+    Ar1Errors,
+    Sv,
+    Garch,
+    Swarch,
+    MsGarch,
+    TvGqarchM,
+    Arima,
+    RandomWalk,
+    Var,
+    Vecm,
+    Iv,
+    Target,
+]
 _METHODS: list[type[Estimator]] = [
     HarveyTwoStep,
     HarveyMle,
@@ -40,6 +65,22 @@ _METHODS: list[type[Estimator]] = [
     ArchLm,
     LjungBox,
     OlsSize,
+    ArimaMle,
+    YuleWalker,
+    Acf,
+    Adf,
+    PhillipsPerron,
+    EngleGranger,
+    Johansen,
+    VecmJohansen,
+    VarOls,
+    Granger,
+    Gmm,
+    LinearBayes,
+    Rejection,
+    Resampling,
+    Metropolis,
+    RatioOfUniforms,
 ]
 
 PROCESSES = {process.name: process for process in _PROCESSES}

@@ -24,3 +24,12 @@ def trigamma(x: Floats) -> Floats:
     r = 1 / (x + 12)
     series = 1 / 6 + r * r * (-1 / 30 + r * r * (1 / 42 + r * r * (-1 / 30)))
     return sum((1 / ((x + i) * (x + i)) for i in range(12)), r + r * r * (0.5 + r * series))
+
+
+def sine(turns: Floats) -> Floats:
+    """sin(2π turns), to an absolute error of 10⁻¹⁵."""
+    x = 2 * np.pi * (turns - np.rint(turns))
+    series = np.ones_like(x)
+    for odd in range(29, 1, -2):
+        series = 1 - series * (x * x) / (odd * (odd - 1))
+    return x * series

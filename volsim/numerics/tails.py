@@ -1,10 +1,11 @@
-"""Tail probabilities of the normal, t and χ² distributions, for p-values and intervals.
+"""Tail probabilities of the normal, t, F and χ² distributions, for p-values and intervals.
 
 SciPy's versions call libm, whose last bit depends on the processor.
 """
 
 from math import inf
 
+from volsim.numerics import special
 from volsim.numerics.elementary import LOG_2PI, exp, is_finite, log, log1p
 from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, polynomial, sqrt, where
@@ -63,6 +64,19 @@ def t_tails(t: Lanes, df: float) -> Lanes:
     front = exp(0.5 * log(rest) - a * log1p(odds)) / _beta_half(a)
     far = x < (a + 1) / (a + 2.5)  # elsewhere the complement converges faster
     first, second = where(far, a, 0.5), where(far, 0.5, a)
+    value = front * _beta_fraction(where(far, x, rest), first, second, is_finite(odds)) / first
+    return where(odds == inf, 0.0, where(far, value, 1 - value))
+
+
+@routine
+def f_tail(f: Lanes, above: float, below: float) -> Lanes:
+    """P(F > f) = Iₓ(below/2, above/2) with x = 1/(1 + f above/below)."""
+    a, b, odds = lanes(below / 2), lanes(above / 2), f * (above / below)
+    x, rest = 1 / (1 + odds), odds / (1 + odds)
+    log_beta = special.log_gamma(a) + special.log_gamma(b) - special.log_gamma(a + b)
+    front = special.exp(b * special.log(rest) - a * log1p(odds) - log_beta)
+    far = x < (a + 1) / (a + b + 2)
+    first, second = where(far, a, b), where(far, b, a)
     value = front * _beta_fraction(where(far, x, rest), first, second, is_finite(odds)) / first
     return where(odds == inf, 0.0, where(far, value, 1 - value))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from volsim.inference import COLUMNS
 from volsim.models.base import Findings
-from volsim.models.mcmc import Mcmc, with_infinity, without_infinity
+from volsim.models.mcmc import Mcmc, mean_of_chains, with_infinity, without_infinity
 from volsim.numerics import Floats
 from volsim.results import verdict
 from volsim.results.rows import GENERAL_ADVICE, OK, Rows
@@ -65,8 +65,8 @@ def _of_chains(cell: FitCell, method: Mcmc, found: Findings) -> Report:
             )
     for name, value in method.constants().items():
         rows[name] = dict.fromkeys(("estimate", "lower", "upper", "median"), value) | {"se": 0.0}
-    for name, each in zip(cell.parameters, found.estimates.table[..., 0].T, strict=True):
-        rows.setdefault(name, {"estimate": each.mean()})
+    for name, each in zip(cell.parameters, found.estimates.table.swapaxes(0, 1), strict=True):
+        rows.setdefault(name, dict(zip(COLUMNS, mean_of_chains(each), strict=False)))
     numbers = [[rows[name].get(column, math.nan) for column in NUMBERS] for name in cell.parameters]
     return Report(list(cell.parameters), np.array(numbers), OK, warning, note)
 

@@ -134,13 +134,12 @@ def _regimes(cell: FitCell, regimes: Floats) -> Iterator[Piece]:
         yield "regimes", _last_dates(cell, len(smoothed)) | own
 
 
-def _residuals(cell: FitCell, point: Mapping[str, float], sd: Floats | None) -> Iterator[Piece]:
+def _residuals(cell: FitCell, z: Floats | None) -> Iterator[Piece]:
     from volsim.inference import serial
 
-    method = cell.estimator
-    if (z := method.residuals(batch_of(cell.series, 1), point, sd)) is not None:
+    if z is not None:
         yield "residuals", _last_dates(cell, len(z)) | {"value": z}
-        for test in serial.of_residuals(z, method.ar_order):
+        for test in serial.of_residuals(z, cell.estimator.ar_order):
             yield "residual_tests", {name: [value] for name, value in test._asdict().items()}
 
 
@@ -165,7 +164,8 @@ def _pieces(cell: FitCell, found: Findings, summary: Report) -> Iterator[Piece]:
         }.items():
             yield "paths", {"quantity": name} | _last_dates(cell, cell.layout.n) | each_date
     yield from _ahead(cell, own)
-    yield from _residuals(cell, summary.point(), bands.get("estimate"))
+    z = cell.estimator.residuals(batch_of(cell.series, 1), summary.point(), bands.get("estimate"))
+    yield from _residuals(cell, z if own.residuals is None else own.residuals[0])
     if own.regimes is not None:
         yield from _regimes(cell, own.regimes)
     if own.latent is not None:

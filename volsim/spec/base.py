@@ -66,6 +66,10 @@ class Job(ABC):
     @abstractmethod
     def cell(self, source: Any, estimator: Estimator) -> Cell: ...
 
+    def pairs(self, source: Any, estimator: Estimator) -> bool:
+        """Whether those two make a cell."""
+        return True
+
     def account(self) -> dict[str, list[str]]:
         """What was `read` from the user's data, and `warnings` about it."""
         return {}
@@ -84,7 +88,8 @@ class Job(ABC):
         ]
         for source, swept in self.sources():
             for label, estimator, own in estimators:
-                yield Entry(self.cell(source, estimator), label, swept | own)
+                if self.pairs(source, estimator):
+                    yield Entry(self.cell(source, estimator), label, swept | own)
 
     def resolved(self) -> dict[str, Any]:
         """The whole job, in a form that can be run again."""

@@ -70,7 +70,7 @@ def _draw_from_priors(method: Mcmc, layout: Layout, streams: Streams) -> dict[st
             drawn = draw(prior, method.support(name), own.child("prior", name))
             values[name] = np.where(wanted, drawn, values.get(name, drawn))
         if not (wanted := ~method.admits(values)).any():
-            return values
+            return method.from_stated(values)
     raise InputError(f"the priors of {method.name} have next to no mass where the model allows it")
 
 

@@ -12,6 +12,7 @@ from volsim.data.frame import RawTable
 from volsim.data.matrix import read_matrix
 from volsim.data.settings import Data
 from volsim.data.sources import read_table
+from volsim.data.text import read_text
 from volsim.errors import InputError, brief, suggest
 from volsim.models.settings import SettingError, Settings, Table
 from volsim.spec.tables import dotted
@@ -20,6 +21,7 @@ S = TypeVar("S", bound=Settings)
 
 Locate = Callable[[str], Path]
 
+_MOST_SOURCE = 10**6  # bytes
 _REQUIREMENTS = {
     "int_type": "a whole number",
     "float_type": "a number",
@@ -55,6 +57,11 @@ class Reader:
             self.files[name] = self._locate(name)
             self._tables[name] = Table(name, read_matrix(self.files[name]))
         return self._tables[name]
+
+    def source(self, name: str) -> bytes:
+        """Of a Python file, as UTF-8."""
+        self.files[name] = self._locate(name)
+        return read_text(self.files[name], _MOST_SOURCE).encode(errors="replace")
 
     def table(self, data: Data) -> RawTable:
         if not data.path:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from volsim.errors import InputError, brief
+from volsim.models.functions import Function
+from volsim.models.priors import Prior
 from volsim.models.settings import Settings, Table
 from volsim.spec.checking import Reader, build
 from volsim.spec.sweep import Grid
@@ -40,7 +42,7 @@ class Family(Generic[S]):
     def resolved(self) -> dict[str, Any]:
         """The table with its defaults filled in."""
         first = self.variants[0]
-        files = {name: value.name for name, value in first if isinstance(value, Table)}
+        files = {name: value.name for name, value in first if isinstance(value, Table | Function)}
         table = first.model_dump(mode="json", exclude_none=True) | files
         for key in self.grid.keys:
             if lookup(self.grid.fixed, key) is None:
@@ -60,9 +62,9 @@ def _shown(settings: Settings, key: Key) -> Any:
     if key[0] not in type(settings).model_fields:
         return None
     value = getattr(settings, key[0])
-    if isinstance(value, Table):
+    if isinstance(value, Table | Function):
         return value.name
-    if isinstance(value, list | dict):
+    if isinstance(value, list | dict | Prior):
         value = lookup(settings.model_dump(mode="json", include={key[0]}), key)
     return json.dumps(value) if isinstance(value, list | dict) else value
 

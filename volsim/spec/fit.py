@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from volsim.data.frame import RawTable, interpret
-from volsim.data.series import Prepared, Series, prepare
+from volsim.data.series import Prepared, Series, joined, prepare
 from volsim.data.settings import Data
 from volsim.errors import InputError
 from volsim.models.base import Batch, Estimator, Findings, Layout
@@ -143,7 +143,7 @@ class Fit(Job):
         for family in self.estimators.values():
             for estimator in family.variants:
                 reasons = []
-                for source, _ in self.sources():
+                for source in (each for each, _ in self.sources() if self.pairs(each, estimator)):
                     if not (reason := self.objection(source, estimator, family.where)):
                         break
                     reasons.append(reason)
@@ -165,10 +165,28 @@ class Fit(Job):
     def subject(self) -> Family[Settings]:
         return self.data
 
+    @functools.cached_property
+    def _systems(self) -> list[list[Prepared]]:
+        """For each reading, its series as one dataset, if it has several and that is wanted."""
+        wanted = any(each.joint for family in self.estimators.values() for each in family.variants)
+        return [[joined(r.series)] if wanted and r.series[1:] else [] for r in self.readings]
+
+    @functools.cached_property
+    def _is_joint(self) -> dict[int, bool]:
+        """By the id of each source. One that is alone in its reading serves either way."""
+        pairs = [pair for pair in zip(self.readings, self._systems, strict=True) if pair[1]]
+        alone = {id(each): False for reading, _ in pairs for each in reading.series}
+        return alone | {id(system): True for _, (system,) in pairs}
+
+    def pairs(self, source: Any, estimator: Estimator) -> bool:
+        return self._is_joint.get(id(source), estimator.joint) == estimator.joint
+
     def sources(self) -> Iterator[tuple[Any, dict[str, Any]]]:
-        for data, reading in zip(self.data.variants, self.readings, strict=True):
+        for data, reading, own in zip(
+            self.data.variants, self.readings, self._systems, strict=True
+        ):
             swept = shown(data, self.data.columns)
-            yield from ((each, swept | {"series": each.name}) for each in reading.series)
+            yield from ((each, swept | {"series": each.name}) for each in reading.series + own)
 
     @functools.cached_property
     def _entries(self) -> list[Entry]:
@@ -228,8 +246,8 @@ class Fit(Job):
 
     def account(self) -> dict[str, list[str]]:
         read, warnings = [], []
-        for reading in self.readings:
-            sound = [each for each in reading.series if each.series]
+        for reading, systems in zip(self.readings, self._systems, strict=True):
+            sound = [each for each in reading.series + systems if each.series]
             read += [reading.account, *(f"{each.name}: {each.account}" for each in sound)]
             warnings += [f"{each.name}: {text}" for each in sound for text in each.warnings]
         warnings += [text for entry in self for text in self._warnings(entry)]

@@ -64,13 +64,15 @@ def _header(document: dict[str, Any], kind: Kind) -> Header:
     return header
 
 
-def _estimators(method: Any, grid: Grid, where: str, kind: Kind, rolls: bool) -> Family[Estimator]:
+def _estimators(
+    method: Any, grid: Grid, where: str, kind: Kind, rolls: bool, read: Reader
+) -> Family[Estimator]:
     chosen = choose(METHODS, method, f"{where}.method".lstrip("."), "method")
     if kind == "fit" and not rolls and issubclass(chosen, Mcmc) and "chains" not in grid.fixed:
         everywhere = any(all(("chains",) in point for point in axis) for axis in grid.axes)
         fixed = grid.fixed | ({} if everywhere else {"chains": CHAINS_IN_A_FIT})
         grid = Grid(fixed, grid.axes, grid.sweep)
-    family = Family.of(chosen, grid, where)
+    family = Family.of(chosen, grid, where, read)
     usable = {"fit": chosen.fit_only, "study": chosen.study_only}.get(kind, frozenset())
     for variant in family.variants:
         for name in variant.identity().keys() & (chosen.fit_only | chosen.study_only) - usable:
@@ -97,7 +99,7 @@ def check(
     def shared() -> tuple[str, Header, dict[str, Family[Estimator]], Any]:
         methods, rolls = header.estimators, header.rolling is not None
         estimators = {
-            label: _estimators(methods[label].get("method"), grids[label], at, kind, rolls)
+            label: _estimators(methods[label].get("method"), grids[label], at, kind, rolls, read)
             for label, at in places.items()
         }
         return _name(header, source), header, estimators, read.files

@@ -110,9 +110,10 @@ class RollingCell(FitCell):
         spans = [slice(0 if rolling.expanding else end - rolling.window, end) for end in ends]
         ys, xs = (np.array([whole[span] for span in spans]) for whole in (y, x))
         method = self.estimator.model_copy(update={"horizon": rolling.horizon})
+        assert isinstance(method, Forecaster)
         batch, streams = Batch(Layout(*xs.shape[1:]), ys, xs), self.draws(windows)
         found = method.fit(batch, streams)
-        plain = constant_variance(batch, method.ar_order, rolling.horizon, streams)
+        plain = constant_variance(batch, method.yardstick_lags, rolling.horizon, streams)
         scored = np.full(
             (len(ys), len(rolling.quantities()), len(BANDS) + 1, rolling.horizon), np.nan
         )

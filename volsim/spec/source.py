@@ -10,6 +10,7 @@ from typing import Any
 
 from volsim.data.text import UNDECODED, read_text
 from volsim.errors import InputError, brief, suggest
+from volsim.models.functions import Passed
 
 MAX_BYTES = 10**6
 _MAX_DEPTH = 12
@@ -51,6 +52,8 @@ def plain(value: Any, depth: int = 0) -> Any:
         raise InputError(f"the job is nested more than {_MAX_DEPTH} deep")
     if getattr(getattr(value, "dtype", None), "kind", "") == "M":
         value = value.astype("datetime64[us]")
+    if callable(value):
+        return Passed.of(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, datetime.date):

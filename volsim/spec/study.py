@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from volsim import numerics
 from volsim.errors import InputError
-from volsim.models.base import Estimates, Estimator, Layout, Process
+from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
 from volsim.models.settings import Settings, Whole
 from volsim.numerics.streams import Streams, digest
 from volsim.spec.base import MAX_REPLICATES, Job, Seed, check_estimator
@@ -69,6 +70,11 @@ class StudyCell(SimulatedCell):
         return self.process.seconds(layout) + self.estimator.seconds(layout)
 
     def estimate(self, replicates: range) -> Estimates:
+        if not self.estimator.reads_data:
+            nothing = np.empty((len(replicates), 0))
+            return self.estimator.estimate(
+                Batch(self.layout, nothing, nothing), self.draws(replicates)
+            )
         shocks = shock_streams(self.process, self.seed, self.common_shocks, replicates)
         return self.estimator.estimate(self.process.simulate(shocks), self.draws(replicates))
 

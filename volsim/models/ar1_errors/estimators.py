@@ -1,18 +1,25 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
 from volsim.models.ar1_errors.process import Ar1Errors
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
-from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
+from volsim.models.conditional.dynamics import numbered_values
+from volsim.models.evidence.estimator import WithEvidence
+from volsim.models.mcmc import Chain, Outcome, Schedule
 from volsim.models.priors import Prior, Support, arguments, fixed_values, normal_priors
 from volsim.models.regression.inputs import SINGULAR, augmented, fitted, split_fixed
 from volsim.models.regression.process import numbered
 from volsim.models.settings import SettingError
 from volsim.numerics import Floats
+from volsim.numerics.recursions.functions import LOG_2PI
+from volsim.numerics.recursions.terms import Number, State, carry, dot, log
 from volsim.numerics.streams import States, Streams
+
+if TYPE_CHECKING:
+    from volsim.models.evidence.joint import Likelihood
 
 
 def _names(layout: Layout) -> list[str]:
@@ -94,12 +101,20 @@ class Ar1Exact(_OverGrid):
         return Estimates(table, {"singular": singular > 0})
 
 
-class Ar1Bayes(_Ar1Estimator, Mcmc):
+def _log_density(values: Mapping[str, Number], row: Sequence[Number]) -> Number:
+    """Of one date, whose row is x and y."""
+    u, rho = row[-1] - dot(numbered_values(values, "beta"), row[:-1]), values["rho"]
+    last, variance = State(0.0), State(values["sigma2"] / (1 - rho * rho))
+    carry([last, variance], [u, values["sigma2"]])
+    return -0.5 * (LOG_2PI + log(variance) + (u - rho * last) * (u - rho * last) / variance)
+
+
+class Ar1Bayes(_Ar1Estimator, WithEvidence):
     """Gibbs sampling. Priors: β flat or normal; ρ flat, normal, or beta on (ρ + 1)/2; σ² 1/σ² or
     inverse_gamma. Any of them can be fixed."""
 
     name: ClassVar[str] = "ar1_errors.bayes"
-    advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **Mcmc.advice}
+    advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **WithEvidence.advice}
     supports: ClassVar[Mapping[str, Support]] = {"rho": "correlation", "sigma2": "positive"}
 
     proposal: Literal["uniform", "normal"] = "uniform"
@@ -129,7 +144,8 @@ class Ar1Bayes(_Ar1Estimator, Mcmc):
 
     def seconds(self, layout: Layout) -> float:
         size = layout.regressors + 1
-        return self.iterations * (6e-9 + 3e-9 * size + 4e-11 * size**3) + 5e-9 * layout.values
+        sampling = self.iterations * (6e-9 + 3e-9 * size + 4e-11 * size**3)
+        return sampling + 5e-9 * layout.values + self.seconds_for_evidence(layout)
 
     def default_priors(self, layout: Layout) -> dict[str, Prior]:
         return {"rho": Prior("beta", (1.0, 1.0))}
@@ -142,6 +158,11 @@ class Ar1Bayes(_Ar1Estimator, Mcmc):
         return Ar1Errors.model_construct(
             n=layout.n, beta=beta, design="random", rho=values["rho"], sigma2=values["sigma2"]
         )
+
+    def likelihood(self, batch: Batch) -> "Likelihood":
+        from volsim.models.evidence.joint import Likelihood, summed
+
+        return Likelihood(summed(_log_density, augmented(batch.x, batch.y)[0]))
 
     def prepare(self, batch: Batch) -> Chain:
         from volsim.models.ar1_errors import gibbs

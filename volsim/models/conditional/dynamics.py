@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from volsim.inference import levinson
 from volsim.models.conditional.errors import Dist, Errors, Values, errors_of
 from volsim.numerics.recursions.terms import Number
 
@@ -51,20 +52,13 @@ def numbered_values(values: Values, name: str, first: int = 1) -> list[Number]:
 
 
 def stability(coefficients: Sequence[Number]) -> list[Number]:
-    """All positive if the autoregression is stationary: 1 − κ², for each partial correlation κ."""
-    margins, a = [], list(coefficients)
-    while a:
-        *rest, kappa = a
-        margins.append(1 - kappa * kappa)
-        a = [
-            (x + kappa * y) / (margins[-1] + 1e-300) for x, y in zip(rest, rest[::-1], strict=True)
-        ]
-    return margins
+    """All positive if the autoregression is stationary."""
+    return [1 - kappa * kappa for kappa in levinson.partials(coefficients)]
 
 
 @dataclass(frozen=True)
-class Dynamics(ABC):
-    """Equal ones share their compiled programs."""
+class Filter(ABC):
+    """What a likelihood needs. Equal ones share their compiled programs."""
 
     dist: Dist
 
@@ -98,10 +92,6 @@ class Dynamics(ABC):
     def observe(self, values: Values, initial: Sequence[Number], row: Row) -> Observed: ...
 
     @abstractmethod
-    def generate(self, values: Values, initial: Sequence[Number], chance: Chance) -> Generated:
-        """Go on from a state that `initial` or `observe` gave."""
-
-    @abstractmethod
     def in_units(self, values: Values, scale: Number) -> dict[str, Number]:
         """The values that change if the data are multiplied by `scale`."""
 
@@ -112,3 +102,9 @@ class Dynamics(ABC):
     @abstractmethod
     def margins(self, values: Values) -> list[Number]:
         """All positive if the variance is stationary. Like `derived`, plain arithmetic."""
+
+
+class Dynamics(Filter):
+    @abstractmethod
+    def generate(self, values: Values, initial: Sequence[Number], chance: Chance) -> Generated:
+        """Go on from a state that `initial` or `observe` gave."""

@@ -44,7 +44,28 @@ def padded(key: str, given: float | list[float], lags: int | None, order: str) -
     return values + [0.0] * ((lags or 0) - len(values))
 
 
-class ConditionalProcess(Process):
+class WithErrors(Process):
+    dist: Dist | None = None
+    """The distribution of the errors: "normal", "t" or "ged". By default t if `nu` is given."""
+    nu: Annotated[Real, Field(ge=0.1, le=1e6)] | None = None
+    """Its degrees of freedom, or its shape."""
+
+    @property
+    def distribution(self) -> Dist:
+        return self.dist or ("normal" if self.nu is None else "t")
+
+    @model_validator(mode="after")
+    def _check_errors(self) -> Self:
+        if self.distribution == "normal" and self.nu is not None:
+            raise SettingError("nu", 'has no effect with dist = "normal"')
+        if self.distribution != "normal" and self.nu is None:
+            raise SettingError("nu", f'is needed with dist = "{self.dist}"')
+        if self.distribution == "t" and (self.nu or math.inf) <= 2:
+            raise SettingError("nu", f"must be greater than 2 for t errors, not {self.nu:g}")
+        return self
+
+
+class ConditionalProcess(WithErrors):
     n: Observations = 1000
     """Observations in a dataset."""
     burn_in: Annotated[Whole, Field(ge=0, le=MAX_N)] = 500
@@ -57,14 +78,6 @@ class ConditionalProcess(Process):
     """By default, as many as `ar` has values. Likewise for other lags."""
     x: OneOrMore = Field(default=[])
     """The coefficients of standard normal regressors in the mean, drawn anew for each replicate."""
-    dist: Dist | None = None
-    """The distribution of the errors: "normal", "t" or "ged". By default t if `nu` is given."""
-    nu: Annotated[Real, Field(ge=0.1, le=1e6)] | None = None
-    """Its degrees of freedom, or its shape."""
-
-    @property
-    def distribution(self) -> Dist:
-        return self.dist or ("normal" if self.nu is None else "t")
 
     @abstractmethod
     def dynamics(self) -> Dynamics: ...
@@ -87,12 +100,6 @@ class ConditionalProcess(Process):
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        if self.distribution == "normal" and self.nu is not None:
-            raise SettingError("nu", 'has no effect with dist = "normal"')
-        if self.distribution != "normal" and self.nu is None:
-            raise SettingError("nu", f'is needed with dist = "{self.dist}"')
-        if self.distribution == "t" and (self.nu or math.inf) <= 2:
-            raise SettingError("nu", f"must be greater than 2 for t errors, not {self.nu:g}")
         self.values()
         if (size := (self.n + self.burn_in) * self.layout().regressors) > MAX_VALUES:
             raise SettingError("n", f"× regressors is {size:,}. The limit is {MAX_VALUES:,}")

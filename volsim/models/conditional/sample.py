@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.models.conditional.dynamics import Dynamics, Observed, Row
+from volsim.models.conditional.dynamics import Filter, Observed, Row
 from volsim.models.conditional.errors import Values
 from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import Number, Term, columns, dot, inputs
@@ -25,7 +25,7 @@ _BACKCAST = np.cumprod([1.0] + [0.94] * 74)
 class Specification:
     """A whole model, as far as its programs depend on it."""
 
-    dynamics: Dynamics
+    dynamics: Filter
     coefficients: tuple[str, ...]  # of the mean, that are not fixed. Any constant is first
     pushes: tuple[str, ...]  # the coefficients of the variance's regressors
     in_mean: bool
@@ -100,6 +100,14 @@ class Symbols:
             name: dot([*delta[i:], 1.0], self._back[i * (k + 1) + i : (i + 1) * (k + 1)])
             for i, name in enumerate(self.spec.coefficients)
         }
+
+    def deltas(self, values: Values) -> list[Number]:
+        """The inverse."""
+        delta, k = list[Number](), len(self.spec.coefficients)
+        for i in reversed(range(k)):
+            own, *later = self._back[i * (k + 1) + i : (i + 1) * (k + 1)]
+            delta.insert(0, (values[self.spec.coefficients[i]] - dot([*delta, 1.0], later)) / own)
+        return delta
 
     def residual(self, delta: Sequence[Term]) -> Number:
         *x, y = ([1.0] * self.spec.has_constant + self.row)[: len(delta) + 1]

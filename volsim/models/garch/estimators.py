@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from volsim.models.base import Layout
+from volsim.models.base import Batch, Layout
 from volsim.models.conditional.bayes import Bayes, Default
 from volsim.models.conditional.dynamics import Dynamics
 from volsim.models.conditional.errors import Dist, Values
@@ -11,6 +11,7 @@ from volsim.models.conditional.estimator import ConditionalEstimator
 from volsim.models.conditional.mle import Mle
 from volsim.models.conditional.process import Order
 from volsim.models.conditional.sample import Presample, Sample, Specification
+from volsim.models.evidence.estimator import ADVICE, OUTPUT, WithEvidence
 from volsim.models.garch.equations import GarchDynamics, Variance
 from volsim.models.priors import Prior
 from volsim.models.settings import SettingError, Whole, listed
@@ -20,6 +21,7 @@ from volsim.numerics.recursions.terms import Number
 if TYPE_CHECKING:
     from volsim.models.conditional.likelihood import Likelihood
     from volsim.models.conditional.posterior import Sampler
+    from volsim.models.evidence.joint import Likelihood as Density
     from volsim.numerics.recursions.objective import Maximum
 
 Columns = Annotated[list[Annotated[Whole, Field(ge=2)]], BeforeValidator(listed)]
@@ -138,12 +140,14 @@ class GarchMle(_GarchEstimator, Mle):
         return search(likelihood, sample)
 
 
-class GarchBayes(_GarchEstimator, Bayes):
+class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
     """The posterior of a model with one lag of each kind, by adaptive Metropolis-Hastings. The
     default priors follow the scale of the data, and all are truncated to stationary models."""
 
     name: ClassVar[str] = "garch.bayes"
-    advice: ClassVar[Mapping[str, str]] = Bayes.advice
+    advice: ClassVar[Mapping[str, str]] = {**Bayes.advice, **ADVICE}
+    fit_only: ClassVar[frozenset[str]] = Bayes.fit_only | OUTPUT
+    study_only: ClassVar[frozenset[str]] = Bayes.study_only | OUTPUT
     derived: ClassVar[frozenset[str]] = frozenset({"persistence"})
 
     dist: Literal["normal", "t"] = "normal"
@@ -192,7 +196,12 @@ class GarchBayes(_GarchEstimator, Bayes):
 
     def seconds(self, layout: Layout) -> float:
         each = 1.8e-9 * (1 + (self.dist == "t") + 2 * (self.variance == "egarch"))
-        return self.iterations * (1e-7 + layout.n * each)
+        return self.iterations * (1e-7 + layout.n * each) + self.seconds_for_evidence(layout)
+
+    def likelihood(self, batch: Batch) -> "Density":
+        from volsim.models.conditional.evidence import likelihood
+
+        return likelihood(self, batch)
 
     def sampler(self) -> "Sampler":
         from volsim.models.conditional.posterior import plain_sampler

@@ -1,19 +1,26 @@
 from collections.abc import Mapping, Sequence
-from typing import Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from volsim.inference import LOG_CHI2_VARIANCE
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
+from volsim.models.conditional.dynamics import numbered_values
+from volsim.models.evidence.estimator import WithEvidence
 from volsim.models.harvey.process import Columns, Harvey, check_columns, variance_regressors
-from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
+from volsim.models.mcmc import Chain, Outcome, Schedule
 from volsim.models.priors import fixed_values, normal_priors
 from volsim.models.regression.inputs import SINGULAR, augmented, fitted, split_fixed
 from volsim.models.regression.process import numbered
 from volsim.models.settings import Real, SettingError
 from volsim.numerics import Floats
+from volsim.numerics.recursions.functions import LOG_2PI
+from volsim.numerics.recursions.terms import Number, dot, exp
 from volsim.numerics.streams import States, Streams
+
+if TYPE_CHECKING:
+    from volsim.models.evidence.joint import Likelihood
 
 _NOT_CONVERGED = {"not_converged": "scoring found no maximum. In a small sample there may be none"}
 
@@ -96,11 +103,18 @@ class HarveyMle(_HarveyEstimator):
         return maximum_likelihood(augmented(batch.x, batch.y), self._z(batch))
 
 
-class HarveyBayes(_HarveyEstimator, Mcmc):
+def _log_density(values: Mapping[str, Number], row: Sequence[Number]) -> Number:
+    """Of one date, whose row is x, z and y."""
+    beta, gamma = (numbered_values(values, name) for name in ("beta", "gamma"))
+    error, log_variance = row[-1] - dot(beta, row[: len(beta)]), dot(gamma, row[len(beta) : -1])
+    return -0.5 * (LOG_2PI + log_variance + error * error * exp(-log_variance))
+
+
+class HarveyBayes(_HarveyEstimator, WithEvidence):
     """Gibbs sampling, with an independence chain for γ. Each prior is flat, normal or fixed."""
 
     name: ClassVar[str] = "harvey.bayes"
-    advice: ClassVar[Mapping[str, str]] = {**_HarveyEstimator.advice, **Mcmc.advice}
+    advice: ClassVar[Mapping[str, str]] = {**_HarveyEstimator.advice, **WithEvidence.advice}
 
     proposal: Literal["mle", "two_step"] = "mle"
     """The estimate that gives the normal proposal for γ its centre and covariance."""
@@ -124,7 +138,8 @@ class HarveyBayes(_HarveyEstimator, Mcmc):
 
     def seconds(self, layout: Layout) -> float:
         size = layout.regressors + 1
-        return self.iterations * (1.2e-8 + (layout.n + size / 3) * (8e-10 + 3e-11 * size * size))
+        each = 1.2e-8 + (layout.n + size / 3) * (8e-10 + 3e-11 * size * size)
+        return self.iterations * each + self.seconds_for_evidence(layout)
 
     def remedy(self) -> str | None:
         return "another value of c"
@@ -135,6 +150,12 @@ class HarveyBayes(_HarveyEstimator, Mcmc):
         return Harvey.model_construct(
             n=layout.n, beta=beta, design="random", gamma=gamma, variance_columns=columns
         )
+
+    def likelihood(self, batch: Batch) -> "Likelihood":
+        from volsim.models.evidence.joint import Likelihood, summed
+
+        data = augmented(np.concatenate([batch.x, self._z(batch)], axis=2), batch.y)
+        return Likelihood(summed(_log_density, data[0]))
 
     def prepare(self, batch: Batch) -> Chain:
         from volsim.models.harvey import classical, gibbs

@@ -79,21 +79,21 @@ class Ols(Estimator):
     def ar_order(self) -> int:
         return self.ar_lags
 
-    def _design(self, batch: Batch) -> Floats:
+    def design(self, batch: Batch) -> Floats:
         p = self.ar_lags
         slopes = [batch.x[:, p:, 1:]] if self.regressors else []
         return np.concatenate([batch.x[:, p:, :1], *lags_of(batch.y, p), *slopes], axis=2)
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         names = self.parameters(batch.layout)
-        e = batch.y[0, self.ar_lags :] - fitted(self._design(batch)[0], names, point)
+        e = batch.y[0, self.ar_lags :] - fitted(self.design(batch)[0], names, point)
         return e / np.sqrt((e * e).sum() / (len(e) - len(names)))
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         from volsim.models.ols import kernels
         from volsim.numerics.arrays import flat
 
-        n, p, x = batch.layout.n, self.ar_lags, self._design(batch)
+        n, p, x = batch.layout.n, self.ar_lags, self.design(batch)
         table, singular = blank_table(len(x), x.shape[2]), np.zeros((len(x), 1))
         robust, bartlett = self.se != "classical", self._bartlett_lags(batch.layout)
         kernels.fit(

@@ -26,7 +26,6 @@ class TvBayes(TvEstimator, Mcmc):
         "low_ess": "under 100 effective draws. Try more draws, or raise thin",
     }
     derived: ClassVar[frozenset[str]] = frozenset({"persistence"})
-    extras: ClassVar[tuple[str, ...]] = ("loglik",)
     supports: ClassVar[Mapping[str, Support]] = {
         "phi": "correlation",
         "sigma_u": "positive",
@@ -58,6 +57,9 @@ class TvBayes(TvEstimator, Mcmc):
 
     def quantities(self, layout: Layout) -> list[str]:
         return [*NAMES, "persistence"]
+
+    def extras(self, layout: Layout) -> list[str]:
+        return ["loglik"]
 
     def constants(self) -> dict[str, float]:
         fixed = fixed_values(self.priors)

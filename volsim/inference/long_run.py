@@ -1,0 +1,37 @@
+"""Long-run variances: autocovariances under the weights k(lag/(lags + 1))."""
+
+import functools
+from typing import Literal
+
+import numpy as np
+
+from volsim.numerics import Floats, portable
+
+Kernel = Literal["bartlett", "parzen", "quadratic_spectral"]
+
+
+def reach(kernel: Kernel, lags: int, rows: int) -> int:
+    """The last lag that has any weight."""
+    return rows - 1 if kernel == "quadratic_spectral" else lags
+
+
+@functools.lru_cache(maxsize=16)
+def weights(kernel: Kernel, lags: int, rows: int) -> Floats:
+    """From lag 1 on."""
+    x = np.arange(1, reach(kernel, lags, rows) + 1) / (lags + 1)
+    if kernel == "bartlett":
+        return 1 - x
+    if kernel == "parzen":
+        return np.where(x <= 0.5, 1 - 6 * x * x * (1 - x), 2 * (1 - x) * (1 - x) * (1 - x))
+    z = 1.2 * np.pi * x
+    return 3 * (portable.sine(0.6 * x) / z - portable.sine(0.6 * x + 0.25)) / (z * z)
+
+
+def long_run_variance(v: Floats, kernel: Kernel, lags: int) -> Floats:
+    """Of (datasets, dates, columns), whose mean is taken to be zero."""
+    from volsim.numerics.dense import lagged_products, total, transposed
+
+    own = weights(kernel, lags, v.shape[1])
+    products = lagged_products(v, len(own))
+    later = total(np.moveaxis(products[:, 1:], 1, 3) * own)
+    return (products[:, 0] + (later + transposed(later))) / v.shape[1]

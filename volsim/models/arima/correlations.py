@@ -1,0 +1,139 @@
+"""The sample's autocorrelations, and the autoregression that they imply."""
+
+from collections.abc import Mapping
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from volsim.inference import levinson
+from volsim.models.arima.process import Arima
+from volsim.models.autoregressive.settings import Criterion, Lags
+from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, mean_truth
+from volsim.models.ols.estimator import Ols
+from volsim.models.regression.process import numbered
+from volsim.models.settings import SettingError
+from volsim.numerics import Floats
+from volsim.numerics.recursions.terms import add_up
+from volsim.numerics.streams import Streams
+
+SomeLags = Annotated[Lags, Field(ge=1)]
+
+
+def _autocovariances(y: Floats, lags: int) -> list[Floats]:
+    """About the sample mean, and each divided by n."""
+    from volsim.numerics.dense import lagged_products, total
+
+    centred = y - total(y)[:, None] / y.shape[1]
+    return list(lagged_products(centred[..., None], lags)[..., 0, 0].T / y.shape[1])
+
+
+def _check_lags(key: str, lags: int, layout: Layout) -> None:
+    if layout.n < lags + 2:
+        raise SettingError(
+            key, f"is {lags}, which needs {lags + 2} observations. There are {layout.n}"
+        )
+
+
+class Acf(Estimator):
+    """Autocorrelations with Bartlett's standard errors, and partial ones with 1/√n. Each error is
+    for the null that the correlations end just before its lag."""
+
+    name: ClassVar[str] = "acf"
+
+    lags: SomeLags = 10
+    """The last lag."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return numbered("acf", self.lags) + numbered("pacf", self.lags)
+
+    def check(self, layout: Layout) -> None:
+        _check_lags("lags", self.lags, layout)
+
+    def seconds(self, layout: Layout) -> float:
+        return 1e-6 + layout.n * (3e-9 + 1e-10 * self.lags) + 2e-8 * self.lags**2
+
+    def truth(self, process: Process) -> dict[str, float]:
+        if not (isinstance(process, Arima) and (known := process.correlations(self.lags))):
+            return {}
+        values = known["autocorrelation"][1:] + known["partial_autocorrelation"][1:]
+        return dict(zip(self.parameters(process.layout()), values, strict=True))
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.inference.asymptotic import normal_table
+
+        gammas = _autocovariances(batch.y, self.lags)
+        rhos = np.transpose(gammas / gammas[0])
+        bartlett = 2 * np.square(rhos[:, :-1]).cumsum(axis=1) - 1
+        values = np.hstack([rhos[:, 1:], np.transpose(levinson.from_autocovariances(gammas)[0])])
+        variances = np.hstack([bartlett, np.ones_like(bartlett)]) / batch.layout.n
+        return Estimates(normal_table(values, variances))
+
+
+class YuleWalker(Estimator):
+    """An autoregression from the sample's autocovariances. It is always stationary."""
+
+    name: ClassVar[str] = "ar.yule_walker"
+
+    ar_lags: SomeLags = 1
+    """The order. With select it is the most to try."""
+    select: Criterion | None = None
+    """Choose the order by this criterion, and report it. Later coefficients are zero."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        own = ["const", *numbered("ar", self.ar_lags), "sigma2", "mean"]
+        return own + ["ar_lags"] * bool(self.select)
+
+    def check(self, layout: Layout) -> None:
+        _check_lags("ar_lags", self.ar_lags, layout)
+
+    def seconds(self, layout: Layout) -> float:
+        return Acf(lags=self.ar_lags).seconds(layout)
+
+    def truth(self, process: Process) -> dict[str, float]:
+        if not (known := mean_truth(process, self.ar_lags, False)):
+            return {}
+        ar = [known[name] for name in numbered("ar", self.ar_lags)]
+        known["ar_lags"] = len(np.trim_zeros(ar, "b"))
+        return known | ({"mean": known["const"] / (1 - add_up(ar))} if add_up(ar) < 1 else {})
+
+    @property
+    def ar_order(self) -> int:
+        return 0 if self.select else self.ar_lags
+
+    def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
+        return Ols(ar_lags=int(point.get("ar_lags", self.ar_lags)), regressors=False).residuals(
+            batch, point, sd
+        )
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.inference.asymptotic import normal_table
+        from volsim.numerics.dense import total
+        from volsim.numerics.elementwise import log_of
+
+        (count, n), orders = batch.y.shape, np.arange(self.ar_lags + 1)
+        kappas, errors = levinson.from_autocovariances(_autocovariances(batch.y, self.ar_lags))
+        p = np.full(count, self.ar_lags)
+        if self.select:
+            each = 2.0 if self.select == "aic" else log_of(n)
+            p = (n * log_of(np.transpose(errors)) + each * orders).argmin(axis=1)
+        a = np.transpose(levinson.coefficients([x * (i < p) for i, x in enumerate(kappas)]))
+        sigma2, mean, rest = np.array(errors)[p, np.arange(count)], total(batch.y) / n, 1 - total(a)
+
+        # σ²Γ⁻¹ = AA' − BB', where A and B are triangular and Toeplitz (Gohberg and Semencul).
+        c = np.hstack([np.ones((count, 1)), -a])
+        forward = c[:, :-1] * (orders[:-1] < p[:, None])
+        backward = np.take_along_axis(c, p[:, None] - orders[:-1], 1) * (orders[:-1] < p[:, None])
+        own = (np.square(forward) - np.square(backward)).cumsum(axis=1) * (orders[:-1] < p[:, None])
+        sums = np.square(forward.cumsum(axis=1)) - np.square(backward.cumsum(axis=1))
+        of_sum = total(sums * (orders[:-1] < p[:, None]))
+        values = np.column_stack([mean * rest, a, sigma2, mean])
+        variances = [
+            sigma2 + mean * mean * of_sum,
+            own,
+            2 * sigma2 * sigma2,
+            sigma2 / (rest * rest),
+        ]
+        found = Estimates(normal_table(values, np.column_stack(variances) / n))
+        found.table[:, -2, -1] = np.nan
+        return found.extended(p) if self.select else found

@@ -1,0 +1,54 @@
+"""Exact forecasts from the filter's last state, with the estimates taken as known."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from volsim.models.arima import polynomials
+from volsim.models.arima.filter import step
+from volsim.models.base import Paths
+from volsim.models.conditional.errors import lower_tail
+from volsim.models.conditional.simulation import Start
+from volsim.models.regression.process import normals
+from volsim.numerics import Floats
+from volsim.numerics.recursions.terms import add_up
+from volsim.numerics.streams import Streams
+
+
+def _continued(ar: Sequence[float], state: Sequence[float], shocks: Floats) -> Floats:
+    """(runs, steps) of w less its mean, from as many standardised errors."""
+    found, now, r = [], list(state), len(state) // 3
+    for z in shocks.T:
+        error = np.sqrt(now[0]) * z
+        found.append(now[-r] + error)
+        now = step(ar, now, error)
+    return np.transpose(found)
+
+
+def _summed(w: Floats, past: Floats, gaps: Sequence[int]) -> Floats:
+    """The values of y that follow `past` and have those differences."""
+    weights, y = polynomials.integrated([], gaps), list(past[::-1][: sum(gaps)])
+    for change in w.T:
+        y.insert(0, change + add_up(a * x for a, x in zip(weights, y, strict=False) if a))
+    return np.transpose(y[: w.shape[1]][::-1])
+
+
+def paths(
+    end: Start, period: int | None, gaps: Sequence[int], past: Floats, steps: int, streams: Streams
+) -> Paths:
+    """The simulated values serve only to undo a transform."""
+    values, state = dict(zip(end.names, end.values[0].tolist(), strict=True)), end.state
+    assert state is not None
+    ar, r = polynomials.autoregression(values, period), state.shape[1] // 3
+    w = values.get("const", 0.0) + end.scale * _continued(ar, state[0], np.zeros((1, steps)))
+    mean, sd = _summed(w, past, gaps), end.scale * np.sqrt(values["sigma2"])
+
+    def responses(shocks: Floats) -> Floats:
+        return _summed(sd * _continued(ar, [*state[0, :-r], *[0.0] * r], shocks), 0 * past, gaps)
+
+    return Paths(
+        normal=np.concatenate([mean, responses(np.eye(steps))])[None],
+        future_values=(mean + responses(normals(streams, steps)))[None],
+        next_tail=functools.partial(lower_tail, "normal", 0.0),
+    )

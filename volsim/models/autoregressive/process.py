@@ -1,0 +1,133 @@
+"""xₜ = A₁xₜ₋₁ + … + impulseₜ. A family supplies the coefficients and the impulses."""
+
+import functools
+import math
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from volsim.models.base import Batch, Layout
+from volsim.models.conditional.process import WithErrors
+from volsim.models.regression.process import MAX_N, MAX_VALUES, Observations
+from volsim.models.settings import Real, SettingError, Whole
+from volsim.numerics import Floats
+from volsim.numerics.recursions.terms import State, columns, inputs, sqrt
+from volsim.numerics.streams import Streams
+
+if TYPE_CHECKING:
+    from volsim.numerics.recursions.program import Program
+
+UNIT = 1 - 1e-6  # a root from this size up counts as a unit root
+
+_GARCH_BURN_IN = 500
+_MOST_BURN_IN = 2**17
+
+Share = Annotated[Real, Field(ge=0, lt=1)]
+Variance = Annotated[Real, Field(ge=1e-100, le=1e100)]
+
+
+def largest_root(coefficients: Floats) -> Floats:
+    """The spectral radius of each of (…, lags, series, series). Its last bits are not portable."""
+    *rest, p, g, _ = coefficients.shape
+    companion = np.tile(np.eye(max(p, 1) * g, k=-g), (*rest, 1, 1))
+    companion[..., :g, : p * g] = coefficients.swapaxes(-3, -2).reshape(*rest, g, p * g)
+    return np.abs(np.linalg.eigvals(np.nan_to_num(companion, posinf=0, neginf=0))).max(axis=-1)
+
+
+@functools.cache
+def _garch() -> "Program":
+    from volsim.numerics.recursions.program import Program
+
+    (alpha, beta), (v,), h = inputs(2), columns(1), State(1.0)
+    h.following = (1 - alpha - beta) + h * (alpha * v * v + beta)
+    return Program([alpha, beta], [v], [], [sqrt(h) * v])
+
+
+class Autoregressive(WithErrors):
+    n: Observations = 200
+    """Observations in a dataset."""
+    burn_in: Annotated[Whole, Field(ge=0, le=MAX_N)] | None = None
+    """Observations discarded at the start. By default a stationary model has enough to forget its
+    start, and any other has none and starts from zero."""
+    garch_alpha: Share = 0.0
+    """With garch_beta, makes each innovation GARCH(1,1). Its unconditional variance is kept."""
+    garch_beta: Share = 0.0
+    """See garch_alpha."""
+
+    @abstractmethod
+    def coefficients(self) -> Floats:
+        """(lags, series, series). Raise `SettingError` if the settings make no model."""
+
+    @functools.cached_property
+    def root(self) -> float:
+        return float(largest_root(self.coefficients()))
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.root < UNIT
+
+    @property
+    def lead(self) -> int:
+        """The burn-in. By default the start's weight falls to 10⁻⁸ in it."""
+        if self.burn_in is not None or not self.is_stationary or not self.coefficients().any():
+            return self.burn_in or 0
+        p, g, _ = self.coefficients().shape
+        needed = p * g + math.ceil(math.log(1e-8) / math.log(max(self.root, 0.11)))
+        return min(1 << needed.bit_length(), _MOST_BURN_IN)
+
+    @model_validator(mode="after")
+    def _check_dynamics(self) -> Self:
+        if self.garch_beta and not self.garch_alpha:
+            raise SettingError("garch_beta", "has no effect without garch_alpha")
+        if (total := self.garch_alpha + self.garch_beta) >= 1:
+            raise SettingError("garch_alpha", f"+ garch_beta must be less than 1, not {total:g}")
+        if (size := (self.n + self.lead) * self.layout().regressors) > MAX_VALUES:
+            raise SettingError("n", f"× series is {size:,}. The limit is {MAX_VALUES:,}")
+        if self.root > 1 and (self.n + self.lead) * math.log10(self.root) > 100:
+            raise SettingError(
+                "n",
+                f"is {self.n:,}, and the model is explosive, with a root of {self.root:.4g}. "
+                "Its values would grow more than 1e100-fold",
+            )
+        return self
+
+    def layout(self) -> Layout:
+        return Layout(self.n, self.coefficients().shape[1])
+
+    def seconds(self, layout: Layout) -> float:
+        dates = self.n + self.lead + _GARCH_BURN_IN * bool(self.garch_alpha)
+        each = 6e-9 * (1 + (self.nu is not None)) + 2e-10 * self.coefficients()[:, 0].size
+        return dates * layout.regressors * each
+
+    def _innovations(self, streams: Streams, earlier: int) -> Floats:
+        """Those of the n dates are the same however many come before."""
+        from volsim.models.conditional.shocks import shocks
+
+        draw = functools.partial(shocks, self.distribution, self.nu or 0.0)
+        v, warming = draw(streams, self.n), _GARCH_BURN_IN * bool(self.garch_alpha)
+        if earlier + warming:
+            v = np.hstack([draw(streams.child("earlier"), earlier + warming)[:, ::-1], v])
+        if not warming:
+            return v
+        given = np.tile([self.garch_alpha, self.garch_beta], (len(v), 1))
+        return _garch()(given, v[..., None])[1][:, warming:, 0]
+
+    def innovations(self, streams: Streams, series: int, extra: int = 0) -> Floats:
+        """(datasets, extra + burn-in + n, series): independent, and of unit variance."""
+        each = [streams.child("series", j) for j in range(series)]
+        return np.stack([self._innovations(own, self.lead + extra) for own in each], axis=2)
+
+    def respond(self, impulses: Floats) -> Floats:
+        """The n dates of x."""
+        from volsim.numerics.dense import propagate
+
+        return propagate(self.coefficients()[None], impulses)[:, -self.n :]
+
+
+def as_batch(series: Floats) -> Batch:
+    """The first series is y, and the others follow the constant in x. Overwrites its argument."""
+    y = series[..., 0].copy()
+    series[..., 0] = 1
+    return Batch(Layout(*series.shape[1:]), y, series)

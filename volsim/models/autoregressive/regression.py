@@ -1,0 +1,97 @@
+"""Least squares on trends and lags. Series are (datasets, dates, series)."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.models.base import Batch, Estimates
+from volsim.numerics import Floats, dense, portable
+from volsim.numerics.elementwise import log_of
+from volsim.numerics.recursions.functions import LOG_2PI
+
+
+def system(batch: Batch) -> Floats:
+    return np.concatenate([batch.y[..., None], batch.x[..., 1:]], axis=2)
+
+
+def terms(count: int, like: Floats) -> Floats:
+    """The first `count` of 1 and t, for each date of those series. The first date has t = 1."""
+    dates = np.arange(1.0, like.shape[1] + 1)
+    return np.broadcast_to(np.stack([dates * 0 + 1, dates], 1)[:, :count], (*like.shape[:2], count))
+
+
+def lagged(series: Floats, lags: int) -> list[Floats]:
+    """Each ends at the last date, as all the parts of a regression do."""
+    return [series[:, :-lag] for lag in range(1, lags + 1)]
+
+
+def aligned(parts: Sequence[Floats]) -> Floats:
+    """Side by side, at the dates that they all have."""
+    rows = min(part.shape[1] for part in parts)
+    return np.concatenate([part[:, -rows:] for part in parts], axis=2)
+
+
+class Fitted(NamedTuple):
+    """The regression of the last columns of V on its first k."""
+
+    r: Floats  # the triangle of V
+    k: int
+    rows: int
+    singular: NDArray[np.bool_]
+
+    @property
+    def spread(self) -> Floats:
+        """S, with SS' = (X'X)⁻¹."""
+        return dense.inverse(self.r[:, : self.k, : self.k])
+
+    @property
+    def coefficients(self) -> Floats:
+        """(datasets, k, responses)."""
+        return dense.product(self.spread, self.r[:, : self.k, self.k :])
+
+    @property
+    def rest(self) -> Floats:
+        """The triangle of the residuals."""
+        return self.r[:, self.k :, self.k :]
+
+    def covariance(self, divisor: int) -> Floats:
+        return dense.product(dense.transposed(self.rest), self.rest) / divisor
+
+    def variances(self, divisor: int) -> Floats:
+        """Of the coefficients."""
+        own = dense.diagonal(self.covariance(divisor))
+        return dense.total(np.square(self.spread))[..., None] * own[:, None]
+
+    @property
+    def loglik(self) -> Floats:
+        each = log_of(np.square(dense.diagonal(self.rest)) / self.rows) + (1 + LOG_2PI)
+        return -0.5 * self.rows * dense.total(each)
+
+    def residuals(self, v: Floats) -> Floats:
+        return v[..., self.k :] - dense.product(v[..., : self.k], self.coefficients)
+
+
+def regress(v: Floats, responses: int = 1) -> Fitted:
+    r, singular = dense.triangle(v)
+    return Fitted(r, v.shape[2] - responses, v.shape[1], singular)
+
+
+def best_lags(whole: Fitted, lags: int, criterion: Literal["aic", "bic"]) -> NDArray[np.int64]:
+    """Its last regressors are that many lags of every response. Ties go to the fewest."""
+    g, scores = whole.rest.shape[1], []
+    each = 2.0 if criterion == "aic" else portable.log(np.array([float(whole.rows)]))[0]
+    for kept in range(lags + 1):
+        rest = dense.triangle(whole.r[:, whole.k - (lags - kept) * g :, whole.k :])[0]
+        fewer = Fitted(rest, 0, whole.rows, whole.singular)
+        scores.append(each * kept * g * g - 2 * fewer.loglik)
+    return np.nan_to_num(scores, nan=np.inf).argmin(axis=0)
+
+
+def at_own_lags(
+    series: Floats, lags: NDArray[np.int64], estimate: Callable[[Floats, int], Estimates]
+) -> Estimates:
+    """Each dataset with its own number of lags, which becomes the last parameter."""
+    found = Estimates.join([estimate(series[lags == p], p) for p in np.unique(lags).tolist()])
+    return found.take(np.argsort(np.argsort(lags, kind="stable"))).extended(lags)

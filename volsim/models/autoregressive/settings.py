@@ -1,0 +1,80 @@
+"""The settings that the regressions on lags share, and their checks."""
+
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from volsim.inference.long_run import Kernel, reach
+from volsim.models.base import Estimator, Layout, Process
+from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES
+from volsim.models.settings import SettingError, Whole
+
+MAX_SERIES = 20
+
+_MOST_PRODUCTS = 10**10  # in one long-run variance
+
+Lags = Annotated[Whole, Field(ge=0, le=MAX_REGRESSORS)]
+Trend = Literal["n", "c", "ct"]
+Criterion = Literal["aic", "bic"]
+
+
+def trend_terms(trend: Trend) -> list[str]:
+    return ["const", "trend"][: ("n", "c", "ct").index(trend)]
+
+
+def check_room(n: int, lost: int, columns: int, key: str = "lags") -> None:
+    """For a regression that loses so many dates, with so many columns, responses included."""
+    if n < lost + columns:
+        raise SettingError(
+            key, f"makes a regression that needs {lost + columns:,} observations. There are {n:,}"
+        )
+    if columns > MAX_REGRESSORS or n * columns > MAX_VALUES:
+        raise SettingError(
+            key,
+            f"makes a regression of {n:,} rows and {columns:,} columns. The limits are "
+            f"{MAX_REGRESSORS} columns and {MAX_VALUES:,} values",
+        )
+
+
+def check_series(layout: Layout, fewest: int, most: int = MAX_SERIES) -> None:
+    if not fewest <= layout.regressors <= most:
+        raise SettingError(
+            "", f"needs from {fewest} to {most} series, and the data have {layout.regressors}"
+        )
+
+
+def check_long_run(kernel: Kernel, lags: int, rows: int, columns: int) -> None:
+    if lags >= rows:
+        raise SettingError("lags", f"must be less than the {rows:,} observations that are used")
+    size = reach(kernel, lags, rows) * columns * columns
+    if size > MAX_VALUES or size * rows > _MOST_PRODUCTS:
+        raise SettingError(
+            "kernel",
+            f'= "{kernel}" would weigh {reach(kernel, lags, rows):,} lags of {rows:,} rows, which '
+            'takes too long. Use "parzen", with fewer lags',
+        )
+
+
+class Lagged(Estimator):
+    advice: ClassVar[Mapping[str, str]] = {
+        "singular": "the series are collinear, or their past fits them exactly, as it does once an "
+        "explosive series has grown large"
+    }
+
+    trend: Trend = "c"
+    """The deterministic terms: none, a constant, or a constant and a linear trend."""
+
+    @property
+    def terms(self) -> int:
+        return len(trend_terms(self.trend))
+
+    def truth(self, process: Process) -> dict[str, float]:
+        return {}
+
+    def footprint(self, layout: Layout) -> int:
+        return 2 * layout.values
+
+
+def regression_seconds(n: int, columns: int) -> float:
+    return 1e-6 + n * columns * (3e-9 + 1e-10 * columns)

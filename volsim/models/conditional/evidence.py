@@ -1,0 +1,54 @@
+"""The likelihood as a function of the parameters in the user's units."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from volsim.models.base import Batch
+from volsim.models.conditional.sample import Specification, Symbols
+from volsim.models.evidence.joint import Draws, Likelihood, Units
+from volsim.models.priors import fixed_values
+from volsim.numerics import Floats
+from volsim.numerics.recursions.objective import quick_total
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import inputs, log
+
+if TYPE_CHECKING:
+    from volsim.models.conditional.bayes import Bayes
+
+
+@functools.lru_cache(maxsize=32)
+def _programs(spec: Specification, names: tuple[str, ...]) -> tuple[Program, Program]:
+    """The log likelihood; and each parameter where its default prior's variable is 0 and 1."""
+    symbols, dynamics = Symbols(spec), spec.dynamics
+    values, given = dict(zip(names, point := inputs(len(names)), strict=True)), symbols.constants
+    standard = values | dynamics.in_units(values, 1 / symbols.scale)
+    each = symbols.observe(standard, symbols.deltas(values)).log_density - log(symbols.scale)
+    ends = []
+    for name in names:
+        is_slope = name in spec.coefficients and not name.startswith("ar")
+        for x in (0.0, 1.0):
+            plain = x * symbols.unit / symbols.sizes[name] if is_slope else x
+            ends.append(dynamics.in_units(values | {name: x}, symbols.unit).get(name, plain))
+    return Program([*point, *given], symbols.row, [quick_total(each)]), Program(
+        [*point, *given], [], ends
+    )
+
+
+def likelihood(method: "Bayes", batch: Batch) -> Likelihood:
+    (spec, sample), names = (
+        method.standardised(batch, fixed_values(method.priors)),
+        tuple(method.prior_families(batch.layout)),
+    )
+    density, ends = _programs(spec, names)
+
+    def rows(values: Draws) -> Floats:
+        return sample.inputs(np.column_stack([values[name] for name in names]))
+
+    def units(values: Draws) -> Units:
+        found = ends(rows(values))[0].T
+        each = zip(names, found[::2], found[1::2], strict=True)
+        return {name: (zero, one - zero) for name, zero, one in each if name not in method.priors}
+
+    return Likelihood(lambda values: density(rows(values), sample.data)[0][:, 0], units)

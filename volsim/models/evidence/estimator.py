@@ -1,0 +1,120 @@
+"""A sampler that can also give its model's marginal likelihood."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, get_args
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from volsim.models.base import Batch, Layout
+from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
+from volsim.models.settings import SettingError, Whole, listed
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.streams import States, Streams, digest
+
+if TYPE_CHECKING:
+    from volsim.models.evidence.joint import Likelihood
+
+Method = Literal["prior", "importance", "gelfand_dey", "newton_raftery", "chib", "chib_jeliazkov"]
+Methods = Annotated[
+    list[Method],
+    BeforeValidator(listed),
+    AfterValidator(lambda given: [each for each in get_args(Method) if each in given]),
+]
+
+ADVICE = {
+    "unstable": "the harmonic mean (newton_raftery) usually has infinite variance. It overstates "
+    "the marginal likelihood by far more than its se, so use another method",
+    "few_terms": "a marginal likelihood rests on a few draws, so it and its se can be far off. "
+    "Raise marginal_draws, or use importance",
+}
+OUTPUT = frozenset({"marginal_likelihood", "marginal_draws"})
+
+
+class WithEvidence(Mcmc):
+    """A subclass adds `ADVICE` to its own, and `OUTPUT` to its `fit_only` and `study_only`."""
+
+    advice: ClassVar[Mapping[str, str]] = {**Mcmc.advice, **ADVICE}
+    fit_only: ClassVar[frozenset[str]] = OUTPUT
+    study_only: ClassVar[frozenset[str]] = Mcmc.study_only | OUTPUT
+    has_ordinate: ClassVar[bool] = False
+
+    marginal_likelihood: Methods = Field(default=[])
+    """Report log_ml_<method> for each of these: "importance", "prior", "gelfand_dey",
+    "newton_raftery", "chib" or "chib_jeliazkov". Its se is its numerical error."""
+    marginal_draws: Annotated[Whole, Field(ge=100, le=10**6)] = 20_000
+    """Fresh draws for those methods, for each chain."""
+
+    @abstractmethod
+    def likelihood(self, batch: Batch) -> "Likelihood":
+        """Of its one dataset."""
+
+    def improper(self, layout: Layout) -> list[str]:
+        known = self.default_priors(layout) | self.priors
+        return [name for name in self.prior_families(layout) if name not in known]
+
+    def extras(self, layout: Layout) -> list[str]:
+        return super().extras(layout) + [f"log_ml_{each}" for each in self.marginal_likelihood]
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        key, free = "marginal_likelihood", len(self.sampled(layout))
+        if not self.marginal_likelihood:
+            if "marginal_draws" in self.identity():
+                raise SettingError("marginal_draws", f"has no effect without {key}")
+        elif improper := self.improper(layout):
+            raise SettingError(key, f"needs proper priors. Give one to {', '.join(improper)}")
+        elif "chib" in self.marginal_likelihood and not self.has_ordinate:
+            raise SettingError(key, f'"chib" is not offered by {self.name}. Use "chib_jeliazkov"')
+        elif not free or self.draws < 100 + 10 * free:
+            raise SettingError(key, f"needs a free parameter, and {100 + 10 * free} draws")
+        elif self.marginal_draws * free > 10**7:
+            raise SettingError("marginal_draws", "× parameters must be at most 10,000,000")
+
+    def seconds_for_evidence(self, layout: Layout) -> float:
+        each = 1e-7 * len(self.quantities(layout)) + 2e-9 * layout.n
+        return self.chains * len(self.marginal_likelihood) * self.marginal_draws * each
+
+    def _evidence(self, batch: Batch, draws: Floats, state: Floats) -> Floats:
+        """A `Log` for each method, from one chain's (parameters, draws)."""
+        from volsim.models.evidence.joint import Joint
+        from volsim.models.evidence.methods import Evidence
+
+        layout = batch.layout
+        known = self.default_priors(layout) | self.priors
+        priors = {name: known[name] for name in self.prior_families(layout)}
+        streams = Streams(
+            digest("evidence", state.view(np.uint64).tolist()), range(self.marginal_draws)
+        )
+        found = Evidence(
+            Joint(self.likelihood(batch), priors, self.support, self.admits),
+            dict(zip(self.sampled(layout), np.ascontiguousarray(draws), strict=True)),
+            streams,
+        )
+        logs = [getattr(found, each)().over(found.mass) for each in self.marginal_likelihood]
+        return np.array(logs)
+
+    def chain_for(self, batch: Batch) -> Chain:
+        from volsim.models.evidence.methods import FEWEST_TERMS
+
+        inner, methods = super().chain_for(batch), self.marginal_likelihood
+
+        def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+            outcome, count = inner(rows, states, schedule, draws), len(states)
+            own, found = (
+                draws[:, schedule.offset :][:, : schedule.draws],
+                np.ones((3, len(methods), WIDTH)),
+            )
+            for i, row in enumerate(range(rows.start, rows.stop)):
+                found[..., i] = self._evidence(batch.only(row), own[..., i], states[i]).T
+            value, variance, terms = found
+            sound = np.array(methods) != "newton_raftery"
+            doubts = {
+                "unstable": np.full(count, not sound.all()),
+                "few_terms": np.logical_not((terms[sound, :count] >= FEWEST_TERMS).all(axis=0)),
+            }
+            extras = (*outcome.extras, *np.stack([value, np.sqrt(variance)], axis=1))
+            return outcome._replace(warnings={**outcome.warnings, **doubts}, extras=extras)
+
+        return chain if methods else inner

@@ -1,0 +1,136 @@
+"""One dataset's likelihood and its normalised prior, as functions of NumPy arrays."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.models.prior_draws import draw
+from volsim.models.priors import RANGES, Prior, Support, fixed_values
+from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of, log_gamma_of, log_of
+from volsim.numerics.recursions.functions import LOG_2PI
+from volsim.numerics.recursions.objective import quick_total
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import Number, add_up, columns, inputs
+from volsim.numerics.streams import Streams
+
+Draws = Mapping[str, Floats]
+Units = Mapping[str, tuple[Any, Any]]
+"""A shift and a scale: the parameter is shift + scale × what its prior is stated for."""
+
+
+class Likelihood(NamedTuple):
+    """What a model supplies. Every function takes all the parameters, fixed ones included."""
+
+    log: Callable[[Draws], Floats]
+    units: Callable[[Draws], Units] = lambda _: {}
+    """Any that a unit depends on must have no unit of its own."""
+    log_ordinate: Callable[[Mapping[str, float], Draws], Floats] | None = None
+    """For Chib's method: the log of a term for each draw. Their mean is the posterior density."""
+
+
+@functools.lru_cache(maxsize=32)
+def _program(each: Callable[..., Number], names: tuple[str, ...], width: int) -> Program:
+    given, row = inputs(len(names)), columns(width)
+    return Program(given, row, [quick_total(each(dict(zip(names, given, strict=True)), row))])
+
+
+def summed(each: Callable[..., Number], data: Floats) -> Callable[[Draws], Floats]:
+    """The log likelihood of (dates, columns), where `each(values, row)` is a date's, in terms."""
+
+    def total(values: Draws) -> Floats:
+        program = _program(each, tuple(values), data.shape[1])
+        return program(np.column_stack(list(values.values())), data[None])[0][:, 0]
+
+    return total
+
+
+def log_density(prior: Prior, support: Support | None, x: Floats) -> Floats:
+    """With its constant. That of a normal prior is the one that it has before any truncation."""
+    a, b = prior.arguments[0], prior.arguments[-1]
+    if prior.family == "normal":
+        return -0.5 * (np.square((x - a) / b) + LOG_2PI) - log_of(b)
+    assert support
+    low, high, _ = RANGES[support]
+    if prior.family == "beta":
+        constant = log_gamma_of(a + b) - log_gamma_of(a) - log_gamma_of(b)
+        edges = (a - 1) * log_of(x - low) + (b - 1) * log_of(high - x)
+        return constant + edges - (a + b - 1) * log_of(high - low)
+    shape, x = 1.0 if prior.family == "exponential" else a, x - low
+    scaled = b / x if prior.family == "inverse_gamma" else b * x
+    return shape * log_of(scaled) - scaled - log_of(x) - log_gamma_of(shape)
+
+
+@dataclass(frozen=True)
+class Joint:
+    """Points are (draws, free parameters), on coordinates that have no bounds."""
+
+    likelihood: Likelihood
+    priors: dict[str, Prior]
+    support: Callable[[str], Support | None]
+    admits: Callable[[Draws], NDArray[np.bool_]]
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name, prior in self.priors.items() if prior.family != "fixed"]
+
+    def completed(self, values: Draws) -> dict[str, Floats]:
+        count, fixed = len(values[self.free[0]]), fixed_values(self.priors)
+        return {n: np.full(count, fixed[n]) if n in fixed else values[n] for n in self.priors}
+
+    def _range(self, name: str) -> tuple[float, float]:
+        return RANGES[own][:2] if (own := self.support(name)) else (-np.inf, np.inf)
+
+    def points(self, values: Draws) -> Floats:
+        found = []
+        for name in self.free:
+            (low, high), x = self._range(name), values[name]
+            odds = (x - low) / (high - x if high < np.inf else 1)
+            found.append(log_of(odds) if low > -np.inf else x)
+        return np.transpose(found)
+
+    def values(self, points: Floats) -> tuple[dict[str, Floats], Floats]:
+        """The inverse, and the log of its Jacobian."""
+        found, log_slope = {}, np.zeros(len(points))
+        for name, z in zip(self.free, points.T, strict=True):
+            (low, high), found[name] = self._range(name), z
+            if high < np.inf:
+                found[name] = low + (high - low) / (1 + exp_of(-z))
+                log_slope += log_of(high - low) - np.abs(z) - 2 * log_of(1 + exp_of(-np.abs(z)))
+            elif low > -np.inf:
+                found[name], log_slope = low + exp_of(z), log_slope + z
+        return self.completed(found), log_slope
+
+    def log_likelihood(self, values: Draws) -> Floats:
+        found = self.likelihood.log(values)
+        return np.where(self.admits(values) & ~np.isnan(found), found, -np.inf)
+
+    def log_prior(self, values: Draws) -> Floats:
+        """As if it were not truncated."""
+        units, terms = self.likelihood.units(values), []
+        for name in self.free:
+            shift, scale = units.get(name, (0.0, 1.0))
+            stated = (values[name] - shift) / scale
+            terms += [log_density(self.priors[name], self.support(name), stated), -log_of(scale)]
+        return np.asarray(add_up(terms))
+
+    def log_kernel(self, points: Floats) -> Floats:
+        """Of likelihood × prior, on the coordinates."""
+        values, log_slope = self.values(points)
+        found = self.log_likelihood(values) + self.log_prior(values) + log_slope
+        return np.where(np.isnan(found), -np.inf, found)
+
+    def from_prior(self, streams: Streams) -> dict[str, Floats]:
+        """Before any truncation."""
+        stated = {
+            name: draw(
+                prior, None if prior.family == "normal" else self.support(name), streams.child(name)
+            )
+            for name, prior in self.priors.items()
+        }
+        units = self.likelihood.units(stated)
+        return self.completed(stated | {n: a + b * stated[n] for n, (a, b) in units.items()})

@@ -1,0 +1,161 @@
+"""Estimates of log p(y), each with its numerical error.
+
+A density that is fitted to the very draws that it is evaluated at gives a biased answer. So one is
+fitted to each half of the chain, and used with the other half.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.models.conditional.shocks import shocks
+from volsim.models.evidence.joint import Draws, Joint
+from volsim.models.prior_draws import draw
+from volsim.models.priors import Prior
+from volsim.numerics import Floats, dense
+from volsim.numerics.elementwise import exp_of, log_gamma_of, log_of
+from volsim.numerics.recursions.functions import LOG_2PI, LOG_PI
+from volsim.numerics.streams import Streams
+
+FEWEST_TERMS = 50  # that carry a mean, by Kish's count
+
+_DEGREES = 5  # of the t distribution that stands in for the posterior
+_BATCHES = 25  # of a chain's terms, whose means give the error
+
+
+class Log(NamedTuple):
+    """The log of an estimate."""
+
+    value: float
+    variance: float
+    terms: float  # the fewest that carry any of its means
+
+    def times(self, other: "Log", power: int = 1) -> "Log":
+        value, terms = self.value + power * other.value, min(self.terms, other.terms)
+        return Log(value, self.variance + other.variance, terms)
+
+    def over(self, other: "Log") -> "Log":
+        return self.times(other, -1)
+
+
+def _log_mean(logs: Floats, dependent: bool = False) -> Log:
+    terms = exp_of(logs - logs.max())
+    units = np.array([b.mean() for b in np.array_split(terms, _BATCHES)]) if dependent else terms
+    mean, count = terms.mean(), np.square(terms.sum()) / np.square(terms).sum()
+    return Log(logs.max() + log_of(mean), units.var(ddof=1) / len(units) / (mean * mean), count)
+
+
+def _log_share(flags: np.ndarray) -> Log:
+    return _log_mean(np.where(flags, 0.0, -np.inf))
+
+
+def _average(one: Log, other: Log) -> Log:
+    variance = (one.variance + other.variance) / 4
+    return Log((one.value + other.value) / 2, variance, one.terms + other.terms)
+
+
+class _Ellipse:
+    """The mean and covariance of some points."""
+
+    def __init__(self, points: Floats) -> None:
+        self.centre, self.k = dense.total(points.T) / len(points), points.shape[1]
+        self._root = dense.triangle((points - self.centre)[None])[0][0] / np.sqrt(len(points))
+        self._log_size = dense.total(log_of(self._root.diagonal()))
+
+    def distance(self, points: Floats) -> Floats:
+        return dense.total(
+            np.square(dense.product(points - self.centre, dense.inverse(self._root)))
+        )
+
+    def log_normal(self, points: Floats) -> Floats:
+        return -0.5 * (self.distance(points) + self.k * LOG_2PI) - self._log_size
+
+    def log_t(self, points: Floats) -> Floats:
+        half = (_DEGREES + self.k) / 2
+        constant = log_gamma_of(half) - log_gamma_of(_DEGREES / 2) - self._log_size
+        constant -= self.k / 2 * (log_of(_DEGREES) + LOG_PI)
+        return constant - half * log_of(1 + self.distance(points) / _DEGREES)
+
+    def normals(self, streams: Streams) -> Floats:
+        return self.centre + dense.product(shocks("normal", 0, streams, self.k), self._root)
+
+    def ts(self, streams: Streams) -> Floats:
+        precision = draw(Prior("gamma", (_DEGREES / 2, _DEGREES / 2)), None, streams.child("t"))
+        return self.centre + (self.normals(streams) - self.centre) / np.sqrt(precision)[:, None]
+
+
+class Evidence:
+    """`streams` has one for each fresh draw. The methods leave out the prior's `mass`."""
+
+    def __init__(self, joint: Joint, draws: Draws, streams: Streams) -> None:
+        self._joint, self._values, self._streams = joint, joint.completed(draws), streams
+        self._points = joint.points(self._values)
+
+    @functools.cached_property
+    def _from_prior(self) -> Draws:
+        return self._joint.from_prior(self._streams.child("prior"))
+
+    @functools.cached_property
+    def mass(self) -> Log:
+        """Of the priors, inside the region that they are truncated to."""
+        return _log_share(self._joint.admits(self._from_prior))
+
+    @functools.cached_property
+    def _halves(self) -> list[tuple[_Ellipse, Floats, Floats, Streams]]:
+        """The other half's shape; this one's points and their log kernels; and streams."""
+        halves = np.array_split(self._points, 2)
+        return [
+            (_Ellipse(other), own, self._joint.log_kernel(own), self._streams.child("half", i))
+            for i, (own, other) in enumerate(zip(halves, halves[::-1], strict=True))
+        ]
+
+    def prior(self) -> Log:
+        """The mean likelihood under the prior."""
+        return _log_mean(self._joint.log_likelihood(self._from_prior))
+
+    def importance(self) -> Log:
+        """The mean of kernel/g under g, a t distribution of the posterior's shape."""
+        shape = _Ellipse(self._points)
+        points = shape.ts(self._streams.child("importance"))
+        return _log_mean(self._joint.log_kernel(points) - shape.log_t(points))
+
+    def gelfand_dey(self) -> Log:
+        """1/p(y) is the posterior mean of g/kernel, for a normal g cut to the prior's region and to
+        about its inner 90%, which keeps the terms bounded (Geweke 1999)."""
+        found = []
+        for shape, points, kernels, streams in self._halves:
+            edge, fresh = shape.k + 1.28 * np.sqrt(2 * shape.k), shape.normals(streams)
+            kept = (shape.distance(fresh) < edge) & self._joint.admits(self._joint.values(fresh)[0])
+            terms = np.where(
+                shape.distance(points) < edge, shape.log_normal(points) - kernels, -np.inf
+            )
+            found.append(_log_share(kept).over(_log_mean(terms, True)))
+        return _average(*found)
+
+    def newton_raftery(self) -> Log:
+        """The harmonic mean of the likelihood under the posterior."""
+        return self.mass.over(_log_mean(-self._joint.log_likelihood(self._values), True))
+
+    def chib(self) -> Log:
+        """Likelihood × prior ÷ posterior, at the posterior mean."""
+        joint, point = self._joint, {name: x.mean() for name, x in self._values.items()}
+        assert joint.likelihood.log_ordinate
+        values = {name: np.array([x]) for name, x in point.items()}
+        above = Log((joint.log_likelihood(values) + joint.log_prior(values))[0], 0, np.inf)
+        return above.over(_log_mean(joint.likelihood.log_ordinate(point, self._values), True))
+
+    def chib_jeliazkov(self) -> Log:
+        """The same at the best draw θ*, with p(θ* | y) = E[α(θ, θ*)] g(θ*)/E[α(θ*, θ)]. α is the
+        acceptance of an independence chain from g, and the means are under the posterior and g."""
+        found = []
+        for own, other in (self._halves, self._halves[::-1]):
+            (shape, points, kernels, streams), best = own, other[2].argmax()
+            weight = other[2][best] - shape.log_t(other[1][[best]])[0]
+            fresh = shape.ts(streams)
+            arrivals = np.minimum(weight - (kernels - shape.log_t(points)), 0)
+            departures = np.minimum(self._joint.log_kernel(fresh) - shape.log_t(fresh) - weight, 0)
+            found.append(
+                Log(weight, 0, np.inf).times(_log_mean(departures)).over(_log_mean(arrivals, True))
+            )
+        return _average(*found)

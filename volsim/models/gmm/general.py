@@ -1,0 +1,64 @@
+"""A user's own moment conditions, one dataset at a time, with SciPy's optimiser."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from volsim.inference.long_run import Kernel, long_run_variance
+from volsim.numerics import Floats
+
+Conditions = Callable[[Floats], Floats]
+"""From the parameters to (dates, conditions)."""
+
+
+class Failure(Exception):
+    """Its argument is the replicate's status."""
+
+
+class Solution(NamedTuple):
+    point: Floats
+    variances: Floats
+    j: float
+
+
+def _minimise(h: Conditions, start: Floats, root: Floats) -> optimize.OptimizeResult:
+    """Of n g'(root root')⁻¹g."""
+
+    def weighted(theta: Floats) -> Floats:
+        each = h(theta)
+        total = each.sum(axis=0) / np.sqrt(len(each))
+        return np.asarray(linalg.solve_triangular(root, total, lower=True, check_finite=False))
+
+    tolerances = {"xtol": 1e-12, "ftol": 1e-14, "gtol": None}
+    try:
+        found = optimize.least_squares(weighted, start, "3-point", x_scale="jac", **tolerances)
+    except ValueError:  # the conditions are not finite beside a point that it reached
+        raise Failure("not_converged") from None
+    if not found.success:
+        raise Failure("not_converged")
+    return found
+
+
+def _root(symmetric: Floats) -> Floats:
+    try:
+        root = np.linalg.cholesky(symmetric)
+    except np.linalg.LinAlgError:
+        raise Failure("singular") from None
+    if not (np.square(root.diagonal()) > 1e-12 * symmetric.diagonal()).all():
+        raise Failure("singular")
+    return np.asarray(root, np.float64)
+
+
+def two_step(h: Conditions, start: Floats, kernel: Kernel, lags: int, steps: int) -> Solution:
+    """The first step weighs the conditions equally."""
+    if not np.isfinite(each := h(start)).all():
+        raise Failure("no_start")
+    first = _minimise(h, start, np.eye(each.shape[1]))
+    variance = long_run_variance(h(first.x)[None], kernel, lags)[0]
+    second = _minimise(h, first.x, _root(variance))
+    last = first if steps == 1 else second
+    bread = linalg.cho_solve((_root(last.jac.T @ last.jac), True), last.jac.T)
+    covariance = bread @ variance @ bread.T if steps == 1 else bread @ bread.T
+    return Solution(last.x, covariance.diagonal(), 2 * second.cost)

@@ -1,0 +1,1 @@
+"""The normal linear model under its conjugate prior."""

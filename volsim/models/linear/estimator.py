@@ -1,0 +1,129 @@
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from volsim.models.ar1_errors.process import Ar1Errors
+from volsim.models.base import Batch, Layout, Process
+from volsim.models.evidence.estimator import WithEvidence
+from volsim.models.mcmc import BurnIn, Chain, Outcome, Schedule
+from volsim.models.ols.estimator import Ols
+from volsim.models.priors import Support, arguments, fixed_values, normal_priors
+from volsim.models.regression.inputs import SINGULAR, augmented, split_fixed
+from volsim.models.regression.process import MAX_REGRESSORS
+from volsim.models.settings import SettingError, Whole
+from volsim.numerics import WIDTH, Floats
+from volsim.numerics.streams import States
+
+if TYPE_CHECKING:
+    from volsim.models.evidence.joint import Draws, Likelihood, Units
+    from volsim.models.linear.conjugate import Posterior
+
+
+class LinearBayes(WithEvidence):
+    """Independent draws from the conjugate posterior of a normal regression. A coefficient's prior
+    is flat, fixed, or normal with its sd in units of σ. That of sigma2 is 1/σ², inverse_gamma or
+    fixed. If all are proper it reports the exact log marginal likelihood, log_ml."""
+
+    name: ClassVar[str] = "linear.bayes"
+    advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **WithEvidence.advice}
+    supports: ClassVar[Mapping[str, Support]] = {"sigma2": "positive"}
+    has_ordinate: ClassVar[bool] = True
+
+    burn_in: BurnIn = 0
+    """Draws discarded at the start of each chain. None need be."""
+    ar_lags: Annotated[Whole, Field(ge=0, le=MAX_REGRESSORS)] = 0
+    """Lags of y to include. The likelihood is given that many first values."""
+    regressors: bool = True
+    """Whether to include the data's regressors."""
+
+    @property
+    def _ols(self) -> Ols:
+        return Ols(ar_lags=self.ar_lags, regressors=self.regressors)
+
+    def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
+        families: dict[str, Sequence[str]]
+        families = dict.fromkeys(self._ols.parameters(layout), ("normal", "fixed"))
+        return families | {"sigma2": ("inverse_gamma", "fixed")}
+
+    def extras(self, layout: Layout) -> list[str]:
+        return ["log_ml"] * (not self.improper(layout)) + super().extras(layout)
+
+    def check(self, layout: Layout) -> None:
+        self._ols.check(layout)
+        super().check(layout)
+        shape, _ = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
+        spare = layout.n - self.ar_lags - len({*self.improper(layout)} - {"sigma2"})
+        if "sigma2" not in self.constants() and 2 * shape + spare <= 2:
+            raise SettingError("", "has too few observations for sigma2 to have a posterior mean")
+
+    def check_calibration(self, layout: Layout) -> None:
+        if self.ar_lags:
+            raise SettingError("ar_lags", "must be 0 here, since its priors allow explosive series")
+
+    def truth(self, process: Process) -> dict[str, float]:
+        known = self._ols.truth(process)
+        return {name: x for name, x in known.items() if name != "sigma2" or not known.get("rho")}
+
+    def seconds(self, layout: Layout) -> float:
+        k = len(self.prior_families(layout))
+        drawing = self.iterations * k * (1e-8 + 1e-10 * k)
+        return self._ols.seconds(layout) + drawing + self.seconds_for_evidence(layout)
+
+    def footprint(self, layout: Layout) -> int:
+        return self._ols.footprint(layout)
+
+    @property
+    def ar_order(self) -> int:
+        return self.ar_lags
+
+    def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
+        return self._ols.residuals(batch, point, sd)
+
+    def _units(self, values: "Draws") -> "Units":
+        sd = np.sqrt(values["sigma2"])
+        normal = {name: p.arguments[0] for name, p in self.priors.items() if p.family == "normal"}
+        return {name: (mean * (1 - sd), sd) for name, mean in normal.items()}
+
+    def from_stated(self, values: Mapping[str, Floats]) -> dict[str, Floats]:
+        return {**values, **{n: a + b * values[n] for n, (a, b) in self._units(values).items()}}
+
+    def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
+        beta = [values[name] for name in self._ols.parameters(layout)]
+        beta += [0.0] * (layout.regressors - len(beta))
+        return Ar1Errors.model_construct(
+            n=layout.n, beta=beta, design="random", rho=0.0, sigma2=values["sigma2"]
+        )
+
+    def _posterior(self, batch: Batch) -> "Posterior":
+        from volsim.models.linear.conjugate import Posterior
+
+        names, fixed = self._ols.parameters(batch.layout), fixed_values(self.priors)
+        x, known_mean = split_fixed(self._ols.design(batch), names, fixed)
+        a, b = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
+        v = augmented(x, batch.y[:, self.ar_lags :] - known_mean)
+        return Posterior.of(v, normal_priors(self.priors, names), (a, b), fixed.get("sigma2", 0.0))
+
+    def likelihood(self, batch: Batch) -> "Likelihood":
+        from volsim.models.evidence.joint import Likelihood, summed
+        from volsim.models.linear.conjugate import log_normal
+
+        v = augmented(self._ols.design(batch), batch.y[:, self.ar_lags :])[0]
+        names = [name for name in self.sampled(batch.layout) if name != "sigma2"]
+        ordinate = functools.partial(self._posterior(batch).log_ordinate, names)
+        return Likelihood(summed(log_normal, v), self._units, ordinate)
+
+    def prepare(self, batch: Batch) -> Chain:
+        posterior = self._posterior(batch)
+        exact = [] if self.improper(batch.layout) else [posterior.log_marginal()]
+
+        def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+            posterior.draw(rows, states, tuple(schedule[:4]), draws)
+            extras = tuple(np.resize(each[rows], WIDTH) for each in exact)
+            return Outcome(
+                np.ones(WIDTH), {"singular": posterior.fitted.singular[rows]}, extras=extras
+            )
+
+        return chain

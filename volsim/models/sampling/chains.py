@@ -1,0 +1,64 @@
+"""Metropolis-Hastings. Each function gives the states, as (steps + 1, replicates)."""
+
+import numpy as np
+
+from volsim.models.sampling.density import Density
+from volsim.models.sampling.proposal import Proposal
+from volsim.numerics import Floats
+from volsim.numerics.elementwise import log_of
+
+_DIFFERENCE = 1e-3  # of the proposal's sd
+_WIDEST = 2.0  # a tailored proposal, in the same unit
+
+
+def _states(f: Density, g: Proposal, shocks: Floats) -> Floats:
+    """They start at the proposal's mean, or at the mode if the target has no mass there."""
+    possible = np.isfinite(f.log(np.array([g.mean]))[0])
+    return np.full((len(shocks) + 1, shocks.shape[1]), g.mean if possible else f.peak[0])
+
+
+def independence(f: Density, g: Proposal, shocks: Floats, log_dice: Floats) -> Floats:
+    x = _states(f, g, shocks)
+    x[1:] = g.mean + g.sd * shocks
+    weights = f.log(x) - g.log(x)
+    for t, dice in enumerate(log_dice):
+        stays = ~(dice < weights[t + 1] - weights[t])
+        np.copyto(x[t + 1], x[t], where=stays)
+        np.copyto(weights[t + 1], weights[t], where=stays)
+    return x
+
+
+def random_walk(f: Density, g: Proposal, shocks: Floats, log_dice: Floats) -> Floats:
+    x = _states(f, g, shocks)
+    height = f.log(x[0])
+    for t, (z, dice) in enumerate(zip(shocks, log_dice, strict=True)):
+        proposed = f.log(trial := x[t] + g.sd * z)
+        taken = dice < proposed - height
+        x[t + 1], height = np.where(taken, trial, x[t]), np.where(taken, proposed, height)
+    return x
+
+
+def _taylor(f: Density, g: Proposal, x: Floats) -> Floats:
+    """log f, and the mean and sd of the normal that agrees with it at x to second order.
+
+    Where it is too flat for that, or convex, they are those of the random walk.
+    """
+    h = _DIFFERENCE * g.sd
+    below, here, above = f.log(x + np.array([[-h], [0], [h]]))
+    slope, bend = (above - below) / (2 * h), (2 * here - above - below) / (h * h)
+    fits = np.isfinite(bend) & (bend * np.square(_WIDEST * g.sd) > 1)
+    return np.array(
+        [here, np.where(fits, x + slope / bend, x), np.where(fits, 1 / np.sqrt(bend), g.sd)]
+    )
+
+
+def tailored(f: Density, g: Proposal, shocks: Floats, log_dice: Floats) -> Floats:
+    x = _states(f, g, shocks)
+    now = _taylor(f, g, x[0])
+    for t, (z, dice) in enumerate(zip(shocks, log_dice, strict=True)):
+        height, centre, sd = now
+        proposed, back, width = new = _taylor(f, g, trial := centre + sd * z)
+        correction = g.log_shape((x[t] - back) / width) - g.log_shape(z) + log_of(sd / width)
+        taken = dice < proposed - height + correction
+        x[t + 1], now = np.where(taken, trial, x[t]), np.where(taken, new, now)
+    return x

@@ -1,0 +1,176 @@
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from volsim.models.base import Batch, Estimates, Estimator, Layout
+from volsim.models.sampling.process import MOMENTS
+from volsim.models.settings import Real, SettingError, Whole
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
+
+if TYPE_CHECKING:
+    from volsim.models.sampling.independent import Accepted
+    from volsim.models.sampling.proposal import Proposal
+
+_FEWEST = 100  # effective draws or candidates, below which an error cannot be trusted
+
+Count = Annotated[Whole, Field(ge=0, le=10**6)]
+
+
+def _powers(x: Floats) -> Floats:
+    """(replicates, MOMENTS, draws)."""
+    return np.stack([x, x * x, x * x * x], axis=1)
+
+
+def _table(powers: Floats, variances: Floats) -> Floats:
+    from volsim.inference.asymptotic import normal_table
+
+    return normal_table(powers.mean(axis=2), variances, tested=False)
+
+
+def _of_accepted(found: "Accepted") -> Estimates:
+    powers = _powers(found.draws)
+    table = _table(powers, powers.var(axis=2, ddof=1) / powers.shape[2])
+    return Estimates(table, {"no_bound": found.unbounded}).extended(found.acceptance)
+
+
+class _Sampler(Estimator):
+    reads_data: ClassVar[bool] = False
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return [*MOMENTS, "acceptance"]
+
+    def check(self, layout: Layout) -> None:
+        if layout.target is None:
+            raise SettingError(
+                "", 'draws from a density, so it needs a study with model = "target"'
+            )
+
+    def seconds(self, layout: Layout) -> float:
+        return 1e-7 * layout.n
+
+
+class _WithProposal(_Sampler):
+    proposal_mean: Annotated[Real, Field(ge=-1e30, le=1e30)] = 0.0
+    """Of the proposal. A chain starts here."""
+    proposal_sd: Annotated[Real, Field(ge=1e-30, le=1e30)] = 2.0
+    """Its standard deviation."""
+    proposal_nu: Annotated[Real, Field(gt=2, le=1e6)] | None = None
+    """Makes it a t distribution with these degrees of freedom. By default it is normal."""
+
+    @property
+    def proposal(self) -> "Proposal":
+        from volsim.models.sampling.proposal import Proposal
+
+        return Proposal(self.proposal_mean, self.proposal_sd, self.proposal_nu)
+
+
+class Rejection(_WithProposal):
+    """Rejection sampling, under the least multiple of the proposal that covers the target. It
+    estimates the first three moments about zero."""
+
+    name: ClassVar[str] = "target.rejection"
+    advice: ClassVar[Mapping[str, str]] = {
+        "no_bound": "the target over the proposal has no bound, or one so high that under 1 in "
+        "10,000 candidates would be accepted. Widen the proposal, or set proposal_nu"
+    }
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.sampling.independent import rejection
+
+        return _of_accepted(rejection(batch.layout.target, self.proposal, batch.layout.n, streams))
+
+
+class RatioOfUniforms(_Sampler):
+    """Kinderman and Monahan's ratio of uniforms, about the mode. It needs no proposal."""
+
+    name: ClassVar[str] = "target.ratio_of_uniforms"
+    advice: ClassVar[Mapping[str, str]] = {
+        "no_bound": "the density, or x² times it, has no bound, or one so high that under 1 in "
+        "10,000 candidates would be accepted"
+    }
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.sampling.independent import ratio_of_uniforms
+
+        return _of_accepted(ratio_of_uniforms(batch.layout.target, batch.layout.n, streams))
+
+
+class Resampling(_WithProposal):
+    """Importance resampling. It reports Kish's effective number of candidates."""
+
+    name: ClassVar[str] = "target.resampling"
+    advice: ClassVar[Mapping[str, str]] = {
+        "no_mass": "no candidate fell where the target has mass. Move or widen the proposal",
+        "low_ess": f"under {_FEWEST} effective candidates. Move or widen the proposal",
+    }
+
+    candidates: Annotated[Count, Field(ge=2)] = 10_000
+    """Drawn from the proposal, for the n draws to be chosen from."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return [*MOMENTS, "effective_candidates"]
+
+    def seconds(self, layout: Layout) -> float:
+        return 1e-7 * layout.n + 4e-8 * self.candidates
+
+    def footprint(self, layout: Layout) -> int:
+        return 2 * (layout.n + self.candidates)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.sampling.independent import resampling
+
+        f, n = batch.layout.target, batch.layout.n
+        draws, candidates, chances = resampling(f, self.proposal, self.candidates, n, streams)
+        powers, each, w = _powers(draws), _powers(candidates), chances[:, None]
+        errors = w * (each - (w * each).sum(axis=2, keepdims=True))
+        table = _table(powers, np.square(errors).sum(axis=2) + powers.var(axis=2, ddof=1) / n)
+        effective = 1 / np.square(chances).sum(axis=1)
+        found = Estimates(table, {"no_mass": np.isnan(effective)}, {"low_ess": effective < _FEWEST})
+        return found.extended(effective)
+
+
+class Metropolis(_WithProposal):
+    """Metropolis-Hastings. Its standard errors are by batch means."""
+
+    name: ClassVar[str] = "target.metropolis"
+    advice: ClassVar[Mapping[str, str]] = {
+        "low_ess": f"under {_FEWEST} effective draws. Raise n, or change the proposal"
+    }
+
+    chain: Literal["independence", "random_walk", "tailored"] = "independence"
+    """Where the proposal is centred: at proposal_mean, or at the last draw. A tailored one matches
+    the slope and the curvature of the log density there, wherever that is concave enough."""
+    burn_in: Count = 1000
+    """Iterations discarded before the n draws."""
+
+    def seconds(self, layout: Layout) -> float:
+        return (layout.n + self.burn_in) * (2e-7 if self.chain == "tailored" else 5e-8)
+
+    def footprint(self, layout: Layout) -> int:
+        """Less than it holds, since each step of a small batch would be nearly all overhead."""
+        return (layout.n + self.burn_in) // 4 + 1
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.conditional.shocks import uniforms
+        from volsim.models.sampling import chains
+        from volsim.numerics.elementwise import log_of
+
+        g, n = self.proposal, batch.layout.n
+        shocks, dice = (
+            g.shocks(streams, self.burn_in + n),
+            uniforms(streams.child("dice"), self.burn_in + n),
+        )
+        states = getattr(chains, self.chain)(
+            batch.layout.target, g, shocks.T.copy(), log_of(dice.T)
+        )
+        x = states[self.burn_in :].T.copy()
+        powers, length = _powers(x[:, 1:]), math.isqrt(n)
+        means = powers[..., n % length :].reshape(*powers.shape[:2], -1, length).mean(axis=3)
+        variances = means.var(axis=2, ddof=1) / means.shape[2]
+        slow = ~(powers[:, 0].var(axis=1) > _FEWEST * variances[:, 0])
+        found = Estimates(_table(powers, variances), warnings={"low_ess": slow})
+        return found.extended((x[:, 1:] != x[:, :-1]).mean(axis=1))

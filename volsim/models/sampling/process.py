@@ -1,0 +1,86 @@
+import math
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+
+from volsim.models.base import Batch, Layout, Process
+from volsim.models.functions import Function, described, function_of
+from volsim.models.priors import Prior, parse, written
+from volsim.models.regression.process import Observations
+from volsim.models.sampling.density import FAMILIES, Density, density_of
+from volsim.models.settings import Real, SettingError
+from volsim.numerics.streams import Streams
+
+MOMENTS = ["moment_1", "moment_2", "moment_3"]
+
+_SUPPORTS = {"normal": (-math.inf, math.inf), "t": (-math.inf, math.inf), "beta": (0, 1)}
+
+
+def _form(given: Any, info: ValidationInfo) -> Prior | Function:
+    return function_of(given, info) if isinstance(given, str) else parse(given, FAMILIES)
+
+
+def _identity(form: Prior | Function) -> Any:
+    return form.identity() if isinstance(form, Function) else written(form)
+
+
+Form = Annotated[Prior | Function, PlainValidator(_form), PlainSerializer(_identity)]
+
+
+class Target(Process):
+    """A density for the target.* methods to draw from. Any other method gets independent draws."""
+
+    name: ClassVar[str] = "target"
+
+    n: Observations = 1000
+    """Draws in a replicate."""
+    density: Form = Field(default=Prior("normal", (0.0, 1.0)))
+    """Written as a prior is: normal, t (with [nu]), gamma, inverse_gamma, exponential or beta. Or
+    "file.py:name", a function from an array of points to their log density, up to a constant."""
+    lower: Real | None = None
+    """Truncate it below."""
+    upper: Real | None = None
+    """Truncate it above."""
+
+    @property
+    def target(self) -> Density:
+        family = self.density.family if isinstance(self.density, Prior) else "normal"
+        low, high = _SUPPORTS.get(family, (0, math.inf))
+        low = low if self.lower is None else max(low, self.lower)
+        return density_of(self.density, low, high if self.upper is None else min(high, self.upper))
+
+    @model_validator(mode="after")
+    def _check_density(self) -> Self:
+        if not (target := self.target).lower < target.upper:
+            raise SettingError("lower", "and upper leave the density no room")
+        try:
+            height = target.peak[1]
+        except Exception as error:
+            raise SettingError("density", f"fails on an array, with {described(error)}") from None
+        if not math.isfinite(height):
+            raise SettingError(
+                "density",
+                "has no finite top that could be found. Give lower and upper around its mass",
+            )
+        if target.moment(0) is None:
+            raise SettingError("density", "has no finite integral, or tails too heavy to find it")
+        return self
+
+    def layout(self) -> Layout:
+        return Layout(self.n, target=self.target)
+
+    def seconds(self, layout: Layout) -> float:
+        return 5e-8 * self.n
+
+    def truth(self) -> dict[str, float]:
+        found = {name: self.target.moment(power) for power, name in enumerate(MOMENTS, 1)}
+        found["const"] = found["moment_1"]
+        return {name: value for name, value in found.items() if value is not None}
+
+    def simulate(self, streams: Streams) -> Batch:
+        """By the ratio of uniforms. They are NaN where that has no bound."""
+        from volsim.models.sampling.independent import ratio_of_uniforms
+
+        y = ratio_of_uniforms(self.target, self.n, streams).draws
+        return Batch(self.layout(), y, np.broadcast_to(1.0, (*y.shape, 1)))

@@ -1,0 +1,96 @@
+"""A VAR by least squares, its impulse responses, and Granger's test."""
+
+import numpy as np
+
+from volsim.inference.asymptotic import normal_table
+from volsim.models.autoregressive.process import largest_root
+from volsim.models.autoregressive.regression import Fitted, aligned, lagged, regress, terms
+from volsim.models.base import Estimates, plain_table
+from volsim.models.conditional.mle import criteria
+from volsim.numerics import Floats
+from volsim.numerics.dense import diagonal, product, propagate, total, transposed
+from volsim.numerics.elementwise import f_tail_of
+
+
+def fit(y: Floats, count: int, lags: int) -> Fitted:
+    """With `count` deterministic terms."""
+    return regress(aligned([terms(count, y), *lagged(y, lags), y]), y.shape[2])
+
+
+def by_lag(coefficients: Floats, lags: int) -> Floats:
+    """The last rows of (datasets, regressors, equations), as (datasets, lags, equation, series)."""
+    count, k, g = coefficients.shape
+    return transposed(coefficients[:, k - lags * g :].reshape(count, lags, g, g))
+
+
+def responses(a: Floats, impact: Floats, steps: int) -> Floats:
+    """(datasets, steps + 1, series, shock), for shocks that first move the series by `impact`."""
+    count, g, _ = impact.shape
+    impulses = np.zeros((count * g, steps + 1, g))
+    impulses[:, 0] = transposed(impact).reshape(-1, g)
+    paths = propagate(np.repeat(a, g, axis=0), impulses)
+    return paths.reshape(count, g, steps + 1, g).transpose(0, 2, 3, 1)
+
+
+def _inner_products(vectors: Floats) -> Floats:
+    """From (datasets, steps, series, k) to (datasets, series, steps, steps)."""
+    rows = vectors.swapaxes(1, 2)
+    return product(rows, transposed(rows))
+
+
+def _response_table(found: Fitted, lags: int, steps: int, orthogonal: bool) -> Floats:
+    """By the delta method (Lütkepohl 1990).
+
+    With Φ the plain responses and Θ those wanted, dΘₕ = Σₘ Φₘ dA Wₕ₋₁₋ₘ, where Wₛ stacks Θₛ,
+    Θₛ₋₁ and so on. The Cholesky factor's own error is independent of that.
+    """
+    a, root = by_lag(found.coefficients, lags), transposed(found.rest)
+    root, (count, _, g, _) = root / np.sqrt(found.rows - found.k), a.shape
+    shocked = responses(a, root, steps)
+    theta = shocked if orthogonal else responses(a, np.broadcast_to(np.eye(g), root.shape), steps)
+    padded = np.concatenate([np.zeros((count, lags, g, g)), theta], axis=1)
+    w = padded[:, np.arange(steps)[:, None] + lags - np.arange(lags)]
+    spread = found.spread[:, None, found.k - lags * g :]
+    right = _inner_products(product(transposed(w.reshape(count, steps, lags * g, g)), spread))
+    left, variances = _inner_products(shocked[:, :-1]), np.zeros(theta.shape)
+    for h in range(1, steps + 1):
+        pairs = left[:, :, None, :h, :h] * right[:, None, :, h - 1 :: -1, h - 1 :: -1]
+        variances[:, h] = total(pairs.reshape(count, g, g, -1))
+    if orthogonal:
+        squares = np.square(theta)
+        variances += (squares[..., ::-1].cumsum(axis=3)[..., ::-1] - squares / 2) / found.rows
+    return normal_table(theta, variances)
+
+
+def covariance_table(sigma: Floats, rows: int) -> Floats:
+    """Its errors are those of normal innovations."""
+    i, j = np.tril_indices(sigma.shape[1])
+    variances = (diagonal(sigma)[:, i] * diagonal(sigma)[:, j] + np.square(sigma[:, i, j])) / rows
+    return normal_table(sigma[:, i, j], variances, tested=False)
+
+
+def estimates(
+    y: Floats, lags: int, count: int, most: int, steps: int, orthogonal: bool
+) -> Estimates:
+    """Lags beyond its own, up to `most`, are reported as zero."""
+    found, g = fit(y, count, lags), y.shape[2]
+    b, variances = found.coefficients, found.variances(found.rows - found.k)
+    parts = [
+        normal_table(b[:, :count], variances[:, :count]),
+        normal_table(by_lag(b, lags), by_lag(variances, lags)),
+        plain_table(np.zeros((len(y), (most - lags) * g * g))),
+        covariance_table(found.covariance(found.rows - found.k), found.rows),
+        *([_response_table(found, lags, steps, orthogonal)] if steps else []),
+        plain_table(criteria(found.loglik, found.k * g + g * (g + 1) // 2, found.rows)),
+    ]
+    doubts = {"nonstationary": largest_root(by_lag(b, lags)) >= 1}
+    return Estimates(np.concatenate(parts, axis=1), {"singular": found.singular}, doubts)
+
+
+def granger(y: Floats, count: int, lags: int, causes: list[int], effect: int) -> Estimates:
+    """The series are numbered from 0 here."""
+    others, tested = lagged(np.delete(y, causes, axis=2), lags), lagged(y[..., causes], lags)
+    found = regress(aligned([terms(count, y), *others, *tested, y[..., [effect]]]))
+    above, below = lags * len(causes), found.rows - found.k
+    f = total(np.square(found.r[:, -1 - above : -1, -1] / found.r[:, -1:, -1])) * (below / above)
+    return Estimates(plain_table(f, f_tail_of(f, above, below)), {"singular": found.singular})

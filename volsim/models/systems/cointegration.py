@@ -1,0 +1,86 @@
+"""Johansen's reduced-rank regression of Δyₜ on yₜ₋₁, given the short-run terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from volsim.inference.asymptotic import normal_table
+from volsim.models.autoregressive.regression import Fitted, aligned, lagged, regress, terms
+from volsim.models.base import Estimates, plain_table
+from volsim.models.conditional.mle import criteria
+from volsim.models.systems.autoregression import by_lag, covariance_table
+from volsim.models.systems.limits import PROBITS, QUANTILES
+from volsim.numerics import Floats
+from volsim.numerics.dense import eigen, inverse, product, total, transposed, triangle
+from volsim.numerics.elementwise import log_of, normal_below
+
+
+class Canonical(NamedTuple):
+    whole: Fitted  # of Δy on the short-run terms and then the levels
+    short: int  # the number of short-run terms
+    odds: Floats  # λ/(1 − λ) for each squared canonical correlation, from the largest down
+    vectors: Floats  # their combinations of the levels, as columns
+
+
+def canonical(y: Floats, count: int, lags: int, restricted: bool) -> Canonical:
+    """The last of `count` deterministic terms is among the levels, if it is restricted."""
+    g, change, deterministic = y.shape[2], np.diff(y, axis=1), terms(count, y)
+    free = count - restricted
+    levels = [y[:, :-1], deterministic[:, :-1, free:]]
+    whole = regress(aligned([deterministic[..., :free], *lagged(change, lags), *levels, change]), g)
+    own = slice(free + lags * g, whole.k)
+    explained = product(whole.r[:, own, whole.k :], inverse(whole.rest))
+    odds, vectors = eigen(product(explained, transposed(explained)))
+    vectors = product(inverse(whole.r[:, own, own]), vectors)
+    return Canonical(whole, own.start, np.maximum(odds[:, :g], 0), vectors)
+
+
+def p_values(statistics: Floats, quantiles: tuple[float, ...]) -> Floats:
+    """The normal score is nearly straight in a statistic's fourth root, so interpolate there."""
+    x, knots = np.sqrt(np.sqrt(statistics)), np.sqrt(np.sqrt(quantiles))
+    i = np.clip(knots.searchsorted(x), 1, len(knots) - 1)
+    slopes = np.diff(PROBITS) / np.diff(knots)
+    return normal_below(-(np.take(PROBITS, i) + slopes[i - 1] * (x - knots[i])))
+
+
+def tests(found: Canonical, case: str) -> Estimates:
+    each = found.whole.rows * log_of(1 + found.odds)
+    parts, g = [], each.shape[1]
+    for name, values in {"trace": each[:, ::-1].cumsum(axis=1)[:, ::-1], "max_eigen": each}.items():
+        table = QUANTILES[case, name]
+        p = [p_values(values[:, rank], table[g - rank - 1]) for rank in range(g)]
+        parts.append(plain_table(values, np.transpose(p)))
+    return Estimates(np.concatenate(parts, axis=1), {"singular": found.whole.singular})
+
+
+def _normalised(vectors: Floats) -> Floats:
+    """The same space, with the identity in its top rows."""
+    rank = vectors.shape[2]
+    r = triangle(transposed(vectors))[0]
+    return transposed(product(inverse(r[:, :rank, :rank]), r[:, :rank]))
+
+
+def error_correction(found: Canonical, rank: int, lags: int) -> Estimates:
+    """Given β the rest is least squares, which the triangle can stand in for the data in."""
+    whole, short = found.whole, found.short
+    beta, rows, g = _normalised(found.vectors[..., :rank]), whole.rows, whole.rest.shape[1]
+    free = short - lags * g
+    relations = product(whole.r[..., short : whole.k], beta)
+    v = np.concatenate([whole.r[..., :short], relations, whole.r[..., whole.k :]], axis=2)
+    given = regress(v, g)._replace(rows=rows)
+    b, variances = given.coefficients, given.variances(rows)
+
+    # The free rows of β have covariance (their levels' cross-products)⁻¹ ⊗ (α'Σ⁻¹α)⁻¹.
+    levels = triangle(whole.r[:, short : whole.k, short + rank : whole.k])[0]
+    loadings = triangle(transposed(product(b[:, short:], inverse(given.rest))))[0]
+    down, across = (total(np.square(inverse(r))) for r in (levels, loadings))
+    size = given.k * g + beta[0, rank:].size + g * (g + 1) // 2
+    parts = [
+        normal_table(transposed(b[:, short:]), transposed(variances[:, short:])),
+        normal_table(beta[:, rank:], down[..., None] * across[:, None] / rows),
+        normal_table(b[:, :free], variances[:, :free]),
+        normal_table(by_lag(b[:, :short], lags), by_lag(variances[:, :short], lags)),
+        covariance_table(given.covariance(rows), rows),
+        plain_table(criteria(given.loglik, size, rows)),
+    ]
+    return Estimates(np.concatenate(parts, axis=1), {"singular": whole.singular})

@@ -1,0 +1,266 @@
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, ClassVar, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from volsim.models.autoregressive.settings import (
+    MAX_SERIES,
+    Criterion,
+    Lagged,
+    Lags,
+    check_room,
+    check_series,
+    regression_seconds,
+    trend_terms,
+)
+from volsim.models.base import Batch, Estimates, Layout, Process
+from volsim.models.conditional.mle import CRITERIA
+from volsim.models.settings import SettingError, Whole, listed
+from volsim.models.systems.names import by_name, covariances, indexed
+from volsim.models.systems.processes import System, Vecm
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
+
+if TYPE_CHECKING:
+    from volsim.models.systems.cointegration import Canonical
+
+_MOST_TABULATED = 12  # series, in the limits of Johansen's statistics
+
+Number = Annotated[Whole, Field(ge=1, le=MAX_SERIES)]
+
+
+def _padded(by_lag: Floats, lags: int) -> Floats | None:
+    """To that many lags, if they are enough."""
+    if by_lag[lags:].any():
+        return None
+    return np.concatenate([by_lag, np.zeros((lags, *by_lag.shape[1:]))])[:lags]
+
+
+class _Joint(Lagged):
+    lags: Lags
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    def _columns(self, layout: Layout) -> int:
+        return self.terms + (self.lags + 1) * layout.regressors
+
+    def seconds(self, layout: Layout) -> float:
+        return regression_seconds(layout.n, self._columns(layout) + layout.regressors)
+
+    def footprint(self, layout: Layout) -> int:
+        return layout.n * self._columns(layout)
+
+    def _shared_truth(self, process: System) -> dict[str, float]:
+        const, sigma = process.intercepts(), process.innovation_covariance()
+        return by_name("const", const) | by_name("trend", 0 * const) | by_name("sigma", sigma)
+
+
+class VarOls(_Joint):
+    """A vector autoregression by least squares, with its impulse responses. ar_l_i_j is the
+    coefficient at lag l in equation i on series j, and irf_h_i_j the response of i to j at h."""
+
+    name: ClassVar[str] = "var.ols"
+    advice: ClassVar[Mapping[str, str]] = {
+        **Lagged.advice,
+        "nonstationary": "the estimates have an explosive root, so the responses do not die out "
+        "and their standard errors mean little. Try differences, or vecm.johansen",
+    }
+
+    lags: Lags = 1
+    """Of every series. With select it is the most to try."""
+    select: Criterion | None = None
+    """Choose the lags by this criterion, and report them. Coefficients beyond them are zero."""
+    irf_steps: Annotated[Whole, Field(ge=0, le=100)] = 0
+    """Report impulse responses up to this step."""
+    orthogonal: bool = True
+    """Whether they are to one sd of Cholesky shocks, in the order of the series, and not to one
+    unit of each innovation."""
+
+    @model_validator(mode="after")
+    def _check_responses(self) -> Self:
+        if not (self.orthogonal or self.irf_steps):
+            raise SettingError("orthogonal", "has no effect without irf_steps")
+        return self
+
+    def _responses(self, g: int) -> list[str]:
+        return indexed("irf", range(self.irf_steps + 1), g, g) if self.irf_steps else []
+
+    def parameters(self, layout: Layout) -> list[str]:
+        g = layout.regressors
+        means = [name for term in trend_terms(self.trend) for name in indexed(term, g)]
+        own = [*means, *indexed("ar", self.lags, g, g), *covariances(g), *self._responses(g)]
+        return own + CRITERIA + ["lags"] * bool(self.select)
+
+    def check(self, layout: Layout) -> None:
+        check_series(layout, 1)
+        check_room(layout.n, self.lags, self._columns(layout))
+
+    def seconds(self, layout: Layout) -> float:
+        g, states = layout.regressors, self.lags * layout.regressors
+        responses = 1e-9 * g * g * self.irf_steps**2 * (2 + self.irf_steps / 3)
+        return super().seconds(layout) * (1 + bool(self.select)) + 3e-7 * states**2 + responses
+
+    def footprint(self, layout: Layout) -> int:
+        return super().footprint(layout) + (self.irf_steps * layout.regressors) ** 2
+
+    def truth(self, process: Process) -> dict[str, float]:
+        if not isinstance(process, System) or (process.intercepts().any() and not self.terms):
+            return {}
+        if (a := _padded(process.coefficients(), self.lags)) is None:
+            return {}
+        known = self._shared_truth(process) | by_name("ar", a)
+        known["lags"] = max(np.flatnonzero(a.any(axis=(1, 2))).tolist(), default=-1) + 1
+        if self.irf_steps:
+            from volsim.models.systems.autoregression import responses
+            from volsim.numerics.dense import cholesky
+
+            sigma = process.innovation_covariance()
+            impact = cholesky(sigma)[0].T if self.orthogonal else np.eye(len(sigma))
+            values = responses(a[None], impact[None], self.irf_steps).ravel().tolist()
+            known |= zip(self._responses(len(sigma)), values, strict=True)
+        return known
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.autoregressive.regression import at_own_lags, best_lags, system
+        from volsim.models.systems.autoregression import estimates, fit
+
+        def at(y: Floats, lags: int) -> Estimates:
+            return estimates(y, lags, self.terms, self.lags, self.irf_steps, self.orthogonal)
+
+        y = system(batch)
+        if not self.select:
+            return at(y, self.lags)
+        return at_own_lags(y, best_lags(fit(y, self.terms, self.lags), self.lags, self.select), at)
+
+
+class Granger(_Joint):
+    """The F test that the lags of some series do not help to predict another, in a VAR of all."""
+
+    name: ClassVar[str] = "granger"
+
+    lags: Annotated[Lags, Field(ge=1)] = 1
+    """Of every series."""
+    effect: Number = 1
+    """The series that is predicted, by its number."""
+    cause: Annotated[list[Number], BeforeValidator(listed), Field(min_length=1)] | None = None
+    """The series whose lags are tested. By default all the others."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["f"]
+
+    def check(self, layout: Layout) -> None:
+        check_series(layout, 2)
+        for key, numbers in {"effect": [self.effect], "cause": self.cause or [1]}.items():
+            if max(numbers) > layout.regressors:
+                raise SettingError(key, f"is {max(numbers)}, of only {layout.regressors} series")
+        if self.effect in (self.cause or ()):
+            raise SettingError("cause", f"must not include the effect, which is {self.effect}")
+        check_room(layout.n, self.lags, self.terms + self.lags * layout.regressors + 1)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.autoregressive.regression import system
+        from volsim.models.systems.autoregression import granger
+
+        numbers = {*(self.cause or range(1, batch.layout.regressors + 1))} - {self.effect}
+        causes = [number - 1 for number in sorted(numbers)]
+        return granger(system(batch), self.terms, self.lags, causes, self.effect - 1)
+
+
+class _ReducedRank(_Joint):
+    lags: Lags = 0
+    """Lagged differences, which is one less than the order of the VAR in levels."""
+    restricted: bool = False
+    """Whether the last deterministic term enters only through the cointegrating relations."""
+
+    def check(self, layout: Layout) -> None:
+        if self.restricted and not self.terms:
+            raise SettingError("restricted", 'has no effect with trend = "n"')
+        check_room(layout.n, self.lags + 1, self._columns(layout) + layout.regressors)
+
+    def _canonical(self, batch: Batch) -> "Canonical":
+        from volsim.models.autoregressive.regression import system
+        from volsim.models.systems.cointegration import canonical
+
+        return canonical(system(batch), self.terms, self.lags, self.restricted)
+
+
+class Johansen(_ReducedRank):
+    """Johansen's trace and largest-eigenvalue tests, numbered by the rank under the null. The
+    p-values are asymptotic."""
+
+    name: ClassVar[str] = "johansen"
+
+    drift: bool = False
+    """Whether the last unrestricted term makes the series trend. It changes only the p-values. The
+    tables of statsmodels and Stata assume that it does."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        ranks = range(layout.regressors)
+        return indexed("trace", ranks) + indexed("max_eigen", ranks)
+
+    def check(self, layout: Layout) -> None:
+        if self.drift and (self.restricted or not self.terms):
+            raise SettingError("drift", "has no effect unless the last term is unrestricted")
+        check_series(layout, 1, _MOST_TABULATED)
+        super().check(layout)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.systems.cointegration import tests
+
+        case = self.trend + " drift" * self.drift + " restricted" * self.restricted
+        return tests(self._canonical(batch), case)
+
+
+class VecmJohansen(_ReducedRank):
+    """An error-correction model by Johansen's maximum likelihood. In relation r the first series
+    have the coefficients of the identity; beta_i_r is that of a later series i, and alpha_i_r the
+    speed at which series i adjusts."""
+
+    name: ClassVar[str] = "vecm.johansen"
+
+    rank: Number = 1
+    """The number of cointegrating relations."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        g, terms = layout.regressors, trend_terms(self.trend)
+        inside = indexed(f"beta_{terms.pop()}", self.rank) if self.restricted else []
+        return [
+            *indexed("alpha", g, self.rank),
+            *indexed("beta", range(self.rank + 1, g + 1), self.rank),
+            *inside,
+            *(name for term in terms for name in indexed(term, g)),
+            *indexed("gamma", self.lags, g, g),
+            *covariances(g),
+            *CRITERIA,
+        ]
+
+    def check(self, layout: Layout) -> None:
+        check_series(layout, 2)
+        if self.rank >= layout.regressors:
+            raise SettingError("rank", f"must be less than the {layout.regressors} series")
+        super().check(layout)
+
+    def truth(self, process: Process) -> dict[str, float]:
+        if not isinstance(process, Vecm):
+            return {}
+        pi, const = process.long_run(), process.intercepts()
+        gamma = _padded(np.reshape(process.gamma, (-1, *pi.shape)), self.lags)
+        alpha = pi[:, : self.rank]
+        ranks = {np.linalg.matrix_rank(pi), np.linalg.matrix_rank(alpha)}
+        if gamma is None or ranks != {self.rank}:
+            return {}
+        *beta, inside = np.linalg.lstsq(alpha, np.c_[pi, const])[0].T.round(12) + 0.0
+        absorbed = self.terms and np.allclose(alpha @ inside, const)
+        if const.any() and self.terms == self.restricted and not absorbed:
+            return {}
+        known = by_name("alpha", alpha) | by_name("beta", np.array(beta)) | by_name("gamma", gamma)
+        known |= by_name("beta_const", inside) | by_name("beta_trend", 0 * inside)
+        return known | self._shared_truth(process)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.systems.cointegration import error_correction
+
+        return error_correction(self._canonical(batch), self.rank, self.lags)

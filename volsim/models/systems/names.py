@@ -1,0 +1,20 @@
+"""Arrays of parameters by name: `ar_2_1_3` is at lag 2, in equation 1, on series 3."""
+
+import itertools
+
+from volsim.numerics import Floats
+
+
+def indexed(name: str, *axes: int | range) -> list[str]:
+    """An axis given as a count is numbered from 1."""
+    ranges = (range(1, axis + 1) if isinstance(axis, int) else axis for axis in axes)
+    return ["_".join(map(str, (name, *index))) for index in itertools.product(*ranges)]
+
+
+def by_name(name: str, values: Floats) -> dict[str, float]:
+    return dict(zip(indexed(name, *values.shape), values.ravel().tolist(), strict=True))
+
+
+def covariances(series: int) -> list[str]:
+    """The lower triangle, row by row."""
+    return [f"sigma_{i}_{j}" for i in range(1, series + 1) for j in range(1, i + 1)]

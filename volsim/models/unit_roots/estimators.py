@@ -1,0 +1,147 @@
+import itertools
+from dataclasses import replace
+from typing import Annotated, ClassVar, Self
+
+from pydantic import Field, model_validator
+
+from volsim.inference.long_run import Kernel, reach
+from volsim.models.autoregressive.settings import (
+    Criterion,
+    Lagged,
+    Lags,
+    Trend,
+    check_long_run,
+    check_room,
+    check_series,
+    regression_seconds,
+)
+from volsim.models.base import Batch, Estimates, Layout
+from volsim.models.ols.estimator import default_lags
+from volsim.models.settings import SettingError, Whole
+from volsim.numerics.streams import Streams
+
+_MOST_TABULATED = 6  # series, in MacKinnon's tables
+
+
+def _with_p_value(found: Estimates, trend: Trend, series: int) -> Estimates:
+    from volsim.models.unit_roots.statistics import mackinnon
+
+    if series <= _MOST_TABULATED:
+        found.table[:, 0, -1] = mackinnon(found.table[:, 0, 0], trend, series)
+    return found
+
+
+class _Augmented(Lagged):
+    lags: Lags | None = None
+    """Lagged differences in the regression: none by default. With select it is the most to try, by
+    default ⌈12 (n/100)^¼⌉."""
+    select: Criterion | None = None
+    """Choose the lags by this criterion, and report them."""
+
+    def _lags(self, n: int, terms: int) -> int:
+        if self.lags is not None or not self.select:
+            return self.lags or 0
+        schwert = next(p for p in itertools.count() if 100 * p**4 >= 12**4 * n)
+        return max(min(schwert, (n - terms - 3) // 2, n // 2 - terms - 1), 0)
+
+    def _check_lags(self, n: int, terms: int) -> None:
+        check_room(n, self._lags(n, terms) + 1, self._lags(n, terms) + terms + 2)
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["t"] + ["lags"] * bool(self.select)
+
+    def seconds(self, layout: Layout) -> float:
+        columns = self._lags(layout.n, self.terms) + self.terms + 1 + layout.regressors
+        return regression_seconds(layout.n, columns) * (2 if self.select else 1)
+
+    def footprint(self, layout: Layout) -> int:
+        return layout.values + layout.n * self._lags(layout.n, self.terms) // 4
+
+
+class Adf(_Augmented):
+    """The augmented Dickey-Fuller test of a unit root in y, with MacKinnon's asymptotic p-value."""
+
+    name: ClassVar[str] = "adf"
+
+    def check(self, layout: Layout) -> None:
+        self._check_lags(layout.n, self.terms)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.unit_roots.statistics import dickey_fuller
+
+        lags = self._lags(batch.layout.n, self.terms)
+        found = dickey_fuller(batch.y[..., None], self.terms, lags, self.select)
+        return _with_p_value(found, self.trend, 1)
+
+
+class EngleGranger(_Augmented):
+    """The test of no cointegration: a Dickey-Fuller test of the residuals of the first series on
+    the others. MacKinnon's asymptotic p-value is given for up to six series."""
+
+    name: ClassVar[str] = "engle_granger"
+
+    drift: bool = False
+    """Whether any of the other series drifts. It changes only the p-value."""
+
+    @model_validator(mode="after")
+    def _check_drift(self) -> Self:
+        if self.drift and self.trend != "c":
+            raise SettingError("drift", f'has no effect with trend = "{self.trend}"')
+        return self
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    def check(self, layout: Layout) -> None:
+        check_series(layout, 2)
+        check_room(layout.n, 1, self.terms + layout.regressors, "")
+        self._check_lags(layout.n, 0)
+
+    def remarks(self, batch: Batch) -> list[str]:
+        unknown = "there is no p-value for so many series. A study of random_walk gives its points"
+        return [unknown] * (batch.layout.regressors - self.drift > _MOST_TABULATED)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.autoregressive.regression import aligned, regress, terms
+        from volsim.models.unit_roots.statistics import dickey_fuller
+
+        v = aligned([terms(self.terms, batch.x), batch.x[..., 1:], batch.y[..., None]])
+        levels, lags = regress(v), self._lags(batch.layout.n, 0)
+        found = dickey_fuller(levels.residuals(v), 0, lags, self.select)
+        found = replace(found, failures={"singular": levels.singular | found.failures["singular"]})
+        # A series that drifts acts as a trend would (Hansen 1992).
+        series = batch.layout.regressors - self.drift
+        return _with_p_value(found, "ct" if self.drift else self.trend, series)
+
+
+class PhillipsPerron(Lagged):
+    """Phillips and Perron's test of a unit root in y, with MacKinnon's asymptotic p-value."""
+
+    name: ClassVar[str] = "phillips_perron"
+
+    kernel: Kernel = "bartlett"
+    """Of the long-run variance. Lag j has the weight k(j/(lags + 1))."""
+    lags: Annotated[Whole, Field(ge=0)] | None = None
+    """By default ⌊4 (n/100)^(2/9)⌋."""
+
+    def _lags(self, n: int) -> int:
+        return default_lags(n) if self.lags is None else self.lags
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["t"]
+
+    def check(self, layout: Layout) -> None:
+        check_room(layout.n, 1, self.terms + 2, "")
+        check_long_run(self.kernel, self._lags(layout.n), layout.n - 1, 1)
+
+    def seconds(self, layout: Layout) -> float:
+        products = layout.n * reach(self.kernel, self._lags(layout.n), layout.n)
+        return 2 * regression_seconds(layout.n, self.terms + 2) + 1e-10 * products
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        from volsim.models.unit_roots.statistics import phillips_perron
+
+        lags = self._lags(batch.layout.n)
+        found = phillips_perron(batch.y[..., None], self.terms, self.kernel, lags)
+        return _with_p_value(found, self.trend, 1)
