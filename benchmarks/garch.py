@@ -1,14 +1,11 @@
 """garch.mle on one core, beside the arch package: the time, and the height of the maximum."""
 
-import time
-from collections.abc import Callable
 from functools import partial
-from statistics import median
 
 import numpy as np
 
 import volsim
-from benchmarks.report import figure, target
+from benchmarks.report import compare, seconds, target
 from tests.helpers import batch_of, findings, simulate, sp500
 from tests.models.garch_peer import MODELS, peer_fit, shape_of
 from volsim.engine.shards import Task
@@ -20,22 +17,8 @@ _ROUNDS = 11
 _GOALS = {"garch": 50, "gjr-t": 25, "egarch-ged": 25}
 
 
-def _seconds(work: Callable[[], object]) -> float:
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
 def _with_arch(ys: Floats, shape: dict) -> list:
     return [peer_fit(y, **shape).std_err for y in ys]
-
-
-def _compare(name: str, rounds: list[tuple[float, float]], goal: int) -> bool:
-    """The first round warms both up."""
-    ours, theirs = map(median, zip(*rounds[1:], strict=True))
-    figure(f"{name}: volsim and arch", f"{ours * 1e3:.2f}, {theirs * 1e3:.0f} ms")
-    ratio = median(b / a for a, b in rounds[1:])
-    return target(f"{name} against arch", f"{ratio:.1f}×", f"{goal}×", ratio >= goal)
 
 
 def _replicates(name: str) -> bool:
@@ -47,14 +30,14 @@ def _replicates(name: str) -> bool:
     for i, ys in enumerate(
         np.split(simulate("garch", 8 * (_ROUNDS + 1), **process).y, _ROUNDS + 1)
     ):
-        ours = _seconds(partial(compute, Task(cell, range(640 * i, 640 * (i + 1))))) / 640
-        rounds.append((ours, _seconds(partial(_with_arch, ys, shape)) / len(ys)))
-    return _compare(f"a replicate of {name}", rounds, _GOALS[name])
+        ours = seconds(partial(compute, Task(cell, range(640 * i, 640 * (i + 1))))) / 640
+        rounds.append((ours, seconds(partial(_with_arch, ys, shape)) / len(ys)))
+    return compare(f"a replicate of {name}", "arch", rounds, _GOALS[name])
 
 
 def _one_fit(name: str, y: Floats) -> bool:
     sides = (lambda: volsim.fit(y, "garch.mle").summary, partial(_with_arch, y[None], {}))
-    return _compare(name, [tuple(map(_seconds, sides)) for _ in range(4 * _ROUNDS)], 3)
+    return compare(name, "arch", [tuple(map(seconds, sides)) for _ in range(4 * _ROUNDS)], 3)
 
 
 def _heights() -> bool:

@@ -1,3 +1,8 @@
+import time
+from collections.abc import Callable
+from statistics import median
+
+
 def figure(what: str, value: str) -> None:
     print(f"  {what:<58}{value:>14}", flush=True)
 
@@ -5,3 +10,17 @@ def figure(what: str, value: str) -> None:
 def target(what: str, value: str, goal: str, met: bool) -> bool:
     print(f"  {what:<58}{value:>14}   target {goal}: {'met' if met else 'MISSED'}", flush=True)
     return met
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def compare(name: str, peer: str, rounds: list[tuple[float, float]], goal: int) -> bool:
+    """Each round has volsim's time and the peer's. The first warms both up."""
+    ours, theirs = map(median, zip(*rounds[1:], strict=True))
+    figure(f"{name}: volsim and {peer}", f"{ours * 1e3:.2g}, {theirs * 1e3:.2g} ms")
+    ratio = median(b / a for a, b in rounds[1:])
+    return target(f"{name} against {peer}", f"{ratio:.1f}×", f"{goal}×", ratio >= goal)

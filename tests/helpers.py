@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 
 import volsim
+from volsim.engine.driver import run_job
+from volsim.engine.options import Options
 from volsim.models.base import Batch, Layout
 from volsim.models.registry import METHODS, PROCESSES
 from volsim.numerics.streams import Streams, digest
+from volsim.results.public import Results
 from volsim.spec.checking import build
+from volsim.spec.job import load_job
 
 VOLSIM = [sys.executable, "-m", "volsim"]
 
@@ -30,7 +34,8 @@ def batch_of(y, x):
 def findings(method, batch, **settings):
     estimator = build(METHODS[method], settings, "")
     estimator.check(batch.layout)
-    return estimator.estimate(batch, streams(len(batch.y), "estimator"))
+    with np.errstate(all="ignore"):  # as a worker does
+        return estimator.estimate(batch, streams(len(batch.y), "estimator"))
 
 
 def estimate(method, batch, **settings):
@@ -118,6 +123,10 @@ def same_fit(one, other):
 
 def run(job, out, **options):
     return volsim.run(job, out, **{"workers": 0, "progress": False} | options)
+
+
+def bundled(name, out, *assignments):
+    return Results(run_job(load_job(name, assignments), Options(out, workers=0, progress=False)))
 
 
 def bits(results, where="true"):

@@ -116,6 +116,7 @@ def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) 
 
     The columns are `y` and the regressors `x_2`, `x_3`, … (the first is the constant).
     """
+    import numpy as np
     import pandas as pd
 
     from volsim.spec.checking import build
@@ -125,6 +126,7 @@ def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) 
     process = _process(model, settings)
     which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
-    batch = process.simulate(shock_streams(process, which.seed, False, replicates))
+    with np.errstate(all="ignore"):
+        batch = process.simulate(shock_streams(process, which.seed, False, replicates))
     regressors = {f"x_{j + 1}": batch.x[0, :, j] for j in range(1, batch.layout.regressors)}
     return pd.DataFrame({"y": batch.y[0], **regressors})

@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+from typing import get_args
 
 import numpy as np
 
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
+from volsim.models.evidence.estimator import Method
 from volsim.models.registry import METHODS
 from volsim.spec.job import load_job
 
@@ -26,7 +28,27 @@ _VARIANTS = {
     "tv_gqarch_m.bayes": {"burn_in": 30, "draws": 30, "particles": 100}
     | {"sweep": {"sampler": ["fast", "naive"]}},
     "tv_gqarch_m.em": {"particles": 100, "tolerance": 1, "fixed": {"phi": 0.5, "beta": 0.7}},
+    "arima.mle": {"ar_lags": 1, "ma_lags": 1, "seasonal_ar_lags": 1, "period": 2, "starts": 9},
+    "ar.yule_walker": {"ar_lags": 9, "select": "aic"},
+    "adf": {"select": "aic", "trend": "ct"},
+    "phillips_perron": {"sweep": {"kernel": ["parzen", "quadratic_spectral"]}},
+    "johansen": {"lags": 1},
+    "vecm.johansen": {"lags": 1, "restricted": True},
+    "var.ols": {"lags": 3, "select": "aic", "irf_steps": 4},
+    "gmm": {"instrument_lags": 1, "sweep": {"steps": [1, 2]}},
+    "linear.bayes": {"draws": 200, "marginal_draws": 200, "chains": 2, "regressors": False}
+    | {"priors": {"const": {"normal": [10, 10]}, "sigma2": {"inverse_gamma": [2, 50]}}}
+    | {"marginal_likelihood": list(get_args(Method))},
+    "target.rejection": {"proposal_nu": 4},
+    "target.resampling": {"candidates": 500},
+    "target.metropolis": {
+        "burn_in": 10,
+        "sweep": {"chain": ["independence", "random_walk", "tailored"]},
+    },
 }
+_ARMA = {"model": "arima", "n": 60, "ar": 0.8, "ma": 0.3, "nu": 6, "garch_alpha": 0.2}
+_VECM = {"model": "vecm", "n": 60}
+_VAR = {"model": "var", "n": 60, "covariance": [[2, 1], [1, 3]]}
 _PROCESSES = {
     "harvey": {"model": "harvey", "sweep": {"design": ["judge", "random"]}},
     "sv": {"model": "sv", "n": 120, "beta": [0.1, 0.2], "nu": 8, "rho": -0.4},
@@ -36,18 +58,28 @@ _PROCESSES = {
     "arch_lm": {"model": "garch", "n": 120},
     "ljung_box": {"model": "garch", "n": 120, "variance": "egarch"},
     "ms_garch": {"model": "ms_garch", "n": 120, "variant": "gray"},
+    **dict.fromkeys(("arima", "ar", "acf", "adf", "phillips_perron"), _ARMA),
+    **dict.fromkeys(("johansen", "vecm"), _VECM),
+    **dict.fromkeys(("var", "granger"), _VAR),
+    "engle_granger": {"model": "random_walk", "n": 60, "dimension": 3, "drift": 0.3},
+    "gmm": {"model": "iv", "n": 60, "ar": 0.3},
+    "target": {"model": "target", "n": 60, "density": {"gamma": [3, 2]}},
 }
 _OTHERWISE = _PROCESSES["harvey"] | {"model": "ar1_errors"}
+
+
+def cells_of(method):
+    job = {
+        "simulate": _PROCESSES.get(method.partition(".")[0], _OTHERWISE),
+        "estimators": {"only": {"method": method, **_VARIANTS.get(method, {})}},
+    }
+    return [entry.cell for entry in load_job(job)]
 
 
 def fingerprints():
     found = {}
     for method in METHODS:
-        job = {
-            "simulate": _PROCESSES.get(method.partition(".")[0], _OTHERWISE),
-            "estimators": {"only": {"method": method, **_VARIANTS.get(method, {})}},
-        }
-        cells = [entry.cell for entry in load_job(job)]
+        cells = cells_of(method)
         values = [np.nan_to_num(compute(Task(cell, range(37))).values) for cell in cells]
         checksum = hashlib.sha256(np.array(values, "<f8").tobytes()).hexdigest()[:16]
         found[f"{method} {cells[0].revision}"] = checksum

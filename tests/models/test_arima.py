@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 from statsmodels.regression.linear_model import yule_walker
-from statsmodels.tools.numdiff import approx_fprime
+from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tsa import arima_process, stattools
 from statsmodels.tsa.arima.model import ARIMA
 
@@ -25,6 +25,15 @@ def in_statsmodels_order(fit, column="estimate"):
     return rows[
         ["mean"] * ("mean" in rows) + [*rows.filter(regex="_[0-9]|sigma2").index]
     ].to_numpy()
+
+
+def numerical_errors(loglik, theta, rough):
+    """Twice, the second time along the axes of the first: statsmodels' own fail near a root."""
+    root = np.diag(rough)
+    for _ in range(2):
+        hessian = approx_hess3(0 * theta, lambda z, r=root: loglik(theta + r @ z), 1e-3)
+        root = root @ np.linalg.cholesky(np.linalg.inv(-hessian))
+    return np.linalg.norm(root, axis=1)
 
 
 def test_the_properties_are_statsmodels_and_the_process_has_them_from_its_first_date():
@@ -80,9 +89,8 @@ def test_a_real_series_against_statsmodels(name, orders):
         fit.residuals.value, at_ours.standardized_forecasts_error[0], atol=1e-7
     )
     if fit.summary.warning.isna().all():
-        errors = in_statsmodels_order(fit, "se")  # statsmodels' own steps are too long near a root
-        hessian = approx_fprime(theta, peer.score, 1e-6 * errors, centered=True)
-        np.testing.assert_allclose(errors, np.sqrt(np.linalg.inv(-hessian).diagonal()), rtol=1e-3)
+        errors = in_statsmodels_order(fit, "se")
+        np.testing.assert_allclose(errors, numerical_errors(peer.loglike, theta, errors), rtol=1e-3)
 
     whole = ARIMA(y, order=(p, d, q), seasonal_order=seasonal or same)
     whole.ssm.initial_variance = 1e11

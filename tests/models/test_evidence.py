@@ -94,7 +94,7 @@ def garch_by_brute_force(y, variance, count=400_000):
     if variance == "egarch":
         a, b = random.beta(1, 3, count), 2 * random.beta(5, 1.5, count) - 1
         w, g = random.normal(0, [[0.2], [0.15]], (2, count))
-        h = np.exp(w / (1 - b))
+        h = np.exp(np.minimum(w / (1 - b), 700))
     else:
         (a, b), w, g = (
             random.uniform(size=(2, count)),
@@ -125,7 +125,9 @@ def log_mean(logs):
 def test_garch_against_brute_force(variance):
     y = 7 * volsim.simulate("garch", n=40).y.to_numpy()
     value, se = evidence(
-        volsim.fit(y, "garch.bayes", variance=variance, marginal_likelihood=GENERAL, horizon=0)
+        volsim.fit(
+            y, "garch.bayes", variance=variance, mean=False, marginal_likelihood=GENERAL, horizon=0
+        )
     )
     expected, error = garch_by_brute_force(y, variance)
     assert (abs(value - expected) < 4.5 * np.hypot(se, error)).all()
@@ -185,7 +187,7 @@ def test_asking_for_it_changes_no_draw():
         ),
         ("harvey.bayes", {"marginal_likelihood": "prior"}, "needs proper priors"),
         ("garch.bayes", {"marginal_likelihood": "chib"}, 'Use "chib_jeliazkov"'),
-        ("garch.bayes", {"marginal_likelihood": "prior", "draws": 50}, "and 140 draws"),
+        ("garch.bayes", {"marginal_likelihood": "prior", "draws": 50}, "and 150 draws"),
         ("garch.bayes", {"marginal_draws": 500}, "marginal_draws has no effect"),
         ("sv.bayes", {"marginal_likelihood": "prior"}, "is not a setting"),
     ],

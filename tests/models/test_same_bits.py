@@ -1,13 +1,14 @@
 import json
 import os
 import platform
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.helpers import python
-from tests.models.fingerprints import fingerprints
+from tests.models.fingerprints import cells_of, fingerprints
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
 from volsim.models.registry import METHODS
@@ -50,6 +51,7 @@ def test_a_replicate_ignores_its_lane_and_its_neighbours(method):
         "simulate": process,
         "estimators": {"only": {"method": method, **short}},
     }
-    ((cell, *_),) = load_job(job)
+    struggles = re.match("harvey|ar1|ols|sv|tv|arch_lm|ljung|.*(garch|swarch)", method)
+    cell = next(iter(load_job(job))).cell if struggles else cells_of(method)[-1]
     alone = [compute(Task(cell, range(i, i + 1))).values for i in range(40)]
     np.testing.assert_array_equal(compute(Task(cell, range(40))).values, np.dstack(alone))

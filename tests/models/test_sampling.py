@@ -121,7 +121,7 @@ def test_a_users_density_travels_to_the_workers_and_can_be_swept(tmp_path):
         ({"density": {"beta": [1, 1]}, "lower": 2}, "leave the density no room"),
         ({"density": lambda x: 0 * x}, "has no finite integral"),
         ({"density": lambda x: float(x)}, "fails on an array, with TypeError"),
-        ({"density": lambda x: np.log(abs(x - 1e3) < 1e-3)}, "Give lower and upper"),
+        ({"density": lambda x: np.log(abs(x - 1001) < 1e-3)}, "Give lower and upper"),
     ],
 )
 def test_a_bad_density_is_refused(settings, words):

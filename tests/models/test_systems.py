@@ -154,6 +154,8 @@ def test_the_p_values_are_uniform(drift, settings):
 def test_a_study_knows_the_truth_and_covers_it(tmp_path, process, method):
     job = {"replicates": 1000, "simulate": process | {"n": 2000}, "estimators": {"a": method}}
     summary = run(job, tmp_path).summary[:-3].dropna(subset="model_se")
+    if method.get("trend") == "ct":  # these errors take the trend's coefficient as known
+        summary = summary[~summary.parameter.str.startswith("const")]
     assert summary.truth.notna().all()
     assert (abs(summary.coverage - 0.95) < 4.5 * np.sqrt(0.05 * 0.95 / 1000)).all()
 

@@ -6,11 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import run
-from volsim.engine.driver import run_job
-from volsim.engine.options import Options
-from volsim.results.public import Results
-from volsim.spec.job import load_job
+from tests.helpers import bundled, run
 
 METHODS = {
     "m2se": "harvey.two_step",
@@ -25,10 +21,6 @@ KEYS = ["n", "method", "burn_in", "draws", "parameter"]
 def tolerance(error, rounding=0.0005):
     """Four standard errors of the difference between two studies of equal size."""
     return 4 * np.sqrt(2) * error + rounding
-
-
-def bundled(name, out, *assignments):
-    return Results(run_job(load_job(name, assignments), Options(out, workers=0, progress=False)))
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ class ArimaMle(Forecaster):
         if self.starts or not any(orders[1:]):
             return self.starts or 1
         mixed = min(orders[0], orders[1]) + min(orders[2], orders[3])
-        return min(4 * sum(orders) + 16 * max(mixed - 1, 0), 64)
+        return min(4 * sum(orders) - 1 + 16 * max(mixed - 1, 0), 64)
 
     @model_validator(mode="after")
     def _check_orders(self) -> Self:

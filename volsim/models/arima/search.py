@@ -8,6 +8,7 @@ import numpy as np
 
 from volsim.inference import levinson
 from volsim.models.arima.polynomials import PARTS
+from volsim.models.autoregressive.regression import aligned, lagged, regress
 from volsim.models.conditional.likelihood import Likelihood, highest
 from volsim.models.conditional.sample import Sample
 from volsim.models.conditional.shocks import uniforms
@@ -47,10 +48,41 @@ def _yule_walker(likelihood: Likelihood, sample: Sample) -> Floats:
     return points
 
 
+def _hannan_rissanen(likelihood: Likelihood, sample: Sample, points: Floats) -> Floats:
+    """Least squares on lags of y and of the errors of a longer autoregression."""
+    model: Any = likelihood.spec.dynamics
+    (p, q, *_), y, points = model.orders, sample.data[..., -1:], points.copy()
+    if q and y.shape[1] > 4 * (p + 2 * q):
+        v = aligned([*lagged(y, 2 * q), y])
+        b = regress(aligned([*lagged(y, p), *lagged(regress(v).residuals(v), q), y])).coefficients
+        kappas = levinson.partials(b[:, :p, 0].T) + levinson.partials(-b[:, p:, 0].T)
+        first = len(likelihood.spec.coefficients)
+        points[:, first : first + p + q] = np.clip(np.nan_to_num(kappas).T, -0.98, 0.98)
+    return points
+
+
+def _across_the_edge(likelihood: Likelihood, points: Floats) -> list[Floats]:
+    """With the MA roots drawn in from the unit circle, and with one pushed out to it."""
+    is_ma = np.array(["ma_" in name and "kappa" in name for name in likelihood.space.names])
+    nearest = np.arange(len(is_ma)) == np.abs(points * is_ma).argmax(axis=1)[:, None]
+    return [
+        np.where(is_ma, 0.9 * points, points),
+        np.where(nearest & is_ma, np.sign(points), points),
+    ]
+
+
+def _best(*found: Maximum) -> Maximum:
+    return highest(Maximum._make(np.stack(each, axis=1) for each in zip(*found, strict=True)))
+
+
 def search(likelihood: Likelihood, sample: Sample, starts: int) -> Maximum:
-    first = likelihood.climb(_yule_walker(likelihood, sample), sample)
+    """`starts` counts the first point and the spread ones. With more than one, three are added."""
+    climb, points = (
+        functools.partial(likelihood.climb, sample=sample),
+        _yule_walker(likelihood, sample),
+    )
     if starts == 1:
-        return first
-    others = likelihood.climb_from_each(_spread(likelihood, starts - 1), sample)
-    pairs = zip(first, others, strict=True)
-    return highest(Maximum._make(np.concatenate([a[:, None], b], axis=1) for a, b in pairs))
+        return climb(points)
+    spread = highest(likelihood.climb_from_each(_spread(likelihood, starts - 1), sample))
+    best = _best(climb(points), climb(_hannan_rissanen(likelihood, sample, points)), spread)
+    return _best(best, *map(climb, _across_the_edge(likelihood, best.point)))

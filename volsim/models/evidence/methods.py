@@ -121,15 +121,13 @@ class Evidence:
         return _log_mean(self._joint.log_kernel(points) - shape.log_t(points))
 
     def gelfand_dey(self) -> Log:
-        """1/p(y) is the posterior mean of g/kernel, for a normal g cut to the prior's region and to
-        about its inner 90%, which keeps the terms bounded (Geweke 1999)."""
+        """1/p(y) is the posterior mean of g/kernel, for any density g. Here g is a normal that is
+        cut to where the kernel is above its tenth percentile, which keeps the terms bounded."""
         found = []
-        for shape, points, kernels, streams in self._halves:
-            edge, fresh = shape.k + 1.28 * np.sqrt(2 * shape.k), shape.normals(streams)
-            kept = (shape.distance(fresh) < edge) & self._joint.admits(self._joint.values(fresh)[0])
-            terms = np.where(
-                shape.distance(points) < edge, shape.log_normal(points) - kernels, -np.inf
-            )
+        for own, other in (self._halves, self._halves[::-1]):
+            (shape, points, kernels, streams), edge = own, np.sort(other[2])[len(other[2]) // 10]
+            kept = self._joint.log_kernel(shape.normals(streams)) > edge
+            terms = np.where(kernels > edge, shape.log_normal(points) - kernels, -np.inf)
             found.append(_log_share(kept).over(_log_mean(terms, True)))
         return _average(*found)
 

@@ -8,7 +8,7 @@ from volsim.numerics import Floats
 from volsim.numerics.elementwise import log_of
 
 _DIFFERENCE = 1e-3  # of the proposal's sd
-_WIDEST = 2.0  # a tailored proposal, in the same unit
+_WIDEST = 1.001  # a tailored proposal, in the same unit
 
 
 def _states(f: Density, g: Proposal, shocks: Floats) -> Floats:
@@ -41,7 +41,7 @@ def random_walk(f: Density, g: Proposal, shocks: Floats, log_dice: Floats) -> Fl
 def _taylor(f: Density, g: Proposal, x: Floats) -> Floats:
     """log f, and the mean and sd of the normal that agrees with it at x to second order.
 
-    Where it is too flat for that, or convex, they are those of the random walk.
+    Where log f is convex, or so flat that the step would overshoot, they are the random walk's.
     """
     h = _DIFFERENCE * g.sd
     below, here, above = f.log(x + np.array([[-h], [0], [h]]))

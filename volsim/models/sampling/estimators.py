@@ -143,7 +143,7 @@ class Metropolis(_WithProposal):
 
     chain: Literal["independence", "random_walk", "tailored"] = "independence"
     """Where the proposal is centred: at proposal_mean, or at the last draw. A tailored one matches
-    the slope and the curvature of the log density there, wherever that is concave enough."""
+    the slope and the curvature of the log density there, unless that would make it wider."""
     burn_in: Count = 1000
     """Iterations discarded before the n draws."""
 
