@@ -43,6 +43,13 @@ def test_the_manuals_rolling_fit_has_a_window_for_every_fourth_week():
     assert [len(entry.cell.origins) for entry in load_job(tomllib.loads(job))] == [203, 203]
 
 
+def test_the_manuals_sampling_study_and_its_gmm_example():
+    (job,), (code,) = blocks("docs/sampling.md", "toml"), blocks("docs/gmm.md", "python")
+    assert len(list(load_job(tomllib.loads(job)))) == 9
+    exec(code, names := {})
+    assert list(names["fit"].summary.parameter) == ["aversion", "discount", "j"]
+
+
 def test_the_python_example_of_a_fit():
     (code,) = blocks("docs/fits.md", "python")
     exec(code, names := {})

@@ -24,7 +24,7 @@ def check_period(period: int | None, seasonal: bool) -> None:
         raise SettingError("period", "has no effect without seasonal terms")
 
 
-def _times(a: Sequence[Number], b: Sequence[Number], step: int) -> list[Number]:
+def times(a: Sequence[Number], b: Sequence[Number], step: int) -> list[Number]:
     """(1 + Σ aᵢLⁱ)(1 + Σ bⱼLʲˢ), without its leading 1."""
     found: list[Number] = [0.0] * (len(a) + step * len(b) + 1)
     for i, x in enumerate([1.0, *a]):
@@ -36,19 +36,19 @@ def _times(a: Sequence[Number], b: Sequence[Number], step: int) -> list[Number]:
 def autoregression(values: Values, period: int | None) -> list[Number]:
     """The coefficients of the lags of w."""
     own, seasonal = ([-x for x in numbered_values(values, name)] for name in PARTS[::2])
-    return [-x for x in _times(own, seasonal, period or 1)]
+    return [-x for x in times(own, seasonal, period or 1)]
 
 
 def moving_average(values: Values, period: int | None) -> list[Number]:
     own, seasonal = (numbered_values(values, name) for name in PARTS[1::2])
-    return _times(own, seasonal, period or 1)
+    return times(own, seasonal, period or 1)
 
 
 def integrated(ar: Sequence[Number], gaps: Sequence[int]) -> list[Number]:
     """The coefficients of the lags of y, if w is its difference over each of those gaps."""
     found = [-x for x in ar]
     for gap in gaps:
-        found = _times(found, [-1.0], gap)
+        found = times(found, [-1.0], gap)
     return [-x for x in found]
 
 

@@ -2,17 +2,19 @@
 along it, and often another peak where an MA root is on the unit circle."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from volsim.inference import levinson
+from volsim.models.arima import polynomials
 from volsim.models.arima.polynomials import PARTS
 from volsim.models.autoregressive.regression import aligned, lagged, regress
 from volsim.models.conditional.likelihood import Likelihood, highest
 from volsim.models.conditional.sample import Sample
 from volsim.models.conditional.shocks import uniforms
-from volsim.numerics import Floats
+from volsim.numerics import Floats, portable
 from volsim.numerics.dense import lagged_products
 from volsim.numerics.elementwise import log_of
 from volsim.numerics.recursions.objective import Maximum
@@ -23,16 +25,13 @@ _FIRST_PAIRS = [(0.5, -0.3), (-0.5, 0.3), (0.9, 0.8), (-0.9, -0.8), (0.8, 0.97),
 
 @functools.lru_cache(maxsize=32)
 def _spread(likelihood: Likelihood, count: int) -> Floats:
-    """Pairs of first partial correlations, and then scattered points, by turns on a ridge."""
-    names, starts = likelihood.space.names, list[dict[str, float]]()
-    starts += [{"kappa_ar_1": a, "kappa_ma_1": b} for a, b in _FIRST_PAIRS]
-    for i, row in enumerate(uniforms(Streams(digest("starts"), range(count)), len(names))):
-        start = {
-            name: 1.9 * u - 0.95 for name, u in zip(names, row, strict=True) if "kappa" in name
-        }
-        twins = {name.replace("ar_", "ma_"): 0.95 * x for name, x in start.items() if "ar_" in name}
-        starts.append(start | (twins if i % 2 else {}))
-    return likelihood.space.points(starts[:count]).reshape(-1, len(names))
+    """Pairs of first partial correlations, and then scattered points."""
+    names = likelihood.space.names
+    starts = [{"kappa_ar_1": a, "kappa_ma_1": b} for a, b in _FIRST_PAIRS] + [
+        {name: 1.9 * u - 0.95 for name, u in zip(names, row, strict=True) if "kappa" in name}
+        for row in uniforms(Streams(digest("starts"), range(count)), len(names))
+    ]
+    return likelihood.space.points(starts[:count])
 
 
 def _yule_walker(likelihood: Likelihood, sample: Sample) -> Floats:
@@ -55,7 +54,7 @@ def _hannan_rissanen(likelihood: Likelihood, sample: Sample, points: Floats) -> 
     if q and y.shape[1] > 4 * (p + 2 * q):
         v = aligned([*lagged(y, 2 * q), y])
         b = regress(aligned([*lagged(y, p), *lagged(regress(v).residuals(v), q), y])).coefficients
-        kappas = levinson.partials(b[:, :p, 0].T) + levinson.partials(-b[:, p:, 0].T)
+        kappas = levinson.partials([*b[:, :p, 0].T]) + levinson.partials([*-b[:, p:, 0].T])
         first = len(likelihood.spec.coefficients)
         points[:, first : first + p + q] = np.clip(np.nan_to_num(kappas).T, -0.98, 0.98)
     return points
@@ -71,18 +70,35 @@ def _across_the_edge(likelihood: Likelihood, points: Floats) -> list[Floats]:
     ]
 
 
-def _best(*found: Maximum) -> Maximum:
-    return highest(Maximum._make(np.stack(each, axis=1) for each in zip(*found, strict=True)))
+def _cycles(likelihood: Likelihood, points: Floats, count: int) -> Iterator[Floats]:
+    """The first p − 2 AR terms of those points, with a pair of complex roots on both sides that
+    nearly cancel. Their frequencies are evenly spread."""
+    model: Any = likelihood.spec.dynamics
+    (p, q, *_), first = model.orders, len(likelihood.spec.coefficients)
+    shorter = [-a for a in levinson.coefficients([*points[:, first : first + p - 2].T])]
+    for cosine in portable.sine(0.25 + (np.arange(count) + 0.5) / (2 * count)):
+        start = points.copy()
+        for at, base, r in ((first, shorter, 0.85), (first + p, [0.0] * (q - 2), 0.9)):
+            both = polynomials.times(base, [-2 * r * cosine, r * r], 1)
+            for i, kappa in enumerate(levinson.partials([-x for x in both])):
+                start[:, at + i] = kappa
+        yield start
 
 
 def search(likelihood: Likelihood, sample: Sample, starts: int) -> Maximum:
-    """`starts` counts the first point and the spread ones. With more than one, three are added."""
-    climb, points = (
-        functools.partial(likelihood.climb, sample=sample),
-        _yule_walker(likelihood, sample),
-    )
+    """With more than one start, three are added to them: by regression, and beside the best."""
+    model: Any = likelihood.spec.dynamics
+    first = _yule_walker(likelihood, sample)
     if starts == 1:
-        return climb(points)
-    spread = highest(likelihood.climb_from_each(_spread(likelihood, starts - 1), sample))
-    best = _best(climb(points), climb(_hannan_rissanen(likelihood, sample, points)), spread)
-    return _best(best, *map(climb, _across_the_edge(likelihood, best.point)))
+        return likelihood.climb(first, sample)
+    cycles = (starts - 1) // 2 if min(model.orders[:2]) >= 2 else 0
+    points = [
+        first,
+        _hannan_rissanen(likelihood, sample, first),
+        *(np.broadcast_to(each, first.shape) for each in _spread(likelihood, starts - 1 - cycles)),
+        *(_cycles(likelihood, first, cycles) if cycles else ()),
+    ]
+    found = likelihood.climb_from_each(np.array(points), sample)
+    beside = np.array(_across_the_edge(likelihood, highest(found).point))
+    pairs = zip(found, likelihood.climb_from_each(beside, sample), strict=True)
+    return highest(Maximum._make(np.concatenate(pair, axis=1) for pair in pairs))
