@@ -55,6 +55,12 @@ def test_a_var_chooses_the_lags_that_statsmodels_does(select):
     assert len({peer.k_ar for peer in peers}) > 1
 
 
+def test_no_lags_are_chosen_if_one_series_is_a_lag_of_another():
+    y = levels()[:, 0]
+    fit = volsim.fit(np.c_[y[1:], y[:-1]], "var.ols", lags=3, select="bic")
+    assert list(fit.summary.status) == ["singular"]
+
+
 def test_granger_is_statsmodels():
     y = np.diff(levels(), axis=0)
     pair = volsim.fit(y[:, :2], "granger", lags=3)

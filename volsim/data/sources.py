@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from volsim.data.buffers import arrow_reader
 from volsim.data.dates import UNIT
 from volsim.data.delimited import Row, split_rows, trimmed
 from volsim.data.frame import DATE_HEADING, MAX_ROWS, Cells, RawTable, check_size, name_key
@@ -139,7 +140,7 @@ def _from_parquet(content: bytes, origin: str) -> RawTable:
     import pyarrow.parquet as pq
 
     try:
-        file = pq.ParquetFile(pa.BufferReader(content))
+        file = pq.ParquetFile(arrow_reader(content))
         check_size(origin, file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
     except (OSError, pa.ArrowException) as error:

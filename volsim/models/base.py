@@ -72,6 +72,10 @@ class Estimates:
         )
         return Estimates(self.table[rows], failures, warnings, self.unbounded)
 
+    def failing(self, reason: str, raised: NDArray[np.bool_]) -> "Estimates":
+        """With more datasets that fail for one of its reasons."""
+        return replace(self, failures={**self.failures, reason: self.failures[reason] | raised})
+
     def extended(self, values: NDArray[Any]) -> "Estimates":
         """With those as its last parameters."""
         return replace(self, table=np.concatenate([self.table, plain_table(values)], axis=1))

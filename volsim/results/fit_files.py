@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from volsim.data.buffers import arrow_reader
 from volsim.errors import InputError
 from volsim.models.base import Estimates, Findings, Paths
 from volsim.results import fit_scores, fit_summary
@@ -160,6 +161,6 @@ def read_tables(folder: Folder, name: str, cells: Iterable[int]) -> Iterator[Any
     for cell in cells:
         content = _read(folder, file_name(name, cell))
         try:
-            yield pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True).read()
+            yield pq.ParquetFile(arrow_reader(content), page_checksum_verification=True).read()
         except (OSError, ValueError):
             raise _damaged(folder, file_name(name, cell)) from None

@@ -10,6 +10,7 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from volsim.data.buffers import arrow_reader
 from volsim.results.folder import Folder
 
 
@@ -25,7 +26,7 @@ class MemoryFolder(Folder):
         return sorted(name for name in list(self._files) if name.startswith(f"{subfolder}/"))
 
     def open(self, name: str) -> Any:
-        return pa.BufferReader(self._files[name])
+        return arrow_reader(self._files[name])
 
     def scan(self, connection: Any, names: list[str]) -> Any:
         tables = [pq.ParquetFile(self.open(name)).read() for name in names]

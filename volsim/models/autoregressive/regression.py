@@ -1,11 +1,12 @@
 """Least squares on trends and lags. Series are (datasets, dates, series)."""
 
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.models.autoregressive.settings import Criterion
 from volsim.models.base import Batch, Estimates
 from volsim.numerics import Floats, dense, portable
 from volsim.numerics.elementwise import log_of
@@ -78,7 +79,7 @@ def regress(v: Floats, responses: int = 1) -> Fitted:
     return Fitted(r, v.shape[2] - responses, v.shape[1], singular)
 
 
-def best_lags(whole: Fitted, lags: int, criterion: Literal["aic", "bic"]) -> NDArray[np.int64]:
+def _best_lags(whole: Fitted, lags: int, criterion: Criterion) -> NDArray[np.int64]:
     """Its last regressors are that many lags of every response. Ties go to the fewest."""
     g, scores = whole.rest.shape[1], []
     each = 2.0 if criterion == "aic" else portable.log(np.array([float(whole.rows)]))[0]
@@ -90,8 +91,14 @@ def best_lags(whole: Fitted, lags: int, criterion: Literal["aic", "bic"]) -> NDA
 
 
 def at_own_lags(
-    series: Floats, lags: NDArray[np.int64], estimate: Callable[[Floats, int], Estimates]
+    series: Floats,
+    whole: Fitted,
+    most: int,
+    criterion: Criterion,
+    estimate: Callable[[Floats, int], Estimates],
 ) -> Estimates:
-    """Each dataset with its own number of lags, which becomes the last parameter."""
+    """Each dataset with its best number of lags, which becomes the last parameter."""
+    lags = _best_lags(whole, most, criterion)
     found = Estimates.join([estimate(series[lags == p], p) for p in np.unique(lags).tolist()])
-    return found.take(np.argsort(np.argsort(lags, kind="stable"))).extended(lags)
+    found = found.take(np.argsort(np.argsort(lags, kind="stable"))).extended(lags)
+    return found.failing("singular", whole.singular)

@@ -124,7 +124,7 @@ class VarOls(_Joint):
         return known
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.autoregressive.regression import at_own_lags, best_lags, system
+        from volsim.models.autoregressive.regression import at_own_lags, system
         from volsim.models.systems.autoregression import estimates, fit
 
         def at(y: Floats, lags: int) -> Estimates:
@@ -133,7 +133,7 @@ class VarOls(_Joint):
         y = system(batch)
         if not self.select:
             return at(y, self.lags)
-        return at_own_lags(y, best_lags(fit(y, self.terms, self.lags), self.lags, self.select), at)
+        return at_own_lags(y, fit(y, self.terms, self.lags), self.lags, self.select, at)
 
 
 class Granger(_Joint):

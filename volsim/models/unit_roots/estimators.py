@@ -1,5 +1,4 @@
 import itertools
-from dataclasses import replace
 from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
@@ -109,7 +108,7 @@ class EngleGranger(_Augmented):
         v = aligned([terms(self.terms, batch.x), batch.x[..., 1:], batch.y[..., None]])
         levels, lags = regress(v), self._lags(batch.layout.n, 0)
         found = dickey_fuller(levels.residuals(v), 0, lags, self.select)
-        found = replace(found, failures={"singular": levels.singular | found.failures["singular"]})
+        found = found.failing("singular", levels.singular)
         # A series that drifts acts as a trend would (Hansen 1992).
         series = batch.layout.regressors - self.drift
         return _with_p_value(found, "ct" if self.drift else self.trend, series)

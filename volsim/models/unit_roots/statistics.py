@@ -7,7 +7,6 @@ from volsim.models.autoregressive.regression import (
     Fitted,
     aligned,
     at_own_lags,
-    best_lags,
     lagged,
     regress,
     terms,
@@ -37,7 +36,7 @@ def dickey_fuller(y: Floats, count: int, lags: int, select: Criterion | None) ->
         return test(y, lags)
     change = np.diff(y, axis=1)
     whole = regress(aligned([terms(count, y), y[:, :-1], *lagged(change, lags), change]))
-    return at_own_lags(y, best_lags(whole, lags, select), test)
+    return at_own_lags(y, whole, lags, select, test)
 
 
 def phillips_perron(y: Floats, count: int, kernel: Kernel, lags: int) -> Estimates:
