@@ -36,7 +36,7 @@ _CASES = {  # the process, the method, the peer, the goal, and each side's repli
         20_000,
         200,
     ),
-    "adf, by AIC": (_WALK, {"method": "adf", "select": "aic"}, adfuller, 50, 4000, 40),
+    "adf, by AIC": (_WALK, {"method": "adf", "criterion": "aic"}, adfuller, 50, 4000, 40),
     "arima.mle, ARMA(1,1)": (
         _ARMA,
         {"method": "arima.mle", "ar_lags": 1, "ma_lags": 1},

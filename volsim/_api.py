@@ -121,9 +121,9 @@ def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) 
 
     from volsim.spec.checking import build
     from volsim.spec.source import plain
-    from volsim.spec.study import Replicate, shock_streams
+    from volsim.spec.study import Replicate, check_simulation, shock_streams
 
-    process = _process(model, settings)
+    check_simulation("", process := _process(model, settings))
     which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
     with np.errstate(all="ignore"):

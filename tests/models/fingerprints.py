@@ -29,12 +29,12 @@ _VARIANTS = {
     | {"sweep": {"sampler": ["fast", "naive"]}},
     "tv_gqarch_m.em": {"particles": 100, "tolerance": 1, "fixed": {"phi": 0.5, "beta": 0.7}},
     "arima.mle": {"ar_lags": 1, "ma_lags": 1, "seasonal_ar_lags": 1, "period": 2, "starts": 9},
-    "ar.yule_walker": {"ar_lags": 9, "select": "aic"},
-    "adf": {"select": "aic", "trend": "ct"},
+    "ar.yule_walker": {"ar_lags": 9, "criterion": "aic"},
+    "adf": {"criterion": "aic", "trend": "ct"},
     "phillips_perron": {"sweep": {"kernel": ["parzen", "quadratic_spectral"]}},
     "johansen": {"lags": 1},
     "vecm.johansen": {"lags": 1, "restricted": True},
-    "var.ols": {"lags": 3, "select": "aic", "irf_steps": 4},
+    "var.ols": {"lags": 3, "criterion": "aic", "irf_steps": 4},
     "gmm": {"instrument_lags": 1, "sweep": {"steps": [1, 2]}},
     "linear.bayes": {"draws": 200, "marginal_draws": 200, "chains": 2, "regressors": False}
     | {"priors": {"const": {"normal": [10, 10]}, "sigma2": {"inverse_gamma": [2, 50]}}}

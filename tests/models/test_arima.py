@@ -147,11 +147,19 @@ def test_a_regression_with_arima_errors_and_a_forecast_of_levels():
 
 def test_the_chosen_orders_are_the_best_of_separate_fits():
     batch, pairs = simulate("arima", 30, n=60, ar=0.4, ma=0.2), [(0, 0), (0, 1), (1, 0), (1, 1)]
-    chosen = estimate("arima.mle", batch, ar_lags=1, ma_lags=1, select="bic")[..., 0]
+    chosen = estimate("arima.mle", batch, ar_lags=1, ma_lags=1, criterion="bic")[..., 0]
     each = [estimate("arima.mle", batch, ar_lags=p, ma_lags=q)[:, -1, 0] for p, q in pairs]
     np.testing.assert_array_equal(chosen[:, -3], np.min(each, axis=0))
     np.testing.assert_array_equal(chosen[:, -2:], np.take(pairs, np.argmin(each, axis=0), axis=0))
     np.testing.assert_array_equal(chosen[:, 1:3] != 0, chosen[:, -2:])
+
+
+@pytest.mark.parametrize("method", ["arima.mle", "ar.yule_walker", "var.ols"])
+def test_a_term_that_is_dropped_counts_as_not_rejected(method):
+    own = {"lags" if method == "var.ols" else "ar_lags": 2, "criterion": "aic"}
+    second = estimate(method, simulate("arima", 2000, n=500, ar=0.5), **own)[:, 2]
+    assert_mean(second[:, -1] >= 0.05, 0.95)
+    assert_mean((second[:, 2] <= 0) & (second[:, 3] >= 0), 0.95)
 
 
 def test_a_study_knows_the_truth_and_covers_it(tmp_path):
@@ -170,7 +178,7 @@ def test_correlations_and_yule_walker_are_statsmodels():
     fit, (acf, bands) = volsim.fit(y, "acf", lags=8), stattools.acf(y, nlags=8, alpha=0.05)[:2]
     np.testing.assert_allclose(point(fit), [*acf[1:], *stattools.pacf(y, 8, "ldb")[1:]])
     np.testing.assert_allclose(point(fit, "lower")[:8], bands[1:, 0])
-    fit = volsim.fit(y, "ar.yule_walker", ar_lags=9, select="bic")
+    fit = volsim.fit(y, "ar.yule_walker", ar_lags=9, criterion="bic")
     p, peers = (
         int(point(fit).ar_lags),
         [yule_walker(y, p, "mle", inv=True)[:3] for p in range(1, 10)],
@@ -189,6 +197,11 @@ def test_scale_never_matters_and_hard_series_are_flagged():
     y = macro().infl
     plain, scaled = (point(fit_of(c * y + 1e3 * c, (1, 0, 1))) for c in (1, 1e-60))
     assert scaled[["ar_1", "ma_1"]].tolist() == pytest.approx(plain[["ar_1", "ma_1"]].tolist())
+    assert (
+        findings("arima.mle", simulate("arima", 9, ar=1.1), ar_lags=1)
+        .warnings["nonstationary"]
+        .all()
+    )
     twice = findings("arima.mle", simulate("arima", 200), d=1, ma_lags=1)
     assert not twice.failed.any()
     assert_mean(twice.warnings["on_bound"], 0.66)  # the pile-up of Cryer and Ledolter (1981)
@@ -210,7 +223,7 @@ def test_it_can_be_rolled():
         ({"seasonal_d": 1}, "period is needed"),
         ({"period": 4}, "period has no effect"),
         ({"period": 365, "seasonal_ma_lags": 1}, "period makes a lag of 365"),
-        ({"select": "aic"}, "Set ar_lags and ma_lags to the largest orders"),
+        ({"criterion": "aic"}, "Set ar_lags and ma_lags to the largest orders"),
     ],
 )
 def test_what_cannot_work_is_refused(settings, words):

@@ -67,6 +67,20 @@ def test_every_sound_method_is_within_its_error_of_the_exact_value(priors):
     assert_mean(z * z, 1)
 
 
+def test_a_prior_whose_draws_overflow_keeps_its_mass_and_one_without_any_says_so():
+    y, priors = (
+        regression()[0].y,
+        {"const": PRIORS["const"], "sigma2": {"inverse_gamma": [1e-3, 1e-3]}},
+    )
+    fit = volsim.fit(y, "linear.bayes", priors=priors, marginal_likelihood="importance")
+    value, se = evidence(fit)
+    assert abs(value - point(fit).log_ml).item() < 4.5 * se.item()
+    own = {"ar_lags": 1, "priors": {"ar_1": {"normal": [9, 1]}}, "draws": 200, "burn_in": 10}
+    assert findings(
+        "garch.bayes", simulate("garch", 1, n=50), marginal_likelihood="prior", **own
+    ).failures["no_prior_mass"]
+
+
 def test_the_harmonic_mean_is_said_to_be_unstable_and_is_right_where_it_can_be():
     tight = fixed(beta_2=1, sigma2=1) | {"const": {"normal": [1, 0.05]}}
     own = {"regressors": ["x_2"], "marginal_likelihood": "newton_raftery", "priors": tight}

@@ -1,9 +1,12 @@
+import types
+
 import numpy as np
 import pytest
 from statsmodels.sandbox.regression.gmm import IV2SLS, LinearIVGMM
 
 import volsim
 from tests.helpers import assert_mean, estimate, point, run, simulate
+from volsim.models.functions import Passed
 
 SOURCE = """
 import numpy as np
@@ -85,6 +88,29 @@ def test_conditions_that_are_not_linear_have_their_closed_form():
     fit = volsim.fit(y, "gmm", moments=conditions, start={"shape": 1, "rate": 1})
     rate = y.mean() / y.var(ddof=0)
     assert point(fit).to_dict() == pytest.approx({"rate": rate, "shape": rate * y.mean()})
+
+
+@pytest.mark.parametrize("mean", [1e-7, 1, 1e7])
+def test_the_size_of_a_parameter_does_not_matter(mean):
+    y = volsim.simulate("target", density={"exponential": [1 / mean]}).y
+    own = {"moments": lambda data, rate: data - 1 / rate, "start": {"rate": 2 / mean}, "lags": 0}
+    found = volsim.fit(y, "gmm", **own).summary.iloc[0]
+    expected = np.array([1, y.std(ddof=0) / y.mean() / np.sqrt(len(y))]) / y.mean()
+    np.testing.assert_allclose([found.estimate, found.se], expected, rtol=1e-6)
+
+
+def test_a_function_is_known_by_all_of_the_users_that_it_uses():
+    def checksum(offset="1", factor="2", power="3"):
+        helper, names = types.ModuleType("helper"), {"__name__": "notebook"}
+        exec(f"K = {offset}", vars(helper))
+        source = (
+            f"class F:\n  c = {factor}\n  def __call__(s, x): return helper.K + s.c * x**{power}"
+        )
+        exec(source, names := names | {"helper": helper})
+        return Passed.of(names["F"]()).function.checksum
+
+    assert checksum() == checksum()
+    assert len({checksum(), checksum(offset="0"), checksum(factor="0"), checksum(power="0")}) == 4
 
 
 def test_an_edit_to_the_function_is_another_cell_and_its_errors_are_failed_rows(tmp_path):

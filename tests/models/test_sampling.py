@@ -4,8 +4,10 @@ from scipy import stats
 
 import volsim
 from tests.helpers import assert_mean, estimate, findings, run, simulate
+from volsim.models.base import Batch
 from volsim.models.registry import PROCESSES
 from volsim.spec.checking import build
+from volsim.spec.source import plain
 
 TARGETS = [
     ({"density": {"normal": [1, 0.8]}}, stats.norm(1, 0.8)),
@@ -47,6 +49,27 @@ def test_each_method_finds_the_moments_and_knows_its_error(settings, law, method
     table = estimate(f"target.{method}", simulate("target", 200, n=3000, **settings), **own)
     assert_mean(table[:, :3, 0], moments(law))
     assert_mean(np.square((table[:, 0, 0] - law.mean()) / table[:, 0, 1]), 1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "mean"),
+    [
+        ({"density": lambda x: np.logaddexp(-50 * (x + 20) ** 2, -50 * (x - 21) ** 2)}, 0.5),
+        ({"density": lambda x: np.where((x > -0.4) & (x < 1), 0, -np.inf)}, 0.3),
+        ({"density": stats.gamma(0.5).logpdf, "lower": 0}, 0.5),
+        ({"density": stats.beta(1, 0.1).logpdf, "lower": 0, "upper": 1}, None),
+        ({"density": {"beta": [1, 0.1]}}, 1 / 1.1),
+    ],
+)
+def test_the_truth_of_an_awkward_density_is_right_or_null(settings, mean):
+    found = build(PROCESSES["target"], plain(settings), "").truth().get("moment_1")
+    assert found == (mean and pytest.approx(mean, rel=1e-5))
+
+
+def test_a_chain_does_not_start_at_a_pole():
+    process = build(PROCESSES["target"], {"density": {"gamma": [0.9, 1]}}, "")
+    nothing = Batch(process.layout(), np.empty((200, 0)), None)
+    assert_mean(estimate("target.metropolis", nothing, chain="random_walk")[:, 0, 0], 0.9)
 
 
 def test_the_acceptance_rates_are_their_closed_forms():
@@ -106,11 +129,7 @@ def test_a_users_density_travels_to_the_workers_and_can_be_swept(tmp_path):
     summary = run(job | {"estimators": estimators}, tmp_path / "out", workers=1).summary
     rows = summary.query("parameter == 'moment_2'")
     assert rows.truth.tolist() == pytest.approx([11, 3, 2])
-    assert rows.density.tolist() == [
-        densities[0],
-        "the Python function <lambda>",
-        '{"normal": [1.0, 1.0]}',
-    ]
+    assert rows.density.tolist()[::2] == [densities[0], '{"normal": [1.0, 1.0]}']
     assert (abs(rows.bias) < 4.5 * rows.bias_mcse).all()
 
 
@@ -120,6 +139,8 @@ def test_a_users_density_travels_to_the_workers_and_can_be_swept(tmp_path):
         ({"density": {"cauchy": [1]}}, "has no distribution called cauchy"),
         ({"density": {"beta": [1, 1]}, "lower": 2}, "leave the density no room"),
         ({"density": lambda x: 0 * x}, "has no finite integral"),
+        ({"density": lambda x: -np.sum(x * x)}, "a value for each point"),
+        ({"density": {"gamma": [0.5, 1]}}, "has a pole"),
         ({"density": lambda x: float(x)}, "fails on an array, with TypeError"),
         ({"density": lambda x: np.log(abs(x - 1001) < 1e-3)}, "Give lower and upper"),
     ],

@@ -43,12 +43,12 @@ def test_a_var_and_its_responses_are_statsmodels(trend, orthogonal):
     close(np.nan_to_num(values(fit, "irf", "se")), irf.stderr(orthogonal))
 
 
-@pytest.mark.parametrize("select", ["aic", "bic"])
-def test_a_var_chooses_the_lags_that_statsmodels_does(select):
+@pytest.mark.parametrize("criterion", ["aic", "bic"])
+def test_a_var_chooses_the_lags_that_statsmodels_does(criterion):
     batch = simulate("var", 30, ar=A, n=80)
-    table = estimate("var.ols", batch, lags=4, select=select, irf_steps=2)
+    table = estimate("var.ols", batch, lags=4, criterion=criterion, irf_steps=2)
     peers = [
-        VAR(np.c_[y, x[:, 1]]).fit(4, ic=select) for y, x in zip(batch.y, batch.x, strict=True)
+        VAR(np.c_[y, x[:, 1]]).fit(4, ic=criterion) for y, x in zip(batch.y, batch.x, strict=True)
     ]
     close(table[:, -1, 0], [peer.k_ar for peer in peers])
     close(table[:, -4, 0], [peer.llf for peer in peers])
@@ -57,7 +57,7 @@ def test_a_var_chooses_the_lags_that_statsmodels_does(select):
 
 def test_no_lags_are_chosen_if_one_series_is_a_lag_of_another():
     y = levels()[:, 0]
-    fit = volsim.fit(np.c_[y[1:], y[:-1]], "var.ols", lags=3, select="bic")
+    fit = volsim.fit(np.c_[y[1:], y[:-1]], "var.ols", lags=3, criterion="bic")
     assert list(fit.summary.status) == ["singular"]
 
 
@@ -155,13 +155,12 @@ def test_the_p_values_are_uniform(drift, settings):
             | {"beta": [[1, 0], [0, 1], [-1, 2]]},
             {"method": "vecm.johansen", "rank": 2, "trend": "ct", "restricted": True},
         ),
+        ({"model": "vecm", "const": 0.5}, {"method": "vecm.johansen", "trend": "ct"}),
     ],
 )
 def test_a_study_knows_the_truth_and_covers_it(tmp_path, process, method):
     job = {"replicates": 1000, "simulate": process | {"n": 2000}, "estimators": {"a": method}}
     summary = run(job, tmp_path).summary[:-3].dropna(subset="model_se")
-    if method.get("trend") == "ct":  # these errors take the trend's coefficient as known
-        summary = summary[~summary.parameter.str.startswith("const")]
     assert summary.truth.notna().all()
     assert (abs(summary.coverage - 0.95) < 4.5 * np.sqrt(0.05 * 0.95 / 1000)).all()
 
@@ -177,6 +176,17 @@ def test_a_fit_joins_the_series_for_the_methods_that_want_that(tmp_path):
     assert list(fit.summary.series) == ["a", "b", "c", "a, b, c"]
     assert fit.summary.estimate[3] == point(volsim.fit(table.dropna(), "engle_granger")).t
     assert any("199 values each" in note and "dropped 4 dates" in note for note in fit.notes)
+    own = {"transform": "diff", "lags": 2}
+    assert point(volsim.fit(table, "var.ols", **own)).equals(
+        point(volsim.fit(table.dropna(), "var.ols", **own))
+    )
+    assert (
+        "takes the regressors as further series"
+        in volsim.fit(table, "granger", regressors="c").notes[-1]
+    )
+    assert "does not use the regressors" in volsim.fit(table, "adf", regressors="c").notes[-1]
+    with pytest.raises(volsim.InputError, match="need from 5 to"):
+        volsim.fit(table[4:8], "engle_granger")
     with pytest.raises(volsim.InputError, match='column "c": every value is 1'):
         volsim.fit(table.assign(c=1.0), "johansen")
 

@@ -12,16 +12,16 @@ TRENDS = ["n", "c", "ct"]
 
 
 @pytest.mark.parametrize("trend", TRENDS)
-@pytest.mark.parametrize(("lags", "select"), [(0, None), (3, None), (None, "aic"), (6, "bic")])
-def test_adf_is_statsmodels(trend, lags, select):
-    own = {"trend": trend, "lags": lags, "select": select}
+@pytest.mark.parametrize(("lags", "criterion"), [(0, None), (3, None), (None, "aic"), (6, "bic")])
+def test_adf_is_statsmodels(trend, lags, criterion):
+    own = {"trend": trend, "lags": lags, "criterion": criterion}
     batch = simulate("arima", 20, n=120, d=1, ma=-0.5, nu=5)
     real = volsim.fit(macro().realgdp, "adf", **own).summary[["estimate", "p_value"]].to_numpy()
     tables = [*estimate("adf", batch, **own)[..., [0, -1]], real]
     for y, found in zip([*batch.y, macro().realgdp], tables, strict=True):
-        t, p, used = adfuller(y, lags, trend, select, result_object=False)[:3]
+        t, p, used = adfuller(y, lags, trend, criterion, result_object=False)[:3]
         np.testing.assert_allclose(found[0], [t, p], rtol=1e-8, atol=1e-12)
-        assert not select or found[1, 0] == used
+        assert not criterion or found[1, 0] == used
 
 
 @pytest.mark.parametrize("trend", TRENDS)
@@ -52,11 +52,11 @@ def test_each_kernel_is_archs(kernel, peer, bandwidth):
 
 
 @pytest.mark.parametrize("trend", TRENDS)
-@pytest.mark.parametrize(("lags", "select"), [(2, None), (None, "aic")])
-def test_engle_granger_is_statsmodels(trend, lags, select):
+@pytest.mark.parametrize(("lags", "criterion"), [(2, None), (None, "aic")])
+def test_engle_granger_is_statsmodels(trend, lags, criterion):
     data = np.log(macro()[["realcons", "realgdp", "realinv"]])
-    fit = volsim.fit(data, "engle_granger", trend=trend, lags=lags, select=select)
-    t, p, _ = coint(data.realcons, data.iloc[:, 1:], trend, maxlag=lags, autolag=select)
+    fit = volsim.fit(data, "engle_granger", trend=trend, lags=lags, criterion=criterion)
+    t, p, _ = coint(data.realcons, data.iloc[:, 1:], trend, maxlag=lags, autolag=criterion)
     assert (point(fit).t, point(fit, "p_value").t) == pytest.approx((t, p), rel=1e-8)
 
 

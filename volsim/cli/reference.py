@@ -9,6 +9,7 @@ from pydantic.fields import FieldInfo
 
 from volsim.errors import InputError, suggest
 from volsim.models.base import Model
+from volsim.models.priors import Prior
 from volsim.models.registry import METHODS, PROCESSES
 
 
@@ -20,9 +21,12 @@ def _paragraph(text: str, indent: int) -> str:
 
 
 def _setting(name: str, field: FieldInfo) -> str:
-    line = (
-        f"{name} (optional)" if field.default is None else f"{name} = {json.dumps(field.default)}"
-    )
+    default = field.default
+    if isinstance(default, Prior):
+        default = f"{{ {default.family} = {list(default.arguments)} }}"
+    else:
+        default = json.dumps(default)
+    line = f"{name} (optional)" if field.default is None else f"{name} = {default}"
     if get_origin(field.annotation) is Literal:
         others = [json.dumps(c) for c in get_args(field.annotation) if c != field.default]
         line += f"  (or {', '.join(others)})" if others else ""

@@ -3,7 +3,8 @@
 import functools
 import hashlib
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ class Prepared(NamedTuple):
     series: Series | None
     account: str  # what it holds, or why it cannot be fitted
     warnings: list[str]
-    keys: NDArray[np.generic] | None = None  # of its values: dates, or else rows
+    is_system: bool = False
 
 
 def _span(dates: Dates | None) -> str:
@@ -143,6 +144,9 @@ class _Values(NamedTuple):
     rows: Indices  # for messages: the last that each value comes from
     keys: NDArray[np.generic]  # dates, or else the rows again
 
+    def at(self, kept: NDArray[np.bool_]) -> "_Values":
+        return _Values(self.values[kept], self.rows[kept], self.keys[kept])
+
 
 def _values(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[_Values, list[str]]:
     kept, notes = _usable(frame, column, rows, data)
@@ -184,9 +188,16 @@ def _doubts(frame: Frame, column: Column, rows: Indices) -> list[str]:
 
 
 def _prepare(
-    frame: Frame, column: Column, rows: Indices, regressors: list[_Values], data: Data
+    frame: Frame,
+    column: Column,
+    rows: Indices,
+    regressors: list[_Values],
+    data: Data,
+    only: Any = None,
 ) -> Prepared:
-    (levels, sources, keys), notes = _values(frame, column, rows, data)
+    """`only` are the keys to keep."""
+    own, notes = _values(frame, column, rows, data)
+    levels, sources, keys = own if only is None else own.at(np.isin(own.keys, only))
     if data.transform in NEEDS_POSITIVE and (levels <= 0).any():
         i = int((levels <= 0).argmax())
         what = (
@@ -237,43 +248,52 @@ def _prepare(
         data.transform, data.transform[:-1].replace("_", " ")
     )
     account = "; ".join([counted(len(y), noun) + _span(series.dates), *notes])
-    return Prepared(column.name, series, account, doubts, keys)
+    return Prepared(column.name, series, account, doubts)
 
 
-def joined(parts: list[Prepared]) -> Prepared:
-    """Several series as one dataset: the first is y, and the others come first in x."""
-    name = ", ".join(each.name for each in parts[:_MOST_NAMED]) + ", …" * bool(parts[_MOST_NAMED:])
-    found: list[tuple[Series, Any]] = []
-    for each in parts:
-        if each.series is None:
-            return Prepared(name, None, each.account, [])
-        found.append((each.series, each.keys))
-    keys = functools.reduce(np.intersect1d, (own for _, own in found))
-    if len(keys) < _FEWEST:
-        return Prepared(name, None, f"{name} have only {counted(len(keys), 'date')} in common", [])
-    (first, rows), *rest = ((series, own.searchsorted(keys)) for series, own in found)
-    x = np.column_stack(
-        [first.x[rows, 0], *(series.y[at] for series, at in rest), first.x[rows, 1:]]
-    )
-    dates = None if first.dates is None else first.dates[rows]
-    lost = max(len(own) for _, own in found) - len(keys)
-    account = f"series 1 to {len(parts)} of one system, with {counted(len(keys), 'value')} each"
-    account += _span(dates) + f"; dropped {counted(lost, 'date')} that some lack" * bool(lost)
-    return Prepared(name, Series(first.y[rows], x, dates, first.inverse), account, [], keys)
+def _joined(frame: Frame, rows: Indices, regressors: list[_Values], data: Data) -> Prepared:
+    """All the series as one dataset: the first is y, and the others come first in x.
+
+    Dates are matched before the transform, so that returns on one date span the same time.
+    """
+    keys = [_values(frame, column, rows, data)[0].keys for column in frame.series]
+    if len(shared := functools.reduce(np.intersect1d, keys)) <= _FEWEST:
+        raise InputError(f"{frame.origin}: its series share only {counted(len(shared), 'date')}")
+    parts = (_prepare(frame, column, rows, regressors, data, shared) for column in frame.series)
+    first, *rest = (part.series for part in parts if part.series)
+    x = np.column_stack([first.x[:, 0], *(series.y for series in rest), first.x[:, 1:]])
+    account = f"series 1 to {len(keys)} of one system, with {counted(len(x), 'value')} each"
+    if lost := len(functools.reduce(np.union1d, keys)) - len(shared):
+        account += f"; dropped {counted(lost, 'date')} that some lack"
+    return Prepared("", replace(first, x=x), account, [])
 
 
-def prepare(frame: Frame, data: Data) -> tuple[str, list[Prepared]]:
-    """An account of the table, and each of its series. A bad series leaves the others alone."""
+def _attempt(name: str, work: Callable[..., Prepared], *arguments: Any) -> Prepared:
+    try:
+        with np.errstate(all="ignore"):
+            return work(*arguments)._replace(name=name)
+    except InputError as error:
+        return Prepared(name, None, str(error), [])
+
+
+def prepare(frame: Frame, data: Data, join: bool = False) -> tuple[str, list[Prepared]]:
+    """An account of the table, and each of its series. A bad series leaves the others alone.
+
+    If there are several to `join`, that system comes last.
+    """
     rows, notes = _rows_in_use(frame, data)
     regressors = [_values(frame, column, rows, data)[0] for column in frame.regressors]
     notes += [f'regressor {j} is "{column.name}"' for j, column in enumerate(frame.regressors, 2)]
-    found = []
-    for column in frame.series:
-        try:
-            with np.errstate(all="ignore"):
-                found.append(_prepare(frame, column, rows, regressors, data))
-        except InputError as error:
-            found.append(Prepared(column.name, None, str(error), []))
+    found = [
+        _attempt(each.name, _prepare, frame, each, rows, regressors, data) for each in frame.series
+    ]
+    if join and found[1:]:
+        names = [each.name for each in found[:_MOST_NAMED]] + ["…"] * bool(found[_MOST_NAMED:])
+        found.append(
+            _attempt(", ".join(names), _joined, frame, rows, regressors, data)._replace(
+                is_system=True
+            )
+        )
     dates = None if frame.dates is None else np.sort(frame.dates)
     read = f"Read {counted(len(frame.rows), 'row')} of {frame.origin}{_span(dates)}"
     return "; ".join([read, *frame.notes, *notes]), found

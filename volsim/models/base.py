@@ -76,6 +76,13 @@ class Estimates:
         """With more datasets that fail for one of its reasons."""
         return replace(self, failures={**self.failures, reason: self.failures[reason] | raised})
 
+    def with_dropped(self, parameters: slice = slice(None)) -> "Estimates":
+        """Those that a criterion has left at zero then count towards coverage and rejection."""
+        table = self.table.copy()
+        own = table[:, parameters]
+        own[(own[..., 0] == 0) & np.isnan(own[..., 1])] = 0, 0, 0, 0, 1
+        return replace(self, table=table)
+
     def extended(self, values: NDArray[Any]) -> "Estimates":
         """With those as its last parameters."""
         return replace(self, table=np.concatenate([self.table, plain_table(values)], axis=1))
@@ -204,6 +211,9 @@ class Process(Model):
     def simulate(self, streams: Streams) -> Batch:
         """One dataset per stream."""
 
+    def check_simulation(self) -> None:
+        """Raise `SettingError` if it can serve only estimators that read no data."""
+
     def properties(self, lags: int) -> list[Property]:
         """Those that are known in closed form."""
         return []
@@ -225,6 +235,7 @@ class Estimator(Model):
     """Settings that only ask for more output. They change no stream."""
     expects_returns: ClassVar[bool] = False
     """Whether a series of prices is probably a mistake."""
+    ignores_regressors: ClassVar[bool] = False
     reads_data: ClassVar[bool] = True
     """Otherwise it needs only the layout, and a study simulates nothing for it."""
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from volsim.data.frame import RawTable, interpret
-from volsim.data.series import Prepared, Series, joined, prepare
+from volsim.data.series import Prepared, Series, prepare
 from volsim.data.settings import Data
 from volsim.errors import InputError
 from volsim.models.base import Batch, Estimator, Findings, Layout
@@ -105,9 +105,13 @@ class Reading(NamedTuple):
     series: list[Prepared]
 
 
-def read_all(data: Family[Data], table: Callable[[Data], RawTable]) -> list[Reading]:
+def read_all(
+    data: Family[Data], table: Callable[[Data], RawTable], join: bool = False
+) -> list[Reading]:
     try:
-        return [Reading(*prepare(interpret(table(each), each), each)) for each in data.variants]
+        return [
+            Reading(*prepare(interpret(table(each), each), each, join)) for each in data.variants
+        ]
     except SettingError as error:
         raise InputError(sentence(data.where, error)) from None
 
@@ -166,27 +170,20 @@ class Fit(Job):
         return self.data
 
     @functools.cached_property
-    def _systems(self) -> list[list[Prepared]]:
-        """For each reading, its series as one dataset, if it has several and that is wanted."""
-        wanted = any(each.joint for family in self.estimators.values() for each in family.variants)
-        return [[joined(r.series)] if wanted and r.series[1:] else [] for r in self.readings]
-
-    @functools.cached_property
-    def _is_joint(self) -> dict[int, bool]:
-        """By the id of each source. One that is alone in its reading serves either way."""
-        pairs = [pair for pair in zip(self.readings, self._systems, strict=True) if pair[1]]
-        alone = {id(each): False for reading, _ in pairs for each in reading.series}
-        return alone | {id(system): True for _, (system,) in pairs}
+    def _parts_of_systems(self) -> set[int]:
+        joined = (reading.series for reading in self.readings if reading.series[-1].is_system)
+        return {id(each) for series in joined for each in series[:-1]}
 
     def pairs(self, source: Any, estimator: Estimator) -> bool:
-        return self._is_joint.get(id(source), estimator.joint) == estimator.joint
+        """A series that is alone in its table serves either kind of estimator."""
+        if estimator.joint:
+            return id(source) not in self._parts_of_systems
+        return not getattr(source, "is_system", False)
 
     def sources(self) -> Iterator[tuple[Any, dict[str, Any]]]:
-        for data, reading, own in zip(
-            self.data.variants, self.readings, self._systems, strict=True
-        ):
+        for data, reading in zip(self.data.variants, self.readings, strict=True):
             swept = shown(data, self.data.columns)
-            yield from ((each, swept | {"series": each.name}) for each in reading.series + own)
+            yield from ((each, swept | {"series": each.name}) for each in reading.series)
 
     @functools.cached_property
     def _entries(self) -> list[Entry]:
@@ -198,8 +195,8 @@ class Fit(Job):
     @staticmethod
     def unfit(what: str, layout: Layout, estimator: Estimator, where: str) -> str | None:
         """Why it cannot be applied to data of that layout, if there is a reason."""
-        n, k = layout.n, layout.regressors
-        if not k + 1 < n <= (most := MAX_VALUES // k):
+        n, k, most = layout.n, layout.regressors, MAX_VALUES // layout.regressors
+        if not k + 1 < n <= most:
             return (
                 f"for {what}, {k} regressors need from {k + 2} to {most:,} values, and it has {n:,}"
             )
@@ -233,6 +230,10 @@ class Fit(Job):
                     f"{name} looks like prices, and {cell.estimator.name} is a model of returns. "
                     'If so, set transform to "log_returns"'
                 )
+            if cell.estimator.joint and any(data.regressors for data in self.data.variants):
+                yield f"{cell.estimator.name} takes the regressors as further series, untransformed"
+            if cell.estimator.ignores_regressors and cell.layout.regressors > 1:
+                yield f"{cell.estimator.name} does not use the regressors"
             centre = cell.series.inverse.subtracted_mean
             zeros = np.count_nonzero(cell.series.y == -centre) if centre else 0
             if cell.estimator.expects_returns and zeros > len(cell.series.y) / 100:
@@ -246,8 +247,8 @@ class Fit(Job):
 
     def account(self) -> dict[str, list[str]]:
         read, warnings = [], []
-        for reading, systems in zip(self.readings, self._systems, strict=True):
-            sound = [each for each in reading.series + systems if each.series]
+        for reading in self.readings:
+            sound = [each for each in reading.series if each.series]
             read += [reading.account, *(f"{each.name}: {each.account}" for each in sound)]
             warnings += [f"{each.name}: {text}" for each in sound for text in each.warnings]
         warnings += [text for entry in self for text in self._warnings(entry)]

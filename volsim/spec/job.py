@@ -112,7 +112,9 @@ def check(
         return calibration.Calibration(*shared(), Family.of(calibration.Calibrate, grid, where))
     data = Family.of(Data, grid, where)
     if header.rolling is None:
-        return Fit(*shared(), data, read_all(data, table or read.table))
+        name, _, estimators, files = shared()
+        join = any(each.joint for family in estimators.values() for each in family.variants)
+        return Fit(name, header, estimators, files, data, read_all(data, table or read.table, join))
     if (windows := Grid.parse(header.rolling, "rolling")).size > MAX_CELLS:
         raise InputError(f"rolling.sweep makes {windows.size:,} cells. The limit is {MAX_CELLS:,}")
     rolling = Family.of(Rolling, windows, "rolling")

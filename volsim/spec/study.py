@@ -12,10 +12,11 @@ from pydantic import Field
 from volsim import numerics
 from volsim.errors import InputError
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
-from volsim.models.settings import Settings, Whole
+from volsim.models.settings import SettingError, Settings, Whole
 from volsim.numerics.streams import Streams, digest
 from volsim.spec.base import MAX_REPLICATES, Job, Seed, check_estimator
 from volsim.spec.cells import Cell, Kind, SimulatedCell
+from volsim.spec.checking import sentence
 from volsim.spec.family import Family, shown
 
 MAX_ROWS = 10**11
@@ -32,6 +33,13 @@ class Lags(Settings):
     """How far a process's properties are wanted."""
 
     lags: Annotated[Whole, Field(ge=0, le=1000)]
+
+
+def check_simulation(where: str, process: Process) -> None:
+    try:
+        process.check_simulation()
+    except SettingError as error:
+        raise InputError(sentence(where, error)) from None
 
 
 def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:
@@ -87,6 +95,9 @@ class Study(Job):
 
     def __post_init__(self) -> None:
         """Refuse an estimator that cannot read some of the datasets, and too large a job."""
+        if any(family.variants[0].reads_data for family in self.estimators.values()):
+            for process in self.process.variants:
+                check_simulation(self.process.where, process)
         layouts, rows = Counter(process.layout() for process in self.process.variants), 0
         for family in self.estimators.values():
             for estimator in family.variants:

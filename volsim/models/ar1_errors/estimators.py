@@ -36,6 +36,10 @@ def _require_observations(layout: Layout, needed: int) -> None:
 
 
 class _Ar1Estimator(Estimator):
+    def truth(self, process: Process) -> dict[str, float]:
+        known = process.truth()
+        return {name: x for name, x in known.items() if name != "sigma2" or "rho" in known}
+
     @property
     def ar_order(self) -> int:
         return 1

@@ -40,6 +40,7 @@ class Acf(Estimator):
     for the null that the correlations end just before its lag."""
 
     name: ClassVar[str] = "acf"
+    ignores_regressors: ClassVar[bool] = True
 
     lags: SomeLags = 10
     """The last lag."""
@@ -74,15 +75,16 @@ class YuleWalker(Estimator):
     """An autoregression from the sample's autocovariances. It is always stationary."""
 
     name: ClassVar[str] = "ar.yule_walker"
+    ignores_regressors: ClassVar[bool] = True
 
     ar_lags: SomeLags = 1
-    """The order. With select it is the most to try."""
-    select: Criterion | None = None
+    """The order. With a criterion it is the most to try."""
+    criterion: Criterion | None = None
     """Choose the order by this criterion, and report it. Later coefficients are zero."""
 
     def parameters(self, layout: Layout) -> list[str]:
         own = ["const", *numbered("ar", self.ar_lags), "sigma2", "mean"]
-        return own + ["ar_lags"] * bool(self.select)
+        return own + ["ar_lags"] * bool(self.criterion)
 
     def check(self, layout: Layout) -> None:
         _check_lags("ar_lags", self.ar_lags, layout)
@@ -99,7 +101,7 @@ class YuleWalker(Estimator):
 
     @property
     def ar_order(self) -> int:
-        return 0 if self.select else self.ar_lags
+        return 0 if self.criterion else self.ar_lags
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         return Ols(ar_lags=int(point.get("ar_lags", self.ar_lags)), regressors=False).residuals(
@@ -114,8 +116,8 @@ class YuleWalker(Estimator):
         (count, n), orders = batch.y.shape, np.arange(self.ar_lags + 1)
         kappas, errors = levinson.from_autocovariances(_autocovariances(batch.y, self.ar_lags))
         p = np.full(count, self.ar_lags)
-        if self.select:
-            each = 2.0 if self.select == "aic" else log_of(n)
+        if self.criterion:
+            each = 2.0 if self.criterion == "aic" else log_of(n)
             p = (n * log_of(np.transpose(errors)) + each * orders).argmin(axis=1)
         a = np.transpose(levinson.coefficients([x * (i < p) for i, x in enumerate(kappas)]))
         sigma2, mean, rest = np.array(errors)[p, np.arange(count)], total(batch.y) / n, 1 - total(a)
@@ -131,9 +133,11 @@ class YuleWalker(Estimator):
         variances = [
             sigma2 + mean * mean * of_sum,
             own,
-            2 * sigma2 * sigma2,
+            0 * sigma2 + 2,
             sigma2 / (rest * rest),
         ]
+        values[:, -2] = 1  # in units of σ², whose square could overflow
         found = Estimates(normal_table(values, np.column_stack(variances) / n))
+        found.table[:, -2] *= sigma2[:, None]
         found.table[:, -2, -1] = np.nan
-        return found.extended(p) if self.select else found
+        return found.with_dropped().extended(p) if self.criterion else found

@@ -1,6 +1,7 @@
 import itertools
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal, Self
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,6 +21,7 @@ from volsim.models.forecasting import Forecaster, future_streams
 from volsim.models.regression.inputs import SINGULAR, augmented
 from volsim.models.regression.process import numbered
 from volsim.models.settings import SettingError, Whole
+from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
 _MOST_LAGS = 60  # in either polynomial, once it is multiplied out
@@ -27,6 +29,12 @@ _MOST_MODELS = 49
 _ON_THE_CIRCLE = 1 - 1e-4  # the size of a partial correlation
 
 Orders = tuple[int, int, int, int]
+
+
+def _grows(y: Floats) -> Any:
+    """Whether least squares gives its first lag a coefficient outside (−1, 1)."""
+    before = y[:, :-1] - y[:, :-1].mean(axis=1, keepdims=True)
+    return np.abs((before * y[:, 1:]).sum(axis=1)) > np.square(before).sum(axis=1)
 
 
 class ArimaMle(Forecaster):
@@ -39,12 +47,14 @@ class ArimaMle(Forecaster):
         "not_converged": "no maximum was found. The series may be explosive, or need a difference",
         "on_bound": "a root is on the unit circle, so the standard errors mean little. In the MA "
         "part that suggests a difference or a lag too many. In the AR part, a difference too few",
+        "nonstationary": "the series grows rather than returning to a mean, which this model "
+        "cannot show. Take differences or logs",
         "singular_hessian": Mle.advice["singular_hessian"],
     }
     expects_returns: ClassVar[bool] = False
 
     ar_lags: Order = 0
-    """The order of the autoregression. With select it is the most to try."""
+    """The order of the autoregression. With a criterion it is the most to try."""
     ma_lags: Order = 0
     """Likewise, of the moving average."""
     d: Differences = 0
@@ -57,7 +67,7 @@ class ArimaMle(Forecaster):
     """Likewise."""
     seasonal_d: Differences = 0
     """The number of differences over a period."""
-    select: Criterion | None = None
+    criterion: Criterion | None = None
     """Choose ar_lags and ma_lags by this criterion, and report them. Later terms are zero."""
     mean: bool | None = None
     """Whether the differences have a mean to estimate. By default they do if there are none."""
@@ -83,7 +93,7 @@ class ArimaMle(Forecaster):
     def _candidates(self) -> list[Orders]:
         """From the simplest."""
         p, q, *seasonal = self._orders
-        pairs = itertools.product(range(p + 1), range(q + 1)) if self.select else [(p, q)]
+        pairs = itertools.product(range(p + 1), range(q + 1)) if self.criterion else [(p, q)]
         return [(i, j, seasonal[0], seasonal[1]) for i, j in sorted(pairs, key=sum)]
 
     def _starts(self, orders: Orders) -> int:
@@ -99,9 +109,9 @@ class ArimaMle(Forecaster):
         span = max(p + seasonal_p * (self.period or 0), q + seasonal_q * (self.period or 0))
         if span > _MOST_LAGS:
             raise SettingError("period", f"makes a lag of {span:,}. The limit is {_MOST_LAGS}")
-        if self.select and not 1 < (count := len(self._candidates())) <= _MOST_MODELS:
+        if self.criterion and not 1 < (count := len(self._candidates())) <= _MOST_MODELS:
             raise SettingError(
-                "select",
+                "criterion",
                 f"would compare {count} models. Set ar_lags and ma_lags to the largest orders to "
                 f"try, for 2 to {_MOST_MODELS} models",
             )
@@ -115,7 +125,7 @@ class ArimaMle(Forecaster):
         return ["const"] * self._has_mean + [*self._slopes(layout), *lags, "sigma2"]
 
     def parameters(self, layout: Layout) -> list[str]:
-        chosen = ["ar_lags", "ma_lags"] * bool(self.select)
+        chosen = ["ar_lags", "ma_lags"] * bool(self.criterion)
         return self._coefficients(layout) + ["mean"] * self._has_mean + CRITERIA + chosen
 
     def check(self, layout: Layout) -> None:
@@ -151,7 +161,7 @@ class ArimaMle(Forecaster):
 
     @property
     def ar_order(self) -> int:
-        return 0 if self.select else sum(self._orders)
+        return 0 if self.criterion else sum(self._orders)
 
     @property
     def yardstick_lags(self) -> int:
@@ -203,7 +213,7 @@ class ArimaMle(Forecaster):
     def fit(self, batch: Batch, streams: Streams) -> Findings:
         sample, count = self._sample(batch), len(batch.y)
         tried = [self._maximise(batch.layout, sample, each) for each in self._candidates()]
-        criterion = self.parameters(batch.layout).index(self.select or "aic")
+        criterion = self.parameters(batch.layout).index(self.criterion or "aic")
         best = np.argmin(
             [np.where(e.failed, np.inf, e.table[:, criterion, 0]) for e, _ in tried], 0
         )
@@ -221,4 +231,7 @@ class ArimaMle(Forecaster):
             return ahead._replace(residuals=end.scale * errors.T / sd)
 
         found = Estimates.join([each for each, _ in tried]).take(best * count + np.arange(count))
-        return Findings(found, later=paths)
+        if self.criterion:
+            found = found.with_dropped(slice(-2))
+        explosive = {"nonstationary": _grows(sample.data[..., -1])}
+        return Findings(replace(found, warnings={**explosive, **found.warnings}), later=paths)

@@ -100,5 +100,5 @@ def at_own_lags(
     """Each dataset with its best number of lags, which becomes the last parameter."""
     lags = _best_lags(whole, most, criterion)
     found = Estimates.join([estimate(series[lags == p], p) for p in np.unique(lags).tolist()])
-    found = found.take(np.argsort(np.argsort(lags, kind="stable"))).extended(lags)
+    found = found.take(np.argsort(np.argsort(lags, kind="stable"))).with_dropped().extended(lags)
     return found.failing("singular", whole.singular)

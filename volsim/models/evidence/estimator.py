@@ -27,7 +27,9 @@ ADVICE = {
     "unstable": "the harmonic mean (newton_raftery) usually has infinite variance. It overstates "
     "the marginal likelihood by far more than its se, so use another method",
     "few_terms": "a marginal likelihood rests on a few draws, so it and its se can be far off. "
-    "Raise marginal_draws, or use importance",
+    "Raise marginal_draws, or narrow the priors",
+    "no_prior_mass": "no draw from the priors fell in the region that they are truncated to, so "
+    "the marginal likelihood cannot be scaled. Narrow them, or leave out marginal_likelihood",
 }
 OUTPUT = frozenset({"marginal_likelihood", "marginal_draws"})
 
@@ -77,7 +79,7 @@ class WithEvidence(Mcmc):
         return self.chains * len(self.marginal_likelihood) * self.marginal_draws * each
 
     def _evidence(self, batch: Batch, draws: Floats, state: Floats) -> Floats:
-        """A `Log` for each method, from one chain's (parameters, draws)."""
+        """A `Log` for each method and for the priors' mass, from a chain's (parameters, draws)."""
         from volsim.models.evidence.joint import Joint
         from volsim.models.evidence.methods import Evidence
 
@@ -93,7 +95,7 @@ class WithEvidence(Mcmc):
             streams,
         )
         logs = [getattr(found, each)().over(found.mass) for each in self.marginal_likelihood]
-        return np.array(logs)
+        return np.array([*logs, found.mass])
 
     def chain_for(self, batch: Batch) -> Chain:
         from volsim.models.evidence.methods import FEWEST_TERMS
@@ -104,17 +106,20 @@ class WithEvidence(Mcmc):
             outcome, count = inner(rows, states, schedule, draws), len(states)
             own, found = (
                 draws[:, schedule.offset :][:, : schedule.draws],
-                np.ones((3, len(methods), WIDTH)),
+                np.ones((3, len(methods) + 1, WIDTH)),
             )
             for i, row in enumerate(range(rows.start, rows.stop)):
                 found[..., i] = self._evidence(batch.only(row), own[..., i], states[i]).T
-            value, variance, terms = found
+            value, variance, terms = found[:, :-1]
+            failures = {**outcome.failures, "no_prior_mass": np.isnan(found[0, -1, :count])}
             sound = np.array(methods) != "newton_raftery"
             doubts = {
                 "unstable": np.full(count, not sound.all()),
                 "few_terms": np.logical_not((terms[sound, :count] >= FEWEST_TERMS).all(axis=0)),
             }
             extras = (*outcome.extras, *np.stack([value, np.sqrt(variance)], axis=1))
-            return outcome._replace(warnings={**outcome.warnings, **doubts}, extras=extras)
+            return outcome._replace(
+                failures=failures, warnings={**outcome.warnings, **doubts}, extras=extras
+            )
 
         return chain if methods else inner

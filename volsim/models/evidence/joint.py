@@ -125,12 +125,18 @@ class Joint:
         return np.where(np.isnan(found), -np.inf, found)
 
     def from_prior(self, streams: Streams) -> dict[str, Floats]:
-        """Before any truncation."""
-        stated = {
-            name: draw(
-                prior, None if prior.family == "normal" else self.support(name), streams.child(name)
-            )
-            for name, prior in self.priors.items()
-        }
+        """Before any truncation. A draw that rounds to the end of its range is still inside it."""
+        stated = {}
+        for name, prior in self.priors.items():
+            if prior.family in ("normal", "fixed"):
+                stated[name] = draw(prior, None, streams.child(name))
+            else:
+                drawn, (low, high) = (
+                    draw(prior, self.support(name), streams.child(name)),
+                    self._range(name),
+                )
+                stated[name] = np.fmin(
+                    np.fmax(drawn, np.nextafter(low, 3) + 1e-280), min(np.nextafter(high, 0), 1e280)
+                )
         units = self.likelihood.units(stated)
         return self.completed(stated | {n: a + b * stated[n] for n, (a, b) in units.items()})

@@ -116,7 +116,11 @@ class Gmm(Estimator):
     def check(self, layout: Layout) -> None:
         for key in () if self.moments else _LINEAR[:2]:
             if (last := max(getattr(self, key), default=0)) > layout.regressors:
-                raise SettingError(key, f"is {last}, but the last regressor is {layout.regressors}")
+                raise SettingError(
+                    key,
+                    f"is {last}, but the last regressor is {layout.regressors}. "
+                    "In a fit, name them in data.regressors",
+                )
         shape, k = self._shape(layout), len(self._coefficients())
         if self.moments and (len(shape) != 2 or shape[0] <= shape[1]):
             raise SettingError("moments", f"must return (dates, conditions), not the shape {shape}")

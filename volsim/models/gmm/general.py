@@ -23,17 +23,33 @@ class Solution(NamedTuple):
     j: float
 
 
+def _slope(h: Conditions, theta: Floats, i: int) -> Floats:
+    """Of the conditions, by a central difference that is as short as rounding allows."""
+    step, size = 1e-5 * abs(theta[i]) or 1e-12, np.abs(h(theta)).mean(axis=0)
+    for _ in range(8):
+        move = step * np.eye(len(theta))[i]
+        change = h(theta + move) - h(theta - move)
+        if not (np.abs(change).mean(axis=0) <= 1e-7 * size).all():
+            break
+        step *= 100
+    return change / (2 * move[i])
+
+
 def _minimise(h: Conditions, start: Floats, root: Floats) -> optimize.OptimizeResult:
     """Of n g'(root root')⁻¹g."""
 
-    def weighted(theta: Floats) -> Floats:
-        each = h(theta)
+    def weighted(each: Floats) -> Floats:
         total = each.sum(axis=0) / np.sqrt(len(each))
         return np.asarray(linalg.solve_triangular(root, total, lower=True, check_finite=False))
 
+    def slopes(theta: Floats) -> Floats:
+        return np.transpose([weighted(_slope(h, theta, i)) for i in range(len(theta))])
+
     tolerances = {"xtol": 1e-12, "ftol": 1e-14, "gtol": None}
     try:
-        found = optimize.least_squares(weighted, start, "3-point", x_scale="jac", **tolerances)
+        found = optimize.least_squares(
+            lambda theta: weighted(h(theta)), start, slopes, x_scale="jac", **tolerances
+        )
     except ValueError:  # the conditions are not finite beside a point that it reached
         raise Failure("not_converged") from None
     if not found.success:

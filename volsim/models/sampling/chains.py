@@ -12,9 +12,9 @@ _WIDEST = 1.001  # a tailored proposal, in the same unit
 
 
 def _states(f: Density, g: Proposal, shocks: Floats) -> Floats:
-    """They start at the proposal's mean, or at the mode if the target has no mass there."""
+    """They start at the proposal's mean, or at the target's median if it has no mass there."""
     possible = np.isfinite(f.log(np.array([g.mean]))[0])
-    return np.full((len(shocks) + 1, shocks.shape[1]), g.mean if possible else f.peak[0])
+    return np.full((len(shocks) + 1, shocks.shape[1]), g.mean if possible else f.median)
 
 
 def independence(f: Density, g: Proposal, shocks: Floats, log_dice: Floats) -> Floats:

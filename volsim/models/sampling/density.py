@@ -21,7 +21,31 @@ FAMILIES = {
 }
 
 _OCTAVES, _STEPS = 120, 64  # of distance from each anchor, either side of 1; and points in each
+_MOST_MODES, _MOST_HALVINGS = 16, 30
 _ROUNDING = 1e-13
+
+
+def support(form: Prior | Function) -> tuple[float, float]:
+    if isinstance(form, Function) or form.family in ("normal", "t"):
+        return -math.inf, math.inf
+    return 0, 1 if form.family == "beta" else math.inf
+
+
+def _closed_form(form: Prior, power: int) -> float | None:
+    """One of the first three moments."""
+    a, b, steps = form.arguments[0], form.arguments[-1], range(power)
+    match form.family:
+        case "normal":
+            return [a, a * a + b * b, a * (a * a + 3 * b * b)][power - 1]
+        case "t":
+            return None if a <= power else a / (a - 2) if power == 2 else 0.0
+        case "gamma":
+            return math.prod((a + i) / b for i in steps)
+        case "inverse_gamma":
+            return None if a <= power else math.prod(b / (a - 1 - i) for i in steps)
+        case "beta":
+            return math.prod((a + i) / (a + b + i) for i in steps)
+    return math.prod((1 + i) / a for i in steps)
 
 
 def _ladder(anchors: list[float], lower: float, upper: float) -> Floats:
@@ -72,7 +96,9 @@ class Density:
             if isinstance(self.form, Prior):
                 return np.where(inside, self._built_in(self.form, x), -np.inf)
             found = np.full(x.shape, -np.inf)
-            found[inside] = self.form.loaded()(x[inside])
+            found[inside] = own = self.form.loaded()(x[inside])
+        if np.ndim(own) != 1:
+            raise ValueError("it must return a value for each point")
         return np.where(np.isnan(found), -np.inf, found)
 
     def excess(self, x: Floats, other: Floats) -> Floats:
@@ -85,31 +111,67 @@ class Density:
         """The mode, and the log density there."""
         return summit(self.log, _ladder([0, self.lower, self.upper], self.lower, self.upper))
 
+    @functools.cached_property
+    def _modes(self) -> list[float]:
+        """The highest, and those that are too narrow for a grid about that one."""
+        x = _ladder([self.peak[0], 0, self.lower, self.upper], self.lower, self.upper)
+        x = x[np.diff(x, prepend=-np.inf) > 1e-9 * np.abs(x)]
+        heights = self.log(x)
+        left, middle, right = heights[:-2], heights[1:-1], heights[2:]
+        (tops,) = np.nonzero(
+            (middle >= np.maximum(left, right)) & (middle > np.minimum(left, right) + 1e-3)
+        )
+        tops = tops[np.argsort(-middle[tops], kind="stable")[:_MOST_MODES]]
+        return [self.peak[0], *(summit(self.log, x[i : i + 3])[0] for i in tops)]
+
     def grid(self, *anchors: float) -> Floats:
-        return _ladder([self.peak[0], self.lower, self.upper, *anchors], self.lower, self.upper)
+        return _ladder([*self._modes, self.lower, self.upper, *anchors], self.lower, self.upper)
 
     @functools.cached_property
     def _masses(self) -> tuple[Floats, Floats]:
-        """Points and weights by Simpson's rule, with the density 1 at its mode."""
+        """Points and weights by Simpson's rule, with the density 1 at its mode.
+
+        Steps are halved where the rule is in doubt, as it is at a jump.
+        """
         from volsim.numerics.elementwise import exp_of
 
         ends = self.grid()
-        widths, x = np.diff(ends), np.concatenate([ends[:-1], (ends[:-1] + ends[1:]) / 2, ends[1:]])
-        weights = np.concatenate([widths, 4 * widths, widths]) / 6
-        return x, weights * exp_of(self.log(x) - self.peak[1])
+        for _ in range(_MOST_HALVINGS):
+            x = np.array([ends[:-1], (ends[:-1] + ends[1:]) / 2, ends[1:]])
+            masses = (
+                np.diff(ends) * np.array([[1], [4], [1]]) / 6 * exp_of(self.log(x) - self.peak[1])
+            )
+            rough = np.abs(2 * (masses[0] + masses[2]) - masses[1]) > 1e-7 * masses.sum()
+            if len(finer := np.union1d(ends, x[1, rough])) == len(ends):
+                break
+            ends = finer
+        return x.T.ravel(), masses.T.ravel()
 
     @property
     def area(self) -> float:
         return float(self._masses[1].sum())
 
-    def moment(self, power: int) -> float | None:
-        """By quadrature. It is None if the far tails still add to it."""
+    @property
+    def median(self) -> float:
         x, masses = self._masses
-        terms, far = math.prod([x] * power, start=masses), np.abs(x) > 2.0 ** (_OCTAVES - 10)
-        size = np.abs(terms).sum()
-        if not np.abs(terms[far]).sum() <= 1e-8 * size < np.inf:
+        return float(x[masses.cumsum().searchsorted(self.area / 2)])
+
+    def has_moment(self, power: int) -> bool:
+        """It has none if the far tails still add to it."""
+        x, masses = self._masses
+        terms = math.prod([np.abs(x)] * power, start=masses)
+        return bool(terms[np.abs(x) > 2.0 ** (_OCTAVES - 10)].sum() <= 1e-8 * terms.sum() < np.inf)
+
+    def moment(self, power: int) -> float | None:
+        """None if it does not exist, or if a pole hides some of the mass from the quadrature."""
+        if isinstance(self.form, Prior) and (self.lower, self.upper) == support(self.form):
+            return _closed_form(self.form, power)
+        (x, masses), area = self._masses, self.area
+        hidden = max(masses[:3].sum(), masses[-3:].sum()) > 1e-9 * area
+        if hidden or not self.has_moment(power):
             return None
-        return round(terms.sum() / self.area, 7 - math.ceil(math.log10(size / self.area))) + 0.0
+        terms = math.prod([x] * power, start=masses) / area
+        return round(terms.sum(), 7 - math.ceil(math.log10(np.abs(terms).sum() + 1e-300))) + 0.0
 
 
 density_of = functools.lru_cache(maxsize=16)(Density)

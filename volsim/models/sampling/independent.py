@@ -80,6 +80,10 @@ def _reach(f: Density, side: int) -> float:
     return float(exp_of((best - top) / 2))
 
 
+def share_of_the_box(f: Density) -> float:
+    return f.area / (2 * (_reach(f, -1) + _reach(f, 1)))
+
+
 def ratio_of_uniforms(f: Density, n: int, streams: Streams) -> Accepted:
     """x = mode + v/u, for (u, v) uniform on 0 < u < √f(x), by rejection from a box."""
     (mode, top), left, right = f.peak, _reach(f, -1), _reach(f, 1)
@@ -90,7 +94,7 @@ def ratio_of_uniforms(f: Density, n: int, streams: Streams) -> Accepted:
         reach = root * v / u / (1 + _SLACK)
         return mode + v / u, u < root, (root > 1 + _SLACK) | (reach > right) | (reach < -left)
 
-    return _accept(candidates, f.area / (2 * (left + right)), n, streams)
+    return _accept(candidates, share_of_the_box(f), n, streams)
 
 
 def resampling(

@@ -8,13 +8,11 @@ from volsim.models.base import Batch, Layout, Process
 from volsim.models.functions import Function, described, function_of
 from volsim.models.priors import Prior, parse, written
 from volsim.models.regression.process import Observations
-from volsim.models.sampling.density import FAMILIES, Density, density_of
+from volsim.models.sampling.density import FAMILIES, Density, density_of, support
 from volsim.models.settings import Real, SettingError
 from volsim.numerics.streams import Streams
 
 MOMENTS = ["moment_1", "moment_2", "moment_3"]
-
-_SUPPORTS = {"normal": (-math.inf, math.inf), "t": (-math.inf, math.inf), "beta": (0, 1)}
 
 
 def _form(given: Any, info: ValidationInfo) -> Prior | Function:
@@ -45,8 +43,7 @@ class Target(Process):
 
     @property
     def target(self) -> Density:
-        family = self.density.family if isinstance(self.density, Prior) else "normal"
-        low, high = _SUPPORTS.get(family, (0, math.inf))
+        low, high = support(self.density)
         low = low if self.lower is None else max(low, self.lower)
         return density_of(self.density, low, high if self.upper is None else min(high, self.upper))
 
@@ -63,7 +60,7 @@ class Target(Process):
                 "density",
                 "has no finite top that could be found. Give lower and upper around its mass",
             )
-        if target.moment(0) is None:
+        if not target.has_moment(0):
             raise SettingError("density", "has no finite integral, or tails too heavy to find it")
         return self
 
@@ -78,8 +75,16 @@ class Target(Process):
         found["const"] = found["moment_1"]
         return {name: value for name, value in found.items() if value is not None}
 
+    def check_simulation(self) -> None:
+        from volsim.models.sampling.independent import LEAST_ACCEPTANCE, share_of_the_box
+
+        if not share_of_the_box(self.target) >= LEAST_ACCEPTANCE:
+            raise SettingError(
+                "density",
+                "has a pole or very heavy tails, so only target.* methods can draw from it",
+            )
+
     def simulate(self, streams: Streams) -> Batch:
-        """By the ratio of uniforms. They are NaN where that has no bound."""
         from volsim.models.sampling.independent import ratio_of_uniforms
 
         y = ratio_of_uniforms(self.target, self.n, streams).draws

@@ -65,8 +65,11 @@ def _response_table(found: Fitted, lags: int, steps: int, orthogonal: bool) -> F
 def covariance_table(sigma: Floats, rows: int) -> Floats:
     """Its errors are those of normal innovations."""
     i, j = np.tril_indices(sigma.shape[1])
-    variances = (diagonal(sigma)[:, i] * diagonal(sigma)[:, j] + np.square(sigma[:, i, j])) / rows
-    return normal_table(sigma[:, i, j], variances, tested=False)
+    sd = np.sqrt(diagonal(sigma))
+    correlations = sigma[:, i, j] / (units := sd[:, i] * sd[:, j])
+    return (
+        normal_table(correlations, (1 + np.square(correlations)) / rows, False) * units[..., None]
+    )
 
 
 def estimates(

@@ -74,6 +74,14 @@ def error_correction(found: Canonical, rank: int, lags: int) -> Estimates:
     levels = triangle(whole.r[:, short : whole.k, short + rank : whole.k])[0]
     loadings = triangle(transposed(product(b[:, short:], inverse(given.rest))))[0]
     down, across = (total(np.square(inverse(r))) for r in (levels, loadings))
+
+    # The deterministic terms absorb αβ' times the levels' own trends, and so share β's error.
+    trends = product(
+        inverse(whole.r[:, :short, :short]), whole.r[:, :short, short + rank : whole.k]
+    )
+    reach = total(np.square(product(trends[:, :free], inverse(levels))))
+    pull = total(np.square(product(transposed(b[:, short:]), inverse(loadings))))
+    variances[:, :free] += reach[..., None] * pull[:, None] / rows
     size = given.k * g + beta[0, rank:].size + g * (g + 1) // 2
     parts = [
         normal_table(transposed(b[:, short:]), transposed(variances[:, short:])),

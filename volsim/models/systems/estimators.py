@@ -70,8 +70,8 @@ class VarOls(_Joint):
     }
 
     lags: Lags = 1
-    """Of every series. With select it is the most to try."""
-    select: Criterion | None = None
+    """Of every series. With a criterion it is the most to try."""
+    criterion: Criterion | None = None
     """Choose the lags by this criterion, and report them. Coefficients beyond them are zero."""
     irf_steps: Annotated[Whole, Field(ge=0, le=100)] = 0
     """Report impulse responses up to this step."""
@@ -81,6 +81,8 @@ class VarOls(_Joint):
 
     @model_validator(mode="after")
     def _check_responses(self) -> Self:
+        if self.criterion and not self.lags:
+            raise SettingError("criterion", "has no effect with lags = 0")
         if not (self.orthogonal or self.irf_steps):
             raise SettingError("orthogonal", "has no effect without irf_steps")
         return self
@@ -92,7 +94,7 @@ class VarOls(_Joint):
         g = layout.regressors
         means = [name for term in trend_terms(self.trend) for name in indexed(term, g)]
         own = [*means, *indexed("ar", self.lags, g, g), *covariances(g), *self._responses(g)]
-        return own + CRITERIA + ["lags"] * bool(self.select)
+        return own + CRITERIA + ["lags"] * bool(self.criterion)
 
     def check(self, layout: Layout) -> None:
         check_series(layout, 1)
@@ -101,7 +103,7 @@ class VarOls(_Joint):
     def seconds(self, layout: Layout) -> float:
         g, states = layout.regressors, self.lags * layout.regressors
         responses = 1e-9 * g * g * self.irf_steps**2 * (2 + self.irf_steps / 3)
-        return super().seconds(layout) * (1 + bool(self.select)) + 3e-7 * states**2 + responses
+        return super().seconds(layout) * (1 + bool(self.criterion)) + 3e-7 * states**2 + responses
 
     def footprint(self, layout: Layout) -> int:
         return super().footprint(layout) + (self.irf_steps * layout.regressors) ** 2
@@ -131,9 +133,9 @@ class VarOls(_Joint):
             return estimates(y, lags, self.terms, self.lags, self.irf_steps, self.orthogonal)
 
         y = system(batch)
-        if not self.select:
+        if not self.criterion:
             return at(y, self.lags)
-        return at_own_lags(y, fit(y, self.terms, self.lags), self.lags, self.select, at)
+        return at_own_lags(y, fit(y, self.terms, self.lags), self.lags, self.criterion, at)
 
 
 class Granger(_Joint):
@@ -252,11 +254,15 @@ class VecmJohansen(_ReducedRank):
         ranks = {np.linalg.matrix_rank(pi), np.linalg.matrix_rank(alpha)}
         if gamma is None or ranks != {self.rank}:
             return {}
-        *beta, inside = np.linalg.lstsq(alpha, np.c_[pi, const])[0].T.round(12) + 0.0
-        absorbed = self.terms and np.allclose(alpha @ inside, const)
+        *beta, inside = np.linalg.lstsq(alpha, np.c_[pi, const])[0].T
+        absorbed = self.terms and np.allclose(alpha @ inside, const, atol=1e-9 * abs(const).max())
         if const.any() and self.terms == self.restricted and not absorbed:
             return {}
-        known = by_name("alpha", alpha) | by_name("beta", np.array(beta)) | by_name("gamma", gamma)
+        known = (
+            by_name("alpha", alpha)
+            | by_name("beta", np.round(beta, 12) + 0.0)
+            | by_name("gamma", gamma)
+        )
         known |= by_name("beta_const", inside) | by_name("beta_trend", 0 * inside)
         return known | self._shared_truth(process)
 

@@ -32,13 +32,13 @@ def _with_p_value(found: Estimates, trend: Trend, series: int) -> Estimates:
 
 class _Augmented(Lagged):
     lags: Lags | None = None
-    """Lagged differences in the regression: none by default. With select it is the most to try, by
-    default ⌈12 (n/100)^¼⌉."""
-    select: Criterion | None = None
+    """Lagged differences in the regression: none by default. With a criterion it is the most to
+    try, by default ⌈12 (n/100)^¼⌉."""
+    criterion: Criterion | None = None
     """Choose the lags by this criterion, and report them."""
 
     def _lags(self, n: int, terms: int) -> int:
-        if self.lags is not None or not self.select:
+        if self.lags is not None or not self.criterion:
             return self.lags or 0
         schwert = next(p for p in itertools.count() if 100 * p**4 >= 12**4 * n)
         return max(min(schwert, (n - terms - 3) // 2, n // 2 - terms - 1), 0)
@@ -47,11 +47,11 @@ class _Augmented(Lagged):
         check_room(n, self._lags(n, terms) + 1, self._lags(n, terms) + terms + 2)
 
     def parameters(self, layout: Layout) -> list[str]:
-        return ["t"] + ["lags"] * bool(self.select)
+        return ["t"] + ["lags"] * bool(self.criterion)
 
     def seconds(self, layout: Layout) -> float:
         columns = self._lags(layout.n, self.terms) + self.terms + 1 + layout.regressors
-        return regression_seconds(layout.n, columns) * (2 if self.select else 1)
+        return regression_seconds(layout.n, columns) * (2 if self.criterion else 1)
 
     def footprint(self, layout: Layout) -> int:
         return layout.values + layout.n * self._lags(layout.n, self.terms) // 4
@@ -61,6 +61,7 @@ class Adf(_Augmented):
     """The augmented Dickey-Fuller test of a unit root in y, with MacKinnon's asymptotic p-value."""
 
     name: ClassVar[str] = "adf"
+    ignores_regressors: ClassVar[bool] = True
 
     def check(self, layout: Layout) -> None:
         self._check_lags(layout.n, self.terms)
@@ -69,7 +70,7 @@ class Adf(_Augmented):
         from volsim.models.unit_roots.statistics import dickey_fuller
 
         lags = self._lags(batch.layout.n, self.terms)
-        found = dickey_fuller(batch.y[..., None], self.terms, lags, self.select)
+        found = dickey_fuller(batch.y[..., None], self.terms, lags, self.criterion)
         return _with_p_value(found, self.trend, 1)
 
 
@@ -107,7 +108,7 @@ class EngleGranger(_Augmented):
 
         v = aligned([terms(self.terms, batch.x), batch.x[..., 1:], batch.y[..., None]])
         levels, lags = regress(v), self._lags(batch.layout.n, 0)
-        found = dickey_fuller(levels.residuals(v), 0, lags, self.select)
+        found = dickey_fuller(levels.residuals(v), 0, lags, self.criterion)
         found = found.failing("singular", levels.singular)
         # A series that drifts acts as a trend would (Hansen 1992).
         series = batch.layout.regressors - self.drift
@@ -118,6 +119,7 @@ class PhillipsPerron(Lagged):
     """Phillips and Perron's test of a unit root in y, with MacKinnon's asymptotic p-value."""
 
     name: ClassVar[str] = "phillips_perron"
+    ignores_regressors: ClassVar[bool] = True
 
     kernel: Kernel = "bartlett"
     """Of the long-run variance. Lag j has the weight k(j/(lags + 1))."""

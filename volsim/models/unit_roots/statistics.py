@@ -21,7 +21,7 @@ def _last_t(found: Fitted) -> Floats:
     return found.r[:, -2, -1] / found.r[:, -1, -1] * np.sqrt(found.rows - found.k)
 
 
-def dickey_fuller(y: Floats, count: int, lags: int, select: Criterion | None) -> Estimates:
+def dickey_fuller(y: Floats, count: int, lags: int, criterion: Criterion | None) -> Estimates:
     """The t of yₜ₋₁, in the regression of Δyₜ on it, `count` deterministic terms and lags of Δy.
 
     Lags are compared on the dates that they all have. The chosen one then uses all of its own.
@@ -32,11 +32,11 @@ def dickey_fuller(y: Floats, count: int, lags: int, select: Criterion | None) ->
         found = regress(aligned([terms(count, y), *lagged(change, lags), y[:, :-1], change]))
         return Estimates(plain_table(_last_t(found)), {"singular": found.singular})
 
-    if not select:
+    if not criterion:
         return test(y, lags)
     change = np.diff(y, axis=1)
     whole = regress(aligned([terms(count, y), y[:, :-1], *lagged(change, lags), change]))
-    return at_own_lags(y, whole, lags, select, test)
+    return at_own_lags(y, whole, lags, criterion, test)
 
 
 def phillips_perron(y: Floats, count: int, kernel: Kernel, lags: int) -> Estimates:
