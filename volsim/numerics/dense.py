@@ -4,6 +4,8 @@ A *triangle* of V is the upper-triangular R with R'R = V'V. It holds the regress
 of V on any number of the columns before it.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -56,10 +58,16 @@ def cholesky(symmetric: Floats) -> tuple[Floats, NDArray[np.bool_]]:
 
 
 @entry
-def _triangles(vs: Floats, k: int, out: tuple[Floats, Floats]) -> None:
-    v, r, flag = empty(vs.shape[1] // k, k), empty(k, k), empty(out[1].shape[1])
-    for first in range(0, len(vs), WIDTH):
-        gather(vs, first, v)
+def _triangles(
+    sources: Floats, width: int, columns: NDArray[np.int64], out: tuple[Floats, Floats]
+) -> None:
+    source, k, lost = empty(sources.shape[1] // width, width), len(columns), columns[:, 1].max()
+    v, r, flag = empty(source.rows - lost, k), empty(k, k), empty(out[1].shape[1])
+    for first in range(0, len(sources), WIDTH):
+        gather(sources, first, source)
+        for t in range(v.rows):
+            for j in range(k):
+                v[t, j] = source[lost + t - columns[j, 1], columns[j, 0]]
         factor, full_rank = orthogonalise(v)
         for i in range(k):
             r[i, i] = sqrt(factor[i, i])
@@ -70,11 +78,17 @@ def _triangles(vs: Floats, k: int, out: tuple[Floats, Floats]) -> None:
         scatter(flag, first, out[1])
 
 
-def triangle(v: Floats) -> tuple[Floats, NDArray[np.bool_]]:
-    """Of (datasets, rows, columns), and where the columns are collinear."""
-    count, _, k = v.shape
-    r, singular = np.empty((count, k, k)), np.empty((count, 1))
-    _triangles(flat(v), k, (flat(r), singular))
+def triangle(
+    v: Floats, columns: Sequence[tuple[int, int]] = ()
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """Of (datasets, rows, columns), and where the columns are collinear.
+
+    It can be of other columns instead, each given as one of V's and a lag.
+    """
+    count, _, width = v.shape
+    chosen = np.array(columns or [(j, 0) for j in range(width)], np.int64)
+    r, singular = np.empty((count, len(chosen), len(chosen))), np.empty((count, 1))
+    _triangles(flat(v), width, chosen, (flat(r), singular))
     return r, singular[:, 0] > 0
 
 

@@ -53,9 +53,6 @@ class _Augmented(Lagged):
         columns = self._lags(layout.n, self.terms) + self.terms + 1 + layout.regressors
         return regression_seconds(layout.n, columns) * (2 if self.criterion else 1)
 
-    def footprint(self, layout: Layout) -> int:
-        return layout.values + layout.n * self._lags(layout.n, self.terms) // 4
-
 
 class Adf(_Augmented):
     """The augmented Dickey-Fuller test of a unit root in y, with MacKinnon's asymptotic p-value."""

@@ -7,13 +7,13 @@ from volsim.models.autoregressive.regression import (
     Fitted,
     aligned,
     at_own_lags,
-    lagged,
     regress,
     terms,
 )
 from volsim.models.autoregressive.settings import Criterion, Trend
 from volsim.models.base import Estimates, plain_table
 from volsim.numerics import Floats
+from volsim.numerics.dense import triangle
 from volsim.numerics.elementwise import normal_below
 
 
@@ -27,16 +27,23 @@ def dickey_fuller(y: Floats, count: int, lags: int, criterion: Criterion | None)
     Lags are compared on the dates that they all have. The chosen one then uses all of its own.
     """
 
-    def test(y: Floats, lags: int) -> Estimates:
-        change = np.diff(y, axis=1)
-        found = regress(aligned([terms(count, y), *lagged(change, lags), y[:, :-1], change]))
+    fixed, level, change = [(j, 0) for j in range(count)], [(count, 0)], count + 1
+
+    def fitted(v: Floats, columns: list[tuple[int, int]], lags: int) -> Fitted:
+        r, singular = triangle(v, [*columns, (change, 0)])
+        return Fitted(r, len(columns), v.shape[1] - lags, singular)
+
+    def earlier(lags: int) -> list[tuple[int, int]]:
+        return [(change, lag) for lag in range(1, lags + 1)]
+
+    def test(v: Floats, lags: int) -> Estimates:
+        found = fitted(v, fixed + earlier(lags) + level, lags)
         return Estimates(plain_table(_last_t(found)), {"singular": found.singular})
 
+    v = aligned([terms(count, y), y[:, :-1], np.diff(y, axis=1)])
     if not criterion:
-        return test(y, lags)
-    change = np.diff(y, axis=1)
-    whole = regress(aligned([terms(count, y), y[:, :-1], *lagged(change, lags), change]))
-    return at_own_lags(y, whole, lags, criterion, test)
+        return test(v, lags)
+    return at_own_lags(v, fitted(v, fixed + level + earlier(lags), lags), lags, criterion, test)
 
 
 def phillips_perron(y: Floats, count: int, kernel: Kernel, lags: int) -> Estimates:
