@@ -20,7 +20,7 @@ demo: install
 	$(BIN)/volsim run demo
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/linters
 	$(BIN)/ruff check .

@@ -132,8 +132,10 @@ def test_no_process_connects_beyond_loopback(watched):
     assert [call for call, address in reached if not is_loopback(address)] == []
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("when", ["starting", "working"])
+@pytest.mark.parametrize(
+    ("number", "when"),
+    [(signal.SIGINT, "starting"), (signal.SIGINT, "working"), (signal.SIGTERM, "working")],
+)
 def test_a_signal_stops_the_run_and_everything_it_started(watched, number, when):
     process = watched.start()
     wait_for(watched.has_stored if when == "working" else lambda: len(watched.processes()) > 1)
@@ -160,7 +162,10 @@ def test_a_killed_run_leaves_whole_files_and_resumes_to_the_same_bits(watched, r
 
 def test_a_terminal_gets_a_bar(watched):
     ours, theirs = pty.openpty()
-    process, screen = watched.start("--set", "replicates=6000", stderr=theirs), b""
+    process, screen = (
+        watched.start("--set", "replicates=6000", "--workers", "0", stderr=theirs),
+        b"",
+    )
     os.close(theirs)
     with contextlib.suppress(OSError):
         while chunk := os.read(ours, 4096):

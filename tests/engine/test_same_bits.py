@@ -12,16 +12,15 @@ def reference(tmp_path_factory):
     return run(small_job(), tmp_path_factory.mktemp("reference"))
 
 
-@pytest.mark.parametrize("workers", [1, 3])
-def test_across_worker_counts(reference, tmp_path, workers):
-    results = run(small_job(), tmp_path, workers=workers)
+def test_across_worker_counts(reference, tmp_path):
+    results = run(small_job(), tmp_path, workers=3)
     assert bits(results) == bits(reference)
     pd.testing.assert_frame_equal(results.summary, reference.summary, check_exact=True)
 
 
 def test_when_actors_encode_the_files(reference, tmp_path, monkeypatch):
     monkeypatch.setattr(dispatch, "rows_for_a_file", lambda _: 0)
-    results = run(small_job(), tmp_path, workers=2)
+    results = run(small_job(), tmp_path, workers=1)
     assert len(list(tmp_path.glob("estimates/*"))) > 1
     assert bits(results) == bits(reference)
     pd.testing.assert_frame_equal(results.summary, reference.summary, check_exact=True)

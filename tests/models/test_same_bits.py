@@ -23,12 +23,12 @@ def test_numbers_do_not_change_without_a_new_revision():
 
 
 def test_another_lane_width_and_processor_give_the_same_bits():
-    env = os.environ | {"VOLSIM_LANES": "8"}
+    env = os.environ | {"VOLSIM_LANES": "8", "NUMBA_OPT": "0"}  # nor may optimising matter
     if platform.machine() == "x86_64":  # AVX2 and no AVX-512, for numba and for NumPy
         env |= {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
         env |= {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"}
     code = "import runpy; runpy.run_module('tests.models.fingerprints', run_name='__main__')"
-    assert json.loads(python(code, env=env, cwd=HERE.parents[1])) == fingerprints()
+    assert python(code, env=env, cwd=HERE.parents[1]) == (HERE / "fingerprints.json").read_text()
 
 
 @pytest.mark.parametrize("method", METHODS)

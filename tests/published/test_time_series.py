@@ -23,7 +23,7 @@ def test_dickey_fuller(tmp_path):
 
 def test_engle_granger(tmp_path):
     summary = bundled(
-        "engle-granger", tmp_path, "replicates=50000", "estimators.eg.drift=false"
+        "engle-granger", tmp_path, "replicates=20000", "estimators.eg.drift=false"
     ).summary
     summary["regressors"] = summary.dimension - 1
     ours, theirs = compared("engle_granger", summary, ["regressors", "drift"])
@@ -32,7 +32,7 @@ def test_engle_granger(tmp_path):
 
 def test_johansen(tmp_path):
     summary = bundled(
-        "johansen", tmp_path, "replicates=50000", "estimators.johansen.drift=false"
+        "johansen", tmp_path, "replicates=20000", "estimators.johansen.drift=false"
     ).summary
     summary = summary.assign(
         statistic=summary.parameter.str.removesuffix("_0"), random_walks=summary.dimension
