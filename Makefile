@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint benchmark
+.PHONY: install demo test test-slow lint benchmark
 
 install: $(VENV)/installed
 
@@ -20,7 +20,10 @@ demo: install
 	$(BIN)/volsim run demo
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder -m 'not slow'
+
+test-slow: install
+	$(BIN)/python -m pytest -m slow
 
 lint: $(VENV)/linters
 	$(BIN)/ruff check .

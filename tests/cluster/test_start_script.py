@@ -16,6 +16,7 @@ def env():
         yield env
 
 
+@pytest.mark.slow
 def test_a_head_runs_a_submitted_job_and_ends_on_sigterm(env, tmp_path):
     port, env["RAY_PORT"] = free_port(), str(free_port())
     ports = [

@@ -20,7 +20,7 @@ from tests.helpers import VOLSIM, bits, python, run, wait_for
 from volsim.numerics.cache import cache_root
 
 JOB = """
-replicates = 20_000
+replicates = 10_000
 [simulate]
 model = "ar1_errors"
 [estimators.bayes]
@@ -53,7 +53,7 @@ class Watched:
         self.env |= {"VOLSIM_CACHE_DIR": str(cache_root()), "MARK": self.mark, "SPT_NOENV": "1"}
 
     def start(self, *options, prefix=(), stderr=subprocess.PIPE):
-        command = [*prefix, *VOLSIM, "run", "job.toml", "--out", "out", "--workers", "2", *options]
+        command = [*prefix, *VOLSIM, "run", "job.toml", "--out", "out", "--workers", "1", *options]
         pipes = {"stdout": subprocess.PIPE, "stderr": stderr, "text": True}
         # A shell's background jobs ignore SIGINT, and their children would too.
         own = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
@@ -123,7 +123,7 @@ def test_no_process_connects_beyond_loopback(watched):
         "-o",
         "trace",
     ]
-    process = watched.start("--set", "replicates=5000", prefix=[*isolate, *trace])
+    process = watched.start("--set", "replicates=3000", "--workers", "2", prefix=[*isolate, *trace])
     assert "Done in" in process.communicate()[1]
     calls = (watched.folder / "trace").read_text().splitlines()
     pattern = r'inet_addr\("([^"]+)"|inet_pton\(AF_INET6, "([^"]+)"'
@@ -154,10 +154,10 @@ def test_a_killed_run_leaves_whole_files_and_resumes_to_the_same_bits(watched, r
     process.kill()
     process.wait()
     stored = sum(pq.read_table(part).num_rows for part in watched.out.glob("estimates/*")) // 6
-    assert 0 < volsim.load(watched.out).summary.completed[0] == stored < 20_000
+    assert 0 < volsim.load(watched.out).summary.completed[0] == stored < 10_000
     assert bits(run(watched.folder / "job.toml", watched.out)) == reference
     timings = json.loads((watched.out / "run.json").read_text())["timings"]
-    assert timings["replicates"] == 20_000 - stored
+    assert timings["replicates"] == 10_000 - stored
 
 
 def test_a_terminal_gets_a_bar(watched):

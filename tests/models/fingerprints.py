@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 from typing import get_args
 
 import numpy as np
@@ -76,9 +77,9 @@ def cells_of(method):
     return [entry.cell for entry in load_job(job)]
 
 
-def fingerprints():
+def fingerprints(methods=METHODS):
     found = {}
-    for method in METHODS:
+    for method in methods:
         cells = cells_of(method)
         values = [np.nan_to_num(compute(Task(cell, range(37))).values) for cell in cells]
         checksum = hashlib.sha256(np.array(values, "<f8").tobytes()).hexdigest()[:16]
@@ -87,4 +88,4 @@ def fingerprints():
 
 
 if __name__ == "__main__":
-    print(json.dumps(fingerprints(), indent=2))
+    print(json.dumps(fingerprints(sys.argv[1:] or METHODS), indent=2))

@@ -22,13 +22,22 @@ def test_numbers_do_not_change_without_a_new_revision():
     assert fingerprints() == json.loads((HERE / "fingerprints.json").read_text())
 
 
-def test_another_lane_width_and_processor_give_the_same_bits():
+@pytest.mark.parametrize(
+    "methods",
+    [
+        pytest.param(["harvey.bayes", "garch.mle", "johansen", "target.metropolis"], id="some"),
+        pytest.param(list(METHODS), id="all", marks=pytest.mark.slow),
+    ],
+)
+def test_another_lane_width_and_processor_give_the_same_bits(methods):
     env = os.environ | {"VOLSIM_LANES": "8", "NUMBA_OPT": "0"}  # nor may optimising matter
     if platform.machine() == "x86_64":  # AVX2 and no AVX-512, for numba and for NumPy
         env |= {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
         env |= {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"}
     code = "import runpy; runpy.run_module('tests.models.fingerprints', run_name='__main__')"
-    assert python(code, env=env, cwd=HERE.parents[1]) == (HERE / "fingerprints.json").read_text()
+    found = json.loads(python(code, *methods, env=env, cwd=HERE.parents[1]))
+    assert len(found) == len(methods)
+    assert found.items() <= json.loads((HERE / "fingerprints.json").read_text()).items()
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
+from ray import cloudpickle
 from scipy import stats
 
 import volsim
-from tests.helpers import assert_mean, estimate, findings, run, simulate
+from tests.helpers import assert_mean, estimate, findings, python, run, simulate
 from volsim.models.base import Batch
 from volsim.models.registry import PROCESSES
 from volsim.spec.checking import build
+from volsim.spec.job import load_job
 from volsim.spec.source import plain
 
 TARGETS = [
@@ -118,6 +120,13 @@ def test_a_moment_that_does_not_exist_has_no_truth_and_a_poor_proposal_is_flagge
         assert findings(method, simulate("target", 16), **far).warnings["low_ess"].all()
 
 
+_ELSEWHERE = """
+import pickle, sys, numpy
+targets = [cell.layout.target for cell in pickle.loads(bytes.fromhex(sys.argv[1]))]
+print([round(f.log(numpy.zeros(1)).item() / c, 2) for f, c in zip(targets, (2, 1, 1))])
+"""
+
+
 def test_a_users_density_travels_to_the_workers_and_can_be_swept(tmp_path):
     source = (
         "import numpy as np\ndef two(x):\n    return np.logaddexp(-(x + 2)**2 / 2, -(x - 4)**2 / 2)"
@@ -126,7 +135,10 @@ def test_a_users_density_travels_to_the_workers_and_can_be_swept(tmp_path):
     densities = [f"{tmp_path}/mine.py:two", lambda x: -abs(x - 1), {"normal": [1, 1]}]
     estimators = {"a": {"method": "target.rejection", "proposal_sd": 5, "proposal_nu": 5}}
     job = {"replicates": 64, "simulate": {"model": "target", "sweep": {"density": densities}}}
-    summary = run(job | {"estimators": estimators}, tmp_path / "out", workers=1).summary
+    summary = run(job | {"estimators": estimators}, tmp_path / "out").summary
+    cells = cloudpickle.dumps([entry.cell for entry in load_job(job | {"estimators": estimators})])
+    (tmp_path / "mine.py").unlink()  # a worker gets only the cell
+    assert python(_ELSEWHERE, cells.hex()) == "[-1.0, -1.0, -0.5]\n"
     rows = summary.query("parameter == 'moment_2'")
     assert rows.truth.tolist() == pytest.approx([11, 3, 2])
     assert rows.density.tolist()[::2] == [densities[0], '{"normal": [1.0, 1.0]}']
