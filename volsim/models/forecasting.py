@@ -2,13 +2,12 @@
 
 from typing import Annotated, ClassVar
 
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from volsim.models.base import Batch, Estimator, Layout
 from volsim.models.settings import Real, Whole, listed
 from volsim.numerics import Floats
-from volsim.numerics.streams import Streams, digest
+from volsim.numerics.streams import Streams, offspring
 
 MAX_HORIZON = 1000
 FORECAST_PATHS = 20_000
@@ -23,7 +22,7 @@ TailProbabilities = Annotated[
 
 def future_streams(state: Floats, count: int) -> Streams:
     """For the futures of the one run whose generator starts in that state."""
-    return Streams(digest("forecast", state.view(np.uint64).tolist()), range(count))
+    return offspring(state, "forecast", count=count)
 
 
 class Forecaster(Estimator):

@@ -52,9 +52,8 @@ class Outcome(NamedTuple):
     failures: Flags
     paths: Paths = Paths()
     warnings: Flags = {}  # noqa: RUF012
-    extras: tuple[
-        Floats, ...
-    ] = ()  # for each of `Mcmc.extras`: like acceptance, or with errors under it
+    extras: tuple[Floats, ...] = ()
+    """For each of `Mcmc.extras`: like acceptance, or with errors under it."""
 
 
 Chain = Callable[[slice, States, Schedule, Floats], Outcome]
@@ -125,6 +124,14 @@ class Mcmc(Estimator):
     def default_priors(self, layout: Layout) -> dict[str, Prior]:
         """Those that are proper."""
         return {}
+
+    def all_priors(self, layout: Layout) -> dict[str, Prior | None]:
+        """Of each parameter in order: the user's or else the default, and None if improper."""
+        known = self.default_priors(layout) | self.priors
+        return {name: known.get(name) for name in self.prior_families(layout)}
+
+    def improper(self, layout: Layout) -> list[str]:
+        return [name for name, prior in self.all_priors(layout).items() if prior is None]
 
     def quantities(self, layout: Layout) -> list[str]:
         """Everything that has a posterior, in order."""

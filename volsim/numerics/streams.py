@@ -35,3 +35,8 @@ class Streams:
         z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
         z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
         return (z ^ (z >> 31)).view(np.float64)
+
+
+def offspring(state: States, *names: object, count: int = 1) -> Streams:
+    """New streams for the one run whose generator starts in that state."""
+    return Streams(digest(*names, state.view(np.uint64).tolist()), range(count))

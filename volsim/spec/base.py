@@ -8,11 +8,10 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
-from volsim.errors import InputError
 from volsim.models.base import Estimator, Layout
-from volsim.models.settings import Real, SettingError, Settings, Whole
+from volsim.models.settings import Real, Settings, Whole
 from volsim.spec.cells import Cell, Kind
-from volsim.spec.checking import sentence
+from volsim.spec.checking import refusing
 from volsim.spec.family import Family, shown
 
 MAX_REPLICATES = 10**7
@@ -108,7 +107,5 @@ class Job(ABC):
 
 
 def check_estimator(where: str, estimator: Estimator, layout: Layout) -> None:
-    try:
+    with refusing(where):
         estimator.check(layout)
-    except SettingError as error:
-        raise InputError(sentence(where, error)) from None

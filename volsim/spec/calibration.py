@@ -53,16 +53,11 @@ class Calibrate(Settings):
         return Layout(self.n, self.regressors)
 
 
-def _priors(method: Mcmc, layout: Layout) -> dict[str, Prior | None]:
-    known = method.default_priors(layout) | method.priors
-    return {name: known.get(name) for name in method.prior_families(layout)}
-
-
 def _draw_from_priors(method: Mcmc, layout: Layout, streams: Streams) -> dict[str, Floats]:
     """A replicate draws again until it is in the region that they are truncated to."""
     from volsim.models.prior_draws import draw
 
-    priors = {name: prior for name, prior in _priors(method, layout).items() if prior}
+    priors = {name: prior for name, prior in method.all_priors(layout).items() if prior}
     values, wanted = dict[str, Floats](), np.ones(len(streams.replicates), bool)
     for attempt in range(_MOST_ATTEMPTS):
         own = streams.child("again", attempt) if attempt else streams
@@ -91,7 +86,7 @@ class CalibrationCell(SimulatedCell):
     @property
     def parameters(self) -> list[str]:
         constants = self.estimator.constants()
-        return [name for name in _priors(self.estimator, self.layout) if name not in constants]
+        return [name for name in self.estimator.all_priors(self.layout) if name not in constants]
 
     def estimate(self, replicates: range) -> Estimates:
         """Each rank is spread evenly over its share of (0, 1), which makes it exactly uniform."""
@@ -115,8 +110,8 @@ class CalibrationCell(SimulatedCell):
 
 
 def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
-    priors, families = _priors(method, layout), method.prior_families(layout)
-    if improper := [name for name, prior in priors.items() if prior is None]:
+    priors, families = method.all_priors(layout), method.prior_families(layout)
+    if improper := method.improper(layout):
         family = families[improper[0]][0]
         example = f"priors.{improper[0]} = {{ {family} = {_EXAMPLES[family]} }}"
         raise InputError(

@@ -1,8 +1,9 @@
 """Build settings from a user's values, or say in one sentence why not."""
 
+import contextlib
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -80,6 +81,15 @@ def choose(kinds: Mapping[str, type[S]], name: Any, where: str, noun: str) -> ty
 
 def sentence(where: str, error: SettingError) -> str:
     return f"{dotted(where, error.key) or 'the method'} {error}"
+
+
+@contextlib.contextmanager
+def refusing(where: str) -> Iterator[None]:
+    """Turn a `SettingError` of that table into an `InputError`."""
+    try:
+        yield
+    except SettingError as error:
+        raise InputError(sentence(where, error)) from None
 
 
 def _explain(error: Any, kind: type[Settings], where: str) -> str:

@@ -13,11 +13,11 @@ from volsim.data.settings import Data
 from volsim.errors import InputError
 from volsim.models.base import Batch, Estimator, Findings, Layout
 from volsim.models.regression.process import MAX_VALUES
-from volsim.models.settings import SettingError, Settings
+from volsim.models.settings import Settings
 from volsim.numerics import WIDTH
 from volsim.spec.base import Entry, Job, check_estimator
 from volsim.spec.cells import Cell, Kind
-from volsim.spec.checking import sentence
+from volsim.spec.checking import refusing
 from volsim.spec.family import Family, shown
 from volsim.spec.sweep import MAX_CELLS
 
@@ -108,12 +108,10 @@ class Reading(NamedTuple):
 def read_all(
     data: Family[Data], table: Callable[[Data], RawTable], join: bool = False
 ) -> list[Reading]:
-    try:
+    with refusing(data.where):
         return [
             Reading(*prepare(interpret(table(each), each), each, join)) for each in data.variants
         ]
-    except SettingError as error:
-        raise InputError(sentence(data.where, error)) from None
 
 
 def _looks_like_prices(series: Series) -> bool:

@@ -12,11 +12,11 @@ from pydantic import Field
 from volsim import numerics
 from volsim.errors import InputError
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
-from volsim.models.settings import SettingError, Settings, Whole
+from volsim.models.settings import Settings, Whole
 from volsim.numerics.streams import Streams, digest
 from volsim.spec.base import MAX_REPLICATES, Job, Seed, check_estimator
 from volsim.spec.cells import Cell, Kind, SimulatedCell
-from volsim.spec.checking import sentence
+from volsim.spec.checking import refusing
 from volsim.spec.family import Family, shown
 
 MAX_ROWS = 10**11
@@ -36,10 +36,8 @@ class Lags(Settings):
 
 
 def check_simulation(where: str, process: Process) -> None:
-    try:
+    with refusing(where):
         process.check_simulation()
-    except SettingError as error:
-        raise InputError(sentence(where, error)) from None
 
 
 def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:

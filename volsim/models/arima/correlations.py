@@ -123,12 +123,12 @@ class YuleWalker(Estimator):
         sigma2, mean, rest = np.array(errors)[p, np.arange(count)], total(batch.y) / n, 1 - total(a)
 
         # σ²Γ⁻¹ = AA' − BB', where A and B are triangular and Toeplitz (Gohberg and Semencul).
-        c = np.hstack([np.ones((count, 1)), -a])
-        forward = c[:, :-1] * (orders[:-1] < p[:, None])
-        backward = np.take_along_axis(c, p[:, None] - orders[:-1], 1) * (orders[:-1] < p[:, None])
-        own = (np.square(forward) - np.square(backward)).cumsum(axis=1) * (orders[:-1] < p[:, None])
+        c, kept = np.hstack([np.ones((count, 1)), -a]), orders[:-1] < p[:, None]
+        forward = c[:, :-1] * kept
+        backward = np.take_along_axis(c, p[:, None] - orders[:-1], 1) * kept
+        own = (np.square(forward) - np.square(backward)).cumsum(axis=1) * kept
         sums = np.square(forward.cumsum(axis=1)) - np.square(backward.cumsum(axis=1))
-        of_sum = total(sums * (orders[:-1] < p[:, None]))
+        of_sum = total(sums * kept)
         values = np.column_stack([mean * rest, a, sigma2, mean])
         variances = [
             sigma2 + mean * mean * of_sum,

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from volsim.inference import levinson
 from volsim.models.arima.filter import Arma, coordinates
-from volsim.models.arima.polynomials import PARTS, Differences, Period, check_period
+from volsim.models.arima.polynomials import PARTS, Differences, Period, check_period, gaps
 from volsim.models.arima.process import Arima
 from volsim.models.autoregressive.settings import Criterion
 from volsim.models.base import Batch, Estimates, Findings, Layout, Paths, Process, blank_table
@@ -84,7 +84,7 @@ class ArimaMle(Forecaster):
 
     @property
     def _gaps(self) -> list[int]:
-        return [1] * self.d + [self.period or 1] * self.seasonal_d
+        return gaps(self.d, self.seasonal_d, self.period)
 
     @property
     def _has_mean(self) -> bool:

@@ -24,6 +24,11 @@ def check_period(period: int | None, seasonal: bool) -> None:
         raise SettingError("period", "has no effect without seasonal terms")
 
 
+def gaps(d: int, seasonal_d: int, period: int | None) -> list[int]:
+    """That the differences span."""
+    return [1] * d + [period or 1] * seasonal_d
+
+
 def times(a: Sequence[Number], b: Sequence[Number], step: int) -> list[Number]:
     """(1 + Σ aᵢLⁱ)(1 + Σ bⱼLʲˢ), without its leading 1."""
     found: list[Number] = [0.0] * (len(a) + step * len(b) + 1)

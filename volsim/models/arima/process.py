@@ -47,8 +47,7 @@ class Arima(Autoregressive):
 
     @property
     def gaps(self) -> list[int]:
-        """That its differences span."""
-        return [1] * self.d + [self.period or 1] * self.seasonal_d
+        return polynomials.gaps(self.d, self.seasonal_d, self.period)
 
     def coefficients(self) -> Floats:
         seasonal = listed(self.seasonal_ar), listed(self.seasonal_ma)

@@ -11,7 +11,7 @@ from volsim.models.base import Batch, Layout
 from volsim.models.mcmc import Chain, Mcmc, Outcome, Schedule
 from volsim.models.settings import SettingError, Whole, listed
 from volsim.numerics import WIDTH, Floats
-from volsim.numerics.streams import States, Streams, digest
+from volsim.numerics.streams import States, offspring
 
 if TYPE_CHECKING:
     from volsim.models.evidence.joint import Likelihood
@@ -52,10 +52,6 @@ class WithEvidence(Mcmc):
     def likelihood(self, batch: Batch) -> "Likelihood":
         """Of its one dataset."""
 
-    def improper(self, layout: Layout) -> list[str]:
-        known = self.default_priors(layout) | self.priors
-        return [name for name in self.prior_families(layout) if name not in known]
-
     def extras(self, layout: Layout) -> list[str]:
         return super().extras(layout) + [f"log_ml_{each}" for each in self.marginal_likelihood]
 
@@ -84,11 +80,8 @@ class WithEvidence(Mcmc):
         from volsim.models.evidence.methods import Evidence
 
         layout = batch.layout
-        known = self.default_priors(layout) | self.priors
-        priors = {name: known[name] for name in self.prior_families(layout)}
-        streams = Streams(
-            digest("evidence", state.view(np.uint64).tolist()), range(self.marginal_draws)
-        )
+        priors = {name: prior for name, prior in self.all_priors(layout).items() if prior}
+        streams = offspring(state, "evidence", count=self.marginal_draws)
         found = Evidence(
             Joint(self.likelihood(batch), priors, self.support, self.admits),
             dict(zip(self.sampled(layout), np.ascontiguousarray(draws), strict=True)),

@@ -8,6 +8,7 @@ from scipy import linalg, optimize
 
 from volsim.inference.long_run import Kernel, long_run_variance
 from volsim.numerics import Floats
+from volsim.numerics.dense import cholesky
 
 Conditions = Callable[[Floats], Floats]
 """From the parameters to (dates, conditions)."""
@@ -58,13 +59,10 @@ def _minimise(h: Conditions, start: Floats, root: Floats) -> optimize.OptimizeRe
 
 
 def _root(symmetric: Floats) -> Floats:
-    try:
-        root = np.linalg.cholesky(symmetric)
-    except np.linalg.LinAlgError:
-        raise Failure("singular") from None
-    if not (np.square(root.diagonal()) > 1e-12 * symmetric.diagonal()).all():
+    upper, singular = cholesky(symmetric)
+    if singular:
         raise Failure("singular")
-    return np.asarray(root, np.float64)
+    return upper.T
 
 
 def two_step(h: Conditions, start: Floats, kernel: Kernel, lags: int, steps: int) -> Solution:

@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from volsim.models.base import Batch, Estimates, Estimator, Layout, blank_table
+from volsim.models.base import Batch, Estimates, Estimator, Layout, blank_table, plain_table
 from volsim.models.regression.inputs import SINGULAR, augmented, lags_of
 from volsim.models.regression.process import MAX_VALUES
 from volsim.models.settings import SettingError, Whole
@@ -62,9 +62,8 @@ class _Test(Estimator):
         p, own = self.ar_lags, batch.x[..., : None if self.regressors else 1]
         x = np.concatenate([own[:, p:], *lags_of(batch.y, p)], axis=2)
         residuals, failures = _residuals(x, batch.y[:, p:])
-        table, (statistics, df) = blank_table(len(x), 1), self._statistics(residuals)
-        table[:, 0, 0], table[:, 0, -1] = statistics, chi2_tail_of(statistics, df)
-        return Estimates(table, failures)
+        statistics, df = self._statistics(residuals)
+        return Estimates(plain_table(statistics, chi2_tail_of(statistics, df)), failures)
 
 
 class ArchLm(_Test):

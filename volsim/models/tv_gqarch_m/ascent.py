@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from volsim.inference.asymptotic import wald_table
 from volsim.models.conditional.likelihood import highest
 from volsim.models.tv_gqarch_m import chain
-from volsim.models.tv_gqarch_m.common import offspring
 from volsim.models.tv_gqarch_m.model import NAMES, Theta
 from volsim.models.tv_gqarch_m.search import coordinates, log_weights
 from volsim.numerics import Floats
 from volsim.numerics.arrays import flat
 from volsim.numerics.optimise import newton_targets
 from volsim.numerics.recursions.objective import Maximum
+from volsim.numerics.streams import offspring
 
 CHAINS = 8
 _BURN_IN, _THIN = 10, 2

@@ -12,7 +12,7 @@ from volsim.models.settings import SettingError, Whole
 from volsim.models.tv_gqarch_m.model import NAMES, units
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 from volsim.numerics import Floats, portable
-from volsim.numerics.streams import Streams, digest
+from volsim.numerics.streams import offspring
 
 if TYPE_CHECKING:
     from volsim.models.tv_gqarch_m.chain import Records
@@ -21,11 +21,6 @@ if TYPE_CHECKING:
 def scales_of(batch: Batch) -> Floats:
     """The kernels see each series divided by this."""
     return np.sqrt(np.square(batch.y).mean(axis=1))
-
-
-def offspring(state: Floats, *names: object, count: int = 1) -> Streams:
-    """New streams for the one run whose generator starts in that state."""
-    return Streams(digest(*names, state.view(np.uint64).tolist()), range(count))
 
 
 class TvEstimator(Forecaster):
