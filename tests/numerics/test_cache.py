@@ -2,6 +2,8 @@ import os
 import shutil
 from pathlib import Path
 
+from filelock import FileLock
+
 import volsim
 from tests.helpers import python
 
@@ -27,3 +29,16 @@ def test_an_unwritable_cache_falls_back_to_a_temporary_one(tmp_path):
     env = os.environ | {"VOLSIM_CACHE_DIR": str(tmp_path / "file/cache"), "TMPDIR": str(tmp_path)}
     assert python(EXP_OF_ONE, env=env) == "2.718282\n"
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_a_frozen_holder_of_the_lock_stops_neither_loading_nor_compiling(tmp_path):
+    env = os.environ | {"VOLSIM_CACHE_DIR": str(tmp_path)}
+    patience = "from volsim.numerics import jit; jit._PATIENCE = {}\n".format
+    python(EXP_OF_ONE, env=env)
+    (lock,) = tmp_path.rglob("*.lock")
+    with FileLock(lock):
+        assert python(patience(1e6) + EXP_OF_ONE, env=env, timeout=120) == "2.718282\n"
+        for path in [*tmp_path.rglob("*.nb?"), *tmp_path.rglob("*.filed")]:
+            path.unlink()
+        assert python(patience(0.1) + EXP_OF_ONE, env=env, timeout=120) == "2.718282\n"
+        assert [path for path in tmp_path.rglob("*") if path.is_file()] == [lock]

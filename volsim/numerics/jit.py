@@ -2,18 +2,20 @@
 
 import contextlib
 import functools
+import hashlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import numba
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from volsim.numerics.cache import kernel_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_PATIENCE = 30.0  # seconds that one process waits for another to compile a kernel
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
@@ -57,14 +59,29 @@ def entry(function: F) -> F:
     finally:
         numba.config.CACHE_DIR = users_folder
 
-    # numba's cache has no lock: two processes can file different code under one name.
-    lock = FileLock(folder / f"{function.__module__}.{function.__name__}.lock")
-    compile_or_load = dispatcher.compile
+    name, compile_or_load = f"{function.__module__}.{function.__name__}", dispatcher.compile
 
     def compile_alone(signature: Any) -> Any:
+        """numba's cache has no lock: two processes can file different code under one name.
+
+        Only writers take this one, and none waits long, since its holder may be frozen.
+        """
+        filed = folder / f"{name}.{hashlib.sha256(str(signature).encode()).hexdigest()[:16]}.filed"
+        if filed.exists():
+            return compile_or_load(signature)
+        try:
+            with FileLock(folder / f"{name}.lock", timeout=_PATIENCE):
+                compiled = compile_or_load(signature)
+                if dispatcher._cache._enabled:
+                    filed.touch()
+                return compiled
+        except Timeout:
+            dispatcher._cache.disable()
+            return compile_or_load(signature)
+
+    def compile_timed(signature: Any) -> Any:
         start = time.perf_counter()
-        with lock:
-            compiled = compile_or_load(signature)
+        compiled = compile_alone(signature)
         CLOCK.compiling += time.perf_counter() - start
         return compiled
 
@@ -75,5 +92,5 @@ def entry(function: F) -> F:
         CLOCK.total += time.perf_counter() - start
         return result
 
-    dispatcher.compile = compile_alone
+    dispatcher.compile = compile_timed
     return cast(F, call)
