@@ -6,5 +6,18 @@ The names in `__all__` are the public interface. Every submodule is private, and
 from volsim._api import fit, load, properties, run, simulate
 from volsim._version import __version__
 from volsim.errors import InputError, RunError
+from volsim.models.own.marks import Estimate, estimator, process
 
-__all__ = ["InputError", "RunError", "__version__", "fit", "load", "properties", "run", "simulate"]
+__all__ = [
+    "Estimate",
+    "InputError",
+    "RunError",
+    "__version__",
+    "estimator",
+    "fit",
+    "load",
+    "process",
+    "properties",
+    "run",
+    "simulate",
+]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Callable, Mapping
 
     import pandas as pd
 
@@ -45,12 +45,13 @@ def run(
     from volsim.spec.job import load_job
 
     options = Options(out, workers, overwrite, progress, address, metrics_port)
-    return _announced(Results(run_job(load_job(job), options)))
+    checked = load_job(job)
+    return _announced(Results(run_job(checked, options), job=checked))
 
 
 def fit(
     data: Any,
-    method: str,
+    method: "str | Callable[..., Any]",
     *,
     seed: int = 1,
     out: str | os.PathLike[str] | None = None,
@@ -72,7 +73,7 @@ def fit(
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
 
-    return _announced(Results(run_job(job, Options(out, 0, overwrite, progress=False))))
+    return _announced(Results(run_job(job, Options(out, 0, overwrite, progress=False)), job=job))
 
 
 def load(folder: str | os.PathLike[str]) -> "Results":
@@ -84,13 +85,13 @@ def load(folder: str | os.PathLike[str]) -> "Results":
     return Results(Snapshot(open_folder(folder)))
 
 
-def _process(model: str, settings: dict[str, Any]) -> "Process":
-    from volsim.models.registry import PROCESSES
-    from volsim.spec.checking import Reader, beside, build, choose
+def _process(model: Any, settings: dict[str, Any]) -> "Process":
+    from volsim.spec.checking import Reader, beside, build
+    from volsim.spec.choosing import choose_process
     from volsim.spec.source import plain
 
-    kind = choose(PROCESSES, model, "model", "model")
-    return build(kind, plain(settings), "", Reader(beside(Path())))
+    read = Reader(beside(Path()))
+    return build(choose_process(plain(model), "model", read), plain(settings), "", read)
 
 
 def properties(model: str, *, lags: int = 10, **settings: Any) -> "pd.DataFrame":
@@ -111,14 +112,22 @@ def properties(model: str, *, lags: int = 10, **settings: Any) -> "pd.DataFrame"
     return pd.DataFrame(rows).astype({"lag": "Int64"})
 
 
-def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) -> "pd.DataFrame":
+def _raise(error: BaseException) -> None:
+    raise error
+
+
+def simulate(
+    model: "str | Callable[..., Any]", *, seed: int = 1, replicate: int = 0, **settings: Any
+) -> "pd.DataFrame":
     """One dataset: the very one that this replicate sees in a study with this seed and settings.
 
     The columns are `y` and the regressors `x_2`, `x_3`, … (the first is the constant).
     """
     import numpy as np
-    import pandas as pd
 
+    from volsim.errors import InputError
+    from volsim.models.own.isolation import in_this_process
+    from volsim.results.replay import frame_of
     from volsim.spec.checking import build
     from volsim.spec.source import plain
     from volsim.spec.study import Replicate, check_simulation, shock_streams
@@ -126,7 +135,9 @@ def simulate(model: str, *, seed: int = 1, replicate: int = 0, **settings: Any) 
     check_simulation("", process := _process(model, settings))
     which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), in_this_process(_raise):
         batch = process.simulate(shock_streams(process, which.seed, False, replicates))
-    regressors = {f"x_{j + 1}": batch.x[0, :, j] for j in range(1, batch.layout.regressors)}
-    return pd.DataFrame({"y": batch.y[0], **regressors})
+    for reason in (reason for reason, raised in batch.failures.items() if raised[0]):
+        if not reason.endswith("not_finite"):
+            raise InputError(f"{process.name} failed: {reason.partition(': ')[2]}")
+    return frame_of(batch.y[0], batch.x[0])

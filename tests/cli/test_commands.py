@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import python, run, small_job
-from volsim.cli.summary import rounded
 from volsim.models.registry import METHODS, PROCESSES
+from volsim.results.display.sheet import rounded
 
 SMALL = ["--workers", "0", "--set", "replicates=200", "--set", "estimators.bayes.draws=200"]
 LABEL = "=1+1 [red]\"';--"

@@ -6,7 +6,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS, LinearIVGMM
 
 import volsim
 from tests.helpers import assert_mean, estimate, point, run, simulate
-from volsim.models.functions import Passed
+from volsim.models.own.function import Passed
 
 SOURCE = """
 import numpy as np
@@ -113,7 +113,7 @@ def test_a_function_is_known_by_all_of_the_users_that_it_uses():
     assert len({checksum(), checksum(offset="0"), checksum(factor="0"), checksum(power="0")}) == 4
 
 
-def test_an_edit_to_the_function_is_another_cell_and_its_errors_are_failed_rows(tmp_path):
+def test_an_edit_to_the_function_replaces_its_results_and_its_errors_are_failed_rows(tmp_path):
     def job(limit):
         def conditions(data, mean):
             assert data[0, 0] < limit
@@ -126,8 +126,7 @@ def test_an_edit_to_the_function_is_another_cell_and_its_errors_are_failed_rows(
     assert 0 < first.summary.failed[0] < 20
     assert "function_failed" in first.notes[0]
     assert run(job(1.0), tmp_path).summary.equals(first.summary)
-    with pytest.raises(volsim.InputError, match="moments"):
-        run(job(2.0), tmp_path)
+    assert run(job(99.0), tmp_path).summary.failed[0] == 0
 
 
 @pytest.mark.parametrize(

@@ -2,17 +2,15 @@
 
 import io
 import sys
-from enum import StrEnum
 from typing import Annotated, NoReturn
 
 import typer
 
 from volsim._version import __version__
-from volsim.cli import fitting, remote
+from volsim.cli import fitting, reading, remote
 from volsim.cli.arguments import (
     Address,
     Assignments,
-    FolderArgument,
     JobArgument,
     Out,
     Overwrite,
@@ -28,12 +26,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-
-class Format(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
 
 
 def _print_version(asked: bool) -> None:
@@ -81,35 +73,6 @@ def plan(job: JobArgument, assignments: Assignments = None) -> None:
 
 
 @app.command()
-def show(folder: FolderArgument) -> None:
-    """Show the summary of a run, finished or not."""
-    from volsim.cli.summary import print_summary
-    from volsim.results.location import open_folder
-    from volsim.results.reading import Snapshot
-
-    print_summary(Snapshot(open_folder(folder)))
-
-
-@app.command()
-def query(
-    folder: FolderArgument,
-    sql: Annotated[str, typer.Argument(metavar="SQL", help="A query in DuckDB's SQL.")],
-    form: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.table,
-) -> None:
-    """Query the tables: summary, estimates, and a fit's draws, volatility and forecasts."""
-    from volsim.cli.rows import PRINTERS
-    from volsim.results.location import open_folder
-    from volsim.results.query import execute
-    from volsim.results.reading import Snapshot
-
-    snapshot = Snapshot(open_folder(folder))
-    with execute(snapshot, sql) as result:
-        PRINTERS[form](result)
-    if not snapshot.complete:
-        print("Incomplete: this covers the work that is stored so far.", file=sys.stderr)
-
-
-@app.command()
 def models(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this one.")] = None,
 ) -> None:
@@ -137,6 +100,7 @@ def examples(
 
 
 app.add_typer(fitting.app)
+app.add_typer(reading.app)
 app.add_typer(remote.app)
 
 

@@ -3,14 +3,17 @@
 import inspect
 import json
 import textwrap
+from pathlib import Path
 from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from volsim.errors import InputError, suggest
-from volsim.models.base import Model
+from volsim.models.base import Model, Process
+from volsim.models.own.naming import registered
 from volsim.models.priors import Prior
 from volsim.models.registry import METHODS, PROCESSES
+from volsim.spec.checking import Reader, beside
+from volsim.spec.choosing import choose_either
 
 
 def _paragraph(text: str, indent: int) -> str:
@@ -21,6 +24,8 @@ def _paragraph(text: str, indent: int) -> str:
 
 
 def _setting(name: str, field: FieldInfo) -> str:
+    if field.is_required():
+        return f"    {name} (required)"
     default = field.default
     if isinstance(default, Prior):
         default = f"{{ {default.family} = {list(default.arguments)} }}"
@@ -34,14 +39,19 @@ def _setting(name: str, field: FieldInfo) -> str:
 
 
 def _describe(model: type[Model]) -> str:
-    kind = "process" if model.name in PROCESSES else "method"
+    kind = "process" if issubclass(model, Process) else "method"
     lines = [f"{model.name} ({kind})", _paragraph(inspect.getdoc(model) or "", 2)]
-    lines += [_setting(name, field) for name, field in model.model_fields.items()]
-    return "\n".join(lines)
+    lines += [_setting(name, model.model_fields[own]) for name, own in model.attributes().items()]
+    return "\n".join(line.rstrip() for line in lines if line)
 
 
 def print_models(name: str | None) -> None:
+    """What other packages register is loaded only if it is asked for by name."""
+    if name is not None:
+        return print(_describe(choose_either(name, Reader(beside(Path())))))
     models: dict[str, type[Model]] = {**PROCESSES, **METHODS}
-    if name is not None and name not in models:
-        raise InputError(f"there is no process or method {name}. {suggest(name, models)}")
-    print("\n\n".join(_describe(model) for key, model in models.items() if name in (None, key)))
+    texts = list(map(_describe, models.values()))
+    texts += [
+        f"{key} (from {point.module})" for key, point in registered().items() if key not in models
+    ]
+    print("\n\n".join(texts))

@@ -71,17 +71,17 @@ def status(
     name: Annotated[str | None, typer.Argument(metavar="[ID]", help="Only this job.")] = None,
 ) -> None:
     """Show the state and progress of submitted jobs."""
-    from volsim.cli.table import print_table
     from volsim.engine.client import Client
+    from volsim.results.display.formats import text
+    from volsim.results.display.sheet import Column, Sheet
 
     client = Client(address)
     if name is not None:
         client.require(name)
     jobs = client.statuses() if name is None else [client.status(name)]
     headings = {"id": "id", "state": "state", "out": "out", "progress": "detail"}
-    print_table(
-        [(h, [getattr(job, field) for job in jobs], False) for h, field in headings.items()]
-    )
+    columns = [Column(h, [getattr(job, field) for job in jobs]) for h, field in headings.items()]
+    print(text(Sheet(columns)))
 
 
 @app.command()

@@ -8,10 +8,10 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from volsim.cli.table import cell_text, print_table
+from volsim.results.display.formats import for_a_spreadsheet, text
+from volsim.results.display.sheet import Column, Sheet, cell_text
 
 _TABLE_ROWS = 10_000
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
 def _names(result: Any) -> list[str]:
@@ -29,15 +29,14 @@ def _table(result: Any) -> None:
     for i, name in enumerate(_names(result)):
         values = [row[i] for row in rows[:_TABLE_ROWS]]
         numeric = any(isinstance(value, int | float | decimal.Decimal) for value in values)
-        columns.append((name, [cell_text(value) for value in values], numeric))
-    print_table(columns)
+        columns.append(Column(name, [cell_text(value) for value in values], numeric))
+    print(text(Sheet(columns)))
     if len(rows) > _TABLE_ROWS:
         print(f"These are the first {_TABLE_ROWS:,} rows. --format csv gives all.", file=sys.stderr)
 
 
 def _as_text(value: Any) -> Any:
-    """Keep a spreadsheet from running text as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA) else value
+    return for_a_spreadsheet(value) if isinstance(value, str) else value
 
 
 def _csv(result: Any) -> None:

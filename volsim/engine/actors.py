@@ -9,14 +9,14 @@ import ray
 
 from volsim.engine.pool import Allowance, Crashed, Demand, Done, Event, Lost, Pool, Ready, describe
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Worker, build
+from volsim.engine.worker import Worker, brief_of, build
 from volsim.errors import RunError
-from volsim.spec.base import Header
+from volsim.spec.base import Job
 
 
 class ActorPool(Pool):
-    def __init__(self, header: Header, allow: Callable[[Demand], Allowance]) -> None:
-        self._header, self._allow = header, allow
+    def __init__(self, job: Job, allow: Callable[[Demand], Allowance]) -> None:
+        self._brief, self._allow = brief_of(job), allow
         self._class: Any = ray.remote(num_cpus=1)(Worker)
         self._actors: dict[int, Any] = {}
         # Ray calls back as each result arrives. Polling with ray.wait would cost a pass over
@@ -32,7 +32,7 @@ class ActorPool(Pool):
         call.future().add_done_callback(lambda future: self._arrived.put((worker, shard, future)))
 
     def start(self, worker: int) -> None:
-        actor = self._class.remote(self._header.replicates, self._header.significance)
+        actor = self._class.remote(*self._brief)
         self._actors[worker] = actor
         self._watch(worker, None, actor.ready.remote())
 

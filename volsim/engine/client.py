@@ -81,6 +81,7 @@ def _stage(job: Job, options: Options, folder: Path) -> None:
         shutil.copyfile(path, folder / files[name])
     settings = {"out": options.out, "workers": options.workers, "overwrite": options.overwrite}
     request = {"version": __version__, "job": job.resolved(), "files": files, "options": settings}
+    request["origins"] = {name: str(path.absolute()) for name, path in job.files.items()}
     (folder / REQUEST).write_text(json.dumps(request), "utf-8")
 
 

@@ -13,6 +13,7 @@ from volsim.engine.metrics import Board, Reading
 from volsim.engine.options import MAX_CLUSTER_WORKERS, Options
 from volsim.engine.pool import Allowance, InProcessPool, Pool
 from volsim.engine.progress import Reporter, duration
+from volsim.engine.rounds import Rounds
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
 from volsim.engine.signals import Stopped, StopRequest
@@ -31,7 +32,10 @@ _WORTH_STARTING_RAY = 15  # seconds of work in a fit
 class _Run:
     def __init__(self, job: Job, options: Options, store: Store, reporter: Reporter) -> None:
         self.job, self.options, self.store, self.reporter = job, options, store, reporter
-        self.backlog = Backlog(missing_tasks(job, store.ledger))
+        self.rounds = Rounds(job, store.ledger, store.found) if job.precision else None
+        self.backlog = (
+            self.rounds.backlog if self.rounds else Backlog(missing_tasks(job, store.ledger))
+        )
         self.stop, self.started = StopRequest(), time.monotonic()
         self.listeners: list[Callable[[Reading], None]] = []
         self._tally, self._compute_seconds = Tally(), 0.0
@@ -45,25 +49,25 @@ class _Run:
             Link(self.options.workers or MAX_CLUSTER_WORKERS, self.reporter.say)
         )
         self.listeners.append(link.post)
-        return ActorPool(self.job.header, link.allow)
+        return ActorPool(self.job, link.allow)
 
     def _is_small_fit(self) -> bool:
         if not isinstance(self.job, Fit):
             return False
         alone = self.job.series_count == 1 and len(self.job.estimators) == 1
-        return (
-            alone and self.job.header.rolling is None
-        ) or self.backlog.seconds < _WORTH_STARTING_RAY
+        if alone and self.job.header.rolling is None:
+            return True
+        return self.backlog.seconds < _WORTH_STARTING_RAY and not self.job.is_users
 
     def _local_pool(self, stack: contextlib.ExitStack) -> Pool:
         size = available_cores() if self.options.workers is None else self.options.workers
         if size == 0 or (self.options.workers is None and self._is_small_fit()):
-            return InProcessPool(self.job.header)
+            return InProcessPool(self.job)
         self.reporter.stage(f"starting Ray with {size} worker{'s' * (size > 1)}")
         stack.enter_context(embedded_ray(size))
         from volsim.engine.actors import ActorPool
 
-        return ActorPool(self.job.header, lambda _: Allowance(size, size))
+        return ActorPool(self.job, lambda _: Allowance(size, size))
 
     def _publish(self, scheduler: Scheduler, active: bool) -> None:
         if not self.listeners:
@@ -87,7 +91,7 @@ class _Run:
 
     def _compute(self, pool: Pool) -> None:
         self.stop.listen()
-        scheduler, start = Scheduler(self.backlog, pool, self.store), time.monotonic()
+        scheduler, start = Scheduler(self.backlog, pool, self.store, self.rounds), time.monotonic()
         self._tally = scheduler.tally
 
         def tick() -> None:
@@ -120,7 +124,10 @@ class _Run:
                 pool = self._cluster_pool(stack, address) if address and self.backlog else None
                 self.store.begin(self.backlog.rows)
                 begun, already = True, f", {stored:,} already stored" if stored else ""
+                if edited := self.store.edited:
+                    self.reporter.say(f"Replacing the results of {edited}, whose code has changed.")
                 work = counted(self.backlog.replicates, self.job.unit)
+                work = f"at least {work}" if self.rounds and self.backlog else work
                 self.reporter.say(f"{self.job.name}: {work} to compute{already}.")
                 if self.backlog:
                     self._compute(pool or self._local_pool(stack))

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from volsim.engine.worker import fit_part
 from volsim.models.base import Findings
+from volsim.models.own.isolation import end_processes
 from volsim.numerics import WIDTH
 from volsim.results import catalog, fits
 from volsim.results.fit_files import report
@@ -34,12 +35,15 @@ def _interruptibly(work: Callable[[], T]) -> T:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
-    return future.result()
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    try:
+        return future.result()
+    finally:
+        end_processes(thread.ident)
 
 
 def _fit(cell: FitCell) -> tuple[Findings, Report]:
-    slow = cell.seconds * max(len(cell.whole()), WIDTH) > _NOTICEABLE_SECONDS
+    slow = cell.is_users or cell.seconds * max(len(cell.whole()), WIDTH) > _NOTICEABLE_SECONDS
     found = _interruptibly(lambda: cell.fit(cell.whole())) if slow else cell.fit(cell.whole())
     return found, report(cell, found)
 
@@ -63,4 +67,6 @@ def fit_in_memory(job: Job) -> Results:
             store.close({})
         return Snapshot(folder)
 
-    return Results(stored, Known(table, account["read"], warnings(account["warnings"], problems)))
+    return Results(
+        stored, Known(table, account["read"], warnings(account["warnings"], problems)), job
+    )

@@ -1,10 +1,14 @@
 """What a job will cost, without running it."""
 
+import time
 from dataclasses import dataclass
 
 from volsim.engine.shards import Task
+from volsim.engine.worker import compute
+from volsim.models.own.isolation import end_processes
 from volsim.results.parts import BYTES_PER_ROW
 from volsim.spec.base import Job
+from volsim.spec.cells import Cell, SimulatedCell
 
 
 @dataclass
@@ -14,10 +18,30 @@ class Cost:
     replicates: int = 0
     rows: int = 0
     seconds: float = 0.0
+    correction: float = 1.0  # of the models' own figures
+    failure: str | None = None  # of a trial
 
     @property
     def bytes(self) -> int:
         return self.rows * BYTES_PER_ROW
+
+
+def _opened(cell: Cell) -> Cost:
+    """A user's function is tried on the first cell: once to load it, and again to time it."""
+    cost = Cost(cell.estimator.name)
+    if cell.is_users and isinstance(cell, SimulatedCell):
+        task = Task(cell, range(cell.step))
+        try:
+            rows = compute(task)
+            if rows.status.codes.all():
+                cost.failure = next(iter(rows.status.counts()))
+            else:
+                start = time.perf_counter()
+                compute(task)
+                cost.correction = (time.perf_counter() - start) / task.guess
+        finally:
+            end_processes()
+    return cost
 
 
 def plan(job: Job) -> tuple[dict[str, Cost], Cost]:
@@ -26,13 +50,13 @@ def plan(job: Job) -> tuple[dict[str, Cost], Cost]:
     total, seen = Cost(""), set()
     for cell, label, _ in job:
         task = Task(cell, cell.whole(job.header.replicates))
-        costs = [by_label.setdefault(label, Cost(cell.estimator.name))]
+        own = by_label[label] = by_label.get(label) or _opened(cell)
         if not task.replicates:
             continue
-        for cost in costs if cell.id in seen else [*costs, total]:
+        for cost in [own] if cell.id in seen else [own, total]:
             cost.cells += 1
             cost.replicates += len(task.replicates)
             cost.rows += task.rows
-            cost.seconds += task.guess
+            cost.seconds += task.guess * own.correction
         seen.add(cell.id)
     return by_label, total

@@ -7,8 +7,9 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Outcome, Worker
-from volsim.spec.base import Header
+from volsim.engine.worker import Outcome, Worker, brief_of
+from volsim.models.own.isolation import end_processes
+from volsim.spec.base import Job
 
 
 class Demand(NamedTuple):
@@ -84,20 +85,24 @@ def describe(error: BaseException) -> str:
 class InProcessPool(Pool):
     """One worker on a thread, so that the main thread can still answer Ctrl-C."""
 
-    def __init__(self, header: Header) -> None:
-        self._header = header
+    def __init__(self, job: Job) -> None:
+        self._brief = brief_of(job)
         self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self._inboxes: dict[int, queue.SimpleQueue[Shard | None]] = {}
+        self._threads: dict[int, threading.Thread] = {}
 
     def allow(self, demand: Demand) -> Allowance:
         return Allowance(1, 1)
 
     def start(self, worker: int) -> None:
         inbox = self._inboxes[worker] = queue.SimpleQueue()
-        threading.Thread(target=self._serve, args=(worker, inbox), daemon=True).start()
+        self._threads[worker] = threading.Thread(
+            target=self._serve, args=(worker, inbox), daemon=True
+        )
+        self._threads[worker].start()
 
     def _serve(self, number: int, inbox: "queue.SimpleQueue[Shard | None]") -> None:
-        worker = Worker(self._header.replicates, self._header.significance)
+        worker = Worker(*self._brief)
         try:
             worker.ready()
         except Exception as error:
@@ -115,6 +120,7 @@ class InProcessPool(Pool):
 
     def stop(self, worker: int) -> None:
         self._inboxes.pop(worker).put(None)
+        end_processes(self._threads.pop(worker).ident)
 
     def next_event(self, timeout: float) -> Event | None:
         try:

@@ -79,9 +79,11 @@ class Reporter:
                 else self.stage(f"loading kernels (the first use of a method compiles it){then}")
             )
         self._fraction = max(self._fraction, scheduler.fraction_done)
-        text = (
-            f"{tally.replicates:,} of {scheduler.dispatcher.backlog.replicates:,} {self._unit}s, "
-        )
+        total = f"{(known := scheduler.dispatcher.backlog.replicates):,}"
+        if scheduler.rounds:
+            total = f"about {float(f'{known + scheduler.rounds.foreseen:.2g}'):,.0f}"
+        text = f"{tally.replicates:,} of {total} {self._unit}s, "
+        text += f"{tally.failed:,} failed, " * bool(tally.failed)
         text += self._outlook(scheduler, now)
         self._bar.update(self._task, completed=self._fraction, description=text)
         if self._bar.disable and now - self._last_line >= _LOG_SECONDS:
@@ -105,5 +107,5 @@ class Reporter:
                 scheduler.workers * tally.replicates / tally.busy_seconds,
                 scheduler.workers,
             )
-        left = duration(scheduler.dispatcher.seconds_left / pace)
+        left = duration(scheduler.seconds_left / pace)
         return f"{rate:,.{0 if rate >= 10 else 2}f}/s, {left} left"

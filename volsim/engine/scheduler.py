@@ -8,6 +8,7 @@ from typing import assert_never
 
 from volsim.engine.dispatch import MAX_ATTEMPTS, Dispatcher
 from volsim.engine.pool import Crashed, Demand, Done, Event, Lost, Pool, Ready
+from volsim.engine.rounds import Rounds
 from volsim.engine.shards import Backlog, Shard
 from volsim.engine.tally import Tally
 from volsim.errors import RunError
@@ -31,10 +32,12 @@ class _Live:
 
 
 class Scheduler:
-    def __init__(self, backlog: Backlog, pool: Pool, store: Store) -> None:
+    def __init__(
+        self, backlog: Backlog, pool: Pool, store: Store, rounds: Rounds | None = None
+    ) -> None:
         self.tally = Tally()
         self.dispatcher = Dispatcher(backlog, self.tally)
-        self._pool, self._store = pool, store
+        self._pool, self._store, self.rounds = pool, store, rounds
         self._numbers = itertools.count()
         self._starting: dict[int, None] = {}  # in the order asked for
         self._live: dict[int, _Live] = {}
@@ -56,7 +59,18 @@ class Scheduler:
     @property
     def compiling(self) -> bool:
         busy = [live for live in self._live.values() if live.shards]
-        return 2 * sum(live.shards[0].method not in live.methods for live in busy) >= len(busy) > 0
+        return 2 * sum(live.shards[0].code not in live.methods for live in busy) >= len(busy) > 0
+
+    @property
+    def foreseen_seconds(self) -> float:
+        """Of rounds that are still to be decided on."""
+        if not (self.rounds and self.tally.replicates):
+            return 0.0
+        return self.rounds.foreseen * self.tally.busy_seconds / self.tally.replicates
+
+    @property
+    def seconds_left(self) -> float:
+        return self.dispatcher.seconds_left + self.foreseen_seconds
 
     @property
     def fraction_done(self) -> float:
@@ -64,7 +78,7 @@ class Scheduler:
         if self.dispatcher.finished and not self.tally.given_up:
             return 1.0
         done = self.tally.busy_seconds
-        return min(done / (done + self.dispatcher.seconds_left + 1e-9), 0.999)
+        return min(done / (done + self.seconds_left + 1e-9), 0.999)
 
     def run(self, tick: Callable[[], None]) -> None:
         """`tick` is called often, and may raise to stop the run."""
@@ -93,7 +107,10 @@ class Scheduler:
             self._rescue_the_late()
         # Demand is for the workers that make progress, and for those that the rest could occupy.
         wanted = self.running + self.dispatcher.waiting(_WORTH_A_WORKER)
-        allowed = self._pool.allow(Demand(wanted, self.workers, self.dispatcher.seconds_left))
+        wanted += min(
+            int(self.foreseen_seconds / _WORTH_A_WORKER), wanted
+        )  # a round at most doubles
+        allowed = self._pool.allow(Demand(wanted, self.workers, self.seconds_left))
         requested = min(wanted, allowed.requested)
         while self._starting and self.workers + len(self._starting) > requested:
             self._dismiss(next(reversed(self._starting)))
@@ -104,6 +121,7 @@ class Scheduler:
         self.dispatcher.workers = max(self.workers + len(self._starting), 1)
 
         spares = 1  # kept while shards are out, in case one is late or comes back
+        spares += int(self.foreseen_seconds / _WORTH_A_WORKER)
         for rank, (worker, live) in enumerate(list(self._live.items())):
             live.leaving = rank >= allowed.live
             self._feed(worker)
@@ -117,7 +135,7 @@ class Scheduler:
         for live in self._live.values():
             if live.shards and not live.late:
                 first = live.shards[0]
-                grace = _GRACE if first.method in live.methods else _COMPILING_GRACE
+                grace = _GRACE if first.code in live.methods else _COMPILING_GRACE
                 if (
                     now - live.since
                     > 3 * backlog.expected_seconds(first.method, first.guess) + grace
@@ -154,9 +172,11 @@ class Scheduler:
                 self.tally.most_workers = max(self.tally.most_workers, self.workers)
                 self._feed(worker)
             case Done(_, shard):
-                self._live[worker].methods.add(shard.method)
+                self._live[worker].methods.add(shard.code)
                 self._keep(event)
                 self._move_on(worker, shard)
+                for idle in self._live if self.rounds and self.dispatcher.backlog else ():
+                    self._feed(idle)
             case Crashed(_, shard, reason):
                 self.dispatcher.returned(shard, reason)
                 self._move_on(worker, shard)
@@ -169,6 +189,9 @@ class Scheduler:
         if self.dispatcher.done(done.shard, done.outcome.seconds):
             self.tally.count(done.shard, done.outcome)
             self._store.add(done.outcome.content, done.outcome.summaries)
+            if self.rounds:
+                self.rounds.receive(done.outcome.watched)
+                self.rounds.admit(self.dispatcher.workers)
 
     def _move_on(self, worker: int, shard: Shard) -> None:
         live = self._live[worker]

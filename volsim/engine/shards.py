@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from volsim.numerics import WIDTH
 from volsim.results.ledger import Ledger
 from volsim.spec.base import Job
 from volsim.spec.cells import Cell
@@ -25,7 +24,8 @@ class Task(NamedTuple):
     @property
     def guess(self) -> float:
         """Seconds, by the models' own rough figures. Idle lanes cost as much as busy ones."""
-        return _TASK_SECONDS + -(-len(self.replicates) // WIDTH) * WIDTH * self.cell.seconds
+        step = self.cell.step
+        return _TASK_SECONDS + -(-len(self.replicates) // step) * step * self.cell.seconds
 
     @property
     def rows(self) -> int:
@@ -36,7 +36,7 @@ class Task(NamedTuple):
 class Shard:
     """What one call to a worker computes: tasks of one method."""
 
-    method: str
+    method: str  # as it is timed
     tasks: list[Task]
     guess: float
     probe: bool  # whether the method had not been timed yet
@@ -50,10 +50,15 @@ class Shard:
     def replicates(self) -> int:
         return sum(len(task.replicates) for task in self.tasks)
 
+    @property
+    def code(self) -> str:
+        """What a worker must compile or load for it."""
+        return self.tasks[0].cell.estimator.name
+
     def __str__(self) -> str:
         cell, replicates = self.tasks[0]
         settings = json.dumps({**cell.source(), **cell.estimator.identity()})
-        return f"replicates {replicates[0]} to {replicates[-1]} of {self.method} at {settings}"
+        return f"replicates {replicates[0]} to {replicates[-1]} of {self.code} at {settings}"
 
 
 def missing_tasks(job: Job, ledger: Ledger) -> list[Task]:
@@ -77,7 +82,8 @@ class _Method:
     @property
     def step_seconds(self) -> float:
         """The cost of the smallest shard that can be cut next."""
-        return WIDTH * self.tasks[0].cell.seconds * self.correction
+        cell = self.tasks[0].cell
+        return cell.step * cell.seconds * self.correction
 
 
 class Backlog:
@@ -88,9 +94,12 @@ class Backlog:
 
     def __init__(self, tasks: Iterable[Task]) -> None:
         self._methods: dict[str, _Method] = {}
-        self.replicates = self.rows = 0  # at the start
+        self.replicates = self.rows = 0  # of all that was ever added
+        self.add(tasks)
+
+    def add(self, tasks: Iterable[Task]) -> None:
         for task in sorted(tasks, key=lambda task: -task.cell.seconds):
-            method = self._methods.setdefault(task.cell.estimator.name, _Method())
+            method = self._methods.setdefault(task.cell.timed_as, _Method())
             method.tasks.append(task)
             method.guess += task.guess
             self.replicates += len(task.replicates)
@@ -157,7 +166,7 @@ class Backlog:
                 break  # a cell is split only if it is too big for a shard of its own
             method.tasks.popleft()
             method.guess -= guess
-            count = max(int(share * len(task.replicates)) // WIDTH, 1) * WIDTH
+            count = max(int(share * len(task.replicates)) // task.cell.step, 1) * task.cell.step
             if share < 1 and count < len(task.replicates):
                 rest = Task(task.cell, task.replicates[count:])
                 task = Task(task.cell, task.replicates[:count])

@@ -26,7 +26,8 @@ def _run() -> None:
     from volsim.results.notes import demand_success, notes, shortened
     from volsim.spec.job import load_job
 
-    job = load_job(request["job"], locate=lambda name: Path(request["files"][name]))
+    job = load_job(request["job"], locate=lambda name: Path(request["files"].get(name, "")))
+    job.files.update({name: Path(at) for name, at in request["origins"].items()})  # for replays
     os.chdir("/")  # Ray deletes the job's folder once the run leaves the cluster to summarise
     snapshot = run_job(job, Options(address="auto", **request["options"]))
     for line in shortened(notes(snapshot)):

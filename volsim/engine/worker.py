@@ -1,7 +1,7 @@
 """Compute a shard. The same code runs in a Ray actor and in the user's own process."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,16 +9,20 @@ import numpy as np
 
 from volsim._version import __version__
 from volsim.engine.shards import Task
+from volsim.inference.measures import ingredients
 from volsim.models.base import Findings
-from volsim.numerics import WIDTH
+from volsim.numerics import WIDTH, Floats
 from volsim.numerics.cache import source_checksum
+from volsim.numerics.clock import CLOCK
 from volsim.results import fit_files
 from volsim.results.fit_summary import Report
 from volsim.results.parts import Encoded, encode
 from volsim.results.rows import Rows
 from volsim.results.summary import CellSummary, Measures
+from volsim.spec.base import Job
 from volsim.spec.cells import SimulatedCell
 from volsim.spec.fit import FitCell
+from volsim.spec.precision import Precision
 
 _BATCH_VALUES = 250_000  # numbers in a batch of datasets: it then stays in the processor's cache
 
@@ -30,6 +34,7 @@ class Outcome(NamedTuple):
     seconds: float  # compiling aside
     kernel_seconds: float
     compile_seconds: float
+    watched: Sequence[tuple[int, int, Floats]] = ()  # what `Rounds` must receive
 
 
 def compute(task: Task) -> Rows:
@@ -40,7 +45,7 @@ def compute(task: Task) -> Rows:
     for first in range(0, len(replicates), size):
         batch = replicates[first : first + size]
         with np.errstate(all="ignore"):  # an overflow is reported as a failed replicate
-            found = cell.estimate(batch)
+            found = cell.estimate(batch, cell.datasets(batch))
         parts.append(Rows.of(cell.id, batch.start, cell.parameters, found))
     return Rows.join(parts)
 
@@ -64,9 +69,15 @@ def build() -> str:
     return f"{__version__} (kernels {source_checksum()})"
 
 
+def brief_of(job: Job) -> tuple[int, float, Precision | None]:
+    """What a `Worker` is made with."""
+    return job.header.replicates, job.header.significance, job.precision
+
+
 class Worker:
-    def __init__(self, replicates: int, significance: float) -> None:
+    def __init__(self, replicates: int, significance: float, precision: Precision | None) -> None:
         self._whole, self._significance = range(replicates), significance
+        self._precision = precision
 
     def ready(self) -> str:
         """Load the compiler, so that the first shard's timing does not include that."""
@@ -82,9 +93,14 @@ class Worker:
             if replicates == self._whole
         }
 
-    def run(self, tasks: list[Task], as_file: bool) -> Outcome:
-        from volsim.numerics.jit import CLOCK
+    def _watched(self, tasks: list[Task], pieces: list[Rows]) -> Iterator[tuple[int, int, Floats]]:
+        for (cell, _), rows in zip(tasks, pieces, strict=True):
+            if self._precision and (watched := self._precision.watched(cell)):
+                measure, (place, truth) = self._precision.measure, watched
+                own = ingredients(measure, rows.values[:, place], truth, self._significance)
+                yield rows.cell, rows.start, own.copy()
 
+    def run(self, tasks: list[Task], as_file: bool) -> Outcome:
         start, in_kernels, compiling = time.perf_counter(), CLOCK.total, CLOCK.compiling
         content: list[Rows] | Encoded
         summaries: dict[int, CellSummary] = {}
@@ -99,4 +115,5 @@ class Worker:
             time.perf_counter() - start - compiling,
             CLOCK.total - in_kernels - compiling,
         )
-        return Outcome(content, summaries, failed, seconds, in_kernels, compiling)
+        watched = list(self._watched(tasks, pieces))
+        return Outcome(content, summaries, failed, seconds, in_kernels, compiling, watched)

@@ -25,8 +25,10 @@ QUANTILES = {
     "q99": 0.99,
 }
 _MOMENTS = ("mean", "bias", "sd", "rmse", "skewness", "kurtosis")
-_MEASURES = (*_MOMENTS, *QUANTILES, "iqr", "model_se", "coverage", "rejection")
-MEASURE_COLUMNS = tuple(name + suffix for name in _MEASURES for suffix in ("", "_mcse"))
+RATES = ("coverage", "rejection")
+NEED_TRUTH = ("bias", "rmse", "coverage")
+MEASURES = (*_MOMENTS, *QUANTILES, "iqr", "model_se", *RATES)
+MEASURE_COLUMNS = tuple(name + suffix for name in MEASURES for suffix in ("", "_mcse"))
 
 
 def _mean(x: Floats) -> Measure:
@@ -109,4 +111,29 @@ def performance(values: Floats, truth: Floats, significance: float) -> Floats:
         measures["model_se"] = _root_mean_square(se)
         measures["coverage"] = _rate((lower <= true) & (true <= upper), ~np.isnan(lower + true))
         measures["rejection"] = _rate(p_value < significance, ~np.isnan(p_value))
-    return np.transpose([column for name in _MEASURES for column in measures[name]])
+    return np.transpose([column for name in MEASURES for column in measures[name]])
+
+
+def ingredients(measure: str, values: Floats, truth: float, significance: float) -> Floats:
+    """From (COLUMNS, replicates), the one number of each replicate that a measure needs, or NaN."""
+    estimate, se, lower, upper, p_value = values
+    if measure == "coverage":
+        return np.where(np.isnan(lower + truth), np.nan, (lower <= truth) & (truth <= upper))
+    if measure == "rejection":
+        return np.where(np.isnan(p_value), np.nan, p_value < significance)
+    return se if measure == "model_se" else estimate
+
+
+def of_ingredients(measure: str, known: Floats, truth: float) -> tuple[float, float]:
+    """Its value and its error, as `performance` has them. None of `known` is NaN."""
+    x = known[None]
+    with np.errstate(all="ignore"):
+        if measure in RATES:
+            value, error = _rate(x > 0, x >= 0)
+        elif measure == "model_se":
+            value, error = _root_mean_square(x)
+        else:
+            value, error = (
+                _moments(x, np.array([truth])) if measure in _MOMENTS else _quantiles(x)
+            )[measure]
+    return float(value[0]), float(error[0])

@@ -40,9 +40,14 @@ class Batch:
     y: Floats  # (datasets, n)
     x: Floats  # (datasets, n, regressors); the first regressor is the constant
     has_unit_scale: bool = False  # known beforehand, so that no prior need follow the data's
+    failures: Flags = field(default_factory=dict)  # of a user's process: such rows mean nothing
+
+    @property
+    def failed(self) -> NDArray[np.bool_]:
+        return np.logical_or.reduce([np.zeros(len(self.y), bool), *self.failures.values()])
 
     def only(self, row: int) -> "Batch":
-        return replace(self, y=self.y[row : row + 1], x=self.x[row : row + 1])
+        return replace(self, y=self.y[row : row + 1], x=self.x[row : row + 1], failures={})
 
 
 @dataclass(frozen=True)
@@ -186,6 +191,12 @@ class Model(Settings):
     name: ClassVar[str]
     revision: ClassVar[int] = 1
     """Raise this whenever the model's numbers change, so that old and new results never mix."""
+    is_users: ClassVar[bool] = False
+    """Whether it calls a user's function: for one dataset at a time, at an unknown cost."""
+
+    @classmethod
+    def short_name(cls) -> str:
+        return cls.name
 
     @abstractmethod
     def seconds(self, layout: Layout) -> float:

@@ -1,5 +1,6 @@
 """Typed, validated settings. Help text and a cell's identity are both derived from them."""
 
+import functools
 import hashlib
 from dataclasses import dataclass, field
 from typing import Annotated, Any
@@ -54,7 +55,17 @@ class Settings(BaseModel):
         arbitrary_types_allowed=True,
         use_attribute_docstrings=True,
         defer_build=True,
+        serialize_by_alias=True,
     )
+
+    @classmethod
+    @functools.cache
+    def attributes(cls) -> dict[str, str]:
+        """Each setting's name in a job, and that of its field."""
+        return {field.alias or name: name for name, field in cls.model_fields.items()}
+
+    def setting(self, name: str) -> Any:
+        return getattr(self, self.attributes()[name])
 
     def identity(self) -> dict[str, Any]:
         """The values that decide the numbers.

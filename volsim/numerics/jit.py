@@ -1,42 +1,21 @@
 """The decorators that compile kernels."""
 
-import contextlib
 import functools
 import hashlib
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock, Timeout
 
 from volsim.numerics.cache import kernel_folder
+from volsim.numerics.clock import CLOCK
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PATIENCE = 30.0  # seconds that one process waits for another to compile a kernel
 _INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-
-
-@dataclass
-class Clock:
-    """Seconds that this process has spent in `entry` kernels."""
-
-    total: float = 0.0
-    compiling: float = 0.0  # part of the total; loading from the cache counts
-
-
-CLOCK = Clock()
-
-
-@contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    """Count this time, outside any kernel, as that of compiling one."""
-    start = time.perf_counter()
-    yield
-    seconds = time.perf_counter() - start
-    CLOCK.total, CLOCK.compiling = CLOCK.total + seconds, CLOCK.compiling + seconds
 
 
 def kernel(function: F) -> F:

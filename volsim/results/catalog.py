@@ -6,7 +6,7 @@ and no other.
 
 import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -74,6 +74,14 @@ def swept_columns(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
     return {
         f"estimator_{name}" if name in taken else name: catalog[_SWEPT + name] for name in names
     }
+
+
+def spelt(settings: Mapping[str, Any]) -> str:
+    """Swept values, as a message gives them."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    return ", ".join(
+        f"{name} = {x if isinstance(x, str) else json.dumps(x)}" for name, x in given.items()
+    )
 
 
 def write(folder: Folder, catalog: Any) -> None:

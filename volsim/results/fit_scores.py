@@ -11,7 +11,7 @@ from volsim.inference.forecasts import BANDS, Quantity
 from volsim.models.base import Findings
 from volsim.numerics import Floats
 from volsim.results.fit_summary import Report
-from volsim.results.rows import GENERAL_ADVICE, OK, Rows
+from volsim.results.rows import OK, Rows, advice_on
 from volsim.spec.rolling import CONSTANT, RollingCell
 
 NUMBERS = ("step", "probability", "estimate", "se", "p_value", "windows", "failed")
@@ -36,9 +36,9 @@ def _measures(
 
 
 def _note(cell: RollingCell, rows: Rows) -> str | None:
-    advice = {**GENERAL_ADVICE, **cell.estimator.advice}
     lines = [
-        f"{count:,} of {counted(rows.replicates, 'window')} {fate} ({reason}: {advice[reason]})"
+        f"{count:,} of {counted(rows.replicates, 'window')} {fate} "
+        f"({reason}: {advice_on(reason, cell.estimator.advice)})"
         for labels, fate in (
             (rows.status, "failed, left out"),
             (rows.warning, "with a warning, kept"),

@@ -10,7 +10,7 @@ from volsim.models.base import Findings
 from volsim.models.mcmc import Mcmc, mean_of_chains, with_infinity, without_infinity
 from volsim.numerics import Floats
 from volsim.results import verdict
-from volsim.results.rows import GENERAL_ADVICE, OK, Rows
+from volsim.results.rows import OK, Rows, advice_on
 from volsim.spec.fit import FitCell
 
 NUMBERS = (*COLUMNS, "median", "hdi_lower", "hdi_upper", "mcse", "ess_bulk", "ess_tail", "rhat")
@@ -74,14 +74,14 @@ def _of_chains(cell: FitCell, method: Mcmc, found: Findings) -> Report:
 def report(cell: FitCell, found: Findings) -> Report:
     """`found` has all of the cell's chains. If one failed, so has the fit."""
     rows, method = Rows.of(cell.id, 0, cell.parameters, found.estimates), cell.estimator
-    advice = {**GENERAL_ADVICE, **method.advice}
     for status in rows.status.counts():
-        return Report.without_estimates(status, f"there is no estimate: {advice[status]}")
+        why = advice_on(status, method.advice) or status
+        return Report.without_estimates(status, f"there is no estimate: {why}")
     if isinstance(method, Mcmc):
         with np.errstate(all="ignore"):
             return _of_chains(cell, method, found)
     numbers = np.full((len(cell.parameters), len(NUMBERS)), np.nan)
     numbers[:, : len(COLUMNS)] = rows.values[..., 0].T
     raised = [reason for reason, flag in found.estimates.warnings.items() if flag[0]]
-    note = ". Also, ".join(advice[reason] for reason in raised)
+    note = ". Also, ".join(advice_on(reason, method.advice) or reason for reason in raised)
     return Report(list(cell.parameters), numbers, OK, next(iter(raised), None), note or None)

@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow.compute as pc
 
 from volsim.errors import RunError, counted, printable
 from volsim.models.registry import METHODS
-from volsim.results.rows import GENERAL_ADVICE, OK
+from volsim.results.catalog import spelt, swept_columns
+from volsim.results.rows import OK, advice_on
 
 if TYPE_CHECKING:
     from volsim.results.reading import Snapshot
@@ -14,14 +16,42 @@ if TYPE_CHECKING:
 _MOST_LINES = 20
 
 
-def _about_replicates(problem: dict[str, Any]) -> str:
+def explained(problem: dict[str, Any]) -> str:
     method, reason = METHODS.get(problem["method"]), problem["reason"]
-    advice = {**GENERAL_ADVICE, **(method.advice if method else {})}.get(reason)
+    advice = advice_on(reason, method.advice if method else {})
+    return f"{reason}: {advice}" if advice else reason
+
+
+def first_of(problem: dict[str, Any], catalog: Any) -> str:
+    if "first" not in problem:
+        return ""
+    swept = swept_columns(catalog.slice(problem["row"], 1), [])
+    at = spelt({name: column[0].as_py() for name, column in swept.items()})
+    return f"replicate {problem['first']}{f' at {at}' if at else ''}"
+
+
+def _about_replicates(problem: dict[str, Any], catalog: Any) -> str:
+    first = problem["kind"] == "failure" and first_of(problem, catalog)
     fate = "failed, left out" if problem["kind"] == "failure" else "with a warning, kept"
     return (
         f"{problem['estimator']}: {counted(problem['replicates'], 'replicate')} {fate} "
-        f"({reason}{f': {advice}' if advice else ''})."
+        f"({explained(problem)}).{f' The first is {first}.' if first else ''}"
     )
+
+
+def _about_precision(snapshot: "Snapshot", precision: dict[str, Any]) -> list[str]:
+    firsts = np.cumsum([0, *pc.list_value_length(snapshot.catalog["parameters"]).to_pylist()[:-1]])
+    met = snapshot.summary["target_met"].take(firsts).to_pylist()
+    what, cap = (
+        f"{precision['measure']} of {precision['parameter']}",
+        snapshot.manifest["job"]["replicates"],
+    )
+    lines = {
+        False: f"reached the cap of {cap:,} replicates before the {what} had an mcse of "
+        f"{precision['mcse']:g}. Raise replicates to go on",
+        None: f"had no {what}, and so ran to the cap",
+    }
+    return [f"{counted(met.count(x), 'cell')} {line}." for x, line in lines.items() if x in met]
 
 
 def warnings(about_data: list[str], about_fits: list[str]) -> list[str]:
@@ -34,7 +64,10 @@ def notes(snapshot: "Snapshot") -> list[str]:
         return ["Incomplete: this covers the series that are finished."] * (
             not snapshot.complete
         ) + lines
-    lines = list(map(_about_replicates, snapshot.problems))
+    lines = [_about_replicates(problem, snapshot.catalog) for problem in snapshot.problems]
+    if precision := snapshot.manifest["job"].get("precision"):
+        unfinished = ["Incomplete: this covers the replicates that are stored."]
+        return (_about_precision(snapshot, precision) if snapshot.complete else unfinished) + lines
     if not snapshot.complete:
         done, asked = (pc.sum(snapshot.summary[n]).as_py() for n in ("completed", "replicates"))
         share = 100 * done // asked

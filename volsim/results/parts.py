@@ -1,7 +1,7 @@
 """The files of per-replicate rows.
 
-A part is written once and never changed. It holds *pieces*, each a run of replicates of one cell,
-laid out parameter by parameter. Its footer lists them, so the parts alone say what is done.
+A part holds *pieces*, each a run of replicates of one cell, laid out parameter by parameter. Its
+footer lists them, so the parts alone say what is done. It changes only to lose outdated cells.
 """
 
 import bisect
@@ -10,7 +10,7 @@ import itertools
 import json
 import re
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -59,6 +59,9 @@ class Part(NamedTuple):
         """Rows in each piece."""
         _, start, stop, parameters = self.pieces.T
         return (stop - start) * parameters
+
+    def without(self, cells: Collection[int]) -> "Part":
+        return Part(self.name, self.pieces[~np.isin(self.pieces[:, 0], list(cells))])
 
 
 @dataclass(frozen=True)
@@ -128,8 +131,7 @@ def _batches(pieces: Sequence[Rows]) -> Iterator[list[Rows]]:
     yield batch
 
 
-def encode(pieces: Sequence[Rows]) -> Encoded:
-    listed = [[r.cell, r.start, r.start + r.replicates, len(r.parameters)] for r in pieces]
+def _encoded(tables: Iterable[Any], listed: list[list[int]]) -> Encoded:
     options = {
         "compression": "none",  # estimates are noise to a compressor
         "use_dictionary": _WORDS,
@@ -142,10 +144,31 @@ def encode(pieces: Sequence[Rows]) -> Encoded:
     # which a busy scheduler mostly holds.
     encoded = pa.BufferOutputStream()
     with pq.ParquetWriter(encoded, _CODED, **options) as writer:
-        for batch in _batches(pieces):
-            writer.write_table(_table(batch), row_group_size=_GROUP)
+        for table in tables:
+            writer.write_table(table, row_group_size=_GROUP)
         writer.add_key_value_metadata({_FOOTER: json.dumps(listed)})
     return Encoded(np.frombuffer(encoded.getvalue(), np.uint8), np.array(listed, np.int64))
+
+
+def encode(pieces: Sequence[Rows]) -> Encoded:
+    listed = [[r.cell, r.start, r.start + r.replicates, len(r.parameters)] for r in pieces]
+    return _encoded(map(_table, _batches(pieces)), listed)
+
+
+def cut_down(folder: Folder, part: Part) -> None:
+    """Leave only those pieces in its file. It keeps its name, so that this is a single step."""
+    if not len(part.pieces):
+        return folder.delete(part.name)
+    with folder.open(part.name) as file:
+        try:
+            table = pq.ParquetFile(
+                file, read_dictionary=_WORDS, page_checksum_verification=True
+            ).read()
+        except (OSError, ValueError) as error:
+            raise _unreadable(folder, part.name, error) from None
+    kept = table.filter(np.isin(table["cell"].to_numpy(), part.pieces[:, 0])).cast(_CODED)
+    with folder.create(part.name) as file:
+        file.write(_encoded([kept], part.pieces.tolist()).content.data)
 
 
 def write_part(folder: Folder, content: Sequence[Rows] | Encoded) -> tuple[Part, int]:
@@ -234,7 +257,6 @@ class PartReader:
         """Status and warning."""
         slices = self._slices(name, first, count)
         status, warning = (
-            Labels.join([Labels(group[i].codes[rows], group[i].words) for group, rows in slices])
-            for i in (1, 2)
+            Labels.join([group[i].only(rows) for group, rows in slices]) for i in (1, 2)
         )
         return status, warning

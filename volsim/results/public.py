@@ -1,6 +1,7 @@
 """The object that users get."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,11 +10,21 @@ import pyarrow as pa
 
 from volsim.errors import InputError, brief, suggest
 from volsim.results import fits
-from volsim.results.notes import notes
+from volsim.results.comparison import compare
+from volsim.results.display import formats
+from volsim.results.display.sheet import Sheet
+from volsim.results.display.summaries import summary_sheet
+from volsim.results.notes import notes, shortened
 from volsim.results.reading import Snapshot
+from volsim.results.selection import Selection, Where
+from volsim.spec.base import Job
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from volsim.results.replay import Replay
+
+_ROWS_SHOWN = 60
 
 
 class Known(NamedTuple):
@@ -27,8 +38,13 @@ class Known(NamedTuple):
 class Results:
     """The results of a job. `volsim.run`, `volsim.fit` and `volsim.load` make one."""
 
-    def __init__(self, snapshot: Snapshot | Callable[[], Snapshot], known: Known | None = None):
-        self._source, self._known = snapshot, known
+    def __init__(
+        self,
+        snapshot: Snapshot | Callable[[], Snapshot],
+        known: Known | None = None,
+        job: Job | None = None,
+    ):
+        self._source, self._known, self._job = snapshot, known, job
 
     @functools.cached_property
     def _snapshot(self) -> Snapshot:
@@ -38,6 +54,22 @@ class Results:
     def __repr__(self) -> str:
         where = "memory" if self._known else self._snapshot.folder
         return f"<volsim.Results in {where}{'' if self.complete else ', incomplete'}>"
+
+    def _sheet(self, most_rows: int) -> Sheet:
+        job = self._job.resolved() if self._job else self._snapshot.manifest["job"]
+        sheet = summary_sheet(
+            job, (self._known or self._snapshot).summary, self.complete, most_rows, more=".summary"
+        )
+        return sheet._replace(remarks=[*sheet.remarks, *shortened(self._doubts())])
+
+    def __str__(self) -> str:
+        return formats.text(self._sheet(_ROWS_SHOWN))
+
+    def _repr_html_(self) -> str:
+        return f"<style>{formats.TABLE_STYLE}</style>{formats.as_html(self._sheet(_ROWS_SHOWN))}"
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
 
     @property
     def complete(self) -> bool:
@@ -65,6 +97,35 @@ class Results:
 
         with execute(self._snapshot, sql) as result:
             return result.df()
+
+    def compare(self, baseline: str | None = None, *, where: Where | None = None) -> "pd.DataFrame":
+        """Of a study: differences between its estimators, with errors from their pairing."""
+        return compare(Selection(self._snapshot, where), baseline).to_pandas(use_threads=False)
+
+    def replay(self, replicate: int | None = None, *, where: Where | None = None) -> "Replay":
+        """Run one replicate again in this process: by default, the first that failed.
+
+        It has `data`, `estimates`, `status`, `warning`, `error`, and is `identical` to the stored.
+        """
+        from volsim.results.replay import Replicate
+
+        return Replicate(Selection(self._snapshot, where), replicate, self._job).run()
+
+    def report(
+        self,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        figures: str | None = None,
+        against: str | None = None,
+        where: Where | None = None,
+    ) -> str:
+        """Write one self-contained web page, and return its path. `figures` is "png" or "pdf"."""
+        from volsim.results.report.writing import write_report
+
+        out = "report.html" if self._known and out is None else out
+        return write_report(
+            Selection(self._snapshot, where), os.fspath(out) if out else None, figures, against
+        )
 
     def _fit_table(self, name: str) -> "pd.DataFrame":
         if self._snapshot.kind != "fit":

@@ -46,9 +46,7 @@ class Snapshot:
                     pass
         if self.kind == "fit":
             return fits.stored_summary(self.folder, self.catalog, self.rolls)
-        job = self.manifest["job"]
-        measures = summary.Measures(self.kind, job["significance"])
-        with summary.Summary(self.catalog, job["replicates"], measures) as gathered:
+        with summary.Summary(self.catalog, self.kind, self.manifest["job"]) as gathered:
             gathered.add_stored(PartReader(self.folder), self.ledger)
             return pa.concat_tables(gathered.tables()), gathered.problems()
 

@@ -1,20 +1,29 @@
 """A run of replicates of one cell, on its way from a worker to the store."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volsim.models.base import Estimates, Flags
+from volsim.models.own.calls import TIMED_OUT
 from volsim.numerics import Floats
 
 OK = "ok"
 NOT_FINITE = "not_finite"
-GENERAL_ADVICE = {
+_ADVICE = {
+    "process_not_finite": "the process returned an infinite or undefined value",
+    TIMED_OUT: "time_limit allows more",
     NOT_FINITE: "an estimate came out infinite or undefined",
     "no_forecast": "a forecast came out infinite or undefined",
 }
+
+
+def advice_on(reason: str, own: Mapping[str, str]) -> str | None:
+    """`own` is a method's. What went wrong in a user's function mostly speaks for itself."""
+    word = reason.partition(":")[0]
+    return own.get(word) or _ADVICE.get(word) or _ADVICE.get(word.removeprefix("process_"))
 
 
 class Labels(NamedTuple):
@@ -38,6 +47,12 @@ class Labels(NamedTuple):
             for own in {part.words for part in parts}
         }
         return cls(np.concatenate([recoded[part.words][part.codes] for part in parts]), words)
+
+    def only(self, replicates: slice) -> "Labels":
+        return Labels(self.codes[replicates], self.words)
+
+    def first(self, word: str) -> int:
+        return int(np.argmax(self.codes == self.words.index(word) + 1))
 
     def counts(self) -> dict[str, int]:
         totals = np.bincount(self.codes, minlength=len(self.words) + 1)[1:]

@@ -11,14 +11,14 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from volsim.errors import InputError
-from volsim.results import catalog, fit_files, fits, manifest, summary
-from volsim.results.conflicts import conflict
+from volsim.results import catalog, fits, manifest, summary
 from volsim.results.folder import Folder
 from volsim.results.ledger import Ledger
-from volsim.results.parts import BYTES_PER_ROW, Encoded, Part, PartReader, part_names, write_part
+from volsim.results.parts import BYTES_PER_ROW, Encoded, Part, PartReader, cut_down, write_part
+from volsim.results.reuse import Reuse, inspect
 from volsim.results.rows import Rows
+from volsim.results.stored import StoredCell
 from volsim.spec.base import Job
-from volsim.spec.cells import kind_of
 from volsim.spec.fit import FitCell
 
 _PART_ROWS = 1_000_000
@@ -28,30 +28,6 @@ _ROWS_BEING_WRITTEN = min(os.cpu_count() or 1, 4) * _PART_ROWS
 # Finished work waits in memory for a tenth of the run so far, within these bounds in seconds.
 # A kill then loses little, and a long run does not leave a flood of small files.
 _SHORTEST_WAIT, _LONGEST_WAIT = 3.0, 300.0
-
-
-def _inspect(folder: Folder, job: Job, wanted: Any, overwrite: bool) -> tuple[Ledger, list[str]]:
-    """What the job can reuse, and the files that must go.
-
-    Refuses a folder that is someone else's or holds other results.
-    """
-    if (before := manifest.read(folder)) is None:
-        for name in (summary.FILE, catalog.FILE, *part_names(folder)):
-            if folder.exists(name):
-                raise InputError(
-                    f"{folder} has a {name} but no {manifest.FILE}. Use another folder"
-                )
-        return Ledger([]), []
-    if overwrite:
-        return Ledger([]), [*part_names(folder), *fit_files.names_in(folder)]
-    ledger, kind = Ledger.read(folder, part_names(folder)), kind_of(before["job"])
-    replicates = None if job.kind == "fit" else job.header.replicates
-    what: str | None = f"a {kind}, and this job is a {job.kind}"
-    if kind == job.kind or not ledger.parts:
-        what = conflict(catalog.read(folder), ledger, wanted, replicates)
-    if what:
-        raise InputError(f"{folder} holds {what}. Use another --out, or --overwrite to start again")
-    return fit_files.sift(folder, ledger) if "fit" in (kind, job.kind) else (ledger, [])
 
 
 def size_text(size: float) -> str:
@@ -68,19 +44,20 @@ class Store:
         self.folder, self._job = folder, job
         self._catalog = catalog.describe(job)
         self._manifest = manifest.begin(job.resolved())
+        if job.files:
+            self._manifest["files"] = {name: os.path.abspath(at) for name, at in job.files.items()}
         if account := job.account():
             self._manifest["data"] = account
         self.data_read = account.get("read", [])
-        measures = summary.Measures(job.kind, job.header.significance)
-        self._summary = summary.Summary(self._catalog, job.header.replicates, measures)
+        self._summary = summary.Summary(self._catalog, job.kind, job.header.model_dump())
+        self._reader = PartReader(folder)
         self._writers = ThreadPoolExecutor(_WRITERS, "volsim-writer")
         self._writing: deque[tuple[Future[tuple[Part, int]], int]] = deque()  # with its rows
         self._waiting: list[Rows] = []
         self._waiting_rows = 0
         self._opened = self._flushed = time.monotonic()
-        self.ledger = Ledger([])  # as the run found it
+        self._reuse = Reuse.nothing()
         self._parts: list[Part] = []
-        self._doomed: list[str] = []
         self.bytes_written = self.rows_written = 0
 
     @classmethod
@@ -90,23 +67,37 @@ class Store:
         store = cls(folder, job)
         with store._summary, folder.locked(), store._writers:
             try:
-                store.ledger, store._doomed = _inspect(folder, job, store._catalog, overwrite)
+                store._reuse = inspect(folder, job, store._catalog, overwrite)
             except OSError as error:
                 raise InputError(f"{folder} cannot be read: {error}") from None
             store._parts = list(store.ledger.parts)
             yield store
 
+    @property
+    def ledger(self) -> Ledger:
+        """What the run found, and can use."""
+        return self._reuse.kept
+
+    @property
+    def edited(self) -> str:
+        """The user's functions whose stored results are outdated."""
+        return ", ".join(self._reuse.edited)
+
+    def found(self, cell: int) -> StoredCell:
+        """The rows that a cell had when the run began."""
+        return StoredCell(self._reader, self._reuse.found, cell)
+
     def is_current(self) -> bool:
         """Whether the folder already holds this very job's summary."""
         before = manifest.read(self.folder) or {}
-        same = all(before.get(key) == self._manifest.get(key) for key in ("job", "data"))
-        finished = bool(before.get("complete")) and not self._doomed
+        same = all(before.get(key) == self._manifest.get(key) for key in ("job", "data", "files"))
+        finished = bool(before.get("complete")) and not (self._reuse.doomed or self._reuse.shrunk)
         return same and finished and all(map(self.folder.exists, (summary.FILE, catalog.FILE)))
 
     def begin(self, rows: int) -> None:
         """Make the folder this job's, with `rows` still to come."""
         needed, free = rows * BYTES_PER_ROW, self.folder.free_bytes()
-        for name in self._doomed:
+        for name in self._reuse.doomed:
             if needed <= free:
                 break
             with self.folder.open(name) as file:
@@ -122,7 +113,11 @@ class Store:
             raise InputError(
                 f"{self.folder} cannot be written: {error.strerror or error}"
             ) from None
-        for name in (summary.FILE, *self._doomed):
+        self.folder.delete(summary.FILE)
+        for part in self._reuse.shrunk:
+            cut_down(self.folder, part)
+        self._reuse, self._reader = self._reuse._replace(found=self.ledger), PartReader(self.folder)
+        for name in self._reuse.doomed:
             self.folder.delete(name)
         catalog.write(self.folder, self._catalog)
 

@@ -7,8 +7,7 @@ temporary file until they are wanted in the job's order. Memory holds one cell a
 
 import os
 import tempfile
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,14 +15,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from volsim.inference import COLUMNS
 from volsim.inference.measures import MEASURE_COLUMNS, performance
 from volsim.inference.ranks import RANK_COLUMNS, uniformity
+from volsim.inference.stopping import Target
 from volsim.numerics import Floats
 from volsim.results.catalog import swept_columns
 from volsim.results.ledger import OFFSET, PART, Ledger
 from volsim.results.parts import PartReader
 from volsim.results.rows import Labels, Rows
+from volsim.results.stored import StoredCell
 from volsim.spec.cells import Kind
 
 FILE = "summary.parquet"
@@ -48,63 +48,65 @@ class Measures(NamedTuple):
         return measure(values, truth, self.significance)
 
 
+class Flagged(NamedTuple):
+    kind: str  # failure or warning
+    reason: str
+    replicates: int
+    first: int
+
+
 class CellSummary(NamedTuple):
     table: Floats  # (parameters, counts and measures)
-    failures: dict[str, int]
-    warnings: dict[str, int]
+    flagged: list[Flagged]
 
     @classmethod
-    def of(cls, measures: Floats, status: Labels, warning: Labels) -> "CellSummary":
-        counts = [
-            len(status.codes),
-            np.count_nonzero(status.codes),
-            np.count_nonzero(warning.codes),
-        ]
+    def of(
+        cls, measures: Floats, replicates: Any, status: Labels, warning: Labels
+    ) -> "CellSummary":
+        counts = [len(replicates), *(np.count_nonzero(each.codes) for each in (status, warning))]
         table = np.hstack([np.tile(np.array(counts), (len(measures), 1)), measures])
-        return cls(table, status.counts(), warning.counts())
+        flagged = [
+            Flagged(kind, reason, count, int(replicates[labels.first(reason)]))
+            for kind, labels in (("failure", status), ("warning", warning))
+            for reason, count in labels.counts().items()
+        ]
+        return cls(table, sorted(flagged))
 
     @classmethod
     def of_rows(
         cls, rows: Rows, truth: Sequence[float | None], measures: Measures
     ) -> "CellSummary":
-        return cls.of(
-            measures.of(rows.values, np.array(truth, np.float64)), rows.status, rows.warning
-        )
+        found = measures.of(rows.values, np.array(truth, np.float64))
+        return cls.of(found, range(rows.replicates), rows.status, rows.warning)
+
+    @classmethod
+    def of_stored(cls, stored: StoredCell, truth: Floats, measures: Measures) -> "CellSummary":
+        labels, step = stored.labels(), max(1, _ROWS_IN_MEMORY // max(len(stored.replicates), 1))
+        groups = ((first, truth[first : first + step]) for first in range(0, len(truth), step))
+        found = [measures.of(stored.values(first, len(some)), some) for first, some in groups]
+        return cls.of(np.vstack(found), stored.replicates, *labels)
 
 
-def _summarise_stored(
-    reader: PartReader, ledger: Ledger, cell: int, truth: Floats, wanted: Measures
-) -> CellSummary:
-    pieces = [
-        (ledger.parts[part].name, offset, stop - start)
-        for _, start, stop, _, part, offset in ledger.pieces(cell).tolist()
-    ]
-    count = sum(length for *_, length in pieces)
-    step = max(1, _ROWS_IN_MEMORY // max(count, 1))
-    nothing = Labels(np.zeros(0, np.int32), ())
-    labels, measures = [(nothing, nothing)], []
-    for first in range(0, len(truth), step):
-        some = truth[first : first + step]
-        values, filled = np.empty((len(COLUMNS), len(some), count)), 0
-        for name, offset, length in pieces:
-            if first == 0:
-                labels.append(reader.labels(name, offset, length))
-            block = reader.values(name, offset + first * length, len(some) * length)
-            values[:, :, filled : filled + length] = block.reshape(len(COLUMNS), len(some), length)
-            filled += length
-        measures.append(wanted.of(values, some))
-    status, warning = (Labels.join(side) for side in zip(*labels, strict=True))
-    return CellSummary.of(np.vstack(measures), status, warning)
+def _target_met(precision: Mapping[str, Any], own: dict[str, Any], owner: Any) -> Any:
+    """The same on all rows of a cell, and null if it has no such parameter or no such measure."""
+    target, by_cell = Target(precision["measure"], precision["mcse"]), {}
+    for row in np.flatnonzero(pc.equal(own["parameter"], precision["parameter"])).tolist():
+        value, error = (own[target.measure + end][row].as_py() for end in ("", "_mcse"))
+        count = int(own["completed"][row] - own["failed"][row])
+        if value is not None or not count:
+            by_cell[owner[row].as_py()] = error is not None and target.is_met(value, error, count)
+    return pa.array(map(by_cell.get, owner.to_pylist()), pa.bool_())
 
 
 class Summary:
     """Gathers the summaries of a catalog's cells, then gives them as tables."""
 
-    def __init__(self, catalog: Any, replicates: int, measures: Measures) -> None:
-        self._catalog, self._replicates, self._measures = catalog, replicates, measures
+    def __init__(self, catalog: Any, kind: Kind, header: Mapping[str, Any]) -> None:
+        self._catalog, self._measures = catalog, Measures(kind, header["significance"])
+        self._replicates, self._precision = header["replicates"], header.get("precision")
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115
         self._places: dict[int, tuple[int, int]] = {}
-        self._flags: dict[int, tuple[dict[str, int], dict[str, int]]] = {}
+        self._flags: dict[int, list[Flagged]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -115,8 +117,8 @@ class Summary:
     def add(self, cell: int, summary: CellSummary) -> None:
         place = self._spool.seek(0, os.SEEK_END)
         self._places[cell] = place, self._spool.write(summary.table.tobytes())
-        if summary.failures or summary.warnings:
-            self._flags[cell] = summary.failures, summary.warnings
+        if summary.flagged:
+            self._flags[cell] = summary.flagged
 
     def add_stored(
         self, reader: PartReader, ledger: Ledger, after_each_cell: Callable[[], None] = lambda: None
@@ -128,7 +130,9 @@ class Summary:
             rows, key=lambda cell: ledger.pieces(cell)[:1, PART : OFFSET + 1].tolist()
         ):
             truth = np.array(self._catalog["truth"][rows[cell]].as_py(), np.float64)
-            self.add(cell, _summarise_stored(reader, ledger, cell, truth, self._measures))
+            self.add(
+                cell, CellSummary.of_stored(StoredCell(reader, ledger, cell), truth, self._measures)
+            )
             after_each_cell()
 
     def _load(self, cell: int) -> NDArray[np.float64]:
@@ -156,18 +160,21 @@ class Summary:
                 )
             if self._measures.kind == "calibration":
                 del own["truth"]
+            if self._precision:
+                own["target_met"] = _target_met(self._precision, own, owner)
             swept = {name: c.take(owner) for name, c in swept_columns(cells, list(own)).items()}
             yield pa.table(swept | own)
 
     def problems(self) -> list[dict[str, Any]]:
-        """How many replicates of each estimator failed or drew a warning, by reason."""
-        totals: Counter[tuple[str, str, str, str]] = Counter()
+        """How many replicates of each estimator failed or drew a warning, by reason.
+
+        `first` is the first of them, and `row` that of its cell in the catalog.
+        """
+        totals: dict[tuple[str, str, str], dict[str, Any]] = {}
         entries = (self._catalog[column].to_pylist() for column in ("cell", "estimator", "method"))
-        for cell, label, method in zip(*entries, strict=True):
-            for kind, counts in zip(
-                ("failure", "warning"), self._flags.get(cell, ()), strict=False
-            ):
-                for reason, count in counts.items():
-                    totals[label, method, kind, reason] += count
-        names = ("estimator", "method", "kind", "reason", "replicates")
-        return [dict(zip(names, (*key, count), strict=True)) for key, count in totals.items()]
+        for row, (cell, label, method) in enumerate(zip(*entries, strict=True)):
+            for each in self._flags.get(cell, ()):
+                new = {"estimator": label, "method": method, **each._asdict(), "replicates": 0}
+                total = totals.setdefault((label, each.kind, each.reason), new | {"row": row})
+                total["replicates"] += each.replicates
+        return sorted(totals.values(), key=lambda total: (total["kind"], -total["replicates"]))

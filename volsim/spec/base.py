@@ -1,5 +1,6 @@
 """What the three kinds of job share."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from pydantic import Field
 from volsim.models.base import Estimator, Layout
 from volsim.models.settings import Real, Settings, Whole
 from volsim.spec.cells import Cell, Kind
-from volsim.spec.checking import refusing
+from volsim.spec.checking import build, refusing
 from volsim.spec.family import Family, shown
+from volsim.spec.precision import Precision
 
 MAX_REPLICATES = 10**7
 
@@ -31,6 +33,7 @@ class Header(Settings):
     data: dict[str, Any] | None = None
     calibrate: dict[str, Any] | None = None
     rolling: dict[str, Any] | None = None
+    precision: dict[str, Any] | None = None
     estimators: dict[str, dict[str, Any]]
 
 
@@ -69,12 +72,23 @@ class Job(ABC):
         """Whether those two make a cell."""
         return True
 
+    @property
+    def is_users(self) -> bool:
+        """Whether it has a user's estimator or process, whose cost only a trial can tell."""
+        firsts = (family.variants[0] for family in (self.subject, *self.estimators.values()))
+        return any(getattr(each, "is_users", False) for each in firsts)
+
+    @functools.cached_property
+    def precision(self) -> Precision | None:
+        table = self.header.precision
+        return None if table is None else build(Precision, table, "precision")
+
     def account(self) -> dict[str, list[str]]:
         """What was `read` from the user's data, and `warnings` about it."""
         return {}
 
     def __iter__(self) -> Iterator[Entry]:
-        taken = self.subject.columns
+        taken = {*self.subject.columns, *["series"] * (self.kind == "fit")}
         columns = {
             f"estimator_{name}" if name in taken else name: key
             for family in self.estimators.values()

@@ -88,10 +88,7 @@ class CalibrationCell(SimulatedCell):
         constants = self.estimator.constants()
         return [name for name in self.estimator.all_priors(self.layout) if name not in constants]
 
-    def estimate(self, replicates: range) -> Estimates:
-        """Each rank is spread evenly over its share of (0, 1), which makes it exactly uniform."""
-        from volsim.models.prior_draws import draw
-
+    def datasets(self, replicates: range) -> Batch:
         method, layout, streams = self.estimator, self.layout, self.draws(replicates)
         values = _draw_from_priors(method, layout, streams)
         key, batches = streams.child("data").key, []
@@ -99,8 +96,16 @@ class CalibrationCell(SimulatedCell):
             process = method.process_at({name: float(v[i]) for name, v in values.items()}, layout)
             batches.append(process.simulate(Streams(key, range(replicate, replicate + 1))))
         y, x = np.concatenate([b.y for b in batches]), np.concatenate([b.x for b in batches])
+        return Batch(layout, y, x, has_unit_scale=True)
+
+    def estimate(self, replicates: range, batch: Batch) -> Estimates:
+        """Each rank is spread evenly over its share of (0, 1), which makes it exactly uniform."""
+        from volsim.models.prior_draws import draw
+
+        method, streams = self.estimator, self.draws(replicates)
+        values = _draw_from_priors(method, self.layout, streams)
         ranked = {name: values[name] for name in self.parameters}
-        found = method.count_below(Batch(layout, y, x, has_unit_scale=True), ranked, streams)
+        found = method.count_below(batch, ranked, streams)
         for i, name in enumerate(ranked):
             spread = (1 + draw(Prior("beta", (1.0, 1.0)), None, streams.child("tie", name))) / 2
             found.table[:, i, 0] = (found.table[:, i, 0] + spread) / (
@@ -139,7 +144,7 @@ def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
 @dataclass(frozen=True)
 class Calibration(Job):
     kind: ClassVar[Kind] = "calibration"
-    unused_keys: ClassVar[frozenset[str]] = frozenset({"common_shocks"})
+    unused_keys: ClassVar[frozenset[str]] = frozenset({"common_shocks", "precision"})
 
     datasets: Family[Calibrate]
 

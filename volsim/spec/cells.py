@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 from volsim import numerics
-from volsim.models.base import Estimates, Estimator, Layout
+from volsim.models.base import Batch, Estimates, Estimator, Layout
+from volsim.models.own.function import without_code
 from volsim.numerics.streams import Streams, digest
 
 Kind = Literal["study", "fit", "calibration"]
@@ -61,6 +62,23 @@ class Cell(ABC):
         return self.estimator.seconds(self.layout)
 
     @property
+    def is_users(self) -> bool:
+        return self.estimator.is_users
+
+    @property
+    def step(self) -> int:
+        """Replicates that cost no more together than one does alone."""
+        return 1 if self.estimator.is_users else numerics.WIDTH
+
+    @functools.cached_property
+    def timed_as(self) -> str:
+        """Cells with one such name have their `seconds` wrong by about the same factor."""
+        name = self.estimator.name
+        return (
+            f"{name} {digest(self.estimator.identity()).hex()}" if self.estimator.is_users else name
+        )
+
+    @property
     def iterations(self) -> int:
         """Of MCMC, per replicate."""
         return self.estimator.iterations
@@ -76,7 +94,10 @@ class Cell(ABC):
 
     def draws(self, replicates: range) -> Streams:
         """The estimator's own randomness. Asking it for more output does not change that."""
-        identity = self.identity()
+        identity = {
+            at: without_code(table) if at in ("simulate", "estimator") else table
+            for at, table in self.identity().items()
+        }
         for name in self.estimator.fit_only | self.estimator.study_only:
             identity["estimator"].pop(name, None)
         return Streams(digest("draws", self._keying(identity)), replicates)
@@ -87,5 +108,8 @@ class Cell(ABC):
 
 class SimulatedCell(Cell):
     @abstractmethod
-    def estimate(self, replicates: range) -> Estimates:
-        """Simulate these replicates' datasets, and apply the estimator."""
+    def datasets(self, replicates: range) -> Batch: ...
+
+    @abstractmethod
+    def estimate(self, replicates: range, batch: Batch) -> Estimates:
+        """`batch` has the datasets of those replicates."""

@@ -59,24 +59,20 @@ class Reader:
             self._tables[name] = Table(name, read_matrix(self.files[name]))
         return self._tables[name]
 
-    def source(self, name: str) -> bytes:
-        """Of a Python file, as UTF-8."""
-        self.files[name] = self._locate(name)
-        return read_text(self.files[name], _MOST_SOURCE).encode(errors="replace")
+    def has(self, name: str) -> bool:
+        return os.path.isfile(self._locate(name))
+
+    def source(self, name: str) -> tuple[str, str]:
+        """The full path of a Python file, and its text."""
+        path = self.files[name] = self._locate(name)
+        text = read_text(path, _MOST_SOURCE).encode(errors="replace").decode()
+        return os.path.abspath(path), text.replace("\r\n", "\n").replace("\r", "\n")
 
     def table(self, data: Data) -> RawTable:
         if not data.path:
             raise SettingError("path", "is missing")
         self.files[data.path] = self._locate(data.path)
         return read_table(self.files[data.path], data)
-
-
-def choose(kinds: Mapping[str, type[S]], name: Any, where: str, noun: str) -> type[S]:
-    if name is None:
-        raise InputError(f"{where} is missing. {suggest('', kinds)}")
-    if not isinstance(name, str) or name not in kinds:
-        raise InputError(f"{where}: there is no {noun} {brief(name)}. {suggest(str(name), kinds)}")
-    return kinds[name]
 
 
 def sentence(where: str, error: SettingError) -> str:
@@ -98,7 +94,7 @@ def _explain(error: Any, kind: type[Settings], where: str) -> str:
     key += "".join(f" (value {part + 1})" for part in position if isinstance(part, int))
     if error["type"] == "extra_forbidden":
         owner = getattr(kind, "name", "a job")
-        names = [*kind.model_fields, *(["sweep"] if hasattr(kind, "name") else [])]
+        names = [*kind.attributes(), *["sweep"] * (owner not in ("a job", "[precision]"))]
         return f"{key} is not a setting of {owner}. {suggest(position[0], names)}"
     if error["type"] == "missing":
         return f"{key} is missing"

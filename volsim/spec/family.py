@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from volsim.errors import InputError, brief
-from volsim.models.functions import Function
+from volsim.models.own.function import Function
 from volsim.models.priors import Prior
 from volsim.models.settings import Settings, Table
 from volsim.spec.checking import Reader, build
@@ -59,13 +59,14 @@ def grid_of(table: dict[str, Any], selector: str, where: str) -> Grid:
 
 
 def _shown(settings: Settings, key: Key) -> Any:
-    if key[0] not in type(settings).model_fields:
+    if key[0] not in settings.attributes():
         return None
-    value = getattr(settings, key[0])
+    value = settings.setting(key[0])
     if isinstance(value, Table | Function):
         return value.name
     if isinstance(value, list | dict | Prior):
-        value = lookup(settings.model_dump(mode="json", include={key[0]}), key)
+        field = settings.attributes()[key[0]]
+        value = lookup(settings.model_dump(mode="json", include={field}), key)
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 

@@ -127,7 +127,7 @@ class Fit(Job):
     kind: ClassVar[Kind] = "fit"
     unit: ClassVar[str] = "run"
     unused_keys: ClassVar[frozenset[str]] = frozenset(
-        {"replicates", "common_shocks", "significance"}
+        {"replicates", "common_shocks", "significance", "precision"}
     )
 
     data: Family[Data]

@@ -8,11 +8,11 @@ from volsim.data.settings import Data
 from volsim.errors import InputError, brief
 from volsim.models.base import Estimator
 from volsim.models.mcmc import CHAINS_IN_A_FIT, Mcmc
-from volsim.models.registry import METHODS, PROCESSES
 from volsim.spec import calibration, overrides
 from volsim.spec.base import Header, Job
 from volsim.spec.cells import Kind, kind_of
-from volsim.spec.checking import Locate, Reader, build, choose
+from volsim.spec.checking import Locate, Reader, build
+from volsim.spec.choosing import choose_method, choose_process
 from volsim.spec.family import Family, grid_of
 from volsim.spec.fit import Fit, read_all
 from volsim.spec.rolling import Rolling, RollingFit
@@ -67,7 +67,7 @@ def _header(document: dict[str, Any], kind: Kind) -> Header:
 def _estimators(
     method: Any, grid: Grid, where: str, kind: Kind, rolls: bool, read: Reader
 ) -> Family[Estimator]:
-    chosen = choose(METHODS, method, f"{where}.method".lstrip("."), "method")
+    chosen = choose_method(method, f"{where}.method".lstrip("."), read)
     if kind == "fit" and not rolls and issubclass(chosen, Mcmc) and "chains" not in grid.fixed:
         everywhere = any(all(("chains",) in point for point in axis) for axis in grid.axes)
         fixed = grid.fixed | ({} if everywhere else {"chains": CHAINS_IN_A_FIT})
@@ -105,7 +105,7 @@ def check(
         return _name(header, source), header, estimators, read.files
 
     if kind == "study":
-        model = choose(PROCESSES, own.get("model"), "simulate.model", "model")
+        model = choose_process(own.get("model"), "simulate.model", read)
         process = Family.of(model, grid, where, read)
         return Study(*shared(), process)
     if kind == "calibration":

@@ -104,10 +104,14 @@ class RollingCell(FitCell):
             realised |= {name: -y, f"cumulative_{name}": -np.cumsum(y)}
         return np.array([np.vstack([found[each], realised[each.name]]) for each in quantities])
 
+    def span(self, window: int) -> slice:
+        end = self.origins[window]
+        return slice(0 if self.rolling.expanding else end - self.rolling.window, end)
+
     def _fit_together(self, windows: range) -> Findings:
         rolling, y, x = self.rolling, self.series.y, self.series.x
         ends = [self.origins[i] for i in windows]
-        spans = [slice(0 if rolling.expanding else end - rolling.window, end) for end in ends]
+        spans = list(map(self.span, windows))
         ys, xs = (np.array([whole[span] for span in spans]) for whole in (y, x))
         method = self.estimator.model_copy(update={"horizon": rolling.horizon})
         assert isinstance(method, Forecaster)

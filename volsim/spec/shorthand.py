@@ -9,23 +9,24 @@ from typing import Any
 from volsim.data.settings import Data
 from volsim.data.sources import table_of
 from volsim.errors import InputError, brief, suggest
-from volsim.models.registry import METHODS
+from volsim.models.base import Estimator
 from volsim.numerics.streams import digest
 from volsim.spec import overrides
 from volsim.spec.base import Header, Job
-from volsim.spec.checking import Reader, choose
+from volsim.spec.checking import Reader, beside
+from volsim.spec.choosing import choose_method
 from volsim.spec.job import check, folder_name
 from volsim.spec.source import Source, plain
 
-_TOP = Header.model_fields.keys() - {"estimators"}
+_TOP = Header.model_fields.keys() - {"estimators", "precision"}
 
 
 def _job(document: dict[str, Any], stem: str, assignments: Sequence[str], given: Any = None) -> Job:
     """Unless it is named, the job's name ends with a hash, so that other settings go elsewhere."""
-    (method,) = document["estimators"]
-    own = ("estimators", method)
+    ((label, table),) = document["estimators"].items()
+    own, method = ("estimators", label), table["method"]
     overrides.apply(document, list(assignments), lambda key: key if key[0] in _TOP else own + key)
-    if document["estimators"][method].get("method") != method:
+    if document["estimators"][label].get("method") != method:
         raise InputError("--set cannot change the method")
     source = Source(document, "", stem, Path())
     table = None if given is None else lambda data: table_of(given, data)
@@ -36,8 +37,12 @@ def _job(document: dict[str, Any], stem: str, assignments: Sequence[str], given:
     return replace(job, name=f"{folder_name(stem)[:24]}-{mark}")
 
 
+def _chosen(method: Any) -> type[Estimator]:
+    return choose_method(method, "method", Reader(beside(Path())))
+
+
 def _estimators(method: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {choose(METHODS, method, "method", "method").name: {**settings, "method": method}}
+    return {_chosen(method).short_name(): {**settings, "method": method}}
 
 
 def fit_command(path: str, method: str, data: dict[str, Any], assignments: Sequence[str]) -> Job:
@@ -50,9 +55,9 @@ def calibrate_command(method: str, assignments: Sequence[str]) -> Job:
     return _job(document, f"calibrate-{method}", assignments)
 
 
-def fit_call(given: Any, method: str, seed: Any, settings: dict[str, Any]) -> Job:
+def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> Job:
     """The keywords are those of [data] and of the method, mixed."""
-    own = choose(METHODS, method, "method", "method").model_fields
+    own = _chosen(method := plain(method)).attributes()
     data, rest = dict[str, Any](), dict[str, Any]()
     settings, others = plain(settings), ["sweep", "rolling", "seed", "out", "overwrite"]
     rolling = {"rolling": settings.pop("rolling")} if "rolling" in settings else {}

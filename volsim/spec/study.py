@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,8 @@ from pydantic import Field
 
 from volsim import numerics
 from volsim.errors import InputError
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
+from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
+from volsim.models.own.function import without_code
 from volsim.models.settings import Settings, Whole
 from volsim.numerics.streams import Streams, digest
 from volsim.spec.base import MAX_REPLICATES, Job, Seed, check_estimator
@@ -42,7 +43,8 @@ def check_simulation(where: str, process: Process) -> None:
 
 def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:
     """The streams that make a process's datasets. No estimator has a say in them."""
-    owner = "common" if common_shocks else [process.name, process.identity()]
+    settings = without_code(process.identity())
+    owner = "common" if common_shocks else [settings.pop("model", process.name), settings]
     return Streams(digest("shocks", seed, owner), replicates)
 
 
@@ -75,14 +77,28 @@ class StudyCell(SimulatedCell):
         layout = self.layout
         return self.process.seconds(layout) + self.estimator.seconds(layout)
 
-    def estimate(self, replicates: range) -> Estimates:
+    @property
+    def is_users(self) -> bool:
+        return self.process.is_users or self.estimator.is_users
+
+    def datasets(self, replicates: range) -> Batch:
         if not self.estimator.reads_data:
             nothing = np.empty((len(replicates), 0))
-            return self.estimator.estimate(
-                Batch(self.layout, nothing, nothing), self.draws(replicates)
-            )
+            return Batch(self.layout, nothing, nothing)
         shocks = shock_streams(self.process, self.seed, self.common_shocks, replicates)
-        return self.estimator.estimate(self.process.simulate(shocks), self.draws(replicates))
+        return self.process.simulate(shocks)
+
+    def estimate(self, replicates: range, batch: Batch) -> Estimates:
+        if not (lost := batch.failed).any():
+            return self.estimator.estimate(batch, self.draws(replicates))
+        if lost.all():
+            return Estimates(blank_table(len(lost), len(self.parameters)), batch.failures)
+        rows = np.where(
+            lost, lost.argmin(), np.arange(len(lost))
+        )  # a kernel needs data in each lane
+        filled = replace(batch, y=batch.y[rows], x=batch.x[rows])
+        found = self.estimator.estimate(filled, self.draws(replicates))
+        return replace(found, failures={**batch.failures, **found.failures})
 
 
 @dataclass(frozen=True)
@@ -102,8 +118,13 @@ class Study(Job):
                 for layout, count in layouts.items():
                     check_estimator(family.where, estimator, layout)
                     rows += count * len(estimator.parameters(layout)) * self.header.replicates
+                for process in self.process.variants if estimator.is_users else ():
+                    with refusing(family.where):
+                        estimator.truth(process)
         if rows > MAX_ROWS:
             raise InputError(f"the job would store {rows:,} rows. The limit is {MAX_ROWS:,}")
+        if self.precision:
+            self.precision.check(entry.cell for entry in self)
 
     @property
     def subject(self) -> Family[Settings]:

@@ -8,9 +8,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from volsim.inference.long_run import Kernel, reach
 from volsim.models.autoregressive.settings import Lags, check_long_run, check_room
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, mean_truth
-from volsim.models.functions import UserFunction, described
 from volsim.models.gmm.process import Iv
 from volsim.models.ols.estimator import default_lags
+from volsim.models.own.naming import UserFunction
+from volsim.models.own.sources import described
 from volsim.models.settings import Real, SettingError, Whole, listed
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volsim.models.functions import Function
+from volsim.models.own.function import Function
 from volsim.models.priors import Prior
 from volsim.numerics import Floats
 

@@ -5,7 +5,9 @@ import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
 
 from volsim.models.base import Batch, Layout, Process
-from volsim.models.functions import Function, described, function_of
+from volsim.models.own.function import Function
+from volsim.models.own.naming import function_of
+from volsim.models.own.sources import described
 from volsim.models.priors import Prior, parse, written
 from volsim.models.regression.process import Observations
 from volsim.models.sampling.density import FAMILIES, Density, density_of, support

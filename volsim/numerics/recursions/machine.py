@@ -13,7 +13,7 @@ import llvmlite.binding as llvm
 from numba.core.registry import cpu_target
 
 from volsim.numerics import WIDTH
-from volsim.numerics.jit import compiling
+from volsim.numerics.clock import compiling
 from volsim.numerics.recursions.instructions import (
     DECLARATIONS,
     TYPES,

@@ -18,8 +18,9 @@ from volsim.numerics.arrays import (
     read_lane,
     write_lane,
 )
+from volsim.numerics.clock import compiling
 from volsim.numerics.elementary import LN2
-from volsim.numerics.jit import compiling, entry
+from volsim.numerics.jit import entry
 from volsim.numerics.lanes import any_lane, mask, packed, where
 from volsim.numerics.optimise import advance, begin, restart
 from volsim.numerics.recursions.derivatives import differentiate

@@ -1,0 +1,145 @@
+"""The commands that read a results folder."""
+
+import os
+import sys
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from volsim.cli.arguments import FolderArgument
+from volsim.errors import InputError
+
+if TYPE_CHECKING:
+    from volsim.results.selection import Selection
+
+app = typer.Typer()
+
+
+class RowFormat(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+class SheetFormat(StrEnum):
+    table = "table"
+    markdown = "markdown"
+    latex = "latex"
+    csv = "csv"
+
+
+class FigureFormat(StrEnum):
+    png = "png"
+    pdf = "pdf"
+
+
+_WHERE = "Only this value of a swept setting, estimator, series or parameter. Can be repeated."
+
+Conditions = Annotated[list[str] | None, typer.Option("--where", metavar="KEY=VALUE", help=_WHERE)]
+Form = Annotated[SheetFormat, typer.Option("--format", help="How to print the table.")]
+
+
+def _select(folder: str, conditions: list[str] | None) -> "Selection":
+    from volsim.results.location import open_folder
+    from volsim.results.reading import Snapshot
+    from volsim.results.selection import Selection, parse
+
+    return Selection(Snapshot(open_folder(folder)), parse(conditions or []))
+
+
+@app.command()
+def show(
+    folder: FolderArgument,
+    form: Form = SheetFormat.table,
+    where: Conditions = None,
+    measures: Annotated[
+        list[str] | None,
+        typer.Option("--measure", metavar="M", help="Such as bias or q50. Can be repeated."),
+    ] = None,
+) -> None:
+    """Show the summary of a run, finished or not, to the digits that its errors support."""
+    from volsim.cli.showing import print_summary
+
+    print_summary(_select(folder, where), form, measures or [])
+
+
+@app.command()
+def compare(
+    folder: FolderArgument,
+    baseline: Annotated[
+        str | None, typer.Option(metavar="LABEL", help="Compare with this one only.")
+    ] = None,
+    form: Form = SheetFormat.table,
+    where: Conditions = None,
+) -> None:
+    """Compare a study's estimators in pairs: bias, RMSE, coverage and power."""
+    from volsim.cli.showing import print_comparison
+
+    print_comparison(_select(folder, where), baseline, form)
+
+
+@app.command()
+def report(
+    folder: FolderArgument,
+    out: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Default: DIR/report.html.")
+    ] = None,
+    figures: Annotated[
+        FigureFormat | None, typer.Option(help="Also save each figure, in figures/ beside it.")
+    ] = None,
+    against: Annotated[
+        str | None,
+        typer.Option(metavar="SETTING", help="A study's x axis. Default: the longest sweep."),
+    ] = None,
+    where: Conditions = None,
+) -> None:
+    """Write the results, with figures, as one self-contained web page."""
+    from volsim.results.report.writing import write_report
+
+    print(write_report(_select(folder, where), out, figures, against))
+
+
+@app.command()
+def replay(
+    folder: FolderArgument,
+    replicate: Annotated[int | None, typer.Option(metavar="I", help="They count from 0.")] = None,
+    failed: Annotated[bool, typer.Option("--failed", help="The first that failed.")] = False,
+    estimator: Annotated[str | None, typer.Option(metavar="LABEL", help="Its estimator.")] = None,
+    where: Conditions = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="FILE", help="For its data. Default: in DIR/replays.")
+    ] = None,
+) -> None:
+    """Run one replicate again in this process, with its data saved and any traceback shown."""
+    from volsim.models.own.threads import ONE_THREAD
+
+    if "numpy" not in sys.modules:
+        os.environ.update(ONE_THREAD)
+    from volsim.cli.replaying import replay
+
+    if (replicate is None) != failed:
+        raise InputError("give either --replicate I or --failed")
+    label = [] if estimator is None else [f"estimator={estimator}"]
+    replay(_select(folder, [*label, *(where or [])]), replicate, out)
+
+
+@app.command()
+def query(
+    folder: FolderArgument,
+    sql: Annotated[str, typer.Argument(metavar="SQL", help="A query in DuckDB's SQL.")],
+    form: Annotated[
+        RowFormat, typer.Option("--format", help="How to print the rows.")
+    ] = RowFormat.table,
+) -> None:
+    """Query the tables: summary, estimates, and a fit's draws, volatility and forecasts."""
+    from volsim.cli.rows import PRINTERS
+    from volsim.results.location import open_folder
+    from volsim.results.query import execute
+    from volsim.results.reading import Snapshot
+
+    snapshot = Snapshot(open_folder(folder))
+    with execute(snapshot, sql) as result:
+        PRINTERS[form](result)
+    if not snapshot.complete:
+        print("Incomplete: this covers the work that is stored so far.", file=sys.stderr)

@@ -1,0 +1,91 @@
+"""What `replay` saves and prints."""
+
+import contextlib
+import faulthandler
+import math
+import sys
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from volsim.errors import InputError, RunError
+from volsim.models.own.calls import CRASHED, TIMED_OUT
+from volsim.results.display.formats import text
+from volsim.results.display.sheet import Column, Sheet
+from volsim.results.replay import Replay, Replicate, words_of
+from volsim.results.selection import Selection
+from volsim.spec.job import folder_name
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def _traced(status: str) -> Iterator[None]:
+    """Have Python say where it was, if this replicate ends the process or never returns."""
+    fate, _, detail = status.removeprefix("process_").partition(": ")
+    if fate == CRASHED:
+        _say(f"It crashed in the run ({detail}). If it does so again, so does this command.")
+        faulthandler.enable(2)
+    if fate == TIMED_OUT:
+        _say(f"It timed out in the run. If it does so again, {detail}, this command ends there.")
+        faulthandler.dump_traceback_later(float(detail.split()[1]), exit=True, file=2)
+    try:
+        yield
+    finally:
+        if fate == TIMED_OUT:
+            faulthandler.cancel_dump_traceback_later()
+
+
+def _print(found: Replay) -> None:
+    if error := found.error:
+        frame = error.__traceback__
+        while frame and frame.tb_next and frame.tb_frame.f_code.co_filename.startswith(_PACKAGE):
+            frame = frame.tb_next
+        traceback.print_exception(type(error), error, frame)
+    table = found.estimates.dropna(axis=1, how="all")
+    columns = [
+        Column(name, ["" if math.isnan(x) else repr(x) for x in table[name].tolist()], True)
+        for name in list(table)[1:]
+    ]
+    if columns:
+        print(text(Sheet([Column("parameter", list(table["parameter"])), *columns])), end="\n\n")
+    print(f"status: {found.status}" + (f"\nwarning: {found.warning}" if found.warning else ""))
+
+
+def replay(chosen: Selection, index: int | None, out: str | None) -> None:
+    one, folder = Replicate(chosen, index), chosen.snapshot.folder
+    _say(f"Replicate {one.index} of {one.label}{f' at {one.where}' if one.where else ''}.")
+
+    def save(data: Any) -> None:
+        content = data.to_csv(index=False, lineterminator="\n").encode()
+        name = f"replays/{folder_name(one.label)[:40]}-{one.cell.id % 16**6:06x}-{one.index}.csv"
+        try:
+            with open(out, "wb") if out else folder.create(name) as file:
+                file.write(content)
+        except OSError as error:
+            raise InputError(
+                f"{out or folder} cannot be written: {error.strerror or error}. Give another --out"
+            ) from None
+        _say(f"Its data are in {out or f'{folder}/{name}'}.")
+
+    before = words_of(one.stored)[0] if one.stored else ""
+    with _traced(before):
+        found = one.run(save)
+    _print(found)
+    sys.stdout.flush()
+    if found.identical is None:
+        _say("This replicate is not stored.")
+    elif found.identical:
+        _say("Identical to the stored row, bit for bit.")
+    elif one.has_changed:
+        _say(f"Not as stored (status: {before}): its code or its data have changed since the run.")
+    else:
+        raise RunError(
+            f"not as stored (status: {before}). A function of your own must depend only on its "
+            "arguments, and its libraries must be those of the run"
+        )

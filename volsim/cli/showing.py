@@ -1,0 +1,60 @@
+"""What `show` and `compare` print."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+
+from volsim.errors import InputError, brief, suggest
+from volsim.inference.measures import MEASURES
+from volsim.results.comparison import compare
+from volsim.results.display.delimited import write_csv
+from volsim.results.display.formats import FORMATS
+from volsim.results.display.summaries import comparison_sheet, residual_sheets, summary_sheet
+from volsim.results.notes import notes, shortened
+from volsim.results.selection import Selection
+
+
+def _print_notes(chosen: Selection) -> None:
+    sys.stdout.flush()
+    for line in shortened(notes(chosen.snapshot)):
+        print(line, file=sys.stderr)
+    if chosen.snapshot.kind == "study" and any(chosen.summary["failed"].to_pylist()):
+        folder = shlex.quote(str(chosen.snapshot.folder))
+        print(f"To see a failure again: volsim replay {folder} --failed", file=sys.stderr)
+
+
+def print_summary(
+    chosen: Selection,
+    form: str = "table",
+    measures: Sequence[str] = (),
+    most_rows: int | None = None,
+) -> None:
+    snapshot, folder = chosen.snapshot, shlex.quote(str(chosen.snapshot.folder))
+    if measures and snapshot.kind != "study":
+        raise InputError(f"--measure is for a study, and this is a {snapshot.kind}")
+    for name in (name for name in measures if name not in MEASURES):
+        raise InputError(f"there is no measure {brief(name)}. {suggest(name, MEASURES)}")
+    if form == "csv":
+        write_csv(
+            chosen.summary, [x for x in MEASURES if measures and x not in measures], sys.stdout
+        )
+    else:
+        first = summary_sheet(
+            snapshot.manifest["job"],
+            chosen.summary,
+            snapshot.complete,
+            most_rows,
+            measures,
+            f"volsim show {folder}",
+        )
+        print("\n\n".join(map(FORMATS[form], [first, *residual_sheets(snapshot, chosen.catalog)])))
+    _print_notes(chosen)
+
+
+def print_comparison(chosen: Selection, baseline: str | None, form: str) -> None:
+    table = compare(chosen, baseline)
+    if form == "csv":
+        write_csv(table, [], sys.stdout)
+    else:
+        print(FORMATS[form](comparison_sheet(chosen.snapshot.manifest["job"]["name"], table)))
+    _print_notes(chosen)

@@ -1,0 +1,174 @@
+"""One call of a user's function: how it is seeded, and what is made of its result."""
+
+import copy
+import math
+import random
+import re
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from volsim.errors import brief, printable
+from volsim.models.own.marks import Dataset, Estimate
+from volsim.numerics import Floats
+
+EXCEPTION, BAD_RESULT, TIMED_OUT, CRASHED = "exception", "bad_result", "timed_out", "crashed"
+
+_NUMBER = re.compile(r"(?<![\w.])-?(?:0x[0-9a-f]+|\d+\.?\d*(?:e[-+]?\d+)?)")
+_LONGEST_REASON = 200
+_ABOUT_CODE = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
+_Z = 1.959963984540054
+
+
+class Item(NamedTuple):
+    """What one replicate brings."""
+
+    seed: Any  # eight 32-bit words
+    data: Dataset | None = None
+
+
+class Result(NamedTuple):
+    values: Floats | None
+    failure: str | None = None
+    warning: str | None = None
+
+
+class BadResult(Exception):
+    pass
+
+
+def _reason(event: BaseException) -> str:
+    """Numbers become #, so that replicates with one cause have one reason."""
+    line = next(iter(str(event).strip().splitlines()), "")[:_LONGEST_REASON]
+    return ": ".join(filter(None, [type(event).__name__, printable(_NUMBER.sub("#", line))]))
+
+
+def _numbers(value: Any, what: str) -> Floats:
+    try:
+        if (array := np.asarray(value)).dtype.kind in "fiub":
+            return array.astype(np.float64)
+    except (TypeError, ValueError):
+        pass
+    kind = "complex" if np.iscomplexobj(value) else f"of type {type(value).__name__}"
+    raise BadResult(f"{what} is {'None' if value is None else kind}, and must be real numbers")
+
+
+@dataclass(frozen=True)
+class Call(ABC):
+    settings: Mapping[str, Any]
+
+    @abstractmethod
+    def _invoke(self, function: Any, item: Item, settings: dict[str, Any]) -> Any: ...
+
+    @abstractmethod
+    def _read(self, returned: Any) -> Floats: ...
+
+    def __call__(
+        self, function: Any, item: Item, on_error: Callable[[BaseException], None] | None = None
+    ) -> Result:
+        """The global generators are seeded too, since libraries draw from those."""
+        np.random.seed(item.seed)
+        random.seed(item.seed.tobytes())
+        settings = {
+            name: copy.deepcopy(value) if isinstance(value, list | dict) else value
+            for name, value in self.settings.items()
+        }
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", append=True)
+            try:
+                values = self._read(self._invoke(function, item, settings))
+            except BadResult as error:
+                return Result(None, f"{BAD_RESULT}: {printable(str(error))[:_LONGEST_REASON]}")
+            except (Exception, SystemExit) as error:
+                if on_error:
+                    on_error(error)
+                return Result(None, f"{EXCEPTION}: {_reason(error)}")
+        doubts = (each.message for each in raised if not issubclass(each.category, _ABOUT_CODE))
+        return Result(
+            values, None, next((_reason(x) for x in doubts if isinstance(x, Warning)), None)
+        )
+
+
+@dataclass(frozen=True)
+class Simulation(Call):
+    """Its values are (n, 1 + regressors): y, and then x without the constant."""
+
+    n: int
+    regressors: int
+
+    def _invoke(self, function: Any, item: Item, settings: dict[str, Any]) -> Any:
+        return function(np.random.default_rng(item.seed), **settings)
+
+    def _read(self, returned: Any) -> Floats:
+        if (isinstance(returned, tuple) and len(returned) == 2) != (self.regressors > 0):
+            wanted = "y, x" if self.regressors else "y alone"
+            raise BadResult(f"with regressors={self.regressors} it must return {wanted}")
+        y, x = returned if self.regressors else (returned, np.empty((self.n, 0)))
+        y, x = _numbers(y, "y"), _numbers(x, "x")
+        x = x[:, None] if x.ndim == 1 else x
+        for name, array, shape in (("y", y, (self.n,)), ("x", x, (self.n, self.regressors))):
+            if array.shape != shape:
+                raise BadResult(f"{name} has the shape {array.shape}, and must have {shape}")
+        return np.column_stack([y, x])
+
+
+def _rows(found: Any, count: int, name: str) -> list[list[float]]:
+    """The five columns of an `Estimate`, for so many parameters."""
+    found = found if isinstance(found, Estimate) else Estimate(found)
+    columns = []
+    for column, value in zip(Estimate._fields, found, strict=True):
+        what = name if column == "estimate" else f"the {column} of {name}"
+        if value is None and column != "estimate":
+            columns.append([math.nan] * count)
+        elif isinstance(value, float) and count == 1:
+            columns.append([value])
+        elif (numbers := _numbers(value, what)).size == count:
+            columns.append(numbers.ravel().tolist())
+        else:
+            raise BadResult(f"{what} has {numbers.size:,} values, and must have {count:,}")
+    if (found.lower is None) != (found.upper is None):
+        raise BadResult(f"{name} has one end of an interval. The other may be infinite")
+    rows = [list(row) for row in zip(*columns, strict=True)]
+    for row in rows:
+        estimate, se = row[:2]
+        if se < 0 or row[2] > row[3] or row[4] < 0 or row[4] > 1:
+            raise BadResult(f"{name} must have se >= 0, lower <= upper and a p_value in [0, 1]")
+        if found.lower is None:
+            row[2:4] = estimate - _Z * se, estimate + _Z * se
+        if found.p_value is None and se > 0:
+            row[4] = math.erfc(abs(estimate) / se / math.sqrt(2))
+    return rows
+
+
+@dataclass(frozen=True)
+class Estimation(Call):
+    """Its values are (parameters, COLUMNS)."""
+
+    parameters: list[str]
+    wants_rng: bool
+
+    def _invoke(self, function: Any, item: Item, settings: dict[str, Any]) -> Any:
+        assert item.data
+        rng = {"rng": np.random.default_rng(item.seed)} if self.wants_rng else {}
+        return function(Dataset(*map(np.array, item.data)), **rng, **settings)
+
+    def _read(self, returned: Any) -> Floats:
+        names = self.parameters
+        labelled = hasattr(returned, "keys") and set(returned.keys()) == set(names)
+        if isinstance(returned, Mapping) and not labelled:
+            raise BadResult(
+                f"its keys are {brief(list(returned))}, and parameters is {brief(names)}"
+            )
+        if labelled:
+            returned = [returned[name] for name in names]
+        elif isinstance(returned, Estimate) or not isinstance(returned, list | tuple):
+            return np.array(_rows(returned, len(names), "the result"))
+        if len(returned) != len(names):
+            raise BadResult(f"it has {len(returned):,} values, and parameters is {brief(names)}")
+        return np.array(
+            [_rows(each, 1, name)[0] for name, each in zip(names, returned, strict=True)]
+        )

@@ -1,0 +1,112 @@
+"""Call a user's function for some replicates: in a supervised process or, for a replay, here."""
+
+import contextlib
+import contextvars
+import os
+import random
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from multiprocessing import Pipe
+
+import numpy as np
+
+from volsim.models.own.calls import Call, Item, Result
+from volsim.models.own.function import Function
+from volsim.models.own.threads import ONE_THREAD
+from volsim.numerics.clock import compiling
+
+_MOST_IDLE = 4  # supervisors that a worker keeps
+
+
+class _Supervised:
+    def __init__(self, function: Function) -> None:
+        self.function, self.thread = function, threading.get_ident()
+        self._line, theirs = Pipe()
+        paths = os.pathsep.join(map(os.path.abspath, sys.path))
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", f"{__package__}.supervisor", str(theirs.fileno())],
+                env=os.environ | ONE_THREAD | {"PYTHONPATH": paths, "PYTHONHASHSEED": "0"},
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                start_new_session=True,  # Ctrl-C is for the run, and must not look like a crash
+            )
+
+    def ask(self, request: object) -> list[Result]:
+        try:
+            self._line.send(request)
+            answer = self._line.recv()
+        except (EOFError, OSError):
+            raise RuntimeError(f"the process that runs {self.function.name} was lost") from None
+        if isinstance(answer, str):
+            raise RuntimeError(f"a worker cannot load {self.function.name}: {answer}")
+        return answer
+
+    def end(self) -> None:
+        self._process.terminate()
+        try:
+            self._process.wait(1)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+
+
+_lock = threading.Lock()
+_idle: list[_Supervised] = []
+_busy: set[_Supervised] = set()
+_here = contextvars.ContextVar[Callable[[BaseException], None] | None]("here", default=None)
+
+
+def _supervised(function: Function, request: object) -> list[Result]:
+    with _lock:
+        if kept := next((each for each in _idle if each.function == function), None):
+            _idle.remove(kept)
+        _busy.add(own := kept or _Supervised(function))
+        own.thread = threading.get_ident()
+    try:
+        if not kept:
+            with compiling():
+                own.ask(function.loaded)
+        results = own.ask(request)
+    except BaseException:
+        own.end()
+        raise
+    finally:
+        with _lock:
+            _busy.remove(own)
+    with _lock:
+        _idle.append(own)
+        while len(_idle) > _MOST_IDLE:
+            _idle.pop(0).end()
+    return results
+
+
+def end_processes(thread: int | None = None) -> None:
+    """The idle ones, and those at work for that thread."""
+    with _lock:
+        for each in [*_idle, *(each for each in _busy if each.thread == thread)]:
+            each.end()
+        _idle.clear()
+
+
+@contextlib.contextmanager
+def in_this_process(on_error: Callable[[BaseException], None]) -> Iterator[None]:
+    """With no time limit. The program's global generators are put back afterwards."""
+    token, states = _here.set(on_error), (np.random.get_state(), random.getstate())
+    try:
+        yield
+    finally:
+        _here.reset(token)
+        np.random.set_state(states[0])
+        random.setstate(states[1])
+
+
+def results_of(function: Function, call: Call, items: list[Item], seconds: float) -> list[Result]:
+    if on_error := _here.get():
+        with np.errstate(all="warn", under="ignore"):
+            return [call(function.loaded().function, item, on_error) for item in items]
+    return _supervised(function, (call, items, seconds)) if items else []

@@ -1,0 +1,82 @@
+"""What a user's file imports from volsim. It loads nothing else, not even NumPy."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+AnyFunction = Callable[..., Any]
+
+TIME_LIMIT = 60.0
+
+
+class Dataset(NamedTuple):
+    """What an estimator is given. It may change these arrays."""
+
+    y: Any  # (n,)
+    x: Any  # (n, regressors); the first column is the constant
+
+
+class Estimate(NamedTuple):
+    """One parameter's estimate, or arrays for all of them.
+
+    Given only `se`, the 95% interval and the p-value for zero are those of a normal.
+    """
+
+    estimate: Any
+    se: Any = None
+    lower: Any = None
+    upper: Any = None
+    p_value: Any = None
+
+
+class Marked:
+    """A decorated function. It can still be called as before."""
+
+    def __init__(self, function: AnyFunction, role: str, options: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self.function, self.role, self.options = function, role, options
+
+    def __call__(self, *arguments: Any, **settings: Any) -> Any:
+        return self.function(*arguments, **settings)
+
+
+def _marking(function: Any, role: str, **options: Any) -> Any:
+    if function is not None and not callable(function):
+        raise TypeError(f"volsim.{role} takes its options by keyword")
+    mark = functools.partial(Marked, role=role, options=options)
+    return mark if function is None else mark(function)
+
+
+def estimator(
+    function: AnyFunction | None = None,
+    /,
+    *,
+    parameters: str | Sequence[str] | AnyFunction | None = None,
+    truth: Mapping[str, float] | AnyFunction | None = None,
+    time_limit: float = TIME_LIMIT,
+) -> Any:
+    """Make a method of `function(data, **settings)`, where `data` has the arrays `y` and `x`.
+
+    It returns a number, an `Estimate` or a dict of those for its `parameters`, which default to one
+    with the function's name. An argument called `rng` gets a seeded `numpy.random.Generator`.
+    `truth` gives true values that the process knows by other names. `time_limit` is in seconds.
+    """
+    return _marking(
+        function, "estimator", parameters=parameters, truth=truth, time_limit=time_limit
+    )
+
+
+def process(
+    function: AnyFunction | None = None,
+    /,
+    *,
+    regressors: int | AnyFunction = 0,
+    truth: Mapping[str, float] | AnyFunction | None = None,
+    time_limit: float = TIME_LIMIT,
+) -> Any:
+    """Make a process of `function(rng, n, **settings)`, which returns `n` values of `y`.
+
+    With `regressors` it returns `y, x`, and `x` has that many columns, none of them the constant.
+    Without `truth`, each setting is the true value of the parameter that has its name.
+    """
+    return _marking(function, "process", regressors=regressors, truth=truth, time_limit=time_limit)

@@ -1,0 +1,92 @@
+"""From what a job says to the function that it means: `file.py:name`, or an entry point."""
+
+import ast
+import contextlib
+import functools
+import os
+import pkgutil
+import sys
+from importlib import metadata
+from typing import Annotated, Any, Protocol
+
+from pydantic import PlainSerializer, PlainValidator, ValidationInfo
+
+from volsim.errors import brief
+from volsim.models.own.function import Function, Passed, checksum_of
+from volsim.models.own.live import contents
+from volsim.models.own.slices import reached
+from volsim.models.own.sources import File, InFile, described, imported
+
+ENTRY_POINTS = "volsim.models"
+
+_MOST_FILES = 100
+
+
+class Files(Protocol):
+    def has(self, name: str) -> bool: ...
+
+    def source(self, name: str) -> tuple[str, str]:
+        """Its full path, and its text."""
+
+
+def names_a_file(written: Any) -> bool:
+    return isinstance(written, str) and (written.endswith(".py") or ".py:" in written)
+
+
+def _with_neighbours(path: str, read: Files) -> tuple[File, ...]:
+    folder, base = os.path.split(path)
+    files = [File(base.removesuffix(".py"), *read.source(path))]
+    for file in files:
+        for name in imported(ast.parse(file.text, os.path.basename(file.path))):
+            beside = os.path.join(folder, f"{name}.py")
+            known = name in sys.modules and name in (*sys.stdlib_module_names, "volsim")
+            if not known and all(name != each.name for each in files) and read.has(beside):
+                files.append(File(name, *read.source(beside)))
+        if len(files) > _MOST_FILES:
+            raise ImportError(f"it imports more than {_MOST_FILES} files, the limit")
+    return tuple(files)
+
+
+def in_file(written: Any, read: Files | None) -> Function:
+    """Raises a `ValueError` whose message continues after the name of the key."""
+    if isinstance(written, Passed):
+        return written.function
+    path, _, name = written.rpartition(":") if isinstance(written, str) else ("", "", "")
+    if not (path.endswith(".py") and name.isidentifier() and read):
+        raise ValueError(f'must name a function, as "file.py:name" does, not {brief(written)}')
+    read.source(path)  # a file that cannot be read has its own message
+    try:
+        load = InFile(_with_neighbours(path, read), name)
+        with contextlib.redirect_stdout(sys.stderr):
+            loaded = load()
+        checksum = checksum_of(reached(load.files, name))
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"names {path}, which stops with {described(error)}") from None
+    if not callable(loaded):
+        raise ValueError(f"names the function {name}, which {path} does not define")
+    return Function(written, name, checksum, load, checksum_of(load.files))
+
+
+def function_of(written: Any, info: ValidationInfo) -> Function:
+    return in_file(written, info.context)
+
+
+UserFunction = Annotated[
+    Function, PlainValidator(function_of), PlainSerializer(lambda function: function.identity())
+]
+
+
+def registered() -> dict[str, metadata.EntryPoint]:
+    return {point.name: point for point in metadata.entry_points(group=ENTRY_POINTS)}
+
+
+def in_package(point: metadata.EntryPoint) -> Function:
+    """It is known by its package's version and, in an editable install, by its code too."""
+    load = functools.partial(pkgutil.resolve_name, f"{point.module}:{point.attr or ''}")
+    try:
+        code = contents(load())
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"names {point.value}, which stops with {described(error)}") from None
+    return Function(
+        point.name, point.name, checksum_of(point.dist and point.dist.version, code), load
+    )

@@ -1,0 +1,124 @@
+"""A study's estimators against each other, in pairs."""
+
+import functools
+import itertools
+import json
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from volsim.errors import InputError, brief, suggest
+from volsim.inference.paired import COMPARED, differences
+from volsim.numerics import Floats
+from volsim.results.catalog import spelt
+from volsim.results.parts import PartReader
+from volsim.results.selection import Selection
+from volsim.results.stored import StoredCell
+
+MAX_PAIRS = 200_000
+
+_NUMBERS = [name + end for name in COMPARED for end in ("", "_mcse")]
+_VALUES_KEPT = 2 * 10**7  # of cells that may be in another pair
+
+
+class _Cell(NamedTuple):
+    id: int
+    label: str
+    swept: dict[str, Any]  # those that it has
+    truth: dict[str, float]  # of each parameter, in order
+
+
+def _by_dataset(chosen: Selection) -> list[list[_Cell]]:
+    groups: dict[str, list[_Cell]] = {}
+    for row, labels in zip(chosen.catalog.to_pylist(), chosen.labels, strict=True):
+        swept = {k: x for k, x in labels.items() if k != "estimator" and x is not None}
+        truths = (math.nan if x is None else x for x in row["truth"])
+        cell = _Cell(
+            row["cell"], row["estimator"], swept, dict(zip(row["parameters"], truths, strict=True))
+        )
+        groups.setdefault(json.dumps(json.loads(row["identity"])["simulate"]), []).append(cell)
+    return list(groups.values())
+
+
+def _pairs(cells: list[_Cell], baseline: str | None) -> Iterator[tuple[_Cell, _Cell]]:
+    """Labels are compared where the settings that both sweep agree. A lone label meets itself."""
+    by_label = {
+        label: list(own) for label, own in itertools.groupby(cells, lambda cell: cell.label)
+    }
+    if len(by_label) == 1:
+        yield from ((cell, cells[0]) for cell in cells[1:])
+    for base, other in itertools.combinations(sorted(by_label, key=lambda x: x != baseline), 2):
+        if baseline in (None, base):
+            shared = [k for k in by_label[base][0].swept if k in by_label[other][0].swept]
+            apart = [
+                k
+                for k in shared
+                if not {x.swept.get(k) for x in by_label[base]}
+                & {x.swept.get(k) for x in by_label[other]}
+            ]
+            shared, partners = [k for k in shared if k not in apart], dict[Any, list[_Cell]]()
+            for cell in by_label[base]:
+                partners.setdefault(tuple(map(cell.swept.get, shared)), []).append(cell)
+            for cell in by_label[other]:
+                yield from ((cell, x) for x in partners.get(tuple(map(cell.swept.get, shared)), ()))
+
+
+def _refuse_what_cannot_be_compared(chosen: Selection, baseline: str | None) -> None:
+    if (kind := chosen.snapshot.kind) != "study":
+        raise InputError(f"only the estimators of a study can be compared, and this is a {kind}")
+    labels = chosen.catalog["estimator"].unique().to_pylist()
+    if baseline is not None and baseline not in labels:
+        raise InputError(
+            f"there is no estimator {brief(baseline)}. {suggest(str(baseline), labels)}"
+        )
+
+
+def compare(chosen: Selection, baseline: str | None = None) -> Any:
+    """A row for each pair of cells and each parameter that they share."""
+    _refuse_what_cannot_be_compared(chosen, baseline)
+    every = (pair for cells in _by_dataset(chosen) for pair in _pairs(cells, baseline))
+    if len(pairs := list(itertools.islice(every, MAX_PAIRS + 1))) > MAX_PAIRS:
+        raise InputError(f"there are over {MAX_PAIRS:,} pairs, the limit. Choose some with --where")
+    snapshot, rows = chosen.snapshot, []
+    job, reader = snapshot.manifest["job"], PartReader(snapshot.folder)
+
+    @functools.lru_cache(maxsize=max(_VALUES_KEPT // (6 * job["replicates"]), 2))
+    def succeeded(cell: int, place: int) -> tuple[Any, Floats]:
+        stored = StoredCell(reader, snapshot.ledger, cell)
+        values = stored.values(place)[:, 0]
+        return stored.replicates[(sound := ~np.isnan(values[0]))], values[:, sound]
+
+    for cell, base in pairs:
+        own = {k: x for k, x in base.swept.items() if cell.swept.get(k, x) != x}
+        labels = base.swept | cell.swept | {"estimator": cell.label}
+        labels["baseline "] = f"{base.label} ({spelt(own)})" if own else base.label
+        for name in (x for x in chosen.parameters if x in cell.truth and x in base.truth):
+            (i, a), (j, b) = (succeeded(x.id, list(x.truth).index(name)) for x in (cell, base))
+            both, i, j = np.intersect1d(i, j, assume_unique=True, return_indices=True)
+            truths = cell.truth[name], base.truth[name]
+            found = differences(np.array([a[:, i], b[:, j]]), truths, job["significance"])
+            if not (len(both) and np.isnan(found).all()):
+                rows.append((labels, name, len(both), found))
+    if not rows:
+        raise InputError(
+            "there is nothing to compare. That takes two estimators, or two settings of one, "
+            "that name a parameter alike and have its true value or its p-value"
+        )
+    return _table(chosen, rows)
+
+
+def _table(chosen: Selection, rows: list[Any]) -> Any:
+    labels, names, counts, numbers = zip(*rows, strict=True)
+    own = {"baseline": [each["baseline "] for each in labels], "parameter": names, "pairs": counts}
+    for name, column in zip(_NUMBERS, np.transpose(numbers), strict=True):
+        own[name] = pa.array(column, mask=np.isnan(column))
+    keys = {
+        f"estimator_{key}" if key in own else key: pa.array(
+            [each.get(key) for each in labels], chosen.summary.schema.field(key).type
+        )
+        for key in chosen.keys
+    }
+    return pa.table(keys | own)

@@ -1,0 +1,1 @@
+"""Tables as a person reads them: rounded, and laid out as text, Markdown, LaTeX or HTML."""

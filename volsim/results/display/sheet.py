@@ -1,0 +1,83 @@
+"""A table of text, and the rounding that fills it."""
+
+import datetime
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+
+class Column(NamedTuple):
+    heading: str
+    cells: Sequence[str]
+    numeric: bool = False
+
+
+class Sheet(NamedTuple):
+    columns: Sequence[Column]
+    title: str = ""
+    remarks: Sequence[str] = ()
+
+
+def cell_text(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return "" if value is None else str(value)
+
+
+def rounded(value: float | None, error: float | None) -> str:
+    """The value down to the first significant digit of its error."""
+    if value is None:
+        return ""
+    if not (error and math.isfinite(error) and math.isfinite(value)):
+        return f"{value:.4g}"
+    place = math.floor(math.log10(float(f"{error:.0e}")))
+    if -7 <= place <= 3 and abs(value) < 1e9:
+        return f"{round(value, -place):z.{max(-place, 0)}f}"
+    digits = math.floor(math.log10(abs(value))) - place if value else 0
+    return f"{value:.{min(max(digits, 0), 15)}e}"
+
+
+def on_the_point(numbers: Iterable[str]) -> list[str]:
+    """Pad them so that their decimal points line up."""
+    texts = list(numbers)
+    tails = [len(text) - len(text.partition(".")[0]) for text in texts]
+    longest = max(tails, default=0)
+    return [text + " " * (longest - tail) for text, tail in zip(texts, tails, strict=True)]
+
+
+def measure(table: Any, name: str, with_error: bool) -> list[Column]:
+    """None if it is null throughout."""
+    if table[name].null_count == len(table):
+        return []
+    errors = table[f"{name}_mcse"].to_pylist()
+    values = on_the_point(map(rounded, table[name].to_pylist(), errors))
+    if not with_error:
+        return [Column(name, values, True)]
+    brackets = ["" if error is None else f" ({rounded(error, error)})" for error in errors]
+    width = max(map(len, brackets))
+    cells = [value + bracket.ljust(width) for value, bracket in zip(values, brackets, strict=True)]
+    return [Column(f"{name} (mcse)", cells, True)]
+
+
+def plain(table: Any, name: str, form: str = "") -> list[Column]:
+    """None if it is null throughout. Without a format it is text."""
+    values = table[name].to_pylist()
+    texts = [format(x, form) if form and x is not None else cell_text(x) for x in values]
+    return [Column(name, texts, bool(form))] if any(texts) else []
+
+
+def keys_of(table: Any, first_other: str = "parameter") -> list[str]:
+    return table.column_names[: table.column_names.index(first_other)]
+
+
+def key_columns(table: Any) -> list[Column]:
+    """A cell's settings and label are given once, on its first row."""
+    keys = keys_of(table)
+    rows = list(zip(*(map(cell_text, table[name].to_pylist()) for name in keys), strict=True))
+    rows = [("",) * len(keys) if i and row == rows[i - 1] else row for i, row in enumerate(rows)]
+    columns = [Column(name, [row[i] for row in rows]) for i, name in enumerate(keys)]
+    return [*columns, Column("parameter", [name or "" for name in table["parameter"].to_pylist()])]

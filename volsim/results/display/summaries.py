@@ -1,0 +1,181 @@
+"""The summary as a person reads it: the main measures, to the digits that they are known to."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from volsim.inference.paired import COMPARED
+from volsim.results import fits
+from volsim.results.display.sheet import (
+    Column,
+    Sheet,
+    cell_text,
+    key_columns,
+    keys_of,
+    measure,
+    on_the_point,
+    plain,
+    rounded,
+)
+from volsim.results.reading import Snapshot
+from volsim.results.rows import OK
+from volsim.spec.cells import kind_of
+
+POSITIONS = ("estimate", "se", "lower", "upper", "median", "hdi_lower", "hdi_upper")
+
+_MOST_TESTED = 20  # cells whose residual tests are shown
+_WITH_ERROR = ("mean", "rmse")
+_MEASURES = ("mean", "sd", "rmse", "coverage", "rejection")
+
+
+def _counts(table: Any, complete: bool) -> Iterator[Column]:
+    stops = "target_met" in table.column_names
+    if stops or not complete:
+        yield from plain(table, "completed", ",")
+    if any(table["failed"].to_pylist()):
+        yield from plain(table, "failed", ",")
+    if stops:
+        yield from plain(table, "target_met")
+
+
+def _study_columns(table: Any, chosen: Sequence[str], watched: str | None) -> Iterator[Column]:
+    """The measure that has a target is always there, with its error."""
+    truths = ("" if v is None else f"{v:.6g}" for v in table["truth"].to_pylist())
+    yield Column("truth", on_the_point(truths), True)
+    for name in chosen or dict.fromkeys([*_MEASURES, *filter(None, [watched])]):
+        yield from measure(table, name, name in (*_WITH_ERROR, *chosen, watched))
+
+
+def _calibration_columns(table: Any) -> Iterator[Column]:
+    for name in ("mean_rank", "coverage"):
+        yield from measure(table, name, False)
+    yield from plain(table, "p_value", ".4f")
+    yield Column("result", ["pass" if passed else "FAIL" for passed in table["passed"].to_pylist()])
+
+
+def fit_position(table: Any, name: str) -> Iterator[str]:
+    """To the second or third digit of the standard error, or less if the chains know no more.
+
+    A likelihood gets three decimals.
+    """
+    sds, values = table["se"].to_pylist(), table[name].to_pylist()
+    noises = table["mcse"].to_pylist() if "mcse" in table.column_names else [None] * len(table)
+    for value, se, mcse in zip(values, sds, noises, strict=True):
+        error = se and max(se / 30, mcse or 0)
+        yield rounded(
+            value, error or (0.001 if name == "estimate" and abs(value or 0) > 100 else None)
+        )
+
+
+def _fit_columns(table: Any, firsts: Sequence[str]) -> Iterator[Column]:
+    for name in POSITIONS[:4]:
+        if name == "estimate" or table[name].null_count < len(table):
+            yield Column(name, on_the_point(fit_position(table, name)), True)
+    forms = {"p_value": ".4f", "ess_bulk": ",.0f", "ess_tail": ",.0f", "rhat": ".3f"}
+    for name, form in forms.items():
+        yield from plain(table, name, form)
+    if set(table["status"].to_pylist()) != {OK}:
+        yield from plain(table, "status")
+    for name, words, _ in plain(table, "warning"):  # it is of the whole fit, so it is given once
+        yield Column(name, [word * bool(first) for word, first in zip(words, firsts, strict=True)])
+
+
+def _score_columns(table: Any) -> list[Column]:
+    """A line for each cell and step."""
+    keys, lines = keys_of(table), dict[Any, Any]()
+    for row in table.to_pylist():
+        line = lines.setdefault((*(cell_text(row[key]) for key in keys), row["step"]), {})
+        name, estimate, p_value = row["parameter"], row["estimate"], row["p_value"]
+        line |= {"step": str(row["step"] or ""), "windows": f"{row['windows'] or 0:,}"}
+        if name in ("mse_improvement", "mae_improvement", "qlike_improvement"):
+            line[name.replace("_improvement", " gain")] = (
+                "" if estimate is None else f"{estimate:z.3f}"
+            )
+        elif name in ("hit_rate", "kupiec"):
+            heading = f"hits at {100 * row['probability']:g}% (p)"
+            own = f"{estimate:.2%}" if name == "hit_rate" else f"({p_value:.3f})"
+            line[heading] = f"{line.get(heading, '')} {own}".lstrip()
+        elif name is None:
+            line["status"] = row["status"]
+    names = dict.fromkeys(name for line in lines.values() for name in line)
+    labels = [Column(key, [at[i] for at in lines]) for i, key in enumerate(keys)]
+    return labels + [
+        Column(name, [line.get(name, "") for line in lines.values()], True) for name in names
+    ]
+
+
+def residual_sheets(snapshot: Snapshot, catalog: Any) -> list[Sheet]:
+    if snapshot.kind != "fit":
+        return []
+    table = fits.stored_table(snapshot.folder, catalog.slice(0, _MOST_TESTED), "residual_tests")
+    if not (tests := table["test"].unique().to_pylist()):
+        return []
+    cells, p_values = table[:: len(tests)], table["p_value"].to_pylist()
+    columns = [
+        Column(key, list(map(cell_text, cells[key].to_pylist()))) for key in keys_of(table, "test")
+    ]
+    columns += [
+        Column(name, ["" if p is None else f"{p:.4f}" for p in p_values[i :: len(tests)]], True)
+        for i, name in enumerate(tests)
+    ]
+    return [Sheet(columns, "Residuals: a small p-value means that some dependence is left.")]
+
+
+def heading(job: dict[str, Any]) -> str:
+    kind = kind_of(job)
+    if kind == "fit":
+        return f"{job['name']}: a {'rolling ' * ('rolling' in job)}fit, seed {job['seed']}"
+    source = f"of {job['simulate']['model']}" if kind == "study" else "from the priors"
+    count = f"{'up to ' * ('precision' in job)}{job['replicates']:,}"
+    return f"{job['name']}: {count} replicates {source} in each cell, seed {job['seed']}"
+
+
+def summary_sheet(
+    job: dict[str, Any],
+    table: Any,
+    complete: bool,
+    most_rows: int | None = None,
+    measures: Sequence[str] = (),
+    more: str = "volsim show",
+) -> Sheet:
+    """Of some rows of a job's summary. `measures` replace a study's usual ones."""
+    kind, rolls, remarks = kind_of(job), "rolling" in job, []
+    if rolls:
+        remarks.append(
+            "Gains are over constant variance. Hits exceed the value at risk; p is Kupiec's."
+        )
+        columns = _score_columns(table)
+        count = len(columns[0].cells)
+        columns = [each._replace(cells=each.cells[:most_rows]) for each in columns]
+    else:
+        table, count = table.slice(0, most_rows), len(table)
+        columns = key_columns(table)
+    if kind == "study":
+        watched = job.get("precision", {}).get("measure")
+        columns += [*_study_columns(table, measures, watched), *_counts(table, complete)]
+    elif kind == "calibration":
+        columns += [*_calibration_columns(table), *_counts(table, complete)]
+    elif not rolls:
+        columns += _fit_columns(table, columns[-2].cells)
+        rows = table.select(["parameter", "median", "se"]).to_pylist()
+        if medians := sorted({x["parameter"] for x in rows if x["median"] and x["se"] is None}):
+            remarks.append(
+                f"The estimate of {' and '.join(medians)} is a median: it may have no mean."
+            )
+    if rest := count - len(columns[0].cells):
+        remarks.insert(0, f"{rest:,} more rows: see them with {more}")
+    return Sheet(columns, heading(job), remarks)
+
+
+def comparison_sheet(name: str, table: Any, most_rows: int | None = None) -> Sheet:
+    shown = table.slice(0, most_rows)
+    columns = [*key_columns(shown), *plain(shown, "pairs", ",")]
+    columns += [column for each in COMPARED for column in measure(shown, each, True)]
+    remarks = [
+        "Pairs are the replicates in which both succeeded. A difference of more than two errors "
+        "is unlikely to be chance. Where the null is false, rejection is power."
+    ]
+    if rest := len(table) - len(shown):
+        remarks.insert(0, f"{rest:,} more rows: see them with volsim compare.")
+    return Sheet(
+        columns, f"{name}: each estimator less its baseline, on the same datasets", remarks
+    )

@@ -1,0 +1,51 @@
+"""Stored cells that came from a user's function before it was edited."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from volsim.models.own.function import is_function
+
+
+class _Entry(NamedTuple):
+    cell: int
+    label: str
+    identity: dict[str, Any]
+
+    def functions(self) -> Iterator[tuple[str, str, str]]:
+        """Each as its table, its name and its checksum."""
+        for at, table in self.identity.items():
+            for value in table.values() if isinstance(table, dict) else ():
+                if is_function(value):
+                    yield at, value["function"], value["checksum"]
+
+    def apart_from(self, tables: frozenset[str]) -> str:
+        """An edit can rename settings, so of those tables only the functions' names are kept."""
+        names = sorted((at, name) for at, name, _ in self.functions() if at in tables)
+        rest = {at: table for at, table in self.identity.items() if at not in tables}
+        return json.dumps([self.label, names, rest], sort_keys=True)
+
+
+def _with_functions(catalog: Any) -> list[_Entry]:
+    rows = zip(
+        *(catalog[name].to_pylist() for name in ("cell", "estimator", "identity")), strict=True
+    )
+    return [
+        _Entry(cell, label, json.loads(text)) for cell, label, text in rows if '"checksum"' in text
+    ]
+
+
+def outdated(stored: Any, wanted: Any) -> dict[int, list[str]]:
+    """The cells of one catalog that another replaces, each with the functions that were edited."""
+    current = _with_functions(wanted)
+    known = {function for entry in current for function in entry.functions()}
+    successors: dict[frozenset[str], set[str]] = {}
+    found = {}
+    for entry in _with_functions(stored):
+        edited = [function for function in entry.functions() if function not in known]
+        if tables := frozenset(at for at, _, _ in edited):
+            if tables not in successors:
+                successors[tables] = {each.apart_from(tables) for each in current}
+            if entry.apart_from(tables) in successors[tables]:
+                found[entry.cell] = [name for _, name, _ in edited]
+    return found

@@ -1,0 +1,153 @@
+"""One replicate again, in this process."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from volsim.errors import InputError, brief
+from volsim.inference import COLUMNS
+from volsim.models.base import Batch
+from volsim.models.own.function import FROM_PYTHON
+from volsim.models.own.isolation import in_this_process
+from volsim.results.catalog import spelt
+from volsim.results.parts import PartReader
+from volsim.results.reading import Snapshot
+from volsim.results.rows import OK, Rows
+from volsim.results.selection import Selection
+from volsim.results.stored import StoredCell
+from volsim.spec.base import Job
+from volsim.spec.cells import SimulatedCell
+from volsim.spec.fit import FitCell
+from volsim.spec.job import load_job
+from volsim.spec.rolling import RollingCell
+from volsim.spec.source import find
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Replay:
+    data: "pd.DataFrame | None"  # None if the process failed, or if the method reads none
+    estimates: "pd.DataFrame"
+    status: str
+    warning: str | None
+    error: BaseException | None  # that a user's function raised, with its traceback
+    identical: bool | None  # to the stored row, bit for bit. None if there is none
+
+
+def stored_job(snapshot: Snapshot) -> Job:
+    """Its files are where they were, or else here."""
+    document, files = snapshot.manifest["job"], snapshot.manifest.get("files", {})
+    if FROM_PYTHON in repr(document) or "path" not in document.get("data", ["path"]):
+        raise InputError(
+            "this job had a function or data from a Python program, and the results do not hold "
+            "them. Repeat its call, which computes nothing twice, and use .replay() on the result"
+        )
+    elsewhere = find(document).locator()
+    return load_job(
+        document,
+        locate=lambda name: (
+            Path(files[name]) if os.path.exists(files.get(name, "")) else elsewhere(name)
+        ),
+    )
+
+
+def _one_cell(chosen: Selection) -> int:
+    if len(chosen.rows) > 1:
+        first, varied = chosen.labels[0], chosen.labels[1:]
+        keys = [
+            key
+            for key in chosen.keys
+            if first[key] is not None and any(x[key] != first[key] for x in varied)
+        ]
+        example = spelt({key: first[key] for key in keys})
+        raise InputError(
+            f"{len(chosen.rows):,} cells match. Choose one with where, such as {example}"
+        )
+    return 0
+
+
+class Replicate:
+    """`index` counts replicates, chains or windows. None stands for the first that failed."""
+
+    def __init__(self, chosen: Selection, index: int | None, job: Job | None = None) -> None:
+        snapshot, self._errors = chosen.snapshot, list[BaseException]()
+        reader, ids = PartReader(snapshot.folder), chosen.catalog["cell"].to_pylist()
+        for place in range(len(ids)) if index is None else [_one_cell(chosen)]:
+            stored = StoredCell(reader, snapshot.ledger, ids[place])
+            status, warning = stored.labels()
+            found = np.flatnonzero(status.codes if index is None else stored.replicates == index)
+            if len(found):
+                break
+        if index is None and not len(found):
+            raise InputError("no stored replicate of these cells failed")
+        self.index = int(stored.replicates[found[0]]) if index is None else index
+        (entry,) = chosen.catalog.slice(place, 1).to_pylist()
+        self.stored: Rows | None = None
+        if len(found):
+            names, at = entry["parameters"], slice(found[0], found[0] + 1)
+            values = np.hstack([stored.values(i)[..., at] for i in range(len(names))])
+            self.stored = Rows(
+                entry["cell"], self.index, names, values, status.only(at), warning.only(at)
+            )
+        job = job or stored_job(snapshot)
+        if len(entries := list(job)) != len(snapshot.catalog):
+            raise InputError("the job's data have changed since it was run")
+        self.cell, self.label, _ = entries[chosen.rows[place]]
+        self.has_changed = (self.cell.id, self.cell.revision) != (entry["cell"], entry["revision"])
+        self.where = spelt({k: x for k, x in chosen.labels[place].items() if k != "estimator"})
+        if not (count := len(self.cell.whole(job.header.replicates))):
+            raise InputError(f"{self.label} was not fitted at {self.where}")
+        if not (isinstance(self.index, int | np.integer) and 0 <= self.index < count):
+            raise InputError(f"replicate must be from 0 to {count - 1:,}, not {brief(self.index)}")
+
+    def _frame(self, batch: Batch | None) -> "pd.DataFrame | None":
+        cell = self.cell
+        if isinstance(cell, FitCell):
+            span = cell.span(self.index) if isinstance(cell, RollingCell) else slice(None)
+            data, dates = frame_of(cell.series.y[span], cell.series.x[span]), cell.series.dates
+            return data if dates is None else data.assign(date=dates[span])[["date", *data]]
+        assert batch
+        lost = any(raised[0] for reason, raised in batch.failures.items() if ":" in reason)
+        return None if lost or not batch.y.size else frame_of(batch.y[0], batch.x[0])
+
+    def run(self, with_data: Callable[["pd.DataFrame"], None] = lambda data: None) -> Replay:
+        """`with_data` is called before the estimator, which may end this process."""
+        import pandas as pd
+
+        cell, runs = self.cell, range(self.index, self.index + 1)
+        with np.errstate(all="ignore"), in_this_process(self._errors.append):
+            batch = cell.datasets(runs) if isinstance(cell, SimulatedCell) else None
+            if (data := self._frame(batch)) is not None:
+                with_data(data)
+            if isinstance(cell, SimulatedCell) and batch:
+                found = cell.estimate(runs, batch)
+            else:
+                assert isinstance(cell, FitCell)
+                found = cell.fit(runs).estimates
+        rows = Rows.of(cell.id, self.index, cell.parameters, found)
+        columns = dict(zip(COLUMNS, rows.values[..., 0], strict=True))
+        estimates = pd.DataFrame({"parameter": rows.parameters, **columns})
+        same = self.stored and _bits(self.stored) == _bits(rows)
+        return Replay(data, estimates, *words_of(rows), next(iter(self._errors), None), same)
+
+
+def frame_of(y: Any, x: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame({"y": y, **{f"x_{j + 1}": x[:, j] for j in range(1, x.shape[1])}})
+
+
+def words_of(rows: Rows) -> tuple[str, str | None]:
+    """The status and the warning of a single replicate."""
+    return next(iter(rows.status.counts()), OK), next(iter(rows.warning.counts()), None)
+
+
+def _bits(rows: Rows) -> tuple[Any, ...]:
+    values = np.where(np.isnan(rows.values), np.nan, rows.values)
+    return list(rows.parameters), values.tobytes(), words_of(rows)

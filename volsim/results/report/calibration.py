@@ -1,0 +1,64 @@
+"""The report of a calibration: the ranks of the true values among the draws."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import binom
+
+from volsim.results.display.summaries import summary_sheet
+from volsim.results.parts import PartReader
+from volsim.results.report import plots
+from volsim.results.report.page import Block, Section
+from volsim.results.report.plots import COLOURS, REFERENCE, Plot
+from volsim.results.report.sweeps import named
+from volsim.results.selection import Selection
+from volsim.results.stored import StoredCell
+
+_MOST_CELLS, _MOST_PARAMETERS, _MOST_ROWS = 20, 24, 500
+_CAPTION = (
+    "The rank of each true value among its posterior draws. A sound sampler gives flat histograms, "
+    "with 99% of the bars ending in the grey band. A ∪ means a posterior that is too narrow, "
+    "a ∩ one that is too wide, and a slope one that is shifted."
+)
+
+
+def _ranks(chosen: Selection, title: str, entry: dict[str, Any]) -> Iterator[Block]:
+    snapshot, every = chosen.snapshot, entry["parameters"]
+    stored = StoredCell(PartReader(snapshot.folder), snapshot.ledger, entry["cell"])
+    wanted = [name for name in every if name in chosen.parameters]
+    names = wanted[:_MOST_PARAMETERS]
+
+    def draw(figure: Figure) -> None:
+        for axes, name in zip(plots.panels(figure, names, 4, 2.0), names, strict=True):
+            ranks = stored.values(every.index(name))[0, 0]
+            count = np.count_nonzero(~np.isnan(ranks))
+            bins = int(np.clip(count // 20, 4, 20))
+            axes.axhspan(*binom.ppf([0.005, 0.995], count, 1 / bins), color="#dddddd", linewidth=0)
+            axes.hist(
+                ranks[~np.isnan(ranks)], bins, (0, 1), color=COLOURS[0], alpha=0.7, rwidth=0.92
+            )
+            axes.axhline(count / bins, **REFERENCE)
+            axes.set(xlim=(0, 1), xlabel="rank")
+            if axes.get_subplotspec().is_first_col():
+                axes.set_ylabel("replicates")
+
+    if names:
+        yield Plot(
+            f"ranks {title}", _CAPTION + plots.left_out(len(names), len(wanted), "parameters"), draw
+        )
+
+
+def sections(chosen: Selection) -> list[Section]:
+    snapshot, titles = chosen.snapshot, [named(labels, chosen.keys) for labels in chosen.labels]
+    sheet = summary_sheet(snapshot.manifest["job"], chosen.summary, snapshot.complete, _MOST_ROWS)
+    entries = chosen.catalog.slice(0, _MOST_CELLS).to_pylist()
+    rest = plots.left_out(len(entries), len(titles), "cells").strip()
+    return [
+        Section("Summary", [sheet._replace(title=""), *[rest] * bool(rest)]),
+        *(
+            Section(title, _ranks(chosen, title, entry))
+            for title, entry in zip(titles, entries, strict=False)
+        ),
+    ]

@@ -1,0 +1,154 @@
+"""A measure against a swept setting, with its Monte Carlo band."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from volsim.results.display.sheet import cell_text
+from volsim.results.report import plots
+from volsim.results.report.plots import BAND, COLOURS, DASHES, REFERENCE, Plot, short, some
+from volsim.results.report.sweeps import (
+    LABEL,
+    Layout,
+    Line,
+    are_numbers,
+    grouped,
+    levels,
+    named,
+    numbers,
+)
+
+_TOGETHER = 6  # lines that need no second panel
+_MOST_MARKED = 15  # points of a line
+_Z = 1.96
+
+
+def _panel_keys(layout: Layout) -> list[str]:
+    """Estimators stay together. A single one keeps the lines of its second sweep together."""
+    if len(layout.lines) <= _TOGETHER:
+        return []
+    shared = [key for key in layout.lines[0].keys if all(key in line.keys for line in layout.lines)]
+    return shared if layout.labelled else shared[1:]
+
+
+def _styles(layout: Layout, lines: list[Line], apart: list[str]) -> dict[str, dict[str, str]]:
+    """By each line's name. If both vary, colour is for settings and dashes are for estimators."""
+    pairs = {
+        layout.name(line, apart): (
+            line.rows[0][LABEL],
+            named(line.rows[0], set(line.keys) - {*apart}),
+        )
+        for line in lines
+    }
+    labels, settings = (list(dict.fromkeys(side)) for side in zip(*pairs.values(), strict=True))
+    if 1 < len(settings) <= len(COLOURS) and len(labels) <= len(DASHES):
+        places = [(settings.index(own), labels.index(label)) for label, own in pairs.values()]
+    else:
+        places = [divmod(i, len(COLOURS))[::-1] for i in range(len(pairs))]
+    return {
+        name: {"color": COLOURS[colour], "linestyle": DASHES[dash % len(DASHES)]}
+        for name, (colour, dash) in zip(pairs, places, strict=True)
+    }
+
+
+def _is_geometric(values: list[float]) -> bool:
+    if len(values) < 3 or values[0] <= 0 or values[-1] < 8 * values[0]:
+        return False
+    steps, ratios = np.diff(values), np.diff(np.log(values))
+    return bool(ratios.std() / ratios.mean() < steps.std() / steps.mean())
+
+
+def _x_axis(axes: Any, key: str, values: list[Any]) -> None:
+    axes.set_xlabel(short(key))
+    if not are_numbers(values):
+        ticks = some(range(len(values)), 12)
+        names = [short(cell_text(values[i]), 24) for i in ticks]
+        slant = {"rotation": 25, "ha": "right"} if sum(map(len, names)) > 30 else {}
+        axes.set_xticks(ticks, names, **slant)
+        axes.set_xlim(-0.5, len(values) - 0.5)
+    elif _is_geometric(values):
+        axes.set_xscale("log")
+        axes.set_xticks(ticks := some(values, 7), [f"{value:g}" for value in ticks])
+        axes.xaxis.set_minor_locator(NullLocator())
+    elif all(type(value) is int for value in values):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def _placed(line: Line, key: str, values: list[Any]) -> tuple[Any, list[dict[str, Any]]]:
+    """An estimator that lacks the setting is the same at each of its values."""
+    place = {value: value if are_numbers(values[:1]) else i for i, value in enumerate(values)}
+    own = {row[key]: row for row in line.rows}
+    points = [
+        (place[x], row) for x in values if (row := own.get(x) or (len(own) == 1 and own.get(None)))
+    ]
+    return np.array([x for x, _ in points], float), [row for _, row in points]
+
+
+def _draw_line(axes: Any, x: Any, rows: Any, measure: str, offset: float | None, style: Any) -> Any:
+    y, half = numbers(rows, measure), _Z * np.nan_to_num(numbers(rows, f"{measure}_mcse"))
+    if offset is not None or len(x) == 1:
+        marker = "osD^"[DASHES.index(style["linestyle"])]
+        return axes.errorbar(
+            x + (offset or 0), y, half, fmt=marker, color=style["color"], capsize=3
+        )
+    axes.fill_between(x, y - half, y + half, color=style["color"], **BAND)
+    return axes.plot(x, y, marker="o" if len(x) <= _MOST_MARKED else "", **style)[0]
+
+
+def _draw_truth(axes: Any, x: Any, rows: Any, joined: bool) -> dict[str, Any]:
+    truth = numbers(rows, "truth")
+    if np.isnan(truth).all():
+        return {}
+    if not joined:
+        return {
+            "truth": axes.hlines(
+                truth, x - 0.45, x + 0.45, "black", REFERENCE["linestyle"], linewidth=0.8
+            )
+        }
+    return {
+        "45° line" if np.array_equal(truth, x) else "truth": axes.plot(x, truth, **REFERENCE)[0]
+    }
+
+
+def curve(layout: Layout, measure: str, what: str, level: float | None = None) -> Plot:
+    """`what` is the measure in words, and `level` the value that it should have."""
+    apart, values = _panel_keys(layout), levels(layout.rows, layout.x)
+    every = grouped(layout.lines, lambda line: named(line.rows[0], apart))
+    shown = {
+        title: some(every[title], len(COLOURS)) for title in some(list(every), plots.MOST_PANELS)
+    }
+    lines = [line for own in shown.values() for line in own]
+    styles, joined = _styles(layout, lines, apart), are_numbers(values)
+
+    def draw(figure: Figure) -> None:
+        entries, references = {}, dict[str, Any]()
+        for axes, own in zip(
+            plots.panels(figure, list(shown), sharey=True), shown.values(), strict=True
+        ):
+            truths = set()
+            for i, line in enumerate(own):
+                (x, rows), name = _placed(line, layout.x, values), layout.name(line, apart)
+                offset = None if joined else 0.7 * ((i + 0.5) / len(own) - 0.5)
+                entries[name] = _draw_line(axes, x, rows, measure, offset, styles[name])
+                if measure == "mean" and (truth := numbers(rows, "truth").tobytes()) not in truths:
+                    truths.add(truth)
+                    references |= _draw_truth(axes, x, rows, joined)
+            if level is not None:
+                axes.axhline(level, **REFERENCE)
+            _x_axis(axes, layout.x, values)
+            if axes.get_subplotspec().is_first_col():
+                axes.set_ylabel(short(what))
+        plots.legend(figure, {name: x for name, x in entries.items() if name} | references)
+
+    caption = f"{what[0].upper()}{what[1:]} against {layout.x}, with 95% Monte Carlo "
+    caption += (
+        f"{'bands' if joined else 'intervals'}."
+        + f" The dotted line is at {level or 0:g}." * bool(level)
+    )
+    return Plot(
+        f"{what} against {layout.x}",
+        caption + plots.left_out(len(lines), len(layout.lines), "lines"),
+        draw,
+    )

@@ -1,0 +1,110 @@
+"""The empirical distributions of a study's estimates."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from volsim.numerics import Floats
+from volsim.results.parts import PartReader
+from volsim.results.report import plots
+from volsim.results.report.plots import COLOURS, REFERENCE, Plot, short, some
+from volsim.results.report.sweeps import LABEL, Row, grouped, levels, named
+from volsim.results.selection import Selection
+from volsim.results.stored import StoredCell
+
+_MOST_OVERLAID = 5
+
+
+class _Cell(NamedTuple):
+    id: int
+    place: int  # of the parameter
+    truth: float | None
+    labels: Row
+
+
+def _edges(samples: Sequence[Floats]) -> Floats | None:
+    """The far tails are cut off, and whole numbers get a bin each."""
+    if not (samples := [each for each in samples if len(each)]):
+        return None
+    ends = np.array([np.quantile(each, [0.005, 0.25, 0.75, 0.995]) for each in samples])
+    reach = 5 * (ends[:, 2] - ends[:, 1])
+    reach[reach == 0] = np.inf
+    low, high = (
+        np.maximum(ends[:, 0], ends[:, 1] - reach).min(),
+        np.minimum(ends[:, 3], ends[:, 2] + reach).max(),
+    )
+    if high - low <= 60 and abs(low) < 1e9 and all((each % 1 == 0).all() for each in samples):
+        return np.arange(np.floor(low) - 0.5, high + 1)
+    margin = max(0.05 * (high - low), 1e-9 * abs(low), 1e-300)
+    bins = int(np.clip(2 * min(map(len, samples)) ** 0.4, 10, 70))
+    return np.linspace(low - margin, high + margin, bins + 1)
+
+
+def histogram(axes: Any, samples: Sequence[Floats], colours: Sequence[str]) -> list[Any]:
+    """As densities, of the whole of each sample."""
+    samples = [each[abs(each) < 1e150] for each in samples]
+    edges, drawn = _edges(samples), []
+    for sample, colour in zip(samples, colours, strict=False) if edges is not None else ():
+        assert edges is not None
+        heights = np.histogram(sample, edges)[0] / max(len(sample), 1) / np.diff(edges)
+        axes.stairs(heights, edges, color=colour, fill=True, alpha=0.12)
+        drawn.append(axes.stairs(heights, edges, color=colour, linewidth=1.2))
+    return drawn
+
+
+class Distributions:
+    def __init__(self, chosen: Selection) -> None:
+        self._snapshot, self._keys = chosen.snapshot, chosen.keys
+        self._reader = PartReader(chosen.snapshot.folder)
+        entries = zip(chosen.catalog.to_pylist(), chosen.labels, strict=True)
+        by_data = grouped(
+            entries, lambda each: json.dumps(json.loads(each[0]["identity"])["simulate"])
+        )
+        self._groups = list(by_data.values())
+
+    def _estimates(self, cell: _Cell) -> Floats:
+        return StoredCell(self._reader, self._snapshot.ledger, cell.id).values(cell.place)[0, 0]
+
+    def of(self, parameter: str) -> Plot:
+        """A panel for each setting of the process, in which the estimators are overlaid."""
+        every = [
+            [
+                _Cell(
+                    row["cell"],
+                    place := row["parameters"].index(parameter),
+                    row["truth"][place],
+                    labels,
+                )
+                for row, labels in group
+                if parameter in row["parameters"]
+            ]
+            for group in self._groups
+        ]
+        every = [group for group in every if group]
+        shown = [some(group, _MOST_OVERLAID) for group in some(every, plots.MOST_PANELS)]
+        labels = [cell.labels for group in every for cell in group]
+        varied = [key for key in self._keys if key != LABEL and len(levels(labels, key)) > 1]
+        within = [key for key in varied if len({cell.labels[key] for cell in every[0]}) > 1]
+        titles = [named(group[0].labels, (k for k in varied if k not in within)) for group in shown]
+
+        def draw(figure: Figure) -> None:
+            entries, truths, colours = dict[str, Any](), dict[str, Any](), dict[str, str]()
+            for axes, group in zip(plots.panels(figure, titles, height=2.3), shown, strict=True):
+                names = [named(cell.labels, [LABEL, *within]) for cell in group]
+                own = [colours.setdefault(x, COLOURS[len(colours) % len(COLOURS)]) for x in names]
+                entries |= zip(
+                    names, histogram(axes, list(map(self._estimates, group)), own), strict=False
+                )
+                for truth in {cell.truth for cell in group} - {None}:
+                    truths["truth"] = axes.axvline(truth, **REFERENCE)
+                axes.set_xlabel(short(f"estimate of {parameter}"))
+                if axes.get_subplotspec().is_first_col():
+                    axes.set_ylabel("density")
+            plots.legend(figure, entries | truths)
+
+        caption = f"The distribution of {parameter} over the replicates, without its far tails."
+        caption += plots.left_out(sum(map(len, shown)), len(labels), "cells")
+        return Plot(f"distribution of {parameter}", caption, draw)

@@ -1,0 +1,101 @@
+"""The report of a fit: a section for each series and estimator."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from volsim.results import fits
+from volsim.results.display.summaries import residual_sheets, summary_sheet
+from volsim.results.report import paths, plots
+from volsim.results.report.chains import chains_plot, diagnostics_sheet
+from volsim.results.report.page import Block, Folded, Section
+from volsim.results.report.plots import COLOURS, Plot, short
+from volsim.results.report.sweeps import grouped, levels, named, numbers
+from volsim.results.selection import Selection
+
+MOST_CELLS = 16
+
+_OPEN_ROWS, _MOST_ROWS, _MOST_COMPARED, _MOST_PARAMETERS = 80, 2000, 30, 12
+
+
+def _intervals(chosen: Selection) -> list[Plot]:
+    """Of the parameters that several fits have."""
+    rows = [
+        row for row in chosen.summary.slice(0, _MOST_ROWS).to_pylist() if row["lower"] is not None
+    ]
+    keys = [key for key in chosen.keys if len(levels(rows, key)) > 1]
+    fitted = list(dict.fromkeys(named(row, keys) for row in rows))
+    places = {name: i for i, name in enumerate(fitted[:_MOST_COMPARED])}
+    shared = grouped(
+        (row for row in rows if named(row, keys) in places), lambda row: row["parameter"]
+    )
+    names = [name for name, own in shared.items() if len(own) > 1][:_MOST_PARAMETERS]
+
+    def draw(figure: Figure) -> None:
+        grid = plots.panels(figure, names, 4, 0.6 + 0.17 * len(places), sharey=True)
+        for axes, name in zip(grid, names, strict=True):
+            heights = np.array([places[named(row, keys)] for row in shared[name]])
+            axes.hlines(
+                heights, *(numbers(shared[name], end) for end in ("lower", "upper")), COLOURS[0]
+            )
+            axes.plot(numbers(shared[name], "estimate"), heights, "o", color=COLOURS[0])
+            axes.locator_params("x", nbins=4)
+        grid[0].set_yticks(range(len(places)), [short(name, 36) for name in places])
+        grid[0].set_ylim(len(places) - 0.5, -0.5)
+
+    caption = "Estimates with their 95% intervals." + plots.left_out(
+        len(places), len(fitted), "fits"
+    )
+    return [Plot("estimates", caption, draw)] if names else []
+
+
+def _overview(chosen: Selection, drawn: int, fitted: int) -> Iterator[Block]:
+    snapshot = chosen.snapshot
+    sheet = summary_sheet(snapshot.manifest["job"], chosen.summary, snapshot.complete, _MOST_ROWS)
+    sheet = sheet._replace(title="")
+    yield sheet if len(sheet.columns[0].cells) <= _OPEN_ROWS else Folded("The estimates", sheet)
+    yield from () if snapshot.rolls else _intervals(chosen)
+    yield from residual_sheets(snapshot, chosen.catalog)
+    if rest := plots.left_out(drawn, fitted, "fits"):
+        yield rest.strip()
+
+
+def _one_fit(chosen: Selection, name: str, entry: Any) -> Iterator[Block]:
+    def table(kind: str) -> Any:
+        whole = fits.stored_table(chosen.snapshot.folder, entry, kind)
+        return whole.select(range(len(chosen.keys), whole.num_columns))
+
+    forecasts, volatility = table("forecasts").to_pandas(), table("volatility").to_pandas()
+    if chosen.snapshot.rolls:
+        yield from paths.rolling_plots(name, forecasts)
+        return
+    if len(volatility):
+        yield paths.path_plot(name, "volatility", volatility)
+    for quantity, rows in table("paths").to_pandas().groupby("quantity"):
+        yield from [paths.path_plot(name, quantity, rows)] * (quantity != "variance")
+    if len(regimes := table("regimes")):
+        yield paths.regimes_plot(name, regimes.to_pandas())
+    if len(forecasts):
+        yield paths.fans_plot(name, forecasts, volatility)
+    if len(draws := table("draws")):
+        yield from chains_plot(name, draws.to_pandas(), chosen.parameters)
+    yield from paths.residuals_plot(name, table("residuals").to_pandas())
+    if len(diagnostics := table("diagnostics")):
+        yield Folded("Diagnostics of each chain", diagnostics_sheet(diagnostics))
+
+
+def sections(chosen: Selection) -> list[Section]:
+    folder, catalog = chosen.snapshot.folder, chosen.catalog
+    tables = ("forecasts", "volatility", "draws", "residuals")
+    stored = set().union(*(fits.cells_with(folder, catalog, name) for name in tables))
+    rows = [row for row, cell in enumerate(catalog["cell"].to_pylist()) if cell in stored]
+    titles = {row: fits.title(chosen.labels[row]) for row in rows[:MOST_CELLS]}
+    return [
+        Section("Summary", _overview(chosen, len(titles), len(rows))),
+        *(
+            Section(name, _one_fit(chosen, name, catalog.slice(row, 1)))
+            for row, name in titles.items()
+        ),
+    ]

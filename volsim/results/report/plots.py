@@ -1,0 +1,122 @@
+"""What the figures share: their look, their panels, and how they become files."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import matplotlib.style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from volsim.errors import printable
+
+T = TypeVar("T")
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#555555")
+"""The first six are Okabe and Ito's, which suit colour-blind readers."""
+DASHES = ("-", "--", "-.", ":")
+REFERENCE = {"color": "black", "linewidth": 0.8, "linestyle": (0, (1, 2)), "zorder": 1}
+BAND = {"alpha": 0.2, "linewidth": 0}
+MOST_PANELS = 6
+NARROW, WIDE = 5.2, 10.6  # inches: half the page and all of it
+
+_SCREEN_DPI, _PRINT_DPI = 130, 200
+_LONGEST_TEXT = 48
+_STYLE = {
+    "text.parse_math": False,  # a label is a user's text, whatever dollar signs it has
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    "lines.linewidth": 1.3,
+    "lines.markersize": 3.5,
+    "legend.frameon": False,
+    "date.converter": "concise",
+    "pdf.fonttype": 42,
+    "agg.path.chunksize": 10_000,
+}
+
+
+class Plot(NamedTuple):
+    name: str  # for its file
+    caption: str
+    draw: Callable[[Figure], None]
+
+
+def short(text: str, most: int = _LONGEST_TEXT) -> str:
+    text = printable(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def some(items: Sequence[T], most: int) -> list[T]:
+    """Evenly spaced, with the first and the last."""
+    if len(items) <= most:
+        return list(items)
+    return [items[round(i * (len(items) - 1) / (most - 1))] for i in range(most)]
+
+
+def left_out(shown: int, total: int, what: str) -> str:
+    """A sentence for a caption."""
+    return f" {shown} of the {total:,} {what} are drawn: --where chooses others." * (shown < total)
+
+
+def panels(
+    figure: Figure, titles: Sequence[str], across: int = 3, height: float = 2.7, **shared: Any
+) -> list[Any]:
+    """Sizes the figure. One panel takes half the page."""
+    count = len(titles)
+    columns = 2 if count == 4 and across == 3 else min(count, across)
+    rows = math.ceil(count / columns)
+    figure.set_size_inches((NARROW, 3.5) if count == 1 else (WIDE, height * rows + 0.6))
+    every = figure.subplots(rows, columns, squeeze=False, **shared).ravel().tolist()
+    for axes, title in zip(every, titles, strict=False):
+        axes.set_title(short(title))
+    for axes in every[count:]:
+        axes.remove()
+    return every[:count]
+
+
+def strip(figure: Figure, height: float = 2.8) -> Any:
+    """One panel across the page."""
+    figure.set_size_inches(WIDE, height)
+    return figure.subplots()
+
+
+def legend(figure: Figure, entries: dict[str, Any]) -> None:
+    """Below the panels, where it hides nothing."""
+    if names := [short(name) for name in entries]:
+        room = int(figure.get_figwidth() * 13 / (max(map(len, names)) + 7))
+        columns = math.ceil(len(names) / math.ceil(len(names) / max(room, 1)))
+        figure.legend(entries.values(), names, loc="outside lower center", ncols=columns)
+        figure.set_figheight(figure.get_figheight() + 0.2 * (math.ceil(len(names) / columns) - 1))
+
+
+class Drawn(NamedTuple):
+    png: bytes  # for the page
+    size: tuple[int, int]  # in pixels
+    is_wide: bool
+    file: bytes | None  # in the format asked for
+
+
+def render(plot: Plot, form: str | None) -> Drawn:
+    screen, file = io.BytesIO(), io.BytesIO()
+    # A glyph that the font lacks, or an axis with nothing on it, is no reason to alarm anyone.
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(action="ignore"):
+        canvas = FigureCanvasAgg(figure := Figure(dpi=_SCREEN_DPI, layout="constrained"))
+        plot.draw(figure)
+        canvas.draw()
+        image = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert(
+            "RGB"
+        )
+        if form:
+            figure.set_layout_engine("none")
+            figure.savefig(file, format=form, dpi=_PRINT_DPI)
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(screen, "png")
+    return Drawn(
+        screen.getvalue(), image.size, figure.get_figwidth() > NARROW, file.getvalue() or None
+    )

@@ -1,0 +1,111 @@
+"""The report of a study: a section for each parameter."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow.compute as pc
+
+from volsim.errors import InputError, brief, counted, suggest
+from volsim.results.display.sheet import Column, Sheet
+from volsim.results.display.summaries import summary_sheet
+from volsim.results.notes import explained, first_of
+from volsim.results.report.curves import curve
+from volsim.results.report.distributions import Distributions
+from volsim.results.report.maps import heat_map
+from volsim.results.report.page import Block, Folded, Section
+from volsim.results.report.plots import left_out
+from volsim.results.report.sweeps import LABEL, Layout, Row
+from volsim.results.selection import Selection
+
+MOST_PARAMETERS = 20
+
+_MEASURES = {
+    "mean": "mean",
+    "bias": "bias",
+    "sd": "standard deviation",
+    "rmse": "RMSE",
+    "coverage": "coverage",
+    "rejection": "rejection rate",
+}
+_OPEN_ROWS, _FOLDED_ROWS = 60, 4000  # of the summary, in the whole report
+_MOST_REASONS = 100
+
+
+def _rows(table: Any, keys: list[str]) -> list[Row]:
+    measures = (name + end for name in _MEASURES for end in ("", "_mcse"))
+    return table.select([*keys, "truth", "completed", "failed", *measures]).to_pylist()
+
+
+def _parameter(
+    chosen: Selection, name: str, against: str | None, spreads: Distributions
+) -> Iterator[Block]:
+    snapshot, job = chosen.snapshot, chosen.snapshot.manifest["job"]
+    table = chosen.summary.filter(pc.equal(chosen.summary["parameter"], name))
+    whole = Layout.of(_rows(table, chosen.keys), chosen.keys, against)
+    targets = {"bias": 0.0, "coverage": 0.95, "rejection": job["significance"]}
+    layouts = {each: own for each in _MEASURES if (own := whole.with_values(each)).lines}
+    for each, layout in layouts.items():
+        yield curve(layout, each, f"{_MEASURES[each]} of {name}", targets.get(each))
+    for each in ("bias" if "bias" in layouts else "mean", "rmse", "coverage", "rejection"):
+        if each in layouts:
+            level = None if each == "rejection" else targets.get(each)
+            yield from heat_map(layouts[each], each, f"{_MEASURES[each]} of {name}", level)
+    yield spreads.of(name) if layouts else "No replicate has an estimate."
+    if len(chosen.summary) > _OPEN_ROWS:
+        most = _FOLDED_ROWS // min(len(chosen.parameters), MOST_PARAMETERS)
+        yield Folded(
+            "The numbers", summary_sheet(job, table, snapshot.complete, most)._replace(title="")
+        )
+
+
+def _failures(chosen: Selection, against: str | None) -> Iterator[Block]:
+    problems, catalog = chosen.snapshot.problems, chosen.snapshot.catalog
+    if not problems:
+        yield "No replicate failed or drew a warning."
+        return
+    shown = problems[:_MOST_REASONS]
+    columns = [Column(name, [each[name] for each in shown]) for name in ("estimator", "kind")]
+    columns += [
+        Column("replicates", [f"{each['replicates']:,}" for each in shown], True),
+        Column("reason", list(map(explained, shown))),
+        Column("first", [first_of(each, catalog) for each in shown]),
+    ]
+    rest = f"{len(problems) - len(shown):,} rarer reasons are in run.json."
+    yield Sheet(columns, "Over the whole study:", [rest] * (len(shown) < len(problems)))
+    cells = {tuple(map(row.get, chosen.keys)): row for row in _rows(chosen.summary, chosen.keys)}
+    for row in cells.values():
+        share = row["share"] = row["failed"] / count if (count := row["completed"]) else None
+        row["share_mcse"] = share and math.sqrt(share * (1 - share) / count)
+    if any(row["failed"] for row in cells.values()):
+        layout = Layout.of(list(cells.values()), chosen.keys, against).with_values("share")
+        yield curve(layout, "share", "share of replicates that failed")
+        yield from heat_map(layout, "share", "share of replicates that failed")
+
+
+def _overview(chosen: Selection) -> Iterator[Block]:
+    snapshot, labels = chosen.snapshot, chosen.catalog.select([LABEL, "method"]).to_pylist()
+    methods = dict.fromkeys(f"{each[LABEL]} ({each['method']})" for each in labels)
+    swept = ", ".join(key for key in chosen.keys if key != LABEL)
+    over = f", over {swept}" * bool(swept)
+    yield f"{counted(len(labels), 'cell')} of {', '.join(methods)}{over}."
+    if len(chosen.summary) <= _OPEN_ROWS:
+        sheet = summary_sheet(snapshot.manifest["job"], chosen.summary, snapshot.complete)
+        yield sheet._replace(title="")
+    if (count := len(chosen.parameters)) > MOST_PARAMETERS:
+        yield left_out(MOST_PARAMETERS, count, "parameters").strip()
+
+
+def sections(chosen: Selection, against: str | None) -> list[Section]:
+    if against is not None and against not in (swept := [k for k in chosen.keys if k != LABEL]):
+        hint = suggest(str(against), swept) if swept else "Nothing is."
+        raise InputError(f"against: {brief(against)} is not swept. {hint}")
+    spreads = Distributions(chosen)
+    return [
+        Section("Summary", _overview(chosen)),
+        *(
+            Section(name, _parameter(chosen, name, against, spreads))
+            for name in chosen.parameters[:MOST_PARAMETERS]
+        ),
+        Section("Failures", _failures(chosen, against)),
+    ]

@@ -1,0 +1,77 @@
+"""Put a report together, and write it and its figures."""
+
+import json
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from volsim._version import __version__
+from volsim.errors import InputError, brief
+from volsim.results.display.summaries import heading
+from volsim.results.folder import Folder
+from volsim.results.local import LocalFolder
+from volsim.results.notes import notes, shortened
+from volsim.results.reading import Snapshot
+from volsim.results.report import calibration, fit, study
+from volsim.results.report.page import Block, Doubt, Folded, Section, page
+from volsim.results.report.plots import Drawn, Plot, render
+from volsim.results.selection import Selection
+
+FILE, FIGURES = "report.html", "figures"
+
+
+def _about_the_run(snapshot: Snapshot) -> Iterator[Block]:
+    run = snapshot.manifest
+    yield from shortened([f"{line}." for line in run.get("data", {}).get("read", [])])
+    yield (
+        f"Run by volsim {run['packages']['volsim']} on {run['timings']['started'][:10]}, "
+        f"and drawn by volsim {__version__}."
+    )
+    yield Folded("The job, with its defaults", json.dumps(run["job"], indent=2))
+
+
+def _destination(snapshot: Snapshot, out: str | None) -> tuple[Folder, str]:
+    if out is None:
+        return snapshot.folder, FILE
+    if not out.lower().endswith((".html", ".htm")) or "://" in out:
+        raise InputError(f"out must be a local file that ends in .html, not {brief(out)}")
+    return LocalFolder(os.path.dirname(out) or "."), os.path.basename(out)
+
+
+def _save(folder: Folder, name: str, content: bytes) -> None:
+    try:
+        with folder.create(name) as file:
+            file.write(content)
+    except OSError as error:
+        why = error.strerror or error
+        raise InputError(f"{folder}/{name} cannot be written: {why}. Give another --out") from None
+
+
+def write_report(
+    chosen: Selection, out: str | None, figures: str | None, against: str | None
+) -> str:
+    """Returns where it is."""
+    snapshot, names = chosen.snapshot, Counter[str]()
+    if figures not in (None, "png", "pdf"):
+        raise InputError(f'figures must be "png" or "pdf", not {brief(figures)}')
+    if against is not None and snapshot.kind != "study":
+        raise InputError(f"against is for a study, and this is a {snapshot.kind}")
+    folder, name = _destination(snapshot, out)
+
+    def draw(plot: Plot) -> Drawn:
+        if (drawn := render(plot, figures)).file:
+            stem = re.sub(r"[^a-z0-9_]+", "-", plot.name.lower()).strip("-")[:120]
+            names[stem] += 1
+            again = f".{names[stem]}" * (names[stem] > 1)
+            _save(folder, f"{FIGURES}/{stem}{again}.{figures}", drawn.file)
+        return drawn
+
+    if snapshot.kind == "study":
+        first, *rest = study.sections(chosen, against)
+    else:
+        first, *rest = (fit if snapshot.kind == "fit" else calibration).sections(chosen)
+    first = Section(first.title, [*map(Doubt, shortened(notes(snapshot))), *first.blocks])
+    sections = [first, *rest, Section("The run", _about_the_run(snapshot))]
+    _save(folder, name, page(heading(snapshot.manifest["job"]), sections, draw))
+    return out or f"{folder}/{name}"

@@ -1,0 +1,56 @@
+"""What a job can keep of a folder's contents."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from volsim.errors import InputError
+from volsim.results import catalog, fit_files, manifest, summary
+from volsim.results.conflicts import conflict
+from volsim.results.folder import Folder
+from volsim.results.ledger import Ledger
+from volsim.results.outdated import outdated
+from volsim.results.parts import Part, part_names
+from volsim.spec.base import Job
+from volsim.spec.cells import kind_of
+
+
+class Reuse(NamedTuple):
+    found: Ledger  # the parts as they are
+    kept: Ledger  # as they will be
+    doomed: Sequence[str] = ()  # files
+    shrunk: Sequence[Part] = ()  # that lose some of their pieces
+    edited: Sequence[str] = ()  # the functions that those came from
+
+    @classmethod
+    def nothing(cls, doomed: Sequence[str] = ()) -> "Reuse":
+        return cls(Ledger([]), Ledger([]), doomed)
+
+
+def inspect(folder: Folder, job: Job, wanted: Any, overwrite: bool) -> Reuse:
+    """Refuses a folder that is someone else's or holds other results."""
+    if (before := manifest.read(folder)) is None:
+        for name in (summary.FILE, catalog.FILE, *part_names(folder)):
+            if folder.exists(name):
+                raise InputError(
+                    f"{folder} has a {name} but no {manifest.FILE}. Use another folder"
+                )
+        return Reuse.nothing()
+    if overwrite:
+        return Reuse.nothing([*part_names(folder), *fit_files.names_in(folder)])
+    found, kind = Ledger.read(folder, part_names(folder)), kind_of(before["job"])
+    stored, cells = catalog.read(folder), found.cells
+    stale = {cell: names for cell, names in outdated(stored, wanted).items() if cell in cells}
+    kept = Ledger([part.without(stale) for part in found.parts]) if stale else found
+    pairs = zip(kept.parts, found.parts, strict=True)
+    shrunk = [part for part, whole in pairs if len(part.pieces) < len(whole.pieces)]
+    replicates = None if job.kind == "fit" else job.header.replicates
+    what: str | None = f"a {kind}, and this job is a {job.kind}"
+    if kind == job.kind or not found.parts:
+        what = conflict(stored, kept, wanted, replicates)
+    if what:
+        raise InputError(f"{folder} holds {what}. Use another --out, or --overwrite to start again")
+    kept = Ledger([part for part in kept.parts if len(part.pieces)]) if stale else kept
+    kept, doomed = fit_files.sift(folder, kept) if "fit" in (kind, job.kind) else (kept, [])
+    return Reuse(
+        found, kept, doomed, shrunk, sorted({x for names in stale.values() for x in names})
+    )

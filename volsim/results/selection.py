@@ -1,0 +1,82 @@
+"""`--where KEY=VALUE`: choose cells by their label and swept settings."""
+
+import contextlib
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from volsim.errors import InputError, brief, suggest
+from volsim.results.display.sheet import cell_text, keys_of
+from volsim.results.reading import Snapshot
+
+Where = Mapping[str, Any]
+"""A value, or a list of those that will do."""
+
+
+def parse(conditions: Sequence[str]) -> Where:
+    where: dict[str, list[str]] = {}
+    for condition in conditions:
+        name, equals, value = condition.partition("=")
+        if not equals:
+            raise InputError(f"--where takes KEY=VALUE, such as n=20, not {brief(condition)}")
+        where.setdefault(name.strip(), []).append(value.strip())
+    return where
+
+
+def _is(value: Any, wanted: Any) -> bool:
+    if wanted in (value, cell_text(value)):
+        return True
+    with contextlib.suppress(ValueError, TypeError):
+        if isinstance(value, str):  # a list or a prior, as JSON
+            return bool(
+                json.loads(value) == (json.loads(wanted) if isinstance(wanted, str) else wanted)
+            )
+        return float(wanted) == value
+    return False
+
+
+def matching(table: Any, where: Where) -> NDArray[np.bool_]:
+    """A row that lacks a setting matches any value of it."""
+    kept = np.ones(len(table), bool)
+    for name, wanted in where.items():
+        if name not in table.column_names:
+            raise InputError(
+                f"{brief(name)} does not tell cells apart. {suggest(name, table.column_names)}"
+            )
+        values, found = table[name].to_pylist(), set[Any]()
+        present = [value for value in dict.fromkeys(values) if value is not None]
+        for each in wanted if isinstance(wanted, list | tuple | set) else [wanted]:
+            if not (same := {value for value in present if _is(value, each)}):
+                choices = suggest("", map(cell_text, present))
+                raise InputError(f"no cell has {name} = {cell_text(each)}. {choices}")
+            found |= same
+        kept &= np.array([value is None or value in found for value in values])
+    if not kept.any():
+        raise InputError(f"no cell has that {' and '.join(where)} together")
+    return kept
+
+
+class Selection:
+    """Some of the cells of a folder, and some of their parameters."""
+
+    def __init__(self, snapshot: Snapshot, where: Where | None = None) -> None:
+        where, summary = dict(where or {}), snapshot.summary
+        self.snapshot, self.keys = snapshot, keys_of(summary)
+        rows = matching(summary.select([*self.keys, "parameter"]), where)
+        self.summary = summary.filter(rows)
+        self.parameters = [
+            x for x in self.summary["parameter"].unique().to_pylist() if x is not None
+        ]
+        catalog = snapshot.catalog
+        swept = [name for name in catalog.column_names if name.startswith("sweep.")]
+        swept.sort(key=lambda name: snapshot.kind == "fit" and name == "sweep.series")
+        labels = pa.table([catalog[name] for name in (*swept, "estimator")], self.keys)
+        chosen = matching(labels, {name: x for name, x in where.items() if name != "parameter"})
+        self.rows: list[int] = np.flatnonzero(chosen).tolist()  # of the whole catalog
+        self.catalog = catalog.filter(chosen)
+        self.labels: list[dict[str, Any]] = labels.filter(chosen).to_pylist()
+        """For each cell, its values of the summary's `keys`."""
