@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import driver, garch, kernels, runs, sv, time_series, tv_gqarch_m
+from benchmarks import driver, garch, kernels, own, precision, runs, sv, time_series, tv_gqarch_m
 from volsim.results.manifest import hardware
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -23,6 +23,8 @@ BENCHMARKS = {
     "garch": garch.measure,
     "tv_gqarch_m": tv_gqarch_m.measure,
     "time_series": time_series.measure,
+    "own": own.measure,
+    "precision": precision.measure,
     "scaling": runs.scaling,
     "memory": runs.memory,
     "driver": driver.measure,

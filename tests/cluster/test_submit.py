@@ -24,6 +24,15 @@ beta = [1, 2]
 sweep.rho = [0, 0.5]
 [estimators.mle]
 method = "ar1_errors.mle"
+[estimators.mine]
+method = "mine.py:noisy"
+"""
+MINE = """
+import volsim, helper
+
+@volsim.estimator(parameters="rho")
+def noisy(data, rng):
+    return helper.first(data.y) + rng.normal()
 """
 
 
@@ -33,6 +42,8 @@ def job(tmp_path):
         "data/x.csv": "\n".join("314159265"),
         "jobs/.env": "SECRET=1",
         "jobs/job.toml": JOB,
+        "jobs/mine.py": MINE,
+        "jobs/helper.py": "def first(y): return y[0]",
     }.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
@@ -49,20 +60,21 @@ def test_a_job_goes_through_two_nodes_into_s3_with_the_bits_of_a_local_run(
     local = run(job, tmp_path / "local")
     assert bits(volsim.load(out)) == bits(local)
     pd.testing.assert_frame_equal(volsim.load(out).summary, local.summary, check_exact=True)
-    sql = "FROM estimates ORDER BY rho, replicate, parameter"
+    sql = "FROM estimates ORDER BY rho, estimator, replicate, parameter"
     there, here = (
         cluster.volsim("query", at, sql, "--format=csv").stdout for at in (out, tmp_path / "local")
     )
     assert there == here != ""
+    assert volsim.load(out).replay(7, where={"estimator": "mine", "rho": 0}).identical
 
     (name,) = done.stdout.split()
     log, status = cluster.volsim("logs", name).stdout, cluster.volsim("status").stdout
     assert log == done.stderr
-    assert log.startswith("it's a job; $(true): 600 replicates to compute.\n")
+    assert log.startswith("it's a job; $(true): 1,200 replicates to compute.\n")
     assert re.search(rf"{name} +succeeded +{out} +Done in", status)
     home = Path(cluster.env["HOME"])
     uploaded = {path.name for path in home.glob("ray/*/runtime_resources/working_dir_files/*/*")}
-    assert uploaded == {"request.json", "upload-0"}
+    assert uploaded == {"request.json", "upload-0", "upload-1", "upload-2"}
     logs = [path.read_text(errors="ignore") for path in home.glob("ray/session_latest/logs/job-*")]
     assert not any(cluster.env["RAY_AUTH_TOKEN"] in text for text in [log, status, *logs])
 
@@ -177,4 +189,4 @@ def test_run_attaches_directly_or_says_why_not(cluster, job, tmp_path):
         assert message in done.stderr
     assert not (tmp_path / "out/run.json").exists()
     assert attach(cluster.address).returncode == 0
-    assert json.loads((tmp_path / "out/run.json").read_text())["timings"]["replicates"] == 600
+    assert json.loads((tmp_path / "out/run.json").read_text())["timings"]["replicates"] == 1200

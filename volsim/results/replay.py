@@ -1,6 +1,7 @@
 """One replicate again, in this process."""
 
 import os
+import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from volsim.models.base import Batch
 from volsim.models.own.function import FROM_PYTHON
 from volsim.models.own.isolation import in_this_process
 from volsim.results.catalog import spelt
+from volsim.results.display.sheet import cell_text
 from volsim.results.parts import PartReader
 from volsim.results.reading import Snapshot
 from volsim.results.rows import OK, Rows
@@ -57,19 +59,15 @@ def stored_job(snapshot: Snapshot) -> Job:
     )
 
 
-def _one_cell(chosen: Selection) -> int:
-    if len(chosen.rows) > 1:
-        first, varied = chosen.labels[0], chosen.labels[1:]
+def _refuse_several(chosen: Selection) -> None:
+    first, *others = chosen.labels
+    if others:
         keys = [
-            key
-            for key in chosen.keys
-            if first[key] is not None and any(x[key] != first[key] for x in varied)
+            key for key, x in first.items() if x is not None and any(y[key] != x for y in others)
         ]
-        example = spelt({key: first[key] for key in keys})
-        raise InputError(
-            f"{len(chosen.rows):,} cells match. Choose one with where, such as {example}"
-        )
-    return 0
+        conditions = (shlex.quote(f"{key}={cell_text(first[key])}") for key in keys)
+        example = " ".join(f"--where {each}" for each in conditions)
+        raise InputError(f"{len(chosen.rows):,} cells match. Choose one, as in {example}")
 
 
 class Replicate:
@@ -78,7 +76,9 @@ class Replicate:
     def __init__(self, chosen: Selection, index: int | None, job: Job | None = None) -> None:
         snapshot, self._errors = chosen.snapshot, list[BaseException]()
         reader, ids = PartReader(snapshot.folder), chosen.catalog["cell"].to_pylist()
-        for place in range(len(ids)) if index is None else [_one_cell(chosen)]:
+        if index is not None:
+            _refuse_several(chosen)
+        for place in range(len(ids)):
             stored = StoredCell(reader, snapshot.ledger, ids[place])
             status, warning = stored.labels()
             found = np.flatnonzero(status.codes if index is None else stored.replicates == index)

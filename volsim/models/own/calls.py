@@ -1,5 +1,6 @@
 """One call of a user's function: how it is seeded, and what is made of its result."""
 
+import contextlib
 import copy
 import math
 import random
@@ -48,12 +49,11 @@ def _reason(event: BaseException) -> str:
 
 
 def _numbers(value: Any, what: str) -> Floats:
-    try:
+    kind = f"of type {type(value).__name__}"
+    with contextlib.suppress(TypeError, ValueError):
         if (array := np.asarray(value)).dtype.kind in "fiub":
             return array.astype(np.float64)
-    except (TypeError, ValueError):
-        pass
-    kind = "complex" if np.iscomplexobj(value) else f"of type {type(value).__name__}"
+        kind = "complex" if array.dtype.kind == "c" else kind
     raise BadResult(f"{what} is {'None' if value is None else kind}, and must be real numbers")
 
 

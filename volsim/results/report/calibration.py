@@ -37,7 +37,12 @@ def _ranks(chosen: Selection, title: str, entry: dict[str, Any]) -> Iterator[Blo
             bins = int(np.clip(count // 20, 4, 20))
             axes.axhspan(*binom.ppf([0.005, 0.995], count, 1 / bins), color="#dddddd", linewidth=0)
             axes.hist(
-                ranks[~np.isnan(ranks)], bins, (0, 1), color=COLOURS[0], alpha=0.7, rwidth=0.92
+                ranks[~np.isnan(ranks)],
+                bins,
+                range=(0, 1),
+                color=COLOURS[0],
+                alpha=0.7,
+                rwidth=0.92,
             )
             axes.axhline(count / bins, **REFERENCE)
             axes.set(xlim=(0, 1), xlabel="rank")

@@ -27,9 +27,9 @@ _Z = 1.96
 
 def _panel_keys(layout: Layout) -> list[str]:
     """Estimators stay together. A single one keeps the lines of its second sweep together."""
-    if len(layout.lines) <= _TOGETHER:
+    if len(layout.whole) <= _TOGETHER:
         return []
-    shared = [key for key in layout.lines[0].keys if all(key in line.keys for line in layout.lines)]
+    shared = [key for key in layout.whole[0].keys if all(key in line.keys for line in layout.whole)]
     return shared if layout.labelled else shared[1:]
 
 
@@ -38,12 +38,13 @@ def _styles(layout: Layout, lines: list[Line], apart: list[str]) -> dict[str, di
     pairs = {
         layout.name(line, apart): (
             line.rows[0][LABEL],
-            named(line.rows[0], set(line.keys) - {*apart}),
+            named(line.rows[0], (k for k in line.keys if k not in apart)),
         )
         for line in lines
     }
     labels, settings = (list(dict.fromkeys(side)) for side in zip(*pairs.values(), strict=True))
-    if 1 < len(settings) <= len(COLOURS) and len(labels) <= len(DASHES):
+    is_grid = len(pairs) == len(labels) * len(settings)
+    if is_grid and 1 < len(settings) <= len(COLOURS) and len(labels) <= len(DASHES):
         places = [(settings.index(own), labels.index(label)) for label, own in pairs.values()]
     else:
         places = [divmod(i, len(COLOURS))[::-1] for i in range(len(pairs))]
@@ -120,7 +121,8 @@ def curve(layout: Layout, measure: str, what: str, level: float | None = None) -
         title: some(every[title], len(COLOURS)) for title in some(list(every), plots.MOST_PANELS)
     }
     lines = [line for own in shown.values() for line in own]
-    styles, joined = _styles(layout, lines, apart), are_numbers(values)
+    few = len({layout.name(line, apart) for line in layout.whole}) <= len(COLOURS)
+    styles, joined = _styles(layout, layout.whole if few else lines, apart), are_numbers(values)
 
     def draw(figure: Figure) -> None:
         entries, references = {}, dict[str, Any]()
@@ -152,3 +154,28 @@ def curve(layout: Layout, measure: str, what: str, level: float | None = None) -
         caption + plots.left_out(len(lines), len(layout.lines), "lines"),
         draw,
     )
+
+
+def side_by_side(
+    layout: Layout, parameter: str, measures: dict[str, str], targets: dict[str, float]
+) -> Plot:
+    """Where nothing is swept: a panel for each of the measures, given with their words."""
+    labels = levels(layout.rows, LABEL)
+    (x, rows), style = (
+        _placed(layout.lines[0], LABEL, labels),
+        {"color": COLOURS[0], "linestyle": "-"},
+    )
+
+    def draw(figure: Figure) -> None:
+        grid = plots.panels(figure, list(measures.values()), height=1.7)
+        for axes, measure in zip(grid, measures, strict=True):
+            _draw_line(axes, x, rows, measure, 0.0, style)
+            if measure == "mean":
+                _draw_truth(axes, x, rows, joined=False)
+            if measure in targets:
+                axes.axhline(targets[measure], **REFERENCE)
+            _x_axis(axes, "", labels)
+
+    caption = f"How {parameter} is estimated, with 95% Monte Carlo intervals. "
+    caption += "Dotted lines mark the truth and nominal levels."
+    return Plot(f"measures of {parameter}", caption, draw)

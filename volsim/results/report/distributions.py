@@ -39,7 +39,7 @@ def _edges(samples: Sequence[Floats]) -> Floats | None:
     if high - low <= 60 and abs(low) < 1e9 and all((each % 1 == 0).all() for each in samples):
         return np.arange(np.floor(low) - 0.5, high + 1)
     margin = max(0.05 * (high - low), 1e-9 * abs(low), 1e-300)
-    bins = int(np.clip(2 * min(map(len, samples)) ** 0.4, 10, 70))
+    bins = int(np.clip(1.2 * min(map(len, samples)) ** 0.4, 10, 70))
     return np.linspace(low - margin, high + margin, bins + 1)
 
 

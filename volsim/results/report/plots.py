@@ -116,7 +116,7 @@ def render(plot: Plot, form: str | None) -> Drawn:
         if form:
             figure.set_layout_engine("none")
             figure.savefig(file, format=form, dpi=_PRINT_DPI)
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(screen, "png")
+    image.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(screen, "png")
     return Drawn(
         screen.getvalue(), image.size, figure.get_figwidth() > NARROW, file.getvalue() or None
     )

@@ -10,7 +10,7 @@ from volsim.errors import InputError, brief, counted, suggest
 from volsim.results.display.sheet import Column, Sheet
 from volsim.results.display.summaries import summary_sheet
 from volsim.results.notes import explained, first_of
-from volsim.results.report.curves import curve
+from volsim.results.report.curves import curve, side_by_side
 from volsim.results.report.distributions import Distributions
 from volsim.results.report.maps import heat_map
 from volsim.results.report.page import Block, Folded, Section
@@ -45,7 +45,9 @@ def _parameter(
     whole = Layout.of(_rows(table, chosen.keys), chosen.keys, against)
     targets = {"bias": 0.0, "coverage": 0.95, "rejection": job["significance"]}
     layouts = {each: own for each in _MEASURES if (own := whole.with_values(each)).lines}
-    for each, layout in layouts.items():
+    if layouts and whole.x == LABEL:
+        yield side_by_side(whole, name, {each: _MEASURES[each] for each in layouts}, targets)
+    for each, layout in layouts.items() if whole.x != LABEL else ():
         yield curve(layout, each, f"{_MEASURES[each]} of {name}", targets.get(each))
     for each in ("bias" if "bias" in layouts else "mean", "rmse", "coverage", "rejection"):
         if each in layouts:

@@ -55,6 +55,7 @@ class Layout(NamedTuple):
     x: str
     lines: list[Line]
     labelled: bool  # whether there are several estimators, to be told apart by more than x
+    whole: list[Line]  # with those that lack this measure, so that all figures look alike
 
     @classmethod
     def of(cls, rows: list[Row], keys: Sequence[str], against: str | None) -> "Layout":
@@ -63,7 +64,7 @@ class Layout(NamedTuple):
             values, key=lambda k: (k != against, not are_numbers(values[k]), -len(values[k]))
         )
         if not axes:
-            return cls(LABEL, [Line([], rows)], False)
+            return cls(LABEL, [Line([], rows)], False, [Line([], rows)])
         by_label, lines = grouped(rows, lambda row: row[LABEL]), []
         for own in by_label.values():
             others: list[str] = []
@@ -75,7 +76,7 @@ class Layout(NamedTuple):
                 others += [key] * (after > before)
             groups = grouped(own, lambda row: tuple(row[key] for key in others))  # noqa: B023
             lines += [Line(others, each) for each in groups.values()]
-        return cls(axes[0], lines, len(by_label) > 1)
+        return cls(axes[0], lines, len(by_label) > 1, lines)
 
     @property
     def rows(self) -> list[Row]:

@@ -1,5 +1,6 @@
 """Put a report together, and write it and its figures."""
 
+import contextlib
 import json
 import os
 import re
@@ -36,7 +37,10 @@ def _destination(snapshot: Snapshot, out: str | None) -> tuple[Folder, str]:
         return snapshot.folder, FILE
     if not out.lower().endswith((".html", ".htm")) or "://" in out:
         raise InputError(f"out must be a local file that ends in .html, not {brief(out)}")
-    return LocalFolder(os.path.dirname(out) or "."), os.path.basename(out)
+    folder = LocalFolder(os.path.dirname(out) or ".")
+    with contextlib.suppress(OSError):  # writing to it says why
+        folder.path.mkdir(parents=True, exist_ok=True)
+    return folder, os.path.basename(out)
 
 
 def _save(folder: Folder, name: str, content: bytes) -> None:
