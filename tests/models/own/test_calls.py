@@ -34,7 +34,7 @@ def outcome(returned):
     ],
 )
 def test_each_way_to_return_two_estimates(returned):
-    values = outcome(returned).values
+    values = np.array(outcome(returned).values)
     assert values[:, 0].tolist() == [1, 2]
     assert np.isnan(values[:, 1:]).all()
 
@@ -42,7 +42,7 @@ def test_each_way_to_return_two_estimates(returned):
 def test_an_error_alone_gives_a_normal_interval_and_test():
     values = outcome({"a": Estimate(1, 2), "b": Estimate(1, 2, -np.inf, 4, 0.5)}).values
     np.testing.assert_allclose(values[0], [1, 2, *norm.interval(0.95, 1, 2), 2 * norm.sf(0.5)])
-    assert values[1].tolist() == [1, 2, -np.inf, 4, 0.5]
+    assert values[1] == [1, 2, -np.inf, 4, 0.5]
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_call_cannot_change_the_next():
         return data.y[0] + len(items) + rng.random() + np.random.rand() + random.random()
 
     call = Estimation({"items": []}, ["a"], True)
-    assert call(greedy, ITEM).values[0, 0] == call(greedy, ITEM).values[0, 0] > 2
+    assert call(greedy, ITEM).values[0][0] == call(greedy, ITEM).values[0][0] > 2
 
 
 @volsim.process(regressors=lambda k: k, truth=lambda slope: {"beta_2": slope})

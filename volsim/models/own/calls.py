@@ -32,8 +32,18 @@ class Item(NamedTuple):
     data: Dataset | None = None
 
 
+class Items(NamedTuple):
+    """The same for several, a row each."""
+
+    seeds: Any
+    data: Dataset | None = None
+
+    def one(self, row: int) -> Item:
+        return Item(self.seeds[row], self.data and Dataset(self.data.y[row], self.data.x[row]))
+
+
 class Result(NamedTuple):
-    values: Floats | None
+    values: Any
     failure: str | None = None
     warning: str | None = None
 
@@ -65,14 +75,14 @@ class Call(ABC):
     def _invoke(self, function: Any, item: Item, settings: dict[str, Any]) -> Any: ...
 
     @abstractmethod
-    def _read(self, returned: Any) -> Floats: ...
+    def _read(self, returned: Any) -> Any: ...
 
     def __call__(
         self, function: Any, item: Item, on_error: Callable[[BaseException], None] | None = None
     ) -> Result:
         """The global generators are seeded too, since libraries draw from those."""
         np.random.seed(item.seed)
-        random.seed(item.seed.tobytes())
+        random.seed(int.from_bytes(item.seed.tobytes()))
         settings = {
             name: copy.deepcopy(value) if isinstance(value, list | dict) else value
             for name, value in self.settings.items()
@@ -125,7 +135,7 @@ def _rows(found: Any, count: int, name: str) -> list[list[float]]:
         if value is None and column != "estimate":
             columns.append([math.nan] * count)
         elif isinstance(value, float) and count == 1:
-            columns.append([value])
+            columns.append([float(value)])
         elif (numbers := _numbers(value, what)).size == count:
             columns.append(numbers.ravel().tolist())
         else:
@@ -156,7 +166,7 @@ class Estimation(Call):
         rng = {"rng": np.random.default_rng(item.seed)} if self.wants_rng else {}
         return function(Dataset(*map(np.array, item.data)), **rng, **settings)
 
-    def _read(self, returned: Any) -> Floats:
+    def _read(self, returned: Any) -> list[list[float]]:
         names = self.parameters
         labelled = hasattr(returned, "keys") and set(returned.keys()) == set(names)
         if isinstance(returned, Mapping) and not labelled:
@@ -166,9 +176,7 @@ class Estimation(Call):
         if labelled:
             returned = [returned[name] for name in names]
         elif isinstance(returned, Estimate) or not isinstance(returned, list | tuple):
-            return np.array(_rows(returned, len(names), "the result"))
+            return _rows(returned, len(names), "the result")
         if len(returned) != len(names):
             raise BadResult(f"it has {len(returned):,} values, and parameters is {brief(names)}")
-        return np.array(
-            [_rows(each, 1, name)[0] for name, each in zip(names, returned, strict=True)]
-        )
+        return [_rows(each, 1, name)[0] for name, each in zip(names, returned, strict=True)]

@@ -9,10 +9,11 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from multiprocessing import Pipe
+from typing import Any
 
 import numpy as np
 
-from volsim.models.own.calls import Call, Item, Result
+from volsim.models.own.calls import Call, Items, Result
 from volsim.models.own.function import Function
 from volsim.models.own.threads import ONE_THREAD
 from volsim.numerics.clock import compiling
@@ -36,7 +37,7 @@ class _Supervised:
                 start_new_session=True,  # Ctrl-C is for the run, and must not look like a crash
             )
 
-    def ask(self, request: object) -> list[Result]:
+    def ask(self, request: object) -> Any:
         try:
             self._line.send(request)
             answer = self._line.recv()
@@ -61,7 +62,7 @@ _busy: set[_Supervised] = set()
 _here = contextvars.ContextVar[Callable[[BaseException], None] | None]("here", default=None)
 
 
-def _supervised(function: Function, request: object) -> list[Result]:
+def _supervised(function: Function, request: object) -> Any:
     with _lock:
         if kept := next((each for each in _idle if each.function == function), None):
             _idle.remove(kept)
@@ -105,8 +106,9 @@ def in_this_process(on_error: Callable[[BaseException], None]) -> Iterator[None]
         random.setstate(states[1])
 
 
-def results_of(function: Function, call: Call, items: list[Item], seconds: float) -> list[Result]:
+def results_of(function: Function, call: Call, items: Items, seconds: float) -> list[Result]:
     if on_error := _here.get():
         with np.errstate(all="warn", under="ignore"):
-            return [call(function.loaded().function, item, on_error) for item in items]
-    return _supervised(function, (call, items, seconds)) if items else []
+            own = function.loaded().function
+            return [call(own, items.one(i), on_error) for i in range(len(items.seeds))]
+    return [Result(*each) for each in _supervised(function, (call, items, seconds))]

@@ -21,7 +21,7 @@ from volsim.models.base import (
     Process,
     blank_table,
 )
-from volsim.models.own.calls import Call, Estimation, Item, Result, Simulation
+from volsim.models.own.calls import Call, Estimation, Items, Result, Simulation
 from volsim.models.own.function import Function
 from volsim.models.own.isolation import results_of
 from volsim.models.own.live import Held
@@ -91,16 +91,14 @@ class Own(Model):
             what = unknown if type(error) is LookupError else f"stops with {described(error)}"
             raise SettingError("", f"has a function for {name} that {what}") from None
 
-    def _results(
-        self, call: Call, streams: Streams, data: Mapping[int, Dataset | None]
-    ) -> list[Result]:
-        """A row that has no data has no result either."""
+    def _results(self, call: Call, streams: Streams, batch: Batch | None = None) -> list[Result]:
+        """A dataset that failed has no result either."""
         seeds = streams.states().view(np.uint32)
-        items = [Item(seeds[row], each) for row, each in data.items()]
-        found = dict(
-            zip(data, results_of(self.function, call, items, self.time_limit), strict=True)
-        )
-        return [found.get(row, Result(None)) for row in range(len(seeds))]
+        rows = np.flatnonzero(~batch.failed) if batch else np.arange(len(seeds))
+        items = Items(seeds[rows], Dataset(batch.y[rows], batch.x[rows]) if batch else None)
+        results = results_of(self.function, call, items, self.time_limit)
+        found = dict(zip(rows.tolist(), results, strict=True))
+        return [found.get(row) or Result(None) for row in range(len(seeds))]
 
     def seconds(self, layout: Layout) -> float:
         return 5e-3 + 1e-5 * layout.values
@@ -132,9 +130,9 @@ class OwnProcess(Own, Process):
         return _true_values({k: x for k, x in arguments.items() if isinstance(x, numbers.Real)})
 
     def simulate(self, streams: Streams) -> Batch:
-        layout, count = self.layout(), len(streams.replicates)
+        layout = self.layout()
         call = Simulation(self._changed_arguments(), layout.n, layout.regressors - 1)
-        results = self._results(call, streams, dict.fromkeys(range(count)))
+        results = self._results(call, streams)
         lost = np.full((layout.n, layout.regressors), np.nan)
         x = np.array([lost if each.values is None else each.values for each in results])
         failures = dict(_flags([each.failure for each in results], "process_"))
@@ -173,9 +171,9 @@ class OwnEstimator(Own, Estimator):
         return known if option is None else known | _true_values(self._option("truth", offered))
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        names, rows = self.parameters(batch.layout), np.flatnonzero(~batch.failed).tolist()
+        names = self.parameters(batch.layout)
         call = Estimation(self._changed_arguments(), names, self.wants_rng)
-        results = self._results(call, streams, {i: Dataset(batch.y[i], batch.x[i]) for i in rows})
+        results = self._results(call, streams, batch)
         table = blank_table(len(results), len(names))
         for row, result in enumerate(results):
             if result.values is not None:

@@ -15,7 +15,7 @@ from volsim.results.report.sweeps import LABEL, Row, grouped, levels, named
 from volsim.results.selection import Selection
 from volsim.results.stored import StoredCell
 
-_MOST_OVERLAID = 5
+_MOST_PANELS, _MOST_OVERLAID = 6, 5
 
 
 class _Cell(NamedTuple):
@@ -84,7 +84,7 @@ class Distributions:
             for group in self._groups
         ]
         every = [group for group in every if group]
-        shown = [some(group, _MOST_OVERLAID) for group in some(every, plots.MOST_PANELS)]
+        shown = [some(group, _MOST_OVERLAID) for group in some(every, _MOST_PANELS)]
         labels = [cell.labels for group in every for cell in group]
         varied = [key for key in self._keys if key != LABEL and len(levels(labels, key)) > 1]
         within = [key for key in varied if len({cell.labels[key] for cell in every[0]}) > 1]

@@ -20,7 +20,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7
 DASHES = ("-", "--", "-.", ":")
 REFERENCE = {"color": "black", "linewidth": 0.8, "linestyle": (0, (1, 2)), "zorder": 1}
 BAND = {"alpha": 0.2, "linewidth": 0}
-MOST_PANELS = 6
+MOST_PANELS = 9
 NARROW, WIDE = 5.2, 10.6  # inches: half the page and all of it
 
 _SCREEN_DPI, _PRINT_DPI = 130, 200
