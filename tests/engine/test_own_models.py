@@ -149,6 +149,14 @@ def test_an_edit_replaces_that_functions_results_and_keeps_the_rest(mine, capsys
     np.testing.assert_allclose(run(own, "out").summary["mean"], old + 1)
 
 
+def test_a_new_time_limit_replaces_only_that_labels_results(capsys):
+    own = job(mean={}, other={"method": "mine.py:mean", "time_limit": 5})
+    run(own, "out")
+    own["estimators"]["other"]["time_limit"] = 6
+    run(own, "out", progress=True)
+    assert "30 replicates to compute, 30 already stored" in capsys.readouterr().err
+
+
 def test_a_function_has_the_same_bits_from_python_a_file_or_a_package(tmp_path, monkeypatch, cli):
     (info := tmp_path / "mine-1.0.dist-info").mkdir()
     (info / "METADATA").write_text("Name: mine\nVersion: 1.0")

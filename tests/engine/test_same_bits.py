@@ -4,7 +4,7 @@ import pytest
 
 import volsim
 from tests.helpers import bits, run, small_job
-from volsim.engine import dispatch, shards, worker
+from volsim.engine import dispatch, worker
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def test_when_actors_encode_the_files(reference, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("step", "rows"), [(1, 1), (7, 50), (16, 200)])
 def test_across_shard_and_batch_sizes(reference, tmp_path, monkeypatch, step, rows):
-    monkeypatch.setattr(shards, "WIDTH", step)
+    monkeypatch.setattr("volsim.spec.cells.Cell.step", step)
     monkeypatch.setattr(dispatch, "MAX_ROWS", rows)
     monkeypatch.setattr(worker, "_BATCH_VALUES", 1)
     results = run(small_job(), tmp_path)

@@ -56,6 +56,7 @@ def test_nothing_else_stops_on_too_little():
     assert used(Target("mean", 9), np.zeros(5000)) == 5000
     assert used(Target("mean", 9), np.where(np.arange(5000) % 10, np.nan, values)) >= 1000
     assert used(Target("q01", 9), values) >= 1000
+    assert not Target("mean", 9).is_met(0, 1, 99)
 
 
 @given(

@@ -83,6 +83,12 @@ def test_which_pairs_are_compared(study):
     assert pairs(estimator="bayes") == [("bayes", "bayes (thin = 1)")]
 
 
+def test_a_setting_that_one_estimator_only_sets_does_not_narrow_the_pairs(tmp_path):
+    swept = {"method": "ols", "sweep": {"ar_lags": [0, 1]}}
+    job = small_job(simulate={"model": "arima"}, estimators={"a": swept, "b": {"method": "ols"}})
+    assert run(job, tmp_path).compare().baseline.tolist() == ["a", "a (ar_lags = 1)"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

@@ -1,6 +1,5 @@
 """What `volsim models` prints. It is generated from the settings themselves."""
 
-import inspect
 import json
 import textwrap
 from pathlib import Path
@@ -40,7 +39,7 @@ def _setting(name: str, field: FieldInfo) -> str:
 
 def _describe(model: type[Model]) -> str:
     kind = "process" if issubclass(model, Process) else "method"
-    lines = [f"{model.name} ({kind})", _paragraph(inspect.getdoc(model) or "", 2)]
+    lines = [f"{model.name} ({kind})", _paragraph(model.__doc__ or "", 2)]
     lines += [_setting(name, model.model_fields[own]) for name, own in model.attributes().items()]
     return "\n".join(line.rstrip() for line in lines if line)
 

@@ -40,6 +40,11 @@ class Target:
     measure: str
     mcse: float
 
+    @property
+    def _fewest(self) -> float:
+        p = QUANTILES.get(self.measure, 0.5)
+        return max(_FEWEST, round(_FEWEST_IN_A_TAIL / min(p, 1 - p)))
+
     def _cautious(self, value: float, error: float, count: int) -> float:
         """A rate is given two more of each outcome, as Agresti and Coull's interval is."""
         if self.measure not in RATES:
@@ -48,14 +53,13 @@ class Target:
         return max(error, math.sqrt(rate * (1 - rate) / (count + 4)))
 
     def is_met(self, value: float, error: float, count: int) -> bool:
-        return self._cautious(value, error, count) <= self.mcse
+        return count >= self._fewest and self._cautious(value, error, count) <= self.mcse
 
     def _shortfall(self, ingredients: Floats, truth: float) -> float:
         """How many times as many replicates it needs."""
         known = ingredients[~np.isnan(ingredients)]
-        p, count = QUANTILES.get(self.measure, 0.5), len(known)
-        if count < max(_FEWEST, _FEWEST_IN_A_TAIL / min(p, 1 - p)):
-            return max(_FEWEST, _FEWEST_IN_A_TAIL / min(p, 1 - p)) / count if count else math.inf
+        if (count := len(known)) < self._fewest:
+            return self._fewest / count if count else math.inf
         value, error = of_ingredients(self.measure, known, truth)
         if error == 0 and self.measure in RATES:  # it says nothing yet, so allow for any rate
             ratio = 0.5 / math.sqrt(count) / self.mcse

@@ -43,6 +43,11 @@ def _by_dataset(chosen: Selection) -> list[list[_Cell]]:
     return list(groups.values())
 
 
+def _sweeps(cells: list[_Cell]) -> dict[str, set[Any]]:
+    keys = {key: None for cell in cells for key in cell.swept}
+    return {key: own for key in keys if len(own := {cell.swept.get(key) for cell in cells}) > 1}
+
+
 def _pairs(cells: list[_Cell], baseline: str | None) -> Iterator[tuple[_Cell, _Cell]]:
     """Labels are compared where the settings that both sweep agree. A lone label meets itself."""
     by_label = {
@@ -52,14 +57,9 @@ def _pairs(cells: list[_Cell], baseline: str | None) -> Iterator[tuple[_Cell, _C
         yield from ((cell, cells[0]) for cell in cells[1:])
     for base, other in itertools.combinations(sorted(by_label, key=lambda x: x != baseline), 2):
         if baseline in (None, base):
-            shared = [k for k in by_label[base][0].swept if k in by_label[other][0].swept]
-            apart = [
-                k
-                for k in shared
-                if not {x.swept.get(k) for x in by_label[base]}
-                & {x.swept.get(k) for x in by_label[other]}
-            ]
-            shared, partners = [k for k in shared if k not in apart], dict[Any, list[_Cell]]()
+            ours, theirs = (_sweeps(by_label[label]) for label in (base, other))
+            shared = [key for key, values in ours.items() if values & theirs.get(key, set())]
+            partners = dict[Any, list[_Cell]]()
             for cell in by_label[base]:
                 partners.setdefault(tuple(map(cell.swept.get, shared)), []).append(cell)
             for cell in by_label[other]:

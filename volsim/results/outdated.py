@@ -38,12 +38,15 @@ def _with_functions(catalog: Any) -> list[_Entry]:
 def outdated(stored: Any, wanted: Any) -> dict[int, list[str]]:
     """The cells of one catalog that another replaces, each with the functions that were edited."""
     current = _with_functions(wanted)
-    known = {function for entry in current for function in entry.functions()}
+    known = {(entry.label, function) for entry in current for function in entry.functions()}
+    kept = {entry.cell for entry in current}
     successors: dict[frozenset[str], set[str]] = {}
     found = {}
     for entry in _with_functions(stored):
-        edited = [function for function in entry.functions() if function not in known]
-        if tables := frozenset(at for at, _, _ in edited):
+        edited = [
+            function for function in entry.functions() if (entry.label, function) not in known
+        ]
+        if entry.cell not in kept and (tables := frozenset(at for at, _, _ in edited)):
             if tables not in successors:
                 successors[tables] = {each.apart_from(tables) for each in current}
             if entry.apart_from(tables) in successors[tables]:

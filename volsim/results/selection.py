@@ -49,7 +49,10 @@ def matching(table: Any, where: Where) -> NDArray[np.bool_]:
             )
         values, found = table[name].to_pylist(), set[Any]()
         present = [value for value in dict.fromkeys(values) if value is not None]
-        for each in wanted if isinstance(wanted, list | tuple | set) else [wanted]:
+        several = isinstance(wanted, list | tuple | set) and not any(
+            _is(x, wanted) for x in present
+        )
+        for each in wanted if several else [wanted]:
             if not (same := {value for value in present if _is(value, each)}):
                 choices = suggest("", map(cell_text, present))
                 raise InputError(f"no cell has {name} = {cell_text(each)}. {choices}")

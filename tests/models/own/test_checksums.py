@@ -81,12 +81,57 @@ def test_other_changes_are_not(tmp_path, old, new):
     assert function(tmp_path, old, new).checksum == function(tmp_path).checksum
 
 
-def test_code_that_looks_names_up_depends_on_everything(tmp_path):
+@pytest.mark.parametrize(
+    ("source", "is_edit"),
+    [
+        ("def g(): return ?\ndef f(): return globals()['g']()", True),
+        ("def g(x): return ?\ndef f(): return 'y ~ g(x)'", True),
+        ("K = ?\ndef f(): return 'y > @K'", True),
+        (
+            "R = iter(range(9))\nA = list(zip(range(?), R))\nB = next(R)\nf = lambda: B",
+            True,
+        ),
+        ("K = 0\ndef put(x):\n global K\n K = x\n_ = put(?)\ndef f(): return K", True),
+        ("import b\n@b.register\ndef g(): return ?\ndef f(): return b.ALL", True),
+        ("import numba\njit = numba.njit()\n@jit\ndef g(): return ?\n@jit\ndef f(): pass", False),
+        ("def same(x): return x\n@same\ndef g(): return ?\n@same\ndef f(): pass", False),
+        ("N = 3\nA = range(N + ?)\ndef f(x): return x.eval(N, 'A')", False),
+    ],
+)
+def test_roundabout_uses(tmp_path, source, is_edit):
+    (tmp_path / "b.py").write_text("ALL = []\ndef register(f): ALL.append(f)")
+
     def checksum(value):
-        (tmp_path / "a.py").write_text(f"def g(): return {value}\ndef f(): return globals()['g']()")
+        (tmp_path / "a.py").write_text(source.replace("?", str(value)))
         return in_file("a.py:f", Reader(beside(tmp_path))).checksum
 
-    assert checksum(1) != checksum(2)
+    assert (checksum(1) != checksum(2)) == is_edit
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "range(?)",
+        "slice(?)",
+        "pd.Timestamp(?)",
+        "np.random.default_rng(?)",
+        "pd.Series([0], [?])",
+        "(lambda a=[[], [0], [1]]: [a[1], a[2], a[?]])()",
+        "functools.lru_cache(lambda: ?)",
+        "functools.partial(max, ?)",
+        "dataclasses.make_dataclass('C', ['a'], slots=True)(?)",
+        "scipy.stats.t(?)",
+        "lambda: dict(a?=0)",
+    ],
+)
+def test_a_notebooks_function_is_known_by_its_values_and_not_its_docstring(value):
+    def checksum(number, words=""):
+        source = "import dataclasses, functools, numpy as np, pandas as pd, scipy.stats\n"
+        source += f"K = {value.replace('?', number)}\ndef f():\n {words}\n return K, 1.5"
+        exec(source, names := {"__name__": "notebook"})
+        return Passed.of(names["f"]).function.checksum
+
+    assert checksum("1") == checksum("1", "'Words'") != checksum("2")
 
 
 def test_an_edited_neighbour_is_loaded_afresh_and_travels(tmp_path):
@@ -111,3 +156,13 @@ def test_an_imported_function_travels_as_it_is_in_memory(tmp_path, monkeypatch):
     sent = pickle.dumps(Passed.of(importlib.import_module("kept_here").f).function.loaded)
     code = "import pickle, sys; print(pickle.loads(bytes.fromhex(sys.argv[1]))()())"
     assert python(code, sent.hex()) == "5\n"
+
+
+def test_the_global_generators_are_neither_copied_nor_part_of_a_checksum():
+    source = "from numpy.random import rand\nfrom random import gauss\nf = lambda: (rand, gauss)"
+    exec(source, names := {"__name__": "notebook"})
+    before = Passed.of(names["f"]).function
+    for sent, kept in zip(pickle.loads(pickle.dumps(before.loaded))()(), names["f"](), strict=True):
+        assert sent.__self__ is kept.__self__
+        kept()
+    assert Passed.of(names["f"]).function.checksum == before.checksum

@@ -1,6 +1,7 @@
 """A user's function, which travels with its code and is known by its name and a checksum."""
 
 import hashlib
+import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,7 +21,7 @@ class Function:
     short_name: str
     checksum: str
     loaded: Callable[[], Any] = field(compare=False, repr=False)
-    edition: str = ""  # of all its files, whose other lines show in a traceback
+    edition: str = ""  # keeps caches from confusing it with another that has its checksum
 
     def identity(self, *more: object) -> dict[str, str]:
         return {"function": self.short_name, "checksum": checksum_of(self.checksum, *more)}
@@ -48,5 +49,5 @@ class Passed(str):
         checksum = checksum_of(contents(function))
         name = getattr(function, "__name__", type(function).__name__)
         text = cls(f"{name} {FROM_PYTHON} {checksum[:6]})")
-        text.function = Function(str(text), name, checksum, Held(function))
+        text.function = Function(str(text), name, checksum, Held(function), secrets.token_hex(8))
         return text

@@ -18,7 +18,7 @@ from volsim.models.own.function import Function
 from volsim.models.own.threads import ONE_THREAD
 from volsim.numerics.clock import compiling
 
-_MOST_IDLE = 4  # supervisors that a worker keeps
+_MOST_IDLE = 16  # supervisors that a worker keeps
 
 
 class _Supervised:

@@ -1,23 +1,32 @@
 """A function that a Python program passes: what it depends on, and how it travels."""
 
-import functools
+import dis
 import hashlib
+import io
 import pickle
+import random
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
+from volsim.models.own.marks import Marked
 from volsim.models.own.slices import names_in
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_OF_A_CLASS = ("__slotnames__", "__doc__", "__firstlineno__", "_abc_impl")
 
 
 def _home(value: Any) -> str:
-    return value.__name__ if isinstance(value, types.ModuleType) else value.__module__ or ""
+    return (
+        value.__name__
+        if isinstance(value, types.ModuleType)
+        else getattr(value, "__module__", None) or ""
+    )
 
 
 def _is_installed(value: Any) -> bool:
@@ -36,46 +45,106 @@ def _used_by(function: Any) -> list[Any]:
     used += [cell.cell_contents for cell in function.__closure__ or ()]
     own = [x for x in used if isinstance(x, types.ModuleType) and not _is_installed(x)]
     used += [vars(module).get(name) for module in own for name in names]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, *used]
+    return [
+        function.__code__,
+        function.__defaults__,
+        function.__kwdefaults__,
+        vars(function),
+        *used,
+    ]
 
 
-def _parts(value: Any, seen: dict[int, Any]) -> Iterator[object]:
+def _of_code(code: types.CodeType) -> list[Any]:
+    """Constants are given where they are used, which leaves the docstring out."""
+    steps = [
+        (x.opname, code.co_consts[x.arg or 0] if x.opcode in dis.hasconst else x.argval)
+        for x in dis.get_instructions(code)
+    ]
+    return [code.co_varnames, code.co_exceptiontable, steps]
+
+
+def _global_generator(which: int) -> Any:
+    """These are seeded for each call, so a function that draws from one must not get a copy."""
+    return (np.random.mtrand._rand, vars(random)["_inst"])[which]
+
+
+def _recipe_of_global(value: Any) -> Any:
+    found = ((_global_generator, (i,)) for i in range(2) if value is _global_generator(i))
+    return next(found, None)
+
+
+def _of_object(value: Any) -> Any:
+    """What a copy of it would be made from."""
+    if isinstance(value, Marked):
+        return [value.function, value.options]
+    if "py_func" in getattr(value, "__dict__", ()):  # numba's, whose other state varies
+        return [value.py_func, value.targetoptions]
+    try:
+        recipe = _recipe_of_global(value) or value.__reduce_ex__(4)
+    except Exception:
+        return [type(value), getattr(value, "__dict__", None)]
+    if isinstance(recipe, str):
+        return [recipe, getattr(value, "__wrapped__", None)]
+    return [list(x) if isinstance(x, Iterator) else x for x in recipe]
+
+
+def _parts(value: Any, seen: dict[int, tuple[int, Any]]) -> Iterator[object]:
     """What a function's results depend on, short of the libraries that it calls."""
     inner: Any = ()
     if isinstance(value, str | bytes | int | float | complex | None):
         yield value
     elif isinstance(value, set | frozenset):
-        yield sorted(map(repr, value))
-    elif isinstance(value, types.CodeType):
-        inner = [value.co_code, value.co_consts, value.co_names, value.co_varnames]
-    elif isinstance(value, functools.partial):
-        inner = [value.func, value.args, value.keywords]
-    elif isinstance(value, types.MethodType | staticmethod | classmethod | property):
-        inner = [getattr(value, name, None) for name in ("__func__", "__self__", "fget")]
-    elif hasattr(type(value), "__array__"):
-        array = np.asarray(value)
-        plain = array.dtype.kind != "O"
-        yield array.shape, hashlib.sha256(array.tobytes()).digest() if plain else array.tolist()
-    elif id(value) not in seen:
-        seen[id(value)] = value
-        yield getattr(value, "__name__", None)
-        if isinstance(value, list | tuple | dict):
-            inner = value.items() if isinstance(value, dict) else value
-        elif "py_func" in getattr(value, "__dict__", ()):  # numba's, whose other state varies
-            inner = [value.py_func, value.targetoptions]
-        elif not isinstance(value, type | types.FunctionType | types.ModuleType):
-            inner = [type(value), getattr(value, "__dict__", None)]
-        elif isinstance(value, type) and not _is_installed(value):
-            own = {k: x for k, x in vars(value).items() if k != "__slotnames__"}
-            inner = [value.__bases__, own]
-        elif isinstance(value, types.FunctionType) and not _is_installed(value):
+        yield sorted(ascii(list(_parts(each, {}))) for each in value)
+    elif type(value) is tuple:
+        inner = value
+    elif id(value) in seen:
+        yield "again", seen[id(value)][0]
+    else:
+        seen[id(value)] = len(seen), value
+        if isinstance(value, type | types.FunctionType | types.ModuleType):
+            yield value.__name__
+        if isinstance(value, types.ModuleType):
+            pass
+        elif isinstance(value, type | types.FunctionType) and _is_installed(value):
+            yield _home(value)
+            inner = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
+            inner = [x for x in inner if callable(x) and not _is_installed(x)]  # that it wraps
+        elif isinstance(value, type):
+            inner = [
+                value.__bases__,
+                {k: x for k, x in vars(value).items() if k not in _OF_A_CLASS},
+            ]
+        elif isinstance(value, types.FunctionType):
             inner = _used_by(value)
+        elif isinstance(value, types.CodeType):
+            inner = _of_code(value)
+        elif isinstance(value, types.MethodType | staticmethod | classmethod | property):
+            inner = [getattr(value, name, None) for name in ("__func__", "__self__", "fget")]
+        elif hasattr(type(value), "__array__") and not hasattr(value, "__dataclass_fields__"):
+            array = np.asarray(value)
+            yield array.shape, str(array.dtype)
+            content = (
+                array.tolist()
+                if array.dtype.hasobject
+                else hashlib.sha256(array.tobytes()).digest()
+            )
+            inner = [content, getattr(value, "axes", None)]
+        elif type(value) in (list, dict):
+            inner = value.items() if type(value) is dict else value
+        else:
+            inner = _of_object(value)
+    yield len(inner)
     for each in inner:
         yield from _parts(each, seen)
 
 
 def contents(function: Any) -> list[object]:
     return list(_parts(function, {}))
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        return _recipe_of_global(value) or super().reducer_override(value)
 
 
 class Held:
@@ -92,13 +161,11 @@ class Held:
     def packed(self) -> bytes:
         """The user's own single-file modules go by value: a worker may lack them."""
         if self._packed is None:
-            import cloudpickle
-
             seen: dict[int, Any] = {}
             list(_parts(self._function, seen))
             kinds = type | types.FunctionType | types.ModuleType
             homes = {
-                _home(x) for x in seen.values() if isinstance(x, kinds) and not _is_installed(x)
+                _home(x) for _, x in seen.values() if isinstance(x, kinds) and not _is_installed(x)
             }
             homes -= cloudpickle.list_registry_pickle_by_value()
             found = [sys.modules[name] for name in homes & sys.modules.keys() if "." not in name]
@@ -106,7 +173,8 @@ class Held:
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
             try:
-                self._packed = cloudpickle.dumps(self._function)
+                _Pickler(file := io.BytesIO()).dump(self._function)
+                self._packed = file.getvalue()
             finally:
                 for module in modules:
                     cloudpickle.unregister_pickle_by_value(module)

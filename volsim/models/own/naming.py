@@ -30,12 +30,12 @@ class Files(Protocol):
 
 
 def names_a_file(written: Any) -> bool:
-    return isinstance(written, str) and (written.endswith(".py") or ".py:" in written)
+    return isinstance(written, str) and ".py:" in f"{written.lower()}:"
 
 
 def _with_neighbours(path: str, read: Files) -> tuple[File, ...]:
     folder, base = os.path.split(path)
-    files = [File(base.removesuffix(".py"), *read.source(path))]
+    files = [File(base[:-3], *read.source(path))]
     for file in files:
         for name in imported(ast.parse(file.text, os.path.basename(file.path))):
             beside = os.path.join(folder, f"{name}.py")
@@ -52,19 +52,21 @@ def in_file(written: Any, read: Files | None) -> Function:
     if isinstance(written, Passed):
         return written.function
     path, _, name = written.rpartition(":") if isinstance(written, str) else ("", "", "")
-    if not (path.endswith(".py") and name.isidentifier() and read):
+    if not (path.lower().endswith(".py") and name.isidentifier() and read):
         raise ValueError(f'must name a function, as "file.py:name" does, not {brief(written)}')
     read.source(path)  # a file that cannot be read has its own message
     try:
         load = InFile(_with_neighbours(path, read), name)
         with contextlib.redirect_stdout(sys.stderr):
             loaded = load()
-        checksum = checksum_of(reached(load.files, name))
+        code = reached(load.files, name)
     except (Exception, SystemExit) as error:
         raise ValueError(f"names {path}, which stops with {described(error)}") from None
     if not callable(loaded):
         raise ValueError(f"names the function {name}, which {path} does not define")
-    return Function(written, name, checksum, load, checksum_of(load.files))
+    if any("\N{REPLACEMENT CHARACTER}" in statement for statement in code):
+        raise ValueError(f"names {path}, whose code has text that is not UTF-8. Save it as UTF-8")
+    return Function(written, name, checksum_of(code), load, checksum_of(load.files))
 
 
 def function_of(written: Any, info: ValidationInfo) -> Function:

@@ -1,39 +1,42 @@
 """The part of a user's files that one function depends on.
 
 Comments, layout, docstrings and the definitions that it never reaches are left out, so that an edit
-to them keeps its results. A statement that does more than define names always counts.
+to them keeps its results. A statement that does more than define names always counts, and so does a
+definition that may, as it is made, change a variable that the function reads.
 """
 
 import ast
 import copy
 import dis
+import re
 import types
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
 
 from volsim.models.own.sources import File, imported
 
 _DEFINITIONS = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef
-_SEES_EVERYTHING = {"globals", "eval", "exec", "vars", "modules"}
+_IMPORTS = ast.Import | ast.ImportFrom
+_LOOKUPS, _LOOKUP_ATTRIBUTES = {"globals", "eval", "exec"}, {"modules", "__subclasses__"}
+_GLOBAL = ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL")
+_NAME = re.compile(r"[^\W\d]\w*")
+_CODE_IN_TEXT = re.compile(r"@\w+|\w+\([^)]*")
+_SETS_A_MODE = re.compile(r"set|seed|.*filter")
 
 
 def names_in(code: types.CodeType) -> tuple[list[str], list[str]]:
-    """The global names that it reads, and all its names, which include those of attributes."""
-    loads = ("LOAD_GLOBAL", "LOAD_NAME")
-    read = [each.argval for each in dis.get_instructions(code) if each.opname in loads]
+    """The global names that it uses, and all its names, which include those of attributes.
+
+    statsmodels' formulas and pandas' queries look up names that are written in text.
+    """
+    used = [each.argval for each in dis.get_instructions(code) if each.opname in _GLOBAL]
     every = list(code.co_names)
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
-            more_read, more = names_in(inner)
-            read, every = read + more_read, every + more
-    return read, every
-
-
-class _Statement(NamedTuple):
-    node: ast.stmt
-    defines: set[str] | None  # None if it may have other effects
-    reads: set[str]
-    names: set[str]
+            more_used, more = names_in(inner)
+            used, every = used + more_used, every + more
+        elif isinstance(inner, str) and ("~" in inner or "@" in inner):
+            used += _NAME.findall(" ".join(_CODE_IN_TEXT.findall(inner)))
+    return used, every
 
 
 def _is_text(node: ast.stmt) -> bool:
@@ -58,61 +61,93 @@ def _top_level(text: str, own: set[str]) -> Iterator[ast.stmt]:
             yield node
 
 
-def _defined(node: ast.stmt, local: set[str]) -> set[str] | None:
-    """`local` are the file's own functions and objects: as decorators they may keep a register."""
-    if isinstance(node, ast.Import | ast.ImportFrom):
+def _defined(node: ast.stmt) -> set[str] | None:
+    """None if it is there for some other effect."""
+    if isinstance(node, _IMPORTS):
         (alias,) = node.names
         return None if alias.name == "*" else {alias.asname or alias.name}
     if isinstance(node, _DEFINITIONS):
-        roots = {ast.unparse(each).split("(")[0].split(".")[0] for each in node.decorator_list}
-        return None if roots & local else {node.name}
+        return {node.name}
     if isinstance(node, ast.Assign | ast.AnnAssign):
+        called = getattr(getattr(node.value, "func", None), "attr", "")
         targets = node.targets if isinstance(node, ast.Assign) else [node.target]
         parts = [part for target in targets for part in ast.walk(target)]
-        if not any(isinstance(part, ast.Attribute | ast.Subscript) for part in parts):
+        stores = any(isinstance(part, ast.Attribute | ast.Subscript) for part in parts)
+        if not (stores or _SETS_A_MODE.match(called)):
             return {part.id for part in parts if isinstance(part, ast.Name)}
     return None
 
 
-def _statements(text: str, own: set[str]) -> list[_Statement]:
-    nodes = list(_top_level(text, own))
-    made = (node for node in nodes if not isinstance(node, ast.Import | ast.ImportFrom))
-    local = {name for node in made for name in _defined(node, set()) or ()}
-    found = []
-    for node in nodes:
-        read, every = names_in(compile(ast.unparse(node), "", "exec", dont_inherit=True))
-        found.append(_Statement(node, _defined(node, local), set(read), set(every)))
-    return found
+def _names_of(nodes: Iterable[ast.AST]) -> set[str]:
+    parts = (part for node in nodes for part in ast.walk(node))
+    return {x.id for x in parts if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Load)}
+
+
+class _Statement:
+    def __init__(self, node: ast.stmt) -> None:
+        self.node, self.text, self.defines = node, ast.unparse(node), _defined(node)
+        self.uses, self.names = map(
+            set, names_in(compile(self.text, "", "exec", dont_inherit=True))
+        )
+        calls = [part for part in ast.walk(node) if isinstance(part, ast.Call)]
+        self.at_once = _names_of(node.decorator_list if isinstance(node, _DEFINITIONS) else calls)
+        """The names in the calls that it makes while the file loads."""
+
+
+class _Module:
+    def __init__(self, text: str, own: set[str]) -> None:
+        self.statements = [_Statement(node) for node in _top_level(text, own)]
+        self.borrowed, self.variables, decorators = set[str](), set[str](), set[str]()
+        for each in self.statements:
+            node, names = each.node, each.defines or set()
+            if isinstance(node, _IMPORTS):
+                self.borrowed |= names if own.intersection(imported(node)) else set()
+            elif isinstance(node, _DEFINITIONS):
+                decorators |= {ast.unparse(x).partition("(")[0] for x in node.decorator_list}
+            elif not isinstance(getattr(node, "value", None), ast.Constant):
+                self.variables |= names
+            self.variables.update(*(x.names for x in ast.walk(node) if isinstance(x, ast.Global)))
+        self.variables -= decorators
+
+    def touched_by(self, statement: _Statement) -> set[str]:
+        """The names that running it may use, through any of this file's definitions."""
+        found, size = set(statement.at_once), -1
+        while size < (size := len(found)):
+            found.update(*(x.uses for x in self.statements if found & (x.defines or set())))
+        return found
 
 
 def reached(files: Sequence[File], name: str) -> list[str]:
     """The statements behind that name of the first file, in order."""
-    own = {file.name for file in files}
-    code = {file.name: _statements(file.text, own) for file in files}
-    wanted, kept = {files[0].name: {name}}, set[tuple[str, int]]()
+    own, main = {file.name for file in files}, files[0].name
+    modules = {file.name: _Module(file.text, own) for file in files}
+    touched = {x: module.touched_by(x) for module in modules.values() for x in module.statements}
+    wanted, kept = {main: {name}}, dict[_Statement, str]()
     whole, named = set[str](), set[str]()  # files that count entirely; names used anywhere so far
-    while new := [
-        (module, i)
-        for module, names in wanted.items()
-        for i, each in enumerate(code[module])
-        if (module, i) not in kept
-        and (
-            module in whole
-            or each.defines is None
-            or each.defines & names
-            or (module != files[0].name and each.defines & named)
-        )
-    ]:
-        kept.update(new)
-        for module, i in new:
-            each = code[module][i]
-            wanted[module] |= each.reads
+
+    def newly_needed(at: str) -> Iterator[_Statement]:
+        names = {key: used | (set() if key == main else named) for key, used in wanted.items()}
+        state = {key: modules[key].variables & used for key, used in names.items()}
+        elsewhere = any(each for key, each in state.items() if key not in (at, main))
+        exposed = state[at] | (modules[at].borrowed if elsewhere else set())
+        for each in modules[at].statements:
+            if each not in kept and (
+                at in whole
+                or each.defines is None
+                or each.defines & names[at]
+                or touched[each] & exposed
+            ):
+                yield each
+
+    while new := {each: at for at in wanted for each in newly_needed(at)}:
+        kept |= new
+        for each, at in new.items():
+            wanted[at] |= each.uses
             named |= each.names
             wanted |= {other: set() for other in own.intersection(imported(each.node)) - {*wanted}}
-            if each.names & _SEES_EVERYTHING:
+            if each.uses & _LOOKUPS or each.names & _LOOKUP_ATTRIBUTES:
                 whole |= own
-            elif "getattr" in each.reads:
-                whole |= own - {files[0].name}
-    order = {file.name: i for i, file in enumerate(files)}
-    places = sorted(kept, key=lambda at: (order[at[0]] > 0, at))
-    return [ast.unparse(code[module][i].node) for module, i in places]
+            elif each.uses & {"getattr", "vars"}:
+                whole |= own - {main}
+    order = [main, *sorted(own - {main})]
+    return [each.text for at in order for each in modules[at].statements if each in kept]

@@ -5,14 +5,15 @@ from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
 from volsim.results.display.formats import for_a_spreadsheet
-from volsim.results.display.sheet import cell_text, keys_of, rounded
+from volsim.results.display.sheet import cell_text, errors_of, keys_of, rounded
 from volsim.results.display.summaries import POSITIONS, fit_position
 
 
 def _cells(table: Any, name: str, is_key: bool) -> Iterable[str]:
     values, names = table[name].to_pylist(), table.column_names
-    if not is_key and (errors := f"{name.removesuffix('_mcse')}_mcse") in names:
-        return map(rounded, values, table[errors].to_pylist())
+    if not is_key and f"{(measure := name.removesuffix('_mcse'))}_mcse" in names:
+        errors = errors_of(table, measure)
+        return map(rounded, values if name == measure else errors, errors)
     if not is_key and name in POSITIONS and "se" in names:
         return fit_position(table, name)
     exact = is_key or name == "truth"

@@ -49,11 +49,17 @@ def on_the_point(numbers: Iterable[str]) -> list[str]:
     return [text + " " * (longest - tail) for text, tail in zip(texts, tails, strict=True)]
 
 
+def errors_of(table: Any, name: str) -> list[float | None]:
+    """One that is only rounding is zero."""
+    pairs = zip(table[name].to_pylist(), table[f"{name}_mcse"].to_pylist(), strict=True)
+    return [0.0 if error and error < 1e-14 * abs(value or 0) else error for value, error in pairs]
+
+
 def measure(table: Any, name: str, with_error: bool) -> list[Column]:
     """None if it is null throughout."""
     if table[name].null_count == len(table):
         return []
-    errors = table[f"{name}_mcse"].to_pylist()
+    errors = errors_of(table, name)
     values = on_the_point(map(rounded, table[name].to_pylist(), errors))
     if not with_error:
         return [Column(name, values, True)]

@@ -30,6 +30,7 @@ _MEASURES = {
 }
 _OPEN_ROWS, _FOLDED_ROWS = 60, 4000  # of the summary, in the whole report
 _MOST_REASONS = 100
+_SHARE = "failed share"  # no setting has such a name
 
 
 def _rows(table: Any, keys: list[str]) -> list[Row]:
@@ -77,12 +78,12 @@ def _failures(chosen: Selection, against: str | None) -> Iterator[Block]:
     yield Sheet(columns, "Over the whole study:", [rest] * (len(shown) < len(problems)))
     cells = {tuple(map(row.get, chosen.keys)): row for row in _rows(chosen.summary, chosen.keys)}
     for row in cells.values():
-        share = row["share"] = row["failed"] / count if (count := row["completed"]) else None
-        row["share_mcse"] = share and math.sqrt(share * (1 - share) / count)
+        share = row[_SHARE] = row["failed"] / count if (count := row["completed"]) else None
+        row[f"{_SHARE}_mcse"] = share and math.sqrt(share * (1 - share) / count)
     if any(row["failed"] for row in cells.values()):
-        layout = Layout.of(list(cells.values()), chosen.keys, against).with_values("share")
-        yield curve(layout, "share", "share of replicates that failed")
-        yield from heat_map(layout, "share", "share of replicates that failed")
+        layout = Layout.of(list(cells.values()), chosen.keys, against).with_values(_SHARE)
+        yield curve(layout, _SHARE, "share of replicates that failed")
+        yield from heat_map(layout, _SHARE, "share of replicates that failed")
 
 
 def _overview(chosen: Selection) -> Iterator[Block]:
