@@ -95,6 +95,7 @@ def ray_environment():
                 "RAY_PROMETHEUS_HOST": "http://127.0.0.1:1",
                 "VOLSIM_CACHE_DIR": str(cache_root()),
                 "VOLSIM_METRICS_PORT": str(free_port()),
+                "PAUSE": "0.012",  # see tests/unhurried.py
                 "no_proxy": "127.0.0.1",
             }
         )

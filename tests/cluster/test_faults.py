@@ -9,31 +9,19 @@ import pytest
 
 import volsim
 from tests.cluster.services import running
-from tests.helpers import VOLSIM, bits, run, wait_for
+from tests.helpers import VOLSIM, bits, wait_for
+from tests.unhurried import REPLICATES, undisturbed_run, write_job
 from volsim.results.location import open_folder
-
-JOB = """
-replicates = 6000
-[simulate]
-model = "ar1_errors"
-sweep.rho = [0, 0.5, 0.9]
-[estimators.bayes]
-method = "ar1_errors.bayes"
-burn_in = 30_000
-draws = 1000
-"""
 
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    path = tmp_path_factory.mktemp("job") / "job.toml"
-    path.write_text(JOB)
-    return path
+    return write_job(tmp_path_factory.mktemp("job"))
 
 
 @pytest.fixture(scope="module")
 def undisturbed(job):
-    return run(job, job.with_name("undisturbed"))
+    return undisturbed_run(job.parent)
 
 
 class Attached:
@@ -45,7 +33,7 @@ class Attached:
 
     def in_full_swing(self, actors):
         wait_for(
-            lambda: self.metric("actors") == actors and self.metric("replicates_done_total") > 500
+            lambda: self.metric("actors") == actors and self.metric("replicates_done_total") > 100
         )
 
     def finish_like(self, reference):
@@ -99,7 +87,7 @@ def test_a_run_waits_for_nodes_uses_those_that_join_and_outlives_those_that_die(
     wait_for(lambda: study.metric("shards_retried_total"))
     cluster.resize(1, 1)
     timings = study.finish_like(undisturbed)
-    assert (timings["most_workers"], timings["replicates"]) == (2, 18_000)
+    assert (timings["most_workers"], timings["replicates"]) == (2, REPLICATES)
     wait_for(lambda: not cluster.actors())
 
 
@@ -113,7 +101,7 @@ def test_a_killed_actor_a_killed_hub_and_a_frozen_actor(cluster, start, undistur
     for hub in cluster.actors("Hub"):
         hub.kill()
     assert 2 <= study.finish_like(undisturbed)["retries"] <= 6
-    assert study.metric("replicates_done_total") == 18_000
+    assert study.metric("replicates_done_total") == REPLICATES
 
 
 def test_a_killed_driver_resumes_on_s3(cluster, s3, start, undisturbed):
@@ -121,9 +109,12 @@ def test_a_killed_driver_resumes_on_s3(cluster, s3, start, undisturbed):
     first = start("killed", out="s3://results/killed")
     wait_for(lambda: first.metric("rows_written_total"))
     first.process.kill()
-    stored = volsim.load(first.out).summary.completed.sum() // 6
-    assert 0 < stored < 18_000
-    assert start("resumed", out=first.out).finish_like(undisturbed)["replicates"] == 18_000 - stored
+    stored = volsim.load(first.out).summary.completed.sum()
+    assert 0 < stored < REPLICATES
+    assert (
+        start("resumed", out=first.out).finish_like(undisturbed)["replicates"]
+        == REPLICATES - stored
+    )
     assert first.metric("runs_active") == 0
 
 

@@ -17,24 +17,13 @@ import pytest
 
 import volsim
 from tests.helpers import VOLSIM, bits, python, run, wait_for
+from tests.unhurried import REPLICATES, undisturbed_run, write_job
 from volsim.numerics.cache import cache_root
-
-JOB = """
-replicates = 10_000
-[simulate]
-model = "ar1_errors"
-[estimators.bayes]
-method = "ar1_errors.bayes"
-burn_in = 30_000
-draws = 1000
-"""
 
 
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("reference")
-    (folder / "job.toml").write_text(JOB)
-    return bits(run(folder / "job.toml", folder / "out"))
+    return bits(undisturbed_run(tmp_path_factory.mktemp("reference")))
 
 
 class Watched:
@@ -45,7 +34,7 @@ class Watched:
         self.home, self.temporary = folder / "home", folder / ("a-long-name-" * 5)
         for made in (self.home, self.temporary):
             made.mkdir()
-        (folder / "job.toml").write_text(JOB)
+        write_job(folder)
         self.env = {
             name: value for name, value in os.environ.items() if not name.startswith("RAY_")
         }
@@ -57,16 +46,19 @@ class Watched:
         pipes = {"stdout": subprocess.PIPE, "stderr": stderr, "text": True}
         # A shell's background jobs ignore SIGINT, and their children would too.
         own = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-        return subprocess.Popen(
+        self.process = subprocess.Popen(
             command, cwd=self.folder, env=self.env, start_new_session=True, **own, **pipes
         )
+        return self.process
 
     def processes(self):
         everything = psutil.process_iter(["environ"])
         return [p for p in everything if (p.info["environ"] or {}).get("MARK") == self.mark]
 
     def has_stored(self):
-        return any(self.out.glob("estimates/*"))
+        stored = any(self.out.glob("estimates/*"))
+        assert stored or self.process.poll() is None, self.process.communicate()[1]
+        return stored
 
 
 @pytest.fixture
@@ -91,7 +83,7 @@ def test_a_run_listens_on_loopback_is_quiet_and_leaves_nothing(watched, referenc
     assert all(is_loopback(end.ip) for s in sockets for end in (s.laddr, s.raddr) if end)
     _, log = process.communicate()
     assert process.returncode == 0
-    ours = r"job: |Starting Ray|Waiting for|Loading kernels|\d+%: |Summarising|Done in|bayes: "
+    ours = r"job: |Starting Ray|Waiting for|Loading kernels|\d+%: |Summarising|Done in"
     assert [line for line in log.splitlines() if not re.match(ours, line)] == []
     assert watched.processes() == []
     assert [*watched.home.iterdir(), *watched.temporary.iterdir()] == []
@@ -123,7 +115,7 @@ def test_no_process_connects_beyond_loopback(watched):
         "-o",
         "trace",
     ]
-    process = watched.start("--set", "replicates=3000", "--workers", "2", prefix=[*isolate, *trace])
+    process = watched.start("--set", "replicates=200", "--workers", "2", prefix=[*isolate, *trace])
     assert "Done in" in process.communicate()[1]
     calls = (watched.folder / "trace").read_text().splitlines()
     pattern = r'inet_addr\("([^"]+)"|inet_pton\(AF_INET6, "([^"]+)"'
@@ -148,22 +140,25 @@ def test_a_signal_stops_the_run_and_everything_it_started(watched, number, when)
     assert not volsim.load(watched.out).complete
 
 
-def test_a_killed_run_leaves_whole_files_and_resumes_to_the_same_bits(watched, reference):
+def test_a_killed_run_leaves_whole_files_and_resumes_to_the_same_bits(
+    watched, reference, monkeypatch
+):
     process = watched.start()
+    monkeypatch.setenv("PAUSE", "0")
     wait_for(watched.has_stored)
     process.kill()
     process.wait()
-    stored = sum(pq.read_table(part).num_rows for part in watched.out.glob("estimates/*")) // 6
-    assert 0 < volsim.load(watched.out).summary.completed[0] == stored < 10_000
+    stored = sum(pq.read_table(part).num_rows for part in watched.out.glob("estimates/*"))
+    assert 0 < volsim.load(watched.out).summary.completed.sum() == stored < REPLICATES
     assert bits(run(watched.folder / "job.toml", watched.out)) == reference
     timings = json.loads((watched.out / "run.json").read_text())["timings"]
-    assert timings["replicates"] == 10_000 - stored
+    assert timings["replicates"] == REPLICATES - stored
 
 
 def test_a_terminal_gets_a_bar(watched):
     ours, theirs = pty.openpty()
     process, screen = (
-        watched.start("--set", "replicates=6000", "--workers", "0", stderr=theirs),
+        watched.start("--set", "replicates=400", "--workers", "0", stderr=theirs),
         b"",
     )
     os.close(theirs)
@@ -171,15 +166,18 @@ def test_a_terminal_gets_a_bar(watched):
         while chunk := os.read(ours, 4096):
             screen += chunk
     assert process.wait() == 0
-    assert re.search(r"━.*%.* of 6,000 replicates, [\d,]+/s, [\d.]+ s left", screen.decode())
+    assert re.search(r"━.*%.* of 1,200 replicates, [\d,]+/s, [\d.]+ s left", screen.decode())
 
 
-def test_a_program_keeps_its_environment_and_signal_handlers(watched):
+def test_a_program_keeps_its_environment_and_signal_handlers_through_a_failed_start(watched):
     code = """
 import os, signal, ray, volsim
 def state():
     return dict(os.environ), signal.getsignal(signal.SIGTERM), signal.getsignal(signal.SIGINT)
-before = state()
+def slow_start(*_, real=ray.init, **options):
+    ray.init = real
+    raise TimeoutError
+before, ray.init = state(), slow_start
 job = {"replicates": 5, "simulate": {"model": "harvey"}, "estimators": {"a": {"method": "ols"}}}
 for out in "ab":
     volsim.run(job, out, workers=1)

@@ -23,7 +23,12 @@ from volsim.errors import RunError
 from volsim.numerics.cache import cache_root
 
 _LONGEST_FOLDER = 43  # bytes: Ray's sockets go under it, and a socket's path is limited
+_ATTEMPTS = 3
 _TOKEN = secrets.token_hex(32)  # Ray reads it once per process, so every run here shares it
+
+
+class _NoStart(RunError):
+    pass
 
 
 def available_cores() -> int:
@@ -63,7 +68,7 @@ def _end(processes: list[psutil.Process]) -> None:
 
 
 @contextlib.contextmanager
-def embedded_ray(cores: int) -> Iterator[None]:
+def _started(cores: int) -> Iterator[None]:
     home = private_home()
     switches = QUIET | {
         "RAY_AUTH_MODE": "token",
@@ -93,7 +98,7 @@ def embedded_ray(cores: int) -> Iterator[None]:
                         _temp_dir=str(home),
                     )
                 except Exception as error:
-                    raise RunError(
+                    raise _NoStart(
                         f"Ray did not start ({error}). --workers 0 needs no Ray"
                     ) from error
             yield
@@ -102,3 +107,17 @@ def embedded_ray(cores: int) -> Iterator[None]:
             ray.shutdown()
             _end(processes)
             shutil.rmtree(home, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def embedded_ray(cores: int) -> Iterator[None]:
+    """Ray gives its own processes a fixed 30 seconds to start, which a busy machine can miss."""
+    with contextlib.ExitStack() as stack:
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                stack.enter_context(_started(cores))
+                break
+            except _NoStart:
+                if attempt == _ATTEMPTS:
+                    raise
+        yield
