@@ -1,3 +1,5 @@
+import os
+
 import pandas as pd
 import pytest
 
@@ -44,6 +46,19 @@ def test_shards_order_and_lost_work_change_nothing(reference, tmp_path, monkeypa
     resumed = run(job(), tmp_path)
     assert bits(resumed) == bits(reference)
     pd.testing.assert_frame_equal(resumed.summary, reference.summary, check_exact=True)
+
+
+def test_nor_do_workers_which_see_the_users_home(reference, tmp_path):
+    @volsim.estimator
+    def at_home(data, home):
+        return os.path.expanduser("~") == home
+
+    own = job(4000)
+    own["estimators"]["home"] = {"method": at_home, "home": os.path.expanduser("~")}
+    own["simulate"]["sweep"] = {"n": [10], "rho": [0, 0.9]}
+    results = run(own, tmp_path, workers=2)
+    assert bits(results, "estimator = 'mle'") == bits(reference, "n = 10")
+    assert results.summary.query("estimator == 'home'")["mean"].tolist() == [1, 1]
 
 
 def test_a_cap_is_reported_and_a_run_goes_on_or_keeps_what_it_has(reference, tmp_path, cli):

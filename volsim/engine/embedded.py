@@ -18,7 +18,7 @@ from pathlib import Path
 
 import psutil
 
-from volsim.engine.switches import QUIET, environment, staying_on_loopback
+from volsim.engine.switches import QUIET, USERS_HOME, environment, staying_on_loopback
 from volsim.errors import RunError
 from volsim.numerics.cache import cache_root
 
@@ -77,6 +77,7 @@ def _started(cores: int) -> Iterator[None]:
     }
     for_children = {
         "HOME": str(home),
+        USERS_HOME: os.path.expanduser("~"),
         "PYTHONUSERBASE": site.getuserbase(),
         "VOLSIM_CACHE_DIR": str(cache_root()),
     }

@@ -14,6 +14,9 @@ QUIET = {
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 
+USERS_HOME = "VOLSIM_USERS_HOME"
+"""Embedded Ray has a home of its own, but a user's function must find the usual one."""
+
 
 def ray_is_connected() -> bool:
     return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())

@@ -1,5 +1,6 @@
 """Compute a shard. The same code runs in a Ray actor and in the user's own process."""
 
+import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from volsim._version import __version__
 from volsim.engine.shards import Task
+from volsim.engine.switches import USERS_HOME
 from volsim.inference.measures import ingredients
 from volsim.models.base import Findings
 from volsim.numerics import WIDTH, Floats
@@ -78,6 +80,8 @@ class Worker:
     def __init__(self, replicates: int, significance: float, precision: Precision | None) -> None:
         self._whole, self._significance = range(replicates), significance
         self._precision = precision
+        if home := os.environ.get(USERS_HOME):
+            os.environ["HOME"] = home
 
     def ready(self) -> str:
         """Load the compiler, so that the first shard's timing does not include that."""
