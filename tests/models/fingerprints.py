@@ -44,7 +44,7 @@ _VARIANTS = {
     "target.resampling": {"candidates": 500},
     "target.metropolis": {
         "burn_in": 10,
-        "sweep": {"chain": ["independence", "random_walk", "tailored"]},
+        "sweep": {"sampler": ["independence", "random_walk", "tailored"]},
     },
 }
 _ARMA = {"model": "arima", "n": 60, "ar": 0.8, "ma": 0.3, "nu": 6, "garch_alpha": 0.2}

@@ -26,7 +26,7 @@ METHODS = [
     ("ratio_of_uniforms", {}),
     ("resampling", PROPOSAL | {"candidates": 3000}),
     *(
-        ("metropolis", PROPOSAL | {"chain": c, "burn_in": 200})
+        ("metropolis", PROPOSAL | {"sampler": c, "burn_in": 200})
         for c in ("independence", "random_walk", "tailored")
     ),
 ]
@@ -71,7 +71,7 @@ def test_the_truth_of_an_awkward_density_is_right_or_null(settings, mean):
 def test_a_chain_does_not_start_at_a_pole():
     process = build(PROCESSES["target"], {"density": {"gamma": [0.9, 1]}}, "")
     nothing = Batch(process.layout(), np.empty((200, 0)), None)
-    assert_mean(estimate("target.metropolis", nothing, chain="random_walk")[:, 0, 0], 0.9)
+    assert_mean(estimate("target.metropolis", nothing, sampler="random_walk")[:, 0, 0], 0.9)
 
 
 def test_the_acceptance_rates_are_their_closed_forms():
@@ -79,10 +79,10 @@ def test_the_acceptance_rates_are_their_closed_forms():
     for method, own, rate in [
         ("rejection", {"proposal_mean": 1}, np.exp(-1 / 6) / 2),
         ("ratio_of_uniforms", {}, np.sqrt(np.pi * np.e) / 4),
-        ("metropolis", {"chain": "random_walk", "proposal_sd": 2}, 0.5),
+        ("metropolis", {"sampler": "random_walk", "proposal_sd": 2}, 0.5),
     ]:
         assert_mean(estimate(f"target.{method}", batch, **own)[:, 3, 0], rate)
-    assert estimate("target.metropolis", batch, chain="tailored")[:, 3, 0].min() > 0.999
+    assert estimate("target.metropolis", batch, sampler="tailored")[:, 3, 0].min() > 0.999
     assert estimate("target.rejection", batch, proposal_sd=1)[:, 3, 0].min() == 1
 
 

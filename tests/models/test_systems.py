@@ -36,7 +36,7 @@ def test_a_var_and_its_responses_are_statsmodels(trend, orthogonal):
     close(values(fit, "ar"), peer.coefs)
     close(values(fit, "ar", "se"), peer.stderr_endog_lagged.reshape(2, 3, 3).mT)
     close(values(fit, "(?:const|trend)"), peer.params[:-6])
-    close(values(fit, "sigma"), peer.sigma_u[np.tril_indices(3)])
+    close(values(fit, "covariance"), peer.sigma_u[np.tril_indices(3)])
     assert point(fit).loglik == pytest.approx(peer.llf, rel=1e-10)
     irf = peer.irf(6)
     close(values(fit, "irf"), irf.orth_irfs if orthogonal else irf.irfs)
@@ -107,7 +107,7 @@ def test_an_error_correction_model_is_statsmodels(terms, settings, rank, lags):
     close(values(fit, "beta_(?:const|trend)"), peer.det_coef_coint)
     close(values(fit, "(?:const|trend)"), peer.det_coef.T)
     close(values(fit, "gamma"), peer.gamma.reshape(3, lags, 3).swapaxes(0, 1))
-    close(values(fit, "sigma"), peer.sigma_u[np.tril_indices(3)])
+    close(values(fit, "covariance"), peer.sigma_u[np.tril_indices(3)])
     fewer = VECM(y, k_ar_diff=lags, coint_rank=rank - 1, deterministic=terms).fit()
     test = point(volsim.fit(y, "johansen", lags=lags, **settings))[f"max_eigen_{rank - 1}"]
     assert test == pytest.approx(2 * (peer.llf - fewer.llf), rel=1e-6)

@@ -4,20 +4,29 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 import volsim
+from volsim.results.fit_tables import SCHEMAS
 
-FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
+FOLDERS = sorted(Path(__file__).with_name("stored").iterdir())
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-def test_stored_results_open(folder, tmp_path):
+def test_stored_results_open(folder, tmp_path, cli):
     results = volsim.load(folder)
     assert results.complete
-    assert len(results.query("FROM estimates")) == results.summary.replicates.sum() > 0
+    for table in {path.parent for path in folder.glob("*/*.parquet")}:
+        stored = sum(pq.read_metadata(path).num_rows for path in table.iterdir())
+        assert len(results.query(f"FROM {table.name}")) == stored > 0
+    assert cli("show", folder)[0] == 0
     unsummarised = shutil.copytree(
         folder, tmp_path / "copy", ignore=shutil.ignore_patterns("summary.*")
     )
     recomputed = volsim.load(unsummarised).summary[list(results.summary)]
     pd.testing.assert_frame_equal(recomputed, results.summary)
+
+
+def test_there_is_a_fixture_of_every_table():
+    assert {path.name for folder in FOLDERS for path in folder.iterdir()} >= set(SCHEMAS)

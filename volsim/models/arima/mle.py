@@ -118,7 +118,7 @@ class ArimaMle(Forecaster):
         return self
 
     def _slopes(self, layout: Layout) -> list[str]:
-        return numbered("x", layout.regressors)[1:] if self.regressors else []
+        return numbered("beta", layout.regressors)[1:] if self.regressors else []
 
     def _coefficients(self, layout: Layout) -> list[str]:
         lags = itertools.chain(*map(numbered, PARTS, self._orders))

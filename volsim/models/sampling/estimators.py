@@ -141,14 +141,14 @@ class Metropolis(_WithProposal):
         "low_ess": f"under {_FEWEST} effective draws. Raise n, or change the proposal"
     }
 
-    chain: Literal["independence", "random_walk", "tailored"] = "independence"
+    sampler: Literal["independence", "random_walk", "tailored"] = "independence"
     """Where the proposal is centred: at proposal_mean, or at the last draw. A tailored one matches
     the slope and the curvature of the log density there, unless that would make it wider."""
     burn_in: Count = 1000
     """Iterations discarded before the n draws."""
 
     def seconds(self, layout: Layout) -> float:
-        return (layout.n + self.burn_in) * (2e-7 if self.chain == "tailored" else 5e-8)
+        return (layout.n + self.burn_in) * (2e-7 if self.sampler == "tailored" else 5e-8)
 
     def footprint(self, layout: Layout) -> int:
         """Less than it holds, since each step of a small batch would be nearly all overhead."""
@@ -164,7 +164,7 @@ class Metropolis(_WithProposal):
             g.shocks(streams, self.burn_in + n),
             uniforms(streams.child("dice"), self.burn_in + n),
         )
-        states = getattr(chains, self.chain)(
+        states = getattr(chains, self.sampler)(
             batch.layout.target, g, shocks.T.copy(), log_of(dice.T)
         )
         x = states[self.burn_in :].T.copy()

@@ -55,7 +55,7 @@ class _Joint(Lagged):
 
     def _shared_truth(self, process: System) -> dict[str, float]:
         const, sigma = process.intercepts(), process.innovation_covariance()
-        return by_name("const", const) | by_name("trend", 0 * const) | by_name("sigma", sigma)
+        return by_name("const", const) | by_name("trend", 0 * const) | by_name("covariance", sigma)
 
 
 class VarOls(_Joint):

@@ -17,4 +17,4 @@ def by_name(name: str, values: Floats) -> dict[str, float]:
 
 def covariances(series: int) -> list[str]:
     """The lower triangle, row by row."""
-    return [f"sigma_{i}_{j}" for i in range(1, series + 1) for j in range(1, i + 1)]
+    return [f"covariance_{i}_{j}" for i in range(1, series + 1) for j in range(1, i + 1)]

@@ -114,6 +114,7 @@ def as_html(sheet: Sheet) -> str:
 
 TABLE_STYLE = """
 .volsim-table { overflow-x: auto }
+.volsim-table th, .volsim-table td { padding: 0.1em 0.7em }
 .volsim-table .word { text-align: left }
 .volsim-table .number { text-align: right; white-space: pre }
 .volsim-table td.number { font-family: ui-monospace, monospace }

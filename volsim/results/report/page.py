@@ -25,7 +25,7 @@ section > h2 { margin-top: 1.6em }
 figure { break-inside: avoid } img { width: 100%; height: auto }
 figcaption { font-size: 0.85em; color: #444 }
 table { border-collapse: collapse; font-size: 0.85em; overflow-wrap: normal }
-th { border-bottom: 1px solid #888 } th, td { padding: 0.1em 0.7em }
+th { border-bottom: 1px solid #888 }
 tbody tr:nth-child(even) { background: #f4f4f4 }
 summary { cursor: pointer; color: #0072b2 } pre { white-space: pre-wrap; font-size: 0.85em }
 .doubt { border-left: 4px solid #d55e00; padding-left: 0.7em }
