@@ -1,5 +1,7 @@
 """The commands. Each imports what it needs, so that help and queries load neither Ray nor numba."""
 
+import atexit
+import gc
 import io
 import sys
 from typing import Annotated, NoReturn
@@ -109,7 +111,15 @@ def _fail(error: BaseException, status: int) -> NoReturn:
     sys.exit(status)
 
 
+def _collect_less() -> None:
+    """Imports make a great many objects and no garbage. Searching it was a fifth of a short run."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        _collect_less()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
