@@ -9,6 +9,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import uuid
 
 import psutil
@@ -16,8 +17,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import volsim
+from tests.cluster.services import running
 from tests.helpers import VOLSIM, bits, python, run, wait_for
 from tests.unhurried import REPLICATES, undisturbed_run, write_job
+from volsim.engine.embedded import _orphans_of
 from volsim.numerics.cache import cache_root
 
 
@@ -184,3 +187,13 @@ for out in "ab":
 print(state() == before, ray.is_initialized())
 """
     assert python(code, cwd=watched.folder, env=watched.env) == "True False\n"
+
+
+def test_what_a_failed_start_leaves_is_known_by_its_log(tmp_path):
+    command = [sys.executable, "-c", "input()"]
+    with (
+        (tmp_path / "agent.log").open("w") as log,
+        running(command, stdin=subprocess.PIPE, stderr=log) as agent,
+    ):
+        assert [each.pid for each in _orphans_of(tmp_path)] == [agent.pid]
+        assert _orphans_of(tmp_path / "other") == []

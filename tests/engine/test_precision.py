@@ -53,7 +53,7 @@ def test_nor_do_workers_which_see_the_users_home(reference, tmp_path):
     def at_home(data, home):
         return os.path.expanduser("~") == home
 
-    own = job(4000)
+    own = job(8000)
     own["estimators"]["home"] = {"method": at_home, "home": os.path.expanduser("~")}
     own["simulate"]["sweep"] = {"n": [10], "rho": [0, 0.9]}
     results = run(own, tmp_path, workers=2)

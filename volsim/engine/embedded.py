@@ -60,6 +60,18 @@ def _processes_of(home: Path) -> list[psutil.Process]:
     return found
 
 
+def _orphans_of(home: Path) -> list[psutil.Process]:
+    """A raylet that gives up leaves its agents behind. Their logs are in this home."""
+    logs = f"{os.path.realpath(home)}{os.sep}"
+    return [
+        each
+        for each in psutil.process_iter(["name", "open_files"])
+        if (each.info["name"] or "").startswith(("ray::", "python"))
+        and each.pid != os.getpid()
+        and any(file.path.startswith(logs) for file in each.info["open_files"] or ())
+    ]
+
+
 def _end(processes: list[psutil.Process]) -> None:
     for process in processes:
         with contextlib.suppress(psutil.Error):
@@ -99,6 +111,7 @@ def _started(cores: int) -> Iterator[None]:
                         _temp_dir=str(home),
                     )
                 except Exception as error:
+                    _end(_orphans_of(home))
                     raise _NoStart(
                         f"Ray did not start ({error}). --workers 0 needs no Ray"
                     ) from error
@@ -112,7 +125,7 @@ def _started(cores: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def embedded_ray(cores: int) -> Iterator[None]:
-    """Ray gives its own processes a fixed 30 seconds to start, which a busy machine can miss."""
+    """Ray gives its own processes a fixed 15 seconds to start, which a busy machine can miss."""
     with contextlib.ExitStack() as stack:
         for attempt in range(1, _ATTEMPTS + 1):
             try:
