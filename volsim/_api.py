@@ -127,10 +127,9 @@ def simulate(
 
     from volsim.errors import InputError
     from volsim.models.own.isolation import in_this_process
-    from volsim.results.replay import frame_of
     from volsim.spec.checking import build
     from volsim.spec.source import plain
-    from volsim.spec.study import Replicate, check_simulation, shock_streams
+    from volsim.spec.study import Replicate, check_simulation, frame_of, shock_streams
 
     check_simulation("", process := _process(model, settings))
     which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")

@@ -57,7 +57,7 @@ class _Run:
         alone = self.job.series_count == 1 and len(self.job.estimators) == 1
         if alone and self.job.header.rolling is None:
             return True
-        return self.backlog.seconds < _WORTH_STARTING_RAY and not self.job.is_users
+        return self.backlog.seconds < _WORTH_STARTING_RAY and not self.job.has_users_estimator
 
     def _local_pool(self, stack: contextlib.ExitStack) -> Pool:
         size = available_cores() if self.options.workers is None else self.options.workers

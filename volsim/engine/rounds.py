@@ -38,7 +38,7 @@ class Rounds:
         assert job.precision
         self._precision, self._header = job.precision, job.header
         self._ledger, self._read = ledger, read
-        self._waiting = deque({entry.cell.id: entry.cell for entry in job}.values())
+        self._waiting = deque(job.cells())
         self._open: dict[int, _Open] = {}
         self._finished = self._finished_replicates = 0
         self.backlog = Backlog([])

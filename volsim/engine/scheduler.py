@@ -107,9 +107,8 @@ class Scheduler:
             self._rescue_the_late()
         # Demand is for the workers that make progress, and for those that the rest could occupy.
         wanted = self.running + self.dispatcher.waiting(_WORTH_A_WORKER)
-        wanted += min(
-            int(self.foreseen_seconds / _WORTH_A_WORKER), wanted
-        )  # a round at most doubles
+        foreseen = int(self.foreseen_seconds / _WORTH_A_WORKER)
+        wanted += min(foreseen, wanted)  # a round at most doubles
         allowed = self._pool.allow(Demand(wanted, self.workers, self.seconds_left))
         requested = min(wanted, allowed.requested)
         while self._starting and self.workers + len(self._starting) > requested:
@@ -120,8 +119,7 @@ class Scheduler:
             self._pool.start(worker)
         self.dispatcher.workers = max(self.workers + len(self._starting), 1)
 
-        spares = 1  # kept while shards are out, in case one is late or comes back
-        spares += int(self.foreseen_seconds / _WORTH_A_WORKER)
+        spares = 1 + foreseen  # kept while shards are out, in case one is late or comes back
         for rank, (worker, live) in enumerate(list(self._live.items())):
             live.leaving = rank >= allowed.live
             self._feed(worker)

@@ -62,8 +62,7 @@ class Shard:
 
 
 def missing_tasks(job: Job, ledger: Ledger) -> list[Task]:
-    cells = {entry.cell.id: entry.cell for entry in job}.values()
-    wanted = ((cell, len(cell.whole(job.header.replicates))) for cell in cells)
+    wanted = ((cell, len(cell.whole(job.header.replicates))) for cell in job.cells())
     return [Task(cell, gap) for cell, count in wanted for gap in ledger.missing(cell.id, count)]
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import json
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -31,16 +30,11 @@ class _Cell(NamedTuple):
     truth: dict[str, float]  # of each parameter, in order
 
 
-def _by_dataset(chosen: Selection) -> list[list[_Cell]]:
-    groups: dict[str, list[_Cell]] = {}
-    for row, labels in zip(chosen.catalog.to_pylist(), chosen.labels, strict=True):
-        swept = {k: x for k, x in labels.items() if k != "estimator" and x is not None}
-        truths = (math.nan if x is None else x for x in row["truth"])
-        cell = _Cell(
-            row["cell"], row["estimator"], swept, dict(zip(row["parameters"], truths, strict=True))
-        )
-        groups.setdefault(json.dumps(json.loads(row["identity"])["simulate"]), []).append(cell)
-    return list(groups.values())
+def _cell(row: dict[str, Any], labels: dict[str, Any]) -> _Cell:
+    swept = {k: x for k, x in labels.items() if k != "estimator" and x is not None}
+    truths = (math.nan if x is None else x for x in row["truth"])
+    truth = dict(zip(row["parameters"], truths, strict=True))
+    return _Cell(row["cell"], row["estimator"], swept, truth)
 
 
 def _sweeps(cells: list[_Cell]) -> dict[str, set[Any]]:
@@ -79,7 +73,8 @@ def _refuse_what_cannot_be_compared(chosen: Selection, baseline: str | None) -> 
 def compare(chosen: Selection, baseline: str | None = None) -> Any:
     """A row for each pair of cells and each parameter that they share."""
     _refuse_what_cannot_be_compared(chosen, baseline)
-    every = (pair for cells in _by_dataset(chosen) for pair in _pairs(cells, baseline))
+    groups = ([_cell(*each) for each in group] for group in chosen.by_dataset())
+    every = (pair for cells in groups for pair in _pairs(cells, baseline))
     if len(pairs := list(itertools.islice(every, MAX_PAIRS + 1))) > MAX_PAIRS:
         raise InputError(f"there are over {MAX_PAIRS:,} pairs, the limit. Choose some with --where")
     snapshot, rows = chosen.snapshot, []

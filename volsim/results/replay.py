@@ -27,6 +27,7 @@ from volsim.spec.fit import FitCell
 from volsim.spec.job import load_job
 from volsim.spec.rolling import RollingCell
 from volsim.spec.source import find
+from volsim.spec.study import frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -135,12 +136,6 @@ class Replicate:
         estimates = pd.DataFrame({"parameter": rows.parameters, **columns})
         same = self.stored and _bits(self.stored) == _bits(rows)
         return Replay(data, estimates, *words_of(rows), next(iter(self._errors), None), same)
-
-
-def frame_of(y: Any, x: Any) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame({"y": y, **{f"x_{j + 1}": x[:, j] for j in range(1, x.shape[1])}})
 
 
 def words_of(rows: Rows) -> tuple[str, str | None]:

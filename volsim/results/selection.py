@@ -83,3 +83,11 @@ class Selection:
         self.catalog = catalog.filter(chosen)
         self.labels: list[dict[str, Any]] = labels.filter(chosen).to_pylist()
         """For each cell, its values of the summary's `keys`."""
+
+    def by_dataset(self) -> list[list[tuple[dict[str, Any], dict[str, Any]]]]:
+        """A study's cells, grouped by their process's setting: each its catalog row and labels."""
+        groups: dict[str, list[Any]] = {}
+        for row, labels in zip(self.catalog.to_pylist(), self.labels, strict=True):
+            process = json.dumps(json.loads(row["identity"])["simulate"])
+            groups.setdefault(process, []).append((row, labels))
+        return list(groups.values())

@@ -73,10 +73,9 @@ class Job(ABC):
         return True
 
     @property
-    def is_users(self) -> bool:
-        """Whether it has a user's estimator or process, whose cost only a trial can tell."""
-        firsts = (family.variants[0] for family in (self.subject, *self.estimators.values()))
-        return any(getattr(each, "is_users", False) for each in firsts)
+    def has_users_estimator(self) -> bool:
+        """Whether it has a user's estimator, whose cost only a trial can tell."""
+        return any(family.variants[0].is_users for family in self.estimators.values())
 
     @functools.cached_property
     def precision(self) -> Precision | None:
@@ -103,6 +102,10 @@ class Job(ABC):
             for label, estimator, own in estimators:
                 if self.pairs(source, estimator):
                     yield Entry(self.cell(source, estimator), label, swept | own)
+
+    def cells(self) -> list[Cell]:
+        """Each once, however many labels it has."""
+        return list({entry.cell.id: entry.cell for entry in self}.values())
 
     def resolved(self) -> dict[str, Any]:
         """The whole job, in a form that can be run again."""

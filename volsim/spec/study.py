@@ -4,7 +4,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -14,11 +14,15 @@ from volsim.errors import InputError
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
 from volsim.models.own.function import without_code
 from volsim.models.settings import Settings, Whole
+from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, digest
 from volsim.spec.base import MAX_REPLICATES, Job, Seed, check_estimator
 from volsim.spec.cells import Cell, Kind, SimulatedCell
 from volsim.spec.checking import refusing
 from volsim.spec.family import Family, shown
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_ROWS = 10**11
 
@@ -39,6 +43,13 @@ class Lags(Settings):
 def check_simulation(where: str, process: Process) -> None:
     with refusing(where):
         process.check_simulation()
+
+
+def frame_of(y: Floats, x: Floats) -> "pd.DataFrame":
+    """One dataset, as users get it."""
+    import pandas as pd
+
+    return pd.DataFrame({"y": y, **{f"x_{j + 1}": x[:, j] for j in range(1, x.shape[1])}})
 
 
 def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:

@@ -166,16 +166,13 @@ def summary_sheet(
     return Sheet(columns, heading(job), remarks)
 
 
-def comparison_sheet(name: str, table: Any, most_rows: int | None = None) -> Sheet:
-    shown = table.slice(0, most_rows)
-    columns = [*key_columns(shown), *plain(shown, "pairs", ",")]
-    columns += [column for each in COMPARED for column in measure(shown, each, True)]
+def comparison_sheet(name: str, table: Any) -> Sheet:
+    columns = [*key_columns(table), *plain(table, "pairs", ",")]
+    columns += [column for each in COMPARED for column in measure(table, each, True)]
     remarks = [
         "Pairs are the replicates in which both succeeded. A difference of more than two errors "
         "is unlikely to be chance. Where the null is false, rejection is power."
     ]
-    if rest := len(table) - len(shown):
-        remarks.insert(0, f"{rest:,} more rows: see them with volsim compare.")
     return Sheet(
         columns, f"{name}: each estimator less its baseline, on the same datasets", remarks
     )

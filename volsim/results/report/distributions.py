@@ -1,6 +1,5 @@
 """The empirical distributions of a study's estimates."""
 
-import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from volsim.numerics import Floats
 from volsim.results.parts import PartReader
 from volsim.results.report import plots
 from volsim.results.report.plots import COLOURS, REFERENCE, Plot, short, some
-from volsim.results.report.sweeps import LABEL, Row, grouped, levels, named
+from volsim.results.report.sweeps import LABEL, Row, levels, named
 from volsim.results.selection import Selection
 from volsim.results.stored import StoredCell
 
@@ -46,9 +45,10 @@ def _edges(samples: Sequence[Floats]) -> Floats | None:
 def histogram(axes: Any, samples: Sequence[Floats], colours: Sequence[str]) -> list[Any]:
     """As densities, of the whole of each sample."""
     samples = [each[abs(each) < 1e150] for each in samples]
-    edges, drawn = _edges(samples), []
-    for sample, colour in zip(samples, colours, strict=False) if edges is not None else ():
-        assert edges is not None
+    if (edges := _edges(samples)) is None:
+        return []
+    drawn = []
+    for sample, colour in zip(samples, colours, strict=False):
         heights = np.histogram(sample, edges)[0] / max(len(sample), 1) / np.diff(edges)
         axes.stairs(heights, edges, color=colour, fill=True, alpha=0.12)
         drawn.append(axes.stairs(heights, edges, color=colour, linewidth=1.2))
@@ -59,11 +59,7 @@ class Distributions:
     def __init__(self, chosen: Selection) -> None:
         self._snapshot, self._keys = chosen.snapshot, chosen.keys
         self._reader = PartReader(chosen.snapshot.folder)
-        entries = zip(chosen.catalog.to_pylist(), chosen.labels, strict=True)
-        by_data = grouped(
-            entries, lambda each: json.dumps(json.loads(each[0]["identity"])["simulate"])
-        )
-        self._groups = list(by_data.values())
+        self._groups = chosen.by_dataset()
 
     def _estimates(self, cell: _Cell) -> Floats:
         return StoredCell(self._reader, self._snapshot.ledger, cell.id).values(cell.place)[0, 0]
