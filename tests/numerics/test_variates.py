@@ -6,6 +6,7 @@ from scipy import stats
 from tests.helpers import assert_mean, streams
 from volsim.numerics import WIDTH
 from volsim.numerics.arrays import empty, scatter
+from volsim.numerics.noise import BLOCK, refill, room_for_noise
 from volsim.numerics.streams import Streams, digest
 from volsim.numerics.variates import gamma_variate, open_stream, standard_normals, uniform
 
@@ -86,3 +87,27 @@ def test_a_stream_depends_on_its_key_and_index_alone():
 
 def test_more_normals_extend_fewer():
     np.testing.assert_array_equal(normals(3, 7), normals(20, 12)[:3, :7])
+
+
+@numba.njit
+def _noise(states, out):
+    stream, noise, values = open_stream(states, 0), room_for_noise(3), empty(out.shape[1])
+    for i in range(values.rows // 4):
+        if i % BLOCK == 0:
+            refill(noise, stream)
+        for j in range(3):
+            values[4 * i + j] = noise.normals[i % BLOCK, j]
+        values[4 * i + 3] = noise.log_uniforms[i % BLOCK]
+    scatter(values, 0, out)
+
+
+def test_blocks_of_noise_are_independent_draws():
+    out = np.empty((WIDTH, 4 * BLOCK * 1000))
+    _noise(streams(WIDTH).states(), out)
+    rows = out.reshape(-1, 4)
+    assert_distribution(rows[:, :3], stats.norm)
+    assert_distribution(-rows[:, 3], stats.expon)
+    two_blocks = out.reshape(-1, 8 * BLOCK)
+    for values in (two_blocks, two_blocks**2):
+        across = np.corrcoef(values.T)[np.triu_indices(8 * BLOCK, 1)]
+        assert np.abs(across).max() * np.sqrt(len(values)) < 6

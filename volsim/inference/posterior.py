@@ -1,8 +1,8 @@
 """The mean, sd, 95% interval and effective size of MCMC draws, a chain to a lane.
 
 A study does this for every replicate, so it has to cost much less than the draws did, and sorting
-them would not. A pilot sample marks off each tail, and the quantile is found within the tail by
-bisection. The result is exact whatever the pilot says.
+them would not. The draws are dealt into groups, and the kth least of the groups' minima is a little
+above the kth least draw. That marks off a short tail, within which bisection finds the quantile.
 """
 
 from math import inf
@@ -27,7 +27,7 @@ from volsim.numerics.lanes import (
 
 _BATCHES = 20
 _TAIL = 0.025
-_PILOT, _PILOT_RANK = 512, 27  # its 5.3% point is almost surely beyond the 2.5% point of them all
+_GROUP = 16  # draws
 _ROWS_TO_A_WORD = 64 // WIDTH
 
 
@@ -52,8 +52,11 @@ def _moments(x: Vector) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @routine
-def _order_statistics(x: Vector, count: int, rank: int) -> tuple[Lanes, Lanes]:
-    """What places `rank` and `rank + 1` would hold if the first `count` values were sorted."""
+def _order_statistics(x: Vector, count: int, rank: int, slack: int) -> tuple[Lanes, Lanes]:
+    """What places `rank` and `rank + 1` would hold if the first `count` values were sorted.
+
+    They may be up to `slack` places later, which takes fewer passes.
+    """
     low, high = lanes(inf), lanes(-inf)
     for i in range(count):
         low, high = minimum(low, x[i]), maximum(high, x[i])
@@ -65,20 +68,21 @@ def _order_statistics(x: Vector, count: int, rank: int) -> tuple[Lanes, Lanes]:
         for i in range(count):
             left = x[i] <= pivot
             smaller = where(left, smaller + 1, smaller)
-            below = where(left, maximum(below, x[i]), below)
-            above = where(left, above, minimum(above, x[i]))
-        found = smaller == rank + 1
-        low = where(searching & (smaller <= rank + 1), where(found, below, above), low)
-        high = where(searching & (smaller >= rank + 1), where(found, above, below), high)
+            below = maximum(below, where(left, x[i], low))
+            above = minimum(above, where(left, high, x[i]))
+        enough, not_too_many = smaller >= rank + 1, smaller <= rank + 1 + slack
+        found = enough & not_too_many
+        low = where(searching & not_too_many, where(found, below, above), low)
+        high = where(searching & enough, where(found, above, below), high)
         searching &= ~found & (low < high)
     return low, high
 
 
 @routine
-def _tail(x: Vector, sign: float, limit: Lanes, kept: Vector) -> tuple[int, int]:
+def _tail(x: Vector, sign: float, limit: Lanes, least: int, kept: Vector) -> int:
     """Copy the values of sign · x up to `limit` to the front of `kept`, and pad with the limit.
 
-    Returns the least and the greatest number that any lane has.
+    Returns the padded length, which is at least `least`.
     """
     counts, source, target = np.zeros(WIDTH, np.int64), cells(x), cells(kept)
     for first in range(0, x.rows, _ROWS_TO_A_WORD):
@@ -91,31 +95,34 @@ def _tail(x: Vector, sign: float, limit: Lanes, kept: Vector) -> tuple[int, int]
             target[counts[lane] * WIDTH + lane] = sign * source[first * WIDTH + bit]
             counts[lane] += 1
             inside &= inside - 1
-    least, most, padding = x.rows, 0, local(1)
+    most, padding = max(least, counts.max()), local(1)
     padding[0] = limit
-    for lane in range(WIDTH):
-        least, most = min(least, counts[lane]), max(most, counts[lane])
     for lane in range(WIDTH):
         for i in range(counts[lane], most):
             target[i * WIDTH + lane] = cells(padding)[lane]
-    return least, most
+    return most
 
 
 @routine
-def _tail_quantile(x: Vector, sign: float, kept: Vector) -> Lanes:
+def _extremes(x: Vector) -> tuple[Vector, Vector]:
+    """Each group's least x and least −x. Its draws are far apart, and so nearly independent."""
+    groups = min(x.rows, x.rows // _GROUP + 2)
+    lows, highs = empty(groups), empty(groups)
+    for group in range(groups):
+        low, high = lanes(inf), lanes(-inf)
+        for i in range(group, x.rows, groups):
+            low, high = minimum(low, x[i]), maximum(high, x[i])
+        lows[group], highs[group] = low, -high
+    return lows, highs
+
+
+@routine
+def _tail_quantile(x: Vector, sign: float, minima: Vector, kept: Vector) -> Lanes:
     """The 2.5% point of sign · x, interpolated as `numpy.quantile` does."""
     position = _TAIL * (x.rows - 1)
-    rank, least, count = int(position), 0, 0
-    if x.rows >= 2 * _PILOT:
-        for i in range(_PILOT):
-            kept[i] = sign * x[i * x.rows // _PILOT]
-        limit, _ = _order_statistics(kept, _PILOT, _PILOT_RANK)
-        least, count = _tail(x, sign, limit, kept)
-    if least < rank + 2:
-        count = x.rows
-        for i in range(count):
-            kept[i] = sign * x[i]
-    low, high = _order_statistics(kept, count, rank)
+    rank = int(position)
+    _, limit = _order_statistics(minima, minima.rows, rank, rank // 8)
+    low, high = _order_statistics(kept, _tail(x, sign, limit, rank + 2, kept), rank, 0)
     return fma(position - rank, high - low, low)
 
 
@@ -123,12 +130,13 @@ def _tail_quantile(x: Vector, sign: float, kept: Vector) -> Lanes:
 def _summarise(draws: Floats, out: Floats) -> None:
     x, result, kept = as_lanes(draws), as_lanes(out), empty(len(draws))
     result[0], result[1], result[4] = _moments(x)
-    result[2], result[3] = _tail_quantile(x, 1.0, kept), -_tail_quantile(x, -1.0, kept)
+    lows, highs = _extremes(x)
+    result[2], result[3] = _tail_quantile(x, 1.0, lows, kept), -_tail_quantile(x, -1.0, highs, kept)
 
 
 @entry
 def _median(draws: Floats, out: Floats) -> None:
-    low, high = _order_statistics(as_lanes(draws), len(draws), (len(draws) - 1) // 2)
+    low, high = _order_statistics(as_lanes(draws), len(draws), (len(draws) - 1) // 2, 0)
     as_lanes(out)[0] = low if len(draws) % 2 else 0.5 * low + 0.5 * high
 
 

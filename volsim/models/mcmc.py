@@ -21,7 +21,7 @@ from volsim.models.base import (
 )
 from volsim.models.priors import RANGES, Prior, Priors, Support, check_priors, fixed_values
 from volsim.models.settings import SettingError, Whole
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import WIDTH, Floats, empty_lanes
 from volsim.numerics.streams import States, Streams
 
 MAX_ITERATIONS = 10**9
@@ -208,7 +208,7 @@ class Mcmc(Estimator):
     def _run(self, batch: Batch, chains: Sequence[Streams], in_a_fit: bool) -> Iterator[_Group]:
         """Each group's draws overwrite those of the last."""
         chain, states = self.chain_for(batch), [streams.states() for streams in chains]
-        draws = np.empty((len(self.sampled(batch.layout)), len(chains) * self.draws, WIDTH))
+        draws = empty_lanes(len(self.sampled(batch.layout)), len(chains) * self.draws)
         for first in range(0, len(batch.y), WIDTH):
             rows, outcomes = slice(first, min(first + WIDTH, len(batch.y))), []
             for number, state in enumerate(states):

@@ -4,6 +4,7 @@ Everything here gives the same bits at any lane width and on any processor: it u
 operations and explicit `fma`, never fastmath, BLAS or libm.
 """
 
+import math
 import os
 from typing import TypeAlias
 
@@ -17,3 +18,10 @@ WIDTH = int(os.environ.get("VOLSIM_LANES", "16"))
 
 REVISION = 1
 """Raise this when a change here alters any replicate's numbers."""
+
+
+def empty_lanes(*shape: int) -> Floats:
+    """An array of (*shape, WIDTH) in which no vector straddles two cache lines."""
+    room = np.empty(math.prod(shape) * WIDTH + 7)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + len(room) - 7].reshape(*shape, WIDTH)

@@ -39,6 +39,7 @@ Vector: TypeAlias = Any  # v[i] is Lanes; v.rows
 Matrix: TypeAlias = Any  # m[i, j] is Lanes; m.rows, m.columns
 
 _LARGEST_UNROLLED = 6
+_LITERALS = [types.IntegerLiteral(size) for size in range(_LARGEST_UNROLLED + 1)]
 _TILE = 64  # vectors that are transposed at a time, within the first-level cache
 _AXES = ("rows", "columns")
 _INTP = cgutils.intp_t
@@ -50,7 +51,7 @@ class Size(int):
 
 @typeof_impl.register(Size)
 def _typeof_size(size: Size, _: Any) -> Any:
-    return types.IntegerLiteral(int(size)) if size <= _LARGEST_UNROLLED else types.intp
+    return _LITERALS[size] if size <= _LARGEST_UNROLLED else types.intp
 
 
 @unbox(types.IntegerLiteral)

@@ -114,6 +114,7 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
     """Gibbs sampling, with an independence chain for γ. Each prior is flat, normal or fixed."""
 
     name: ClassVar[str] = "harvey.bayes"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = {**_HarveyEstimator.advice, **WithEvidence.advice}
 
     proposal: Literal["mle", "two_step"] = "mle"

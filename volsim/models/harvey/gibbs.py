@@ -44,8 +44,9 @@ from volsim.numerics.linalg import (
     quadratic_form,
     row_dot,
 )
+from volsim.numerics.noise import BLOCK, Noise, refill, room_for_noise
 from volsim.numerics.streams import States
-from volsim.numerics.variates import Stream, fill_normal, log_uniform, open_stream
+from volsim.numerics.variates import open_stream
 
 _LARGEST_LOG_WEIGHT = 690.0  # within the range of quick_exp2
 
@@ -59,9 +60,9 @@ class Priors(NamedTuple):
 
 class Data(NamedTuple):
     v: Matrix
-    constant: int  # 1 if the first column of V is all ones, which saves a third of the products
     z: Matrix
-    log2_weights: Vector  # at γ⁺
+    constant: int  # 1 if the first columns of V and Z are all ones, which saves many products
+    centre: Vector  # γ⁺
     weights: Vector  # room for those at γ⁺ + δ
     beta_prior: Matrix
 
@@ -86,10 +87,13 @@ class State(NamedTuple):
 
 @kernel
 def weighted_moments(data: Data, delta: Vector, moments: Matrix) -> None:
+    slopes = local(delta.rows)
+    for j in range(delta.rows):
+        slopes[j] = -LOG2_E * (data.centre[j] + delta[j])
     for t in range(data.v.rows):
-        exponent = data.log2_weights[t]
-        for j in range(delta.rows):
-            exponent = fma(data.z[t, j], -LOG2_E * delta[j], exponent)
+        exponent = slopes[0] if data.constant else lanes(0.0)
+        for j in range(data.constant, delta.rows):
+            exponent = fma(data.z[t, j], slopes[j], exponent)
         data.weights[t] = quick_exp2(exponent)
     clear(moments)
     row = local(moments.rows)
@@ -100,13 +104,12 @@ def weighted_moments(data: Data, delta: Vector, moments: Matrix) -> None:
 
 
 @kernel
-def propose(proposal: Proposal, stream: Stream, delta: Vector) -> Lanes:
+def propose(proposal: Proposal, noise: Noise, row: int, delta: Vector) -> Lanes:
     """Draw δ, and return its log weight."""
     length2 = lanes(0.0)
-    fill_normal(stream, delta, delta.rows)
     for j in range(delta.rows):
-        length2 = fma(delta[j], delta[j], length2)
-        delta[j] *= proposal.sd[j]
+        normal = noise.normals[row, j]
+        length2, delta[j] = fma(normal, normal, length2), normal * proposal.sd[j]
     log_weight = where(length2 < proposal.reach * proposal.reach, 0.5 * length2, -inf)
     back_substitute(proposal.factor, delta)
     for j in range(delta.rows):
@@ -118,14 +121,17 @@ def propose(proposal: Proposal, stream: Stream, delta: Vector) -> Lanes:
 
 @kernel
 def update_gamma(
-    state: State, data: Data, proposal: Proposal, stream: Stream
+    state: State, data: Data, proposal: Proposal, noise: Noise, row: int
 ) -> tuple[State, Mask]:
-    delta, moments = local(state.delta.rows), local(state.b.rows, state.b.rows)
-    log_weight = propose(proposal, stream, delta)
+    size = state.b.rows
+    delta, moments, change = local(state.delta.rows), local(size, size), local(size, size)
+    log_weight = propose(proposal, noise, row, delta)
     weighted_moments(data, delta, moments)
-    there = log_weight - 0.5 * quadratic_form(moments, state.b)
-    here = state.log_weight - 0.5 * quadratic_form(state.moments, state.b)
-    accepted = log_uniform(stream) < there - here
+    for i in range(moments.rows):
+        for j in range(i + 1):
+            change[i, j] = moments[i, j] - state.moments[i, j]
+    log_ratio = log_weight - state.log_weight - 0.5 * quadratic_form(change, state.b)
+    accepted = noise.log_uniforms[row] < log_ratio
     copy_where(accepted, delta, state.delta)
     for i in range(moments.rows):
         for j in range(i + 1):
@@ -135,13 +141,14 @@ def update_gamma(
 
 
 @kernel
-def draw_beta(state: State, data: Data, stream: Stream) -> None:
+def draw_beta(state: State, data: Data, noise: Noise, row: int) -> None:
     precision = local(state.b.rows, state.b.rows)
     for i in range(precision.rows):
         for j in range(i + 1):
             precision[i, j] = state.moments[i, j] + data.beta_prior[i, j]
     factorise(precision)
-    fill_normal(stream, state.b, state.b.rows - 1)
+    for j in range(state.b.rows - 1):
+        state.b[j] = noise.normals[row, state.delta.rows + j]
     draw_coefficients(precision, 1.0, state.b)
 
 
@@ -153,18 +160,17 @@ def record(state: State, base: Matrix, centre: Vector, draws: Matrix, slot: int)
 
 
 @routine
-def _rotate(v: Matrix, z: Matrix, centre: Vector) -> tuple[Matrix, Vector, Matrix]:
-    """V orthogonalised under the weights at γ⁺, their base-2 logs, and the factor that did it."""
+def _rotate(v: Matrix, z: Matrix, centre: Vector) -> tuple[Matrix, Matrix]:
+    """V orthogonalised under the weights at γ⁺, and the factor that did it."""
     base, _ = orthogonalise(standardised(v, z, centre))
-    log2_weights, row = empty(v.rows), empty(v.columns)
+    row = empty(v.columns)
     for t in range(v.rows):
-        log2_weights[t] = -LOG2_E * row_dot(z, t, centre)
         for j in range(v.columns):
             row[j] = v[t, j]
         forward_substitute(base, row)
         for j in range(v.columns):
             v[t, j] = row[j]
-    return v, log2_weights, base
+    return v, base
 
 
 @routine
@@ -198,20 +204,21 @@ def _chain(
     draws, acceptance = as_lanes(out[0]), as_lanes(out[1])
     z, centre, stream = load(zs, 0, n), empty(centres.shape[1]), open_stream(states, 0)
     gather(centres, 0, centre)
-    v, log2_weights, base = _rotate(load(vs, 0, n), z, centre)
+    v, base = _rotate(load(vs, 0, n), z, centre)
     beta_prior = prior_moments(priors.beta, base)
-    data = Data(
-        sized(v, columns), constant, sized(z, z_columns), log2_weights, empty(n), beta_prior
-    )
+    data = Data(sized(v, columns), sized(z, z_columns), constant, centre, empty(n), beta_prior)
     proposal = _proposal(load(zs, 0, n), centre, scale, priors.gamma)
 
     state = State(local(columns), local(z_columns), local(columns, columns), lanes(0.0))
     fill(state.delta, 0.0)
     weighted_moments(data, state.delta, state.moments)
-    accepts = lanes(0.0)
+    accepts, noise = lanes(0.0), room_for_noise(z_columns + columns - 1)
     for i in range(-schedule.burn_in, schedule.draws * schedule.thin):
-        draw_beta(state, data, stream)
-        state, accepted = update_gamma(state, data, proposal, stream)
+        row = (i + schedule.burn_in) % BLOCK
+        if row == 0:
+            refill(noise, stream)
+        draw_beta(state, data, noise, row)
+        state, accepted = update_gamma(state, data, proposal, noise, row)
         if i >= 0:
             accepts += where(accepted, 1.0, 0.0)
             if (i + 1) % schedule.thin == 0:
@@ -230,7 +237,7 @@ def sample(
     draws: Floats,
 ) -> Floats:
     """Run one chain per dataset from γ⁺ = `centre`, with s = `scale`: see `mcmc.Chain`."""
-    constant = bool((v[..., 0] == 1).all())
+    constant = z.shape[2] > 0 and bool((v[..., 0] == 1).all() and (z[..., 0] == 1).all())
     shape = (v.shape[1], Size(v.shape[2]), Size(constant), Size(z.shape[2]))
     acceptance = np.empty((1, WIDTH))
     inputs = (flat(v), flat(z), flat(centre), states)

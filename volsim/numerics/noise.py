@@ -1,0 +1,37 @@
+"""A sampler's random numbers, drawn for a block of iterations at a time.
+
+An iteration is a chain of steps that each wait for the last, whereas draws are independent. Made in
+a loop of their own they overlap, and no half of a pair of normals is wasted.
+"""
+
+from typing import NamedTuple
+
+from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, local
+from volsim.numerics.jit import routine
+from volsim.numerics.variates import Stream, log_uniform, normal_pair
+
+BLOCK = 16
+
+
+class Noise(NamedTuple):
+    """A row for each iteration."""
+
+    normals: Matrix
+    log_uniforms: Vector
+
+
+@routine
+def room_for_noise(normals: int) -> Noise:
+    return Noise(empty(BLOCK, normals), empty(BLOCK))
+
+
+@routine
+def refill(noise: Noise, stream: Stream) -> None:
+    own, normals = local(4), noise.normals  # a local stream stays in registers
+    copy_where(True, stream, own)
+    for i in range(0, BLOCK, 2):
+        for j in range(normals.columns):
+            normals[i, j], normals[i + 1, j] = normal_pair(own)
+    for i in range(BLOCK):
+        noise.log_uniforms[i] = log_uniform(own)
+    copy_where(True, own, stream)
