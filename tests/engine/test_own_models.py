@@ -184,6 +184,23 @@ def test_a_real_series_is_fitted_and_refitted_after_an_edit(mine, cli):
     assert volsim.load("out").summary.estimate.tolist() == [6, 9]
 
 
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [("study", "estimator"), ("fit", "estimator"), ("fit", "parameter"), ("fit", "status")],
+)
+def test_a_swept_setting_may_have_the_name_of_a_column(mine, cli, kind, name):
+    mine.write_text(f"{MINE}\n@volsim.estimator\ndef echo(data, {name}=0): return {name}")
+    document = job(replicates=1, echo={"sweep": {name: [1, 2]}})
+    if kind == "fit":
+        Path("data.csv").write_text("y\n1\n2\n6\n")
+        document = {"data": {"path": "data.csv"}, "estimators": document["estimators"]}
+    results, column = run(document, "out"), f"estimator_{name}"
+    assert results.summary[column].tolist() == [1, 2]
+    rows = results.query(f"SELECT {column}, estimate FROM estimates ORDER BY 1")
+    assert rows.to_numpy().tolist() == [[1, 1], [2, 2]]
+    assert cli("show", "out", "--where", f"{column}=2")[0] == 0
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_hanging_function_ends_with_its_run(number):
     Path("job.toml").write_text(

@@ -22,7 +22,7 @@ BAD_DATA, UNFINISHED = "bad_data", "unfinished"
 
 def labels(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
     """The swept columns, then `series` and `estimator`."""
-    columns = swept_columns(catalog, taken)
+    columns = swept_columns(catalog, [*taken, "estimator"])
     series = columns.pop("series")
     return columns | {"series": series, "estimator": catalog["estimator"]}
 
@@ -56,7 +56,8 @@ def summary_of(catalog: Any, reports: Mapping[int, Report], rolls: bool) -> tupl
         pa.array([each[i].status for i in owner], pa.string()),
         pa.array([each[i].warning for i in owner], pa.string()),
     ]
-    named, own_names = pa.table(labels(catalog, names)), ["parameter", *names, "status", "warning"]
+    own_names = ["parameter", *names, "status", "warning"]
+    named = pa.table(labels(catalog, own_names))
     table = pa.table([*named.take(owner).columns, *own], named.column_names + own_names)
     doubtful = [i for i, report in enumerate(each) if report.note]
     return table, [f"{title(named.slice(i, 1).to_pylist()[0])}: {each[i].note}" for i in doubtful]

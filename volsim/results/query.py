@@ -24,7 +24,8 @@ def _view(connection: Any, snapshot: Snapshot, name: str, schema: Any, files: li
     if snapshot.kind == "fit":
         cells = fits.labels(catalog, schema.names)
     else:
-        cells = swept_columns(catalog, schema.names) | {"estimator": catalog["estimator"]}
+        cells = swept_columns(catalog, [*schema.names, "estimator"])
+        cells["estimator"] = catalog["estimator"]
     connection.register(f"_{name}_cells", pa.table(cells | {"cell": catalog["cell"]}))
     if files:
         snapshot.folder.scan(connection, files).create_view(f"_{name}_rows")
