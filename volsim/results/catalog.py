@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from volsim.errors import InputError
 from volsim.results.folder import Folder
 from volsim.spec.base import Job
+from volsim.spec.cells import Kind
 
 FILE = "cells.parquet"
 
@@ -74,6 +75,14 @@ def swept_columns(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
     return {
         f"estimator_{name}" if name in taken else name: catalog[_SWEPT + name] for name in names
     }
+
+
+def labels(catalog: Any, kind: Kind, taken: Sequence[str] = ()) -> Any:
+    """A table of what tells the cells apart: swept settings, a fit's `series`, and `estimator`."""
+    columns = swept_columns(catalog, [*taken, "estimator"])
+    if kind == "fit":
+        columns["series"] = columns.pop("series")
+    return pa.table(columns | {"estimator": catalog["estimator"]})
 
 
 def spelt(settings: Mapping[str, Any]) -> str:

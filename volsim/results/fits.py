@@ -10,7 +10,7 @@ import pyarrow as pa
 from volsim.models.base import Findings
 from volsim.numerics import Floats
 from volsim.results import fit_files, fit_scores
-from volsim.results.catalog import swept_columns
+from volsim.results.catalog import labels
 from volsim.results.fit_summary import NUMBERS, Report
 from volsim.results.fit_tables import SCHEMAS
 from volsim.results.folder import Folder
@@ -18,13 +18,6 @@ from volsim.results.ledger import START, Ledger
 from volsim.spec.fit import FitCell
 
 BAD_DATA, UNFINISHED = "bad_data", "unfinished"
-
-
-def labels(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
-    """The swept columns, then `series` and `estimator`."""
-    columns = swept_columns(catalog, [*taken, "estimator"])
-    series = columns.pop("series")
-    return columns | {"series": series, "estimator": catalog["estimator"]}
 
 
 def title(row: Mapping[str, Any]) -> str:
@@ -57,7 +50,7 @@ def summary_of(catalog: Any, reports: Mapping[int, Report], rolls: bool) -> tupl
         pa.array([each[i].warning for i in owner], pa.string()),
     ]
     own_names = ["parameter", *names, "status", "warning"]
-    named = pa.table(labels(catalog, own_names))
+    named = labels(catalog, "fit", own_names)
     table = pa.table([*named.take(owner).columns, *own], named.column_names + own_names)
     doubtful = [i for i, report in enumerate(each) if report.note]
     return table, [f"{title(named.slice(i, 1).to_pylist()[0])}: {each[i].note}" for i in doubtful]
@@ -86,7 +79,7 @@ def stored_table(folder: Folder, catalog: Any, name: str) -> Any:
     pieces = list(fit_files.read_tables(folder, name, [cells[row] for row in rows]))
     table = pa.concat_tables([SCHEMAS[name].empty_table(), *pieces]).drop_columns("cell")
     owner = np.repeat(np.array(rows, np.int64), [len(piece) for piece in pieces])
-    named = pa.table(labels(catalog, table.column_names)).take(owner)
+    named = labels(catalog, "fit", table.column_names).take(owner)
     return pa.table([*named.columns, *table.columns], named.column_names + table.column_names)
 
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from volsim.errors import InputError, brief, suggest
 from volsim.results import fits
+from volsim.results.catalog import labels
 from volsim.results.comparison import compare
 from volsim.results.display import formats
 from volsim.results.display.sheet import Sheet
@@ -177,7 +177,7 @@ class Results:
         stored = fits.cells_with(snapshot.folder, snapshot.catalog, "draws")
         if not stored:
             raise InputError("these results have no draws. Only a fit by MCMC has")
-        rows = pa.table(fits.labels(snapshot.catalog, [])).to_pylist()
+        rows = labels(snapshot.catalog, "fit").to_pylist()
         for name in wanted.keys() - rows[0].keys():
             raise InputError(f"{name} does not tell these fits apart. {suggest(name, rows[0])}")
         sampled = [

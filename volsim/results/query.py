@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import duckdb
-import pyarrow as pa
 
 from volsim.errors import InputError
 from volsim.results import fits, parts
-from volsim.results.catalog import swept_columns
+from volsim.results.catalog import labels
 from volsim.results.fit_files import file_name
 from volsim.results.fit_tables import SCHEMAS
 from volsim.results.reading import Snapshot
@@ -20,13 +19,8 @@ _RANKS = "replicate, parameter, estimate AS rank, status, warning"
 
 def _view(connection: Any, snapshot: Snapshot, name: str, schema: Any, files: list[str]) -> None:
     """Rows that carry a cell's id, with that cell's labels in its place."""
-    catalog = snapshot.catalog
-    if snapshot.kind == "fit":
-        cells = fits.labels(catalog, schema.names)
-    else:
-        cells = swept_columns(catalog, [*schema.names, "estimator"])
-        cells["estimator"] = catalog["estimator"]
-    connection.register(f"_{name}_cells", pa.table(cells | {"cell": catalog["cell"]}))
+    cells = labels(snapshot.catalog, snapshot.kind, schema.names)
+    connection.register(f"_{name}_cells", cells.append_column("cell", snapshot.catalog["cell"]))
     if files:
         snapshot.folder.scan(connection, files).create_view(f"_{name}_rows")
     else:

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from volsim.errors import InputError, brief, suggest
+from volsim.results import catalog
 from volsim.results.display.sheet import cell_text, keys_of
 from volsim.results.reading import Snapshot
 
@@ -74,14 +74,11 @@ class Selection:
         self.parameters = [
             x for x in self.summary["parameter"].unique().to_pylist() if x is not None
         ]
-        catalog = snapshot.catalog
-        swept = [name for name in catalog.column_names if name.startswith("sweep.")]
-        swept.sort(key=lambda name: snapshot.kind == "fit" and name == "sweep.series")
-        labels = pa.table([catalog[name] for name in (*swept, "estimator")], self.keys)
-        chosen = matching(labels, {name: x for name, x in where.items() if name != "parameter"})
+        named = catalog.labels(snapshot.catalog, snapshot.kind).rename_columns(self.keys)
+        chosen = matching(named, {name: x for name, x in where.items() if name != "parameter"})
         self.rows: list[int] = np.flatnonzero(chosen).tolist()  # of the whole catalog
-        self.catalog = catalog.filter(chosen)
-        self.labels: list[dict[str, Any]] = labels.filter(chosen).to_pylist()
+        self.catalog = snapshot.catalog.filter(chosen)
+        self.labels: list[dict[str, Any]] = named.filter(chosen).to_pylist()
         """For each cell, its values of the summary's `keys`."""
 
     def by_dataset(self) -> list[list[tuple[dict[str, Any], dict[str, Any]]]]:
