@@ -103,15 +103,10 @@ def _damaged(folder: Folder, name: str) -> InputError:
     return InputError(f"{folder}/{name} is damaged. Delete it and run the job again")
 
 
-def _read(folder: Folder, name: str) -> bytes:
-    with folder.open(name) as file:
-        return bytes(file.read())
-
-
 def read_chains(folder: Folder, cell: int, first: int) -> Findings:
     name = chains_name(cell, first)
     try:
-        arrays = dict(np.load(io.BytesIO(_read(folder, name)), allow_pickle=False))
+        arrays = dict(np.load(io.BytesIO(folder.read(name)), allow_pickle=False))
         failures, warnings = (
             {key.removeprefix(kind): flags for key, flags in arrays.items() if key.startswith(kind)}
             for kind in ("failure.", "warning.")
@@ -128,7 +123,7 @@ def read_reports(folder: Folder, cells: Collection[int]) -> dict[int, tuple[Repo
     def read(cell: int) -> tuple[Report, list[str]]:
         name = file_name(REPORTS, cell)
         try:
-            fields = json.loads(_read(folder, name))
+            fields = json.loads(folder.read(name))
             return Report.from_json(fields["summary"]), list(fields["files"])
         except (ValueError, KeyError, TypeError):
             raise _damaged(folder, name) from None
@@ -159,7 +154,7 @@ def sift(folder: Folder, ledger: Ledger) -> tuple[Ledger, list[str]]:
 
 def read_tables(folder: Folder, name: str, cells: Iterable[int]) -> Iterator[Any]:
     for cell in cells:
-        content = _read(folder, file_name(name, cell))
+        content = folder.read(file_name(name, cell))
         try:
             yield pq.ParquetFile(arrow_reader(content), page_checksum_verification=True).read()
         except (OSError, ValueError):

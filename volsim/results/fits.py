@@ -93,6 +93,5 @@ def pool_chains(
             firsts = ledger.pieces(cell.id)[:, START].tolist()
             found = Findings.join([fit_files.read_chains(folder, cell.id, i) for i in firsts])
             for name, content in fit_files.of_whole_cell(cell, found).items():
-                with folder.create(name) as file:
-                    file.write(content)
+                folder.write(name, content)
             after_each()

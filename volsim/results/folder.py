@@ -21,6 +21,14 @@ class Folder(ABC):
     def in_use(self) -> InputError:
         return InputError(f"{self} is in use by another run. Wait for it, or use another folder")
 
+    def read(self, name: str) -> bytes:
+        with self.open(name) as file:
+            return bytes(file.read())
+
+    def write(self, name: str, content: bytes | memoryview) -> None:
+        with self.create(name) as file:
+            file.write(content)
+
     @abstractmethod
     def exists(self, name: str) -> bool: ...
 

@@ -50,8 +50,7 @@ def begin(job: dict[str, Any]) -> dict[str, Any]:
 
 
 def write(folder: Folder, manifest: dict[str, Any]) -> None:
-    with folder.create(FILE) as file:
-        file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+    folder.write(FILE, json.dumps(manifest, indent=2).encode() + b"\n")
 
 
 def read(folder: Folder) -> dict[str, Any] | None:

@@ -167,19 +167,16 @@ def cut_down(folder: Folder, part: Part) -> None:
         except (OSError, ValueError) as error:
             raise _unreadable(folder, part.name, error) from None
     kept = table.filter(np.isin(table["cell"].to_numpy(), part.pieces[:, 0])).cast(_CODED)
-    with folder.create(part.name) as file:
-        file.write(_encoded([kept], part.pieces.tolist()).content.data)
+    folder.write(part.name, _encoded([kept], part.pieces.tolist()).content.data)
 
 
 def write_part(folder: Folder, content: Sequence[Rows] | Encoded) -> tuple[Part, int]:
     """Returns the part, and its size in bytes."""
     encoded = content if isinstance(content, Encoded) else encode(content)
     for name, data in encoded.files.items():
-        with folder.create(name) as file:
-            file.write(data)
+        folder.write(name, data)
     name = f"{_SUBFOLDER}/part-{secrets.token_hex(8)}.parquet"
-    with folder.create(name) as file:
-        file.write(encoded.content.data)
+    folder.write(name, encoded.content.data)
     # A copy, since a view would keep the whole of a worker's result alive in Ray's memory.
     return Part(name, encoded.pieces.copy()), encoded.size
 

@@ -45,8 +45,7 @@ def _destination(snapshot: Snapshot, out: str | None) -> tuple[Folder, str]:
 
 def _save(folder: Folder, name: str, content: bytes) -> None:
     try:
-        with folder.create(name) as file:
-            file.write(content)
+        folder.write(name, content)
     except OSError as error:
         why = error.strerror or error
         raise InputError(f"{folder}/{name} cannot be written: {why}. Give another --out") from None
