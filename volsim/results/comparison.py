@@ -13,9 +13,7 @@ from volsim.errors import InputError, brief, suggest
 from volsim.inference.paired import COMPARED, differences
 from volsim.numerics import Floats
 from volsim.results.catalog import spelt
-from volsim.results.parts import PartReader
 from volsim.results.selection import Selection
-from volsim.results.stored import StoredCell
 
 MAX_PAIRS = 200_000
 
@@ -77,12 +75,11 @@ def compare(chosen: Selection, baseline: str | None = None) -> Any:
     every = (pair for cells in groups for pair in _pairs(cells, baseline))
     if len(pairs := list(itertools.islice(every, MAX_PAIRS + 1))) > MAX_PAIRS:
         raise InputError(f"there are over {MAX_PAIRS:,} pairs, the limit. Choose some with --where")
-    snapshot, rows = chosen.snapshot, []
-    job, reader = snapshot.manifest["job"], PartReader(snapshot.folder)
+    job, rows = chosen.snapshot.manifest["job"], []
 
     @functools.lru_cache(maxsize=max(_VALUES_KEPT // (6 * job["replicates"]), 2))
     def succeeded(cell: int, place: int) -> tuple[Any, Floats]:
-        stored = StoredCell(reader, snapshot.ledger, cell)
+        stored = chosen.stored(cell)
         values = stored.values(place)[:, 0]
         return stored.replicates[(sound := ~np.isnan(values[0]))], values[:, sound]
 

@@ -16,11 +16,9 @@ from volsim.models.own.function import FROM_PYTHON
 from volsim.models.own.isolation import in_this_process
 from volsim.results.catalog import spelt
 from volsim.results.display.sheet import cell_text
-from volsim.results.parts import PartReader
 from volsim.results.reading import Snapshot
 from volsim.results.rows import OK, Rows
 from volsim.results.selection import Selection
-from volsim.results.stored import StoredCell
 from volsim.spec.base import Job
 from volsim.spec.cells import SimulatedCell
 from volsim.spec.fit import FitCell
@@ -76,11 +74,11 @@ class Replicate:
 
     def __init__(self, chosen: Selection, index: int | None, job: Job | None = None) -> None:
         snapshot, self._errors = chosen.snapshot, list[BaseException]()
-        reader, ids = PartReader(snapshot.folder), chosen.catalog["cell"].to_pylist()
+        ids = chosen.catalog["cell"].to_pylist()
         if index is not None:
             _refuse_several(chosen)
         for place in range(len(ids)):
-            stored = StoredCell(reader, snapshot.ledger, ids[place])
+            stored = chosen.stored(ids[place])
             status, warning = stored.labels()
             found = np.flatnonzero(status.codes if index is None else stored.replicates == index)
             if len(found):

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from volsim.errors import InputError, brief, suggest
 from volsim.results import catalog
 from volsim.results.display.sheet import cell_text, keys_of
+from volsim.results.parts import PartReader
 from volsim.results.reading import Snapshot
+from volsim.results.stored import StoredCell
 
 Where = Mapping[str, Any]
 """A value, or a list of those that will do."""
@@ -69,6 +71,7 @@ class Selection:
     def __init__(self, snapshot: Snapshot, where: Where | None = None) -> None:
         where, summary = dict(where or {}), snapshot.summary
         self.snapshot, self.keys = snapshot, keys_of(summary)
+        self._reader = PartReader(snapshot.folder)
         rows = matching(summary.select([*self.keys, "parameter"]), where)
         self.summary = summary.filter(rows)
         self.parameters = [
@@ -80,6 +83,9 @@ class Selection:
         self.catalog = snapshot.catalog.filter(chosen)
         self.labels: list[dict[str, Any]] = named.filter(chosen).to_pylist()
         """For each cell, its values of the summary's `keys`."""
+
+    def stored(self, cell: int) -> StoredCell:
+        return StoredCell(self._reader, self.snapshot.ledger, cell)
 
     def by_dataset(self) -> list[list[tuple[dict[str, Any], dict[str, Any]]]]:
         """A study's cells, grouped by their process's setting: each its catalog row and labels."""

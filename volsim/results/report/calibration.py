@@ -8,13 +8,11 @@ from matplotlib.figure import Figure
 from scipy.stats import binom
 
 from volsim.results.display.summaries import summary_sheet
-from volsim.results.parts import PartReader
 from volsim.results.report import plots
 from volsim.results.report.page import Block, Section
 from volsim.results.report.plots import COLOURS, REFERENCE, Plot
 from volsim.results.report.sweeps import named
 from volsim.results.selection import Selection
-from volsim.results.stored import StoredCell
 
 _MOST_CELLS, _MOST_PARAMETERS, _MOST_ROWS = 20, 24, 500
 _CAPTION = (
@@ -25,8 +23,7 @@ _CAPTION = (
 
 
 def _ranks(chosen: Selection, title: str, entry: dict[str, Any]) -> Iterator[Block]:
-    snapshot, every = chosen.snapshot, entry["parameters"]
-    stored = StoredCell(PartReader(snapshot.folder), snapshot.ledger, entry["cell"])
+    every, stored = entry["parameters"], chosen.stored(entry["cell"])
     wanted = [name for name in every if name in chosen.parameters]
     names = wanted[:_MOST_PARAMETERS]
 

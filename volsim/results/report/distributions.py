@@ -7,12 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from volsim.numerics import Floats
-from volsim.results.parts import PartReader
 from volsim.results.report import plots
 from volsim.results.report.plots import COLOURS, REFERENCE, Plot, short, some
 from volsim.results.report.sweeps import LABEL, Row, levels, named
 from volsim.results.selection import Selection
-from volsim.results.stored import StoredCell
 
 _MOST_PANELS, _MOST_OVERLAID = 6, 5
 
@@ -57,12 +55,11 @@ def histogram(axes: Any, samples: Sequence[Floats], colours: Sequence[str]) -> l
 
 class Distributions:
     def __init__(self, chosen: Selection) -> None:
-        self._snapshot, self._keys = chosen.snapshot, chosen.keys
-        self._reader = PartReader(chosen.snapshot.folder)
+        self._stored, self._keys = chosen.stored, chosen.keys
         self._groups = chosen.by_dataset()
 
     def _estimates(self, cell: _Cell) -> Floats:
-        return StoredCell(self._reader, self._snapshot.ledger, cell.id).values(cell.place)[0, 0]
+        return self._stored(cell.id).values(cell.place)[0, 0]
 
     def of(self, parameter: str) -> Plot:
         """A panel for each setting of the process, in which the estimators are overlaid."""
