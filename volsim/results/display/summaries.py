@@ -166,6 +166,12 @@ def summary_sheet(
     return Sheet(columns, heading(job), remarks)
 
 
+def untitled_sheet(snapshot: Snapshot, table: Any, most_rows: int | None = None) -> Sheet:
+    """Of some rows of its summary, for a page that has the heading already."""
+    sheet = summary_sheet(snapshot.manifest["job"], table, snapshot.complete, most_rows)
+    return sheet._replace(title="")
+
+
 def comparison_sheet(name: str, table: Any) -> Sheet:
     columns = [*key_columns(table), *plain(table, "pairs", ",")]
     columns += [column for each in COMPARED for column in measure(table, each, True)]

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from volsim.results.display.summaries import summary_sheet
+from volsim.results.display.summaries import untitled_sheet
 from volsim.results.report import plots
 from volsim.results.report.page import Block, Section
 from volsim.results.report.plots import COLOURS, REFERENCE, Plot
@@ -53,12 +53,12 @@ def _ranks(chosen: Selection, title: str, entry: dict[str, Any]) -> Iterator[Blo
 
 
 def sections(chosen: Selection) -> list[Section]:
-    snapshot, titles = chosen.snapshot, [named(labels, chosen.keys) for labels in chosen.labels]
-    sheet = summary_sheet(snapshot.manifest["job"], chosen.summary, snapshot.complete, _MOST_ROWS)
+    titles = [named(labels, chosen.keys) for labels in chosen.labels]
+    sheet = untitled_sheet(chosen.snapshot, chosen.summary, _MOST_ROWS)
     entries = chosen.catalog.slice(0, _MOST_CELLS).to_pylist()
     rest = plots.left_out(len(entries), len(titles), "cells").strip()
     return [
-        Section("Summary", [sheet._replace(title=""), *[rest] * bool(rest)]),
+        Section("Summary", [sheet, *[rest] * bool(rest)]),
         *(
             Section(title, _ranks(chosen, title, entry))
             for title, entry in zip(titles, entries, strict=False)

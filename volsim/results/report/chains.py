@@ -48,7 +48,7 @@ def chains_plot(name: str, draws: "pd.DataFrame", wanted: list[str]) -> list[Plo
         figure.set_size_inches(plots.WIDE, 1.25 * len(shown) + 0.7)
         grid = figure.subplots(len(shown), 3, squeeze=False, width_ratios=[2.4, 1, 1])
         for (trace, density, memory), parameter in zip(grid, shown, strict=True):
-            values = np.where(abs(every[parameter]) < 1e150, every[parameter], np.nan)
+            values = plots.drawable(every[parameter])
             at = np.arange(0, values.shape[1], -(-values.shape[1] // _MOST_POINTS))
             for chain, colour in zip(values[:_MOST_CHAINS], COLOURS, strict=False):
                 trace.plot(at, chain[at], color=colour, linewidth=0.4, alpha=0.7)

@@ -42,7 +42,7 @@ def _edges(samples: Sequence[Floats]) -> Floats | None:
 
 def histogram(axes: Any, samples: Sequence[Floats], colours: Sequence[str]) -> list[Any]:
     """As densities, of the whole of each sample."""
-    samples = [each[abs(each) < 1e150] for each in samples]
+    samples = [each[~np.isnan(each)] for each in map(plots.drawable, samples)]
     if (edges := _edges(samples)) is None:
         return []
     drawn = []

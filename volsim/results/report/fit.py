@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from volsim.results import fits
-from volsim.results.display.summaries import residual_sheets, summary_sheet
+from volsim.results.display.summaries import residual_sheets, untitled_sheet
 from volsim.results.report import paths, plots
 from volsim.results.report.chains import chains_plot, diagnostics_sheet
 from volsim.results.report.page import Block, Folded, Section
@@ -53,8 +53,7 @@ def _intervals(chosen: Selection) -> list[Plot]:
 
 def _overview(chosen: Selection, drawn: int, fitted: int) -> Iterator[Block]:
     snapshot = chosen.snapshot
-    sheet = summary_sheet(snapshot.manifest["job"], chosen.summary, snapshot.complete, _MOST_ROWS)
-    sheet = sheet._replace(title="")
+    sheet = untitled_sheet(snapshot, chosen.summary, _MOST_ROWS)
     yield sheet if len(sheet.columns[0].cells) <= _OPEN_ROWS else Folded("The estimates", sheet)
     yield from () if snapshot.rolls else _intervals(chosen)
     yield from residual_sheets(snapshot, chosen.catalog)

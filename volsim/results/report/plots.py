@@ -7,11 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import matplotlib.style
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from volsim.errors import printable
+from volsim.numerics import Floats
 
 T = TypeVar("T")
 
@@ -58,6 +60,11 @@ def some(items: Sequence[T], most: int) -> list[T]:
     if len(items) <= most:
         return list(items)
     return [items[round(i * (len(items) - 1) / (most - 1))] for i in range(most)]
+
+
+def drawable(values: Floats) -> Floats:
+    """NaN stands for whatever is too large to draw."""
+    return np.where(abs(values) < 1e150, values, np.nan)
 
 
 def left_out(shown: int, total: int, what: str) -> str:

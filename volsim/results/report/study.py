@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from volsim.errors import InputError, brief, counted, suggest
 from volsim.results.display.sheet import Column, Sheet
-from volsim.results.display.summaries import summary_sheet
+from volsim.results.display.summaries import untitled_sheet
 from volsim.results.notes import explained, first_of
 from volsim.results.report.curves import curve, side_by_side
 from volsim.results.report.distributions import Distributions
@@ -57,9 +57,7 @@ def _parameter(
     yield spreads.of(name) if layouts else "No replicate has an estimate."
     if len(chosen.summary) > _OPEN_ROWS:
         most = _FOLDED_ROWS // min(len(chosen.parameters), MOST_PARAMETERS)
-        yield Folded(
-            "The numbers", summary_sheet(job, table, snapshot.complete, most)._replace(title="")
-        )
+        yield Folded("The numbers", untitled_sheet(snapshot, table, most))
 
 
 def _failures(chosen: Selection, against: str | None) -> Iterator[Block]:
@@ -93,8 +91,7 @@ def _overview(chosen: Selection) -> Iterator[Block]:
     over = f", over {swept}" * bool(swept)
     yield f"{counted(len(labels), 'cell')} of {', '.join(methods)}{over}."
     if len(chosen.summary) <= _OPEN_ROWS:
-        sheet = summary_sheet(snapshot.manifest["job"], chosen.summary, snapshot.complete)
-        yield sheet._replace(title="")
+        yield untitled_sheet(snapshot, chosen.summary)
     if (count := len(chosen.parameters)) > MOST_PARAMETERS:
         yield left_out(MOST_PARAMETERS, count, "parameters").strip()
 

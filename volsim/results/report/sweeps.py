@@ -7,6 +7,7 @@ import numpy as np
 
 from volsim.numerics import Floats
 from volsim.results.catalog import spelt
+from volsim.results.report.plots import drawable
 
 Row = dict[str, Any]  # of the summary
 T = TypeVar("T")
@@ -33,9 +34,7 @@ def are_numbers(values: Sequence[Any]) -> bool:
 
 
 def numbers(rows: Sequence[Row], name: str) -> Floats:
-    """NaN stands for whatever cannot be drawn."""
-    values = np.array([row[name] for row in rows], np.float64)
-    return np.where(abs(values) < 1e150, values, np.nan)
+    return drawable(np.array([row[name] for row in rows], np.float64))
 
 
 def named(row: Row, keys: Iterable[str]) -> str:
