@@ -34,7 +34,7 @@ def _opened(cell: Cell) -> Cost:
         try:
             rows = compute(task)
             if rows.status.codes.all():
-                cost.failure = next(iter(rows.status.counts()))
+                cost.failure = rows.status.reason
             else:
                 start = time.perf_counter()
                 compute(task)

@@ -61,6 +61,4 @@ def report(cell: RollingCell, found: Findings) -> Report:
                     numbers.append([step, probability, *values, len(known), failed])
     if not names:
         return Report.without_estimates(next(iter(rows.status.counts())), _note(cell, rows))
-    return Report(
-        names, np.array(numbers), OK, next(iter(rows.warning.counts()), None), _note(cell, rows)
-    )
+    return Report(names, np.array(numbers), OK, rows.warning.reason, _note(cell, rows))

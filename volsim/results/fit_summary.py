@@ -74,7 +74,7 @@ def _of_chains(cell: FitCell, method: Mcmc, found: Findings) -> Report:
 def report(cell: FitCell, found: Findings) -> Report:
     """`found` has all of the cell's chains. If one failed, so has the fit."""
     rows, method = Rows.of(cell.id, 0, cell.parameters, found.estimates), cell.estimator
-    for status in rows.status.counts():
+    if status := rows.status.reason:
         why = advice_on(status, method.advice) or status
         return Report.without_estimates(status, f"there is no estimate: {why}")
     if isinstance(method, Mcmc):

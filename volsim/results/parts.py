@@ -100,7 +100,7 @@ def _table(pieces: Sequence[Rows]) -> Any:
     def labels(parts: list[Labels]) -> Labels:
         joined = Labels.join(parts)
         if not joined.codes.any():
-            return Labels(np.zeros(len(within), np.int32), ())
+            return Labels.usual(len(within))
         firsts = np.cumsum([0, *(rows.replicates for rows in pieces[:-1])])
         return Labels(joined.codes[spread(firsts) + within], joined.words)
 
@@ -204,7 +204,7 @@ def _labels(column: Any, usual: str) -> Labels:
     words = coded.dictionary.to_pylist()
     unusual = tuple(word for word in words if word != usual)
     if not unusual:
-        return Labels(np.zeros(len(coded), np.int32), ())
+        return Labels.usual(len(coded))
     recode = np.array(
         [0 if w == usual else unusual.index(w) + 1 for w in [*words, usual]], np.int32
     )

@@ -138,7 +138,7 @@ class Replicate:
 
 def words_of(rows: Rows) -> tuple[str, str | None]:
     """The status and the warning of a single replicate."""
-    return next(iter(rows.status.counts()), OK), next(iter(rows.warning.counts()), None)
+    return rows.status.reason or OK, rows.warning.reason
 
 
 def _bits(rows: Rows) -> tuple[Any, ...]:

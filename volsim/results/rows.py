@@ -33,6 +33,10 @@ class Labels(NamedTuple):
     words: tuple[str, ...]  # of codes 1, 2, …
 
     @classmethod
+    def usual(cls, count: int) -> "Labels":
+        return cls(np.zeros(count, np.int32), ())
+
+    @classmethod
     def first_raised(cls, flags: Flags, count: int) -> "Labels":
         codes = np.zeros(count, np.int32)
         for code, raised in reversed(list(enumerate(flags.values(), 1))):
@@ -57,6 +61,11 @@ class Labels(NamedTuple):
     def counts(self) -> dict[str, int]:
         totals = np.bincount(self.codes, minlength=len(self.words) + 1)[1:]
         return {word: int(total) for word, total in zip(self.words, totals, strict=True) if total}
+
+    @property
+    def reason(self) -> str | None:
+        """The first of the words that some replicate has."""
+        return next(iter(self.counts()), None)
 
 
 class Rows(NamedTuple):

@@ -22,7 +22,7 @@ class StoredCell:
 
     def labels(self) -> tuple[Labels, Labels]:
         """Status and warning."""
-        nothing = Labels(np.zeros(0, np.int32), ())
+        nothing = Labels.usual(0)
         each = [(nothing, nothing), *(self._reader.labels(*piece) for piece in self._pieces)]
         status, warning = map(Labels.join, zip(*each, strict=True))
         return status, warning
