@@ -129,14 +129,13 @@ def simulate(
     from volsim.models.own.isolation import in_this_process
     from volsim.spec.checking import build
     from volsim.spec.source import plain
-    from volsim.spec.study import Replicate, check_simulation, frame_of, shock_streams
+    from volsim.spec.study import Replicate, check_simulation, fault_of, frame_of, shock_streams
 
     check_simulation("", process := _process(model, settings))
     which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
     with np.errstate(all="ignore"), in_this_process(_raise):
         batch = process.simulate(shock_streams(process, which.seed, False, replicates))
-    for reason in (reason for reason, raised in batch.failures.items() if raised[0]):
-        if not reason.endswith("not_finite"):
-            raise InputError(f"{process.name} failed: {reason.partition(': ')[2]}")
+    if fault := fault_of(batch):
+        raise InputError(f"{process.name} failed: {fault}")
     return frame_of(batch.y[0], batch.x[0])

@@ -25,7 +25,7 @@ from volsim.spec.fit import FitCell
 from volsim.spec.job import load_job
 from volsim.spec.rolling import RollingCell
 from volsim.spec.source import find
-from volsim.spec.study import frame_of
+from volsim.spec.study import fault_of, frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,8 +112,7 @@ class Replicate:
             data, dates = frame_of(cell.series.y[span], cell.series.x[span]), cell.series.dates
             return data if dates is None else data.assign(date=dates[span])[["date", *data]]
         assert batch
-        lost = any(raised[0] for reason, raised in batch.failures.items() if ":" in reason)
-        return None if lost or not batch.y.size else frame_of(batch.y[0], batch.x[0])
+        return None if fault_of(batch) or not batch.y.size else frame_of(batch.y[0], batch.x[0])
 
     def run(self, with_data: Callable[["pd.DataFrame"], None] = lambda data: None) -> Replay:
         """`with_data` is called before the estimator, which may end this process."""

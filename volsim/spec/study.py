@@ -52,6 +52,12 @@ def frame_of(y: Floats, x: Floats) -> "pd.DataFrame":
     return pd.DataFrame({"y": y, **{f"x_{j + 1}": x[:, j] for j in range(1, x.shape[1])}})
 
 
+def fault_of(batch: Batch) -> str | None:
+    """Why a user's process gave no first dataset. One that is only not finite can be looked at."""
+    reasons = (reason for reason, raised in batch.failures.items() if raised[0])
+    return next((x.partition(": ")[2] for x in reasons if x != "process_not_finite"), None)
+
+
 def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:
     """The streams that make a process's datasets. No estimator has a say in them."""
     settings = without_code(process.identity())
