@@ -61,6 +61,7 @@ class Prepared(NamedTuple):
     account: str  # what it holds, or why it cannot be fitted
     warnings: list[str]
     is_system: bool = False
+    in_system: bool = False
 
 
 def _span(dates: Dates | None) -> str:
@@ -289,11 +290,9 @@ def prepare(frame: Frame, data: Data, join: bool = False) -> tuple[str, list[Pre
     ]
     if join and found[1:]:
         names = [each.name for each in found[:_MOST_NAMED]] + ["…"] * bool(found[_MOST_NAMED:])
-        found.append(
-            _attempt(", ".join(names), _joined, frame, rows, regressors, data)._replace(
-                is_system=True
-            )
-        )
+        system = _attempt(", ".join(names), _joined, frame, rows, regressors, data)
+        found = [each._replace(in_system=True) for each in found]
+        found.append(system._replace(is_system=True))
     dates = None if frame.dates is None else np.sort(frame.dates)
     read = f"Read {counted(len(frame.rows), 'row')} of {frame.origin}{_span(dates)}"
     return "; ".join([read, *frame.notes, *notes]), found

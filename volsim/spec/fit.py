@@ -167,16 +167,9 @@ class Fit(Job):
     def subject(self) -> Family[Settings]:
         return self.data
 
-    @functools.cached_property
-    def _parts_of_systems(self) -> set[int]:
-        joined = (reading.series for reading in self.readings if reading.series[-1].is_system)
-        return {id(each) for series in joined for each in series[:-1]}
-
     def pairs(self, source: Any, estimator: Estimator) -> bool:
         """A series that is alone in its table serves either kind of estimator."""
-        if estimator.joint:
-            return id(source) not in self._parts_of_systems
-        return not getattr(source, "is_system", False)
+        return not (source.in_system if estimator.joint else source.is_system)
 
     def sources(self) -> Iterator[tuple[Any, dict[str, Any]]]:
         for data, reading in zip(self.data.variants, self.readings, strict=True):

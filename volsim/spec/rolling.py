@@ -172,6 +172,9 @@ class RollingFit(Fit):
             for rolling in self.rolling.variants:
                 yield (prepared, rolling), swept | shown(rolling, self.rolling.columns)
 
+    def pairs(self, source: tuple[Prepared, Rolling], estimator: Estimator) -> bool:
+        return super().pairs(source[0], estimator)
+
     def objection(
         self, source: tuple[Prepared, Rolling], estimator: Estimator, where: str
     ) -> str | None:
