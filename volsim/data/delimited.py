@@ -17,6 +17,15 @@ class Row(NamedTuple):
     number: int  # as an editor or a spreadsheet shows it
     cells: list[Any]
 
+    @property
+    def is_comment(self) -> bool:
+        return str(self.cells[0]).startswith("# ")
+
+    @property
+    def counts_from_zero(self) -> bool:
+        """As the headings that pandas writes for columns with no names."""
+        return self.cells == ["", *map(str, range(len(self.cells) - 1))]
+
 
 def trimmed(cells: list[Any]) -> list[Any]:
     while cells and cells[-1] == "":

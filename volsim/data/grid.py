@@ -49,14 +49,13 @@ class _Shape:
     def has_number(self, row: Row) -> bool:
         own = [row.cells[j] for j in self.numeric if j < len(row.cells)]
         some = any(_kind(cell) == "number" or re.search(r"\d[.,]\d+$", cell) for cell in own)
-        return some and not str(row.cells[0]).startswith("# ")
+        return some and not row.is_comment
 
     def is_data(self, row: Row) -> bool:
         if self.date is not None:
             return self.date < len(row.cells) and _kind(row.cells[self.date]) == "date"
-        counts_from_zero = row.cells == ["", *map(str, range(len(row.cells) - 1))]  # as pandas does
         kinds = self._numeric_kinds(row)
-        return bool(kinds) and kinds <= {"number", "missing"} and not counts_from_zero
+        return bool(kinds) and kinds <= {"number", "missing"} and not row.counts_from_zero
 
     def is_damaged_data(self, row: Row) -> bool:
         """As opposed to a total or a footnote."""
@@ -148,11 +147,7 @@ def find_table(rows: list[Row], origin: str, wanted: Sequence[str]) -> RawTable:
         first,
     )
     last = _last_of_data(rows, shape, first)
-    body = [
-        row
-        for row in rows[first : last + 1]
-        if row.cells != headings and not str(row.cells[0]).startswith("# ")
-    ]
+    body = [row for row in rows[first : last + 1] if row.cells != headings and not row.is_comment]
 
     names = _names(headings, body, shape)
     for row in body:

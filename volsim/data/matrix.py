@@ -17,12 +17,8 @@ MAX_BYTES = 100 * 10**6
 def _headings_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """Rows above the first that has a number are titles, and the last of them is the headings."""
     for i, row in enumerate(rows):
-        counts_from_zero = row.cells == [
-            "",
-            *map(str, range(len(row.cells) - 1)),
-        ]  # pandas' default
         has_number = any(map(is_numeral, row.cells)) or all(map(is_missing, row.cells))
-        if has_number and not counts_from_zero and not row.cells[0].startswith("# "):
+        if has_number and not row.counts_from_zero and not row.is_comment:
             return (rows[i - 1].cells if i else []), rows[i:]
     return [], []
 
