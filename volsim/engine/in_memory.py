@@ -49,7 +49,7 @@ def _fit(cell: FitCell) -> tuple[Findings, Report]:
 
 
 def fit_in_memory(job: Job) -> Results:
-    cells = {cell.id: cell for cell, _, _ in job if isinstance(cell, FitCell)}
+    cells = {cell.id: cell for cell in job.cells() if isinstance(cell, FitCell)}
     fitted = {number: _fit(cell) for number, cell in cells.items()}
     reports = {number: summary for number, (_, summary) in fitted.items()}
     rolls, account = job.header.rolling is not None, job.account()

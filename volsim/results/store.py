@@ -166,8 +166,8 @@ class Store:
     def summarise(self, after_each_cell: Callable[[], None]) -> None:
         ledger, problems = Ledger(self._parts), list[Any]()
         if self._job.kind == "fit":
-            cells = {cell.id: cell for cell, _, _ in self._job if isinstance(cell, FitCell)}
-            fits.pool_chains(self.folder, ledger, list(cells.values()), after_each_cell)
+            cells = [cell for cell in self._job.cells() if isinstance(cell, FitCell)]
+            fits.pool_chains(self.folder, ledger, cells, after_each_cell)
             rolls = self._job.header.rolling is not None
             table, problems = fits.stored_summary(self.folder, self._catalog, rolls)
             tables = iter([table])

@@ -22,7 +22,7 @@ from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 from volsim.spec.base import Job, check_estimator
 from volsim.spec.cells import Cell, Kind, SimulatedCell
-from volsim.spec.checking import sentence
+from volsim.spec.checking import refusing
 from volsim.spec.family import Family, shown
 from volsim.spec.tables import dotted
 
@@ -127,10 +127,8 @@ def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
         raise InputError(
             f"{where or method.name}: every parameter is fixed, so there is nothing to calibrate"
         )
-    try:
+    with refusing(where):
         method.check_calibration(layout)
-    except SettingError as error:
-        raise InputError(sentence(where, error)) from None
     for name, prior in priors.items():
         if prior and prior.family == "normal" and method.support(name) == "correlation":
             mean, sd = prior.arguments

@@ -75,7 +75,7 @@ class Reader:
         return read_table(self.files[data.path], data)
 
 
-def sentence(where: str, error: SettingError) -> str:
+def _sentence(where: str, error: SettingError) -> str:
     return f"{dotted(where, error.key) or 'the method'} {error}"
 
 
@@ -85,7 +85,7 @@ def refusing(where: str) -> Iterator[None]:
     try:
         yield
     except SettingError as error:
-        raise InputError(sentence(where, error)) from None
+        raise InputError(_sentence(where, error)) from None
 
 
 def _explain(error: Any, kind: type[Settings], where: str) -> str:
@@ -99,15 +99,15 @@ def _explain(error: Any, kind: type[Settings], where: str) -> str:
     if error["type"] == "missing":
         return f"{key} is missing"
     if isinstance(cause := context.get("error"), SettingError):
-        return sentence(where, cause)
+        return _sentence(where, cause)
     if cause:
         return f"{key} {cause}"
     if requirement := _REQUIREMENTS.get(error["type"]):
-        return f"{key} must be {requirement.format(**context)}, not {written(error['input'])}"
+        return f"{key} must be {requirement.format(**context)}, not {_written(error['input'])}"
     return f"{key}: {error['msg']}"
 
 
-def written(value: Any) -> str:
+def _written(value: Any) -> str:
     return json.dumps(value) if isinstance(value, bool) else brief(value)
 
 
