@@ -4,9 +4,6 @@ A part holds *pieces*, each a run of replicates of one cell, laid out parameter 
 footer lists them, so the parts alone say what is done. It changes only to lose outdated cells.
 """
 
-import bisect
-import functools
-import itertools
 import json
 import re
 import secrets
@@ -21,7 +18,6 @@ from numpy.typing import NDArray
 
 from volsim.errors import InputError
 from volsim.inference import COLUMNS
-from volsim.numerics import Floats
 from volsim.results.folder import Folder
 from volsim.results.rows import OK, Labels, Rows
 
@@ -161,11 +157,9 @@ def cut_down(folder: Folder, part: Part) -> None:
         return folder.delete(part.name)
     with folder.open(part.name) as file:
         try:
-            table = pq.ParquetFile(
-                file, read_dictionary=_WORDS, page_checksum_verification=True
-            ).read()
+            table = opened(file).read()
         except (OSError, ValueError) as error:
-            raise _unreadable(folder, part.name, error) from None
+            raise unreadable(folder, part.name, error) from None
     kept = table.filter(np.isin(table["cell"].to_numpy(), part.pieces[:, 0])).cast(_CODED)
     folder.write(part.name, _encoded([kept], part.pieces.tolist()).content.data)
 
@@ -181,7 +175,12 @@ def write_part(folder: Folder, content: Sequence[Rows] | Encoded) -> tuple[Part,
     return Part(name, encoded.pieces.copy()), encoded.size
 
 
-def _unreadable(folder: Folder, name: str, error: Exception) -> Exception:
+def opened(file: Any) -> Any:
+    """A part's Parquet file, which gives its words as codes and checks its pages."""
+    return pq.ParquetFile(file, read_dictionary=_WORDS, page_checksum_verification=True)
+
+
+def unreadable(folder: Folder, name: str, error: Exception) -> Exception:
     if isinstance(error, OSError) and (error.errno or "AWS Error" in str(error)):
         return error  # the store failed, and the file may be sound
     return InputError(
@@ -196,64 +195,4 @@ def read_footer(folder: Folder, name: str) -> Part:
                 name, np.array(json.loads(pq.read_metadata(file).metadata[_FOOTER]), np.int64)
             )
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise _unreadable(folder, name, error) from None
-
-
-def _labels(column: Any, usual: str) -> Labels:
-    coded = column.combine_chunks()
-    words = coded.dictionary.to_pylist()
-    unusual = tuple(word for word in words if word != usual)
-    if not unusual:
-        return Labels.usual(len(coded))
-    recode = np.array(
-        [0 if w == usual else unusual.index(w) + 1 for w in [*words, usual]], np.int32
-    )
-    return Labels(recode[coded.indices.fill_null(len(words)).to_numpy()], unusual)
-
-
-class PartReader:
-    """Reads runs of rows, keeping the last few row groups: the next run is usually in them."""
-
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self._file = functools.lru_cache(maxsize=4)(self._open)
-        self._group = functools.lru_cache(maxsize=8)(self._decode)
-
-    def _open(self, name: str) -> tuple[Any, list[int]]:
-        """The file, and the first row of each of its groups."""
-        file = pq.ParquetFile(
-            self._folder.open(name), read_dictionary=_WORDS, page_checksum_verification=True
-        )
-        sizes = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups - 1))
-        return file, list(itertools.accumulate(sizes, initial=0))
-
-    def _decode(self, name: str, group: int) -> tuple[Floats, Labels, Labels]:
-        file, _ = self._file(name)
-        try:
-            table = file.read_row_group(group, [*COLUMNS, "status", "warning"], use_threads=False)
-        except (OSError, ValueError) as error:
-            raise _unreadable(self._folder, name, error) from None
-        values = np.array([table[column].to_numpy() for column in COLUMNS])
-        return values, _labels(table["status"], OK), _labels(table["warning"], "")
-
-    def _slices(self, name: str, first: int, count: int) -> list[tuple[Any, slice]]:
-        _, starts = self._file(name)
-        groups = range(
-            bisect.bisect_right(starts, first) - 1, bisect.bisect_left(starts, first + count)
-        )
-        return [
-            (self._group(name, i), slice(max(first - starts[i], 0), first + count - starts[i]))
-            for i in groups
-        ]
-
-    def values(self, name: str, first: int, count: int) -> Floats:
-        """(COLUMNS, count)."""
-        return np.hstack([group[0][:, rows] for group, rows in self._slices(name, first, count)])
-
-    def labels(self, name: str, first: int, count: int) -> tuple[Labels, Labels]:
-        """Status and warning."""
-        slices = self._slices(name, first, count)
-        status, warning = (
-            Labels.join([group[i].only(rows) for group, rows in slices]) for i in (1, 2)
-        )
-        return status, warning
+            raise unreadable(folder, name, error) from None

@@ -10,7 +10,8 @@ from volsim.errors import InputError
 from volsim.results import catalog, fits, manifest, summary
 from volsim.results.folder import Folder
 from volsim.results.ledger import Ledger
-from volsim.results.parts import PartReader, part_names
+from volsim.results.parts import part_names
+from volsim.results.stored import PartReader
 from volsim.spec.cells import kind_of
 
 

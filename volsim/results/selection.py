@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from volsim.errors import InputError, brief, suggest
 from volsim.results import catalog
 from volsim.results.display.sheet import cell_text, keys_of
-from volsim.results.parts import PartReader
 from volsim.results.reading import Snapshot
-from volsim.results.stored import StoredCell
+from volsim.results.stored import PartReader, StoredCell
 
 Where = Mapping[str, Any]
 """A value, or a list of those that will do."""

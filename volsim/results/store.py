@@ -14,10 +14,10 @@ from volsim.errors import InputError
 from volsim.results import catalog, fits, manifest, summary
 from volsim.results.folder import Folder
 from volsim.results.ledger import Ledger
-from volsim.results.parts import BYTES_PER_ROW, Encoded, Part, PartReader, cut_down, write_part
+from volsim.results.parts import BYTES_PER_ROW, Encoded, Part, cut_down, write_part
 from volsim.results.reuse import Reuse, inspect
 from volsim.results.rows import Rows
-from volsim.results.stored import StoredCell
+from volsim.results.stored import PartReader, StoredCell
 from volsim.spec.base import Job
 from volsim.spec.fit import FitCell
 

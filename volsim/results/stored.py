@@ -1,12 +1,76 @@
-"""One cell's rows, read back in the order of their replicates."""
+"""Read the parts back: one cell's rows, in the order of their replicates."""
+
+import bisect
+import functools
+import itertools
+from typing import Any
 
 import numpy as np
 
 from volsim.inference import COLUMNS
 from volsim.numerics import Floats
+from volsim.results.folder import Folder
 from volsim.results.ledger import Ledger
-from volsim.results.parts import PartReader
-from volsim.results.rows import Labels
+from volsim.results.parts import opened, unreadable
+from volsim.results.rows import OK, Labels
+
+
+def _labels(column: Any, usual: str) -> Labels:
+    coded = column.combine_chunks()
+    words = coded.dictionary.to_pylist()
+    unusual = tuple(word for word in words if word != usual)
+    if not unusual:
+        return Labels.usual(len(coded))
+    recode = np.array(
+        [0 if w == usual else unusual.index(w) + 1 for w in [*words, usual]], np.int32
+    )
+    return Labels(recode[coded.indices.fill_null(len(words)).to_numpy()], unusual)
+
+
+class PartReader:
+    """Reads runs of rows, keeping the last few row groups: the next run is usually in them."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+        self._file = functools.lru_cache(maxsize=4)(self._open)
+        self._group = functools.lru_cache(maxsize=8)(self._decode)
+
+    def _open(self, name: str) -> tuple[Any, list[int]]:
+        """The file, and the first row of each of its groups."""
+        file = opened(self._folder.open(name))
+        sizes = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups - 1))
+        return file, list(itertools.accumulate(sizes, initial=0))
+
+    def _decode(self, name: str, group: int) -> tuple[Floats, Labels, Labels]:
+        file, _ = self._file(name)
+        try:
+            table = file.read_row_group(group, [*COLUMNS, "status", "warning"], use_threads=False)
+        except (OSError, ValueError) as error:
+            raise unreadable(self._folder, name, error) from None
+        values = np.array([table[column].to_numpy() for column in COLUMNS])
+        return values, _labels(table["status"], OK), _labels(table["warning"], "")
+
+    def _slices(self, name: str, first: int, count: int) -> list[tuple[Any, slice]]:
+        _, starts = self._file(name)
+        groups = range(
+            bisect.bisect_right(starts, first) - 1, bisect.bisect_left(starts, first + count)
+        )
+        return [
+            (self._group(name, i), slice(max(first - starts[i], 0), first + count - starts[i]))
+            for i in groups
+        ]
+
+    def values(self, name: str, first: int, count: int) -> Floats:
+        """(COLUMNS, count)."""
+        return np.hstack([group[0][:, rows] for group, rows in self._slices(name, first, count)])
+
+    def labels(self, name: str, first: int, count: int) -> tuple[Labels, Labels]:
+        """Status and warning."""
+        slices = self._slices(name, first, count)
+        status, warning = (
+            Labels.join([group[i].only(rows) for group, rows in slices]) for i in (1, 2)
+        )
+        return status, warning
 
 
 class StoredCell:

@@ -21,9 +21,8 @@ from volsim.inference.stopping import Target
 from volsim.numerics import Floats
 from volsim.results.catalog import swept_columns
 from volsim.results.ledger import OFFSET, PART, Ledger
-from volsim.results.parts import PartReader
 from volsim.results.rows import Labels, Rows
-from volsim.results.stored import StoredCell
+from volsim.results.stored import PartReader, StoredCell
 from volsim.spec.cells import Kind
 
 FILE = "summary.parquet"
