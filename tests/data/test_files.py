@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from tests.data.reading import prepared, read
 from volsim import InputError
-from volsim.data import frame, sources
+from volsim.data import sources
 
 DAYS = pd.bdate_range("2019-12-09", periods=24)
 PRICES = (1234.5 + 11.25 * np.sin(np.arange(24)) * np.arange(24)).round(2)
@@ -232,7 +232,7 @@ def test_limits_on_size(tmp_path, monkeypatch):
     far.save(tmp_path / "far.xlsx")
     with pytest.raises(InputError, match=r"16,384 columns\. The limits are"):
         read(tmp_path, Path(tmp_path, "far.xlsx").read_bytes())
-    monkeypatch.setattr(frame, "MAX_ROWS", 23)
+    monkeypatch.setattr("volsim.data.table.MAX_ROWS", 23)
     for form in ("clean", "excel", "parquet"):
         with pytest.raises(InputError, match="The limits are 23 rows"):
             read(tmp_path, SAVED[form])

@@ -7,8 +7,8 @@ from typing import Any
 
 from volsim.data.dates import is_date
 from volsim.data.delimited import Row
-from volsim.data.frame import DATE_HEADING, RawTable, name_key
 from volsim.data.numbers import bare, is_missing, is_numeral
+from volsim.data.table import DATE_HEADING, RawTable, name_key
 from volsim.errors import InputError, counted
 
 _SAMPLE = 200  # rows that show what each column holds

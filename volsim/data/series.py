@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from volsim.data.calendar import period_ends
 from volsim.data.dates import UNIT, Dates, date_text
-from volsim.data.frame import Column, Frame, place
+from volsim.data.frame import Column, Frame
 from volsim.data.settings import Data
 from volsim.data.transforms import NEEDS_POSITIVE, Inverse, transformed
 from volsim.errors import InputError, brief, counted
@@ -105,17 +105,17 @@ def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[In
     if column.unreadable and (bad := np.isin(rows, list(column.unreadable))).any():
         index = int(rows[bad.argmax()])
         text = brief(column.unreadable[index])
-        raise InputError(f"{place(frame, index, column.name)}: {text} is not a number")
+        raise InputError(f"{frame.place(index, column.name)}: {text} is not a number")
     values = column.values[rows]
     if np.isinf(values).any():
         index = rows[np.isinf(values).argmax()]
-        raise InputError(f"{place(frame, index, column.name)}: the value is infinite")
+        raise InputError(f"{frame.place(index, column.name)}: the value is infinite")
     (present,) = np.nonzero(~np.isnan(values))
     if not len(present):
         raise InputError(f'{frame.origin}, column "{column.name}": it has no numbers')
     gaps = present[:-1][np.diff(present) > 1] + 1
     if len(gaps) and data.gaps == "refuse":
-        where = place(frame, rows[gaps[0]], column.name)
+        where = frame.place(rows[gaps[0]], column.name)
         raise InputError(f'{where}: the value is missing, and data.gaps is "refuse"')
     kept, inner = rows[present], present[-1] - present[0] + 1 - len(present)
     notes = []
@@ -132,7 +132,7 @@ def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[In
         if (differs := column.values[one] != column.values[other]).any():
             first, second = one[differs.argmax()], other[differs.argmax()]
             raise InputError(
-                f"{place(frame, second, column.name)}: {date_text(frame.dates[second])} is also "
+                f"{frame.place(second, column.name)}: {date_text(frame.dates[second])} is also "
                 f"the date of row {frame.rows[first]}, with another value. Keep one of them"
             )
         kept = np.delete(kept, again + 1)
@@ -166,7 +166,7 @@ def _values(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[_V
     if data.resample != "day":
         (after,) = np.nonzero(period_ends(ends[:-1] + _DAY, data.resample) != ends[1:])
         if len(after) and data.gaps == "refuse":
-            where = place(frame, kept[firsts[after[0] + 1]], column.name)
+            where = frame.place(kept[firsts[after[0] + 1]], column.name)
             raise InputError(
                 f'{where}: the {data.resample} before has no value, and data.gaps is "refuse"'
             )
@@ -207,7 +207,7 @@ def _prepare(
             else "the price"
         )
         lacks = data.transform.replace("_", " ").removesuffix("s")
-        where = place(frame, sources[i], column.name)
+        where = frame.place(sources[i], column.name)
         hint = f". If it stands for a missing value, set data.missing = {levels[i]:g}"
         hint *= levels[i] in (0, *_USUAL_MARKS) and not data.resample
         raise InputError(f"{where}: {what} is {levels[i]:g}, which has no {lacks}{hint}")

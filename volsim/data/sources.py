@@ -14,10 +14,10 @@ import numpy as np
 from volsim.data.buffers import arrow_reader
 from volsim.data.dates import UNIT
 from volsim.data.delimited import Row, split_rows, trimmed
-from volsim.data.frame import DATE_HEADING, MAX_ROWS, Cells, RawTable, check_size, name_key
 from volsim.data.grid import find_table
 from volsim.data.numbers import tidy
 from volsim.data.settings import Data
+from volsim.data.table import DATE_HEADING, MAX_ROWS, Cells, RawTable, check_size, name_key
 from volsim.data.text import code_page, decode, read_bytes
 from volsim.errors import InputError, brief, suggest
 from volsim.models.settings import SettingError

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from volsim.data.frame import RawTable
 from volsim.data.matrix import read_matrix
 from volsim.data.settings import Data
 from volsim.data.sources import read_table
+from volsim.data.table import RawTable
 from volsim.data.text import read_text
 from volsim.errors import InputError, brief, suggest
 from volsim.models.settings import SettingError, Settings, Table

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from volsim.data.frame import RawTable, interpret
+from volsim.data.frame import interpret
 from volsim.data.series import Prepared, Series, prepare
 from volsim.data.settings import Data
+from volsim.data.table import RawTable
 from volsim.errors import InputError
 from volsim.models.base import Batch, Estimator, Findings, Layout
 from volsim.models.regression.process import MAX_VALUES

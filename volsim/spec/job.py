@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from volsim.data.frame import RawTable
 from volsim.data.settings import Data
+from volsim.data.table import RawTable
 from volsim.errors import InputError, brief
 from volsim.models.base import Estimator
 from volsim.models.mcmc import CHAINS_IN_A_FIT, Mcmc
