@@ -27,7 +27,7 @@ from volsim.errors import InputError, brief, suggest
 from volsim.models.settings import SettingError
 from volsim.numerics import Floats
 
-MAX_SERIES = 10_000
+_MAX_SERIES = 10_000
 
 
 class Column(NamedTuple):
@@ -155,8 +155,8 @@ def interpret(table: RawTable, data: Data) -> Frame:
     chosen = named or [j for j in numeric if j not in labels]
     if not chosen:
         raise InputError(f"{table.origin} has no column of numbers to fit")
-    if len(chosen) > MAX_SERIES:
-        raise InputError(f"{table.origin} has {len(chosen):,} series. The limit is {MAX_SERIES:,}")
+    if len(chosen) > _MAX_SERIES:
+        raise InputError(f"{table.origin} has {len(chosen):,} series. The limit is {_MAX_SERIES:,}")
     if ignored := [
         table.names[j] for j in spare if not named and j not in chosen and table.names[j]
     ]:

@@ -11,7 +11,7 @@ from volsim.data.numbers import decimal_mark, is_missing, is_numeral, to_number
 from volsim.data.text import read_text
 from volsim.errors import InputError, brief
 
-MAX_BYTES = 100 * 10**6
+_MAX_BYTES = 100 * 10**6
 
 
 def _headings_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -25,7 +25,7 @@ def _headings_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 def read_matrix(path: Path) -> NDArray[np.float64]:
     """Every number in the file. A first column with an empty heading holds row labels."""
-    text, advice = read_text(path, MAX_BYTES), ""
+    text, advice = read_text(path, _MAX_BYTES), ""
     try:
         headings, body = _headings_and_body(split_rows(text))
         advice = ". Save the file with decimal points and no thousands separators"

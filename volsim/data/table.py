@@ -12,7 +12,7 @@ from volsim.data.numbers import bare, is_missing, is_numeral
 from volsim.errors import InputError
 
 MAX_ROWS = 1_000_000
-MAX_CELLS = 20_000_000
+_MAX_CELLS = 20_000_000
 
 DATE_HEADING = re.compile(
     r"(.*[ _])?(dates?|datetime|timestamp)([ _].*)?|time|day|week|month|quarter|year|period|dt|ds"
@@ -34,10 +34,10 @@ class RawTable:
 
 
 def check_size(origin: str, rows: int, columns: int) -> None:
-    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+    if rows > MAX_ROWS or rows * columns > _MAX_CELLS:
         raise InputError(
             f"{origin} has {rows:,} rows and {columns:,} columns. "
-            f"The limits are {MAX_ROWS:,} rows and {MAX_CELLS:,} cells"
+            f"The limits are {MAX_ROWS:,} rows and {_MAX_CELLS:,} cells"
         )
 
 

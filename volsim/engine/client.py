@@ -26,7 +26,7 @@ from volsim.errors import InputError, RunError, suggest
 from volsim.results.location import open_folder
 from volsim.spec.base import Job
 
-MAX_UPLOAD = 95 * 10**6  # Ray takes 100 MiB
+_MAX_UPLOAD = 95 * 10**6  # Ray takes 100 MiB
 
 _POLL_SECONDS = 0.5
 _START_SECONDS = 120
@@ -71,9 +71,9 @@ def _url(address: str) -> str:
 
 def _stage(job: Job, options: Options, folder: Path) -> None:
     """The checked job and the files that it names: nothing else leaves this machine."""
-    if (size := sum(path.stat().st_size for path in job.files.values())) > MAX_UPLOAD:
+    if (size := sum(path.stat().st_size for path in job.files.values())) > _MAX_UPLOAD:
         raise InputError(
-            f"the job's files hold {size / 1e6:.0f} MB. The limit is {MAX_UPLOAD // 10**6} MB"
+            f"the job's files hold {size / 1e6:.0f} MB. The limit is {_MAX_UPLOAD // 10**6} MB"
         )
     files = {name: f"upload-{i}/{path.name}" for i, (name, path) in enumerate(job.files.items())}
     for name, path in job.files.items():

@@ -18,8 +18,8 @@ from volsim.engine.metrics import SILENT_SECONDS, Board, Reading
 from volsim.engine.pool import Allowance, Demand, describe
 from volsim.engine.sharing import allowance
 
-DEFAULT_PORT = 9464
-NAME, NAMESPACE = "volsim-hub", "volsim"
+_DEFAULT_PORT = 9464
+_NAME, _NAMESPACE = "volsim-hub", "volsim"
 
 _REPORT_SECONDS = 0.5
 _PATIENCE = 30.0  # a hub takes a few seconds to start, or to restart
@@ -42,7 +42,7 @@ class Hub:
             self._demands[run] = now, demand
         if reading:
             self._board.post(run, reading)
-        port = os.environ.get("VOLSIM_METRICS_PORT", str(DEFAULT_PORT))
+        port = os.environ.get("VOLSIM_METRICS_PORT", str(_DEFAULT_PORT))
         host = os.environ.get("VOLSIM_METRICS_HOST") or ray.util.get_node_ip_address()
         problem = self._board.serve(host, int(port) if port.isdecimal() else -1)
         return {name: each for name, (_, each) in self._demands.items()}, problem
@@ -81,7 +81,11 @@ class Link:
     def _report(self, demand: Demand | None) -> str | None:
         self._cores = int(ray.cluster_resources().get("CPU", 0))
         if self._hub is None:
-            options: dict[str, Any] = {"name": NAME, "namespace": NAMESPACE, "lifetime": "detached"}
+            options: dict[str, Any] = {
+                "name": _NAME,
+                "namespace": _NAMESPACE,
+                "lifetime": "detached",
+            }
             on_the_head = ray.remote(num_cpus=0, resources={"node:__internal_head__": 0.001})
             self._hub = on_the_head(Hub).options(get_if_exists=True, **options).remote()
         call = self._hub.report.remote(self._run, self._reading, demand)

@@ -62,7 +62,7 @@ class Scheduler:
         return 2 * sum(live.shards[0].code not in live.methods for live in busy) >= len(busy) > 0
 
     @property
-    def foreseen_seconds(self) -> float:
+    def _foreseen_seconds(self) -> float:
         """Of rounds that are still to be decided on."""
         if not (self.rounds and self.tally.replicates):
             return 0.0
@@ -70,7 +70,7 @@ class Scheduler:
 
     @property
     def seconds_left(self) -> float:
-        return self.dispatcher.seconds_left + self.foreseen_seconds
+        return self.dispatcher.seconds_left + self._foreseen_seconds
 
     @property
     def fraction_done(self) -> float:
@@ -107,7 +107,7 @@ class Scheduler:
             self._rescue_the_late()
         # Demand is for the workers that make progress, and for those that the rest could occupy.
         wanted = self.running + self.dispatcher.waiting(_WORTH_A_WORKER)
-        foreseen = int(self.foreseen_seconds / _WORTH_A_WORKER)
+        foreseen = int(self._foreseen_seconds / _WORTH_A_WORKER)
         wanted += min(foreseen, wanted)  # a round at most doubles
         allowed = self._pool.allow(Demand(wanted, self.workers, self.seconds_left))
         requested = min(wanted, allowed.requested)

@@ -15,7 +15,7 @@ from volsim.numerics import Floats
 from volsim.results.catalog import spelt
 from volsim.results.selection import Selection
 
-MAX_PAIRS = 200_000
+_MAX_PAIRS = 200_000
 
 _NUMBERS = [name + end for name in COMPARED for end in ("", "_mcse")]
 _VALUES_KEPT = 2 * 10**7  # of cells that may be in another pair
@@ -73,8 +73,10 @@ def compare(chosen: Selection, baseline: str | None = None) -> Any:
     _refuse_what_cannot_be_compared(chosen, baseline)
     groups = ([_cell(*each) for each in group] for group in chosen.by_dataset())
     every = (pair for cells in groups for pair in _pairs(cells, baseline))
-    if len(pairs := list(itertools.islice(every, MAX_PAIRS + 1))) > MAX_PAIRS:
-        raise InputError(f"there are over {MAX_PAIRS:,} pairs, the limit. Choose some with --where")
+    if len(pairs := list(itertools.islice(every, _MAX_PAIRS + 1))) > _MAX_PAIRS:
+        raise InputError(
+            f"there are over {_MAX_PAIRS:,} pairs, the limit. Choose some with --where"
+        )
     job, rows = chosen.snapshot.manifest["job"], []
 
     @functools.lru_cache(maxsize=max(_VALUES_KEPT // (6 * job["replicates"]), 2))

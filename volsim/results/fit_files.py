@@ -42,7 +42,7 @@ def file_name(subfolder: str, cell: int) -> str:
     return f"{subfolder}/{cell:016x}.{'json' if subfolder == REPORTS else 'parquet'}"
 
 
-def chains_name(cell: int, first: int) -> str:
+def _chains_name(cell: int, first: int) -> str:
     return f"{_CHAINS}/{cell:016x}-{first}.npz"
 
 
@@ -96,7 +96,7 @@ def of_some_chains(cell: FitCell, first: int, found: Findings) -> Files:
         **found.paths._asdict(),
     }
     np.savez(content, **{name: array for name, array in arrays.items() if array is not None})
-    return {chains_name(cell.id, first): content.getvalue()}
+    return {_chains_name(cell.id, first): content.getvalue()}
 
 
 def _damaged(folder: Folder, name: str) -> InputError:
@@ -104,7 +104,7 @@ def _damaged(folder: Folder, name: str) -> InputError:
 
 
 def read_chains(folder: Folder, cell: int, first: int) -> Findings:
-    name = chains_name(cell, first)
+    name = _chains_name(cell, first)
     try:
         arrays = dict(np.load(io.BytesIO(folder.read(name)), allow_pickle=False))
         failures, warnings = (
@@ -140,7 +140,7 @@ def sift(folder: Folder, ledger: Ledger) -> tuple[Ledger, list[str]]:
     whole = {cell for cell, (_, files) in reports.items() if names.keys() >= set(files)}
     sound = [
         all(
-            cell in whole or chains_name(cell, first) in names
+            cell in whole or _chains_name(cell, first) in names
             for cell, first, *_ in part.pieces.tolist()
         )
         for part in ledger.parts

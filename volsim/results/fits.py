@@ -17,7 +17,7 @@ from volsim.results.folder import Folder
 from volsim.results.ledger import START, Ledger
 from volsim.spec.fit import FitCell
 
-BAD_DATA, UNFINISHED = "bad_data", "unfinished"
+_BAD_DATA, _UNFINISHED = "bad_data", "unfinished"
 
 
 def title(row: Mapping[str, Any]) -> str:
@@ -35,7 +35,7 @@ def summary_of(catalog: Any, reports: Mapping[int, Report], rolls: bool) -> tupl
     """The summary, and what must be said about it."""
     names = fit_scores.NUMBERS if rolls else NUMBERS
     each = [
-        reports.get(cell) or Report.without_estimates(UNFINISHED if parameters else BAD_DATA)
+        reports.get(cell) or Report.without_estimates(_UNFINISHED if parameters else _BAD_DATA)
         for cell, parameters in zip(
             *(catalog[n].to_pylist() for n in ("cell", "parameters")), strict=True
         )

@@ -12,7 +12,7 @@ from volsim.errors import InputError
 from volsim.results.folder import Folder
 
 FILE = "run.json"
-FORMAT_VERSION = 1
+_FORMAT_VERSION = 1
 
 _PACKAGES = ("volsim", "numba", "llvmlite", "numpy", "pyarrow", "ray")
 
@@ -40,7 +40,7 @@ def hardware() -> dict[str, Any]:
 def begin(job: dict[str, Any]) -> dict[str, Any]:
     packages = {name: metadata.version(name) for name in _PACKAGES}
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": _FORMAT_VERSION,
         "complete": False,
         "job": job,
         "packages": {"python": platform.python_version(), **packages},
@@ -65,6 +65,6 @@ def read(folder: Folder) -> dict[str, Any] | None:
             raise InputError(
                 f"{folder}/{FILE} is damaged, or was not written by volsim. Use another folder"
             ) from None
-    if version > FORMAT_VERSION:
+    if version > _FORMAT_VERSION:
         raise InputError(f"{folder} is in format {version}, from a later release. Upgrade volsim")
     return dict(manifest)

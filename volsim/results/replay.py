@@ -41,7 +41,7 @@ class Replay:
     identical: bool | None  # to the stored row, bit for bit. None if there is none
 
 
-def stored_job(snapshot: Snapshot) -> Job:
+def _stored_job(snapshot: Snapshot) -> Job:
     """Its files are where they were, or else here."""
     document, files = snapshot.manifest["job"], snapshot.manifest.get("files", {})
     if FROM_PYTHON in repr(document) or "path" not in document.get("data", ["path"]):
@@ -94,7 +94,7 @@ class Replicate:
             self.stored = Rows(
                 entry["cell"], self.index, names, values, status.only(at), warning.only(at)
             )
-        job = job or stored_job(snapshot)
+        job = job or _stored_job(snapshot)
         if len(entries := list(job)) != len(snapshot.catalog):
             raise InputError("the job's data have changed since it was run")
         self.cell, self.label, _ = entries[chosen.rows[place]]

@@ -11,11 +11,11 @@ from volsim.models.own.calls import TIMED_OUT
 from volsim.numerics import Floats
 
 OK = "ok"
-NOT_FINITE = "not_finite"
+_NOT_FINITE = "not_finite"
 _ADVICE = {
     "process_not_finite": "the process returned an infinite or undefined value",
     TIMED_OUT: "time_limit allows more",
-    NOT_FINITE: "an estimate came out infinite or undefined",
+    _NOT_FINITE: "an estimate came out infinite or undefined",
     "no_forecast": "a forecast came out infinite or undefined",
 }
 
@@ -37,7 +37,7 @@ class Labels(NamedTuple):
         return cls(np.zeros(count, np.int32), ())
 
     @classmethod
-    def first_raised(cls, flags: Flags, count: int) -> "Labels":
+    def _first_raised(cls, flags: Flags, count: int) -> "Labels":
         codes = np.zeros(count, np.int32)
         for code, raised in reversed(list(enumerate(flags.values(), 1))):
             codes[raised] = code
@@ -89,10 +89,10 @@ class Rows(NamedTuple):
     def of(cls, cell: int, start: int, parameters: Sequence[str], found: Estimates) -> "Rows":
         values = found.table.T.copy()
         count = values.shape[2]
-        failures = {**found.failures, NOT_FINITE: found.not_finite}
+        failures = {**found.failures, _NOT_FINITE: found.not_finite}
         status, warning = (
-            Labels.first_raised(failures, count),
-            Labels.first_raised(found.warnings, count),
+            Labels._first_raised(failures, count),
+            Labels._first_raised(found.warnings, count),
         )
         failed = np.flatnonzero(status.codes)
         values[:, :, failed], warning.codes[failed] = np.nan, 0

@@ -12,8 +12,8 @@ from volsim.inference.paths import disagreement
 from volsim.models.mcmc import Mcmc
 from volsim.numerics import Floats
 
-LARGEST_RHAT = 1.01
-FEWEST_EFFECTIVE_DRAWS = 400
+_LARGEST_RHAT = 1.01
+_FEWEST_EFFECTIVE_DRAWS = 400
 
 _LARGEST_PATH_RATIO = 1.1  # the worst of thousands of dates, so it is allowed more than R-hat
 _STUCK_SHARE, _STUCK_DRAWS = 0.1, 50  # a chain that stays put for longer than both is stuck
@@ -21,7 +21,7 @@ _STUCK_SHARE, _STUCK_DRAWS = 0.1, 50  # a chain that stays put for longer than b
 
 def _longer(method: Mcmc, effective: float) -> str:
     """Settings that would give about twice the effective draws needed."""
-    times = math.ceil(min(max(2 * FEWEST_EFFECTIVE_DRAWS / max(effective, 1), 2), 20))
+    times = math.ceil(min(max(2 * _FEWEST_EFFECTIVE_DRAWS / max(effective, 1), 2), 20))
     key, now = ("draws", method.draws) if method.draws < 5000 else ("thin", method.thin)
     advice = f"{key} = {max(now * times, 200 * (key == 'draws'))}"
     return f"{remedy}, or {advice}" if (remedy := method.remedy()) else advice
@@ -52,10 +52,10 @@ def judge(
     rhats = {name: np.nan_to_num(row["rhat"], nan=np.inf) for name, row in judged.items()}
     least = min(sizes.values(), default=math.inf)
     problem = None
-    if max(rhats.values(), default=1) > LARGEST_RHAT:
+    if max(rhats.values(), default=1) > _LARGEST_RHAT:
         name = max(rhats, key=rhats.__getitem__)
         value = f"{rhats[name]:.3f}" if math.isfinite(rhats[name]) else "not known"
-        problem = f"R-hat for {name} is {value}, and should be under {LARGEST_RHAT}"
+        problem = f"R-hat for {name} is {value}, and should be under {_LARGEST_RHAT}"
     elif path_moments is not None and disagreement(path_moments) > _LARGEST_PATH_RATIO:
         problem = "they disagree about the volatility path"
     if problem:
@@ -63,10 +63,10 @@ def judge(
             f"the chains have not converged: {problem}. Do not rely on these estimates yet. "
             f"Try {_longer(method, least)} with burn_in = {max(4 * method.burn_in, 1000)}"
         )
-    if least < FEWEST_EFFECTIVE_DRAWS:
+    if least < _FEWEST_EFFECTIVE_DRAWS:
         return "low_ess", (
             f"the chains are too short to be sure that they have converged: "
             f"{min(sizes, key=sizes.__getitem__)} has {least:.0f} effective draws, and needs "
-            f"{FEWEST_EFFECTIVE_DRAWS}. Try {_longer(method, least)}"
+            f"{_FEWEST_EFFECTIVE_DRAWS}. Try {_longer(method, least)}"
         )
     return None, None

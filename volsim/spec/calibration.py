@@ -27,7 +27,7 @@ from volsim.spec.family import Family, shown
 from volsim.spec.tables import dotted
 
 SIGNIFICANCE = 0.001  # a sound sampler should seldom fail on any of its parameters
-FEWEST_REPLICATES = 20
+_FEWEST_REPLICATES = 20
 
 _MOST_ATTEMPTS = 20_000
 _LEAST_MASS = 1e-3  # of a normal prior inside (−1, 1), which is drawn from by rejection
@@ -147,8 +147,8 @@ class Calibration(Job):
     datasets: Family[Calibrate]
 
     def __post_init__(self) -> None:
-        if self.header.replicates < FEWEST_REPLICATES:
-            raise InputError(f"replicates must be at least {FEWEST_REPLICATES} in a calibration")
+        if self.header.replicates < _FEWEST_REPLICATES:
+            raise InputError(f"replicates must be at least {_FEWEST_REPLICATES} in a calibration")
         for family in self.estimators.values():
             for method in family.variants:
                 if not isinstance(method, Mcmc):

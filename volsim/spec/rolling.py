@@ -25,7 +25,7 @@ from volsim.spec.family import Family, shown
 from volsim.spec.fit import Fit, FitCell, Refusal
 from volsim.spec.tables import dotted
 
-MAX_FORECASTS = 2 * 10**7  # rows of that table for one cell
+_MAX_FORECASTS = 2 * 10**7  # rows of that table for one cell
 
 CONSTANT = Quantity("constant_variance")
 
@@ -188,8 +188,8 @@ class RollingFit(Fit):
         if not estimator.knows_future(Layout(n, k)):
             return f"{where or estimator.name} uses regressors, whose future a window cannot know"
         windows = -(-(n - rolling.window) // rolling.every)
-        if (rows := windows * rolling.horizon * len(rolling.quantities())) > MAX_FORECASTS:
-            return f"{about} would have {rows:,} forecasts. The limit is {MAX_FORECASTS:,}"
+        if (rows := windows * rolling.horizon * len(rolling.quantities())) > _MAX_FORECASTS:
+            return f"{about} would have {rows:,} forecasts. The limit is {_MAX_FORECASTS:,}"
         lengths = (rolling.window, n - 1)[: 1 + rolling.expanding]
         reasons = (
             self.unfit(f"a window of {about}", Layout(m, k), estimator, where) for m in lengths

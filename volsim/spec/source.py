@@ -12,7 +12,7 @@ from volsim.data.text import UNDECODED, read_text
 from volsim.errors import InputError, brief, suggest
 from volsim.models.own.function import Passed
 
-MAX_BYTES = 10**6
+_MAX_BYTES = 10**6
 _MAX_DEPTH = 12
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -60,15 +60,15 @@ def plain(value: Any, depth: int = 0) -> Any:
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, Mapping):
         return {str(key): plain(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, range) and len(value[: MAX_BYTES + 1]) > MAX_BYTES:
-        raise InputError(f"{value} has more than {MAX_BYTES:,} values")
+    if isinstance(value, range) and len(value[: _MAX_BYTES + 1]) > _MAX_BYTES:
+        raise InputError(f"{value} has more than {_MAX_BYTES:,} values")
     if isinstance(value, list | tuple | range):
         return [plain(item, depth + 1) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path, MAX_BYTES)
+    text = read_text(path, _MAX_BYTES)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -24,7 +24,7 @@ from volsim.spec.family import Family, shown
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_ROWS = 10**11
+_MAX_ROWS = 10**11
 
 
 class Replicate(Settings):
@@ -138,8 +138,8 @@ class Study(Job):
                 for process in self.process.variants if estimator.is_users else ():
                     with refusing(family.where):
                         estimator.truth(process)
-        if rows > MAX_ROWS:
-            raise InputError(f"the job would store {rows:,} rows. The limit is {MAX_ROWS:,}")
+        if rows > _MAX_ROWS:
+            raise InputError(f"the job would store {rows:,} rows. The limit is {_MAX_ROWS:,}")
         if self.precision:
             self.precision.check(entry.cell for entry in self)
 

@@ -15,7 +15,7 @@ from volsim.results.report.plots import COLOURS, Plot, short
 from volsim.results.report.sweeps import grouped, levels, named, numbers
 from volsim.results.selection import Selection
 
-MOST_CELLS = 16
+_MOST_CELLS = 16
 
 _OPEN_ROWS, _MOST_ROWS, _MOST_COMPARED, _MOST_PARAMETERS = 80, 2000, 30, 12
 
@@ -90,7 +90,7 @@ def sections(chosen: Selection) -> list[Section]:
     tables = ("forecasts", "volatility", "draws", "residuals")
     stored = set().union(*(fits.cells_with(folder, catalog, name) for name in tables))
     rows = [row for row, cell in enumerate(catalog["cell"].to_pylist()) if cell in stored]
-    titles = {row: fits.title(chosen.labels[row]) for row in rows[:MOST_CELLS]}
+    titles = {row: fits.title(chosen.labels[row]) for row in rows[:_MOST_CELLS]}
     return [
         Section("Summary", _overview(chosen, len(titles), len(rows))),
         *(

@@ -10,7 +10,7 @@ from volsim.results.display.formats import TABLE_STYLE, as_html, escaped
 from volsim.results.display.sheet import Sheet
 from volsim.results.report.plots import Drawn, Plot
 
-MAX_BYTES = 9_500_000
+_MAX_BYTES = 9_500_000
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -73,7 +73,7 @@ def _block(block: Block, draw: Callable[[Plot], Drawn]) -> str:
 
 
 def page(title: str, sections: Sequence[Section], draw: Callable[[Plot], Drawn]) -> bytes:
-    """A section may use up to twice its share of what those before it have left of `MAX_BYTES`."""
+    """A section may use up to twice its share of what those before it have left of `_MAX_BYTES`."""
     links = (f'<a href="#s{i}">{escaped(each.title)}</a>' for i, each in enumerate(sections))
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
@@ -85,7 +85,7 @@ def page(title: str, sections: Sequence[Section], draw: Callable[[Plot], Drawn])
     pieces = [head.encode()]
     for i, section in enumerate(sections):
         pieces.append(f'<section id="s{i}"><h2>{escaped(section.title)}</h2>'.encode())
-        room = 2 * (MAX_BYTES - sum(map(len, pieces))) // (len(sections) - i + 1)
+        room = 2 * (_MAX_BYTES - sum(map(len, pieces))) // (len(sections) - i + 1)
         for block in section.blocks:
             piece = _block(block, draw).encode()
             if (room := room - len(piece)) < 0:

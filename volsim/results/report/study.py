@@ -18,7 +18,7 @@ from volsim.results.report.plots import left_out
 from volsim.results.report.sweeps import LABEL, Layout, Row
 from volsim.results.selection import Selection
 
-MOST_PARAMETERS = 20
+_MOST_PARAMETERS = 20
 
 _MEASURES = {
     "mean": "mean",
@@ -56,7 +56,7 @@ def _parameter(
             yield from heat_map(layouts[each], each, f"{_MEASURES[each]} of {name}", level)
     yield spreads.of(name) if layouts else "No replicate has an estimate."
     if len(chosen.summary) > _OPEN_ROWS:
-        most = _FOLDED_ROWS // min(len(chosen.parameters), MOST_PARAMETERS)
+        most = _FOLDED_ROWS // min(len(chosen.parameters), _MOST_PARAMETERS)
         yield Folded("The numbers", untitled_sheet(snapshot, table, most))
 
 
@@ -92,8 +92,8 @@ def _overview(chosen: Selection) -> Iterator[Block]:
     yield f"{counted(len(labels), 'cell')} of {', '.join(methods)}{over}."
     if len(chosen.summary) <= _OPEN_ROWS:
         yield untitled_sheet(snapshot, chosen.summary)
-    if (count := len(chosen.parameters)) > MOST_PARAMETERS:
-        yield left_out(MOST_PARAMETERS, count, "parameters").strip()
+    if (count := len(chosen.parameters)) > _MOST_PARAMETERS:
+        yield left_out(_MOST_PARAMETERS, count, "parameters").strip()
 
 
 def sections(chosen: Selection, against: str | None) -> list[Section]:
@@ -105,7 +105,7 @@ def sections(chosen: Selection, against: str | None) -> list[Section]:
         Section("Summary", _overview(chosen)),
         *(
             Section(name, _parameter(chosen, name, against, spreads))
-            for name in chosen.parameters[:MOST_PARAMETERS]
+            for name in chosen.parameters[:_MOST_PARAMETERS]
         ),
         Section("Failures", _failures(chosen, against)),
     ]

@@ -19,7 +19,7 @@ from volsim.results.report.page import Block, Doubt, Folded, Section, page
 from volsim.results.report.plots import Drawn, Plot, render
 from volsim.results.selection import Selection
 
-FILE, FIGURES = "report.html", "figures"
+_FILE, _FIGURES = "report.html", "figures"
 
 
 def _about_the_run(snapshot: Snapshot) -> Iterator[Block]:
@@ -34,7 +34,7 @@ def _about_the_run(snapshot: Snapshot) -> Iterator[Block]:
 
 def _destination(snapshot: Snapshot, out: str | None) -> tuple[Folder, str]:
     if out is None:
-        return snapshot.folder, FILE
+        return snapshot.folder, _FILE
     if not out.lower().endswith((".html", ".htm")) or "://" in out:
         raise InputError(f"out must be a local file that ends in .html, not {brief(out)}")
     folder = LocalFolder(os.path.dirname(out) or ".")
@@ -67,7 +67,7 @@ def write_report(
             stem = re.sub(r"[^a-z0-9_]+", "-", plot.name.lower()).strip("-")[:120]
             names[stem] += 1
             again = f".{names[stem]}" * (names[stem] > 1)
-            _save(folder, f"{FIGURES}/{stem}{again}.{figures}", drawn.file)
+            _save(folder, f"{_FIGURES}/{stem}{again}.{figures}", drawn.file)
         return drawn
 
     if snapshot.kind == "study":
