@@ -1,3 +1,4 @@
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Annotated, ClassVar
 
@@ -52,9 +53,9 @@ class _Test(Estimator):
     def seconds(self, layout: Layout) -> float:
         return 1e-6 + layout.n * (5e-9 * self._columns(layout) + 5e-11 * self.lags**2)
 
+    @abstractmethod
     def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
         """With their degrees of freedom."""
-        raise NotImplementedError
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         from volsim.numerics.elementwise import chi2_tail_of

@@ -1,6 +1,7 @@
 import functools
 import itertools
 import re
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -47,8 +48,8 @@ class _SwitchingEstimator(ConditionalEstimator):
     dist: Literal["normal", "t"] = "normal"
     """The distribution of the errors."""
 
-    def dynamics(self) -> SwarchDynamics | MsGarchDynamics:
-        raise NotImplementedError
+    @abstractmethod
+    def dynamics(self) -> SwarchDynamics | MsGarchDynamics: ...
 
     def variance_parameters(self, layout: Layout) -> list[str]:
         chain = markov.transition_names(self.regimes)
