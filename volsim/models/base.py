@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
 from volsim.inference.forecasts import Forecasts, Quantity, of_normal, summarise, with_mean
-from volsim.models.settings import Settings
+from volsim.models.settings import SettingError, Settings
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
@@ -30,6 +30,17 @@ class Layout:
     def values(self) -> int:
         """Numbers in one dataset."""
         return self.n * (self.regressors + 1)
+
+    def check_length(self, needed: int) -> None:
+        if self.n < needed:
+            raise SettingError("", f"needs at least {needed} observations, and has {self.n}")
+
+    def check_lags(self, key: str, lags: int, needed: int) -> None:
+        """The same, where the setting `key` is what makes it need so many."""
+        if self.n < needed:
+            raise SettingError(
+                key, f"is {lags}, which needs {needed} observations. There are {self.n}"
+            )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from volsim.models.autoregressive.settings import Criterion, Lags
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, mean_truth
 from volsim.models.ols.estimator import Ols
 from volsim.models.regression.process import numbered
-from volsim.models.settings import SettingError
 from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import add_up
 from volsim.numerics.streams import Streams
@@ -26,13 +25,6 @@ def _autocovariances(y: Floats, lags: int) -> list[Floats]:
 
     centred = y - total(y)[:, None] / y.shape[1]
     return list(lagged_products(centred[..., None], lags)[..., 0, 0].T / y.shape[1])
-
-
-def _check_lags(key: str, lags: int, layout: Layout) -> None:
-    if layout.n < lags + 2:
-        raise SettingError(
-            key, f"is {lags}, which needs {lags + 2} observations. There are {layout.n}"
-        )
 
 
 class Acf(Estimator):
@@ -49,7 +41,7 @@ class Acf(Estimator):
         return numbered("acf", self.lags) + numbered("pacf", self.lags)
 
     def check(self, layout: Layout) -> None:
-        _check_lags("lags", self.lags, layout)
+        layout.check_lags("lags", self.lags, self.lags + 2)
 
     def seconds(self, layout: Layout) -> float:
         return 1e-6 + layout.n * (3e-9 + 1e-10 * self.lags) + 2e-8 * self.lags**2
@@ -87,7 +79,7 @@ class YuleWalker(Estimator):
         return own + ["ar_lags"] * bool(self.criterion)
 
     def check(self, layout: Layout) -> None:
-        _check_lags("ar_lags", self.ar_lags, layout)
+        layout.check_lags("ar_lags", self.ar_lags, self.ar_lags + 2)
 
     def seconds(self, layout: Layout) -> float:
         return Acf(lags=self.ar_lags).seconds(layout)

@@ -132,8 +132,7 @@ class ArimaMle(Forecaster):
         if (count := len(self._coefficients(layout))) > MAX_PARAMETERS:
             raise SettingError("", f"has {count} parameters. The limit is {MAX_PARAMETERS}")
         longest = max(self._orders[2:]) * (self.period or 0)
-        if layout.n < (needed := sum(self._gaps) + longest + 2 * count):
-            raise SettingError("", f"needs at least {needed} observations, and has {layout.n}")
+        layout.check_length(sum(self._gaps) + longest + 2 * count)
 
     def seconds(self, layout: Layout) -> float:
         size = len(self._coefficients(layout)) * (1 + max(self._orders[2:]) * (self.period or 0))

@@ -37,10 +37,8 @@ class _Test(Estimator):
         return self.ar_lags + (layout.regressors if self.regressors else 1)
 
     def check(self, layout: Layout) -> None:
-        if layout.n < (needed := self.ar_lags + self._columns(layout) + 2 * self.lags + 1):
-            raise SettingError(
-                "lags", f"is {self.lags}, which needs {needed} observations. There are {layout.n}"
-            )
+        needed = self.ar_lags + self._columns(layout) + 2 * self.lags + 1
+        layout.check_lags("lags", self.lags, needed)
         if (size := layout.n * self._columns(layout)) > MAX_VALUES:
             raise SettingError("", f"has n × coefficients {size:,}. The limit is {MAX_VALUES:,}")
 

@@ -110,10 +110,7 @@ class SvGmm(_Classical):
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
-        if layout.n < (needed := 3 * self.lags + 8):
-            raise SettingError(
-                "lags", f"is {self.lags}, which needs {needed} observations. There are {layout.n}"
-            )
+        layout.check_lags("lags", self.lags, 3 * self.lags + 8)
         if (self.newey_west_lags or 0) >= (rows := layout.n - self.lags):
             raise SettingError("newey_west_lags", f"must be less than the {rows} observations")
 

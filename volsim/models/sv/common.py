@@ -37,8 +37,7 @@ class SvEstimator(RegressionForecaster):
         return batch.y, np.zeros(len(batch.y))
 
     def check(self, layout: Layout) -> None:
-        if layout.n < (needed := self.fewest + len(self.coefficients(layout))):
-            raise SettingError("", f"needs at least {needed} observations, and has {layout.n}")
+        layout.check_length(self.fewest + len(self.coefficients(layout)))
         super().check(layout)
 
     def truth(self, process: Process) -> dict[str, float]:
