@@ -31,6 +31,12 @@ CHAINS_IN_A_FIT = 4
 HUGE = 1e100
 """Stands for an infinite draw while its quantiles are found."""
 
+SELF_TUNING_ADVICE = {
+    "stuck": "a parameter never moved. Try more burn_in, and check the priors",
+    "low_ess": f"under {FEW_EFFECTIVE_DRAWS} effective draws. Try more draws, or raise thin",
+}
+"""In place of `Mcmc.advice`, for a sampler that has no proposal to choose."""
+
 BurnIn = Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)]
 Draws = Annotated[Whole, Field(ge=2)]
 
@@ -43,6 +49,10 @@ class Schedule(NamedTuple):
     thin: int
     offset: int
     in_a_fit: bool
+
+    @property
+    def slots(self) -> slice:
+        return slice(self.offset, self.offset + self.draws)
 
 
 class Outcome(NamedTuple):

@@ -97,10 +97,7 @@ class WithEvidence(Mcmc):
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             outcome, count = inner(rows, states, schedule, draws), len(states)
-            own, found = (
-                draws[:, schedule.offset :][:, : schedule.draws],
-                np.ones((3, len(methods) + 1, WIDTH)),
-            )
+            own, found = draws[:, schedule.slots], np.ones((3, len(methods) + 1, WIDTH))
             for i, row in enumerate(range(rows.start, rows.stop)):
                 found[..., i] = self._evidence(batch.only(row), own[..., i], states[i]).T
             value, variance, terms = found[:, :-1]

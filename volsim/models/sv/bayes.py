@@ -3,7 +3,7 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar, Literal
 
 from volsim.models.base import Batch, Layout, Process
-from volsim.models.mcmc import BurnIn, Chain, Draws, Mcmc
+from volsim.models.mcmc import SELF_TUNING_ADVICE, BurnIn, Chain, Draws, Mcmc
 from volsim.models.priors import FAMILIES, Prior, Support, fixed_values
 from volsim.models.regression.process import numbered
 from volsim.models.settings import SettingError
@@ -22,11 +22,7 @@ class SvBayes(ZeroAware, Mcmc):
     normal(0, 10000)."""
 
     name: ClassVar[str] = "sv.bayes"
-    advice: ClassVar[Mapping[str, str]] = {
-        **ZeroAware.advice,
-        "stuck": "a parameter never moved. Try more burn_in, and check the priors",
-        "low_ess": "under 100 effective draws. Try more draws, or raise thin",
-    }
+    advice: ClassVar[Mapping[str, str]] = {**ZeroAware.advice, **SELF_TUNING_ADVICE}
     fit_only: ClassVar[frozenset[str]] = ZeroAware.fit_only | {"keep_latent"}
     unbounded: ClassVar[frozenset[str]] = frozenset({"kurtosis"})
     derived: ClassVar[frozenset[str]] = frozenset(implied.NAMES)

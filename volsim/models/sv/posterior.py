@@ -74,7 +74,7 @@ class Posterior:
         found |= implied(found["phi"], found["sigma"], found["rho"], nu, exp_of)
         found["sigma2"] = found["sigma"] * found["sigma"]
         for i, name in enumerate(method.sampled(self._layout)):
-            draws[i, schedule.offset : schedule.offset + schedule.draws] = found[name]
+            draws[i, schedule.slots] = found[name]
         failures = {"singular": out.singular[:, 0] > 0}
         if not schedule.in_a_fit:
             return Outcome(out.acceptance[0], failures)

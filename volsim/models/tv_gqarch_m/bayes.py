@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.models.base import Batch, Layout, Process
-from volsim.models.mcmc import BurnIn, Chain, Draws, Mcmc
+from volsim.models.mcmc import SELF_TUNING_ADVICE, BurnIn, Chain, Draws, Mcmc
 from volsim.models.priors import FAMILIES, Prior, Support, fixed_values
 from volsim.models.tv_gqarch_m.common import TvEstimator
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges, limits
@@ -20,11 +20,7 @@ class TvBayes(TvEstimator, Mcmc):
     alpha + beta < 1."""
 
     name: ClassVar[str] = "tv_gqarch_m.bayes"
-    advice: ClassVar[Mapping[str, str]] = {
-        **TvEstimator.advice,
-        "stuck": "a parameter never moved. Try more burn_in, and check the priors",
-        "low_ess": "under 100 effective draws. Try more draws, or raise thin",
-    }
+    advice: ClassVar[Mapping[str, str]] = {**TvEstimator.advice, **SELF_TUNING_ADVICE}
     derived: ClassVar[frozenset[str]] = frozenset({"persistence"})
     supports: ClassVar[Mapping[str, Support]] = {
         "phi": "correlation",

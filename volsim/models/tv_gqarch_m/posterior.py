@@ -116,7 +116,7 @@ class Posterior:
         p = Theta(*map(np.multiply, records.ends, units(scales[lanes])))
         found = p._asdict() | {"persistence": p.alpha + p.beta}
         for i, name in enumerate(self._names):
-            draws[i, schedule.offset : schedule.offset + schedule.draws] = found[name]
+            draws[i, schedule.slots] = found[name]
         means = ends[..., : len(NAMES)].mean(axis=1)
         loglik = np.array(list(map(method.log_likelihood, means, r, scales, states)))[lanes, 0]
         paths = Paths()
