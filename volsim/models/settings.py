@@ -45,6 +45,7 @@ def listed(value: Any) -> list[Any]:
 Whole = Annotated[int, BeforeValidator(_whole)]
 """An integer, which may be written 1e4."""
 Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_unsigned_zero)]
+Correlation = Annotated[Real, Field(gt=-1, lt=1)]
 
 
 class Settings(BaseModel):

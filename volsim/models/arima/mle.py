@@ -19,7 +19,7 @@ from volsim.models.conditional.process import Order
 from volsim.models.conditional.sample import Sample, Specification, standardise
 from volsim.models.forecasting import Forecaster, future_streams
 from volsim.models.regression.inputs import SINGULAR, augmented
-from volsim.models.regression.process import numbered
+from volsim.models.regression.process import numbered, slope_names
 from volsim.models.settings import SettingError, Whole
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -118,7 +118,7 @@ class ArimaMle(Forecaster):
         return self
 
     def _slopes(self, layout: Layout) -> list[str]:
-        return numbered("beta", layout.regressors)[1:] if self.regressors else []
+        return slope_names(layout) if self.regressors else []
 
     def _coefficients(self, layout: Layout) -> list[str]:
         lags = itertools.chain(*map(numbered, PARTS, self._orders))

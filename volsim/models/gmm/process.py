@@ -6,11 +6,9 @@ from pydantic import Field, model_validator
 from volsim.models.autoregressive.process import Autoregressive, as_batch
 from volsim.models.base import Batch, Layout
 from volsim.models.regression.process import combine
-from volsim.models.settings import Real, SettingError, Whole
+from volsim.models.settings import Correlation, Real, SettingError, Whole
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
-
-Correlation = Annotated[Real, Field(gt=-1, lt=1)]
 
 
 class Iv(Autoregressive):

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table, mean_truth
 from volsim.models.regression.inputs import SINGULAR, augmented, fitted, lags_of
-from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered
+from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered, slope_names
 from volsim.models.settings import SettingError, Whole
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -48,7 +48,7 @@ class Ols(Estimator):
         return default_lags(layout.n - self.ar_lags) if given is None else given
 
     def parameters(self, layout: Layout) -> list[str]:
-        slopes = numbered("beta", layout.regressors)[1:] if self.regressors else []
+        slopes = slope_names(layout) if self.regressors else []
         return ["const", *numbered("ar", self.ar_lags), *slopes]
 
     def check(self, layout: Layout) -> None:

@@ -25,6 +25,11 @@ def numbered(name: str, count: int) -> list[str]:
     return [f"{name}_{i + 1}" for i in range(count)]
 
 
+def slope_names(layout: Layout) -> list[str]:
+    """Of the regressors after the constant, which is number 1."""
+    return numbered("beta", layout.regressors)[1:]
+
+
 def combine(columns: Floats, coefficients: Sequence[float]) -> Floats:
     """columns @ coefficients, in a fixed order of operations. BLAS's depends on the processor."""
     total = np.zeros(columns.shape[:-1])

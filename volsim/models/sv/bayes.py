@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 from volsim.models.base import Batch, Layout, Process
 from volsim.models.mcmc import SELF_TUNING_ADVICE, BurnIn, Chain, Draws, Mcmc
 from volsim.models.priors import FAMILIES, Prior, Support, fixed_values
-from volsim.models.regression.process import numbered
+from volsim.models.regression.process import slope_names
 from volsim.models.settings import SettingError
 from volsim.models.sv import implied
 from volsim.models.sv.common import ZeroAware
@@ -117,7 +117,7 @@ class SvBayes(ZeroAware, Mcmc):
         return super().numbers_in_a_fit(layout) + self.keep_latent * self.draws * layout.n
 
     def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
-        names = ["const", *numbered("beta", layout.regressors)[1:]]
+        names = ["const", *slope_names(layout)]
         return Sv.model_construct(
             n=layout.n,
             beta=[values.get(name, 0.0) for name in names],

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from volsim.models.base import Batch, Layout, Process, mean_truth
 from volsim.models.forecasting import RegressionForecaster
 from volsim.models.regression.inputs import SINGULAR, fitted
-from volsim.models.regression.process import numbered
+from volsim.models.regression.process import slope_names
 from volsim.models.settings import Real, SettingError
 from volsim.models.sv.process import OWN
 from volsim.numerics import Floats
@@ -26,7 +26,7 @@ class SvEstimator(RegressionForecaster):
     fewest: ClassVar[int]
 
     def coefficients(self, layout: Layout) -> list[str]:
-        slopes = numbered("beta", layout.regressors)[1:] if self.regressors else []
+        slopes = slope_names(layout) if self.regressors else []
         return ["const"] * self.mean + slopes
 
     def design(self, batch: Batch) -> Floats:

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 from volsim.models.base import Layout
 from volsim.models.regression.design import Design
 from volsim.models.regression.process import Coefficients, Observations, Regression
-from volsim.models.settings import Real, SettingError
+from volsim.models.settings import Correlation, Real, SettingError
 from volsim.models.sv.implied import implied_by
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -15,7 +15,6 @@ OWN = "sv."
 """Marks the true values of this family, whose rho and sigma2 are not those of a regression."""
 
 Start = Literal["stationary", "mean"]
-Correlation = Annotated[Real, Field(gt=-1, lt=1)]
 
 _LARGEST_LOG_VARIANCE = 600
 
