@@ -143,7 +143,11 @@ class Paths(NamedTuple):
             return of_normal(
                 self.normal[0, 0] + shift, self.normal[0, 1:], probabilities, self.next_tail
             )
-        volatility, values, moments = self[2:5]
+        volatility, values, moments = (
+            self.future_volatility,
+            self.future_values,
+            self.future_moments,
+        )
         if volatility is None or moments is None:
             return {}
         values, moments = (

@@ -69,7 +69,12 @@ class _Classical(SvEstimator):
             future = future_streams(streams.states()[row], self.futures_in_a_run)
             sd, errors = simulate(course, self.horizon, future)
             values = errors[None] + const[row] if self.knows_future_mean(batch.layout) else None
-            return Paths(moments, None, sd[None], values, future_moments(sd * sd, const[row])[None])
+            return Paths(
+                moments,
+                future_volatility=sd[None],
+                future_values=values,
+                future_moments=future_moments(sd * sd, const[row])[None],
+            )
 
         return Findings(estimates, later=paths)
 

@@ -79,11 +79,13 @@ class Posterior:
         if not schedule.in_a_fit:
             return Outcome(out.acceptance[0], failures)
         latent = out.trace.draws.transpose(1, 0, 2) if kept_paths else None
-        ahead = self._forecasts(found, states, self._subtracted[rows]) if method.horizon else ()
-        paths = Paths(moments_of(out.trace, schedule.draws), latent, *ahead)
+        ahead = self._forecasts(found, states, self._subtracted[rows]) if method.horizon else {}
+        paths = Paths(moments_of(out.trace, schedule.draws), latent, **ahead)
         return Outcome(out.acceptance[0], failures, paths)
 
-    def _forecasts(self, found: dict[str, Floats], states: States, centres: Floats) -> Any:
+    def _forecasts(
+        self, found: dict[str, Floats], states: States, centres: Floats
+    ) -> dict[str, Any]:
         """Each chain's share of the future paths, which start from evenly spaced draws."""
         method, count = self._method, self._method.futures_in_a_run
         chosen, moments = np.arange(count) * method.draws // count, []
@@ -100,5 +102,8 @@ class Posterior:
             mean = const + self._fixed.get("const", 0.0) + centres[lane]
             returns[lane] = mean + errors
             moments.append(future_moments(np.square(volatility[lane]), mean))
-        known = method.knows_future_mean(self._layout)
-        return volatility, returns if known else None, np.array(moments)
+        return {
+            "future_volatility": volatility,
+            "future_values": returns if method.knows_future_mean(self._layout) else None,
+            "future_moments": np.array(moments),
+        }
