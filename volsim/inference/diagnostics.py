@@ -71,7 +71,7 @@ def _is_first_order(marks: Any) -> bool:
     return bool(g2 < 2 * math.log(len(marks) - 2))
 
 
-def raftery_lewis(chain: Floats) -> tuple[float, float, float]:
+def _raftery_lewis(chain: Floats) -> tuple[float, float, float]:
     """The burn-in and the total draws needed for the 2.5% point, and the dependence factor."""
     z = special.ndtri((1 + _CONFIDENCE) / 2)
     independent = math.ceil(_QUANTILE * (1 - _QUANTILE) * (z / _ACCURACY) ** 2)
@@ -96,7 +96,7 @@ def cramer_von_mises_tail(statistic: Floats) -> Floats:
     return np.clip(1 - (weights * np.exp(-2 * u) * special.kve(0.25, u)).sum(axis=0), 0, 1)
 
 
-def heidelberger_welch(draws: Floats) -> dict[str, Floats]:
+def _heidelberger_welch(draws: Floats) -> dict[str, Floats]:
     """Drop tenths from the front of each chain, up to four, until the rest looks stationary."""
     n, nothing = draws.shape[1], np.full(len(draws), np.nan)
     _, _, long_run = _by_lanes(spectrum.spectrum, draws[:, -(-n // 2) - 1 :])
@@ -126,12 +126,12 @@ def by_chain(draws: Floats) -> dict[str, Floats] | None:
     if draws.shape[1] < _FEWEST:
         return None
     z, p_value = _by_lanes(spectrum.geweke, draws)
-    burn_in, total, dependence = np.transpose([raftery_lewis(chain) for chain in draws])
+    burn_in, total, dependence = np.transpose([_raftery_lewis(chain) for chain in draws])
     return {
         "geweke_z": z,
         "geweke_p_value": p_value,
         "raftery_burn_in": burn_in,
         "raftery_draws": total,
         "raftery_dependence": dependence,
-        **heidelberger_welch(draws),
+        **_heidelberger_welch(draws),
     }

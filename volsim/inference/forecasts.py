@@ -70,7 +70,7 @@ def without_mean(simulated: Floats) -> Floats:
     return _bands(ordered, _quantiles(ordered, [0.5])[0], np.full(len(ordered), np.nan))
 
 
-def of_volatility(simulated: Floats, variance: Floats) -> Forecasts:
+def _of_volatility(simulated: Floats, variance: Floats) -> Forecasts:
     ordered = np.sort(_by_step(simulated))
     mean, spread = _mean_and_variance(ordered)
     relative = np.square(ordered / mean[:, None])
@@ -131,7 +131,7 @@ def summarise(
     A variance of NaN says that nothing has a mean at that step. Medians are given there.
     """
     variance, mean, spread = moments.mean(axis=0)
-    found, wild = of_volatility(volatility, variance), np.isnan(variance)
+    found, wild = _of_volatility(volatility, variance), np.isnan(variance)
     if values is not None:
         rows, sd = _by_step(values), np.sqrt(variance + spread + moments[:, 1].var(axis=0))
         sums = np.cumsum(rows, axis=0)

@@ -16,7 +16,7 @@ def reach(kernel: Kernel, lags: int, rows: int) -> int:
 
 
 @functools.lru_cache(maxsize=16)
-def weights(kernel: Kernel, lags: int, rows: int) -> Floats:
+def _weights(kernel: Kernel, lags: int, rows: int) -> Floats:
     """From lag 1 on."""
     x = np.arange(1, reach(kernel, lags, rows) + 1) / (lags + 1)
     if kernel == "bartlett":
@@ -31,7 +31,7 @@ def long_run_variance(v: Floats, kernel: Kernel, lags: int) -> Floats:
     """Of (datasets, dates, columns), whose mean is taken to be zero."""
     from volsim.numerics.dense import lagged_products, total, transposed
 
-    own = weights(kernel, lags, v.shape[1])
+    own = _weights(kernel, lags, v.shape[1])
     products = lagged_products(v, len(own))
     later = total(np.moveaxis(products[:, 1:], 1, 3) * own)
     return (products[:, 0] + (later + transposed(later))) / v.shape[1]

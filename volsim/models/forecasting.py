@@ -9,8 +9,8 @@ from volsim.models.settings import Real, Whole, listed
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, offspring
 
-MAX_HORIZON = 1000
-FORECAST_PATHS = 20_000
+_MAX_HORIZON = 1000
+_FORECAST_PATHS = 20_000
 
 TailProbabilities = Annotated[
     list[Annotated[Real, Field(ge=0.001, le=0.5)]],
@@ -31,14 +31,14 @@ class Forecaster(Estimator):
     fit_only: ClassVar[frozenset[str]] = frozenset({"horizon", "tail_probabilities"})
     expects_returns: ClassVar[bool] = True
 
-    horizon: Annotated[Whole, Field(ge=0, le=MAX_HORIZON)] = 10
+    horizon: Annotated[Whole, Field(ge=0, le=_MAX_HORIZON)] = 10
     """In a fit, the number of steps to forecast."""
     tail_probabilities: TailProbabilities = Field(default=[0.01, 0.05])
     """In a fit, those of the value at risk and the expected shortfall."""
 
     @property
     def futures_in_a_run(self) -> int:
-        return -(-FORECAST_PATHS // self.runs_in_a_fit)
+        return -(-_FORECAST_PATHS // self.runs_in_a_fit)
 
     @property
     def yardstick_lags(self) -> int:

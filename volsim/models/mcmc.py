@@ -24,20 +24,20 @@ from volsim.models.settings import SettingError, Whole
 from volsim.numerics import WIDTH, Floats, empty_lanes
 from volsim.numerics.streams import States, Streams
 
-MAX_ITERATIONS = 10**9
-MAX_KEPT = 10**7  # draws × chains × parameters, held in memory for each lane
-FEW_EFFECTIVE_DRAWS = 100
+_MAX_ITERATIONS = 10**9
+_MAX_KEPT = 10**7  # draws × chains × parameters, held in memory for each lane
+_FEW_EFFECTIVE_DRAWS = 100
 CHAINS_IN_A_FIT = 4
-HUGE = 1e100
+_HUGE = 1e100
 """Stands for an infinite draw while its quantiles are found."""
 
 SELF_TUNING_ADVICE = {
     "stuck": "a parameter never moved. Try more burn_in, and check the priors",
-    "low_ess": f"under {FEW_EFFECTIVE_DRAWS} effective draws. Try more draws, or raise thin",
+    "low_ess": f"under {_FEW_EFFECTIVE_DRAWS} effective draws. Try more draws, or raise thin",
 }
 """In place of `Mcmc.advice`, for a sampler that has no proposal to choose."""
 
-BurnIn = Annotated[Whole, Field(ge=0, le=MAX_ITERATIONS)]
+BurnIn = Annotated[Whole, Field(ge=0, le=_MAX_ITERATIONS)]
 Draws = Annotated[Whole, Field(ge=2)]
 
 
@@ -80,11 +80,11 @@ class _Group(NamedTuple):
 
 
 def without_infinity(draws: Floats) -> Floats:
-    return np.minimum(draws, HUGE)
+    return np.minimum(draws, _HUGE)
 
 
 def with_infinity(quantiles: Floats) -> Floats:
-    return np.where(quantiles > HUGE * 1e-10, np.inf, quantiles)
+    return np.where(quantiles > _HUGE * 1e-10, np.inf, quantiles)
 
 
 def mean_of_chains(values: Iterable[Floats]) -> Floats:
@@ -97,7 +97,7 @@ def mean_of_chains(values: Iterable[Floats]) -> Floats:
 class Mcmc(Estimator):
     advice: ClassVar[Mapping[str, str]] = {
         "stuck": "a parameter never moved. Try another proposal",
-        "low_ess": f"under {FEW_EFFECTIVE_DRAWS} effective draws. Try more, or a new proposal",
+        "low_ess": f"under {_FEW_EFFECTIVE_DRAWS} effective draws. Try more, or a new proposal",
     }
     study_only: ClassVar[frozenset[str]] = frozenset({"diagnostics"})
     derived: ClassVar[frozenset[str]] = frozenset()
@@ -202,15 +202,15 @@ class Mcmc(Estimator):
 
     def check(self, layout: Layout) -> None:
         check_priors(self.priors, self.prior_families(layout), self.support)
-        if (kept := self.draws * self.chains * len(self.quantities(layout))) > MAX_KEPT:
+        if (kept := self.draws * self.chains * len(self.quantities(layout))) > _MAX_KEPT:
             raise SettingError(
                 "draws",
-                f"× chains × parameters is {kept:,}, and the limit is {MAX_KEPT:,}. "
+                f"× chains × parameters is {kept:,}, and the limit is {_MAX_KEPT:,}. "
                 "Keep fewer draws, and raise thin",
             )
-        if self.iterations > MAX_ITERATIONS:
+        if self.iterations > _MAX_ITERATIONS:
             raise SettingError(
-                "", f"asks for {self.iterations:,} iterations. The limit is {MAX_ITERATIONS:,}"
+                "", f"asks for {self.iterations:,} iterations. The limit is {_MAX_ITERATIONS:,}"
             )
         if self.diagnostics and self.draws < 20:
             raise SettingError("diagnostics", f"needs at least 20 draws, not {self.draws}")
@@ -247,7 +247,7 @@ class Mcmc(Estimator):
             else:
                 row[:, :4], effective = summarise_draws(draws)
             if name not in self.derived:
-                slow |= effective < FEW_EFFECTIVE_DRAWS
+                slow |= effective < _FEW_EFFECTIVE_DRAWS
                 chains = draws.reshape(-1, self.draws, WIDTH)
                 stuck |= row[:, 1] == 0 if len(chains) == 1 else _any_constant(chains)
         if self.diagnostics:
@@ -267,7 +267,7 @@ class Mcmc(Estimator):
             table[:, i, 0] = sum(map(effective_draws, chains))
             z, p_value = geweke(chains[0])
             # A chain that never moves has no z, and must not become a failure on that account.
-            table[:, len(names) + i, 0] = np.nan_to_num(z, posinf=HUGE, neginf=-HUGE)
+            table[:, len(names) + i, 0] = np.nan_to_num(z, posinf=_HUGE, neginf=-_HUGE)
             table[:, len(names) + i, -1] = np.nan_to_num(p_value)
         return table
 

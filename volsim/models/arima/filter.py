@@ -22,7 +22,7 @@ from volsim.numerics.recursions.terms import Number, State, add_up, carry, dot, 
 _EDGE = 1 - 1e-7  # of an autoregression's partial correlations
 
 
-def ahead(ar: Sequence[Number], x: Sequence[Number]) -> list[Number]:
+def _ahead(ar: Sequence[Number], x: Sequence[Number]) -> list[Number]:
     """Those r values one date on, without news."""
     return [*x[1:], dot(ar, x[::-1][: len(ar)])]
 
@@ -31,12 +31,12 @@ def step(ar: Sequence[Number], state: Sequence[Number], error: Number) -> list[N
     """From F, K, L and the forecasts, to the same after a date with that error."""
     (f, *rest), r = state, len(state) // 3
     gain, fall, forecasts = rest[:r], rest[r : 2 * r], rest[2 * r :]
-    weight, moved = fall[0] / f, ahead(ar, fall)
+    weight, moved = fall[0] / f, _ahead(ar, fall)
     return [
         f - weight * fall[0],
         *(k - weight * x for k, x in zip(gain, moved, strict=True)),
         *(x - weight * k for k, x in zip(gain, moved, strict=True)),
-        *(a + k * (error / f) for k, a in zip(gain, ahead(ar, forecasts), strict=True)),
+        *(a + k * (error / f) for k, a in zip(gain, _ahead(ar, forecasts), strict=True)),
     ]
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 AnyFunction = Callable[..., Any]
 
-TIME_LIMIT = 60.0
+_TIME_LIMIT = 60.0
 
 
 class Dataset(NamedTuple):
@@ -53,7 +53,7 @@ def estimator(
     *,
     parameters: str | Sequence[str] | AnyFunction | None = None,
     truth: Mapping[str, float] | AnyFunction | None = None,
-    time_limit: float = TIME_LIMIT,
+    time_limit: float = _TIME_LIMIT,
 ) -> Any:
     """Make a method of `function(data, **settings)`, where `data` has the arrays `y` and `x`.
 
@@ -72,7 +72,7 @@ def process(
     *,
     regressors: int | AnyFunction = 0,
     truth: Mapping[str, float] | AnyFunction | None = None,
-    time_limit: float = TIME_LIMIT,
+    time_limit: float = _TIME_LIMIT,
 ) -> Any:
     """Make a process of `function(rng, n, **settings)`, which returns `n` values of `y`.
 

@@ -17,7 +17,7 @@ from volsim.models.own.live import contents
 from volsim.models.own.slices import reached
 from volsim.models.own.sources import File, InFile, described, imported
 
-ENTRY_POINTS = "volsim.models"
+_ENTRY_POINTS = "volsim.models"
 
 _MOST_FILES = 100
 
@@ -79,7 +79,7 @@ UserFunction = Annotated[
 
 
 def registered() -> dict[str, metadata.EntryPoint]:
-    return {point.name: point for point in metadata.entry_points(group=ENTRY_POINTS)}
+    return {point.name: point for point in metadata.entry_points(group=_ENTRY_POINTS)}
 
 
 def in_package(point: metadata.EntryPoint) -> Function:

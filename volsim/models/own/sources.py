@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-PREFIX = "volsim_user_"  # of the names that they get as modules
+_PREFIX = "volsim_user_"  # of the names that they get as modules
 
 
 class File(NamedTuple):
@@ -39,7 +39,7 @@ class _Importer:
 
     def __init__(self, files: tuple[File, ...]) -> None:
         self._main, self._files = files[0].name, {file.name: file for file in files}
-        self._prefix = PREFIX + hashlib.sha256(repr(files).encode()).hexdigest()[:12]
+        self._prefix = _PREFIX + hashlib.sha256(repr(files).encode()).hexdigest()[:12]
         self._modules: dict[str, types.ModuleType] = {}
 
     def _import(
@@ -81,7 +81,7 @@ def described(error: BaseException) -> str:
     """With the last line of the user's own that it passed."""
     frame, line = error.__traceback__, ""
     while frame:
-        if frame.tb_frame.f_globals.get("__name__", "").startswith(PREFIX):
+        if frame.tb_frame.f_globals.get("__name__", "").startswith(_PREFIX):
             line = f" at line {frame.tb_lineno}"
         frame = frame.tb_next
     return f"{type(error).__name__}{line}: {error}"

@@ -14,7 +14,7 @@ from volsim.numerics import Floats
 
 # Judge, Hill, Griffiths and Lee (1980), The Theory and Practice of Econometrics, p. 156.
 # fmt: off
-JUDGE = Table("judge", np.transpose([
+_JUDGE = Table("judge", np.transpose([
     [14.53, 15.30, 15.92, 17.41, 18.37, 18.83, 18.84, 19.71, 20.01, 20.26,
      20.77, 21.17, 21.34, 22.91, 22.96, 23.69, 24.82, 25.54, 25.63, 28.73],
     [16.74, 16.81, 19.50, 22.12, 22.34, 17.47, 20.24, 20.37, 12.71, 22.98,
@@ -46,7 +46,7 @@ def fixed_design(design: str | Table, n: int, regressors: int) -> Floats | None:
     """The (n, regressors) matrix that every replicate shares, or None if each draws its own."""
     if design == "random":
         return None
-    table = design if isinstance(design, Table) else JUDGE
+    table = design if isinstance(design, Table) else _JUDGE
     if n > len(table.values):
         raise SettingError(
             "n",

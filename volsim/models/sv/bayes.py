@@ -11,7 +11,7 @@ from volsim.models.sv import implied
 from volsim.models.sv.common import ZeroAware
 from volsim.models.sv.process import Start, Sv
 
-MAX_LATENT = 5 * 10**7
+_MAX_LATENT = 5 * 10**7
 
 _LEAST_BESIDE_A_MEAN = -25  # of the log variance
 
@@ -92,10 +92,10 @@ class SvBayes(ZeroAware, Mcmc):
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
-        if self.keep_latent and (count := self.chains * self.draws * layout.n) > MAX_LATENT:
+        if self.keep_latent and (count := self.chains * self.draws * layout.n) > _MAX_LATENT:
             raise SettingError(
                 "keep_latent",
-                f"would keep {count:,} values, and the limit is {MAX_LATENT:,}. "
+                f"would keep {count:,} values, and the limit is {_MAX_LATENT:,}. "
                 "Keep fewer draws, and raise thin",
             )
 

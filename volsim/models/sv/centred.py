@@ -30,7 +30,7 @@ _MU, _SHIFT, _PHI, _SIGMA, _RHO = range(5)
 _ROUNDS = 2
 
 
-class Moments(NamedTuple):
+class _Moments(NamedTuple):
     centre: Lanes
     first: Lanes  # h₁
     seen: Matrix
@@ -38,7 +38,7 @@ class Moments(NamedTuple):
 
 
 @routine
-def _moments(centre: Lanes, y: Vector, h: Vector) -> Moments:
+def _moments(centre: Lanes, y: Vector, h: Vector) -> _Moments:
     seen, unseen, row = local(4, 4), empty(4, 4), local(4)
     clear(seen)
     clear(unseen)
@@ -52,11 +52,11 @@ def _moments(centre: Lanes, y: Vector, h: Vector) -> Moments:
     for i in range(4):
         for j in range(i + 1):
             kept[i, j] = seen[i, j]
-    return Moments(centre, h[0], kept, unseen)
+    return _Moments(centre, h[0], kept, unseen)
 
 
 @routine
-def _log_joint(model: Model, theta: Theta, shift: Lanes, moments: Moments) -> Lanes:
+def _log_joint(model: Model, theta: Theta, shift: Lanes, moments: _Moments) -> Lanes:
     """With `shift` added to the whole path."""
     shrink, b, count = special.exp(-0.5 * shift), local(4), moments.seen[_ONE, _ONE]
     b[_ONE], b[_H] = (1 - theta.phi) * (moments.centre + shift - theta.mu), -theta.phi
@@ -69,7 +69,7 @@ def _log_joint(model: Model, theta: Theta, shift: Lanes, moments: Moments) -> La
 
 @routine
 def _propose(
-    model: Model, theta: Theta, moments: Moments, move: int, step: Lanes
+    model: Model, theta: Theta, moments: _Moments, move: int, step: Lanes
 ) -> tuple[Theta, Lanes, Lanes]:
     """A step of so many standard deviations: the new θ, the path's shift, and a log Jacobian."""
     (mu, phi, sigma, rho), shift, jacobian = theta, lanes(0.0), lanes(0.0)

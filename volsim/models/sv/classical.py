@@ -83,7 +83,6 @@ class SvQml(ZeroAware, _Classical):
     """Quasi-maximum likelihood, by the Kalman filter on log y²."""
 
     name: ClassVar[str] = "sv.qml"
-    advice: ClassVar[Mapping[str, str]] = _Classical.advice
     fewest: ClassVar[int] = 20
 
     def parameters(self, layout: Layout) -> list[str]:

@@ -29,7 +29,7 @@ _STARTS = (0.9, 0.0)  # of φ
 Conditions = NDArray[np.int64]  # rows of (a, b, j)
 
 
-class Sample(NamedTuple):
+class _Sample(NamedTuple):
     means: Vector
     weights: Matrix  # the inverse of the means' covariance
 
@@ -51,7 +51,7 @@ def _term(size: Vector, t: int, condition: Conditions) -> Lanes:
 
 
 @routine
-def _sample(size: Vector, wanted: Conditions, bandwidth: int) -> tuple[Sample, Mask]:
+def _sample(size: Vector, wanted: Conditions, bandwidth: int) -> tuple[_Sample, Mask]:
     """Bartlett's weights make S the mean outer product of the sums over a moving window."""
     m, first = len(wanted), wanted[-1, 2]
     count, means, window, covariance = size.rows - first, empty(m), empty(m), empty(m, m)
@@ -70,12 +70,12 @@ def _sample(size: Vector, wanted: Conditions, bandwidth: int) -> tuple[Sample, M
                 window[i] -= _term(size, t - bandwidth - 1, wanted[i]) - means[i]
         add_outer(covariance, window, weight)
     weights, definite = invert(covariance)
-    return Sample(means, weights), definite
+    return _Sample(means, weights), definite
 
 
 @routine
 def _evaluate(
-    sample: Sample, wanted: Conditions, point: Vector, gradient: Vector, information: Matrix
+    sample: _Sample, wanted: Conditions, point: Vector, gradient: Vector, information: Matrix
 ) -> Lanes:
     """−J/2 at (μ, φ, v)."""
     m, mu, phi, v = len(wanted), point[0], point[1], point[2]

@@ -92,7 +92,7 @@ def surprise(dynamics: Dynamics, h: Lanes, z: Lanes, after: Lanes) -> Lanes:
 
 
 @routine
-def log_prior(model: Model, theta: Theta) -> Lanes:
+def _log_prior(model: Model, theta: Theta) -> Lanes:
     """The density of μ, atanh φ, log σ and atanh ρ."""
     gap = theta.mu - model.mu_mean
     total = log_bounded(model.phi, theta.phi) + log_bounded(model.rho, theta.rho)
@@ -118,7 +118,7 @@ def log_joint_of(model: Model, theta: Theta, first: Lanes, squares: Squares) -> 
     twice -= squares.returns + squares.seen / dynamics.variance + squares.unseen / dynamics.sigma2
     twice -= squares.seen_count * special.log(dynamics.variance)
     twice -= squares.unseen_count * special.log(dynamics.sigma2)
-    total = fma(0.5, twice, log_prior(model, theta))
+    total = fma(0.5, twice, _log_prior(model, theta))
     return where(abs(total) < inf, total, -inf)
 
 

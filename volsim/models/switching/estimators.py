@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from volsim.models.conditional.posterior import Sampler
     from volsim.numerics.recursions.objective import Maximum
 
-MAX_FILTERED = 2 * 10**7  # dates × sequences of regimes
+_MAX_FILTERED = 2 * 10**7  # dates × sequences of regimes
 
 _EMPTY = {
     "empty_regime": f"a regime is expected to hold fewer than {FEWEST_VISITS} dates, so its "
@@ -122,7 +122,7 @@ class SwarchMle(_SwitchingMle):
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
-        if layout.n > (most := MAX_FILTERED // self._sequences()):
+        if layout.n > (most := _MAX_FILTERED // self._sequences()):
             raise SettingError("arch_lags", f"allows {most:,} observations. There are {layout.n:,}")
 
     def seconds(self, layout: Layout) -> float:

@@ -15,7 +15,7 @@ from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, sqrt, where
 from volsim.numerics.variates import Stream, log_uniform, uniform
 
-BLOCK = 32
+_BLOCK = 32
 _BEYOND = 16  # dates past the block that the weights take in
 _FORGOTTEN = 1e-10  # a relative change in a variance that no longer matters
 
@@ -45,7 +45,9 @@ class Room(NamedTuple):
 
 @routine
 def room_for(n: int, count: int) -> Room:
-    return Room(empty(BLOCK + 1, count * count), Path(empty(n), empty(n)), Path(empty(n), empty(n)))
+    return Room(
+        empty(_BLOCK + 1, count * count), Path(empty(n), empty(n)), Path(empty(n), empty(n))
+    )
 
 
 @kernel
@@ -68,7 +70,7 @@ def _variance(model: Model, t: int, regime: Lanes, before: Lanes) -> Lanes:
 
 
 @routine
-def set_variances(model: Model, path: Path) -> None:
+def _set_variances(model: Model, path: Path) -> None:
     h = lanes(0.0)
     for t in range(path.h.rows):
         path.h[t] = h = _variance(model, t, path.regimes[t], h)
@@ -203,7 +205,7 @@ def update_path(
     model: Model, path: Path, sweep: int, particles: int, room: Room, stream: Stream
 ) -> None:
     """The blocks' ends shift from sweep to sweep."""
-    set_variances(model, path)
-    for first in range(-(sweep * 13 % BLOCK), path.h.rows, BLOCK):
-        block = max(first, 0), min(first + BLOCK, path.h.rows)
+    _set_variances(model, path)
+    for first in range(-(sweep * 13 % _BLOCK), path.h.rows, _BLOCK):
+        block = max(first, 0), min(first + _BLOCK, path.h.rows)
         _update_block(model, path, block, particles, room, stream)

@@ -23,7 +23,7 @@ from volsim.numerics.optimise import newton_targets
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.streams import offspring
 
-CHAINS = 8
+_CHAINS = 8
 _BURN_IN, _THIN = 10, 2
 _FIRST_DRAWS, _LAST_DRAWS, _MOST_DRAWS = 16, 128, 1024  # of each chain
 _MOST_HELD = 2 * 10**7  # values of the noise
@@ -46,14 +46,14 @@ def _covariance(rows: Floats) -> Floats:
 class Ascent:
     def __init__(self, r: Floats, held: Mapping[str, float], state: Floats) -> None:
         self._r, self._state, self._held = flat(r[None]), state, list(held.values())
-        self._space, self._z = coordinates(tuple(held)), np.zeros((CHAINS, len(r)))
+        self._space, self._z = coordinates(tuple(held)), np.zeros((_CHAINS, len(r)))
         self._point, self._runs = np.empty(0), itertools.count()
 
     def _given(self, points: Floats) -> Floats:
         return flat(np.column_stack([points, np.tile(self._held, (len(points), 1))]))
 
     def _sample(self, records: chain.Records, burn_in: int) -> None:
-        states = offspring(self._state, "chains", next(self._runs), count=CHAINS).states()
+        states = offspring(self._state, "chains", next(self._runs), count=_CHAINS).states()
         code, given = self._space.describer.code, self._given(self._point[None])
         lengths = burn_in, records.ends.shape[1], _THIN
         chain.sample(
@@ -62,15 +62,15 @@ class Ascent:
 
     def _draw(self, count: int) -> Floats:
         """The E step: (draws × chains, dates)."""
-        records = chain.new_records(count, CHAINS, 0, noise=self._r.size)
+        records = chain.new_records(count, _CHAINS, 0, noise=self._r.size)
         self._sample(records, _BURN_IN)
         return flat(records.noise.reshape(-1, self._r.size))
 
     def traced(self) -> chain.Records:
         """Of chains at the estimates."""
-        records = chain.new_records(500, CHAINS, self._r.size)
+        records = chain.new_records(500, _CHAINS, self._r.size)
         self._sample(records, 10 * _BURN_IN)
-        return records._replace(ends=records.ends[..., :CHAINS])
+        return records._replace(ends=records.ends[..., :_CHAINS])
 
     def _weights(self, moves: Floats, noise: Floats) -> Floats:
         """(moves from the point, draws). The mean of a row is Q, up to a constant."""
@@ -104,11 +104,11 @@ class Ascent:
         space, point, gradient, busy = self._space, self._point, scores.mean(axis=1), ~self._idle()
         (outer,) = space.quasi.outer(self._given(point[None]), self._r[..., None])
         seen = outer * busy * busy[:, None] + _RIDGE * np.eye(len(busy))
-        errors = scores.reshape(len(scores), -1, CHAINS).mean(axis=1).T - gradient
+        errors = scores.reshape(len(scores), -1, _CHAINS).mean(axis=1).T - gradient
         pulls = np.vstack([gradient, errors])
         gains = ((newton_targets(point, pulls, seen, space.box) - point) * pulls).sum(axis=1) / 2
         (target,) = newton_targets(point, pulls[:1], seen + _covariance(scores), space.box)
-        return gains[0], gains[1:].mean() / (CHAINS - 1), target
+        return gains[0], gains[1:].mean() / (_CHAINS - 1), target
 
     def _scores(self, noise: Floats) -> tuple[Floats, Floats]:
         """Each draw's log weight, and its gradient."""
@@ -151,7 +151,7 @@ class Ascent:
             table = np.full((len(NAMES) + 1, 5), np.nan)
             table[:, 0] = self._space.report(self._given(self._point[None]))[0][0]
             return Found(table, [])
-        draws, most = _FIRST_DRAWS, min(_MOST_DRAWS, _MOST_HELD // (CHAINS * self._r.size))
+        draws, most = _FIRST_DRAWS, min(_MOST_DRAWS, _MOST_HELD // (_CHAINS * self._r.size))
         quiet = 0  # iterations in a row whose gain was small, or lost in the noise
         for iteration in range(1, _MOST_ITERATIONS + 1):
             here, scores = self._scores(noise := self._draw(draws))

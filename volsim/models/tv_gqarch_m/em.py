@@ -12,7 +12,7 @@ from volsim.models.tv_gqarch_m.common import TvEstimator, scales_of
 from volsim.models.tv_gqarch_m.model import NAMES, check_ranges, units
 from volsim.numerics.streams import Streams
 
-MAX_OBSERVATIONS = 50_000
+_MAX_OBSERVATIONS = 50_000
 
 _REPORTED = [*NAMES, "persistence"]
 _WARNINGS = ("singular_hessian", "on_bound", "noisy")
@@ -54,8 +54,8 @@ class TvEm(TvEstimator):
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
-        if not (needed := 3 * (len(NAMES) - len(self.held))) <= layout.n <= MAX_OBSERVATIONS:
-            span = f"from {needed} to {MAX_OBSERVATIONS:,}"
+        if not (needed := 3 * (len(NAMES) - len(self.held))) <= layout.n <= _MAX_OBSERVATIONS:
+            span = f"from {needed} to {_MAX_OBSERVATIONS:,}"
             raise SettingError("", f"needs {span} observations, and has {layout.n:,}")
 
     def seconds(self, layout: Layout) -> float:

@@ -27,7 +27,7 @@ from volsim.numerics.lanes import Lanes, fma, lanes, maximum, packed, sqrt, wher
 from volsim.numerics.streams import States, Streams
 from volsim.numerics.variates import Stream, fill_normal, open_stream, uniform
 
-FILTERS = 16
+_FILTERS = 16
 
 
 class _Cloud(NamedTuple):
@@ -113,8 +113,8 @@ def log_likelihood(
 ) -> tuple[float, float]:
     """Of one series, with its Monte Carlo standard error. The streams' key is all that is used."""
     assert theta.shape == (len(NAMES),)
-    logs, states = np.empty((FILTERS, 1)), Streams(streams.key, range(FILTERS)).states()
-    _filter(flat(theta[None]), flat(r[None]), -(-particles // FILTERS), states, logs)
+    logs, states = np.empty((_FILTERS, 1)), Streams(streams.key, range(_FILTERS)).states()
+    _filter(flat(theta[None]), flat(r[None]), -(-particles // _FILTERS), states, logs)
     ratios = exp_of(logs[:, 0] - logs.max())
-    error = ratios.std(ddof=1) / np.sqrt(FILTERS) / ratios.mean()
+    error = ratios.std(ddof=1) / np.sqrt(_FILTERS) / ratios.mean()
     return logs.max() + portable.log(ratios.mean(keepdims=True))[0], error
