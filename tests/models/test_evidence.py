@@ -3,7 +3,16 @@ import pytest
 from scipy import special, stats
 
 import volsim
-from tests.helpers import assert_mean, calibration, estimate, findings, fixed, point, simulate
+from tests.helpers import (
+    assert_mean,
+    batch_of,
+    calibration,
+    estimate,
+    findings,
+    fixed,
+    point,
+    simulate,
+)
 
 SOUND = ["prior", "importance", "gelfand_dey", "chib", "chib_jeliazkov"]
 GENERAL = [name for name in SOUND if name != "chib"]
@@ -51,6 +60,19 @@ def test_flat_priors_give_the_intervals_of_least_squares():
     ).all()
     for end in ("lower", "upper"):  # a 2.5% point of t(16) from 40,000 draws has an error of 0.017
         assert (abs(point(bayes, end)[:3] - point(ols, end)) < 4.5 * 0.017 * point(ols, "se")).all()
+
+
+@pytest.mark.parametrize("scale", [1e-90, 1e90])
+def test_the_posterior_of_sigma2_follows_the_scale_of_the_data(scale):
+    y = np.random.default_rng(0).normal(size=(2, 50))
+    plain, mixed = (
+        findings("linear.bayes", batch_of(own, np.ones((50, 1))), draws=2000, diagnostics=True)
+        for own in (y, y * [[scale], [1]])
+    )
+    np.testing.assert_allclose(mixed.table[0, 1, :4], plain.table[0, 1, :4] * scale**2)
+    np.testing.assert_allclose(mixed.table[0, 2:], plain.table[0, 2:])
+    np.testing.assert_array_equal(mixed.table[1], plain.table[1])
+    assert not mixed.warnings["stuck"].any()
 
 
 @pytest.mark.parametrize("priors", [PRIORS, PRIORS | fixed(const=2)])

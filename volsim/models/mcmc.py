@@ -245,7 +245,7 @@ class Mcmc(Estimator):
                 row[:, 2:4] = with_infinity(summarise_draws(finite)[0][:, 2:])
                 row[:, 0] = with_infinity(medians(finite))
             else:
-                row[:, :4], effective = summarise_draws(draws)
+                row[:, :4], effective = _summary_at_any_scale(draws)
             if name not in self.derived:
                 slow |= effective < _FEW_EFFECTIVE_DRAWS
                 chains = draws.reshape(-1, self.draws, WIDTH)
@@ -263,7 +263,7 @@ class Mcmc(Estimator):
         table = blank_table(WIDTH, 2 * len(names))
         for i, name in enumerate(names):
             steady = 1 / draws[i] if name in self.unbounded else draws[i]
-            chains = steady.reshape(-1, self.draws, WIDTH)
+            chains = (steady / _units(steady.mean(axis=0))).reshape(-1, self.draws, WIDTH)
             table[:, i, 0] = sum(map(effective_draws, chains))
             z, p_value = geweke(chains[0])
             # A chain that never moves has no z, and must not become a failure on that account.
@@ -301,6 +301,21 @@ class Mcmc(Estimator):
             return Estimates(table, summary.failures, summary.warnings)
 
         return Estimates.join([counts(group) for group in self._pooled_groups(batch, streams)])
+
+
+def _units(means: Floats) -> Floats:
+    """1 for each lane, or a power of two near its mean if squares of that size could be lost."""
+    exponents = np.frexp(means)[1]
+    return np.where(abs(exponents) > 400, np.ldexp(0.5, exponents), 1.0)
+
+
+def _summary_at_any_scale(draws: Floats) -> tuple[Floats, Floats]:
+    from volsim.inference.posterior import summarise_draws
+
+    summary, effective = summarise_draws(draws)
+    if ((units := _units(summary[:, 0])) != 1).any():
+        summary, effective = summarise_draws(draws / units)
+    return summary * units[:, None], effective
 
 
 def _any_constant(chains: Floats) -> NDArray[np.bool_]:
