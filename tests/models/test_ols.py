@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 from tests.helpers import batch_of, estimate, findings, run, simulate
-from volsim.models.ols.estimator import default_lags
+from volsim.inference.long_run import default_lags
 
 
 @pytest.mark.parametrize(("ar_lags", "regressors"), [(0, True), (2, True), (1, False), (0, False)])

@@ -10,6 +10,14 @@ from volsim.numerics import Floats, portable
 Kernel = Literal["bartlett", "parzen", "quadratic_spectral"]
 
 
+def default_lags(rows: int) -> int:
+    """⌊4 (rows/100)^(2/9)⌋, the rule of Newey and West (1994), in integer arithmetic."""
+    lags = 0
+    while (lags + 1) ** 9 * 100**2 <= 4**9 * rows**2:
+        lags += 1
+    return lags
+
+
 def reach(kernel: Kernel, lags: int, rows: int) -> int:
     """The last lag that has any weight."""
     return rows - 1 if kernel == "quadratic_spectral" else lags

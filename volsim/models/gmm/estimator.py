@@ -5,11 +5,10 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from volsim.inference.long_run import Kernel, reach
+from volsim.inference.long_run import Kernel, default_lags, reach
 from volsim.models.autoregressive.settings import Lags, check_long_run, check_room
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, mean_truth
 from volsim.models.gmm.process import Iv
-from volsim.models.ols.estimator import default_lags
 from volsim.models.own.naming import UserFunction
 from volsim.models.own.sources import described
 from volsim.models.settings import Real, SettingError, Whole, listed

@@ -4,20 +4,13 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from volsim.inference.long_run import default_lags
 from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table, mean_truth
 from volsim.models.regression.inputs import SINGULAR, augmented, fitted, lags_of
 from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered, slope_names
 from volsim.models.settings import SettingError, Whole
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
-
-
-def default_lags(rows: int) -> int:
-    """⌊4 (rows/100)^(2/9)⌋, the rule of Newey and West (1994), in integer arithmetic."""
-    lags = 0
-    while (lags + 1) ** 9 * 100**2 <= 4**9 * rows**2:
-        lags += 1
-    return lags
 
 
 class Ols(Estimator):

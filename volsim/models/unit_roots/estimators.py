@@ -3,7 +3,7 @@ from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from volsim.inference.long_run import Kernel, reach
+from volsim.inference.long_run import Kernel, default_lags, reach
 from volsim.models.autoregressive.settings import (
     Criterion,
     Lagged,
@@ -15,7 +15,6 @@ from volsim.models.autoregressive.settings import (
     regression_seconds,
 )
 from volsim.models.base import Batch, Estimates, Layout
-from volsim.models.ols.estimator import default_lags
 from volsim.models.settings import SettingError, Whole
 from volsim.numerics.streams import Streams
 
