@@ -23,7 +23,7 @@ from volsim.engine.pool import Allowance, Demand, Done, Event, Pool, Ready
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, Shard, Task, missing_tasks
 from volsim.engine.worker import Outcome
-from volsim.models.base import Estimates
+from volsim.models.estimates import Estimates
 from volsim.results.location import open_folder
 from volsim.results.parts import Encoded, encode, part_names
 from volsim.results.rows import Rows

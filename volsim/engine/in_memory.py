@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from typing import TypeVar
 
 from volsim.engine.worker import fit_part
-from volsim.models.base import Findings
+from volsim.models.findings import Findings
 from volsim.models.own.isolation import end_processes
 from volsim.numerics import WIDTH
 from volsim.results import catalog, fits

@@ -12,7 +12,7 @@ from volsim._version import __version__
 from volsim.engine.shards import Task
 from volsim.engine.switches import USERS_HOME
 from volsim.inference.measures import ingredients
-from volsim.models.base import Findings
+from volsim.models.findings import Findings
 from volsim.numerics import WIDTH, Floats
 from volsim.numerics.cache import source_checksum
 from volsim.numerics.clock import CLOCK

@@ -8,17 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from volsim.models.base import (
-    Batch,
-    Estimates,
-    Estimator,
-    Findings,
-    Flags,
-    Layout,
-    Paths,
-    Process,
-    blank_table,
-)
+from volsim.models.base import Batch, Estimator, Layout, Process
+from volsim.models.estimates import Estimates, Flags, blank_table
+from volsim.models.findings import Findings, Paths
 from volsim.models.priors import RANGES, Prior, Priors, Support, check_priors, fixed_values
 from volsim.models.settings import SettingError, Whole
 from volsim.numerics import WIDTH, Floats, empty_lanes

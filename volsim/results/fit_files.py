@@ -19,7 +19,8 @@ import pyarrow.parquet as pq
 
 from volsim.data.buffers import arrow_reader
 from volsim.errors import InputError
-from volsim.models.base import Estimates, Findings, Paths
+from volsim.models.estimates import Estimates
+from volsim.models.findings import Findings, Paths
 from volsim.results import fit_scores, fit_summary
 from volsim.results.fit_summary import Report
 from volsim.results.fit_tables import SCHEMAS, tables

@@ -8,7 +8,7 @@ import numpy as np
 from volsim.errors import counted
 from volsim.inference import backtests
 from volsim.inference.forecasts import BANDS, Quantity
-from volsim.models.base import Findings
+from volsim.models.findings import Findings
 from volsim.numerics import Floats
 from volsim.results.fit_summary import Report
 from volsim.results.rows import OK, Rows, advice_on

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from volsim.inference import COLUMNS
-from volsim.models.base import Findings
+from volsim.models.findings import Findings
 from volsim.models.mcmc import Mcmc, mean_of_chains, with_infinity, without_infinity
 from volsim.numerics import Floats
 from volsim.results import verdict

@@ -10,7 +10,7 @@ from volsim.data.calendar import following
 from volsim.data.series import Series
 from volsim.inference import paths
 from volsim.inference.forecasts import BANDS, Quantity, without_mean
-from volsim.models.base import Findings, Paths
+from volsim.models.findings import Findings, Paths
 from volsim.models.forecasting import Forecaster
 from volsim.models.mcmc import Mcmc
 from volsim.numerics import Floats

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from volsim.models.base import Findings
+from volsim.models.findings import Findings
 from volsim.numerics import Floats
 from volsim.results import fit_files, fit_scores
 from volsim.results.catalog import labels

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.models.base import Estimates, Flags
+from volsim.models.estimates import Estimates, Flags
 from volsim.models.own.calls import TIMED_OUT
 from volsim.numerics import Floats
 

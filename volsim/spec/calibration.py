@@ -13,7 +13,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from volsim.errors import InputError
-from volsim.models.base import Batch, Estimates, Estimator, Layout
+from volsim.models.base import Batch, Estimator, Layout
+from volsim.models.estimates import Estimates
 from volsim.models.mcmc import Mcmc
 from volsim.models.priors import Prior
 from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations

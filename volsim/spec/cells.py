@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 from volsim import numerics
-from volsim.models.base import Batch, Estimates, Estimator, Layout
+from volsim.models.base import Batch, Estimator, Layout
+from volsim.models.estimates import Estimates
 from volsim.models.own.function import without_code
 from volsim.numerics.streams import Streams, digest
 

@@ -12,7 +12,8 @@ from volsim.data.series import Prepared, Series, prepare
 from volsim.data.settings import Data
 from volsim.data.table import RawTable
 from volsim.errors import InputError
-from volsim.models.base import Batch, Estimator, Findings, Layout
+from volsim.models.base import Batch, Estimator, Layout
+from volsim.models.findings import Findings
 from volsim.models.regression.process import MAX_VALUES
 from volsim.models.settings import Settings
 from volsim.numerics import WIDTH

@@ -15,7 +15,8 @@ from pydantic import Field
 from volsim.data.series import Prepared
 from volsim.errors import InputError
 from volsim.inference.forecasts import BANDS, RISKS, Forecasts, Quantity
-from volsim.models.base import Batch, Estimator, Findings, Layout, Paths
+from volsim.models.base import Batch, Estimator, Layout
+from volsim.models.findings import Findings, Paths
 from volsim.models.forecasting import Forecaster, TailProbabilities
 from volsim.models.ols.yardstick import constant_variance
 from volsim.models.settings import Settings, Whole

@@ -11,7 +11,8 @@ from pydantic import Field
 
 from volsim import numerics
 from volsim.errors import InputError
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
+from volsim.models.base import Batch, Estimator, Layout, Process
+from volsim.models.estimates import Estimates, blank_table
 from volsim.models.own.function import without_code
 from volsim.models.settings import Settings, Whole
 from volsim.numerics import Floats

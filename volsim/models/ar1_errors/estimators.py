@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import numpy as np
 
 from volsim.models.ar1_errors.process import Ar1Errors
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table
+from volsim.models.base import Batch, Estimator, Layout, Process
 from volsim.models.conditional.dynamics import numbered_values
+from volsim.models.estimates import Estimates, blank_table
 from volsim.models.evidence.estimator import WithEvidence
 from volsim.models.mcmc import Chain, Outcome, Schedule
 from volsim.models.priors import Prior, Support, arguments, fixed_values, normal_priors

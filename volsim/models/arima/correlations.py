@@ -9,7 +9,8 @@ from pydantic import Field
 from volsim.inference import levinson
 from volsim.models.arima.process import Arima
 from volsim.models.autoregressive.settings import Criterion, Lags
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, mean_truth
+from volsim.models.base import Batch, Estimator, Layout, Process, mean_truth
+from volsim.models.estimates import Estimates
 from volsim.models.ols.estimator import Ols
 from volsim.models.regression.process import numbered
 from volsim.numerics import Floats

@@ -7,9 +7,9 @@ import numpy as np
 
 from volsim.models.arima import polynomials
 from volsim.models.arima.filter import step
-from volsim.models.base import Paths
 from volsim.models.conditional.errors import lower_tail
 from volsim.models.conditional.simulation import Start
+from volsim.models.findings import Paths
 from volsim.models.regression.process import normals
 from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import add_up

@@ -11,12 +11,14 @@ from volsim.models.arima.filter import Arma, coordinates
 from volsim.models.arima.polynomials import PARTS, Differences, Period, check_period, gaps
 from volsim.models.arima.process import Arima
 from volsim.models.autoregressive.settings import Criterion
-from volsim.models.base import Batch, Estimates, Findings, Layout, Paths, Process, blank_table
+from volsim.models.base import Batch, Layout, Process
 from volsim.models.conditional.dynamics import numbered_values
 from volsim.models.conditional.estimator import MAX_PARAMETERS
 from volsim.models.conditional.mle import CRITERIA, Mle, Top, criteria
 from volsim.models.conditional.process import Order
 from volsim.models.conditional.sample import Sample, Specification, standardise
+from volsim.models.estimates import Estimates, blank_table
+from volsim.models.findings import Findings, Paths
 from volsim.models.forecasting import Forecaster, future_streams
 from volsim.models.regression.inputs import SINGULAR, augmented
 from volsim.models.regression.process import numbered, slope_names

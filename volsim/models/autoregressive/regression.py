@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.models.autoregressive.settings import Criterion
-from volsim.models.base import Batch, Estimates
+from volsim.models.base import Batch
+from volsim.models.estimates import Estimates
 from volsim.numerics import Floats, dense, portable
 from volsim.numerics.elementwise import log_of
 from volsim.numerics.recursions.functions import LOG_2PI

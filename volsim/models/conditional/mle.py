@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from volsim.inference import COLUMNS
-from volsim.models.base import Batch, Estimates, Findings, Layout, Paths, blank_table
+from volsim.models.base import Batch, Layout
 from volsim.models.conditional.errors import lower_tail
 from volsim.models.conditional.estimator import ConditionalEstimator
 from volsim.models.conditional.sample import Sample, Specification
+from volsim.models.estimates import Estimates, blank_table
+from volsim.models.findings import Findings, Paths
 from volsim.numerics import Floats, portable
 from volsim.numerics.streams import Streams
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from volsim.inference import metropolis
 from volsim.inference.tracing import moments_of, new_trace
-from volsim.models.base import Batch, Paths
+from volsim.models.base import Batch
 from volsim.models.conditional.dynamics import FEWEST_VISITS
 from volsim.models.conditional.sample import SCALE
 from volsim.models.conditional.simulation import Start
 from volsim.models.conditional.target import Target, target_of
+from volsim.models.findings import Paths
 from volsim.models.mcmc import Outcome, Schedule
 from volsim.models.priors import fixed_values
 from volsim.numerics import WIDTH, Floats

@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from volsim.inference.long_run import Kernel, default_lags, reach
 from volsim.models.autoregressive.settings import Lags, check_long_run, check_room
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, mean_truth
+from volsim.models.base import Batch, Estimator, Layout, Process, mean_truth
+from volsim.models.estimates import Estimates
 from volsim.models.gmm.process import Iv
 from volsim.models.own.naming import UserFunction
 from volsim.models.own.sources import described

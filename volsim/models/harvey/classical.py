@@ -6,7 +6,8 @@ import numpy as np
 
 from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
 from volsim.inference.wald import ESTIMATE, blank_table, put_normal
-from volsim.models import base
+from volsim.models import estimates
+from volsim.models.estimates import Estimates
 from volsim.models.regression.kernels import flag, load, put_coefficients
 from volsim.numerics import WIDTH, Floats
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, scatter
@@ -136,17 +137,17 @@ def _fit(
         flag(~full_rank, first, singular)
 
 
-def _estimate(v: Floats, z: Floats, correction: float, climb: bool) -> base.Estimates:
+def _estimate(v: Floats, z: Floats, correction: float, climb: bool) -> Estimates:
     datasets, n, columns = v.shape
-    table = base.blank_table(datasets, columns - 1 + z.shape[2] + climb)
+    table = estimates.blank_table(datasets, columns - 1 + z.shape[2] + climb)
     singular, lost = np.zeros((2, datasets, 1))
     _fit(flat(v), flat(z), n, correction, climb, (flat(table), singular, lost))
-    return base.Estimates(table, {"singular": singular[:, 0] > 0, "not_converged": lost[:, 0] > 0})
+    return Estimates(table, {"singular": singular[:, 0] > 0, "not_converged": lost[:, 0] > 0})
 
 
-def two_step(v: Floats, z: Floats, modified: bool) -> base.Estimates:
+def two_step(v: Floats, z: Floats, modified: bool) -> Estimates:
     return _estimate(v, z, -LOG_CHI2_MEAN if modified else 0.0, climb=False)
 
 
-def maximum_likelihood(v: Floats, z: Floats) -> base.Estimates:
+def maximum_likelihood(v: Floats, z: Floats) -> Estimates:
     return _estimate(v, z, -LOG_CHI2_MEAN, climb=True)

@@ -5,8 +5,9 @@ import numpy as np
 from pydantic import Field
 
 from volsim.inference import LOG_CHI2_VARIANCE
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process
+from volsim.models.base import Batch, Estimator, Layout, Process
 from volsim.models.conditional.dynamics import numbered_values
+from volsim.models.estimates import Estimates
 from volsim.models.evidence.estimator import WithEvidence
 from volsim.models.harvey.process import Columns, Harvey, check_columns, variance_regressors
 from volsim.models.mcmc import Chain, Outcome, Schedule

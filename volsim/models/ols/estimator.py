@@ -5,7 +5,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from volsim.inference.long_run import default_lags
-from volsim.models.base import Batch, Estimates, Estimator, Layout, Process, blank_table, mean_truth
+from volsim.models.base import Batch, Estimator, Layout, Process, mean_truth
+from volsim.models.estimates import Estimates, blank_table
 from volsim.models.regression.inputs import SINGULAR, augmented, fitted, lags_of
 from volsim.models.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered, slope_names
 from volsim.models.settings import SettingError, Whole

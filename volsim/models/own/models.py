@@ -11,16 +11,8 @@ import numpy as np
 from pydantic import Field, create_model, model_validator
 
 from volsim.errors import brief
-from volsim.models.base import (
-    Batch,
-    Estimates,
-    Estimator,
-    Flags,
-    Layout,
-    Model,
-    Process,
-    blank_table,
-)
+from volsim.models.base import Batch, Estimator, Layout, Model, Process
+from volsim.models.estimates import Estimates, Flags, blank_table
 from volsim.models.own.calls import Call, Estimation, Items, Result, Simulation
 from volsim.models.own.function import Function
 from volsim.models.own.isolation import results_of

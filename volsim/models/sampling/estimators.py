@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from volsim.models.base import Batch, Estimates, Estimator, Layout
+from volsim.models.base import Batch, Estimator, Layout
+from volsim.models.estimates import Estimates
 from volsim.models.sampling.process import MOMENTS
 from volsim.models.settings import Real, SettingError, Whole
 from volsim.numerics import Floats

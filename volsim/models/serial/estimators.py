@@ -5,7 +5,8 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from volsim.models.base import Batch, Estimates, Estimator, Layout, blank_table, plain_table
+from volsim.models.base import Batch, Estimator, Layout
+from volsim.models.estimates import Estimates, blank_table, plain_table
 from volsim.models.regression.inputs import SINGULAR, augmented, lags_of
 from volsim.models.regression.process import MAX_VALUES
 from volsim.models.settings import SettingError, Whole

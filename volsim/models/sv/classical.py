@@ -7,7 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from volsim.inference.forecasts import future_moments
-from volsim.models.base import Batch, Estimates, Findings, Layout, Paths, blank_table
+from volsim.models.base import Batch, Layout
+from volsim.models.estimates import Estimates, blank_table
+from volsim.models.findings import Findings, Paths
 from volsim.models.forecasting import future_streams
 from volsim.models.regression.inputs import augmented
 from volsim.models.settings import SettingError, Whole

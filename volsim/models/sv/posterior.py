@@ -7,7 +7,8 @@ import numpy as np
 
 from volsim.inference.forecasts import future_moments
 from volsim.inference.tracing import moments_of, new_trace
-from volsim.models.base import Batch, Paths
+from volsim.models.base import Batch
+from volsim.models.findings import Paths
 from volsim.models.forecasting import future_streams
 from volsim.models.mcmc import Outcome, Schedule
 from volsim.models.priors import Bounded, Positive, normal_priors

@@ -6,8 +6,8 @@ import numpy as np
 
 from volsim.inference.asymptotic import normal_table
 from volsim.models.autoregressive.regression import Fitted, aligned, lagged, regress, terms
-from volsim.models.base import Estimates, plain_table
 from volsim.models.conditional.mle import criteria
+from volsim.models.estimates import Estimates, plain_table
 from volsim.models.systems.autoregression import by_lag, covariance_table
 from volsim.models.systems.limits import PROBITS, QUANTILES
 from volsim.numerics import Floats

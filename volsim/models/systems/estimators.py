@@ -14,8 +14,9 @@ from volsim.models.autoregressive.settings import (
     regression_seconds,
     trend_terms,
 )
-from volsim.models.base import Batch, Estimates, Layout, Process
+from volsim.models.base import Batch, Layout, Process
 from volsim.models.conditional.mle import CRITERIA
+from volsim.models.estimates import Estimates
 from volsim.models.settings import SettingError, Whole, listed
 from volsim.models.systems.names import by_name, covariances, indexed
 from volsim.models.systems.processes import System, Vecm

@@ -5,8 +5,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from volsim.errors import suggest
-from volsim.models.base import Batch, Estimates, Findings, Layout, Paths, blank_table
+from volsim.models.base import Batch, Layout
 from volsim.models.conditional.mle import CRITERIA, Mle, criteria
+from volsim.models.estimates import Estimates, blank_table
+from volsim.models.findings import Findings, Paths
 from volsim.models.settings import Real, SettingError
 from volsim.models.tv_gqarch_m.common import TvEstimator, scales_of
 from volsim.models.tv_gqarch_m.model import NAMES, check_ranges, units

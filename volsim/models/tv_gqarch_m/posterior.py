@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from volsim.models import prior_terms
-from volsim.models.base import Batch, Paths
+from volsim.models.base import Batch
+from volsim.models.findings import Paths
 from volsim.models.mcmc import Outcome, Schedule
 from volsim.models.priors import Prior, Support
 from volsim.models.tv_gqarch_m import chain, quasi

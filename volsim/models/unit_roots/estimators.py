@@ -14,7 +14,8 @@ from volsim.models.autoregressive.settings import (
     check_series,
     regression_seconds,
 )
-from volsim.models.base import Batch, Estimates, Layout
+from volsim.models.base import Batch, Layout
+from volsim.models.estimates import Estimates
 from volsim.models.settings import SettingError, Whole
 from volsim.numerics.streams import Streams
 

@@ -11,7 +11,7 @@ from volsim.models.autoregressive.regression import (
     terms,
 )
 from volsim.models.autoregressive.settings import Criterion, Trend
-from volsim.models.base import Estimates, plain_table
+from volsim.models.estimates import Estimates, plain_table
 from volsim.numerics import Floats
 from volsim.numerics.dense import triangle
 from volsim.numerics.elementwise import normal_below

@@ -1,0 +1,81 @@
+"""What an estimator makes of a batch: a table, and the datasets that failed or are in doubt."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from volsim.inference import COLUMNS
+from volsim.numerics import Floats
+
+Flags = Mapping[str, NDArray[np.bool_]]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """An estimator's findings on a batch. Flags map a reason to the datasets it applies to."""
+
+    table: Floats  # (datasets, parameters, COLUMNS)
+    failures: Flags = field(default_factory=dict)  # no estimate; the first reason is the status
+    warnings: Flags = field(default_factory=dict)  # an estimate that counts, with a doubt
+    unbounded: tuple[int, ...] = ()  # the parameters that may be infinite without failing
+
+    @property
+    def not_finite(self) -> NDArray[np.bool_]:
+        sound = np.isfinite(self.table[..., 0])
+        for parameter in self.unbounded:
+            sound[:, parameter] |= np.isinf(self.table[:, parameter, 0])
+        return np.logical_not(sound.all(axis=1))
+
+    @property
+    def failed(self) -> NDArray[np.bool_]:
+        return np.logical_or.reduce([self.not_finite, *self.failures.values()])
+
+    def take(self, rows: NDArray[np.int64]) -> "Estimates":
+        failures, warnings = (
+            {reason: raised[rows] for reason, raised in flags.items()}
+            for flags in (self.failures, self.warnings)
+        )
+        return Estimates(self.table[rows], failures, warnings, self.unbounded)
+
+    def failing(self, reason: str, raised: NDArray[np.bool_]) -> "Estimates":
+        """With more datasets that fail for one of its reasons."""
+        return replace(self, failures={**self.failures, reason: self.failures[reason] | raised})
+
+    def with_dropped(self, parameters: slice = slice(None)) -> "Estimates":
+        """Those that a criterion has left at zero then count towards coverage and rejection."""
+        table = self.table.copy()
+        own = table[:, parameters]
+        own[(own[..., 0] == 0) & np.isnan(own[..., 1])] = 0, 0, 0, 0, 1
+        return replace(self, table=table)
+
+    def extended(self, values: NDArray[Any]) -> "Estimates":
+        """With those as its last parameters."""
+        return replace(self, table=np.concatenate([self.table, plain_table(values)], axis=1))
+
+    @classmethod
+    def join(cls, parts: Sequence["Estimates"]) -> "Estimates":
+        """Of consecutive batches."""
+        if len(parts) == 1:
+            return parts[0]
+        failures, warnings = (
+            {reason: np.concatenate([each[reason] for each in flags]) for reason in flags[0]}
+            for flags in ([part.failures for part in parts], [part.warnings for part in parts])
+        )
+        table = np.concatenate([part.table for part in parts])
+        return cls(table, failures, warnings, parts[0].unbounded)
+
+
+def blank_table(datasets: int, parameters: int) -> Floats:
+    return np.full((datasets, parameters, len(COLUMNS)), np.nan)
+
+
+def plain_table(values: Floats, p_values: Floats | None = None) -> Floats:
+    """For values that have no standard errors, in any shape that has a row for each dataset."""
+    table = blank_table(len(values), values[0].size)
+    table[..., 0] = values.reshape(table.shape[:2])
+    if p_values is not None:
+        table[..., -1] = p_values.reshape(table.shape[:2])
+    return table

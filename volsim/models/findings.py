@@ -1,0 +1,83 @@
+"""What a method makes of one real series: besides estimates, its draws, paths and forecasts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from volsim.inference.forecasts import Forecasts, Quantity, of_normal, summarise, with_mean
+from volsim.models.estimates import Estimates
+from volsim.numerics import Floats
+
+
+class Paths(NamedTuple):
+    """What a method says about the last dates of a series, and about dates to come.
+
+    There is a row for each chain. Only a method that leaves its paths for later has a `next_tail`.
+    """
+
+    moments: Floats | None = None  # (chains, Moments, n) of the log variance: see inference.paths
+    latent: Floats | None = None  # (chains, draws, n) of the log variance
+    future_volatility: Floats | None = None  # (chains, simulations, steps)
+    future_values: Floats | None = None  # the same for the series itself
+    future_moments: Floats | None = None  # (chains, 3, steps): see inference.forecasts
+    next_tail: Any = None  # a `Tail`, if the next value's distribution is known exactly
+    volatility: Floats | None = None  # (chains, n), in place of moments if it is known exactly
+    regimes: Floats | None = None  # (chains, filtered and smoothed, regimes, n)
+    price: Floats | None = None  # like moments, of the price of risk over its unit
+    price_unit: Floats | None = None  # (chains,)
+    future_price: Floats | None = None  # like future_volatility
+    normal: Floats | None = None  # (1, 1 + steps, steps): see `of_normal`. It replaces moments
+    residuals: Floats | None = None  # (1, dates), standardised, in place of `Estimator.residuals`
+    scored: Floats | None = None  # a row for each window of a rolling fit, in place of the rest
+
+    def forecasts(self, probabilities: Sequence[float], shift: float = 0.0) -> Forecasts:
+        """Of the series plus `shift`."""
+        if self.normal is not None:
+            return of_normal(
+                self.normal[0, 0] + shift, self.normal[0, 1:], probabilities, self.next_tail
+            )
+        volatility, values, moments = (
+            self.future_volatility,
+            self.future_values,
+            self.future_moments,
+        )
+        if volatility is None or moments is None:
+            return {}
+        values, moments = (
+            None if values is None else values + shift,
+            moments + np.array([[0], [shift], [0]]),
+        )
+        found = summarise(volatility, values, moments, probabilities, self.next_tail)
+        if self.future_price is not None:
+            found[Quantity("price_of_risk")] = with_mean(self.future_price)
+        return found
+
+
+def _stacked(parts: Sequence[Any]) -> Any:
+    return parts[0] if parts[0] is None or len(parts) == 1 else np.concatenate(parts)
+
+
+class Findings(NamedTuple):
+    """What a method makes of one real series: a row for each chain, or a single row."""
+
+    estimates: Estimates
+    draws: Floats | None = None  # (chains, sampled parameters, draws)
+    paths: Paths = Paths()
+    later: Callable[[int], Paths] | None = None
+    """A method of one run can put off its paths. It is asked only for a row that did not fail."""
+
+    def paths_of(self, row: int) -> Paths:
+        if self.later:
+            return self.later(row)
+        own: list[Any] = [None if each is None else each[row : row + 1] for each in self.paths]
+        return Paths(*own)
+
+    @classmethod
+    def join(cls, parts: Sequence["Findings"]) -> "Findings":
+        """Of consecutive chains."""
+        if len(parts) == 1:
+            return parts[0]
+        estimates, draws, paths, _ = zip(*parts, strict=True)
+        joined = Paths(*map(_stacked, zip(*paths, strict=True)))
+        return cls(Estimates.join(estimates), _stacked(draws), joined)
