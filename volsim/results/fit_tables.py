@@ -121,8 +121,9 @@ def _ahead(cell: FitCell, found: Paths) -> Iterator[Piece]:
         return
     inverse, n = cell.series.inverse, cell.layout.n
     forecasts = found.forecasts(cell.estimator.tail_probabilities, inverse.subtracted_mean)
-    if found.future_values is not None:
-        levels = inverse.levels(found.future_values + inverse.subtracted_mean)
+    values = found.simulate_values() if found.simulate_values else found.future_values
+    if values is not None:
+        levels = inverse.levels(values + inverse.subtracted_mean)
         forecasts |= {} if levels is None else {Quantity("level"): without_mean(levels)}
     each = ((quantity, values[None]) for quantity, values in forecasts.items())
     yield from _forecasts(cell.series, range(n, n + 1), each)

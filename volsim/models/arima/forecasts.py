@@ -49,6 +49,6 @@ def paths(
 
     return Paths(
         normal=np.concatenate([mean, responses(np.eye(steps))])[None],
-        future_values=(mean + responses(normals(streams, steps)))[None],
+        simulate_values=lambda: (mean + responses(normals(streams, steps)))[None],
         next_tail=functools.partial(lower_tail, "normal", 0.0),
     )
