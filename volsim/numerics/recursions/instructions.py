@@ -5,21 +5,14 @@ import math
 import struct
 from collections.abc import Sequence
 
-from volsim.numerics import WIDTH
 from volsim.numerics.elementary import ATANH, EXP, LN2, LN2_REST, LOG2_E, ROUNDER
 from volsim.numerics.recursions.terms import Number, Term, apply, columns, reachable, where
 
-TYPES = {
-    "V": f"<{WIDTH} x double>",
-    "W": f"<{WIDTH} x i64>",
-    "M": f"<{WIDTH} x i1>",
-    "S": f"v{WIDTH}f64",
-}
 DECLARATIONS = """
 declare {V} @llvm.fma.{S}({V}, {V}, {V})
 declare {V} @llvm.sqrt.{S}({V})
 declare {V} @llvm.fabs.{S}({V})
-""".format(**TYPES)
+"""
 
 _TEMPLATES = {
     "add": "{r} = fadd {V} {0}, {1}",
@@ -47,6 +40,13 @@ _TEMPLATES = {
         {r}.s = shl {W} {r}.b, splat (i64 52)
         {r} = bitcast {W} {r}.s to {V}""",
 }
+
+
+@functools.cache
+def vector_types(width: int) -> dict[str, str]:
+    """What the templates and the declarations are formatted with, for so many lanes."""
+    elements = {"V": "double", "W": "i64", "M": "i1"}
+    return {key: f"<{width} x {each}>" for key, each in elements.items()} | {"S": f"v{width}f64"}
 
 
 def _polynomial(x: Term, coefficients: Sequence[float]) -> Number:
@@ -96,7 +96,7 @@ def constant(value: float) -> str:
 
 @functools.cache
 def template(op: str) -> str:
-    """To be formatted with the operands, the result's name `r`, and TYPES."""
+    """To be formatted with the operands, the result's name `r`, and `vector_types`."""
     if op in _TEMPLATES:
         return _TEMPLATES[op]
     (x,) = columns(1)
@@ -106,7 +106,7 @@ def template(op: str) -> str:
         _TEMPLATES[instruction(term)[0]].format(
             *(names[a] if isinstance(a, Term) else constant(a) for a in operands(term)),
             r=names[term],
-            **TYPES,
+            **{key: f"{{{key}}}" for key in vector_types(1)},
         )
         for term in terms
     )

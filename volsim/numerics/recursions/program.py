@@ -19,16 +19,18 @@ _BLOCK = 64  # rows whose outputs are in lanes at once
 
 
 @intrinsic
-def _call(_: Any, address: Any, work: Any, data: Any, out: Any, first: Any, rows: Any) -> Any:
+def _call(
+    _: Any, address: Any, work: Any, data: Any, out: Any, first: Any, rows: Any, wanted: Any
+) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         arrays = zip(signature.args[1:4], values[1:4], strict=True)
         pointers = [context.make_helper(builder, *each).data for each in arrays]
-        kinds = [LANES.llvm.as_pointer()] * 3 + [cgutils.intp_t] * 2
+        kinds = [LANES.llvm.as_pointer()] * 3 + [cgutils.intp_t] * 3
         function = builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), kinds).as_pointer())
         builder.call(function, [*pointers, *values[4:]])
         return context.get_dummy_value()
 
-    return types.none(types.intp, work, data, out, types.intp, types.intp), lower
+    return types.none(types.intp, work, data, out, types.intp, types.intp, types.intp), lower
 
 
 class Machine(NamedTuple):
@@ -49,12 +51,15 @@ def beside(machine: Machine, code: Code) -> Machine:
 
 
 @routine
-def evaluate(machine: Machine, point: Vector, outputs: Vector) -> None:
-    """Run through all the data, with `point` in place of the first inputs."""
+def evaluate(machine: Machine, point: Vector, outputs: Vector, wanted: Any = -1) -> None:
+    """Run through all the data, with `point` in place of the first inputs.
+
+    `wanted` has a bit for each lane whose results matter.
+    """
     code, work, data = machine
     for i in range(point.rows):
         work[i] = point[i]
-    _call(code.address, work, data, outputs, 0, data.rows // code.columns)
+    _call(code.address, work, data, outputs, 0, data.rows // code.columns, wanted)
 
 
 @routine
@@ -71,10 +76,11 @@ def _run(code: Code, inputs: Floats, data: Floats, results: Floats, outputs: Flo
     for first in range(0, inputs.shape[1], WIDTH):
         if first == 0 or len(data) > 1:
             gather(data, first, rows)
+        wanted = (1 << min(inputs.shape[1] - first, WIDTH)) - 1
         for case in range(len(inputs)):
             gather(inputs[case], first, work)
             for t in range(0, max(n, 1), step):
-                _call(code.address, work, rows, block, t, min(step, n - t))
+                _call(code.address, work, rows, block, t, min(step, n - t), wanted)
                 scatter(block, first, outputs[case, :, t * width : (t + step) * width])
             for i in range(code.results):
                 found[i] = work[code.inputs + i]

@@ -1,0 +1,256 @@
+"""A recursion as LLVM's text: `run(work, data, outputs, first row, rows, wanted lanes)`.
+
+`work` holds the inputs, then the results, two copies of the states, and values that outlive the
+piece of code that made them. A run that starts at row 0 sets the states up; any other goes on from
+the last. Lanes whose bit is not in `wanted` may be left as they were. The code has IEEE operations
+only, in an order that the graph alone decides.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from volsim.numerics import WIDTH
+from volsim.numerics.recursions.instructions import (
+    DECLARATIONS,
+    constant,
+    instruction,
+    operands,
+    template,
+    vector_types,
+)
+from volsim.numerics.recursions.terms import Number, State, Term, reachable, sources
+
+_PIECE = 250  # operations in a function: LLVM's time grows faster than their number
+_SLOW = ("reciprocal", "sqrt", "exp", "log")
+_LANES = vector_types(WIDTH)["V"]
+_POINTERS = ", ".join(f"ptr noalias %{name}" for name in ("work", "now", "next", "row", "out"))
+
+Place = tuple[str, int]  # a pointer's name, and an index from it
+
+
+_RUN = """
+define void @run(ptr %works, ptr %datas, ptr %outs, i64 %first, i64 %rows, i64 %wanted) {{
+  %fresh = icmp eq i64 %first, 0
+  br label %slice
+slice:
+  %lane = phi i64 [0, %0], [%other_lane, %sliced]
+  %work = getelementptr double, ptr %works, i64 %lane
+  %data = getelementptr double, ptr %datas, i64 %lane
+  %outputs = getelementptr double, ptr %outs, i64 %lane
+  %own = getelementptr {LANES}, ptr %work, i64 {states}
+  %other = getelementptr {LANES}, ptr %own, i64 {count}
+  %from_here = lshr i64 %wanted, %lane
+  %here = and i64 %from_here, {mask}
+  %idle = icmp eq i64 %here, 0
+  br i1 %idle, label %sliced, label %start
+start:
+  br i1 %fresh, label %begin, label %enter
+begin:
+  {begin}
+  br label %enter
+enter:
+  {enter}
+  br label %test
+test:
+  %t = phi i64 [0, %enter], [%later, %step]
+  {carry}
+  %more = icmp slt i64 %t, %rows
+  br i1 %more, label %step, label %finish
+step:
+  %at = add i64 %first, %t
+  %row = getelementptr [{columns} x {LANES}], ptr %data, i64 %at
+  %out = getelementptr [{outputs} x {LANES}], ptr %outputs, i64 %t
+  {step}
+  %later = add i64 %t, 1
+  br label %test
+finish:
+  {leave}
+  {finish}
+  br label %sliced
+sliced:
+  %other_lane = add i64 %lane, {width}
+  %again = icmp slt i64 %other_lane, {WIDTH}
+  br i1 %again, label %slice, label %end
+end:
+  ret void
+}}
+declare void @llvm.memmove.p0.p0.i64(ptr, ptr, i64, i1)
+"""
+_ARGUMENTS = {
+    "begin": "ptr %work, ptr null, ptr %own, ptr null, ptr null",
+    "step": "ptr %work, ptr %now, ptr %next, ptr %row, ptr %out",
+    "finish": "ptr %work, ptr %own, ptr null, ptr null, ptr null",
+}
+
+
+class _Piece(NamedTuple):
+    phase: str
+    terms: list[Term]
+    stores: dict[Number, list[Place]]  # where its terms go, and any other values
+
+
+def _pieces(phase: str, terms: list[Term], stores: list[tuple[Number, Place]]) -> Iterator[_Piece]:
+    places: dict[Number, list[Place]] = {}
+    for value, place in stores:
+        places.setdefault(value, []).append(place)
+    for first in range(0, len(terms) or 1, _PIECE):
+        own = terms[first : first + _PIECE]
+        last = first + _PIECE >= len(terms)
+        taken = places if last else {term: places.pop(term) for term in own if term in places}
+        yield _Piece(phase, own, taken)
+
+
+class _Writer:
+    """Straight-line code on `width` of the lanes."""
+
+    def __init__(self, homes: dict[Term, Place], width: int) -> None:
+        self._homes, self._types = homes, vector_types(width)
+        self._lines, self._numbers, self.known = list[str](), itertools.count(), dict[Term, str]()
+
+    def _pointer(self, place: Place) -> str:
+        name = f"%p{next(self._numbers)}"
+        self._lines.append(f"{name} = getelementptr {_LANES}, ptr %{place[0]}, i64 {place[1]}")
+        return name
+
+    def load(self, place: Place) -> str:
+        name, pointer = f"%v{next(self._numbers)}", self._pointer(place)
+        self._lines.append(f"{name} = load {self._types['V']}, ptr {pointer}, align 8")
+        return name
+
+    def store(self, value: str, place: Place) -> None:
+        pointer = self._pointer(place)
+        self._lines.append(f"store {self._types['V']} {value}, ptr {pointer}, align 8")
+
+    def value(self, x: Number) -> str:
+        if not isinstance(x, Term):
+            return constant(x)
+        if x not in self.known:
+            self.known[x] = self.load(self._homes[x])
+        return self.known[x]
+
+    def compute(self, terms: list[Term], stores: dict[Number, list[Place]]) -> None:
+        own = set(terms)
+        for x in dict.fromkeys([*terms, *stores]):
+            if x in own:
+                given = list(map(self.value, operands(x)))
+                name = self.known[x] = f"%v{next(self._numbers)}"
+                line = template(instruction(x)[0])
+                self._lines.append(line.format(*given, r=name, **self._types))
+            for place in stores.get(x, ()):
+                self.store(self.value(x), place)
+
+    def take(self) -> str:
+        """What has been written since the last call."""
+        text, self._lines = "\n".join(self._lines), []
+        return text
+
+
+def _function(name: str, piece: _Piece, writer: _Writer) -> str:
+    writer.compute(piece.terms, piece.stores)
+    return f"define internal void @{name}({_POINTERS}) {{\n{writer.take()}\nret void\n}}"
+
+
+def _through_memory(count: int) -> dict[str, str]:
+    """A loop whose step has several pieces reads one copy of the states, and writes the other."""
+    return {
+        "enter": "",
+        "carry": "%now = phi ptr [%own, %enter], [%next, %step]\n"
+        "%next = phi ptr [%other, %enter], [%now, %step]",
+        "leave": "call void @llvm.memmove.p0.p0.i64"
+        f"(ptr %own, ptr %now, i64 {8 * WIDTH * count}, i1 false)",
+    }
+
+
+def _in_registers(step: _Piece, states: list[State], writer: _Writer, kind: str) -> dict[str, str]:
+    """A loop whose step is one piece. Storing the states would take longer than updating them."""
+    firsts = [writer.load(("own", i)) for i in range(len(states))]
+    text, names = {"enter": writer.take()}, [f"%s{i}" for i in range(len(states))]
+    writer.known |= dict(zip(states, names, strict=True))
+    others = {x: [at for at in places if at[0] != "next"] for x, places in step.stores.items()}
+    writer.compute(step.terms, others)
+    text["carry"] = "\n".join(
+        f"{name} = phi {kind} [{first}, %enter], [{writer.value(state.following)}, %step]"
+        for name, first, state in zip(names, firsts, states, strict=True)
+    )
+    text["step"] = writer.take()
+    for i, name in enumerate(names):
+        writer.store(name, ("own", i))
+    return text | {"leave": writer.take()}
+
+
+def _lanes_at_once(states: list[State]) -> int:
+    """Half as many, where that lets the states stay in registers.
+
+    A loop that waits on a slow operation from row to row is better off with all the lanes to do.
+    """
+
+    def waits(state: State) -> bool:
+        slow = (term for term in reachable([state.following], _arguments) if term.op in _SLOW)
+        return state in reachable(slow, _arguments)
+
+    return WIDTH if len(states) < 8 or any(map(waits, states)) else min(WIDTH, 8)
+
+
+def _arguments(term: Term) -> Sequence[Number]:
+    return term.args
+
+
+def text_of(
+    inputs: Sequence[Term],
+    row: Sequence[Term],
+    results: Sequence[Number],
+    outputs: Sequence[Number],
+) -> tuple[str, int]:
+    """LLVM's text of the program, and the size of its work space."""
+    terms = reachable([*results, *outputs], lambda term: operands(term) or sources(term))
+    states = [term for term in terms if isinstance(term, State)]
+    homes: dict[Term, Place] = {}
+    for base, leaves in (("work", inputs), ("row", row), ("now", states)):
+        homes |= {term: (base, i) for i, term in enumerate(leaves)}
+
+    def phase(name: str, stores: list[tuple[Number, Place]]) -> Iterator[_Piece]:
+        needed = reachable((x for x, _ in stores), lambda t: operands(t) if t.varies else ())
+        return _pieces(name, [term for term in needed if term.args and term.varies], stores)
+
+    steady = [term for term in terms if term.args and not term.varies]
+    following = [(state.following, ("next", i)) for i, state in enumerate(states)]
+    pieces = [
+        *_pieces("begin", steady, [(state.initial, ("next", i)) for i, state in enumerate(states)]),
+        *phase("step", following + [(x, ("out", i)) for i, x in enumerate(outputs)]),
+        *phase("finish", [(x, ("work", len(inputs) + i)) for i, x in enumerate(results)]),
+    ]
+    size = len(inputs) + len(results) + 2 * len(states)
+    borrowed = {
+        x
+        for piece in pieces
+        for x in {*piece.stores, *(a for t in piece.terms for a in operands(t))} - {*piece.terms}
+    }
+    for piece in pieces:
+        for term in piece.terms:
+            if term in borrowed:
+                if term not in homes:
+                    homes[term], size = ("work", size), size + 1
+                piece.stores.setdefault(term, []).append(homes[term])
+    step, *more = (piece for piece in pieces if piece.phase == "step")
+    width, text = WIDTH if more else _lanes_at_once(states), dict.fromkeys(_ARGUMENTS, "")
+    if more:
+        text |= _through_memory(len(states))
+    else:
+        pieces.remove(step)
+        text |= _in_registers(step, states, _Writer(homes, width), vector_types(width)["V"])
+    for i, piece in enumerate(pieces):
+        text[piece.phase] += f"call void @piece{i}({_ARGUMENTS[piece.phase]})\n"
+    run = _RUN.format(
+        states=len(inputs) + len(results),
+        count=len(states),
+        columns=len(row),
+        outputs=len(outputs),
+        width=width,
+        mask=2**width - 1,
+        WIDTH=WIDTH,
+        LANES=_LANES,
+        **text,
+    )
+    functions = (_function(f"piece{i}", p, _Writer(homes, width)) for i, p in enumerate(pieces))
+    return "\n".join([DECLARATIONS.format(**vector_types(width)), run, *functions]), size
