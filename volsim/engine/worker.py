@@ -1,5 +1,6 @@
 """Compute a shard. The same code runs in a Ray actor and in the user's own process."""
 
+import functools
 import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -26,7 +27,7 @@ from volsim.spec.cells import SimulatedCell
 from volsim.spec.fit import FitCell
 from volsim.spec.precision import Precision
 
-_BATCH_VALUES = 250_000  # numbers in a batch of datasets: it then stays in the processor's cache
+_BATCH_VALUES = 10**6  # numbers in a batch of datasets: it then stays in the last-level cache
 
 
 class Outcome(NamedTuple):
@@ -39,7 +40,17 @@ class Outcome(NamedTuple):
     watched: Sequence[tuple[int, int, Floats]] = ()  # what `Rounds` must receive
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands a batch's arrays back to the system, and the next batch faults them in again.
+
+    It keeps blocks up to the largest that it has seen freed, within 32 MiB: see mallopt(3).
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
 def compute(task: Task) -> Rows:
+    _keep_freed_memory()
     cell, replicates = task
     assert isinstance(cell, SimulatedCell)
     size = max(_BATCH_VALUES // cell.estimator.footprint(cell.layout) // WIDTH, 1) * WIDTH
