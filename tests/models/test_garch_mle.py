@@ -217,6 +217,17 @@ def test_doubtful_estimates_are_reported_as_such():
         assert fit.summary.status[0] == "singular"
 
 
+@pytest.mark.parametrize(("alpha", "beta"), [(0, 0), (0.02, 0.9), (0.1, 0.85)])
+def test_ending_searches_near_a_known_peak_changes_no_estimate(alpha, beta, monkeypatch):
+    batch = simulate("garch", 500, n=300, alpha=alpha, beta=beta)
+    quick = findings("garch.mle", batch).table
+    monkeypatch.setattr(
+        "volsim.models.garch.search._if_clear",
+        lambda found, *_: found._replace(converged=np.zeros_like(found.converged)),
+    )
+    np.testing.assert_array_equal(quick, findings("garch.mle", batch).table)
+
+
 def test_a_huge_outlier_does_not_stall_the_search():
     y = np.random.default_rng(0).normal(size=400)
     y[200] = 1000

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special
 
-from volsim.numerics.recursions import functions, machine, objective, terms
+from volsim.numerics.recursions import assembly, functions, objective, terms
 from volsim.numerics.recursions.derivatives import differentiate
 from volsim.numerics.recursions.objective import Objective, quick_total
 from volsim.numerics.recursions.program import Program
@@ -77,7 +77,7 @@ def test_outputs_and_results_do_not_depend_on_how_the_code_is_cut(monkeypatch):
         now = 0.5 * given[..., 0] * lags[0] - 0.2 * lags[1] + 0.1 * lags[2] + x * np.exp(y / 9)
         np.testing.assert_allclose(outputs[..., t, 0], now, atol=1e-13)
         lags = [now, *lags[:2]]
-    monkeypatch.setattr(machine, "_PIECE", 2)
+    monkeypatch.setattr(assembly, "_PIECE", 2)
     assert all(map(np.array_equal, program()(given, data), (results, outputs)))
 
 
@@ -135,6 +135,35 @@ def test_each_search_ends_where_scipy_does_whichever_lane_takes_it():
         np.testing.assert_allclose(points, [best.x] * 3, atol=1e-5)
     backwards = cauchy().maximise(starts[::-1], data[::-1], box)
     np.testing.assert_array_equal(backwards.point[::-1], found.point)
+
+
+def test_a_search_stops_near_a_known_peak_only():
+    data = np.array([[[-5.1], [-5], [-4.9], [4.8], [4.9], [5], [5.1]]] * 2)
+    (centre,), (x,) = point, row = inputs(1), columns(1)
+    two_peaks = Objective(point, [], row, -terms.log(1 + (x - centre) * (x - centre)))
+    starts, box = np.array([[-4.0], [4]] * 2), np.array([[[-9.0]], [[9]]])
+    free = two_peaks.maximise(starts, data, box)
+    known = free.take([0, 2])._replace(converged=np.array([True, False]))
+    found = two_peaks.maximise(starts, data, box, known)
+    assert found.converged.tolist() == [False, True, True, True]
+    np.testing.assert_array_equal(found.point[1:], free.point[1:])
+    assert found.value[0] <= free.value[0] < free.value[1]
+
+
+@pytest.mark.parametrize("datasets", [1, 9, 40])
+@pytest.mark.parametrize("count", [3, 12, 200])  # all the lanes at once, half, and in pieces
+def test_every_kind_of_loop_carries_its_states(count, datasets):
+    (decay,), (x,) = given, row = inputs(1), columns(1)
+    states = [terms.State(float(i)) for i in range(count)]
+    terms.carry(states, [x, *(abs(decay * state + x) for state in states[:-1])])
+    rng = np.random.default_rng(0)
+    decays, data = rng.uniform(size=(datasets, 1)), rng.normal(size=(datasets, 150, 1))
+    results, outputs = Program(given, row, states, states[-1:])(decays, data)
+    expected = np.tile(np.arange(count, dtype=float), (datasets, 1))
+    for t in range(150):
+        np.testing.assert_allclose(outputs[:, t, 0], expected[:, -1], atol=1e-12)
+        expected = np.hstack([data[:, t], abs(decays * expected[:, :-1] + data[:, t])])
+    np.testing.assert_allclose(results, expected, atol=1e-12)
 
 
 def test_the_hessian_by_differences_is_the_exact_one(monkeypatch):

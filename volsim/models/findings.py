@@ -30,7 +30,7 @@ class Paths(NamedTuple):
     normal: Floats | None = None  # (1, 1 + steps, steps): see `of_normal`. It replaces moments
     residuals: Floats | None = None  # (1, dates), standardised, in place of `Estimator.residuals`
     scored: Floats | None = None  # a row for each window of a rolling fit, in place of the rest
-    simulate_values: Callable[[], Floats] | None = None  # future_values, if `normal` needs none
+    simulate_values: Any = None  # gives future_values, which `normal` needs only for levels
 
     def forecasts(self, probabilities: Sequence[float], shift: float = 0.0) -> Forecasts:
         """Of the series plus `shift`."""

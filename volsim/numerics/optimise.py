@@ -30,6 +30,7 @@ _NEAR, _THERE = 1.0, 1e-12  # of the slope along a full step, which is twice the
 _NOISE = 1e-13  # of the value: a smaller fall is put down to rounding
 _CLOSE_ENOUGH = 1e-6  # of the slope, where rounding allows no further step
 _RIDGE = 1e-11
+_SAME_PEAK, _SAME_PLACE = 0.1, 0.01  # in squared standard errors, and in each coordinate
 
 
 class Progress(NamedTuple):
@@ -194,6 +195,24 @@ def advance(search: Search, value: Lanes, gradient: Vector, information: Matrix)
         search.trial[i] = where(active, ahead, here)
     progress = Progress(best, slope, length, before.evaluations + 1)
     return _moved_on(search, progress, active, converged)
+
+
+@routine
+def stop_near(search: Search, peak: Vector) -> Search:
+    """End, unconverged, the searches that are about to find a known peak again.
+
+    `peak` is a point and then its value, or NaN. The coordinates should be of the order of 1.
+    """
+    k, near = search.point.rows, search.progress.value <= peak[search.point.rows]
+    gap, pull, distance = empty(k), empty(k), lanes(0.0)
+    for i in range(k):
+        gap[i] = search.point[i] - peak[i]
+        near &= abs(search.target[i] - peak[i]) < _SAME_PLACE
+    symmetric_times(search.curvature, gap, pull)
+    for i in range(k):
+        distance = fma(gap[i], pull[i], distance)
+    near &= distance < _SAME_PEAK
+    return _moved_on(search, search.progress, search.active & ~near, search.converged)
 
 
 @entry

@@ -44,12 +44,16 @@ class Likelihood:
         """From a point for each dataset."""
         return self.objective.maximise(sample.inputs(points), sample.data, self.box)
 
-    def climb_from_each(self, points: Floats, sample: Sample) -> Maximum:
+    def climb_from_each(
+        self, points: Floats, sample: Sample, known: Maximum | None = None
+    ) -> Maximum:
         """From (points, k), or (points, datasets, k). Each array begins with (datasets, points)."""
         shape = len(sample.data), len(points)
         each = points if points.ndim == 3 else np.repeat(points[:, None], shape[0], axis=1)
         inputs = sample.inputs(each).swapaxes(0, 1)
-        found = self.objective.maximise(inputs.reshape(-1, inputs.shape[2]), sample.data, self.box)
+        found = self.objective.maximise(
+            inputs.reshape(-1, inputs.shape[2]), sample.data, self.box, known
+        )
         return Maximum._make([each.reshape(*shape, *each.shape[1:]) for each in found])
 
     @functools.cached_property

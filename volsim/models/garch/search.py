@@ -15,7 +15,6 @@ from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
 _LEAST_OMEGA, _MOST_ALPHA = 1e-10, 100.0
-_CONSTANT_VARIANCE = -1.4189385332046727  # the normal log likelihood of a date, at unit variance
 
 
 def coordinates(dynamics: GarchDynamics, space: Space) -> dict[str, Number]:
@@ -73,19 +72,33 @@ def _starts(likelihood: Likelihood) -> tuple[Floats, Floats]:
     return likelihood.space.points(first), likelihood.space.points(others)
 
 
-def _in_doubt(likelihood: Likelihood, sample: Sample, found: Maximum) -> NDArray[np.int64]:
-    """Other peaks are likely at a high order, with outliers, or if the variance hardly moves."""
+def _gain(likelihood: Likelihood, sample: Sample, found: Maximum) -> Floats:
+    """In log likelihood, over a constant variance."""
     dynamics = likelihood.spec.dynamics
     assert isinstance(dynamics, GarchDynamics)
     calm = found.point.copy()
     for i, name in enumerate(likelihood.space.names):
         if name.startswith(("omega", "alpha", "gamma", "beta", "variance_x", "in_mean")):
             calm[:, i] = name == "omega" and dynamics.variance != "egarch"
-    gain = found.value - likelihood.objective.values(sample.inputs(calm), sample.data)
+    return found.value - likelihood.objective.values(sample.inputs(calm), sample.data)
+
+
+def _in_doubt(
+    likelihood: Likelihood, sample: Sample, found: Maximum, gain: Floats
+) -> NDArray[np.int64]:
+    """Other peaks are likely at a high order, with outliers, or if the variance hardly moves."""
+    dynamics = likelihood.spec.dynamics
+    assert isinstance(dynamics, GarchDynamics)
     several = dynamics.garch_lags > 1 or (dynamics.garch_lags and dynamics.arch_lags > 1)
     residuals = sample.data[..., len(likelihood.spec.coefficients) - likelihood.spec.has_constant]
     outliers = np.square(np.square(residuals)).mean(axis=1) > 15
     return np.flatnonzero(bool(several) | outliers | ~found.converged | ~(gain > 12))
+
+
+def _if_clear(found: Maximum, gain: Floats, box: Floats) -> Maximum:
+    """Searches pass close by a low peak, or one on a bound, on their way to higher ones."""
+    inside = ((box[0] < found.point) & (found.point < box[1])).all(axis=1)
+    return found._replace(converged=found.converged & inside & (gain > 3))
 
 
 def search(likelihood: Likelihood, sample: Sample) -> Maximum:
@@ -94,8 +107,10 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     cases = np.repeat(first[:, None], len(sample.data), axis=1)
     values = likelihood.objective.values(smooth.inputs(cases), sample.data)
     found = likelihood.climb(first[values.argmax(axis=0)], smooth)
-    if len(rows := _in_doubt(likelihood, smooth, found)):
-        more = likelihood.climb_from_each(others, smooth.take(rows))
+    gain = _gain(likelihood, smooth, found)
+    if len(rows := _in_doubt(likelihood, smooth, found, gain)):
+        known = _if_clear(found, gain, likelihood.box).take(rows)
+        more = likelihood.climb_from_each(others, smooth.take(rows), known)
         joined = (
             np.concatenate([a[rows, None], b], axis=1) for a, b in zip(found, more, strict=True)
         )

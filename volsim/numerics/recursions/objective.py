@@ -22,7 +22,7 @@ from volsim.numerics.clock import compiling
 from volsim.numerics.elementary import LN2
 from volsim.numerics.jit import entry
 from volsim.numerics.lanes import any_lane, mask, packed, where
-from volsim.numerics.optimise import advance, begin, restart
+from volsim.numerics.optimise import advance, begin, restart, stop_near
 from volsim.numerics.recursions.derivatives import differentiate
 from volsim.numerics.recursions.machine import Code
 from volsim.numerics.recursions.program import Machine, Program, evaluate, result
@@ -75,12 +75,15 @@ def quick_total(x: Number) -> Number:
 def _maximise(code: Code, inputs: Floats, data: Floats, box: Floats, out: Floats) -> None:
     """A row of `out` is the point, its value and whether the search converged.
 
-    Some searches take twenty times as long as others, so a lane that is done takes the next one.
+    On entry it holds the peak for `stop_near`. Some searches take twenty times as long as others,
+    so a lane that is done takes the next one.
     """
     k, starts = box.shape[2], len(inputs) // len(data)
     machine = Machine(code, empty(code.work), empty(data.shape[1]))
     start, lower, upper, gradient = empty(k), empty(k), empty(k), empty(k)
     information, found, fresh = empty(k, k), empty(k + 2), any_length(1)
+    peak = empty(k + 2)
+    gather(out[:1], 0, peak)
     gather(data[:1], 0, machine.data)
     gather(inputs[:1], 0, machine.work)
     gather(box[0], 0, lower)
@@ -104,18 +107,19 @@ def _maximise(code: Code, inputs: Floats, data: Floats, box: Floats, out: Floats
                             held[lane] = following // starts
                             write_lane(data[held[lane]], lane, machine.data)
                         write_lane(inputs[following], lane, machine.work)
+                        write_lane(out[following], lane, peak)
                         cells(fresh)[lane], following = 1.0, following + 1
             copy_where(True, machine.work, start)
             search = restart(search, fresh[0] > 0, start)
         if jobs.max() < 0:
             return
-        evaluate(machine, search.trial, found)
+        evaluate(machine, search.trial, found, np.int64(packed(search.active)))
         for i in range(k):
             gradient[i] = result(machine, 1 + i)
             for j in range(i + 1):
                 information[i, j] = result(machine, 1 + k + i * (i + 1) // 2 + j)
         idle = search.active
-        search = advance(search, result(machine, 0), gradient, information)
+        search = stop_near(advance(search, result(machine, 0), gradient, information), peak)
         idle &= ~search.active
 
 
@@ -125,6 +129,9 @@ class Maximum(NamedTuple):
     point: Floats
     value: Floats
     converged: NDArray[np.bool_]
+
+    def take(self, rows: NDArray[np.int64]) -> "Maximum":
+        return Maximum(self.point[rows], self.value[rows], self.converged[rows])
 
 
 class Objective:
@@ -170,9 +177,17 @@ class Objective:
         found = self._value(inputs, data)[0][..., 0]
         return np.where(np.isfinite(found), found, -np.inf)
 
-    def maximise(self, inputs: Floats, data: Floats, box: Floats) -> Maximum:
-        """Climb from each point: as many for each dataset. `box` is (2, 1, k), the bounds."""
-        out = np.empty((len(inputs), len(self._point) + 2))
+    def maximise(
+        self, inputs: Floats, data: Floats, box: Floats, known: Maximum | None = None
+    ) -> Maximum:
+        """Climb from each point: as many for each dataset. `box` is (2, 1, k), the bounds.
+
+        A search that closes in on its dataset's `known` peak stops there, unconverged.
+        """
+        out = np.full((len(inputs), len(self._point) + 2), np.nan)
+        if known:
+            peaks = np.column_stack([known.point, np.where(known.converged, known.value, np.nan)])
+            out[:, :-1] = np.repeat(peaks, len(inputs) // len(data), axis=0)
         _maximise(self._first_order.code, flat(inputs), flat(data), np.ascontiguousarray(box), out)
         return Maximum(out[:, :-2], out[:, -2], out[:, -1] > 0)
 
