@@ -15,6 +15,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -79,6 +80,32 @@ def _end(processes: list[psutil.Process]) -> None:
     psutil.wait_procs(processes, timeout=1)
 
 
+def _end_unused_helpers() -> None:
+    """The autoscaler, the dashboard and the forwarder of logs hold 280 MB, and poll."""
+    import ray
+
+    if node := ray._private.worker._global_node:
+        for end in (node.kill_monitor, node.kill_dashboard, node.kill_log_monitor):
+            end(check_alive=False)
+
+
+def _shut_down(home: Path) -> None:
+    """Ray would give the raylet a second to end gracefully, though it has nothing left to do."""
+    import ray
+
+    processes = _processes_of(home)
+    if node := ray._private.worker._global_node:
+        kill_the_rest = node.kill_all_processes
+
+        def kill_all(**options: Any) -> None:
+            _end(processes)
+            kill_the_rest(**options)
+
+        node.kill_all_processes = kill_all
+    ray.shutdown()
+    _end(processes)
+
+
 @contextlib.contextmanager
 def _started(cores: int) -> Iterator[None]:
     home = private_home()
@@ -115,11 +142,10 @@ def _started(cores: int) -> Iterator[None]:
                     raise _NoStart(
                         f"Ray did not start ({error}). --workers 0 needs no Ray"
                     ) from error
+            _end_unused_helpers()
             yield
         finally:
-            processes = _processes_of(home)
-            ray.shutdown()
-            _end(processes)
+            _shut_down(home)
             shutil.rmtree(home, ignore_errors=True)
 
 
