@@ -86,7 +86,7 @@ class _Method:
 
 
 class Backlog:
-    """Each method is first timed on a small probe, which also shares out the compiling.
+    """Each method is first timed on a probe of its cheapest cells, which shares out the compiling.
 
     After that the dearest replicates go first, so that the run ends on work that divides finely.
     """
@@ -156,20 +156,21 @@ class Backlog:
         method.probes += probe
         budget = (_PROBE_SECONDS if probe else seconds) / method.correction
         shard = Shard(name, [], 0.0, probe)
+        end = -1 if probe else 0
         while method.tasks:
-            task = method.tasks[0]
+            task = method.tasks[end]
             guess, size = task.guess, task.rows
             room = _STRETCH * budget if guess <= _STRETCH * budget else budget
             share = min((room - shard.guess) / guess, (most_rows - shard.rows) / size)
             if share < 1 and shard.tasks:
                 break  # a cell is split only if it is too big for a shard of its own
-            method.tasks.popleft()
+            del method.tasks[end]
             method.guess -= guess
             count = max(int(share * len(task.replicates)) // task.cell.step, 1) * task.cell.step
             if share < 1 and count < len(task.replicates):
                 rest = Task(task.cell, task.replicates[count:])
                 task = Task(task.cell, task.replicates[:count])
-                method.tasks.appendleft(rest)
+                method.tasks.insert(len(method.tasks) if probe else 0, rest)
                 method.guess += rest.guess
                 guess, size = task.guess, task.rows
             shard.tasks.append(task)

@@ -119,6 +119,8 @@ class Estimator(Model):
     expects_returns: ClassVar[bool] = False
     """Whether a series of prices is probably a mistake."""
     ignores_regressors: ClassVar[bool] = False
+    shares_lanes: ClassVar[bool] = True
+    """Otherwise it takes datasets in turn, so a shard may hold just one."""
     reads_data: ClassVar[bool] = True
     """Otherwise it needs only the layout, and a study simulates nothing for it."""
 

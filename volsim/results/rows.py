@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.models.estimates import Estimates, Flags
-from volsim.models.own.calls import TIMED_OUT
+from volsim.models.own.calls import PROCESS_NOT_FINITE, TIMED_OUT
 from volsim.numerics import Floats
 
 OK = "ok"
 _NOT_FINITE = "not_finite"
 _ADVICE = {
-    "process_not_finite": "the process returned an infinite or undefined value",
+    PROCESS_NOT_FINITE: "the process returned an infinite or undefined value",
     TIMED_OUT: "time_limit allows more",
     _NOT_FINITE: "an estimate came out infinite or undefined",
     "no_forecast": "a forecast came out infinite or undefined",

@@ -69,7 +69,7 @@ class Cell(ABC):
     @property
     def step(self) -> int:
         """Replicates that cost no more together than one does alone."""
-        return 1 if self.estimator.is_users else numerics.WIDTH
+        return numerics.WIDTH if self.estimator.shares_lanes else 1
 
     @functools.cached_property
     def timed_as(self) -> str:

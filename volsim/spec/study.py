@@ -13,6 +13,7 @@ from volsim import numerics
 from volsim.errors import InputError
 from volsim.models.base import Batch, Estimator, Layout, Process
 from volsim.models.estimates import Estimates, blank_table
+from volsim.models.own.calls import PROCESS_NOT_FINITE
 from volsim.models.own.function import without_code
 from volsim.models.settings import Settings, Whole
 from volsim.numerics import Floats
@@ -56,7 +57,7 @@ def frame_of(y: Floats, x: Floats) -> "pd.DataFrame":
 def fault_of(batch: Batch) -> str | None:
     """Why a user's process gave no first dataset. One that is only not finite can be looked at."""
     reasons = (reason for reason, raised in batch.failures.items() if raised[0])
-    return next((x.partition(": ")[2] for x in reasons if x != "process_not_finite"), None)
+    return next((x.partition(": ")[2] for x in reasons if x != PROCESS_NOT_FINITE), None)
 
 
 def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:

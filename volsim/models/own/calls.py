@@ -18,6 +18,7 @@ from volsim.models.own.marks import Dataset, Estimate
 from volsim.numerics import Floats
 
 EXCEPTION, BAD_RESULT, TIMED_OUT, CRASHED = "exception", "bad_result", "timed_out", "crashed"
+PROCESS_NOT_FINITE = "process_not_finite"
 
 _NUMBER = re.compile(r"(?<![\w.])-?(?:0x[0-9a-f]+|\d+\.?\d*(?:e[-+]?\d+)?)")
 _LONGEST_REASON = 200

@@ -13,7 +13,7 @@ from pydantic import Field, create_model, model_validator
 from volsim.errors import brief
 from volsim.models.base import Batch, Estimator, Layout, Model, Process
 from volsim.models.estimates import Estimates, Flags, blank_table
-from volsim.models.own.calls import Call, Estimation, Items, Result, Simulation
+from volsim.models.own.calls import PROCESS_NOT_FINITE, Call, Estimation, Items, Result, Simulation
 from volsim.models.own.function import Function
 from volsim.models.own.isolation import results_of
 from volsim.models.own.live import Held
@@ -25,8 +25,9 @@ from volsim.models.settings import Real, SettingError
 from volsim.numerics.streams import Streams
 
 _MOST_PARAMETERS, _LONGEST_NAME, _MOST_BYTES = 1000, 100, 50 * 10**6
+_MOST_SECONDS = 10**6
 
-TimeLimit = Annotated[Real, Field(gt=0, le=10**6)]
+TimeLimit = Annotated[Real, Field(gt=0, le=_MOST_SECONDS)]
 
 
 def _flags(reasons: Sequence[str | None], prefix: str = "") -> Flags:
@@ -128,13 +129,14 @@ class OwnProcess(Own, Process):
         lost = np.full((layout.n, layout.regressors), np.nan)
         x = np.array([lost if each.values is None else each.values for each in results])
         failures = dict(_flags([each.failure for each in results], "process_"))
-        failures["process_not_finite"] = np.asarray(~np.isfinite(x).all(axis=(1, 2)))
+        failures[PROCESS_NOT_FINITE] = np.asarray(~np.isfinite(x).all(axis=(1, 2)))
         y, x[..., 0] = x[..., 0].copy(), 1
         return Batch(layout, y, x, failures=failures)
 
 
 class OwnEstimator(Own, Estimator):
     selector: ClassVar[str] = "method"
+    shares_lanes: ClassVar[bool] = False
     wants_rng: ClassVar[bool]
 
     def parameters(self, layout: Layout) -> list[str]:
@@ -183,7 +185,7 @@ def _fields(marked: Marked, base: type[Own], arguments: dict[str, Parameter]) ->
     if base is OwnProcess and "n" not in arguments:
         raise ValueError("needs an argument n, the number of observations")
     limit = marked.options["time_limit"]
-    if not (isinstance(limit, numbers.Real) and 0 < float(limit) <= 1e6):
+    if not (isinstance(limit, numbers.Real) and 0 < float(limit) <= _MOST_SECONDS):
         raise ValueError(f"has time_limit={brief(limit)}, which must be seconds, up to a million")
     fields = {
         f"own_{name}": field_of(each, Observations if (base, name) == (OwnProcess, "n") else None)

@@ -25,6 +25,7 @@ class TvEm(TvEstimator):
     Monte Carlo error."""
 
     name: ClassVar[str] = "tv_gqarch_m.em"
+    shares_lanes: ClassVar[bool] = False
     advice: ClassVar[Mapping[str, str]] = {
         **TvEstimator.advice,
         "not_converged": "no maximum was found. Try fixing sigma_u, or tv_gqarch_m.bayes",
