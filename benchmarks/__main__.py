@@ -4,7 +4,19 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import driver, garch, kernels, own, precision, runs, sv, time_series, tv_gqarch_m
+from benchmarks import (
+    driver,
+    garch,
+    kernels,
+    own,
+    peak,
+    precision,
+    runs,
+    start,
+    sv,
+    time_series,
+    tv_gqarch_m,
+)
 from volsim.results.manifest import hardware
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -19,14 +31,16 @@ parser.add_argument(
 )
 BENCHMARKS = {
     "kernels": lambda: kernels.measure(options.baseline),
+    "peak": peak.measure,
     "sv": lambda: sv.measure(options.returns),
     "garch": garch.measure,
     "tv_gqarch_m": tv_gqarch_m.measure,
     "time_series": time_series.measure,
     "own": own.measure,
     "precision": precision.measure,
+    "start": start.measure,
     "scaling": runs.scaling,
-    "memory": runs.memory,
+    "sweeps": runs.sweeps,
     "driver": driver.measure,
 }
 parser.add_argument("--only", choices=BENCHMARKS, action="append", help="run just this one")

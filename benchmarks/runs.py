@@ -1,4 +1,4 @@
-"""Whole runs of the command line: how they scale, and what the driver holds in memory."""
+"""Whole runs of the command line: how they scale, the full sweeps, and the driver's memory."""
 
 import json
 import subprocess
@@ -72,7 +72,9 @@ def scaling() -> bool:
     )
 
 
-def memory() -> bool:
+def sweeps() -> bool:
+    _run("tuning-constant", 0, "replicates=1")  # compile
+    figure("tuning-constant, 80 cells", f"{_run('tuning-constant', 2)['wall']:.0f} s")
     _run("rho-sweep", 0, "replicates=1", "simulate.rho=0")  # compile
     small = _run("rho-sweep", 2, "simulate.sweep.rho={ from = -0.9, to = 0.9, step = 0.1 }")
     full = _run("rho-sweep", 2)
