@@ -19,6 +19,7 @@ from volsim.numerics.streams import States, Streams
 _MAX_ITERATIONS = 10**9
 _MAX_KEPT = 10**7  # draws × chains × parameters, held in memory for each lane
 _FEW_EFFECTIVE_DRAWS = 100
+_SAFE_EXPONENT = 400  # of two: squares of such numbers, and their sums, stay in range
 CHAINS_IN_A_FIT = 4
 _HUGE = 1e100
 """Stands for an infinite draw while its quantiles are found."""
@@ -298,15 +299,16 @@ class Mcmc(Estimator):
 def _units(means: Floats) -> Floats:
     """1 for each lane, or a power of two near its mean if squares of that size could be lost."""
     exponents = np.frexp(means)[1]
-    return np.where(abs(exponents) > 400, np.ldexp(0.5, exponents), 1.0)
+    return np.where(abs(exponents) > _SAFE_EXPONENT, np.ldexp(0.5, exponents), 1.0)
 
 
 def _summary_at_any_scale(draws: Floats) -> tuple[Floats, Floats]:
     from volsim.inference.posterior import summarise_draws
 
     summary, effective = summarise_draws(draws)
-    if ((units := _units(summary[:, 0])) != 1).any():
-        summary, effective = summarise_draws(draws / units)
+    if abs(np.frexp(summary[:, 0])[1]).max() <= _SAFE_EXPONENT:
+        return summary, effective
+    summary, effective = summarise_draws(draws / (units := _units(summary[:, 0])))
     return summary * units[:, None], effective
 
 
