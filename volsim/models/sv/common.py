@@ -52,10 +52,10 @@ class SvEstimator(RegressionForecaster):
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         """Over the sd that the past predicts. The smoothed one would absorb what is tested."""
-        from volsim.models.sv.smoother import predicted_sd
+        from volsim.models.sv.predictor import predicted_sd
 
         u = self.errors_at(batch, point)
-        return np.nan_to_num(u) / predicted_sd(u, point["mu"], point["phi"], point["sigma"])
+        return np.nan_to_num(u) / predicted_sd(u, point)
 
 
 class ZeroAware(SvEstimator):

@@ -1,7 +1,5 @@
 """The best linear estimate of the path from log y², for given parameters."""
 
-import functools
-
 import numpy as np
 
 from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
@@ -11,8 +9,6 @@ from volsim.numerics import WIDTH, Floats, portable
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.jit import entry
 from volsim.numerics.lanes import fma, lanes, where
-from volsim.numerics.recursions.program import Program
-from volsim.numerics.recursions.terms import State, carry, columns, exp, inputs
 
 
 def noisy_path(u: Floats) -> Floats:
@@ -43,23 +39,6 @@ def _smooth(observed: Floats, parameters: Floats, means: Floats, variances: Floa
             variance[t] = after_variance = fma(gain * gain, after_variance, sd * sd)
         scatter(mean, first, means)
         scatter(variance, first, variances)
-
-
-@functools.cache
-def _predictor() -> Program:
-    (mu, phi, sigma), (x, seen) = parameters, row = inputs(3), columns(2)
-    mean, variance = state = State(mu), State(sigma * sigma / (1 - phi * phi))
-    gain = seen * variance / (variance + LOG_CHI2_VARIANCE)
-    updated = mean + gain * (x - mean)
-    carry(state, [mu + phi * (updated - mu), phi * phi * variance * (1 - gain) + sigma * sigma])
-    return Program(parameters, row, [], [exp(mean / 2 + variance / 4)])
-
-
-def predicted_sd(u: Floats, mu: float, phi: float, sigma: float) -> Floats:
-    """Of each uₜ of one series, by the Kalman filter on those before it."""
-    x = noisy_path(u)
-    data = np.column_stack([np.nan_to_num(x), ~np.isnan(x)])
-    return _predictor()(np.array([[mu, phi, sigma]]), data[None])[1][0, :, 0]
 
 
 def smooth(observed: Floats, parameters: Floats) -> tuple[Floats, Floats]:

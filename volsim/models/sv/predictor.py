@@ -1,0 +1,56 @@
+"""The sd of each return given those before it, by an assumed-density filter.
+
+The belief about hₜ is normal. Quadrature on the exact likelihood of uₜ gives the mean and the
+variance of hₜ₊₁, and so the next belief. The Kalman filter on log u² would be too slow to follow
+the volatility: its residuals fail a test of their squares even where the model is right.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+
+from volsim.models.conditional.errors import Dist, errors_of
+from volsim.numerics import Floats
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import (
+    State,
+    add_up,
+    carry,
+    columns,
+    dot,
+    exp,
+    inputs,
+    sqrt,
+    where,
+)
+
+_NAMES = ("mu", "phi", "sigma", "rho", "nu")
+_NODES = [0.6 * i for i in range(-8, 9)]  # in standard deviations of the belief
+
+
+@functools.cache
+def _program(dist: Dist) -> Program:
+    (mu, phi, sigma, rho, nu), (u, seen) = parameters, row = inputs(5), columns(2)
+    mean, variance = belief = State(mu), State(sigma * sigma / (1 - phi * phi))
+    errors, logs, aheads = errors_of(dist, {"nu": nu}), [], []
+    for z in _NODES:
+        shift = z * sqrt(variance)
+        v = u * exp(-0.5 * (mean + shift))
+        normal_part = v * sqrt((nu + 0.5) / (nu - 2 + v * v)) if dist == "t" else v
+        logs.append(seen * (errors.log_density(v * v) - 0.5 * shift) - 0.5 * z * z)
+        aheads.append(phi * shift + sigma * rho * where(abs(normal_part) < 10, normal_part, 0.0))
+    highest = functools.reduce(lambda a, b: where(a > b, a, b), logs)
+    weights = [exp(each - highest) for each in logs]
+    ahead = dot(weights, aheads) / add_up(weights)
+    spread = dot(weights, [(each - ahead) * (each - ahead) for each in aheads]) / add_up(weights)
+    news = sigma * sigma * (1 - seen * rho * rho)
+    carry(belief, [mu + phi * (mean - mu) + ahead, spread + news])
+    return Program(parameters, row, [], [exp(mean / 2 + variance / 4)])
+
+
+def predicted_sd(u: Floats, point: Mapping[str, float]) -> Floats:
+    """For one series, in which NaN and zero are missing."""
+    values, known = np.array([[point.get(name, 0.0) for name in _NAMES]]), np.nan_to_num(u)
+    program = _program("t" if "nu" in point else "normal")
+    return program(values, np.column_stack([known, known != 0])[None])[1][0, :, 0]
