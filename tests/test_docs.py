@@ -3,14 +3,16 @@
 import re
 import runpy
 import shlex
+import shutil
 import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import volsim
-from tests.helpers import run
+from tests.helpers import run, simulate
 from volsim.data.settings import Data
 from volsim.engine import metrics
 from volsim.inference.measures import MEASURE_COLUMNS
@@ -37,6 +39,59 @@ def test_the_readmes_study(cli):
     assert len(out.splitlines()) == 2 + 2 * 3
 
 
+def commands(page):
+    text = "".join(blocks(page, "sh") + blocks(page, "console")).replace("\\\n", "")
+    return [shlex.split(line, comments=True)[1:] for line in text.splitlines()]
+
+
+@pytest.fixture
+def users_files(cli):
+    """One table of made-up prices, under each name that an example reads."""
+    names = ["EUR", "JPY", "o3", "Adj Close", "quantity", "price", "income", "rainfall", "fuel"]
+    returns = simulate("garch", len(names), n=200).y.T
+    dates = pd.date_range("1996-01-05", periods=200, freq="W-FRI", name="date")
+    table = pd.DataFrame(100 * np.exp(returns.cumsum(axis=0) / 100), dates, names)
+    for name in ("market", "sp500"):
+        table.to_csv(f"{name}.csv")
+    for name in ("rates", "prices", "passengers"):
+        table[["EUR", "JPY"]].to_csv(f"{name}.csv")
+    table.to_excel("daily.xlsx")
+    shutil.copy(TOP / "jobs/data/us-macro.csv", ".")
+
+
+PAGES = ["README.md", *(f"docs/{page.name}" for page in sorted(TOP.glob("docs/*.md")))]
+FITS = [command for page in PAGES for command in commands(page) if command[:1] == ["fit"]]
+
+
+@pytest.mark.parametrize("command", FITS, ids=lambda command: f"{command[1]} {command[3]}")
+def test_a_fit_on_the_command_line(cli, users_files, command):
+    short = ["--set=draws=200", "--set=burn_in=200"] * command[3].endswith(".bayes")
+    assert cli(*command, *short, "--out=out", "--workers=0")[0] == 0
+    assert set(volsim.load("out").summary.status) == {"ok"}
+
+
+def test_the_manuals_fit_job_and_its_calibration(cli, users_files):
+    Path("fit.toml").write_text(*blocks("docs/fits.md", "toml"))
+    assert len(list(load_job("fit.toml"))) == 4
+    *_, calibration = commands("docs/fits.md")
+    short = ["--set=replicates=32", "--set=draws=200", "--set=burn_in=200", "--workers=0"]
+    assert "mean_rank" in cli(*calibration, *short)[1].replace(" ", "_")
+
+
+def test_the_manuals_table_of_critical_values(cli):
+    _, study, query = commands("docs/systems.md")
+    assert cli(*study, "--set=replicates=100", "--workers=0")[0] == 0
+    assert len(cli(*query)[1].splitlines()) == 2 + 3
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"]\(([\w./-]*)#?([\w-]*)\)", (TOP / page).read_text("utf-8")):
+        text = ((TOP / page).parent / (target or Path(page).name)).read_text("utf-8")
+        headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings)]
+
+
 def test_the_manuals_sweep_has_the_cells_that_it_says():
     job, stopping = blocks("docs/studies.md", "toml")
     assert len(list(load_job(tomllib.loads(job)))) == 2 * 7 * 2 * 2
@@ -51,9 +106,10 @@ def own_examples(cli):
 
 
 def test_the_manuals_own_estimator_is_compared_and_replayed(cli, own_examples):
-    first, compare, _ = blocks("docs/your-own.md", "sh")[0].splitlines()
+    first, compare, report = blocks("docs/your-own.md", "sh")[0].splitlines()
     assert cli(*first.split()[1:], "--workers=0")[0] == 0
     assert cli(*compare.split()[1:])[1].count(" mine  ") == 3 * 2
+    assert cli(*report.split()[1:], "--where=parameter=rho")[0] == 0
     (replay,) = blocks("docs/reading.md", "console")
     assert cli(*replay.split()[1:])[2].endswith("bit for bit.\n")
 

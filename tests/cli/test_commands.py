@@ -5,11 +5,14 @@ import re
 from pathlib import Path
 
 import pytest
+import typer
 
 from tests.helpers import python, run, small_job
+from volsim.cli.main import app
 from volsim.models.registry import METHODS, PROCESSES
 from volsim.results.display.sheet import rounded
 
+DOCS = Path(__file__).parents[2] / "docs"
 SMALL = ["--workers", "0", "--set", "replicates=200", "--set", "estimators.bayes.draws=200"]
 LABEL = "=1+1 [red]\"';--"
 
@@ -68,6 +71,19 @@ def test_bad_sql(cli, folder, sql, message):
     status, out, err = cli("query", folder, sql)
     assert (status, out) == (2, "")
     assert message in err
+
+
+def test_every_command_explains_itself_and_is_in_the_manual(cli):
+    listing = cli("--help")[1].partition("Commands:\n")[2]
+    assert "..." not in listing
+    manual = "".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))
+    for name, command in typer.main.get_command(app).commands.items():
+        status, text, _ = cli(name, "--help")
+        assert (status, f"volsim {name}" in manual) == (0, True)
+        for parameter in command.params:
+            assert parameter.help
+            assert parameter.param_type_name == "argument" or parameter.opts[0] in text
+            assert parameter.param_type_name == "argument" or parameter.opts[0] in manual
 
 
 def test_models_describes_every_setting(cli):

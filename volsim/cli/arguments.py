@@ -18,11 +18,14 @@ Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Discard the stored results and start again.")
 ]
 Out = Annotated[
-    str | None, typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: results/<name>.")
+    str | None, typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: one in results/.")
 ]
 Workers = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Ray actors. Default: one per core. 0 runs without Ray."),
+    typer.Option(
+        metavar="N",
+        help="Ray actors, or 0 for no Ray. Default: one per core, or 0 for a small fit.",
+    ),
 ]
 Address = Annotated[
     str | None,

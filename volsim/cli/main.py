@@ -76,7 +76,7 @@ def plan(job: JobArgument, assignments: Assignments = None) -> None:
 
 @app.command()
 def models(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this one.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Only this one.")] = None,
 ) -> None:
     """Describe the processes and methods, with their settings."""
     from volsim.cli.reference import print_models
@@ -86,7 +86,7 @@ def models(
 
 @app.command()
 def examples(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Print this one.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Print this one.")] = None,
 ) -> None:
     """List the bundled jobs, or print one."""
     from volsim.spec.source import bundled_jobs

@@ -58,7 +58,7 @@ def show(
         typer.Option("--measure", metavar="M", help="Such as bias or q50. Can be repeated."),
     ] = None,
 ) -> None:
-    """Show the summary of a run, finished or not, to the digits that its errors support."""
+    """Show the summary of a run. It need not be finished. Digits go as far as errors support."""
     from volsim.cli.showing import print_summary
 
     print_summary(_select(folder, where), form, measures or [])
@@ -73,7 +73,7 @@ def compare(
     form: Form = SheetFormat.table,
     where: Conditions = None,
 ) -> None:
-    """Compare a study's estimators in pairs: bias, RMSE, coverage and power."""
+    """Compare a study's estimators in pairs. The measures are bias, RMSE, coverage and power."""
     from volsim.cli.showing import print_comparison
 
     print_comparison(_select(folder, where), baseline, form)
@@ -94,7 +94,7 @@ def report(
     ] = None,
     where: Conditions = None,
 ) -> None:
-    """Write the results, with figures, as one self-contained web page."""
+    """Write the results as one web page, with figures."""
     from volsim.results.report.writing import write_report
 
     print(write_report(_select(folder, where), out, figures, against))
@@ -111,7 +111,7 @@ def replay(
         str | None, typer.Option(metavar="FILE", help="For its data. Default: in DIR/replays.")
     ] = None,
 ) -> None:
-    """Run one replicate again in this process, with its data saved and any traceback shown."""
+    """Run one replicate again in this process. Its data are saved, and any traceback shown."""
     from volsim.models.own.threads import ONE_THREAD
 
     if "numpy" not in sys.modules:
@@ -132,7 +132,7 @@ def query(
         RowFormat, typer.Option("--format", help="How to print the rows.")
     ] = RowFormat.table,
 ) -> None:
-    """Query the tables: summary, estimates, and a fit's draws, volatility and forecasts."""
+    """Query the results in SQL. The tables are summary, estimates, and those of a fit."""
     from volsim.cli.rows import PRINTERS
     from volsim.results.location import open_folder
     from volsim.results.query import execute

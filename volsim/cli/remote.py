@@ -68,7 +68,7 @@ def submit(
 @app.command()
 def status(
     address: Address,
-    name: Annotated[str | None, typer.Argument(metavar="[ID]", help="Only this job.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="ID", help="Only this job.")] = None,
 ) -> None:
     """Show the state and progress of submitted jobs."""
     from volsim.engine.client import Client

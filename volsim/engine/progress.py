@@ -94,7 +94,7 @@ class Reporter:
         """From the last half minute, since the pool and the method both change."""
         if not scheduler.workers or scheduler.compiling:
             self._recent.clear()
-            return "compiling" if scheduler.workers else "waiting for workers"
+            return "compiling or loading" if scheduler.workers else "waiting for workers"
         tally, recent = scheduler.tally, self._recent
         recent.append((now, tally.replicates, tally.busy_seconds))
         while now - recent[0][0] > _WINDOW_SECONDS:
