@@ -8,6 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from volsim.inference.extremes import (
+    HUGE,
+    summary_at_any_scale,
+    units_of,
+    with_infinity,
+    without_infinity,
+)
 from volsim.models.base import Batch, Estimator, Layout, Process
 from volsim.models.estimates import Estimates, Flags, blank_table
 from volsim.models.findings import Findings, Paths
@@ -19,10 +26,7 @@ from volsim.numerics.streams import States, Streams
 _MAX_ITERATIONS = 10**9
 _MAX_KEPT = 10**7  # draws × chains × parameters, held in memory for each lane
 _FEW_EFFECTIVE_DRAWS = 100
-_SAFE_EXPONENT = 400  # of two: squares of such numbers, and their sums, stay in range
 CHAINS_IN_A_FIT = 4
-_HUGE = 1e100
-"""Stands for an infinite draw while its quantiles are found."""
 
 SELF_TUNING_ADVICE = {
     "stuck": "a parameter never moved. Try more burn_in, and check the priors",
@@ -70,14 +74,6 @@ class _Group(NamedTuple):
     rows: slice
     draws: Floats  # (sampled parameters, draws of all chains, WIDTH)
     outcomes: list[Outcome]
-
-
-def without_infinity(draws: Floats) -> Floats:
-    return np.minimum(draws, _HUGE)
-
-
-def with_infinity(quantiles: Floats) -> Floats:
-    return np.where(quantiles > _HUGE * 1e-10, np.inf, quantiles)
 
 
 def mean_of_chains(values: Iterable[Floats]) -> Floats:
@@ -238,7 +234,7 @@ class Mcmc(Estimator):
                 row[:, 2:4] = with_infinity(summarise_draws(finite)[0][:, 2:])
                 row[:, 0] = with_infinity(medians(finite))
             else:
-                row[:, :4], effective = _summary_at_any_scale(draws)
+                row[:, :4], effective = summary_at_any_scale(draws)
             if name not in self.derived:
                 slow |= effective < _FEW_EFFECTIVE_DRAWS
                 chains = draws.reshape(-1, self.draws, WIDTH)
@@ -256,11 +252,11 @@ class Mcmc(Estimator):
         table = blank_table(WIDTH, 2 * len(names))
         for i, name in enumerate(names):
             steady = 1 / draws[i] if name in self.unbounded else draws[i]
-            chains = (steady / _units(steady.mean(axis=0))).reshape(-1, self.draws, WIDTH)
+            chains = (steady / units_of(steady.mean(axis=0))).reshape(-1, self.draws, WIDTH)
             table[:, i, 0] = sum(map(effective_draws, chains))
             z, p_value = geweke(chains[0])
             # A chain that never moves has no z, and must not become a failure on that account.
-            table[:, len(names) + i, 0] = np.nan_to_num(z, posinf=_HUGE, neginf=-_HUGE)
+            table[:, len(names) + i, 0] = np.nan_to_num(z, posinf=HUGE, neginf=-HUGE)
             table[:, len(names) + i, -1] = np.nan_to_num(p_value)
         return table
 
@@ -294,22 +290,6 @@ class Mcmc(Estimator):
             return Estimates(table, summary.failures, summary.warnings)
 
         return Estimates.join([counts(group) for group in self._pooled_groups(batch, streams)])
-
-
-def _units(means: Floats) -> Floats:
-    """1 for each lane, or a power of two near its mean if squares of that size could be lost."""
-    exponents = np.frexp(means)[1]
-    return np.where(abs(exponents) > _SAFE_EXPONENT, np.ldexp(0.5, exponents), 1.0)
-
-
-def _summary_at_any_scale(draws: Floats) -> tuple[Floats, Floats]:
-    from volsim.inference.posterior import summarise_draws
-
-    summary, effective = summarise_draws(draws)
-    if abs(np.frexp(summary[:, 0])[1]).max() <= _SAFE_EXPONENT:
-        return summary, effective
-    summary, effective = summarise_draws(draws / (units := _units(summary[:, 0])))
-    return summary * units[:, None], effective
 
 
 def _any_constant(chains: Floats) -> NDArray[np.bool_]:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from volsim.inference import COLUMNS
+from volsim.inference.extremes import with_infinity, without_infinity
 from volsim.models.findings import Findings
-from volsim.models.mcmc import Mcmc, mean_of_chains, with_infinity, without_infinity
+from volsim.models.mcmc import Mcmc, mean_of_chains
 from volsim.numerics import Floats
 from volsim.results import verdict
 from volsim.results.rows import OK, Rows, advice_on
