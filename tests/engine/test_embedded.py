@@ -172,9 +172,10 @@ def test_a_terminal_gets_a_bar(watched):
     assert re.search(r"━.*%.* of 1,200 replicates, [\d,]+/s, [\d.]+ s left", screen.decode())
 
 
-def test_a_program_keeps_its_environment_and_signal_handlers_through_a_failed_start(watched):
+def test_a_program_is_left_as_it_was_even_after_a_failed_start(watched):
+    """A client of Ray that waits to be collected can crash a child that the program forks."""
     code = """
-import os, signal, ray, volsim
+import gc, os, signal, ray, volsim
 def state():
     return dict(os.environ), signal.getsignal(signal.SIGTERM), signal.getsignal(signal.SIGINT)
 def slow_start(*_, real=ray.init, **options):
@@ -182,11 +183,15 @@ def slow_start(*_, real=ray.init, **options):
     raise TimeoutError
 before, ray.init = state(), slow_start
 job = {"replicates": 5, "simulate": {"model": "harvey"}, "estimators": {"a": {"method": "ols"}}}
-for out in "ab":
-    volsim.run(job, out, workers=1)
-print(state() == before, ray.is_initialized())
+volsim.run(job, "a", workers=1)
+gc.collect()
+gc.set_debug(gc.DEBUG_SAVEALL)
+volsim.run(job, "b", workers=1)
+gc.collect()
+left = any(isinstance(each, ray._raylet.GcsClient) for each in gc.garbage)
+print(state() == before, ray.is_initialized(), left)
 """
-    assert python(code, cwd=watched.folder, env=watched.env) == "True False\n"
+    assert python(code, cwd=watched.folder, env=watched.env) == "True False False\n"
 
 
 def test_what_a_failed_start_leaves_is_known_by_its_log(tmp_path):

@@ -95,11 +95,12 @@ def _shut_down(home: Path) -> None:
 
     processes = _processes_of(home)
     if node := ray._private.worker._global_node:
-        kill_the_rest = node.kill_all_processes
 
         def kill_all(**options: Any) -> None:
+            # Left in a cycle, the node could be collected in a forked child, which would crash.
+            del node.kill_all_processes
             _end(processes)
-            kill_the_rest(**options)
+            node.kill_all_processes(**options)
 
         node.kill_all_processes = kill_all
     ray.shutdown()
