@@ -183,12 +183,10 @@ def slow_start(*_, real=ray.init, **options):
     raise TimeoutError
 before, ray.init = state(), slow_start
 job = {"replicates": 5, "simulate": {"model": "harvey"}, "estimators": {"a": {"method": "ols"}}}
-volsim.run(job, "a", workers=1)
-gc.collect()
-gc.set_debug(gc.DEBUG_SAVEALL)
-volsim.run(job, "b", workers=1)
-gc.collect()
-left = any(isinstance(each, ray._raylet.GcsClient) for each in gc.garbage)
+gc.disable()
+for out in "ab":
+    volsim.run(job, out, workers=1)
+left = any(type(each) is ray._raylet.GcsClient for each in gc.get_objects())
 print(state() == before, ray.is_initialized(), left)
 """
     assert python(code, cwd=watched.folder, env=watched.env) == "True False False\n"

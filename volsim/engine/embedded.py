@@ -6,6 +6,7 @@ effects that a test checks, and Ray's version is bounded.
 """
 
 import contextlib
+import gc
 import logging
 import os
 import secrets
@@ -95,12 +96,11 @@ def _shut_down(home: Path) -> None:
 
     processes = _processes_of(home)
     if node := ray._private.worker._global_node:
+        kill_the_rest = node.kill_all_processes
 
         def kill_all(**options: Any) -> None:
-            # Left in a cycle, the node could be collected in a forked child, which would crash.
-            del node.kill_all_processes
             _end(processes)
-            node.kill_all_processes(**options)
+            kill_the_rest(**options)
 
         node.kill_all_processes = kill_all
     ray.shutdown()
@@ -147,6 +147,7 @@ def _started(cores: int) -> Iterator[None]:
             yield
         finally:
             _shut_down(home)
+            gc.collect()  # a child that is forked later would crash if it collected Ray's client
             shutil.rmtree(home, ignore_errors=True)
 
 
