@@ -1,13 +1,18 @@
 """The decorators that compile kernels."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
 from filelock import FileLock, Timeout
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from volsim.numerics.cache import kernel_folder
 from volsim.numerics.clock import CLOCK
@@ -15,7 +20,49 @@ from volsim.numerics.clock import CLOCK
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PATIENCE = 30.0  # seconds that one process waits for another to compile a kernel
-_INNER = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+class _LinkedOnly(JITCodeLibrary):
+    """Its callers link in its LLVM code, so machine code of its own would never run."""
+
+    def _finalize_final_module(self) -> None:
+        """numba still stores a pointer in each of its environments, so those must exist."""
+        names = (each.name for each in self._final_module.global_variables)
+        text = (f'@"{name}" = common global ptr null' for name in names if "NumbaEnv" in name)
+        self._codegen._add_module(llvm.parse_assembly("\n".join(text)))
+        self._codegen._engine.finalize_object()
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _InnerCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "inner")
+        return super().define_pipelines()
+
+
+_INNER = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _InnerCompiler,
+}
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The compiler makes millions of objects, and the collector would search them many times."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def kernel(function: F) -> F:
@@ -60,7 +107,8 @@ def entry(function: F) -> F:
 
     def compile_timed(signature: Any) -> Any:
         start = time.perf_counter()
-        compiled = compile_alone(signature)
+        with _without_collecting():
+            compiled = compile_alone(signature)
         CLOCK.compiling += time.perf_counter() - start
         return compiled
 

@@ -1,7 +1,7 @@
 """A chain: the steps of a sweep, in order, and what is kept of each."""
 
 from math import sqrt
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from volsim.inference import proposals
 from volsim.inference.tracing import Trace, trace_path
@@ -15,6 +15,9 @@ from volsim.numerics.jit import entry
 from volsim.numerics.lanes import lanes
 from volsim.numerics.streams import States
 from volsim.numerics.variates import open_stream
+
+Switch = Literal[True] | None
+"""numba leaves out the branch that a None rules out, and so does not compile it."""
 
 
 class Inputs(NamedTuple):
@@ -34,7 +37,10 @@ class Outputs(NamedTuple):
 
 
 @entry
-def sample(model: Model, fast: bool, inputs: Inputs, schedule: Schedule, out: Outputs) -> None:
+def sample(
+    model: Model, slow: Switch, heavy: Switch, inputs: Inputs, schedule: Schedule, out: Outputs
+) -> None:
+    """`slow` asks for the single-move sampler, and `heavy` repeats the model's."""
     n, stream = inputs.n, open_stream(inputs.states, 0)
     regression, u, full_rank = mean.prepare(load(inputs.v, 0, n), inputs.beta_priors)
     flag(~full_rank, 0, out.singular)
@@ -48,16 +54,17 @@ def sample(model: Model, fast: bool, inputs: Inputs, schedule: Schedule, out: Ou
     fill(anchor.h, 0.0)
     transport.follow(anchor, h, 1.0)
     blocks, room = mixture.room_for_a_block(), transport.room_for(n + 1)
-    spare = scales.Room(room.noise, empty(n), room.path)
     for_theta = proposals.start(transport.coordinates(model, theta), 3 / sqrt(n + 9))
-    for_nu = proposals.start(scales.coordinates(nu), 10 / sqrt(n + 100))
+    if heavy is not None:
+        spare = scales.Room(room.noise, empty(n), room.path)
+        for_nu = proposals.start(scales.coordinates(nu), 10 / sqrt(n + 100))
     has_mean, beta, rest = regression.b.rows > 1, as_lanes(out.beta), as_lanes(out.rest)
 
     accepts = lanes(0.0)
     for i in range(-schedule.burn_in, schedule.draws * schedule.thin):
         sweep = i + schedule.burn_in
         rate = proposals.learning_rate(sweep) if i < 0 else 0.0
-        if fast:
+        if slow is None:
             data = (y, h, anchor)
             accepted = mixture.update_path(model, theta, data, sweep, blocks, stream)
             if rate:
@@ -70,7 +77,7 @@ def sample(model: Model, fast: bool, inputs: Inputs, schedule: Schedule, out: Ou
             if model.free.sigma:
                 theta = single_move.stretch(model, theta, (y, h), sweep, room.path, stream)
         theta = centred.update_parameters(model, theta, y, h, stream)
-        if model.heavy:
+        if heavy is not None:
             data_t, tuning = (u, shrinkage, h), (for_nu, rate)
             theta, nu = scales.update(model, (theta, nu), data_t, tuning, spare, stream)
         if has_mean:

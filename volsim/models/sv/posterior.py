@@ -68,7 +68,8 @@ class Posterior:
         held = {"rho": math.nan if method.leverage else 0.0} | self._fixed
         fixed = np.array([held.get(name, math.nan) for name in _KEPT[:5]])
         inputs = chain.Inputs(flat(self._v[rows]), self._layout.n, fixed, self._beta_priors, states)
-        chain.sample(self._model, method.sampler == "fast", inputs, schedule, out)
+        slow, heavy = method.sampler != "fast" or None, self._model.heavy or None
+        chain.sample(self._model, slow, heavy, inputs, schedule, out)
 
         found = dict(zip([*_KEPT, *self._betas], [*out.rest, *out.beta], strict=True))
         nu = found["nu"] if self._model.heavy else None
