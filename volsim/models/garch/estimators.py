@@ -1,3 +1,4 @@
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -38,8 +39,8 @@ class _GarchEstimator(ConditionalEstimator):
     """h and u² before the first date: the mean squared residual, the backcast of the arch package,
     or the model's unconditional variance."""
 
-    def dynamics(self) -> GarchDynamics:
-        raise NotImplementedError
+    @abstractmethod
+    def dynamics(self) -> GarchDynamics: ...
 
     def presample_rule(self) -> Presample:
         return self.presample
