@@ -98,7 +98,7 @@ def _use(method: str, has_store: bool) -> bool:
     job, start, cpu = _job(method, cells), time.monotonic(), time.process_time()
     with tempfile.TemporaryDirectory() as out, Store.open(_Bottomless(out), job, False) as store:
         backlog, pool = (
-            Backlog(missing_tasks(job, store.ledger)),
+            Backlog(missing_tasks(store.cells(), job.header.replicates, store.ledger)),
             Simulated(costs, store.folder, job),
         )
         store.begin(backlog.rows)

@@ -1,4 +1,4 @@
-# From the top of the repository: docker build --file deploy/Dockerfile --tag volsim:0.1.0 .
+# From the top of the repository: docker build --file deploy/Dockerfile --tag volsim:0.2.0 .
 # Ray needs the same Python on every node, down to the patch.
 FROM python:3.11.14-slim-bookworm
 

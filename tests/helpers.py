@@ -1,7 +1,9 @@
 import hashlib
+import json
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -144,6 +146,17 @@ def contents(folder):
         for path in folder.rglob("*")
         if path.is_file() and path.name != ".volsim.lock"
     }
+
+
+def computed(out):
+    """The replicates that the last run computed."""
+    return json.loads(Path(out, "run.json").read_text())["timings"]["replicates"]
+
+
+def flipped(content, bit):
+    changed = bytearray(content)
+    changed[bit // 8] ^= 1 << bit % 8
+    return bytes(changed)
 
 
 def wait_for(condition, seconds=180):

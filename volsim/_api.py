@@ -37,7 +37,7 @@ def run(
     progress: show progress on standard error.
     address: "auto" or "host:port", to join the Ray cluster that this machine is a node of.
     metrics_port: serve Prometheus metrics on this port.
-    refresh: discard only the stored cells that the job cannot continue.
+    refresh: run the job even if the folder has other data or settings, and keep those results too.
 
     Returns the `Results`. A job that asks for only some of what `out` holds gets that part, and
     the folder keeps the rest. Raises `InputError` before any work is done, or `RunError` if the run
@@ -85,7 +85,7 @@ def fit(
     seed: the seed of the method's random draws.
     out: a folder for the results. Without one they stay in memory.
     overwrite: discard the results stored in `out` and start again.
-    refresh: discard only the stored cells that this fit cannot continue.
+    refresh: fit even if `out` has other data or settings, and keep those results too.
     settings: those of a job's [data] table, such as `transform`, `columns` and `regressors`, and
         those of the methods, each of which goes to every method that has it. `sweep` is a dict of
         settings with several values, and `rolling` a dict that makes the fit a backtest.
@@ -127,10 +127,13 @@ def load(folder: str | os.PathLike[str]) -> "Results":
     True
     """
     from volsim._results import Results
+    from volsim._results.reading import announce
+    from volsim.results.notes import about_missing_files
     from volsim.results.reading import Snapshot
     from volsim.store.backends.location import open_folder
 
-    return Results(Snapshot(open_folder(folder)))
+    announce(about_missing_files(snapshot := Snapshot(open_folder(folder))))
+    return Results(snapshot)
 
 
 def _process(model: Any, settings: dict[str, Any]) -> "Process":

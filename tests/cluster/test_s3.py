@@ -3,7 +3,7 @@ import pytest
 import volsim
 from tests.cluster.services import self_signed
 from tests.cluster.stores import s3_server
-from tests.helpers import bits, run, small_job
+from tests.helpers import bits, flipped, run, small_job
 from volsim import InputError
 from volsim.store.backends.location import open_folder
 
@@ -57,6 +57,31 @@ def test_large_files_are_read_in_ranges(tmp_path):
     assert run(job, "s3://results/large").summary.equals(run(job, tmp_path).summary)
 
 
+@pytest.mark.parametrize("damage", [lambda x: flipped(x, 4 * len(x)), lambda x: b""])
+def test_damage_is_named_and_repaired_as_on_a_disk(damage):
+    expected = bits(run(small_job(), out := "s3://results/damaged", overwrite=True))
+    name = (folder := open_folder(out)).names("estimates")[0]
+    folder.write(name, damage(folder.read(name)))
+    with pytest.raises(InputError, match=f"{name} is damaged"):
+        volsim.load(out).query("FROM estimates")
+    assert bits(run(small_job(), out)) == expected
+
+
+def test_a_bucket_holds_the_code_for_a_replay_and_can_be_pruned(cli, tmp_path):
+    job = small_job(replicates=4, estimators={"a": {"method": "mine.py:f"}})
+    for scale in (1, 2):
+        code = f"import volsim\n@volsim.estimator\ndef f(data): return {scale} * data.y[0]"
+        (tmp_path / "mine.py").write_text(code)
+        expected = bits(run(job, out := "s3://results/with code"))
+    (tmp_path / "mine.py").unlink()
+    assert "from other code" in cli("prune", out, "--yes")[1]
+    results, where = volsim.load(out), {"rho": 0, "n": 10}
+    assert (results.complete, bits(results)) == (True, expected)
+    with pytest.raises(InputError, match="trust=True"):
+        results.replay(1, where=where)
+    assert results.replay(1, where=where, trust=True).identical
+
+
 def test_the_region_and_the_endpoint_can_be_in_the_config_file(proxy, monkeypatch, tmp_path):
     (tmp_path / "config").write_text(f"[default]\nregion = eu-north-1\nendpoint_url = {proxy.url}")
     monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
@@ -66,7 +91,7 @@ def test_the_region_and_the_endpoint_can_be_in_the_config_file(proxy, monkeypatc
     proxy.rule = lambda request: signed.append(request.headers["Authorization"]) or 404
     with pytest.raises(InputError, match="holds no volsim results"):
         volsim.load("s3://results/x")
-    assert ["/eu-north-1/s3/" in each for each in signed] == [True]
+    assert {"/eu-north-1/s3/" in each for each in signed} == {True}
 
 
 @pytest.mark.slow

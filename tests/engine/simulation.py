@@ -58,6 +58,11 @@ class SimulatedPool(Pool):
         return event
 
 
+def backlog_of(name, assignments=()):
+    job = load_job(name, assignments)
+    return Backlog(missing_tasks(job.cells(), job.header.replicates, Ledger([])))
+
+
 def schedule(pool, job, *assignments):
     """Returns the scheduler's tally, and each cell's replicates as they reached the store."""
     stored = defaultdict(list)
@@ -67,9 +72,7 @@ def schedule(pool, job, *assignments):
             stored[cell.id].extend(replicates)
 
     store = SimpleNamespace(tick=lambda: None, add=add, seconds_to_summarise=0)
-    scheduler = Scheduler(
-        Backlog(missing_tasks(load_job(job, assignments), Ledger([]))), pool, store
-    )
+    scheduler = Scheduler(backlog_of(job, assignments), pool, store)
     scheduler.run(lambda: None)
     assert not pool.free_at
     return scheduler.tally, [sorted(replicates) for replicates in stored.values()]

@@ -99,7 +99,7 @@ def reference(job, tmp_path_factory):
 
 def test_many_series_share_a_few_files_that_pandas_reads(reference):
     results, out = reference
-    assert json.loads((out / "run.json").read_text())["format_version"] == 2
+    assert json.loads((out / "run.json").read_text())["format_version"] == 3
     assert len(list(out.glob("volatility/*"))) < 30  # a busy machine writes more often
     cells = pd.read_parquet(out / "cells.parquet").set_index("cell")["sweep.series"]
     for name in ("volatility", "residuals", "forecasts", "residual_tests"):
@@ -131,12 +131,17 @@ def fitted(monkeypatch):
     return cells
 
 
-def test_series_can_be_dropped_from_shared_files_and_added_again(job, reference, tmp_path, fitted):
+def test_series_can_be_dropped_from_shared_files_and_added_again(
+    job, reference, tmp_path, fitted, cli
+):
     out = shutil.copytree(reference[1], tmp_path / "copy")
     some = run(job | {"data": job["data"] | {"columns": ["S3", "S200"]}}, out, refresh=True)
     assert not fitted
     assert_same(some, reference[0], "series in ('S3', 'S200')")
+    assert pd.read_parquet(out / "volatility").cell.nunique() == 300
+    assert cli("prune", out, "--yes")[0] == 0
     assert pd.read_parquet(out / "volatility").cell.nunique() == 2
+    assert_same(volsim.load(out), some)
     assert_same(run(job, out), reference[0])
     assert len(fitted) == 298
     assert len(pd.read_parquet(out / "volatility")) == len(reference[0].volatility)

@@ -6,16 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.engine.simulation import SimulatedPool, schedule
+from tests.engine.simulation import SimulatedPool, backlog_of, schedule
 from tests.helpers import run, small_job
 from volsim import RunError
 from volsim.engine.dispatch import MAX_ROWS, longest_shard
 from volsim.engine.pool import Demand
-from volsim.engine.shards import Backlog, missing_tasks
 from volsim.engine.sharing import allowance, fair_shares
 from volsim.models.ar1_errors.estimators import Ar1Bayes
-from volsim.spec.job import load_job
-from volsim.store.ledger import Ledger
 
 ALL_OF_BURN_IN = [list(range(10_000))] * 3
 
@@ -54,7 +51,7 @@ def test_workers_finish_together_even_if_the_cost_model_is_wrong(workers, slowdo
 
 
 def test_cheap_cells_share_shards_of_bounded_size():
-    backlog = Backlog(missing_tasks(load_job("rho-sweep"), Ledger([])))
+    backlog = backlog_of("rho-sweep")
     sizes = []
     while backlog:
         shard = backlog.cut(2.0, MAX_ROWS)

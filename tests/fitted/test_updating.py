@@ -10,6 +10,7 @@ import volsim
 from tests.fitted.families import FORECASTERS, Y, fitted, forecast, rates
 from tests.helpers import contents, fixed
 from volsim import InputError
+from volsim.data.overlap import find_overlap
 
 PRICES = (100 * np.exp(Y.cumsum() / 100)).rename("close")
 LOG = {"transform": "log_returns"}
@@ -172,3 +173,49 @@ def test_many_series_in_a_long_table_are_updated_at_once_and_the_stored_fit_stay
 def test_new_data_that_disagree_with_the_old_are_refused(new, words):
     with pytest.raises(InputError, match=words):
         fitted("garch.mle", 600).update(new)
+
+
+UNDATED = {
+    "returns": volsim.simulate("garch", n=600).y.to_numpy(),
+    "prices": np.round(50 * np.exp(volsim.simulate("garch", n=600).y.cumsum().to_numpy() / 100), 2),
+}
+
+
+def undated_fit(kind, rows=slice(500)):
+    transform = "log_returns" if kind == "prices" else "none"
+    return volsim.fit(UNDATED[kind][rows], "garch.mle", transform=transform, horizon=1)
+
+
+@pytest.mark.parametrize("kind", UNDATED)
+def test_undated_rows_that_overlap_the_history_are_recognised(kind):
+    fit, y = undated_fit(kind, slice(50, 500)), UNDATED[kind]
+    expected = fit.update(y[500:]).residuals
+    assert len(expected) == len(fit.residuals) + 100
+    for first in (0, 50, 51, 300, 492, 496, 498):
+        assert fit.update(y[first:]).residuals.equals(expected)
+    assert fit.update(y[200:300]).residuals.equals(fit.residuals)
+
+
+@pytest.mark.parametrize("kind", UNDATED)
+@pytest.mark.parametrize("first", [0, 400, 488])
+def test_undated_rows_that_repeat_it_rounded_or_revised_are_refused(kind, first):
+    fit, y = undated_fit(kind), UNDATED[kind][first:]
+    revised = y + 0.5 * (np.arange(first, 600) == 495)
+    for rows in (y.round(1), y.astype(np.float32), revised):
+        with pytest.raises(volsim.InputError, match="Give only the 100 rows after those"):
+            fit.update(rows)
+
+
+def test_one_repeated_value_is_an_overlap_unless_values_often_tie():
+    fit = undated_fit("returns")
+    assert len(fit.update(UNDATED["returns"][499:]).residuals) == 600
+    with pytest.raises(volsim.InputError, match="may be repeated or may be new"):
+        undated_fit("prices").update(UNDATED["prices"][499:])
+
+
+@pytest.mark.parametrize("kind", UNDATED)
+def test_new_undated_rows_are_seldom_taken_for_an_overlap(kind):
+    y, rng = UNDATED[kind], np.random.default_rng(0)
+    cuts = zip(rng.integers(30, 590, 1000), rng.choice([1, 2, 3, 5, 10, 100], 1000), strict=True)
+    found = [find_overlap(y[:n], y[n : n + m]) for n, m in cuts if y[n] != y[n - 1]]
+    assert sum(each is not None for each in found) <= 3

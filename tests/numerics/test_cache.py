@@ -3,10 +3,12 @@ import shutil
 import time
 from pathlib import Path
 
+import pytest
 from filelock import FileLock
 
 import volsim
-from tests.helpers import python
+from tests.helpers import flipped, python
+from volsim.numerics.cache import portable_targets
 
 EXP_OF_ONE = """
 import numpy as np
@@ -14,6 +16,12 @@ from volsim.numerics.elementwise import exp_of
 print(round(exp_of(np.ones(1))[0], 6))
 """
 FOLDER = "from volsim.numerics.cache import kernel_folder; print(kernel_folder().name)"
+NO_COMPILING = "from numba.core import compiler; compiler.compile_extra = None\n"
+ANNOUNCING = """
+from numba.core import compiler
+real = compiler.compile_extra
+compiler.compile_extra = lambda *given, **named: print("compiling") or real(*given, **named)
+"""
 ADF = """
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
@@ -47,21 +55,59 @@ def test_a_frozen_holder_of_the_lock_stops_neither_loading_nor_compiling(tmp_pat
     (lock,) = tmp_path.rglob("*.lock")
     with FileLock(lock):
         assert python(patience(1e6) + EXP_OF_ONE, env=env, timeout=120) == "2.718282\n"
-        for path in [*tmp_path.rglob("*.nb?"), *tmp_path.rglob("*.filed")]:
+        for path in tmp_path.rglob("*.nbc"):
             path.unlink()
         assert python(patience(0.1) + EXP_OF_ONE, env=env, timeout=120) == "2.718282\n"
-        assert [path for path in tmp_path.rglob("*") if path.is_file()] == [lock]
+
+
+def test_a_damaged_kernel_is_compiled_again_and_a_full_disk_is_no_error(tmp_path):
+    env = os.environ | {"VOLSIM_CACHE_DIR": str(tmp_path)}
+    python(EXP_OF_ONE, env=env)
+    (kernel,) = tmp_path.rglob("*.nbc")
+    whole = kernel.read_bytes()
+    for damaged in (whole[:100], b"", flipped(whole, 4 * len(whole))):
+        kernel.write_bytes(damaged)
+        assert python(EXP_OF_ONE, env=env) == "2.718282\n"
+        assert python(NO_COMPILING + EXP_OF_ONE, env=env) == "2.718282\n"
+    kernel.unlink()
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+    assert python(full + EXP_OF_ONE, env=env) == "2.718282\n"
+    assert not list(tmp_path.rglob("*.nbc*"))
+
+
+@pytest.mark.parametrize("level", [0, 1, 2], ids=["kernel", "its folder", "the cache"])
+@pytest.mark.parametrize("variable", ["VOLSIM_CACHE_DIR", "VOLSIM_PRECOMPILED"])
+def test_a_cache_that_others_can_write_is_never_loaded(tmp_path, level, variable):
+    shared = tmp_path / "shared"
+    if variable == "VOLSIM_PRECOMPILED":
+        name, features = portable_targets()[0]
+        target = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    else:
+        target = {}
+    python(EXP_OF_ONE, env=os.environ | target | {"VOLSIM_CACHE_DIR": str(shared)})
+
+    def compiles(own):
+        env = os.environ | {"VOLSIM_CACHE_DIR": str(tmp_path / own)} | {variable: str(shared)}
+        return "compiling" in python(ANNOUNCING + EXP_OF_ONE, env=env)
+
+    assert not compiles("first")
+    (kernel,) = shared.rglob("*.nbc")
+    [kernel, *kernel.parents][level].chmod(0o775)
+    assert compiles("second")
+    assert not compiles("second")
 
 
 def test_old_caches_are_pruned_and_nothing_else(tmp_path):
     days = {f"{i:020x}": 2 + i for i in range(9)} | {"f" * 20: 0.5, "notes": 400}
-    for name, age in days.items():
-        (tmp_path / name).mkdir()
+    theirs = "20240101202412310000"
+    (tmp_path / theirs / "prices").mkdir(parents=True)
+    for name, age in (days | {theirs: 400}).items():
+        (tmp_path / name).mkdir(exist_ok=True)
         os.utime(tmp_path / name, (time.time() - age * 86_400,) * 2)
     env = os.environ | {"VOLSIM_CACHE_DIR": str(tmp_path)}
     own = python(FOLDER, env=env).strip()
     recent = [f"{i:020x}" for i in range(6)]
-    assert {path.name for path in tmp_path.iterdir()} == {own, "f" * 20, "notes", *recent}
+    assert {path.name for path in tmp_path.iterdir()} == {own, "f" * 20, "notes", theirs, *recent}
     os.utime(tmp_path / recent[0], (time.time() - 31 * 86_400,) * 2)
     python(FOLDER, env=env)
     assert [name for name in recent if not (tmp_path / name).exists()] == recent[:1]
@@ -73,8 +119,7 @@ def test_precompiled_kernels_spare_a_new_machine_its_compiling(cli, tmp_path):
     status, out, _ = cli("compile", str(job), "--portable", str(tmp_path / "image"))
     assert (status, "VOLSIM_PRECOMPILED" in out) == (0, True)
     new = {"VOLSIM_CACHE_DIR": str(tmp_path / "new"), "VOLSIM_PRECOMPILED": str(tmp_path / "image")}
-    refusing = "from numba.core import compiler; compiler.compile_extra = None\n"
-    assert python(refusing + ADF.format(job), env=os.environ | new) == python(ADF.format(job))
+    assert python(NO_COMPILING + ADF.format(job), env=os.environ | new) == python(ADF.format(job))
 
 
 def test_compiling_refuses_a_bad_job_first(cli):

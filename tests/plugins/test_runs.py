@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import volsim
-from tests.helpers import VOLSIM, bits, contents, run, wait_for
+from tests.helpers import VOLSIM, bits, computed, contents, run, wait_for
 
 MINE = """
 import ctypes, os, time, warnings
@@ -123,21 +123,22 @@ def test_a_failed_dataset_fails_every_estimator():
     np.testing.assert_allclose(ols.estimate, mean.estimate, atol=1e-14)
 
 
-def test_an_edit_replaces_that_functions_results_and_keeps_the_rest(mine, capsys):
+def test_an_edit_supersedes_only_that_functions_results(mine, capsys):
     own = job({"sweep": {"mu": [0, 1]}}, mean={}, jittered={})
     first = run(own, "out")
     kept, old = bits(first, "estimator = 'mean'"), first.summary["mean"].to_numpy()
     mine.write_text(f"# a remark\n{MINE}")
-    before = contents(Path("out"))
     run(own, "out")
-    assert contents(Path("out")) == before
+    assert computed("out") == 0
+    before = contents(Path("out"))
 
     mine.write_text(MINE.replace("1 * rng", "2 * rng"))
     with pytest.raises(volsim.InputError, match="seed"):
         run(own | {"seed": 2}, "out")
     assert contents(Path("out")) == before
     second = run(own, "out", progress=True)
-    assert "results of jittered, whose code has changed.\nstudy: 60 rep" in capsys.readouterr().err
+    assert "results of jittered, whose code has changed" in capsys.readouterr().err
+    assert computed("out") == 60
     assert bits(second, "estimator = 'mean'") == kept
     assert bits(second) == bits(run(own, "fresh"))
     new = second.summary["mean"].to_numpy()  # the same draws, doubled

@@ -1,5 +1,6 @@
 """Folders written by released versions must open, whole, for ever. Never rewrite these fixtures."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -8,9 +9,13 @@ import pyarrow.parquet as pq
 import pytest
 
 import volsim
+from tests.helpers import bits, computed, flipped, run
+from volsim.engine.recording.reuse import Holdings
 from volsim.results.fit.schemas import SCHEMAS
+from volsim.store.backends.location import open_folder
 
-FOLDERS = sorted(Path(__file__).with_name("stored").iterdir())
+STORED = Path(__file__).with_name("stored")
+FOLDERS = sorted(STORED.iterdir())
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
@@ -33,8 +38,78 @@ def test_there_is_a_fixture_of_every_table():
 
 
 def test_the_models_of_a_fit_in_format_2_go_on():
-    stored = volsim.load(Path(__file__).with_name("stored") / "format-2-models")
+    stored = volsim.load(STORED / "format-2-models")
     pd.testing.assert_frame_equal(stored.forecast(), stored.forecasts, rtol=1e-9)
     later = stored.update(pd.Series(50.0, pd.bdate_range("2020-06-01", periods=1), name="close"))
     assert (later.residuals.groupby("estimator").date.max() == "2020-06-01").all()
     assert later.residuals.estimator.nunique() == 7
+
+
+def job_of(folder, **changes):
+    return json.loads((folder / "run.json").read_text())["job"] | changes
+
+
+def test_a_study_of_the_first_release_continues(tmp_path):
+    out = shutil.copytree(STORED / "format-1-study", tmp_path / "out")
+    grown = run(job := job_of(out, replicates=30), out)
+    assert computed(out) == 6 * 10
+    assert bits(grown) == bits(run(job, tmp_path / "fresh"))
+    cells = pd.read_parquet(out / "cells.parquet")
+    assert set(pd.read_parquet(out / "estimates").cell) == set(cells.cell)
+
+
+@pytest.mark.parametrize("lost", [None, "cells.parquet", "run.json"])
+def test_a_study_of_the_second_release_continues(tmp_path, lost, caplog):
+    """Two of its three processes had their burn-in in their identity, and so other streams."""
+    out = shutil.copytree(STORED / "format-1-second-release", tmp_path / "out")
+    job, before = job_of(out), pd.read_parquet(out / "estimates")
+    if lost:
+        (out / lost).write_bytes((out / lost).read_bytes()[:300])
+    again = run(job, out)
+    assert computed(out) == (3 if lost == "cells.parquet" else 2) * 3 * 8
+    assert lost == "cells.parquet" or "Computing 6 cells of garch.mle, ols again" in caplog.text
+    assert bits(again) == bits(run(job, tmp_path / "fresh"))
+    assert len(pd.read_parquet(out / "estimates").merge(before)) == len(before)
+    (out / "cells.parquet").unlink()
+    assert bits(run(job, out)) == bits(again)
+    assert computed(out) == 0
+
+
+def test_a_released_catalog_that_was_cut_short_is_rebuilt(tmp_path):
+    out = shutil.copytree(STORED / "format-1-study", tmp_path / "out")
+    (out / "cells.parquet").write_bytes(b"PAR1")
+    assert bits(run(job_of(out), out)) == bits(volsim.load(STORED / "format-1-study"))
+    assert computed(out) == 0
+
+
+def test_the_first_releases_cells_of_a_corrected_method_have_an_older_revision():
+    old, today = (open_folder(STORED / x) for x in ("format-1-rolling", "format-2-several"))
+    assert Holdings(old).shown["revision"].to_pylist() == ["1.1"]
+    assert Holdings(today).shown["revision"].to_pylist() == ["1.2"]
+
+
+def test_damage_to_a_released_folder_is_noticed(tmp_path, caplog):
+    out = shutil.copytree(STORED / "format-2-models", tmp_path / "out")
+    part = max(out.glob("volatility/*"), key=lambda path: path.stat().st_size)
+    column = pq.read_metadata(part).row_group(0).column(3)
+    part.write_bytes(flipped(part.read_bytes(), 8 * (column.data_page_offset + 200)))
+    for read in (lambda x: x.volatility, lambda x: x.query("SELECT sum(estimate) FROM volatility")):
+        with pytest.raises(volsim.InputError, match=f"{part.name} is damaged"):
+            read(volsim.load(out))
+    next(out.glob("reports/*")).unlink()
+    assert not volsim.load(out).complete
+    assert "has lost a file in reports/" in caplog.text
+
+
+def test_a_released_folder_can_be_pruned(tmp_path, cli):
+    out = shutil.copytree(STORED / "format-1-study", tmp_path / "out")
+    job = job_of(out)
+    shutil.copy(next((STORED / "format-1-second-release").glob("estimates/*")), out / "estimates")
+    manifest = json.loads((out / "run.json").read_text())
+    (out / "run.json").write_text(json.dumps(manifest | {"parts": 3}))
+    assert "not in the job" in cli("prune", out, "--yes")[1]
+    pruned, released = volsim.load(out), volsim.load(STORED / "format-1-study")
+    assert (pruned.complete, bits(pruned)) == (True, bits(released))
+    assert pruned.summary.equals(released.summary)
+    run(job, out)
+    assert computed(out) == 0

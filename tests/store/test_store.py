@@ -8,11 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import volsim
-from tests.helpers import bits, contents, fit_job, run, same_fit, small_job
+from tests.helpers import bits, computed, contents, fit_job, run, same_fit, small_job
 from volsim import InputError, RunError
 from volsim.engine import dispatch
 from volsim.engine.recording import writer as store
-from volsim.models.ar1_errors.estimators import Ar1Mle
 from volsim.results.study import summary
 from volsim.store import catalog, parts
 from volsim.store.backends.local import LocalFolder
@@ -32,10 +31,6 @@ def stored(reference, tmp_path):
     return shutil.copytree(reference[0], tmp_path / "out")
 
 
-def computed(out):
-    return json.loads((out / "run.json").read_text())["timings"]["replicates"]
-
-
 def test_the_files_follow_the_contract(reference):
     out, results = reference
     table = pd.read_parquet(out / "summary.parquet")
@@ -48,7 +43,7 @@ def test_the_files_follow_the_contract(reference):
         "rho n thin estimator replicate parameter estimate se lower upper p_value status warning"
     )
     manifest = json.loads((out / "run.json").read_text())
-    assert (manifest["format_version"], manifest["complete"]) == (1, True)
+    assert (manifest["format_version"], manifest["complete"]) == (3, True)
     assert manifest["job"]["simulate"]["sigma2"] == 1
     assert manifest["packages"]["numba"]
     assert manifest["hardware"]["cores"]
@@ -125,55 +120,6 @@ def test_a_job_that_would_change_cells_is_refused(stored, changes, message):
     assert contents(stored) == before
 
 
-def correct_the_mle(monkeypatch, change, revision=99, before=Ar1Mle.estimate):
-    def corrected(*arguments):
-        found = before(*arguments)
-        found.table[...] *= 1 + change
-        return found
-
-    monkeypatch.setattr(Ar1Mle, "revision", revision)
-    monkeypatch.setattr(Ar1Mle, "estimate", corrected)
-
-
-def test_numbers_from_another_revision_are_never_mixed(stored, monkeypatch):
-    correct_the_mle(monkeypatch, 1e-15)
-    with pytest.raises(InputError, match=r"ar1_errors\.mle from a release that gave other numbers"):
-        run(small_job(replicates=60), stored)
-    assert len(volsim.load(stored).summary) == 72
-
-
-def test_cells_that_a_correction_did_not_change_still_extend(stored, monkeypatch, tmp_path):
-    correct_the_mle(monkeypatch, 0)
-    with monkeypatch.context() as dear:
-        dear.setattr(Ar1Mle, "seconds", lambda *_: 1e3)
-        with pytest.raises(InputError, match="refresh=True"):
-            run(small_job(replicates=60), stored)
-    extended = run(small_job(replicates=60), stored)
-    assert computed(stored) == 12 * 10
-    assert bits(extended) == bits(run(small_job(replicates=60), tmp_path / "fresh"))
-
-
-def test_refresh_computes_only_the_corrected_cells_again(stored, monkeypatch, tmp_path):
-    correct_the_mle(monkeypatch, 1e-15)
-    refreshed = run(small_job(), stored, refresh=True)
-    assert computed(stored) == 4 * 50
-    assert bits(refreshed) == bits(run(small_job(), tmp_path / "fresh"))
-    fewer = run(small_job(simulate=ONE_SETTING), stored, refresh=True)
-    assert (computed(stored), len(fewer.query("FROM estimates"))) == (0, 3 * 50 * 6)
-
-
-def test_a_corrected_fit_is_checked_and_refreshed_too(tmp_path, monkeypatch):
-    y = volsim.simulate("ar1_errors").y
-    before = volsim.fit(y, "ar1_errors.mle", out=tmp_path).summary
-    correct_the_mle(monkeypatch, 0)
-    assert volsim.fit(y, "ar1_errors.mle", out=tmp_path).summary.equals(before)
-    correct_the_mle(monkeypatch, 1, revision=100)
-    with pytest.raises(InputError, match="gave other numbers"):
-        volsim.fit(y, "ar1_errors.mle", out=tmp_path)
-    after = volsim.fit(y, "ar1_errors.mle", out=tmp_path, refresh=True).summary
-    np.testing.assert_array_equal(after.estimate, 2 * before.estimate)
-
-
 def test_overwrite_deletes_only_what_volsim_wrote(stored):
     theirs = [
         stored / "notes.txt",
@@ -212,14 +158,30 @@ def test_a_job_too_big_for_the_disk_is_refused(stored, monkeypatch):
     assert contents(stored) == before
 
 
-def test_a_damaged_part_is_named_and_can_be_recomputed(reference, stored):
-    part = next(stored.glob("estimates/*"))
-    part.write_bytes(part.read_bytes()[:-20])
-    with pytest.raises(InputError, match=f"{part.name} is damaged"):
-        run(small_job(), stored)
-    part.unlink()
-    assert not volsim.load(stored).complete
-    assert bits(run(small_job(), stored)) == bits(reference[1])
+@pytest.mark.parametrize(
+    "job",
+    [
+        {"replicates": 20_000, "simulate": {"model": "random_walk", "n": 20}},
+        {"data": {"path": np.random.default_rng(0).normal(size=(2000, 20))}},
+    ],
+    ids=["study", "fit"],
+)
+def test_the_disk_check_asks_for_about_what_is_needed(job, tmp_path, monkeypatch):
+    job = job | {"estimators": {"a": {"method": "garch.mle" if "data" in job else "adf"}}}
+    run(job, tmp_path / "first")
+    size = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())
+    monkeypatch.setattr(LocalFolder, "free_bytes", lambda _: 1.1 * size)
+    assert run(job, tmp_path / "enough").complete
+    monkeypatch.setattr(LocalFolder, "free_bytes", lambda _: 0.7 * size)
+    with pytest.raises(InputError, match="needs about"):
+        run(job, tmp_path / "too little")
+
+
+@pytest.mark.parametrize("more", [{}, {"rolling": {"window": 500, "every": 10**5}}])
+def test_a_series_past_the_limit_is_refused(more):
+    y = np.random.default_rng(0).normal(size=10**6 + 1)
+    with pytest.raises(InputError, match=r"1,000,001 observations\. The limit is 1,000,000"):
+        volsim.fit(y, "garch.mle", **more)
 
 
 def test_parts_that_overlap_open_and_the_next_run_mends_them(reference, tmp_path, monkeypatch):

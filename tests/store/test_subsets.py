@@ -1,18 +1,13 @@
 """A job may leave out stored grid points, estimators, series and replicates. Nothing is lost."""
 
-import json
-import shutil
-
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import volsim
-from tests.helpers import bits, contents, run, simulate
+from tests.helpers import bits, computed, contents, run, simulate
 from volsim import InputError
-from volsim.core.regression.least_squares import LeastSquares
-from volsim.models.ols.estimator import Ols
 
 METHODS = {"mle": {"method": "ar1_errors.mle"}, "ols": {"method": "ols"}}
 
@@ -21,10 +16,6 @@ def job(rhos=(0.0, 0.5), replicates=50, labels=tuple(METHODS), **more):
     process = {"model": "ar1_errors", "sweep": {"rho": list(rhos)}}
     methods = {label: METHODS[label] for label in labels}
     return {"replicates": replicates, "simulate": process, "estimators": methods} | more
-
-
-def computed(out):
-    return json.loads((out / "run.json").read_text())["timings"]["replicates"]
 
 
 def assert_same(found, expected):
@@ -78,7 +69,7 @@ def test_any_jobs_on_one_grid_share_a_folder_and_compute_nothing_twice(tmp_path_
         assert len(rows) == sum(stored.values())
 
 
-def test_cells_that_are_left_out_are_announced_and_only_refresh_discards_them(cli, tmp_path):
+def test_cells_that_are_left_out_are_announced_and_kept(cli, tmp_path):
     run(job(), "out")
     (tmp_path / "job.toml").write_text(
         'replicates = 50\n[simulate]\nmodel = "ar1_errors"\nsweep.rho = [0.5, 0.9]\n'
@@ -86,13 +77,8 @@ def test_cells_that_are_left_out_are_announced_and_only_refresh_discards_them(cl
     )
     assert "keeps 3 cells that this job leaves out" in cli("run", "job.toml", "--out=out")[2]
     assert set(volsim.load("out").summary.rho) == {0.5, 0.9}
-    shutil.copytree("out", "copy")
     run(job(), "out")
     assert computed(tmp_path / "out") == 0
-    assert cli("run", "job.toml", "--out=copy", "--refresh")[0] == 0
-    assert not (tmp_path / "copy/other_cells.parquet").exists()
-    run(job(), "copy")
-    assert computed(tmp_path / "copy") == 3 * 50
 
 
 def test_a_lower_cap_on_a_precision_gives_what_it_would_alone(tmp_path):
@@ -112,16 +98,3 @@ def test_a_fit_of_fewer_series_keeps_the_others_but_other_data_are_refused(tmp_p
     for other in (data[["a", "b"]] * [1, 2], data[["c"]].add_prefix("other ") * 2):
         with pytest.raises(InputError, match=r"Use another out=…, refresh=True .* overwrite=True"):
             volsim.fit(other, "garch.mle", out=tmp_path)
-
-
-def test_a_method_that_now_reports_more_is_computed_again(tmp_path, monkeypatch):
-    with monkeypatch.context() as earlier:
-        for name in ("parameters", "estimate"):
-            earlier.setattr(Ols, name, getattr(LeastSquares, name))
-        old = run(job(), out := tmp_path / "out").estimates
-    assert volsim.load(out).estimates.equals(old)
-    new = run(job(), out)
-    assert computed(out) == 2 * 50
-    assert_same(new, run(job(), tmp_path / "alone"))
-    kept = new.estimates[new.estimates.parameter.isin(old.parameter)]
-    assert kept.reset_index(drop=True).equals(old)

@@ -123,7 +123,12 @@ class Results(WithTables):
         return table.to_pandas()
 
     def update(
-        self, data: Any, *, out: str | os.PathLike[str] | None = None, overwrite: bool = False
+        self,
+        data: Any,
+        *,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        refresh: bool = False,
     ) -> "Results":
         """Move each fit on through new observations, at the same parameters. This one is unchanged.
 
@@ -131,6 +136,7 @@ class Results(WithTables):
             already seen must agree with the fit's.
         out: another folder for the updated fit. Without one it stays in memory.
         overwrite: discard any results stored in `out`.
+        refresh: go on even if `out` has other data or settings, and keep those results too.
 
         Returns the results of a fit with the same estimates, whose volatility and forecasts have
         moved on.
@@ -144,7 +150,9 @@ class Results(WithTables):
         job = going_on.update_job(self._snapshot, data)
         if out is None:
             return announced(Results(in_memory.InMemory.of(job)))
-        own = going_on.beside(self._snapshot, options.Options(out, 0, overwrite, progress=False))
+        own = going_on.beside(
+            self._snapshot, options.Options(out, 0, overwrite, False, refresh=refresh)
+        )
         return announced(Results(driver.run_job(job, own), job))
 
     def bootstrap(
@@ -156,6 +164,7 @@ class Results(WithTables):
         out: str | os.PathLike[str] | None = None,
         workers: int | None = 0,
         overwrite: bool = False,
+        refresh: bool = False,
     ) -> "Results":
         """Simulate samples like the original from one fit, and estimate each of them again.
 
@@ -165,6 +174,7 @@ class Results(WithTables):
         out: a folder for the results. Without one they stay in memory.
         workers: the number of Ray actors. By default it runs in this process.
         overwrite: discard any results stored in `out`.
+        refresh: go on even if `out` has other data or settings, and keep those results too.
 
         Returns a study whose truth is the estimates. In its summary, `bias` and `sd` are the
         bootstrap's bias and standard error, and `q025` to `q975` is the percentile interval.
@@ -176,5 +186,7 @@ class Results(WithTables):
         from volsim.engine import driver, going_on, options
 
         job = going_on.bootstrap_job(self._snapshot, None, shocks, replicates=replicates, seed=seed)
-        own = going_on.beside(self._snapshot, options.Options(out, workers, overwrite, False))
+        own = going_on.beside(
+            self._snapshot, options.Options(out, workers, overwrite, False, refresh=refresh)
+        )
         return announced(Results(driver.run_job(job, own), job))

@@ -266,11 +266,14 @@ class Reading:
         """
         return compare(Selection(self._snapshot, where), baseline).to_pandas(use_threads=False)
 
-    def replay(self, replicate: int | None = None, *, where: Where | None = None) -> "Replay":
+    def replay(
+        self, replicate: int | None = None, *, where: Where | None = None, trust: bool = False
+    ) -> "Replay":
         """Run one replicate again in this process, as for debugging an estimator.
 
         replicate: its index, from 0. By default the first that failed.
         where: the swept values and the estimator of its cell.
+        trust: run the Python files that lie inside the results folder.
 
         Returns an object with the `data`, `estimates`, `status`, `warning` and `error`. Its
         `identical` says whether the estimates match the stored ones bit for bit.
@@ -280,7 +283,7 @@ class Reading:
         """
         from volsim.results.study.replay import Replicate
 
-        return Replicate(Selection(self._snapshot, where), replicate, self._job).run()
+        return Replicate(Selection(self._snapshot, where), replicate, self._job, trust).run()
 
     def report(
         self,
@@ -289,6 +292,7 @@ class Reading:
         figures: str | None = None,
         against: str | None = None,
         where: Where | None = None,
+        overwrite: bool = False,
     ) -> str:
         """Write the results as one self-contained web page. A notebook shows it inline.
 
@@ -296,6 +300,7 @@ class Reading:
         figures: "png" or "pdf", to save each figure too, in a folder beside the page.
         against: the swept setting on a study's x axis.
         where: only the cells with these swept values, estimators, series or parameters.
+        overwrite: replace a file even if it is not one of volsim's reports or figures.
 
         Returns the page's path.
 
@@ -306,7 +311,11 @@ class Reading:
 
         out = "report.html" if self._known and out is None else out
         path, page = write_report(
-            Selection(self._snapshot, where), os.fspath(out) if out else None, figures, against
+            Selection(self._snapshot, where),
+            os.fspath(out) if out else None,
+            figures,
+            against,
+            overwrite,
         )
         report = Report(path)
         report.page = page.decode()

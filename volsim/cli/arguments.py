@@ -19,7 +19,9 @@ Overwrite = Annotated[
 ]
 Refresh = Annotated[
     bool,
-    typer.Option("--refresh", help="Discard only the stored cells that this job cannot continue."),
+    typer.Option(
+        "--refresh", help="Run beside results with other data or settings, and keep them."
+    ),
 ]
 Out = Annotated[
     str | None, typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: one in results/.")
@@ -34,4 +36,7 @@ Workers = Annotated[
 Address = Annotated[
     str | None,
     typer.Option(metavar="RAY", help="Join this node's Ray cluster: auto, or HOST:PORT."),
+]
+Replace = Annotated[
+    bool, typer.Option("--overwrite", help="Replace the file even if volsim did not write it.")
 ]

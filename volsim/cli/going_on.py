@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from volsim.cli.arguments import Address, FolderArgument, Overwrite, Workers
+from volsim.cli.arguments import Address, FolderArgument, Overwrite, Refresh, Replace, Workers
 from volsim.cli.reading import Conditions, Form, SheetFormat
 from volsim.cli.running import run_and_show
 
@@ -24,11 +24,13 @@ Regressors = Annotated[
 
 def _fits(folder: str, conditions: list[str] | None) -> "Snapshot":
     from volsim.results.fit.opening import demand_a_plain_fit
+    from volsim.results.notes import about_missing_files
     from volsim.results.reading import Snapshot
     from volsim.results.selection import Selection, parse
     from volsim.store.backends.location import open_folder
 
     demand_a_plain_fit(snapshot := Snapshot(open_folder(folder)))
+    sys.stderr.writelines(f"{line}\n" for line in about_missing_files(snapshot))
     return snapshot.only(Selection(snapshot, parse(conditions)).rows) if conditions else snapshot
 
 
@@ -50,11 +52,13 @@ def simulate(
             metavar="FILE", help="A .parquet or .csv file. Default: DIR/scenarios.parquet."
         ),
     ] = None,
+    overwrite: Replace = False,
 ) -> None:
     """Simulate paths from the last date of a fit, and save them. By default 10,000 of 10 steps."""
     from volsim.cli.scenarios import simulate_and_save
 
-    simulate_and_save(_fits(folder, where), (paths, horizon, seed), shocks, regressors, out)
+    sizes = paths, horizon, seed
+    simulate_and_save(_fits(folder, where), sizes, shocks, regressors, out, overwrite)
 
 
 @app.command()
@@ -94,6 +98,7 @@ def update(
     ] = None,
     where: Conditions = None,
     overwrite: Overwrite = False,
+    refresh: Refresh = False,
 ) -> None:
     """Move fits on through new dates without estimating. The stored ones stay as they are."""
     from volsim.engine.going_on import beside, update_job
@@ -101,7 +106,8 @@ def update(
     from volsim.results.fit.updating import folder_after
 
     job = update_job(snapshot := _fits(folder, where), file)
-    options = Options(folder_after(str(snapshot.folder), job) if out is None else out, 0, overwrite)
+    out = folder_after(str(snapshot.folder), job) if out is None else out
+    options = Options(out, 0, overwrite, refresh=refresh)
     run_and_show(job, beside(snapshot, options))
 
 
@@ -118,14 +124,18 @@ def bootstrap(
     workers: Workers = None,
     address: Address = None,
     overwrite: Overwrite = False,
+    refresh: Refresh = False,
 ) -> None:
     """Estimate a fit again on samples simulated from it. That gives bias and intervals."""
     from volsim.engine.going_on import beside, bootstrap_job
     from volsim.engine.options import Options
     from volsim.results.selection import parse
+    from volsim.spec.cells import id_of
 
     snapshot, source = _fits(folder, where), {"fit": folder, "select": parse(where or [])}
     job = bootstrap_job(snapshot, source, shocks, replicates=replicates, seed=seed)
-    usual = f"{str(snapshot.folder).rstrip('/')}-bootstrap-{job.cells()[0].id % 16**6:06x}"
-    options = Options(usual if out is None else out, workers, overwrite, address=address)
+    mark = id_of(job.cells()[0].identity_text) % 16**6  # of any revision
+    usual = f"{str(snapshot.folder).rstrip('/')}-bootstrap-{mark:06x}"
+    out = usual if out is None else out
+    options = Options(out, workers, overwrite, address=address, refresh=refresh)
     run_and_show(job, beside(snapshot, options))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from volsim.cli.arguments import FolderArgument
+from volsim.cli.arguments import FolderArgument, Replace
 from volsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -128,11 +128,12 @@ def report(
         typer.Option(metavar="SETTING", help="A study's x axis. Default: the longest sweep."),
     ] = None,
     where: Conditions = None,
+    overwrite: Replace = False,
 ) -> None:
     """Write the results as one web page, with figures."""
     from volsim.report.writing import write_report
 
-    print(write_report(_select(folder, where), out, figures, against)[0])
+    print(write_report(_select(folder, where), out, figures, against, overwrite)[0])
 
 
 @app.command()
@@ -145,6 +146,10 @@ def replay(
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="For its data. Default: in DIR/replays.")
     ] = None,
+    overwrite: Replace = False,
+    trust: Annotated[
+        bool, typer.Option("--trust", help="Run the Python files that lie inside DIR.")
+    ] = False,
 ) -> None:
     """Run one replicate again in this process. Its data are saved, and any traceback shown."""
     from volsim.plugins.threads import ONE_THREAD
@@ -156,7 +161,35 @@ def replay(
     if (replicate is None) != failed:
         raise InputError("give either --replicate I or --failed")
     label = [] if estimator is None else [f"estimator={estimator}"]
-    replay(_select(folder, [*label, *(where or [])]), replicate, out)
+    replay(_select(folder, [*label, *(where or [])]), replicate, out, overwrite, trust)
+
+
+@app.command()
+def prune(
+    folder: FolderArgument,
+    yes: Annotated[bool, typer.Option("--yes", help="Delete them.")] = False,
+) -> None:
+    """List the stored results that the folder's job no longer uses, or delete them."""
+    from volsim.engine.recording.pruning import Unused, prune
+    from volsim.errors import printable
+    from volsim.report.tables.formats import text
+    from volsim.report.tables.sheet import Column, Sheet
+    from volsim.store.backends.location import open_folder
+
+    unused, files = prune(open_folder(folder), yes)
+    if unused:
+        words, counts = Unused._fields[:3], Unused._fields[3:]
+        columns = [Column(name, [getattr(x, name) for x in unused]) for name in words]
+        columns += [
+            Column(name, [f"{getattr(x, name):,}" for x in unused], True) for name in counts
+        ]
+        print(text(Sheet(columns)))
+    for name in files:
+        print(f"{printable(name)} is the copy of a file that the job does not read.")
+    if not (unused or files):
+        print("The folder's job uses all that is stored.")
+    else:
+        print("These are deleted." if yes else "To delete these, add --yes.")
 
 
 @app.command()
@@ -169,6 +202,7 @@ def query(
 ) -> None:
     """Query the results in SQL. The tables are summary, estimates, and those of a fit."""
     from volsim.cli.rows import PRINTERS
+    from volsim.results.notes import about_missing_files
     from volsim.results.query import execute
     from volsim.results.reading import Snapshot
     from volsim.store.backends.location import open_folder
@@ -176,5 +210,6 @@ def query(
     snapshot = Snapshot(open_folder(folder))
     with execute(snapshot, sql) as result:
         PRINTERS[form](result)
+    sys.stderr.writelines(f"{line}\n" for line in about_missing_files(snapshot))
     if not snapshot.complete:
         print("Incomplete: this covers the work that is stored so far.", file=sys.stderr)

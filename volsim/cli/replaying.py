@@ -4,6 +4,7 @@ import contextlib
 import faulthandler
 import io
 import math
+import os
 import pickle
 import sys
 import traceback
@@ -13,13 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from volsim.errors import InputError, RunError
+from volsim.cli.rows import as_text
+from volsim.errors import RunError
 from volsim.plugins.calls import CRASHED, TIMED_OUT
 from volsim.report.tables.formats import text
 from volsim.report.tables.sheet import Column, Sheet
 from volsim.results.selection import Selection
 from volsim.results.study.replay import Replay, Replicate, words_of
 from volsim.spec.job import folder_name
+from volsim.store.backends.local import LocalFolder
+from volsim.store.outputs import creating
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -70,7 +74,10 @@ def _as_file(data: Any) -> tuple[bytes, str]:
 
     if isinstance(data, pd.DataFrame):
         has_index = not data.index.equals(pd.RangeIndex(len(data)))
-        return data.to_csv(index=has_index, lineterminator="\n").encode(), "csv"
+        rows = data.map(as_text) if (data.dtypes.map(lambda x: x.kind) == "O").any() else data
+        rows = rows.rename(index=as_text, columns=as_text)
+        rows.index.names, rows.columns.names = (list(map(as_text, x.names)) for x in rows.axes)
+        return rows.to_csv(index=has_index, lineterminator="\n").encode(), "csv"
     content = io.BytesIO()
     if is_plain(data):
         np.save(content, data)
@@ -82,20 +89,24 @@ def _as_file(data: Any) -> tuple[bytes, str]:
     return pickle.dumps(data), "pickle"
 
 
-def replay(chosen: Selection, index: int | None, out: str | None) -> None:
-    one, folder = Replicate(chosen, index), chosen.snapshot.folder
+def replay(
+    chosen: Selection, index: int | None, out: str | None, overwrite: bool, trust: bool
+) -> None:
+    one, folder = Replicate(chosen, index, None, trust), chosen.snapshot.folder
     _say(f"Replicate {one.index} of {one.label}{f' at {one.where}' if one.where else ''}.")
 
     def save(data: Any) -> None:
         content, form = _as_file(data)
         name = f"replays/{folder_name(one.label)[:40]}-{one.cell.id % 16**6:06x}-{one.index}.{form}"
-        try:
-            with open(out, "wb") if out else folder.create(name) as file:
+        if out and os.path.exists(out) and not (os.path.isfile(out) or os.path.isdir(out)):
+            Path(out).write_bytes(content)  # a pipe or a device, which holds nothing
+        else:  # the usual name is one that only volsim would choose
+            home, own = os.path.split(out or "")
+            place = (LocalFolder(home or "."), own) if out else (folder, name)
+            with creating(
+                *place, lambda old: overwrite or not out or old.read() == content
+            ) as file:
                 file.write(content)
-        except OSError as error:
-            raise InputError(
-                f"{out or folder} cannot be written: {error.strerror or error}. Give another --out"
-            ) from None
         _say(f"Its data are in {out or f'{folder}/{name}'}{f', as {form}' * (form != 'csv')}.")
 
     before = words_of(one.stored)[0] if one.stored else ""

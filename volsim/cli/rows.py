@@ -36,14 +36,14 @@ def _table(result: Any) -> None:
         print(f"These are the first {_TABLE_ROWS:,} rows. --format csv gives all.", file=sys.stderr)
 
 
-def _as_text(value: Any) -> Any:
+def as_text(value: Any) -> Any:
     return for_a_spreadsheet(value) if isinstance(value, str) else value
 
 
 def print_csv(names: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(_as_text, names))
-    writer.writerows(map(_as_text, row) for row in rows)
+    writer.writerow(map(as_text, names))
+    writer.writerows(map(as_text, row) for row in rows)
 
 
 def _csv(result: Any) -> None:

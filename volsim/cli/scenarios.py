@@ -1,5 +1,6 @@
 """What `simulate` saves and prints."""
 
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,8 +18,10 @@ from volsim.results.fit.opening import titles
 from volsim.results.fit.scenarios import Paths, simulate
 from volsim.results.reading import Snapshot
 from volsim.store.backends.local import LocalFolder
+from volsim.store.outputs import creating
 
 _FILE = "scenarios.parquet"
+_HEADINGS = re.compile("path,step(,series)?(,date)?,return,volatility,level(,portfolio)?")
 _ROWS_AT_ONCE = 10**6
 
 
@@ -49,12 +52,22 @@ def _write(found: Paths, file: IO[bytes], as_csv: bool) -> None:
             writer.write_table(table)
 
 
+def _has_paths(file: Any) -> bool:
+    """Whether a file has just the columns that this command writes."""
+    try:
+        headings = ",".join(parquet.read_schema(file).names)
+    except (OSError, ValueError):
+        headings = file.read_at(200, 0).decode(errors="replace").partition("\n")[0]
+    return bool(_HEADINGS.fullmatch(headings.replace('"', "")))
+
+
 def simulate_and_save(
     snapshot: Snapshot,
     sizes: tuple[Any, Any, int],
     shocks: str,
     regressors: str | None,
     out: str | None,
+    overwrite: bool,
 ) -> None:
     folder, name = (
         (snapshot.folder, _FILE)
@@ -68,13 +81,8 @@ def simulate_and_save(
     found = simulate(
         Paths, snapshot, *sizes, shocks if is_named else read_matrix(Path(shocks)), regressors
     )
-    try:
-        with folder.create(name) as file:
-            _write(found, file, name.lower().endswith(".csv"))
-    except OSError as error:
-        raise InputError(
-            f"{folder}/{name} cannot be written: {error.strerror or error}. Give another --out"
-        ) from None
+    with creating(folder, name, lambda old: overwrite or _has_paths(old)) as file:
+        _write(found, file, name.lower().endswith(".csv"))
     ends = {name: each[:, -1] for name, each in _arrays(found).items()}
     if found.returns.ndim == 3:
         ends = {f"{name}_{i}": x for name, each in ends.items() for i, x in enumerate(each.T, 1)}

@@ -23,14 +23,8 @@ class Model(Settings):
     name: ClassVar[str]
     is_users: ClassVar[bool] = False
     """Whether it calls a user's function, which takes one dataset at a time at an unknown cost."""
-
-    @property
-    def revision(self) -> int:
-        """The version of its numerical results. Raise it when they change, so that none are mixed.
-
-        Raise it only for the settings whose numbers can change, so that other studies still extend.
-        """
-        return 1
+    revision: ClassVar[int] = 1
+    """Raise it when any of its numbers change. Stored cells are then computed again."""
 
     @classmethod
     def short_name(cls) -> str:
@@ -108,8 +102,6 @@ class Estimator(Model):
     """Whether the datasets of a batch may differ in length: see `Batch.lengths`."""
     refilters: ClassVar[bool] = False
     """Whether an update filters the whole series again, or only its new dates."""
-    minds_ties: ClassVar[bool] = False
-    """Whether it guards against tied values. Its results on such data have their own revision."""
     batch_values: ClassVar[int] = 10**6
     """The count of numbers in a batch of datasets, which then stays in the last-level cache."""
     reads_data: ClassVar[bool] = True

@@ -86,7 +86,8 @@ class Forecaster(Estimator):
         ]
 
     def numbers_in_a_fit(self, layout: Layout) -> int:
-        return super().numbers_in_a_fit(layout) + 7 * layout.n // self.runs_in_a_fit
+        a_date = 7 if self.draws_in_a_fit(layout) else 3  # a value, residual, volatility and bands
+        return super().numbers_in_a_fit(layout) + a_date * layout.n // self.runs_in_a_fit
 
 
 class RegressionForecaster(Forecaster):

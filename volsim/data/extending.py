@@ -14,11 +14,12 @@ from volsim.data import zones
 from volsim.data.dates import date_text
 from volsim.data.frame import Frame, interpret
 from volsim.data.observations import Observed, Origin, observations
+from volsim.data.overlap import find_overlap
 from volsim.data.series import ColumnReader, Series, prepare
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key
 from volsim.data.values import Column
-from volsim.errors import InputError, brief
+from volsim.errors import InputError, brief, counted
 
 _AGREEMENT = 1e-9  # relative, which allows for a number's passing through text
 _OF_A_FILE = ("sheet", "table", "encoding")
@@ -77,16 +78,45 @@ def _joined_by_date(old: Observed, new: Observed, where: str, zone: str | None) 
     )
 
 
-def _joined_by_row(old: Sequence[Observed], new: Sequence[Observed]) -> list[Observed]:
-    """Without dates every row is new, unless the rows begin with all that were fitted."""
-    pairs = list(zip(old, new, strict=True))
-    if all(np.array_equal(a.values, b.values[: len(a.values)]) for a, b in pairs):
-        return [b._replace(name=a.name) for a, b in pairs]
-    first = 1 + max(each.keys[-1] for each in old)
-    return [
-        Observed(a.name, np.append(a.keys, first + b.keys), np.append(a.values, b.values))
-        for a, b in pairs
-    ]
+def _rows_before(old: Observed, new: Observed, where: str) -> int:
+    """What to add to the numbers of undated new rows, so that they follow or meet the old."""
+    if (overlap := find_overlap(old.values, new.values)) is None:
+        return int(1 + old.keys[-1])
+    start, stop = max(overlap.offset, 0), min(len(old.keys), overlap.offset + len(new.keys))
+    before, given = (
+        old.values[start:stop],
+        new.values[start - overlap.offset : stop - overlap.offset],
+    )
+    if not overlap.is_certain:
+        raise InputError(
+            f'{where} has no dates, and "{new.name}" begins with the last '
+            f"{counted(len(given), 'value')} of the fit, which may be repeated or may be new. Put "
+            "more of the fitted rows in front, such as the last 20, so that the overlap is plain"
+        )
+    if (wrong := ~(abs(given - before) <= _AGREEMENT * abs(given))).any():
+        i = int(wrong.argmax())
+        raise InputError(
+            f"{where} has no dates, and seems to repeat {counted(len(given), 'fitted value')} of "
+            f'"{new.name}". But it has {given[i]:.10g} where the fit had {before[i]:.10g}. Give '
+            f"only the {counted(len(new.keys) + overlap.offset - stop, 'row')} after those, or fit "
+            "the revised data again"
+        )
+    return int(old.keys[stop - 1] - new.keys[stop - 1 - overlap.offset])
+
+
+def _joined_by_row(old: Sequence[Observed], new: Sequence[Observed], where: str) -> list[Observed]:
+    """Without dates, the values of the first series show which rows were already fitted."""
+    last, shift = max(each.keys[-1] for each in old), _rows_before(old[0], new[0], where)
+    shift = 1 + last if shift > old[0].keys[-1] else shift
+    joined = []
+    for a, b in zip(old, new, strict=True):
+        is_new = b.keys + shift > a.keys[-1]
+        keys, values = (
+            np.append(a.keys, b.keys[is_new] + shift),
+            np.append(a.values, b.values[is_new]),
+        )
+        joined.append(Observed(a.name, keys, values))
+    return joined
 
 
 def _interpreted(
@@ -146,7 +176,7 @@ class NewData:
             raise InputError(f"{frame.origin} must have the regressors {brief(data.regressors)}")
         old, new = [*own, *regressors], new + [each.observed for each in x]
         if series.moments is None:
-            whole = _joined_by_row(old, new)
+            whole = _joined_by_row(old, new, frame.origin)
         else:
             pairs = zip(old, new, strict=True)
             whole = [_joined_by_date(a, b, frame.origin, series.zone) for a, b in pairs]

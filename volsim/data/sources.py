@@ -1,13 +1,17 @@
 """Read a file as a table. Its format is told from its bytes, not its name."""
 
+import json
 import re
 import struct
 import warnings
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from volsim.data import columnar
 from volsim.data.blocks import choose_table
+from volsim.data.cells import is_typed
 from volsim.data.delimited import split_rows
 from volsim.data.objects import from_arrow, from_pandas
 from volsim.data.packing import ZIP, first_bytes, plain_file
@@ -22,6 +26,7 @@ MAX_BYTES = 4 * 10**9
 _MAX_BYTES_BY_CELL = 100 * 10**6
 _COLUMNAR_FROM = 10**6  # bytes
 _OLD_EXCEL, _PARQUET = b"\xd0\xcf\x11\xe0", b"PAR1"
+_HEADINGS, _OF_HEADINGS = b"volsim.headings", ("names", "levels", "labels")
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01")
 
 
@@ -76,11 +81,34 @@ def _from_parquet(path: Path, origin: str) -> RawTable:
                 if is_tall
                 else file.read().column
             )
-            return from_arrow(origin, schema, column, range(1, count + 1))
+            table = from_arrow(origin, schema, column, range(1, count + 1))
+            own = json.loads((schema.metadata or {}).get(_HEADINGS, "{}"))
+            return replace(table, **{key: own[key] for key in _OF_HEADINGS if key in own})
     except (OSError, pa.ArrowException) as error:
         raise InputError(f"{origin} cannot be read as Parquet: {error}") from None
     finally:
         pa.default_memory_pool().release_unused()
+
+
+def as_parquet(table: RawTable) -> bytes:
+    """A file that reads back as this table, even if its headings are empty or have levels."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def column(j: int) -> Any:
+        if is_typed(cells := table.columns[j], "M"):
+            return pa.array(cells).cast(pa.timestamp("us", table.zones.get(j)))
+        if is_typed(cells, "f"):
+            return pa.array(cells)
+        return pa.array([x if isinstance(x, str) else repr(x) for x in cells[:]], pa.string())
+
+    counts = Counter(table.names)
+    names = [x if x and counts[x] == 1 else f"column_{j + 1}" for j, x in enumerate(table.names)]
+    headings = json.dumps({key: list(getattr(table, key)) for key in _OF_HEADINGS})
+    whole = pa.table(list(map(column, range(len(names)))), names, metadata={_HEADINGS: headings})
+    plain = {"use_dictionary": False, "write_statistics": False}  # which is quicker
+    pq.write_table(whole, content := pa.BufferOutputStream(), **plain)
+    return bytes(content.getvalue())
 
 
 def _from_stata(path: Path, origin: str) -> RawTable:

@@ -1,8 +1,10 @@
 """The one place where a user's file becomes bytes, and bytes become text."""
 
 import codecs
+import os
 import re
 import stat
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -32,6 +34,13 @@ def _encoding(content: bytes) -> str:
     if head.count(0) > len(head) / 4:  # UTF-16 without a mark: ASCII with a zero byte beside it
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return "utf-8"
+
+
+def as_path(name: str) -> Path:
+    """The path that a job's text names. Under an ASCII locale, accents are taken as UTF-8."""
+    if sys.getfilesystemencoding() != "ascii":
+        return Path(name)
+    return Path(os.fsdecode(name.encode(errors="surrogateescape")))
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from volsim.engine.embedded import available_cores
-from volsim.errors import RunError
-from volsim.numerics.cache import cache_root, kernel_folder, portable_targets
+from volsim.errors import InputError, RunError
+from volsim.numerics.cache import cache_root, is_private, kernel_folder, portable_targets
 
 _MOST_PROCESSES = 8  # each holds up to half a gigabyte
 _HELPING = threading.Lock()
@@ -32,7 +32,7 @@ def _rehearsing(
         try:
             yield process
         finally:
-            process.kill()  # numba writes its cache atomically
+            process.kill()  # the cache is written atomically
 
 
 @contextlib.contextmanager
@@ -67,7 +67,9 @@ def compile_here(jobs: Sequence[str]) -> Path:
 
 def compile_portably(jobs: Sequence[str], folder: Path) -> list[str]:
     """Compile into a folder for $VOLSIM_PRECOMPILED. Returns the kinds of processor it serves."""
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(0o755, parents=True, exist_ok=True)
+    if not is_private(folder.stat()):
+        raise InputError(f"others can write in {folder}, so its kernels would never be loaded")
     for name, features in portable_targets():
         target = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
         _compile(jobs, target | {"VOLSIM_CACHE_DIR": str(folder.absolute())})

@@ -5,7 +5,6 @@ import json
 import logging
 import re
 import secrets
-import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -20,10 +19,12 @@ from ray.job_submission import JobSubmissionClient
 from volsim._version import __version__
 from volsim.engine.attach import TOKEN_ADVICE
 from volsim.engine.options import Options, refuse_relative
+from volsim.engine.recording.package import Package
 from volsim.engine.submitted import REQUEST
 from volsim.engine.switches import environment
 from volsim.errors import InputError, RunError, suggest
 from volsim.spec.base import Job
+from volsim.store.backends.local import LocalFolder
 from volsim.store.backends.location import open_folder
 
 _MAX_UPLOAD = 95 * 10**6  # Ray takes 100 MiB
@@ -69,29 +70,17 @@ def _url(address: str) -> str:
     raise InputError("--address must be the URL of Ray's dashboard, such as http://127.0.0.1:8265")
 
 
-def _contents(path: Path) -> dict[Path, Path]:
-    """A file, or those of a fit's folder that a study of it reads, by their place beside it."""
-    patterns = ("run.json", "cells.parquet", "reports/*", "models/*", "residuals/*")
-    files = [x for each in patterns for x in path.glob(each)] if path.is_dir() else [path]
-    return {path.name / each.relative_to(path): each for each in files}
-
-
 def _stage(job: Job, options: Options, folder: Path) -> None:
     """Put the checked job and its files in the upload folder. Nothing else leaves this machine."""
-    contents = [_contents(path) for path in job.files.values()]
-    if (size := sum(x.stat().st_size for own in contents for x in own.values())) > _MAX_UPLOAD:
+    package = Package(job, LocalFolder(str(folder)))
+    if (size := package.size()) > _MAX_UPLOAD:
         raise InputError(
             f"the job's files hold {size / 1e6:.0f} MB. The limit is {_MAX_UPLOAD // 10**6} MB"
         )
-    files = {name: f"upload-{i}/{path.name}" for i, (name, path) in enumerate(job.files.items())}
-    for i, own in enumerate(contents):
-        for place, path in own.items():
-            (copy := folder / f"upload-{i}" / place).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, copy)
-    settings = {"out": options.out, "workers": options.workers, "overwrite": options.overwrite}
-    settings |= {"refresh": True} if options.refresh else {}
-    request = {"version": __version__, "job": job.resolved(), "files": files, "options": settings}
-    request["origins"] = {name: str(path.absolute()) for name, path in job.files.items()}
+    package.write()
+    settings = {name: getattr(options, name) for name in ("out", "workers", "overwrite", "refresh")}
+    request = {"version": __version__, "job": package.portable(job.resolved()), "options": settings}
+    request["files"] = package.record()["files"]
     (folder / REQUEST).write_text(json.dumps(request), "utf-8")
 
 

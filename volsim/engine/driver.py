@@ -23,7 +23,7 @@ from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
 from volsim.engine.signals import Stopped, StopRequest
 from volsim.engine.tally import Tally
-from volsim.errors import RunError, counted
+from volsim.errors import RunError, counted, printable
 from volsim.results.notes import what_was_read
 from volsim.results.reading import Snapshot
 from volsim.spec.base import Job
@@ -33,12 +33,20 @@ from volsim.store.backends.folder import Folder
 _KEPT = "Finished work is stored, and running the job again resumes it"
 
 
+def _voice(options: Options, reporter: Reporter) -> Callable[[str], None]:
+    """Outages, repairs and superseded results are announced even without progress."""
+    return reporter.say if options.progress else logging.getLogger("volsim").warning
+
+
 class _Run:
     def __init__(self, job: Job, options: Options, store: Store, reporter: Reporter) -> None:
         self.job, self.options, self.store, self.reporter = job, options, store, reporter
-        self.rounds = Rounds(job, store.ledger, store.found) if job.precision else None
+        cells, ledger = store.cells(), store.ledger
+        self.rounds = Rounds(job, cells, ledger, store.found) if job.precision else None
         self.backlog = (
-            self.rounds.backlog if self.rounds else Backlog(missing_tasks(job, store.ledger))
+            self.rounds.backlog
+            if self.rounds
+            else Backlog(missing_tasks(cells, job.header.replicates, ledger))
         )
         self.stop, self.started = StopRequest(), time.monotonic()
         self.listeners: list[Callable[[Reading], None]] = []
@@ -156,8 +164,13 @@ class _Run:
                 pool = self._cluster_pool(stack, address) if address and self.backlog else None
                 self.store.begin(self.backlog.rows)
                 begun, already = True, f", {stored:,} already stored" if stored else ""
-                for remark in self.store.remarks():
-                    self.reporter.say(remark)
+                for remark in self.store.remarks:
+                    _voice(self.options, self.reporter)(printable(remark))
+                if unused := self.store.unused_cells:
+                    self.reporter.say(
+                        f"The folder keeps {counted(unused, 'cell')} that this job leaves out, for "
+                        "any job that asks for them. volsim prune lists them."
+                    )
                 work = counted(self.backlog.replicates, self.job.unit)
                 work = f"at least {work}" if self.rounds and self.backlog else work
                 self.reporter.say(f"{self.job.name}: {work} to compute{already}.")
@@ -196,8 +209,7 @@ def _execute(run: _Run) -> None:
 def _opened(
     folder: Folder, job: Job, options: Options, reporter: Reporter
 ) -> contextlib.AbstractContextManager[Store]:
-    """What the store says of outages and of its server is shown even without progress."""
-    folder.patience.say = reporter.say if options.progress else logging.getLogger("volsim").warning
+    folder.patience.say = _voice(options, reporter)
     return Store.open(folder, job, options.overwrite, options.refresh)
 
 

@@ -21,7 +21,9 @@ from volsim.store.backends.memory import MemoryFolder
 
 def update_job(snapshot: Snapshot, data: Any) -> ListedFit:
     if isinstance(data, str | os.PathLike):
-        return update_of(snapshot, lambda own: read_table(Path(data).expanduser(), own), True)
+        path = Path(data).expanduser()
+        origin = path.name if path.is_absolute() else str(path)  # the notes are stored
+        return update_of(snapshot, lambda own: replace(read_table(path, own), origin=origin), True)
     return update_of(snapshot, lambda own: table_of(data, own), False)
 
 

@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from volsim.numerics import WIDTH
-from volsim.numerics.cache import kernel_folder
+from volsim.numerics import WIDTH, cache
 
 Work = Callable[[], object]
 
@@ -33,7 +32,7 @@ def _tables() -> None:
     Program(inputs(1), row, [], row).across(one, z[..., None])
     mean_and_sd(z)
     of_residuals(list(z), [1.0], [0])
-    (kernel_folder() / "tables.done").touch()
+    cache.save("tables.done", b"")
 
 
 def _of_a_job(source: str) -> Iterator[Work]:

@@ -34,11 +34,13 @@ class _Open:
 
 
 class Rounds:
-    def __init__(self, job: Job, ledger: Ledger, read: Callable[[int], StoredCell]) -> None:
+    def __init__(
+        self, job: Job, cells: Iterable[Cell], ledger: Ledger, read: Callable[[int], StoredCell]
+    ) -> None:
         assert job.precision
         self._precision, self._header = job.precision, job.header
         self._ledger, self._read = ledger, read
-        self._waiting = deque(job.cells())
+        self._waiting = deque(cells)
         self._open: dict[int, _Open] = {}
         self._finished = self._finished_replicates = 0
         self.backlog = Backlog([])

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from volsim.spec.base import Job
 from volsim.spec.cells import Cell
 from volsim.store.ledger import Ledger
 
@@ -61,8 +60,8 @@ class Shard:
         return f"replicates {replicates[0]} to {replicates[-1]} of {self.code} at {settings}"
 
 
-def missing_tasks(job: Job, ledger: Ledger) -> list[Task]:
-    wanted = ((cell, len(cell.whole(job.header.replicates))) for cell in job.cells())
+def missing_tasks(cells: Iterable[Cell], replicates: int, ledger: Ledger) -> list[Task]:
+    wanted = ((cell, len(cell.whole(replicates))) for cell in cells)
     return [Task(cell, gap) for cell, count in wanted for gap in ledger.missing(cell.id, count)]
 
 

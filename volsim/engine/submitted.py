@@ -21,13 +21,16 @@ def _run() -> None:
             f"the cluster has volsim {__version__}, and the job was checked by volsim "
             f"{request['version']}. Install the same version on both"
         )
+    from volsim.data.text import as_path
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
     from volsim.results.jobs import load_job
     from volsim.results.notes import demand_success, notes, shortened
 
-    job = load_job(request["job"], locate=lambda name: Path(request["files"].get(name, "")))
-    job.files.update({name: Path(at) for name, at in request["origins"].items()})  # for replays
+    files, here = request["files"], Path.cwd()
+    places = {name: as_path(each["copy"]) for name, each in files.items()}
+    job = load_job(request["job"], locate=lambda name: here / places.get(name, ""))
+    job.originals.update({name: x["original"] for name, x in files.items() if "original" in x})
     os.chdir("/")  # Ray deletes the job's folder once the run leaves the cluster to summarise
     snapshot = run_job(job, Options(address="auto", **request["options"]))
     for line in shortened(notes(snapshot)):

@@ -12,6 +12,7 @@ import functools
 import hashlib
 import os
 import re
+import secrets
 import shutil
 import sys
 import tempfile
@@ -30,18 +31,35 @@ _LEVELS = {
 }
 
 
+def is_private(status: os.stat_result) -> bool:
+    """Whether only this user and root can write a file or folder. Loading a kernel runs it."""
+    if not hasattr(os, "geteuid"):
+        return True
+    return status.st_uid in (0, os.geteuid()) and not status.st_mode & 0o022
+
+
+def _first_usable(*folders: Path) -> Path:
+    """The first of the folders that is private and can be written, or else a temporary one."""
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            folder.mkdir(0o755, parents=True, exist_ok=True)
+            if is_private(folder.stat()):
+                tempfile.TemporaryFile(dir=folder).close()
+                return folder
+    try:
+        spare = Path(tempfile.mkdtemp(prefix="volsim-cache-"))
+    except OSError:
+        return Path(os.devnull)  # nothing can be saved in it, so each process compiles
+    atexit.register(shutil.rmtree, spare, ignore_errors=True)
+    return spare
+
+
 @functools.cache
 def cache_root() -> Path:
-    """The user's cache folder, or a temporary one if that cannot be written."""
+    """The cache folder. If others can write it, this user gets a private one inside it."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = Path(os.environ.get("VOLSIM_CACHE_DIR") or Path(base, "volsim")).absolute()
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except OSError:
-        root = Path(tempfile.mkdtemp(prefix="volsim-cache-"))
-        atexit.register(shutil.rmtree, root, ignore_errors=True)
-    return root
+    return _first_usable(root, root / f"user-{os.geteuid() if hasattr(os, 'geteuid') else 0}")
 
 
 @functools.cache
@@ -82,12 +100,19 @@ def _copy_precompiled(folder: Path) -> None:
     if precompiled := os.environ.get("VOLSIM_PRECOMPILED"):
         source = Path(precompiled, _name_for(*portable_targets()[0]))
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=folder.parent) as spare:
-            shutil.copytree(source, Path(spare, "copy")).rename(folder)
+            if all(is_private(x.stat()) for x in (source.parent, source, *source.iterdir())):
+                shutil.copytree(source, copy := Path(spare, "copy")).chmod(0o755)
+                copy.rename(folder)
+
+
+def _holds_kernels(folder: Path) -> bool:
+    is_so_named = re.fullmatch("[0-9a-f]{20}", folder.name) and folder.is_dir()
+    return bool(is_so_named) and (any(folder.glob("volsim.*")) or not any(folder.iterdir()))
 
 
 def _prune(root: Path) -> None:
     """Remove the folders unused for a month, and all but the latest few of those unused today."""
-    folders = [each for each in root.iterdir() if re.fullmatch("[0-9a-f]{20}", each.name)]
+    folders = filter(_holds_kernels, root.iterdir())
     ages = sorted(((time.time() - each.stat().st_mtime) / _DAY, each) for each in folders)
     for rank, (days, folder) in enumerate(ages):
         if days > (_KEPT_DAYS if rank < _KEPT_FOLDERS else 1):
@@ -100,8 +125,33 @@ def kernel_folder() -> Path:
     folder = cache_root() / _name_for(*_target()[1:])
     if not folder.exists():
         _copy_precompiled(folder)
-    folder.mkdir(exist_ok=True)
     with contextlib.suppress(OSError):  # another process may be pruning too
+        if folder.exists() and not is_private(folder.stat()) and _holds_kernels(folder):
+            shutil.rmtree(folder)
+    usable = _first_usable(folder)
+    with contextlib.suppress(OSError):
         os.utime(folder)
         _prune(folder.parent)
-    return folder
+    return usable
+
+
+def load(name: str) -> bytes | None:
+    """What was saved under that name, or None if it is absent, damaged or not private."""
+    with contextlib.suppress(OSError), open(kernel_folder() / name, "rb") as file:
+        if is_private(os.fstat(file.fileno())):
+            checksum, content = file.read(32), file.read()
+            if hashlib.sha256(name.encode() + content).digest() == checksum:
+                return content
+    return None
+
+
+def save(name: str, content: bytes) -> None:
+    """Save the content whole or not at all. The cache is disposable, so a full disk is no error."""
+    unfinished = kernel_folder() / f"{name}.{secrets.token_hex(8)}"
+    with contextlib.suppress(OSError):
+        try:
+            with open(unfinished, "xb", opener=functools.partial(os.open, mode=0o644)) as file:
+                file.write(hashlib.sha256(name.encode() + content).digest() + content)
+            unfinished.replace(kernel_folder() / name)
+        finally:
+            unfinished.unlink(missing_ok=True)

@@ -4,17 +4,20 @@ import contextlib
 import functools
 import gc
 import hashlib
+import pickle
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
-from filelock import FileLock, Timeout
+from filelock import FileLock
+from numba.core.caching import NullCache
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.serialize import dumps
 
-from volsim.numerics.cache import kernel_folder
+from volsim.numerics import cache
 from volsim.numerics.clock import CLOCK
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -121,44 +124,50 @@ def light_entry(function: F) -> F:
     return _cached(function, _RolledCompiler)
 
 
+class _Cache(NullCache):
+    """numba's interface to a cache, with one checked file for each signature of a kernel."""
+
+    def __init__(self, function: Any) -> None:
+        self._function, self.name = function, f"{function.__module__}.{function.__name__}"
+
+    def _file(self, signature: Any) -> str:
+        code, closure = self._function.__code__, self._function.__closure__ or ()
+        key = dumps([cell.cell_contents for cell in closure])
+        key += repr((str(signature), code.co_firstlineno)).encode()
+        return f"{self.name}.{hashlib.sha256(key).hexdigest()[:32]}.nbc"
+
+    def await_others(self, signature: Any) -> contextlib.ExitStack:
+        """Lock a kernel that is still to be compiled, so that other processes wait and load it.
+
+        None waits long, since the holder may be frozen.
+        """
+        stack, folder = contextlib.ExitStack(), cache.kernel_folder()
+        with contextlib.suppress(OSError):  # which a timeout is too
+            if not (folder / self._file(signature)).exists():
+                stack.enter_context(FileLock(folder / f"{self.name}.lock", timeout=_PATIENCE))
+        return stack
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (content := cache.load(self._file(signature))) is None:
+            return None
+        context.refresh()
+        return CompileResult._rebuild(context, *pickle.loads(content))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        assert not compiled.library.has_dynamic_globals, "its addresses are this process's alone"
+        cache.save(self._file(signature), dumps(compiled._reduce()))
+
+
 def _cached(function: F, compiler: type[_Compiler]) -> F:
     dispatcher = numba.njit(
         error_model="numpy", nogil=True, no_cfunc_wrapper=True, pipeline_class=compiler
     )(function)
-    folder = kernel_folder()
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        dispatcher.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = users_folder
-    # The folder stands for the processor, and may hold precompiled code for its standard level.
-    key_of = dispatcher._cache._index_key
-    dispatcher._cache._index_key = lambda *arguments: key_of(*arguments)[::2]
-
-    name, compile_or_load = f"{function.__module__}.{function.__name__}", dispatcher.compile
-
-    def compile_alone(signature: Any) -> Any:
-        """Compile under a file lock, or two processes could cache different code under one name.
-
-        Only writers take the lock, and none waits long, since its holder may be frozen.
-        """
-        filed = folder / f"{name}.{hashlib.sha256(str(signature).encode()).hexdigest()[:16]}.filed"
-        if filed.exists():
-            return compile_or_load(signature)
-        try:
-            with FileLock(folder / f"{name}.lock", timeout=_PATIENCE):
-                compiled = compile_or_load(signature)
-                if dispatcher._cache._enabled:
-                    filed.touch()
-                return compiled
-        except Timeout:
-            dispatcher._cache.disable()
-            return compile_or_load(signature)
+    dispatcher._cache, compile_or_load = _Cache(function), dispatcher.compile
 
     def compile_timed(signature: Any) -> Any:
         start = time.perf_counter()
-        with _without_collecting():
-            compiled = compile_alone(signature)
+        with _without_collecting(), dispatcher._cache.await_others(signature):
+            compiled = compile_or_load(signature)
         CLOCK.compiling += time.perf_counter() - start
         return compiled
 

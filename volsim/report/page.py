@@ -86,6 +86,7 @@ def page(title: str, sections: Sequence[Section], draw: Callable[[Plot], Drawn])
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        '<meta name="generator" content="Drawn by volsim">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{html.escape(printable(title))}</title><style>{_STYLE}{TABLE_STYLE}</style>"
         f"<h1>{escaped(title)}</h1><nav>{' '.join(links)}</nav>"

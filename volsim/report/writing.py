@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from volsim._version import __version__
-from volsim.errors import InputError, argument, brief
+from volsim.errors import InputError, brief
 from volsim.report import calibration, fit, study
 from volsim.report.choosing import check_against
 from volsim.report.figures.plots import Drawn, Plot, render
@@ -19,8 +19,10 @@ from volsim.results.reading import Snapshot
 from volsim.results.selection import Selection
 from volsim.store.backends.folder import Folder
 from volsim.store.backends.local import LocalFolder
+from volsim.store.outputs import creating
 
 _FILE, _FIGURES = "report.html", "figures"
+_OURS = re.compile(rb"(?i)drawn by volsim")  # which each page and each figure's metadata says
 
 
 def _about_the_run(snapshot: Snapshot) -> Iterator[Block]:
@@ -44,18 +46,13 @@ def _destination(snapshot: Snapshot, out: str | None) -> tuple[Folder, str]:
     return folder, os.path.basename(out)
 
 
-def _save(folder: Folder, name: str, content: bytes) -> None:
-    try:
-        folder.write(name, content)
-    except OSError as error:
-        why = error.strerror or error
-        raise InputError(
-            f"{folder}/{name} cannot be written: {why}. Give another {argument('out')}"
-        ) from None
+def _save(folder: Folder, name: str, content: bytes, overwrite: bool) -> None:
+    with creating(folder, name, lambda old: overwrite or bool(_OURS.search(old.read()))) as file:
+        file.write(content)
 
 
 def write_report(
-    chosen: Selection, out: str | None, figures: str | None, against: str | None
+    chosen: Selection, out: str | None, figures: str | None, against: str | None, overwrite: bool
 ) -> tuple[str, bytes]:
     """Write the report and any figure files. Returns the report's path and its content."""
     snapshot, names = chosen.snapshot, Counter[str]()
@@ -69,7 +66,7 @@ def write_report(
             stem = re.sub(r"[^a-z0-9_]+", "-", plot.name.lower()).strip("-")[:120]
             names[stem] += 1
             again = f".{names[stem]}" * (names[stem] > 1)
-            _save(folder, f"{_FIGURES}/{stem}{again}.{figures}", drawn.file)
+            _save(folder, f"{_FIGURES}/{stem}{again}.{figures}", drawn.file, overwrite)
         return drawn
 
     if snapshot.kind == "study":
@@ -79,5 +76,6 @@ def write_report(
     models, warnings = models_of(chosen), map(WarningNote, shortened(notes(snapshot)))
     first = Section(first.title, [Lines(model_lines(models)), *warnings, *first.blocks])
     sections = [first, *rest, Section("The run", _about_the_run(snapshot))]
-    _save(folder, name, content := page(heading(snapshot.manifest["job"], models), sections, draw))
+    content = page(heading(snapshot.manifest["job"], models), sections, draw)
+    _save(folder, name, content, overwrite)
     return out or f"{folder}/{name}", content

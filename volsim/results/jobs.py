@@ -1,13 +1,17 @@
 """Load a job whose process may be a fit: stored, from Python, or described in the job itself."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from volsim.errors import InputError, brief
+from volsim.results.fit import bundles
 from volsim.results.fit.files import FitPart, Fitted
 from volsim.results.fit.opening import as_source, demand_a_plain_fit, only_model
+from volsim.results.fit.schemas import MODELS
 from volsim.results.notes import notes
 from volsim.results.reading import Snapshot
 from volsim.results.selection import Selection
@@ -19,6 +23,8 @@ from volsim.spec.source import PassedFit, Source
 from volsim.store import catalog, manifest
 from volsim.store.backends.location import open_folder
 from volsim.store.backends.memory import MemoryFolder
+
+_READ_BY_A_STUDY = (MODELS, "residuals")
 
 
 def _fitted_here(table: dict[str, Any], read: Reader) -> Snapshot:
@@ -37,7 +43,7 @@ def _fitted_here(table: dict[str, Any], read: Reader) -> Snapshot:
     folder, fitted = MemoryFolder(), Fitted(cell, cell.whole(), cell.fit(cell.whole()))
     for name, content in FitPart.of([fitted]).files().items():
         folder.write(name, content)
-    catalog.write(folder, catalog.describe(described))
+    folder.write(catalog.FILE, catalog.encoded(catalog.describe(described))[0])
     manifest.write(folder, manifest.begin(described.resolved()) | {"data": described.account()})
     return Snapshot(folder)
 
@@ -57,12 +63,34 @@ def open_fit(written: Any, select: Mapping[str, Any], read: Reader) -> FittedSou
     try:
         demand_a_plain_fit(snapshot := _snapshot(written, read))
         snapshot = snapshot.only(Selection(snapshot, select).rows)
+        if isinstance(written, str):
+            read.files.setdefault(written, []).append(snapshot)
         name = written if isinstance(written, str) else str(written["method"])
         warnings = [x[9:].removesuffix(".") for x in notes(snapshot) if x.startswith("Warning: ")]
         account = {"read": snapshot.manifest["data"]["read"], "warnings": warnings}
         return as_source(snapshot, only_model(snapshot), name, account)
     except InputError as error:
         raise ValueError(f"cannot be used: {error}") from None
+
+
+def extract_of(fits: Sequence[Snapshot]) -> dict[str, bytes]:
+    """The files of a small folder, with what a study needs of these fits from one folder."""
+    cells = pa.concat_tables({catalog.ids(x.catalog).pop(): x.catalog for x in fits}.values())
+    stored, files = fits[0].fits, dict[str, Any]()
+    for cell in cells["cell"].to_pylist():
+        own = bundles.subset(stored.folder, stored.holding([cell])[0], [cell], _READ_BY_A_STUDY)
+        files |= bundles.encode(*own, stem=f"part-volsim-{cell:016x}")
+    each = [x.manifest["data"] for x in fits]
+    about = {key: list(dict.fromkeys(x for own in each for x in own[key])) for key in each[0]}
+    described = {key: fits[0].manifest[key] for key in ("job", "packages", "timings")} | {
+        "format_version": manifest.FORMAT_VERSION,
+        "complete": True,
+        "data": about,
+        "stored": sorted(files),
+        "parts": 0,
+    }
+    files |= {catalog.FILE: catalog.encoded(cells)[0], manifest.FILE: manifest.encoded(described)}
+    return {name: bytes(content) for name, content in files.items()}
 
 
 load_job = functools.partial(job.load_job, open_fit=open_fit)

@@ -66,7 +66,21 @@ def warnings(about_data: list[str], about_fits: list[str]) -> list[str]:
     return [f"Warning: {line}." for line in about_fits + about_data]
 
 
+def about_missing_files(snapshot: "Snapshot") -> list[str]:
+    if not (missing := snapshot.missing):
+        return []
+    others = f" and {counted(len(missing) - 1, 'other file')}" if missing[1:] else ""
+    return [
+        f"Warning: {snapshot.folder} has lost {missing[0]}{others}, so these results are "
+        "incomplete. Run its job again, which computes only what was lost."
+    ]
+
+
 def notes(snapshot: "Snapshot") -> list[str]:
+    return about_missing_files(snapshot) + _about_the_run(snapshot)
+
+
+def _about_the_run(snapshot: "Snapshot") -> list[str]:
     if snapshot.kind == "fit":
         lines = warnings(snapshot.manifest["data"]["warnings"], snapshot.problems)
         return ["Incomplete: this covers the series that are finished."] * (
@@ -115,11 +129,25 @@ def what_was_read(lines: list[str]) -> list[str]:
     return [printable(f"{line}.") for line in shown + rest]
 
 
-def demand_success(snapshot: "Snapshot") -> None:
-    """Raise `RunError` if a calibration failed, or if a fit has no estimate at all."""
+def _without_any_estimate(snapshot: "Snapshot") -> list[str]:
+    """The labels of the estimators that were tried, and failed every time."""
     table = snapshot.summary
-    if snapshot.kind == "fit" and OK not in table["status"].to_pylist():
+    if snapshot.kind == "fit":
+        tried, sound = pc.not_equal(table["status"], "bad_data"), pc.equal(table["status"], OK)
+    else:
+        tried = pc.greater(table["completed"], 0)
+        sound = pc.greater(table["completed"], table["failed"])
+    labels, spared = (table["estimator"].filter(x).unique().to_pylist() for x in (tried, sound))
+    return [label for label in labels if label not in spared]
+
+
+def demand_success(snapshot: "Snapshot") -> None:
+    """Raise `RunError` if an estimator has no estimate at all, or if a calibration failed."""
+    table, is_fit = snapshot.summary, snapshot.kind == "fit"
+    if is_fit and OK not in table["status"].to_pylist():
         raise RunError("no series could be fitted")
+    if labels := _without_any_estimate(snapshot):
+        raise RunError(f"{', '.join(labels)} failed on every {'series' if is_fit else 'replicate'}")
     if snapshot.kind == "calibration" and not all(table["passed"].to_pylist()):
         names = table.filter(pc.invert(table["passed"]))["parameter"].unique().to_pylist()
         raise RunError(

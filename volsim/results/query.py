@@ -9,14 +9,15 @@ from typing import Any
 
 import duckdb
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from volsim.errors import InputError
 from volsim.results.fit.schemas import MEMBER, OTHER, SCHEMAS, zone_of
 from volsim.results.reading import Snapshot
 from volsim.store import parts
 from volsim.store.catalog import labels
+from volsim.store.checksums import Checked
 from volsim.store.manifest import most_replicates
+from volsim.store.scanning import Scanner, scanner_of
 
 _RANKS = "replicate, parameter, estimate AS rank, status, warning"
 _PLACE, _NAMES = "its place", "its parameters"  # columns that no setting can be called
@@ -30,7 +31,25 @@ def _without(connection: Any, rows: Any, repeats: list[tuple[int, int, int]]) ->
     return rows.join(connection.from_arrow(table), f"cell = twice{within}", how="anti")
 
 
-def _rows(connection: Any, snapshot: Snapshot, name: str, schema: Any, files: list[str]) -> Any:
+class Result:
+    """The rows of a query. None is given out before the bytes behind it have been checked."""
+
+    def __init__(self, connection: Any, scanner: Scanner) -> None:
+        self._connection, self._scanner = connection, scanner
+        self.description = connection.description
+
+    def df(self) -> Any:
+        found = self._connection.df()
+        self._scanner.check()
+        return found
+
+    def fetchmany(self, count: int) -> list[Any]:
+        found: list[Any] = self._connection.fetchmany(count)
+        self._scanner.check()
+        return found
+
+
+def _rows(scanner: Scanner, snapshot: Snapshot, name: str, schema: Any, files: list[str]) -> Any:
     """The files as one relation. A column that format version 1 did not have is null there."""
     if name != "estimates":
         repeats = snapshot.fits.repeats_in(name)
@@ -39,8 +58,8 @@ def _rows(connection: Any, snapshot: Snapshot, name: str, schema: Any, files: li
     plain, relations = [x for x in files if x not in repeats], []
     groups = [[x for x in plain if ("/part-" in x) == new] for new in (False, True)]
     for own in filter(None, groups + [[x] for x in files if x in repeats]):
-        rows = snapshot.folder.scan(connection, own)
-        rows = _without(connection, rows, repeats[own[0]]) if own[0] in repeats else rows
+        rows = scanner.scan(own)
+        rows = _without(scanner.connection, rows, repeats[own[0]]) if own[0] in repeats else rows
         columns = (
             f'"{x}"'
             if x in rows.columns
@@ -52,7 +71,7 @@ def _rows(connection: Any, snapshot: Snapshot, name: str, schema: Any, files: li
 
 
 def _view(
-    connection: Any,
+    scanner: Scanner,
     snapshot: Snapshot,
     name: str,
     schema: Any,
@@ -60,14 +79,14 @@ def _view(
     in_order: bool = False,
 ) -> None:
     """Create the SQL view `name` of these files, with each cell's labels in place of its id."""
-    cells = labels(snapshot.catalog, snapshot.kind, schema.names)
+    connection, cells = scanner.connection, labels(snapshot.catalog, snapshot.kind, schema.names)
     cells = cells.append_column("cell", snapshot.catalog["cell"])
     cells = cells.append_column(_PLACE, pa.array(range(len(cells))))
     connection.register(
         f"_{name}_cells", cells.append_column(_NAMES, snapshot.catalog["parameters"])
     )
     if files:
-        _rows(connection, snapshot, name, schema, files).create_view(f"_{name}_rows")
+        _rows(scanner, snapshot, name, schema, files).create_view(f"_{name}_rows")
     else:
         connection.register(f"_{name}_rows", schema.empty_table())
     own = _RANKS if snapshot.kind == "calibration" else "r.* EXCLUDE (cell)"
@@ -85,32 +104,33 @@ def _view(
 
 def _use_time_zone(connection: Any, snapshot: Snapshot, name: str) -> None:
     """Set DuckDB's time zone to that of a file's dates. A fixed offset must be in whole hours."""
-    with snapshot.folder.open(name) as file:
-        if zone := zone_of(pq.read_schema(file)):
+    with Checked(snapshot.folder, name) as file:
+        if zone := zone_of(file.table([]).schema):
             if offset := re.fullmatch(r"([-+]\d\d):(\d\d)", zone):
                 zone = f"Etc/GMT{-int(offset[1]):+}" if offset[2] == "00" else "UTC"
             connection.execute("SET TimeZone = ?", [zone])
 
 
-def _register(connection: Any, snapshot: Snapshot, sql: str, in_order: bool) -> None:
+def _register(scanner: Scanner, snapshot: Snapshot, sql: str, in_order: bool) -> None:
     if "summary" in sql.lower():  # summarising an unfinished run reads all its rows
-        connection.register("summary", snapshot.summary)
-    _view(connection, snapshot, "estimates", parts.SCHEMA, snapshot.parts, in_order)
+        scanner.connection.register("summary", snapshot.summary)
+    _view(scanner, snapshot, "estimates", parts.SCHEMA, snapshot.parts, in_order)
     for name, schema in SCHEMAS.items():
         if snapshot.kind == "fit" and name in sql.lower():
-            _view(connection, snapshot, name, schema, files := snapshot.fits.files_of(name))
+            _view(scanner, snapshot, name, schema, files := snapshot.fits.files_of(name))
             if files and "date" in schema.names:
-                _use_time_zone(connection, snapshot, files[0])
+                _use_time_zone(scanner.connection, snapshot, files[0])
 
 
 @contextlib.contextmanager
-def execute(snapshot: Snapshot, sql: str, in_order: bool = False) -> Iterator[Any]:
-    """A connection on which the query's result waits to be fetched."""
+def execute(snapshot: Snapshot, sql: str, in_order: bool = False) -> Iterator[Result]:
+    """The query's result, which waits to be fetched."""
     others = "".join(f"{name}, " for name in SCHEMAS if snapshot.kind == "fit")
     tables = f"The tables are {others}estimates and summary"
     with tempfile.TemporaryDirectory(prefix="volsim-query-") as spill:
         options: dict[str, Any] = {"autoinstall_known_extensions": False, "temp_directory": spill}
         with duckdb.connect(config=options) as connection:
+            scanner = scanner_of(connection, snapshot.folder)
             try:
                 connection.execute("SET python_enable_replacements = false")
                 # In Jupyter without ipywidgets DuckDB has no progress bar, and refuses the setting.
@@ -118,15 +138,16 @@ def execute(snapshot: Snapshot, sql: str, in_order: bool = False) -> Iterator[An
                     connection.execute("SET enable_progress_bar = false")
                 if not connection.extract_statements(sql):
                     raise InputError(f"the query is empty. {tables}")
-                _register(connection, snapshot, sql, in_order)
-                yield connection.execute(sql)
+                _register(scanner, snapshot, sql, in_order)
+                yield Result(connection.execute(sql), scanner)
             except duckdb.CatalogException as error:
                 raise InputError(f"{str(error).splitlines()[0]} {tables}") from None
             except RuntimeError as error:
                 if str(error) == "Query interrupted":  # how DuckDB passes on Ctrl-C
                     raise KeyboardInterrupt from None
                 raise
-            except duckdb.Error as error:
+            except (duckdb.Error, UnicodeDecodeError) as error:
+                scanner.explain()
                 raise InputError(str(error).split("\n\nLINE")[0]) from None
 
 

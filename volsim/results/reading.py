@@ -1,27 +1,27 @@
 """A read-only snapshot of a results folder."""
 
-import contextlib
 import copy
 import functools
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 
-from volsim.data.buffers import arrow_reader
 from volsim.errors import InputError
 from volsim.inference.measures import COUNTS, TAILS
+from volsim.results import inventory
 from volsim.results.fit.combined import StoredFits, summary_of
 from volsim.results.fit.summary import OWN_WARNING
 from volsim.results.labels import without
 from volsim.results.study import summary
 from volsim.spec.cells import kind_of
-from volsim.store import catalog, manifest
+from volsim.store import catalog, manifest, parts
 from volsim.store.backends.folder import Folder
+from volsim.store.checksums import Checked, Damaged
 from volsim.store.ledger import Ledger
 from volsim.store.part_reader import PartReader
-from volsim.store.parts import part_names
 
 
 def lacking_columns(schema: Any, job: dict[str, Any]) -> list[str]:
@@ -31,23 +31,56 @@ def lacking_columns(schema: Any, job: dict[str, Any]) -> list[str]:
     return [name for name in added.get(kind_of(job), ()) if name not in schema.names]
 
 
+def _records(folder: Folder) -> tuple[dict[str, Any], Any]:
+    """The manifest and the catalog, which belong together even if a run begins meanwhile."""
+    while True:
+        found, has_catalog = manifest.read(folder), folder.exists(catalog.FILE)
+        if not (has_catalog or (found and found["complete"])):
+            raise InputError(f"{folder} holds no volsim results")
+        if found is None:
+            raise Damaged(folder, manifest.FILE, is_gone=True)
+        cells, checksum = catalog.read(folder)
+        if found.get("checksums", {}).get(catalog.FILE, checksum) == checksum:
+            return found, cells
+        if manifest.read(folder) == found:
+            raise Damaged(folder, catalog.FILE)
+
+
 class Snapshot:
-    """The folder as it was when opened. A run that is still going only adds to it."""
+    """The folder as it was when opened. Its files never change, but they may be deleted."""
 
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
         try:
-            found = manifest.read(folder)
-            if found is None or not folder.exists(catalog.FILE):
-                raise InputError(f"{folder} holds no volsim results")
-            self.manifest, self.catalog = found, catalog.read(folder)
-            self.parts = part_names(folder)
+            self.manifest, self.catalog = _records(folder)
+            job, cells = self.manifest["job"], catalog.ids(self.catalog)
+            self.kind, self.rolls = kind_of(job), "rolling" in job
+            self._names = inventory.found_in(folder, self.manifest, cells, self.kind == "fit")
         except OSError as error:
             raise InputError(f"{folder} cannot be read: {error}") from None
-        self.places: Sequence[int] = range(len(self.catalog))  # of its rows in the stored catalog
-        self.stored_cells = len(self.catalog)
-        self.kind, self.rolls = kind_of(found["job"]), "rolling" in found["job"]
-        self.complete = bool(found["complete"]) and found["parts"] == len(self.parts)
+        self.missing = self._missing() if self.manifest["complete"] else []
+        """The files of a finished run that have been lost since."""
+        if not self.missing:
+            self._names = self.manifest.get("stored", self._names)
+        is_all = not self.missing and self.manifest.get("parts") == len(self.parts)
+        self.complete = bool(self.manifest["complete"]) and is_all
+
+    def _missing(self) -> list[str]:
+        if "stored" in self.manifest:
+            return sorted({*self.manifest["stored"]} - {*self._names})
+        # An earlier format only counts its parts.
+        lost = [f"a file in {parts.SUBFOLDER}/"] * (len(self.parts) < self.manifest["parts"])
+        if self.kind == "fit":
+            fitted = self.catalog.filter(
+                pc.list_value_length(self.catalog["parameters"]).cast("bool")
+            )
+            if catalog.ids(fitted) - self.fits.reports.keys():
+                lost.append(f"a file in {inventory.REPORTS}/ or in the folder of a table")
+        return lost
+
+    @property
+    def parts(self) -> list[str]:
+        return inventory.within(parts.SUBFOLDER, self._names)
 
     @functools.cached_property
     def ledger(self) -> Ledger:
@@ -55,13 +88,13 @@ class Snapshot:
 
     @functools.cached_property
     def fits(self) -> StoredFits:
-        return StoredFits(self.folder)
+        return StoredFits(self.folder, self._names)
 
     def seen_by(self, described: dict[str, Any], cells: Any) -> "Snapshot":
         """The results of a job whose work is all stored here, from its manifest and catalog."""
         own = copy.copy(self)
         own.manifest, own.catalog = described | {"timings": self.manifest["timings"]}, cells
-        own.places, own.stored_cells, own.complete = range(len(cells)), len(cells), True
+        own.complete, own.missing = True, []
         own._summarised = own._summary_of_rows()
         return own
 
@@ -69,7 +102,7 @@ class Snapshot:
         """The snapshot of a fit with only those rows of its catalog."""
         _ = self.fits  # read once, for both
         own = copy.copy(self)
-        own.catalog, own.places = self.catalog.take(rows), [self.places[row] for row in rows]
+        own.catalog = self.catalog.take(rows)
         own._summarised = summary_of(own.catalog, self.fits.reports, self.rolls)
         names = (set(each["sweep.series"].to_pylist()) for each in (self.catalog, own.catalog))
         own.manifest = self.manifest | {
@@ -78,11 +111,16 @@ class Snapshot:
         return own
 
     def _stored_summary(self) -> Any:
-        """The stored summary, or None if there is none that is up to date."""
+        """The summary that the run wrote, or None if it has been damaged, lost or replaced."""
         if self.complete and self.folder.exists(summary.FILE):
-            content = self.folder.read(summary.FILE)
-            with contextlib.suppress(OSError, ValueError):
-                return pq.ParquetFile(arrow_reader(content)).read()
+            try:
+                with Checked(self.folder, summary.FILE) as file:
+                    if file.checksum == self.manifest.get("checksums", {}).get(summary.FILE):
+                        return file.table()
+            except Damaged as error:
+                logging.getLogger("volsim").warning(
+                    "Warning: %s. Until then the summary is computed from the rows.", error
+                )
         return None
 
     def _summary_of_rows(self) -> tuple[Any, list[Any]]:

@@ -29,7 +29,7 @@ def parse(conditions: Sequence[str], flag: str = "--where") -> Where:
     return where
 
 
-def _is(value: Any, wanted: Any) -> bool:
+def is_same(value: Any, wanted: Any) -> bool:
     if wanted in (value, cell_text(value)):
         return True
     with contextlib.suppress(ValueError, TypeError):
@@ -52,10 +52,10 @@ def matching(table: Any, where: Where) -> NDArray[np.bool_]:
         values, found = table[name].to_pylist(), set[Any]()
         present = [value for value in dict.fromkeys(values) if value is not None]
         several = isinstance(wanted, list | tuple | set) and not any(
-            _is(x, wanted) for x in present
+            is_same(x, wanted) for x in present
         )
         for each in wanted if several else [wanted]:
-            if not (same := {value for value in present if _is(value, each)}):
+            if not (same := {value for value in present if is_same(value, each)}):
                 choices = suggest("", map(cell_text, present))
                 raise InputError(f"no cell has {name} = {cell_text(each)}. {choices}")
             found |= same

@@ -4,7 +4,6 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
@@ -56,7 +55,12 @@ class Job(ABC):
     name: str
     header: Header
     estimators: dict[str, Family[Estimator]]
-    files: dict[str, Path]  # the files that the job names
+    files: dict[str, Any]  # what the job reads: see `Reader.files`
+
+    @functools.cached_property
+    def originals(self) -> dict[str, str]:
+        """Where its Python files were on the machine that submitted it, if one did."""
+        return {}
 
     @abstractmethod
     def __iter__(self) -> Iterator[Entry]: ...

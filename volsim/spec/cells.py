@@ -1,9 +1,10 @@
 """A cell is one source of data with one estimator setting. Its identity seeds its streams."""
 
+import copy
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 from volsim import numerics
 from volsim.core.base import Estimator
@@ -19,6 +20,10 @@ Kind = Literal["study", "fit", "calibration"]
 def kind_of(document: dict[str, Any]) -> Kind:
     """The kind of a job, told from the tables in its document."""
     return "fit" if "data" in document else "calibration" if "calibrate" in document else "study"
+
+
+def id_of(text: str) -> int:
+    return int.from_bytes(digest_of_text(f"[{text}]")[:8], "little") >> 1
 
 
 @dataclass(frozen=True)
@@ -49,22 +54,20 @@ class Cell(ABC):
     def identity_text(self) -> str:
         return canonical(self.identity())
 
-    @functools.cached_property
-    def id(self) -> int:
-        """The cell's id: 63 bits of the hash of its identity."""
-        return int.from_bytes(digest_of_text(f"[{self.identity_text}]")[:8], "little") >> 1
-
     @property
     def revision(self) -> str:
-        return f"{numerics.REVISION}.{self._estimators_revision}"
+        """The revisions of all the code that makes its numbers."""
+        return f"{numerics.REVISION}.{self.estimator.revision}"
 
-    @property
-    def may_have_ties(self) -> bool:
-        return False
+    @functools.cached_property
+    def id(self) -> int:
+        """What its rows are stored under, so that those of two revisions can lie side by side."""
+        return id_of(f'{self.identity_text},"{self.revision}"')
 
-    @property
-    def _estimators_revision(self) -> str:
-        return f"{self.facts.revision}{'t' * (self.estimator.minds_ties and self.may_have_ties)}"
+    def stored_as(self, id: int) -> Self:
+        """A copy with the id that its rows already have in some folder."""
+        vars(own := copy.copy(self))["id"] = id
+        return own
 
     @property
     def parameters(self) -> list[str]:

@@ -15,7 +15,7 @@ from volsim.data.objects import table_of
 from volsim.data.settings import Data
 from volsim.data.sources import read_table
 from volsim.data.table import RawTable
-from volsim.data.text import read_text
+from volsim.data.text import as_path, read_text
 from volsim.errors import InputError, brief, suggest
 from volsim.spec.fitted import FittedSource
 from volsim.spec.tables import dotted
@@ -25,6 +25,8 @@ S = TypeVar("S", bound=Settings)
 Locate = Callable[[str], Path]
 OpenFit = Callable[[Any, Mapping[str, Any], "Reader"], FittedSource]
 """Opens what a job gives as its `fit`, and chooses one of its fits."""
+
+PASSED_DATA = "data from Python"  # their name among a job's files
 
 _MOST_SOURCE = 10**6  # bytes
 _REQUIREMENTS = {
@@ -46,7 +48,7 @@ _REQUIREMENTS = {
 
 
 def beside(folder: Path) -> Locate:
-    return lambda name: folder / os.path.expanduser(name)
+    return lambda name: folder / as_path(os.path.expanduser(name))
 
 
 class Reader:
@@ -57,7 +59,8 @@ class Reader:
         self._locate, self._open_fit, self._data = locate, open_fit, data
         self._fits: dict[str, FittedSource] = {}
         self._tables: dict[str, Table] = {}
-        self.files: dict[str, Path] = {}
+        self.files: dict[str, Any] = {}
+        """By name: a file's path, a table from Python, or the fits taken from a folder."""
 
     def __call__(self, name: str) -> Table:
         if name not in self._tables:
@@ -74,8 +77,7 @@ class Reader:
     def folder(self, name: str) -> Path:
         """A local results folder: beside the job, or else from the current folder."""
         path = self._locate(name)
-        self.files[name] = path if path.exists() else Path(name).expanduser()
-        return self.files[name]
+        return path if path.exists() else as_path(name).expanduser()
 
     def has(self, name: str) -> bool:
         return os.path.isfile(self._locate(name))
@@ -88,7 +90,8 @@ class Reader:
 
     def table(self, data: Data) -> RawTable:
         if self._data is not None:
-            return table_of(self._data, data)
+            self.files[PASSED_DATA] = table = table_of(self._data, data)
+            return table
         if not data.path:
             raise SettingError("path", "is missing")
         self.files[data.path] = self._locate(data.path)

@@ -24,10 +24,6 @@ class Facts:
         """Text that is the same for estimators that give the same results."""
         return json.dumps(self.identity)
 
-    @functools.cached_property
-    def revision(self) -> int:
-        return self.estimator.revision
-
     def parameters(self, layout: Layout) -> list[str]:
         n = None if self.estimator.takes_any_lengths else layout.n
         if (key := (n, layout.columns)) not in self._parameters:

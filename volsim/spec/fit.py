@@ -15,7 +15,7 @@ from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import JointForecaster
 from volsim.core.joint.portfolio import Portfolio
 from volsim.core.mcmc import Mcmc
-from volsim.core.regression.process import MAX_VALUES
+from volsim.core.regression.process import MAX_N, MAX_VALUES
 from volsim.core.settings import Settings
 from volsim.core.ties import commonest
 from volsim.data.frame import interpret
@@ -37,7 +37,7 @@ from volsim.spec.sweep import MAX_CELLS
 
 _SECONDS_TO_DIAGNOSE = 2.5e-6  # per draw of one parameter
 _SECONDS_TO_SIMULATE = 1.5e-8  # per step of a path
-_NUMBERS_IN_A_ROW = 3  # this many numbers take as much room as a row of estimates
+_NUMBERS_IN_A_ROW = 4  # this many numbers take as much room as a row of estimates
 
 
 def seconds_to_forecast(method: Estimator, layout: Layout) -> float:
@@ -269,6 +269,8 @@ class Fit(SweptJob):
     def unfit(what: str, layout: Layout, estimator: Estimator, where: str) -> str | None:
         """Why the estimator cannot be applied to data of this layout, or None if it can."""
         n, k, most = layout.n, layout.regressors, MAX_VALUES // layout.regressors
+        if n > MAX_N:
+            return f"{what} has {n:,} observations. The limit is {MAX_N:,}"
         if not k + 1 < n <= most:
             return (
                 f"for {what}, {k} regressors need from {k + 2} to {most:,} values, and it has {n:,}"

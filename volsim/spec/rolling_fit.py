@@ -9,6 +9,7 @@ from volsim.core.forecasting import (
     Forecaster,
 )
 from volsim.core.joint.estimator import JointForecaster
+from volsim.core.regression.process import MAX_N
 from volsim.data.series import Prepared
 from volsim.errors import InputError
 from volsim.spec.cells import Cell
@@ -74,6 +75,8 @@ class RollingFit(Fit):
             return prepared.account
         layout, about = estimator.view(series.layout), f'the series "{prepared.name}"'
         n = layout.n
+        if n > MAX_N:
+            return self.unfit(about, layout, estimator, where)
         if n <= rolling.window:
             return f"rolling.window is {rolling.window:,}, and {about} has only {n:,} values"
         assert isinstance(estimator, Forecaster)

@@ -15,6 +15,7 @@ from volsim.errors import InputError, as_sentence, brief, suggest
 from volsim.numerics.streams import digest
 from volsim.spec import overrides
 from volsim.spec.base import Header, Job
+from volsim.spec.cells import id_of
 from volsim.spec.checking import Reader, beside
 from volsim.spec.choosing import choose_method
 from volsim.spec.job import check, folder_name
@@ -34,7 +35,7 @@ def _job(document: dict[str, Any], stem: str, assignments: Sequence[str]) -> Job
     job = _checked(document, stem)
     if job.header.name is not None:
         return job
-    mark = digest([entry.cell.id for entry in job]).hex()[:6]
+    mark = digest([id_of(entry.cell.identity_text) for entry in job]).hex()[:6]  # of any revision
     return replace(job, name=f"{folder_name(stem)[:24]}-{mark}")
 
 

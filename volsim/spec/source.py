@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from volsim.data.text import UNDECODED, read_text
+from volsim.data.text import UNDECODED, as_path, read_text
 from volsim.errors import InputError, brief, suggest
 from volsim.plugins.function import FROM_PYTHON, Passed
 
@@ -37,8 +37,9 @@ class Source:
         """
 
         def locate(name: str) -> Path:
-            beside, bundled = self.folder / os.path.expanduser(name), _jobs() / "data" / name
-            places = [Path(name)] * (name == typed) + [beside] + [bundled] * (bundled.name == name)
+            path = as_path(os.path.expanduser(name))
+            beside, bundled = self.folder / path, _jobs() / "data" / path
+            places = [path] * (name == typed) + [beside] + [bundled] * (bundled.name == name)
             return next(filter(os.path.lexists, places), beside)
 
         return locate
@@ -130,7 +131,7 @@ def find(job: JobLike) -> Source:
     if not isinstance(job, str | os.PathLike):
         raise InputError(f"a job is a path, the name of a bundled job or a dict, not {brief(job)}")
     name, bundled = os.fspath(job), bundled_jobs()
-    path = Path(os.path.expanduser(name))
+    path = as_path(os.path.expanduser(name))
     if name in bundled and not os.path.isfile(path):
         return Source(_parse(bundled[name]), name, name, Path())
     if not os.path.lexists(path):

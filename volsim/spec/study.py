@@ -90,11 +90,7 @@ class StudyCell(SimulatedCell):
 
     @property
     def revision(self) -> str:
-        return f"{numerics.REVISION}.{self.process.revision}.{self._estimators_revision}"
-
-    @property
-    def may_have_ties(self) -> bool:
-        return self.process.may_have_ties
+        return f"{numerics.REVISION}.{self.process.revision}.{self.estimator.revision}"
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -126,7 +122,7 @@ class StudyCell(SimulatedCell):
             nothing = np.empty((len(replicates), 0))
             return Batch(self.layout, nothing, nothing)
         shocks = shock_streams(self.process, self.seed, self.common_shocks, replicates)
-        batch = replace(self.process.simulate(shocks), is_continuous=not self.may_have_ties)
+        batch = replace(self.process.simulate(shocks), is_continuous=not self.process.may_have_ties)
         return (
             batch if self.estimator.is_users or not batch.objects else as_series(batch, self.shape)
         )

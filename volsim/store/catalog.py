@@ -1,8 +1,8 @@
 """`cells.parquet`: what each cell is, and what the job calls it.
 
 Rows of estimates carry only a cell's id. A new label or a new axis therefore rewrites this file
-and no other. Stored cells that the folder's job leaves out are on the *shelf*, a file of the same
-kind, until a job asks for them again.
+and no other. Stored cells that the folder's job does not use are on the *shelf*, a file of the same
+kind, until a job asks for them again or they are pruned.
 """
 
 import itertools
@@ -12,13 +12,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from volsim.data.buffers import arrow_reader
-from volsim.errors import InputError, argument
 from volsim.spec.base import Entry, Job
 from volsim.spec.cells import Kind
 from volsim.store.backends.folder import Folder
+from volsim.store.checksums import Checked, Damaged, SealedWriter
 
 FILE, SHELF = "cells.parquet", "other_cells.parquet"
 
@@ -97,7 +95,7 @@ def swept_columns(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
 
 def sweeps_of(catalog: Any) -> list[dict[str, Any]]:
     """Each row's swept values, as its `Entry` had them."""
-    return list(pa.table(swept_columns(catalog, [])).to_pylist())
+    return list(pa.table(swept_columns(catalog, [])).to_pylist()) or [{}] * len(catalog)
 
 
 def labels(catalog: Any, kind: Kind, taken: Sequence[str] = ()) -> Any:
@@ -122,23 +120,32 @@ def of_cells(catalog: Any, cells: Collection[int]) -> Any:
 
 def with_shelf(catalog: Any, shelf: Any) -> Any:
     """The catalog's rows and then those of the shelf's other cells, without swept values."""
-    others = of_cells(shelf, {*shelf["cell"].to_pylist()} - {*catalog["cell"].to_pylist()})
+    others = of_cells(shelf, ids(shelf) - ids(catalog))
     return pa.concat_tables(each.select(_OWN.names) for each in (catalog, others))
 
 
-def write(folder: Folder, catalog: Any, name: str = FILE) -> None:
-    with folder.create(name) as file:
-        pq.write_table(catalog, file, compression="zstd")
+def encoded(catalog: Any) -> tuple[memoryview, str]:
+    """The content of its file, and the checksum of that."""
+    (writer := SealedWriter(catalog.schema, compression="zstd")).write(catalog)
+    return writer.finish().data, writer.checksum
 
 
-def read(folder: Folder, name: str = FILE) -> Any:
-    """The folder's catalog, or an empty one if it has none."""
-    if not folder.exists(name):
-        return _OWN.empty_table()
-    with arrow_reader(folder.read(name)) as file:
-        try:
-            return pq.ParquetFile(file).read()
-        except (OSError, ValueError):
-            raise InputError(
-                f"{folder}/{name} is damaged. Run the job again with {argument('overwrite', True)}"
-            ) from None
+def read(folder: Folder, name: str = FILE) -> tuple[Any, str | None]:
+    """A stored catalog and its checksum, which one of an earlier format lacks."""
+    with Checked(folder, name) as file:
+        if not {*_OWN.names} <= {*(table := file.table()).column_names}:
+            raise Damaged(folder, name)
+        return table, file.checksum
+
+
+def empty() -> Any:
+    return _OWN.empty_table()
+
+
+def ids(catalog: Any) -> set[int]:
+    return set(catalog["cell"].to_pylist())
+
+
+def with_column(catalog: Any, name: str, values: Any) -> Any:
+    place = catalog.column_names.index(name)
+    return catalog.set_column(place, name, pa.array(values, catalog.schema[place].type))

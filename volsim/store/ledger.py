@@ -66,12 +66,12 @@ class Ledger:
         return found
 
     def distinct_parts(self) -> list[Part]:
-        """The parts as they would be without their repeats."""
-        parts = list(self.parts)
-        for number in np.unique(self._repeating[:, PART]).tolist():
-            own = self._pieces[self._pieces[:, PART] == number]
-            parts[number] = Part(parts[number].name, own[own[:, OFFSET].argsort(), :PART])
-        return parts
+        """The parts as they would be without their repeats, and without any beyond `most`."""
+        pieces = self._pieces[self._pieces[:, START] < self._most]
+        pieces[:, STOP] = np.minimum(pieces[:, STOP], self._most)
+        pieces = pieces[np.lexsort((pieces[:, OFFSET], pieces[:, PART]))]
+        each = np.split(pieces[:, :PART], pieces[:, PART].searchsorted(range(1, len(self.parts))))
+        return [Part(part.name, own) for part, own in zip(self.parts, each, strict=False)]
 
     @property
     def cells(self) -> set[int]:

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from volsim.errors import InputError
-from volsim.spec.cells import kind_of
 from volsim.store.backends.folder import Folder
+from volsim.store.checksums import as_json, check_json, naming
 
 FILE = "run.json"
-_FORMAT_VERSIONS = {"study": 1, "calibration": 1, "fit": 2}  # only a fit's files have changed
+FORMAT_VERSION = 3
 
 _PACKAGES = ("volsim", "numba", "llvmlite", "numpy", "pyarrow", "ray")
 
@@ -41,7 +41,7 @@ def hardware() -> dict[str, Any]:
 def begin(job: dict[str, Any]) -> dict[str, Any]:
     packages = {name: metadata.version(name) for name in _PACKAGES}
     return {
-        "format_version": _FORMAT_VERSIONS[kind_of(job)],
+        "format_version": FORMAT_VERSION,
         "complete": False,
         "job": job,
         "packages": {"python": platform.python_version(), **packages},
@@ -55,22 +55,24 @@ def most_replicates(job: dict[str, Any]) -> int | None:
     return job.get("replicates")
 
 
+def encoded(manifest: dict[str, Any]) -> bytes:
+    return as_json(manifest, indent=2)
+
+
 def write(folder: Folder, manifest: dict[str, Any]) -> None:
-    folder.write(FILE, json.dumps(manifest, indent=2).encode() + b"\n")
+    folder.write(FILE, encoded(manifest))
 
 
 def read(folder: Folder) -> dict[str, Any] | None:
-    """The folder's manifest, or None. Refuses one that is not volsim's, or is of a later format."""
+    """The folder's manifest, or None. Refuses one that is damaged, or is of a later format."""
     if not folder.exists(FILE):
         return None
-    with folder.open(FILE) as file:
-        try:
-            manifest = json.loads(file.read())
-            version, _ = int(manifest["format_version"]), manifest["packages"]["volsim"]
-        except (ValueError, KeyError, TypeError):
+    with naming(folder, FILE):
+        manifest = dict(json.loads(folder.read(FILE)))
+        if (version := int(manifest["format_version"])) > FORMAT_VERSION:
             raise InputError(
-                f"{folder}/{FILE} is damaged, or was not written by volsim. Use another folder"
-            ) from None
-    if version > max(_FORMAT_VERSIONS.values()):
-        raise InputError(f"{folder} is in format {version}, from a later release. Upgrade volsim")
-    return dict(manifest)
+                f"{folder}/{FILE} is in format {version}, from a later release. Upgrade volsim"
+            )
+        check_json(manifest, version == FORMAT_VERSION)
+        _ = manifest["packages"]["volsim"], manifest["job"]["estimators"], manifest["complete"]
+    return manifest

@@ -1,8 +1,6 @@
 """Read the parts back: one cell's rows, in the order of their replicates."""
 
-import bisect
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +10,7 @@ from volsim.inference import COLUMNS
 from volsim.numerics import Floats
 from volsim.store.backends.folder import Folder
 from volsim.store.ledger import Place
-from volsim.store.parts import opened, unreadable
+from volsim.store.parts import opened
 from volsim.store.rows import OK, Labels
 
 
@@ -32,30 +30,16 @@ class PartReader:
     """Reads runs of rows, keeping the last few row groups: the next run is usually in them."""
 
     def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self._file = functools.lru_cache(maxsize=4)(self._open)
+        self._file = functools.lru_cache(maxsize=4)(functools.partial(opened, folder))
         self._group = functools.lru_cache(maxsize=8)(self._decode)
 
-    def _open(self, name: str) -> tuple[Any, list[int]]:
-        """A part's Parquet file, and the first row of each of its row groups."""
-        file = opened(self._folder.open(name))
-        sizes = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups - 1))
-        return file, list(itertools.accumulate(sizes, initial=0))
-
     def _decode(self, name: str, group: int) -> tuple[Floats, Labels, Labels]:
-        file, _ = self._file(name)
-        try:
-            table = file.read_row_group(group, [*COLUMNS, "status", "warning"], use_threads=False)
-        except (OSError, ValueError) as error:
-            raise unreadable(self._folder, name, error) from None
+        table = self._file(name).table([group], [*COLUMNS, "status", "warning"])
         values = np.array([table[column].to_numpy() for column in COLUMNS])
         return values, _labels(table["status"], OK), _labels(table["warning"], "")
 
     def _slices(self, name: str, first: int, count: int) -> list[tuple[Any, slice]]:
-        _, starts = self._file(name)
-        groups = range(
-            bisect.bisect_right(starts, first) - 1, bisect.bisect_left(starts, first + count)
-        )
+        starts, groups = (file := self._file(name)).edges, file.groups_with(first, first + count)
         return [
             (self._group(name, i), slice(max(first - starts[i], 0), first + count - starts[i]))
             for i in groups

@@ -1,31 +1,28 @@
 """The files of per-replicate rows.
 
 A part holds *pieces*, each a run of replicates of one cell, laid out parameter by parameter. Its
-footer lists them, so the parts alone say what is done. It changes only to lose outdated or
-repeated rows.
+footer lists them, so the parts alone say what is done. It never changes, but a smaller
+one may take its place.
 """
 
+import itertools
 import json
-import re
-import secrets
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from volsim.errors import InputError
 from volsim.inference import COLUMNS
-from volsim.store.backends.folder import Folder, Staged
+from volsim.store.backends.folder import Folder, Staged, new_stem
+from volsim.store.checksums import Checked, Damaged, SealedWriter, naming
 from volsim.store.rows import OK, Labels, Rows
 
 BYTES_PER_ROW = 32  # typical: an estimate, its error and an interval
 
-_SUBFOLDER = "estimates"
-_NAME = re.compile(rf"{_SUBFOLDER}/part-[0-9a-f]{{16}}\.parquet")
+SUBFOLDER = "estimates"
 _FOOTER = b"volsim.pieces"
 _GROUP = 1 << 16  # rows in a row group
 _BATCH = 4 * _GROUP  # rows encoded at once: larger temporaries would be fresh pages every time
@@ -57,8 +54,9 @@ class Part(NamedTuple):
         _, start, stop, parameters = self.pieces.T
         return (stop - start) * parameters
 
-    def without(self, cells: Collection[int]) -> "Part":
-        return Part(self.name, self.pieces[~np.isin(self.pieces[:, 0], list(cells))])
+    def only(self, kept: Any) -> "Part":
+        """The part with the pieces for which `kept` is true."""
+        return Part(self.name, self.pieces[np.asarray(kept, bool)])
 
 
 @dataclass(frozen=True)
@@ -80,10 +78,6 @@ class StagedPart(NamedTuple):
     files: list[Staged]  # the part is the last
     pieces: NDArray[np.int64]
     size: int
-
-
-def part_names(folder: Folder) -> list[str]:
-    return [name for name in folder.names(_SUBFOLDER) if _NAME.fullmatch(name)]
 
 
 def _coded(codes: NDArray[np.int32], words: Sequence[str], null: Any = None) -> Any:
@@ -139,20 +133,15 @@ def _batches(pieces: Sequence[Rows]) -> Iterator[list[Rows]]:
 def _encoded(tables: Iterable[Any], listed: list[list[int]]) -> Encoded:
     options = {
         "compression": "none",  # estimates are noise to a compressor
-        "use_dictionary": _WORDS,
-        "column_encoding": dict.fromkeys(("cell", "replicate"), "DELTA_BINARY_PACKED"),
+        "use_dictionary": ["cell", *_WORDS],  # which makes the join to a cell's labels quick
+        "column_encoding": {"replicate": "DELTA_BINARY_PACKED"},
         "write_statistics": ["cell"],
-        "write_page_checksum": True,
         "store_schema": False,  # readers then see plain text columns
     }
-    # In a few large steps, and not straight into a Python file: each step waits for the GIL,
-    # which a busy scheduler mostly holds.
-    encoded = pa.BufferOutputStream()
-    with pq.ParquetWriter(encoded, _CODED, **options) as writer:
-        for table in tables:
-            writer.write_table(table, row_group_size=_GROUP)
-        writer.add_key_value_metadata({_FOOTER: json.dumps(listed)})
-    return Encoded(np.frombuffer(encoded.getvalue(), np.uint8), np.array(listed, np.int64))
+    writer = SealedWriter(_CODED, **options)
+    for table in tables:
+        writer.write(table, _GROUP)
+    return Encoded(writer.finish({_FOOTER: json.dumps(listed)}), np.array(listed, np.int64))
 
 
 def encode(pieces: Sequence[Rows]) -> Encoded:
@@ -160,15 +149,10 @@ def encode(pieces: Sequence[Rows]) -> Encoded:
     return _encoded(map(_table, _batches(pieces)), listed)
 
 
-def cut_down(folder: Folder, part: Part) -> None:
-    """Rewrite a part's file with only `part.pieces`. It keeps its name, so the change is atomic."""
-    if not len(part.pieces):
-        return folder.delete(part.name)
-    with folder.open(part.name) as file:
-        try:
-            table = opened(file).read(use_threads=False)
-        except (OSError, ValueError) as error:
-            raise unreadable(folder, part.name, error) from None
+def cut_down(folder: Folder, part: Part) -> Part:
+    """Replace a part by one with only `part.pieces`. A kill in between leaves both, not neither."""
+    with opened(folder, part.name) as file:
+        table = file.table(sorted({*range(len(file.edges) - 1)} - file.damaged_groups()))
     cells, replicates = (table[name].to_numpy() for name in ("cell", "replicate"))
     order = np.argsort(cells, kind="stable")
     ordered, rows = cells[order], []
@@ -176,13 +160,17 @@ def cut_down(folder: Folder, part: Part) -> None:
         own = order[ordered.searchsorted(cell) : ordered.searchsorted(cell, "right")]
         rows.append(own[(start <= replicates[own]) & (replicates[own] < stop)])
     kept = table.take(np.concatenate(rows)).cast(_CODED)
-    folder.write(part.name, _encoded([kept], part.pieces.tolist()).content.data)
+    if len(kept) != part.sizes.sum():
+        raise Damaged(folder, part.name)
+    smaller, _ = write_part(folder, _encoded([kept], part.pieces.tolist()))
+    folder.delete(part.name)
+    return smaller
 
 
 def stage_part(folder: Folder, encoded: Encoded) -> StagedPart:
     files: dict[str, Any] = {
         **encoded.files,
-        f"{_SUBFOLDER}/part-{secrets.token_hex(8)}.parquet": encoded.content.data,
+        f"{SUBFOLDER}/{new_stem()}.parquet": encoded.content.data,
     }
     return StagedPart([folder.stage(*each) for each in files.items()], encoded.pieces, encoded.size)
 
@@ -196,26 +184,26 @@ def write_part(folder: Folder, content: Sequence[Rows] | Encoded | StagedPart) -
     return Part(content.files[-1].name, content.pieces.copy()), content.size
 
 
-def opened(file: Any) -> Any:
-    """Open a part as Parquet, with text columns dictionary-coded and page checksums verified."""
-    return pq.ParquetFile(
-        file, read_dictionary=_WORDS, page_checksum_verification=True, pre_buffer=False
-    )
+def opened(folder: Folder, name: str) -> Checked:
+    return Checked(folder, name, _WORDS)
 
 
-def unreadable(folder: Folder, name: str, error: Exception) -> Exception:
-    if isinstance(error, OSError) and error.errno:
-        return error  # the store failed, and the file may be sound
-    return InputError(
-        f"{folder}/{name} is damaged. Delete it and run the job again to recompute its replicates"
-    )
+def _listed(folder: Folder, name: str, file: Checked) -> Part:
+    with naming(folder, name):
+        part = Part(name, np.array(file.listed(_FOOTER), np.int64).reshape(-1, 4))
+        if part.sizes.sum() != file.metadata.num_rows:
+            raise ValueError
+    return part
 
 
 def read_footer(folder: Folder, name: str) -> Part:
-    with folder.open(name) as file:
-        try:
-            return Part(
-                name, np.array(json.loads(pq.read_metadata(file).metadata[_FOOTER]), np.int64)
-            )
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise unreadable(folder, name, error) from None
+    with opened(folder, name) as file:
+        return _listed(folder, name, file)
+
+
+def examine(folder: Folder, name: str) -> tuple[Part, Part]:
+    """Read a whole part. Returns it as its footer lists it, and with only its undamaged pieces."""
+    with opened(folder, name) as file:
+        part, lost = _listed(folder, name, file), file.damaged_groups()
+        spans = itertools.pairwise([0, *np.cumsum(part.sizes).tolist()])
+        return part, part.only([lost.isdisjoint(file.groups_with(*each)) for each in spans])

@@ -4,4 +4,4 @@ kind: Component
 images:
   - name: volsim
     newName: volsim # the name under which you pushed the image
-    newTag: 0.1.0
+    newTag: 0.2.0

@@ -6,13 +6,13 @@ A family supplies the matrices A, and builds the impulses from independent innov
 import functools
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from volsim.core.batch import Batch, Layout
-from volsim.core.burn_in import UNIT, USUAL, for_decay, largest_root, rounded_up
+from volsim.core.burn_in import UNIT, for_decay, largest_root, rounded_up
 from volsim.core.distributions.setting import WithErrors
 from volsim.core.regression.process import MAX_N, MAX_VALUES, Observations
 from volsim.core.settings import Real, SettingError, Whole
@@ -37,6 +37,8 @@ def _garch() -> "Program":
 
 
 class Autoregressive(WithErrors):
+    revision: ClassVar[int] = 2
+
     n: Observations = 200
     """Observations in a dataset."""
     burn_in: Annotated[Whole, Field(ge=0, le=MAX_N)] | None = None
@@ -72,10 +74,6 @@ class Autoregressive(WithErrors):
     def _variance_lead(self) -> int:
         """The extra burn-in that GARCH innovations need."""
         return for_decay(self.garch_alpha + self.garch_beta) if self.garch_alpha else 0
-
-    @property
-    def revision(self) -> int:
-        return 2 if self._variance_lead > USUAL else 1
 
     def footprint(self) -> int:
         return self.lead * self.series_count + self._variance_lead

@@ -89,4 +89,5 @@ class JointForecaster(Forecaster):
         return found
 
     def numbers_in_a_fit(self, layout: Layout) -> int:
-        return super().numbers_in_a_fit(layout) + 7 * layout.n * layout.series // self.runs_in_a_fit
+        a_date = (7 if self.draws_in_a_fit(layout) else 3) * layout.series
+        return super().numbers_in_a_fit(layout) + a_date * layout.n // self.runs_in_a_fit

@@ -33,7 +33,6 @@ MAX_PARAMETERS = 60
 
 class ConditionalEstimator(RegressionForecaster):
     advice: ClassVar[Mapping[str, str]] = SINGULAR | DEGENERATE
-    minds_ties: ClassVar[bool] = True
 
     ar_lags: Order = 0
     """Lags of y in the mean. Each lag costs one observation."""

@@ -2,7 +2,7 @@
 
 import functools
 from abc import abstractmethod
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
@@ -47,6 +47,8 @@ def padded(key: str, given: float | list[float], lags: int | None, order: str) -
 
 
 class ConditionalProcess(WithErrors):
+    revision: ClassVar[int] = 2
+
     n: Observations = 1000
     """Observations in a dataset."""
     burn_in: Annotated[Whole, Field(ge=0, le=MAX_N)] | None = None
@@ -97,17 +99,6 @@ class ConditionalProcess(WithErrors):
     def _extension(self) -> int:
         """The number of dates by which the default burn-in exceeds `USUAL`."""
         return self.lead - USUAL if self.burn_in is None else 0
-
-    @property
-    def revision(self) -> int:
-        return 2 if self._extension else 1
-
-    def identity(self) -> dict[str, Any]:
-        """The settings that decide the numbers. The burn-in is among them unless it is `USUAL`."""
-        settings = {name: x for name, x in super().identity().items() if name != "burn_in"}
-        if self.lead == USUAL:
-            return settings
-        return settings | {"burn_in": {"default": self.lead} if self._extension else self.lead}
 
     def footprint(self) -> int:
         return self._extension * self.layout().regressors

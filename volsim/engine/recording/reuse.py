@@ -1,112 +1,126 @@
-"""What a job can keep of a folder's contents."""
+"""What a folder holds, and what a job can use of it. All the rest is kept beside the job's own."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
 
 from volsim.engine.recording.conflicts import conflict
 from volsim.engine.recording.outdated import outdated
-from volsim.engine.recording.revised import are_unchanged, differing
-from volsim.errors import InputError, argument
-from volsim.results.fit import files as fit_files
-from volsim.results.fit.bundles import Bundle
+from volsim.errors import InputError, argument, counted
+from volsim.results import inventory
 from volsim.results.study import summary
-from volsim.spec.base import Job
-from volsim.spec.cells import kind_of
-from volsim.store import catalog, manifest
+from volsim.spec.cells import Kind, kind_of
+from volsim.store import catalog, earlier, manifest, parts
 from volsim.store.backends.folder import Folder
-from volsim.store.ledger import Ledger
-from volsim.store.parts import Part, part_names
+from volsim.store.checksums import Damaged
 
 
-class Reuse(NamedTuple):
-    found: Ledger  # the parts as they are
-    kept: Ledger  # the parts as they will be
-    doomed: Sequence[str] = ()  # files to delete
-    shrunk: Sequence[Part] = ()  # parts that lose some of their pieces
-    edited: Sequence[str] = ()  # the edited functions whose results are dropped
-    shrunk_bundles: Sequence[Bundle] = ()  # a fit's tables that lose some of their cells
-    shelf: Any = None  # the catalog of all the cells that are kept, if the job leaves any out
-    is_within: bool = False  # whether the job asks for only a part of the folder's finished job
-    widened: Sequence[str] = ()  # the methods that are computed again, since they now report more
+class Holdings:
+    """A folder's records, as far as they can be read. A run writes a damaged one again."""
 
-    @property
-    def changes_the_folder(self) -> bool:
-        return bool(self.doomed or self.shrunk or self.shrunk_bundles)
-
-    @classmethod
-    def nothing(cls, doomed: Sequence[str] = ()) -> "Reuse":
-        return cls(Ledger([]), Ledger([]), doomed)
-
-
-def _is_within(before: dict[str, Any], stored: Any, job: Job, wanted: Any) -> bool:
-    old, new = (set(each["cell"].to_pylist()) for each in (stored, wanted))
-    most, asked = (manifest.most_replicates(x) or 0 for x in (before["job"], job.resolved()))
-    return new <= old and asked <= most and (new, asked) != (old, most)
-
-
-def inspect(folder: Folder, job: Job, wanted: Any, overwrite: bool, refresh: bool) -> Reuse:
-    """Decide what the job can keep. Refuses a folder that is not volsim's or has other results."""
-    if (before := manifest.read(folder)) is None:
-        for name in (summary.FILE, catalog.FILE, *part_names(folder)):
-            if folder.exists(name):
-                raise InputError(
-                    f"{folder} has a {name} but no {manifest.FILE}. Use another folder"
-                )
-        return Reuse.nothing()
-    if overwrite:
-        return Reuse.nothing([*part_names(folder), *fit_files.names_in(folder)])
-    found, kind = Ledger.read(folder, part_names(folder)), kind_of(before["job"])
-    shown, cells = catalog.read(folder), found.cells
-    stored = catalog.with_shelf(shown, catalog.read(folder, catalog.SHELF))
-    stale = {cell: names for cell, names in outdated(stored, wanted).items() if cell in cells}
-    corrected, widened = (differing(x, stored, wanted) & cells for x in ("revision", "parameters"))
-    stale = {cell: [] for cell in widened - corrected} | stale
-    if refresh and kind == job.kind:
-        stale = {cell: [] for cell in corrected | cells - set(wanted["cell"].to_pylist())} | stale
-    repeats = found.repeats
-    if kind == "fit":  # its chains and tables cannot be cut between replicates
-        stale = {cell: [] for each in repeats.values() for cell, _, _ in each} | stale
-    changes = bool(stale or repeats)
-    kept = Ledger([part.without(stale) for part in found.distinct_parts()]) if changes else found
-    pairs = zip(kept.parts, found.parts, strict=True)
-    shrunk = [part for part, whole in pairs if changes and part.sizes.sum() < whole.sizes.sum()]
-    what: str | None = f"a {kind}, and this job is a {job.kind}"
-    if kind == job.kind or not found.parts:
-        what = conflict(shown, kept.cells, wanted, "sweep" in before["job"].get("data", ()))
-    if not what and kept.cells - set(stored["cell"].to_pylist()):
-        what = "rows of cells that its cells.parquet does not describe"
-    out, again = argument("out"), argument("refresh", True)
-    if what:
-        only = f", {again} to discard only those cells" * what.startswith("results")
-        raise InputError(
-            f"{folder} holds {what}. Use another {out}{only}, or {argument('overwrite', True)} to "
-            "start again"
+    def __init__(self, folder: Folder, wanted: Any = None) -> None:
+        """`wanted` is the catalog of the job that is to run, if there is one."""
+        self._folder, self.damaged = folder, list[str]()
+        self.manifest: dict[str, Any] | None = None
+        with self._noting(manifest.FILE):
+            self.manifest = manifest.read(folder)
+        self._is_earlier = set[str]()
+        shown, shelf = self._catalog(catalog.FILE), self._catalog(catalog.SHELF)
+        if shown is None and wanted is not None and earlier.is_earlier(self.manifest):
+            shown = earlier.in_place_of_a_lost_catalog(folder, wanted, self.manifest or {})
+        self.shown = catalog.empty() if shown is None else shown
+        """The catalog of the job that last ran."""
+        both = [self.shown, catalog.empty() if shelf is None else shelf]
+        # A run that was killed may have translated the shelf, and not yet the catalog.
+        self.described = catalog.with_shelf(
+            *both[:: -1 if self._is_earlier == {catalog.FILE} else 1]
         )
-    to_check = (
-        [cell for cell in job.cells() if cell.id in corrected] if corrected - stale.keys() else []
-    )
-    if to_check and (widened & corrected or not are_unchanged(folder, found, to_check)):
-        methods = ", ".join(sorted({cell.estimator.name for cell in to_check}))
-        raise InputError(
-            f"{folder} holds results of {methods} from a release that gave other numbers. Use "
-            f"{again} to compute those again and keep the rest, or use another {out}"
-        )
-    kept = Ledger([part for part in kept.parts if len(part.pieces)]) if changes else kept
-    sifted = (
-        fit_files.sift(folder, kept)
-        if "fit" in (kind, job.kind)
-        else fit_files.Sifted(kept, [], [])
-    )
-    edited = sorted({name for names in stale.values() for name in names})
-    left_out = sifted.kept.cells - set(wanted["cell"].to_pylist())
-    return Reuse(
-        found,
-        sifted.kept,
-        sifted.doomed,
-        shrunk,
-        edited,
-        sifted.shrunk,
-        catalog.of_cells(stored, sifted.kept.cells) if left_out else None,
-        not refresh and kind == job.kind and _is_within(before, shown, job, wanted),
-        catalog.of_cells(wanted, widened - corrected)["method"].unique().to_pylist(),
-    )
+        self.names = inventory.found_in(folder, self.manifest, catalog.ids(self.described), True)
+        if not (self.manifest or self.names or len(self.described)):
+            for name in filter(folder.exists, (manifest.FILE, summary.FILE, catalog.FILE)):
+                lacks = " that is not volsim's" if name == manifest.FILE else " but no run.json"
+                raise InputError(f"{folder} has a {name}{lacks}. Use another folder")
+
+    @contextlib.contextmanager
+    def _noting(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except Damaged:
+            self.damaged.append(name)
+
+    def _catalog(self, name: str) -> Any:
+        with self._noting(name):
+            if self._folder.exists(name):
+                cells, checksum = catalog.read(self._folder, name)
+                if checksum:
+                    return cells
+                self._is_earlier.add(name)
+                return earlier.translated(self._folder, cells, self.manifest, name == catalog.SHELF)
+        return None
+
+    def kind(self, otherwise: Kind) -> Kind:
+        """What kind of job the stored rows are from. With no record of that, their files tell."""
+        if not inventory.within(parts.SUBFOLDER, self.names):
+            return otherwise
+        if len(self.described):
+            return kind_of(json.loads(self.described["identity"][0].as_py()))
+        if self.manifest:
+            return kind_of(self.manifest["job"])
+        if len(inventory.within(parts.SUBFOLDER, self.names)) < len(self.names):
+            return "fit"
+        return "study" if otherwise == "fit" else otherwise
+
+    def earlier_ids(self, wanted: Any) -> dict[int, int]:
+        """For the wanted cells that an earlier release stored, the ids that it gave them."""
+        stored, own = _by_content(self.described), _by_content(wanted).items()
+        return {cell: stored[key] for key, cell in own if stored.get(key, cell) != cell}
+
+    def is_within(self, document: dict[str, Any], wanted: Any) -> bool:
+        """Whether a job asks for only a part of the folder's own job."""
+        if not self.manifest or self.damaged:
+            return False
+        old, new = catalog.ids(self.shown), catalog.ids(wanted)
+        most, asked = (manifest.most_replicates(x) or 0 for x in (self.manifest["job"], document))
+        return new <= old and asked <= most and (new, asked) != (old, most)
+
+    def refuse_other_settings(self, stored: set[int], wanted: Any) -> None:
+        """Refuse a job that changes the seed, the data or a fixed setting, which may be a slip.
+
+        `stored` is the cells that have rows. A job may always go back to cells that are there.
+        """
+        if catalog.ids(wanted) <= catalog.ids(self.described):
+            return
+        known = stored - outdated(self.shown, wanted).keys()
+        swept_data = "sweep" in (self.manifest or {"job": {}})["job"].get("data", ())
+        if what := conflict(self.shown, known, wanted, swept_data):
+            raise InputError(
+                f"{self._folder} holds {what}. Use another {argument('out')}, "
+                f"{argument('refresh', True)} to run this job here and keep those results too, or "
+                f"{argument('overwrite', True)} to delete them"
+            )
+
+    def superseded(self, stored: set[int], wanted: Any) -> list[str]:
+        """Sentences on the stored cells that the job has in a newer form."""
+        edits = {x: names for x, names in outdated(self.shown, wanted).items() if x in stored}
+        own, corrected = catalog.ids(wanted), dict[int, str]()
+        missing = {text for (text, _), cell in _by_content(wanted).items() if cell not in stored}
+        for row in catalog.of_cells(self.described, stored - own).to_pylist():
+            if row["identity"] in missing:
+                corrected[row["cell"]] = row["method"]
+        lines = []
+        if edits:
+            names = ", ".join(sorted({name for names in edits.values() for name in names}))
+            lines.append(f"Setting aside the results of {names}, whose code has changed.")
+        if corrected:
+            lines.append(
+                f"Computing {counted(len(corrected), 'cell')} of "
+                f"{', '.join(sorted({*corrected.values()}))} again, since the method or its "
+                "process has been corrected (see CHANGELOG.md). The earlier results are kept."
+            )
+        return lines
+
+
+def _by_content(cells: Any) -> dict[tuple[str, str], int]:
+    identities, revisions, ids = (cells[x].to_pylist() for x in ("identity", "revision", "cell"))
+    return dict(zip(zip(identities, revisions, strict=True), ids, strict=True))

@@ -2,31 +2,39 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import pyarrow.parquet as pq
 
-from volsim.engine.recording.reuse import Reuse, inspect
+from volsim.engine.plan import bytes_per_row
+from volsim.engine.recording.package import Package, unused_files
+from volsim.engine.recording.repair import Repair
+from volsim.engine.recording.reuse import Holdings
 from volsim.engine.worker import Content, Errand
-from volsim.errors import InputError, counted
-from volsim.results.fit import bundles, pooling
+from volsim.errors import InputError, argument, counted
+from volsim.results import inventory
 from volsim.results.fit import combined as fits
+from volsim.results.fit import pooling
+from volsim.results.fit.bundles import Bundle
 from volsim.results.fit.files import ROWS_IN_A_BUNDLE, FitPart
-from volsim.results.reading import Snapshot, lacking_columns
+from volsim.results.reading import Snapshot
 from volsim.results.study import summary
 from volsim.spec.base import Job
+from volsim.spec.cells import Cell
 from volsim.spec.fit import FitCell
-from volsim.store import catalog, manifest
+from volsim.store import catalog, earlier, manifest
 from volsim.store.backends.folder import Folder
+from volsim.store.backends.memory import MemoryFolder
+from volsim.store.checksums import Checked, Damaged, SealedWriter
 from volsim.store.ledger import Ledger
 from volsim.store.part_reader import PartReader, StoredCell
-from volsim.store.parts import BYTES_PER_ROW, Encoded, Part, StagedPart, cut_down, write_part
+from volsim.store.parts import BYTES_PER_ROW, Encoded, Part, StagedPart, write_part
 from volsim.store.rows import Rows
 
 _PART_ROWS = 1_000_000
@@ -45,6 +53,12 @@ def _write_out(folder: Folder, content: Content) -> tuple[Part, int]:
     return write_part(folder, content.encoded() if isinstance(content, FitPart) else content)
 
 
+def listing(parts: Sequence[Part], bundled: Sequence[Bundle], cells: set[int]) -> dict[str, Any]:
+    """For the manifest of a finished run: the files that hold its cells."""
+    own = [x.name for x in parts if not cells.isdisjoint(x.pieces[:, 0].tolist())]
+    return {"parts": len(own), "stored": sorted(own + [name for x in bundled for name in x.files])}
+
+
 def size_text(size: float) -> str:
     for unit, name in ((1e12, "TB"), (1e9, "GB"), (1e6, "MB")):
         if size >= unit:
@@ -55,16 +69,28 @@ def size_text(size: float) -> str:
 class Store:
     """The writer of a results folder. Every step leaves it readable and resumable after a kill."""
 
-    def __init__(self, folder: Folder, job: Job) -> None:
-        self.folder, self._job = folder, job
-        self._catalog = catalog.describe(job)
-        self._manifest = manifest.begin(job.resolved())
+    def __init__(self, folder: Folder, job: Job, overwrite: bool, refresh: bool) -> None:
+        """Check the locked folder and repair it. It becomes this job's only with `begin`."""
+        self.folder, self._job, self._overwrites = folder, job, overwrite
+        self._catalog, self._manifest = catalog.describe(job), manifest.begin(job.resolved())
         self._most = manifest.most_replicates(self._manifest["job"])
-        if job.files:
-            self._manifest["files"] = {name: os.path.abspath(at) for name, at in job.files.items()}
         if account := job.account():
             self._manifest["data"] = account
         self.data_read = account.get("read", [])
+        self._held = held = Holdings(folder, self._catalog)
+        self._package = None
+        if not isinstance(folder, MemoryFolder):
+            self._package = Package(job, folder, (held.manifest or {}).get("package", {}))
+            self._manifest = self._package.portable(self._manifest) | self._package.record()
+            self._catalog = self._package.portable_catalog(self._catalog)
+        self._ids = {} if overwrite else held.earlier_ids(self._catalog)
+        ids = [self._ids.get(cell, cell) for cell in self._catalog["cell"].to_pylist()]
+        self._catalog = catalog.with_column(self._catalog, "cell", ids)
+        self.remarks: list[str] = []
+        """What the run does to the stored results, besides adding to them."""
+        self.ledger, self._was_repaired = (Ledger([]), False) if overwrite else self._kept(refresh)
+        """The replicates that were stored when the run began."""
+        self._may_be_a_part = not (overwrite or refresh or self._was_repaired)
         self._summary = summary.Summary(self._catalog, job.kind, job.header.model_dump())
         self._reader = PartReader(folder)
         self._writers = ThreadPoolExecutor(_WRITERS, "volsim-writer")
@@ -73,110 +99,131 @@ class Store:
         self._waiting: list[Rows] = []
         self._waiting_rows, self._waiting_fits = 0, FitPart()
         self._opened = self._flushed = time.monotonic()
-        self._reuse = Reuse.nothing()
         self._parts: list[Part] = []
         self.bytes_written = self.rows_written = 0
         self.seconds_to_summarise = 0.0  # roughly, for what has come so far
+        for part in self.ledger.parts:
+            self._count(part)
+
+    def _kept(self, refresh: bool) -> tuple[Ledger, bool]:
+        """What the folder holds once it is repaired, and whether it needed that."""
+        held, kind = self._held, self._job.kind
+        if (other := held.kind(otherwise=kind)) != kind:
+            raise InputError(
+                f"{self.folder} holds a {other}, and this job is a {kind}. Use another "
+                f"{argument('out')}, or {argument('overwrite', True)} to delete it"
+            )
+        repair = Repair(self.folder, held.names, kind == "fit")
+        stored = repair.ledger.cells
+        if not refresh:
+            held.refuse_other_settings(stored, self._catalog)
+        if damaged := sorted(held.damaged + repair.damaged):
+            others = f" and {counted(len(damaged) - 1, 'other file')}" if damaged[1:] else ""
+            self.remarks.append(f"Repairing the damage to {damaged[0]}{others}.")
+        self.remarks += held.superseded(stored, self._catalog)
+        return repair.carry_out()
 
     @classmethod
     @contextlib.contextmanager
     def open(
         cls, folder: Folder, job: Job, overwrite: bool, refresh: bool = False
     ) -> Iterator["Store"]:
-        """Lock and check the folder. Nothing in it changes until `begin`."""
-        store = cls(folder, job)
-        with store._summary, folder.locked(), store._writers:
+        with folder.locked():
             try:
-                store._reuse = inspect(folder, job, store._catalog, overwrite, refresh)
+                store = cls(folder, job, overwrite, refresh)
             except OSError as error:
-                raise InputError(f"{folder} cannot be read: {error}") from None
-            for part in store.ledger.parts:
-                store._count(part)
-            yield store
+                raise InputError(f"{folder} cannot be read or repaired: {error}") from None
+            with store._summary, store._writers:
+                yield store
 
-    @property
-    def ledger(self) -> Ledger:
-        """The ledger of the stored replicates that this run can keep."""
-        return self._reuse.kept
+    def cells(self) -> list[Cell]:
+        """The job's cells, with the ids that they have in this folder."""
+        ids = self._ids
+        return [x.stored_as(ids[x.id]) if x.id in ids else x for x in self._job.cells()]
 
     @property
     def stored_replicates(self) -> int:
         """How many of this job's replicates were stored when the run began."""
-        return Ledger(self.ledger.parts, self._most).count(self._catalog["cell"].to_pylist())
+        return self._found.count(catalog.ids(self._catalog))
 
-    def remarks(self) -> Iterator[str]:
-        """What the run does to the stored results, besides adding to them."""
-        if edited := ", ".join(self._reuse.edited):
-            yield f"Replacing the results of {edited}, whose code has changed."
-        if widened := ", ".join(self._reuse.widened):
-            yield f"Computing {widened} again, since it now reports more quantities."
-        if others := self.ledger.cells - set(self._catalog["cell"].to_pylist()):
-            yield (
-                f"The folder keeps {counted(len(others), 'cell')} that this job leaves out, for "
-                "any job that asks for them."
-            )
+    @property
+    def unused_cells(self) -> int:
+        """How many stored cells this job does not use."""
+        return len(self.ledger.cells - catalog.ids(self._catalog))
 
     @functools.cached_property
     def _found(self) -> Ledger:
-        return Ledger(self._reuse.found.parts, self._most)
+        return Ledger(self.ledger.parts, self._most)
 
     def found(self, cell: int) -> StoredCell:
         """The rows that a cell had when the run began."""
-        is_kept = len(self.ledger.pieces(cell)) > 0
-        return StoredCell(self._reader, self._found.places(cell) if is_kept else [])
+        return StoredCell(self._reader, self._found.places(cell))
 
     def as_part(self) -> Snapshot | None:
         """The results, if the job asks only for a part of the folder's own job."""
-        if not self._reuse.is_within or self._reuse.changes_the_folder:
+        if not (self._may_be_a_part and self._held.is_within(self._manifest["job"], self._catalog)):
             return None
         return Snapshot(self.folder).seen_by(self._manifest, self._catalog)
 
     def is_current(self) -> bool:
-        """Whether the folder already holds this very job's summary, with today's true values."""
-        before = manifest.read(self.folder) or {}
-        same = all(before.get(key) == self._manifest.get(key) for key in ("job", "data", "files"))
-        finished = bool(before.get("complete")) and not self._reuse.changes_the_folder
-        if not (same and finished and all(map(self.folder.exists, (summary.FILE, catalog.FILE)))):
+        """Whether the folder is already whole, with this very job's summary and true values."""
+        before = self._held.manifest or {}
+        keys = ("format_version", "job", "data")
+        if not before.get("complete") or any(before.get(x) != self._manifest.get(x) for x in keys):
             return False
-        with self.folder.open(summary.FILE) as file:
-            try:
-                lacking = lacking_columns(pq.read_schema(file), before["job"])
-            except (OSError, ValueError):
-                return False
-        return not lacking and catalog.read(self.folder).equals(self._catalog)
+        if self._overwrites or self._was_repaired or self._held.damaged:
+            return False
+        if (self._package and self._package.to_write) or not {*self._held.names} >= {
+            *before["stored"]
+        }:
+            return False
+        with contextlib.suppress(Damaged), Checked(self.folder, summary.FILE) as file:
+            is_sound = (
+                file.checksum == before["checksums"][summary.FILE] and not file.damaged_groups()
+            )
+            return bool(is_sound and self._held.shown.equals(self._catalog))
+        return False
+
+    def _demand_room(self, rows: int) -> None:
+        """Refuse a job that would not fit. A trial finds the size of its rows, if that matters."""
+        copies, free = self._package.size() if self._package else 0, self.folder.free_bytes()
+        for name in self._held.names if self._overwrites else ():
+            if copies + rows * BYTES_PER_ROW > free:
+                with self.folder.open(name) as file:
+                    free += file.size()
+        if copies + rows * BYTES_PER_ROW > free:
+            needed = copies + rows * bytes_per_row(self._job)
+            if needed > free:
+                raise InputError(
+                    f"{self.folder}: the job needs about {size_text(needed)}, "
+                    f"and {size_text(free)} is free"
+                )
 
     def begin(self, rows: int) -> None:
         """Make the folder this job's, with `rows` still to come."""
-        needed, free = rows * BYTES_PER_ROW, self.folder.free_bytes()
-        for name in self._reuse.doomed:
-            if needed <= free:
-                break
-            with self.folder.open(name) as file:
-                free += file.size()
-        if needed > free:
-            raise InputError(
-                f"{self.folder}: the job needs about {size_text(needed)}, "
-                f"and {size_text(free)} is free"
-            )
+        self._demand_room(rows)
+        folder, held = self.folder, self._held
+        if not all(map(inventory.is_of_this_format, held.names)):
+            self._manifest[earlier.FLAG] = True
+        known = catalog.of_cells(held.described, self.ledger.cells | {*self._ids.values()})
+        has_shelf = bool(self._ids or catalog.ids(known) - catalog.ids(self._catalog))
         try:
-            manifest.write(self.folder, self._manifest)
+            if has_shelf:  # it lists the job's cells too, in case of a kill or of damage
+                folder.write(catalog.SHELF, catalog.encoded(known)[0])
+            manifest.write(folder, self._manifest)
         except OSError as error:
-            raise InputError(
-                f"{self.folder} cannot be written: {error.strerror or error}"
-            ) from None
-        self.folder.delete(summary.FILE)
-        for part in self._reuse.shrunk:
-            cut_down(self.folder, part)
-        self._reuse, self._reader = self._reuse._replace(found=self.ledger), PartReader(self.folder)
-        vars(self).pop("_found", None)
-        self.folder.delete(*self._reuse.doomed)
-        for bundle in self._reuse.shrunk_bundles:
-            bundles.cut_down(self.folder, bundle, self.ledger.cells)
-        if self._reuse.shelf is not None:  # it lists the job's cells too, in case of a kill
-            catalog.write(self.folder, self._reuse.shelf, catalog.SHELF)
-        catalog.write(self.folder, self._catalog)
-        if self._reuse.shelf is None and self.folder.exists(catalog.SHELF):
-            self.folder.delete(catalog.SHELF)
+            raise InputError(f"{folder} cannot be written: {error.strerror or error}") from None
+        folder.delete(summary.FILE)
+        if self._overwrites:
+            folder.delete(*held.names, *unused_files(folder, self._manifest))
+            self._manifest.pop(earlier.FLAG, None)
+        content, self._catalogs_checksum = catalog.encoded(self._catalog)
+        folder.write(catalog.FILE, content)
+        if not has_shelf and folder.exists(catalog.SHELF):
+            folder.delete(catalog.SHELF)
+        if self._package:
+            self._package.write()
+            self.remarks += self._package.remarks
 
     def add(self, content: Content, summaries: dict[int, summary.CellSummary]) -> None:
         """Take a shard's rows, and its worker's summaries of whole cells, which save a reread."""
@@ -254,11 +301,15 @@ class Store:
         if self._job.kind != "fit":
             seconds = max(self.seconds_to_summarise / (4 * workers), _SHORTEST_ERRAND)
             return self._summary.shared_out(ledger, min(seconds, _LONGEST_ERRAND))
-        return self._poolings(fits.StoredFits(self.folder), ledger, workers)
+        return self._poolings(self._fits(), ledger, workers)
+
+    def _fits(self) -> fits.StoredFits:
+        names = inventory.found_in(self.folder, self._manifest, catalog.ids(self._catalog), True)
+        return fits.StoredFits(self.folder, names)
 
     def _poolings(self, stored: fits.StoredFits, ledger: Ledger, workers: int) -> Iterator[Errand]:
         done = stored.reports
-        cells = [x for x in self._job.cells() if isinstance(x, FitCell) and x.id not in done]
+        cells = [x for x in self.cells() if isinstance(x, FitCell) and x.id not in done]
         return pooling.poolings(cells, ledger, workers)
 
     def take(self, errand: Errand, result: Any) -> None:
@@ -269,28 +320,27 @@ class Store:
             self.folder.commit(result)
 
     def summarise(self, after_each_cell: Callable[[], None]) -> None:
-        ledger, problems = Ledger(self._parts, self._most), list[Any]()
+        ledger, problems, bundled = Ledger(self._parts, self._most), list[Any](), []
         if self._job.kind == "fit":
-            stored, rolls = fits.StoredFits(self.folder), self._job.header.rolling is not None
+            stored, rolls = self._fits(), self._job.header.rolling is not None
             for errand in (left := list(self._poolings(stored, ledger, 1))):
                 self.take(errand, errand.run(self.folder))
                 after_each_cell()
-            reports = (fits.StoredFits(self.folder) if left else stored).reports
-            table, problems = fits.summary_of(self._catalog, reports, rolls)
-            tables = iter([table])
+            stored = self._fits() if left else stored
+            table, problems = fits.summary_of(self._catalog, stored.reports, rolls)
+            tables, bundled = iter([table]), stored.holding(catalog.ids(self._catalog))
         else:
             self._summary.add_stored(PartReader(self.folder), ledger, after_each_cell)
             tables, problems = self._summary.tables(), self._summary.problems()
-        first = next(tables)
-        with (
-            self.folder.create(summary.FILE) as file,
-            pq.ParquetWriter(file, first.schema, compression="zstd") as writer,
-        ):
-            writer.write_table(first)
-            for table in tables:
-                writer.write_table(table)
-        self._manifest |= {"complete": True, "problems": problems}
+        writer = SealedWriter((first := next(tables)).schema, compression="zstd")
+        for table in itertools.chain([first], tables):
+            writer.write(table)
+        self.folder.write(summary.FILE, writer.finish().data)
+        checksums = {catalog.FILE: self._catalogs_checksum, summary.FILE: writer.checksum}
+        self._manifest |= {"complete": True, "problems": problems, "checksums": checksums}
+        self._manifest |= listing(self._parts, bundled, catalog.ids(self._catalog))
 
     def close(self, timings: dict[str, Any]) -> None:
-        self._manifest["timings"] |= {"ended": manifest.now(), **timings}
-        manifest.write(self.folder, self._manifest | {"parts": len(self._parts)})
+        own = self._package.portable(timings) if self._package else timings
+        self._manifest["timings"] |= {"ended": manifest.now(), **own}
+        manifest.write(self.folder, self._manifest)

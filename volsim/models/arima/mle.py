@@ -62,6 +62,7 @@ class ArimaMle(Forecaster, Searcher):
     is a regression with ARIMA errors."""
 
     name: ClassVar[str] = "arima.mle"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = {
         **SINGULAR,
         "not_converged": "no maximum was found. The series may be explosive, or need a difference",
@@ -248,10 +249,6 @@ class ArimaMle(Forecaster, Searcher):
         from volsim.models.arima.fitted import ArimaModel
 
         return ArimaModel(Arma(NORMAL, self._orders, self.period), self._gaps, self._slopes(layout))
-
-    @property
-    def revision(self) -> int:
-        return 2
 
     def _with(self, orders: Sequence[int]) -> Self:
         lags = {f"{part}_lags": order for part, order in zip(PARTS, orders, strict=True)}

@@ -23,15 +23,12 @@ class DccMle(DccSettings):
     steps. The standard errors are robust, and those of the second step allow for the first."""
 
     name: ClassVar[str] = "dcc.mle"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = {
         **GarchMle.advice,
         "singular": "the series or the regressors are collinear, or the fixed correlations are not "
         "those of a positive definite matrix",
     }
-
-    @property
-    def revision(self) -> int:
-        return self.margin.revision
 
     def fitted_model(self, layout: Layout) -> "FittedDcc":
         from volsim.models.dcc.fitted import FittedDcc

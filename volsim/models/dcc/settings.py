@@ -40,7 +40,6 @@ else:
 
 
 class DccSettings(_WithMargins, WithHoldBack, WithFixed):
-    minds_ties: ClassVar[bool] = True
     refilters: ClassVar[bool] = True
 
     correlation: Literal["constant", "dcc", "asymmetric"] = "dcc"

@@ -96,6 +96,7 @@ class GarchMle(_GarchEstimator, Mle):
     positive, but the estimates need not be stationary."""
 
     name: ClassVar[str] = "garch.mle"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = {
         **Mle.advice,
         "measure_not_positive": "the realised measure is zero or negative at some date, and the "
@@ -261,10 +262,6 @@ class GarchMle(_GarchEstimator, Mle):
 
         finish(optimum)
 
-    @property
-    def revision(self) -> int:
-        return 2 if self.nested() or self.dynamics().dist.has_kink else 1
-
     @remembered
     def nested(self) -> list[Self]:
         """The next simpler models. ARCH(1) needs none: no missed peak has been seen there."""
@@ -309,6 +306,7 @@ class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
     to stationary models."""
 
     name: ClassVar[str] = "garch.bayes"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = {**Bayes.advice, **ADVICE}
     fit_only: ClassVar[frozenset[str]] = Bayes.fit_only | OUTPUT
     study_only: ClassVar[frozenset[str]] = Bayes.study_only | OUTPUT

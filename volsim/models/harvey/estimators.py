@@ -140,16 +140,13 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
     """Gibbs sampling, with an independence chain for γ. Each prior is flat, normal or fixed."""
 
     name: ClassVar[str] = "harvey.bayes"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = {**_HarveyEstimator.advice, **WithEvidence.advice}
 
     proposal: Literal["mle", "two_step"] = "mle"
     """The estimate that gives the normal proposal for γ its centre and covariance."""
     c: Annotated[Real, Field(gt=0)] = 2.0
     """The proposal's standard deviation, in standard errors of the estimate that centres it."""
-
-    @property
-    def revision(self) -> int:
-        return 2
 
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
         betas, gammas = self._names(layout)

@@ -22,6 +22,7 @@ class Ols(LeastSquares):
     also reports R², the F test that all the slopes are zero, and the Durbin-Watson statistic."""
 
     name: ClassVar[str] = "ols"
+    revision: ClassVar[int] = 2
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self:

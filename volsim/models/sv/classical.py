@@ -141,6 +141,7 @@ class SvGmm(_Classical):
     """The generalised method of moments, on powers of |y| and their products at some lags."""
 
     name: ClassVar[str] = "sv.gmm"
+    revision: ClassVar[int] = 2
     fewest: ClassVar[int] = 20
 
     lags: Annotated[Whole, Field(ge=1, le=100)] = 10
@@ -160,10 +161,6 @@ class SvGmm(_Classical):
     @property
     def _by_model(self) -> bool:
         return self.weighting != "sample" and self.newey_west_lags is None
-
-    @property
-    def revision(self) -> int:
-        return 2 if self._by_model else 1
 
     def remarks(self, batch: Batch) -> list[str]:
         return remarks_on_ties(batch) + super().remarks(batch)

@@ -81,10 +81,6 @@ class _SwitchingMle(_SwitchingEstimator, Mle):
 
         return search(likelihood, sample, self.starts)
 
-    @property
-    def revision(self) -> int:
-        return 2 if self.nested() else 1
-
     def nested(self) -> list[Self]:
         return super().nested() + [self.simpler(regimes=self.regimes - 1)] * (self.regimes > 2)
 
@@ -111,6 +107,7 @@ class SwarchMle(_SwitchingMle):
     """Maximum likelihood for switching ARCH, by Hamilton's filter, from several starts."""
 
     name: ClassVar[str] = "swarch.mle"
+    revision: ClassVar[int] = 2
 
     mean: bool = True
     """Whether to estimate a constant in the mean. Otherwise the constant is zero."""
@@ -173,6 +170,7 @@ class MsGarchMle(_SwitchingMle):
     left out of the likelihood."""
 
     name: ClassVar[str] = "ms_garch.mle"
+    revision: ClassVar[int] = 2
 
     variant: Literal["haas", "gray"] = "haas"
     """The earlier variance that β multiplies: see the process ms_garch. For the variant "path" use
@@ -231,6 +229,7 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
     unconditional variances rise with the regime's number."""
 
     name: ClassVar[str] = "ms_garch.bayes"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = {**Bayes.advice, **_EMPTY}
     unbounded: ClassVar[frozenset[str]] = frozenset(f"duration_{j}" for j in _NUMBERS)
     derived: ClassVar[frozenset[str]] = unbounded | {
@@ -249,10 +248,6 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
 
     def dynamics(self) -> MsGarchDynamics:
         return MsGarchDynamics(DISTRIBUTIONS[self.dist], self.regimes, self.variant)
-
-    @property
-    def revision(self) -> int:
-        return 2
 
     def presample_rule(self) -> Presample:
         return "unconditional"

@@ -203,7 +203,9 @@ def render(plot: Plot, form: str | None) -> Drawn:
     if form:
         with _styled():
             figure.set_layout_engine("none")
-            figure.savefig(file, format=form, dpi=_PRINT_DPI)
+            figure.savefig(
+                file, format=form, dpi=_PRINT_DPI, metadata={"Creator": "Drawn by volsim"}
+            )
     image.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(screen, "png")
     return Drawn(
         screen.getvalue(), image.size, figure.get_figwidth() > NARROW, file.getvalue() or None

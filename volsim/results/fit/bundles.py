@@ -7,36 +7,27 @@ In format version 1 every cell had files of its own, named by its id. Those are 
 one cell, so a folder may hold both kinds.
 """
 
-import contextlib
+import functools
 import itertools
 import json
-import re
-import secrets
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from volsim.errors import InputError
 from volsim.results.fit.schemas import STORED
 from volsim.results.fit.summary import Report
-from volsim.store.backends.folder import Folder
-from volsim.store.backends.local import LocalFolder
+from volsim.results.inventory import REPORTS, is_of_this_format, within
+from volsim.store.backends.folder import Folder, new_stem
+from volsim.store.checksums import Checked, Damaged, SealedWriter, as_json, check_json, naming
 
-_REPORTS = "reports"
-_NAME = re.compile(r"(\w+)/((?:part-)?[0-9a-f]{16})\.(?:parquet|json)")
 _FOOTER = b"volsim.cells"
 _GROUP = 1 << 17  # rows in a row group
 _COUNTS = ("cell", "chain", "draw", "t", "step", "replicate", "origin", "origin_date", "date")
 
 Files = dict[str, Any]  # the bytes of each, as anything that `memoryview` takes
-
-
-def damaged(folder: Folder, name: str) -> InputError:
-    return InputError(f"{folder}/{name} is damaged. Delete it and run the job again")
 
 
 class Stored(NamedTuple):
@@ -59,7 +50,7 @@ class Bundle(NamedTuple):
 
     @property
     def reports_file(self) -> str:
-        return f"{_REPORTS}/{self.stem}.json"
+        return f"{REPORTS}/{self.stem}.json"
 
     @property
     def files(self) -> list[str]:
@@ -69,17 +60,15 @@ class Bundle(NamedTuple):
     def encoded_reports(self) -> bytes:
         each = self.cells.items()
         cells = {f"{i:016x}": {"tables": x.tables, "summary": x.report.as_json()} for i, x in each}
-        return json.dumps({"cells": cells}).encode()
+        return as_json({"cells": cells})
 
 
 class _TableWriter:
     def __init__(self, schema: Any) -> None:
         self.rows: dict[int, int] = {}  # of each cell, in order
-        self._content = pa.BufferOutputStream()
         coded = [x.name for x in schema if x.type == pa.string() or x.name == "probability"]
         counts = [name for name in schema.names if name in _COUNTS]
-        self._writer = pq.ParquetWriter(
-            self._content,
+        self._writer = SealedWriter(
             schema,
             # Most doubles are noise to a compressor, but a chain repeats its rejected draws.
             compression="zstd"
@@ -88,7 +77,6 @@ class _TableWriter:
             use_dictionary=coded,
             column_encoding=dict.fromkeys(counts, "DELTA_BINARY_PACKED"),
             write_statistics=["cell"],
-            write_page_checksum=True,
         )
 
     def write(self, table: Any) -> None:
@@ -96,15 +84,15 @@ class _TableWriter:
         edges = [0, *(np.flatnonzero(cells[1:] != cells[:-1]) + 1).tolist(), len(cells)]
         for start, stop in itertools.pairwise(edges):
             self.rows[int(cells[start])] = self.rows.get(int(cells[start]), 0) + stop - start
-        self._writer.write_table(table, row_group_size=_GROUP)
+        self._writer.write(table, _GROUP)
 
     def finish(self) -> Any:
-        self._writer.add_key_value_metadata({_FOOTER: json.dumps(list(self.rows.items()))})
-        self._writer.close()
-        return np.frombuffer(self._content.getvalue(), np.uint8)
+        return self._writer.finish({_FOOTER: json.dumps(list(self.rows.items()))})
 
 
-def encode(reports: Mapping[int, Report], tables: Iterable[tuple[str, Any]]) -> Files:
+def encode(
+    reports: Mapping[int, Report], tables: Iterable[tuple[str, Any]], stem: str | None = None
+) -> Files:
     """The files of a new bundle, in the order in which to write them."""
     writers: dict[str, _TableWriter] = {}
     for name, table in tables:
@@ -115,75 +103,77 @@ def encode(reports: Mapping[int, Report], tables: Iterable[tuple[str, Any]]) -> 
         cell: Stored(report, [name for name, writer in writers.items() if cell in writer.rows])
         for cell, report in reports.items()
     }
-    bundle = Bundle(f"part-{secrets.token_hex(8)}", cells)
+    bundle = Bundle(stem or new_stem(), cells)
     files = {bundle.file(name): writer.finish() for name, writer in writers.items()}
     return files | {bundle.reports_file: bundle.encoded_reports()}
 
 
-def files_in(folder: Folder, subfolders: Iterable[str] = (_REPORTS, *STORED)) -> list[str]:
-    """The names of all the bundles' files, whole or not. Reports come first."""
-    return [name for each in subfolders for name in folder.names(each) if _NAME.fullmatch(name)]
-
-
-def _read_bundle(folder: Folder, name: str) -> Bundle:
-    stem = name.removeprefix(f"{_REPORTS}/").removesuffix(".json")
-    try:
-        fields = json.loads(folder.read(name))
+def read_bundle(folder: Folder, name: str) -> Bundle:
+    stem = name.removeprefix(f"{REPORTS}/").removesuffix(".json")
+    with naming(folder, name):
+        check_json(fields := dict(json.loads(folder.read(name))), is_of_this_format(name))
         if "cells" not in fields:  # format version 1
-            tables = [file.partition("/")[0] for file in fields["files"]]
+            tables = [str(file).partition("/")[0] for file in fields["files"]]
             fields = {"cells": {stem: {"tables": tables, "summary": fields["summary"]}}}
         each = fields["cells"].items()
+        if not all(STORED.keys() >= {*x["tables"]} for _, x in each):
+            raise ValueError
         return Bundle(
             stem, {int(i, 16): Stored(Report.from_json(x["summary"]), x["tables"]) for i, x in each}
         )
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise damaged(folder, name) from None
 
 
-def read_bundles(folder: Folder) -> list[Bundle]:
-    names = files_in(folder, [_REPORTS])
+def read_bundles(folder: Folder, names: Sequence[str]) -> list[Bundle]:
+    """The bundles that have all their files among the `names`."""
     with ThreadPoolExecutor(8) as threads:  # on S3 each is a round trip
-        return list(threads.map(lambda name: _read_bundle(folder, name), names))
+        found = list(threads.map(lambda name: read_bundle(folder, name), within(REPORTS, names)))
+    present = set(names)
+    return [each for each in found if present.issuperset(each.files)]
 
 
-@contextlib.contextmanager
-def _opened(folder: Folder, name: str) -> Iterator[Any]:
-    try:
-        with folder.open(name) as file:
-            yield pq.ParquetFile(file, page_checksum_verification=True, pre_buffer=False)
-    except FileNotFoundError:
-        raise InputError(f"{folder}/{name} is missing. Run the job again") from None
-    except (OSError, ValueError) as error:
-        if isinstance(error, OSError) and error.errno:
-            raise  # the store failed, and the file may be sound
-        raise damaged(folder, name) from None
+def _spans(file: Checked, bundle: Bundle) -> dict[int, tuple[int, int]]:
+    """The rows of each cell in one of the bundle's tables."""
+    listed = file.listed(_FOOTER) or [(*bundle.cells, file.metadata.num_rows)]
+    ends = itertools.accumulate(count for _, count in listed)
+    return {cell: (end - count, end) for (cell, count), end in zip(listed, ends, strict=True)}
 
 
 def read_rows(folder: Folder, bundle: Bundle, table: str, cells: Collection[int]) -> dict[int, Any]:
     """The rows of those cells in one table. Only the row groups that hold them are read."""
-    with _opened(folder, bundle.file(table)) as file:
-        footer, meta = (file.metadata.metadata or {}).get(_FOOTER), file.metadata
-        listed = json.loads(footer) if footer else [(*bundle.cells, meta.num_rows)]
-        ends = itertools.accumulate(count for _, count in listed)
-        spans = {i: (end - n, end) for (i, n), end in zip(listed, ends, strict=True) if i in cells}
-        if not spans:
-            return {}
-        edges = np.cumsum([0, *(meta.row_group(i).num_rows for i in range(meta.num_row_groups))])
-        first = int(edges.searchsorted(min(spans.values())[0], "right")) - 1
-        groups = range(first, edges.searchsorted(max(spans.values())[1]))
-        rows = file.read_row_groups(groups, use_threads=isinstance(folder, LocalFolder))
-    return {cell: rows.slice(a - edges[first], b - a) for cell, (a, b) in spans.items()}
+    with Checked(folder, bundle.file(table)) as file:
+        group, found = functools.cache(lambda i: file.table([i])), {}
+        for cell, (start, stop) in _spans(file, bundle).items():
+            if cell in cells:
+                own = file.groups_with(start, stop)
+                rows = pa.concat_tables(map(group, own)) if own[1:] else group(own[0])
+                found[cell] = rows.slice(start - file.edges[own[0]], stop - start)
+    return found
+
+
+def damaged_cells(folder: Folder, bundle: Bundle, table: str) -> set[int]:
+    """Read one table whole, and return the cells whose rows in it are damaged or missing."""
+    try:
+        with Checked(folder, bundle.file(table)) as file:
+            lost, each = file.damaged_groups(), _spans(file, bundle).items()
+            return {cell for cell, at in each if not lost.isdisjoint(file.groups_with(*at))}
+    except Damaged:
+        return {cell for cell, own in bundle.cells.items() if table in own.tables}
+
+
+def subset(
+    folder: Folder, bundle: Bundle, cells: Collection[int], tables: Collection[str] | None = None
+) -> tuple[dict[int, Report], list[tuple[str, Any]]]:
+    """The arguments of `encode` for some cells of a bundle, with those tables or with all."""
+    smaller = bundle._replace(cells={i: x for i, x in bundle.cells.items() if i in cells})
+    return {cell: each.report for cell, each in smaller.cells.items()}, [
+        (name, pa.concat_tables(read_rows(folder, bundle, name, smaller.cells).values()))
+        for name in smaller.tables
+        if tables is None or name in tables
+    ]
 
 
 def cut_down(folder: Folder, bundle: Bundle, kept: Collection[int]) -> None:
-    """Rewrite a bundle with only those cells. If this is stopped halfway, it can be done again."""
-    smaller = Bundle(
-        bundle.stem, {cell: each for cell, each in bundle.cells.items() if cell in kept}
-    )
-    for table in smaller.tables:
-        rows = pa.concat_tables(read_rows(folder, bundle, table, smaller.cells).values())
-        (writer := _TableWriter(rows.schema)).write(rows)
-        folder.write(bundle.file(table), writer.finish())
-    folder.write(bundle.reports_file, smaller.encoded_reports())
-    for name in set(bundle.files) - set(smaller.files):
-        folder.delete(name)
+    """Replace a bundle by one with only those cells. A kill in between leaves both, not neither."""
+    for name, content in encode(*subset(folder, bundle, kept)).items():
+        folder.write(name, content)
+    folder.delete(*bundle.files)

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -95,8 +95,8 @@ def labelled(catalog: Any, name: str, found: Mapping[int, Any]) -> Any:
 class StoredFits:
     """The finished cells of a folder."""
 
-    def __init__(self, folder: Folder) -> None:
-        self.folder, self._bundles = folder, bundles.read_bundles(folder)
+    def __init__(self, folder: Folder, names: Sequence[str]) -> None:
+        self.folder, self._bundles = folder, bundles.read_bundles(folder, names)
         self._homes = {cell: bundle for bundle in self._bundles for cell in bundle.cells}
 
     @property
@@ -110,6 +110,9 @@ class StoredFits:
     def files_of(self, name: str) -> list[str]:
         return [bundle.file(name) for bundle in self._bundles if name in bundle.tables]
 
+    def holding(self, cells: Collection[int]) -> list[bundles.Bundle]:
+        return [each for each in self._bundles if any(cell in cells for cell in each.cells)]
+
     def repeats_in(self, name: str) -> dict[str, list[tuple[int, int, int]]]:
         """Like `Ledger.repeats`, for the files of a table. It is whole cells that they repeat."""
         each = (
@@ -121,7 +124,7 @@ class StoredFits:
     def rows(self, name: str, cells: Sequence[int]) -> dict[int, Any]:
         """The rows in the table `name` of each of those cells that has any."""
         wanted, found = self.cells_with(name).intersection(cells), dict[int, Any]()
-        for bundle in (each for each in self._bundles if not wanted.isdisjoint(each.cells)):
+        for bundle in self.holding(wanted):
             found |= bundles.read_rows(self.folder, bundle, name, wanted)
         return found
 

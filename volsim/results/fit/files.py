@@ -1,4 +1,4 @@
-"""A fit's results on their way to the store, and the agreement between its files and its parts.
+"""A fit's results on their way to the store.
 
 A cell's bundle, or the file of its chains, is written before the part that lists its replicates. So
 whatever the parts call done is there.
@@ -13,16 +13,14 @@ import numpy as np
 
 from volsim.core.fit_result import FitResult
 from volsim.results.fit import bundles, scores, summary
-from volsim.results.fit.bundles import Bundle, Files
-from volsim.results.fit.chains import chains_in, chains_name, of_some_chains
+from volsim.results.fit.bundles import Files
+from volsim.results.fit.chains import of_some_chains
 from volsim.results.fit.summary import Report
 from volsim.results.fit.tables import tables
 from volsim.results.fit.updated import UpdatedCell
 from volsim.spec.fit import FitCell
 from volsim.spec.rolling import RollingCell
 from volsim.store import parts
-from volsim.store.backends.folder import Folder
-from volsim.store.ledger import Ledger
 from volsim.store.rows import OK, Rows
 
 ROWS_IN_A_BUNDLE = 2_500_000
@@ -110,36 +108,3 @@ class FitPart:
 
     def encoded(self) -> parts.Encoded:
         return replace(parts.encode(self.rows), files=self.files())
-
-
-def names_in(folder: Folder) -> list[str]:
-    """The names of all of a fit's files besides its parts, in the order in which to delete them."""
-    return [*bundles.files_in(folder), *chains_in(folder)]
-
-
-class Sifted(NamedTuple):
-    kept: Ledger  # the parts whose files are all there
-    doomed: list[str]  # the other parts, and stray files
-    shrunk: list[Bundle]  # the bundles that also hold cells which those parts lack
-
-
-def sift(folder: Folder, ledger: Ledger) -> Sifted:
-    names, chains = bundles.files_in(folder), chains_in(folder)
-    present = set(names)
-    whole = [each for each in bundles.read_bundles(folder) if present.issuperset(each.files)]
-    finished = {cell for each in whole for cell in each.cells}
-    sound = [
-        all(
-            cell in finished or chains_name(cell, i) in chains
-            for cell, i, *_ in part.pieces.tolist()
-        )
-        for part in ledger.parts
-    ]
-    kept = Ledger(list(itertools.compress(ledger.parts, sound)))
-    cells = kept.cells
-    used = [each for each in whole if not cells.isdisjoint(each.cells)]
-    needed = {name for each in used for name in each.files}
-    doomed = [part.name for part, is_sound in zip(ledger.parts, sound, strict=True) if not is_sound]
-    doomed += [name for name in names if name not in needed]
-    doomed += [name for name, cell in chains.items() if cell not in cells]
-    return Sifted(kept, doomed, [each for each in used if not cells.issuperset(each.cells)])

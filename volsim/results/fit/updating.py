@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from volsim.core.fit_result import Earlier
+from volsim.core.regression.process import MAX_N
 from volsim.data.dates import date_text
 from volsim.data.extending import NewData
 from volsim.data.observations import span
@@ -56,6 +57,10 @@ class _Update:
             longer, warnings = series, ["the new data lack it"]
         else:
             longer, warnings = new.added_to(series, columns)
+        if len(longer.y) > MAX_N:
+            raise InputError(
+                f"{name} would have {len(longer.y):,} observations. The limit is {MAX_N:,}"
+            )
         added = len(longer.y) - len(series.y)
         self.read.append(
             f"{name}: {counted(added, 'new value')}, and {len(longer.y):,} in "

@@ -1,10 +1,8 @@
 """Run one stored replicate again, in this process."""
 
 import json
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,18 +10,16 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.errors import InputError, brief
 from volsim.inference import COLUMNS
-from volsim.plugins.function import FROM_PYTHON
 from volsim.plugins.isolation import in_this_process
-from volsim.results.jobs import load_job
-from volsim.results.reading import Snapshot
-from volsim.results.selection import Selection
+from volsim.results.selection import Selection, is_same
+from volsim.results.study.stored_job import job_for
 from volsim.spec.base import Job
-from volsim.spec.cells import SimulatedCell
+from volsim.spec.cells import Cell, SimulatedCell
 from volsim.spec.fit import FitCell
 from volsim.spec.rolling import RollingCell
-from volsim.spec.source import find
 from volsim.spec.study import dataset_of, fault_of
-from volsim.store.catalog import spelt
+from volsim.store import earlier
+from volsim.store.catalog import spelt, sweeps_of
 from volsim.store.rows import OK, Rows
 
 if TYPE_CHECKING:
@@ -40,21 +36,17 @@ class Replay:
     identical: bool | None  # whether it matches the stored row bit for bit; None if not stored
 
 
-def _stored_job(snapshot: Snapshot) -> Job:
-    """Rebuild the stored job. Its files are sought at their old paths, then in this folder."""
-    document, files = snapshot.manifest["job"], snapshot.manifest.get("files", {})
-    if FROM_PYTHON in repr(document) or "path" not in document.get("data", ["path"]):
-        raise InputError(
-            "this job had a function or data from a Python program, and the results do not hold "
-            "them. Repeat its call, which computes nothing twice, and use .replay() on the result"
-        )
-    elsewhere = find(document).locator()
-    return load_job(
-        document,
-        locate=lambda name: (
-            Path(files[name]) if os.path.exists(files.get(name, "")) else elsewhere(name)
-        ),
-    )
+def _same_cell(job: Job, row: dict[str, Any], swept: dict[str, Any]) -> Cell:
+    """The job's cell with a stored one's identity, or else with its swept values."""
+    entries = [entry for entry in job if entry.label == row["estimator"]]
+    for entry in entries:
+        if entry.cell.identity_text == row["identity"]:
+            return entry.cell
+    for entry in entries:
+        pairs = ((x, entry.swept.get(name)) for name, x in swept.items())
+        if all(x is own if None in (x, own) else is_same(x, own) for x, own in pairs):
+            return entry.cell
+    raise InputError("the job's data have changed since it was run")
 
 
 class Replicate:
@@ -63,7 +55,7 @@ class Replicate:
     An index of None stands for the first that failed.
     """
 
-    def __init__(self, chosen: Selection, index: int | None, job: Job | None = None) -> None:
+    def __init__(self, chosen: Selection, index: int | None, job: Job | None, trust: bool) -> None:
         snapshot, self._errors = chosen.snapshot, list[BaseException]()
         ids = chosen.catalog["cell"].to_pylist()
         if index is not None:
@@ -87,11 +79,14 @@ class Replicate:
             )
         if "updated" in json.loads(entry["identity"]):
             raise InputError("an update estimates nothing. Replay the fit that it came from")
-        job = job or _stored_job(snapshot)
-        if len(entries := list(job)) != snapshot.stored_cells:
-            raise InputError("the job's data have changed since it was run")
-        self.cell, self.label, _ = entries[snapshot.places[chosen.rows[place]]]
-        self.has_changed = (self.cell.id, self.cell.revision) != (entry["cell"], entry["revision"])
+        if earlier.is_earlier(snapshot.manifest):
+            whole = earlier.translated(snapshot.folder, snapshot.catalog, snapshot.manifest)
+            (entry,) = whole.slice(chosen.rows[place], 1).to_pylist()
+        self.label, (swept,) = entry["estimator"], sweeps_of(chosen.catalog.slice(place, 1))
+        job = job or job_for(snapshot, self.label, swept, trust)
+        self.cell = _same_cell(job, entry, swept)
+        stored_as = entry["identity"], entry["revision"]
+        self.has_changed = (self.cell.identity_text, self.cell.revision) != stored_as
         self.where = spelt({k: x for k, x in chosen.labels[place].items() if k != "estimator"})
         if not (count := len(self.cell.whole(job.header.replicates))):
             raise InputError(f"{self.label} was not fitted at {self.where}")

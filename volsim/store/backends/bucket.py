@@ -97,27 +97,6 @@ class Bucket:
         region = {} if meta.region_name == "aws-global" else {"region": meta.region_name}
         return region | ({} if _is_aws(self._client) else {"endpoint_override": meta.endpoint_url})
 
-    def arrow(self) -> Any:
-        """The same server and keys as an Arrow file system, which DuckDB can scan."""
-        from pyarrow import fs
-
-        server, keys = self.server, self._session.get_credentials()
-        scheme, host = urlsplit(server.get("endpoint_override", "https://"))[:2]
-        own = {"anonymous": True}
-        if keys:
-            names = ("access_key", "secret_key", "session_token")
-            own = dict(zip(names, keys.get_frozen_credentials(), strict=False))
-        return fs.S3FileSystem(
-            endpoint_override=host or None,
-            scheme=scheme,
-            region=server.get("region", "us-east-1"),
-            tls_ca_file_path=self._session.get_config_variable("ca_bundle"),
-            connect_timeout=5,
-            request_timeout=30,
-            retry_strategy=fs.AwsStandardS3RetryStrategy(max_attempts=6),
-            **own,
-        )
-
     def once(self, operation: str, name: str | None = None, **arguments: Any) -> dict[str, Any]:
         """The answer to a request about the file `name`, with any body read in full."""
         arguments |= {"Bucket": self._name} | ({"Key": self.prefix + name} if name else {})

@@ -1,5 +1,6 @@
 """A folder in which every file is either whole or absent, on a disk or on S3."""
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -9,6 +10,13 @@ from volsim.errors import InputError
 from volsim.store.backends.patience import Patience
 
 LOCK = ".volsim.lock"
+
+STEM = r"part-volsim-[0-9a-f]{16}"
+"""How a file of results is named, which marks it as volsim's. It never changes once written."""
+
+
+def new_stem() -> str:
+    return f"part-volsim-{secrets.token_hex(8)}"
 
 
 class Staged(NamedTuple):
@@ -48,6 +56,9 @@ class Folder(ABC):
     @abstractmethod
     def exists(self, name: str) -> bool: ...
 
+    def is_file(self, name: str) -> bool:
+        return self.exists(name)
+
     @abstractmethod
     def names(self, subfolder: str) -> list[str]:
         """The sorted names of a subfolder's files, each with the subfolder in front."""
@@ -58,10 +69,6 @@ class Folder(ABC):
 
         If that is a `PythonFile`, keep Arrow's threads away from it: see `data.buffers`.
         """
-
-    @abstractmethod
-    def scan(self, connection: Any, names: list[str]) -> Any:
-        """These Parquet files as a DuckDB relation."""
 
     @abstractmethod
     def create(self, name: str) -> AbstractContextManager[IO[bytes]]:

@@ -1,7 +1,6 @@
 """Results on a local or shared disk."""
 
 import contextlib
-import glob
 import os
 import secrets
 import shutil
@@ -12,6 +11,7 @@ from typing import IO, Any
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
+from volsim.data.text import as_path
 from volsim.errors import InputError
 from volsim.store.backends.folder import LOCK, Folder, Invitation, Staged
 
@@ -38,19 +38,22 @@ def _new_file(path: Path) -> Iterator[IO[bytes]]:
 class LocalFolder(Folder):
     def __init__(self, location: str) -> None:
         super().__init__(location)
-        self.path = Path(os.path.expanduser(location)).absolute()
+        self.path = as_path(os.path.expanduser(location)).absolute()
 
     def exists(self, name: str) -> bool:
-        return os.path.lexists(self.path / name)
+        return os.path.lexists(self.path / as_path(name))
+
+    def is_file(self, name: str) -> bool:
+        return self.exists(name) and not (self.path / as_path(name)).is_dir()
 
     def names(self, subfolder: str) -> list[str]:
         try:
             return sorted(f"{subfolder}/{name}" for name in os.listdir(self.path / subfolder))
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
 
     def open(self, name: str) -> Any:
-        return pa.OSFile(str(self.path / name))
+        return pa.OSFile(os.fsencode(self.path / as_path(name)))
 
     def _unfinished(self) -> Path:
         return self.path / f"{_UNFINISHED}{secrets.token_hex(8)}"
@@ -76,12 +79,12 @@ class LocalFolder(Folder):
 
     def commit(self, files: Sequence[Staged]) -> None:
         for name, (unfinished,) in files:
-            (target := self.path / name).parent.mkdir(exist_ok=True)
+            (target := self.path / as_path(name)).parent.mkdir(parents=True, exist_ok=True)
             (self.path / unfinished).replace(target)
 
     def delete(self, *names: str) -> None:
         for name in names:
-            (self.path / name).unlink(missing_ok=True)
+            (self.path / as_path(name)).unlink(missing_ok=True)
 
     def invitation(self) -> Invitation:
         """A worker on another host may have a folder of the same name, but not this empty file."""
@@ -90,10 +93,6 @@ class LocalFolder(Folder):
 
     def accept(self, token: str) -> bool:
         return self.exists(token) and os.access(self.path, os.W_OK)
-
-    def scan(self, connection: Any, names: list[str]) -> Any:
-        paths = [glob.escape(str(self.path / name)) for name in names]
-        return connection.read_parquet(paths, hive_partitioning=False)
 
     def free_bytes(self) -> float:
         return shutil.disk_usage(self.path).free

@@ -7,9 +7,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import IO, Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from volsim.data.buffers import arrow_reader
 from volsim.store.backends.folder import Folder, Staged
 
@@ -28,10 +25,6 @@ class MemoryFolder(Folder):
 
     def open(self, name: str) -> Any:
         return arrow_reader(self._files[name])
-
-    def scan(self, connection: Any, names: list[str]) -> Any:
-        tables = [pq.ParquetFile(self.open(name)).read() for name in names]
-        return connection.from_arrow(pa.concat_tables(tables))
 
     @contextlib.contextmanager
     def create(self, name: str) -> Iterator[IO[bytes]]:

@@ -17,13 +17,12 @@ from urllib.parse import parse_qsl, urlencode
 from volsim.errors import InputError, suggest
 from volsim.store.backends import patience, ranges
 from volsim.store.backends.bucket import Bucket
-from volsim.store.backends.folder import LOCK, Folder, Invitation, Staged
+from volsim.store.backends.folder import LOCK, STEM, Folder, Invitation, Staged
 from volsim.store.backends.lease import Lease, LostLock, has_conditional_writes, look
 
 _OPTIONS = ("endpoint_override", "scheme", "region")  # as pyarrow's own URIs name them
-_OURS = re.compile(
-    r"\w+/(part-)?[0-9a-f]{16}[-.][-.\w]+"
-)  # and not those of a folder inside this one
+# Not those of a folder inside this one.
+_OURS = re.compile(rf"\w+/({STEM}|part-[0-9a-f]{{16}})\.\w+|chains/[0-9a-f]{{16}}-[.\w]+")
 _DELETED_AT_ONCE = 200
 
 
@@ -66,12 +65,6 @@ class S3Folder(Folder):
 
     def read(self, name: str) -> bytes:
         return bytes(self._bucket.ask("get_object", name)["Body"])
-
-    def scan(self, connection: Any, names: list[str]) -> Any:
-        from pyarrow import dataset
-
-        paths, system = [f"{self._root}/{name}" for name in names], self._bucket.arrow()
-        return connection.from_arrow(dataset.dataset(paths, filesystem=system, format="parquet"))
 
     @contextlib.contextmanager
     def create(self, name: str) -> Iterator[IO[bytes]]:

@@ -1,0 +1,104 @@
+"""Folders in formats 1 and 2: which of their files are volsim's, and what their cells are today.
+
+Their cells keep their ids, which do not depend on the revision. Their revisions did depend on the
+settings, so today's whole numbers are found from the release that last ran the folder.
+"""
+
+import contextlib
+import json
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from volsim.numerics.streams import canonical
+from volsim.spec.cells import id_of
+from volsim.store import catalog, parts
+from volsim.store.backends.folder import Folder
+from volsim.store.checksums import Checked, Damaged
+from volsim.store.manifest import FORMAT_VERSION
+
+FLAG = "has_earlier_files"
+"""The key in the manifest of a folder that has been continued, and still has such files."""
+
+_SHARED = re.compile(r"\w+/part-[0-9a-f]{16}\.(parquet|json)")
+_OF_A_CELL = re.compile(r"\w+/([0-9a-f]{16})(\.parquet|\.json|-\d+\.npz)")  # in format 1
+_WITH_A_BURN_IN = {"garch", "swarch", "ms_garch", "dcc"}
+_FIRST = {"harvey.bayes"}
+_SECOND = {*_FIRST, *_WITH_A_BURN_IN, "arima", "random_walk", "var", "vecm", "iv"} | {
+    *("garch.mle", "garch.bayes", "swarch.mle", "ms_garch.mle", "ms_garch.bayes"),
+    *("dcc.mle", "arima.mle", "sv.gmm", "ols", "[rolling]"),
+}
+"""What had revision 2 in each of the two releases. Everything else had revision 1."""
+
+
+def is_earlier(manifest: Mapping[str, Any] | None) -> bool:
+    return manifest is not None and manifest["format_version"] < FORMAT_VERSION
+
+
+def written_by_volsim(
+    folder: Folder, names: Sequence[str], manifest: Mapping[str, Any] | None, cells: Collection[int]
+) -> list[str]:
+    """Those of the names that an earlier release wrote. A name alone does not show that."""
+    shared, cells = list(filter(_SHARED.fullmatch, names)), set(cells)
+    is_known = is_earlier(manifest) or FLAG in (manifest or ())
+    for name in shared if not (is_known and cells) else ():
+        with contextlib.suppress(Damaged):
+            if name.startswith(f"{parts.SUBFOLDER}/"):
+                cells.update(parts.read_footer(folder, name).pieces[:, 0].tolist())
+                is_known = True
+    of_cells = filter(None, map(_OF_A_CELL.fullmatch, names))
+    return shared + [x[0] for x in of_cells if int(x[1], 16) in cells] if is_known else []
+
+
+def _revision(identity: Mapping[str, Any], second: Collection[str]) -> str:
+    names = [identity["simulate"]["model"]] if "simulate" in identity else []
+    names.append(identity["estimator"]["method"])
+    if "rolling" in identity and "[rolling]" in second:  # the first release had no such number
+        names.append("[rolling]")
+    return ".".join(["1", *("2" if str(name) in second else "1" for name in names)])
+
+
+def _is_of_the_second(folder: Folder, manifest: Mapping[str, Any], rows: Sequence[Any]) -> bool:
+    """Whether the second release ran the folder last. For a study it too wrote format 1."""
+    if manifest.get("format_version") == 2 or "errands" in manifest.get("timings", ()):
+        return True
+    with contextlib.suppress(Damaged), Checked(folder, "summary.parquet") as summary:
+        if {"coverage_count", "parameter_warning"} & {*summary.metadata.schema.names}:
+            return True
+    return any(
+        x["revision"] not in ("", _revision(json.loads(x["identity"]), _FIRST)) for x in rows
+    )
+
+
+def translated(
+    folder: Folder, cells: Any, manifest: Mapping[str, Any] | None, is_shelf: bool = False
+) -> Any:
+    """An earlier catalog with today's identities and revisions.
+
+    No run has vouched for the cells of a shelf, so they count as the first release's.
+    """
+    manifest, rows = manifest if manifest and is_earlier(manifest) else {}, cells.to_pylist()
+    is_second = not is_shelf and _is_of_the_second(folder, manifest, rows)
+    given, revisions, identities = manifest.get("job", {}).get("simulate", {}), [], []
+    for row in rows:
+        identity, second = json.loads(row["identity"]), _SECOND if is_second else _FIRST
+        if str((process := identity.get("simulate", {})).get("model")) in _WITH_A_BURN_IN:
+            # These two were written otherwise, and so had other random streams.
+            if isinstance(process.get("burn_in"), dict):
+                second = second - _WITH_A_BURN_IN
+                del process["burn_in"]
+            elif "burn_in" not in process and row.get("sweep.burn_in", given.get("burn_in")):
+                second, process["burn_in"] = second - _WITH_A_BURN_IN, 500
+        revisions.append(_revision(identity, second))
+        identities.append(canonical(identity))
+    cells = catalog.with_column(cells, "revision", revisions)
+    return catalog.with_column(cells, "identity", identities)
+
+
+def in_place_of_a_lost_catalog(folder: Folder, wanted: Any, manifest: Mapping[str, Any]) -> Any:
+    """The cells that a job wants, with the ids and revisions that an earlier release gave them."""
+    process = manifest["job"].get("simulate", {})
+    if str(process.get("model")) in _WITH_A_BURN_IN and "burn_in" in json.dumps(process):
+        return catalog.empty()  # a cell with a burn-in of 500 had the id of one with the default
+    cells = catalog.with_column(wanted, "cell", list(map(id_of, wanted["identity"].to_pylist())))
+    return translated(folder, catalog.with_column(cells, "revision", [""] * len(cells)), manifest)
