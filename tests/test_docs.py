@@ -66,7 +66,11 @@ def users_files(cli):
     shutil.copy(TOP / "jobs/data/us-macro.csv", ".")
 
 
-PAGES = ["README.md", *(str(page.relative_to(TOP)) for page in sorted(TOP.glob("docs/**/*.md")))]
+PAGES = [
+    "README.md",
+    "CHANGELOG.md",
+    *(str(page.relative_to(TOP)) for page in sorted(TOP.glob("docs/**/*.md"))),
+]
 FITS = [command for page in PAGES for command in commands(page) if command[:1] == ["fit"]]
 
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import volsim
 from tests.helpers import simulate
 from volsim.spec.job import load_job
 
@@ -35,12 +34,10 @@ def test_garch_innovations_of_an_autoregression_have_one_too():
     assert stats.ks_2samp(shocks.var(axis=1), long.var(axis=1)).pvalue > 1e-3
 
 
-def test_a_model_that_needs_no_more_keeps_its_datasets():
-    assert volsim.simulate("garch", beta=0.88).equals(
-        volsim.simulate("garch", beta=0.88, burn_in=500)
-    )
-    assert not volsim.simulate("garch", **SLOW).equals(
-        volsim.simulate("garch", **SLOW, burn_in=500)
+def test_a_model_that_needs_no_more_has_a_burn_in_of_500():
+    assert np.array_equal(*(simulate("garch", 2, beta=0.88, **x).y for x in ({}, {"burn_in": 500})))
+    assert not np.array_equal(
+        *(simulate("garch", 2, **SLOW, **x).y for x in ({}, {"burn_in": 500}))
     )
 
 

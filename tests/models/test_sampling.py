@@ -141,7 +141,7 @@ def test_a_users_density_travels_to_the_workers_and_can_be_swept(tmp_path):
     assert python(_ELSEWHERE, cells.hex()) == "[-1.0, -1.0, -0.5]\n"
     rows = summary.query("parameter == 'moment_2'")
     assert rows.truth.tolist() == pytest.approx([11, 3, 2])
-    assert rows.density.tolist()[::2] == [densities[0], '{"normal": [1.0, 1.0]}']
+    assert rows.density.tolist()[::2] == ["code/mine.py:two", '{"normal": [1.0, 1.0]}']
     assert (abs(rows.bias) < 4.5 * rows.bias_mcse).all()
 
 

@@ -93,6 +93,7 @@ def test_advice_about_the_data_names_the_keyword_that_follows_it(prices):
 def test_no_other_message_outside_the_commands_names_a_flag():
     """Those modules serve only the commands."""
     allowed, found = {"overrides.py", "client.py", "shorthand.py", "selection.py"}, []
+    allowed.add("package.py")  # which writes a command into job.toml
     package = Path(volsim.__file__).parent
     for path in package.rglob("*.py"):
         if path.name not in allowed and path.parent.name != "cli":

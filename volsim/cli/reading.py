@@ -169,7 +169,7 @@ def prune(
     folder: FolderArgument,
     yes: Annotated[bool, typer.Option("--yes", help="Delete them.")] = False,
 ) -> None:
-    """List the stored results that the folder's job no longer uses, or delete them."""
+    """List or delete the results that a folder's job does not use."""
     from volsim.engine.recording.pruning import Unused, prune
     from volsim.errors import printable
     from volsim.report.tables.formats import text

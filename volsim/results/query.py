@@ -95,7 +95,8 @@ def _view(
         labelled += f" REPLACE (coalesce(r.{MEMBER}, c.series) AS series)"
         own = f"r.* EXCLUDE (cell, {MEMBER})"
     rows = f"_{name}_rows r JOIN _{name}_cells c USING (cell)"
-    if most := most_replicates(snapshot.manifest["job"]):
+    most = most_replicates(snapshot.manifest["job"])
+    if most and not (snapshot.complete and snapshot.manifest.get("most_stored", most + 1) <= most):
         rows += f" WHERE r.replicate < {int(most)}"
     if in_order:
         rows += f' ORDER BY "{_PLACE}", r.replicate, list_position("{_NAMES}", r.parameter)'

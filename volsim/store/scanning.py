@@ -18,6 +18,8 @@ from volsim.store.backends.local import LocalFolder
 from volsim.store.backends.memory import MemoryFolder
 from volsim.store.checksums import Checked, Damaged
 
+_BYTES_A_THREAD = 50 * 10**6  # for less than this, threads only wait for each other
+
 
 class Scanner:
     """The scanner of a folder in memory, which cannot be damaged."""
@@ -69,7 +71,10 @@ class _OnDisk(Scanner):
             if fields["op"] == "READ" and name in self._names:
                 start = int(fields["pos"])
                 read.setdefault(name, set()).add((start, start + int(fields["bytes"])))
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as threads:
+        size = sum(stop - start for spans in read.values() for start, stop in spans)
+        with ThreadPoolExecutor(
+            min(os.cpu_count() or 1, 8, 1 + size // _BYTES_A_THREAD)
+        ) as threads:
             list(threads.map(self._check_file, read, read.values()))
 
     def explain(self) -> None:

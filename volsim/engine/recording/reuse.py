@@ -39,7 +39,11 @@ class Holdings:
         self.names = inventory.found_in(folder, self.manifest, catalog.ids(self.described), True)
         if not (self.manifest or self.names or len(self.described)):
             for name in filter(folder.exists, (manifest.FILE, summary.FILE, catalog.FILE)):
-                lacks = " that is not volsim's" if name == manifest.FILE else " but no run.json"
+                lacks = (
+                    " that is damaged, or was not written by volsim"
+                    if name == manifest.FILE
+                    else " but no run.json"
+                )
                 raise InputError(f"{folder} has a {name}{lacks}. Use another folder")
 
     @contextlib.contextmanager

@@ -54,9 +54,14 @@ def _write_out(folder: Folder, content: Content) -> tuple[Part, int]:
 
 
 def listing(parts: Sequence[Part], bundled: Sequence[Bundle], cells: set[int]) -> dict[str, Any]:
-    """For the manifest of a finished run: the files that hold its cells."""
-    own = [x.name for x in parts if not cells.isdisjoint(x.pieces[:, 0].tolist())]
-    return {"parts": len(own), "stored": sorted(own + [name for x in bundled for name in x.files])}
+    """For the manifest of a finished run: the files that hold its cells, and how far those go."""
+    stops = {x.name: [stop for i, _, stop, _ in x.pieces.tolist() if i in cells] for x in parts}
+    own = [name for name, each in stops.items() if each]
+    return {
+        "parts": len(own),
+        "stored": sorted(own + [name for each in bundled for name in each.files]),
+        "most_stored": max((max(stops[name]) for name in own), default=0),
+    }
 
 
 def size_text(size: float) -> str:
