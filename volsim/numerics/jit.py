@@ -162,6 +162,8 @@ def _cached(function: F, compiler: type[_Compiler]) -> F:
     dispatcher = numba.njit(
         error_model="numpy", nogil=True, no_cfunc_wrapper=True, pipeline_class=compiler
     )(function)
+    if not function.__module__.startswith("volsim."):
+        return cast(F, dispatcher)  # the cache would not notice an edit of it
     dispatcher._cache, compile_or_load = _Cache(function), dispatcher.compile
 
     def compile_timed(signature: Any) -> Any:
