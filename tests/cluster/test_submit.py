@@ -85,6 +85,14 @@ def test_a_job_goes_through_two_nodes_into_s3_with_the_bits_of_a_local_run(
     assert refused.stderr.startswith(f"{out} holds results with seed = 1")
 
 
+def test_a_job_whose_estimator_always_fails_has_failed(cluster, s3, job):
+    job.with_name("helper.py").write_text("def first(y): return misspelt[0]")
+    cluster.resize(1, 1)
+    done = cluster.volsim("submit", job, "--out", "s3://results/typo", "--wait")
+    assert (done.returncode, "mine failed on every replicate" in done.stderr) == (1, True)
+    assert " failed " in cluster.volsim("status", done.stdout.strip()).stdout
+
+
 def test_a_fit_travels_with_its_data(cluster, s3, tmp_path):
     fit_job(tmp_path)
     (job := tmp_path / "fit.toml").write_text(

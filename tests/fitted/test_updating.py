@@ -201,8 +201,18 @@ def test_undated_rows_that_overlap_the_history_are_recognised(kind):
 def test_undated_rows_that_repeat_it_rounded_or_revised_are_refused(kind, first):
     fit, y = undated_fit(kind), UNDATED[kind][first:]
     revised = y + 0.5 * (np.arange(first, 600) == 495)
-    for rows in (y.round(1), y.astype(np.float32), revised):
-        with pytest.raises(volsim.InputError, match="Give only the 100 rows after those"):
+    middle = (500 - first) // 2
+    others = np.delete(y, middle), np.insert(y, middle, y.mean())
+    for rows in (y.round(1), y.astype(np.float32), revised, *others):
+        with pytest.raises(volsim.InputError, match="only the rows that follow the last one"):
+            fit.update(rows)
+
+
+def test_a_short_overlap_that_is_rounded_or_revised_is_refused():
+    fit, y = undated_fit("returns"), UNDATED["returns"]
+    revised = y[495:510] + 2.0 * (np.arange(15) == 4)
+    for rows in (y[499:510].round(2), y[497:510].round(1), revised):
+        with pytest.raises(volsim.InputError, match="has no dates"):
             fit.update(rows)
 
 

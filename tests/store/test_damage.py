@@ -1,6 +1,9 @@
 """Damage never becomes a number, and another run of the job repairs it."""
 
+import json
+import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -94,7 +97,7 @@ def test_only_the_damaged_rows_of_a_part_are_computed_again(reference, tmp_path,
 def test_the_records_are_rebuilt_from_the_folders_own_job(reference, out, names, is_deleted):
     for path in (out / name for name in names):
         path.unlink() if is_deleted else path.write_bytes(path.read_bytes()[:200])
-    with pytest.raises(InputError, match=r"Run its job again|holds no volsim results"):
+    with pytest.raises(InputError, match=r"repeat the command|holds no volsim results"):
         volsim.load(out)
     assert run(out / "job.toml", out).estimates.equals(reference[1]["estimates"])
     assert computed(out) == 0
@@ -173,3 +176,27 @@ def test_results_that_are_opened_during_a_run_do_not_grow(out):
     opened, size = volsim.load(out), bits(volsim.load(out))[0]
     run(small_job(replicates=60), out)
     assert opened.summary.completed.sum() == len(opened.estimates) == size
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(b"PAR1")])
+def test_damage_does_not_let_other_data_take_a_fits_folder(harm, tmp_path):
+    y = np.random.default_rng(1).standard_t(5, 400)
+    volsim.fit(y, "garch.mle", out=tmp_path)
+    harm(next(tmp_path.glob("residual_tests/*")))
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="holds results"):
+        volsim.fit(y[:300], "garch.mle", out=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_no_bit_of_an_earlier_footer_stops_the_repair(tmp_path):
+    stored = Path(__file__).parents[1] / "results/stored/format-1-second-release"
+    job = json.loads((stored / "run.json").read_text())["job"]
+    whole = (part := min(stored.glob("estimates/*"))).read_bytes()
+    for i, at in enumerate(found.start() for found in re.finditer(rb"\x02se", whole[-4000:])):
+        out = shutil.copytree(stored, tmp_path / str(i))
+        (out / "estimates" / part.name).write_bytes(
+            flipped(whole, 8 * (len(whole) - 4000 + at + 1))
+        )
+        assert run(job, out).estimates.se.notna().any()
+    assert (tmp_path / "0").exists()

@@ -238,3 +238,30 @@ def test_accents_work_under_an_ascii_locale(cli):
         done = subprocess.run([*VOLSIM, *command], env=env, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
     assert volsim.load("à").summary.estimate.tolist() == [6]
+
+
+def test_a_copy_that_has_changed_is_named_by_a_run_and_by_a_replay(project, cli, caplog):
+    write("out/code/helper.py", "SCALE = 3")
+    for command in (
+        "run out/job.toml --out other",
+        "replay out --replicate 0 --where estimator=ols",
+    ):
+        caplog.clear()
+        assert "helper.py has been edited or damaged" in cli(*command.split())[2] + caplog.text
+
+
+def test_the_data_of_superseded_results_are_kept_until_they_are_pruned(cli):
+    y = np.random.default_rng(1).normal(size=300)
+    volsim.fit(y, "ols", out="out")
+    first = Path("out/data/data.parquet").read_bytes()
+    volsim.fit(y[:200], "ols", out="out", refresh=True)
+    assert [path.read_bytes() for path in Path("out/data").glob("data.parquet.*")] == [first]
+    assert cli("prune", "out", "--yes")[0] == 0
+    assert [path.name for path in Path("out/data").iterdir()] == ["data.parquet"]
+
+
+def test_a_users_file_with_the_name_of_the_shelf_is_not_replaced(cli):
+    write("out/other_cells.parquet", "mine")
+    with pytest.raises(InputError, match="Use another folder"):
+        run(small_job(), "out")
+    assert Path("out/other_cells.parquet").read_text() == "mine"

@@ -96,10 +96,10 @@ def _rows_before(old: Observed, new: Observed, where: str) -> int:
     if (wrong := ~(abs(given - before) <= _AGREEMENT * abs(given))).any():
         i = int(wrong.argmax())
         raise InputError(
-            f"{where} has no dates, and seems to repeat {counted(len(given), 'fitted value')} of "
-            f'"{new.name}". But it has {given[i]:.10g} where the fit had {before[i]:.10g}. Give '
-            f"only the {counted(len(new.keys) + overlap.offset - stop, 'row')} after those, or fit "
-            "the revised data again"
+            f'{where} has no dates, and seems to repeat fitted values of "{new.name}". But its '
+            f"value {start - overlap.offset + i + 1:,} is {given[i]:.10g}, where the fit had "
+            f"{before[i]:.10g}. Give only the rows that follow the last one fitted, which was "
+            f"{old.values[-1]:.10g}, or fit the revised data again"
         )
     return int(old.keys[stop - 1] - new.keys[stop - 1 - overlap.offset])
 

@@ -1,7 +1,8 @@
 """Where undated new rows repeat rows that were fitted.
 
 Each way of laying the new values against the old is judged by the chance that unrelated values
-would agree as closely, from the size of their differences beside the series' own steps.
+would agree as closely, from the size of their differences beside the series' own steps, or else
+from how many are equal, since a row may have been dropped, inserted or revised.
 """
 
 import math
@@ -28,14 +29,23 @@ def _closest(window: Floats, values: Floats) -> list[int]:
     return list(map(int, np.argsort(distance, kind="stable")[:3]))
 
 
-def _log_chance(old: Floats, new: Floats, offset: int, ties: float) -> float:
+def _resolution(values: Floats) -> float:
+    """The last decimal place to which the values are rounded, or 0 if too few show it."""
+    places = (x for x in range(9) if len(values) > 4 and np.array_equal(values.round(x), values))
+    return 0.1 ** next(places, math.inf)
+
+
+def _log_chance(old: Floats, new: Floats, offset: int, ties: float, rounding: float) -> float:
     start, stop = max(offset, 0), min(len(old), offset + len(new))
     step = np.abs(np.diff(old[max(start - 20, 0) : stop + 20])).mean()
-    misfit = np.abs(old[start:stop] - new[start - offset : stop - offset]).mean()
-    each = max(3 * misfit / step if step else 1.0, ties)
+    misfits = np.abs(old[start:stop] - new[start - offset : stop - offset])
+    count, equal = len(misfits), np.count_nonzero(misfits <= rounding / 2)
+    close, same = (max(3 * x / step if step else 1.0, ties) for x in (misfits.mean(), rounding))
+    ways = math.lgamma(count + 1) - math.lgamma(equal + 1) - math.lgamma(count - equal + 1)
+    found = min(count * math.log(close), ways + equal * math.log(same) if equal > 2 else 0.0)
     # Unless the new rows run on from the end, any of so many offsets could have matched.
-    runs_on = stop == len(old) and stop - start < _WINDOW
-    return (stop - start) * math.log(each) + (0 if runs_on else math.log(len(old) + len(new)))
+    runs_on = stop == len(old) and count < _WINDOW
+    return found + (0 if runs_on else math.log(len(old) + len(new)))
 
 
 def find_overlap(old: Floats, new: Floats) -> Overlap | None:
@@ -49,8 +59,12 @@ def find_overlap(old: Floats, new: Floats) -> Overlap | None:
     offsets = {*at_the_end, *(_closest(new[:_WINDOW], old) if len(new) > 2 else ())}
     for first in {0, max(len(old) - _WINDOW, 0)}:
         offsets.update(first - at for at in _closest(old[first : first + _WINDOW], new))
-    chances = sorted((_log_chance(old, new, offset, ties), offset) for offset in offsets)
+    rounding = _resolution(new)
+    chances = sorted((_log_chance(old, new, at, ties, rounding), at) for at in offsets)
     if chances[0][0] < _BY_CHANCE:
         return Overlap(chances[0][1], True)
-    equal = (at for at in at_the_end if np.array_equal(old[at:], new[: len(old) - at]))
+    # A few values that are equal, but for any coarser rounding, may be repeated or may be new.
+    is_coarser = _resolution(old) < rounding < np.abs(np.diff(old)).mean()
+    slack = rounding / 2 if is_coarser else 0.0
+    equal = (at for at in at_the_end if (abs(old[at:] - new[: len(old) - at]) <= slack).all())
     return next((Overlap(at, False) for at in equal), None)

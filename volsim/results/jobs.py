@@ -1,6 +1,7 @@
 """Load a job whose process may be a fit: stored, from Python, or described in the job itself."""
 
-import functools
+import contextlib
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,13 @@ from volsim.results.notes import notes
 from volsim.results.reading import Snapshot
 from volsim.results.selection import Selection
 from volsim.spec import job
-from volsim.spec.checking import Reader
+from volsim.spec.base import Job
+from volsim.spec.checking import Locate, Reader
 from volsim.spec.fit import FitCell
 from volsim.spec.fitted import FittedSource
-from volsim.spec.source import PassedFit, Source
+from volsim.spec.source import JobLike, PassedFit, Source
 from volsim.store import catalog, manifest
+from volsim.store.backends.local import LocalFolder
 from volsim.store.backends.location import open_folder
 from volsim.store.backends.memory import MemoryFolder
 
@@ -93,4 +96,10 @@ def extract_of(fits: Sequence[Snapshot]) -> dict[str, bytes]:
     return {name: bytes(content) for name, content in files.items()}
 
 
-load_job = functools.partial(job.load_job, open_fit=open_fit)
+def load_job(given: JobLike, assignments: Sequence[str] = (), locate: Locate | None = None) -> Job:
+    """Read and check a job. If it is a results folder's own, first check that folder's copies."""
+    if isinstance(given, str | os.PathLike) and (path := Path(given)).name == manifest.JOB:
+        folder = LocalFolder(str(path.parent))
+        with contextlib.suppress(InputError, OSError):  # the run reports a damaged manifest
+            manifest.warn_of_changed_copies(folder, manifest.read(folder) or {})
+    return job.load_job(given, assignments, locate, open_fit)

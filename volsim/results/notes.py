@@ -71,8 +71,8 @@ def about_missing_files(snapshot: "Snapshot") -> list[str]:
         return []
     others = f" and {counted(len(missing) - 1, 'other file')}" if missing[1:] else ""
     return [
-        f"Incomplete: {snapshot.folder} has lost {missing[0]}{others}. Run its job again, which "
-        "computes only what was lost."
+        f"Incomplete: {snapshot.folder} has lost {missing[0]}{others}. Repeat the command that "
+        "made it, which computes only what was lost."
     ]
 
 

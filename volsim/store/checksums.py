@@ -18,7 +18,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
-from xxhash import xxh3_64_digest, xxh3_64_hexdigest
+from xxhash import xxh3_64, xxh3_64_digest, xxh3_64_hexdigest
 
 from volsim.data.buffers import arrow_reader
 from volsim.errors import InputError
@@ -28,15 +28,17 @@ _BLOCK = 1 << 15
 _MARK, _SEALED = b"volsim:3", b"volsim.sealed"  # the end of a seal, and the footer's key for it
 _SEAL = struct.Struct("<Q8s8s")  # the size of the blocks together, the last checksum and the mark
 _END = struct.Struct("<I4s")  # of any Parquet file: the size of its footer, and PAR1
-_REPAIR = "Run its job again, which repairs the folder and keeps all that is whole"
+_REPAIR = "repeat the command that made the folder, which keeps all that is whole"
 
 
 class Damaged(InputError):
     """A stored file is not as it was written, or has gone."""
 
     def __init__(self, folder: object, name: str, is_gone: bool = False) -> None:
-        gone = f"is missing, so the folder has changed. Open it again. If that fails: {_REPAIR}"
-        super().__init__(f"{folder}/{name} {gone if is_gone else f'is damaged. {_REPAIR}'}")
+        gone = "missing. If the folder has changed since you opened it, open it again. Otherwise"
+        super().__init__(
+            f"{folder}/{name} is {gone if is_gone else 'damaged. To repair it,'} {_REPAIR}"
+        )
         self._arguments = str(folder), name, is_gone
 
     def __reduce__(self) -> Any:
@@ -58,6 +60,23 @@ def naming(folder: Folder, name: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno:
             raise  # the store failed, and the file may be sound
         raise Damaged(folder, name) from None
+
+
+def checksum_of(file: Any) -> str:
+    """The checksum of an open file of any kind, which it closes."""
+    found = xxh3_64()
+    with file:
+        while chunk := file.read(1 << 22):
+            found.update(chunk)
+    return found.hexdigest()
+
+
+def stored_checksum(folder: Folder, name: str) -> str | None:
+    """None if there is no such file, and "" if something else is in the way."""
+    try:
+        return checksum_of(folder.open(name)) if folder.exists(name) else None
+    except OSError:
+        return ""
 
 
 def _of_fields(fields: Mapping[str, Any]) -> str:
@@ -178,18 +197,17 @@ class Checked:
         start = own.dictionary_page_offset if own.has_dictionary_page else own.data_page_offset
         return range(start, start + own.total_compressed_size)
 
-    def _check_pages(self, start: int, stop: int) -> None:
-        names = [each.path for each in self.metadata.schema]
-        for group in range(self.metadata.num_row_groups):
-            spans = {name: self._span(group, j) for j, name in enumerate(names)}
-            if own := [name for name, at in spans.items() if at.start < stop and start < at.stop]:
-                self._parquet.read_row_group(group, own, use_threads=False)
+    @functools.cached_property
+    def _pages_are_sound(self) -> bool:
+        """Asking a damaged footer where a column lies can abort the process, so all are read."""
+        return not self.damaged_groups()
 
     def check(self, start: int, stop: int) -> None:
         """Raise `Damaged` unless those bytes are as they were written."""
         with naming(self._folder, self._name):
             if not self.checksum:
-                self._check_pages(start, stop)
+                if not self._pages_are_sound:
+                    raise ValueError
             elif start < (stop := min(stop, self._body)):
                 first, last = start // _BLOCK, -(-stop // _BLOCK)
                 content = self._bytes(first * _BLOCK, min(last * _BLOCK, self._body))
@@ -225,7 +243,7 @@ class Checked:
         found = set()
         for group in range(self.metadata.num_row_groups):
             try:
-                self._check_group(group)
+                self._check_group(group) if self.checksum else self.table([group])
             except Damaged:
                 found.add(group)
         return found

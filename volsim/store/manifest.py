@@ -2,20 +2,24 @@
 
 import datetime
 import json
+import logging
 import os
 import platform
+import re
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from volsim.errors import InputError
+from volsim.errors import InputError, printable
 from volsim.store.backends.folder import Folder
-from volsim.store.checksums import as_json, check_json, naming
+from volsim.store.checksums import as_json, check_json, naming, stored_checksum
 
-FILE = "run.json"
+FILE, JOB = "run.json", "job.toml"
 FORMAT_VERSION = 3
 
 _PACKAGES = ("volsim", "numba", "llvmlite", "numpy", "pyarrow", "ray")
+_COPY = re.compile(r"(code|data)(-\d+)?(/(?!\.\.?(/|$))[^/\\]+)+")
 
 
 def now() -> str:
@@ -76,3 +80,19 @@ def read(folder: Folder) -> dict[str, Any] | None:
         check_json(manifest, version == FORMAT_VERSION)
         _ = manifest["packages"]["volsim"], manifest["job"]["estimators"], manifest["complete"]
     return manifest
+
+
+def copies(manifest: Mapping[str, Any]) -> dict[str, str]:
+    """The checksum of the job, and of each copy of code or data, that volsim wrote in a folder."""
+    each = manifest.get("package", {}).items()
+    return {place: checksum for place, checksum in each if place == JOB or _COPY.fullmatch(place)}
+
+
+def warn_of_changed_copies(folder: Folder, manifest: Mapping[str, Any]) -> None:
+    """A user may edit these files, so a change in one is not always damage."""
+    for place, checksum in copies(manifest).items():
+        if stored_checksum(folder, place) not in (None, checksum):
+            logging.getLogger("volsim").warning(
+                "Warning: %s has been edited or damaged since volsim wrote it.",
+                printable(f"{folder}/{place}"),
+            )

@@ -191,7 +191,7 @@ def opened(folder: Folder, name: str) -> Checked:
 def _listed(folder: Folder, name: str, file: Checked) -> Part:
     with naming(folder, name):
         part = Part(name, np.array(file.listed(_FOOTER), np.int64).reshape(-1, 4))
-        if part.sizes.sum() != file.metadata.num_rows:
+        if part.sizes.sum() != file.metadata.num_rows or file.metadata.schema.names != SCHEMA.names:
             raise ValueError
     return part
 

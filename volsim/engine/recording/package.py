@@ -8,7 +8,6 @@ import io
 import itertools
 import json
 import os
-import re
 import shutil
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
@@ -18,7 +17,6 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.compute as pc
 import tomli_w
-from xxhash import xxh3_64
 
 from volsim.data.sources import as_parquet
 from volsim.data.table import RawTable
@@ -30,12 +28,11 @@ from volsim.spec.source import DATA_TABLES
 from volsim.spec.tables import lookup
 from volsim.store import catalog
 from volsim.store.backends.folder import Folder
-
-JOB = "job.toml"
+from volsim.store.checksums import checksum_of, stored_checksum
+from volsim.store.manifest import JOB, copies
 
 _HEADER = "# Written by volsim. To compute these results again: volsim run job.toml --out OTHER\n"
 _LACKING = "# It cannot run as it is, since it had a function or a value from Python, or a pipe.\n"
-_PLACE = re.compile(r"(code|data)(-\d+)?(/(?!\.\.?(/|$))[^/\\]+)+")
 _NAMING_A_FILE = ("path", "design", "regressors", "fit")  # keys. Any key may name a function
 
 Content = bytes | Path
@@ -43,22 +40,6 @@ Content = bytes | Path
 
 def _opened(content: Content) -> IO[bytes]:
     return io.BytesIO(content) if isinstance(content, bytes) else content.open("rb")
-
-
-def _checksum(file: Any) -> str:
-    found = xxh3_64()
-    with file:
-        while chunk := file.read(1 << 22):
-            found.update(chunk)
-    return found.hexdigest()
-
-
-def _stored_checksum(folder: Folder, place: str) -> str | None:
-    """None if there is no such file, and "" if something else is in the way."""
-    try:
-        return _checksum(folder.open(place)) if folder.exists(place) else None
-    except OSError:
-        return ""
 
 
 def _mapped(value: Any, change: Callable[[str, str], str], key: str = "") -> Any:
@@ -103,15 +84,14 @@ def _original(name: str, path: Path) -> str:
 
 
 class Package:
-    def __init__(self, job: Job, folder: Folder, recorded: Mapping[str, str] = {}) -> None:
-        """`recorded` has the checksum of each such file that volsim has written in the folder."""
-        self._job, self._folder = job, folder
-        self.recorded = {x: own for x, own in recorded.items() if x == JOB or _PLACE.fullmatch(x)}
+    def __init__(self, job: Job, folder: Folder, before: Mapping[str, Any] = {}) -> None:
+        """`before` is the folder's manifest, if it has one."""
+        self._job, self._folder, self.recorded = job, folder, copies(before)
         self.places: dict[str, str] = {}  # by the name that the job gives it
         self._files: dict[str, tuple[Content, str]] = {}  # with its checksum, by its place
         self._found: dict[str, str | None] = {}
         for subfolder, names, contents in _groups(job):
-            files = {own: (x, _checksum(_opened(x))) for own, x in contents.items()}
+            files = {own: (x, checksum_of(_opened(x))) for own, x in contents.items()}
             homes = itertools.chain([subfolder], (f"{subfolder}-{i}" for i in itertools.count(2)))
             home = next(home for home in homes if self._has_room(home, files))
             self.places |= {name: f"{home}/{own}" for name, own in names.items()}
@@ -126,7 +106,7 @@ class Package:
         for own, (_, checksum) in files.items():
             if self._files.get(place := f"{home}/{own}", (b"", checksum))[1] != checksum:
                 return False
-            self._found[place] = _stored_checksum(self._folder, place)
+            self._found[place] = stored_checksum(self._folder, place)
             if self._found[place] not in (None, checksum) and place not in self.recorded:
                 return False
         return True
@@ -150,8 +130,8 @@ class Package:
         lacks = FROM_PYTHON in text or text[0] == "#" or self._job.files.keys() - self.places
         content = f"{_HEADER}{_LACKING if lacks else ''}{text}".encode(errors="replace")
         self._found[JOB], checksum = (
-            _stored_checksum(self._folder, JOB),
-            _checksum(_opened(content)),
+            stored_checksum(self._folder, JOB),
+            checksum_of(_opened(content)),
         )
         if self._found[JOB] not in (None, checksum):
             there = self._folder.read(JOB) if self._found[JOB] else b""
@@ -180,18 +160,29 @@ class Package:
                 own = self._job.originals.get(name) or _original(name, self._job.files[name])
                 files[name]["original"] = own
         written = self.recorded | {place: self._files[place][1] for place in self.to_write}
+        written |= {f"{x}.{own[:8]}": own for x, own in self._superseded_data().items()}
         return {"files": {self.portable(name): x for name, x in files.items()}, "package": written}
 
-    def write(self) -> None:
-        """A file that has been edited or damaged since volsim wrote it is kept under a new name."""
+    def _superseded_data(self) -> dict[str, str]:
+        """The checksum of each whole copy of a data file whose place other data will take."""
+        own = (x for x in self.to_write if x.startswith("data") and x.count("/") == 1)
+        return {x: self.recorded[x] for x in own if self._found[x] == self.recorded.get(x, "?")}
+
+    def write(self, overwrites: bool = False) -> None:
+        """Earlier data, and any file changed since volsim wrote it, are kept under a new name."""
+        superseded = {} if overwrites else self._superseded_data()
         for place in self.to_write:
-            if (found := self._found[place]) and found != self.recorded.get(place):
+            found = self._found[place]
+            if found and (found != self.recorded.get(place) or place in superseded):
                 with (
                     self._folder.open(place) as old,
                     self._folder.create(f"{place}.{found[:8]}") as file,
                 ):
                     shutil.copyfileobj(old, file)
-                self.remarks.append(f"{place} had changed, and is kept as {place}.{found[:8]}.")
+                what = (
+                    f"The earlier {place}" if place in superseded else f"{place} had changed, and"
+                )
+                self.remarks.append(f"{what} is kept as {place}.{found[:8]}.")
             with _opened(self._files[place][0]) as new, self._folder.create(place) as file:
                 shutil.copyfileobj(new, file)
 
@@ -224,8 +215,8 @@ def unused_files(folder: Folder, manifest: Mapping[str, Any]) -> list[str]:
     used = [each["copy"] for each in manifest.get("files", {}).values() if isinstance(each, dict)]
     return [
         place
-        for place, checksum in manifest.get("package", {}).items()
-        if _PLACE.fullmatch(place)
+        for place, checksum in copies(manifest).items()
+        if place != JOB
         and not any(place == own or place.startswith(f"{own}/") for own in used)
-        and _stored_checksum(folder, place) == checksum
+        and stored_checksum(folder, place) == checksum
     ]

@@ -1,6 +1,7 @@
 """The stored results that a folder's job does not use, and deleting them."""
 
 import contextlib
+import json
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ def _unused(held: Holdings, ledger: Ledger, most: int | None) -> list[Unused]:
     wanted, rows = catalog.ids(held.shown), {x["cell"]: x for x in held.described.to_pylist()}
     identities, edited = {*held.shown["identity"].to_pylist()}, outdated(held.described, held.shown)
     cells, replicates = Counter[tuple[str, str, str]](), Counter[tuple[str, str, str]]()
-    used = Ledger(ledger.parts, most)
+    used, own_seed = Ledger(ledger.parts, most), (held.manifest or {})["job"]["seed"]
     for cell in sorted(ledger.cells):
         row: dict[str, Any] = rows.get(cell, {"estimator": "?", "method": "?", "identity": ""})
         count, why = sum(len(x.replicates) for x in ledger.places(cell)), "not in the job"
@@ -41,6 +42,8 @@ def _unused(held: Holdings, ledger: Ledger, most: int | None) -> list[Unused]:
             why = "from other code"
         elif row["identity"] in identities:
             why = "from another revision"
+        elif (seed := json.loads(row["identity"] or "{}").get("seed", own_seed)) != own_seed:
+            why = f"from seed {seed}"
         if count:
             cells[key := (row["estimator"], row["method"], why)] += 1
             replicates[key] += count

@@ -38,7 +38,9 @@ class Holdings:
         )
         self.names = inventory.found_in(folder, self.manifest, catalog.ids(self.described), True)
         if not (self.manifest or self.names or len(self.described)):
-            for name in filter(folder.exists, (manifest.FILE, summary.FILE, catalog.FILE)):
+            for name in filter(
+                folder.exists, (manifest.FILE, summary.FILE, catalog.FILE, catalog.SHELF)
+            ):
                 lacks = (
                     " that is damaged, or was not written by volsim"
                     if name == manifest.FILE
@@ -62,6 +64,11 @@ class Holdings:
                 self._is_earlier.add(name)
                 return earlier.translated(self._folder, cells, self.manifest, name == catalog.SHELF)
         return None
+
+    @property
+    def lacks_files(self) -> bool:
+        """Whether a file of results has gone since the folder's job was finished."""
+        return not {*self.names} >= {*(self.manifest or {}).get("stored", ())}
 
     def kind(self, otherwise: Kind) -> Kind:
         """What kind of job the stored rows are from. With no record of that, their files tell."""

@@ -85,7 +85,7 @@ class Store:
         self._held = held = Holdings(folder, self._catalog)
         self._package = None
         if not isinstance(folder, MemoryFolder):
-            self._package = Package(job, folder, (held.manifest or {}).get("package", {}))
+            self._package = Package(job, folder, held.manifest or {})
             self._manifest = self._package.portable(self._manifest) | self._package.record()
             self._catalog = self._package.portable_catalog(self._catalog)
         self._ids = {} if overwrite else held.earlier_ids(self._catalog)
@@ -121,7 +121,9 @@ class Store:
         repair = Repair(self.folder, held.names, kind == "fit")
         stored = repair.ledger.cells
         if not refresh:
-            held.refuse_other_settings(stored, self._catalog)
+            is_whole = not (repair.damaged or held.lacks_files)
+            guarded = stored if is_whole else stored | catalog.ids(held.shown)
+            held.refuse_other_settings(guarded, self._catalog)
         if damaged := sorted(held.damaged + repair.damaged):
             others = f" and {counted(len(damaged) - 1, 'other file')}" if damaged[1:] else ""
             self.remarks.append(f"Repairing the damage to {damaged[0]}{others}.")
@@ -178,9 +180,7 @@ class Store:
             return False
         if self._overwrites or self._was_repaired or self._held.damaged:
             return False
-        if (self._package and self._package.to_write) or not {*self._held.names} >= {
-            *before["stored"]
-        }:
+        if (self._package and self._package.to_write) or self._held.lacks_files:
             return False
         with contextlib.suppress(Damaged), Checked(self.folder, summary.FILE) as file:
             is_sound = (
@@ -227,7 +227,7 @@ class Store:
         if not has_shelf and folder.exists(catalog.SHELF):
             folder.delete(catalog.SHELF)
         if self._package:
-            self._package.write()
+            self._package.write(self._overwrites)
             self.remarks += self._package.remarks
 
     def add(self, content: Content, summaries: dict[int, summary.CellSummary]) -> None:

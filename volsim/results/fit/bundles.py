@@ -131,8 +131,10 @@ def read_bundles(folder: Folder, names: Sequence[str]) -> list[Bundle]:
     return [each for each in found if present.issuperset(each.files)]
 
 
-def _spans(file: Checked, bundle: Bundle) -> dict[int, tuple[int, int]]:
+def _spans(folder: Folder, file: Checked, bundle: Bundle, table: str) -> dict[int, tuple[int, int]]:
     """The rows of each cell in one of the bundle's tables."""
+    if not {*file.metadata.schema.to_arrow_schema().names} <= {*STORED[table].names}:
+        raise Damaged(folder, bundle.file(table))  # the footer of an earlier format has no checksum
     listed = file.listed(_FOOTER) or [(*bundle.cells, file.metadata.num_rows)]
     ends = itertools.accumulate(count for _, count in listed)
     return {cell: (end - count, end) for (cell, count), end in zip(listed, ends, strict=True)}
@@ -142,7 +144,7 @@ def read_rows(folder: Folder, bundle: Bundle, table: str, cells: Collection[int]
     """The rows of those cells in one table. Only the row groups that hold them are read."""
     with Checked(folder, bundle.file(table)) as file:
         group, found = functools.cache(lambda i: file.table([i])), {}
-        for cell, (start, stop) in _spans(file, bundle).items():
+        for cell, (start, stop) in _spans(folder, file, bundle, table).items():
             if cell in cells:
                 own = file.groups_with(start, stop)
                 rows = pa.concat_tables(map(group, own)) if own[1:] else group(own[0])
@@ -154,7 +156,7 @@ def damaged_cells(folder: Folder, bundle: Bundle, table: str) -> set[int]:
     """Read one table whole, and return the cells whose rows in it are damaged or missing."""
     try:
         with Checked(folder, bundle.file(table)) as file:
-            lost, each = file.damaged_groups(), _spans(file, bundle).items()
+            lost, each = file.damaged_groups(), _spans(folder, file, bundle, table).items()
             return {cell for cell, at in each if not lost.isdisjoint(file.groups_with(*at))}
     except Damaged:
         return {cell for cell, own in bundle.cells.items() if table in own.tables}

@@ -18,6 +18,7 @@ from volsim.spec.base import Job
 from volsim.spec.checking import PASSED_DATA
 from volsim.spec.source import DATA_TABLES, find, plain
 from volsim.spec.tables import lookup
+from volsim.store import manifest
 from volsim.store.backends.local import LocalFolder
 
 
@@ -115,6 +116,7 @@ def job_for(snapshot: Snapshot, label: str, swept: Mapping[str, Any], trust: boo
             "this job had a function or data from a Python program, and the results do not hold "
             "them. Repeat its call, which computes nothing twice, and use .replay() on the result"
         )
+    manifest.warn_of_changed_copies(snapshot.folder, snapshot.manifest)
     with tempfile.TemporaryDirectory(prefix="volsim-") as scratch:
         locate = _Locator(snapshot, trust, Path(scratch))
         try:
