@@ -40,7 +40,7 @@ class _Bottomless(LocalFolder):
 
 def _job(method: str, cells: int, replicates: int | None = None) -> Job:
     process, swept, usual = _METHODS[method]
-    process, own = dict(process), {"method": method}
+    process, own = dict(process), {"method": method} | ({"lags": 0} if method == "adf" else {})
     values = {"from": 1, "to": cells, "step": 1}
     if method == "harvey.bayes":
         own["sweep"] = {swept: values}

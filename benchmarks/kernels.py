@@ -18,7 +18,8 @@ _ROUNDS = 21  # short and interleaved, so that a noisy machine slows both sides 
 
 def _ns_per_iteration(model: str) -> float:
     """All of a replicate: simulating, starting values, the chain, and its mean, sd and interval."""
-    job = {"simulate": {"model": model}, "estimators": {"bayes": {"method": f"{model}.bayes"}}}
+    own = {"method": f"{model}.bayes"} | ({"proposal": "uniform"} if model == "ar1_errors" else {})
+    job = {"simulate": {"model": model}, "estimators": {"bayes": own}}
     ((cell, *_),) = load_job(job)
     start = time.process_time()
     compute(Task(cell, range(320)))

@@ -62,7 +62,9 @@ class Simulated(Pool):
         if self._has_store:
             name = f"{next(self._order):016x}"
             (self._folder.path / name).touch()
-            content = StagedPart([Staged(f"estimates/part-{name}.parquet", (name,))], pieces, size)
+            content = StagedPart(
+                [Staged(f"estimates/part-volsim-{name}.parquet", (name,))], pieces, size
+            )
         whole = {x.id: self._costs.summary for x, at in shard.tasks if len(at) == self._whole}
         return Outcome(content, whole, 0, seconds, seconds, 0.0, (), self._has_store)
 

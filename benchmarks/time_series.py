@@ -21,7 +21,7 @@ _WALK, _ARMA = {"model": "random_walk"}, {"model": "arima", "ar": 0.6, "ma": 0.3
 _CASES = {  # the process, the method, the peer, the goal, and each side's replicates in a round
     "adf, no lags": (
         _WALK,
-        {"method": "adf"},
+        {"method": "adf", "lags": 0},
         partial(adfuller, maxlag=0, autolag=None),
         50,
         20_000,

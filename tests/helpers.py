@@ -173,3 +173,14 @@ def python(code, *arguments, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def cosine_test(x, overlap=0):
+    """The mean, its equal-weighted cosine error and the p-value, by SciPy's transform."""
+    from scipy import fft, stats
+
+    from volsim.inference.backtests import degrees_of_freedom
+
+    nu = degrees_of_freedom(x := np.asarray(x), overlap)
+    se = np.sqrt(np.mean(fft.dct(x, norm="ortho")[1 : 1 + nu] ** 2) / len(x))
+    return x.mean(), se, 2 * stats.t.sf(abs(x.mean() / se), nu)

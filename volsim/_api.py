@@ -52,7 +52,7 @@ def run(
     >>> results.table("rmse", "n", "parameter", where={"parameter": "alpha_1"}).round(2)
     parameter  alpha_1
     n
-    500           0.04
+    500           0.05
     2000          0.02
     """
     from volsim._results import Results, announced
@@ -69,7 +69,7 @@ def fit(
     data: Any,
     method: "Method | Sequence[Method] | Mapping[str, Method]",
     *,
-    seed: int = 1,
+    seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     refresh: bool = False,
@@ -82,7 +82,8 @@ def fit(
         function decorated with `volsim.estimator`. The command `volsim models` lists every method
         with its settings. For several, give a list, or a dict by label. Each of them can also be
         a dict of its `method` and its own settings.
-    seed: the seed of the method's random draws.
+    seed: the seed of the method's random draws. It is 1 by default, except inside your own process
+        or estimator, where each call draws a new one from the replicate's stream.
     out: a folder for the results. Without one they stay in memory.
     overwrite: discard the results stored in `out` and start again.
     refresh: fit even if `out` has other data or settings, and keep those results too.
@@ -103,9 +104,10 @@ def fit(
     """
     from volsim._results import Results, announced
     from volsim.engine.in_memory import InMemory
+    from volsim.plugins.calls import seed_or_usual
     from volsim.spec.shorthand import fit_call
 
-    job = fit_call(data, method, seed, settings)
+    job = fit_call(data, method, seed_or_usual(seed), settings)
     if out is None:
         return announced(Results(InMemory.of(job)))
     from volsim.engine.driver import run_job
@@ -177,13 +179,18 @@ def _raise(error: BaseException) -> None:
 
 
 def simulate(
-    model: "str | Callable[..., Any]", *, seed: int = 1, replicate: int = 0, **settings: Any
+    model: "str | Callable[..., Any]",
+    *,
+    seed: int | None = None,
+    replicate: int = 0,
+    **settings: Any,
 ) -> Any:
     """Simulate the dataset that one replicate sees in a study with this seed and these settings.
 
     model: the name of a process, such as "garch", "sv" or "arima", or a function decorated with
         `volsim.process`.
-    seed: the seed of the study, which is taken not to set `common_shocks`.
+    seed: the seed of the study, which is taken not to set `common_shocks`. Its default is as in
+        `volsim.fit`.
     replicate: the index of the replicate, from 0.
     settings: the process's own settings, such as the number of observations `n`.
 
@@ -197,13 +204,14 @@ def simulate(
     import numpy as np
 
     from volsim.errors import InputError
+    from volsim.plugins.calls import seed_or_usual
     from volsim.plugins.isolation import in_this_process
     from volsim.spec.checking import build
     from volsim.spec.source import plain
     from volsim.spec.study import Replicate, check_simulation, dataset_of, fault_of, shock_streams
 
     check_simulation("", process := _process(model, settings))
-    which = build(Replicate, plain({"seed": seed, "replicate": replicate}), "")
+    which = build(Replicate, plain({"seed": seed_or_usual(seed), "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
     with np.errstate(all="ignore"), in_this_process(_raise):
         batch = process.simulate(shock_streams(process, which.seed, False, replicates))

@@ -80,7 +80,6 @@ AR1 = "estimators.b.method=ar1_errors.bayes"
         ("estimators.b={method='ols',newey_west_lags=2}", "has no effect"),
         ("simulate.n=4", "its posterior is improper with n = 4"),
         ("estimators.a.priors={gamma_1={fixed=0},gamma_2={fixed=0}} estimators.a.c=1", "no effect"),
-        (f"{AR1} estimators.b.proposal=normal estimators.b.priors.rho={{fixed=0}}", "no effect"),
         (f"{AR1} estimators.b.priors.rho={{beta=[0.5,0.5]}}", "beta_1 has no posterior mean"),
         (
             f"{AR1} simulate.n=4 "

@@ -67,7 +67,7 @@ def test_a_job_goes_through_two_nodes_into_s3_with_the_bits_of_a_local_run(
         cluster.volsim("query", at, sql, "--format=csv").stdout for at in (out, tmp_path / "local")
     )
     assert there == here != ""
-    assert volsim.load(out).replay(7, where={"estimator": "mine", "rho": 0}).identical
+    assert volsim.load(out).replay(7, where={"estimator": "mine", "rho": 0}, trust=True).identical
 
     (name,) = done.stdout.split()
     log, status = cluster.volsim("logs", name).stdout, cluster.volsim("status").stdout

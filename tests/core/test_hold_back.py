@@ -52,23 +52,17 @@ def test_a_vars_likelihood_starts_there_whatever_lags_are_chosen():
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
-def test_following_the_warning_makes_differences_free_of_units(
-    data, method, settings, sweep, needed
-):
-    (note,) = names_hold_back(volsim.fit(data, method, sweep=sweep, **settings))
-    assert f"Set hold_back = {needed} " in note
-    fits = [
-        volsim.fit(data * c, method, sweep=sweep, hold_back=needed, **settings) for c in (1, 64)
-    ]
-    usual, scaled = (np.diff(point(fit).bic) for fit in fits)
-    assert usual == pytest.approx(scaled, abs=1e-5)
+def test_a_comparison_is_free_of_units(data, method, settings, sweep, needed):
+    fits = [volsim.fit(data * c, method, sweep=sweep, **settings) for c in (1, 64)]
+    usual, scaled = (fit.compare().sort_values(list(sweep)) for fit in fits)
+    assert (usual.hold_back == needed).all()
+    np.testing.assert_allclose(usual.bic_difference, scaled.bic_difference, atol=1e-5)
     assert not names_hold_back(fits[0])
 
 
-def test_marginal_likelihoods_and_studies_and_swept_data_are_warned_of_too(tmp_path):
-    lagged = {"ar_lags": 1, "priors": PROPER | {"ar_1": {"normal": [0, 1]}}}
-    cases = {"cases": [{"priors": PROPER}, lagged]}
-    assert names_hold_back(volsim.fit(Y, "linear.bayes", draws=200, sweep=cases))
+def test_unequal_samples_that_are_given_or_are_in_a_study_are_warned_of(tmp_path):
+    cases = {"cases": [{"hold_back": 1}, {"hold_back": 2}]}
+    assert names_hold_back(volsim.fit(Y, "linear.bayes", draws=200, priors=PROPER, sweep=cases))
     estimators = {"a": {"method": "garch.mle", "ar_lags": 2}, "b": {"method": "arima.mle"}}
     job = {"replicates": 2, "simulate": {"model": "garch", "n": 99}, "estimators": estimators}
     assert "of a and b" in names_hold_back(run(job, tmp_path / "study"))[0]

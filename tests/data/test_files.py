@@ -157,7 +157,7 @@ def test_the_account_says_what_was_done(tmp_path):
     assert found.account.split("; ") == [
         "3 values from 2020-01-14 to 2020-01-17",
         "trimmed 1 missing value from the ends",
-        "skipped 1 missing value inside, the first at row 4",
+        "found 1 missing value inside, the first at row 4",
     ]
 
 

@@ -23,8 +23,8 @@ def only(given, **settings):
         ({"transform": "simple_returns", "percent": False}, DAILY.pct_change()),
         ({"transform": "diff", "demean": True}, DAILY.diff() - DAILY.diff().mean()),
         ({"transform": "log"}, np.log(DAILY)),
-        ({"resample": "week"}, DAILY.resample("W").mean()),
-        ({"resample": "month", "aggregate": "last"}, DAILY.resample("ME").last()),
+        ({"resample": "week", "aggregate": "mean"}, DAILY.resample("W").mean()),
+        ({"resample": "month"}, DAILY.resample("ME").last()),
         ({"resample": "quarter", "aggregate": "max"}, DAILY.resample("QE").max()),
         ({"resample": "year", "aggregate": "sum"}, DAILY.resample("YE").sum()),
         ({"start_date": 2020, "end_date": "2021-02"}, DAILY["2020":"2021-02"]),
@@ -47,11 +47,7 @@ def test_a_transform_is_undone_for_forecasts(levels, transform, percent):
         Inverse(transform, percent, 0.0, levels[0]),
         transformed(levels, transform, percent),
     )
-    if transform == "simple_returns":
-        again = inverse.compounded(y)
-        assert inverse.level_at(y[:1]) == again[:1]
-    else:
-        again = inverse.level_at(y if transform == "log" else y.cumsum())
+    again = inverse.along(y)
     np.testing.assert_allclose(again, levels[-len(again) :], rtol=1e-8)
 
 
@@ -110,7 +106,7 @@ def test_what_resampling_or_a_regressor_would_hide_is_said():
     spoilt, weekly = DAILY.mask(DAILY.index == "2020-01-01", 0), {"resample": "week"}
     assert "first at row 56" in only(spoilt, transform="log_returns", **weekly).warnings[0]
     broken = DAILY.drop(DAILY["2020-03":"2020-04"].index)
-    assert "closed up 1 gap of a week or more" in only(broken, **weekly).account
+    assert "found 1 gap of a week or more" in only(broken, **weekly).account
     assert "the week before has no value" in only(broken, gaps="refuse", **weekly).account
     table = pd.DataFrame({"y": DAILY, "z": spoilt.replace(0, -999)})
     assert 'in "z", -999 at row 56' in only(table, regressors="z").warnings[0]

@@ -55,7 +55,7 @@ def test_the_zone_is_stored_shown_reported_and_replayed(cli):
 
 def test_days_and_periods_are_those_of_the_zone():
     y, _ = hourly("2021-03-10")
-    series = prepared(y, resample="day", start_date="2021-03-12")[1][0].series
+    series = prepared(y, resample="day", aggregate="mean", start_date="2021-03-12")[1][0].series
     expected = y["2021-03-12":].resample("D").mean()
     np.testing.assert_allclose(series.y, expected)
     assert list(series.moments) == list(expected.index.tz_convert(None))

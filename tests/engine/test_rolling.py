@@ -5,12 +5,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from scipy import special, stats
 from statsmodels.tsa.ar_model import AutoReg
 
 import volsim
-from tests.helpers import point, run, sp500
+from tests.helpers import cosine_test, point, run, sp500
 from volsim import InputError
 
 Y = sp500()[:260].rename("y")
@@ -84,8 +83,7 @@ def test_the_scores_are_those_of_the_forecasts():
         np.testing.assert_allclose(
             scores.estimate[[name, f"{name}_improvement"]], [own.mean(), gain]
         )
-        test = sm.OLS(plain - own, np.ones(400)).fit(cov_type="HAC", cov_kwds={"maxlags": 7})
-        assert scores.p_value[f"{name}_improvement"] == pytest.approx(test.pvalues.iloc[0])
+        assert scores.p_value[f"{name}_improvement"] == pytest.approx(cosine_test(plain - own)[2])
     hits = (rows["return"].realised < -rows["value_at_risk"].estimate).to_numpy()
     k, rate = hits.sum(), hits.mean()
     kupiec = 2 * (special.xlogy(k, rate / 0.1) + special.xlogy(400 - k, (1 - rate) / 0.9))
@@ -93,7 +91,7 @@ def test_the_scores_are_those_of_the_forecasts():
     runs = stats.chi2_contingency(pairs, correction=False, lambda_="log-likelihood")
     names = ["hit_rate", "kupiec", "independence", "conditional_coverage"]
     np.testing.assert_allclose(scores.estimate[names], [rate, kupiec, runs[0], kupiec + runs[0]])
-    expected = [stats.chi2.sf(kupiec, 1), runs[1], stats.chi2.sf(kupiec + runs[0], 2)]
+    expected = [stats.binomtest(k, 400, 0.1).pvalue, runs[1], stats.chi2.sf(kupiec + runs[0], 2)]
     np.testing.assert_allclose(scores.p_value[names[1:]], expected)
     assert (scores.windows == 400).all()
 
@@ -126,12 +124,15 @@ def test_the_bits_do_not_depend_on_how_windows_are_shared_out(tmp_path, monkeypa
     assert 'rolling.window is 150, and the series "short" has only 100 values' in err
 
 
-def test_failed_windows_are_counted_and_left_out():
+def test_failed_windows_are_counted():
     y = pd.concat([Y[:60], 0 * Y[60:95] + 1, Y[95:120]])
     fit = volsim.fit(y, "garch.mle", rolling={"window": 30})
-    ((windows, failed),) = fit.summary[["windows", "failed"]].drop_duplicates().to_numpy()
-    assert (windows + failed, failed >= 6) == (90, True)
-    assert any("6 of 90 windows failed, left out (singular" in note for note in fit.notes)
+    windows, failed = fit.summary[["windows", "failed"]].iloc[0]
+    assert (windows, failed >= 6) == (90, True)
+    assert any(
+        "6 of 90 windows failed, and got the benchmark's scores (singular" in note
+        for note in fit.notes
+    )
 
 
 @pytest.mark.parametrize(
@@ -160,5 +161,5 @@ def test_a_forecast_that_is_not_finite_fails_its_window(monkeypatch):
     calls = itertools.count()
     monkeypatch.setattr("volsim.core.observation_driven.fitted.tail_of", sometimes)
     fit = volsim.fit(Y, "garch.mle", rolling={"window": 250})
-    assert (set(fit.summary.windows), set(fit.summary.failed)) == ({5}, {5})
+    assert (set(fit.summary.windows), set(fit.summary.failed)) == ({10}, {5})
     assert fit.summary.query("parameter.str.endswith('improvement')").p_value.isna().all()

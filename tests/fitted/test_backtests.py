@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 from arch.bootstrap import MCS
 from scipy import stats
 
 import volsim
 from tests.fitted.families import FORECASTERS, Y, forecast
-from tests.helpers import assert_mean, point, run, sp500
+from tests.helpers import assert_mean, cosine_test, point, run, sp500
 from volsim import InputError
 from volsim.inference import backtests, confidence_set
 from volsim.models.registry import METHODS
@@ -146,18 +145,24 @@ def test_the_true_forecasts_have_the_least_fissler_ziegel_loss():
 
 
 def _in_the_set(losses, rng):
-    return confidence_set.p_values(losses, lambda _, count: rng.random((5000, count)))
+    return confidence_set.p_values(losses, 0, lambda count: rng.normal(size=(5000, count)))
 
 
-def test_the_confidence_set_is_that_of_arch():
-    rng = np.random.default_rng(3)
-    noise = pd.DataFrame(rng.standard_normal((900, 6))).ewm(alpha=0.5).mean().to_numpy()
-    losses = noise + np.array([0, 0.02, 0.05, 0.08, 0.12, 0.5])
-    theirs = MCS(losses, 0.1, reps=5000, method="R", seed=1)
-    theirs.compute()
-    expected = theirs.pvalues.sort_index().Pvalue
-    assert ((expected > 0.02) & (expected < 0.9)).sum() >= 2
-    np.testing.assert_allclose(_in_the_set(losses, rng), expected, atol=0.03)
+def test_the_confidence_set_is_on_average_that_of_arch():
+    """Each has its own noise in the long-run variances, so they differ on any one sample."""
+    rng, gaps = np.random.default_rng(3), []
+    for _ in range(30):
+        losses = rng.standard_normal((2000, 6)) + np.array([0, 0.02, 0.04, 0.06, 0.08, 0.5])
+        theirs = MCS(losses, 0.1, reps=500, block_size=5, method="R", seed=1)
+        theirs.compute()
+        gaps.append(_in_the_set(losses, rng) - theirs.pvalues.sort_index().Pvalue)
+    np.testing.assert_allclose(np.mean(gaps, axis=0), 0, atol=0.03)
+
+
+def test_the_confidence_set_of_two_models_is_their_t_test():
+    losses = (rng := np.random.default_rng(3)).standard_normal((300, 2)) + np.array([0, 0.1])
+    expected = cosine_test(losses[:, 1] - losses[:, 0])[2]
+    assert _in_the_set(losses, rng).min() == pytest.approx(expected, abs=0.02)
 
 
 def test_equally_good_models_are_told_apart_at_the_nominal_rate():
@@ -189,8 +194,7 @@ def test_rolling_fits_are_compared_on_their_common_dates(tmp_path, cli):
             losses[loss, "garch", 700] - losses[loss, "flat", 500],
             found.loc[loss, "garch", 700],
         )
-        test = sm.OLS(gaps, np.ones(1300)).fit(cov_type="HAC", cov_kwds={"maxlags": 11})
-        expected = [test.params.iloc[0], test.bse.iloc[0], test.pvalues.iloc[0]]
+        expected = cosine_test(gaps)
         np.testing.assert_allclose(row[["difference", "se", "p_value"]].astype(float), expected)
     assert not found.in_mcs["qlike", "flat"].any()
     assert found.in_mcs["qlike", "garch"].any()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from statsmodels.tsa.api import VAR
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.vector_ar.vecm import VECM
@@ -91,7 +92,7 @@ def test_filtered_historical_simulation_resamples_the_residuals():
     fit = fitted("garch.mle")
     paths = fit.simulate(2000, 10, shocks="residuals")
     z = ((paths.returns - fit.params.const) / paths.volatility).ravel()
-    pool = np.sort(fit.residuals.value)
+    pool = np.sort(stats.zscore(fit.residuals.value))
     places = np.searchsorted(pool, z - 1e-10)
     np.testing.assert_allclose(pool[places], z, atol=1e-10)
     assert len(np.unique(places)) > 0.99 * len(np.unique(pool))

@@ -151,6 +151,8 @@ def test_dccs_scenarios_and_updates_follow_the_plain_loop(prices):
     mixed = (resampled.returns - const) / resampled.volatility
     drawn = np.linalg.solve(np.linalg.cholesky(r[600]), mixed[:, 0].T).T
     pool = np.linalg.solve(np.linalg.cholesky(r[:600]), z[..., None])[..., 0]
+    pool -= pool.mean(axis=0)
+    pool = np.linalg.solve(np.linalg.cholesky(np.cov(pool.T, ddof=0)), pool.T).T
     assert (abs(drawn[:, None] - pool).sum(axis=2).min(axis=1) < 1e-8).all()
 
 
@@ -255,14 +257,14 @@ def test_different_calendars_are_joined_before_the_transform_and_the_loss_is_tol
     holes = prices.copy()
     holes.iloc[5::7, 1] = np.nan
     fit, same = (
-        volsim.fit(x, "dcc.mle", transform="log_returns", weights=[60, 20, 20])
+        volsim.fit(x, "dcc.mle", transform="log_returns", weights=[6, 2, 2])
         for x in (holes, holes.dropna())
     )
     assert fit.params.equals(same.params)
     notes = " ".join(fit.notes)
     assert "dropped 100 dates that some lack" in notes
     assert '"B" has the fewest, 600' in notes
-    assert "the weights sum to 100" in notes
+    assert "the weights sum to 10, so the rest is borrowed" in notes
 
 
 def test_a_job_with_a_correlated_model_still_fits_one_series(tmp_path):

@@ -58,7 +58,7 @@ def test_monte_carlo_errors_are_the_spread_of_repeated_simulations():
     """Each of 400 steps is an independent simulation of one Student-t distribution."""
     errors = stats.t(6)
     values = errors.rvs((1, 8000, 400), random_state=np.random.default_rng(0))
-    found = summarise(np.ones_like(values), values, np.ones((1, 3, 400)), (0.01, 0.05), None)
+    found = summarise(np.ones_like(values), values, np.ones((1, 5, 400)), (0.01, 0.05), None)
     rows = dict(zip(found.quantities, found.values, strict=True))
     cases = [(("return", None), "median", 0), (("return", None), "upper", errors.ppf(0.975))]
     for p in (0.01, 0.05):

@@ -36,6 +36,8 @@ _VARIANTS = {
     "adf": {"criterion": "aic", "trend": "ct"},
     "phillips_perron": {"sweep": {"kernel": ["parzen", "quadratic_spectral"]}},
     "johansen": {"lags": 1},
+    "engle_granger": {"lags": 0},
+    "granger": {"lags": 1},
     "vecm.johansen": {"lags": 1, "restricted": True},
     "var.ols": {"lags": 3, "criterion": "aic", "irf_steps": 4},
     "dcc.mle": {"correlation": "asymmetric", "dist": "t"},

@@ -9,7 +9,8 @@ from tests.helpers import point, run, sp500
 
 @pytest.fixture(scope="module")
 def measure():
-    return sp500().abs().rename("y")
+    """With negative values, so that its errors are normal."""
+    return sp500().abs().rename("y") - 0.5
 
 
 @pytest.mark.parametrize("periods", [[1, 5, 22], [2, 7]], ids=str)
@@ -23,6 +24,15 @@ def test_estimates_errors_and_forecasts_are_those_of_arch(measure, periods):
     ahead, theirs = fit.forecasts.query("quantity == 'return'"), peer.forecast(horizon=30)
     np.testing.assert_allclose(ahead.estimate, theirs.mean.iloc[-1], 1e-9)
     np.testing.assert_allclose(ahead.se**2, theirs.variance.iloc[-1] * rows / (rows - k), 1e-9)
+
+
+def test_a_positive_measure_has_the_same_means_and_errors_in_proportion_to_them(measure):
+    fit, signed = volsim.fit(measure + 0.5, "har"), volsim.fit(measure, "har")
+    own, theirs = (x.forecasts.query("quantity == 'return'").estimate for x in (fit, signed))
+    np.testing.assert_allclose(own, theirs + 0.5, 1e-9)
+    down, level, up = np.log(fit.simulate(shocks=[[-1], [0], [1]]).returns[:, 0])
+    assert up - level == pytest.approx(level - down)
+    assert level + (up - level) ** 2 / 2 == pytest.approx(np.log(own.iloc[0]))
 
 
 def test_with_a_regressor_it_is_ols_on_the_means(measure):

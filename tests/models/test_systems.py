@@ -167,22 +167,32 @@ def test_a_fit_joins_the_series_for_the_methods_that_want_that(tmp_path):
     table = pd.DataFrame(levels(), pd.date_range("1959", periods=203, freq="QS"), list("abc"))
     table.iloc[:3, 1] = table.iloc[50, 2] = np.nan
     table.to_csv(tmp_path / "levels.csv")
-    estimators = {"alone": {"method": "adf"}, "together": {"method": "engle_granger"}}
+    estimators = {
+        "alone": {"method": "adf", "lags": 0},
+        "together": {"method": "engle_granger", "lags": 0},
+    }
     fit = run(
-        {"data": {"path": str(tmp_path / "levels.csv")}, "estimators": estimators}, tmp_path / "out"
+        {"data": {"path": str(tmp_path / "levels.csv"), "gaps": "skip"}, "estimators": estimators},
+        tmp_path / "out",
     )
     assert list(fit.summary.series) == ["a", "b", "c", "a, b, c"]
-    assert fit.summary.estimate[3] == point(volsim.fit(table.dropna(), "engle_granger")).t
+    assert (
+        fit.summary.estimate[3]
+        == point(volsim.fit(table.dropna().to_numpy(), "engle_granger", lags=0)).t
+    )
     assert any("199 values each" in note and "dropped 4 dates" in note for note in fit.notes)
-    own = {"transform": "diff", "lags": 2}
+    own = {"transform": "diff", "lags": 2, "gaps": "skip"}
     assert point(volsim.fit(table, "var.ols", **own)).equals(
         point(volsim.fit(table.dropna(), "var.ols", **own))
     )
     assert (
         "takes the regressors as further series"
-        in volsim.fit(table, "granger", regressors="c").notes[-1]
+        in volsim.fit(table, "granger", regressors="c", gaps="skip").notes[-1]
     )
-    assert "does not use the regressors" in volsim.fit(table, "adf", regressors="c").notes[-1]
+    assert (
+        "does not use the regressors"
+        in volsim.fit(table, "adf", regressors="c", gaps="skip").notes[-1]
+    )
     with pytest.raises(volsim.InputError, match="needs 5 observations"):
         volsim.fit(table[4:8], "engle_granger")
     with pytest.raises(volsim.InputError, match='column "c": every value is 1'):

@@ -41,7 +41,7 @@ def p_values(study, **cell):
 
 def test_a_table_is_the_summary_rearranged(study):
     table = study.table("rejection", rows="n", columns="estimator", where={"ar": 1, "lags": 2})
-    rows = study.summary.query("ar == 1 and lags != 0")
+    rows = study.summary.query("ar == 1 and lags != 0 and parameter != 'lags'")
     expected = rows.pivot(index="n", columns="estimator", values="rejection")
     np.testing.assert_array_equal(table, expected)
     assert (table.index.tolist(), table.columns.get_level_values(0).tolist()) == (

@@ -10,6 +10,7 @@ import numpy as np
 
 from volsim._results.reading import announce
 from volsim._results.tables import WithTables
+from volsim.plugins.calls import seed_or_usual
 from volsim.results.selection import matching
 from volsim.store.catalog import labels
 
@@ -65,7 +66,7 @@ class Results(WithTables):
         paths: int | None = None,
         horizon: int | None = None,
         *,
-        seed: int = 1,
+        seed: int | None = None,
         shocks: Any = "model",
         regressors: Any = None,
     ) -> "Scenarios":
@@ -73,10 +74,10 @@ class Results(WithTables):
 
         paths: the number of paths. By default 10,000, or as many as `shocks` has.
         horizon: the number of steps. By default 10, or as many as `shocks` or `regressors` has.
-        seed: the seed of the random draws. Path i depends only on it and on i.
+        seed: as in `volsim.fit`. Path i depends only on it and on i.
         shocks: "model" for the fitted distribution, "residuals" to resample the standardised
             residuals, or an array of (paths, horizon) with unit variance.
-        regressors: their future values, with a row for each step, if the model has any.
+        regressors: their future values, if the model has any: by date, or a row for each step.
 
         Returns the `Scenarios`, with the arrays `returns`, `volatility` and `levels`.
 
@@ -89,7 +90,9 @@ class Results(WithTables):
         from volsim.results.fit.scenarios import simulate
 
         keep_freed_memory()
-        found = simulate(Scenarios, self._snapshot, paths, horizon, seed, shocks, regressors)
+        found = simulate(
+            Scenarios, self._snapshot, paths, horizon, seed_or_usual(seed), shocks, regressors
+        )
         announce(found.notes)
         return found
 
@@ -101,14 +104,16 @@ class Results(WithTables):
         paths: int | None = None,
         tail_probabilities: Any = None,
         weights: Any = None,
+        positions: Any = None,
     ) -> "pd.DataFrame":
         """Forecast again without estimating again. What is not given stays as it was in the fit.
 
         horizon: the number of steps. With regressors, the default is their number of rows.
-        regressors: their future values, with a row for each step, if the model has any.
+        regressors: their future values, if the model has any: by date, or a row for each step.
         paths: the number of simulated futures, for the forecasts that are not exact.
         tail_probabilities: those of the value at risk and the expected shortfall.
-        weights: in a fit of several series, those of a portfolio.
+        weights: in a fit of several series, a portfolio's shares of wealth.
+        positions: in place of weights, the amounts of money held in each series.
 
         Returns a DataFrame like `forecasts`.
 
@@ -118,7 +123,8 @@ class Results(WithTables):
         from volsim.results.fit.forecasting import forecast
 
         settings = {"horizon": horizon, "paths": paths, "tail_probabilities": tail_probabilities}
-        table, warnings = forecast(self._snapshot, regressors, settings | {"weights": weights})
+        settings |= {"weights": weights, "positions": positions}
+        table, warnings = forecast(self._snapshot, regressors, settings)
         announce(warnings)
         return table.to_pandas()
 
@@ -160,7 +166,7 @@ class Results(WithTables):
         replicates: int = 2000,
         *,
         shocks: str = "model",
-        seed: int = 1,
+        seed: int | None = None,
         out: str | os.PathLike[str] | None = None,
         workers: int | None = 0,
         overwrite: bool = False,
@@ -170,7 +176,7 @@ class Results(WithTables):
 
         replicates: the number of samples.
         shocks: "model" for the fitted distribution, or "residuals" to resample the residuals.
-        seed: the seed of the random draws.
+        seed: the seed of the random draws, by default as in `volsim.fit`.
         out: a folder for the results. Without one they stay in memory.
         workers: the number of Ray actors. By default it runs in this process.
         overwrite: discard any results stored in `out`.
@@ -185,7 +191,9 @@ class Results(WithTables):
         """
         from volsim.engine import driver, going_on, options
 
-        job = going_on.bootstrap_job(self._snapshot, None, shocks, replicates=replicates, seed=seed)
+        job = going_on.bootstrap_job(
+            self._snapshot, None, shocks, replicates=replicates, seed=seed_or_usual(seed)
+        )
         own = going_on.beside(
             self._snapshot, options.Options(out, workers, overwrite, False, refresh=refresh)
         )

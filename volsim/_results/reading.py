@@ -210,8 +210,8 @@ class Reading:
         >>> study.table("size_adjusted_power", "n", null={"ar": 1}, where={"ar": 0.8}).round(2)
         estimator   adf    pp
         n
-        25         0.12  0.11
-        100        0.91  0.90
+        25         0.09  0.11
+        100        0.72  0.90
         """
         from volsim.report.tables.wide import as_text
         from volsim.results.wide import as_frame, wide

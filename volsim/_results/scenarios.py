@@ -15,7 +15,7 @@ class Scenarios(Paths):
     volatility: its conditional standard deviation.
     levels: the series with its transform undone, such as prices.
     series: the names of the series, in the order of that axis.
-    portfolio: in a fit with weights, the portfolio's simple return, as (paths, horizon).
+    portfolio: the portfolio's simple return, or with positions its gain, as (paths, horizon).
     dates: the date of each step, or None if the data had no dates.
     explosive: for each path, whether it went beyond 100 times the largest value in the data.
     notes: any warnings, in plain words.

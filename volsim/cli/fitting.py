@@ -16,7 +16,7 @@ def _option(name: str, metavar: str, text: str) -> Any:
 
 
 _TRANSFORMS = "none (default), log_returns, simple_returns, diff or log."
-_PERIODS = "Take means by day, week, month, quarter or year."
+_PERIODS = "Take the last price or the total return of each day, week, month, quarter or year."
 _FIT_KEYS = "A setting of the method, or seed, data.KEY or rolling.KEY."
 _CALIBRATE_KEYS = (
     "A setting of the method, or replicates, seed, calibrate.n or calibrate.regressors."

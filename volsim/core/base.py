@@ -126,6 +126,20 @@ class Estimator(Model):
 
         return NORMAL, {}
 
+    @property
+    def needs_every_period(self) -> bool:
+        """Whether its lags of the series would be wrong if a missing period were closed up."""
+        return self.ar_order > 0
+
+    @property
+    def season(self) -> int | None:
+        """Its seasonal period, or 1, if it takes NaN for a missing period. Otherwise None."""
+        return None
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        """The range of each parameter whose interval could otherwise leave it."""
+        return {}
+
     def objection(self, batch: Batch) -> str | None:
         """Why it cannot be fitted to the values of a user's several series, or None if it can."""
         return None

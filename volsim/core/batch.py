@@ -30,6 +30,7 @@ class Layout:
     measure_column: int | None = None  # a regressor that is a realised measure of the variance
     series: int = 0  # the length of y's last axis, or 0 if y is one series and has no such axis
     names: tuple[str, ...] = ()  # of the series and then of the regressors, if they are known
+    positive_as: str = ""  # whether a real series is the "level" or the "log" of a positive one
     portfolio: Any = None  # the `Portfolio` of a fit whose paths these are
 
     @property
@@ -137,6 +138,22 @@ class Batch:
         y, x = np.ascontiguousarray(self.y[:, dates:]), self.x[:, dates:]
         lengths = None if self.lengths is None else self.lengths - dates
         return replace(self, layout=self.layout.after(dates), y=y, x=x, lengths=lengths)
+
+    def interpolated(self) -> "Batch":
+        """One series' datasets with y and x on straight lines across the dates where y is NaN."""
+        if self.layout.series or not len(rows := np.flatnonzero(np.isnan(self.y).any(axis=1))):
+            return self
+        whole = np.concatenate([self.y[..., None], self.x], axis=2)
+        for own in (whole[row] for row in rows):
+            seen, lost = np.flatnonzero(~np.isnan(own[:, 0])), np.flatnonzero(np.isnan(own[:, 0]))
+            if len(seen):
+                a, b = (
+                    seen[np.clip(seen.searchsorted(lost) - i, 0, len(seen) - 1)] for i in (1, 0)
+                )
+                own[lost] = (
+                    own[a] + (own[b] - own[a]) * ((lost - a) / np.maximum(b - a, 1))[:, None]
+                )
+        return replace(self, y=whole[..., 0].copy(), x=whole[..., 1:])
 
     def take(self, rows: NDArray[np.int64]) -> "Batch":
         lengths = None if self.lengths is None else self.lengths[rows]

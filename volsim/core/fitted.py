@@ -62,6 +62,11 @@ class Request(NamedTuple):
     probabilities: tuple[float, ...]
     shift: float = 0.0
     x: Floats | None = None  # as in `Future`
+    compounding: float = 0.0  # as in `Layout`
+
+    @property
+    def compounds(self) -> bool:
+        return self.compounding > 0 and self.steps > 1
 
 
 class Moved(NamedTuple):
@@ -84,6 +89,9 @@ class FittedModel(ABC):
     all_needs_regressors = False
     """Whether the mean, or whether every forecast, needs future values of the regressors."""
 
+    is_of_a_measure = False
+    """Whether the series is a positive measure of variance, or its log. It then has no losses."""
+
     @abstractmethod
     def simulate(self, starts: Starts, future: Future) -> Simulated:
         """Go on from one start for all the paths, or from one for each."""
@@ -102,10 +110,14 @@ class FittedModel(ABC):
         """The forecasts from a single start, for as many first steps as are known exactly."""
         return None
 
+    def without_sd(self, starts: Starts) -> tuple[str, ...]:
+        """The forecast quantities that have no finite sd after the first step."""
+        return ()
+
     def innovations(
         self, point: Mapping[str, float], starts: Starts, original: "Batch"
     ) -> Floats | None:
-        """The standardised residuals to resample, if they are not those that the fit stores."""
+        """The innovations to resample, if they are not the fit's residuals made `standard`."""
         return None
 
     def moved_on(self, starts: Starts, series: "Batch", new: int, streams: Streams) -> Moved:
@@ -114,6 +126,19 @@ class FittedModel(ABC):
         Only the model of a method that does not `refilter` needs this.
         """
         raise TypeError(f"{type(self).__name__} is updated by filtering the whole series again")
+
+
+def standard(residuals: Floats) -> Floats:
+    """Residuals as (dates,) or (dates, series), with mean 0, variance 1 and no correlation.
+
+    Those of a fit have these moments only roughly, and paths would add up the difference.
+    """
+    from volsim.numerics.dense import cholesky, inverse, product, total
+
+    e = residuals.reshape(len(residuals), -1)
+    e = e - total(e.T) / len(e)
+    root = cholesky(np.array([total(e.T * own) for own in e.T]) / len(e))[0]
+    return product(e, inverse(root)).reshape(residuals.shape)
 
 
 def regression_term(starts: Starts, slopes: Mapping[int, str], x: Floats) -> Floats:

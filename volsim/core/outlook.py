@@ -8,7 +8,7 @@ import numpy as np
 
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
 from volsim.core.starts import Starts, evenly
-from volsim.inference.forecasts import Forecasts, future_moments, summarise, with_mean
+from volsim.inference.forecasts import Forecasts, compound, future_moments, summarise, with_mean
 from volsim.numerics import Floats
 from volsim.numerics.streams import States, offspring
 
@@ -29,7 +29,7 @@ class Outlook:
 
     @functools.cached_property
     def _runs(self) -> list[Simulated]:
-        count, (steps, _, _, x) = -(-self.paths // len(self.starts)), self.request
+        count, steps, x = -(-self.paths // len(self.starts)), self.request.steps, self.request.x
         streams = (offspring(state, "forecast", count=count) for state in self.states())
         return [
             self.model.simulate(evenly(starts, count), Future(own, steps, x, with_moments=True))
@@ -45,18 +45,28 @@ class Outlook:
         model, request, lacks_x = self.model, self.request, self.request.x is None
         if not request.steps or (lacks_x and model.all_needs_regressors):
             return None
-        first = model.exact(self.starts[0], request) if self.starts.size == 1 else None
-        if first and first.values.shape[2] == request.steps:
-            return first
-        moments = np.empty((len(self._runs), 3, request.steps))
-        for own, (_, _, mean, expected, *_) in zip(moments, self._runs, strict=True):
+        request = request._replace(probabilities=()) if model.is_of_a_measure else request
+        has_values = not (lacks_x and model.mean_needs_regressors)
+        found = model.exact(self.starts[0], request) if self.starts.size == 1 else None
+        if not found or found.values.shape[2] < request.steps:
+            found = self._simulated(request, self.values() if has_values else None, found)
+        if has_values and request.compounds:
+            compound(found, self.values(), request.compounding)
+        return found.without_sd(model.without_sd(self.starts.ravel()) if request.steps > 1 else ())
+
+    def _simulated(
+        self, request: Request, values: Floats | None, first: Forecasts | None
+    ) -> Forecasts:
+        moments = []
+        for _, _, mean, expected, *_ in self._runs:
             assert mean is not None
             assert expected is not None
-            own[:] = future_moments(expected, mean)
-            own[1] += request.shift
-        values = None if lacks_x and model.mean_needs_regressors else self.values()
+            moments.append(future_moments(expected, mean))
+            moments[-1][1] += request.shift
         volatility = _stacked([run.volatility for run in self._runs])
-        found = summarise(volatility, values, moments, request.probabilities, first)
+        found = summarise(volatility, values, np.array(moments), request.probabilities, first)
+        if self.model.is_of_a_measure:
+            found.values[2] = found.values[1]  # the series is the variance
         if prices := [run.price for run in self._runs if run.price is not None]:
             return found.plus("price_of_risk", with_mean(_stacked(prices)))
         return found

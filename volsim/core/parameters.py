@@ -15,6 +15,8 @@ Values = Mapping[str, Number]
 
 T = TypeVar("T")
 
+POSITIVE, SHARE, CORRELATION = (0.0, inf), (0.0, 1.0), (-1.0, 1.0)  # the usual ranges
+
 
 @dataclass(frozen=True)
 class Parameter:

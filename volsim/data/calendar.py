@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -146,3 +146,66 @@ def following_instants(moments: Dates, zone: str, count: int) -> Dates:
     if gaps.max() < min(3 * gaps.min(), _DAY):
         return following(moments, count)
     return zones.instants(following(zones.local(moments, zone), count), zone)
+
+
+class Periods(NamedTuple):
+    """A regular calendar, and the place in it of each of a series' dates."""
+
+    dates: Dates  # of every period from the series' first to its last
+    places: NDArray[np.int64]
+    has_holidays: bool  # whether a period without a value may be one in which nothing happened
+
+
+def period_of(dates: Dates) -> str | None:
+    """The period of `period_ends` that tells the dates apart, or None for times of day."""
+    gaps = np.sort(np.diff(dates[-_RECENT_DAYS:])) / _DAY
+    usual = gaps[(len(gaps) - 1) // 2]
+    lengths = {"year": 355, "quarter": 85, "month": 28.5, "week": 6, "day": 0.9}
+    return next((name for name, days in lengths.items() if usual >= days), None)
+
+
+def _by_step(dates: Dates, counts: NDArray[np.int64], fullest: float = 0.5) -> Periods | None:
+    """The periods of dates that are counted in some unit, if they mostly rise by one step."""
+    if (step := _commonest(gaps := np.diff(counts))) < 1 or (gaps % step).any() or not gaps.all():
+        return None
+    places = (counts - counts[0]) // step
+    if len(dates) < fullest * (places[-1] + 1):
+        return None
+    every, ticks = np.arange(places[-1] + 1), dates.view(np.int64)
+    before = places.searchsorted(every, "right") - 1
+    each = np.append(np.diff(ticks) // np.diff(places), 0)[before]
+    return Periods((ticks[before] + each * (every - places[before])).view(UNIT), places, False)
+
+
+def round_the_clock(moments: Dates) -> Periods | None:
+    """The periods of times that are evenly spaced, and hardly ever pause."""
+    return None if period_of(moments) else _by_step(moments, moments.view(np.int64), 0.9)
+
+
+def _sessions(dates: Dates) -> Periods | None:
+    """The periods of a market that opens on some days of the week, at some times of day."""
+    days = dates.astype("datetime64[D]")
+    mask = np.bincount(_weekday(days), minlength=7) > 0
+    is_daily = len(np.unique(days)) == len(days)
+    times, slots = np.unique((dates - days) * (not is_daily), return_inverse=True)
+    places = np.busday_count(days[0], days, weekmask=mask) * len(times) + slots
+    if 2 * len(dates) < places[-1] - places[0] or not (np.diff(places) > 0).all():
+        return None
+    day, slot = np.divmod(np.arange(places[0], places[-1] + 1), len(times))
+    every = np.busday_offset(days[0], day, weekmask=mask) + times[slot]
+    return Periods(every.astype(UNIT), places - places[0], not (is_daily and mask.all()))
+
+
+def periods_of(dates: Dates) -> Periods | None:
+    """The regular calendar that local dates follow, if they have one."""
+    if (period := period_of(dates)) in (None, "day"):
+        return _sessions(dates)
+    if period == "week":
+        return _by_step(dates, (period_ends(dates, period) - np.datetime64(0, "D")) // (7 * _DAY))
+    months = dates.astype("datetime64[M]")
+    if not (found := _by_step(dates, months.astype(np.int64))):
+        return None
+    every = months[0] + (months[-1] - months[0]) // found.places[-1] * np.arange(len(found.dates))
+    like = dates.astype("datetime64[D]")
+    days = max(_days_of_the_month(every, like), key=lambda x: np.sum(x[found.places] == like))
+    return found._replace(dates=days.astype(UNIT))

@@ -4,7 +4,8 @@ They are joined to the observations as they were read, and the series is then ma
 the one that a fit of all the data would have had, apart from keeping the mean that was subtracted.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from volsim.data.values import Column
 from volsim.errors import InputError, brief, counted
 
 _AGREEMENT = 1e-9  # relative, which allows for a number's passing through text
+_MOST_CARRIED = 5
 _OF_A_FILE = ("sheet", "table", "encoding")
 _OF_A_LAYOUT = ("series_column", "date_order", "date_column", "layout", "decimal", *_OF_A_FILE)
 
@@ -43,10 +45,36 @@ def _frame(origin: Origin, zone: str | None) -> Frame:
     )
 
 
-def made_from(origin: Origin, zone: str | None, means: Sequence[float]) -> tuple[Series, list[str]]:
-    """The series of those observations, less the `means` of its columns, and warnings about it."""
+def carried_forward(origin: Origin, after: int | None) -> list[Observed]:
+    """Several series, in which one that lacks a date later than `after` has not moved that day.
+
+    The others' news is then not lost. A series is carried for a few dates in a row at most.
+    """
+    if after is None or origin.data.resample:
+        return list(origin.series)
+    every, found = np.unique(np.concatenate([x.keys for x in origin.series])), []
+    for name, keys, values in origin.series:
+        lacking = np.setdiff1d(every[every.view(np.int64) > after], keys)
+        last = keys.searchsorted(lacking) - 1
+        is_near = every.searchsorted(lacking) - every.searchsorted(keys[last]) <= _MOST_CARRIED
+        lacking, last = lacking[is_near], last[is_near]
+        still = 0.0 if origin.data.transform == "none" else values[last]
+        found.append(
+            Observed(name, np.insert(keys, last + 1, lacking), np.insert(values, last + 1, still))
+        )
+    return found
+
+
+def made_from(
+    origin: Origin, zone: str | None, means: Sequence[float], carried_after: int | None = None
+) -> tuple[Series, list[str]]:
+    """The series of those observations, less the `means` of its columns, and warnings about it.
+
+    With several, a warning about one of them begins with its name.
+    """
     plain = {"start_date": None, "end_date": None, "gaps": "skip", "demean": False}
-    *_, found = prepare(_frame(origin, zone), origin.data.model_copy(update=plain), join=True)[1]
+    frame = _frame(origin._replace(series=tuple(carried_forward(origin, carried_after))), zone)
+    *members, found = prepare(frame, origin.data.model_copy(update=plain), join=True)[1]
     if (series := found.series) is None:
         raise InputError(found.account)
     if any(means):
@@ -55,7 +83,29 @@ def made_from(origin: Origin, zone: str | None, means: Sequence[float]) -> tuple
             for each, mean in zip(series.inverses, means, strict=True)
         )
         series = replace(series, y=series.y - means, inverse=first, others=tuple(others))
-    return replace(series, origin=origin), found.warnings
+    warnings = [f"{each.name}: {text}" for each in members for text in each.warnings]
+    return replace(series, origin=origin, carried_after=carried_after), warnings + found.warnings
+
+
+def _about_lacking(old: Series, new: Series) -> Iterator[str]:
+    """A warning for each of several series that lacks some of the new dates."""
+    assert old.origin
+    assert new.origin
+    seen = np.concatenate([x.keys for x in old.origin.series])
+    added = np.setdiff1d(np.concatenate([x.keys for x in new.origin.series]), seen)
+    for own, kept in zip(
+        new.origin.series, carried_forward(new.origin, new.carried_after), strict=True
+    ):
+        for keys, fate in [
+            (np.setdiff1d(np.intersect1d(added, kept.keys), own.keys), "it is taken as unchanged"),
+            (np.setdiff1d(added, kept.keys), "every series goes without"),
+        ] * (not new.origin.data.resample):
+            if len(keys):
+                when = f"in row {keys[0] + 1} of all the data"
+                if new.moments is not None:
+                    when = f"on {date_text(zones.local(keys[:1], new.zone)[0])}"
+                more = f" or on {counted(len(keys) - 1, 'later date')}" if keys[1:].size else ""
+                yield f"{own.name}: it has no value {when}{more}, so {fate}"
 
 
 def _joined_by_date(old: Observed, new: Observed, where: str, zone: str | None) -> Observed:
@@ -105,9 +155,10 @@ def _rows_before(old: Observed, new: Observed, where: str) -> int:
 
 
 def _joined_by_row(old: Sequence[Observed], new: Sequence[Observed], where: str) -> list[Observed]:
-    """Without dates, the values of the first series show which rows were already fitted."""
-    last, shift = max(each.keys[-1] for each in old), _rows_before(old[0], new[0], where)
-    shift = 1 + last if shift > old[0].keys[-1] else shift
+    """Without dates, the values of the fullest series show which rows were already fitted."""
+    i = int(np.argmax([len(each.keys) for each in new]))
+    last, shift = max(each.keys[-1] for each in old), _rows_before(old[i], new[i], where)
+    shift = 1 + last if shift > old[i].keys[-1] else shift
     joined = []
     for a, b in zip(old, new, strict=True):
         is_new = b.keys + shift > a.keys[-1]
@@ -162,16 +213,23 @@ class NewData:
                     "of the data that were fitted"
                 )
 
-    def added_to(self, series: Series, columns: Sequence[Column]) -> tuple[Series, list[str]]:
-        """The longer series, and warnings about it. `columns` has one for each in its origin."""
+    def added_to(
+        self, series: Series, columns: Sequence[Column | None], carries: bool
+    ) -> tuple[Series, list[str]]:
+        """The longer series, and warnings about it. `columns` has one for each in its origin.
+
+        `carries` is whether one of several series may be `carried_forward`.
+        """
         assert series.origin
         self._check_dates(series)
-        frame, (data, own, regressors), new = self.frame, series.origin, []
-        for column in columns:
-            rows, x, _ = self._reader(column)
-            if column.unreadable is None and np.isnan(column.values[rows]).all():
-                return series, ["the new data have no value for it"]
-            new.append(observations(frame, column, rows, self._data)[0].observed)
+        frame, (data, own, regressors) = self.frame, series.origin
+        new, x = [Observed(each.name, each.keys[:0], each.values[:0]) for each in own], None
+        for i, column in ((i, each) for i, each in enumerate(columns) if each):
+            rows, theirs, _ = self._reader(column)
+            if column.unreadable is not None or not np.isnan(column.values[rows]).all():
+                new[i], x = observations(frame, column, rows, self._data)[0].observed, theirs
+        if x is None:
+            return series, ["the new data have no value for it"]
         if len(x) != len(regressors):
             raise InputError(f"{frame.origin} must have the regressors {brief(data.regressors)}")
         old, new = [*own, *regressors], new + [each.observed for each in x]
@@ -182,4 +240,7 @@ class NewData:
             whole = [_joined_by_date(a, b, frame.origin, series.zone) for a, b in pairs]
         origin = Origin(data, tuple(whole[: len(own)]), tuple(whole[len(own) :]))
         means = [each.subtracted_mean for each in series.inverses]
-        return made_from(origin, series.zone, means)
+        if (after := series.carried_after) is None and carries and own[1:]:
+            after = int(functools.reduce(np.intersect1d, (x.keys for x in own)).view(np.int64)[-1])
+        longer, warnings = made_from(origin, series.zone, means, after)
+        return longer, [*_about_lacking(series, longer), *warnings] if own[1:] else warnings

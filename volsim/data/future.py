@@ -1,17 +1,24 @@
-"""Future values of a fit's regressors, from a table with a row for each step."""
+"""Future values of a fit's regressors, from a table: by date, or else a row for each step."""
 
 import contextlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.settings import SettingError
+from volsim.data import zones
+from volsim.data.calendar import period_ends, period_of, periods_of
 from volsim.data.cells import holds_numbers, is_typed
 from volsim.data.date_columns import find_dates
+from volsim.data.dates import date_text
+from volsim.data.observations import span
+from volsim.data.periods import Dates
+from volsim.data.series import Series
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key, place
-from volsim.data.timing import read_timing
+from volsim.data.timing import Timing, read_timing
 from volsim.data.values import mark_of, read_column
 from volsim.errors import InputError, counted
 from volsim.numerics import Floats
@@ -37,27 +44,77 @@ def _columns(table: RawTable, names: Sequence[str]) -> list[int]:
     return found
 
 
-def _order(table: RawTable) -> NDArray[np.intp]:
-    """The rows by date, if they have dates that can be read, and otherwise as they come."""
+class FutureRegressors(NamedTuple):
+    values: Floats  # (steps, regressors), the constant first
+    dates: Dates | None  # like a series' `moments`, if they were matched by date
+
+
+def _timing(table: RawTable) -> Timing | None:
     with contextlib.suppress(InputError, SettingError):
         if (at := find_dates(table)) is not None:
-            return np.argsort(read_timing(table, at, Data()).dates, kind="stable")
-    return np.arange(len(table.rows))
+            return read_timing(table, at, Data())
+    return None
 
 
-def future_regressors(table: RawTable, names: Sequence[str], steps: int | None) -> Floats:
-    """The (steps, regressors), the constant first. Without `steps` there is one for each row."""
-    chosen, count = _columns(table, names), len(table.rows)
-    if count < (steps or 1):
+def _matched(
+    table: RawTable, timing: Timing, series: Series, steps: int | None
+) -> tuple[NDArray[np.intp], Dates]:
+    """The row of each date to come, and those dates. A holiday may be left out of the table."""
+    assert series.dates is not None
+    period, calendar = period_of(series.dates), periods_of(series.dates)
+    has_holidays = calendar and calendar.has_holidays
+    longest_closure = np.diff(calendar.places).max() - 1 if calendar and has_holidays else 0
+    zone = timing.zone if period else timing.zone and series.zone
+
+    def keys(dates: Dates) -> Dates:
+        return period_ends(dates, period) if period else dates
+
+    given, rows, dates = keys(zones.local(timing.dates, zone)), list[int](), list[int]()
+    places, last, lacking = dict[int, list[int]](), given.max(), list[int]()
+    for row, key in enumerate(given.view(np.int64).tolist()):
+        places.setdefault(key, []).append(row)
+    due = series.moments_to_come(2 * (steps or len(given)) + int(longest_closure))
+    local = zones.local(due, series.zone)
+    for i, key in enumerate(wanted := keys(local)):
+        if len(rows) == steps or (rows and not steps and key > last):
+            break
+        first, *again = places.get(int(wanted.view(np.int64)[i]), [-1])
+        if again:
+            raise InputError(
+                f"{table.origin}, rows {table.rows[first]} and {table.rows[again[0]]}: both are "
+                f"for the step that ends on {date_text(local[i])}. Give one row for each step"
+            )
+        lacking = [*lacking, i] if first < 0 else []
+        if len(lacking) > longest_closure:
+            ends = zones.local(np.array([timing.dates.min(), timing.dates.max()]), timing.zone)
+            raise InputError(
+                f"{table.origin} has no regressors for {date_text(local[lacking[0]])}. It runs"
+                f"{span(ends)}, and the fit ends on {date_text(series.dates[-1])}"
+            )
+        if first >= 0:
+            rows.append(first)
+            dates.append(i)
+    return np.array(rows), due[dates]
+
+
+def future_regressors(
+    table: RawTable, series: Series, names: Sequence[str], steps: int | None
+) -> FutureRegressors:
+    """Without `steps` there is one for each row that follows the series."""
+    chosen, timing, dates = _columns(table, names), _timing(table), None
+    if timing and series.moments is not None:
+        rows, dates = _matched(table, timing, series, steps)
+    else:
+        rows = np.argsort(timing.dates, kind="stable") if timing else np.arange(len(table.rows))
+    if len(rows := rows[:steps]) < (steps or 1):
         raise InputError(
-            f"{table.origin} has {counted(count, 'row')} of regressors, and needs one for each of "
-            f"{counted(steps or 1, 'step')}"
+            f"{table.origin} has {counted(len(rows), 'row')} of regressors, and needs one for each "
+            f"of {counted(steps or 1, 'step')}"
         )
     mark = table.decimal or mark_of(table.origin, [table.columns[j] for j in chosen])
-    rows = _order(table)[:steps]
     columns = [read_column("", table.columns[j], mark, Data()).values[rows] for j in chosen]
     for name, values in zip(names, columns, strict=True):
         if (bad := ~np.isfinite(values)).any():
             where = place(table.origin, table.rows[int(rows[bad.argmax()])], name)
             raise InputError(f"{where}: a future regressor must be a finite number")
-    return np.column_stack([np.ones(len(columns[0])), *columns])
+    return FutureRegressors(np.column_stack([np.ones(len(rows)), *columns]), dates)

@@ -18,6 +18,7 @@ from volsim.numerics import Floats
 Indices = NDArray[np.int64]
 
 _DAY = np.timedelta64(1, "D")
+_JUDGED = 1000
 
 
 def span(dates: Dates | None) -> str:
@@ -102,7 +103,7 @@ def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[In
         notes.append(f"trimmed {counted(ends, 'missing value')} from the ends")
     if inner:
         row = frame.rows[rows[gaps[0]]]
-        notes.append(f"skipped {counted(inner, 'missing value')} inside, the first at row {row}")
+        notes.append(f"found {counted(inner, 'missing value')} inside, the first at row {row}")
     ticks = present[:0] if frame.dates is None else frame.dates.view(np.int64)[kept]
     if (is_again := ticks[1:] == ticks[:-1]).any():
         again = np.flatnonzero(is_again)
@@ -147,6 +148,20 @@ class Observations(NamedTuple):
         return Observations(self.values[kept], self.rows[kept], self.keys[kept], self.observed)
 
 
+def aggregate_of(values: Floats, data: Data) -> str:
+    """How to combine a period's values: by default the last price or level, or the sum of returns.
+
+    Returns take both signs, and do not persist. Only the first values are judged, so that later
+    ones cannot change the choice.
+    """
+    if data.aggregate or data.transform != "none":
+        return data.aggregate or "last"
+    first = values[:_JUDGED]
+    d = (first - first.mean()) / (np.ptp(first) or 1.0)
+    is_level = first.min() >= 0 or first.max() <= 0 or (d[1:] * d[:-1]).sum() > 0.5 * (d * d).sum()
+    return "last" if is_level else "sum"
+
+
 def observations(
     frame: Frame, column: Column, rows: Indices, data: Data
 ) -> tuple[Observations, list[str]]:
@@ -158,12 +173,12 @@ def observations(
     ends, firsts, counts = np.unique(
         period_ends(frame.local_dates[kept], data.resample), return_index=True, return_counts=True
     )
-    if data.aggregate == "last":
+    if (aggregate := aggregate_of(values, data)) == "last":
         values = values[firsts + counts - 1]
-    elif data.aggregate == "max":
+    elif aggregate == "max":
         values = np.maximum.reduceat(values, firsts)
     else:
-        values = np.add.reduceat(values, firsts) / (counts if data.aggregate == "mean" else 1)
+        values = np.add.reduceat(values, firsts) / (counts if aggregate == "mean" else 1)
     if data.resample != "day":
         (after,) = np.nonzero(period_ends(ends[:-1] + _DAY, data.resample) != ends[1:])
         if len(after) and data.gaps == "refuse":
@@ -173,8 +188,8 @@ def observations(
             )
         if len(after):
             gaps, when = counted(len(after), "gap"), date_text(ends[after[0]])
-            notes.append(f"closed up {gaps} of a {data.resample} or more, the first after {when}")
+            notes.append(f"found {gaps} of a {data.resample} or more, the first after {when}")
     sizes = f"{counts.min()} to " * bool(np.ptp(counts)) + counted(counts.max(), "value")
-    notes.append(f"took the {data.aggregate} of each {data.resample} ({sizes})")
+    notes.append(f"took the {aggregate} of each {data.resample} ({sizes})")
     keys = zones.instants(ends, frame.zone) if frame.zone else ends
     return Observations(values, kept[firsts + counts - 1], keys, observed), notes

@@ -15,7 +15,17 @@ from volsim.data import zones
 from volsim.data.calendar import following, following_instants, long_gaps
 from volsim.data.dates import date_text
 from volsim.data.frame import Frame
-from volsim.data.observations import Indices, Observations, Origin, observations, rows_in_use, span
+from volsim.data.jumps import suspect_jumps
+from volsim.data.observations import (
+    Indices,
+    Observations,
+    Observed,
+    Origin,
+    aggregate_of,
+    observations,
+    rows_in_use,
+    span,
+)
 from volsim.data.periods import UNIT, Dates
 from volsim.data.settings import Data
 from volsim.data.transforms import NEEDS_POSITIVE, Inverse, transformed
@@ -24,7 +34,7 @@ from volsim.errors import InputError, counted
 from volsim.numerics import Floats
 
 _FEWEST = 3
-_MOST_NAMED = 20
+_MOST_NAMED, _MOST_JUMPS = 20, 6
 _SIZES = 1e-100, 1e100  # bounds on the largest value, so squares and their inverses stay finite
 _USUAL_MARKS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 
@@ -52,6 +62,7 @@ class Series:
     zone: str | None = None
     origin: Origin | None = None
     others: tuple[Inverse, ...] = ()  # those of the series after the first
+    carried_after: int | None = None  # in an update of several: see `extending.carried_forward`
 
     @property
     def inverses(self) -> tuple[Inverse, ...]:
@@ -66,7 +77,15 @@ class Series:
             compounding=self.inverse.compounding,
             series=sum(self.y.shape[1:]),
             names=tuple(each.name for each in columns),
+            positive_as=self._positive_as,
         )
+
+    @property
+    def _positive_as(self) -> str:
+        transform, _, mean, _ = self.inverse
+        if mean or self.others or transform not in ("none", "log"):
+            return ""
+        return "log" if transform == "log" else "level" if self.y.min() >= 0 else ""
 
     @property
     def batch(self) -> Batch:
@@ -134,6 +153,18 @@ def _about_gaps(dates: Dates) -> list[str]:
     ]
 
 
+def _about_jumps(frame: Frame, observed: Observed, may_split: bool) -> list[str]:
+    lines, jumps = [], suspect_jumps(observed.values, may_split)
+    for i, what in jumps[-_MOST_JUMPS:]:
+        key = observed.keys[i : i + 1]
+        if frame.dates is None:
+            when = f"at row {frame.rows[key[0]]}"
+        else:
+            when = f"on {date_text(zones.local(key, frame.zone)[0])}"
+        lines.append(f"{when} the value goes from {what}. If so, correct it: it is fitted as real")
+    return lines + [f"there are {len(jumps):,} such jumps in all"] * (len(jumps) > len(lines))
+
+
 class ColumnReader:
     """The rows and the regressors of each series. In a wide table they are all the same."""
 
@@ -147,6 +178,7 @@ class ColumnReader:
 
     def _regressors(self, rows: Indices) -> list[Observations]:
         frame, data = self.frame, self.data
+        data = data.model_copy(update={"transform": "none"}) if frame.regressors else data
         return [observations(frame, x, self.rows_of(x, rows), data)[0] for x in frame.regressors]
 
     def rows_of(self, regressor: Column, rows: Indices) -> Indices:
@@ -172,7 +204,7 @@ def _prepare(reader: ColumnReader, column: Column, only: Any = None) -> Prepared
     if data.transform in NEEDS_POSITIVE and (levels <= 0).any():
         i = int((levels <= 0).argmax())
         what = (
-            f"the {data.aggregate} of the {data.resample} up to here"
+            f"the {aggregate_of(own.observed.values, data)} of the {data.resample} up to here"
             if data.resample
             else "the price"
         )
@@ -182,6 +214,7 @@ def _prepare(reader: ColumnReader, column: Column, only: Any = None) -> Prepared
         hint *= levels[i] in (0, *_USUAL_MARKS) and not data.resample
         raise InputError(f"{where}: {what} is {levels[i]:g}, which has no {lacks}{hint}")
     warnings = _warnings(frame, column, rows)
+    warnings += _about_jumps(frame, own.observed, data.transform in NEEDS_POSITIVE)
     for other in frame.regressors:
         warnings += [
             f'in "{other.name}", {text}'
@@ -189,7 +222,7 @@ def _prepare(reader: ColumnReader, column: Column, only: Any = None) -> Prepared
         ]
     if data.transform in NEEDS_POSITIVE and (bad := column.values[rows] <= 0).any():
         warnings.append(
-            f"the {data.aggregate} of a {data.resample} takes in values that are not positive "
+            f"a {data.resample} has values that are not positive "
             f"({bad.sum():,} in all, the first at row {frame.rows[rows[bad.argmax()]]})"
         )
     if frame.dates is not None and len(keys) > _FEWEST:
@@ -240,7 +273,7 @@ def _joined(reader: ColumnReader) -> Prepared:
         raise InputError(f"{frame.origin} has no dates by which to match its series")
     if len(shared := functools.reduce(np.intersect1d, keys)) <= _FEWEST:
         raise InputError(f"{frame.origin}: its series share only {counted(len(shared), 'date')}")
-    parts = (_prepare(reader, column, shared) for column in frame.series)
+    parts = [_prepare(reader, column, shared) for column in frame.series]
     first, *rest = (part.series for part in parts if part.series)
     y = np.column_stack([series.y for series in (first, *rest)])
     account = f"series 1 to {len(keys)} of one system, with {counted(len(y), 'value')} each"
@@ -253,6 +286,13 @@ def _joined(reader: ColumnReader) -> Prepared:
             f"only {len(shared):,} of {every:,} dates have a value for every series, and the rest "
             f'are dropped. "{name}" has the fewest, {count:,}'
         )
+    elif frame.dates is not None and len(
+        later := np.concatenate([x[x > shared[-1]] for x in keys])
+    ):
+        day = np.sort(later)[:1]
+        name = next(x.name for x, own in zip(frame.series, keys, strict=True) if day not in own)
+        when = date_text(zones.local(day, frame.zone)[0])
+        warnings.append(f'"{name}" has no value on {when}, so every series ends before that')
     assert first.origin
     origin = first.origin._replace(
         series=tuple(s.origin.series[0] for s in (first, *rest) if s.origin)

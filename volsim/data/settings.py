@@ -82,16 +82,16 @@ class Data(Settings):
     ] = Field(default=[])
     start_date: Date | None = None
     end_date: Date | None = None
-    gaps: Literal["skip", "refuse"] = "skip"
+    gaps: Literal["skip", "refuse"] | None = None
     resample: Period | None = None
-    aggregate: Literal["mean", "last", "sum", "max"] = "mean"
+    aggregate: Literal["mean", "last", "sum", "max"] | None = None
     transform: Transform = "none"
     percent: bool = True
     demean: bool = False
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
-        if self.aggregate != "mean" and not self.resample:
+        if self.aggregate not in (None, "mean") and not self.resample:
             raise SettingError("aggregate", "has no effect without resample")
         if not self.percent and not self.transform.endswith("_returns"):
             raise SettingError("percent", f'has no effect with transform = "{self.transform}"')

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volsim.inference.forecasts import compounded
 from volsim.numerics import Floats, portable
 
 NEEDS_POSITIVE = ("log_returns", "simple_returns", "log")
@@ -30,7 +31,7 @@ class Inverse(NamedTuple):
     last_level: float
 
     def level_at(self, total: Floats) -> Floats:
-        """The level after log returns or differences with that sum, or at a log of that value."""
+        """The level after returns or differences with that total, or at a log of that value."""
         from volsim.numerics.elementwise import exp_of
 
         scale = 100 if self.percent else 1
@@ -41,20 +42,14 @@ class Inverse(NamedTuple):
                 return self.last_level + total
             case "log":
                 return exp_of(total)
-        return self.last_level * np.maximum(1 + total / scale, 0)  # after one simple return
-
-    def compounded(self, future: Floats) -> Floats:
-        """The levels along paths of simple returns, with any subtracted mean put back."""
-        growth = np.maximum(1 + future / (100 if self.percent else 1), 0)
-        return self.last_level * np.cumprod(growth, axis=-1, dtype=np.float64)
+        return self.last_level * np.maximum(1 + total / scale, 0)  # after a simple return
 
     def along(self, future: Floats) -> Floats:
         """The levels along (paths, steps) of the series, with any subtracted mean put back."""
         if self.transform == "none":
             return future
-        if self.transform == "simple_returns":
-            return self.compounded(future)
-        return self.level_at(future if self.transform == "log" else future.cumsum(axis=-1))
+        is_log = self.transform == "log"
+        return self.level_at(future if is_log else compounded(future, self.compounding))
 
     def up_to_the_last(self, past: Floats) -> Floats:
         """The levels at the dates of the series' last values, with any subtracted mean put back."""

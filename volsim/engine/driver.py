@@ -27,7 +27,7 @@ from volsim.errors import RunError, counted, printable
 from volsim.results.notes import what_was_read
 from volsim.results.reading import Snapshot
 from volsim.spec.base import Job
-from volsim.spec.fit import Fit
+from volsim.spec.fit_job import Fit
 from volsim.store.backends.folder import Folder
 
 _KEPT = "Finished work is stored, and running the job again resumes it"

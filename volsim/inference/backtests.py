@@ -2,8 +2,13 @@
 
 Each function takes the forecasts for a single horizon, in date order. For a squared error e² and a
 forecast variance v, the losses are (e² − v)² (MSE), |e² − v| (MAE) and log v + e²/v (QLIKE).
+
+The error of a mean loss is the equal-weighted cosine estimate of Lazarus, Lewis, Stock and Watson
+(2018): the mean square of the losses' ν slowest cosine components. Its t ratio has Student's
+distribution with ν degrees of freedom, which is a fixed-b test.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,6 +19,7 @@ from numpy.typing import NDArray
 from volsim.numerics import Floats, portable
 
 _FEWEST = 20  # forecasts, for a standard error of their mean loss
+_MOST_COSINES = 60
 
 
 class Measure(NamedTuple):
@@ -34,14 +40,38 @@ def fewest(overlap: int) -> int:
     return max(_FEWEST, 5 * overlap)
 
 
-def error_of_mean(x: Floats, overlap: int) -> float:
-    """The Newey-West standard error of the mean, with `overlap` + ∛n lags. NaN for a small n."""
+@functools.lru_cache(maxsize=1)
+def _waves(n: int) -> Floats:
+    """cos(πk/2n) for k from 0 up to 4n."""
+    return portable.sine(0.25 + np.arange(4 * n) / (4 * n))
+
+
+def degrees_of_freedom(x: Floats, overlap: int) -> int:
+    """The number of cosines: 0.4 n^⅔, or fewer if forecasts overlap or their losses persist."""
     n, d = len(x), x - x.mean()
-    if n < fewest(overlap):
-        return math.nan
-    lags = min(overlap + round(n ** (1 / 3)), n - 1)
-    products = [(d[lag:] * d[: n - lag]).sum() * (1 - lag / (lags + 1)) for lag in range(lags + 1)]
-    return math.sqrt(max(2 * math.fsum(products) - products[0], 0)) / n or math.nan
+    d = d / (abs(d).max() or 1.0)
+    rho = max(float((d[1:] * d[:-1]).sum() / ((d * d).sum() or 1.0)), 0.0)
+    memory = max(overlap + 1, 0.7 * (1 + rho) / (1 - rho))  # in dates
+    return max(int(min(round(0.4 * n ** (2 / 3), 6), n / (2.5 * memory), _MOST_COSINES)), 2)
+
+
+def components(x: Floats, count: int) -> Floats:
+    """The mean along the last axis, and then `count` cosine components with the same variance."""
+    n, mean = x.shape[-1], x.mean(axis=-1)
+    d, odd = np.ascontiguousarray(x - mean[..., None]), 2 * np.arange(n) + 1
+    waves = (_waves(n)[j * odd % (4 * n)] for j in range(1, count + 1))
+    return np.array([mean, *((d * each).sum(axis=-1) * (math.sqrt(2) / n) for each in waves)])
+
+
+def mean_of(name: str, x: Floats, overlap: int) -> Measure:
+    """The mean with its standard error, and the test that it is zero. A small n has neither."""
+    from volsim.numerics.elementwise import f_tail_of
+
+    if len(x) < fewest(overlap) or not np.isfinite(x).all():
+        return Measure(name, float(x.mean()))
+    mean, *others = components(x, count := degrees_of_freedom(x, overlap)).tolist()
+    se = math.hypot(*others) / math.sqrt(count) or math.nan
+    return Measure(name, mean, se, float(f_tail_of(np.square([mean / se]), 1, count)[0]))
 
 
 def losses(squares: Floats, variances: Floats, unit: float = 1.0) -> dict[str, Floats]:
@@ -68,17 +98,26 @@ def of_variance(
     unit = abs(float(constant[1].mean()))
     own, plain = losses(*model, unit), losses(*constant, unit)
     for name, size in (("mse", unit * unit), ("mae", unit), ("qlike", 1.0)):
-        yield Measure(name, size * own[name].mean(), size * error_of_mean(own[name], overlap))
-        gains = plain[name] - own[name]
-        gain, error = gains.mean(), error_of_mean(gains, overlap)
+        _, loss, error, _ = mean_of(name, own[name], overlap)
+        yield Measure(name, size * loss, size * error)
+        _, gain, error, p_value = mean_of(name, plain[name] - own[name], overlap)
         base = 1.0 if name == "qlike" else plain[name].mean()  # QLIKE has no natural zero
-        z = gain / error
-        yield Measure(f"{name}_improvement", gain / base, error / base, chi2_tail(z * z, 1))
+        yield Measure(f"{name}_improvement", gain / base, error / base, p_value)
 
 
 def _likelihood_ratio(seen: NDArray[np.int64], expected: Floats) -> float:
     used = seen > 0
     return max(2 * float((seen[used] * portable.log(seen[used] / expected[used])).sum()), 0.0)
+
+
+def _binomial_test(hits: int, n: int, p: float) -> float:
+    """The probability of all the counts that are no likelier than this one."""
+    from volsim.numerics.elementwise import exp_of
+
+    k = np.arange(1.0, n + 1)
+    logs = np.append(0.0, portable.log((n + 1 - k) / k * (p / (1 - p))).cumsum())
+    chances = exp_of(np.maximum(logs - logs.max(), -700))
+    return float(chances[logs <= logs[hits] + 1e-7].sum() / chances.sum())
 
 
 def of_value_at_risk(
@@ -87,14 +126,22 @@ def of_value_at_risk(
     """Backtests of value at risk, from the indicators of a loss beyond it.
 
     They are Kupiec's (1995) test of the hit rate, and Christoffersen's (1998) tests of independence
-    and conditional coverage. All assume that forecasts do not overlap. If they do, the last two are
-    left out.
+    and conditional coverage. Kupiec's has the exact binomial p-value. If forecasts overlap, that is
+    from those which do not, beginning with the first, and the other two tests are left out.
     """
     n, rate = len(hits), float(hits.mean())
     counts = np.bincount(hits, minlength=2)
     kupiec = _likelihood_ratio(counts, n * np.array([1 - probability, probability]))
-    yield Measure("hit_rate", rate, math.sqrt(rate * (1 - rate) / n))
-    yield Measure("kupiec", kupiec, p_value=chi2_tail(kupiec, 1))
+    error = (
+        mean_of("", hits.astype(np.float64), overlap).se
+        if overlap
+        else math.sqrt(rate * (1 - rate) / n)
+    )
+    yield Measure("hit_rate", rate, error)
+    apart = hits[:: overlap + 1]
+    yield Measure(
+        "kupiec", kupiec, p_value=_binomial_test(int(apart.sum()), len(apart), probability)
+    )
     if not overlap and n > 1:
         pairs = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
         runs = _likelihood_ratio(pairs, pairs.sum(axis=1)[:, None] * pairs.sum(axis=0) / (n - 1))
@@ -121,7 +168,7 @@ def of_shortfall(
     if not (shortfall > 0).all():
         return
     scores = fissler_ziegel(loss, value_at_risk, shortfall, p)
-    yield Measure("fissler_ziegel", scores.mean(), error_of_mean(scores, overlap))
+    yield mean_of("fissler_ziegel", scores, overlap)._replace(p_value=math.nan)
     if not overlap and len(loss) >= _FEWEST:
         ratios = (loss / shortfall)[loss > value_at_risk]
         statistic = 1 - ratios.sum() / (p * len(loss))

@@ -2,39 +2,44 @@
 
 The worst model is dropped again and again. Each time the test is that all those left are equally
 good, and a model's p-value is the highest of the tests up to its own dropping.
+
+The statistic's distribution comes from rotating the losses' mean with their slowest cosine
+components (see `backtests`). Under the null those are independent and alike, so the test is exact
+when they are normal. For two models it is the t test of Diebold and Mariano.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
-from volsim.numerics import Floats, portable
+from volsim.inference.backtests import components, degrees_of_freedom
+from volsim.numerics import Floats
 
 RESAMPLES = 5000
 
 
-def _resampled_means(losses: Floats, uniforms: Callable[[str, int], Floats]) -> Floats:
-    """By the stationary bootstrap of Politis and Romano (1994), with a mean block of √n dates."""
-    n, block = len(losses), max(math.isqrt(len(losses)), 2)
-    count = n // block + 8 * math.isqrt(n // block) + 8  # blocks: all but surely enough for n dates
-    lengths = np.ceil(
-        portable.log(uniforms("lengths", count)) / portable.log(np.array([1 - 1 / block]))
-    )
-    ends = np.minimum(lengths.cumsum(axis=1), n).astype(np.intp)
-    ends[:, -1] = n
-    firsts = (uniforms("firsts", count) * n).astype(np.intp)
-    lasts = firsts + np.diff(ends, axis=1, prepend=0)
-    sums = np.concatenate([0 * losses[:1], losses, losses]).cumsum(axis=0)  # blocks wrap round
-    return np.transpose([(own[lasts] - own[firsts]).sum(axis=1) for own in sums.T]) / n
+def _lengths(vectors: Floats) -> Floats:
+    """Along the first axis, with no overflow."""
+    unit = abs(vectors).max(axis=0) + 1e-300
+    return np.asarray(unit * np.sqrt(np.square(vectors / unit).sum(axis=0)))
 
 
-def p_values(losses: Floats, uniforms: Callable[[str, int], Floats]) -> Floats:
-    """Each model's p-value, from (dates, models). `uniforms` gives (RESAMPLES, count) by name."""
-    means = losses.mean(axis=0)
-    errors = _resampled_means(losses - means, uniforms)
-    left, found, highest = list(range(len(means))), np.ones(len(means)), 0.0
-    sd = np.array([np.sqrt(np.square(errors - own[:, None]).mean(axis=0)) for own in errors.T])
+def p_values(losses: Floats, overlap: int, normals: Callable[[int], Floats]) -> Floats:
+    """Each model's p-value, from (dates, models). `normals` gives (RESAMPLES, count).
+
+    One date can make a loss as large as it likes, and leave its t ratio at 1. So a model has the
+    p-value 0 if its mean loss is beyond the whole range of the best model's losses.
+    """
+    from volsim.numerics.dense import product
+
+    best = losses[:, losses.mean(axis=0).argmin()]
+    is_sound = losses.mean(axis=0) <= best.max() + np.ptp(best)
+    gaps, left = (losses * is_sound - best[:, None]).T, np.flatnonzero(is_sound).tolist()
+    centre = gaps[left].mean(axis=0)
+    parts = components(gaps, min(degrees_of_freedom(gaps[i] - centre, overlap) for i in left))
+    directions = normals(len(parts))
+    means, errors = parts[0], product(directions / _lengths(directions.T)[:, None], parts)
+    found, highest, sd = 1.0 * is_sound, 0.0, _lengths(parts[:, :, None] - parts[:, None])
     sd[sd == 0] = np.inf  # a model and itself, or two with the same forecasts
     while len(left) > 1:
         own = sd[np.ix_(left, left)]

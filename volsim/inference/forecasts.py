@@ -1,11 +1,11 @@
 """Forecasts, value at risk and expected shortfall: exact where possible, and otherwise simulated.
 
 A simulated p-quantile of N paths has the Monte Carlo error √(p(1 − p)/N)/f, where the density f
-comes from the spacing of the order statistics around it. An exact quantile has an error of zero.
+comes from the spacing of the order statistics around it. An exact figure has an error of zero.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from volsim.numerics import Floats
 
 BANDS = ("estimate", "se", "median", "lower", "upper")
 ERRORS = ("mcse", "median_mcse", "lower_mcse", "upper_mcse")
-"""The Monte Carlo errors. That of the estimate is given where it is a quantile or a tail mean."""
+"""The Monte Carlo errors of the estimate and of the three quantiles."""
 FIELDS = (*BANDS, *ERRORS)
 ESTIMATE, SE, MEDIAN, LOWER, UPPER, MCSE, MEDIAN_MCSE = range(7)
 RISKS = ("value_at_risk", "expected_shortfall")
@@ -39,6 +39,13 @@ class Forecasts(NamedTuple):
     def of(self, name: str) -> Floats | None:
         known = Quantity(name) in self.quantities
         return self.values[self.quantities.index(Quantity(name))] if known else None
+
+    def without_sd(self, names: Collection[str]) -> "Forecasts":
+        """After the first step those quantities have no sd, unless they are certain."""
+        for (name, _), fields in zip(self.quantities, self.values, strict=True):
+            if name in names:
+                fields[SE, 1:][fields[SE, 1:] > 0] = np.nan
+        return self
 
     def plus(self, name: str, values: Floats) -> "Forecasts":
         return Forecasts(
@@ -79,7 +86,7 @@ def _loadings(tail: Tail, probabilities: tuple[float, ...]) -> Floats:
         -1,
         -np.concatenate([points[count:], below[count:]]),
     )
-    found[:, 0, _THEIR_ERRORS] = found[:, 1:, MCSE] = 0
+    found[:, 0, _THEIR_ERRORS] = found[:, :, MCSE] = 0
     return found[..., None]
 
 
@@ -90,7 +97,7 @@ def _exact(
     return on_mean * mean + on_sd * sd
 
 
-_CERTAIN = np.array([1, 0, 1, 1, 1, np.nan, 0, 0, 0])[:, None]  # times a value that is known
+_CERTAIN = np.array([1, 0, 1, 1, 1, 0, 0, 0, 0])[:, None]  # times a value that is known
 
 
 def of_next_step(step: NextStep, probabilities: tuple[float, ...], shift: float) -> Forecasts:
@@ -128,21 +135,38 @@ def of_responses(
     return Forecasts(quantities_of(probabilities), np.concatenate(parts))
 
 
+def of_lognormal(centre: Floats, sd: Floats, tail: Tail) -> Floats:
+    """The exact fields of exp(x) for a normal x, and before them those of its square root."""
+    from volsim.numerics.elementwise import exp_of
+
+    found, points = np.zeros((2, len(FIELDS), len(sd))), tail(_BAND)[0][:, None]
+    for fields, m, s in zip(found, (centre / 2, centre), (sd / 2, sd), strict=True):
+        fields[ESTIMATE], fields[_QUANTILES] = exp_of(m + s * s / 2), exp_of(m + s * points)
+        fields[SE] = fields[ESTIMATE] * np.sqrt(np.maximum(exp_of(s * s) - 1, 0))
+    return found
+
+
 def by_step(simulated: Floats) -> Floats:
     """A row for each step, from (…, paths, steps). It is no copy if they are stored that way."""
     return np.ascontiguousarray(simulated.reshape(-1, simulated.shape[-1]).T)
 
 
 def future_moments(variances: Floats, means: Floats) -> Floats:
-    """The mean conditional variance, and the mean and variance of the conditional mean: (3, steps).
+    """The mean conditional variance, and the mean and variance of the conditional mean, by step.
 
     By the law of total variance these give the moments of a future value, with far less noise than
-    the simulated values would. `means` is broadcast to the (paths, steps) of `variances`.
+    the simulated values would. Two more rows give their Monte Carlo errors: the sd over the paths
+    of the variance, and of the running sum of the mean. `means` is broadcast to the (paths, steps)
+    of `variances`.
     """
     from volsim.inference.order import mean_and_sd
 
-    found = np.empty((3, variances.shape[1]))
-    found[0], found[1:] = mean_and_sd(variances.T)[0], mean_and_sd(np.atleast_2d(means).T)
+    found, means = np.empty((5, steps := variances.shape[1])), np.atleast_2d(means)
+    found[[0, 3]], found[1:3] = mean_and_sd(variances.T), mean_and_sd(means.T)
+    moves = means.shape[1] > 1
+    found[4] = (
+        mean_and_sd(means.cumsum(axis=1).T)[1] if moves else found[2] * (1 + np.arange(steps))
+    )
     found[2] *= found[2]
     return found
 
@@ -175,9 +199,9 @@ def _plan(count: int, probabilities: tuple[float, ...] = ()) -> _Plan:
     return _Plan(ranks, ranks.searchsorted(needed), shares[:, None], weights[:, None], tails)
 
 
-def _fields(mean: Floats | float, sd: Floats | float, points: Floats, errors: Floats) -> Floats:
+def _fields(mean: Floats, sd: Floats, mcse: Floats, points: Floats, errors: Floats) -> Floats:
     found = np.empty((len(FIELDS), points.shape[1]))
-    found[ESTIMATE], found[SE], found[MCSE] = mean, sd, np.nan
+    found[ESTIMATE], found[SE], found[MCSE] = mean, sd, mcse
     found[_QUANTILES], found[_THEIR_ERRORS] = points[: len(_BAND)], errors[: len(_BAND)]
     return found
 
@@ -190,15 +214,7 @@ def _as_median(fields: Floats, steps: slice | NDArray[np.bool_] = slice(None)) -
 
 
 def with_mean(simulated: Floats) -> Floats:
-    from volsim.inference.order import describe
-
-    plan = _plan((rows := by_step(simulated)).shape[1])
-    at_ranks, _, ((mean, sd),) = describe(rows, plan.ranks, powers=1)
-    return _fields(mean, sd, *plan.quantiles(at_ranks))
-
-
-def without_mean(simulated: Floats) -> Floats:
-    return _as_median(with_mean(simulated))
+    return np.asarray(_of_returns(by_step(simulated), ())[0])
 
 
 def of_rising_function(function: Callable[[Floats], Floats], fields: Floats) -> Floats:
@@ -209,41 +225,45 @@ def of_rising_function(function: Callable[[Floats], Floats], fields: Floats) -> 
     return _as_median(found)
 
 
-def _of_volatility(rows: Floats, variance: Floats) -> Floats:
+def _of_volatility(rows: Floats, variance: Floats, mcse: Floats) -> Floats:
     from volsim.inference.order import describe
 
-    plan = _plan(rows.shape[1])
+    plan = _plan(count := rows.shape[1])
     at_ranks, _, ((mean, sd), (_, sd_of_squares)) = describe(rows, plan.ranks, powers=2)
-    of_squares = _fields(variance, sd_of_squares, *plan.quantiles(at_ranks * at_ranks))
-    return np.array([_fields(mean, sd, *plan.quantiles(at_ranks)), of_squares])
+    of_squares = _fields(variance, sd_of_squares, mcse, *plan.quantiles(at_ranks * at_ranks))
+    return np.array([_fields(mean, sd, sd / np.sqrt(count), *plan.quantiles(at_ranks)), of_squares])
 
 
-def _of_values(
-    rows: Floats, mean: Floats, sd: Floats, probabilities: tuple[float, ...], first: int
+def _of_returns(
+    rows: Floats, probabilities: tuple[float, ...], first: int = 0, running: bool = False
 ) -> Floats:
-    """The fields of a return, its values at risk and its expected shortfalls, and then of sums."""
+    """The fields of a return, of its values at risk and of its expected shortfalls.
+
+    They are for each row from the `first` on, or if `running` for the sum of the rows up to it.
+    """
     from volsim.inference.order import describe
 
     plan, k = _plan(rows.shape[1], probabilities), len(probabilities)
-    lowest = max(plan.tails, default=0)
-    own = describe(rows[first:], plan.ranks, lowest)
-    sums = describe(rows, plan.ranks, lowest, powers=1, running=True, first=first)
-    total_sd = np.concatenate([sd[first:1], sums.moments[0, 1, 1 - first :]])
-    points, errors = plan.quantiles(np.concatenate([own.at_ranks, sums.at_ranks]))
-    found = np.full((1 + 2 * k, len(FIELDS), points.shape[1]), np.nan)
-    means = np.concatenate([mean[first:], mean.cumsum()[first:]])
-    found[0] = _fields(means, np.concatenate([sd[first:], total_sd]), points, errors)
+    own = describe(rows, plan.ranks, max(plan.tails, default=0), 1, running, first)
+    (points, errors), ((mean, sd),) = plan.quantiles(own.at_ranks), own.moments
+    found = np.full((1 + 2 * k, len(FIELDS), len(mean)), np.nan)
+    found[0] = _fields(mean, sd, sd / np.sqrt(rows.shape[1]), points, errors)
     points, errors = points[len(_BAND) :], errors[len(_BAND) :]
     found[1 : 1 + k, ESTIMATE], found[1 : 1 + k, MCSE] = -points, errors
-    tails = np.concatenate([own.lowest, sums.lowest])
     for i, (p, count) in enumerate(zip(probabilities, plan.tails, strict=True)):
-        excess = points[i, :, None] - tails[:, :count]
+        excess = points[i, :, None] - own.lowest[:, :count]
         mean_excess = excess.sum(axis=1) / count
         # The tail mean's influence function is the excess over the quantile, divided by p.
         variance = np.square(excess).sum(axis=1) / count - p * mean_excess * mean_excess
         found[1 + k + i, ESTIMATE] = mean_excess - points[i]
         found[1 + k + i, MCSE] = np.sqrt(variance / count)
-    return np.concatenate([found[..., : len(total_sd)], found[..., len(total_sd) :]])
+    return found
+
+
+def _without_means(quantities: Sequence[Quantity], found: Floats, steps: NDArray[np.bool_]) -> None:
+    for (name, _), fields in zip(quantities, found, strict=True) if steps.any() else ():
+        if not name.endswith("value_at_risk"):
+            _as_median(fields, steps)
 
 
 def summarise(
@@ -258,18 +278,64 @@ def summarise(
     `first` has the first step, if that is exact. A variance of NaN marks a step at which no means
     exist. The estimates there are medians.
     """
-    later = slice(0 if first is None else 1, None)
-    variance, mean, spread = moments[0] if len(moments) == 1 else moments.mean(axis=0)
-    parts = [_of_volatility(by_step(volatility)[later], variance[later])]
+    later, root = slice(0 if first is None else 1, None), np.sqrt(volatility[..., 0].size)
+    variance, mean, spread, of_variance, of_sums = moments.mean(axis=0)
+    parts = [_of_volatility(by_step(volatility)[later], variance[later], of_variance[later] / root)]
     if values is not None:
-        between_chains = moments[:, 1].var(axis=0) if len(moments) > 1 else 0.0
-        sd = np.sqrt(variance + spread + between_chains)
-        parts.append(_of_values(by_step(values), mean, sd, probabilities, later.start))
+        spread, rows = spread + moments[:, 1].var(axis=0), by_step(values)
+        own, sums = (_of_returns(rows, probabilities, later.start, x) for x in (False, True))
+        sd, error = np.sqrt([variance + spread, spread])[:, later]
+        own[0, [ESTIMATE, SE, MCSE]] = mean[later], sd, error / root
+        sums[0, [ESTIMATE, MCSE]] = mean.cumsum()[later], of_sums[later] / root
+        sums[0, SE, : 1 - later.start] = sd[: 1 - later.start]
+        parts += own, sums
     quantities, found = quantities_of(probabilities, values is not None), np.concatenate(parts)
-    if (has_no_mean := np.isnan(variance[later])).any():
-        for (name, _), fields in zip(quantities, found, strict=True):
-            if not name.endswith("value_at_risk"):
-                _as_median(fields, has_no_mean)
+    _without_means(quantities, found, np.isnan(variance[later]))
     return Forecasts(
         quantities, found if first is None else np.concatenate([first.values, found], axis=2)
     )
+
+
+def in_place_of(found: Forecasts, name: str, linear: Floats, values: Floats, first: int) -> None:
+    """From the step `first` on, put other paths in place of those of a return and of its risks.
+
+    `linear` has the paths that `found` describes under that name. Their mean is known far better
+    than that of the `values`, so they serve as a control variate.
+
+    The exponential of a heavy-tailed return has no mean. That matters only where a few paths
+    outweigh all the rest, and there the figures that rest on them are left out.
+    """
+    from volsim.inference.order import mean_and_sd
+
+    if first == values.shape[-1]:
+        return
+    probabilities = tuple(p for each, p in found.quantities if p and each == RISKS[0])
+    rows, at = by_step(values), found.quantities.index(Quantity(name))
+    own, before = _of_returns(rows, probabilities, first), found.values[at, :, first:]
+    gap, sd = mean_and_sd(rows[first:] - (control := by_step(linear)[first:]))
+    own[0, ESTIMATE] = before[ESTIMATE] + gap
+    own[0, MCSE] = np.sqrt(np.square(before[MCSE]) + sd * sd / rows.shape[1])
+    if name == "return":
+        own[0, SE] = before[SE]
+    places = slice(at, at + len(own))
+    _without_means(found.quantities[places], own, np.isnan(found.values[0, SE, first:]))
+    is_wild = ~(sd <= mean_and_sd(control)[1])
+    _as_median(own[0], is_wild)
+    for fields in own[1 + len(probabilities) :]:
+        fields[:, is_wild & ~(fields[MCSE] < 0.25 * abs(fields[ESTIMATE]))] = np.nan
+    found.values[places, :, first:] = own
+
+
+def compounded(returns: Floats, unit: float) -> Floats:
+    """Simple returns up to each step along the last axis. Wealth that is lost stays lost.
+
+    `unit` is the return that means doubling. If it is 0 they are no simple returns, and add up.
+    """
+    if not unit:
+        return returns.cumsum(axis=-1)
+    return np.asarray(unit * (np.maximum(1 + returns / unit, 0).cumprod(axis=-1) - 1))
+
+
+def compound(found: Forecasts, returns: Floats, unit: float) -> None:
+    """Make the cumulative forecasts, which are of sums, those of compounded simple returns."""
+    in_place_of(found, "cumulative_return", returns.cumsum(axis=-1), compounded(returns, unit), 1)

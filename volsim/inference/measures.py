@@ -118,6 +118,11 @@ def _quantiles(x: Floats) -> dict[str, Measure]:
     return found | {"iqr": (third - first, np.sqrt(a * a + b * b - 2 / 3 * a * b))}  # correlation ⅓
 
 
+def rejects(p_values: Floats, level: float) -> NDArray[np.bool_]:
+    """Whether p ≤ α, which an exact test needs to have its size. 1 − 19/20 counts as 0.05."""
+    return p_values <= level * (1 + 1e-12)
+
+
 def performance(values: Floats, truth: Floats, significance: float) -> Floats:
     """Every performance measure, as (parameters, MEASURE_COLUMNS).
 
@@ -136,7 +141,7 @@ def performance(values: Floats, truth: Floats, significance: float) -> Floats:
         measures = _moments(estimate, truth) | _quantiles(estimate)
         measures["model_se"] = _root_mean_square(se)
         measures["coverage"] = _rate((lower <= true) & (true <= upper), ~np.isnan(lower + true))
-        measures["rejection"] = _rate(p_value < significance, ~np.isnan(p_value))
+        measures["rejection"] = _rate(rejects(p_value, significance), ~np.isnan(p_value))
     return np.transpose([column for name in MEASURES for column in measures[name]])
 
 
@@ -152,7 +157,7 @@ def ingredients(measure: str, values: Floats, truth: float, significance: float)
     if measure == "coverage":
         return np.where(np.isnan(lower + truth), np.nan, (lower <= truth) & (truth <= upper))
     if measure == "rejection":
-        return np.where(np.isnan(p_value), np.nan, p_value < significance)
+        return np.where(np.isnan(p_value), np.nan, rejects(p_value, significance))
     return se if measure == "model_se" else estimate
 
 

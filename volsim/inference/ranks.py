@@ -32,6 +32,6 @@ def uniformity(values: Floats, truth: Floats, significance: float) -> Floats:
     terms = legendre.legvander(2 * ranks - 1, 4).mean(axis=1)[:, 1:]
     half = count * (terms * terms * [3, 5, 7, 9]).sum(axis=1) / 2
     p_value, coverage = np.exp(-half) * (1 + half), (abs(ranks - 0.5) < 0.475).mean(axis=1)
-    passed = (p_value >= significance) & (2 * count > values.shape[2])
+    passed = (p_value > significance) & (2 * count > values.shape[2])
     errors = ranks.std(axis=1) / np.sqrt(count), np.sqrt(coverage * (1 - coverage) / count)
     return np.column_stack([ranks.mean(axis=1), errors[0], coverage, errors[1], p_value, passed])

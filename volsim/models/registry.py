@@ -29,7 +29,8 @@ from volsim.models.sv.classical import SvGmm, SvQml
 from volsim.models.sv.process import Sv
 from volsim.models.switching.estimators import MsGarchBayes, MsGarchMle, SwarchMle
 from volsim.models.switching.processes import MsGarch, Swarch
-from volsim.models.systems.estimators import Granger, Johansen, VarOls, VecmJohansen
+from volsim.models.systems.estimators import VarOls, VecmJohansen
+from volsim.models.systems.hypotheses import Granger, Johansen
 from volsim.models.systems.processes import RandomWalk, Var, Vecm
 from volsim.models.tv_gqarch_m.bayes import TvBayes
 from volsim.models.tv_gqarch_m.em import TvEm

@@ -154,8 +154,8 @@ class _Cache(NullCache):
         return CompileResult._rebuild(context, *pickle.loads(content))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        assert not compiled.library.has_dynamic_globals, "its addresses are this process's alone"
-        cache.save(self._file(signature), dumps(compiled._reduce()))
+        if not compiled.library.has_dynamic_globals:  # addresses that are this process's alone
+            cache.save(self._file(signature), dumps(compiled._reduce()))
 
 
 def _cached(function: F, compiler: type[_Compiler]) -> F:

@@ -2,13 +2,14 @@
 
 import contextlib
 import copy
+import itertools
 import math
 import pickle
 import random
 import re
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from volsim.errors import brief, printable
 from volsim.numerics import Floats
+from volsim.numerics.streams import digest
 from volsim.plugins.marks import Dataset, Estimate
 
 EXCEPTION, BAD_RESULT, TIMED_OUT, CRASHED = "exception", "bad_result", "timed_out", "crashed"
@@ -51,6 +53,25 @@ class Result(NamedTuple):
     values: Any
     failure: str | None = None
     warning: str | None = None
+
+
+_seeds: Iterator[int] = itertools.repeat(1)  # within a user's function, those of its replicate
+
+
+def seed_or_usual(seed: int | None) -> int:
+    """The seed for one of volsim's own calls. Each call that a replicate makes gets another."""
+    return next(_seeds) if seed is None else seed
+
+
+@contextlib.contextmanager
+def _drawing_from(words: Any) -> Iterator[None]:
+    global _seeds
+    keys = (digest("own call", words.tolist(), i) for i in itertools.count())
+    outer, _seeds = _seeds, (int.from_bytes(key[:7], "little") for key in keys)
+    try:
+        yield
+    finally:
+        _seeds = outer
 
 
 class BadResult(Exception):
@@ -95,7 +116,7 @@ class Call(ABC):
             name: copy.deepcopy(value) if isinstance(value, list | dict) else value
             for name, value in self.settings.items()
         }
-        with warnings.catch_warnings(record=True) as raised:
+        with warnings.catch_warnings(record=True) as raised, _drawing_from(item.seed):
             warnings.simplefilter("always", append=True)
             try:
                 values = self._read(self._invoke(function, item, settings))
@@ -159,6 +180,11 @@ class Simulation(Call):
         return np.column_stack([y, x])
 
 
+def _has(value: Any, labels: Sequence[str]) -> bool:
+    """Whether it is a dict or a Series with just those labels, in any order."""
+    return hasattr(value, "keys") and set(value.keys()) == set(labels)
+
+
 def _rows(found: Any, count: int, name: str) -> list[list[float]]:
     """A row of the five `Estimate` fields for each of `count` parameters."""
     found = found if isinstance(found, Estimate) else Estimate(found)
@@ -205,7 +231,9 @@ class Estimation(Call):
 
     def _read(self, returned: Any) -> list[list[float]]:
         names = self.parameters
-        labelled = hasattr(returned, "keys") and set(returned.keys()) == set(names)
+        if isinstance(returned, Estimate):
+            returned = Estimate(*([x[k] for k in names] if _has(x, names) else x for x in returned))
+        labelled = _has(returned, names)
         if isinstance(returned, Mapping) and not labelled:
             raise BadResult(
                 f"its keys are {brief(list(returned))}, and parameters is {brief(names)}"

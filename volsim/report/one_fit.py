@@ -18,6 +18,7 @@ from volsim.results.fit.descriptions import of_row
 from volsim.results.fit.models import method_of, stored_series
 from volsim.results.fit.schemas import MODELS
 from volsim.results.selection import Selection
+from volsim.spec.fit import as_seen_by
 
 _MOST_MEMBERS = 4
 
@@ -43,6 +44,8 @@ class OneFit:
         if not (len(rows) and (stored := self._chosen.snapshot.fits.rows(MODELS, [cell]))):
             return rows
         series = stored_series(stored[cell].to_pylist()[0])
+        if found := method_of(json.loads(self._row["identity"]), self._row["parameters"]):
+            series = as_seen_by(series, found[0])
         y = series.batch.as_system().y[0].copy()
         y[:, : len(series.inverses)] += [each.subtracted_mean for each in series.inverses]
         return rows.assign(observed=y[rows["t"] - 1, pd.factorize(rows["series"])[0]])

@@ -78,6 +78,14 @@ class Job(ABC):
         """What was `read` from the user's data, and `warnings` about it."""
         return {}
 
+    def swept_by(self) -> dict[str, str]:
+        """The table that sweeps each setting, for those that are no estimator's."""
+        return {}
+
+    def truth_sources(self) -> dict[str, str]:
+        """For each user's estimator whose true values are guessed, whose they are."""
+        return {}
+
     def cells(self) -> list[Cell]:
         """The job's distinct cells, each once however many labels it has."""
         return list({entry.cell.id: entry.cell for entry in self}.values())
@@ -97,6 +105,9 @@ class SweptJob(Job):
 
     @abstractmethod
     def cell(self, source: Any, facts: Facts) -> Cell: ...
+
+    def swept_by(self) -> dict[str, str]:
+        return dict.fromkeys(self.subject.columns, self.subject.where)
 
     def pairs(self, source: Any, estimator: Estimator) -> bool:
         """Whether this source and this estimator make a cell."""

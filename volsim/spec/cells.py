@@ -73,6 +73,13 @@ class Cell(ABC):
     def parameters(self) -> list[str]:
         return self.facts.parameters(self.layout)
 
+    def within_ranges(self, found: Estimates) -> Estimates:
+        """The estimates, with each interval cut off at the ends of its parameter's range."""
+        for place, low, high in self.facts.ranges(self.layout):
+            ends = found.table[:, place, 2:4]
+            ends.clip(low, high, out=ends)
+        return found
+
     @property
     def truth(self) -> list[float | None]:
         return [None] * len(self.parameters)

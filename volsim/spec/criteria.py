@@ -1,10 +1,17 @@
-"""Warn when a job reports criteria that cannot be compared, since their samples differ."""
+"""Criteria can be compared only on the same dates.
+
+A marginal likelihood has no other use, so a job puts those on the same dates. Estimates keep their
+own dates, and `compare` finds the other criteria on common ones.
+"""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.hold_back import WithHoldBack
+from volsim.core.regression.process import MAX_N
+from volsim.spec.family import Family
 
 _KINDS = {"aic": "loglik, aic and bic", "log_ml": "marginal likelihoods"}
 
@@ -18,8 +25,37 @@ def reports_criteria(method: Estimator, layout: Layout) -> bool:
     return any(_reports(method, layout, kind) for kind in _KINDS)
 
 
-def unequal_samples(methods: Iterable[tuple[str, Estimator]], layout: Layout) -> Iterator[str]:
-    """Warnings for methods that report criteria on one dataset but skip different first dates."""
+def _start(method: WithHoldBack) -> int:
+    return method.dates_lost + method.dates_skipped
+
+
+def on_common_dates(estimators: dict[str, Family[Estimator]]) -> dict[str, Family[Estimator]]:
+    """The estimators, with one `hold_back` for all that report marginal likelihoods."""
+    every = (each for family in estimators.values() for each in family.variants)
+    own = {
+        id(x): x
+        for x in every
+        if isinstance(x, WithHoldBack) and not x.joint and _reports(x, Layout(MAX_N), "log_ml")
+    }
+    latest = max(map(_start, own.values()), default=0)
+    moved = {
+        key: method.model_copy(update={"hold_back": latest})
+        for key, method in own.items()
+        if method.hold_back is None and _start(method) < latest
+    }
+    return {
+        label: replace(family, variants=[moved.get(id(x), x) for x in family.variants])
+        for label, family in estimators.items()
+    }
+
+
+def unequal_samples(
+    methods: Iterable[tuple[str, Estimator]], layout: Layout, is_compared: bool = False
+) -> Iterator[str]:
+    """Warnings for methods that report criteria on one dataset, but of different data.
+
+    If it `is_compared`, their aic and bic will be put on the same dates.
+    """
     each = [(label, method) for label, method in methods if isinstance(method, WithHoldBack)]
     for kind, what in _KINDS.items():
         for joint in (False, True):
@@ -31,8 +67,9 @@ def unequal_samples(methods: Iterable[tuple[str, Estimator]], layout: Layout) ->
                     "together, so they cannot be compared with those of the other models"
                 )
                 own = [(x, m) for x, m in own if not m.explains_a_regressor]
-            starts = {method.dates_lost + method.dates_skipped for _, method in own}
-            if len(starts) > 1:
+            if len(starts := {_start(x) for _, x in own}) > 1 and not (
+                is_compared and kind == "aic"
+            ):
                 labels = " and ".join(dict.fromkeys(label for label, _ in own))
                 yield (
                     f"the {what} of {labels} leave out from {min(starts)} to {max(starts)} first "

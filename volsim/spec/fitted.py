@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from volsim.core.base import Estimator
 from volsim.core.batch import Batch
-from volsim.core.fitted import FittedModel, Future, Simulated, went_negative
+from volsim.core.fitted import FittedModel, Future, Simulated, standard, went_negative
 from volsim.core.joint.portfolio import Portfolio
 from volsim.core.starts import Starts
+from volsim.data.series import Series
 from volsim.data.transforms import Inverse
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, canonical, digest
@@ -39,7 +40,7 @@ def _picks(streams: Streams, name: str, count: int, among: int) -> NDArray[np.in
 class FittedSource:
     name: str  # as the job gave it
     method: Estimator
-    original: Batch  # the one dataset that was fitted, in the method's view
+    series: Series
     portfolio: Portfolio | None
     inverses: tuple[Inverse, ...]  # one for each series of a system
     regressors: tuple[str, ...]  # their names. A system has none, only series
@@ -48,6 +49,11 @@ class FittedSource:
     truth: Mapping[str, float]  # the estimates that a bootstrap aims at
     residuals: Floats  # standardised
     account: Mapping[str, list[str]]  # what was `read` for the fit, and its `warnings`
+
+    @functools.cached_property
+    def original(self) -> Batch:
+        """The one dataset that was fitted, in the method's view."""
+        return self.method.view(self.series.batch)
 
     @functools.cached_property
     def checksum(self) -> str:
@@ -87,7 +93,7 @@ class FittedSource:
     @functools.cached_property
     def _innovations(self) -> Floats:
         own = self.model.innovations(self.point, self.starts, self.original)
-        return self.residuals if own is None else own
+        return standard(self.residuals) if own is None else own
 
     def _future(self, streams: Streams, steps: int, shocks: Shocks | Floats) -> Future:
         if not isinstance(shocks, str):
@@ -116,7 +122,7 @@ class FittedSource:
     def _limits(self) -> Floats:
         observed = self.original.as_several().y[0]
         means = [abs(each.subtracted_mean) for each in self.inverses]
-        return np.asarray(EXPLOSIVE * (abs(observed).max(axis=0) + means))
+        return np.asarray(EXPLOSIVE * (np.nanmax(abs(observed), axis=0) + means))
 
     def are_lost(self, values: Floats) -> NDArray[np.bool_]:
         """Whether each path's variance went negative, which only a user's equation allows."""

@@ -8,6 +8,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, mod
 from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.fitted import NEGATIVE
+from volsim.core.joint.estimator import HOLDINGS
 from volsim.core.regression.process import MAX_N, MAX_VALUES
 from volsim.core.settings import SettingError, Table, Whole
 from volsim.data.future import future_regressors
@@ -43,9 +44,8 @@ def _future(written: Any, info: ValidationInfo) -> Table | None:
     assert info.context
     is_file = isinstance(written, str)
     table = info.context.table(Data(path=written)) if is_file else table_of(written, Data())
-    return Table(
-        written if is_file else "as listed", future_regressors(table, fit.regressors, None)
-    )
+    found = future_regressors(table, fit.series, fit.regressors, info.data.get("n"))
+    return Table(written if is_file else "as listed", found.values)
 
 
 _BY_NAME = PlainSerializer(lambda given: given and given.name)
@@ -60,6 +60,7 @@ class FittedProcess(Process):
     """A fitted model: paths that go on from its last date, or new samples like its own."""
 
     name: ClassVar[str] = "fit"
+    revision: ClassVar[int] = 2
 
     select: dict[str, Any] = Field(default={})
     fit: Annotated[FittedSource, PlainValidator(_opened), _BY_NAME]
@@ -98,7 +99,7 @@ class FittedProcess(Process):
         if self.regressors:
             own["regressors"] = digest(self.regressors.values[: self._length].tolist()).hex()[:16]
         if self.fit.portfolio:
-            own["weights"] = self.fit.portfolio.weights
+            own[HOLDINGS[self.fit.portfolio.is_money]] = self.fit.portfolio.weights
         return own | {"shocks": self.shocks}
 
     def layout(self) -> Layout:

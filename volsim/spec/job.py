@@ -13,8 +13,9 @@ from volsim.spec.base import Header, Job
 from volsim.spec.cells import Kind, kind_of
 from volsim.spec.checking import Locate, OpenFit, Reader, build
 from volsim.spec.choosing import choose_method, choose_process
+from volsim.spec.criteria import on_common_dates
 from volsim.spec.family import Family, grid_of
-from volsim.spec.fit import Fit, read_all
+from volsim.spec.fit_job import Fit, read_all
 from volsim.spec.fitted_process import FittedProcess
 from volsim.spec.realised import set_apart
 from volsim.spec.rolling import Rolling
@@ -116,7 +117,12 @@ def check(source: Source, read: Reader, terse: bool = False) -> Job:
             label: _estimators(methods[label].get("method"), grids[label], at, kind, rolls, read)
             for label, at in places.items()
         }
-        return _name(header, source), header, estimators, read.files
+        return (
+            _name(header, source),
+            header,
+            estimators if rolls or kind == "calibration" else on_common_dates(estimators),
+            read.files,
+        )
 
     if kind == "study":
         process = Family.of(_process(own.get("model"), grid, read), grid, where, read)

@@ -13,7 +13,7 @@ from volsim.errors import InputError
 from volsim.numerics import Floats
 from volsim.spec.checking import refusing
 from volsim.spec.family import Family
-from volsim.spec.fit import Reading, read_all
+from volsim.spec.fit_job import Reading, read_all
 
 Columns = str | dict[str, str] | None
 """One column, or that of each series by the series' name."""

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from volsim.core.batch import Batch, Layout
+from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted import FittedModel, Request
@@ -31,13 +32,21 @@ from volsim.core.settings import Settings, Whole
 from volsim.core.starts import Starts
 from volsim.data.series import checksum
 from volsim.data.settings import Name
-from volsim.inference.forecasts import ESTIMATE, FIELDS, RISKS, Forecasts, Quantity, quantities_of
-from volsim.numerics import Floats
+from volsim.inference.forecasts import (
+    ESTIMATE,
+    FIELDS,
+    RISKS,
+    SE,
+    Forecasts,
+    Quantity,
+    compounded,
+    of_normal,
+    quantities_of,
+)
+from volsim.numerics import Floats, portable
 from volsim.numerics.streams import States, Streams
 from volsim.spec.fit import FitCell, batch_size, seconds_to_forecast
 from volsim.spec.narrow import at_width, lanes_for
-
-_REVISION = 2  # the revision of the forecast scores
 
 CONSTANT = Quantity("constant_variance")
 
@@ -61,9 +70,10 @@ class Rolling(Settings):
         check_paths(self.paths, self.horizon)
         return self
 
-    def quantities(self) -> list[Quantity]:
+    def quantities(self, has_losses: bool = True) -> list[Quantity]:
         """The quantities that are kept from each window's forecasts."""
-        volatility, variance, *of_values = quantities_of(tuple(self.tail_probabilities))
+        probabilities = tuple(self.tail_probabilities) if has_losses else ()
+        volatility, variance, *of_values = quantities_of(probabilities)
         kept = len(of_values) if self.horizon > 1 else len(of_values) // 2  # the rest are sums
         return [volatility, variance, CONSTANT, *of_values[:kept]]
 
@@ -88,10 +98,6 @@ class RollingCell(FitCell):
         return identity | {"data": None, "rolling": windows}
 
     @property
-    def revision(self) -> str:
-        return f"{super().revision}.{_REVISION}"
-
-    @property
     def origins(self) -> range:
         """The number of values up to the end of each window."""
         return range(self.rolling.window, len(self.series.y), self.rolling.every)
@@ -101,11 +107,17 @@ class RollingCell(FitCell):
         return replace(self.estimator.view(self.series.layout), n=self.rolling.window)
 
     @functools.cached_property
-    def _outcome(self) -> Floats:
-        """The series that is forecast: with several, their portfolio's return."""
-        if portfolio := self.portfolio(self.method):
-            return portfolio.returns(self.estimator.view(self.series.batch).y[0])
-        return self.series.y
+    def _model(self) -> FittedModel:
+        return self.method.fitted_model(self.layout)
+
+    @functools.cached_property
+    def quantities(self) -> list[Quantity]:
+        return self.rolling.quantities(not self._model.is_of_a_measure)
+
+    @property
+    def measure(self) -> str:
+        """Whether the series is the "level" or the "log" of the variance that is scored."""
+        return (self.layout.positive_as or "level") if self.method.forecasts_a_measure else ""
 
     @property
     def shares_a_batch(self) -> bool:
@@ -136,27 +148,36 @@ class RollingCell(FitCell):
 
     @property
     def rows(self) -> int:
-        return len(self.parameters) + 2 * len(self.rolling.quantities()) * self.rolling.horizon
+        return len(self.parameters) + 2 * len(self.quantities) * self.rolling.horizon
 
     def whole(self, replicates: int = 1) -> range:
         return range(len(self.origins))
 
+    def _level(self, y: Floats) -> Floats:
+        from volsim.numerics.elementwise import exp_of
+
+        return exp_of(y) if self.measure == "log" else y
+
     def _realised(self, windows: range, scored: Floats, benchmark: Floats) -> None:
         """Fill in the last field of (windows, quantities, fields, steps) with what came to pass."""
-        steps, quantities = self.rolling.horizon, self.rolling.quantities()
+        steps, quantities = self.rolling.horizon, self.quantities
         dates = np.array(self.origins[windows.start : windows.stop])[:, None] + np.arange(steps)
-        y, portfolio = (
-            np.append(self._outcome, np.full(steps, np.nan))[dates],
-            self.portfolio(self.method),
-        )
-        total = portfolio.cumulative(y) if portfolio else np.cumsum(y, axis=1)
+        whole, portfolio = self.estimator.view(self.series.batch).y[0], self.portfolio(self.method)
+        y = np.concatenate([whole, np.full((steps, *whole.shape[1:]), np.nan)])[dates]
+        y = portfolio.returns(y) if portfolio else y
+        total = compounded(y, portfolio.compounding if portfolio else self.layout.compounding)
+        total[:, 0] = y[:, 0]
         realised = {"return": y, "cumulative_return": total}
         realised["variance"] = np.square(
             y - scored[:, quantities.index(Quantity("return")), ESTIMATE]
         )
         realised[CONSTANT.name] = np.square(y - benchmark)
-        if self.method.forecasts_a_measure:  # its benchmark is the mean of the window
-            scored[:, quantities.index(CONSTANT), ESTIMATE], realised[CONSTANT.name] = benchmark, y
+        if self.measure:  # its benchmark is the mean of the window
+            scored[:, quantities.index(CONSTANT), ESTIMATE] = benchmark
+            realised[CONSTANT.name] = self._level(y)
+            realised["variance"] = (
+                self._level(y) if self._model.is_of_a_measure else realised["variance"]
+            )
         elif self.realised is not None:
             measured = np.append(self.realised, np.full(steps, np.nan))[dates]
             realised |= dict.fromkeys(("variance", CONSTANT.name), measured)
@@ -182,16 +203,45 @@ class RollingCell(FitCell):
         batch = Batch.stack(
             *([whole[s] for s in spans] for whole in (self.series.y, self.series.x))
         )
-        return self.estimator.view(batch)
+        layout = replace(batch.layout, positive_as=self.layout.positive_as)
+        return self.estimator.view(replace(batch, layout=layout))
 
     def _benchmark(self, batch: Batch, streams: Streams) -> Floats:
         if portfolio := self.portfolio(self.method):
-            alone = Batch.of_series(Layout(batch.layout.n), portfolio.returns(batch.y))
-            batch = replace(alone, lengths=batch.lengths)
+            returns = portfolio.returns(batch.y[..., None, :])[..., 0]  # each over one step
+            batch = replace(Batch.of_series(Layout(batch.layout.n), returns), lengths=batch.lengths)
+        batch = replace(batch := batch.interpolated(), y=self._level(batch.y))
         return constant_variance(batch, self.method.benchmark_lags, self.rolling.horizon, streams)
 
+    def with_stand_ins(self, scored: Floats) -> Floats:
+        """A copy in which each window that failed has the benchmark's forecasts, as if normal.
+
+        Leaving it out would spare the model the very dates that it could not cope with.
+        """
+        scored, probabilities = scored.copy(), tuple(self.rolling.tail_probabilities)
+        own = np.flatnonzero([each != CONSTANT for each in self.quantities])
+        for i in np.flatnonzero(np.isnan(scored[:, 0, ESTIMATE, 0])).tolist():
+            window = range(i, i + 1)
+            ((mean, variance),) = self._benchmark(self._batch([self.span(i)]), self.draws(window))
+            if self.measure:
+                logged = portable.log(mean) if self.measure == "log" else mean
+                scored[i, self.quantities.index(Quantity("return")), [ESTIMATE, SE]] = (
+                    logged,
+                    0 * mean,
+                )
+                continue
+            loadings = np.diag(np.sqrt(variance))
+            found = of_normal(mean, loadings, probabilities, NORMAL_TAIL)
+            scored[i, own, :-1] = found.values[: len(own)]
+            self._realised(window, scored[i : i + 1], mean[None])
+        return scored
+
     def _forecasts(self, model: FittedModel, starts: Starts, state: States) -> Forecasts | None:
-        request = Request(self.rolling.horizon, tuple(self.rolling.tail_probabilities))
+        request = Request(
+            self.rolling.horizon,
+            tuple(self.rolling.tail_probabilities),
+            compounding=self.layout.compounding,
+        )
         given = starts, state.copy, self.rolling.paths, request
         if not isinstance(model, JointModel):
             return Outlook(model, *given).forecasts()
@@ -202,8 +252,8 @@ class RollingCell(FitCell):
         self, windows: range, batch: Batch, found: Estimates, starts: Callable[[int], Starts]
     ) -> FitResult:
         """Forecast from each window's `starts`, which are asked for in order."""
-        quantities, streams = self.rolling.quantities(), self.draws(windows)
-        model, states = self.method.fitted_model(self.layout), streams.states()
+        quantities, streams = self.quantities, self.draws(windows)
+        model, states = self._model, streams.states()
         benchmark, steps = self._benchmark(batch, streams), self.rolling.horizon
         scored = np.full((len(windows), len(quantities), len(FIELDS) + 1, steps), np.nan)
         own = np.flatnonzero([each != CONSTANT for each in quantities])
@@ -211,13 +261,15 @@ class RollingCell(FitCell):
             forecasts = self._forecasts(model, starts(row), states[row : row + 1])
             assert forecasts
             scored[row, own, :-1] = forecasts.values[: len(own)]
-        scored[:, quantities.index(CONSTANT), ESTIMATE] = benchmark[:, 1]
-        self._realised(windows, scored, benchmark[:, 0])
-        needed = [i for i, each in enumerate(quantities) if not each.name.endswith("shortfall")]
+        needed = [i for i in own if not quantities[i].name.endswith("shortfall")]
         is_lost = ~np.isfinite(scored[:, needed, ESTIMATE]).all(axis=(1, 2))
         scored[is_lost] = np.nan
+        scored[:, quantities.index(CONSTANT), ESTIMATE] = benchmark[:, 1]
+        self._realised(windows, scored, benchmark[:, 0])
         failures = {**found.failures, "no_forecast": is_lost & ~found.not_finite}
-        return FitResult(replace(found, failures=failures), paths=Paths(scored=scored))
+        return FitResult(
+            self.within_ranges(replace(found, failures=failures)), paths=Paths(scored=scored)
+        )
 
     def _refiltered(self, windows: range, earlier: Sequence[Earlier]) -> Callable[[int], Paths]:
         """Each window's paths at its earlier estimates. Those of one length can share a batch."""

@@ -8,14 +8,16 @@ from volsim.core.base import Estimator
 from volsim.core.forecasting import (
     Forecaster,
 )
-from volsim.core.joint.estimator import JointForecaster
+from volsim.core.joint.estimator import HOLDINGS, JointForecaster
 from volsim.core.regression.process import MAX_N
+from volsim.data.missing import spread_over_periods
 from volsim.data.series import Prepared
 from volsim.errors import InputError
 from volsim.spec.cells import Cell
 from volsim.spec.facts import Facts
 from volsim.spec.family import Family, shown
-from volsim.spec.fit import Fit, Refusal
+from volsim.spec.fit import Refusal, as_seen_by
+from volsim.spec.fit_job import Fit
 from volsim.spec.realised import Realised, column_for
 from volsim.spec.rolling import Rolling, RollingCell
 from volsim.spec.tables import dotted
@@ -40,12 +42,12 @@ class RollingFit(Fit):
             for method in family.variants:
                 if not isinstance(method, Forecaster):
                     raise InputError(f"{method.name} makes no forecasts, so it cannot be rolled")
-                if isinstance(method, JointForecaster) and method.weights is None:
+                if isinstance(method, JointForecaster) and method.holdings is None:
                     raise InputError(
                         f"{dotted(family.where, 'weights')} is missing. With [rolling], "
                         f'{method.name} backtests a portfolio, such as weights = "equal"'
                     )
-                for name in sorted(method.identity().keys() & method.fit_only - {"weights"}):
+                for name in sorted(method.identity().keys() & method.fit_only - {*HOLDINGS}):
                     moved = f". Set rolling.{name}" * (name in Rolling.model_fields)
                     raise InputError(
                         f"{dotted(family.where, name)} has no effect with [rolling]{moved}"
@@ -99,7 +101,7 @@ class RollingFit(Fit):
         as_rolled = estimator.model_copy(
             update={"horizon": rolling.horizon, "paths": rolling.paths}
         )
-        return next(filter(None, reasons), None) or self.unfit_together(series, as_rolled, where)
+        return next(filter(None, reasons), None) or self.unfit_values(series, as_rolled, where)
 
     def cell(self, source: tuple[Prepared, Rolling], facts: Facts) -> Cell:
         estimator = facts.estimator
@@ -108,7 +110,9 @@ class RollingFit(Fit):
             return Refusal(self.header.seed, facts, reason or "")
         column = column_for(source[1].realised, source[0].name)
         realised = self.realised[series, column] if column else None
-        return RollingCell(self.header.seed, facts, series, source[1], realised)
+        if (seen := as_seen_by(series, estimator)) is not series and realised is not None:
+            realised = spread_over_periods(series, realised)
+        return RollingCell(self.header.seed, facts, seen, source[1], realised)
 
     def resolved(self) -> dict[str, Any]:
         return super().resolved() | {"rolling": self.rolling.resolved()}

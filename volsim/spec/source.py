@@ -12,11 +12,13 @@ from typing import Any
 
 from volsim.data.text import UNDECODED, as_path, read_text
 from volsim.errors import InputError, brief, suggest
+from volsim.plugins.calls import seed_or_usual
 from volsim.plugins.function import FROM_PYTHON, Passed
 
 _MAX_BYTES = 10**6
 _MAX_DEPTH = 12
 DATA_TABLES = [("data",), ("simulate", "fit", "data")]
+_BY_NAME = ("weights", "positions", "fixed", "realised")  # settings that can be tables by name
 _PASSED = itertools.count(1)
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -67,7 +69,15 @@ def bundled_jobs() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in _jobs().glob("*.toml")))
 
 
-def plain(value: Any, depth: int = 0) -> Any:
+def _is_labelled(value: Any, key: str) -> bool:
+    """Whether it is a pandas Series whose labels name parameters or series."""
+    if not all(hasattr(value, name) for name in ("to_dict", "tolist", "index")):
+        return False
+    is_numbered = value.index.tolist() == list(range(len(value)))
+    return value.index.name == "parameter" or (key in _BY_NAME and not is_numbered)
+
+
+def plain(value: Any, depth: int = 0, key: str = "") -> Any:
     """A copy in TOML's types, so that Python callers can pass arrays, tuples, ranges and paths."""
     if depth > _MAX_DEPTH:
         raise InputError(f"the job is nested more than {_MAX_DEPTH} deep")
@@ -77,18 +87,21 @@ def plain(value: Any, depth: int = 0) -> Any:
         return PassedFit.of(functools.partial(getattr, value, "_snapshot"))
     if callable(value):
         return Passed.of(value)
-    if hasattr(value, "to_dict") and getattr(getattr(value, "index", 0), "name", 0) == "parameter":
-        value = value.to_dict()  # a fit's `params`
+    if _is_labelled(value, key):
+        if value.index.has_duplicates:
+            twice = value.index[value.index.duplicated()][0]
+            raise InputError(f"{key} has the label {brief(twice)} more than once")
+        value = value.to_dict()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, Mapping):
-        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+        return {str(name): plain(item, depth + 1, str(name)) for name, item in value.items()}
     if isinstance(value, range) and len(value[: _MAX_BYTES + 1]) > _MAX_BYTES:
         raise InputError(f"{value} has more than {_MAX_BYTES:,} values")
     if isinstance(value, list | tuple | range):
-        return [plain(item, depth + 1) for item in value]
+        return [plain(item, depth + 1, key) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -127,7 +140,8 @@ def find(job: JobLike) -> Source:
     """Read a job from a dict, else from the file at that path, else from the bundled jobs."""
     if isinstance(job, Mapping):
         rest, data = _without_data(job, DATA_TABLES["data" not in job])
-        return Source(plain(rest), "job", "study", Path(), data)
+        seed = {} if "seed" in job else {"seed": seed_or_usual(None)}
+        return Source(plain(rest) | seed, "job", "study", Path(), data)
     if not isinstance(job, str | os.PathLike):
         raise InputError(f"a job is a path, the name of a bundled job or a dict, not {brief(job)}")
     name, bundled = os.fspath(job), bundled_jobs()

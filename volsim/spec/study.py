@@ -1,8 +1,9 @@
 """A study: estimators on datasets that a process simulates."""
 
 import functools
+import itertools
 import pickle
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
@@ -28,6 +29,8 @@ from volsim.spec.family import Family, shown
 from volsim.spec.fitted import path_streams
 from volsim.spec.fitted_process import FittedProcess
 from volsim.spec.shapes import as_series, check_readable, tried
+from volsim.spec.user_models import OwnEstimator
+from volsim.spec.user_truth import meanings, true_values
 
 _MAX_ROWS = 10**11
 
@@ -83,6 +86,7 @@ class StudyCell(SimulatedCell):
     common_shocks: bool
     process: Process
     shape: Layout  # of the process's datasets
+    unclear: frozenset[str] = frozenset()  # parameters whose true value cannot be guessed
 
     def source(self) -> dict[str, Any]:
         simulate = {"model": self.process.name, **self.process.identity()}
@@ -99,7 +103,7 @@ class StudyCell(SimulatedCell):
     @property
     def truth(self) -> list[float | None]:
         known = self.process.truth_for(self.estimator)
-        return [known.get(name) for name in self.parameters]
+        return [None if name in self.unclear else known.get(name) for name in self.parameters]
 
     @functools.cached_property
     def seconds(self) -> float:
@@ -130,14 +134,14 @@ class StudyCell(SimulatedCell):
     def estimate(self, replicates: range, batch: Batch) -> Estimates:
         batch = self.estimator.view(batch).after(self.estimator.dates_skipped)
         if not (lost := batch.failed).any():
-            found = self.estimator.estimate(batch, self.draws(replicates))
+            found = self.within_ranges(self.estimator.estimate(batch, self.draws(replicates)))
             return replace(found, warnings={**batch.warnings, **found.warnings})
         if lost.all():
             return Estimates(blank_table(len(lost), len(self.parameters)), batch.failures)
         # A kernel needs data in each lane.
         rows = np.where(lost, lost.argmin(), np.arange(len(lost)))
         filled = replace(batch.take(rows), failures=batch.failures)
-        found = self.estimator.estimate(filled, self.draws(replicates))
+        found = self.within_ranges(self.estimator.estimate(filled, self.draws(replicates)))
         return replace(found, failures={**batch.failures, **found.failures})
 
 
@@ -197,11 +201,41 @@ class Study(SweptJob):
 
     def cell(self, source: Process, facts: Facts) -> Cell:
         shape = self._shape(source, facts.estimator)
-        return StudyCell(self.header.seed, facts, self.header.common_shocks, source, shape)
+        _, unclear = self._guesses.get(facts.estimator.name, ((), frozenset()))
+        return StudyCell(self.header.seed, facts, self.header.common_shocks, source, shape, unclear)
+
+    @functools.cached_property
+    def _guesses(self) -> dict[str, tuple[list[str], frozenset[str]]]:
+        """The `meanings` of the parameters of each user's estimator that leaves some open."""
+        cells, unstated = defaultdict(list), defaultdict[str, set[str]](set)
+        every = (each for family in self.estimators.values() for each in family.variants)
+        for method, process in itertools.product(every, self.process.variants):
+            if isinstance(method, OwnEstimator):
+                names = method.parameters(method.view(process.layout()))
+                if own := {*names} - method.stated(process, true_values(process, names)).keys():
+                    cells[method.name].append((process, names))
+                    unstated[method.name] |= own
+        found = {name: meanings(each) for name, each in cells.items()}
+        return {name: (x, frozenset(y & unstated[name])) for name, (x, y) in found.items() if x}
+
+    def truth_sources(self) -> dict[str, str]:
+        each = ((x, self._guesses.get(own.variants[0].name)) for x, own in self.estimators.items())
+        return {label: " or ".join(guess[0]) for label, guess in each if guess}
+
+    def _about_truths(self) -> Iterator[str]:
+        for label, family in self.estimators.items():
+            methods, unclear = self._guesses.get(family.variants[0].name, ([], frozenset()))
+            if unclear:
+                yield (
+                    f"{label}: {', '.join(sorted(unclear))} could mean what it does in "
+                    f"{' or in '.join(methods)}, and their true values differ. It has none here. "
+                    "Give the estimator its own, as in truth=lambda …: {…}"
+                )
 
     def account(self) -> dict[str, list[str]]:
         methods = [(x, each) for x, family in self.estimators.items() for each in family.variants]
         warnings = list(unequal_samples(methods, self.process.variants[0].layout()))
+        warnings += self._about_truths()
         fitted = [each for each in self.process.variants if isinstance(each, FittedProcess)]
         warnings += [
             x

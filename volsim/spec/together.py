@@ -19,7 +19,14 @@ def _kind(cell: FitCell) -> Hashable:
     """Cells of one kind can share a batch."""
     own = cell.series.layout
     n = None if cell.estimator.takes_any_lengths else own.n
-    return cell.facts.key, own.regressors, own.series and own.names, own.compounding, n
+    return (
+        cell.facts.key,
+        own.regressors,
+        own.series and own.names,
+        own.compounding,
+        own.positive_as,
+        n,
+    )
 
 
 def batches_of(cells: Iterable[FitCell]) -> Iterator[list[FitCell]]:

@@ -168,15 +168,17 @@ class OwnEstimator(Own, Estimator):
                 f"different names of up to {_LONGEST_NAME} printable characters",
             )
 
-    def truth(self, process: Process) -> dict[str, float]:
-        """The parameters' true values. `truth` is skipped if the process lacks a value it takes."""
-        known = true_values(process, self.parameters(self.view(process.layout())))
+    def stated(self, process: Process, known: Mapping[str, float]) -> dict[str, float]:
+        """What its own `truth` gives. That is skipped if the process lacks a value it takes."""
         option = self.function.loaded().options["truth"]
-        offered = ({"n": n} if (n := process.layout().n) else {}) | known | self._arguments()
+        offered = ({"n": n} if (n := process.layout().n) else {}) | {**known} | self._arguments()
         wanted = keywords(option) if callable(option) else {}
-        if any(x.default is x.empty and name not in offered for name, x in wanted.items()):
-            return known
-        return known if option is None else known | _true_values(self._option("truth", offered))
+        lacks = any(x.default is x.empty and name not in offered for name, x in wanted.items())
+        return {} if lacks or option is None else _true_values(self._option("truth", offered))
+
+    def truth(self, process: Process) -> dict[str, float]:
+        known = true_values(process, self.parameters(self.view(process.layout())))
+        return known | self.stated(process, known)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         names = self.parameters(batch.layout)

@@ -19,6 +19,8 @@ from volsim.store.backends.folder import Folder
 from volsim.store.checksums import Checked, Damaged, SealedWriter
 
 FILE, SHELF = "cells.parquet", "other_cells.parquet"
+TRUTH_OF = "truth_of"
+"""A column in a job with a user's estimator: the method whose parameters' true values it gets."""
 
 _CHUNK = 2000
 _OWN = pa.schema(
@@ -33,6 +35,7 @@ _OWN = pa.schema(
     ]
 )
 _SWEPT = "sweep."  # this prefix keeps a swept setting's name apart from the columns above
+_TABLE = b"table"
 
 
 def _column(values: list[Any]) -> Any:
@@ -43,13 +46,17 @@ def _column(values: list[Any]) -> Any:
     return pa.array(values, None if kinds else pa.string())
 
 
-def _with_sweeps(table: Any, settings: Iterable[Mapping[str, Any]]) -> Any:
+def _with_sweeps(
+    table: Any, settings: Iterable[Mapping[str, Any]], tables: Mapping[str, str] = {}
+) -> Any:
+    """`tables` has the table of the job that a setting is in, unless that is an estimator's."""
     swept: dict[str, list[Any]] = {}
     for values in settings:
         for name, value in values.items():
             swept.setdefault(name, []).append(value)
     for name, column in swept.items():
-        table = table.append_column(_SWEPT + name, _column(column))
+        array, about = _column(column), {_TABLE: tables[name]} if name in tables else None
+        table = table.append_column(pa.field(_SWEPT + name, array.type, metadata=about), array)
     return table
 
 
@@ -71,7 +78,11 @@ def describe(job: Job) -> Any:
             rows.append(dict(zip(_OWN.names, own, strict=True)))
             settings.append(values)
         batches.append(pa.RecordBatch.from_pylist(rows, _OWN))
-    return _with_sweeps(pa.Table.from_batches(batches), settings)
+    table = pa.Table.from_batches(batches)
+    if sources := job.truth_sources():
+        methods = [sources.get(label) for label in table["estimator"].to_pylist()]
+        table = table.append_column(TRUTH_OF, pa.array(methods, pa.string()))
+    return _with_sweeps(table, settings, job.swept_by())
 
 
 def outline(entries: Sequence[Entry]) -> Any:
@@ -87,10 +98,13 @@ def outline(entries: Sequence[Entry]) -> Any:
 
 def swept_columns(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
     """The swept settings' columns, named so as not to clash with the columns `taken`."""
-    names = [name.removeprefix(_SWEPT) for name in catalog.column_names if name.startswith(_SWEPT)]
-    return {
-        f"estimator_{name}" if name in taken else name: catalog[_SWEPT + name] for name in names
-    }
+    found = {}
+    for field in (each for each in catalog.schema if each.name.startswith(_SWEPT)):
+        name, table = field.name.removeprefix(_SWEPT), (field.metadata or {}).get(_TABLE)
+        found[f"{(table or b'estimator').decode()}_{name}" if name in taken else name] = catalog[
+            field.name
+        ]
+    return found
 
 
 def sweeps_of(catalog: Any) -> list[dict[str, Any]]:

@@ -10,6 +10,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from volsim.models.registry import METHODS
 from volsim.numerics.streams import canonical
 from volsim.spec.cells import id_of
 from volsim.store import catalog, parts
@@ -29,6 +30,16 @@ _SECOND = {*_FIRST, *_WITH_A_BURN_IN, "arima", "random_walk", "var", "vecm", "iv
     *("dcc.mle", "arima.mle", "sv.gmm", "ols", "[rolling]"),
 }
 """What had revision 2 in each of the two releases. Everything else had revision 1."""
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    **{name: {"presample": "sample"} for name in ("garch.mle", "dcc.mle")},
+    "ar1_errors.bayes": {"proposal": "uniform"},
+    **{name: {"lags": 0} for name in ("adf", "engle_granger", "johansen")},
+    "granger": {"lags": 1},
+}
+"""The defaults that have changed since, as they were. An identity leaves a default out."""
+CHANGED_DEFAULTS = frozenset(name for each in _DEFAULTS.values() for name in each)
+EARLIER_DATA_DEFAULTS = {"aggregate": "mean", "gaps": "skip"}
 
 
 def is_earlier(manifest: Mapping[str, Any] | None) -> bool:
@@ -89,6 +100,10 @@ def translated(
                 del process["burn_in"]
             elif "burn_in" not in process and row.get("sweep.burn_in", given.get("burn_in")):
                 second, process["burn_in"] = second - _WITH_A_BURN_IN, 500
+        if "criterion" not in (own := identity["estimator"]):
+            for name, value in _DEFAULTS.get(str(own["method"]), {}).items():
+                if own.setdefault(name, value) == METHODS[own["method"]].model_fields[name].default:
+                    del own[name]
         revisions.append(_revision(identity, second))
         identities.append(canonical(identity))
     cells = catalog.with_column(cells, "revision", revisions)

@@ -69,7 +69,11 @@ def test_the_standard_errors_are_the_sandwich_of_all_the_stacked_equations(own):
     y = volsim.simulate(
         "dcc", n=400, dimension=3, dcc_a=0.08, dcc_b=0.7, dcc_g=0.2, nu=9, alpha=0.2, beta=0.6
     )
-    fit, y, lower = volsim.fit(y, "dcc.mle", **own), y.to_numpy(), np.tril_indices(3)
+    fit, y, lower = (
+        volsim.fit(y, "dcc.mle", presample="sample", **own),
+        y.to_numpy(),
+        np.tril_indices(3),
+    )
     assert fit.summary.warning.isna().all()
     names, margins = fit.params.filter(SHARED).index, fit.params.to_numpy()[-12:]
 

@@ -95,7 +95,7 @@ def looped(function):
 )
 def test_it_sees_the_users_units_and_ends_at_the_maximum_of_a_plain_loop(function, dist, scale):
     y = scale * sp500().to_numpy()[:1500]
-    fit = volsim.fit(y, "garch.mle", variance=function, dist=dist)
+    fit = volsim.fit(y, "garch.mle", variance=function, dist=dist, presample="sample")
     p, se = fit.params.to_dict(), point(fit, "se")
     each, h = plain.log_densities(looped(function), p, y)
     assert each.sum() == pytest.approx(point(fit).loglik, abs=1e-7)

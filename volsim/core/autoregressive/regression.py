@@ -93,15 +93,22 @@ def _best_lags(whole: Fitted, lags: int, criterion: Criterion) -> NDArray[np.int
     return np.nan_to_num(scores, nan=np.inf).argmin(axis=0)
 
 
+def by_lags(
+    series: Floats, lags: NDArray[np.int64], estimate: Callable[[Floats, int], Estimates]
+) -> Estimates:
+    """Estimate each dataset at its own number of lags, and report that number."""
+    found = Estimates.join([estimate(series[lags == p], p) for p in np.unique(lags).tolist()])
+    return found.take(np.argsort(np.argsort(lags, kind="stable"))).with_dropped().extended(lags)
+
+
 def at_own_lags(
     series: Floats,
     whole: Fitted,
     most: int,
     criterion: Criterion,
     estimate: Callable[[Floats, int], Estimates],
+    least: int = 0,
 ) -> Estimates:
     """Estimate each dataset at the lag order that the criterion selects, and report that order."""
-    lags = _best_lags(whole, most, criterion)
-    found = Estimates.join([estimate(series[lags == p], p) for p in np.unique(lags).tolist()])
-    found = found.take(np.argsort(np.argsort(lags, kind="stable"))).with_dropped().extended(lags)
-    return found.failing("singular", whole.singular)
+    lags = least + _best_lags(whole, most - least, criterion)
+    return by_lags(series, lags, estimate).failing("singular", whole.singular)

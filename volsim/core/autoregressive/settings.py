@@ -1,5 +1,6 @@
 """The settings that the regressions on lags share, and their checks."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Annotated, ClassVar, Literal
 
@@ -70,11 +71,39 @@ class Lagged(Estimator):
     def terms(self) -> int:
         return len(trend_terms(self.trend))
 
+    @property
+    def needs_every_period(self) -> bool:
+        return True
+
     def truth(self, process: Process) -> dict[str, float]:
         return {}
 
     def footprint(self, layout: Layout) -> int:
         return 2 * layout.values
+
+
+class LaggedTest(Lagged):
+    """A test that has too few lags rejects far too often, so by default the data choose them."""
+
+    lags: Lags | None = None
+    """The lags in the regression. By default AIC chooses them. With a criterion it is the most to
+    try, by default ⌈12 (n/100)^¼⌉, or fewer in a short sample or with several series."""
+    criterion: Criterion | None = None
+    """Choose the lags by this criterion, and report them."""
+
+    @property
+    def chooser(self) -> Criterion | None:
+        return self.criterion or ("aic" if self.lags is None else None)
+
+    def most_lags(self, n: int, terms: int, series: int = 1) -> int:
+        """Schwert's (1989) rule, as far as it leaves degrees of freedom."""
+        if self.lags is not None:
+            return self.lags
+        schwert = next(p for p in itertools.count() if 100 * p**4 >= 12**4 * n)
+        room = min((n - terms - 3) // 2, n // 2 - terms - 1) if series == 1 else n // (10 * series)
+        return max(
+            min(schwert, room, (min(MAX_REGRESSORS, MAX_VALUES // n) - terms) // series - 2), 0
+        )
 
 
 def regression_seconds(n: int, columns: int) -> float:

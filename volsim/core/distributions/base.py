@@ -4,6 +4,7 @@ Its methods look up parameter values by name. To add a distribution, derive a cl
 `Distribution` or `Symmetric`, and list it in `registry`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -60,6 +61,10 @@ class Distribution(ABC):
     def contains(self, other: "Distribution") -> bool:
         """Whether the other distribution is this one, or a special case of it."""
         return self == other or (self.nests is not None and self.nests.contains(other))
+
+    def tail_index(self, values: Shapes) -> float:
+        """The order below which its moments exist."""
+        return math.inf if self.has_exponential_moments else values["nu"]
 
     @property
     @abstractmethod

@@ -1,11 +1,13 @@
 """The standard normal distribution."""
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
 
 from volsim.core.distributions.base import Shapes, Symmetric
 from volsim.core.parameters import Values
+from volsim.inference.forecasts import remembered
 from volsim.numerics import Floats
 from volsim.numerics.constants import LOG_2, LOG_2PI, LOG_PI
 from volsim.numerics.recursions.functions import log_gamma
@@ -55,3 +57,4 @@ class Normal(Symmetric):
 
 
 NORMAL = Normal()
+NORMAL_TAIL = remembered(functools.partial(NORMAL.tail, {}))

@@ -2,19 +2,29 @@
 
 import math
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from volsim.core.batch import Batch, Layout
 from volsim.core.forecasting import Forecaster, check_paths
 from volsim.core.joint.model import JointModel
-from volsim.core.joint.portfolio import PORTFOLIO, Portfolio, Weights, in_order
+from volsim.core.joint.portfolio import (
+    MOST_LEVERAGE,
+    PORTFOLIO,
+    Portfolio,
+    Positions,
+    Weights,
+    in_order,
+)
 from volsim.core.settings import SettingError
 from volsim.errors import brief
 
 _COLLINEAR = 1e-7  # the share of a series' variance that others may leave unexplained, by rounding
 _MOST_NAMED = 8
+
+HOLDINGS = ("weights", "positions")
+"""The two settings that can describe a portfolio."""
 
 
 def collinearity(batch: Batch) -> str | None:
@@ -32,11 +42,18 @@ def collinearity(batch: Batch) -> str | None:
 
 
 class JointForecaster(Forecaster):
-    fit_only: ClassVar[frozenset[str]] = Forecaster.fit_only | {"weights"}
+    fit_only: ClassVar[frozenset[str]] = Forecaster.fit_only | set(HOLDINGS)
 
     weights: Weights = None
-    """In a fit, the weights of a portfolio whose risk is forecast: "equal", a list in the order of
-    the series, or a table by their names."""
+    """In a fit, the shares of wealth in a portfolio whose risk is forecast: "equal", a list in the
+    order of the series, or a table by their names."""
+    positions: Positions = None
+    """In place of weights, the amounts of money held from the last date, by the names of the
+    series. The portfolio's returns and losses are then money."""
+
+    @property
+    def holdings(self) -> Any:
+        return self.weights if self.positions is None else self.positions
 
     @property
     def joint(self) -> bool:
@@ -66,16 +83,32 @@ class JointForecaster(Forecaster):
     def portfolio(self, layout: Layout, transform: str, percent: bool) -> Portfolio | None:
         """Its portfolio, if it has weights. Raises `SettingError` if it cannot forecast these."""
         check_paths(self.paths, self.steps(layout), layout.series)
-        if self.weights is None:
+        if self.holdings is None:
             return None
+        key, unit = HOLDINGS[self.positions is not None], 100.0 if percent else 1.0
+        unit *= transform.endswith("_returns")
+        if self.weights and self.positions:
+            raise SettingError(key, "and weights each describe the portfolio. Give only one")
         if transform == "log":
-            raise SettingError("weights", 'cannot combine logs. Set transform to "log_returns"')
-        if PORTFOLIO in (names := layout.names[: layout.series]):
+            raise SettingError(key, 'cannot combine logs. Set transform to "log_returns"')
+        if self.positions and not unit:
             raise SettingError(
-                "weights", f'needs the name "{PORTFOLIO}", which a series has. Rename it'
+                key,
+                "needs returns whose kind and units are known. Give the prices, with transform = "
+                '"log_returns" or "simple_returns"',
             )
-        unit = (100.0 if percent else 1.0) * transform.endswith("_returns")
-        return Portfolio(tuple(in_order(self.weights, names)), unit, transform == "log_returns")
+        if PORTFOLIO in (names := layout.names[: layout.series]):
+            raise SettingError(key, f'needs the name "{PORTFOLIO}", which a series has. Rename it')
+        amounts = in_order(key, self.holdings, names)
+        gross = math.fsum(map(abs, amounts))
+        if self.weights and (unit or self.expects_returns) and gross > MOST_LEVERAGE:
+            raise SettingError(
+                key,
+                f"are shares of wealth, such as 0.6 and 0.4, and these come to {gross:,.6g} times "
+                f"the wealth. The limit is {MOST_LEVERAGE}. Divide percentages by 100, and give "
+                "amounts of money as positions",
+            )
+        return Portfolio(amounts, unit, transform == "log_returns", bool(self.positions))
 
     def objection(self, batch: Batch) -> str | None:
         return collinearity(batch)
@@ -83,9 +116,12 @@ class JointForecaster(Forecaster):
     def remarks(self, batch: Batch) -> list[str]:
         found = super().remarks(batch)
         if self.weights is not None and self.expects_returns:
-            total = math.fsum(in_order(self.weights, batch.layout.names[: batch.layout.series]))
-            note = f"the weights sum to {total:.4g}, so the rest is cash that earns nothing"
-            found += [note] * (abs(total - 1) > 1e-3)
+            names = batch.layout.names[: batch.layout.series]
+            total = math.fsum(in_order("weights", self.weights, names))
+            rest = "borrowed at no cost" if total > 1 else "cash that earns nothing"
+            found += [f"the weights sum to {total:.4g}, so the rest is {rest}"] * (
+                abs(total - 1) > 1e-3
+            )
         return found
 
     def numbers_in_a_fit(self, layout: Layout) -> int:

@@ -19,7 +19,9 @@ from volsim.inference.forecasts import (
     SE,
     Forecasts,
     NextStep,
+    compound,
     future_moments,
+    in_place_of,
     of_next_step,
     summarise,
 )
@@ -73,7 +75,7 @@ class JointOutlook:
 
     @functools.cached_property
     def _futures(self) -> _Futures:
-        (steps, _, _, x), (first, second) = self.request, all_pairs(len(self.shifts))
+        (steps, _, _, x, _), (first, second) = self.request, all_pairs(len(self.shifts))
         with_moments = steps > 1 or not self._known
         width = len(self.shifts) + len(first) * with_moments
         size = max(_VALUES_AT_ONCE // (steps * width) // _MOST_LANES, 1) * _MOST_LANES
@@ -100,11 +102,10 @@ class JointOutlook:
             for total, each in zip(sums, both, strict=True) if self.with_pairs else ():
                 total += each.sum(axis=0), np.square(each).sum(axis=0)
             if self.portfolio:
-                w = np.array(self.portfolio.weights)
+                w = self.portfolio.linear(np.eye(len(self.shifts)))
                 variance[rows] = np.square(w * found.volatility).sum(axis=2)
-                variance[rows] += np.ascontiguousarray(covariance * (2 * w[first] * w[second])).sum(
-                    axis=2
-                )
+                crossed = covariance * (2 * w[first] * w[second])
+                variance[rows] += np.ascontiguousarray(crossed).sum(axis=2)
         whole[::2] += self.shifts  # the values, and their conditional means
         return _Futures(Simulated(*whole), sums, variance)
 
@@ -112,16 +113,22 @@ class JointOutlook:
         """One series' simulated values, as (1, paths, steps)."""
         return self._futures.paths.values[None, ..., series]
 
-    def of_series(self, i: int) -> Forecasts:
-        first = self._known.series[i] if self._known else None
-        if first and self._is_all_known:
-            return first
-        _, volatility, mean, expected, *_ = self._futures.paths
-        assert mean is not None
-        assert expected is not None
-        moments = future_moments(expected[..., i], mean[..., i])[None]
-        values = self.values(i) if self._has_values else None
-        return summarise(volatility[None, ..., i], values, moments, (), first)
+    @functools.cached_property
+    def _without_sd(self) -> tuple[str, ...]:
+        return self.model.without_sd(self.starts.ravel()) if self.request.steps > 1 else ()
+
+    def of_series(self, i: int, compounding: float) -> Forecasts:
+        found = self._known.series[i] if self._known else None
+        if not (found and self._is_all_known):
+            _, volatility, mean, expected, *_ = self._futures.paths
+            assert mean is not None
+            assert expected is not None
+            moments = future_moments(expected[..., i], mean[..., i])[None]
+            values = self.values(i) if self._has_values else None
+            found = summarise(volatility[None, ..., i], values, moments, (), found)
+        if self._has_values and compounding and self.request.steps > 1:
+            compound(found, self.values(i), compounding)
+        return found.without_sd(self._without_sd)
 
     def _lacks_moments(self) -> Floats:
         """NaN at each step where the variances have no mean, and otherwise zero."""
@@ -141,6 +148,8 @@ class JointOutlook:
                 sd,
                 sd / np.sqrt(self.paths),
             )
+            if "variance" in self._without_sd:
+                found[0, :, SE, 1:] = np.nan
         if self._known:
             h, exact = self._known.covariance, slice(None if self._is_all_known else 1)
             both = h[first, second], h[first, second] / np.sqrt(h[first, first] * h[second, second])
@@ -149,36 +158,29 @@ class JointOutlook:
         return found
 
     def of_portfolio(self) -> Forecasts:
-        """Its variance is w'Hw, which for log returns is right to the first order."""
+        """Its variance is w'Hw, which for log returns and positions is right to the first order."""
         (steps, probabilities, *_), portfolio, first = self.request, self.portfolio, None
         assert portfolio
+        is_linear = not (portfolio.of_logs and self._has_values)  # at the first step
         if known := self._known:
-            centre = float(portfolio.weighted(known.mean + self.shifts))
-            exact = float(portfolio.weighted(portfolio.weighted(known.covariance)))
+            centre = float(portfolio.linear(known.mean + self.shifts))
+            exact = float(portfolio.linear(portfolio.linear(known.covariance)))
             first = of_next_step(NextStep(centre, exact, known.tail), probabilities, 0.0)
-            if steps == 1 and not (portfolio.of_logs and self._has_values):
+            if steps == 1 and is_linear:
                 return first
         (values, _, mean, *_), _, variance = self._futures
-        if mean is None:
-            variance, means = np.full(variance.shape, exact), np.full((1, 1), centre)
+        linear = portfolio.linear(values) if self._has_values else None
+        if first and steps == 1:
+            found = first
         else:
-            means = portfolio.weighted(mean)
-        moments = future_moments(variance + self._lacks_moments(), means)
-        returns, volatility = portfolio.returns(values), np.sqrt(variance)[None]
-        if not self._has_values:
-            return summarise(volatility, None, moments[None], probabilities, first)
-        # The linear part of the return has a known mean, and so serves as a control variate.
-        linear, centres = portfolio.weighted(values), moments[1].copy()
-
-        def summary(of: Floats, first: Forecasts | None) -> Forecasts:
-            moments[1] = centres + (of - linear).mean(axis=0)
-            return summarise(volatility, of[None], moments[None], probabilities, first)
-
-        found = summary(returns, None if portfolio.of_logs else first)
-        if steps > 1 and portfolio.unit:
-            gains = np.diff(portfolio.cumulative(returns), prepend=0.0)
-            sums = [x.name.startswith("cumulative") for x in found.quantities]
-            found.values[sums, :, 1:] = summary(gains, None).values[sums, :, 1:]
-        if first:
-            found.values[:2, :, :1] = first.values[:2]  # the volatility and the variance
-        return found
+            assert mean is not None
+            moments = future_moments(variance + self._lacks_moments(), portfolio.linear(mean))
+            found = summarise(np.sqrt(variance), linear, moments[None], probabilities, first)
+        if linear is not None and portfolio.unit:
+            returns = portfolio.returns(values)
+            in_place_of(found, "return", linear, returns, int(is_linear))
+            totals = linear.cumsum(axis=1), portfolio.cumulative(returns)
+            in_place_of(found, "cumulative_return", *totals, int(is_linear))
+            each = (len(found.quantities) - 2) // 2  # one step's total is that step's return
+            found.values[2 + each :, SE, 0] = found.values[2 : 2 + each, SE, 0]
+        return found.without_sd(self._without_sd)

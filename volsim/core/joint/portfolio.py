@@ -1,10 +1,13 @@
-"""A portfolio that is rebalanced to the same weights w at every date. Its return is a simple one:
+"""A portfolio of the series. Rᵢ is the simple return of series i, exp(rᵢ) − 1 for a log return rᵢ.
 
-    R = Σ wᵢ Rᵢ,    where Rᵢ = exp(rᵢ) − 1 for a log return rᵢ
-
-Series that are no returns by their transform are taken as they are, and add up over time.
+With *weights* w it is rebalanced to those shares of wealth at every date, and returns Σ wᵢ Rᵢ.
+*Positions* are amounts of money that are held from the last date, and so grow with their prices.
+Their return is money too. Series that are no returns by their transform are weighted as they are,
+and add up over time.
 """
 
+import functools
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
@@ -14,22 +17,26 @@ from pydantic import PlainValidator
 
 from volsim.core.settings import SettingError
 from volsim.errors import brief
+from volsim.inference.forecasts import compounded
 from volsim.numerics import Floats
 
 PORTFOLIO = "portfolio"
 """What the tables call it, in place of the name of a series."""
 
 
-def _checked(written: Any) -> Any:
-    if written in (None, "equal"):
+MOST_LEVERAGE = 30
+"""The highest sum of absolute weights. Percentages and amounts of money are above it."""
+
+
+def _checked(words: tuple[str, ...], written: Any) -> Any:
+    if written in (None, *words):
         return written
     values = list(written.values()) if isinstance(written, dict) else written
     if not isinstance(values, list) or not all(
         type(x) in (int, float) and abs(x) < 1e100 for x in values
     ):
-        raise ValueError(
-            f'must be "equal", a list of numbers or a number for each name, not {brief(written)}'
-        )
+        kinds = [*map(json.dumps, words), "a list of numbers or a number for each name"]
+        raise ValueError(f"must be {', '.join(kinds)}, not {brief(written)}")
     if not any(values):
         raise ValueError("must have one that is not zero")
     numbers = [x + 0.0 for x in values]
@@ -38,61 +45,65 @@ def _checked(written: Any) -> Any:
     )
 
 
-Weights = Annotated[Any, PlainValidator(_checked)]
+Weights = Annotated[Any, PlainValidator(functools.partial(_checked, ("equal",)))]
+Positions = Annotated[Any, PlainValidator(functools.partial(_checked, ()))]
 
 
 def in_order(
-    weights: Sequence[float] | Mapping[str, float] | str, names: Sequence[str]
-) -> list[float]:
-    """A weight for each of the series. Raises `SettingError` if they do not match."""
-    if isinstance(weights, str):
-        return [1 / len(names)] * len(names)
-    if not isinstance(weights, Mapping):
-        if len(weights) != len(names):
-            raise SettingError(
-                "weights",
-                f"has {len(weights)} values for the {len(names)} series {brief(list(names))}",
-            )
-        return list(weights)
-    unknown, missing = (
-        [x for x in weights if x not in names],
-        [x for x in names if x not in weights],
-    )
-    if unknown:
-        raise SettingError(
-            "weights", f"names {brief(unknown)}, and the series are {brief(list(names))}"
-        )
-    if missing:
-        raise SettingError(
-            "weights", f"lacks {brief(missing)}. Give 0 to a series that is not held"
-        )
-    return [weights[name] for name in names]
+    key: str, given: Sequence[float] | Mapping[str, float] | str, names: Sequence[str]
+) -> tuple[float, ...]:
+    """The weight or position of each series. Raises `SettingError` if they do not match."""
+    series = brief(list(names))
+    if isinstance(given, str):
+        return (1 / len(names),) * len(names)
+    if not isinstance(given, Mapping):
+        if len(given) != len(names):
+            raise SettingError(key, f"has {len(given)} values for the {len(names)} series {series}")
+        return tuple(given)
+    if unknown := [x for x in given if x not in names]:
+        raise SettingError(key, f"names {brief(unknown)}, and the series are {series}")
+    if key == "weights" and (missing := [x for x in names if x not in given]):
+        raise SettingError(key, f"lacks {brief(missing)}. Give 0 to a series that is not held")
+    return tuple(given.get(name, 0.0) for name in names)
 
 
 class Portfolio(NamedTuple):
-    weights: tuple[float, ...]
+    """Values of the series are (…, steps, series)."""
+
+    weights: tuple[float, ...]  # or positions
     unit: float = 0.0  # the return that means doubling, or 0 if the series are no returns
     of_logs: bool = False
+    is_money: bool = False
 
-    def weighted(self, values: Floats) -> Floats:
-        """Σ wᵢ × the values along the last axis."""
+    @property
+    def compounding(self) -> float:
+        """As in `Layout`, for its own returns."""
+        return 0.0 if self.is_money else self.unit
+
+    def _weighted(self, values: Floats) -> Floats:
         found = np.zeros(values.shape[:-1])
         for i, weight in enumerate(self.weights):
             found += weight * values[..., i] if weight else 0.0
         return found
 
-    def returns(self, values: Floats) -> Floats:
-        """Its return, from those of the series along the last axis."""
-        if not self.of_logs:
-            return self.weighted(values)
+    def linear(self, values: Floats) -> Floats:
+        """The first-order approximation of its return, from the values along the last axis."""
+        return self._weighted(values) / (self.unit if self.is_money else 1.0)
+
+    def _growth(self, values: Floats) -> Floats:
         from volsim.numerics.elementwise import exp_of
 
-        return self.unit * (self.weighted(exp_of(values / self.unit)) - math.fsum(self.weights))
+        return exp_of(values / self.unit) if self.of_logs else 1 + values / self.unit
+
+    def returns(self, values: Floats) -> Floats:
+        """Its return at each step."""
+        if self.is_money:
+            worth = np.maximum(self._growth(values), 0).cumprod(axis=-2)
+            return self._weighted(np.diff(worth, axis=-2, prepend=1.0))
+        if not self.of_logs:
+            return self._weighted(values)
+        return self.unit * (self._weighted(self._growth(values)) - math.fsum(self.weights))
 
     def cumulative(self, returns: Floats) -> Floats:
-        """Its return up to each step along the last axis. Wealth that is lost stays lost."""
-        if not self.unit:
-            return returns.cumsum(axis=-1)
-        growth = 1 + returns / self.unit
-        before = np.insert(np.maximum(growth[..., :-1], 0).cumprod(axis=-1), 0, 1.0, axis=-1)
-        return np.asarray(self.unit * (before * growth - 1))
+        """Its return up to each step, from its `returns`."""
+        return compounded(returns, self.compounding)

@@ -197,6 +197,10 @@ class Dynamics(Filter):
         """A note for the user if h has no finite mean more than one step ahead, or else None."""
         return None
 
+    def moment_order(self, values: Mapping[str, float]) -> float:
+        """The order below which h has moments, more than one step ahead. Most grow like v²."""
+        return 0.0 if self.why_no_moments else self.dist.tail_index(values) / 2
+
     @abstractmethod
     def contains(self, other: "Dynamics") -> bool:
         """Whether this model's estimates are consistent for a process with the other dynamics."""

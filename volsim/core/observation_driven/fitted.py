@@ -13,7 +13,7 @@ from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import FittedModel, Future, Moved, Request, Simulated, regression_term
 from volsim.core.observation_driven.dynamics import DATA_SCALE, Before, Dynamics, Row
 from volsim.core.observation_driven.mean import Mean
-from volsim.core.observation_driven.sample import Presample
+from volsim.core.observation_driven.sample import Presample, backcast
 from volsim.core.observation_driven.simulation import Start, futures, next_date
 from volsim.core.parameters import Values
 from volsim.core.regression.inputs import augmented, fitted
@@ -77,11 +77,22 @@ class ConditionalModel(FittedModel):
         mean, variance = next_date(self._model, end).T
         return end.records(next_mean=mean, next_variance=variance)
 
+    def _moment_order(self, starts: Starts) -> float:
+        """That of the start with the heaviest tails."""
+        names = names_of(starts)
+        start = starts[starts["nu"].argmin() if "nu" in names else 0]
+        return self._dynamics.moment_order(dict(zip(names, start.item(), strict=True)))
+
+    def without_sd(self, starts: Starts) -> tuple[str, ...]:
+        if self._moment_order(starts) > 2:
+            return ()
+        return ("variance", "return", "cumulative_return")[: 3 if self._mean.in_mean else 1]
+
     def simulate(self, starts: Starts, future: Future) -> Simulated:
         found = futures(
             self._model, Start.of_records(starts), future, self._driven(starts, future.x)
         )
-        if found.expected is not None and self._dynamics.why_no_moments:
+        if found.expected is not None and self._moment_order(starts) <= 1:
             found.expected[:, 1:] = np.nan
         if future.with_moments and self.may_go_negative:  # the other paths are no fair sample
             is_lost = np.isnan(found.volatility).any(axis=0)
@@ -114,7 +125,8 @@ class ConditionalModel(FittedModel):
         declared = (*mean.parameters, *dynamics.parameters(), *dynamics.dist.parameters)
         names, linear = tuple(x.name for x in declared), [x.name for x in mean.coefficients]
         values = [point[name] for name in names]
-        level = np.square(y[p:] - fitted(mean.design(original)[0], linear, point)).mean()
+        errors = y[p:] - fitted(mean.design(original)[0], linear, point)
+        level = backcast(errors[None])[0] if rule == "backcast" else np.square(errors).mean()
         given = [*values, level if isinstance(rule, str) else rule]
         if dynamics.measure:
             given += log_of(x[:kept, dynamics.measure - 1][::-1][: dynamics.measure_lags]).tolist()

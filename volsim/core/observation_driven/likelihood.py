@@ -9,7 +9,7 @@ supplies each date's term, and the derivatives are exact.
 import functools
 import itertools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -144,12 +144,17 @@ class Likelihood:
         constraints += self.spec.mean.invertibility_constraints(self._values)
         return Program(self._inputs, [], [*values, *slopes, log(self._symbols.scale), *constraints])
 
-    def table(self, points: Floats, sample: Sample, kind: Covariance) -> Table:
+    def table(
+        self, points: Floats, sample: Sample, kind: Covariance, curvatures: Mapping[int, Any] = {}
+    ) -> Table:
+        """`curvatures` replaces the Hessian and the outer product of the scores in some rows."""
         inputs, count, k = sample.inputs(points), len(self.reported), points.shape[1]
         found, end = self._report(inputs)[0], count * (1 + k)
         values, slopes, log_scale = found[:, :count], found[:, count:end], found[:, end]
         held = (points <= self.box[0]) | (points >= self.box[1])
         hessian, outer = self.objective.curvature(inputs, sample.rows, self.box)
+        for row, own in curvatures.items():
+            hessian[row], outer[row] = own
         table, singular = wald_table(values, slopes, hessian, outer, held, kind)
         dynamic, moving = self.spec.mean.dynamic_names, self.spec.mean.error_lags
         is_met, last = found[:, end + 1 :] > 0, found.shape[1] - end - 1 - len(moving)

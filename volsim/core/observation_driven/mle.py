@@ -8,6 +8,7 @@ a bound as known.
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from math import inf
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -19,11 +20,13 @@ from volsim.core.fixed import check_within
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.nesting import NestedMaxima, Optimum, Searcher, fewer
 from volsim.core.observation_driven.sample import Sample, Specification
+from volsim.core.parameters import POSITIVE
 from volsim.core.priors.support import ends_of
 from volsim.core.starts import Starts
 from volsim.inference import COLUMNS
 from volsim.inference.criteria import CRITERIA, criteria
 from volsim.numerics import Floats
+from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.streams import Streams
 
 if TYPE_CHECKING:
@@ -40,11 +43,9 @@ class Mle(ConditionalEstimator, Searcher):
         "on_bound": "the estimate is at the edge of its range. It gets no standard error, and the "
         "others' take it as known. A simpler model may do",
         "nonstationary": "the estimates are not those of a stationary model, so its forecasts do "
-        "not settle. Look for a break in the series. In garch.mle, intervals then cover better "
-        'with presample = "backcast"',
-        "not_invertible": "the search ended where the variance does not forget its first value. "
-        "The likelihood is erratic there, so this is only the highest point found, with no "
-        'standard errors. Try variance = "gjr", or a longer series',
+        "not settle. Look for a break in the series",
+        "not_invertible": "at these estimates the variance does not forget its first value, so "
+        "they have no standard errors. Try a longer series, or another variance equation",
         "ma_not_invertible": "the moving average of the mean has a root on or inside the unit "
         "circle, so its errors depend on their first values. Try fewer lags",
         "singular_hessian": "the likelihood is flat in some direction, so there are no standard "
@@ -73,9 +74,17 @@ class Mle(ConditionalEstimator, Searcher):
     @abstractmethod
     def derived_parameters(self) -> list[str]: ...
 
-    def relabelled(self, table: "Table") -> "Table":
-        """The table with its regimes in their reported order, which the search may not keep."""
-        return table
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        """The bounds of the search. That of a parameter with units is in standard ones."""
+        own = {
+            x.name: POSITIVE if x.power else x.bounds
+            for x in self.declared(layout)
+            if x.bounds[0] > -inf
+        }
+        return own | ({"persistence": POSITIVE} if own.get("alpha_1", (-1,))[0] >= 0 else {})
+
+    def table(self, optimum: Optimum) -> "Table":
+        return optimum.likelihood.table(optimum.found.point, optimum.sample, self.se)
 
     def own_warnings(self, optimum: Optimum) -> dict[str, Any]:
         """Flags for the family's own warnings, which precede the general ones."""
@@ -104,7 +113,7 @@ class Mle(ConditionalEstimator, Searcher):
         likelihood, sample, (points, value, converged) = optimum = NestedMaxima(
             batch, self
         ).optimum(self)
-        found = self.relabelled(likelihood.table(points, sample, self.se))
+        found = self.table(optimum)
         names, count = self.parameters(batch.layout), len(points)
 
         table = blank_table(count, len(names))
@@ -143,7 +152,8 @@ class Mle(ConditionalEstimator, Searcher):
         }
         if self.dynamics().may_go_negative:
             failures["negative_variance"] = ~np.isfinite(value)
-        failures["not_converged"] = ~converged & ~not_invertible
+        beats_noise = value > -0.5 * (LOG_2PI + 1) * n
+        failures["not_converged"] = ~converged & ~(not_invertible & beats_noise)
         estimates = Estimates(table, failures, warnings, (), concerns)
         return self.with_fixed(estimates, batch.layout), optimum
 

@@ -110,9 +110,11 @@ class Sample(NamedTuple):
 SCALE, KINK_WIDTH, UNIT = 0, 2, 3  # positions in `Sample.constants`
 
 
-def _backcast(residuals: Floats) -> Floats:
+def backcast(residuals: Floats) -> Floats:
     weights = _BACKCAST[: residuals.shape[1]]
-    return np.asarray((weights * np.square(residuals)).sum(axis=1) / weights.sum())
+    return np.asarray(
+        (weights * np.square(residuals[:, : len(weights)])).sum(axis=1) / weights.sum()
+    )
 
 
 def _root_mean_squares(x: Floats) -> Floats:
@@ -138,7 +140,7 @@ def standardise(
 
     (v, lengths), (data, back, sizes, singular) = given, whiten(given, int(spec.has_constant))
     first = Ragged(data[:, : len(_BACKCAST), -1], np.minimum(lengths, len(_BACKCAST)))
-    scale, backcast = back[:, -1, -1], first.map(_backcast)
+    scale, before = back[:, -1, -1], first.map(backcast)
     parts, sizes = [data], np.ones_like(sizes) if known_scale else sizes
     if spec.exogenous:
         sizes = np.column_stack([sizes, own := Ragged(exogenous, lengths).map(_root_mean_squares)])
@@ -148,7 +150,7 @@ def standardise(
     if spec.dynamics.marks:
         parts.append(np.broadcast_to(np.arange(v.shape[1])[:, None] > 0, (*v.shape[:2], 1)))
     unit = np.ones(len(v)) if known_scale else scale
-    own_constants = [scale, backcast, np.zeros(len(v)), unit, lengths]
+    own_constants = [scale, before, np.zeros(len(v)), unit, lengths]
     if log_measure is not None:
         earlier, later = np.split(log_measure, [spec.dynamics.measure_lags], axis=1)
         own_constants += [Ragged(later, lengths).map(_means), earlier[:, ::-1]]

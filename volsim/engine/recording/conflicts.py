@@ -63,11 +63,13 @@ def _grid_of(cell: Mapping[str, Any], swept: Collection[str]) -> tuple[str, str]
     return json.dumps(fields), json.dumps(method)
 
 
-def _changed(stored: Any, wanted: Any, swept_data: bool) -> Iterator[dict[str, Any]]:
+def _changed(
+    stored: Any, wanted: Any, swept_data: bool, free: Collection[str]
+) -> Iterator[dict[str, Any]]:
     """The stored cells that are not merely other points of the job's grid, labels or series."""
     names = (name for each in (stored, wanted) for name in swept_columns(each, []))
     swept = {key for name in names for key in (name, name.removeprefix("estimator_"))}
-    swept = {key.partition(".")[0] for key in swept} - {"series"}
+    swept = {key.partition(".")[0] for key in swept} - {"series"} | {*free}
     sources, methods, series = set(), dict[str, set[str]](), set()
     for cell in wanted.to_pylist():
         source, method = _grid_of(cell, swept)
@@ -84,14 +86,16 @@ def _changed(stored: Any, wanted: Any, swept_data: bool) -> Iterator[dict[str, A
             yield cell
 
 
-def conflict(stored: Any, known: set[int], wanted: Any, swept_data: bool) -> str | None:
+def conflict(
+    stored: Any, known: set[int], wanted: Any, swept_data: bool, free: Collection[str]
+) -> str | None:
     """Describe a stored cell whose fixed settings or data the job changes, if there is one.
 
     `stored` and `wanted` are catalogs, and `known` is the cells that have rows. `swept_data` is
-    whether the stored job sweeps a setting of [data].
+    whether the stored job sweeps a setting of [data]. The settings `free` may change.
     """
     if dropped := known - set(wanted["cell"].to_pylist()):
-        for cell in _changed(stored, wanted, swept_data):
+        for cell in _changed(stored, wanted, swept_data, free):
             if cell["cell"] in dropped:
                 return _difference(cell, wanted, known)
     return None

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from volsim.engine.recording.conflicts import conflict
@@ -104,7 +104,8 @@ class Holdings:
             return
         known = stored - outdated(self.shown, wanted).keys()
         swept_data = "sweep" in (self.manifest or {"job": {}})["job"].get("data", ())
-        if what := conflict(self.shown, known, wanted, swept_data):
+        free = earlier.CHANGED_DEFAULTS if earlier.is_earlier(self.manifest) else ()
+        if what := conflict(self.shown, known, wanted, swept_data, free):
             raise InputError(
                 f"{self._folder} holds {what}. Use another {argument('out')}, "
                 f"{argument('refresh', True)} to run this job here and keep those results too, or "
@@ -115,9 +116,12 @@ class Holdings:
         """Sentences on the stored cells that the job has in a newer form."""
         edits = {x: names for x, names in outdated(self.shown, wanted).items() if x in stored}
         own, corrected = catalog.ids(wanted), dict[int, str]()
-        missing = {text for (text, _), cell in _by_content(wanted).items() if cell not in stored}
+        free = earlier.CHANGED_DEFAULTS if earlier.is_earlier(self.manifest) else ()
+        missing = {
+            _but(free, x) for (x, _), cell in _by_content(wanted).items() if cell not in stored
+        }
         for row in catalog.of_cells(self.described, stored - own).to_pylist():
-            if row["identity"] in missing:
+            if _but(free, row["identity"]) in missing:
                 corrected[row["cell"]] = row["method"]
         lines = []
         if edits:
@@ -126,10 +130,19 @@ class Holdings:
         if corrected:
             lines.append(
                 f"Computing {counted(len(corrected), 'cell')} of "
-                f"{', '.join(sorted({*corrected.values()}))} again, since the method or its "
-                "process has been corrected (see CHANGELOG.md). The earlier results are kept."
+                f"{', '.join(sorted({*corrected.values()}))} again, since the method, a default or "
+                "the process has been corrected (see CHANGELOG.md). The earlier results are kept."
             )
         return lines
+
+
+def _but(names: Collection[str], identity: str) -> str:
+    """An identity without those settings of its estimator."""
+    if not names:
+        return identity
+    fields = json.loads(identity)
+    own = {name: x for name, x in fields["estimator"].items() if name not in names}
+    return json.dumps(fields | {"estimator": own})
 
 
 def _by_content(cells: Any) -> dict[tuple[str, str], int]:

@@ -14,7 +14,7 @@ from volsim.core.estimates import Estimates, blank_table
 from volsim.core.evidence.estimator import WithEvidence
 from volsim.core.fixed import WithFixed, check_within
 from volsim.core.mcmc import Chain, Outcome, Schedule
-from volsim.core.parameters import numbered_values
+from volsim.core.parameters import CORRELATION, POSITIVE, numbered_values
 from volsim.core.priors.families import Prior
 from volsim.core.priors.setting import arguments, fixed_values, normal_priors
 from volsim.core.priors.support import Support
@@ -53,6 +53,9 @@ class _Ar1Estimator(Estimator):
         known = process.truth()
         return {name: x for name, x in known.items() if name != "sigma2" or "rho" in known}
 
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        return {"rho": CORRELATION, "sigma2": POSITIVE}
+
     @property
     def ar_order(self) -> int:
         return 1
@@ -84,6 +87,7 @@ class Ar1Mle(_OverGrid, WithFixed):
     """The global maximum of the exact likelihood of a regression with AR(1) errors."""
 
     name: ClassVar[str] = "ar1_errors.mle"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = SINGULAR | {
         "no_maximum": "the likelihood rises all the way to rho = ±1, as it can when n is tiny",
         "not_converged": "no maximum was found with these fixed values",
@@ -158,12 +162,13 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
     Any parameter can be fixed."""
 
     name: ClassVar[str] = "ar1_errors.bayes"
+    revision: ClassVar[int] = 2
     advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **WithEvidence.advice}
     supports: ClassVar[Mapping[str, Support]] = {"rho": "correlation", "sigma2": "positive"}
 
-    proposal: Literal["uniform", "normal"] = "uniform"
-    """The proposal for ρ. "uniform" is accepted ever less often as n grows; "normal" follows the
-    conditional posterior."""
+    proposal: Literal["uniform", "normal"] = "normal"
+    """The proposal for ρ. "normal" follows the conditional posterior. "uniform" is accepted ever
+    less often as n grows."""
 
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
         families: dict[str, Sequence[str]] = dict.fromkeys(_names(layout), ("normal", "fixed"))
@@ -172,8 +177,6 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
     def check(self, layout: Layout) -> None:
         super().check(layout)
         fixed = fixed_values(self.priors)
-        if "rho" in fixed and self.proposal != "uniform":
-            raise SettingError("proposal", "has no effect when rho is fixed")
         _, b = arguments(self.priors, "rho", "beta") or (1.0, 1.0)
         if b <= 0.5 and "beta_1" not in self.priors:
             raise SettingError(

@@ -16,9 +16,11 @@ from volsim.core.base import Estimator, Process, highest_lag, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description, regression
 from volsim.core.estimates import Estimates
+from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import numbered
 from volsim.inference import levinson
+from volsim.models.arima.polynomials import stable_ranges
 from volsim.models.arima.process import Arima
 from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import add_up
@@ -40,6 +42,7 @@ class Acf(Estimator):
     standard error is for the null that the correlations are zero from its lag on."""
 
     name: ClassVar[str] = "acf"
+    revision: ClassVar[int] = 2
     ignores_regressors: ClassVar[bool] = True
 
     lags: SomeLags = 10
@@ -47,6 +50,13 @@ class Acf(Estimator):
 
     def parameters(self, layout: Layout) -> list[str]:
         return numbered("acf", self.lags) + numbered("pacf", self.lags)
+
+    @property
+    def needs_every_period(self) -> bool:
+        return True
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        return dict.fromkeys(self.parameters(layout), CORRELATION)
 
     def check(self, layout: Layout) -> None:
         layout.check_lags("lags", self.lags, self.lags + 2)
@@ -79,6 +89,7 @@ class YuleWalker(Estimator):
     """The Yule-Walker estimate of an autoregression, which is always stationary."""
 
     name: ClassVar[str] = "ar.yule_walker"
+    revision: ClassVar[int] = 2
     ignores_regressors: ClassVar[bool] = True
 
     ar_lags: SomeLags = 1
@@ -93,6 +104,13 @@ class YuleWalker(Estimator):
     def parameters(self, layout: Layout) -> list[str]:
         own = ["const", *numbered("ar", self.ar_lags), "sigma2", "mean"]
         return own + ["ar_lags"] * bool(self.criterion)
+
+    @property
+    def needs_every_period(self) -> bool:
+        return True
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        return {"sigma2": POSITIVE} | stable_ranges("ar", self.ar_lags)
 
     def check(self, layout: Layout) -> None:
         layout.check_lags("ar_lags", self.ar_lags, self.ar_lags + 2)

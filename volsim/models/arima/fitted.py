@@ -1,7 +1,7 @@
 """A fitted ARIMA model goes on from the filter's last state, so its forecasts are exact.
 
 With regressors, it is y − xβ that is differenced and follows the ARMA model. A start's lags are
-those of y − xβ.
+those of y − xβ. After missing periods it has the mean and covariance of the state in `gaps`.
 """
 
 import functools
@@ -10,21 +10,23 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from volsim.core.batch import Batch
-from volsim.core.distributions.normal import NORMAL
+from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.fitted import FittedModel, Future, Request, Simulated, regression_term
 from volsim.core.observation_driven.simulation import Start
 from volsim.core.parameters import numbered_values
-from volsim.core.regression.process import normals
-from volsim.core.starts import Starts, names_of, starts_of
+from volsim.core.regression.process import normals, numbered
+from volsim.core.starts import Starts, as_starts, names_of, starts_of
 from volsim.inference import levinson
-from volsim.inference.forecasts import Forecasts, of_normal, remembered
+from volsim.inference.forecasts import Forecasts, of_normal
 from volsim.models.arima import polynomials
 from volsim.models.arima.filter import Arma, step
+from volsim.models.arima.gaps import InLevels, run, values_at
+from volsim.models.arima.gaps import State as Kalman
 from volsim.numerics import Floats
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import Number, State, carry, columns, dot, inputs, sqrt
 
-_NORMAL_TAIL = remembered(functools.partial(NORMAL.tail, {}))
+_COVARIANCE = "covariance"
 
 
 @functools.lru_cache(maxsize=64)
@@ -48,6 +50,7 @@ class ArimaModel(FittedModel):
     def __init__(self, arma: Arma, gaps: Sequence[int], slopes: Sequence[str]) -> None:
         self._arma, self._gaps, self._slopes = arma, tuple(gaps), dict(enumerate(slopes, 2))
         self.mean_needs_regressors = self.all_needs_regressors = bool(slopes)
+        self.in_levels = InLevels(arma.period, self._gaps, self._slopes)
 
     def _less_regressors(self, starts: Starts, y: Floats, x: Floats) -> Floats:
         return y - regression_term(starts, self._slopes, x)
@@ -58,6 +61,28 @@ class ArimaModel(FittedModel):
         values = starts_of(dict(zip(end.names, end.values.T, strict=True)))
         lags = self._less_regressors(values, series.y[:, first:], series.x[0, first:])
         return end._replace(lags=lags[:, ::-1]).records()
+
+    def across_gaps(self, end: Start, series: Batch) -> tuple[Starts, Floats]:
+        """For a series with missing periods: its start, and its standardised residuals."""
+        errors, variances, state = self.in_levels.filtered(values := values_at(end, 0), series)
+        numbers = np.concatenate([[*values.values()], state.means[0], state.covariance.ravel()])
+        size = len(state.covariance)
+        names = [*values, *numbered("state", size), *numbered(_COVARIANCE, size * size)]
+        return as_starts(names, numbers[None]), (errors / np.sqrt(variances))[
+            None, sum(self._gaps) :
+        ]
+
+    def _after_gaps(self, start: Starts, shocks: Floats, is_at_rest: bool = False) -> Simulated:
+        """The paths of y − xβ. At rest, they are the effects of the shocks alone."""
+        own = Start.of_records(start)
+        assert own.state is not None
+        values, size = values_at(own, 0), own.state.shape[1]
+        system, sd = self.in_levels.system(values), self.in_levels.sd(values)
+        covariance = np.array(start.item()[-size * size :]).reshape(size, size)
+        means = np.repeat(own.state * (not is_at_rest), len(shocks), axis=0)
+        system = system._replace(const=0.0) if is_at_rest else system
+        y, variances = run(system, Kalman(means, covariance, 0 * covariance), shocks, -1)
+        return Simulated(sd * y, np.broadcast_to(sd * np.sqrt(variances), y.shape))
 
     def _run(self, start: Start, shocks: Floats) -> Floats:
         assert start.state is not None
@@ -71,11 +96,20 @@ class ArimaModel(FittedModel):
 
     def simulate(self, starts: Starts, future: Future) -> Simulated:
         shocks = normals(future.streams, future.steps) if future.shocks is None else future.shocks
+        if f"{_COVARIANCE}_1" in names_of(starts):
+            y, sd, *_ = self._after_gaps(starts, shocks)
+            return Simulated(y + self._term(starts, future.x), sd)
         found = self._run(Start.of_records(starts), shocks)
         return Simulated(found[..., 0] + self._term(starts, future.x), found[..., 1])
 
     def exact(self, start: Starts, request: Request) -> Forecasts:
         own, steps = Start.of_records(start), request.steps
+        if f"{_COVARIANCE}_1" in names_of(start):
+            mean = self._after_gaps(start, np.zeros((1, steps))).values + self._term(
+                start, request.x
+            )
+            loadings = self._after_gaps(start, np.eye(steps), is_at_rest=True).values
+            return of_normal(mean[0] + request.shift, loadings, request.probabilities, NORMAL_TAIL)
         mean = self._run(own, np.zeros((1, steps)))[..., 0] + self._term(start, request.x)
         assert own.state is not None
         at_rest, states = start.copy(), own.state.shape[1]
@@ -83,12 +117,13 @@ class ArimaModel(FittedModel):
         for name in (*forecasts, *(x for x in names_of(start) if x.startswith(("lag_", "const")))):
             at_rest[name] = 0
         loadings = self._run(Start.of_records(at_rest), np.eye(steps))[..., 0]
-        return of_normal(mean[0] + request.shift, loadings, request.probabilities, _NORMAL_TAIL)
+        return of_normal(mean[0] + request.shift, loadings, request.probabilities, NORMAL_TAIL)
 
     def resample(
         self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
     ) -> Floats:
-        """The differences start from their stationary distribution."""
+        """The differences start from their stationary distribution. No period is missing."""
+        original = original.interpolated()
         lost, x = sum(self._gaps), original.x[0, : future.steps]
         kappas = levinson.partials(numbered_values(point, "ar"))
         values = {**point, "const": point.get("mean", 0.0)}

@@ -23,16 +23,22 @@ from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.nesting import NestedMaxima, Optimum, Searcher, fewer
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Sample, Specification, standardise
-from volsim.core.parameters import Values, numbered_values
+from volsim.core.parameters import POSITIVE, Values, numbered_values
 from volsim.core.regression.inputs import SINGULAR, augmented
 from volsim.core.regression.process import numbered, slope_names
 from volsim.core.settings import SettingError, Whole
 from volsim.inference import levinson
 from volsim.inference.criteria import CRITERIA, criteria
-from volsim.models.arima.correlations import YuleWalker
 from volsim.models.arima.filter import Arma, coordinates
 from volsim.models.arima.identification import unidentified
-from volsim.models.arima.polynomials import PARTS, Differences, Period, check_period, gaps
+from volsim.models.arima.polynomials import (
+    PARTS,
+    Differences,
+    Period,
+    check_period,
+    gaps,
+    stable_ranges,
+)
 from volsim.models.arima.process import Arima
 from volsim.numerics import Floats
 from volsim.numerics.ragged import Ragged
@@ -62,7 +68,7 @@ class ArimaMle(Forecaster, Searcher):
     is a regression with ARIMA errors."""
 
     name: ClassVar[str] = "arima.mle"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     advice: ClassVar[Mapping[str, str]] = {
         **SINGULAR,
         "not_converged": "no maximum was found. The series may be explosive, or need a difference",
@@ -180,6 +186,27 @@ class ArimaMle(Forecaster, Searcher):
         layout.check_length(sum(self._gaps) + longest + 2 * count)
         super().check(layout)
 
+    @property
+    def season(self) -> int:
+        return self.period or 1
+
+    def objection(self, batch: Batch) -> str | None:
+        if not np.isnan(batch.y).any():
+            return None
+        if (lost := self.dates_lost) > _MOST_LAGS:
+            return (
+                f"periods are missing, and differences over {lost} periods cannot span them. The "
+                f"limit is {_MOST_LAGS}. Fill them in, or fit one side of them"
+            )
+        needed = 2 * len(self.model_parameters(batch.layout))
+        if self.fitted_model(batch.layout).in_levels.count(batch) < needed:
+            return "too many periods are missing for this model, or one season always is"
+        return None
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        each = map(stable_ranges, PARTS, self._orders)
+        return {"sigma2": POSITIVE} | {name: x for own in each for name, x in own.items()}
+
     def fixable(self, layout: Layout) -> list[str]:
         return self.model_parameters(layout) + ["mean"] * self._has_mean
 
@@ -198,9 +225,6 @@ class ArimaMle(Forecaster, Searcher):
         if not isinstance(process, Arima):
             p, q = (highest_lag(names, part) for part in PARTS[:2])
             return cls.model_construct(ar_lags=p, ma_lags=q) if q else None
-        in_levels = YuleWalker.resembling(process, names).truth(process)
-        if process.gaps and in_levels.keys() >= set(names):
-            return None  # those names describe the series itself, and not its differences
         known = [*names, *process.values()]
         orders: dict[str, Any] = {f"{part}_lags": highest_lag(known, part) for part in PARTS}
         return cls.model_construct(
@@ -272,6 +296,7 @@ class ArimaMle(Forecaster, Searcher):
         return likelihood_of(spec, coordinates)
 
     def standard_form(self, batch: Batch) -> tuple[Specification, Sample]:
+        batch = batch.interpolated()  # which gives a first guess, and the units
         slopes, model = self._slopes(batch.layout), Arma(NORMAL, self._orders, self.period)
         mean = Mean(self._has_mean, columns=tuple(range(2, 2 + len(slopes))), slope_name="beta")
         spec = Specification(mean, model, "unconditional")
@@ -294,16 +319,33 @@ class ArimaMle(Forecaster, Searcher):
 
         resume(*optimum)
 
-    def _estimates(self, layout: Layout, optimum: Optimum) -> Estimates:
+    def _across_gaps(self, batch: Batch, optimum: Optimum) -> tuple[Any, dict[int, Any]]:
+        """Make exact, in place, the optima of the series with missing periods.
+
+        Returns the number of dates in each likelihood, and the curvature of those that changed.
+        """
+        counts, curvatures = optimum.sample.lengths.copy(), {}
+        for row in np.flatnonzero(np.isnan(batch.ragged(batch.y).padded(0.0)).any(axis=1)).tolist():
+            from volsim.models.arima.gaps import maximise
+
+            model, own = self.fitted_model(batch.layout).in_levels, optimum.take(np.array([row]))
+            curvatures[row], counts[row] = (
+                maximise(model, batch.only(row), own),
+                model.count(batch.only(row)),
+            )
+            optimum.found.put(np.array([row]), own.found)
+        return counts, curvatures
+
+    def _estimates(self, batch: Batch, optimum: Optimum) -> Estimates:
         """The estimates of one candidate model. The terms that it lacks are reported as zero."""
-        likelihood, sample, (points, value, converged) = optimum
-        found, model = likelihood.table(points, sample, self.se), likelihood.spec.dynamics
-        assert isinstance(model, Arma)
-        names, n, free = (
-            self.parameters(layout),
-            sample.lengths,
-            int(likelihood.space.is_free.sum()),
+        (likelihood, sample, (points, value, converged)), layout = optimum, batch.layout
+        n, curvatures = self._across_gaps(batch, optimum)
+        found, model = (
+            likelihood.table(points, sample, self.se, curvatures),
+            likelihood.spec.dynamics,
         )
+        assert isinstance(model, Arma)
+        names, free = self.parameters(layout), int(likelihood.space.is_free.sum())
         table, last = blank_table(len(points), len(names)), names.index(CRITERIA[-1]) + 1
         table[..., 0] = 0
         for name in found.rows.keys() & set(names):
@@ -333,7 +375,7 @@ class ArimaMle(Forecaster, Searcher):
         maxima, count = NestedMaxima(batch, self), len(batch.y)
         optima = [maxima.optimum(self._with(orders)) for orders in self._candidates()]
         tried, sample = (
-            [self._estimates(batch.layout, optimum) for optimum in optima],
+            [self._estimates(batch, optimum) for optimum in optima],
             optima[0].sample,
         )
         criterion = self.parameters(batch.layout).index(self.criterion or "aic")
@@ -355,7 +397,11 @@ class ArimaMle(Forecaster, Searcher):
 
     def _paths(self, batch: Batch, filtered: "Filtered", row: int) -> Paths:
         sd, errors, end = filtered.of(row)
-        starts = self.fitted_model(batch.layout).records(end, batch.only(row))
+        model, series = self.fitted_model(batch.layout), batch.only(row)
+        if np.isnan(series.y).any():
+            starts, residuals = model.across_gaps(end, series)
+            return Paths(starts=starts[None], residuals=residuals)
+        starts = model.records(end, series)
         return Paths(starts=starts[None], residuals=end.scale * errors.T / sd)
 
     def update(

@@ -1,5 +1,6 @@
 """ARIMA lag polynomials and autocovariances, from named numbers or symbolic terms."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
@@ -75,3 +76,8 @@ def autocovariances(kappas: Sequence[Operand], ma: Sequence[Operand], lags: int)
         add_up(own[abs(j)] * pure[abs(lag + j)] for j in range(-q, q + 1))
         for lag in range(lags + 1)
     ]
+
+
+def stable_ranges(part: str, order: int) -> dict[str, tuple[float, float]]:
+    """Bounds on the coefficients of a polynomial that has no root inside the unit circle."""
+    return {f"{part}_{j}": (-math.comb(order, j), math.comb(order, j)) for j in range(1, order + 1)}

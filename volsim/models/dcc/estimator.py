@@ -8,6 +8,8 @@ import numpy as np
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
+from volsim.core.joint.pairs import reported_pairs
+from volsim.core.parameters import CORRELATION, SHARE
 from volsim.models.dcc.settings import DccSettings
 from volsim.models.garch.estimators import GarchMle
 from volsim.numerics.streams import Streams
@@ -23,7 +25,7 @@ class DccMle(DccSettings):
     steps. The standard errors are robust, and those of the second step allow for the first."""
 
     name: ClassVar[str] = "dcc.mle"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     advice: ClassVar[Mapping[str, str]] = {
         **GarchMle.advice,
         "singular": "the series or the regressors are collinear, or the fixed correlations are not "
@@ -34,6 +36,12 @@ class DccMle(DccSettings):
         from volsim.models.dcc.fitted import FittedDcc
 
         return FittedDcc(self.margins(layout), self.correlation == "asymmetric")
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        own = self.margin.ranges(self.margins(layout).layout)
+        found = {f"{name}_{i + 1}": x for name, x in own.items() for i in range(layout.series)}
+        found |= dict.fromkeys(reported_pairs(layout.series).names, CORRELATION)
+        return found | {name: own.get(name, SHARE) for name in self.shared}
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         return self.fit(batch, streams).estimates
@@ -75,7 +83,6 @@ class DccMle(DccSettings):
         earlier: Earlier | None = None,
     ) -> Paths:
         """One dataset's paths and last state. An update keeps the `earlier` S and N."""
-        from volsim.core.joint.pairs import reported_pairs
         from volsim.models.dcc.fitted import State
         from volsim.models.dcc.recursion import Recursion
         from volsim.models.dcc.second_step import NAMES

@@ -12,10 +12,10 @@ from volsim.core.batch import Batch
 from volsim.core.distributions.normal import NORMAL
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.fit_result import Earlier
-from volsim.core.fitted import Future, Request
+from volsim.core.fitted import Future, Request, standard
 from volsim.core.joint.model import CorrelatedMargins, Known, joined_starts
 from volsim.core.observation_driven.fitted import tail_of
-from volsim.core.starts import Starts
+from volsim.core.starts import Starts, names_of, with_values
 from volsim.inference.forecasts import NextStep, of_next_step
 from volsim.models.dcc.margins import Margins
 from volsim.models.dcc.recursion import scaled
@@ -85,6 +85,18 @@ class FittedDcc(CorrelatedMargins):
         mean, variance = np.transpose(moments)
         return Known(each, mean, scaled(state.q) * np.sqrt(variance * variance[:, None]), tail)
 
+    def without_sd(self, starts: Starts) -> tuple[str, ...]:
+        """The margins' errors have the ν of the multivariate t, and not their own."""
+        (margins, shared), found = self.split(starts), set[str]()
+        for own in margins:
+            nu = shared[:, NAMES.index("nu"), None]
+            found.update(
+                self._model.without_sd(
+                    with_values(own, ["nu"] if "nu" in names_of(own) else [], nu)
+                )
+            )
+        return tuple(found)
+
     def resample(
         self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
     ) -> Floats:
@@ -103,4 +115,4 @@ class FittedDcc(CorrelatedMargins):
         state, series = self.state(starts), original.after(self._margins.method.dates_skipped)
         paths = self._margins.update(series, [Earlier(point, starts, 0)], Streams(b"", range(1)))
         z = self._margins.errors(series, point, [each(0) for each in paths])
-        return walk(state.course(state.s), z.T[None], undo=True)[0][0]
+        return standard(walk(state.course(state.s), z.T[None], undo=True)[0][0])

@@ -35,8 +35,9 @@ NAMES = ("dcc_a", "dcc_b", "dcc_g", "nu")
 A, B, G, NU = range(SCORES)
 
 _STARTS = ((0.003, 0.99), (0.015, 0.97), (0.04, 0.92), (0.08, 0.7), (0.05, 0.2))  # of a and b
+_SLOW = 0.95  # a value of b
 _MOST_SHARE = 0.99999  # of 1 − a − δg that b may take
-_CLEAR_GAIN = 10.0  # over constant correlations, above which no second peak is looked for
+_CLEAR_GAIN = 10.0  # over constant correlations, above which only two searches are made
 _DIFFERENCE = 1e-3  # the step of the differences, in conditional standard errors
 _NOTHING = ByDate(np.empty((0, 2), np.int64), np.empty((0, 0)), np.empty((0, 0)))
 
@@ -135,7 +136,11 @@ class SecondStep:
         return maximise_each(lambda some, at: self._at_points(rows[some], at), starts, self._box())
 
     def maximise(self) -> Optimum:
-        """Search from the best of a few starts, and from all if the correlations hardly move."""
+        """Search from the best of a few starts, and from all if the correlations hardly move.
+
+        Real returns often have a peak for slow moves and another for quick ones, so a second search
+        always starts on the side where the first did not end.
+        """
         rows, box, room = np.arange(self._count), self._box(), 1 - self._held.get("dcc_b", 0.0)
         usual = [[a * room, b / (1 - a), a * room / 4, 1 / 8] for a, b in _STARTS]
         starts = np.unique(np.clip(usual, *box), axis=0)
@@ -147,6 +152,11 @@ class SecondStep:
             first = starts.repeat(self._count, axis=0)
         points, loglik, converged = self._search(rows, first)
         if self.is_free[B]:
+            is_slow = self._values(rows, points)[0][:, B, None] > _SLOW
+            other = self._search(rows, np.where(is_slow, *np.clip([usual[3], usual[0]], *box)))
+            is_higher = other[2] & (other[1] > loglik + 1e-6)
+            for mine, theirs in zip((points, loglik, converged), other, strict=True):
+                mine[is_higher] = theirs[is_higher]
             gain = loglik - self._at_points(rows, points * [0, 0, 0, 1])[0]
             if len(some := np.flatnonzero((gain < _CLEAR_GAIN) | ~converged)):
                 found = self._search(some.repeat(len(starts)), np.tile(starts, (len(some), 1)))

@@ -37,7 +37,7 @@ from volsim.plugins.equations import Written
 
 if TYPE_CHECKING:
     from volsim.core.evidence.joint import Likelihood as Density
-    from volsim.core.observation_driven.likelihood import Likelihood
+    from volsim.core.observation_driven.likelihood import Likelihood, Table
     from volsim.core.observation_driven.posterior import Sampler
     from volsim.numerics.recursions.objective import Maximum
 
@@ -68,10 +68,9 @@ class _GarchEstimator(ConditionalEstimator):
     variance: Equation = "garch"
     """The variance equation, or "file.py:name" for a function marked @volsim.variance. The process
     garch gives the formulas."""
-    presample: RuleOrValue = "sample"
-    """The value of h and u² before the first date: the mean squared residual, the backcast of the
-    arch package, the model's unconditional variance, or a number. Near α + β = 1, confidence
-    intervals cover best with the backcast."""
+    presample: RuleOrValue = "backcast"
+    """The value of h and u² before the first date: a weighted mean of the first squared residuals,
+    the mean of all of them, the model's unconditional variance, or a number."""
 
     @abstractmethod
     def dynamics(self) -> VarianceEquation: ...
@@ -96,9 +95,12 @@ class GarchMle(_GarchEstimator, Mle):
     positive, but the estimates need not be stationary."""
 
     name: ClassVar[str] = "garch.mle"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     advice: ClassVar[Mapping[str, str]] = {
         **Mle.advice,
+        "kept_invertible": "the likelihood rises towards values at which this model's variance can "
+        "explode, so the estimate is the best with alpha_1 ≥ |gamma_1| and beta_1 ≥ 0. Its "
+        "standard errors take that restriction as known",
         "measure_not_positive": "the realised measure is zero or negative at some date, and the "
         "model takes its log. Give the measure itself, not its log, and drop such dates",
     }
@@ -133,7 +135,8 @@ class GarchMle(_GarchEstimator, Mle):
                 raise SettingError(
                     "garch_lags", "must be 0 if arch_lags is: beta is not identified"
                 )
-            for key in sorted(self.identity().keys() & {"presample", "in_mean"}):
+            if self.in_mean or self.presample not in ("backcast", "sample"):
+                key = "in_mean" if self.in_mean else "presample"
                 raise SettingError(key, "has no effect with arch_lags = 0")
         if self.mean_columns and not self.regressors:
             raise SettingError("mean_columns", "has no effect with regressors = false")
@@ -258,9 +261,20 @@ class GarchMle(_GarchEstimator, Mle):
         )
 
     def finish(self, optimum: Optimum) -> None:
-        from volsim.models.garch.search import finish
+        from volsim.models.garch import invertible, search
 
-        finish(optimum)
+        invertible.restrict(optimum)
+        search.finish(optimum)
+
+    def table(self, optimum: Optimum) -> "Table":
+        from volsim.models.garch.invertible import with_restricted
+
+        return with_restricted(super().table(optimum), optimum, self.se)
+
+    def own_warnings(self, optimum: Optimum) -> dict[str, Any]:
+        from volsim.models.garch.invertible import at_the_edge
+
+        return {"kept_invertible": at_the_edge(optimum)}
 
     @remembered
     def nested(self) -> list[Self]:

@@ -25,6 +25,8 @@ from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
 _SHORT = 600  # dates, up to which an asymmetric model's likelihood often has several peaks
+_OUTLIER = 25  # a kurtosis
+_NUDGES = (0.3, 0.03)
 
 
 def coordinates(equation: VarianceEquation, space: Space) -> dict[str, Number]:
@@ -76,6 +78,27 @@ def _like_garch(equation: VarianceEquation) -> tuple[list[Start], list[Start]]:
     return first, list({tuple(start.items()): start for start in others}.values())
 
 
+def _for_an_outlier(equation: VarianceEquation) -> list[Start]:
+    """One huge error makes other peaks. At some a very large α lets the error before it foretell
+    it, with the help of the mean. At others the variance drifts towards it, or away."""
+    if equation.may_be_negative:
+        return []
+
+    def start(omega: float, alpha: float, beta: float) -> Start:
+        lags = _shared_out(alpha, equation.arch_lags, 1), _shared_out(beta, equation.garch_lags, 1)
+        return equation.like_garch(omega, *lags)
+
+    tilts = (-0.99, 0.99) if equation.is_asymmetric else (0.0,)
+    large = [start(0.1, 6.0, 0.01), start(0.03, 2.0, 0.5), start(0.005, 0.3, 0.85)]
+    found = [
+        equation.tilted(x, t) | {"const": c} for x in large for t in tilts for c in (-0.2, 0.2)
+    ]
+    drifts = [(1e-5, 0.9995), (1e-3, 0.9999), (1e-5, 0.997), (5e-3, 0.999)] * bool(
+        equation.garch_lags
+    )
+    return found + [equation.tilted(start(omega, 0.0, beta), 0.0) for omega, beta in drifts]
+
+
 def mean_starts(mean: Mean) -> list[Start]:
     """Restarts for an ARMA mean, whose likelihood often peaks where two roots nearly cancel."""
     if not (mean.ar_lags and mean.ma_lags):
@@ -84,15 +107,16 @@ def mean_starts(mean: Mean) -> list[Start]:
 
 
 @functools.lru_cache(maxsize=32)
-def _starts(likelihood: Likelihood) -> tuple[Floats, Floats, Floats]:
-    """The candidates for the first start, the restarts that look for other local maxima, and those
-    of the restarts that have other shapes."""
+def _starts(likelihood: Likelihood) -> list[Floats]:
+    """The candidates for the first start, the restarts that look for other local maxima, those of
+    the restarts that have other shapes, and further ones for a series with an outlier."""
     equation = _equation(likelihood)
     first, others = equation.own_starts() or _like_garch(equation)
     others += [first[len(first) // 3] | each for each in mean_starts(likelihood.spec.mean)]
     shapes = [first[0] | each for each in equation.other_shapes]
-    points = likelihood.space.points
-    return points(first), points(others + shapes), points(shapes)
+    wild = [] if equation.own_starts() or not equation.arch_lags else _for_an_outlier(equation)
+    distinct = np.unique(likelihood.space.points(wild), axis=0)
+    return [*map(likelihood.space.points, (first, others + shapes, shapes)), distinct]
 
 
 @functools.lru_cache(maxsize=32)
@@ -175,19 +199,27 @@ def _if_clear(found: Maximum, gain: Floats, box: Floats) -> Maximum:
 
 def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     """Maximise the likelihood, with restarts where other peaks are likely or ARCH is weak."""
-    (first, others, shapes), smooth = _starts(likelihood), smoothed(likelihood, sample)
+    (first, others, shapes, wild), smooth = _starts(likelihood), smoothed(likelihood, sample)
     cases = np.repeat(first[:, None], len(sample.lengths), axis=1)
     values = likelihood.objective.values(smooth.inputs(cases), sample.rows)
     found = likelihood.maximise(first[values.argmax(axis=0)], smooth)
     gain = _gain(likelihood, smooth, found)
     kurtosis = likelihood.kurtosis(sample)
     suspect = _may_have_other_peaks(likelihood, sample, found, kurtosis) | ~(gain > 12)
-    for restarts, chosen in ((others, suspect), (shapes, ~suspect & (kurtosis > 4))):
+    tiers = (others, suspect), (shapes, ~suspect & (kurtosis > 4)), (wild, kurtosis > _OUTLIER)
+    for restarts, chosen in tiers:
         if len(restarts) and len(rows := np.flatnonzero(chosen)):
             known = _if_clear(found, gain, likelihood.box).take(rows)
             more = likelihood.maximise_from_each(restarts, smooth.take(rows), known)
             every = Maximum.side_by_side(found.take(rows), more)
             found.put(rows, best(likelihood, sample.take(rows), every))
+    is_rough = (kurtosis > _OUTLIER) | _equation(likelihood).has_many_peaks
+    for nudge in _NUDGES:  # off the bounds, beside which there may be a higher peak
+        sides = (found.point <= likelihood.box[0]) * 1.0 - (found.point >= likelihood.box[1])
+        if len(rows := np.flatnonzero(is_rough & sides.any(axis=1))):
+            inside = np.clip(found.point + nudge * sides, *likelihood.box)[rows]
+            ends = found.take(rows), likelihood.maximise(inside, smooth.take(rows))
+            found.put(rows, best(likelihood, sample.take(rows), Maximum.side_by_side(*ends)))
     return sharpen(likelihood, sample, found)
 
 

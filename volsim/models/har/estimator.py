@@ -16,6 +16,7 @@ from volsim.core.regression.inputs import SINGULAR, fitted
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import MAX_VALUES, numbered, slope_names
 from volsim.core.settings import SettingError, Whole
+from volsim.core.starts import Starts
 from volsim.models.har.paths import Periods, autoregression, har_names
 from volsim.models.har.process import HarProcess
 from volsim.numerics import Floats
@@ -146,12 +147,12 @@ class Har(Forecaster):
     def fitted_model(self, layout: Layout) -> "HarModel":
         from volsim.models.har.fitted import HarModel
 
-        return HarModel(self.periods, self._slopes(layout))
+        return HarModel(self.periods, self._slopes(layout), layout.positive_as)
 
-    def _paths(self, batch: Batch, point: Mapping[str, float]) -> Paths:
-        from volsim.models.har.fitted import start_after
-
-        return Paths(starts=start_after(point, batch.y[0], self.dates_lost)[None])
+    def _paths(
+        self, one: Batch, point: Mapping[str, float], earlier: Starts | None = None
+    ) -> Paths:
+        return Paths(starts=self.fitted_model(one.layout).records(point, one, earlier)[None])
 
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
         found, names = self.estimate(batch, streams), self.parameters(batch.layout)
@@ -161,4 +162,4 @@ class Har(Forecaster):
     def update(
         self, batch: Batch, earlier: Sequence[Earlier], streams: Streams
     ) -> Callable[[int], Paths]:
-        return lambda row: self._paths(batch.only(row), earlier[row].point)
+        return lambda row: self._paths(batch.only(row), *earlier[row][:2])

@@ -42,11 +42,11 @@ class PathStatistics(Estimator):
     ignores_regressors: ClassVar[bool] = True
 
     def view(self, data: Shaped) -> Shaped:
-        """Of the paths of a fit that has weights, it reads the portfolio."""
+        """Of the paths of a fit that has weights or positions, it reads the portfolio."""
         layout = data if isinstance(data, Layout) else data.layout
         if not layout.portfolio:
             return data.first_alone()
-        own = Layout(layout.n, compounding=layout.portfolio.unit)
+        own = Layout(layout.n, compounding=layout.portfolio.compounding)
         if isinstance(data, Layout):
             return own
         return replace(data, layout=own, y=layout.portfolio.returns(data.y), x=data.x[..., :1])

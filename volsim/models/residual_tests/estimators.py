@@ -60,6 +60,10 @@ class _Test(Estimator):
         if (size := layout.n * self._columns(layout)) > MAX_VALUES:
             raise SettingError("", f"has n × coefficients {size:,}. The limit is {MAX_VALUES:,}")
 
+    @property
+    def needs_every_period(self) -> bool:
+        return True
+
     def truth(self, process: object) -> dict[str, float]:
         return {}
 

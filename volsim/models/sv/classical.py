@@ -13,6 +13,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fixed import WithFixed, check_within
+from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.inputs import augmented
 from volsim.core.settings import SettingError, Whole
 from volsim.core.starts import starts_of, values_of
@@ -41,6 +42,9 @@ class _Classical(SvEstimator):
 
     def model_parameters(self, layout: Layout) -> list[str]:
         return _PARAMETERS[:3]
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        return {"phi": CORRELATION, "sigma": POSITIVE, "sigma2": POSITIVE}
 
     def _residuals(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
         """Each dataset's least-squares residuals, constant and slopes, and a collinearity flag."""
@@ -73,11 +77,13 @@ class _Classical(SvEstimator):
 
     def _paths(self, u: Floats, values: dict[str, float]) -> Paths:
         from volsim.inference.paths import normal_moments
+        from volsim.models.sv.predictor import next_state
         from volsim.models.sv.smoother import noisy_path, smooth
 
         point = [values["mu"], values["phi"], max(values["sigma"], _NEGLIGIBLE_SD)]
         (mean,), (variance,) = smooth(noisy_path(u[None]), np.array([point]))
-        own = {"rho": 0.0, "nu": math.inf, "next_h": mean[-1], "next_sd": np.sqrt(variance[-1])}
+        next_h, next_variance = next_state(u, dict(zip(_PARAMETERS, point, strict=False)))
+        own = {"rho": 0.0, "nu": math.inf, "next_h": next_h, "next_sd": math.sqrt(next_variance)}
         moments = normal_moments(mean[:-1], variance[:-1])[None]
         return Paths(moments, starts=starts_of(values | own)[None, None])
 
@@ -111,6 +117,7 @@ class SvQml(ZeroAware, _Classical, WithFixed):
     """Quasi-maximum likelihood, by the Kalman filter on log y²."""
 
     name: ClassVar[str] = "sv.qml"
+    revision: ClassVar[int] = 2
     takes_any_lengths: ClassVar[bool] = True  # the filter passes over the dates after the last
     fewest: ClassVar[int] = 20
 
@@ -141,7 +148,7 @@ class SvGmm(_Classical):
     """The generalised method of moments, on powers of |y| and their products at some lags."""
 
     name: ClassVar[str] = "sv.gmm"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     fewest: ClassVar[int] = 20
 
     lags: Annotated[Whole, Field(ge=1, le=100)] = 10

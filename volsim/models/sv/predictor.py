@@ -14,6 +14,8 @@ import numpy as np
 from volsim.core.distributions.normal import NORMAL
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.numerics import Floats
+from volsim.numerics.dense import total
+from volsim.numerics.elementwise import exp_of
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import (
     State,
@@ -29,6 +31,7 @@ from volsim.numerics.recursions.terms import (
 
 NAMES = ("mu", "phi", "sigma", "rho", "nu")
 _NODES = [0.6 * i for i in range(-8, 9)]  # quadrature nodes, in sds of the predicted state
+_EXACT_DATES, _MOST_NODES = 60, 500
 
 
 @functools.cache
@@ -62,8 +65,37 @@ def run(given: Floats, u: Floats, student_t: bool) -> tuple[Floats, Floats]:
     return _program(student_t)(given, np.stack([known, known != 0], axis=2))
 
 
-def predicted_sd(u: Floats, point: Mapping[str, float]) -> Floats:
-    """The one-step-ahead sd at each date of one series of errors. NaN and zero count as missing."""
+def _of_one(u: Floats, point: Mapping[str, float]) -> tuple[Floats, Floats]:
+    """Filter one series of errors from the stationary state. NaN and zero count as missing."""
     mu, phi, sigma, *_ = values = [point.get(name, 0.0) for name in NAMES]
     given = np.array([[*values, mu, sigma * sigma * (1 / (1 - phi * phi))]])
-    return run(given, u[None], "nu" in point)[1][0, :, 0]
+    return run(given, u[None], "nu" in point)
+
+
+def predicted_sd(u: Floats, point: Mapping[str, float]) -> Floats:
+    """The one-step-ahead sd at each date."""
+    return _of_one(u, point)[1][0, :, 0]
+
+
+def next_state(u: Floats, point: Mapping[str, float]) -> Floats:
+    """The mean and the variance of the next log variance, with normal errors and no leverage.
+
+    After a crash the state is far from normal, so the last dates go through the exact filter, on a
+    grid (Kitagawa 1987). By then that has forgotten the error in its start.
+    """
+    (mu, phi, sigma), ((state,), (by_date,)) = (point[x] for x in NAMES[:3]), _of_one(u, point)
+    _, means, variances = by_date[-_EXACT_DATES:].T
+    reach = 7 * np.sqrt(variances.max() + sigma * sigma)
+    low, high = means.min() - reach, means.max() + reach
+    if not (count := (high - low) / sigma + 2) < _MOST_NODES:  # the state then hardly moves
+        return np.asarray(state)
+    h, later = np.linspace(low, high, int(count)), np.nan_to_num(u[len(u) + 1 - len(means) :, None])
+    moves = exp_of(-0.5 * np.square((h[:, None] - mu - phi * (h - mu)) / sigma))
+    logs = np.where(later == 0, 0.0, -0.5 * (h + later * later * exp_of(-h)))
+    weights = exp_of(-0.5 * np.square(h - means[0]) / variances[0])
+    for likelihood in exp_of(logs - logs.max(axis=1, keepdims=True)):
+        weights = total(moves * weights) * likelihood
+        weights /= weights.sum()
+    mean = ((weights := weights / weights.sum()) * h).sum()
+    variance = (weights * np.square(h - mean)).sum()
+    return np.array([mu + phi * (mean - mu), phi * phi * variance + sigma * sigma])

@@ -5,6 +5,7 @@ import itertools
 import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from math import inf
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.nesting import Optimum, fewer
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Sample, Specification
-from volsim.core.parameters import Values
+from volsim.core.parameters import POSITIVE, SHARE, Values
 from volsim.core.priors.setting import fixed_values
 from volsim.core.settings import SettingError, Whole
 from volsim.models.switching import effort, markov
@@ -70,6 +71,18 @@ class _SwitchingMle(_SwitchingEstimator, Mle):
         names = [each.name for each in self.dynamics().parameters()] + self.dynamics().dist.names
         return list(self.dynamics().derived(dict(zip(names, inputs(len(names)), strict=True))))
 
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        kinds = dict.fromkeys(("a", "g", "omega", "persistence"), POSITIVE) | {
+            "duration": (1.0, inf)
+        }
+        kinds |= dict.fromkeys(("p", "alpha", "beta"), SHARE)
+        own = {
+            x: kinds[kind]
+            for x in self.parameters(layout)
+            if (kind := x.partition("_")[0]) in kinds
+        }
+        return {**super().ranges(layout), **own}
+
     def likelihood(self, spec: Specification) -> "Likelihood":
         from volsim.core.observation_driven.likelihood import likelihood_of
         from volsim.models.switching.search import coordinates
@@ -107,7 +120,7 @@ class SwarchMle(_SwitchingMle):
     """Maximum likelihood for switching ARCH, by Hamilton's filter, from several starts."""
 
     name: ClassVar[str] = "swarch.mle"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
 
     mean: bool = True
     """Whether to estimate a constant in the mean. Otherwise the constant is zero."""
@@ -170,7 +183,7 @@ class MsGarchMle(_SwitchingMle):
     left out of the likelihood."""
 
     name: ClassVar[str] = "ms_garch.mle"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
 
     variant: Literal["haas", "gray"] = "haas"
     """The earlier variance that β multiplies: see the process ms_garch. For the variant "path" use
@@ -196,8 +209,9 @@ class MsGarchMle(_SwitchingMle):
         """Whether a fixed value belongs to one regime, so that the regimes cannot be reordered."""
         return any(name.startswith((*KINDS, "p_")) for name in self.fixed)
 
-    def relabelled(self, table: "Table") -> "Table":
+    def table(self, optimum: Optimum) -> "Table":
         """Renumber the regimes by unconditional variance. The search takes them in any order."""
+        table = super().table(optimum)
         if self._keeps_its_labels:
             return table
         order = _order({name: row[:, 0] for name, row in table.rows.items()})

@@ -1,4 +1,4 @@
-"""The estimators of several series: var.ols, granger, johansen and vecm.johansen."""
+"""The estimators of several series: var.ols and vecm.johansen."""
 
 import functools
 from abc import abstractmethod
@@ -6,10 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, ClassVar, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from volsim.core.autoregressive.settings import (
-    MAX_SERIES,
     Criterion,
     Lagged,
     Lags,
@@ -27,8 +26,10 @@ from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fixed import WithFixed, check_within
 from volsim.core.hold_back import WithHoldBack
 from volsim.core.joint.estimator import JointForecaster, collinearity
-from volsim.core.settings import SettingError, Whole, listed
+from volsim.core.parameters import POSITIVE
+from volsim.core.settings import SettingError, Whole
 from volsim.inference.criteria import CRITERIA
+from volsim.models.systems.hypotheses import Number, ReducedRank
 from volsim.models.systems.levels import Levels, of_var, of_vecm
 from volsim.models.systems.names import by_name, covariances, indexed
 from volsim.models.systems.processes import System, Vecm
@@ -36,13 +37,9 @@ from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
 if TYPE_CHECKING:
-    from volsim.models.systems.cointegration import Canonical
     from volsim.models.systems.fitted import FittedSystem
 
 _MOST_SEARCHED = 100  # parameters, in a model that has some fixed
-_MOST_TABULATED = 12  # series, in the limits of Johansen's statistics
-
-Number = Annotated[Whole, Field(ge=1, le=MAX_SERIES)]
 
 
 def _padded(by_lag: Floats, lags: int) -> Floats | None:
@@ -56,12 +53,11 @@ def _deterministic(trend: Trend) -> list[str]:
     return [f"{term} t" if term == "trend" else term for term in trend_terms(trend)]
 
 
-class _Joint(Lagged):
-    lags: Lags
+class _Simulable(Lagged, WithHoldBack, JointForecaster):
+    revision: ClassVar[int] = 2
+    expects_returns: ClassVar[bool] = False
 
-    @property
-    def joint(self) -> bool:
-        return True
+    lags: Lags
 
     def _columns(self, layout: Layout) -> int:
         return self.terms + (self.lags + 1) * layout.series
@@ -76,13 +72,12 @@ class _Joint(Lagged):
         const, sigma = process.intercepts(), process.innovation_covariance()
         return by_name("const", const) | by_name("trend", 0 * const) | by_name("covariance", sigma)
 
-
-class _Simulable(_Joint, WithHoldBack, JointForecaster):
-    expects_returns: ClassVar[bool] = False
-
     @property
     def is_known_by_columns(self) -> bool:
-        return isinstance(self.weights, dict)
+        return isinstance(self.holdings, dict)
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        return {f"covariance_{i}_{i}": POSITIVE for i in range(1, layout.series + 1)}
 
     def objection(self, batch: Batch) -> None:
         """Collinear series fail as `singular`, and a remark names them."""
@@ -241,85 +236,7 @@ class VarOls(_Simulable):
         return at_own_lags(y, fit(y, self.terms, self.lags), self.lags, self.criterion, at)
 
 
-class Granger(_Joint):
-    """The F test of Granger causality. Its null is that the lags of some series do not help to
-    predict another, in a VAR of all the series."""
-
-    name: ClassVar[str] = "granger"
-
-    lags: Annotated[Lags, Field(ge=1)] = 1
-    """The number of lags of every series."""
-    effect: Number = 1
-    """The series that is predicted, by its number."""
-    cause: Annotated[list[Number], BeforeValidator(listed), Field(min_length=1)] | None = None
-    """The series whose lags are tested. By default all the others."""
-
-    def parameters(self, layout: Layout) -> list[str]:
-        return ["f"]
-
-    def check(self, layout: Layout) -> None:
-        check_series(layout, 2)
-        for key, numbers in {"effect": [self.effect], "cause": self.cause or [1]}.items():
-            if max(numbers) > layout.series:
-                raise SettingError(key, f"is {max(numbers)}, of only {layout.series} series")
-        if self.effect in (self.cause or ()):
-            raise SettingError("cause", f"must not include the effect, which is {self.effect}")
-        check_room(layout.n, self.lags, self.terms + self.lags * layout.series + 1)
-
-    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.systems.autoregression import granger
-
-        numbers = {*(self.cause or range(1, batch.layout.series + 1))} - {self.effect}
-        causes = [number - 1 for number in sorted(numbers)]
-        return granger(batch.y, self.terms, self.lags, causes, self.effect - 1)
-
-
-class _ReducedRank(_Joint):
-    lags: Lags = 0
-    """The number of lagged differences, which is one less than the order of the VAR in levels."""
-    restricted: bool = False
-    """Whether the last deterministic term enters only through the cointegrating relations."""
-
-    def check(self, layout: Layout) -> None:
-        if self.restricted and not self.terms:
-            raise SettingError("restricted", 'has no effect with trend = "n"')
-        check_room(layout.n, self.lags + 1, self._columns(layout) + layout.series)
-        super().check(layout)
-
-    def _canonical(self, batch: Batch) -> "Canonical":
-        from volsim.models.systems.cointegration import canonical
-
-        return canonical(batch.y, self.terms, self.lags, self.restricted)
-
-
-class Johansen(_ReducedRank):
-    """Johansen's trace and maximum-eigenvalue tests of the cointegrating rank, numbered by the rank
-    under the null. The p-values are asymptotic."""
-
-    name: ClassVar[str] = "johansen"
-
-    drift: bool = False
-    """Whether the last unrestricted term makes the series trend. It changes only the p-values. The
-    tables of statsmodels and Stata assume that it does."""
-
-    def parameters(self, layout: Layout) -> list[str]:
-        ranks = range(layout.series)
-        return indexed("trace", ranks) + indexed("max_eigen", ranks)
-
-    def check(self, layout: Layout) -> None:
-        if self.drift and (self.restricted or not self.terms):
-            raise SettingError("drift", "has no effect unless the last term is unrestricted")
-        check_series(layout, 1, _MOST_TABULATED)
-        super().check(layout)
-
-    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.systems.cointegration import tests
-
-        case = self.trend + " drift" * self.drift + " restricted" * self.restricted
-        return tests(self._canonical(batch), case)
-
-
-class VecmJohansen(_ReducedRank, _Simulable, WithFixed):
+class VecmJohansen(ReducedRank, _Simulable, WithFixed):
     """An error-correction model by Johansen's maximum likelihood. β is normalised so that its first
     `rank` rows are the identity. In relation r, beta_i_r is the coefficient of a later series i,
     and alpha_i_r is the speed at which series i adjusts."""
@@ -330,6 +247,8 @@ class VecmJohansen(_ReducedRank, _Simulable, WithFixed):
         "not_converged": "no maximum was found with these fixed values",
     }
 
+    lags: Lags = 0
+    """The number of lagged differences, which is one less than the order of the VAR in levels."""
     rank: Number = 1
     """The number of cointegrating relations."""
 
@@ -363,6 +282,7 @@ class VecmJohansen(_ReducedRank, _Simulable, WithFixed):
         check_series(layout, 2)
         if self.rank >= layout.series:
             raise SettingError("rank", f"must be less than the {layout.series} series")
+        check_room(layout.n, self.lags + 1, self._columns(layout) + layout.series)
         super().check(layout)
 
     @classmethod
@@ -400,7 +320,7 @@ class VecmJohansen(_ReducedRank, _Simulable, WithFixed):
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         from volsim.models.systems.cointegration import error_correction
 
-        found = error_correction(self._canonical(batch), self.rank, self.lags)
+        found = error_correction(self._canonical(batch.y, self.lags), self.rank, self.lags)
         if not self.fixed:
             return found
         from volsim.models.systems import restricted

@@ -4,27 +4,24 @@ A start has the parameters, the last date `t` as the trend counts it, and `lag_l
 lag l. Shocks are independent and standardised. The Cholesky factor of the covariance mixes them.
 """
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from volsim.core.autoregressive.regression import lagged
 from volsim.core.batch import Batch
-from volsim.core.distributions.normal import NORMAL
-from volsim.core.fitted import Future, Moved, Request, Simulated
+from volsim.core.distributions.normal import NORMAL_TAIL
+from volsim.core.fitted import Future, Moved, Request, Simulated, standard
 from volsim.core.joint.model import JointModel, Known
 from volsim.core.joint.pairs import all_pairs
 from volsim.core.regression.process import normals
 from volsim.core.starts import Starts, names_of, starts_of, values_of, with_values
-from volsim.inference.forecasts import of_responses, remembered
+from volsim.inference.forecasts import of_responses
 from volsim.models.systems.levels import Levels
 from volsim.models.systems.names import by_name, indexed
 from volsim.numerics import Floats
-from volsim.numerics.dense import cholesky, diagonal, inverse, product, propagate, transposed
+from volsim.numerics.dense import cholesky, diagonal, product, propagate, transposed
 from volsim.numerics.streams import Streams
-
-_NORMAL_TAIL = remembered(functools.partial(NORMAL.tail, {}))
 
 
 class _Equations:
@@ -92,10 +89,10 @@ class FittedSystem(JointModel):
         impulses[:, 0] = equations.root
         responses = propagate(equations.by_lag[None], impulses) if self._lags else impulses
         each = [
-            of_responses(mean[:, i] + own.shift, responses[..., i], own.probabilities, _NORMAL_TAIL)
+            of_responses(mean[:, i] + own.shift, responses[..., i], own.probabilities, NORMAL_TAIL)
             for i, own in enumerate(requests)
         ]
-        return Known(each, mean[0], equations.covariance, _NORMAL_TAIL)
+        return Known(each, mean[0], equations.covariance, NORMAL_TAIL)
 
     def _first_date(self, starts: Starts, original: Batch) -> float:
         """The trend's value at the last of the dates that are taken as given."""
@@ -121,7 +118,7 @@ class FittedSystem(JointModel):
         return self._errors(starts, original) / self._equations(starts).sd
 
     def innovations(self, point: Mapping[str, float], starts: Starts, original: Batch) -> Floats:
-        return product(self._errors(starts, original), inverse(self._equations(starts).root))
+        return standard(self._errors(starts, original))
 
     def moved_on(self, starts: Starts, series: Batch, new: int, streams: Streams) -> Moved:
         values = np.concatenate([starts["t"] + new, self._last(series).ravel()])

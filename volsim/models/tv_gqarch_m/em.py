@@ -12,6 +12,7 @@ from volsim.core.estimates import Estimates, blank_table
 from volsim.core.fit_result import FitResult, Paths
 from volsim.core.hold_back import WithHoldBack
 from volsim.core.observation_driven.mle import Mle
+from volsim.core.parameters import CORRELATION, POSITIVE, SHARE
 from volsim.core.settings import Real, SettingError
 from volsim.errors import suggest
 from volsim.inference.criteria import CRITERIA, criteria
@@ -30,6 +31,7 @@ class TvEm(TvEstimator, WithHoldBack):
     Monte Carlo error."""
 
     name: ClassVar[str] = "tv_gqarch_m.em"
+    revision: ClassVar[int] = 2
     shares_lanes: ClassVar[bool] = False
     advice: ClassVar[Mapping[str, str]] = {
         **TvEstimator.advice,
@@ -57,6 +59,10 @@ class TvEm(TvEstimator, WithHoldBack):
     def held(self) -> dict[str, float]:
         """The fixed parameters. They include φ = 0 if σᵤ is fixed at 0, where φ is unidentified."""
         return ({"phi": 0.0} if self.fixed.get("sigma_u") == 0 else {}) | self.fixed
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        positive = dict.fromkeys(("sigma_u", "omega", "persistence"), POSITIVE)
+        return positive | {"phi": CORRELATION, "alpha": SHARE, "beta": SHARE}
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self:

@@ -4,15 +4,13 @@ The last is the Dickey-Fuller test on the residuals of a cointegrating regressio
 1987). The formulas are in `statistics` and `stationarity`.
 """
 
-import itertools
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from volsim.core.autoregressive.settings import (
-    Criterion,
     Lagged,
-    Lags,
+    LaggedTest,
     Trend,
     check_long_run,
     check_room,
@@ -36,28 +34,16 @@ def _with_p_value(found: Estimates, trend: Trend, series: int) -> Estimates:
     return found
 
 
-class _Augmented(Lagged):
-    lags: Lags | None = None
-    """Lagged differences in the regression: none by default. With a criterion it is the most to
-    try, by default ⌈12 (n/100)^¼⌉."""
-    criterion: Criterion | None = None
-    """Choose the lags by this criterion, and report them."""
-
-    def _lags(self, n: int, terms: int) -> int:
-        if self.lags is not None or not self.criterion:
-            return self.lags or 0
-        schwert = next(p for p in itertools.count() if 100 * p**4 >= 12**4 * n)
-        return max(min(schwert, (n - terms - 3) // 2, n // 2 - terms - 1), 0)
-
+class _Augmented(LaggedTest):
     def _check_lags(self, n: int, terms: int) -> None:
-        check_room(n, self._lags(n, terms) + 1, self._lags(n, terms) + terms + 2)
+        check_room(n, self.most_lags(n, terms) + 1, self.most_lags(n, terms) + terms + 2)
 
     def parameters(self, layout: Layout) -> list[str]:
-        return ["t"] + ["lags"] * bool(self.criterion)
+        return ["t"] + ["lags"] * bool(self.chooser)
 
     def seconds(self, layout: Layout) -> float:
-        columns = self._lags(layout.n, self.terms) + self.terms + 1 + layout.regressors
-        return regression_seconds(layout.n, columns) * (2 if self.criterion else 1)
+        columns = self.most_lags(layout.n, self.terms) + self.terms + 1 + layout.regressors
+        return regression_seconds(layout.n, columns) * (2 if self.chooser else 1)
 
 
 class Adf(_Augmented):
@@ -72,8 +58,8 @@ class Adf(_Augmented):
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         from volsim.models.unit_roots.statistics import dickey_fuller
 
-        lags = self._lags(batch.layout.n, self.terms)
-        found = dickey_fuller(batch.y[..., None], self.terms, lags, self.criterion)
+        lags = self.most_lags(batch.layout.n, self.terms)
+        found = dickey_fuller(batch.y[..., None], self.terms, lags, self.chooser)
         return _with_p_value(found, self.trend, 1)
 
 
@@ -111,8 +97,8 @@ class EngleGranger(_Augmented):
         from volsim.models.unit_roots.statistics import dickey_fuller
 
         v = aligned([terms(self.terms, batch.x), batch.y[..., 1:], batch.y[..., :1]])
-        levels, lags = regress(v), self._lags(batch.layout.n, 0)
-        found = dickey_fuller(levels.residuals(v), 0, lags, self.criterion)
+        levels, lags = regress(v), self.most_lags(batch.layout.n, 0)
+        found = dickey_fuller(levels.residuals(v), 0, lags, self.chooser)
         found = found.failing("singular", levels.singular)
         # A series that drifts acts as a trend would (Hansen 1992).
         series = batch.layout.series - self.drift
@@ -160,14 +146,18 @@ class Kpss(_WithKernel):
     stationary. A large statistic rejects it, and the p-value is asymptotic."""
 
     name: ClassVar[str] = "kpss"
+    revision: ClassVar[int] = 2
 
     trend: Literal["c", "ct"] = "c"
     """What y is stationary around: a constant, or a constant and a linear trend."""
 
+    lags: Annotated[Whole, Field(ge=0)] | None = None
+    """The kernel's bandwidth in lags. By default the data choose it, and it is reported."""
+
     def parameters(self, layout: Layout) -> list[str]:
-        return ["lm"]
+        return ["lm"] + ["lags"] * (self.lags is None)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         from volsim.models.unit_roots.stationarity import kpss
 
-        return kpss(batch.y[..., None], self.terms, self.kernel, self._lags(batch.layout.n))
+        return kpss(batch.y[..., None], self.terms, self.kernel, self.lags)

@@ -12,8 +12,9 @@ variance. Under the null η tends to Σ χ²₁/z²ₖ, where the z²ₖ are the
 import functools
 
 import numpy as np
+from numpy.typing import NDArray
 
-from volsim.core.autoregressive.regression import aligned, regress, terms
+from volsim.core.autoregressive.regression import aligned, by_lags, regress, terms
 from volsim.core.estimates import Estimates, plain_table
 from volsim.inference.long_run import Kernel, long_run_variance
 from volsim.numerics import Floats, portable
@@ -22,6 +23,8 @@ from volsim.numerics.elementwise import exp_of
 
 _INTERVALS, _NODES = 16, 20
 _LEAST = 0.004  # below which the p-value is 1 to nine digits
+_MOST_PERSISTENT = 0.8
+_OPTIMAL = {"bartlett": (1.1447, 1), "parzen": (2.6614, 2), "quadratic_spectral": (1.3221, 2)}
 
 
 def _sine(x: Floats) -> Floats:
@@ -59,12 +62,28 @@ def p_values(statistics: Floats, has_trend: bool) -> Floats:
     return np.where(statistics < _LEAST, 1.0, np.clip(found, 0, 1))
 
 
-def kpss(y: Floats, count: int, kernel: Kernel, lags: int) -> Estimates:
+def _bandwidths(e: Floats, kernel: Kernel) -> NDArray[np.int64]:
+    """Andrews's (1991) lags for an AR(1), whose coefficient is bounded as in Kurozumi (2002).
+
+    Without a bound they would grow as fast as the sample under a unit root, and take all the power.
+    """
+    n, rho = e.shape[1], total(e[:, 1:] * e[:, :-1]) / total(e * e)
+    rho = np.clip(np.nan_to_num(rho), -_MOST_PERSISTENT, _MOST_PERSISTENT)
+    factor, order = _OPTIMAL[kernel]
+    slope = 2 * rho / ((1 - rho) * (1 + rho if order == 1 else 1 - rho))
+    width = factor * exp_of(portable.log(slope * slope * n + 1e-300) / (2 * order + 1))
+    return np.minimum(width, n - 2).astype(np.int64)
+
+
+def kpss(y: Floats, count: int, kernel: Kernel, lags: int | None) -> Estimates:
     """The test for series of the shape (datasets, dates, 1), with `count` deterministic terms."""
+
+    def test(e: Floats, lags: int) -> Estimates:
+        sums = e[..., 0].cumsum(axis=1) / e.shape[1]
+        statistics = total(sums * sums) / long_run_variance(e, kernel, lags)[:, 0, 0]
+        return Estimates(plain_table(statistics, p_values(statistics, count > 1)))
+
     found = regress(v := aligned([terms(count, y), y]))
-    e, n = found.residuals(v), y.shape[1]
-    sums, long = e[..., 0].cumsum(axis=1) / n, long_run_variance(e, kernel, lags)[:, 0, 0]
-    statistics = total(sums * sums) / long
-    return Estimates(
-        plain_table(statistics, p_values(statistics, count > 1)), {"singular": found.singular}
-    )
+    e = found.residuals(v)
+    own = by_lags(e, _bandwidths(e[..., 0], kernel), test) if lags is None else test(e, lags)
+    return Estimates(own.table, {"singular": found.singular})

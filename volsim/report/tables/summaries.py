@@ -22,6 +22,7 @@ from volsim.results.fit.summary import OWN_WARNING
 from volsim.results.labels import cell_text, keys_of
 from volsim.results.reading import Snapshot
 from volsim.spec.cells import kind_of
+from volsim.store.catalog import TRUTH_OF
 from volsim.store.rows import OK
 
 POSITIONS = ("estimate", "se", "lower", "upper", "median", "hdi_lower", "hdi_upper")
@@ -145,13 +146,15 @@ def _score_columns(table: Any) -> list[Column]:
         line = lines.setdefault((*(cell_text(row[key]) for key in keys), row["step"]), {})
         name, estimate, p_value = row["parameter"], row["estimate"], row["p_value"]
         line |= {"step": str(row["step"] or ""), "windows": f"{row['windows'] or 0:,}"}
+        of = "total " if (name or "").startswith("cumulative_") else ""
+        name = name and name.removeprefix("cumulative_")
         if name in ("mse_improvement", "mae_improvement", "qlike_improvement"):
             error = 0.001 if abs(estimate or 0) < 1e4 else None
             line[name.replace("_improvement", " gain")] = rounded(estimate, error)
         elif name == "acerbi_szekely":
-            line[f"shortfall at {100 * row['probability']:g}%, p"] = f"{p_value:.3f}"
+            line[f"{of}shortfall at {100 * row['probability']:g}%, p"] = f"{p_value:.3f}"
         elif name in ("hit_rate", "kupiec"):
-            heading = f"hits at {100 * row['probability']:g}% (p)"
+            heading = f"{of}hits at {100 * row['probability']:g}% (p)"
             own = f"{estimate:.2%}" if name == "hit_rate" else f"({p_value:.3f})"
             line[heading] = f"{line.get(heading, '')} {own}".lstrip()
         elif name is None:
@@ -189,11 +192,18 @@ def summary_sheet(
     """The sheet for some rows of a job's summary. `measures` replace a study's usual ones."""
     kind, rolls, remarks = kind_of(job), "rolling" in job, []
     if rolls:
-        remarks.append(
-            "Gains are over constant variance. Hits exceed the value at risk, and their p is "
-            "Kupiec's. That of the expected shortfall is Acerbi and Székely's."
-        )
-        columns = _score_columns(table)
+        columns, remarks = _score_columns(table), ["Gains are over constant variance."]
+        kinds = set(table["parameter"].to_pylist())
+        if "kupiec" in kinds:
+            remarks[0] += (
+                " Hits exceed the value at risk, and their p is Kupiec's. That of the expected "
+                "shortfall is Acerbi and Székely's."
+            )
+        if "cumulative_kupiec" in kinds:
+            remarks[0] += (
+                " Totals are of the loss over all the steps, and the other scores are of that "
+                "step's return alone."
+            )
         count = len(columns[0].cells)
         columns = [each._replace(cells=each.cells[:most_rows]) for each in columns]
     else:
@@ -206,11 +216,20 @@ def summary_sheet(
             measures, remarks = list(dict.fromkeys([*measures, watched or measures[0]])), [remark]
         columns += [*_study_columns(table, measures, watched), *_counts(table, complete)]
         remarks += _about_counts(columns)
+        if TRUTH_OF in table.column_names:
+            guessed = table.filter(table[TRUTH_OF].is_valid()).select(["estimator", TRUTH_OF])
+            for label, method in dict(zip(*guessed.to_pydict().values(), strict=True)).items():
+                remarks.append(
+                    f"The true values for {label} are those of the same names in {method}."
+                )
     elif kind == "calibration":
         columns += [*_calibration_columns(table), *_counts(table, complete)]
     elif not rolls:
         columns += _fit_columns(table, columns[-2].cells)
-        rows = table.select(["parameter", "median", "se"]).to_pylist()
+        rows = table.select(["series", "parameter", "median", "se"]).to_pylist()
+        if len(rivals := [x["series"] for x in rows if x["parameter"] == "aic"]) > len({*rivals}):
+            how = worded("volsim compare", ".compare()")
+            remarks.append(f"To rank the models, use {how}, which puts them on the same dates.")
         if medians := sorted({x["parameter"] for x in rows if x["median"] and x["se"] is None}):
             remarks.append(
                 f"The estimate of {' and '.join(medians)} is a median: it may have no mean."

@@ -1,7 +1,7 @@
 """The rows of the table `forecasts`."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,11 @@ from volsim.core.joint.pairs import Pairs, all_pairs
 from volsim.core.joint.portfolio import PORTFOLIO
 from volsim.core.outlook import Outlook
 from volsim.core.starts import Starts
+from volsim.data.future import FutureRegressors
+from volsim.data.periods import Dates
 from volsim.data.series import Series
 from volsim.data.transforms import Inverse
-from volsim.inference.forecasts import FIELDS, Forecasts, Quantity, of_rising_function, without_mean
+from volsim.inference.forecasts import FIELDS, Forecasts, Quantity, of_rising_function
 from volsim.numerics import Floats
 from volsim.results.fit.schemas import MEMBER, OTHER, Piece, Words
 from volsim.spec.fit import FitCell
@@ -28,7 +30,11 @@ def _places(*shape: int) -> Any:
 
 
 def as_rows(
-    series: Series, origins: range, quantities: Sequence[Quantity], values: Floats
+    series: Series,
+    origins: range,
+    quantities: Sequence[Quantity],
+    values: Floats,
+    to_come: Dates | None = None,
 ) -> Piece:
     """Rows of the forecasts table, from (quantities, origins, fields, steps).
 
@@ -44,42 +50,38 @@ def as_rows(
     own |= {"quantity": Words([name for name, _ in quantities]), "origin": origin, "step": step + 1}
     own["probability"] = np.array([p for _, p in quantities], np.float64)[kind]
     if series.moments is not None:
-        dates = np.concatenate([series.moments[origins[0] - 1 :], series.moments_to_come(steps)])
+        to_come = series.moments_to_come(steps) if to_come is None else to_come
+        dates = np.concatenate([series.moments[origins[0] - 1 :], to_come])
         at = origin - origins[0]
         own |= {"origin_date": dates[at], "date": dates[at + own["step"]]}
     return Piece("forecasts", len(step), own)
 
 
-def _with_levels(forecasts: Forecasts, inverse: Inverse, values: Callable[[], Floats]) -> Forecasts:
-    """Add those of the series before its transform. Only simple returns need their paths."""
+def _with_levels(forecasts: Forecasts, inverse: Inverse) -> Forecasts:
+    """Add those of the series before its transform."""
     total = forecasts.of("return" if inverse.transform == "log" else "cumulative_return")
     if inverse.transform == "none" or total is None:
         return forecasts
-    if inverse.transform != "simple_returns" or total.shape[1] == 1:
-        return forecasts.plus("level", of_rising_function(inverse.level_at, total))
-    later = without_mean(inverse.compounded(values())[..., 1:])
-    return forecasts.plus(
-        "level", np.hstack([of_rising_function(inverse.level_at, total[:, :1]), later])
-    )
+    return forecasts.plus("level", of_rising_function(inverse.level_at, total))
 
 
-def _piece(cell: FitCell, found: Forecasts, **members: Any) -> Piece:
+def _piece(cell: FitCell, found: Forecasts, dates: Dates | None, **members: Any) -> Piece:
     n = cell.layout.n
-    piece = as_rows(cell.series, range(n, n + 1), found.quantities, found.values[:, None])
+    piece = as_rows(cell.series, range(n, n + 1), found.quantities, found.values[:, None], dates)
     return piece._replace(columns={**piece.columns, **members}) if members else piece
 
 
-def _of_several(cell: FitCell, outlook: JointOutlook) -> Iterator[Piece]:
+def _of_several(cell: FitCell, outlook: JointOutlook, dates: Dates | None) -> Iterator[Piece]:
     names, pairs = cell.layout.names, all_pairs(cell.layout.series)
     if outlook.portfolio:
-        yield _piece(cell, outlook.of_portfolio(), **{MEMBER: PORTFOLIO})
+        yield _piece(cell, outlook.of_portfolio(), dates, **{MEMBER: PORTFOLIO})
     for i, inverse in enumerate(cell.inverses):
-        found = _with_levels(outlook.of_series(i), inverse, functools.partial(outlook.values, i))
-        yield _piece(cell, found, **{MEMBER: names[i]})
+        found = _with_levels(outlook.of_series(i, inverse.compounding), inverse)
+        yield _piece(cell, found, dates, **{MEMBER: names[i]})
     if len(pairs.first):
         for name, values in zip(("covariance", "correlation"), outlook.of_pairs(), strict=True):
             found = Forecasts((Quantity(name),) * len(values), values)
-            yield _piece(cell, found, **members_of(pairs, names))
+            yield _piece(cell, found, dates, **members_of(pairs, names))
 
 
 def members_of(pairs: Pairs, names: Sequence[str]) -> dict[str, Words]:
@@ -88,16 +90,17 @@ def members_of(pairs: Pairs, names: Sequence[str]) -> dict[str, Words]:
 
 
 def from_the_end(
-    cell: FitCell, method: Forecaster, starts: Starts, x: Floats | None = None
+    cell: FitCell, method: Forecaster, starts: Starts, ahead: FutureRegressors | None = None
 ) -> list[Piece]:
     """The forecasts that the `method`'s settings ask for, given any future regressors."""
     model, inverse = method.fitted_model(cell.layout), cell.series.inverse
+    x, dates = ahead or (None, None)
     request = Request(method.steps(cell.layout), tuple(method.tail_probabilities), x=x)
     given = starts, lambda: cell.draws(range(len(starts))).states(), method.paths
     if isinstance(model, JointModel):
         shifts = [each.subtracted_mean for each in cell.inverses]
         joint = JointOutlook(model, *given, request, shifts, cell.portfolio(method))
-        return list(_of_several(cell, joint)) if joint.is_possible else []
-    outlook = Outlook(model, *given, request._replace(shift=inverse.subtracted_mean))
-    found = outlook.forecasts()
-    return [_piece(cell, _with_levels(found, inverse, outlook.values))] if found else []
+        return list(_of_several(cell, joint, dates)) if joint.is_possible else []
+    request = request._replace(shift=inverse.subtracted_mean, compounding=inverse.compounding)
+    found = Outlook(model, *given, request).forecasts()
+    return [_piece(cell, _with_levels(found, inverse), dates)] if found else []

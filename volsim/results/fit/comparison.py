@@ -1,5 +1,6 @@
 """Compare the fits of each series: by their forecasts if they roll, or else by their criteria."""
 
+import functools
 import json
 import math
 from collections.abc import Iterator
@@ -9,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from volsim.core.forecasting import Forecaster
-from volsim.core.hold_back import WithHoldBack
+from volsim.core.regression.process import normals
 from volsim.errors import InputError, argument, brief, suggest
 from volsim.inference import backtests, confidence_set
-from volsim.inference.criteria import CRITERIA
 from volsim.inference.forecasts import Quantity
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, digest
 from volsim.results.fit.models import facts_of
+from volsim.results.fit.ranking import ranked
 from volsim.results.fit.scores import Outcomes
 from volsim.results.selection import Selection
 from volsim.store.catalog import spelt
@@ -26,7 +27,8 @@ SET_LEVEL = 0.1  # the 90% model confidence set
 
 Row = dict[str, Any]
 Losses = dict[tuple[int, str, float | None], Floats]
-"""For each step, loss and tail probability, the loss by origin. It is NaN where there is none."""
+"""For each step, loss and tail probability, the loss by origin. It is NaN where there is no
+window, and infinite where the window has no forecast."""
 
 
 def _rivals(chosen: Selection) -> Iterator[list[tuple[Row, Row, Row]]]:
@@ -46,7 +48,7 @@ def _name(labels: Row, rivals: list[Row]) -> str:
     return f"{labels['estimator']} ({own})" if own else str(labels["estimator"])
 
 
-def _losses(table: Any, dates: int, of_a_measure: bool) -> Losses:
+def _losses(table: Any, dates: int, measure: str) -> Losses:
     """From one cell's rows of the table `forecasts`."""
     steps, step, origin = (
         int(np.max(table["step"])),
@@ -61,41 +63,44 @@ def _losses(table: Any, dates: int, of_a_measure: bool) -> Losses:
     quantities = [Quantity(*each.values()) for each in kinds.to_pylist()]
     grid = np.full((len(quantities), steps, 3, dates), np.nan)
     grid[np.arange(len(table)) * len(quantities) // len(table), step - 1, :, origin] = numbers.T
-    found: Losses = {}
+    found, is_window = dict[Any, Floats](), np.isin(np.arange(dates), origin)
     for at in range(steps):
-        squares, variances, losses, risks = Outcomes.of(
-            dict(zip(quantities, grid[:, at], strict=True)), of_a_measure
-        )
+        fields = dict(zip(quantities, grid[:, at], strict=True))
+        squares, variances, risks = Outcomes.of(fields, at + 1, measure)
         for name, own in backtests.losses(squares, variances).items():
             found[at + 1, name, None] = own
-        for p, (limit, shortfall) in risks.items():
-            found[at + 1, "fissler_ziegel", p] = backtests.fissler_ziegel(
-                losses, limit, shortfall, p
+        for prefix, p, loss, limit, shortfall in risks:
+            found[at + 1, f"{prefix}fissler_ziegel", p] = backtests.fissler_ziegel(
+                loss, limit, shortfall, p
             )
-    return found
+    return {
+        key: np.where(is_window & np.isnan(own), np.inf, own)
+        for key, own in found.items()
+        if np.isfinite(own).any()
+    }
+
+
+def _on_common_dates(losses: Floats) -> Floats:
+    """From (dates, models). A model that failed on a date gets the worst of its rivals' losses."""
+    losses = losses[~np.isnan(losses).any(axis=1) & np.isfinite(losses).any(axis=1)]
+    worst = np.where(np.isfinite(losses), losses, -np.inf).max(axis=1, keepdims=True)
+    return np.where(np.isfinite(losses), losses, worst)
 
 
 def _tested(losses: Floats, base: int, overlap: int, streams: Streams) -> Iterator[Row]:
     """Each model against the baseline and in the confidence set, from (dates, models)."""
-    from volsim.core.distributions.kernels import uniforms
-
-    # In this unit no model's squared losses overflow or vanish, even if another's have exploded.
-    sizes = [math.sqrt(x) for x in abs(losses).max(axis=0).tolist() if x] or [1.0]
-    unit = min(sizes) * max(sizes)
     in_set = np.full(losses.shape[1], np.nan)
     if len(losses) >= backtests.fewest(overlap):
-        in_set = confidence_set.p_values(losses / unit, lambda x, k: uniforms(streams.child(x), k))
+        in_set = confidence_set.p_values(losses, overlap, functools.partial(normals, streams))
     for i, (own, p_value) in enumerate(zip(losses.T, in_set.tolist(), strict=True)):
-        gaps = (own - losses[:, base]) / unit
-        error = backtests.error_of_mean(gaps, overlap)
-        z = float(gaps.mean()) / error
+        gap = backtests.mean_of("", own - losses[:, base], overlap)
         yield {
             "windows": len(losses),
             "mean_loss": float(own.mean()),
-            "difference": math.nan if i == base else float(gaps.mean()) * unit,
-            "se": error * unit,
-            "statistic": z,
-            "p_value": backtests.chi2_tail(z * z, 1),
+            "difference": math.nan if i == base else gap.estimate,
+            "se": gap.se,
+            "statistic": gap.estimate / gap.se,
+            "p_value": gap.p_value,
             "mcs_p_value": p_value,
             "in_mcs": None if math.isnan(p_value) else p_value >= SET_LEVEL,
         }
@@ -115,47 +120,25 @@ def _by_forecasts(chosen: Selection, baseline: str | None) -> Iterator[tuple[Row
         dates = 1 + max(int(np.max(each["origin"])) for each in tables.values())
         methods = (facts.estimator for facts in map(facts_of, identities) if facts)
         of_a_measure = any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods)
+        measure = "log" if identities[0]["data"]["transform"] == "log" else "level"
         with np.errstate(all="ignore"):
-            each = [_losses(tables[row["cell"]], dates, of_a_measure) for row in rows]
-        base = next((i for i, own in enumerate(labels) if own["estimator"] == baseline), 0)
+            each = [
+                _losses(tables[x["cell"]], dates, measure if of_a_measure else "") for x in rows
+            ]
         every = max(own["rolling"].get("every", 1) for own in identities)
-        for step, name, p in (key for key in each[0] if all(key in own for own in each)):
-            losses = np.transpose([own[step, name, p] for own in each])
-            if len(losses := losses[np.isfinite(losses).all(axis=1)]):
-                about = {
-                    "baseline": _name(labels[base], labels),
-                    "step": step,
-                    "loss": name,
-                    "probability": p,
-                }
-                found = _tested(losses, base, (step - 1) // every, streams)
-                yield from ((own, about | x) for own, x in zip(labels, found, strict=True))
+        for key in dict.fromkeys(key for own in each for key in own):
+            names = [x for x, own in zip(labels, each, strict=True) if key in own]
+            losses = _on_common_dates(np.transpose([own[key] for own in each if key in own]))
+            if len(losses) and names[1:]:
+                base = next((i for i, x in enumerate(names) if x["estimator"] == baseline), 0)
+                about: Row = {"baseline": _name(names[base], labels)}
+                about |= zip(("step", "loss", "probability"), key, strict=True)
+                found = _tested(losses, base, (key[0] - 1) // every, streams)
+                yield from ((own, about | x) for own, x in zip(names, found, strict=True))
 
 
 def _by_criteria(chosen: Selection, baseline: str | None) -> Iterator[tuple[Row, Row]]:
-    """Likelihoods that start on different dates, or explain a realised measure too, rank apart."""
-    reports = chosen.snapshot.fits.reports
-    for rivals in _rivals(chosen):
-        samples = dict[tuple[int, bool], list[tuple[Row, Row]]]()
-        for row, identity, labels in rivals:
-            method = (facts := facts_of(identity)) and facts.estimator
-            if isinstance(method, WithHoldBack) and "aic" in (
-                point := reports[row["cell"]].point()
-            ):
-                scored = labels, {name: point[name] for name in CRITERIA}
-                sample = method.dates_lost + method.dates_skipped, method.explains_a_regressor
-                samples.setdefault(sample, []).append(scored)
-        for (held_back, _), each in sorted(samples.items()):
-            bases = [own for labels, own in each if labels["estimator"] == baseline]
-            for labels, own in sorted(each, key=lambda pair: pair[1]["aic"]):
-                more: Row = {"hold_back": held_back, **own}
-                for name in CRITERIA[1:]:
-                    values = [other[name] for _, other in each]
-                    more[f"{name}_difference"] = own[name] - (
-                        bases[0][name] if bases else min(values)
-                    )
-                    more[f"{name}_rank"] = 1 + sum(value < own[name] for value in values)
-                yield labels, more
+    return ranked(chosen.snapshot.fits, _rivals(chosen), baseline)
 
 
 def compare(chosen: Selection, baseline: str | None = None) -> Any:

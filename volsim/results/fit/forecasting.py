@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from volsim.core.forecasting import Forecaster
+from volsim.core.joint.estimator import HOLDINGS
+from volsim.data.future import future_regressors
 from volsim.errors import InputError, worded
-from volsim.numerics import Floats
 from volsim.results.fit.ahead import from_the_end
 from volsim.results.fit.combined import labelled
 from volsim.results.fit.models import Model
@@ -21,7 +22,9 @@ from volsim.spec.source import plain
 
 def _method(model: Model, changes: dict[str, Any]) -> Any:
     own = model.cell.estimator
-    return build(type(own), own.identity() | changes, "")
+    replaced = HOLDINGS if changes.keys() & set(HOLDINGS) else ()
+    kept = {name: x for name, x in own.identity().items() if name not in replaced}
+    return build(type(own), kept | changes, "")
 
 
 def about_lost(table: Any) -> list[str]:
@@ -40,7 +43,8 @@ def forecast(
 ) -> tuple[Any, list[str]]:
     """The table, and a warning for each fit that is not in it. `settings` that are None stay."""
     changes = plain({name: x for name, x in settings.items() if x is not None})
-    found, reasons, futures = dict[int, Any](), [], dict[tuple[str, ...], Floats]()
+    found, reasons, is_used = dict[int, Any](), [], False
+    given = None if regressors is None else given_regressors(regressors)
     for model, name in zip(models_in(snapshot), titles(snapshot), strict=True):
         if isinstance(model, str) or not isinstance(model.cell.estimator, Forecaster):
             why = model if isinstance(model, str) else "its method makes none. Simulate it instead"
@@ -49,16 +53,14 @@ def forecast(
         cell, method, x = model.cell, _method(model, changes), None
         if not method.knows_future(cell.layout):
             names = regressor_names(cell.series)
-            if regressors is None:
+            if given is None:
                 raise InputError(
                     f"{name} has the regressors {', '.join(names)}. Give their future values, with "
                     f"a row for each step, as {worded('--regressors FILE', 'regressors=…')}"
                 )
-            if names not in futures:
-                futures[names] = given_regressors(
-                    regressors, names, settings["horizon"] and method.steps(cell.layout)
-                )
-            method = _method(model, changes | {"horizon": len(x := futures[names])})
+            steps = settings["horizon"] and method.steps(cell.layout)
+            x, is_used = future_regressors(given, cell.series, names, steps), True
+            method = _method(model, changes | {"horizon": len(x.values)})
         if not method.steps(cell.layout):
             raise InputError("horizon is 0. Give the number of steps to forecast")
         with np.errstate(all="ignore"), refusing(""):
@@ -68,7 +70,7 @@ def forecast(
         )
     if not found:
         raise InputError(reasons[0])
-    if regressors is not None and not futures:
+    if regressors is not None and not is_used:
         raise InputError("regressors has no effect, since the model uses none")
     table = labelled(snapshot.catalog, "forecasts", found)
     return table, [f"Warning: {each}." for each in reasons] + about_lost(table)

@@ -15,6 +15,7 @@ import numpy as np
 
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
+from volsim.core.fit_result import Earlier
 from volsim.core.regression.process import MAX_REGRESSORS
 from volsim.core.starts import Starts, as_starts, names_of
 from volsim.data.extending import made_from
@@ -29,7 +30,8 @@ from volsim.results.fit.schemas import MODELS, Piece
 from volsim.results.fit.summary import Report
 from volsim.spec.checking import build
 from volsim.spec.facts import Facts
-from volsim.spec.fit import FitCell
+from volsim.spec.fit import FitCell, as_seen_by
+from volsim.store.earlier import EARLIER_DATA_DEFAULTS
 
 
 def as_piece(series: Series, starts: Starts) -> Piece:
@@ -39,11 +41,13 @@ def as_piece(series: Series, starts: Starts) -> Piece:
     description = {
         "names": names_of(starts),
         "runs": len(starts),
-        "data": data.model_dump(exclude_defaults=True, exclude={"path"}),
+        "data": data.model_dump(exclude_defaults=True, exclude={"path"})
+        | {name: getattr(data, name) for name in EARLIER_DATA_DEFAULTS},
         "columns": [[each.name, len(each.keys)] for each in columns],
         "means": [each.subtracted_mean for each in series.inverses],
         "has_dates": series.moments is not None,
         "zone": series.zone,
+        "carried_after": series.carried_after,
     }
     return Piece(
         MODELS,
@@ -59,7 +63,7 @@ def as_piece(series: Series, starts: Starts) -> Piece:
 
 @functools.lru_cache(maxsize=64)
 def _data(settings: str) -> Data:
-    return Data.model_construct(**json.loads(settings))
+    return Data.model_construct(**EARLIER_DATA_DEFAULTS | json.loads(settings))
 
 
 def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, Starts]:
@@ -76,7 +80,8 @@ def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, Starts]:
     count = len(about["means"])
     origin = Origin(_data(json.dumps(about["data"])), columns[:count], columns[count:])
     starts = np.frombuffer(row["starts"], "<f8").reshape(about["runs"], -1, len(about["names"]))
-    return made_from(origin, about["zone"], about["means"])[0], as_starts(about["names"], starts)
+    series, _ = made_from(origin, about["zone"], about["means"], about.get("carried_after"))
+    return series, as_starts(about["names"], starts)
 
 
 def stored_series(row: dict[str, bytes]) -> Series:
@@ -143,7 +148,15 @@ class Model(NamedTuple):
 def restored(row: dict[str, Any], stored: dict[str, bytes], report: Report) -> Model:
     """From a row of the catalog and its row of this table."""
     identity, (series, starts) = json.loads(row["identity"]), _series_and_starts(stored)
-    if (facts := facts_of(identity)) is None or series.identity != identity["data"]:
+    facts = facts_of(identity)
+    if not facts or (series := as_seen_by(series, facts.estimator)).identity != identity["data"]:
         again = f"Fit it again with {argument('overwrite', True)}"
         raise InputError(f"the stored model does not match its data. {again}")
-    return Model(row["cell"], FitCell(identity["seed"], facts, series), starts, report)
+    cell = FitCell(identity["seed"], facts, series)
+    if row["revision"] != cell.revision and cell.estimator.refilters:
+        # An earlier revision's last state may be wrong, but its estimates give the right one.
+        earlier, streams = Earlier(report.point(), starts.ravel(), 0), cell.draws(range(1))
+        with np.errstate(all="ignore"):
+            paths = cell.estimator.update(cell.batch(), [earlier], streams)(0)
+        starts = starts if paths.starts is None else paths.starts
+    return Model(row["cell"], cell, starts, report)

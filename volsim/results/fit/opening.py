@@ -15,6 +15,7 @@ from volsim.results.fit.combined import title
 from volsim.results.fit.models import Model, facts_of, restored
 from volsim.results.fit.schemas import MODELS
 from volsim.results.reading import Snapshot
+from volsim.spec.checking import refusing
 from volsim.spec.fitted import FittedSource
 from volsim.store.catalog import labels
 from volsim.store.rows import OK
@@ -103,11 +104,13 @@ def as_source(
     else:
         own += [x for x in point if x not in CRITERIA and not np.isnan(errors[x])]
     stored = snapshot.fits.rows("residuals", [cell_id]).get(cell_id)
+    with refusing(""):
+        portfolio = cell.portfolio()
     return FittedSource(
         name,
         method,
-        method.view(series.batch),
-        cell.portfolio(),
+        series,
+        portfolio,
         cell.inverses,
         regressor_names(series)[: cell.layout.regressors - 1],
         starts.ravel(),

@@ -2,7 +2,6 @@
 
 import functools
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -11,11 +10,12 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from volsim.core.settings import Settings, Whole
-from volsim.data.future import future_regressors
+from volsim.data.future import FutureRegressors, future_regressors
 from volsim.data.objects import table_of
-from volsim.data.series import Series
+from volsim.data.periods import Dates
 from volsim.data.settings import Data
 from volsim.data.sources import read_table
+from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, counted, worded
 from volsim.numerics import WIDTH, Floats
 from volsim.results.fit.opening import as_source, only_model
@@ -45,11 +45,12 @@ class Paths:
     def __init__(
         self,
         source: FittedSource,
-        series: Series,
+        to_come: Dates | None,
         paths: tuple[Floats, Floats],
         explosive: NDArray[np.bool_],
     ) -> None:
-        self._source, self._series, self.notes = source, series, list[str]()
+        self._source, self._series, self.notes = source, source.series, list[str]()
+        self._to_come = to_come  # if they are those of the future regressors
         (self.returns, self.volatility), self.explosive = paths, explosive
         if count := np.count_nonzero(self.explosive):
             self.notes.append(
@@ -75,7 +76,7 @@ class Paths:
         if quantity not in ("returns", "levels"):
             return None
         inverses, dates = self._source.inverses, self._series.dates
-        y = self._source.original.as_several().y[0, -count:]
+        y = self._source.original.interpolated().as_several().y[0, -count:]
         y = y + [each.subtracted_mean for each in inverses]
         if quantity == "levels":
             y = np.column_stack([x.up_to_the_last(y[:, i]) for i, x in enumerate(inverses)])
@@ -96,14 +97,15 @@ class Paths:
 
         if (series := self._series).moments is None:
             return None
-        dates = pd.DatetimeIndex(series.moments_to_come(self.returns.shape[1]), name="date")
+        due = series.moments_to_come(self.returns.shape[1])
+        dates = pd.DatetimeIndex(due if self._to_come is None else self._to_come, name="date")
         return dates.tz_localize("UTC").tz_convert(series.zone) if series.zone else dates
 
 
 P = TypeVar("P", bound=Paths)
 
 
-def given_regressors(given: Any, names: Sequence[str], steps: int | None) -> Floats:
+def given_regressors(given: Any) -> RawTable:
     """The future regressors, from a path, an array, a DataFrame or a dict of columns."""
     if isinstance(given, dict):
         import pandas as pd
@@ -113,11 +115,10 @@ def given_regressors(given: Any, names: Sequence[str], steps: int | None) -> Flo
         except ValueError:
             raise InputError("regressors must give each one a list of the same length") from None
     is_file = isinstance(given, str | os.PathLike)
-    table = read_table(Path(given), Data()) if is_file else table_of(given, Data())
-    return future_regressors(table, names, steps)
+    return read_table(Path(given), Data()) if is_file else table_of(given, Data())
 
 
-def _regressors(source: FittedSource, given: Any, steps: int | None) -> Floats | None:
+def _regressors(source: FittedSource, given: Any, steps: int | None) -> FutureRegressors | None:
     if (given is None) == source.needs_regressors:
         raise InputError(
             f"the model has the regressors {', '.join(source.regressors)}. Give their future "
@@ -125,7 +126,9 @@ def _regressors(source: FittedSource, given: Any, steps: int | None) -> Floats |
             if given is None
             else "regressors has no effect, since the model uses none"
         )
-    return None if given is None else given_regressors(given, source.regressors, steps)
+    if given is None:
+        return None
+    return future_regressors(given_regressors(given), source.series, source.regressors, steps)
 
 
 def _own_shocks(given: Any, wanted: _Wanted, series: tuple[int, ...]) -> Floats:
@@ -163,13 +166,13 @@ def simulate(
     regressors: Any,
 ) -> P:
     wanted = build(_Wanted, plain({"paths": paths, "horizon": horizon, "seed": seed}), "")
-    source = as_source(snapshot, model := only_model(snapshot))
+    source = as_source(snapshot, only_model(snapshot))
     series = (len(source.inverses),) * source.method.joint
     if is_own := not (isinstance(shocks, str) and shocks in ("model", "residuals")):
         paths, horizon, *_ = (shocks := _own_shocks(shocks, wanted, series)).shape
     else:
         paths, horizon = wanted.paths or _USUAL_PATHS, wanted.horizon
-    x = _regressors(source, regressors, horizon)
+    x, dates = _regressors(source, regressors, horizon) or (None, None)
     horizon = horizon or (_USUAL_HORIZON if x is None else len(x))
     if (size := paths * horizon * len(source.inverses)) > _MOST_VALUES:
         raise InputError(
@@ -189,7 +192,7 @@ def simulate(
             is_lost = source.are_lost(found.values)
             explosive[own] = source.are_explosive(found.values) & ~is_lost
             lost += int(is_lost.sum())
-    scenarios = kind(source, model.cell.series, (returns, volatility), explosive)
+    scenarios = kind(source, dates, (returns, volatility), explosive)
     if lost:
         scenarios.notes.append(
             f"Warning: in {lost:,} of {counted(paths, 'path')} the variance equation gave a "

@@ -128,7 +128,7 @@ def _by_date(cell: FitCell, own: Paths) -> Iterator[Piece]:
 def _pieces(cell: FitCell, found: FitResult, summary: Report) -> Iterator[Piece]:
     own, method = found.later(0) if found.later else found.paths, cell.estimator
     if isinstance(cell, RollingCell) and own.scored is not None:
-        each = zip(cell.rolling.quantities(), own.scored.swapaxes(0, 1), strict=True)
+        each = zip(cell.quantities, own.scored.swapaxes(0, 1), strict=True)
         yield from (as_rows(cell.series, cell.origins, [x], values[None]) for x, values in each)
         return
     if isinstance(method, Mcmc) and found.draws is not None:
@@ -179,6 +179,7 @@ def _all_pieces(fitted: Iterable[tuple[FitCell, FitResult, Report]]) -> Iterator
             if piece.table == "residuals":
                 z = piece.columns["value"]
                 sd, sds = np.concatenate(sds)[-len(z) :] if sds else 1.0, []
+                z = z[~np.isnan(z)] if cell.estimator.season else z
                 residuals.append((cell, z, sd, piece.columns.get(MEMBER)))
             yield cell.id, piece
     if residuals:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from volsim.core.base import Estimator
 from volsim.core.fit_result import Earlier
 from volsim.core.regression.process import MAX_N
 from volsim.data.dates import date_text
@@ -25,7 +26,7 @@ from volsim.results.reading import Snapshot
 from volsim.spec.base import Entry
 from volsim.spec.cells import Cell
 from volsim.spec.checking import refusing
-from volsim.spec.fit import Refusal
+from volsim.spec.fit import Refusal, about_a_missing_period, as_seen_by
 from volsim.spec.listed import ListedFit
 from volsim.store.catalog import sweeps_of
 
@@ -44,19 +45,22 @@ class _Update:
         self.read: list[str] = []
         self.warnings: list[str] = []
 
-    def _extended(self, series: Series, name: str) -> Series:
+    def _extended(self, series: Series, name: str, method: Estimator) -> Series:
         assert series.origin
         data, own, _ = series.origin
         if id(data) not in self.new:
             with refusing("data"):
                 self.new[id(data)] = NewData(self._table, data, self._is_file)
         new, names = self.new[id(data)], [each.name for each in own] if own[1:] else [name]
-        columns = [x for each in names if (x := new.column(each, self._is_alone and not own[1:]))]
-        self.matched |= {each.name for each in columns}
-        if len(columns) < len(names):
+        columns = [new.column(each, self._is_alone and not own[1:]) for each in names]
+        self.matched |= {each.name for each in columns if each}
+        if not any(columns):
             longer, warnings = series, ["the new data lack it"]
         else:
-            longer, warnings = new.added_to(series, columns)
+            longer, warnings = new.added_to(series, columns, method.expects_returns)
+        if reason := about_a_missing_period(longer, method):
+            raise InputError(f"{name}: {reason}")
+        is_named, longer = own[1:] and longer is not series, as_seen_by(longer, method)
         if len(longer.y) > MAX_N:
             raise InputError(
                 f"{name} would have {len(longer.y):,} observations. The limit is {MAX_N:,}"
@@ -66,12 +70,12 @@ class _Update:
             f"{name}: {counted(added, 'new value')}, and {len(longer.y):,} in "
             f"all{span(longer.dates)}"
         )
-        self.warnings += [f"{name}: {text}" for text in warnings]
+        self.warnings += [text if is_named else f"{name}: {text}" for text in warnings]
         return longer
 
     def cell(self, model: Model, name: str) -> UpdatedCell:
         old, method = model.cell.series, model.cell.estimator
-        series, n, tables = self._extended(old, name), len(old.y), {}
+        series, n, tables = self._extended(old, name, method), len(old.y), {}
         if not method.refilters:
             if not (np.array_equal(series.y[:n], old.y) and np.array_equal(series.x[:n], old.x)):
                 raise InputError(

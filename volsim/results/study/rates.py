@@ -8,7 +8,7 @@ import numpy as np
 
 from volsim.errors import InputError, argument, brief
 from volsim.inference import COLUMNS
-from volsim.inference.measures import of_ingredients
+from volsim.inference.measures import of_ingredients, rejects
 from volsim.inference.power import size_adjusted
 from volsim.numerics import Floats
 from volsim.results.selection import Selection, Where, matching
@@ -57,7 +57,7 @@ class Rates:
 
     def rejection(self, row: Row, level: float) -> tuple[float, float]:
         p_values = self._p_values(self._key(row), row["parameter"])
-        rejected = p_values[~np.isnan(p_values)] < level
+        rejected = rejects(p_values[~np.isnan(p_values)], level)
         return of_ingredients("rejection", rejected.astype(np.float64), np.nan)
 
     def size_adjusted_power(self, row: Row, level: float) -> tuple[float, float]:

@@ -21,7 +21,7 @@ from volsim.inference.stopping import StoppingRule
 from volsim.numerics import Floats
 from volsim.spec.cells import Kind
 from volsim.store.backends.folder import Folder
-from volsim.store.catalog import swept_columns
+from volsim.store.catalog import TRUTH_OF, swept_columns
 from volsim.store.ledger import OFFSET, PART, Ledger, Place
 from volsim.store.part_reader import PartReader, StoredCell
 from volsim.store.rows import Labels, Rows
@@ -237,6 +237,8 @@ class Summary:
                 del own["truth"]
             if self._precision:
                 own["target_met"] = _target_met(self._precision, own, owner)
+            if TRUTH_OF in cells.column_names:
+                own[TRUTH_OF] = cells[TRUTH_OF].take(owner)
             swept = {name: c.take(owner) for name, c in swept_columns(cells, list(own)).items()}
             yield pa.table(swept | own)
 

@@ -130,4 +130,5 @@ class Component(LongRunEquation):
     def own_starts(self) -> tuple[list[Start], list[Start]]:
         first = [(0.99, 0.03, 0.08, 0.8), (0.995, 0.04, 0.05, 0.5), (0.96, 0.06, 0.1, 0.4)]
         others = [(0.999, 0.01, 0.08, 0.88), (0.98, 0.08, 0.03, 0.1), (0.8, 0.05, 0.05, 0.3)]
+        others += [(0.9995, 0.001, 0.15, 0.1), (0.9995, 0.001, 0.1, 0.75), (0.9, 0.005, 0.2, 0.02)]
         return [_start(*x) for x in first], [_start(*x) for x in first + others]

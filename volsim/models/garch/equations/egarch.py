@@ -3,7 +3,8 @@
     log hₜ = ω + Σ αⱼ (|vₜ₋ⱼ| − E|v|) + Σ γⱼ vₜ₋ⱼ + Σ βⱼ log hₜ₋ⱼ
 
 The variance is positive at any values. But if α < |γ|, a large error of one sign lowers it, and the
-filter may then not be invertible (Wintenberger 2013).
+filter may then not be invertible (Wintenberger 2013). A search keeps α₁ ≥ 0, and `invertible`
+restricts it further where that is not enough.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,8 +14,9 @@ from typing import Any
 from volsim.core.distributions.base import smooth_abs
 from volsim.core.distributions.normal import NORMAL
 from volsim.core.observation_driven.dynamics import stability
-from volsim.core.parameters import Parameter, Values
+from volsim.core.parameters import POSITIVE, Parameter, Values
 from volsim.core.priors.families import Prior
+from volsim.core.space import Space
 from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.models.garch.equations.lagged import LaggedEquation
 from volsim.numerics import Floats
@@ -87,6 +89,13 @@ class Egarch(LaggedEquation):
             "those forecasts are medians and have no expected shortfall. "
             'With dist = "ged" it has one'
         )
+
+    def coordinates(self, space: Space) -> dict[str, Number]:
+        each = self.own_parameters()
+        return {
+            x.name: space.add(replace(x, bounds=POSITIVE) if x.name == "alpha_1" else x)
+            for x in each
+        }
 
     def point_of(self, nested: VarianceEquation, values: Values) -> dict[str, Number]:
         """A nested model's coordinates, with ω shifted to offset the change in E|v|."""

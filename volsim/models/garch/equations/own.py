@@ -6,6 +6,7 @@ u = ±√h. The unconditional variance is the level which that mean leaves uncha
 """
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import inf
@@ -144,6 +145,15 @@ class OwnEquation(VarianceEquation):
 
         (rate,) = on_arrays(slope, {**values, DATA_SCALE: 1.0})
         return min(float(rate), SLOWEST) if rate < 1 else 1.0
+
+    def moment_order(self, values: Mapping[str, float]) -> float:
+        """From the power of a large error that the next variance grows like."""
+        if (index := self.dist.tail_index(values)) == inf:
+            return inf
+        sd = values.get("scale", 1.0)
+        near, far = (self.formula.at(values, sd * sd, sd * np.array([-x, x])) for x in (1e3, 1e4))
+        ratio = float(np.nan_to_num(far / near, nan=1e300, posinf=1e300).max())
+        return index / round(math.log10(ratio), 2) if ratio > 1.1 else inf
 
     def _matters(self, values: Mapping[str, float], name: str) -> bool:
         """Whether a change in that parameter changes the next variance anywhere."""

@@ -1,0 +1,71 @@
+"""Searches reach the highest peak on series that have several."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+from scipy.signal import lfilter
+
+import volsim
+from tests.helpers import point, run, sp500
+from tests.real_series import returns
+
+
+def garch_loglik(p, y):
+    const, omega, alpha, beta = p
+    weights, u = 0.94 ** np.arange(75), y - const
+    before = weights @ (y - y.mean())[:75] ** 2 / weights.sum()
+    h = lfilter(
+        [1], [1, -beta], omega + alpha * np.append(before, u[:-1] ** 2), zi=[beta * before]
+    )[0]
+    return -0.5 * np.sum(np.log(2 * np.pi * h) + u * u / h)
+
+
+@pytest.mark.parametrize("i", range(20))
+def test_garch_after_one_fall_of_a_half(i):
+    y = sp500().to_numpy()[200 * i :][:500].copy()
+    y[37 + 21 * i] = 100 * np.log(0.5)
+    starts = [(c, 1, a, b) for c in (-0.7, 0.7) for a, b in [(8, 0), (2, 0.5), (0.01, 0.97)]]
+    bounds = [(None, None), (1e-8, None), (0, 100), (0, 1)]
+    peer = max(-minimize(lambda p: -garch_loglik(p, y), x, bounds=bounds).fun for x in starts)
+    assert point(volsim.fit(y, "garch.mle", horizon=0)).loglik > peer - 1e-3
+
+
+def test_dcc_finds_the_higher_of_a_slow_peak_and_a_quick_one():
+    rng, t = np.random.default_rng(8), np.arange(2500)
+    for _ in range(12):
+        quick = lfilter([1], [1, -0.9], rng.normal(size=2500)) * 0.13
+        rho, e = np.tanh(0.5 + 0.25 * np.sin(t / 300) + quick), rng.normal(size=(2, 2500))
+        y = np.transpose([e[0], rho * e[0] + np.sqrt(1 - rho**2) * e[1]])
+        free, *held = (
+            point(volsim.fit(y, "dcc.mle", arch_lags=0, garch_lags=0, horizon=0, fixed=x)).loglik
+            for x in [{}, *({"dcc_b": b} for b in (0.8, 0.88, 0.93, 0.99, 0.995))]
+        )
+        assert free > max(held) - 1e-6
+
+
+@volsim.variance(bounds={"omega": (0, None), "alpha": (0, 1), "beta": (0, 1)})
+def shifted(h, u, omega=0.05, alpha=0.08, gamma=0.3, beta=0.88):
+    return omega + alpha * (u - gamma) ** 2 + beta * h
+
+
+@pytest.mark.parametrize("factor", [1e-4, 1e-2, 1e4])
+def test_your_own_equation_reaches_the_built_in_maximum_in_any_units(factor):
+    data = pd.DataFrame({name: pd.Series(y[:2000]) for name, y in returns().items()})
+    own, built_in = (
+        volsim.fit(data * factor, "garch.mle", variance=x, horizon=0).summary.query(
+            "parameter == 'loglik'"
+        )
+        for x in (shifted, "gqarch")
+    )
+    np.testing.assert_allclose(own.estimate, built_in.estimate, atol=1e-3, rtol=0)
+
+
+def test_the_sampler_of_ar1_errors_moves_at_large_n(tmp_path):
+    process = {"model": "ar1_errors", "n": 5000, "design": "random"}
+    job = {
+        "replicates": 4,
+        "simulate": process,
+        "estimators": {"b": {"method": "ar1_errors.bayes"}},
+    }
+    assert run(job, tmp_path).summary.set_index("parameter")["mean"]["acceptance"] > 0.9

@@ -1,0 +1,145 @@
+"""The tests on several series: granger and johansen."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Annotated, ClassVar
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from volsim.core.autoregressive.settings import (
+    MAX_SERIES,
+    Lagged,
+    LaggedTest,
+    check_room,
+    check_series,
+    regression_seconds,
+)
+from volsim.core.batch import Batch, Layout
+from volsim.core.estimates import Estimates
+from volsim.core.settings import SettingError, Whole, listed
+from volsim.models.systems.names import indexed
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
+
+if TYPE_CHECKING:
+    from volsim.models.systems.cointegration import Canonical
+
+_MOST_TABULATED = 12  # series, in the limits of Johansen's statistics
+
+Number = Annotated[Whole, Field(ge=1, le=MAX_SERIES)]
+
+
+class _JointTest(LaggedTest):
+    fewest_lags: ClassVar[int]
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    def _most(self, layout: Layout) -> int:
+        return max(self.most_lags(layout.n, self.terms, max(layout.series, 2)), self.fewest_lags)
+
+    def _columns(self, layout: Layout) -> int:
+        return self.terms + (self._most(layout) + 2 - self.fewest_lags) * layout.series
+
+    def seconds(self, layout: Layout) -> float:
+        return regression_seconds(layout.n, self._columns(layout)) * (2 if self.chooser else 1)
+
+    def footprint(self, layout: Layout) -> int:
+        return layout.n * self._columns(layout)
+
+    @abstractmethod
+    def _test(self, y: Floats, lags: int) -> Estimates: ...
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        """A criterion compares VARs in levels, written with the first lag and lagged changes."""
+        from volsim.core.autoregressive import regression
+
+        y, most, least = batch.y, self._most(batch.layout), self.fewest_lags
+        if not self.chooser:
+            return self._test(y, most)
+        earlier = regression.lagged(change := np.diff(y, axis=1), most - least)
+        v = regression.aligned([regression.terms(self.terms, y), y[:, :-1], *earlier, change])
+        whole = regression.regress(v, batch.layout.series)
+        return regression.at_own_lags(y, whole, most, self.chooser, self._test, least)
+
+
+class Granger(_JointTest):
+    """The F test of Granger causality. Its null is that the lags of some series do not help to
+    predict another, in a VAR of all the series."""
+
+    name: ClassVar[str] = "granger"
+    fewest_lags: ClassVar[int] = 1
+
+    effect: Number = 1
+    """The series that is predicted, by its number."""
+    cause: Annotated[list[Number], BeforeValidator(listed), Field(min_length=1)] | None = None
+    """The series whose lags are tested. By default all the others."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["f"] + ["lags"] * bool(self.chooser)
+
+    def check(self, layout: Layout) -> None:
+        check_series(layout, 2)
+        for key, numbers in {"effect": [self.effect], "cause": self.cause or [1]}.items():
+            if max(numbers) > layout.series:
+                raise SettingError(key, f"is {max(numbers)}, of only {layout.series} series")
+        if self.effect in (self.cause or ()):
+            raise SettingError("cause", f"must not include the effect, which is {self.effect}")
+        if self.lags == 0:
+            raise SettingError("lags", "must be at least 1")
+        check_room(
+            layout.n,
+            self._most(layout),
+            self._columns(layout) - (layout.series - 1) * (not self.chooser),
+        )
+
+    def _test(self, y: Floats, lags: int) -> Estimates:
+        from volsim.models.systems.autoregression import granger
+
+        numbers = {*(self.cause or range(1, y.shape[2] + 1))} - {self.effect}
+        return granger(y, self.terms, lags, [x - 1 for x in sorted(numbers)], self.effect - 1)
+
+
+class ReducedRank(Lagged):
+    restricted: bool = False
+    """Whether the last deterministic term enters only through the cointegrating relations."""
+
+    def check(self, layout: Layout) -> None:
+        if self.restricted and not self.terms:
+            raise SettingError("restricted", 'has no effect with trend = "n"')
+        super().check(layout)
+
+    def _canonical(self, y: Floats, lags: int) -> "Canonical":
+        from volsim.models.systems.cointegration import canonical
+
+        return canonical(y, self.terms, lags, self.restricted)
+
+
+class Johansen(ReducedRank, _JointTest):
+    """Johansen's trace and maximum-eigenvalue tests of the cointegrating rank, numbered by the rank
+    under the null. The lags are of the differences, and the p-values are asymptotic."""
+
+    name: ClassVar[str] = "johansen"
+    fewest_lags: ClassVar[int] = 0
+
+    drift: bool = False
+    """Whether the last unrestricted term makes the series trend. It changes only the p-values. The
+    tables of statsmodels and Stata assume that it does."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        ranks = range(layout.series)
+        return indexed("trace", ranks) + indexed("max_eigen", ranks) + ["lags"] * bool(self.chooser)
+
+    def check(self, layout: Layout) -> None:
+        if self.drift and (self.restricted or not self.terms):
+            raise SettingError("drift", "has no effect unless the last term is unrestricted")
+        check_series(layout, 1, _MOST_TABULATED)
+        check_room(layout.n, self._most(layout) + 1, self._columns(layout))
+        super().check(layout)
+
+    def _test(self, y: Floats, lags: int) -> Estimates:
+        from volsim.models.systems.cointegration import tests
+
+        case = self.trend + " drift" * self.drift + " restricted" * self.restricted
+        return tests(self._canonical(y, lags), case)
