@@ -189,3 +189,11 @@ def test_sv_forecasts_from_the_exact_filter():
             weights /= weights.sum()
         limit = forecast(fit.forecasts, "value_at_risk", 0.01).estimate.item()
         assert weights @ norm.cdf(-limit / np.exp(h / 2)) == pytest.approx(0.01, abs=0.001)
+
+
+def test_a_week_of_a_realised_measure_is_its_sum_and_a_short_last_week_is_named():
+    measure = (100 * np.log(SPX).diff().dropna()) ** 2 + 0.01
+    weekly = volsim.fit(measure, "har", resample="week", periods=[1, 4])
+    summed = volsim.fit(measure.resample("W").sum(), "har", periods=[1, 4])
+    np.testing.assert_allclose(weekly.params, summed.params, rtol=1e-10)
+    assert "the last week ends early, on 2018-12-31" in " ".join(weekly.notes)

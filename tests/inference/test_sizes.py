@@ -78,11 +78,15 @@ def test_kupiecs_p_value_is_exact(n, p):
     assert 0.02 < stats.binom.pmf(counts, n, p) @ (np.array(found) <= 0.05) <= 0.05
 
 
-def test_kupiecs_test_of_overlapping_losses_keeps_its_size():
-    rng, limit = np.random.default_rng(1), stats.norm.ppf(0.95) * np.sqrt(10)
-    each = (losses(rng, 1000, 10, 1)[:, 0] > limit for _ in range(1000))
-    found = [[*backtests.of_value_at_risk(hits, 0.05, 9)][1].p_value for hits in each]
-    assert np.mean(np.array(found) <= 0.05) == pytest.approx(0.05, abs=0.03)
+@pytest.mark.parametrize(
+    ("n", "p", "true", "least", "most"),
+    [(250, 0.05, 0.05, 0.02, 0.08), (4000, 0.01, 0.01, 0.02, 0.08), (4000, 0.01, 0.018, 0.5, 1)],
+)
+def test_kupiecs_test_of_overlapping_losses_has_its_size_and_uses_them_all(n, p, true, least, most):
+    rng, limit = np.random.default_rng(1), stats.norm.isf(true) * np.sqrt(10)
+    each = (losses(rng, n, 10, 1)[:, 0] > limit for _ in range(1000))
+    found = [[*backtests.of_value_at_risk(hits, p, 9)][1].p_value for hits in each]
+    assert least < np.mean(np.array(found) <= 0.05) < most
 
 
 @volsim.estimator

@@ -191,5 +191,8 @@ def observations(
             notes.append(f"found {gaps} of a {data.resample} or more, the first after {when}")
     sizes = f"{counts.min()} to " * bool(np.ptp(counts)) + counted(counts.max(), "value")
     notes.append(f"took the {aggregate} of each {data.resample} ({sizes})")
+    if 2 * counts[-1] < np.median(counts):
+        last = date_text(frame.local_dates[kept[-1]])
+        notes.append(f"the last {data.resample} ends early, on {last} (data.end_date can drop it)")
     keys = zones.instants(ends, frame.zone) if frame.zone else ends
     return Observations(values, kept[firsts + counts - 1], keys, observed), notes

@@ -120,14 +120,26 @@ def _binomial_test(hits: int, n: int, p: float) -> float:
     return float(chances[logs <= logs[hits] + 1e-7].sum() / chances.sum())
 
 
+def _design_effect(hits: NDArray[np.bool_], overlap: int) -> float:
+    """The variance of the number of hits, over what it would be if they were independent.
+
+    That is the mean number of hits within `overlap` of a hit, beyond those that chance puts there.
+    One imagined hit with the most neighbours possible keeps it from being too low with few hits.
+    """
+    at = np.flatnonzero(hits)
+    near = (at.searchsorted(at + overlap, "right") - at.searchsorted(at - overlap)).sum()
+    by_chance = len(at) * len(at) * (2 * overlap + 1) / len(hits)
+    return float(np.clip((near - by_chance + overlap + 1) / (len(at) + 1), 1, overlap + 1))
+
+
 def of_value_at_risk(
     hits: NDArray[np.bool_], probability: float, overlap: int
 ) -> Iterator[Measure]:
     """Backtests of value at risk, from the indicators of a loss beyond it.
 
     They are Kupiec's (1995) test of the hit rate, and Christoffersen's (1998) tests of independence
-    and conditional coverage. Kupiec's has the exact binomial p-value. If forecasts overlap, that is
-    from those which do not, beginning with the first, and the other two tests are left out.
+    and conditional coverage. Kupiec's has the exact binomial p-value. If forecasts overlap, its
+    counts are first divided by their design effect, and the other two tests are left out.
     """
     n, rate = len(hits), float(hits.mean())
     counts = np.bincount(hits, minlength=2)
@@ -138,10 +150,9 @@ def of_value_at_risk(
         else math.sqrt(rate * (1 - rate) / n)
     )
     yield Measure("hit_rate", rate, error)
-    apart = hits[:: overlap + 1]
-    yield Measure(
-        "kupiec", kupiec, p_value=_binomial_test(int(apart.sum()), len(apart), probability)
-    )
+    effect = _design_effect(hits, overlap)
+    p_value = _binomial_test(round(counts[1] / effect), max(round(n / effect), 1), probability)
+    yield Measure("kupiec", kupiec / effect, p_value=p_value)
     if not overlap and n > 1:
         pairs = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
         runs = _likelihood_ratio(pairs, pairs.sum(axis=1)[:, None] * pairs.sum(axis=0) / (n - 1))

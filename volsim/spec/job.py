@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from volsim.core.base import Estimator, Process
+from volsim.core.forecasting import Forecaster
 from volsim.core.mcmc import CHAINS_IN_A_FIT, Mcmc
 from volsim.data.settings import Data
 from volsim.errors import InputError, brief
@@ -100,6 +101,12 @@ def _estimators(
     return replace(family, variants=list(map(_as_before, family.variants)))
 
 
+def _summed(data: Data) -> Data:
+    """The settings for a realised measure, whose value for a week is the sum of its days'."""
+    is_open = data.resample and not data.aggregate
+    return data.model_copy(update={"aggregate": "sum"}) if is_open else data
+
+
 def check(source: Source, read: Reader, terse: bool = False) -> Job:
     """Check a job's document, and build the job. `terse` messages leave out estimators' labels."""
     kind = kind_of(source.document)
@@ -131,7 +138,10 @@ def check(source: Source, read: Reader, terse: bool = False) -> Job:
         return calibration.Calibration(*shared(), Family.of(calibration.Calibrate, grid, where))
     data = Family.of(Data, grid, where)
     common = shared()
-    join = any(each.joint for family in common[2].values() for each in family.variants)
+    methods = [each for family in common[2].values() for each in family.variants]
+    join = any(each.joint for each in methods)
+    if any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods):
+        data = replace(data, variants=list(map(_summed, data.variants)))
     if header.rolling is None:
         return Fit(*common, data, read_all(data, read.table, join))
     if (windows := Grid.parse(header.rolling, "rolling")).size > MAX_CELLS:

@@ -154,7 +154,7 @@ def compare(chosen: Selection, baseline: str | None = None) -> Any:
         needed = "forecasts from the same dates" if rolls else "aic and bic"
         raise InputError(
             "there is nothing to compare. That takes two estimators, or two settings of one, with "
-            f"{needed}"
+            f"{needed}. Each must have the same series and the same [data] settings"
         )
     own = {name: pa.array([x[name] for _, x in rows], from_pandas=True) for name in rows[0][1]}
     own = {name: x.cast(pa.float64()) if x.type == pa.null() else x for name, x in own.items()}

@@ -65,11 +65,10 @@ class _Update:
             raise InputError(
                 f"{name} would have {len(longer.y):,} observations. The limit is {MAX_N:,}"
             )
-        added = len(longer.y) - len(series.y)
-        self.read.append(
-            f"{name}: {counted(added, 'new value')}, and {len(longer.y):,} in "
-            f"all{span(longer.dates)}"
-        )
+        added = counted(len(longer.y) - len(series.y), "new value")
+        if not np.array_equal(longer.y[: len(series.y)], series.y, equal_nan=True):
+            added += ", the earlier values completed"
+        self.read.append(f"{name}: {added}, and {len(longer.y):,} in all{span(longer.dates)}")
         self.warnings += [text if is_named else f"{name}: {text}" for text in warnings]
         return longer
 
