@@ -13,10 +13,10 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 
 from benchmarks.report import figure, seconds, target
-from volsim.data.frame import interpret
-from volsim.data.series import prepare
+from volsim.data.files.sources import read_table
+from volsim.data.series.frame import interpret
+from volsim.data.series.preparing import prepare
 from volsim.data.settings import Data
-from volsim.data.sources import read_table
 
 _SIZE = 5000
 _GOAL = 5  # times as long as Arrow alone

@@ -1,8 +1,8 @@
-from volsim.data.frame import interpret
-from volsim.data.objects import table_of
-from volsim.data.series import prepare
+from volsim.data.files.objects import table_of
+from volsim.data.files.sources import read_table
+from volsim.data.series.frame import interpret
+from volsim.data.series.preparing import prepare
 from volsim.data.settings import Data
-from volsim.data.sources import read_table
 
 
 def read(folder, content, **settings):

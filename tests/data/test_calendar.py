@@ -5,7 +5,7 @@ from pandas.tseries.holiday import USFederalHolidayCalendar
 from pandas.tseries.offsets import BDay, CustomBusinessMonthEnd
 
 import volsim
-from volsim.data.calendar import following
+from volsim.data.series.calendar import following
 
 
 def assert_continues(seen, expected):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.data.reading import read
 from volsim import InputError
-from volsim.data import columnar, sources
+from volsim.data.files import columnar, sources
 
 RNG = np.random.default_rng(0)
 DAYS = pd.bdate_range("2001-01-01", periods=700, name="date")

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from tests.data.reading import prepared, read
 from volsim import InputError
-from volsim.data import sources
+from volsim.data.files import sources
 
 DAYS = pd.bdate_range("2019-12-09", periods=24)
 PRICES = (1234.5 + 11.25 * np.sin(np.arange(24)) * np.arange(24)).round(2)

@@ -16,7 +16,7 @@ from tests.data.reading import prepared, read
 from tests.data.test_files import text, workbook
 from volsim import InputError
 from volsim.core.settings import SettingError
-from volsim.data import sources
+from volsim.data.files import sources
 
 MONTHS = pd.date_range("1998-01-01", periods=36, freq="MS")
 QUARTERS = pd.date_range("1971-01-01", periods=36, freq="QS")

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.data.reading import prepared, read
-from volsim.data.transforms import Inverse, transformed
+from volsim.data.series.transforms import Inverse, transformed
 
 DAILY = pd.Series(
     50 + np.random.default_rng(0).random(800), pd.date_range("2019-11-06", periods=800), name="x"

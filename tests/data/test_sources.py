@@ -11,8 +11,8 @@ from tests.data.reading import read
 from tests.data.test_files import text
 from tests.data.test_layouts import DAYS, LONG, MONTHS, A, B, assert_gives
 from volsim import InputError
-from volsim.data.frame import interpret
-from volsim.data.objects import table_of
+from volsim.data.files.objects import table_of
+from volsim.data.series.frame import interpret
 from volsim.data.settings import Data
 
 PROSE = ["# Made-up values of two kinds", "# and one more line", "#"]

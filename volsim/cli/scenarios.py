@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv, parquet
 
-from volsim.data.matrix import read_matrix
+from volsim.data.files.matrix import read_matrix
 from volsim.errors import InputError, counted
 from volsim.report.tables.formats import text
 from volsim.report.tables.of_fits import scenario_sheet

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from volsim.data.objects import table_of
-from volsim.data.sources import read_table
+from volsim.data.files.objects import table_of
+from volsim.data.files.sources import read_table
 from volsim.engine.options import Options
 from volsim.errors import InputError, argument
 from volsim.results.fit.opening import only_model

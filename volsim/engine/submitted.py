@@ -21,7 +21,7 @@ def _run() -> None:
             f"the cluster has volsim {__version__}, and the job was checked by volsim "
             f"{request['version']}. Install the same version on both"
         )
-    from volsim.data.text import as_path
+    from volsim.data.files.text import as_path
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
     from volsim.results.jobs import load_job

@@ -10,12 +10,12 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from volsim.core.settings import SettingError, Settings, Table
-from volsim.data.matrix import read_matrix
-from volsim.data.objects import table_of
+from volsim.data.files.matrix import read_matrix
+from volsim.data.files.objects import table_of
+from volsim.data.files.sources import read_table
+from volsim.data.files.text import as_path, read_text
 from volsim.data.settings import Data
-from volsim.data.sources import read_table
 from volsim.data.table import RawTable
-from volsim.data.text import as_path, read_text
 from volsim.errors import InputError, brief, suggest
 from volsim.spec.fitted import FittedSource
 from volsim.spec.tables import dotted

@@ -13,9 +13,9 @@ from volsim.core.batch import Layout
 from volsim.core.joint.estimator import JointForecaster
 from volsim.core.regression.process import MAX_N, MAX_VALUES
 from volsim.core.settings import Settings
-from volsim.data.dates import date_text
-from volsim.data.frame import interpret
-from volsim.data.series import Prepared, Series, prepare
+from volsim.data.cells.dates import date_text
+from volsim.data.series.frame import interpret
+from volsim.data.series.preparing import Prepared, Series, prepare
 from volsim.data.settings import Data
 from volsim.data.table import RawTable
 from volsim.errors import InputError, counted

@@ -14,8 +14,8 @@ from volsim.core.batch import Batch
 from volsim.core.fitted import FittedModel, Future, Simulated, standard, went_negative
 from volsim.core.joint.portfolio import Portfolio
 from volsim.core.starts import Starts
-from volsim.data.series import Series
-from volsim.data.transforms import Inverse
+from volsim.data.series.preparing import Series
+from volsim.data.series.transforms import Inverse
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, canonical, digest
 

@@ -11,8 +11,8 @@ from volsim.core.fitted import NEGATIVE
 from volsim.core.joint.estimator import HOLDINGS
 from volsim.core.regression.process import MAX_N, MAX_VALUES
 from volsim.core.settings import SettingError, Table, Whole
-from volsim.data.future import future_regressors
-from volsim.data.objects import table_of
+from volsim.data.files.objects import table_of
+from volsim.data.series.future import future_regressors
 from volsim.data.settings import Data
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, digest

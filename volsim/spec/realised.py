@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from volsim.data.frame import interpret
-from volsim.data.series import Prepared, Series, prepare
+from volsim.data.series.frame import interpret
+from volsim.data.series.preparing import Prepared, Series, prepare
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key
 from volsim.errors import InputError

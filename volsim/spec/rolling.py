@@ -30,7 +30,7 @@ from volsim.core.outlook import Outlook
 from volsim.core.regression.benchmark import constant_variance
 from volsim.core.settings import Settings, Whole
 from volsim.core.starts import Starts
-from volsim.data.series import checksum
+from volsim.data.series.preparing import checksum
 from volsim.data.settings import Name
 from volsim.inference.forecasts import (
     ESTIMATE,

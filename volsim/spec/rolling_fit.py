@@ -10,8 +10,8 @@ from volsim.core.forecasting import (
 )
 from volsim.core.joint.estimator import HOLDINGS, JointForecaster
 from volsim.core.regression.process import MAX_N
-from volsim.data.missing import spread_over_periods
-from volsim.data.series import Prepared
+from volsim.data.series.missing import spread_over_periods
+from volsim.data.series.preparing import Prepared
 from volsim.errors import InputError
 from volsim.spec.cells import Cell
 from volsim.spec.facts import Facts

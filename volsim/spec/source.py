@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from volsim.data.text import UNDECODED, as_path, read_text
+from volsim.data.files.text import UNDECODED, as_path, read_text
 from volsim.errors import InputError, brief, suggest
 from volsim.plugins.calls import seed_or_usual
 from volsim.plugins.function import FROM_PYTHON, Passed

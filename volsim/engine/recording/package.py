@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import tomli_w
 
-from volsim.data.sources import as_parquet
+from volsim.data.files.sources import as_parquet
 from volsim.data.table import RawTable
 from volsim.plugins.function import FROM_PYTHON
 from volsim.results.jobs import extract_of

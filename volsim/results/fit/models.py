@@ -18,10 +18,10 @@ from volsim.core.batch import Layout
 from volsim.core.fit_result import Earlier
 from volsim.core.regression.process import MAX_REGRESSORS
 from volsim.core.starts import Starts, as_starts, names_of
-from volsim.data.extending import made_from
-from volsim.data.observations import Observed, Origin
-from volsim.data.periods import UNIT
-from volsim.data.series import Series
+from volsim.data.cells.periods import UNIT
+from volsim.data.series.extending import made_from
+from volsim.data.series.observations import Observed, Origin
+from volsim.data.series.preparing import Series
 from volsim.data.settings import Data
 from volsim.errors import InputError, argument
 from volsim.inference.criteria import CRITERIA

@@ -8,7 +8,7 @@ import numpy as np
 
 from volsim.core.batch import Layout
 from volsim.core.mcmc import Mcmc
-from volsim.data.series import Series
+from volsim.data.series.preparing import Series
 from volsim.errors import InputError, argument, brief, worded
 from volsim.inference.criteria import CRITERIA
 from volsim.results.fit.combined import title

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from volsim.core.settings import Settings, Whole
-from volsim.data.future import FutureRegressors, future_regressors
-from volsim.data.objects import table_of
-from volsim.data.periods import Dates
+from volsim.data.cells.periods import Dates
+from volsim.data.files.objects import table_of
+from volsim.data.files.sources import read_table
+from volsim.data.series.future import FutureRegressors, future_regressors
 from volsim.data.settings import Data
-from volsim.data.sources import read_table
 from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, counted, worded
 from volsim.numerics import WIDTH, Floats

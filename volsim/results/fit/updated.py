@@ -10,7 +10,7 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult
-from volsim.data.series import checksum
+from volsim.data.series.preparing import checksum
 from volsim.inference import COLUMNS
 from volsim.numerics.streams import Streams
 from volsim.results.fit.summary import Report

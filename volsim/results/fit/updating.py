@@ -12,10 +12,10 @@ import numpy as np
 from volsim.core.base import Estimator
 from volsim.core.fit_result import Earlier
 from volsim.core.regression.process import MAX_N
-from volsim.data.dates import date_text
-from volsim.data.extending import NewData
-from volsim.data.observations import span
-from volsim.data.series import Series
+from volsim.data.cells.dates import date_text
+from volsim.data.series.extending import NewData
+from volsim.data.series.observations import span
+from volsim.data.series.preparing import Series
 from volsim.data.settings import Data
 from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, counted

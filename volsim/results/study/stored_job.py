@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from volsim.data.text import as_path
+from volsim.data.files.text import as_path
 from volsim.errors import InputError, argument, printable
 from volsim.plugins.function import FROM_PYTHON
 from volsim.plugins.naming import names_a_file

@@ -11,7 +11,7 @@ from typing import IO, Any
 import pyarrow as pa
 from filelock import FileLock, Timeout
 
-from volsim.data.text import as_path
+from volsim.data.files.text import as_path
 from volsim.errors import InputError
 from volsim.store.backends.folder import LOCK, Folder, Invitation, Staged
 

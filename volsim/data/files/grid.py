@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from volsim.data.date_columns import are_numbered_dates
-from volsim.data.dates import is_date
-from volsim.data.delimited import Row
-from volsim.data.headings import find_headings, heading
-from volsim.data.layouts import dates_across
-from volsim.data.numbers import is_missing, looks_like_number
-from volsim.data.periods import DECIMAL_YEAR
+from volsim.data.cells.dates import is_date
+from volsim.data.cells.numbers import is_missing, looks_like_number
+from volsim.data.cells.periods import DECIMAL_YEAR
+from volsim.data.files.delimited import Row
+from volsim.data.files.headings import find_headings, heading
+from volsim.data.series.date_columns import are_numbered_dates
+from volsim.data.series.layouts import dates_across
 from volsim.data.settings import Data
 from volsim.data.table import DATE_HEADING, RawTable
 from volsim.errors import InputError, counted

@@ -7,12 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells import Codes, distinct, distinct_together, holds_numbers, plain_numbers
-from volsim.data.date_columns import holds_dates
-from volsim.data.dates import date_text
+from volsim.data.cells.columns import (
+    Codes,
+    distinct,
+    distinct_together,
+    holds_numbers,
+    plain_numbers,
+)
+from volsim.data.cells.dates import date_text
+from volsim.data.series.date_columns import holds_dates
+from volsim.data.series.timing import Timing
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key, place
-from volsim.data.timing import Timing
 from volsim.errors import InputError, counted
 from volsim.numerics import Floats
 

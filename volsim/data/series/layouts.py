@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 
 from volsim.core.settings import SettingError
-from volsim.data.cells import Cells, as_texts, holds_numbers, is_typed, plain_numbers
-from volsim.data.date_columns import are_numbered_dates, holds_dates, numbers_as_dates, part_of
-from volsim.data.dates import is_date, month_of
-from volsim.data.periods import (
+from volsim.data.cells.columns import Cells, as_texts, holds_numbers, is_typed, plain_numbers
+from volsim.data.cells.dates import is_date, month_of
+from volsim.data.cells.periods import (
     DECIMAL_YEAR,
     EARLIEST_YEAR,
     LATEST_YEAR,
     YEAR,
     from_numbers,
     have_a_rhythm,
+)
+from volsim.data.series.date_columns import (
+    are_numbered_dates,
+    holds_dates,
+    numbers_as_dates,
+    part_of,
 )
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, check_size, name_key

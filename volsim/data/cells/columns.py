@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.numbers import is_missing, looks_like_number
+from volsim.data.cells.numbers import is_missing, looks_like_number
 from volsim.numerics import Floats
 
 Cells = Any

@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from volsim.core.settings import SettingError
-from volsim.data import zones
-from volsim.data.dates import date_text
-from volsim.data.frame import Frame, interpret
-from volsim.data.observations import Observed, Origin, observations
-from volsim.data.overlap import find_overlap
-from volsim.data.series import ColumnReader, Series, prepare
+from volsim.data.cells import zones
+from volsim.data.cells.dates import date_text
+from volsim.data.series.frame import Frame, interpret
+from volsim.data.series.observations import Observed, Origin, observations
+from volsim.data.series.overlap import find_overlap
+from volsim.data.series.preparing import ColumnReader, Series, prepare
+from volsim.data.series.values import Column
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key
-from volsim.data.values import Column
 from volsim.errors import InputError, brief, counted
 
 _AGREEMENT = 1e-9  # relative, which allows for a number's passing through text

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells import Cells, Coded, is_typed
-from volsim.data.numbers import bare, decimal_mark, doubtful_point, is_missing, to_number
+from volsim.data.cells.columns import Cells, Coded, is_typed
+from volsim.data.cells.numbers import bare, decimal_mark, doubtful_point, is_missing, to_number
 from volsim.data.settings import Data
 from volsim.errors import InputError
 from volsim.numerics import Floats

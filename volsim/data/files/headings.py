@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from volsim.data.dates import is_date
-from volsim.data.delimited import Row
+from volsim.data.cells.dates import is_date
+from volsim.data.files.delimited import Row
 from volsim.data.table import DATE_HEADING, name_key, without_brackets
 
 _NO_HEADING = re.compile(r"\d[.,]\d|^[(\[].*[)\]]$|^\W+$")  # damaged data, or units

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data import zones
-from volsim.data.calendar import period_ends
-from volsim.data.dates import FREQUENCIES, date_text
-from volsim.data.frame import Frame
-from volsim.data.periods import UNIT, Dates
+from volsim.data.cells import zones
+from volsim.data.cells.dates import FREQUENCIES, date_text
+from volsim.data.cells.periods import UNIT, Dates
+from volsim.data.series.calendar import period_ends
+from volsim.data.series.frame import Frame
+from volsim.data.series.values import Column
 from volsim.data.settings import Data
-from volsim.data.values import Column
 from volsim.errors import InputError, brief, counted
 from volsim.numerics import Floats
 

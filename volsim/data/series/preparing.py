@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.batch import Batch, Layout
-from volsim.data import zones
-from volsim.data.calendar import following, following_instants, long_gaps
-from volsim.data.dates import date_text
-from volsim.data.frame import Frame
-from volsim.data.jumps import suspect_jumps
-from volsim.data.observations import (
+from volsim.data.cells import zones
+from volsim.data.cells.dates import date_text
+from volsim.data.cells.periods import UNIT, Dates
+from volsim.data.series.calendar import following, following_instants, long_gaps
+from volsim.data.series.frame import Frame
+from volsim.data.series.jumps import suspect_jumps
+from volsim.data.series.observations import (
     Indices,
     Observations,
     Observed,
@@ -26,10 +27,9 @@ from volsim.data.observations import (
     rows_in_use,
     span,
 )
-from volsim.data.periods import UNIT, Dates
+from volsim.data.series.transforms import NEEDS_POSITIVE, Inverse, transformed
+from volsim.data.series.values import Column
 from volsim.data.settings import Data
-from volsim.data.transforms import NEEDS_POSITIVE, Inverse, transformed
-from volsim.data.values import Column
 from volsim.errors import InputError, counted
 from volsim.numerics import Floats
 

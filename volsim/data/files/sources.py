@@ -9,16 +9,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from volsim.data import columnar
-from volsim.data.blocks import choose_table
-from volsim.data.cells import is_typed
-from volsim.data.delimited import split_rows
-from volsim.data.objects import from_arrow, from_pandas
-from volsim.data.packing import ZIP, first_bytes, plain_file
+from volsim.data.cells.columns import is_typed
+from volsim.data.files import columnar
+from volsim.data.files.blocks import choose_table
+from volsim.data.files.delimited import split_rows
+from volsim.data.files.objects import from_arrow, from_pandas
+from volsim.data.files.packing import ZIP, first_bytes, plain_file
+from volsim.data.files.text import code_page, decode
+from volsim.data.files.workbooks import from_workbook
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, check_size
-from volsim.data.text import code_page, decode
-from volsim.data.workbooks import from_workbook
 from volsim.errors import InputError
 
 MAX_BYTES = 4 * 10**9

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from volsim.core.settings import SettingError
-from volsim.data.dates import frequency_of, is_date
-from volsim.data.delimited import Row
-from volsim.data.grid import Shape, find_table, kind_of_cell, wording
-from volsim.data.headings import heading
-from volsim.data.layouts import dates_across
-from volsim.data.numbers import looks_like_number
+from volsim.data.cells.dates import frequency_of, is_date
+from volsim.data.cells.numbers import looks_like_number
+from volsim.data.files.delimited import Row
+from volsim.data.files.grid import Shape, find_table, kind_of_cell, wording
+from volsim.data.files.headings import heading
+from volsim.data.series.layouts import dates_across
 from volsim.data.settings import Data
 from volsim.data.table import DATE_HEADING, RawTable, name_key
 from volsim.errors import InputError, brief

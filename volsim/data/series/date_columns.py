@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from volsim.data.cells import (
+from volsim.data.cells.columns import (
     Cells,
     as_texts,
     distinct,
@@ -14,9 +14,9 @@ from volsim.data.cells import (
     mostly,
     plain_numbers,
 )
-from volsim.data.dates import is_date
-from volsim.data.numbers import is_numeral
-from volsim.data.periods import (
+from volsim.data.cells.dates import is_date
+from volsim.data.cells.numbers import is_numeral
+from volsim.data.cells.periods import (
     EARLIEST_YEAR,
     LATEST_YEAR,
     Dates,

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells import as_texts, is_typed, plain_numbers
-from volsim.data.periods import UNIT, Dates, count_quarters, from_numbers, from_parts
+from volsim.data.cells.columns import as_texts, is_typed, plain_numbers
+from volsim.data.cells.periods import UNIT, Dates, count_quarters, from_numbers, from_parts
 
 FREQUENCIES = ("days", "weeks", "months", "quarters", "half-years", "years")
 _DAYS, _WEEKS, _MONTHLY, _QUARTERS, _HALVES, _YEARS = range(len(FREQUENCIES))

@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.settings import SettingError
-from volsim.data import zones
-from volsim.data.calendar import period_ends, period_of, periods_of
-from volsim.data.cells import holds_numbers, is_typed
-from volsim.data.date_columns import find_dates
-from volsim.data.dates import date_text
-from volsim.data.observations import span
-from volsim.data.periods import Dates
-from volsim.data.series import Series
+from volsim.data.cells import zones
+from volsim.data.cells.columns import holds_numbers, is_typed
+from volsim.data.cells.dates import date_text
+from volsim.data.cells.periods import Dates
+from volsim.data.series.calendar import period_ends, period_of, periods_of
+from volsim.data.series.date_columns import find_dates
+from volsim.data.series.observations import span
+from volsim.data.series.preparing import Series
+from volsim.data.series.timing import Timing, read_timing
+from volsim.data.series.values import mark_of, read_column
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key, place
-from volsim.data.timing import Timing, read_timing
-from volsim.data.values import mark_of, read_column
 from volsim.errors import InputError, counted
 from volsim.numerics import Floats
 

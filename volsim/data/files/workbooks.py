@@ -7,10 +7,10 @@ import zlib
 from dataclasses import replace
 
 from volsim.core.settings import SettingError
-from volsim.data.blocks import choose_table
-from volsim.data.delimited import Row, trimmed
-from volsim.data.objects import cell_of
-from volsim.data.packing import ZIP
+from volsim.data.files.blocks import choose_table
+from volsim.data.files.delimited import Row, trimmed
+from volsim.data.files.objects import cell_of
+from volsim.data.files.packing import ZIP
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, check_size, name_key
 from volsim.errors import InputError, brief, suggest

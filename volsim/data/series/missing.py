@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from volsim.data import zones
-from volsim.data.calendar import Periods, periods_of, round_the_clock
-from volsim.data.dates import date_text
-from volsim.data.series import Series
+from volsim.data.cells import zones
+from volsim.data.cells.dates import date_text
+from volsim.data.series.calendar import Periods, periods_of, round_the_clock
+from volsim.data.series.preparing import Series
 from volsim.numerics import Floats
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from volsim.data.cells import Cells, Coded
-from volsim.data.date_columns import numbers_as_dates
-from volsim.data.numbers import tidy
-from volsim.data.periods import UNIT
+from volsim.data.cells.columns import Cells, Coded
+from volsim.data.cells.numbers import tidy
+from volsim.data.cells.periods import UNIT
+from volsim.data.cells.zones import name_of
+from volsim.data.series.date_columns import numbers_as_dates
 from volsim.data.settings import Data
 from volsim.data.table import DATE_HEADING, RawTable
-from volsim.data.zones import name_of
 from volsim.errors import InputError, brief
 
 _ORIGIN = "the data"

@@ -9,16 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.settings import SettingError
-from volsim.data import zones
-from volsim.data.cells import Cells, holds_numbers, is_counter, is_typed, plain_numbers
-from volsim.data.date_columns import find_dates, is_date_or_clock
-from volsim.data.layouts import arranged
-from volsim.data.long import Groups, find_groups, is_another_name, similar_names, unused_names
-from volsim.data.periods import Dates
+from volsim.data.cells import zones
+from volsim.data.cells.columns import Cells, holds_numbers, is_counter, is_typed, plain_numbers
+from volsim.data.cells.periods import Dates
+from volsim.data.series.date_columns import find_dates, is_date_or_clock
+from volsim.data.series.layouts import arranged
+from volsim.data.series.long import (
+    Groups,
+    find_groups,
+    is_another_name,
+    similar_names,
+    unused_names,
+)
+from volsim.data.series.timing import Timing, read_timing
+from volsim.data.series.values import Column, mark_of, read_column
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, check_size, name_key, place
-from volsim.data.timing import Timing, read_timing
-from volsim.data.values import Column, mark_of, read_column
 from volsim.errors import InputError, brief
 
 _MAX_SERIES = 50_000

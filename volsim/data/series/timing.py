@@ -6,11 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data import zones
-from volsim.data.cells import as_texts, distinct, distinct_together, is_typed, mostly, plain_numbers
-from volsim.data.date_columns import counts_up_to, part_of
-from volsim.data.dates import BadDate, Parsed, month_of, parse_dates, time_of_day
-from volsim.data.periods import YEAR, Dates
+from volsim.data.cells import zones
+from volsim.data.cells.columns import (
+    as_texts,
+    distinct,
+    distinct_together,
+    is_typed,
+    mostly,
+    plain_numbers,
+)
+from volsim.data.cells.dates import BadDate, Parsed, month_of, parse_dates, time_of_day
+from volsim.data.cells.periods import YEAR, Dates
+from volsim.data.series.date_columns import counts_up_to, part_of
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, place
 from volsim.errors import InputError

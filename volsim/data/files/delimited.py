@@ -4,7 +4,7 @@ import csv
 import re
 from typing import Any, NamedTuple
 
-from volsim.data.numbers import is_numeral, looks_like_number, tidy
+from volsim.data.cells.numbers import is_numeral, looks_like_number, tidy
 
 _SAMPLE = 50  # lines that decide the delimiter
 _LONGEST_CELL = 10  # the most lines that a quoted cell may span

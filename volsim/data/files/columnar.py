@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from volsim.data.blocks import split_tables
-from volsim.data.cells import Cells, Coded, holds_numbers, mostly
-from volsim.data.date_columns import holds_dates
-from volsim.data.dates import is_date
-from volsim.data.delimited import delimiter_of, split_rows
-from volsim.data.grid import find_table
-from volsim.data.numbers import is_missing, looks_like_number, tidy
-from volsim.data.objects import coded
-from volsim.data.periods import UNIT
+from volsim.data.cells.columns import Cells, Coded, holds_numbers, mostly
+from volsim.data.cells.dates import is_date
+from volsim.data.cells.numbers import is_missing, looks_like_number, tidy
+from volsim.data.cells.periods import UNIT
+from volsim.data.files.blocks import split_tables
+from volsim.data.files.delimited import delimiter_of, split_rows
+from volsim.data.files.grid import find_table
+from volsim.data.files.objects import coded
+from volsim.data.series.date_columns import holds_dates
+from volsim.data.series.values import mark_of
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, check_size
-from volsim.data.values import mark_of
 
 _LINES, _LEAST_LINES, _SAMPLE_BYTES = 400, 30, 1 << 19  # limits on the sample from each end
 _BLOCK = 1 << 24

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.delimited import Row, split_rows
-from volsim.data.numbers import decimal_mark, is_missing, is_numeral, to_number
-from volsim.data.text import read_text
+from volsim.data.cells.numbers import decimal_mark, is_missing, is_numeral, to_number
+from volsim.data.files.delimited import Row, split_rows
+from volsim.data.files.text import read_text
 from volsim.errors import InputError, brief
 
 _MAX_BYTES = 100 * 10**6
