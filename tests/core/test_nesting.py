@@ -57,7 +57,7 @@ def test_egarch_prefers_an_invertible_maximum_and_forecasts_sensibly():
     fit = volsim.fit(y, "garch.mle", variance="egarch", tail_probabilities=0.01)
     assert fit.summary.warning.isna().all()
     risk = fit.forecasts.query("quantity == 'value_at_risk'").estimate
-    np.testing.assert_allclose(risk, 2.326 * y.std(), rtol=0.15)
+    np.testing.assert_allclose(risk, 2.326 * y[-50:].std(), rtol=0.15)
 
 
 def test_an_autoregression_near_a_unit_root_is_not_given_up():

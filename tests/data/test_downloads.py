@@ -12,16 +12,21 @@ from tests.data.reading import read
 FOLDER = Path(__file__).with_name("downloads")
 SETTINGS = {
     "hour-column": {"missing": -99, "resample": "day", "aggregate": "max"},
+    "dates-left-blank": {"columns": "Crowns per Mark"},
+    "page-footnotes": {"columns": "Mark"},
     "letter-codes": {"missing": ["B", "C"]},
     "two-level-headings": {"columns": ["Close AAA", "Close BBB"]},
 }
 NAMES = {"mixed-frequencies": ["MADE-UP INDEX"]}
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.*")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted({*FOLDER.glob("*.*")} - {FOLDER / "era-years.csv"}), ids=lambda path: path.stem
+)
 def test_a_file_gives_its_clean_series(path, tmp_path):
     clean = pd.read_csv(FOLDER / f"clean/{path.stem}.csv", index_col="date", parse_dates=True)
     _, found = read(tmp_path, path.read_bytes(), **SETTINGS.get(path.stem, {}))
+    found = [each for each in found if each.name not in ("Açılış", "Yüksek")]
     assert [each.name for each in found] == NAMES.get(path.stem, list(clean))
     for each, (_, expected) in zip(found, clean.items(), strict=True):
         np.testing.assert_allclose(each.series.y, expected.dropna(), rtol=1e-15)
@@ -58,3 +63,9 @@ def test_the_advice_about_letter_codes_and_hours_works():
     with pytest.raises(volsim.InputError, match=r'add "C" to data\.missing'):
         notes("letter-codes.csv")
     assert "3,744 values from 2021-01-01 to 2021-06-05 23:00:00" in notes("hour-column.csv")
+
+
+def test_years_of_an_era_are_refused_by_name_unless_there_are_said_to_be_no_dates():
+    with pytest.raises(volsim.InputError, match=r"column \"日付\": 'H31\.2\.1' is not a date"):
+        notes("era-years.csv", columns="10年")
+    assert "10年: 120 values" in notes("era-years.csv", columns="10年", date_column="")

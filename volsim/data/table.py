@@ -10,8 +10,8 @@ from volsim.core.settings import SettingError
 from volsim.data.cells.columns import Cells
 from volsim.errors import InputError, brief, suggest
 
-MAX_ROWS, _MAX_CELLS = 50_000_000, 250_000_000
-_MAX_ROWS_BY_CELL, _MAX_CELLS_BY_CELL = 1_000_000, 20_000_000  # where Python handles every cell
+MAX_ROWS, _MAX_COLUMNS, _MAX_CELLS = 50_000_000, 100_000, 250_000_000
+MAX_CELLS_BY_CELL = 20_000_000  # where Python handles every cell
 
 DATE_HEADING = re.compile(
     r"(.*[ _])?(dates?|datetime|timestamp)([ _].*)?|time|day|week|month|quarter|year|period|dt|ds"
@@ -31,42 +31,34 @@ class RawTable:
     levels: Sequence[Sequence[str]] = ()  # each column's headings, if it has several
     zones: Mapping[int, str] = field(default_factory=dict)  # of columns that are held in UTC
     labels: Sequence[int] = ()  # columns that are never series, such as those of an index
-    decimal: str | None = None  # the decimal mark, if it is known already
+    carried: Any = None  # a mask of the rows whose year is written only further up
 
     def matching(self, name: str) -> list[int]:
         """The columns that a name matches: by heading, by one level of heading, or by number."""
         key = name_key(name)
         found = [j for j, own in enumerate(self.names) if own == name]
         found = found or [j for j, own in enumerate(self.names) if name_key(own) == key]
-        return (
-            found
-            or [
-                j for j, own in enumerate(self.levels) if key in map(name_key, ["".join(own), *own])
-            ]
-            or [
-                int(place[1]) - 1
-                for place in [re.fullmatch(r"(?:column_)?([1-9]\d{0,5})", name)]
-                if place and int(place[1]) <= len(self.names)
-            ]
-        )
+        levels = enumerate(() if found else self.levels)
+        found = found or [j for j, own in levels if key in map(name_key, ["".join(own), *own])]
+        place = re.fullmatch(r"(?:column_)?([1-9]\d{0,5})", name)
+        return found or ([int(place[1]) - 1] if place and int(place[1]) <= len(self.names) else [])
 
     def find_all(self, name: str, key: str) -> list[int]:
-        """The columns that `name`, in the setting `key`, means.
-
-        A spanning heading gives several.
-        """
-        found = self.matching(name)
-        if not found:
+        """The columns that `name`, in the setting `key`, means. A spanning heading has several."""
+        if not (found := self.matching(name)):
             raise self.lacking(name, key)
         if len({name_key(self.names[j]) for j in found}) < len(found):
-            raise self._ambiguous(name, key, found)
+            self.find(name, key)
         return found
 
     def find(self, name: str, key: str) -> int:
-        first, *others = self.find_all(name, key)
-        if others:
-            raise self._ambiguous(name, key, [first, *others])
-        return first
+        if len(found := self.matching(name)) > 1:
+            places = " and ".join(str(j + 1) for j in found)
+            problem = f"names {brief(name)}, which heads columns {places}. Give its number instead"
+            raise SettingError(key, problem)
+        if not found:
+            raise self.lacking(name, key)
+        return found[0]
 
     def lacking(self, name: str, key: str, others: Sequence[str] = ()) -> SettingError:
         names = [own or f"column_{j + 1}" for j, own in enumerate(self.names)]
@@ -75,23 +67,13 @@ class RawTable:
             key, f"names {brief(name)}, which is not a column of {self.origin}. {hint}"
         )
 
-    @staticmethod
-    def _ambiguous(name: str, key: str, found: list[int]) -> SettingError:
-        places = " and ".join(str(j + 1) for j in found)
-        return SettingError(
-            key, f"names {brief(name)}, which heads columns {places}. Give its number instead"
-        )
-
 
 def check_size(origin: str, rows: int, columns: int, by_cell: bool = False) -> None:
-    most_rows, most_cells, what = MAX_ROWS, _MAX_CELLS, ""
-    if by_cell:
-        most_rows, most_cells = min(MAX_ROWS, _MAX_ROWS_BY_CELL), _MAX_CELLS_BY_CELL
-        what = ", except in Parquet or in plain CSV with one table"
-    if rows > most_rows or rows * columns > most_cells:
+    most = MAX_CELLS_BY_CELL if by_cell else _MAX_CELLS
+    if rows > MAX_ROWS or columns > _MAX_COLUMNS or rows * columns > most:
         raise InputError(
             f"{origin} has {rows:,} rows and {columns:,} columns. "
-            f"The limits are {most_rows:,} rows and {most_cells:,} cells{what}"
+            f"The limits are {MAX_ROWS:,} rows, {_MAX_COLUMNS:,} columns and {most:,} cells"
         )
 
 

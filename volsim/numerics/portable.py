@@ -9,14 +9,21 @@ _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first ha
 
 def log(x: Floats) -> Floats:
     """log x for a positive, finite x = 2ᵏ(1 + f), as k log 2 + 2 atanh(f/(2 + f))."""
+    if np.size(x) > 1000 and np.min(x) > 0.71 and np.max(x) < 1.41:  # as ratios of prices are
+        return _log_near_one(x - 1)
     fraction, k = np.frexp(x)
     small = fraction < 0.7071067811865476
-    f, k = np.where(small, 2 * fraction, fraction) - 1, k - small
+    f, k = fraction * (1.0 + small) - 1, k - small
+    return k * _LN2_HIGH + (k * _LN2_LOW + _log_near_one(f))
+
+
+def _log_near_one(f: Floats) -> Floats:
     s = f / (2 + f)
-    series = np.zeros_like(s)
+    series, square = np.zeros_like(s), s * s
     for odd in range(25, 1, -2):
-        series = (series + 2 / odd) * (s * s)
-    return k * _LN2_HIGH + (k * _LN2_LOW + (f + s * (series - f)))
+        series += 2 / odd
+        series *= square
+    return f + s * (series - f)
 
 
 def trigamma(x: Floats) -> Floats:

@@ -15,9 +15,9 @@ from volsim.core.joint.estimator import JointForecaster
 from volsim.core.joint.portfolio import Portfolio
 from volsim.core.mcmc import Mcmc
 from volsim.core.ties import commonest
-from volsim.data.series.missing import first_missing, with_missing
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
+from volsim.fitting.missing import first_missing, with_missing
 from volsim.numerics import WIDTH
 from volsim.numerics.streams import JoinedStreams, Streams
 from volsim.spec.cells import Cell, Kind

@@ -12,8 +12,8 @@ from volsim.core.joint.estimator import HOLDINGS
 from volsim.core.regression.process import MAX_N, MAX_VALUES
 from volsim.core.settings import SettingError, Table, Whole
 from volsim.data.files.objects import table_of
-from volsim.data.series.future import future_regressors
 from volsim.data.settings import Data
+from volsim.fitting.future import future_regressors
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, digest
 from volsim.spec.fitted import FittedSource, Shocks

@@ -10,9 +10,9 @@ from volsim.core.forecasting import (
 )
 from volsim.core.joint.estimator import HOLDINGS, JointForecaster
 from volsim.core.regression.process import MAX_N
-from volsim.data.series.missing import spread_over_periods
 from volsim.data.series.preparing import Prepared
 from volsim.errors import InputError
+from volsim.fitting.missing import spread_over_periods
 from volsim.spec.cells import Cell
 from volsim.spec.facts import Facts
 from volsim.spec.family import Family, shown

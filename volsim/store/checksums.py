@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 from xxhash import xxh3_64, xxh3_64_digest, xxh3_64_hexdigest
 
-from volsim.data.files.buffers import arrow_reader
+from volsim.data.files.text import arrow_reader
 from volsim.errors import InputError
 from volsim.store.backends.folder import Folder
 

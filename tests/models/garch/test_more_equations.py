@@ -85,7 +85,7 @@ def test_aparch_finds_the_cusp_that_arch_finds():
     ids=["arma-skew-t", "aparch", "figarch-t", "component", "integrated", "realized"],
 )
 def test_estimates_and_errors_are_those_of_the_likelihood_written_out(process, equation):
-    data, fit = fit_of(process, 3000)
+    data, fit = fit_of(process, 3000, presample="sample")
     assert fit.summary.warning.isna().all()
     tied = ["beta_1"] * ("integrated" in process)
     estimates, y = point(fit).drop(NOT_PARAMETERS + tied, errors="ignore"), data.y.to_numpy()
@@ -254,7 +254,7 @@ def test_aparch_with_the_power_two_is_gjr():
 
 
 def test_the_integrated_model_without_a_constant_is_the_weighted_average():
-    y, own = sp500().to_numpy(), {"integrated": True, "mean": False}
+    y, own = sp500().to_numpy(), {"integrated": True, "mean": False, "presample": "sample"}
 
     def variances(weight):
         return pd.Series([np.mean(y * y), *y * y]).ewm(alpha=weight, adjust=False).mean().to_numpy()

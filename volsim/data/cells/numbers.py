@@ -3,31 +3,17 @@
 import re
 from collections.abc import Iterable, Sequence
 
-_SPELLING = str.maketrans(
-    {
-        "\u2212": "-",
-        "\u00a0": " ",
-        "\u202f": " ",
-        "\u2019": "'",
-        "\u2009": " ",
-        "\u2013": "-",
-        "\u200b": None,
-        "\u200e": None,
-        "\ufeff": None,
-    }
-)
-_SPELLING |= {ord(c) + 0xFEE0: c for c in "+-.0123456789"}  # their full-width forms
+_SPELLING = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\u200e\ufeff")
+_SPELLING |= {ord(c) + 0xFEE0: ord(c) for c in "+-.0123456789"}  # their full-width forms
 _UNITS = re.compile(
     r" *(%|[A-Z]{0,2}\$|[€£¥₹₩₽]|\b(USD|EUR|GBP|JPY|CHF|INR|Rs\.?|kr\.?|zł)(?!\w)) *"
 )
 _SUFFIX = re.compile(r"(?<=\d) ?([kKMBT])(?=\)?$)")
-_FLAGS = re.compile(
-    r"(?<=\d)( [bdepru]{1,3}| \([A-Za-z]\)|[*#†]{1,2})$"
-)  # provisional, revised and the like
+_FLAGS = re.compile(r"(?<=\d)( [bdepru]{1,3}| \([A-Za-z]\)|[*#†]{1,2})$")  # provisional, revised, …
 _TENOR = re.compile(r"\d\d? ?M")
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?", re.ASCII)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or one and a bit?
-_HUNDREDS = re.compile(r"[-+]?[1-9]\d\d")
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or one and a bit?
+HUNDREDS = re.compile(r"[-+]?[1-9]\d\d")
 _PATTERNS = {
     mark: re.compile(
         rf"[-+]?(\d+|[1-9]\d{{0,2}}{lakhs}([{group}' ]\d{{3}})+|(?=[{mark}]\d))"
@@ -36,33 +22,14 @@ _PATTERNS = {
     )
     for mark, group, lakhs in ((".", ",", r"(,\d\d)*"), (",", ".", ""))
 }
-_NO_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)|: [a-z]+|-{2,}|\*{3,}")
-_MISSING = {
-    "na",
-    "n/a",
-    "n.a.",
-    "<na>",
-    "nan",
-    "nd",
-    "null",
-    "none",
-    "\\n",
-    ".",
-    "..",
-    "-",
-    "—",
-    "?",
-    ":",
-    "...",
-    "…",
-    "inf",
-    "-inf",
-}
+_MISSING = re.compile(
+    r"|(?i:na|n/a|n\.a\.|<na>|nan|nd|null|none|\\n|-?inf)|\.{1,3}|-+|[—?…]|\*{3,}"
+    r"|#(N/A( [A-Za-z/. ]+)?|[A-Z/0]+[!?]|#+)|:( [a-z]+)?"  # Excel's, Bloomberg's and Eurostat's
+)
 
 
-def tidy(text: str, strip: bool = True) -> str:
-    text = text if text.isascii() else text.translate(_SPELLING)
-    return text.strip() if strip else text
+def tidy(text: str) -> str:
+    return text if text.isascii() else text.translate(_SPELLING)
 
 
 def bare(cell: str) -> str:
@@ -89,7 +56,7 @@ def looks_like_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING or _NO_VALUE.fullmatch(cell) is not None
+    return _MISSING.fullmatch(cell) is not None
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
@@ -99,7 +66,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
         readings = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(readings) == 1:
             return readings[0]
-        if "," in cell and _GROUPED.fullmatch(cell.partition("e")[0]):
+        if "," in cell and GROUPED.fullmatch(cell.partition("e")[0]):
             doubtful = doubtful or cell
     if doubtful:
         raise ValueError(f"the comma in {doubtful} could mark decimals or thousands")
@@ -109,7 +76,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
 def doubtful_point(cells: Sequence[str]) -> str | None:
     """A cell like 1.001, if one column has only such points and also whole numbers like 987."""
     pointed = [cell for cell in cells if "." in cell and is_numeral(cell)]
-    if all(map(_GROUPED.fullmatch, pointed)) and any(map(_HUNDREDS.fullmatch, cells)):
+    if all(map(GROUPED.fullmatch, pointed)) and any(map(HUNDREDS.fullmatch, cells)):
         return next(iter(pointed), None)
     return None
 

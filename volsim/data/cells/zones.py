@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from volsim.data.cells.periods import UNIT, Dates
+from volsim.data.cells.numbered_dates import UNIT, Dates
 from volsim.numerics import Floats
 
 _LIKELY = (  # tried first, since many zones share a history of offsets

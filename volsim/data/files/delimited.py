@@ -1,111 +1,180 @@
-"""Split delimited text into rows of cells."""
+"""Split delimited text into cells, with Arrow's CSV reader."""
 
-import csv
 import re
-from typing import Any, NamedTuple
+import statistics
+from collections.abc import Iterable, Iterator
+from typing import Any
 
-from volsim.data.cells.numbers import is_numeral, looks_like_number, tidy
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
-_SAMPLE = 50  # lines that decide the delimiter
-_LONGEST_CELL = 10  # the most lines that a quoted cell may span
-_HALVES = re.compile(  # 1,5 or 1.234,5 or 1,234.5
-    r"([-+]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)),(\d+|\d{3}\.\d+)([eE][-+]?\d+)?", re.ASCII
-)
+from volsim.data.cells.columns import Cells, matches
+from volsim.data.cells.numbers import tidy
+from volsim.data.files.delimiters import QUOTED, delimiter_of
+from volsim.data.files.rows import Grid, Numbers, Row
+from volsim.data.files.text import arrow_reader
+from volsim.data.table import MAX_CELLS_BY_CELL, check_size
+from volsim.errors import InputError
 
+Chunks = Iterable[bytes]  # of UTF-8
+Piece = tuple[Numbers, list[Cells]]  # rows that have the same number of cells, and their columns
 
-class Row(NamedTuple):
-    number: int  # as an editor or a spreadsheet shows it
-    cells: list[Any]
-    width: int = 0  # the number of cells, counting empty ones at the end
-
-    @property
-    def is_comment(self) -> bool:
-        return str(self.cells[0]).startswith(("# ", "% ")) or self.cells[0] in ("#", "%")
-
-    @property
-    def counts_from_zero(self) -> bool:
-        """Whether the row is "", 0, 1, …, the headings that pandas writes for unnamed columns."""
-        return self.cells == ["", *map(str, range(len(self.cells) - 1))]
-
-
-def trimmed(cells: list[Any]) -> list[Any]:
-    while cells and cells[-1] == "":
-        cells.pop()
-    return cells
+_TEXT, _CODED, _LONG = pa.string(), pa.dictionary(pa.int32(), pa.string()), 50_000
+_FIGURE = r"^[^\w#%]{0,3}\d([^ ]*|[\d\W]*)$"  # a number or a date, near enough
+_NEAR = 200  # so many rows of data are looked at on each side of any other row
 
 
-def _split(lines: list[str], delimiter: str) -> list[Row]:
-    if delimiter == " ":
-        lines = [line.replace("\t", " ").strip() for line in lines]
-    reader = csv.reader(
-        (line + " " * ('"' in line) for line in lines), delimiter=delimiter, skipinitialspace=True
-    )
-    rows, last = [], 0
-    try:
-        for record in reader:
-            if reader.line_num > last + _LONGEST_CELL:
-                raise csv.Error
-            if cells := trimmed([cell.strip() for cell in record]):
-                rows.append(Row(last + 1, cells, len(record)))
-            last = reader.line_num
-    except csv.Error:
-        raise ValueError(f"row {last + 1} has a quotation mark that is never closed") from None
-    return rows
+def _parse(content: bytes, delimiter: str, types: list[Any], origin: str) -> Iterator[Piece]:
+    """The rows of each width, counted from 0. Those that do not fit `types` are parsed again."""
+    check_size(origin, 1, len(types))
+    names, others = list(map(str, range(len(types)))), list[Any]()
+
+    def set_aside(row: Any) -> str:
+        others.append(row)
+        return "skip"
+
+    layout = {"ignore_empty_lines": False, "invalid_row_handler": set_aside}
+    table = csv.read_csv(
+        arrow_reader(content),
+        csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
+        csv.ParseOptions(delimiter=delimiter, **layout),
+        csv.ConvertOptions(column_types=dict(zip(names, types, strict=True)), check_utf8=False),
+    ).combine_chunks()
+    columns = [each.chunk(0) if each.num_chunks else pa.array([], _TEXT) for each in table.columns]
+    if b" " in content or (b"\t" in content and delimiter != "\t"):
+        columns = list(map(_trimmed, columns))
+    at = np.arange(len(table) + len(others), dtype=np.int32)
+    yield np.delete(at, [row.number - 1 for row in others]) if others else at, columns
+    for count in {row.actual_columns for row in others}:
+        own = [row for row in others if row.actual_columns == count]
+        lines = "".join(row.text + "\n" for row in own).encode()
+        again = _parse(lines, delimiter, [_TEXT] * count, origin)
+        yield np.array([row.number - 1 for row in own]), next(again)[1]
 
 
-def _is_one_column(
-    filled: list[str], sample: list[str], delimiter: str, decimal: str | None
-) -> bool:
-    """Whether the commas or spaces are inside the numbers of a single column."""
-    if 2 * sum(is_numeral(line) and line[-1] != "," for line in sample) <= len(sample):
-        return False
-    first = next(i for i, line in enumerate(filled) if is_numeral(line.strip()))
-    if first and not filled[first - 1].startswith("#"):
-        headings = _split([filled[first - 1]], delimiter)
-        two_at_most = all(line.count(delimiter) <= 1 for line in sample)
-        return bool(headings) and len(headings[0].cells) == 1 and two_at_most
-    halves = [_HALVES.fullmatch(line) for line in sample if delimiter == "," and "," in line]
-    if not halves or not all(halves) or decimal == ".":
-        return False
-    if decimal == "," or any(m and (m[1] == "-0" or re.match(r"0\d", m[2])) for m in halves):
-        return True
-    raise ValueError(
-        f"{filled[first].strip()} could be one number or two. Put a heading above each column"
-    )
+def _trimmed(cells: Cells) -> Cells:
+    if cells.type == _TEXT:
+        return pc.utf8_trim_whitespace(cells)
+    return _trimmed(cells.dictionary).dictionary_encode().take(cells.indices)
 
 
-def _is_inside_text(sample: list[str], delimiter: str) -> bool:
-    """Whether this delimiter is only part of some text, while commas set numbers apart."""
-    own, commas = (
-        any(looks_like_number(cell.strip()) for line in sample for cell in line.split(each) if cell)
-        for each in (delimiter, ",")
-    )
-    return commas and not own
+def _ends_inside_quotes(content: bytes) -> bool:
+    is_possible = any(line.count(b'"') % 2 for line in content[-20_000:].split(b"\n")[1:])
+    return is_possible and content.count(b'"') % 2 == 1
 
 
-def delimiter_of(lines: list[str], decimal: str | None) -> str:
-    if stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
-        return stated[1]
-    filled = [line for line in lines if line.strip()]
-    sample = [re.sub(r'"[^"]*"', "_", line).strip() for line in filled[-_SAMPLE:]]
-    for delimiter in "\t;|, ":
-        is_usual = 2 * sum(delimiter in line for line in sample) > len(sample)
-        if is_usual and not (delimiter in ";|" and _is_inside_text(sample, delimiter)):
-            spaced = delimiter == "," and all(
-                re.search(r"\d +[-\d]", line)
-                and line.count(",")
-                and not re.search(r"\d +\d\d?:", line)
-                for line in sample
-            )
-            if delimiter not in ", " or not (
-                spaced or _is_one_column(filled, sample, delimiter, decimal)
-            ):
-                return delimiter
-    return ";"
+def _has(cells: Cells, character: bytes) -> bool:
+    """A quick test of whether any cell may have the character."""
+    texts = cells if cells.type == _TEXT else cells.dictionary
+    return character in bytes(texts.buffers()[2] or b"")
 
 
-def split_rows(text: str, decimal: str | None = None) -> list[Row]:
-    """The rows that hold anything, without their trailing empty cells. ValueError if unclear."""
-    lines = tidy(text, strip=False).split("\n")
-    rows = _split(lines, delimiter_of(lines, decimal))
-    return rows[1:] if lines[0].lstrip('"').startswith("sep=") else rows
+def _parts(chunks: Chunks, origin: str, decimal: str | None) -> Iterator[tuple[bytes, str]]:
+    """The text as Arrow can read it, in parts that end outside any quoted cell."""
+    delimiter, content = "", b""
+    for text in filter(None, chunks):
+        text = text if text.isascii() else tidy(text.decode(errors="replace")).encode()
+        if not delimiter:
+            delimiter = delimiter_of(text[:1_000_000].decode(errors="ignore"), origin, decimal)
+            text = re.sub(rb'\A"?sep=.*', b"", text)
+        if delimiter == " ":
+            text = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", text))
+        elif b" " in text and b' "' in text:  # a quotation mark counts only at a cell's start
+            text = re.sub(rf'(?m)(^|{re.escape(delimiter)}) +"'.encode(), rb'\1"', text)
+        content += text if text.endswith(b"\n") else text + b"\n"
+        if not _ends_inside_quotes(content) or len(content) > 10 * len(text):
+            yield content, delimiter
+            content = b""
+    yield from [(content, delimiter)] if content else ()
+
+
+def _pieces(chunks: Chunks, origin: str, decimal: str | None) -> Iterator[Piece]:
+    first, types = 1, list[Any]()
+    for content, delimiter in _parts(chunks, origin, decimal):
+        lines = (x.decode(errors="ignore") for x in content[-200_000:].rsplit(b"\n", 50)[1:] if x)
+        widths = [1 + QUOTED.sub("", line).count(delimiter) for line in lines]
+        width = statistics.mode(widths[::-1] or [1])
+        types = types if len(types) == width else [_TEXT] * width
+        pieces = [(first + at, own) for at, own in _parse(content, delimiter, types, origin)]
+        first += (count := sum(len(at) for at, _ in pieces))
+        check_size(origin, first // 3, width)  # two lines in three may be empty
+        mark = re.escape(delimiter)  # a cell that spans lines may have swallowed rows
+        rows = rf"(\n.*){{30}}|\n(.*\d{mark} *)?-?[\d.]+(\n|{mark}|$)"
+        for at, own in pieces if b'"' in content else ():
+            for row in (x for y in own if _has(y, b"\n") for x in at[matches(y, rows)]):
+                raise InputError(f"{origin}: row {row} has a quotation mark that is never closed")
+        if count > _LONG and _CODED not in types:  # dates and names repeat in a long table
+            types = [_CODED if 5 * len(x.unique()) < count else _TEXT for x in pieces[0][1]]
+        yield from (each for each in pieces if len(each[0]))
+
+
+def _unusual(columns: list[Cells]) -> tuple[Numbers, Numbers]:
+    """The rows that might not be data, and the rows that are empty."""
+    if columns[1:] and (last := columns[-1]).type == _TEXT:  # a quick look at how a cell begins
+        left = np.flatnonzero(pc.or_(pc.less(last, "-."), pc.greater(last, ":")))
+    else:
+        left = np.arange(len(columns[0]))
+    for cells in reversed(columns):
+        left = left[~matches(cells.take(left), _FIGURE)] if len(left) > 20 else left
+    empty = left
+    for cells in columns:
+        empty = empty[np.asarray(pc.equal(cells.take(empty), ""))] if len(empty) else empty
+    comments = np.flatnonzero(matches(columns[0], "^#")) if _has(columns[0], b"#") else left
+    return np.setdiff1d(np.union1d(left, comments), empty), empty
+
+
+def _joined(parts: list[Cells]) -> Cells:
+    if any(each.type == _CODED for each in parts):
+        return pa.chunked_array([each.dictionary_encode() for each in parts]).combine_chunks()
+    kind = _TEXT if sum(each.nbytes for each in parts) < 2**31 else pa.large_string()
+    return pa.concat_arrays([each.cast(kind) for each in parts])
+
+
+def _telling(numbers: Numbers, unusual: Numbers, empty: Numbers, width: int) -> Numbers:
+    """The rows near the ends, near an unusual row or near an unusual gap. They show the layout."""
+    after, lengths = np.unique(numbers.searchsorted(empty), return_counts=True)
+    usual = np.median(lengths) if 2 * len(after) > len(numbers) else 0
+    breaks = np.union1d(numbers.searchsorted(unusual), after[lengths > usual])
+    near = int(np.clip(1000 * _NEAR // (width * (len(breaks) + 1)), 30, _NEAR))
+    is_near = np.zeros(len(numbers), bool)
+    for at in (0, *breaks.tolist(), len(numbers)):
+        is_near[max(at - near, 0) : at + near] = True
+    return numbers[is_near]
+
+
+def read_grid(chunks: Chunks, origin: str, decimal: str | None = None) -> Grid:
+    pieces = sorted(_pieces(chunks, origin, decimal), key=lambda piece: len(piece[1]))
+    ends, parts = np.cumsum([0, *(len(at) for at, _ in pieces)]), [own for _, own in pieces]
+    places = np.zeros(ends[-1] + 1, np.int32)  # of each row, when the pieces are laid end to end
+    found = [(places[:0], places[:0])]
+    for (at, own), start in zip(pieces, ends, strict=False):
+        places[at] = np.arange(start, start + len(at), dtype=np.int32)
+        found.append(tuple(at[each] for each in _unusual(own)))  # type: ignore[arg-type]
+    unusual, empty = (np.concatenate(each).astype(np.int32) for each in zip(*found, strict=True))
+    numbers = np.delete(np.arange(1, len(places), dtype=np.int32), empty - 1)
+    width = len(parts[np.diff(ends).argmax()]) if parts else 1
+    if len(shown := _telling(numbers, unusual, empty, width)) * width > MAX_CELLS_BY_CELL:
+        raise InputError(
+            f"{origin} has too many titles or empty lines among its rows. The limit is "
+            f"{MAX_CELLS_BY_CELL:,} cells in the rows near them"
+        )
+    among, rows = ends.searchsorted(places[shown], "right") - 1, list[Row]()
+    for i in np.unique(among):
+        within = pa.array(places[at := shown[among == i]] - ends[i])
+        lines = zip(*(cells.take(within).to_pylist() for cells in parts[i]), strict=True)
+        rows += map(Row.of, at.tolist(), map(list, lines))
+
+    def columns(wanted: Numbers) -> list[Cells]:
+        low, high = int((at := places[wanted]).min()), int(at.max())
+        first, last = ends.searchsorted([low, high], "right") - 1
+        used, start = parts[first : last + 1], int(ends[first])
+        is_a_run = high - low + 1 == len(at) and len(used[0]) == len(used[-1])
+        whole = (
+            _joined([x[j] if j < len(x) else pa.repeat("", len(x[0])) for x in used])
+            for j in range(len(used[-1]))
+        )
+        return [x.slice(low - start, len(at)) if is_a_run else x.take(at - start) for x in whole]
+
+    return Grid(numbers, sorted(rows), columns)

@@ -2,16 +2,16 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from volsim.data.cells.dates import is_date
-from volsim.data.cells.numbers import is_missing, looks_like_number
-from volsim.data.cells.periods import DECIMAL_YEAR
-from volsim.data.files.delimited import Row
-from volsim.data.files.headings import find_headings, heading
-from volsim.data.series.date_columns import are_numbered_dates
-from volsim.data.series.layouts import dates_across
+import numpy as np
+
+from volsim.data.cells.columns import Cells, as_texts, column_of, distinct, matches
+from volsim.data.cells.dates import dates_across, is_date
+from volsim.data.cells.numbered_dates import DIGITS, are_numbered_dates
+from volsim.data.files.headings import find_headings
+from volsim.data.files.rows import Grid, Row, kind_of
 from volsim.data.settings import Data
 from volsim.data.table import DATE_HEADING, RawTable
 from volsim.errors import InputError, counted
@@ -20,14 +20,6 @@ _SAMPLE = 200  # this many rows are sampled to see what each column holds
 _MOST_TITLES = 200
 _YEAR = re.compile(r"(1[6-9]|20)\d\d")
 _WORDS = re.compile(r"[^\W\d]{4,}.*[^\W\d]{4}|(?i:total|mean|average|sum|source|note)")
-
-
-def kind_of_cell(cell: Any, codes: Collection[str] = ()) -> str:
-    if not isinstance(cell, str):
-        return "number"
-    if not cell or cell in codes or is_missing(cell):
-        return "missing"
-    return "date" if is_date(cell) else "number" if looks_like_number(cell) else "text"
 
 
 class Shape:
@@ -49,18 +41,15 @@ class Shape:
             whole = [row.cells for row in later[:_SAMPLE] if len(row.cells) == self.width]
             whole = [cells for cells in whole if "number" in map(self._kind, cells)]
             columns = ([cells[j] for cells in whole] for j in range(min(self.width - 1, 4)))
-            dated = [j for j, x in enumerate(columns) if x and are_numbered_dates(x)][:1]
+            dated = [j for j, x in enumerate(columns) if x and are_numbered_dates(column_of(x))][:1]
         self.date = dated[0] if dated else None
-        self.numeric = [
-            j
-            for j, seen in enumerate(kinds)
-            if seen["number"] > seen["text"] + seen["date"] and j not in dated
-        ]
+        are_numbers = (seen["number"] > seen["text"] + seen["date"] for seen in kinds)
+        self.numeric = [j for j, is_so in enumerate(are_numbers) if is_so and j not in dated]
 
-    def _kind(self, cell: Any) -> str:
-        return kind_of_cell(cell, self._codes)
+    def _kind(self, cell: str) -> str:
+        return kind_of(cell, self._codes)
 
-    def _numeric_cells(self, row: Row) -> list[Any]:
+    def _numeric_cells(self, row: Row) -> list[str]:
         return [row.cells[j] for j in self.numeric if j < len(row.cells)]
 
     def has_number(self, row: Row) -> bool:
@@ -68,18 +57,14 @@ class Shape:
         some = any(self._kind(cell) == "number" or re.search(r"\d[.,]\d+$", cell) for cell in own)
         return some and not row.is_comment
 
-    def _date_cell(self, row: Row) -> str:
-        return (
-            heading(row.cells[self.date])
-            if self.date is not None and self.date < len(row.cells)
-            else ""
-        )
+    def date_of(self, row: Row) -> str:
+        return row.cells[self.date] if self.date is not None and self.date < len(row.cells) else ""
 
     def is_data(self, row: Row) -> bool:
         if self.date is not None:
-            cell = self._date_cell(row)
+            cell = self.date_of(row)
             is_year = bool(_YEAR.fullmatch(cell)) and self.has_number(row)
-            is_year |= self._has_numbered_dates and bool(DECIMAL_YEAR.fullmatch(cell))
+            is_year |= self._has_numbered_dates and bool(DIGITS.fullmatch(cell))
             return is_date(cell, self._has_numbered_dates) or is_year
         kinds = set(map(self._kind, self._numeric_cells(row)))
         return bool(kinds) and kinds <= {"number", "missing"} and not row.counts_from_zero
@@ -88,8 +73,8 @@ class Shape:
         """Whether a row is data with a fault in it, as opposed to a total or a footnote."""
         if self.date is None:
             return self.has_number(row) and self._kind(row.cells[0]) != "text"
-        has_digits = re.search(r"\d\d", self._date_cell(row))
-        return self.has_number(row) and bool(has_digits) and not _WORDS.match(str(row.cells[0]))
+        has_digits = re.search(r"\d\d", self.date_of(row))
+        return self.has_number(row) and bool(has_digits) and not _WORDS.match(row.cells[0])
 
     def is_codes(self, row: Row, below: Sequence[Row]) -> bool:
         """Whether a row under the headings holds codes that describe the series, and not data.
@@ -97,37 +82,30 @@ class Shape:
         Such a row has words in place of a date, or else no date and whole numbers above fractions.
         """
         if self.date is None:
-            return (
-                0 in self.numeric and self._kind(row.cells[0]) == "text" and row.cells[0][-1] == ":"
-            )
-        if cell := self._date_cell(row):
+            return 0 in self.numeric and row.cells[0].endswith(":") and row.cells[0] != ":"
+        if cell := self.date_of(row):
             return not re.search(r"\d\d", cell)
-        whole, *later = (
-            all(heading(x).isdigit() for x in self._numeric_cells(y)) for y in (row, *below)
-        )
+        whole, *later = (all(map(str.isdigit, self._numeric_cells(x))) for x in (row, *below))
         return whole and not any(later)
 
 
 def _names(headings: list[str], body: Sequence[Row], shape: Shape) -> list[str]:
     # R writes no heading over its row names. Whole numbers may be decimals split at their commas.
-    has_points = any(
-        re.search(r"\d\.\d", str(cell)) for row in body[:_SAMPLE] for cell in row.cells
-    )
+    has_points = any(re.search(r"\d\.\d", cell) for row in body[:_SAMPLE] for cell in row.cells)
     labelled = 0 not in shape.numeric or [row.cells[0] for row in body[:2]] == ["1", "2"]
-    if headings and len(headings) == shape.width - 1 and labelled and has_points:
-        return ["", *headings]
     if headings:
-        return headings
-    room = max(row.width or len(row.cells) for row in body[:_SAMPLE] if shape.is_data(row))
+        is_short = len(headings) == shape.width - 1 and labelled and has_points
+        return ["", *headings] if is_short else headings
+    room = max(row.width for row in body[:_SAMPLE] if shape.is_data(row))
     return [""] * min(room, max(len(row.cells) for row in body if shape.is_data(row)))
 
 
 def _is_tickers(row: Row, below: Sequence[Row], wanted: Sequence[str]) -> bool:
     """Whether whole numbers, such as tickers, head columns of quite other numbers."""
-    names = list(map(heading, row.cells))
+    names = row.cells
     if not all(name.isdigit() and len(name) > 2 for name in names):
         return False
-    digits = [re.split(r"[.,]", heading(cell)) for each in below for cell in each.cells]
+    digits = [re.split(r"[.,]", cell) for each in below for cell in each.cells]
     unlike = all(len(parts[0]) != len(name) for parts in digits for name in names)
     fractions = 2 * sum(len(parts) > 1 for parts in digits) > len(digits)
     return bool(set(names) & set(wanted)) or (len(names) > 1 and unlike and fractions)
@@ -135,24 +113,23 @@ def _is_tickers(row: Row, below: Sequence[Row], wanted: Sequence[str]) -> bool:
 
 def _is_span(row: Row, shape: Shape) -> bool:
     """Whether a row only gives the first and the last year of a wider table."""
-    return len(row.cells) == 2 < shape.width - 1 and all(
-        _YEAR.fullmatch(heading(x)) for x in row.cells
-    )
+    return len(row.cells) == 2 < shape.width - 1 and all(map(_YEAR.fullmatch, row.cells))
 
 
 def _first_of_data(rows: list[Row], shape: Shape, wanted: Sequence[str]) -> int | None:
     first = None
     for i, row in enumerate(rows):
         if shape.is_data(row) and len(row.cells) >= min(shape.width, 2):
-            if first is None and _is_span(row, shape):
-                continue
-            if first is None and _is_tickers(row, rows[i + 1 : i + _SAMPLE], wanted):
+            below = rows[i + 1 : i + _SAMPLE]
+            if first is None and (_is_span(row, shape) or _is_tickers(row, below, wanted)):
                 continue
             first = i if first is None else first
-            if shape.has_number(row):
+            if shape.has_number(row) and (shape.date is not None or len(row.cells) >= shape.width):
                 break
-        elif any(DATE_HEADING.fullmatch(heading(cell).lower()) for cell in row.cells):
-            first = None  # that was a title with a date in it
+        elif any(DATE_HEADING.fullmatch(cell.lower()) for cell in row.cells) or (
+            shape.date is None and len(row.cells) >= shape.width and not shape.has_number(row)
+        ):
+            first = None  # these are headings, and that was a title with a date or a number in it
     return first
 
 
@@ -166,27 +143,32 @@ def _last_of_data(rows: list[Row], shape: Shape, first: int) -> int:
     return last
 
 
-def wording(row: Row) -> tuple[Any, ...]:
-    """A key for a row that is the same for a title on each page, whatever its page number."""
-    is_title = len(row.cells) == 1 and re.search(r"[^\W\d]{3}", str(row.cells[0]))
-    return (re.sub(r"\d+", "#", row.cells[0]),) if is_title else tuple(row.cells)
-
-
 def _row_of_dates(rows: list[Row], shape: Shape) -> int | None:
     """The index of a row of headings that are dates, above rows that are not, or None."""
     for i, row in enumerate(rows[: min(_MOST_TITLES, len(rows) - 1)]):
-        if len(row.cells) >= max(shape.width - 1, 3) and (
-            dates := dates_across(list(map(heading, row.cells)))
-        ):
+        if len(row.cells) >= max(shape.width - 1, 3) and (dates := dates_across(row.cells)):
             below = [x.cells[j] for x in rows[i + 1 : i + 4] for j in dates if j < len(x.cells)]
-            if 2 * sum(kind_of_cell(cell) == "date" for cell in below) <= len(below):
+            if 2 * sum(kind_of(cell) == "date" for cell in below) <= len(below):
                 return i
         if shape.date is not None and shape.is_data(row):
             return None
     return None
 
 
-def find_table(rows: list[Row], origin: str, data: Data) -> RawTable:
+def _are_words(columns: list[Cells], at: int | None, headings: list[str]) -> Any:
+    """Which rows are the headings again, or totals with words in place of their dates."""
+    if at is not None and not isinstance(columns[at], np.ndarray):
+        name = "".join(headings[at : at + 1]).replace("\\", "") or "total"
+        return matches(columns[at], rf"^(\Q{name}\E$|(?i:total|mean|average|sum)\b)")
+    same = np.full(len(columns[0]), len(headings) > 1 and kind_of(headings[-1]) == "number")
+    for cells, name in zip(columns if same.any() else (), headings, strict=False):
+        codes, values = distinct(cells)
+        same &= np.array([text == name for text in as_texts(values)])[codes]
+    return same
+
+
+def find_table(grid: Grid, rows: list[Row], origin: str, data: Data) -> RawTable:
+    """The table in these of the grid's rows."""
     shape = Shape(rows, data)
     top = _row_of_dates(rows, shape) if shape.date is None or data.layout == "rows" else None
     if top is not None:
@@ -196,9 +178,8 @@ def find_table(rows: list[Row], origin: str, data: Data) -> RawTable:
         raise InputError(f"{origin} has no column of numbers")
     first += start
     above = rows[(top := max(first - _MOST_TITLES, 0) if top is None else top) : start or first]
-    found = find_headings(
-        above, list(map(shape.has_number, above)), shape.width, shape.numeric, data.wanted
-    )
+    numbered = list(map(shape.has_number, above))
+    found = find_headings(above, numbered, shape.width, shape.numeric, data.wanted)
     headings, under = (above[found.row].cells, top + found.row + 1) if found else ([], 0)
 
     # A row under the headings that has a number is data, however damaged, unless it has codes.
@@ -210,35 +191,42 @@ def find_table(rows: list[Row], origin: str, data: Data) -> RawTable:
     first = next(filter(begins, range(under, first)), first)
     codes = [row for row in rows[under:first] if found and shape.has_number(row)]
     last = _last_of_data(rows, shape, first)
-    titles = {
-        wording(row) for row in rows[:first] if not shape.has_number(row) and not shape.is_data(row)
-    }
-    body = [
-        row
-        for row in rows[first : last + 1]
-        if row.cells != headings and not row.is_comment and not (titles and wording(row) in titles)
-    ]
+    outside = rows[:first] + rows[last + 1 :]
+    titles = {x.wording for x in outside if not shape.has_number(x) and not shape.is_data(x)}
 
+    def is_aside(row: Row) -> bool:
+        if row.cells == headings or row.is_comment or row.wording in titles:
+            return True
+        may_be = row.is_footnote or shape.date is not None
+        return may_be and not shape.has_number(row) and not shape.is_data(row)
+
+    aside = {row.number for row in rows[first : last + 1] if is_aside(row)}
+    start, stop = grid.places([rows[first].number, rows[last].number + 1]).tolist()
+    numbers = grid.numbers[start:stop]
+    numbers = np.delete(numbers, grid.places(sorted(aside)) - start) if aside else numbers
+    if not len(numbers):
+        raise InputError(f"{origin} has no column of numbers")
+    columns = grid.columns(numbers)
+    if (words := _are_words(columns, shape.date, headings)).any() and not words.all():
+        columns = grid.columns(numbers := numbers[~words])
+    body = [row for row in rows[first : last + 1] if row.number not in aside]
     names = _names(found.names if found else [], body, shape)
-    for row in body:
-        if any(kind_of_cell(cell) == "number" for cell in row.cells[len(names) :]):
+    for j in reversed(range(len(names), len(columns))):
+        codes_of_rows, values = distinct(columns[j])
+        if "number" in (kinds := list(map(kind_of, as_texts(values)))):
+            row = numbers[np.argmax(codes_of_rows == kinds.index("number"))]
             raise InputError(
-                f"{origin}, row {row.number}: {len(row.cells)} cells, where there should be "
-                f"{len(names)}. If a number has a comma in it, it needs quotes"
+                f"{origin}, row {row}: {j + 1} cells, where there should be {len(names)}. If a "
+                "number has a comma in it, it needs quotes"
             )
-    columns = [
-        [row.cells[j] if j < len(row.cells) else "" for row in body] for j in range(len(names))
-    ]
+    columns += [column_of([""] * len(numbers)) for _ in names[len(columns) :]]
+    below = rows[last + 1 :]
     skipped = {
         "above the data": first - bool(headings) - len(codes),
         "of codes under the headings": len(codes),
-        "of comments or repeated headings": last + 1 - first - len(body),
-        f"below the data, from row {rows[min(last + 1, len(rows) - 1)].number}": len(rows)
-        - last
-        - 1,
+        "of comments, totals or repeated headings": stop - start - len(numbers),
+        f"below the data, from row {below and below[0].number}": len(below),
     }
-    notes = [
-        f"skipped {counted(count, 'line')} {place}" for place, count in skipped.items() if count
-    ]
+    notes = [f"skipped {counted(n, 'line')} {place}" for place, n in skipped.items() if n]
     levels = found.levels[: len(names)] if found and names == found.names else ()
-    return RawTable(origin, names, columns, [row.number for row in body], notes, levels=levels)
+    return RawTable(origin, names, columns[: len(names)], numbers, notes, levels=levels)

@@ -1,15 +1,16 @@
 """The names of a table's columns, from the rows above its data."""
 
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from volsim.data.cells.dates import is_date
-from volsim.data.files.delimited import Row
+from volsim.data.files.rows import Row
 from volsim.data.table import DATE_HEADING, name_key, without_brackets
 
 _NO_HEADING = re.compile(r"\d[.,]\d|^[(\[].*[)\]]$|^\W+$")  # damaged data, or units
 _ABOUT = re.compile(r"(pre)?units?|.*(source|release|notes?|frequency|updated|multiplier).*")
+_CODE = re.compile(r"[A-Z][^a-z ]{2,}")
+_CODE_KEY = re.compile(r"|.*(code|id|key|mnemonic|ticker|series)")
 _TITLE = re.compile(r"(series)?(title|name)")
 
 
@@ -19,34 +20,31 @@ class Headings(NamedTuple):
     levels: list[list[str]]  # each column's cells in all the rows of headings, if there are several
 
 
-def heading(cell: Any) -> str:
-    return " ".join(cell.split()) if isinstance(cell, str) else f"{cell:.15g}"
-
-
 def _cells(row: Row) -> list[str]:
-    names = list(map(heading, row.cells))
+    names = [" ".join(cell.split()) for cell in row.cells]
     names[0] = names[0].removeprefix("# ")
     bare = list(map(without_brackets, names))
     return bare if all(a != b for a, b in zip(names, bare, strict=True) if a) else names
 
 
-def _choose(
-    above: Sequence[Row], numbered: Sequence[bool], width: int, wanted: Sequence[str]
-) -> int:
+def _choose(above: list[Row], numbered: list[bool], width: int, wanted: list[str]) -> int:
     """The row that names the wanted columns, or else the one that looks most like headings."""
 
+    keys = [name_key(row.cells[0]).rstrip(":") for row in above]
+
     def merit(i: int) -> tuple[int, ...]:
-        texts = list(map(heading, above[i].cells))
-        names = list(map(name_key, texts))
+        names = list(map(name_key, texts := above[i].cells))
         named = sum(name_key(name) in names for name in wanted)
-        distinct = min(len(set(names)), width)
-        words = not (
-            numbered[i] or any(_NO_HEADING.search(text.replace(" ", "")) for text in texts)
-        )
-        is_about = _ABOUT.fullmatch(names[0].rstrip(":")) or (len(texts) == 2 and is_date(texts[1]))
+        is_about = _ABOUT.fullmatch(keys[i]) or (len(texts) == 2 and is_date(texts[1]))
+        is_title = width == 2 and _TITLE.fullmatch(keys[i]) and not DATE_HEADING.fullmatch(keys[-1])
+        # Codes name the series if lines of keys and values follow them, and no headings do.
+        is_code = len(texts) > 1 and all(map(_CODE.fullmatch, filter(None, texts[1:])))
+        is_code &= bool(_CODE_KEY.fullmatch(keys[i])) and any(map(_ABOUT.fullmatch, keys[i + 1 :]))
+        is_code &= not DATE_HEADING.fullmatch(keys[-1])
+        words = not (numbered[i] or any(_NO_HEADING.search(x.replace(" ", "")) for x in texts))
         dated = any(map(DATE_HEADING.fullmatch, names))
-        is_title = width == 2 and bool(_TITLE.fullmatch(names[0].rstrip(":")))
-        return named, distinct, len(names) == width, words, not is_about, dated, is_title, i
+        fits = len(names) == width, words, not is_about
+        return named, min(len({*names}), width), bool(is_title), is_code, *fits, dated, i
 
     return max(range(len(above)), key=merit)
 
@@ -59,7 +57,7 @@ def _spread(row: Row, width: int, first: int) -> list[str]:
     return cells
 
 
-def _stack(above: Sequence[Row], numbered: Sequence[bool], chosen: int) -> list[int]:
+def _stack(above: list[Row], numbered: list[bool], chosen: int) -> list[int]:
     """The chosen row, and those that adjoin it, nearest first."""
     found = [chosen]
     for step in (1, -1):
@@ -73,11 +71,7 @@ def _stack(above: Sequence[Row], numbered: Sequence[bool], chosen: int) -> list[
 
 
 def find_headings(
-    above: Sequence[Row],
-    numbered: Sequence[bool],
-    width: int,
-    numeric: Sequence[int],
-    wanted: Sequence[str],
+    above: list[Row], numbered: list[bool], width: int, numeric: list[int], wanted: list[str]
 ) -> Headings | None:
     """The headings in the rows above the data, or None if there are none.
 
@@ -100,10 +94,8 @@ def find_headings(
     rows[max(rows)] = (_cells(above[max(rows)]) + [""] * size)[:size]  # the lowest merges nothing
 
     def joined(used: list[int]) -> list[str]:
-        return [
-            " ".join(filter(None, own))
-            for own in zip(*(rows[i] for i in sorted(used)), strict=True)
-        ]
+        columns = zip(*(rows[i] for i in sorted(used)), strict=True)
+        return [" ".join(filter(None, own)) for own in columns]
 
     def distinct(used: list[int]) -> int:
         return len({name for j, name in enumerate(joined(used)) if j in numeric} - {""})
@@ -113,9 +105,6 @@ def find_headings(
         used += [i] * (distinct([*used, i]) > distinct(used))
     levels = [list(filter(None, own)) for own in zip(*(rows[i] for i in sorted(rows)), strict=True)]
     if used[1:]:
-        lowest = (own[-1] if own else "" for own in levels)
-        names = [
-            x if j in numeric else y
-            for j, (x, y) in enumerate(zip(joined(used), lowest, strict=True))
-        ]
+        pairs = enumerate(zip(joined(used), levels, strict=True))
+        names = [whole if j in numeric else "".join(own[-1:]) for j, (whole, own) in pairs]
     return Headings(chosen, names, levels)

@@ -6,34 +6,34 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.data.cells.columns import as_texts
 from volsim.data.cells.numbers import decimal_mark, is_missing, is_numeral, to_number
-from volsim.data.files.delimited import Row, split_rows
+from volsim.data.files.delimited import read_grid
+from volsim.data.files.rows import Row
 from volsim.data.files.text import read_text
 from volsim.errors import InputError, brief
 
 _MAX_BYTES = 100 * 10**6
 
 
-def _headings_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Split off the headings: the last row above the first that has a number."""
-    for i, row in enumerate(rows):
-        has_number = any(map(is_numeral, row.cells)) or all(map(is_missing, row.cells))
-        if has_number and not row.counts_from_zero and not row.is_comment:
-            return (rows[i - 1].cells if i else []), rows[i:]
-    return [], []
+def _is_numbers(row: Row) -> bool:
+    has_number = any(map(is_numeral, row.cells)) or all(map(is_missing, row.cells))
+    return has_number and not row.counts_from_zero and not row.is_comment
 
 
 def read_matrix(path: Path) -> NDArray[np.float64]:
     """Every number in the file. A first column with an empty heading holds row labels."""
-    text, advice = read_text(path, _MAX_BYTES), ""
+    grid = read_grid([read_text(path, _MAX_BYTES).encode()], str(path))
+    if (top := next((i for i, x in enumerate(grid.rows) if _is_numbers(x)), None)) is None:
+        raise InputError(f"{path} has no rows of numbers")
+    headings, numbers = grid.rows[top - 1].cells if top else [], grid.numbers[top:]
+    lines = zip(*map(as_texts, grid.columns(numbers)), strict=True)
+    body = list(map(Row.of, numbers.tolist(), map(list, lines)))
     try:
-        headings, body = _headings_and_body(split_rows(text))
-        advice = ". Save the file with decimal points and no thousands separators"
         mark = decimal_mark(cell for row in body for cell in row.cells)
     except ValueError as error:
-        raise InputError(f"{path}: {error}{advice}") from None
-    if not body:
-        raise InputError(f"{path} has no rows of numbers")
+        advice = "Save the file with decimal points and no thousands separators"
+        raise InputError(f"{path}: {error}. {advice}") from None
     width = max(len(headings), len(body[0].cells))
     numbered = not headings and width > 1 and body[0].cells == list(map(str, range(width)))
     if numbered and all(mark in cell for row in body[1:] for cell in row.cells):

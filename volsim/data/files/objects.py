@@ -2,16 +2,14 @@
 
 import contextlib
 import datetime
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from volsim.data.cells.columns import Cells, Coded
-from volsim.data.cells.numbers import tidy
-from volsim.data.cells.periods import UNIT
+from volsim.data.cells.columns import Cells, column_of, distinct, text_of
+from volsim.data.cells.numbered_dates import UNIT, are_numbered_dates
 from volsim.data.cells.zones import name_of
-from volsim.data.series.date_columns import numbers_as_dates
 from volsim.data.settings import Data
 from volsim.data.table import DATE_HEADING, RawTable
 from volsim.errors import InputError, brief
@@ -21,54 +19,27 @@ _ORIGIN = "the data"
 Typed = tuple[Cells, str | None]  # a column's cells and its time zone
 
 
-def cell_of(value: Any) -> Any:
-    """A Python value as a cell: text or a float."""
-    if value is None:
-        return ""
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, datetime.timedelta) and 0 <= value.total_seconds() <= 86_400:
-        minutes, seconds = divmod(int(value.total_seconds()), 60)  # a time of day
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    return float(value) if type(value) in (int, float) else tidy(str(value))
-
-
-def coded(column: Any) -> Coded:
-    """A `Coded` column from an Arrow column of text, plain or dictionary-encoded."""
-    import pyarrow as pa
-
-    column = column if pa.types.is_dictionary(column.type) else column.dictionary_encode()
-    whole = column.unify_dictionaries().combine_chunks()
-    texts = [*map(cell_of, whole.dictionary.to_pylist()), ""]
-    codes = whole.indices.cast(pa.int32()).fill_null(len(texts) - 1).to_numpy()
-    places: dict[str, int] = {}  # texts that differ only in their padding become one
-    merged = np.array([places.setdefault(text, len(places)) for text in texts], np.int32)
-    return Coded(merged[codes] if len(places) < len(texts) else codes, list(places))
-
-
 def _from_arrow(column: Any) -> Typed:
-    import pyarrow as pa
-
     kind, types = column.type, pa.types
-    if types.is_dictionary(kind) and "string" not in str(kind.value_type):
+    if "string" in str(kind) and not kind.num_fields:
+        whole = column if types.is_dictionary(kind) else column.cast(pa.large_string())
+        whole = whole.dictionary_encode().unify_dictionaries().combine_chunks()
+        # Texts that differ only in their padding become one.
+        codes, texts = distinct(column_of([*map(text_of, whole.dictionary.to_pylist()), ""]))
+        at = whole.indices.cast(pa.int32()).fill_null(len(codes) - 1).to_numpy()
+        return pa.DictionaryArray.from_arrays(codes[at], texts, safe=False), None
+    if types.is_dictionary(kind):
         return _from_arrow(column.cast(kind.value_type))
     if types.is_timestamp(kind) or types.is_date(kind):
         return column.to_numpy().astype(UNIT, copy=False), getattr(kind, "tz", None)
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         return column.cast(pa.float64(), safe=False).to_numpy(), None
-    if types.is_dictionary(kind):
-        codes = pa.dictionary(pa.int32(), pa.large_string())
-        return coded(column if kind.value_type != pa.string_view() else column.cast(codes)), None
-    if types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
-        return coded(column.cast(pa.large_string()) if types.is_string_view(kind) else column), None
-    return [cell_of(value) for value in column.to_pylist()], None
+    return column_of(column.to_pylist()), None
 
 
-def _table(
-    origin: str, names: list[str], columns: Sequence[Typed], rows: range, **more: Any
-) -> RawTable:
-    zones = {j: zone for j, (_, zone) in enumerate(columns) if zone}
-    return RawTable(origin, names, [cells for cells, _ in columns], rows, [], zones=zones, **more)
+def _table(origin: str, names: list[str], typed: list[Typed], rows: range, **more: Any) -> RawTable:
+    zones = {j: zone for j, (_, zone) in enumerate(typed) if zone}
+    return RawTable(origin, names, [cells for cells, _ in typed], rows, [], zones=zones, **more)
 
 
 def from_arrow(origin: str, schema: Any, column: Any, rows: range) -> RawTable:
@@ -81,9 +52,7 @@ def from_arrow(origin: str, schema: Any, column: Any, rows: range) -> RawTable:
     order = sorted(range(len(names)), key=lambda j: names[j] != "")
 
     def read(j: int) -> Typed:
-        if b"pandas.period" in (schema[j].metadata or {}).values() or "pandas.period" in str(
-            schema[j].type
-        ):
+        if "pandas.period" in f"{schema[j].type} {schema[j].metadata}":
             import pandas.core.arrays.arrow.extension_types  # noqa: F401
 
             return _from_pandas(column(j).to_pandas())
@@ -95,16 +64,13 @@ def from_arrow(origin: str, schema: Any, column: Any, rows: range) -> RawTable:
 
 def _from_pandas(values: Any) -> Typed:
     import pandas as pd
-    import pyarrow as pa
 
     if isinstance(values.dtype, pd.PeriodDtype):
         values = pd.PeriodIndex(values).to_timestamp()
     if isinstance(values.dtype, pd.ArrowDtype | pd.StringDtype | pd.CategoricalDtype):
         with contextlib.suppress(pa.ArrowException):  # categories of several types
             found = pa.array(values)
-            return _from_arrow(
-                found if isinstance(found, pa.ChunkedArray) else pa.chunked_array([found])
-            )
+            return _from_arrow(pa.chunked_array(getattr(found, "chunks", [found]), found.type))
     if values.dtype.kind == "M":
         dates = pd.DatetimeIndex(values)
         if dates.tz is None:
@@ -113,7 +79,7 @@ def _from_pandas(values: Any) -> Typed:
     if values.dtype.kind in "iufb":
         return values.to_numpy(np.float64, na_value=np.nan), None
     pairs = zip(values.tolist(), pd.isna(values), strict=True)
-    return [cell_of(None if gone else value) for value, gone in pairs], None
+    return column_of([None if gone else value for value, gone in pairs]), None
 
 
 def _heading(label: Any) -> str:
@@ -121,7 +87,7 @@ def _heading(label: Any) -> str:
     return text.removesuffix(" 00:00:00") if isinstance(label, datetime.datetime) else text
 
 
-def from_pandas(origin: str, given: Any, first_row: int = 0) -> RawTable:
+def from_pandas(origin: str, given: Any, first: int = 0) -> RawTable:
     """A table from a pandas Series or DataFrame, with its index as columns.
 
     An index of plain numbers is left out, unless it is one of several levels and so may name the
@@ -141,30 +107,24 @@ def from_pandas(origin: str, given: Any, first_row: int = 0) -> RawTable:
         if level.dtype.kind not in "iufb" or DATE_HEADING.fullmatch(name):
             before.append((level.name, level))
         elif not isinstance(level, pd.RangeIndex) or level.start:
-            if numbers_as_dates(_from_pandas(level)[0], name) is not None:
+            if are_numbered_dates(_from_pandas(level)[0], name):
                 before.append((level.name, level))
             elif given.index.nlevels > 1:
                 after.append((level.name, level))
     pairs = before + pairs + after
     levels = [list(map(_heading, n if isinstance(n, tuple) else [n])) for n, _ in pairs]
-    return _table(
-        origin,
-        [" ".join(filter(None, own)) for own in levels],
-        [(x, None) if isinstance(x, np.ndarray) else _from_pandas(x) for _, x in pairs],
-        range(first_row, first_row + len(given)),
-        levels=levels if any(own[1:] for own in levels) else (),
-        labels=range(len(pairs) - len(after), len(pairs)),
-    )
+    names, rows = [" ".join(filter(None, x)) for x in levels], range(first, first + len(given))
+    columns = [(x, None) if isinstance(x, np.ndarray) else _from_pandas(x) for _, x in pairs]
+    levels = levels if any(own[1:] for own in levels) else []
+    labels = range(len(pairs) - len(after), len(pairs))
+    return _table(origin, names, columns, rows, levels=levels, labels=labels)
 
 
 def _through_arrow(given: Any) -> RawTable:
     """A table from an object that has Arrow's stream or array interface."""
-    import pyarrow as pa
-
     try:
-        whole = pa.chunked_array(
-            given if hasattr(given, "__arrow_c_stream__") else [pa.array(given)]
-        )
+        chunks = given if hasattr(given, "__arrow_c_stream__") else [pa.array(given)]
+        whole = pa.chunked_array(chunks)
         if pa.types.is_struct(whole.type):
             table = given if isinstance(given, pa.Table) else pa.Table.from_struct_array(whole)
         else:

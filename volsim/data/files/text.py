@@ -1,39 +1,25 @@
 """The one place where a user's file becomes bytes, and bytes become text."""
 
 import codecs
+import itertools
 import os
 import re
-import stat
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from volsim.errors import InputError
 
 UNDECODED = "\ufffd"
 """Stands for bytes that are not Unicode. They do no harm in a comment or an unused heading."""
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_SAVED_BY_SPREADSHEETS = (
+    *(f"cp{number}" for number in (850, 874, 932, 949, *range(1250, 1258))),
+    *("big5hkscs", "gb18030", "koi8-r", "mac-roman", *_UNICODE),
 )
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
-    *("cp932", "gb18030", "cp949", "cp950", "cp874", "mac-roman", "cp850", "koi8-r"),
-)
-_SAMPLE = 100_000
-
-
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    head = content[:200]
-    if head.count(0) > len(head) / 4:  # UTF-16 without a mark: ASCII with a zero byte beside it
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return "utf-8"
+_CHUNK, _LONGEST_LINE = 1 << 21, 10**8
 
 
 def as_path(name: str) -> Path:
@@ -43,51 +29,84 @@ def as_path(name: str) -> Path:
     return Path(os.fsdecode(name.encode(errors="surrogateescape")))
 
 
-def read_bytes(path: Path, max_bytes: int) -> bytes:
-    try:
-        if stat.S_ISDIR(path.stat().st_mode):
-            raise InputError(f"{path} is a folder, not a file")
-        with path.open("rb") as file:
-            content = file.read(max_bytes + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
-    if len(content) > max_bytes:
-        raise InputError(f"{path} is larger than the limit of {max_bytes // 10**6} MB")
-    return content
+def _encoding(content: bytes, among: Sequence[str]) -> str:
+    """The encoding that chardet finds from the first lines that are not plain ASCII.
+
+    Lines of digits would only drown those. A near tie, as over a lone £, goes to western Europe.
+    """
+    if content.isascii() and b"\0" not in content:
+        return "utf-8"
+    import chardet
+
+    lines = filter(re.compile(rb"[^\t-~]").search, content.splitlines(keepends=True))
+    sample = b"".join(itertools.islice(lines, 200))
+    names: Any = {"compat_names": False, "include_encodings": among, "no_match_encoding": "utf-8"}
+    guesses = chardet.detect_all(sample, ignore_threshold=True, **names)
+    best = max(guesses, key=lambda x: x["confidence"] + 0.01 * (x["encoding"] == "cp1252"))
+    return best["encoding"] or "utf-8"
 
 
-def decode(content: bytes, origin: object, encoding: str | None = None) -> str:
-    """Text with Unix line ends. By default from UTF-8, UTF-16 or UTF-32, marked or not."""
-    text = content.decode(encoding or _encoding(content), errors="replace").lstrip("\ufeff")
-    if "\0" in text:
+def encoding_of(path: Path) -> str:
+    """The encoding of a data file, from the first part of it that is not plain ASCII."""
+    with path.open("rb") as file:
+        parts = iter(lambda: file.read(_CHUNK), b"")
+        first = next((x for x in parts if not x.isascii() or b"\0" in x), b"")
+        first += file.readline(_CHUNK)
+    return _encoding(first, _SAVED_BY_SPREADSHEETS)
+
+
+def _checked(content: bytes, origin: object) -> bytes:
+    """UTF-8 with Unix line ends, and without the marks that Windows puts at a file's ends."""
+    if b"\0" in content:
         raise InputError(f"{origin} is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+
+
+def chunks_of(path: Path, origin: str, encoding: str) -> Iterator[bytes]:
+    """A file's text as UTF-8, in parts of many whole lines."""
+    with path.open("rb") as file:
+        recoded = codecs.EncodedFile(file, "utf-8", encoding, "replace")
+        source, rest, size = file if encoding == "utf-8" else recoded, b"", _CHUNK
+        while content := source.read(size):
+            if len(rest) > _LONGEST_LINE:
+                raise InputError(f"{origin} has a line over the limit of {_LONGEST_LINE:,} bytes")
+            end = content.rfind(b"\n") + 1 or content.rfind(b"\r") + 1
+            if end:
+                yield _checked(b"".join([rest, memoryview(content)[:end]]), origin)
+            rest = content[end:] if end else rest + content
+            size = min(max(size, 500 * len(rest)), 8 * _CHUNK)  # for a very wide table
+        yield _checked(rest, origin)
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    return decode(read_bytes(path, max_bytes), path)
-
-
-def code_page(content: bytes, words: Sequence[str]) -> str | None:
-    """The likeliest legacy encoding, or None for Unicode. `words` are expected in the text.
-
-    A few accents are too little for a detector to go on, so they are taken as western European.
-    """
-    if _encoding(content) != "utf-8" or content.isascii():
-        return None
+    """A job file or a program, which is in UTF-8, UTF-16 or UTF-32, with Unix line ends."""
     try:
-        content.decode()
-        return None
-    except UnicodeDecodeError:
-        sample = content[:_SAMPLE].rpartition(b"\n")[0] or content[:_SAMPLE]
-    if foreign := [word.casefold() for word in words if not word.isascii()]:
-        for page in _CODE_PAGES:
-            if all(word in sample.decode(page, "replace").casefold() for word in foreign):
-                return page
-    if re.search(rb"[\x80-\xff]{3}", sample):
-        from charset_normalizer import from_bytes
+        with path.open("rb") as file:
+            content = file.read(max_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise unreadable(path, error) from None
+    if len(content) > max_bytes:
+        raise InputError(f"{path} is larger than the limit of {max_bytes // 10**6} MB")
+    text = content.decode(_encoding(content, _UNICODE), errors="replace")
+    return _checked(text.encode(), path).decode()
 
-        lines = b"\n".join(line for line in sample.splitlines() if not line.isascii())
-        if best := from_bytes(lines, cp_isolation=list(_CODE_PAGES)).best():
-            return best.encoding
-    return _CODE_PAGES[0]
+
+def unreadable(path: Path, error: Exception) -> InputError:
+    if isinstance(error, IsADirectoryError):
+        return InputError(f"{path} is a folder, not a file")
+    return InputError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}")
+
+
+def arrow_reader(content: bytes) -> Any:
+    """An Arrow reader of a copy of the bytes, which Arrow owns.
+
+    Arrow's threads can outlive a read. One that lets go of Python's bytes while the interpreter is
+    exiting aborts the process.
+    """
+    import pyarrow as pa
+
+    copy = pa.BufferOutputStream()
+    copy.write(content)
+    return pa.BufferReader(copy.getvalue())

@@ -1,29 +1,20 @@
-"""Find the columns of a table that hold its dates."""
+"""Find the column of a table that holds its dates, even if they cannot be read.
 
+One that only looks like dates is then refused. Otherwise the rows might be fitted backwards.
+"""
+
+import itertools
 import re
+from collections.abc import Collection
 
 import numpy as np
 
-from volsim.data.cells.columns import (
-    Cells,
-    as_texts,
-    distinct,
-    holds_numbers,
-    is_counter,
-    is_typed,
-    mostly,
-    plain_numbers,
-)
-from volsim.data.cells.dates import is_date
-from volsim.data.cells.numbers import is_numeral
-from volsim.data.cells.periods import (
-    EARLIEST_YEAR,
-    LATEST_YEAR,
-    Dates,
-    from_numbers,
-    from_parts,
-    have_a_rhythm,
-)
+from volsim.data.cells import columns as column
+from volsim.data.cells import numbered_dates as numbered
+from volsim.data.cells.columns import Cells, as_texts, distinct, mostly, plain_numbers
+from volsim.data.cells.dates import holds_dates, is_date, time_of_day
+from volsim.data.cells.months import months_of
+from volsim.data.cells.numbers import is_missing, looks_like_number
 from volsim.data.table import DATE_HEADING, RawTable, name_key
 from volsim.errors import InputError
 
@@ -40,10 +31,10 @@ _PARTS = {
 }
 _PART_OF = {word: part for part, words in _PARTS.items() for word in words.split()}
 _LARGEST = {"quarter": 4, "month": 12, "day": 31, "doy": 366, "hour": 24, "minute": 59}
-_UNIX_HEADING = re.compile(r".*(time|stamp|epoch|unix).*|ts?(_.*)?")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
-_UNPADDED = re.compile(r"(\d{4})\.([1-9]|1[0-2])")
-_HEAD = 50  # this many first cells are enough to rule out most columns
+_LIKE_A_DATE = re.compile(  # a year among other things, or two small numbers and one more
+    r"(.*\D)?(19|20)\d\d(\D.*)?|\D*(\d{1,4}\D+[0-3]?\d\D+[0-3]?\d|[0-3]?\d\D+[0-3]?\d)(\D.*)?"
+)
 
 
 def part_of(name: str) -> str:
@@ -51,137 +42,117 @@ def part_of(name: str) -> str:
     return _PART_OF.get(key := name_key(name).lstrip("#"), key)
 
 
-def holds_dates(cells: Cells) -> bool:
-    return is_typed(cells, "M") or (not is_typed(cells, "f") and mostly(cells, is_date))
-
-
-def _in_order(values: np.ndarray) -> bool:
-    """Whether nearly every change is in one direction, as dates are even in a panel."""
-    steps = np.diff(values[:100_000])
-    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-    return bool(4 * min(rises, falls) <= max(rises, falls))
-
-
-def numbers_as_dates(cells: Cells, heading: str = "") -> Dates | None:
-    """The distinct dates, if these numbers are plainly dates whatever their heading."""
-    head = plain_numbers(cells[:_HEAD])
-    if head is None or head.min() < EARLIEST_YEAR or not _in_order(head):
-        return None
-    codes, values = distinct(cells)
-    if (numbers := plain_numbers(values)) is None or not _in_order(numbers[codes[:100_000]]):
-        return None
-    if (dates := from_numbers(numbers, heading)) is None:
-        return None
-    if numbers.min() >= 3e8 and _UNIX_HEADING.fullmatch(heading):
-        return dates
-    # Any rising number near 2000 falls on some day of a year, so its own steps must be even too.
-    steps = np.diff(np.sort(numbers))
-    is_uneven = len(steps) and np.mean(abs(steps / np.median(steps) - 1) < 0.15) <= 0.6
-    is_coarse = len(steps) and steps.max() > 1 and (numbers % 1).any()
-    if (is_uneven or is_coarse) and numbers.max() <= LATEST_YEAR:
-        return None
-    return dates if have_a_rhythm(np.unique(dates)) else None
-
-
-def are_numbered_dates(cells: Cells, heading: str = "") -> bool:
-    """Whether a column of numbers holds dates.
-
-    Months without a leading zero count too, though 1971.9 and 1971.10 do not rise as numbers.
-    """
-    if numbers_as_dates(cells, heading) is not None:
-        return True
-    if not all(map(_UNPADDED.fullmatch, as_texts(cells[:2]))):
-        return False
-    months = list(map(_UNPADDED.fullmatch, dict.fromkeys(as_texts(cells[:100_000]))))[:24]
-    counted = [12 * int(each[1]) + int(each[2]) for each in months if each]
-    return len(counted) == len(months) >= 12 and set(np.diff(counted)) in ({1}, {-1})
-
-
 def counts_up_to(cells: Cells, most: int) -> bool:
     """Whether the cells are all whole numbers from 0 to `most`."""
-    if (head := plain_numbers(cells[:_HEAD])) is None or head.max() > most:
+    if (head := plain_numbers(cells[:50])) is None or head.max() > most:
         return False
-    values = plain_numbers(distinct(cells)[1])
-    return (
-        values is not None and not (values % 1).any() and 0 <= values.min() <= values.max() <= most
-    )
+    own = plain_numbers(distinct(cells)[1])
+    return own is not None and not (own % 1).any() and 0 <= own.min() <= own.max() <= most
 
 
-def is_date_or_clock(table: RawTable, j: int, dates: Dates | None) -> bool:
+def months_in(cells: Cells) -> dict[str, int]:
+    """The month of each text, if a column names months, or seasons by initials such as DJF."""
+    if isinstance(cells, np.ndarray) or len(names := {*as_texts(cells[:1000])}) > 40:
+        return {}
+    if len(names) < 2 or any(re.search(r"\d", name) for name in names):
+        return {}
+    seasons = {"DJFMAMJJASONDJ"[i : i + 3]: i + 1 for i in range(12)}
+    found = seasons if names <= {*seasons} else months_of(as_texts(distinct(cells)[1]))
+    return found if 4 * len(names & {*found}) >= 3 * len(names) else {}
+
+
+def is_date_or_clock(table: RawTable, j: int, dates: numbered.Dates | None) -> bool:
     """Whether a column of numbers only says again when each row is."""
     cells, part = table.columns[j], part_of(table.names[j])
     if (most := _LARGEST.get(part)) and name_key(table.names[j]) not in ("min", "mm"):
         return counts_up_to(cells, most)
     if part == "time" and dates is not None and counts_up_to(cells, 240_000):
         return True
-    own = numbers_as_dates(cells, table.names[j].lower())
-    if own is None and part == "year" and counts_up_to(cells, 9999):
-        return True
+    own = numbered.numbers_as_dates(cells, table.names[j].lower())
     if own is None or dates is None:
-        return own is not None
+        return own is not None or (part == "year" and counts_up_to(cells, 9999))
     year = np.timedelta64(366, "D")
     return bool(abs(own.min() - dates.min()) <= year and abs(own.max() - dates.max()) <= year)
 
 
 def _choose_dates(table: RawTable, dated: list[int]) -> int:
     """Choose the first date column with the most distinct dates. Refuses dates for each series."""
-    if not dated[1:]:
-        return dated[0]
-    coded = {j: distinct(table.columns[j]) for j in dated}
-    first = max(dated, key=lambda j: len(coded[j][1]))
-    for j in dated:
-        between = table.columns[min(j, first) + 1 : max(j, first)]
-        its_own = any(map(holds_numbers, table.columns[max(j, first) + 1 :][:1]))
-        its_own = its_own and any(map(holds_numbers, between))
+    coded = {j: distinct(table.columns[j]) for j in dated if dated[1:]}
+    first = max(coded, key=lambda j: len(coded[j][1]), default=dated[0])
+    for j in coded:
+        left, right = sorted((j, first))
+        sides = table.columns[left + 1 : right], table.columns[right + 1 : right + 2]
+        its_own = all(any(map(column.holds_numbers, side)) for side in sides)
         if its_own and not all(map(np.array_equal, coded[j], coded[first])):
             raise InputError(
-                f"{table.origin} has different dates in columns {min(j, first) + 1} and "
-                f"{max(j, first) + 1}. Choose one in data.date_column, and its series in "
-                "data.columns"
+                f"{table.origin} has different dates in columns {left + 1} and {right + 1}. "
+                "Choose one in data.date_column, and its series in data.columns"
             )
     return first
 
 
-def _has_digits_and_more(text: str) -> bool:
-    return bool(re.search(r"\d", text)) and not is_numeral(text)
-
-
-def _numbered_dates(table: RawTable) -> int | None:
-    for j, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
-        if DATE_HEADING.fullmatch(name.lower()) and not is_counter(cells):
-            if mostly(cells, lambda text: is_date(text, numbers=True)):
-                return j
-            if name_key(name) != "time" and mostly(cells, _has_digits_and_more):
-                return j  # its spelling is refused, lest the rows be taken in the wrong order
-        elif j == 0 and mostly(cells, _COMPACT.fullmatch):
-            return j
-        if are_numbered_dates(cells, name.lower()):
-            return j
-    return 0 if _begins_with_years_and_months(table) else None
-
-
-def _begins_with_years_and_months(table: RawTable) -> bool:
-    """Whether the first two columns have no headings, and hold years and months."""
-    if len(table.names) < 3 or any(table.names[:2]) or not counts_up_to(table.columns[1], 12):
+def _holds_numbered_dates(table: RawTable, j: int) -> bool:
+    name, cells = table.names[j].lower(), table.columns[j]
+    if DATE_HEADING.fullmatch(name) and not column.is_counter(cells):
+        if mostly(cells, lambda text: is_date(text, numbers=True)):
+            return True
+    elif j == 0 and mostly(cells, _COMPACT.fullmatch):
+        return True
+    if numbered.are_numbered_dates(cells, name):
+        return True
+    years = plain_numbers(cells[:1000]) if j < 5 else None
+    if years is None or not numbered.are_years(years) or (years % 1).any():
         return False
-    years, months = (plain_numbers(cells[:100_000]) for cells in table.columns[:2])
-    if years is None or months is None or (years % 1).any() or years.min() < EARLIEST_YEAR:
+    # These are too few years to show a rhythm, but they repeat beside months or days.
+    is_steady = np.mean(np.diff(years) == 0) > 0.4 and numbered.in_order(years)
+    near = *table.columns[max(j - 2, 0) : j], *table.columns[j + 1 : j + 2]
+    return bool(is_steady and any(counts_up_to(x, 53) or months_in(x) for x in near))
+
+
+def _counts_time(values: np.ndarray, is_headed: bool) -> bool:
+    """Whether numbers run one way under a date's heading, or in the whole steps of a calendar."""
+    steps = np.diff(values)
+    if len(steps) < 4 or not steps.any() or (steps == 1).all():
         return False
-    return have_a_rhythm(np.unique(from_parts(np.minimum(years, 9999), np.maximum(months, 1))))
+    is_calendar = np.mean(abs(steps) == 1) > 0.7 or np.mean(abs(steps) == 7) > 0.9
+    is_one_way = steps.min() >= 0 or steps.max() <= 0
+    return bool(is_one_way and (is_headed or (is_calendar and values.min() > 10_000)))
 
 
-def find_dates(table: RawTable) -> int | None:
+def looks_like_dates(name: str, cells: Cells) -> bool:
+    """Whether a column that is not spelt as any known kind of date seems to hold dates."""
+    is_headed = bool(DATE_HEADING.fullmatch(name.lower()))
+    if (values := plain_numbers(cells[:1000])) is not None:
+        return numbered.are_numbered_dates(cells) or _counts_time(values, is_headed)
+    texts = [x for x in as_texts(cells[:: len(cells) // 1000 + 1]) if not is_missing(x)]
+    if len(own := list(dict.fromkeys(texts))) < 3:
+        return False
+    if mostly(own, looks_like_number):  # with a decimal comma, or with a few that are not numbers
+        own = [x.replace(",", ".") for x in as_texts(cells[:1000])]
+        own = [x for x in own if re.fullmatch(r"\d+(\.\d+)?", x)]
+        return 2 * len(own) > min(len(cells), 1000) and looks_like_dates(name, np.array(own, float))
+    if None not in (times := list(map(time_of_day, texts))):  # harmless if they run forward
+        return bool(np.median(np.diff([each[0] for each in times if each])) < 0)
+    numbers = [int(x[0][:18]) for x in map(re.compile(r"[0-9]+").search, own) if x]
+    if 2 * len(numbers) <= len(own):
+        return len({*months_in(cells).values()}) >= 4
+    # Words with a number are dates if they repeat like months, or if the number counts down.
+    words = {re.sub(r"\d+", "", text) for text in own}
+    steps = np.diff(numbers)
+    is_period = 4 <= len(words) <= 24 < len(own) and 0.4 < np.mean(steps == 0) < 1
+    counts_down = len(words) == 1 and np.median(steps) < 0 and numbered.in_order(numbers)
+    is_spelt = mostly(own, _LIKE_A_DATE.fullmatch) and len(own) >= min(len(texts), 10)
+    return bool(is_headed or is_spelt or is_period or counts_down)
+
+
+def find_dates(table: RawTable, taken: Collection[int] = ()) -> int | None:
+    """The column of dates. Those that are `taken` as series do not count for their looks alone."""
     dated = [j for j, cells in enumerate(table.columns) if holds_dates(cells)]
     first = _choose_dates(table, dated) if dated else None
-    if len(table.names) == 1 or (
-        first is not None and len(set(table.columns[first][:: len(table.rows) // 7 + 1])) > 1
-    ):
+    some = [] if first is None else as_texts(table.columns[first][:: len(table.rows) // 7 + 1])
+    if len(table.names) == 1 or len({*some}) > 1:  # a single date is only a vintage
         return first
-    others = RawTable(
-        "",
-        ["" if j in dated else x for j, x in enumerate(table.names)],
-        table.columns,
-        table.rows,
-        [],
-    )
-    return first if (found := _numbered_dates(others)) is None else found  # one date is a vintage
+    others = [j for j in range(len(table.names)) if j not in dated]
+    found = (j for j in others if _holds_numbered_dates(table, j))
+    alike = (j for j in others if looks_like_dates(table.names[j], table.columns[j]))
+    return next(itertools.chain(found, (j for j in alike if j not in taken)), first)

@@ -1,7 +1,8 @@
 """Sort a table's columns into its dates, its series and its regressors."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,16 +12,11 @@ from numpy.typing import NDArray
 from volsim.core.settings import SettingError
 from volsim.data.cells import zones
 from volsim.data.cells.columns import Cells, holds_numbers, is_counter, is_typed, plain_numbers
-from volsim.data.cells.periods import Dates
+from volsim.data.cells.numbered_dates import Dates
+from volsim.data.series import long
 from volsim.data.series.date_columns import find_dates, is_date_or_clock
 from volsim.data.series.layouts import arranged
-from volsim.data.series.long import (
-    Groups,
-    find_groups,
-    is_another_name,
-    similar_names,
-    unused_names,
-)
+from volsim.data.series.long import Groups
 from volsim.data.series.timing import Timing, read_timing
 from volsim.data.series.values import Column, mark_of, read_column
 from volsim.data.settings import Data
@@ -48,14 +44,18 @@ class Frame:
         return place(self.origin, self.rows[index], name)
 
     @functools.cached_property
+    def is_sorted(self) -> bool:
+        return self.dates is None or bool((self.dates[1:] >= self.dates[:-1]).all())
+
+    @functools.cached_property
     def local_dates(self) -> Dates:
         assert self.dates is not None
         return zones.local(self.dates, self.zone)
 
 
-def _timing(table: RawTable, data: Data) -> Timing | None:
+def _timing(table: RawTable, data: Data, taken: list[int]) -> Timing | None:
     at = table.find(data.date_column, "date_column") if data.date_column else None
-    if (at := find_dates(table) if data.date_column is None else at) is not None:
+    if (at := find_dates(table, taken) if data.date_column is None else at) is not None:
         return read_timing(table, at, data)
     data.refuse(
         ("date_order", "time_zone", "start_date", "end_date", "resample"),
@@ -77,9 +77,8 @@ def _is_series(table: RawTable, j: int, timing: Timing | None) -> bool:
     if j == 0 and (is_counter(cells) or (any(table.names) and not table.names[0])):
         return False
     dates = None if timing is None else timing.dates
-    return not (
-        j in table.labels or (is_early and _is_one_code(cells)) or is_date_or_clock(table, j, dates)
-    )
+    is_label = j in table.labels or (is_early and _is_one_code(cells))
+    return not (is_label or is_date_or_clock(table, j, dates))
 
 
 def _unique(names: list[str], columns: Sequence[int]) -> list[str]:
@@ -98,16 +97,11 @@ def _read(table: RawTable, chosen: Sequence[int], mark: str, data: Data) -> dict
     return {j: read_column(name, table.columns[j], mark, data) for name, j in pairs}
 
 
-def _by_name(
-    columns: list[Column], groups: Groups, names: Sequence[str] | None = None
-) -> list[Column]:
+def _by_name(columns: list[Column], groups: Groups, names: Iterable[str]) -> list[Column]:
     """A series for each column and name. With one column, it is called by the name alone."""
     return [
-        column._replace(
-            name=f"{column.name} {name}" if columns[1:] else name, rows=groups.rows[name]
-        )
-        for column in columns
-        for name in names or groups.rows
+        x._replace(name=f"{x.name} {name}" if columns[1:] else name, rows=groups.rows[name])
+        for x, name in itertools.product(columns, names)
     ]
 
 
@@ -132,17 +126,13 @@ def _columns(table: RawTable, names: Sequence[str], key: str) -> tuple[list[int]
     return found, [name for name in names if not table.matching(name)]
 
 
-def _check_choice(
-    table: RawTable, named: list[int], regressors: list[int], used: list[int]
-) -> None:
-    if len({*named, *regressors}) < len(named) + len(regressors):
-        raise SettingError(
-            "columns" if named else "regressors", "and data.regressors may name a column only once"
-        )
-    for j in {*named, *regressors}:
-        if j in used or is_typed(table.columns[j], "M"):
-            key = "columns" if j in named else "regressors"
-            raise SettingError(key, f"names column {j + 1}, which holds dates")
+def _check_choice(table: RawTable, named: list[int], x: list[int], used: list[int]) -> None:
+    if len({*named, *x}) < len(named) + len(x):
+        key = "columns" if named else "regressors"
+        raise SettingError(key, "and data.regressors may name a column only once")
+    for j in (j for j in named + x if j in used or is_typed(table.columns[j], "M")):
+        key = "columns" if j in named else "regressors"
+        raise SettingError(key, f"names column {j + 1}, which holds dates")
 
 
 def interpret(table: RawTable, data: Data) -> Frame:
@@ -152,7 +142,7 @@ def interpret(table: RawTable, data: Data) -> Frame:
     table, data = arranged(table, data)
     named, others = _columns(table, data.columns or (), "columns")
     regressors, other_regressors = _columns(table, data.regressors, "regressors")
-    timing = _timing(table, data)
+    timing = _timing(table, data, named + regressors)
     used, notes = (timing.columns, list(timing.notes)) if timing else ([], [])
     _check_choice(table, named, regressors, used)
 
@@ -163,13 +153,13 @@ def interpret(table: RawTable, data: Data) -> Frame:
     if not chosen:
         raise InputError(f"{table.origin} has no column of numbers to fit")
     cells = [[table.columns[j] for j in js] for js in ([*chosen, *regressors], numeric)]
-    mark = data.decimal or table.decimal or mark_of(table.origin, *cells)
+    mark = data.decimal or mark_of(table.origin, *cells)
     read, x = _read(table, chosen, mark, data), list(_read(table, regressors, mark, data).values())
 
-    values = None if others or other_regressors else [column.values for column in read.values()]
-    groups = find_groups(table, timing, spare, values, data)
+    values = [] if others or other_regressors else [column.values for column in read.values()]
+    groups = long.find_groups(table, timing, spare, values, data)
     if groups and not named:
-        chosen = [j for j in chosen if not is_another_name(read[j].values, groups)]
+        chosen = [j for j in chosen if not long.is_another_name(read[j].values, groups)]
     columns = [read[j] for j in chosen if not groups or j not in groups.columns]
     if not columns:
         raise InputError(f"{table.origin} has no column of numbers to fit")
@@ -178,10 +168,9 @@ def interpret(table: RawTable, data: Data) -> Frame:
     x += _named_series(table, columns, groups, other_regressors, "regressors")
     series = _named_series(table, columns, groups, others, "columns")
     if not series:
-        series = _by_name(columns, groups) if groups else columns
-        series = [
-            each for each in series if each.name not in {y.name for y in x if y.rows is not None}
-        ]
+        series = _by_name(columns, groups, groups.rows) if groups else columns
+        as_regressors = {each.name for each in x if each.rows is not None}
+        series = [each for each in series if each.name not in as_regressors]
 
     fitted = {*chosen, *(groups.columns if groups else ())}
     idle = [j for j in spare if j not in fitted]
@@ -189,20 +178,13 @@ def interpret(table: RawTable, data: Data) -> Frame:
         notes.append(f"ignored {brief(ignored)[1:].rstrip(']')}, which is no series")
     notes += ["took commas as decimal marks"] * (mark == "," and not data.decimal)
     notes += [groups.note] if groups else []
-    warnings = [] if groups or data.series_column else unused_names(table, idle)
-    warnings += similar_names(groups) if groups else []
+    warnings = [] if groups or data.series_column else long.unused_names(table, idle)
+    warnings += long.similar_names(groups) if groups else []
     settled: dict[str, Any] = {"date_order": timing.order} if timing and timing.order else {}
     if groups:
         settled["series_column"] = [table.names[j] or str(j + 1) for j in groups.columns]
+    dates, zone, frequencies = timing[:3] if timing else (None, None, None)
+    notes, warnings = table.notes + notes, [*table.warnings, *warnings]
     return Frame(
-        table.origin,
-        table.rows,
-        timing.dates if timing else None,
-        timing.zone if timing else None,
-        timing.frequencies if timing else None,
-        series,
-        x,
-        table.notes + notes,
-        [*table.warnings, *warnings],
-        settled,
+        table.origin, table.rows, dates, zone, frequencies, series, x, notes, warnings, settled
     )

@@ -2,20 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells.columns import (
-    Codes,
-    distinct,
-    distinct_together,
-    holds_numbers,
-    plain_numbers,
-)
-from volsim.data.cells.dates import date_text
-from volsim.data.series.date_columns import holds_dates
+from volsim.data.cells import columns as column
+from volsim.data.cells.columns import Cells, Codes, as_texts, distinct, holds_numbers, plain_numbers
+from volsim.data.cells.dates import date_text, holds_dates
 from volsim.data.series.timing import Timing
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key, place
@@ -25,7 +19,6 @@ from volsim.numerics import Floats
 _NAMING = re.compile(r".*(ticker|symbol|name|code|id|no|num|key|series|country|station)")
 _FEWEST = 3  # the least mean rows for each name, and the fewest rows that repeat a date
 _STRAYS = 0.02  # the share of repeated dates that the naming column may leave unexplained
-_MOST_NAMED = 6
 _IN_A_YEAR, _IN_A_DAY = (4, 12, 52, 53, 365, 366), (24, 48, 96)  # so many numbers may be periods
 
 
@@ -35,8 +28,8 @@ class Groups(NamedTuple):
     note: str
 
 
-def _groups(table: RawTable, columns: list[int], how: str = "") -> Groups:
-    codes, texts = distinct_together([table.columns[j] for j in columns])
+def _groups(table: RawTable, columns: list[int], coded: Any, how: str = "") -> Groups:
+    codes, texts = coded
     names = [" ".join(filter(None, each)) for each in zip(*texts, strict=True)]
     if "" in names:
         row = table.rows[np.argmax(codes == names.index(""))]
@@ -45,8 +38,11 @@ def _groups(table: RawTable, columns: list[int], how: str = "") -> Groups:
         )
     if len(set(names)) < len(names):
         names = [" / ".join(each) for each in zip(*texts, strict=True)]
-    order = np.argsort(codes.astype(np.min_scalar_type(len(names))), kind="stable")
-    rows = np.split(order, np.bincount(codes).cumsum()[:-1])
+    if np.array_equal(codes[len(names) :], codes[: -len(names)]):  # a balanced panel, by date
+        rows = [np.arange(i, len(codes), len(names)) for i in range(len(names))]
+    else:
+        order = np.argsort(codes.astype(np.min_scalar_type(len(names))), kind="stable")
+        rows = np.split(order, np.bincount(codes).cumsum()[:-1])
     headings = " and ".join(f'"{table.names[j] or j + 1}"' for j in columns)
     note = f"took a series for each of the {counted(len(names), 'name')} in {headings}{how}"
     return Groups(columns, dict(zip(names, rows, strict=True)), note)
@@ -75,8 +71,8 @@ def _clash(times: Codes, columns: Sequence[Floats]) -> tuple[int, int] | None:
     return None
 
 
-def _could_name(table: RawTable, j: int) -> tuple[Codes, int, bool] | None:
-    """A column's codes, their count and whether it is plainly a label. None for a measurement."""
+def _could_name(table: RawTable, j: int) -> tuple[Codes, Cells, bool] | None:
+    """A column's codes, their names and whether it is plainly a label. None for a measurement."""
     cells = table.columns[j]
     if holds_dates(cells):
         return None
@@ -85,34 +81,34 @@ def _could_name(table: RawTable, j: int) -> tuple[Codes, int, bool] | None:
         return None
     codes, values = distinct(cells)
     is_label = not is_number or j in table.labels or _NAMING.fullmatch(name_key(table.names[j]))
-    return codes, len(values), bool(is_label)
+    return codes, values, bool(is_label)
 
 
 def find_groups(
-    table: RawTable,
-    timing: Timing | None,
-    spare: list[int],
-    values: Sequence[Floats] | None,
-    data: Data,
+    table: RawTable, timing: Timing | None, spare: list[int], values: list[Floats], data: Data
 ) -> Groups | None:
     """The rows of each series in a long table, or None if the table is not long.
 
     `spare` columns could name the series. `values` are the columns to be fitted, if known.
     """
     if data.series_column is not None:
-        named = [table.find(name, "series_column") for name in data.series_column if name]
-        return _groups(table, named) if named else None
+        if not (named := [table.find(x, "series_column") for x in data.series_column if x]):
+            return None
+        return _groups(table, named, column.distinct_together([table.columns[j] for j in named]))
     if timing is None or (timing.dates[1:] > timing.dates[:-1]).all():
         return None
     ticks = 0 if timing.frequencies is None else timing.frequencies.astype("timedelta64[us]")
     times, days = distinct(timing.dates if timing.frequencies is None else timing.dates + ticks)
     n, repeats = len(times), len(times) - len(days)
-    if not repeats or not (clash := _clash(times, values or [np.arange(n, dtype=float)])):
+    values = values or [np.arange(n, dtype=float)]
+    tries = (_clash(times[:end], [each[:end] for each in values]) for end in (100_000, n))
+    if not repeats or not (clash := next(filter(None, tries), None)):
         return None
-    labels, keys = [], []
+    labels, keys, coded = [], [], {}
     for j in spare:
         if own := _could_name(table, j):
-            codes, count, is_label = own
+            codes, names, is_label = own
+            count, coded[j] = len(names), (codes, names)
             left = n - _pairs(times, codes)
             explains = repeats >= _FEWEST and left <= _STRAYS * repeats and _FEWEST * count <= n
             keys += [(j, count, is_label)] * explains
@@ -120,14 +116,14 @@ def find_groups(
     are_years = (days == days.astype("datetime64[Y]")).all()
     periods = _IN_A_YEAR if are_years else _IN_A_DAY
     if len(keys) == 1 and (keys[0][2] or keys[0][1] not in periods):
-        return _groups(table, [keys[0][0]], " (data.series_column sets it)")
+        codes, names = coded[j := keys[0][0]]
+        return _groups(table, [j], (codes, [as_texts(names)]), " (data.series_column sets it)")
     if not (choices := [j for j, *_ in keys] or labels):
         return None
     first, second = (table.rows[row] for row in sorted(clash))
-    listed = [
-        f'"{table.names[j]}"' if table.names[j] else str(j + 1) for j in choices[:_MOST_NAMED]
-    ]
-    advice = f"Set data.series_column to the column that names the series: {' or '.join(listed)}"
+    listed = [f'"{table.names[j]}"' if table.names[j] else str(j + 1) for j in choices]
+    advice = "Set data.series_column to the column that names the series: "
+    advice += " or ".join(listed[:6])
     if not keys and listed[1:]:
         advice += ", or to a list of the columns that together name one"
     if len(keys) == 1:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from volsim.data.cells import zones
 from volsim.data.cells.dates import FREQUENCIES, date_text
-from volsim.data.cells.periods import UNIT, Dates
+from volsim.data.cells.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import period_ends
 from volsim.data.series.frame import Frame
 from volsim.data.series.values import Column
@@ -57,7 +57,7 @@ def rows_in_use(frame: Frame, data: Data, rows: Indices | None = None) -> tuple[
     if frame.dates is None:
         return rows, ["found no dates, so took the rows as oldest first"]
     rows, notes = _finest(frame, rows)
-    dates = frame.dates[rows]
+    dates = frame.dates.view(np.int64)[rows[:1] if frame.is_sorted else rows]
     if (falls := dates[1:] < dates[:-1]).any():
         if (dates[1:] > dates[:-1]).any():
             row = frame.rows[rows[falls.argmax() + 1]]
@@ -78,11 +78,11 @@ def rows_in_use(frame: Frame, data: Data, rows: Indices | None = None) -> tuple[
     return rows[inside], notes
 
 
-def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[Indices, list[str]]:
-    """The rows that have a value, one for each date unless they are to be resampled."""
+def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[Any, list[str]]:
+    """The rows that have a value, their keys and values. Only those to resample share a date."""
     if column.unreadable is not None and (bad := column.unreadable[rows]).any():
         index = int(rows[bad.argmax()])
-        (text,) = column.cells[index : index + 1]
+        text = column.cells[index].as_py()
         hint = f'. If it stands for a missing value, add "{text}" to data.missing'
         hint *= len(text) < 20 and text.isprintable() and not any(map(str.isdigit, text))
         raise InputError(f"{frame.place(index, column.name)}: {brief(text)} is not a number{hint}")
@@ -98,28 +98,30 @@ def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[In
     if len(gaps) and data.gaps == "refuse":
         where = frame.place(rows[gaps[0]], column.name)
         raise InputError(f'{where}: the value is missing, and data.gaps is "refuse"')
-    kept, notes = rows[present], []
+    kept, notes = rows, []
+    if len(present) < len(rows):
+        kept, values = rows[present], values[present]
     if ends := len(rows) - len(present) - inner:
         notes.append(f"trimmed {counted(ends, 'missing value')} from the ends")
     if inner:
         row = frame.rows[rows[gaps[0]]]
         notes.append(f"found {counted(inner, 'missing value')} inside, the first at row {row}")
-    ticks = present[:0] if frame.dates is None else frame.dates.view(np.int64)[kept]
-    if (is_again := ticks[1:] == ticks[:-1]).any():
-        again = np.flatnonzero(is_again)
+    keys = kept if frame.dates is None else frame.dates[kept]
+    if len(again := np.flatnonzero(np.diff(keys.view(np.int64)) == 0)):
         one, other = kept[again], kept[again + 1]
-        if (differs := column.values[one] != column.values[other]).any():
+        if (differs := values[again] != values[again + 1]).any():
             if data.resample:
-                return kept, notes
+                return (kept, keys, values), notes
             first, second = sorted([one[differs.argmax()], other[differs.argmax()]])
             raise InputError(
                 f"{frame.place(second, column.name)}: {date_text(frame.local_dates[second])} is "
                 f"also the date of row {frame.rows[first]}, with another value. If one is a "
                 "mistake, delete it. To combine the values of a date, set data.resample"
             )
-        kept = np.delete(kept, again + 1)
+        once = np.delete(np.arange(len(kept)), again + 1)
+        kept, keys, values = kept[once], keys[once], values[once]
         notes.append(f"dropped {counted(len(again), 'repeated row')}")
-    return kept, notes
+    return (kept, keys, values), notes
 
 
 class Observed(NamedTuple):
@@ -165,9 +167,8 @@ def aggregate_of(values: Floats, data: Data) -> str:
 def observations(
     frame: Frame, column: Column, rows: Indices, data: Data
 ) -> tuple[Observations, list[str]]:
-    kept, notes = _usable(frame, column, rows, data)
-    values = column.values[kept]
-    observed = Observed(column.name, kept if frame.dates is None else frame.dates[kept], values)
+    (kept, keys, values), notes = _usable(frame, column, rows, data)
+    observed = Observed(column.name, keys, values)
     if frame.dates is None or not data.resample:
         return Observations(values, kept, observed.keys, observed), notes
     ends, firsts, counts = np.unique(

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from volsim.core.batch import Batch, Layout
 from volsim.data.cells import zones
 from volsim.data.cells.dates import date_text
-from volsim.data.cells.periods import UNIT, Dates
+from volsim.data.cells.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import following, following_instants, long_gaps
 from volsim.data.series.frame import Frame
 from volsim.data.series.jumps import suspect_jumps
@@ -36,6 +36,7 @@ from volsim.numerics import Floats
 _FEWEST = 3
 _MOST_NAMED, _MOST_JUMPS = 20, 6
 _SIZES = 1e-100, 1e100  # bounds on the largest value, so squares and their inverses stay finite
+_NOUNS = {"none": "value", "diff": "difference", "log": "log"}
 _USUAL_MARKS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
@@ -132,8 +133,6 @@ class Prepared(NamedTuple):
 
 def _warnings(frame: Frame, column: Column, rows: Indices) -> list[str]:
     values = column.values[rows]
-    if not (values <= max(_USUAL_MARKS)).any():
-        return []
     marks = np.isin(values, _USUAL_MARKS)
     if not marks.any() or (values[~marks] < values[marks].max() / 2).any():
         return []
@@ -182,11 +181,8 @@ class ColumnReader:
         return [observations(frame, x, self.rows_of(x, rows), data)[0] for x in frame.regressors]
 
     def rows_of(self, regressor: Column, rows: Indices) -> Indices:
-        return (
-            rows
-            if regressor.rows is None
-            else rows_in_use(self.frame, self.data, regressor.rows)[0]
-        )
+        own = regressor.rows
+        return rows if own is None else rows_in_use(self.frame, self.data, own)[0]
 
     def __call__(self, column: Column) -> tuple[Indices, list[Observations], list[str]]:
         if self._shared:
@@ -203,24 +199,21 @@ def _prepare(reader: ColumnReader, column: Column, only: Any = None) -> Prepared
     levels, sources, keys, _ = own if only is None else own.at(np.isin(own.keys, only))
     if data.transform in NEEDS_POSITIVE and (levels <= 0).any():
         i = int((levels <= 0).argmax())
-        what = (
-            f"the {aggregate_of(own.observed.values, data)} of the {data.resample} up to here"
-            if data.resample
-            else "the price"
-        )
+        what = f"the {aggregate_of(own.observed.values, data)} of the {data.resample} up to here"
+        what = what if data.resample else "the price"
         lacks = data.transform.replace("_", " ").removesuffix("s")
         where = frame.place(sources[i], column.name)
         hint = f". If it stands for a missing value, set data.missing = {levels[i]:g}"
         hint *= levels[i] in (0, *_USUAL_MARKS) and not data.resample
         raise InputError(f"{where}: {what} is {levels[i]:g}, which has no {lacks}{hint}")
-    warnings = _warnings(frame, column, rows)
+    lowest = own.observed.values.min()
+    warnings = _warnings(frame, column, rows) if lowest <= max(_USUAL_MARKS) else []
     warnings += _about_jumps(frame, own.observed, data.transform in NEEDS_POSITIVE)
     for other in frame.regressors:
-        warnings += [
-            f'in "{other.name}", {text}'
-            for text in _warnings(frame, other, reader.rows_of(other, rows))
-        ]
-    if data.transform in NEEDS_POSITIVE and (bad := column.values[rows] <= 0).any():
+        theirs = _warnings(frame, other, reader.rows_of(other, rows))
+        warnings += [f'in "{other.name}", {text}' for text in theirs]
+    if data.transform in NEEDS_POSITIVE and lowest <= 0:
+        bad = column.values[rows] <= 0
         warnings.append(
             f"a {data.resample} has values that are not positive "
             f"({bad.sum():,} in all, the first at row {frame.rows[rows[bad.argmax()]]})"
@@ -255,9 +248,7 @@ def _prepare(reader: ColumnReader, column: Column, only: Any = None) -> Prepared
     origin = Origin(reader.settled, (own.observed,), tuple(each.observed for each in regressors))
     series = Series(y - centre, x, moments, inverse, frame.zone, origin)
     notes += [f"subtracted the mean, {centre:.4g}"] * data.demean
-    noun = {"none": "value", "diff": "difference", "log": "log"}.get(
-        data.transform, data.transform[:-1].replace("_", " ")
-    )
+    noun = _NOUNS.get(data.transform) or data.transform[:-1].replace("_", " ")
     account = "; ".join([counted(len(y), noun) + span(series.dates), *notes])
     return Prepared(column.name, series, account, warnings)
 
@@ -277,26 +268,23 @@ def _joined(reader: ColumnReader) -> Prepared:
     first, *rest = (part.series for part in parts if part.series)
     y = np.column_stack([series.y for series in (first, *rest)])
     account = f"series 1 to {len(keys)} of one system, with {counted(len(y), 'value')} each"
-    warnings, every = [], len(np.unique(np.concatenate(keys)))
-    if lost := every - len(shared):
+    warnings, every = [], np.unique(np.concatenate(keys))
+    if lost := len(every) - len(shared):
         account += f"; dropped {counted(lost, 'date')} that some lack"
-    if lost > every / 10:
+    if lost > len(every) / 10:
         count, name = min((len(own), x.name) for own, x in zip(keys, frame.series, strict=True))
         warnings.append(
-            f"only {len(shared):,} of {every:,} dates have a value for every series, and the rest "
-            f'are dropped. "{name}" has the fewest, {count:,}'
+            f"only {len(shared):,} of {len(every):,} dates have a value for every series, and the "
+            f'rest are dropped. "{name}" has the fewest, {count:,}'
         )
-    elif frame.dates is not None and len(
-        later := np.concatenate([x[x > shared[-1]] for x in keys])
-    ):
-        day = np.sort(later)[:1]
+    elif frame.dates is not None and every[-1] > shared[-1]:
+        day = every[every > shared[-1]][:1]
         name = next(x.name for x, own in zip(frame.series, keys, strict=True) if day not in own)
         when = date_text(zones.local(day, frame.zone)[0])
         warnings.append(f'"{name}" has no value on {when}, so every series ends before that')
     assert first.origin
-    origin = first.origin._replace(
-        series=tuple(s.origin.series[0] for s in (first, *rest) if s.origin)
-    )
+    observed = tuple(each.origin.series[0] for each in (first, *rest) if each.origin)
+    origin = first.origin._replace(series=observed)
     whole = replace(first, y=y, origin=origin, others=tuple(series.inverse for series in rest))
     return Prepared("", whole, account, warnings)
 
@@ -315,9 +303,7 @@ def prepare(frame: Frame, data: Data, join: bool = False) -> tuple[str, list[Pre
     If there are several to `join`, that system comes last.
     """
     reader = ColumnReader(frame, data)
-    notes = reader.notes + [
-        f'regressor {j} is "{x.name}"' for j, x in enumerate(frame.regressors, 2)
-    ]
+    notes = [f'regressor {j} is "{x.name}"' for j, x in enumerate(frame.regressors, 2)]
     found = [_attempt(each.name, _prepare, reader, each) for each in frame.series]
     if join and found[1:]:
         names = [each.name for each in found]
@@ -325,10 +311,8 @@ def prepare(frame: Frame, data: Data, join: bool = False) -> tuple[str, list[Pre
         system = _attempt(few if names[_MOST_NAMED:] else ", ".join(names), _joined, reader)
         found = [each._replace(in_system=True) for each in found]
         found.append(system._replace(is_system=True))
-    dates = (
-        None
-        if frame.dates is None
-        else zones.local(np.array([frame.dates.min(), frame.dates.max()]), frame.zone)
-    )
+    dates = frame.dates
+    if dates is not None:
+        dates = zones.local(np.array([dates.min(), dates.max()]), frame.zone)
     read = f"Read {counted(len(frame.rows), 'row')} of {frame.origin}{span(dates)}"
-    return "; ".join([read, *frame.notes, *notes]), found
+    return "; ".join([read, *frame.notes, *reader.notes, *notes]), found

@@ -6,18 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.data.cells import columns as column
 from volsim.data.cells import zones
-from volsim.data.cells.columns import (
-    as_texts,
-    distinct,
-    distinct_together,
-    is_typed,
-    mostly,
-    plain_numbers,
-)
-from volsim.data.cells.dates import BadDate, Parsed, month_of, parse_dates, time_of_day
-from volsim.data.cells.periods import YEAR, Dates
-from volsim.data.series.date_columns import counts_up_to, part_of
+from volsim.data.cells.columns import as_texts, distinct, is_typed, mostly, plain_numbers
+from volsim.data.cells.dates import BadDate, Parsed, parse_dates, time_of_day
+from volsim.data.cells.numbered_dates import YEAR, Dates
+from volsim.data.series.date_columns import counts_up_to, months_in, part_of
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, place
 from volsim.errors import InputError
@@ -40,12 +34,6 @@ def _repeats(dates: Dates) -> bool:
     return len(distinct(dates)[1]) < len(dates)
 
 
-def _month_in(text: str) -> int | None:
-    """The month that a text names, or the middle month of three initials such as DJF."""
-    place = "DJFMAMJJASONDJ".find(text) if len(text) == 3 else -1
-    return place + 1 if place >= 0 else month_of(text.lower())
-
-
 def _parts_of_the_year(table: RawTable, j: int) -> dict[str, int]:
     """The columns, such as month and day, that complete the dates in column `j` of years."""
     keys, columns = list(map(part_of, table.names)), table.columns
@@ -57,34 +45,29 @@ def _parts_of_the_year(table: RawTable, j: int) -> dict[str, int]:
         keys[keys.index("day")] = "day" if counts_up_to(days, 31) else "doy"
     if "week" in keys and counts_up_to(columns[keys.index("week")], 53):
         return {"week": keys.index("week")}
-    for i in (i for i in (j + 1, j - 1) if 0 <= i < len(keys) and mostly(columns[i], _month_in)):
-        if len({*map(_month_in, as_texts(distinct(columns[i])[1]))} - {None}) >= 4:
-            return {"season": i}
-    for key in ("quarter", "doy", "period"):
+    near = [i for i in (j + 1, j + 2, j - 1, j - 2) if 0 <= i < len(keys)]
+    found = next(({"month": i} for i in near if months_in(columns[i])), {})
+    for key in () if found else ("quarter", "doy", "period"):
         if key in keys and (key != "period" or mostly(columns[keys.index(key)], _PERIOD.fullmatch)):
             return {key: keys.index(key)}
-    found: dict[str, int] = {}  # without headings, for as long as they tell the rows apart
-    for i, (key, most) in enumerate({"month": 12, "day": 31}.items(), j + 1):
-        so_far = [columns[k] for k in (j, *found.values())]
-        if any(keys[j : i + 1]) or i + 1 >= len(keys) or not counts_up_to(columns[i], most):
-            break
-        if len(distinct_together(so_far)[1][0]) < len(table.rows):
-            found[key] = i
-    if list(found) == ["month"] and counts_up_to(columns[j + 1], 4):
-        return {"quarter": j + 1}
+    for i in near:  # columns without headings, for as long as they tell the rows apart
+        key, most = ("day", 31) if found else ("month", 12)
+        is_free = keys[i] in ("", key) and i not in found.values() and i + 1 < len(keys)
+        is_next = key not in found and (found or i == j + 1)
+        if is_free and is_next and counts_up_to(columns[i], most):
+            so_far = column.distinct_together([columns[k] for k in (j, *found.values())])[1][0]
+            found |= {key: i} if len(so_far) < len(table.rows) else {}
+    if list(found) == ["month"] and counts_up_to(columns[found["month"]], 4):
+        return {"quarter": found["month"]}
     return found
 
 
 def _joined(key: str, *parts: str) -> str:
     year, part, *day = (re.sub(r"\.0+$", "", each) for each in parts)
-    if key == "season":
-        return f"{year}m{_month_in(part) or part}"
-    if key == "week":
-        return f"{year}w{part}"
     if key == "doy":
         return year + part.zfill(3)
-    if key == "quarter":
-        return f"{year}q{part.lstrip('Qq')}"
+    if key in ("week", "quarter"):
+        return f"{year}{key[0]}{part.lstrip('Qq')}"
     if _PERIOD.fullmatch(part):  # M13 and Q05 are the year as a whole
         whole = part[0] in "Aa" or part.upper() in ("M13", "Q05", "S03")
         return year if whole else f"{year}{part[0]}{int(part[1:])}"
@@ -98,7 +81,11 @@ def _days(table: RawTable, j: int, order: str | None) -> tuple[Parsed, list[int]
             raise BadDate(int(np.isnat(cells).argmax()), "the date is missing")
         return Parsed(cells), [j]
     if parts := _parts_of_the_year(table, j):
-        codes, texts = distinct_together([cells, *(table.columns[i] for i in parts.values())])
+        codes, texts = column.distinct_together(
+            [cells, *(table.columns[i] for i in parts.values())]
+        )
+        months = months_in(table.columns[next(iter(parts.values()))])
+        texts[1] = [str(months.get(text, text)) for text in texts[1]]
         values = [_joined(next(iter(parts)), *each) for each in zip(*texts, strict=True)]
     else:
         codes, values = distinct(cells)
@@ -140,10 +127,8 @@ def _clock(table: RawTable, used: list[int], days: Dates, data: Data) -> _Clock 
         is_clock = not isinstance(columns[i], np.ndarray) and mostly(columns[i], time_of_day)
         if is_clock and ((i == beside and not is_typed(columns[used[0]], "M")) or _repeats(days)):
             return _written_clock(table, i, data)
-    for i in (
-        i for i in named if keys[i] in ("time", "hour") and counts_up_to(columns[i], 240_000)
-    ):
-        values = plain_numbers(columns[i])
+    for i in (i for i in named if keys[i] in ("time", "hour")):
+        values = plain_numbers(columns[i]) if counts_up_to(columns[i], 240_000) else None
         if values is None or not np.ptp(values) or not _repeats(days):
             continue
         if values.max() > 24:  # hhmm or hhmmss
@@ -152,9 +137,8 @@ def _clock(table: RawTable, used: list[int], days: Dates, data: Data) -> _Clock 
         if values.max() == 24 and values.min() > 0:
             return _Clock(3600 * (values - 1), [i], None, ("took hour 1 as starting at 00:00",))
         if "minute" in keys and counts_up_to(minutes := columns[keys.index("minute")], 59):
-            return _Clock(
-                3600 * values + 60 * np.asarray(minutes[:], float), [i, keys.index("minute")]
-            )
+            seconds = 3600 * values + 60 * np.asarray(plain_numbers(minutes))
+            return _Clock(seconds, [i, keys.index("minute")])
         return _Clock(3600 * values, [i])
     return None
 
@@ -181,17 +165,21 @@ def _in_a_zone(found: Parsed, zone: str | None, wanted: str | None) -> tuple[Dat
 def read_timing(table: RawTable, j: int, data: Data) -> Timing:
     try:
         found, used = _days(table, j, data.date_order)
+        if table.carried is not None:
+            steps = np.sign(np.diff(found.dates.view(np.int64))) * table.carried[1:]
+            if (turns := steps * np.sign(steps.sum() or 1) < 0).any():
+                raise BadDate(int(turns.argmax()) + 1, "the year changes where it is not written")
     except BadDate as bad:
         where = place(table.origin, table.rows[bad.index], table.names[j] or str(j + 1))
-        hint = ". Write dates as 2020-01-31, or name another column in data.date_column"
-        hint += ". For digits alone, set data.date_order" * bool(re.match(r"'\d+'", str(bad)))
-        unknown = bad.index == 0 and str(bad).endswith("is not a date")
-        raise InputError(f"{where}: {bad}{hint * unknown}") from None
-    notes = (
-        [f"took the dates as {_ORDER_NAMES[found.order]}"]
-        if found.order and not data.date_order
-        else []
-    )
+        hint = (
+            ". Write dates as 2020-01-31, or name another column in data.date_column. If there "
+            'are no dates, and the oldest row is first, set it to ""'
+        )
+        hint += ". For digits alone, set data.date_order" if re.match(r"'\d+'", str(bad)) else ""
+        unknown = bad.index < 12 and str(bad).endswith("is not a date")
+        raise InputError(f"{where}: {bad}{hint if unknown else ''}") from None
+    is_guessed = found.order and not data.date_order
+    notes = [f"took the dates as {_ORDER_NAMES[str(found.order)]}"] if is_guessed else []
     head, zone = found.dates[:1000], table.zones.get(j)
     are_days = not zone and (head == head.astype("datetime64[D]")).all()
     if are_days and (clock := _clock(table, used, found.dates, data)):

@@ -1,16 +1,21 @@
 """Read a column's cells as numbers."""
 
-from collections.abc import Iterator, Sequence
+import contextlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from volsim.data.cells.columns import Cells, Coded, is_typed
-from volsim.data.cells.numbers import bare, decimal_mark, doubtful_point, is_missing, to_number
+from volsim.data.cells import numbers
+from volsim.data.cells.columns import Cells, as_texts, distinct, is_typed, matches
 from volsim.data.settings import Data
 from volsim.errors import InputError
 from volsim.numerics import Floats
+
+_PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?$"
 
 
 class Column(NamedTuple):
@@ -21,61 +26,66 @@ class Column(NamedTuple):
     rows: NDArray[np.int64] | None = None  # in a long table, those that are this series
 
 
-def _texts(cells: Cells) -> Iterator[str]:
-    own = () if is_typed(cells, "f") else cells.texts if isinstance(cells, Coded) else cells
-    return (cell for cell in own if isinstance(cell, str))
+def _examples(cells: Cells) -> list[str]:
+    """A few of a column's texts, which say as much about its decimal mark as all of them do."""
+    if isinstance(cells, np.ndarray):
+        return []
+    few = as_texts(cells[-10:])
+    if all(numbers.GROUPED.fullmatch(x) for x in few if "." in x and numbers.is_numeral(x)):
+        grouped = matches(cells, f"^{numbers.GROUPED.pattern}$")
+        clear = matches(cells, r"[.,]\d") & ~grouped
+        for kind in (clear, grouped, matches(cells, f"^{numbers.HUNDREDS.pattern}$")):
+            few += as_texts(cells.take(np.flatnonzero(kind)[:1000]))
+    return as_texts(cells[:10]) + few
 
 
 def mark_of(origin: str, used: Sequence[Cells], others: Sequence[Cells] = ()) -> str:
     """The decimal mark, from the columns in use if they settle it."""
-    hint = 'Set data.decimal to "," or "."'
+    hint, own = 'Set data.decimal to "," or "."', list(map(_examples, used))
     try:
-        mark = decimal_mark(bare(text) for cells in [*used, *others] for text in _texts(cells))
+        every = (x for texts in (own, map(_examples, others)) for each in texts for x in each)
+        mark = numbers.decimal_mark(map(numbers.bare, every))
     except ValueError as error:
-        if any("," in text for cells in used for text in _texts(cells)):
+        if any("," in text for texts in own for text in texts):
             raise InputError(f"{origin}: {error}. {hint}") from None
         mark = "."
-    for cells in used if mark == "." else ():
-        if cell := doubtful_point(list(_texts(cells))):
-            raise InputError(
-                f"{origin}: the point in {cell} could mark decimals or thousands. {hint}"
-            )
+    for cell in filter(None, map(numbers.doubtful_point, own if mark == "." else ())):
+        raise InputError(f"{origin}: the point in {cell} could mark decimals or thousands. {hint}")
     return mark
 
 
-def _number(cell: Any, mark: str, codes: frozenset[str]) -> float | None:
+def _number(cell: str, mark: str, codes: frozenset[str]) -> float | None:
     """One cell as a number: NaN if it is missing, and None if it cannot be read."""
-    if not isinstance(cell, str):
-        return float(cell)
-    if cell in codes:
-        return np.nan
-    if cell.lstrip("+-").lower() in ("inf", "infinity", "∞"):
+    if cell not in codes and cell.lstrip("+-").lower() in ("inf", "infinity", "∞"):
         return np.inf
-    value = to_number(bare(cell), mark)
-    return np.nan if value is None and (not cell or is_missing(cell)) else value
+    value = np.nan if cell in codes else numbers.to_number(numbers.bare(cell), mark)
+    return np.nan if value is None and numbers.is_missing(cell) else value
 
 
 def _numbers(cells: Cells, mark: str, codes: frozenset[str]) -> tuple[Floats, Any]:
-    """A column as floats, and a mask of its unreadable cells, or None if there are none."""
-    if isinstance(cells, Coded):
-        values, bad = _numbers([*cells.texts, np.nan], mark, codes)
-        own = values[cells.codes]
-        if cells.numbers is not None:
-            np.copyto(own, cells.numbers, where=cells.codes < 0)
-        return own, None if bad is None else bad[cells.codes]
-    if is_typed(cells, "f") or (mark == "." and not codes):
-        try:
-            return np.asarray(cells, np.float64), None
-        except ValueError:
-            pass
-    found = [_number(cell, mark, codes) for cell in cells]
-    return np.array(found, np.float64), np.array(
-        [x is None for x in found]
-    ) if None in found else None
+    """A column of text as floats, and a mask of its unreadable cells, or None if there are none.
+
+    Arrow converts the plain numbers, and Python reads each distinct other text once.
+    """
+    if pa.types.is_dictionary(cells.type):
+        (values, bad), at = _numbers(cells.dictionary, mark, codes), cells.indices.to_numpy()
+        return values[at], None if bad is None else bad[at]
+    own = cells
+    if mark == ",":
+        own = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
+    if not codes:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return own.cast(pa.float64()).to_numpy(), None
+    plain, values, bad = matches(own, _PLAIN), np.empty(len(own)), np.zeros(len(own), bool)
+    at, others = distinct(cells.filter(~plain))
+    found = np.array([_number(text, mark, codes) for text in as_texts(others)], object)
+    values[plain], values[~plain] = own.filter(plain).cast(pa.float64()), found.astype(float)[at]
+    bad[~plain] = np.array([each is None for each in found], bool)[at]
+    return values, bad if bad.any() else None
 
 
 def read_column(name: str, cells: Cells, mark: str, data: Data) -> Column:
-    values, unreadable = _numbers(cells, mark, data.text_codes)
+    values, bad = (cells, None) if is_typed(cells, "f") else _numbers(cells, mark, data.text_codes)
     if marks := [code for code in data.missing if not isinstance(code, str)]:
         values = np.where(np.isin(values, marks), np.nan, values)
-    return Column(name, values, unreadable, None if unreadable is None else cells)
+    return Column(name, values, bad, None if bad is None else cells)

@@ -14,10 +14,10 @@ from volsim.core.joint.pairs import Pairs, all_pairs
 from volsim.core.joint.portfolio import PORTFOLIO
 from volsim.core.outlook import Outlook
 from volsim.core.starts import Starts
-from volsim.data.cells.periods import Dates
-from volsim.data.series.future import FutureRegressors
+from volsim.data.cells.numbered_dates import Dates
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
+from volsim.fitting.future import FutureRegressors
 from volsim.inference.forecasts import FIELDS, Forecasts, Quantity, of_rising_function
 from volsim.numerics import Floats
 from volsim.results.fit.schemas import MEMBER, OTHER, Piece, Words

@@ -7,8 +7,8 @@ import pyarrow.compute as pc
 
 from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import HOLDINGS
-from volsim.data.series.future import future_regressors
 from volsim.errors import InputError, worded
+from volsim.fitting.future import future_regressors
 from volsim.results.fit.ahead import from_the_end
 from volsim.results.fit.combined import labelled
 from volsim.results.fit.models import Model

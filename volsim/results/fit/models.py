@@ -18,12 +18,12 @@ from volsim.core.batch import Layout
 from volsim.core.fit_result import Earlier
 from volsim.core.regression.process import MAX_REGRESSORS
 from volsim.core.starts import Starts, as_starts, names_of
-from volsim.data.cells.periods import UNIT
-from volsim.data.series.extending import made_from
+from volsim.data.cells.numbered_dates import UNIT
 from volsim.data.series.observations import Observed, Origin
 from volsim.data.series.preparing import Series
 from volsim.data.settings import Data
 from volsim.errors import InputError, argument
+from volsim.fitting.extending import made_from
 from volsim.inference.criteria import CRITERIA
 from volsim.models.registry import METHODS
 from volsim.results.fit.schemas import MODELS, Piece

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from volsim.core.settings import Settings, Whole
-from volsim.data.cells.periods import Dates
+from volsim.data.cells.numbered_dates import Dates
 from volsim.data.files.objects import table_of
 from volsim.data.files.sources import read_table
-from volsim.data.series.future import FutureRegressors, future_regressors
 from volsim.data.settings import Data
 from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, counted, worded
+from volsim.fitting.future import FutureRegressors, future_regressors
 from volsim.numerics import WIDTH, Floats
 from volsim.results.fit.opening import as_source, only_model
 from volsim.results.reading import Snapshot

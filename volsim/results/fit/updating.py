@@ -13,12 +13,12 @@ from volsim.core.base import Estimator
 from volsim.core.fit_result import Earlier
 from volsim.core.regression.process import MAX_N
 from volsim.data.cells.dates import date_text
-from volsim.data.series.extending import NewData
 from volsim.data.series.observations import span
 from volsim.data.series.preparing import Series
 from volsim.data.settings import Data
 from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, counted
+from volsim.fitting.extending import NewData
 from volsim.results.fit.models import Model, facts_of
 from volsim.results.fit.opening import models_in, titles
 from volsim.results.fit.updated import UpdatedCell

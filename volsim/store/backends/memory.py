@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import IO, Any
 
-from volsim.data.files.buffers import arrow_reader
+from volsim.data.files.text import arrow_reader
 from volsim.store.backends.folder import Folder, Staged
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from volsim.data.files.buffers import arrow_reader
+from volsim.data.files.text import arrow_reader
 from volsim.store.backends.bucket import Bucket
 from volsim.store.backends.patience import StoreError
 

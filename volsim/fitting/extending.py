@@ -15,12 +15,12 @@ from volsim.data.cells import zones
 from volsim.data.cells.dates import date_text
 from volsim.data.series.frame import Frame, interpret
 from volsim.data.series.observations import Observed, Origin, observations
-from volsim.data.series.overlap import find_overlap
 from volsim.data.series.preparing import ColumnReader, Series, prepare
 from volsim.data.series.values import Column
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key
 from volsim.errors import InputError, brief, counted
+from volsim.fitting.overlap import find_overlap
 
 _AGREEMENT = 1e-9  # relative, which allows for a number's passing through text
 _MOST_CARRIED = 5
@@ -133,10 +133,8 @@ def _rows_before(old: Observed, new: Observed, where: str) -> int:
     if (overlap := find_overlap(old.values, new.values)) is None:
         return int(1 + old.keys[-1])
     start, stop = max(overlap.offset, 0), min(len(old.keys), overlap.offset + len(new.keys))
-    before, given = (
-        old.values[start:stop],
-        new.values[start - overlap.offset : stop - overlap.offset],
-    )
+    before = old.values[start:stop]
+    given = new.values[start - overlap.offset : stop - overlap.offset]
     if not overlap.is_certain:
         raise InputError(
             f'{where} has no dates, and "{new.name}" begins with the last '
@@ -162,11 +160,8 @@ def _joined_by_row(old: Sequence[Observed], new: Sequence[Observed], where: str)
     joined = []
     for a, b in zip(old, new, strict=True):
         is_new = b.keys + shift > a.keys[-1]
-        keys, values = (
-            np.append(a.keys, b.keys[is_new] + shift),
-            np.append(a.values, b.values[is_new]),
-        )
-        joined.append(Observed(a.name, keys, values))
+        keys = np.append(a.keys, b.keys[is_new] + shift)
+        joined.append(Observed(a.name, keys, np.append(a.values, b.values[is_new])))
     return joined
 
 

@@ -1,17 +1,15 @@
 """Future values of a fit's regressors, from a table: by date, or else a row for each step."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.core.settings import SettingError
 from volsim.data.cells import zones
-from volsim.data.cells.columns import holds_numbers, is_typed
+from volsim.data.cells.columns import holds_numbers
 from volsim.data.cells.dates import date_text
-from volsim.data.cells.periods import Dates
+from volsim.data.cells.numbered_dates import Dates
 from volsim.data.series.calendar import period_ends, period_of, periods_of
 from volsim.data.series.date_columns import find_dates
 from volsim.data.series.observations import span
@@ -26,11 +24,7 @@ from volsim.numerics import Floats
 
 def _columns(table: RawTable, names: Sequence[str]) -> list[int]:
     """The regressors' columns: by heading, or in order if the table's columns have none."""
-    numeric = [
-        j
-        for j, cells in enumerate(table.columns)
-        if not is_typed(cells, "M") and holds_numbers(cells, frozenset())
-    ]
+    numeric = [j for j, cells in enumerate(table.columns) if holds_numbers(cells)]
     if len(numeric) == len(names) and not any(table.names[j] for j in numeric):
         return numeric
     places = {name_key(x): j for j, x in enumerate(table.names)}
@@ -49,11 +43,10 @@ class FutureRegressors(NamedTuple):
     dates: Dates | None  # like a series' `moments`, if they were matched by date
 
 
-def _timing(table: RawTable) -> Timing | None:
-    with contextlib.suppress(InputError, SettingError):
-        if (at := find_dates(table)) is not None:
-            return read_timing(table, at, Data())
-    return None
+def _timing(table: RawTable, series: Series, taken: list[int]) -> Timing | None:
+    order = series.origin.data.date_order if series.origin else None
+    at = find_dates(table, taken)
+    return None if at is None or at in taken else read_timing(table, at, Data(date_order=order))
 
 
 def _matched(
@@ -101,7 +94,7 @@ def future_regressors(
     table: RawTable, series: Series, names: Sequence[str], steps: int | None
 ) -> FutureRegressors:
     """Without `steps` there is one for each row that follows the series."""
-    chosen, timing, dates = _columns(table, names), _timing(table), None
+    timing, dates = _timing(table, series, chosen := _columns(table, names)), None
     if timing and series.moments is not None:
         rows, dates = _matched(table, timing, series, steps)
     else:
@@ -111,7 +104,7 @@ def future_regressors(
             f"{table.origin} has {counted(len(rows), 'row')} of regressors, and needs one for each "
             f"of {counted(steps or 1, 'step')}"
         )
-    mark = table.decimal or mark_of(table.origin, [table.columns[j] for j in chosen])
+    mark = mark_of(table.origin, [table.columns[j] for j in chosen])
     columns = [read_column("", table.columns[j], mark, Data()).values[rows] for j in chosen]
     for name, values in zip(names, columns, strict=True):
         if (bad := ~np.isfinite(values)).any():

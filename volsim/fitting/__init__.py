@@ -1,0 +1,1 @@
+"""What a fit does with its series: missing periods, later observations and future regressors."""
