@@ -75,8 +75,9 @@ def test_a_job_goes_through_two_nodes_into_s3_with_the_bits_of_a_local_run(
     assert log.startswith("it's a job; $(true): 1,200 replicates to compute.\n")
     assert re.search(rf"{name} +succeeded +{out} +Done in", status)
     home = Path(cluster.env["HOME"])
-    uploaded = {path.name for path in home.glob("ray/*/runtime_resources/working_dir_files/*/*")}
-    assert uploaded == {"request.json", "upload-0", "upload-1", "upload-2"}
+    uploaded = home.glob("ray/*/runtime_resources/working_dir_files/*/**/*")
+    names = {path.name for path in uploaded if path.is_file()}
+    assert names == {"request.json", "job.toml", "mine.py", "helper.py", "x.csv"}
     logs = [path.read_text(errors="ignore") for path in home.glob("ray/session_latest/logs/job-*")]
     assert not any(cluster.env["RAY_AUTH_TOKEN"] in text for text in [log, status, *logs])
 

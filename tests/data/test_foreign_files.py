@@ -112,12 +112,33 @@ def test_unreadable_dates_across_the_top_and_in_future_regressors_are_refused():
     [
         [f"obs{i}" for i in range(36)],
         [f"{x}{i * 7919 % 1000}" for i, x in enumerate("ABCDEFGHI" * 4)],
+        [
+            "AL",
+            "AK",
+            "AZ",
+            "AR",
+            "CA",
+            "CO",
+            "CT",
+            "DE",
+            "FL",
+            "GA",
+            "HI",
+            "ID",
+            "IL",
+            "IN",
+            "IA",
+            "KS",
+            "KY",
+            "LA",
+        ]
+        * 2,
         ["north", "south", "east", "west"] * 9,
         ["Acme Target 2030 - A"] * 36,
         (1.1 + np.round(A) / 1000).round(4),
         np.round(1000 * A.cumsum()),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_labels_and_series_are_not_taken_for_dates(labels):
     found = prepared(pd.DataFrame({"label": labels, "x": A}))[1]
@@ -236,3 +257,88 @@ def test_a_ticker_that_is_spelt_like_a_heading_of_dates_starts_no_table(tmp_path
     wide = WIDE.set_axis(["AAA", "DT"], axis=1)
     long = wide.rename_axis(columns="ticker").unstack().rename("close")
     assert_gives(read(tmp_path, long.to_csv())[1], wide)
+
+
+YEARS = pd.date_range("1985", periods=36, freq="YS")
+ROMAN = "I II III IV V VI VII VIII IX X XI XII"
+
+
+@pytest.mark.parametrize("mark", ["p", "*", " 1/", " [1]", " (provisional)", "¹"])
+def test_the_last_years_may_have_a_mark(tmp_path, mark):
+    labels = [f"{d.year}{mark if d.year > 2018 else ''}" for d in YEARS]
+    assert_gives(read(tmp_path, table("when,x", labels))[1], pd.DataFrame({"x": A}, YEARS))
+
+
+def test_a_footnote_s_number_in_html_is_no_digit(tmp_path):
+    page = WIDE.to_html().replace(f">{A[3]}<", f">{A[3]}<sup>1</sup><")
+    assert_gives(read(tmp_path, page)[1], WIDE)
+
+
+@pytest.mark.parametrize("names", [ROMAN.split(), [f"{i}月" for i in range(1, 13)]])
+def test_other_names_of_months_across(tmp_path, names):
+    years = pd.DataFrame(np.r_[A, B].reshape(6, 12), range(1998, 2004), names)
+    expected = pd.DataFrame({"y": np.r_[A, B]}, pd.date_range("1998", periods=72, freq="MS"))
+    assert_gives(read(tmp_path, years.to_csv())[1], expected)
+
+
+LONGER = pd.date_range("1998", periods=48, freq="MS")[::-1]
+MISLEADING = {
+    "years on rows of their own": (
+        [
+            "Month,x",
+            *(
+                f"{d.year},\n" * (d.month == 12) + f"{d:%b},{d.day}.{i}"
+                for i, d in enumerate(LONGER)
+            ),
+        ],
+        "is not a date",
+    ),
+    "grouped day numbers": (
+        ["Date,x", *(f'"43,{200 - i}.00",{x}' for i, x in enumerate(A))],
+        "not a date",
+    ),
+    "a year and month of a republic": (
+        ["年月,x", *(f"{d.year - 1911}{d:%m},{x}" for d, x in zip(MONTHS[::-1], A, strict=True))],
+        "年月",
+    ),
+    "numbered months in words": (
+        ["Ngày,x", *(f"Tháng {d:%m/%Y},{x}" for d, x in zip(MONTHS, A, strict=True))],
+        "is not a date",
+    ),
+    "a blank in aligned columns": (
+        [
+            "Date a b",
+            *(f"{d:%F} {'' if d.day == 15 else x:>8} {x:8}" for d, x in zip(DAYS, A, strict=True)),
+        ],
+        "has a blank cell",
+    ),
+    "unquoted thousands": (
+        ["Date,x", *(f"{d:%F},{100 * x:,.2f}" for d, x in zip(DAYS, A, strict=True))],
+        "it needs quotes",
+    ),
+    "a formula's error for a date": (
+        [",x", "#NAME?,1.5", *(f"{d:%F},{x}" for d, x in zip(DAYS, A, strict=True))],
+        "'#NAME\\?' is not a date",
+    ),
+    "days and months swapped in part": (
+        [
+            "Date,x",
+            *(
+                f"{d:{'%Y-%d-%m' if d.day < 13 else '%d/%m/%Y'}},{x}"
+                for d, x in zip(DAYS, A, strict=True)
+            ),
+        ],
+        "its day and month swapped",
+    ),
+    "two columns of day numbers": (
+        [",a,,b", *(f"{42738 + i},{x},{36164 + i},{x}" for i, x in enumerate(A))],
+        "different dates in column 3",
+    ),
+}
+
+
+@pytest.mark.parametrize("form", MISLEADING)
+def test_what_could_be_misread_is_refused(tmp_path, form):
+    lines, words = MISLEADING[form]
+    with pytest.raises(InputError, match=words):
+        read(tmp_path, text(lines))

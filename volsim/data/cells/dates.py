@@ -26,6 +26,7 @@ _CLOCK = re.compile(
 )
 _TOKENS = re.compile(r"[0-9]+|" + WORD.pattern)
 _SPELT = re.compile(r"\w[-\w/.,:' \u0590-\u1cff]*")
+_MARKS = re.compile(r"""^['="]+|(?<=\d)("| ?([*¹²³]+|[(\[]\w+[)\]]|[prePRE])| \d[/)])$""")
 _DECORATED = re.compile(r"[A-Za-z]{0,2}_?(\d{4}[-\w.]*)( *\[.*\])?\*?")  # X1961, 1961 [YR1961]
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _LAST_SHORT_YEAR = 2049
@@ -87,7 +88,7 @@ def _day(text: str) -> _Written | None:
         orders = ["ymd"] if year_first else ("dmy", "mdy") if long[2] else _ORDERS
         days = {name: [n[i] for i in _ORDERS[name]] for name in orders}
         return _Written({None if year_first else x: (y, m, d) for x, (y, m, d) in days.items()})
-    if len(digits[0 if year_first else -1]) < 2 or not (separator or n[1:]):
+    if len(digits[0 if year_first else -1]) < 2 or not (separator or n[1:] or long[0]):
         return None
     if not words or not (month := month_word((*words,))):
         return None
@@ -132,7 +133,7 @@ def time_of_day(cell: str) -> tuple[float, float] | None:
 def _parse(cell: str, numbers: bool) -> _Written | None:
     if len(cell) > 60:
         return None
-    text, time = plain(cell).lstrip("'"), None
+    text, time = re.sub(r"(?<=^\d{4})[ .]+([1-4])/4$", r"q\1", plain(_MARKS.sub("", cell))), None
     if clock := _CLOCK.search(text):
         if not (time := _clock(clock)):
             return None
@@ -282,6 +283,9 @@ def _spelt_out(cells: Sequence[str], order: str | None) -> Parsed:
                 f"{cells[index]} could be {one} or {another}, and no other row settles it. "
                 f"Set data.date_order to {choices}",
             )
+    is_iso = [None in each.readings and not each.month for each in written]
+    if open_orders and any(is_iso) and not runs_one_way(dates):  # as a spreadsheet leaves them
+        raise BadDate(is_iso.index(True), "this date may have had its day and month swapped")
     offsets, frequencies = np.array([(w.offset, w.frequency) for w in written]).T
     if written[0].month and frequencies.min() == _MONTHLY and not re.search(r"\d{4}", cells[0]):
         years, months = np.divmod(dates.astype("datetime64[M]").astype(int) - 12 * 30, 12)

@@ -9,6 +9,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 WORD = re.compile(r"(?:[^\W\d_]|(?![\d،])[\u0590-\u1cff])+")  # with the vowel signs of Thai, …
+_ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
 
 
 class _Vocabulary(NamedTuple):
@@ -28,7 +29,7 @@ def _names(calendar: dict[str, dict[str, object]]) -> list[tuple[int, list[str]]
     """The words of each full or short name of a month or a weekday, with its number."""
     forms = (each.get(width) for each in calendar.values() for width in ("wide", "abbreviated"))
     names = (pair for each in forms if isinstance(each, dict) for pair in each.items())
-    return [(number, WORD.findall(plain(name))) for number, name in names]
+    return [(i, WORD.findall(plain(name))) for i, name in names if not re.search(r"\d", name)]
 
 
 @functools.cache
@@ -51,7 +52,7 @@ def _vocabulary(is_english: bool) -> _Vocabulary:
             for word in (*(name[:n] for n in range(3, len(name))), without_vowels[:3]):
                 short[word if len(word) > 2 else ""].add(month)
         for word, (month, *others) in (short | whole).items():
-            if word and not others:
+            if word and not others and word != "thang":  # which only means "month"
                 found.months[word][locale] = month
         found.fillers.update(word for _, words in _names(data.get("days", {})) for word in words)
         for form in map(str, data.get("date_formats", {}).values()):
@@ -78,6 +79,8 @@ def months_of(names: Collection[str]) -> dict[str, int]:
 
     So "listopad" is November among Polish names and October among Croatian ones, and alone neither.
     """
+    if {*_ROMAN} <= {*names}:
+        return {name: _ROMAN.index(name) + 1 for name in names if name in _ROMAN}
     keys = {name: "".join(WORD.findall(plain(name))) for name in names if name}
     known = _vocabulary(all(key in _vocabulary(True).months for key in keys.values())).months
     meanings = {name: known[key] for name, key in keys.items() if key in known}

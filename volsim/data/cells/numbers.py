@@ -39,7 +39,7 @@ def bare(cell: str) -> str:
     """
     if cell[-1:].isdigit() and cell.lstrip("-")[:1].isdigit():
         return cell
-    text = _FLAGS.sub("", _UNITS.sub("", cell.removeprefix("'")))
+    text = _FLAGS.sub("", _UNITS.sub("", re.sub(r"^'|(?<=^[-+]) +", "", cell)))
     text = _SUFFIX.sub(lambda match: f"e{3 * 'KMBT'.index(match[1].upper()) + 3}", text)
     if text[:1] + text[-1:] == "()":
         return f"-{text[1:-1]}"

@@ -12,7 +12,7 @@ from pyarrow import csv
 
 from volsim.data.cells.columns import Cells, matches
 from volsim.data.cells.numbers import tidy
-from volsim.data.files.delimiters import QUOTED, delimiter_of
+from volsim.data.files.delimiters import QUOTED, delimiter_of, refuse_blank_cells
 from volsim.data.files.rows import Grid, Numbers, Row
 from volsim.data.files.text import arrow_reader
 from volsim.data.table import MAX_CELLS_BY_CELL, check_size
@@ -80,6 +80,7 @@ def _parts(chunks: Chunks, origin: str, decimal: str | None) -> Iterator[tuple[b
             delimiter = delimiter_of(text[:1_000_000].decode(errors="ignore"), origin, decimal)
             text = re.sub(rb'\A"?sep=.*', b"", text)
         if delimiter == " ":
+            refuse_blank_cells(text.decode(), origin)
             text = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", text))
         elif b" " in text and b' "' in text:  # a quotation mark counts only at a cell's start
             text = re.sub(rf'(?m)(^|{re.escape(delimiter)}) +"'.encode(), rb'\1"', text)

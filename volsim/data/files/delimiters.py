@@ -8,7 +8,7 @@ import re
 
 from volsim.data.cells.numbers import is_numeral, to_number
 from volsim.data.files.rows import kind_of
-from volsim.errors import InputError
+from volsim.errors import InputError, brief
 
 QUOTED = re.compile(r'"[^"]*"')
 
@@ -70,3 +70,12 @@ def delimiter_of(text: str, origin: str, decimal: str | None) -> str:
         f"{origin}: {sample[0]} could be one number or two. Put a heading above each column, or "
         "set data.decimal"
     )
+
+
+def refuse_blank_cells(text: str, origin: str) -> None:
+    """Refuse aligned columns with a blank cell inside a row, whose later cells would shift left."""
+    lines = [x for x in map(str.rstrip, text.split("\n")) if x[-1:].isdigit() and "   " in x]
+    rows = [(x, len(x.split())) for x in lines if x.lstrip()[0].isdigit()]
+    counts = dict(sorted((len(line), count) for line, count in rows))  # the most for each length
+    for line in (line for line, count in rows if count < counts[len(line)]):
+        raise InputError(f"{origin}: the row {brief(line)} has a blank cell. Write NA in it")

@@ -72,7 +72,8 @@ class Shape:
     def is_damaged_data(self, row: Row) -> bool:
         """Whether a row is data with a fault in it, as opposed to a total or a footnote."""
         if self.date is None:
-            return self.has_number(row) and self._kind(row.cells[0]) != "text"
+            is_label = self._kind(row.cells[0]) == "text" and not _YEAR.match(row.cells[0])
+            return self.has_number(row) and not is_label
         has_digits = re.search(r"\d\d", self.date_of(row))
         return self.has_number(row) and bool(has_digits) and not _WORDS.match(row.cells[0])
 
@@ -83,7 +84,7 @@ class Shape:
         """
         if self.date is None:
             return 0 in self.numeric and row.cells[0].endswith(":") and row.cells[0] != ":"
-        if cell := self.date_of(row):
+        if self._kind(cell := self.date_of(row)) != "missing":
             return not re.search(r"\d\d", cell)
         whole, *later = (all(map(str.isdigit, self._numeric_cells(x))) for x in (row, *below))
         return whole and not any(later)
@@ -94,6 +95,7 @@ def _names(headings: list[str], body: Sequence[Row], shape: Shape) -> list[str]:
     has_points = any(re.search(r"\d\.\d", cell) for row in body[:_SAMPLE] for cell in row.cells)
     labelled = 0 not in shape.numeric or [row.cells[0] for row in body[:2]] == ["1", "2"]
     if headings:
+        labelled &= not (shape.date == 0 and DATE_HEADING.fullmatch(headings[0].lower()))
         is_short = len(headings) == shape.width - 1 and labelled and has_points
         return ["", *headings] if is_short else headings
     room = max(row.width for row in body[:_SAMPLE] if shape.is_data(row))
@@ -217,7 +219,7 @@ def find_table(grid: Grid, rows: list[Row], origin: str, data: Data) -> RawTable
             row = numbers[np.argmax(codes_of_rows == kinds.index("number"))]
             raise InputError(
                 f"{origin}, row {row}: {j + 1} cells, where there should be {len(names)}. If a "
-                "number has a comma in it, it needs quotes"
+                "number has a comma or a space in it, it needs quotes"
             )
     columns += [column_of([""] * len(numbers)) for _ in names[len(columns) :]]
     below = rows[last + 1 :]

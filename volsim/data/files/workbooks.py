@@ -94,7 +94,7 @@ def from_html(text: str, origin: str, data: Data) -> RawTable:
     import pandas as pd
 
     text = re.sub(r"(?i)</?t(head|body|foot)\b[^>]*>|<\?xml[^>]*>", "", text)
-    text = re.sub(r"(?i)<(/?)th\b", r"<\1td", text)
+    text = re.sub(r"(?i)<(/?)th\b", r"<\1td", re.sub(r"(?i)<sup\b.{0,200}?</sup>", "", text))
     as_text: Any = {"keep_default_na": False, "converters": defaultdict(lambda: str)}
     try:
         frames = pd.read_html(io.StringIO(text), flavor="lxml", thousands=None, **as_text)

@@ -3,7 +3,6 @@
 One that only looks like dates is then refused. Otherwise the rows might be fitted backwards.
 """
 
-import itertools
 import re
 from collections.abc import Collection
 
@@ -15,15 +14,20 @@ from volsim.data.cells.columns import Cells, as_texts, distinct, mostly, plain_n
 from volsim.data.cells.dates import holds_dates, is_date, time_of_day
 from volsim.data.cells.months import months_of
 from volsim.data.cells.numbers import is_missing, looks_like_number
-from volsim.data.table import DATE_HEADING, RawTable, name_key
+from volsim.data.table import DATE_HEADING, RawTable, name_key, place
 from volsim.errors import InputError
 
+ADVICE = (
+    ". Write dates as 2020-01-31, or name another column in data.date_column. If there are no "
+    'dates, and the oldest row is first, set it to ""'
+)
+
 _PARTS = {
-    "year": "jahr yr yyyy año ano année annee anno",
+    "year": "jahr yr yyyy año ano année annee anno 年",
     "quarter": "quartal qtr trimestre",
-    "month": "monat mo mon mn mm mes mois mese",
+    "month": "monat mo mon mn mm mes mois mese 月",
     "week": "wk woche semaine semana",
-    "day": "tag dy da dd dia día jour giorno",
+    "day": "tag dy da dd dia día jour giorno 日",
     "doy": "dayofyear yday",
     "hour": "hr hh he hora heure stunde ora uur hourending hourofday",
     "minute": "min minuto",
@@ -72,7 +76,15 @@ def is_date_or_clock(table: RawTable, j: int, dates: numbered.Dates | None) -> b
     if own is None or dates is None:
         return own is not None or (part == "year" and counts_up_to(cells, 9999))
     year = np.timedelta64(366, "D")
-    return bool(abs(own.min() - dates.min()) <= year and abs(own.max() - dates.max()) <= year)
+    is_alike = abs(own.min() - dates.min()) <= year and abs(own.max() - dates.max()) <= year
+    if not is_alike and len(as_texts(cells[:1])[0]) > 4:
+        raise _other_dates(table, f"column {j + 1}")
+    return bool(is_alike)
+
+
+def _other_dates(table: RawTable, where: str) -> InputError:
+    advice = "Choose one in data.date_column, and its series in data.columns"
+    return InputError(f"{table.origin} has different dates in {where}. {advice}")
 
 
 def _choose_dates(table: RawTable, dated: list[int]) -> int:
@@ -84,10 +96,7 @@ def _choose_dates(table: RawTable, dated: list[int]) -> int:
         sides = table.columns[left + 1 : right], table.columns[right + 1 : right + 2]
         its_own = all(any(map(column.holds_numbers, side)) for side in sides)
         if its_own and not all(map(np.array_equal, coded[j], coded[first])):
-            raise InputError(
-                f"{table.origin} has different dates in columns {left + 1} and {right + 1}. "
-                "Choose one in data.date_column, and its series in data.columns"
-            )
+            raise _other_dates(table, f"columns {left + 1} and {right + 1}")
     return first
 
 
@@ -112,11 +121,11 @@ def _holds_numbered_dates(table: RawTable, j: int) -> bool:
 def _counts_time(values: np.ndarray, is_headed: bool) -> bool:
     """Whether numbers run one way under a date's heading, or in the whole steps of a calendar."""
     steps = np.diff(values)
-    if len(steps) < 4 or not steps.any() or (steps == 1).all():
+    if len(steps) < 4 or not steps.any() or column.is_counter(values):
         return False
-    is_calendar = np.mean(abs(steps) == 1) > 0.7 or np.mean(abs(steps) == 7) > 0.9
+    is_calendar = np.mean(steps == (usual := np.median(steps))) > 0.7 and usual and not usual % 1
     is_one_way = steps.min() >= 0 or steps.max() <= 0
-    return bool(is_one_way and (is_headed or (is_calendar and values.min() > 10_000)))
+    return bool(is_one_way and (is_headed or (is_calendar and values.min() > 1000)))
 
 
 def looks_like_dates(name: str, cells: Cells) -> bool:
@@ -127,21 +136,24 @@ def looks_like_dates(name: str, cells: Cells) -> bool:
     texts = [x for x in as_texts(cells[:: len(cells) // 1000 + 1]) if not is_missing(x)]
     if len(own := list(dict.fromkeys(texts))) < 3:
         return False
-    if mostly(own, looks_like_number):  # with a decimal comma, or with a few that are not numbers
-        own = [x.replace(",", ".") for x in as_texts(cells[:1000])]
-        own = [x for x in own if re.fullmatch(r"\d+(\.\d+)?", x)]
-        return 2 * len(own) > min(len(cells), 1000) and looks_like_dates(name, np.array(own, float))
+    if mostly(texts, looks_like_number):  # with a comma, or with a few that are not numbers
+        own = [x for x in as_texts(cells[:1000]) if re.fullmatch(r"\d+(,\d+)?(\.\d+)?", x)]
+        readings = ([x.replace(",", "" if "." in x else mark) for x in own] for mark in (".", ""))
+        is_most = 2 * len(own) > min(len(cells), 1000)
+        return is_most and any(looks_like_dates(name, np.array(x, float)) for x in readings)
     if None not in (times := list(map(time_of_day, texts))):  # harmless if they run forward
         return bool(np.median(np.diff([each[0] for each in times if each])) < 0)
+    years = [x for x in own if numbered.YEAR.fullmatch(x)]  # on rows of their own, among months
     numbers = [int(x[0][:18]) for x in map(re.compile(r"[0-9]+").search, own) if x]
-    if 2 * len(numbers) <= len(own):
-        return len({*months_in(cells).values()}) >= 4
+    if 2 * sum(bool(re.search(r"\d", text)) for text in texts) <= len(texts):
+        return len(years) > 2 or len({*months_in(column.column_of(own)).values()}) >= 4
     # Words with a number are dates if they repeat like months, or if the number counts down.
     words = {re.sub(r"\d+", "", text) for text in own}
     steps = np.diff(numbers)
     is_period = 4 <= len(words) <= 24 < len(own) and 0.4 < np.mean(steps == 0) < 1
     counts_down = len(words) == 1 and np.median(steps) < 0 and numbered.in_order(numbers)
     is_spelt = mostly(own, _LIKE_A_DATE.fullmatch) and len(own) >= min(len(texts), 10)
+    is_spelt |= len(years) > 2 and len(own) - len(years) in (2, 4, 12)
     return bool(is_headed or is_spelt or is_period or counts_down)
 
 
@@ -153,6 +165,12 @@ def find_dates(table: RawTable, taken: Collection[int] = ()) -> int | None:
     if len(table.names) == 1 or len({*some}) > 1:  # a single date is only a vintage
         return first
     others = [j for j in range(len(table.names)) if j not in dated]
-    found = (j for j in others if _holds_numbered_dates(table, j))
-    alike = (j for j in others if looks_like_dates(table.names[j], table.columns[j]))
-    return next(itertools.chain(found, (j for j in alike if j not in taken)), first)
+    if (found := next((j for j in others if _holds_numbered_dates(table, j)), None)) is not None:
+        return found
+    for j, name, cells in ((j, table.names[j], table.columns[j]) for j in others if j not in taken):
+        if looks_like_dates(name, cells):
+            if plain_numbers(cells) is None or DATE_HEADING.fullmatch(name.lower()):
+                return j
+            where = place(table.origin, table.rows[0], name or str(j + 1))
+            raise InputError(f"{where}: these numbers step like dates of an unknown kind{ADVICE}")
+    return first

@@ -19,6 +19,7 @@ from volsim.data.table import RawTable, check_size, name_key
 from volsim.errors import InputError, brief
 
 _FEWEST = 3
+_NUMBERED = re.compile(r"m(0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[月월]")
 
 
 def _in_full(texts: list[str]) -> list[str] | None:
@@ -89,7 +90,7 @@ def _seasons(names: Sequence[str]) -> dict[int, str]:
     named = months_of([x for x in names if not re.search(r"\d", x)]) if len(names) > 6 else {}
     months, quarters = {}, {}
     for j, (name, key) in enumerate(zip(names, map(name_key, names), strict=True)):
-        if month := named.get(name) or (re.fullmatch(r"m(0?[1-9]|1[0-2])", key) and int(key[1:])):
+        if month := named.get(name) or (_NUMBERED.fullmatch(key) and int(key.strip("m月월"))):
             months[j] = f"M{month}"
         elif match := re.fullmatch(r"(?:q|qtr|quarter)0?([1-4])|([1-4])q", key):
             quarters[j] = f"Q{match[1] or match[2]}"

@@ -11,7 +11,7 @@ from volsim.data.cells import zones
 from volsim.data.cells.columns import as_texts, distinct, is_typed, mostly, plain_numbers
 from volsim.data.cells.dates import BadDate, Parsed, parse_dates, time_of_day
 from volsim.data.cells.numbered_dates import YEAR, Dates
-from volsim.data.series.date_columns import counts_up_to, months_in, part_of
+from volsim.data.series.date_columns import ADVICE, counts_up_to, months_in, part_of
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, place
 from volsim.errors import InputError
@@ -171,11 +171,7 @@ def read_timing(table: RawTable, j: int, data: Data) -> Timing:
                 raise BadDate(int(turns.argmax()) + 1, "the year changes where it is not written")
     except BadDate as bad:
         where = place(table.origin, table.rows[bad.index], table.names[j] or str(j + 1))
-        hint = (
-            ". Write dates as 2020-01-31, or name another column in data.date_column. If there "
-            'are no dates, and the oldest row is first, set it to ""'
-        )
-        hint += ". For digits alone, set data.date_order" if re.match(r"'\d+'", str(bad)) else ""
+        hint = ADVICE + (". For digits alone, set data.date_order" if str(bad)[1].isdigit() else "")
         unknown = bad.index < 12 and str(bad).endswith("is not a date")
         raise InputError(f"{where}: {bad}{hint if unknown else ''}") from None
     is_guessed = found.order and not data.date_order

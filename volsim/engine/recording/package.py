@@ -34,6 +34,7 @@ from volsim.store.manifest import JOB, copies
 _HEADER = "# Written by volsim. To compute these results again: volsim run job.toml --out OTHER\n"
 _LACKING = "# It cannot run as it is, since it had a function or a value from Python, or a pipe.\n"
 _NAMING_A_FILE = ("path", "design", "regressors", "fit")  # keys. Any key may name a function
+_HELD = 10**8  # bytes. A file up to this size is read at once, since Ray may delete an upload
 
 Content = bytes | Path
 
@@ -69,7 +70,8 @@ def _groups(job: Job) -> Iterator[tuple[str, dict[str, str], dict[str, Content]]
         elif name.lower().endswith(".py"):
             code.setdefault(os.path.abspath(given.parent), {})[name] = given
         elif given.is_file():
-            yield "data", {name: (own := Path(name).name)}, {own: given}
+            content = given.read_bytes() if given.stat().st_size <= _HELD else given
+            yield "data", {name: (own := Path(name).name)}, {own: content}
     for paths in code.values():
         names = {name: Path(name).name for name in paths}
         yield "code", names, {names[name]: path.read_bytes() for name, path in paths.items()}
