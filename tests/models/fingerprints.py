@@ -1,18 +1,25 @@
-"""A hash of each model's numbers. `python -m tests.models.fingerprints` prints them."""
+"""A hash of each model's numbers, in a study and in a fit.
+
+`python -m tests.models.fingerprints` records them. With names, it only prints theirs.
+"""
 
 import hashlib
 import json
 import sys
+from pathlib import Path
 from typing import get_args
 
 import numpy as np
 
+from tests.models import fit_fingerprints
 from tests.models.garch.own_equations import ngarch
 from volsim.core.evidence.estimator import Method
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
 from volsim.models.registry import METHODS
 from volsim.spec.job import load_job
+
+FILE = Path(__file__).with_name("fingerprints.json")
 
 _SHORT = {"burn_in": 50, "draws": 1100}
 _VARIANTS = {
@@ -86,6 +93,7 @@ _PARTS = {
 }
 """Further forms of garch.mle, each on data from its own model."""
 NAMES = [*METHODS, *(f"garch.mle:{part}" for part in _PARTS)]
+FITS = [f"fit:{name}" for name in fit_fingerprints.NAMES]
 
 
 def cells_of(name):
@@ -101,6 +109,9 @@ def cells_of(name):
 def fingerprints(methods=NAMES):
     found = {}
     for method in methods:
+        if method in FITS:
+            found |= [fit_fingerprints.fingerprint(method.removeprefix("fit:"))]
+            continue
         cells = cells_of(method)
         values = [np.nan_to_num(compute(Task(cell, range(37))).values) for cell in cells]
         checksum = hashlib.sha256(np.array(values, "<f8").tobytes()).hexdigest()[:16]
@@ -108,5 +119,23 @@ def fingerprints(methods=NAMES):
     return found
 
 
+def changed(old, new):
+    """What has other numbers under the same revision. A new table is no change."""
+    for key in (key for key in new if key in old):
+        if isinstance(new[key], dict):
+            yield from (f"{key} ({x})" for x in old[key] if old[key][x] != new[key].get(x))
+        elif old[key] != new[key]:
+            yield key
+
+
+def record(found, file=FILE):
+    if faults := list(changed(json.loads(file.read_text()), found)):
+        sys.exit(f"These have other numbers, and need a new revision: {', '.join(faults)}")
+    file.write_text(json.dumps(found, indent=2) + "\n")
+
+
 if __name__ == "__main__":
-    print(json.dumps(fingerprints(sys.argv[1:] or NAMES), indent=2))
+    if sys.argv[1:]:
+        print(json.dumps(fingerprints(sys.argv[1:])))
+    else:
+        record(fingerprints(NAMES + FITS))

@@ -1,39 +1,17 @@
 """Every method's results follow a change of units, and of the order of the columns."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import volsim
-from tests.fitted.families import rates
 from tests.models.garch import own_equations
-from tests.real_series import returns
+from tests.models.real_fits import MACRO, ON_MACRO, ON_STOCKS, SLOPES, STOCKS, data_for
 from volsim.core.mcmc import Mcmc
 from volsim.models.registry import METHODS
 
-STOCKS = pd.DataFrame({name: returns()[name][300:900] for name in ("DAX", "SMI", "FTSE")})
-MACRO, CHAINS = rates(), {"burn_in": 400, "draws": 600, "chains": 4}
-SLOPES = {"regressors": ["infl", "unemp"]}
-ON_MACRO = {
-    **dict.fromkeys(
-        ("ols", "harvey.two_step", "harvey.mle", "harvey.bayes", "linear.bayes"), SLOPES
-    ),
-    **dict.fromkeys(("ar1_errors.mle", "ar1_errors.exact", "ar1_errors.bayes"), SLOPES),
-    **{name: {} for name in ("adf", "kpss", "phillips_perron", "acf", "ar.yule_walker")},
-    **{name: {} for name in ("var.ols", "johansen", "vecm.johansen", "granger", "engle_granger")},
-    "arima.mle": {"ar_lags": 1, "ma_lags": 1},
-    "gmm": {"regressors": ["infl", "unemp"], "endogenous": 2},
-    "har": {"periods": [1, 4]},
-}
-ON_STOCKS = {
-    **{name: {} for name in ("garch.mle", "garch.bayes", "swarch.mle", "ms_garch.mle", "dcc.mle")},
-    **{name: {} for name in ("sv.qml", "sv.gmm", "sv.bayes", "msv.bayes", "ms_garch.bayes")},
-    **{name: {} for name in ("arch_lm", "ljung_box", "sign_bias", "path_statistics")},
-    "tv_gqarch_m.bayes": {},
-    "tv_gqarch_m.em": {"particles": 100, "tolerance": 0.1, "fixed": {"phi": 0.5, "beta": 0.8}},
-}
+CHAINS = {"burn_in": 400, "draws": 600, "chains": 4}
 EQUATIONS = ["gjr", "gqarch", "egarch", "aparch", "figarch", "component"]
 EQUATIONS += [own_equations.egarch, own_equations.ngarch]
 PROPERTY = settings(max_examples=2, deadline=None, derandomize=True, database=None)
@@ -41,10 +19,8 @@ FACTORS = st.floats(-4, 4).filter(lambda x: abs(x) > 1).map(lambda x: 10.0**x)
 
 
 def fit_of(method, factor=1.0, order=None, **more):
-    data, kind = MACRO if method in ON_MACRO else STOCKS, METHODS[method]
+    data, kind = data_for(method), METHODS[method]
     own = (ON_MACRO | ON_STOCKS)[method] | (CHAINS if issubclass(kind, Mcmc) else {}) | more
-    if not (kind.model_construct().joint and method != "gmm"):
-        data = data[[data.columns[0], *own.get("regressors", [])]]
     data = data.assign(**{data.columns[0]: data.iloc[:, 0] * factor})
     return volsim.fit(data.iloc[:, order] if order else data, method, **own)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import python
-from tests.models.fingerprints import NAMES, cells_of, fingerprints
+from tests.models.fingerprints import FILE, FITS, NAMES, cells_of, fingerprints, record
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
 from volsim.spec.job import load_job
@@ -16,9 +16,27 @@ from volsim.spec.job import load_job
 HERE = Path(__file__).parent
 
 
+def recorded(names):
+    return {key: x for key, x in json.loads(FILE.read_text()).items() if key.split()[0] in names}
+
+
 def test_numbers_do_not_change_without_a_new_revision():
     """If this fails, raise the model's `revision`, then record the new fingerprints."""
-    assert fingerprints() == json.loads((HERE / "fingerprints.json").read_text())
+    assert fingerprints() == recorded(NAMES)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_no_table_of_a_fit_changes_without_a_new_revision(name):
+    assert fingerprints([name]) == recorded([name])
+
+
+def test_other_numbers_cannot_be_recorded_under_the_same_revision(tmp_path):
+    (file := tmp_path / "old.json").write_text(old := '{"a 1": "x", "fit:a 1": {"draws": "y"}}')
+    with pytest.raises(SystemExit, match=r"need a new revision: a 1, fit:a 1 \(draws\)"):
+        record({"a 1": "other", "fit:a 1": {"draws": "other"}}, file)
+    assert file.read_text() == old
+    record(new := {"a 2": "other", "fit:a 1": {"draws": "y", "added": "z"}}, file)
+    assert json.loads(file.read_text()) == new
 
 
 @pytest.mark.parametrize(
@@ -28,7 +46,7 @@ def test_numbers_do_not_change_without_a_new_revision():
             ["harvey.bayes", "garch.mle", "garch.mle:figarch", "johansen", "target.metropolis"],
             id="some",
         ),
-        pytest.param(NAMES, id="all", marks=pytest.mark.slow),
+        pytest.param(NAMES + FITS, id="all", marks=pytest.mark.slow),
     ],
 )
 def test_another_lane_width_and_processor_give_the_same_bits(methods):
@@ -39,7 +57,7 @@ def test_another_lane_width_and_processor_give_the_same_bits(methods):
     code = "import runpy; runpy.run_module('tests.models.fingerprints', run_name='__main__')"
     found = json.loads(python(code, *methods, env=env, cwd=HERE.parents[1]))
     assert len(found) == len(methods)
-    assert found.items() <= json.loads((HERE / "fingerprints.json").read_text()).items()
+    assert found == recorded(methods)
 
 
 @pytest.mark.parametrize("method", NAMES)
