@@ -13,10 +13,10 @@ from typing import Any
 from benchmarks.report import figure, target
 from benchmarks.simulated import ACTORS, Costs, Simulated
 from volsim.engine.embedded import embedded_ray
-from volsim.engine.errands import run_errands
 from volsim.engine.recording.writer import Store
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, Task, missing_tasks
+from volsim.engine.summary_tasks import run_errands
 from volsim.engine.worker import Outcome, Worker, brief_of
 from volsim.spec.base import Job
 from volsim.spec.job import load_job

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from tests.helpers import bits, fit_job, run, same_fit, small_job
-from volsim.engine import dispatch, errands
-from volsim.engine.depot import Depot
+from volsim.engine import dispatch, summary_tasks
 from volsim.engine.pool import Lost, Returned
 from volsim.engine.tally import Tally
+from volsim.engine.worker_store import Depot
 from volsim.results.study import summary
 from volsim.store import parts
 from volsim.store.backends.local import LocalFolder
@@ -95,5 +95,5 @@ class Unreliable:
 def test_errands_end_whatever_becomes_of_the_workers(workers, done):
     taken, lots = [], [SimpleNamespace(seconds=i) for i in range(10)]
     take = lambda lot, _: taken.append(lot.seconds)  # noqa: E731
-    errands.run_errands(Unreliable(), workers, lots, take, Tally(), lambda: None)
+    summary_tasks.run_errands(Unreliable(), workers, lots, take, Tally(), lambda: None)
     assert len(taken) == len(set(taken)) == done

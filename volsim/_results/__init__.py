@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from volsim._results.fit import WithTables
 from volsim._results.reading import announce
-from volsim._results.tables import WithTables
 from volsim.plugins.calls import seed_or_usual
 from volsim.results.selection import matching
 from volsim.store.catalog import labels
@@ -151,12 +151,12 @@ class Results(WithTables):
         >>> len(later.volatility) - len(fit.volatility)
         1
         """
-        from volsim.engine import driver, going_on, in_memory, options
+        from volsim.engine import driver, from_a_fit, in_memory, options
 
-        job = going_on.update_job(self._snapshot, data)
+        job = from_a_fit.update_job(self._snapshot, data)
         if out is None:
             return announced(Results(in_memory.InMemory.of(job)))
-        own = going_on.beside(
+        own = from_a_fit.beside(
             self._snapshot, options.Options(out, 0, overwrite, False, refresh=refresh)
         )
         return announced(Results(driver.run_job(job, own), job))
@@ -189,12 +189,12 @@ class Results(WithTables):
         >>> float(errors.loc["gamma_1", "sd"].round(2))
         0.02
         """
-        from volsim.engine import driver, going_on, options
+        from volsim.engine import driver, from_a_fit, options
 
-        job = going_on.bootstrap_job(
+        job = from_a_fit.bootstrap_job(
             self._snapshot, None, shocks, replicates=replicates, seed=seed_or_usual(seed)
         )
-        own = going_on.beside(
+        own = from_a_fit.beside(
             self._snapshot, options.Options(out, workers, overwrite, False, refresh=refresh)
         )
         return announced(Results(driver.run_job(job, own), job))

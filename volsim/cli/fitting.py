@@ -46,7 +46,7 @@ def fit(
     refresh: Refresh = False,
 ) -> None:
     """Fit a method to the series in a file, and show the summary."""
-    from volsim.engine.ahead import compiling_the_tables
+    from volsim.engine.precompile import compiling_the_tables
 
     data = {
         "columns": columns,

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from volsim._version import __version__
-from volsim.cli import fitting, going_on, reading, remote
+from volsim.cli import fitting, from_a_fit, reading, remote
 from volsim.cli.arguments import (
     Address,
     Assignments,
@@ -90,7 +90,7 @@ def compile_ahead(
     ] = None,
 ) -> None:
     """Compile the kernels now, so that no later run waits for them."""
-    from volsim.engine.ahead import compile_here, compile_portably
+    from volsim.engine.precompile import compile_here, compile_portably
     from volsim.results.jobs import load_job
 
     for job in (jobs := jobs or []):
@@ -131,7 +131,7 @@ def examples(
 
 
 app.add_typer(fitting.app)
-app.add_typer(going_on.app)
+app.add_typer(from_a_fit.app)
 app.add_typer(reading.app)
 app.add_typer(remote.app)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from volsim.core.estimates import Estimates
-from volsim.core.starts import Starts
+from volsim.core.fitted_state import Starts
 from volsim.numerics import Floats
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.core.starts import Starts
+from volsim.core.fitted_state import Starts
 from volsim.inference.forecasts import Forecasts
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from volsim.core.distributions.kernels import uniforms
-from volsim.core.starts import Starts, evenly
+from volsim.core.fitted_state import Starts, evenly
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import Streams

@@ -8,20 +8,20 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict
 
-from volsim.engine.ahead import compiling_the_tables
 from volsim.engine.attach import attached_ray
 from volsim.engine.embedded import available_cores, embedded_ray
-from volsim.engine.errands import run_errands
 from volsim.engine.growing import GrowingPool
 from volsim.engine.metrics import Board, Reading
 from volsim.engine.options import MAX_CLUSTER_WORKERS, Options
 from volsim.engine.pool import Allowance, InProcessPool, Pool
+from volsim.engine.precompile import compiling_the_tables
 from volsim.engine.progress import Reporter, duration
 from volsim.engine.recording.writer import Store
 from volsim.engine.rounds import Rounds
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
 from volsim.engine.signals import Stopped, StopRequest
+from volsim.engine.summary_tasks import run_errands
 from volsim.engine.tally import Tally
 from volsim.errors import RunError, counted, printable
 from volsim.results.notes import what_was_read

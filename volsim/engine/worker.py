@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from volsim._version import __version__
-from volsim.engine.depot import Depot
 from volsim.engine.shards import Task
+from volsim.engine.worker_store import Depot
 from volsim.inference.measures import ingredients
 from volsim.numerics import Floats
 from volsim.numerics.cache import source_checksum

@@ -14,8 +14,8 @@ from volsim.core.settings import Real, SettingError, Settings, Whole
 from volsim.spec.cells import Cell, Kind
 from volsim.spec.checking import build, refusing
 from volsim.spec.facts import Facts
-from volsim.spec.family import Family, shown
 from volsim.spec.precision import Precision
+from volsim.spec.settings_grid import Family, shown
 
 MAX_REPLICATES = 10**7
 

@@ -25,7 +25,7 @@ from volsim.spec.base import SweptJob, check_estimator
 from volsim.spec.cells import Cell, Kind, SimulatedCell
 from volsim.spec.checking import refusing
 from volsim.spec.facts import Facts
-from volsim.spec.family import Family, shown
+from volsim.spec.settings_grid import Family, shown
 from volsim.spec.tables import dotted
 
 SIGNIFICANCE = 0.001  # a sound sampler should seldom fail on any of its parameters

@@ -11,7 +11,7 @@ from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.hold_back import WithHoldBack
 from volsim.core.regression.process import MAX_N
-from volsim.spec.family import Family
+from volsim.spec.settings_grid import Family
 
 _KINDS = {"aic": "loglik, aic and bic", "log_ml": "marginal likelihoods"}
 

@@ -25,8 +25,8 @@ from volsim.spec.cells import Cell, Kind
 from volsim.spec.checking import refusing
 from volsim.spec.criteria import reports_criteria, unequal_samples
 from volsim.spec.facts import Facts
-from volsim.spec.family import Family, shown
 from volsim.spec.fit import FitCell, Refusal, about_a_missing_period, as_seen_by
+from volsim.spec.settings_grid import Family, shown
 from volsim.spec.sweep import MAX_CELLS
 
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from volsim.core.base import Estimator
 from volsim.core.batch import Batch
 from volsim.core.fitted import FittedModel, Future, Simulated, standard, went_negative
+from volsim.core.fitted_state import Starts
 from volsim.core.joint.portfolio import Portfolio
-from volsim.core.starts import Starts
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
 from volsim.numerics import Floats

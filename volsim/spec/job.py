@@ -15,12 +15,12 @@ from volsim.spec.cells import Kind, kind_of
 from volsim.spec.checking import Locate, OpenFit, Reader, build
 from volsim.spec.choosing import choose_method, choose_process
 from volsim.spec.criteria import on_common_dates
-from volsim.spec.family import Family, grid_of
 from volsim.spec.fit_job import Fit, read_all
 from volsim.spec.fitted_process import FittedProcess
 from volsim.spec.realised import set_apart
 from volsim.spec.rolling import Rolling
 from volsim.spec.rolling_fit import RollingFit
+from volsim.spec.settings_grid import Family, grid_of
 from volsim.spec.source import DATA_TABLES, JobLike, Source, find
 from volsim.spec.study import Study
 from volsim.spec.sweep import MAX_CELLS, Grid

@@ -12,8 +12,8 @@ from volsim.data.table import RawTable, name_key
 from volsim.errors import InputError
 from volsim.numerics import Floats
 from volsim.spec.checking import refusing
-from volsim.spec.family import Family
 from volsim.spec.fit_job import Reading, read_all
+from volsim.spec.settings_grid import Family
 
 Columns = str | dict[str, str] | None
 """One column, or that of each series by the series' name."""

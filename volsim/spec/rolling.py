@@ -17,6 +17,8 @@ from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted import FittedModel, Request
+from volsim.core.fitted_state import Starts
+from volsim.core.forecast_simulation import Outlook
 from volsim.core.forecasting import (
     USUAL_PATHS,
     Forecaster,
@@ -24,12 +26,10 @@ from volsim.core.forecasting import (
     TailProbabilities,
     check_paths,
 )
+from volsim.core.joint.forecast_simulation import JointOutlook
 from volsim.core.joint.model import JointModel
-from volsim.core.joint.outlook import JointOutlook
-from volsim.core.outlook import Outlook
 from volsim.core.regression.benchmark import constant_variance
 from volsim.core.settings import Settings, Whole
-from volsim.core.starts import Starts
 from volsim.data.series.preparing import checksum
 from volsim.data.settings import Name
 from volsim.inference.forecasts import (

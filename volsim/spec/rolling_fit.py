@@ -15,11 +15,11 @@ from volsim.errors import InputError
 from volsim.fitting.missing import spread_over_periods
 from volsim.spec.cells import Cell
 from volsim.spec.facts import Facts
-from volsim.spec.family import Family, shown
 from volsim.spec.fit import Refusal, as_seen_by
 from volsim.spec.fit_job import Fit
 from volsim.spec.realised import Realised, column_for
 from volsim.spec.rolling import Rolling, RollingCell
+from volsim.spec.settings_grid import Family, shown
 from volsim.spec.tables import dotted
 
 _MAX_FORECASTS = 2 * 10**7  # rows of the forecasts table for one cell

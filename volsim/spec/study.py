@@ -25,9 +25,9 @@ from volsim.spec.cells import Cell, Kind, SimulatedCell
 from volsim.spec.checking import refusing
 from volsim.spec.criteria import unequal_samples
 from volsim.spec.facts import Facts
-from volsim.spec.family import Family, shown
 from volsim.spec.fitted import path_streams
 from volsim.spec.fitted_process import FittedProcess
+from volsim.spec.settings_grid import Family, shown
 from volsim.spec.shapes import as_series, check_readable, tried
 from volsim.spec.user_models import OwnEstimator
 from volsim.spec.user_truth import meanings, true_values

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
-from volsim.core.starts import Starts, as_starts, names_of
+from volsim.core.fitted_state import Starts, as_starts, names_of
 from volsim.inference.forecasts import Forecasts, Tail
 from volsim.numerics import Floats
 

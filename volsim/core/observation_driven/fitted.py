@@ -11,13 +11,13 @@ from volsim.core.batch import Batch
 from volsim.core.distributions.base import Distribution
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import FittedModel, Future, Moved, Request, Simulated, regression_term
+from volsim.core.fitted_state import Starts, names_of, numbered, starts_of, values_of, with_values
 from volsim.core.observation_driven.dynamics import DATA_SCALE, Before, Dynamics, Row
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.sample import Presample, backcast
 from volsim.core.observation_driven.simulation import Start, futures, next_date
 from volsim.core.parameters import Values
 from volsim.core.regression.inputs import augmented, fitted
-from volsim.core.starts import Starts, names_of, numbered, starts_of, values_of, with_values
 from volsim.inference.forecasts import Forecasts, NextStep, Tail, of_next_step, remembered
 from volsim.inference.paths import moments_of_draws
 from volsim.numerics import Floats

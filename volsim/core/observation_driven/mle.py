@@ -16,13 +16,13 @@ import numpy as np
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
+from volsim.core.fitted_state import Starts
 from volsim.core.fixed import check_within
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.nesting import NestedMaxima, Optimum, Searcher, fewer
 from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import POSITIVE
 from volsim.core.priors.support import ends_of
-from volsim.core.starts import Starts
 from volsim.inference import COLUMNS
 from volsim.inference.criteria import CRITERIA, criteria
 from volsim.numerics import Floats

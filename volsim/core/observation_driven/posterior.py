@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from volsim.core.batch import Batch
 from volsim.core.fit_result import Paths
+from volsim.core.fitted_state import Starts
 from volsim.core.mcmc import Outcome, Schedule
 from volsim.core.observation_driven.bayesian_model import BayesianModel
 from volsim.core.observation_driven.dynamics import FEWEST_VISITS
@@ -14,7 +15,6 @@ from volsim.core.observation_driven.log_posterior import LogPosterior, log_poste
 from volsim.core.observation_driven.sample import SCALE, Sample
 from volsim.core.observation_driven.simulation import Start
 from volsim.core.priors.setting import fixed_values
-from volsim.core.starts import Starts
 from volsim.inference import metropolis
 from volsim.inference.tracing import moments_of, new_trace
 from volsim.numerics import WIDTH, Floats

@@ -9,12 +9,12 @@ import numpy as np
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import NEGATIVE, Future, Simulated, went_negative
+from volsim.core.fitted_state import Starts, as_starts, names_of
 from volsim.core.observation_driven.dynamics import DATA_SCALE, Dynamics, Innovations
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.parameters import Values
 from volsim.core.regression import process
 from volsim.core.regression.process import combine, normals
-from volsim.core.starts import Starts, as_starts, names_of
 from volsim.numerics import Floats
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import (

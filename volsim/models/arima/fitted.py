@@ -12,10 +12,10 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.fitted import FittedModel, Future, Request, Simulated, regression_term
+from volsim.core.fitted_state import Starts, as_starts, names_of, starts_of
 from volsim.core.observation_driven.simulation import Start
 from volsim.core.parameters import numbered_values
 from volsim.core.regression.process import normals, numbered
-from volsim.core.starts import Starts, as_starts, names_of, starts_of
 from volsim.inference import levinson
 from volsim.inference.forecasts import Forecasts, of_normal
 from volsim.models.arima import polynomials

@@ -13,9 +13,9 @@ from volsim.core.distributions.normal import NORMAL
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.fit_result import Earlier
 from volsim.core.fitted import Future, Request, standard
+from volsim.core.fitted_state import Starts, names_of, with_values
 from volsim.core.joint.model import CorrelatedMargins, Known, joined_starts
 from volsim.core.observation_driven.fitted import tail_of
-from volsim.core.starts import Starts, names_of, with_values
 from volsim.inference.forecasts import NextStep, of_next_step
 from volsim.models.dcc.margins import Margins
 from volsim.models.dcc.recursion import scaled

@@ -11,12 +11,12 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description, equation, terms
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
+from volsim.core.fitted_state import Starts
 from volsim.core.forecasting import Forecaster
 from volsim.core.regression.inputs import SINGULAR, fitted
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import MAX_VALUES, numbered, slope_names
 from volsim.core.settings import SettingError, Whole
-from volsim.core.starts import Starts
 from volsim.models.har.paths import Periods, autoregression, har_names
 from volsim.models.har.process import HarProcess
 from volsim.numerics import Floats

@@ -12,8 +12,8 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.fitted import FittedModel, Future, Request, Simulated, regression_term
+from volsim.core.fitted_state import Starts, names_of, numbered, starts_of, values_of
 from volsim.core.regression import process
-from volsim.core.starts import Starts, names_of, numbered, starts_of, values_of
 from volsim.inference.forecasts import (
     ESTIMATE,
     SE,

@@ -6,10 +6,10 @@ import numpy as np
 
 from volsim.core.batch import Batch, Layout
 from volsim.core.fitted import Future, Moved
+from volsim.core.fitted_state import Starts, evenly
 from volsim.core.joint.model import CorrelatedMargins, joined_starts
 from volsim.core.joint.pairs import all_pairs, correlation_matrix
 from volsim.core.regression.process import normals
-from volsim.core.starts import Starts, evenly
 from volsim.models.sv.fitted import MOST_FILTERED
 from volsim.models.sv.predictor import predicted_sd
 from volsim.numerics import Floats

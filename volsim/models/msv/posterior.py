@@ -6,11 +6,11 @@ import numpy as np
 
 from volsim.core.batch import Batch
 from volsim.core.fit_result import Paths
+from volsim.core.fitted_state import starts_of
 from volsim.core.joint.model import joined_starts
 from volsim.core.joint.pairs import all_pairs, correlation_matrix
 from volsim.core.mcmc import Outcome, Schedule
 from volsim.core.priors.setting import Bounded, Positive, normal_priors
-from volsim.core.starts import starts_of
 from volsim.inference.tracing import moments_of, new_trace
 from volsim.models.msv import chain
 from volsim.models.msv.bayesian_model import BayesianMsv

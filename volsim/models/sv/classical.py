@@ -12,11 +12,11 @@ from pydantic import Field, model_validator
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
+from volsim.core.fitted_state import starts_of, values_of
 from volsim.core.fixed import WithFixed, check_within
 from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.inputs import augmented
 from volsim.core.settings import SettingError, Whole
-from volsim.core.starts import starts_of, values_of
 from volsim.core.ties import remarks_on_ties
 from volsim.models.sv.common import SvEstimator, ZeroAware
 from volsim.numerics import Floats

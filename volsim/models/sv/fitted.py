@@ -11,7 +11,7 @@ import numpy as np
 
 from volsim.core.batch import Batch
 from volsim.core.fitted import FittedModel, Future, Moved, Simulated, regression_term
-from volsim.core.starts import Starts, evenly, names_of, values_of, with_values
+from volsim.core.fitted_state import Starts, evenly, names_of, values_of, with_values
 from volsim.inference.paths import normal_moments, pooled
 from volsim.models.sv import predictor
 from volsim.models.sv.simulation import Course, simulate

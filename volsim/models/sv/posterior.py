@@ -7,10 +7,10 @@ import numpy as np
 
 from volsim.core.batch import Batch
 from volsim.core.fit_result import Paths
+from volsim.core.fitted_state import starts_of
 from volsim.core.mcmc import Outcome, Schedule
 from volsim.core.priors.setting import Bounded, Positive, normal_priors
 from volsim.core.regression.inputs import augmented, split_fixed
-from volsim.core.starts import starts_of
 from volsim.inference.tracing import moments_of, new_trace
 from volsim.models.sv import chain
 from volsim.models.sv.bayesian_model import BayesianSv

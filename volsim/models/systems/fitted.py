@@ -12,10 +12,10 @@ from volsim.core.autoregressive.regression import lagged
 from volsim.core.batch import Batch
 from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.fitted import Future, Moved, Request, Simulated, standard
+from volsim.core.fitted_state import Starts, names_of, starts_of, values_of, with_values
 from volsim.core.joint.model import JointModel, Known
 from volsim.core.joint.pairs import all_pairs
 from volsim.core.regression.process import normals
-from volsim.core.starts import Starts, names_of, starts_of, values_of, with_values
 from volsim.inference.forecasts import of_responses
 from volsim.models.systems.levels import Levels
 from volsim.models.systems.names import by_name, indexed

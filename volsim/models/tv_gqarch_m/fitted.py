@@ -7,8 +7,8 @@ import numpy as np
 from volsim.core import islands
 from volsim.core.batch import Batch
 from volsim.core.fitted import FittedModel, Future, Moved, Simulated
+from volsim.core.fitted_state import Starts, as_starts, values_of, with_values
 from volsim.core.regression.process import normals
-from volsim.core.starts import Starts, as_starts, values_of, with_values
 from volsim.inference.paths import moments_of_draws
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, next_variance, units
 from volsim.models.tv_gqarch_m.simulation import run

@@ -9,8 +9,8 @@ from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import HOLDINGS
 from volsim.errors import InputError, worded
 from volsim.fitting.future import future_regressors
-from volsim.results.fit.ahead import from_the_end
 from volsim.results.fit.combined import labelled
+from volsim.results.fit.forecast_rows import from_the_end
 from volsim.results.fit.models import Model
 from volsim.results.fit.opening import models_in, regressor_names, titles
 from volsim.results.fit.scenarios import given_regressors

@@ -16,8 +16,8 @@ import numpy as np
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.fit_result import Earlier
+from volsim.core.fitted_state import Starts, as_starts, names_of
 from volsim.core.regression.process import MAX_REGRESSORS
-from volsim.core.starts import Starts, as_starts, names_of
 from volsim.data.cells.numbered_dates import UNIT
 from volsim.data.series.observations import Observed, Origin
 from volsim.data.series.preparing import Series

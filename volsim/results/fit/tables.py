@@ -13,7 +13,7 @@ from volsim.core.mcmc import Mcmc
 from volsim.inference import paths
 from volsim.inference.forecasts import BANDS
 from volsim.numerics import Floats
-from volsim.results.fit.ahead import as_rows, from_the_end, members_of
+from volsim.results.fit.forecast_rows import as_rows, from_the_end, members_of
 from volsim.results.fit.models import as_piece
 from volsim.results.fit.schemas import MEMBER, STORED, Piece, Words, as_arrow, in_zone
 from volsim.results.fit.summary import NUMBERS, Report

@@ -13,7 +13,7 @@ import botocore.session
 from botocore import exceptions
 
 from volsim.errors import InputError
-from volsim.store.backends.patience import BRIEF, Patience, StoreError, Unavailable
+from volsim.store.backends.retrying import BRIEF, Patience, StoreError, Unavailable
 
 _PASSING_STATUS = (408, 429, 500, 502, 503, 504)
 _PASSING_CODES = ("RequestTimeout", "ConditionalRequestConflict", "OperationAborted")

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import IO, Any, NamedTuple
 
 from volsim.errors import InputError
-from volsim.store.backends.patience import Patience
+from volsim.store.backends.retrying import Patience
 
 LOCK = ".volsim.lock"
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 from volsim.store.backends.bucket import Bucket, Unmet, Unsupported
 from volsim.store.backends.folder import LOCK
-from volsim.store.backends.patience import StoreError
+from volsim.store.backends.retrying import StoreError
 
 BEAT_SECONDS = 1.5
 _SLOW_BEAT_SECONDS = 30.0  # in a versioned bucket where old versions cannot be deleted

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from volsim.data.files.text import arrow_reader
 from volsim.store.backends.bucket import Bucket
-from volsim.store.backends.patience import StoreError
+from volsim.store.backends.retrying import StoreError
 
 _TAIL = 1 << 16  # bytes: most footers, and the whole of a small file
 

@@ -15,7 +15,7 @@ from typing import IO, Any
 from urllib.parse import parse_qsl, urlencode
 
 from volsim.errors import InputError, suggest
-from volsim.store.backends import patience, ranges
+from volsim.store.backends import ranges, retrying
 from volsim.store.backends.bucket import Bucket
 from volsim.store.backends.folder import LOCK, STEM, Folder, Invitation, Staged
 from volsim.store.backends.lease import Lease, LostLock, has_conditional_writes, look
@@ -86,8 +86,8 @@ class S3Folder(Folder):
             self._bucket.once(
                 "complete_multipart_upload", name, UploadId=upload, MultipartUpload=parts
             )
-        except patience.Unavailable:
-            with contextlib.suppress(patience.StoreError):  # moto answers 500 if the upload is gone
+        except retrying.Unavailable:
+            with contextlib.suppress(retrying.StoreError):  # moto answers 500 if the upload is gone
                 self._bucket.once("list_parts", name, UploadId=upload)
             raise
 
@@ -116,7 +116,7 @@ class S3Folder(Folder):
                 if not (self._make(name, handle) or self._has_arrived(name, handle)):
                     if look(self._bucket).owner != self._lease.owner:
                         raise LostLock
-                    raise patience.StoreError(f"the server lost the upload of {name}")
+                    raise retrying.StoreError(f"the server lost the upload of {name}")
 
     def delete(self, *names: str) -> None:
         left = iter(names)
@@ -134,7 +134,7 @@ class S3Folder(Folder):
     def accept(self, token: str) -> bool:
         self.patience.seconds = 0
         if is_the_same := look(self._bucket).owner == token:
-            self.patience.seconds = patience.of_a_run()
+            self.patience.seconds = retrying.of_a_run()
         return is_the_same
 
     def check(self) -> None:
@@ -154,9 +154,9 @@ class S3Folder(Folder):
                         self._bucket.ask("abort_multipart_upload", name, UploadId=each["UploadId"])
 
     def _acquire(self) -> tuple[Lease, list[Any]]:
-        self.patience.seconds = patience.of_a_run()
+        self.patience.seconds = retrying.of_a_run()
         look(self._bucket)
-        self.patience.seconds = patience.of_a_run()  # again, now that the server has answered
+        self.patience.seconds = retrying.of_a_run()  # again, now that the server has answered
         lease = Lease(self._bucket, fenced := has_conditional_writes(self._bucket))
         lacking = "its server has no conditional writes, so a lock is never taken over"
         if (changes := lease.acquire()) is None:
@@ -183,10 +183,10 @@ class S3Folder(Folder):
             except OSError as error:
                 raise InputError(f"{self} cannot be written: {error.strerror or error}") from None
             yield
-            self.patience.seconds = patience.BRIEF
+            self.patience.seconds = retrying.BRIEF
             self._discard_uploads()
         finally:
-            self.patience.seconds = patience.BRIEF
+            self.patience.seconds = retrying.BRIEF
             if self._lease:
                 self._lease.release()
             self._lease = None

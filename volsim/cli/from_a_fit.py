@@ -101,7 +101,7 @@ def update(
     refresh: Refresh = False,
 ) -> None:
     """Move fits on through new dates without estimating. The stored ones stay as they are."""
-    from volsim.engine.going_on import beside, update_job
+    from volsim.engine.from_a_fit import beside, update_job
     from volsim.engine.options import Options
     from volsim.results.fit.updating import folder_after
 
@@ -127,7 +127,7 @@ def bootstrap(
     refresh: Refresh = False,
 ) -> None:
     """Estimate a fit again on samples simulated from it. That gives bias and intervals."""
-    from volsim.engine.going_on import beside, bootstrap_job
+    from volsim.engine.from_a_fit import beside, bootstrap_job
     from volsim.engine.options import Options
     from volsim.results.selection import parse
     from volsim.spec.cells import id_of

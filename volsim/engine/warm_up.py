@@ -1,4 +1,4 @@
-"""Small runs that make the kernels compile. `ahead` starts this module as a program."""
+"""Small runs that make the kernels compile. `precompile` starts this module as a program."""
 
 import functools
 import gc

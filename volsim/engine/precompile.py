@@ -22,7 +22,7 @@ def _rehearsing(
 ) -> Iterator["subprocess.Popen[str]"]:
     paths = os.pathsep.join(map(os.path.abspath, sys.path))
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", f"{__package__}.rehearsal", *arguments],
+        [sys.executable, "-P", "-m", f"{__package__}.warm_up", *arguments],
         env={**os.environ, "PYTHONPATH": paths, "VOLSIM_CACHE_DIR": str(cache_root()), **env},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.fitted import Future, Request, Simulated
+from volsim.core.fitted_state import Starts, evenly
 from volsim.core.joint.model import JointModel, Known
 from volsim.core.joint.pairs import all_pairs
 from volsim.core.joint.portfolio import Portfolio
-from volsim.core.starts import Starts, evenly
 from volsim.inference.forecasts import (
     ESTIMATE,
     FIELDS,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
-from volsim.core.starts import Starts, evenly
+from volsim.core.fitted_state import Starts, evenly
 from volsim.inference.forecasts import Forecasts, compound, future_moments, summarise, with_mean
 from volsim.numerics import Floats
 from volsim.numerics.streams import States, offspring

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from volsim.core.fitted import Request
+from volsim.core.fitted_state import Starts
+from volsim.core.forecast_simulation import Outlook
 from volsim.core.forecasting import Forecaster
+from volsim.core.joint.forecast_simulation import JointOutlook
 from volsim.core.joint.model import JointModel
-from volsim.core.joint.outlook import JointOutlook
 from volsim.core.joint.pairs import Pairs, all_pairs
 from volsim.core.joint.portfolio import PORTFOLIO
-from volsim.core.outlook import Outlook
-from volsim.core.starts import Starts
 from volsim.data.cells.numbered_dates import Dates
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
