@@ -16,7 +16,7 @@ from volsim.engine.embedded import embedded_ray
 from volsim.engine.recording.writer import Store
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, Task, missing_tasks
-from volsim.engine.summary_tasks import run_errands
+from volsim.engine.summary_tasks import run_summary_tasks
 from volsim.engine.worker import Outcome, Worker, brief_of
 from volsim.spec.base import Job
 from volsim.spec.job import load_job
@@ -81,8 +81,8 @@ def _costs(method: str, has_store: bool) -> Costs:
         for each in outcomes:
             store.add(each.content, {})
         store.flush()
-        (errand,), start = store.errands(1), time.perf_counter()
-        summaries = errand.run(store.folder)
+        (task,), start = store.summary_tasks(1), time.perf_counter()
+        summaries = task.run(store.folder)
         reading = (time.perf_counter() - start) / (count * cell.rows)
     assert isinstance(outcomes[0].content, StagedPart) == has_store
     replicate = sum(each.seconds for each in outcomes) / count
@@ -106,8 +106,8 @@ def _use(method: str, has_store: bool) -> bool:
 
         def summarise(workers: list[int]) -> None:
             store.flush()
-            errands = store.errands(len(workers)) if workers else ()
-            run_errands(pool, workers, errands, store.take, scheduler.tally, lambda: None)
+            tasks = store.summary_tasks(len(workers)) if workers else ()
+            run_summary_tasks(pool, workers, tasks, store.take, scheduler.tally, lambda: None)
 
         scheduler.run(lambda: None, summarise)
         if has_store:  # the driver could not read the other files back, since they are all zeros

@@ -77,13 +77,13 @@ class Simulated(Pool):
         self.busy_seconds += seconds * (shard.copies == 1)
         self._after(worker, seconds, lambda: Done(worker, shard, self._outcome(shard, seconds)))
 
-    def send(self, worker: int, errand: Any) -> None:
+    def send(self, worker: int, task: Any) -> None:
         _spin(self._costs.call)
         table, found = self._costs.summary.table, []
-        for each in errand.portions:
+        for each in task.portions:
             own = table[each.first : each.first + len(each.truth)]
             found.append(own[:, 3:] if each.first else CellSummary(own, []))
-        seconds = self._costs.reading * sum(each.rows for each in errand.portions)
+        seconds = self._costs.reading * sum(each.rows for each in task.portions)
         self.busy_seconds += seconds
         self._after(worker, seconds, lambda: Returned(worker, found))
 

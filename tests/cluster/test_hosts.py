@@ -58,4 +58,7 @@ def test_a_worker_that_was_cut_off_joins_again(tmp_path):
         wait_for(lambda: not open_ports(worker))
     assert bits(volsim.load(results)) == bits(expected)
     timings = json.loads((results / "run.json").read_text())["timings"]
-    assert (timings["retries"] > 0, timings["errands"]) == (True, 0)  # the worker has no storage
+    assert (timings["retries"] > 0, timings["summary_tasks"]) == (
+        True,
+        0,
+    )  # the worker has no storage

@@ -11,7 +11,7 @@ from tests.helpers import bits, fit_job, run, same_fit, small_job
 from volsim.engine import dispatch, summary_tasks
 from volsim.engine.pool import Lost, Returned
 from volsim.engine.tally import Tally
-from volsim.engine.worker_store import Depot
+from volsim.engine.worker_store import WorkerStore
 from volsim.results.study import summary
 from volsim.store import parts
 from volsim.store.backends.local import LocalFolder
@@ -37,7 +37,7 @@ def test_no_row_of_a_study_passes_through_the_driver(tmp_path, request, monkeypa
         patch.setattr("volsim.store.part_reader.PartReader.values", None)
         results = run(small_job(), tmp_path / "out", workers=2)
     counts = timings(tmp_path / "out")
-    assert (counts["staged"], counts["errands"] > 0) == (counts["shards"], True)
+    assert (counts["staged"], counts["summary_tasks"] > 0) == (counts["shards"], True)
     pd.testing.assert_frame_equal(results.summary, expected.summary, check_exact=True)
     assert (bits(results), results.notes) == (bits(expected), expected.notes)
     assert not list(tmp_path.glob("out/.volsim-*"))
@@ -58,12 +58,12 @@ def test_a_worker_with_another_folder_of_the_same_name_sends_its_rows(tmp_path, 
         (tmp_path / "elsewhere").mkdir()
         invitation = folder.invitation()
         right, wrong = (
-            Depot(invitation),
-            Depot(invitation._replace(location=tmp_path / "elsewhere")),
+            WorkerStore(invitation),
+            WorkerStore(invitation._replace(location=tmp_path / "elsewhere")),
         )
         part = parts.Encoded(np.zeros(4, np.uint8), None)
-        for depot in (right, wrong):
-            depot.reach()
+        for store in (right, wrong):
+            store.reach()
         assert wrong.staged(part) is part
         assert isinstance(right.staged(part), parts.StagedPart)
         monkeypatch.setattr("os.fsync", lambda _: tmp_path.read_bytes())
@@ -72,7 +72,7 @@ def test_a_worker_with_another_folder_of_the_same_name_sends_its_rows(tmp_path, 
 
 
 class Unreliable:
-    """Of its workers, one dies, one freezes, one fails its errand and one is sound."""
+    """Of its workers, one dies, one freezes, one fails its task and one is sound."""
 
     def __init__(self):
         self.clock, self.events = 0.0, []
@@ -80,7 +80,7 @@ class Unreliable:
     def now(self):
         return self.clock
 
-    def send(self, worker, errand):
+    def send(self, worker, task):
         events = {"dies": Lost(worker, ""), "fails": Returned(worker, None)}
         self.events += [] if worker == "freezes" else [events.get(worker, Returned(worker, 1))]
 
@@ -92,8 +92,8 @@ class Unreliable:
 @pytest.mark.parametrize(
     ("workers", "done"), [(["dies", "freezes", "fails", "sound"], 9), (["freezes"], 0)]
 )
-def test_errands_end_whatever_becomes_of_the_workers(workers, done):
+def test_summary_tasks_end_whatever_becomes_of_the_workers(workers, done):
     taken, lots = [], [SimpleNamespace(seconds=i) for i in range(10)]
     take = lambda lot, _: taken.append(lot.seconds)  # noqa: E731
-    summary_tasks.run_errands(Unreliable(), workers, lots, take, Tally(), lambda: None)
+    summary_tasks.run_summary_tasks(Unreliable(), workers, lots, take, Tally(), lambda: None)
     assert len(taken) == len(set(taken)) == done

@@ -260,7 +260,7 @@ def test_the_data_of_superseded_results_are_kept_until_they_are_pruned(cli):
     assert [path.name for path in Path("out/data").iterdir()] == ["data.parquet"]
 
 
-def test_a_users_file_with_the_name_of_the_shelf_is_not_replaced(cli):
+def test_a_users_file_with_the_name_of_the_list_of_unused_cells_is_not_replaced(cli):
     write("out/other_cells.parquet", "mine")
     with pytest.raises(InputError, match="Use another folder"):
         run(small_job(), "out")

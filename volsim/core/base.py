@@ -140,8 +140,8 @@ class Estimator(Model):
         """The range of each parameter whose interval could otherwise leave it."""
         return {}
 
-    def objection(self, batch: Batch) -> str | None:
-        """Why it cannot be fitted to the values of a user's several series, or None if it can."""
+    def check_data(self, batch: Batch) -> str | None:
+        """Return an error message if the method cannot be fitted to these values, or else None."""
         return None
 
     @property
@@ -171,8 +171,8 @@ class Estimator(Model):
         """The approximate count of numbers that one run of a fit adds to the results."""
         return self.draws_in_a_fit(layout)
 
-    def remarks(self, batch: Batch) -> list[str]:
-        """What a user must be told about the way it treats this series."""
+    def notes(self, batch: Batch) -> list[str]:
+        """Return any warnings about how the method treats this series."""
         return []
 
     @property

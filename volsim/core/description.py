@@ -41,5 +41,5 @@ def regression(coefficients: Sequence[str], error: str) -> str:
 
     kinds = {"ar": "yₜ₋#", "ma": "uₜ₋#", "beta": "x#ₜ", "x": "x#ₜ"}
     linear = [term for kind, times in kinds.items() for term in of_kind(kind, times)]
-    constant, in_mean = ("const" * ("const" in coefficients)), "in_mean" in coefficients
-    return equation("yₜ", constant, *linear, "in_mean hₜ" * in_mean, error)
+    constant, in_mean = ("const" if "const" in coefficients else ""), "in_mean" in coefficients
+    return equation("yₜ", constant, *linear, "in_mean hₜ" if in_mean else "", error)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from volsim.core.estimates import Estimates
-from volsim.core.fitted_state import Starts
+from volsim.core.fitted_state import FittedState
 from volsim.numerics import Floats
 
 
@@ -18,7 +18,7 @@ class Paths(NamedTuple):
 
     moments: Floats | None = None  # (chains, Moments, n) of the log variance: see inference.paths
     latent: Floats | None = None  # (chains, draws, n) of the log variance
-    starts: Starts | None = None  # (chains, starts), from which a `FittedModel` goes on
+    starts: FittedState | None = None  # (chains, starts), from which a `FittedModel` goes on
     volatility: Floats | None = None  # (chains, n), in place of moments if it is known exactly
     regimes: Floats | None = None  # (chains, filtered and smoothed, regimes, n)
     price: Floats | None = None  # like `moments`, for the price of risk divided by `price_unit`
@@ -32,7 +32,7 @@ class Earlier(NamedTuple):
     """What an update takes over from the fit of a series that has since grown."""
 
     point: Mapping[str, float]
-    starts: Starts  # of all the chains
+    starts: FittedState  # of all the chains
     new: int  # the number of dates added
 
 
@@ -55,7 +55,7 @@ class FitResult(NamedTuple):
         own: list[Any] = [None if each is None else each[row : row + 1] for each in self.paths]
         return Paths(*own)
 
-    def starts_of(self, row: int) -> Starts:
+    def starts_of(self, row: int) -> FittedState:
         starts = self.paths_of(row).starts
         assert starts is not None
         return starts

@@ -1,4 +1,4 @@
-"""Fitting gives a process: a model that goes on from a fit's `Starts`.
+"""Fitting gives a process: a model that goes on from a fit's `FittedState`.
 
 Forecasts, scenarios, the bootstrap and updating are all uses of one `FittedModel`.
 """
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.core.fitted_state import Starts
+from volsim.core.fitted_state import FittedState
 from volsim.inference.forecasts import Forecasts
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -72,7 +72,7 @@ class Request(NamedTuple):
 class Moved(NamedTuple):
     """The starts after some new dates, and what the filter gave at those dates."""
 
-    starts: Starts
+    starts: FittedState
     moments: Floats | None = None  # (Moments, dates) of the log variance: see inference.paths
     price: Floats | None = None  # the same for the price of risk
     regimes: Floats | None = None  # (regimes, dates): their filtered probabilities
@@ -93,12 +93,12 @@ class FittedModel(ABC):
     """Whether the series is a positive measure of variance, or its log. It then has no losses."""
 
     @abstractmethod
-    def simulate(self, starts: Starts, future: Future) -> Simulated:
+    def simulate(self, starts: FittedState, future: Future) -> Simulated:
         """Go on from one start for all the paths, or from one for each."""
 
     @abstractmethod
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: "Batch", future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: "Batch", future: Future
     ) -> Floats:
         """New samples of `future.steps` dates at the estimates `point`, like the original one.
 
@@ -106,21 +106,21 @@ class FittedModel(ABC):
         model explains a regressor too, a last axis holds y and then the regressors.
         """
 
-    def exact(self, start: Starts, request: Request) -> Forecasts | None:
+    def exact(self, start: FittedState, request: Request) -> Forecasts | None:
         """The forecasts from a single start, for as many first steps as are known exactly."""
         return None
 
-    def without_sd(self, starts: Starts) -> tuple[str, ...]:
+    def without_sd(self, starts: FittedState) -> tuple[str, ...]:
         """The forecast quantities that have no finite sd after the first step."""
         return ()
 
     def innovations(
-        self, point: Mapping[str, float], starts: Starts, original: "Batch"
+        self, point: Mapping[str, float], starts: FittedState, original: "Batch"
     ) -> Floats | None:
         """The innovations to resample, if they are not the fit's residuals made `standard`."""
         return None
 
-    def moved_on(self, starts: Starts, series: "Batch", new: int, streams: Streams) -> Moved:
+    def moved_on(self, starts: FittedState, series: "Batch", new: int, streams: Streams) -> Moved:
         """Move the state through the last `new` dates of one series. The parameters stay.
 
         Only the model of a method that does not `refilter` needs this.
@@ -141,7 +141,7 @@ def standard(residuals: Floats) -> Floats:
     return product(e, inverse(root)).reshape(residuals.shape)
 
 
-def regression_term(starts: Starts, slopes: Mapping[int, str], x: Floats) -> Floats:
+def regression_term(starts: FittedState, slopes: Mapping[int, str], x: Floats) -> Floats:
     """Σ βⱼxⱼ as (starts, dates), from each slope's name by the number of its regressor."""
     total = np.zeros((len(starts), len(x)))
     for j, name in slopes.items():

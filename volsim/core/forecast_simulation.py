@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
-from volsim.core.fitted_state import Starts, evenly
+from volsim.core.fitted_state import FittedState, evenly
 from volsim.inference.forecasts import Forecasts, compound, future_moments, summarise, with_mean
 from volsim.numerics import Floats
 from volsim.numerics.streams import States, offspring
@@ -18,11 +18,11 @@ def _stacked(runs: list[Floats]) -> Floats:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ForecastSimulation:
     """Each run of a fit has its share of the paths, which begin at evenly spaced starts."""
 
     model: FittedModel
-    starts: Starts  # (runs, starts)
+    starts: FittedState  # (runs, starts)
     states: Callable[[], States]  # the first state of each run's generator
     paths: int
     request: Request

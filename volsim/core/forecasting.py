@@ -25,7 +25,7 @@ TailProbabilities = Annotated[
 
 def check_paths(paths: int, horizon: int, series: int = 1) -> None:
     if (size := paths * horizon * series) > _MOST_STEPS:
-        factors = "× horizon" + " × series" * (series > 1)
+        factors = "× horizon" + (" × series" if series > 1 else "")
         raise SettingError("paths", f"{factors} is {size:,}. The limit is {_MOST_STEPS:,}")
 
 
@@ -70,7 +70,7 @@ class Forecaster(Estimator):
         model = self.fitted_model(layout)
         return not (model.mean_needs_regressors or model.all_needs_regressors)
 
-    def remarks(self, batch: Batch) -> list[str]:
+    def notes(self, batch: Batch) -> list[str]:
         if (
             not self.steps(batch.layout)
             or batch.layout.regressors == 1

@@ -10,21 +10,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from volsim.core.distributions.kernels import uniforms
-from volsim.core.fitted_state import Starts, evenly
+from volsim.core.fitted_state import FittedState, evenly
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import Streams
 
 _ISLANDS, _PARTICLES = 1000, 32
 
-Step = Callable[[Starts, int, Streams], tuple[Floats, Starts, Floats]]
+Step = Callable[[FittedState, int, Streams], tuple[Floats, FittedState, Floats]]
 """Moves (islands, particles) through one date, with a stream for each island. It returns their log
 weights, the moved particles, and values to trace as (quantities, islands, particles)."""
 
 
 def move(
-    starts: Starts, hidden: Sequence[str], dates: range, streams: Streams, step: Step
-) -> tuple[Starts, Floats]:
+    starts: FittedState, hidden: Sequence[str], dates: range, streams: Streams, step: Step
+) -> tuple[FittedState, Floats]:
     """One particle of each island after the dates, and a trace of (quantities, islands, dates)."""
     islands, order = np.arange(_ISLANDS)[:, None], np.arange(_PARTICLES)
     chosen = np.resize(evenly(starts, _ISLANDS), _ISLANDS)

@@ -57,7 +57,7 @@ def highest_log_density(ys: Ragged) -> Floats:
     return found
 
 
-def remarks_on_ties(batch: Batch) -> list[str]:
+def notes_on_ties(batch: Batch) -> list[str]:
     y = batch.y[0]
     tie = None if batch.is_continuous else commonest(y)
     if not tie or tie.dates < _NOTABLE * len(y):

@@ -20,7 +20,7 @@ from volsim.engine.pool import (
     describe,
 )
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Errand, Worker, brief_of, build
+from volsim.engine.worker import SummaryTask, Worker, brief_of, build
 from volsim.errors import RunError
 from volsim.spec.base import Job
 from volsim.store.backends.folder import Invitation
@@ -35,14 +35,14 @@ class ActorPool(Pool):
         self._actors: dict[int, Any] = {}
         # Ray calls back as each result arrives. Polling with ray.wait would cost a pass over
         # every call in flight.
-        self._arrived: queue.SimpleQueue[tuple[int, Shard | Errand | None, Future[Any]]] = (
+        self._arrived: queue.SimpleQueue[tuple[int, Shard | SummaryTask | None, Future[Any]]] = (
             queue.SimpleQueue()
         )
 
     def allow(self, demand: Demand) -> Allowance:
         return self._allow(demand)
 
-    def _watch(self, worker: int, shard: Shard | Errand | None, call: Any) -> None:
+    def _watch(self, worker: int, shard: Shard | SummaryTask | None, call: Any) -> None:
         call.future().add_done_callback(lambda future: self._arrived.put((worker, shard, future)))
 
     def start(self, worker: int) -> None:
@@ -53,8 +53,8 @@ class ActorPool(Pool):
     def submit(self, worker: int, shard: Shard) -> None:
         self._watch(worker, shard, self._actors[worker].run.remote(shard.tasks, shard.as_file))
 
-    def send(self, worker: int, errand: Errand) -> None:
-        self._watch(worker, errand, self._actors[worker].attend.remote(errand))
+    def send(self, worker: int, task: SummaryTask) -> None:
+        self._watch(worker, task, self._actors[worker].attend.remote(task))
 
     def stop(self, worker: int) -> None:
         ray.kill(self._actors.pop(worker))

@@ -21,7 +21,7 @@ from volsim.engine.rounds import Rounds
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
 from volsim.engine.signals import Stopped, StopRequest
-from volsim.engine.summary_tasks import run_errands
+from volsim.engine.summary_tasks import run_summary_tasks
 from volsim.engine.tally import Tally
 from volsim.errors import RunError, counted, printable
 from volsim.results.notes import what_was_read
@@ -52,8 +52,8 @@ class _Run:
         self.listeners: list[Callable[[Reading], None]] = []
         self._tally, self._compute_seconds = Tally(), 0.0
         self._reading: Reading | None = None
-        store.folder.patience.on_change = self._post
-        store.folder.patience.is_stopping = lambda: bool(self.stop.signal)
+        store.folder.retrier.on_change = self._post
+        store.folder.retrier.is_stopping = lambda: bool(self.stop.signal)
 
     def _cluster_pool(self, stack: contextlib.ExitStack, address: str) -> Pool:
         stack.enter_context(attached_ray(address))
@@ -113,8 +113,8 @@ class _Run:
     def _post(self) -> None:
         """Also called from a thread that waits for the store, when the scheduler may be waiting."""
         if reading := self._reading:
-            patience = self.store.folder.patience
-            own = {"store_retries": patience.retries, "store_waiting": min(patience.waiting, 1)}
+            retrier = self.store.folder.retrier
+            own = {"store_retries": retrier.retries, "store_waiting": min(retrier.waiting, 1)}
             for listener in self.listeners:
                 listener(reading._replace(values=reading.values | own))
 
@@ -136,8 +136,8 @@ class _Run:
             self.store.flush()
             if workers:
                 self.reporter.stage("summarising")
-                errands = self.store.errands(len(workers))
-                run_errands(pool, workers, errands, self.store.take, self._tally, tick_quietly)
+                tasks = self.store.summary_tasks(len(workers))
+                run_summary_tasks(pool, workers, tasks, self.store.take, self._tally, tick_quietly)
 
         try:
             scheduler.run(tick, summarise)
@@ -209,7 +209,7 @@ def _execute(run: _Run) -> None:
 def _opened(
     folder: Folder, job: Job, options: Options, reporter: Reporter
 ) -> contextlib.AbstractContextManager[Store]:
-    folder.patience.say = _voice(options, reporter)
+    folder.retrier.say = _voice(options, reporter)
     return Store.open(folder, job, options.overwrite, options.refresh)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from volsim.engine.pool import Allowance, Demand, Event, InProcessPool, Pool, Ready
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Errand
+from volsim.engine.worker import SummaryTask
 from volsim.spec.base import Job
 
 _RAY_SECONDS = 6.0  # to start and end Ray, and for its actors to load their kernels
@@ -52,8 +52,8 @@ class GrowingPool(Pool):
         self._fed_at = self.now()
         self._of(worker).submit(worker, shard)
 
-    def send(self, worker: int, errand: Errand) -> None:
-        self._of(worker).send(worker, errand)
+    def send(self, worker: int, task: SummaryTask) -> None:
+        self._of(worker).send(worker, task)
 
     def stop(self, worker: int) -> None:
         self._of(worker).stop(worker)

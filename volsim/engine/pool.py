@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Errand, Outcome, Worker, brief_of
+from volsim.engine.worker import Outcome, SummaryTask, Worker, brief_of
 from volsim.plugins.isolation import end_processes
 from volsim.spec.base import Job
 
@@ -55,7 +55,7 @@ class Crashed(NamedTuple):
 
 
 class Returned(NamedTuple):
-    """The result of an errand, or None if it failed."""
+    """The result of a summary task, or None if it failed."""
 
     worker: int
     result: Any
@@ -83,7 +83,7 @@ class Pool(ABC):
     @abstractmethod
     def submit(self, worker: int, shard: Shard) -> None: ...
 
-    def send(self, worker: int, errand: Errand) -> None:
+    def send(self, worker: int, task: SummaryTask) -> None:
         raise TypeError("no worker of this pool has a way of its own to the store")
 
     @abstractmethod

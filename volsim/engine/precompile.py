@@ -17,7 +17,7 @@ _HELPING = threading.Lock()
 
 
 @contextlib.contextmanager
-def _rehearsing(
+def _warming_up(
     arguments: Sequence[str], env: Mapping[str, str]
 ) -> Iterator["subprocess.Popen[str]"]:
     paths = os.pathsep.join(map(os.path.abspath, sys.path))
@@ -45,7 +45,7 @@ def compiling_the_tables() -> Iterator[None]:
         is_wanted = available_cores() > 1 and not (kernel_folder() / "tables.done").exists()
         if is_wanted and _HELPING.acquire(blocking=False):
             stack.callback(_HELPING.release)
-            stack.enter_context(_rehearsing(["tables"], {}))
+            stack.enter_context(_warming_up(["tables"], {}))
         yield
 
 
@@ -53,7 +53,7 @@ def _compile(jobs: Sequence[str], env: Mapping[str, str]) -> None:
     count = min(available_cores(), _MOST_PROCESSES)
     with contextlib.ExitStack() as stack:
         shares = ([str(i), str(count), *jobs] for i in range(count))
-        for process in [stack.enter_context(_rehearsing(each, env)) for each in shares]:
+        for process in [stack.enter_context(_warming_up(each, env)) for each in shares]:
             said, _ = process.communicate()
             if process.returncode:
                 raise RunError(f"compiling failed: {said.strip() or 'its process was killed'}")

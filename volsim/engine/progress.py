@@ -70,8 +70,10 @@ class Reporter:
             return self.stage("waiting for workers") if waited else None
         if not tally.replicates:
             step = scheduler.dispatcher.seconds_left / max(scheduler.running, 1)
-            then = f", then about {duration(step)} of work" * (
-                self._unit != "replicate" and step > 3
+            then = (
+                f", then about {duration(step)} of work"
+                if self._unit != "replicate" and step > 3
+                else ""
             )
             return (
                 None
@@ -83,14 +85,14 @@ class Reporter:
         if scheduler.rounds:
             total = f"about {float(f'{known + scheduler.rounds.foreseen:.2g}'):,.0f}"
         text = f"{tally.replicates:,} of {total} {self._unit}s, "
-        text += f"{tally.failed:,} failed, " * bool(tally.failed)
-        text += self._outlook(scheduler, now)
+        text += f"{tally.failed:,} failed, " if tally.failed else ""
+        text += self._time_left(scheduler, now)
         self._bar.update(self._task, completed=self._fraction, description=text)
         if self._bar.disable and now - self._last_line >= _LOG_SECONDS:
             self._last_line = now
             self.say(f"{int(100 * self._fraction)}%: {text}.")
 
-    def _outlook(self, scheduler: Scheduler, now: float) -> str:
+    def _time_left(self, scheduler: Scheduler, now: float) -> str:
         """The rate and the time left, from the last half minute, since pool and method change."""
         if not scheduler.workers or scheduler.compiling:
             self._recent.clear()

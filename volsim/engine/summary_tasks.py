@@ -9,37 +9,37 @@ from typing import Any
 
 from volsim.engine.pool import Lost, Pool, Returned
 from volsim.engine.tally import Tally
-from volsim.engine.worker import Errand
+from volsim.engine.worker import SummaryTask
 
 _TICK = 0.1
 _GRACE = 45.0  # seconds beyond three times the expected, in which a kernel may have to compile
 
 
-def run_errands(
+def run_summary_tasks(
     pool: Pool,
     workers: Sequence[int],
-    errands: Iterable[Errand],
+    tasks: Iterable[SummaryTask],
     take: Callable[[Any, Any], None],
     tally: Tally,
     tick: Callable[[], None],
 ) -> None:
-    """`take` gets each errand with its result. A worker that fails or is late gets no other."""
-    idle, waiting, again = list(workers), iter(errands), deque[Errand]()
-    busy: dict[int, tuple[Errand, float]] = {}  # with the time by which it is due
+    """`take` gets each task with its result. A worker that fails or is late gets no other."""
+    idle, waiting, again = list(workers), iter(tasks), deque[SummaryTask]()
+    busy: dict[int, tuple[SummaryTask, float]] = {}  # with the time by which it is due
     next_tick = pool.now()
     while True:
-        while idle and (errand := again.popleft() if again else next(waiting, None)):
-            busy[worker := idle.pop()] = errand, pool.now() + 3 * errand.seconds + _GRACE
-            pool.send(worker, errand)
+        while idle and (task := again.popleft() if again else next(waiting, None)):
+            busy[worker := idle.pop()] = task, pool.now() + 3 * task.seconds + _GRACE
+            pool.send(worker, task)
         if not busy:
             return
         event = pool.next_event(_TICK)
         if isinstance(event, Returned) and event.worker in busy:
-            errand, _ = busy.pop(event.worker)
+            task, _ = busy.pop(event.worker)
             if event.result is not None:
-                take(errand, event.result)
+                take(task, event.result)
                 idle.append(event.worker)
-                tally.errands += 1
+                tally.summary_tasks += 1
         elif isinstance(event, Lost) and event.worker in busy:
             again.append(busy.pop(event.worker)[0])
         elif isinstance(event, Lost) and event.worker in idle:

@@ -18,7 +18,7 @@ class Tally:
     shards: int = 0
     retries: int = 0
     staged: int = 0  # parts that their workers wrote to the store
-    errands: int = 0  # lots of summarising that workers did
+    summary_tasks: int = 0  # that workers did
     most_workers: int = 0
     worker_seconds: float = 0.0  # from each worker's being ready to its end
     busy_seconds: float = 0.0

@@ -28,7 +28,7 @@ def _tables() -> None:
 
     one, row = np.ones((1, 1)), columns(1)
     wald_table(one, one, -one[None], one[None], one < 0, "robust")
-    z = normals(Streams(digest("rehearsal"), range(1)), _DATES)
+    z = normals(Streams(digest("warm-up"), range(1)), _DATES)
     Program(inputs(1), row, [], row).across(one, z[..., None])
     mean_and_sd(z)
     of_residuals(list(z), [1.0], [0])
@@ -56,7 +56,7 @@ def _fit(method: str, settings: dict[str, object]) -> None:
     from volsim.numerics.streams import Streams, digest
     from volsim.spec.shorthand import fit_call
 
-    z = normals(Streams(digest("rehearsal"), range(3)), _DATES)
+    z = normals(Streams(digest("warm-up"), range(3)), _DATES)
     for data in (z[0], np.square(z[0]), z.T):
         try:
             InMemory.of(fit_call(data, method, 1, dict(settings))).snapshot()
@@ -70,7 +70,7 @@ def _simulate(model: str) -> None:
     from volsim.numerics.streams import Streams, digest
 
     if not any(field.is_required() for field in PROCESSES[model].model_fields.values()):
-        PROCESSES[model]().simulate(Streams(digest("rehearsal"), range(1)))
+        PROCESSES[model]().simulate(Streams(digest("warm-up"), range(1)))
 
 
 def _of_every_model() -> Iterator[Work]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from volsim._version import __version__
 from volsim.engine.shards import Task
-from volsim.engine.worker_store import Depot
+from volsim.engine.worker_store import WorkerStore
 from volsim.inference.measures import ingredients
 from volsim.numerics import Floats
 from volsim.numerics.cache import source_checksum
@@ -31,7 +31,7 @@ from volsim.store.rows import Rows
 Content = list[Rows] | FitPart | Encoded | StagedPart
 
 
-class Errand(Protocol):
+class SummaryTask(Protocol):
     """Work on the stored results that any process with the folder can do."""
 
     @property
@@ -99,7 +99,7 @@ class Worker:
         invitation: Invitation | None = None,
     ) -> None:
         self._whole, self._significance = range(replicates), significance
-        self._precision, self._depot = precision, Depot(invitation)
+        self._precision, self._store = precision, WorkerStore(invitation)
         if home := os.environ.get(USERS_HOME):
             os.environ["HOME"] = home
 
@@ -110,11 +110,11 @@ class Worker:
         """
         import volsim.numerics.variates  # noqa: F401
 
-        self._depot.reach()
-        return build(), bool(self._depot.folder)
+        self._store.reach()
+        return build(), bool(self._store.folder)
 
-    def attend(self, errand: Errand) -> Any:
-        return self._depot.folder and errand.run(self._depot.folder)
+    def attend(self, task: SummaryTask) -> Any:
+        return self._store.folder and task.run(self._store.folder)
 
     def _simulate(self, tasks: list[Task]) -> tuple[list[Rows], dict[int, CellSummary]]:
         pieces = [compute(task) for task in tasks]
@@ -132,7 +132,7 @@ class Worker:
                 yield rows.cell, rows.start, own.copy()
 
     def run(self, tasks: list[Task], as_file: bool) -> Outcome:
-        self._depot.reach()
+        self._store.reach()
         start, in_kernels, compiling = time.perf_counter(), CLOCK.total, CLOCK.compiling
         content: Content
         summaries: dict[int, CellSummary] = {}
@@ -143,8 +143,8 @@ class Worker:
             pieces, summaries = self._simulate(tasks)
             content = encode(pieces) if as_file else pieces
         if isinstance(content, Encoded):
-            waited, content = self._depot.waited, self._depot.staged(content)
-            start += max(self._depot.waited - waited, 0)  # an outage is no part of a shard's cost
+            waited, content = self._store.waited, self._store.staged(content)
+            start += max(self._store.waited - waited, 0)  # an outage is no part of a shard's cost
         failed = sum(int(np.count_nonzero(rows.status.codes)) for rows in pieces)
         compiling = CLOCK.compiling - compiling
         seconds, in_kernels = (
@@ -160,5 +160,5 @@ class Worker:
             in_kernels,
             compiling,
             watched,
-            bool(self._depot.folder),
+            bool(self._store.folder),
         )

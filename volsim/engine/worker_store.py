@@ -11,14 +11,14 @@ from volsim.store.parts import Encoded, StagedPart, stage_part
 _FIRST_PAUSE = 60.0  # seconds before a store that could not be reached is tried again
 
 
-class Depot:
+class WorkerStore:
     def __init__(self, invitation: Invitation | None) -> None:
         self._invitation, self._next_try, self._pause = invitation, 0.0, _FIRST_PAUSE
         self.folder: Folder | None = None
 
     @property
     def waited(self) -> float:
-        return self.folder.patience.waited if self.folder else 0.0
+        return self.folder.retrier.waited if self.folder else 0.0
 
     def _try_later(self) -> None:
         self._next_try, self._pause = time.monotonic() + self._pause, 2 * self._pause

@@ -136,7 +136,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
 
     def _apply(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
         if function not in _OPERATIONS or options:
-            how = " with those options" * (function in _OPERATIONS)
+            how = " with those options" if function in _OPERATIONS else ""
             raise Untraceable(f"{function.__name__}{how} is not supported. {ALLOWED}")
         return _OPERATIONS[function](self.tape, *arguments)
 

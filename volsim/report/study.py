@@ -135,7 +135,7 @@ def _overview(chosen: Selection, against: str | None) -> Iterator[Block]:
     snapshot, labels = chosen.snapshot, chosen.catalog.select([LABEL, "method"]).to_pylist()
     methods = dict.fromkeys(f"{each[LABEL]} ({each['method']})" for each in labels)
     swept = ", ".join(key for key in chosen.keys if key != LABEL)
-    over = f", over {swept}" * bool(swept)
+    over = f", over {swept}" if swept else ""
     yield f"{counted(len(labels), 'cell')} of {', '.join(methods)}{over}."
     if len(chosen.summary) <= _OPEN_ROWS:
         yield stored_sheet(snapshot, chosen.summary)

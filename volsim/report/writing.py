@@ -65,7 +65,7 @@ def write_report(
         if (drawn := render(plot, figures)).file:
             stem = re.sub(r"[^a-z0-9_]+", "-", plot.name.lower()).strip("-")[:120]
             names[stem] += 1
-            again = f".{names[stem]}" * (names[stem] > 1)
+            again = f".{names[stem]}" if names[stem] > 1 else ""
             _save(folder, f"{_FIGURES}/{stem}{again}.{figures}", drawn.file, overwrite)
         return drawn
 

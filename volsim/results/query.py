@@ -27,7 +27,7 @@ _MOST_ROWS = 5 * 10**7  # in `estimates` as a DataFrame, which then takes about 
 def _without(connection: Any, rows: Any, repeats: list[tuple[int, int, int]]) -> Any:
     """Leave out those (cell, start, stop). An empty range stands for the whole cell."""
     table = pa.table(list(zip(*repeats, strict=True)), names=["twice", "first", "stop"])
-    within = " AND replicate >= first AND replicate < stop" * bool(repeats[0][2])
+    within = " AND replicate >= first AND replicate < stop" if repeats[0][2] else ""
     return rows.join(connection.from_arrow(table), f"cell = twice{within}", how="anti")
 
 

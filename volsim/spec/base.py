@@ -15,7 +15,7 @@ from volsim.spec.cells import Cell, Kind
 from volsim.spec.checking import build, refusing
 from volsim.spec.facts import Facts
 from volsim.spec.precision import Precision
-from volsim.spec.settings_grid import Family, shown
+from volsim.spec.settings_grid import SettingsGrid, shown
 
 MAX_REPLICATES = 10**7
 
@@ -54,7 +54,7 @@ class Job(ABC):
 
     name: str
     header: Header
-    estimators: dict[str, Family[Estimator]]
+    estimators: dict[str, SettingsGrid[Estimator]]
     files: dict[str, Any]  # what the job reads: see `Reader.files`
 
     @functools.cached_property
@@ -96,7 +96,7 @@ class SweptJob(Job):
 
     @property
     @abstractmethod
-    def subject(self) -> Family[Settings]:
+    def subject(self) -> SettingsGrid[Settings]:
         """The job's table that says where the data come from."""
 
     @abstractmethod

@@ -25,7 +25,7 @@ from volsim.spec.base import SweptJob, check_estimator
 from volsim.spec.cells import Cell, Kind, SimulatedCell
 from volsim.spec.checking import refusing
 from volsim.spec.facts import Facts
-from volsim.spec.settings_grid import Family, shown
+from volsim.spec.settings_grid import SettingsGrid, shown
 from volsim.spec.tables import dotted
 
 SIGNIFICANCE = 0.001  # a sound sampler should seldom fail on any of its parameters
@@ -159,7 +159,7 @@ class Calibration(SweptJob):
     kind: ClassVar[Kind] = "calibration"
     unused_keys: ClassVar[frozenset[str]] = frozenset({"common_shocks", "precision"})
 
-    datasets: Family[Calibrate]
+    datasets: SettingsGrid[Calibrate]
 
     def __post_init__(self) -> None:
         if self.header.replicates < _FEWEST_REPLICATES:
@@ -175,7 +175,7 @@ class Calibration(SweptJob):
                     _check_priors(family.where, method, settings.layout(method))
 
     @property
-    def subject(self) -> Family[Settings]:
+    def subject(self) -> SettingsGrid[Settings]:
         return self.datasets
 
     def sources(self) -> Iterator[tuple[Calibrate, dict[str, Any]]]:

@@ -11,7 +11,7 @@ from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.hold_back import WithHoldBack
 from volsim.core.regression.process import MAX_N
-from volsim.spec.settings_grid import Family
+from volsim.spec.settings_grid import SettingsGrid
 
 _KINDS = {"aic": "loglik, aic and bic", "log_ml": "marginal likelihoods"}
 
@@ -29,7 +29,9 @@ def _start(method: WithHoldBack) -> int:
     return method.dates_lost + method.dates_skipped
 
 
-def on_common_dates(estimators: dict[str, Family[Estimator]]) -> dict[str, Family[Estimator]]:
+def on_common_dates(
+    estimators: dict[str, SettingsGrid[Estimator]],
+) -> dict[str, SettingsGrid[Estimator]]:
     """The estimators, with one `hold_back` for all that report marginal likelihoods."""
     every = (each for family in estimators.values() for each in family.variants)
     own = {

@@ -26,7 +26,7 @@ from volsim.spec.checking import refusing
 from volsim.spec.criteria import reports_criteria, unequal_samples
 from volsim.spec.facts import Facts
 from volsim.spec.fit import FitCell, Refusal, about_a_missing_period, as_seen_by
-from volsim.spec.settings_grid import Family, shown
+from volsim.spec.settings_grid import SettingsGrid, shown
 from volsim.spec.sweep import MAX_CELLS
 
 
@@ -39,7 +39,7 @@ class Reading(NamedTuple):
 
 
 def read_all(
-    data: Family[Data], table: Callable[[Data], RawTable], join: bool = False
+    data: SettingsGrid[Data], table: Callable[[Data], RawTable], join: bool = False
 ) -> list[Reading]:
     with refusing(data.where):
         frames = ((interpret(table(each), each), each) for each in data.variants)
@@ -62,7 +62,7 @@ class Fit(SweptJob):
         {"replicates", "common_shocks", "significance", "precision"}
     )
 
-    data: Family[Data]
+    data: SettingsGrid[Data]
     readings: list[Reading]
 
     def __post_init__(self) -> None:
@@ -82,7 +82,7 @@ class Fit(SweptJob):
             for estimator in family.variants:
                 reasons = []
                 for source in (each for each, _ in self.sources() if self.pairs(each, estimator)):
-                    if not (reason := self.objection(source, estimator, family.where)):
+                    if not (reason := self.check_data(source, estimator, family.where)):
                         break
                     reasons.append(reason)
                 else:
@@ -100,7 +100,7 @@ class Fit(SweptJob):
         return self.series_count
 
     @property
-    def subject(self) -> Family[Settings]:
+    def subject(self) -> SettingsGrid[Settings]:
         return self.data
 
     def pairs(self, source: Any, estimator: Estimator) -> bool:
@@ -138,7 +138,7 @@ class Fit(SweptJob):
             return f"{error}, for {what}" if "observations" in str(error) else str(error)
         return None
 
-    def objection(self, source: Any, estimator: Estimator, where: str) -> str | None:
+    def check_data(self, source: Any, estimator: Estimator, where: str) -> str | None:
         if source.series is None:
             return str(source.account)
         layout = estimator.view(source.series.layout)
@@ -152,7 +152,7 @@ class Fit(SweptJob):
             return reason
         if not isinstance(estimator, JointForecaster):
             return (
-                estimator.objection(as_seen_by(series, estimator).batch)
+                estimator.check_data(as_seen_by(series, estimator).batch)
                 if estimator.season
                 else None
             )
@@ -161,11 +161,11 @@ class Fit(SweptJob):
                 estimator.portfolio(estimator.view(series.layout), *series.inverse[:2])
         except InputError as error:
             return str(error)
-        return estimator.objection(estimator.view(series.batch))
+        return estimator.check_data(estimator.view(series.batch))
 
     def cell(self, source: Any, facts: Facts) -> Cell:
         estimator = facts.estimator
-        reason = self.objection(source, estimator, estimator.name)
+        reason = self.check_data(source, estimator, estimator.name)
         if source.series is None or reason:
             return Refusal(self.header.seed, facts, reason or "")
         return FitCell(self.header.seed, facts, as_seen_by(source.series, estimator))
@@ -201,7 +201,7 @@ class Fit(SweptJob):
             if cell.estimator.ignores_regressors and cell.layout.regressors > 1:
                 yield f"{cell.estimator.name} does not use the regressors"
             batch = replace(cell.batch(), is_continuous=not cell.may_have_ties)
-            yield from (f"{name}: {text}" for text in cell.estimator.remarks(batch))
+            yield from (f"{name}: {text}" for text in cell.estimator.notes(batch))
 
     def _about_criteria(self) -> Iterator[str]:
         by_name = dict[str, dict[bytes, list[Entry]]]()

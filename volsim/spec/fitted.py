@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from volsim.core.base import Estimator
 from volsim.core.batch import Batch
 from volsim.core.fitted import FittedModel, Future, Simulated, standard, went_negative
-from volsim.core.fitted_state import Starts
+from volsim.core.fitted_state import FittedState
 from volsim.core.joint.portfolio import Portfolio
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
@@ -44,7 +44,7 @@ class FittedSource:
     portfolio: Portfolio | None
     inverses: tuple[Inverse, ...]  # one for each series of a system
     regressors: tuple[str, ...]  # their names. A system has none, only series
-    starts: Starts
+    starts: FittedState
     point: Mapping[str, float]
     truth: Mapping[str, float]  # the estimates that a bootstrap aims at
     residuals: Floats  # standardised

@@ -20,7 +20,7 @@ from volsim.spec.fitted_process import FittedProcess
 from volsim.spec.realised import set_apart
 from volsim.spec.rolling import Rolling
 from volsim.spec.rolling_fit import RollingFit
-from volsim.spec.settings_grid import Family, grid_of
+from volsim.spec.settings_grid import SettingsGrid, grid_of
 from volsim.spec.source import DATA_TABLES, JobLike, Source, find
 from volsim.spec.study import Study
 from volsim.spec.sweep import MAX_CELLS, Grid
@@ -79,7 +79,7 @@ def _process(model: Any, grid: Grid, read: Reader) -> type[Process]:
 
 
 def _as_before(method: Estimator) -> Estimator:
-    """The last estimator of this class if it is equal, since that remembers what it worked out."""
+    """Reuse the previous estimator if its settings are equal, to keep its compiled likelihood."""
     if not method.is_users and _latest.get(type(method)) != method:
         _latest[type(method)] = method
     return _latest.get(type(method), method)
@@ -87,13 +87,13 @@ def _as_before(method: Estimator) -> Estimator:
 
 def _estimators(
     method: Any, grid: Grid, where: str, kind: Kind, rolls: bool, read: Reader
-) -> Family[Estimator]:
+) -> SettingsGrid[Estimator]:
     chosen = choose_method(method, f"{where}.method".lstrip("."), read)
     if kind == "fit" and not rolls and issubclass(chosen, Mcmc) and "chains" not in grid.fixed:
         everywhere = any(all(("chains",) in point for point in axis) for axis in grid.axes)
         fixed = grid.fixed | ({} if everywhere else {"chains": CHAINS_IN_A_FIT})
         grid = Grid(fixed, grid.axes, grid.sweep)
-    family = Family.of(chosen, grid, where, read)
+    family = SettingsGrid.of(chosen, grid, where, read)
     usable = {"fit": chosen.fit_only, "study": chosen.study_only}.get(kind, frozenset())
     for variant in family.variants:
         for name in variant.identity().keys() & (chosen.fit_only | chosen.study_only) - usable:
@@ -118,7 +118,7 @@ def check(source: Source, read: Reader, terse: bool = False) -> Job:
     if (cells := grid.size * sum(each.size for each in grids.values())) > MAX_CELLS:
         raise InputError(f"the sweeps make {cells:,} cells. The limit is {MAX_CELLS:,}")
 
-    def shared() -> tuple[str, Header, dict[str, Family[Estimator]], Any]:
+    def shared() -> tuple[str, Header, dict[str, SettingsGrid[Estimator]], Any]:
         methods, rolls = header.estimators, header.rolling is not None
         estimators = {
             label: _estimators(methods[label].get("method"), grids[label], at, kind, rolls, read)
@@ -132,11 +132,13 @@ def check(source: Source, read: Reader, terse: bool = False) -> Job:
         )
 
     if kind == "study":
-        process = Family.of(_process(own.get("model"), grid, read), grid, where, read)
+        process = SettingsGrid.of(_process(own.get("model"), grid, read), grid, where, read)
         return Study(*shared(), process)
     if kind == "calibration":
-        return calibration.Calibration(*shared(), Family.of(calibration.Calibrate, grid, where))
-    data = Family.of(Data, grid, where)
+        return calibration.Calibration(
+            *shared(), SettingsGrid.of(calibration.Calibrate, grid, where)
+        )
+    data = SettingsGrid.of(Data, grid, where)
     common = shared()
     methods = [each for family in common[2].values() for each in family.variants]
     join = any(each.joint for each in methods)
@@ -146,7 +148,7 @@ def check(source: Source, read: Reader, terse: bool = False) -> Job:
         return Fit(*common, data, read_all(data, read.table, join))
     if (windows := Grid.parse(header.rolling, "rolling")).size > MAX_CELLS:
         raise InputError(f"rolling.sweep makes {windows.size:,} cells. The limit is {MAX_CELLS:,}")
-    rolling = Family.of(Rolling, windows, "rolling")
+    rolling = SettingsGrid.of(Rolling, windows, "rolling")
     columns = [each.realised for each in rolling.variants]
     readings, realised = set_apart(data, read.table, columns, join and not any(columns))
     return RollingFit(*common, data, readings, rolling, realised)

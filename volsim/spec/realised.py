@@ -13,7 +13,7 @@ from volsim.errors import InputError
 from volsim.numerics import Floats
 from volsim.spec.checking import refusing
 from volsim.spec.fit_job import Reading, read_all
-from volsim.spec.settings_grid import Family
+from volsim.spec.settings_grid import SettingsGrid
 
 Columns = str | dict[str, str] | None
 """One column, or that of each series by the series' name."""
@@ -67,7 +67,10 @@ def _aligned(name: str, series: Series, measure: Prepared) -> Floats:
 
 
 def set_apart(
-    data: Family[Data], table: Callable[[Data], RawTable], choices: Sequence[Columns], join: bool
+    data: SettingsGrid[Data],
+    table: Callable[[Data], RawTable],
+    choices: Sequence[Columns],
+    join: bool,
 ) -> tuple[list[Reading], Realised]:
     """Read the series, and their realised variances, which are not fitted themselves."""
     names = {

@@ -17,8 +17,8 @@ from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted import FittedModel, Request
-from volsim.core.fitted_state import Starts
-from volsim.core.forecast_simulation import Outlook
+from volsim.core.fitted_state import FittedState
+from volsim.core.forecast_simulation import ForecastSimulation
 from volsim.core.forecasting import (
     USUAL_PATHS,
     Forecaster,
@@ -26,7 +26,7 @@ from volsim.core.forecasting import (
     TailProbabilities,
     check_paths,
 )
-from volsim.core.joint.forecast_simulation import JointOutlook
+from volsim.core.joint.forecast_simulation import JointForecastSimulation
 from volsim.core.joint.model import JointModel
 from volsim.core.regression.benchmark import constant_variance
 from volsim.core.settings import Settings, Whole
@@ -236,7 +236,9 @@ class RollingCell(FitCell):
             self._realised(window, scored[i : i + 1], mean[None])
         return scored
 
-    def _forecasts(self, model: FittedModel, starts: Starts, state: States) -> Forecasts | None:
+    def _forecasts(
+        self, model: FittedModel, starts: FittedState, state: States
+    ) -> Forecasts | None:
         request = Request(
             self.rolling.horizon,
             tuple(self.rolling.tail_probabilities),
@@ -244,12 +246,14 @@ class RollingCell(FitCell):
         )
         given = starts, state.copy, self.rolling.paths, request
         if not isinstance(model, JointModel):
-            return Outlook(model, *given).forecasts()
+            return ForecastSimulation(model, *given).forecasts()
         shifts, portfolio = [0.0] * self.layout.series, self.portfolio(self.method)
-        return JointOutlook(model, *given, shifts, portfolio, with_pairs=False).of_portfolio()
+        return JointForecastSimulation(
+            model, *given, shifts, portfolio, with_pairs=False
+        ).of_portfolio()
 
     def _scored(
-        self, windows: range, batch: Batch, found: Estimates, starts: Callable[[int], Starts]
+        self, windows: range, batch: Batch, found: Estimates, starts: Callable[[int], FittedState]
     ) -> FitResult:
         """Forecast from each window's `starts`, which are asked for in order."""
         quantities, streams = self.quantities, self.draws(windows)
@@ -296,9 +300,11 @@ class RollingCell(FitCell):
         ]
         is_sound = ~found.estimates.failed
         ends = {i: found.starts_of(i) for i in np.flatnonzero(is_sound).tolist()}
-        latest: dict[int, tuple[int, Starts]] = {i: (refits[i], each) for i, each in ends.items()}
+        latest: dict[int, tuple[int, FittedState]] = {
+            i: (refits[i], each) for i, each in ends.items()
+        }
 
-        def moved_on(window: int) -> Starts:
+        def moved_on(window: int) -> FittedState:
             """The state goes through each window since the refit, wherever a shard may begin."""
             reached, starts = latest[i := (window - refits.start) // every]
             for later in range(reached + 1, window + 1):

@@ -19,7 +19,7 @@ from volsim.spec.fit import Refusal, as_seen_by
 from volsim.spec.fit_job import Fit
 from volsim.spec.realised import Realised, column_for
 from volsim.spec.rolling import Rolling, RollingCell
-from volsim.spec.settings_grid import Family, shown
+from volsim.spec.settings_grid import SettingsGrid, shown
 from volsim.spec.tables import dotted
 
 _MAX_FORECASTS = 2 * 10**7  # rows of the forecasts table for one cell
@@ -29,7 +29,7 @@ _MAX_FORECASTS = 2 * 10**7  # rows of the forecasts table for one cell
 class RollingFit(Fit):
     unit: ClassVar[str] = "window"
 
-    rolling: Family[Rolling]
+    rolling: SettingsGrid[Rolling]
     realised: Realised
 
     def __post_init__(self) -> None:
@@ -48,7 +48,7 @@ class RollingFit(Fit):
                         f'{method.name} backtests a portfolio, such as weights = "equal"'
                     )
                 for name in sorted(method.identity().keys() & method.fit_only - {*HOLDINGS}):
-                    moved = f". Set rolling.{name}" * (name in Rolling.model_fields)
+                    moved = f". Set rolling.{name}" if name in Rolling.model_fields else ""
                     raise InputError(
                         f"{dotted(family.where, name)} has no effect with [rolling]{moved}"
                     )
@@ -69,7 +69,7 @@ class RollingFit(Fit):
     def pairs(self, source: tuple[Prepared, Rolling], estimator: Estimator) -> bool:
         return super().pairs(source[0], estimator)
 
-    def objection(
+    def check_data(
         self, source: tuple[Prepared, Rolling], estimator: Estimator, where: str
     ) -> str | None:
         (prepared, rolling), series = source, source[0].series
@@ -105,7 +105,7 @@ class RollingFit(Fit):
 
     def cell(self, source: tuple[Prepared, Rolling], facts: Facts) -> Cell:
         estimator = facts.estimator
-        series, reason = source[0].series, self.objection(source, estimator, estimator.name)
+        series, reason = source[0].series, self.check_data(source, estimator, estimator.name)
         if series is None or reason:
             return Refusal(self.header.seed, facts, reason or "")
         column = column_for(source[1].realised, source[0].name)

@@ -17,13 +17,15 @@ S = TypeVar("S", bound=Settings, covariant=True)
 
 
 @dataclass(frozen=True)
-class Family(Generic[S]):
+class SettingsGrid(Generic[S]):
     where: str
     grid: Grid
     variants: list[S]
 
     @classmethod
-    def of(cls, kind: type[S], grid: Grid, where: str, read: Reader | None = None) -> "Family[S]":
+    def of(
+        cls, kind: type[S], grid: Grid, where: str, read: Reader | None = None
+    ) -> "SettingsGrid[S]":
         variants: dict[str, S] = {}
         for point, values in grid:
             variant = build(kind, values, where, read)

@@ -27,7 +27,7 @@ from volsim.spec.criteria import unequal_samples
 from volsim.spec.facts import Facts
 from volsim.spec.fitted import path_streams
 from volsim.spec.fitted_process import FittedProcess
-from volsim.spec.settings_grid import Family, shown
+from volsim.spec.settings_grid import SettingsGrid, shown
 from volsim.spec.shapes import as_series, check_readable, tried
 from volsim.spec.user_models import OwnEstimator
 from volsim.spec.user_truth import meanings, true_values
@@ -149,7 +149,7 @@ class StudyCell(SimulatedCell):
 class Study(SweptJob):
     kind: ClassVar[Kind] = "study"
 
-    process: Family[Process]
+    process: SettingsGrid[Process]
 
     def __post_init__(self) -> None:
         """Refuse an estimator that cannot read some of the datasets, and too large a job."""
@@ -192,7 +192,7 @@ class Study(SweptJob):
         return Counter(self._shape(process, estimator) for process in self.process.variants)
 
     @property
-    def subject(self) -> Family[Settings]:
+    def subject(self) -> SettingsGrid[Settings]:
         return self.process
 
     def sources(self) -> Iterator[tuple[Process, dict[str, Any]]]:

@@ -1,7 +1,7 @@
 """`cells.parquet`: what each cell is, and what the job calls it.
 
 Rows of estimates carry only a cell's id. A new label or a new axis therefore rewrites this file
-and no other. Stored cells that the folder's job does not use are on the *shelf*, a file of the same
+and no other. Stored cells that the folder's job does not use are *unused*, in a file of the same
 kind, until a job asks for them again or they are pruned.
 """
 
@@ -18,7 +18,7 @@ from volsim.spec.cells import Kind
 from volsim.store.backends.folder import Folder
 from volsim.store.checksums import Checked, Damaged, SealedWriter
 
-FILE, SHELF = "cells.parquet", "other_cells.parquet"
+FILE, UNUSED = "cells.parquet", "other_cells.parquet"
 TRUTH_OF = "truth_of"
 """A column in a job with a user's estimator: the method whose parameters' true values it gets."""
 
@@ -132,9 +132,9 @@ def of_cells(catalog: Any, cells: Collection[int]) -> Any:
     return catalog.filter(np.isin(catalog["cell"].to_numpy(), list(cells)))
 
 
-def with_shelf(catalog: Any, shelf: Any) -> Any:
-    """The catalog's rows and then those of the shelf's other cells, without swept values."""
-    others = of_cells(shelf, ids(shelf) - ids(catalog))
+def with_unused(catalog: Any, unused: Any) -> Any:
+    """The catalog's rows and then those of the other, unused cells, without swept values."""
+    others = of_cells(unused, ids(unused) - ids(catalog))
     return pa.concat_tables(each.select(_OWN.names) for each in (catalog, others))
 
 

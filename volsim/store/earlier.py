@@ -82,14 +82,14 @@ def _is_of_the_second(folder: Folder, manifest: Mapping[str, Any], rows: Sequenc
 
 
 def translated(
-    folder: Folder, cells: Any, manifest: Mapping[str, Any] | None, is_shelf: bool = False
+    folder: Folder, cells: Any, manifest: Mapping[str, Any] | None, are_unused: bool = False
 ) -> Any:
     """An earlier catalog with today's identities and revisions.
 
-    No run has vouched for the cells of a shelf, so they count as the first release's.
+    No run has vouched for the unused cells, so they count as the first release's.
     """
     manifest, rows = manifest if manifest and is_earlier(manifest) else {}, cells.to_pylist()
-    is_second = not is_shelf and _is_of_the_second(folder, manifest, rows)
+    is_second = not are_unused and _is_of_the_second(folder, manifest, rows)
     given, revisions, identities = manifest.get("job", {}).get("simulate", {}), [], []
     for row in rows:
         identity, second = json.loads(row["identity"]), _SECOND if is_second else _FIRST

@@ -73,7 +73,7 @@ class JointForecaster(Forecaster):
                 "", f"needs from 2 to {most} series, and the data have {layout.series}"
             )
         if layout.n < (needed := layout.series + spare_dates):
-            names = f" {brief(list(layout.names[: layout.series]))}" * bool(layout.names)
+            names = f" {brief(list(layout.names[: layout.series]))}" if layout.names else ""
             raise SettingError(
                 "",
                 f"needs more dates than series: at least {needed} for the {layout.series} "
@@ -110,11 +110,11 @@ class JointForecaster(Forecaster):
             )
         return Portfolio(amounts, unit, transform == "log_returns", bool(self.positions))
 
-    def objection(self, batch: Batch) -> str | None:
+    def check_data(self, batch: Batch) -> str | None:
         return collinearity(batch)
 
-    def remarks(self, batch: Batch) -> list[str]:
-        found = super().remarks(batch)
+    def notes(self, batch: Batch) -> list[str]:
+        found = super().notes(batch)
         if self.weights is not None and self.expects_returns:
             names = batch.layout.names[: batch.layout.series]
             total = math.fsum(in_order("weights", self.weights, names))

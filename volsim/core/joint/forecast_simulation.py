@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.fitted import Future, Request, Simulated
-from volsim.core.fitted_state import Starts, evenly
+from volsim.core.fitted_state import FittedState, evenly
 from volsim.core.joint.model import JointModel, Known
 from volsim.core.joint.pairs import all_pairs
 from volsim.core.joint.portfolio import Portfolio
@@ -41,11 +41,11 @@ class _Futures(NamedTuple):
 
 
 @dataclass(frozen=True)
-class JointOutlook:
+class JointForecastSimulation:
     """The paths begin at evenly spaced starts of all the runs together."""
 
     model: JointModel
-    starts: Starts  # (runs, starts)
+    starts: FittedState  # (runs, starts)
     states: Callable[[], States]  # the first state of each run's generator
     paths: int
     request: Request

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
-from volsim.core.fitted_state import Starts, as_starts, names_of
+from volsim.core.fitted_state import FittedState, as_starts, names_of
 from volsim.inference.forecasts import Forecasts, Tail
 from volsim.numerics import Floats
 
@@ -30,7 +30,7 @@ class Known(NamedTuple):
 
 
 class JointModel(FittedModel):
-    def known(self, start: Starts, requests: Sequence[Request]) -> Known | None:
+    def known(self, start: FittedState, requests: Sequence[Request]) -> Known | None:
         """What is exact from a single start, given a request for each series."""
         return None
 
@@ -40,14 +40,16 @@ def _fields(margin: tuple[str, ...], series: int, shared: tuple[str, ...]) -> tu
     return *(f"{i + 1}.{name}" for i in range(series) for name in margin), *shared
 
 
-def joined_starts(margins: Sequence[Starts], names: tuple[str, ...], shared: Floats) -> Starts:
-    """Starts with each series' own fields, as "2.omega", and then those that the series share."""
+def joined_starts(
+    margins: Sequence[FittedState], names: tuple[str, ...], shared: Floats
+) -> FittedState:
+    """Records with each series' own fields, as "2.omega", and then those that the series share."""
     parts = [as_floats(each) for each in margins]
     fields = _fields(names_of(margins[0]), len(margins), names)
     return as_starts(fields, np.concatenate([*parts, shared], axis=-1))
 
 
-def as_floats(starts: Starts) -> Floats:
+def as_floats(starts: FittedState) -> Floats:
     return np.ascontiguousarray(starts).view(np.float64).reshape(*starts.shape, -1)
 
 
@@ -61,7 +63,7 @@ class CorrelatedMargins(JointModel):
         self.mean_needs_regressors = margin.mean_needs_regressors
         self.all_needs_regressors = margin.all_needs_regressors
 
-    def split(self, starts: Starts) -> tuple[list[Starts], Floats]:
+    def split(self, starts: FittedState) -> tuple[list[FittedState], Floats]:
         """The inverse of `joined_starts`: each margin's starts, and the shared values."""
         names = names_of(starts)
         own = [x[2:] for x in names[: len(names) // self.series] if x.startswith("1.")]
@@ -69,7 +71,7 @@ class CorrelatedMargins(JointModel):
         return [as_starts(own, each) for each in margins], shared
 
     @abstractmethod
-    def correlated(self, starts: Starts, future: Future) -> tuple[Floats, Floats | None]:
+    def correlated(self, starts: FittedState, future: Future) -> tuple[Floats, Floats | None]:
         """The margins' standardised errors, and `Simulated.correlation` if moments are wanted."""
 
     @staticmethod
@@ -77,7 +79,7 @@ class CorrelatedMargins(JointModel):
         streams, shocks = future.streams.child("series", i), np.ascontiguousarray(z[..., i])
         return future._replace(streams=streams, shocks=shocks)
 
-    def simulate(self, starts: Starts, future: Future) -> Simulated:
+    def simulate(self, starts: FittedState, future: Future) -> Simulated:
         z, correlation = self.correlated(starts, future)
         each = [
             self.margin.simulate(own, self.future_of(future, z, i))[

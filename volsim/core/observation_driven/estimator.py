@@ -21,7 +21,7 @@ from volsim.core.parameters import Parameter
 from volsim.core.regression.inputs import SINGULAR, augmented, fitted, split_fixed
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
-from volsim.core.ties import DEGENERATE, remarks_on_ties
+from volsim.core.ties import DEGENERATE, notes_on_ties
 from volsim.numerics import Floats
 from volsim.numerics.recursions.interpreter import number, numbers_of
 
@@ -201,8 +201,6 @@ class ConditionalEstimator(RegressionForecaster):
             return propagate(weights, (u - price * sd * sd)[None, :, None])[0, :, 0] / sd
         return u / sd - price * sd if model.in_mean else u / sd
 
-    def remarks(self, batch: Batch) -> list[str]:
+    def notes(self, batch: Batch) -> list[str]:
         no_moments = self.dynamics().why_no_moments if self.horizon > 1 else None
-        return (
-            remarks_on_ties(batch) + super().remarks(batch) + ([no_moments] if no_moments else [])
-        )
+        return notes_on_ties(batch) + super().notes(batch) + ([no_moments] if no_moments else [])

@@ -11,7 +11,14 @@ from volsim.core.batch import Batch
 from volsim.core.distributions.base import Distribution
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import FittedModel, Future, Moved, Request, Simulated, regression_term
-from volsim.core.fitted_state import Starts, names_of, numbered, starts_of, values_of, with_values
+from volsim.core.fitted_state import (
+    FittedState,
+    names_of,
+    numbered,
+    starts_of,
+    values_of,
+    with_values,
+)
 from volsim.core.observation_driven.dynamics import DATA_SCALE, Before, Dynamics, Row
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.sample import Presample, backcast
@@ -64,31 +71,31 @@ class ConditionalModel(FittedModel):
         self.mean_needs_regressors = bool(mean.columns)
         self.all_needs_regressors = bool(dynamics.exogenous)
 
-    def _driven(self, starts: Starts, x: Floats | None) -> Sequence[Floats]:
+    def _driven(self, starts: FittedState, x: Floats | None) -> Sequence[Floats]:
         if x is None or not (self.mean_needs_regressors or self.all_needs_regressors):
             return ()
         in_variance = {j: each.name for j, each in self._dynamics.exogenous.items()}
         return [regression_term(starts, each, x) for each in (self._mean.slope_names, in_variance)]
 
-    def records(self, end: Start) -> Starts:
+    def records(self, end: Start) -> FittedState:
         """The starts of many datasets, with the next mean and variance if those are known."""
         if self.has_hidden_volatility or self.all_needs_regressors:
             return end.records()
         mean, variance = next_date(self._model, end).T
         return end.records(next_mean=mean, next_variance=variance)
 
-    def _moment_order(self, starts: Starts) -> float:
+    def _moment_order(self, starts: FittedState) -> float:
         """That of the start with the heaviest tails."""
         names = names_of(starts)
         start = starts[starts["nu"].argmin() if "nu" in names else 0]
         return self._dynamics.moment_order(dict(zip(names, start.item(), strict=True)))
 
-    def without_sd(self, starts: Starts) -> tuple[str, ...]:
+    def without_sd(self, starts: FittedState) -> tuple[str, ...]:
         if self._moment_order(starts) > 2:
             return ()
         return ("variance", "return", "cumulative_return")[: 3 if self._mean.in_mean else 1]
 
-    def simulate(self, starts: Starts, future: Future) -> Simulated:
+    def simulate(self, starts: FittedState, future: Future) -> Simulated:
         found = futures(
             self._model, Start.of_records(starts), future, self._driven(starts, future.x)
         )
@@ -99,7 +106,7 @@ class ConditionalModel(FittedModel):
             found.values[:, is_lost] = found.volatility[:, is_lost] = np.nan
         return found
 
-    def next_moments(self, start: Starts, x: Floats | None) -> tuple[float, float]:
+    def next_moments(self, start: FittedState, x: Floats | None) -> tuple[float, float]:
         """The next mean and variance. The mean is NaN if it needs regressors that are not given."""
         if x is None and "next_mean" in names_of(start):
             mean, variance = start["next_mean"].item(), start["next_variance"].item()
@@ -108,7 +115,7 @@ class ConditionalModel(FittedModel):
             ((mean, variance),) = next_date(self._model, Start.of_records(start), driven).tolist()
         return np.nan if x is None and self.mean_needs_regressors else mean, variance
 
-    def exact(self, start: Starts, request: Request) -> Forecasts | None:
+    def exact(self, start: FittedState, request: Request) -> Forecasts | None:
         if self.has_hidden_volatility:
             return None
         dist = self._dynamics.dist
@@ -117,7 +124,7 @@ class ConditionalModel(FittedModel):
         return of_next_step(step, request.probabilities, request.shift)
 
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         """The variance starts where the likelihood's does, so it need not be stationary."""
         mean, dynamics, (y,), (x,) = self._mean, self._dynamics, original.y, original.x
@@ -146,14 +153,14 @@ class ConditionalModel(FittedModel):
         whole[..., 0], whole[:, kept:, dynamics.measure - 1] = samples, later.measure
         return whole
 
-    def _filter(self, starts: Starts, rows: Floats, mark: int) -> tuple[Starts, Floats]:
+    def _filter(self, starts: FittedState, rows: Floats, mark: int) -> tuple[FittedState, Floats]:
         start, state = Start.of_records(starts), numbered(starts, "state")
         program = _onwards(self._mean, self._dynamics, start.names, len(state))
         data = np.column_stack([rows, np.full(len(rows), mark)])[None]
         last, outputs = program(values_of(starts, [*start.names, "scale", *state]), data)
         return with_values(starts, state, last), outputs
 
-    def moved_on(self, starts: Starts, series: Batch, new: int, streams: Streams) -> Moved:
+    def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         """With one regime each draw's filter just goes on. A path of regimes needs particles."""
         p, count = self._mean.ar_lags, self._dynamics.regime_count
         rows = augmented(self._mean.design(series), series.y[:, p:])[0]
@@ -162,7 +169,7 @@ class ConditionalModel(FittedModel):
             starts, outputs = self._filter(starts, rows[-new:], 0)
             return Moved(starts, moments_of_draws(outputs[..., 0]))
 
-        def step(cloud: Starts, t: int, own: Streams) -> tuple[Floats, Starts, Floats]:
+        def step(cloud: FittedState, t: int, own: Streams) -> tuple[Floats, FittedState, Floats]:
             each = [self._filter(cloud.ravel(), rows[t : t + 1], j) for j in range(count)]
             moved, outputs = (np.array(part) for part in zip(*each, strict=True))
             log_variance, log_density = outputs[:, :, 0].transpose(2, 0, 1)

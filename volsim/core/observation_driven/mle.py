@@ -16,7 +16,7 @@ import numpy as np
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
-from volsim.core.fitted_state import Starts
+from volsim.core.fitted_state import FittedState
 from volsim.core.fixed import check_within
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.nesting import NestedMaxima, Optimum, Searcher, fewer
@@ -162,7 +162,7 @@ class Mle(ConditionalEstimator, Searcher):
 
     def _paths(self, batch: Batch, run_filter: Callable[[], "Filtered"]) -> Callable[[int], Paths]:
         @functools.cache
-        def filtered() -> "tuple[Filtered, Starts]":
+        def filtered() -> "tuple[Filtered, FittedState]":
             each, lags = run_filter(), batch.ragged(batch.y).last(self.ar_lags)
             return each, self.fitted_model(batch.layout).records(each.end._replace(lags=lags))
 

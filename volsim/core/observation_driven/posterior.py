@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from volsim.core.batch import Batch
 from volsim.core.fit_result import Paths
-from volsim.core.fitted_state import Starts
+from volsim.core.fitted_state import FittedState
 from volsim.core.mcmc import Outcome, Schedule
 from volsim.core.observation_driven.bayesian_model import BayesianModel
 from volsim.core.observation_driven.dynamics import FEWEST_VISITS
@@ -85,7 +85,7 @@ class Posterior:
             data[..., -1] = 0  # the calmest regime throughout
         return self._log_posterior.sharpest(sample.inputs(points), data)[0][:, 0] > sample.ceiling
 
-    def _ends(self, row: int, ends: Floats) -> Starts:
+    def _ends(self, row: int, ends: Floats) -> FittedState:
         names, scale = tuple(self._log_posterior.values), self._sample.constants[row, SCALE]
         lags = self._batch.y[row : row + 1, ::-1][:, : self._method.ar_lags]
         return Start(names, ends[:, : len(names)], scale, ends[:, len(names) :], lags).records()

@@ -9,7 +9,7 @@ import numpy as np
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import NEGATIVE, Future, Simulated, went_negative
-from volsim.core.fitted_state import Starts, as_starts, names_of
+from volsim.core.fitted_state import FittedState, as_starts, names_of
 from volsim.core.observation_driven.dynamics import DATA_SCALE, Dynamics, Innovations
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.parameters import Values
@@ -42,8 +42,8 @@ class Start(NamedTuple):
         own = slice(run, run + 1)
         return Start(self.names, self.values[own], float(self.scale[run]), self.state[own])
 
-    def records(self, **more: Floats) -> Starts:
-        """The runs as `Starts`, with further fields. `of_records` is the inverse."""
+    def records(self, **more: Floats) -> FittedState:
+        """The runs as `FittedState`, with further fields. `of_records` is the inverse."""
         assert self.state is not None
         assert self.lags is not None
         names = [*self.names, "scale", *process.numbered("state", self.state.shape[1])]
@@ -53,7 +53,7 @@ class Start(NamedTuple):
         return as_starts(names, np.column_stack([*parts, *more.values()]))
 
     @classmethod
-    def of_records(cls, starts: Starts) -> "Start":
+    def of_records(cls, starts: FittedState) -> "Start":
         names, (k, state, lags) = names_of(starts), _places(names_of(starts))
         whole = np.ascontiguousarray(starts).view(np.float64).reshape(len(starts), -1)
         return cls(names[:k], whole[:, :k], whole[:, k], whole[:, state], whole[:, lags])

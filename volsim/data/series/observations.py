@@ -190,7 +190,7 @@ def observations(
         if len(after):
             gaps, when = counted(len(after), "gap"), date_text(ends[after[0]])
             notes.append(f"found {gaps} of a {data.resample} or more, the first after {when}")
-    sizes = f"{counts.min()} to " * bool(np.ptp(counts)) + counted(counts.max(), "value")
+    sizes = (f"{counts.min()} to " if np.ptp(counts) else "") + counted(counts.max(), "value")
     notes.append(f"took the {aggregate} of each {data.resample} ({sizes})")
     if 2 * counts[-1] < np.median(counts):
         last = date_text(frame.local_dates[kept[-1]])

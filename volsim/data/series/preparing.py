@@ -145,7 +145,7 @@ def _about_gaps(dates: Dates) -> list[str]:
     if not len(rows := long_gaps(dates)):
         return []
     before, after = map(date_text, dates[rows[0] : rows[0] + 2])
-    others = f", nor in {counted(len(rows) - 1, 'other long gap')}" * (len(rows) > 1)
+    others = f", nor in {counted(len(rows) - 1, 'other long gap')}" if len(rows) > 1 else ""
     return [
         f"there is no value between {before} and {after}{others}, so one step of the series spans "
         "that time. To fit one side of it, set data.start_date or data.end_date"

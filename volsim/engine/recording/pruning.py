@@ -63,7 +63,7 @@ def _delete(snapshot: Snapshot, held: Holdings, files: list[str]) -> None:
         described["checksums"] = {catalog.FILE: checksum} if described["complete"] else {}
         manifest.write(folder, described | {"complete": False})
     left, _ = repair.carry_out()
-    folder.delete(*files, catalog.SHELF)
+    folder.delete(*files, catalog.UNUSED)
     described["package"] = {
         x: own for x, own in described.get("package", {}).items() if x not in files
     }

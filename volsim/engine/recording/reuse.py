@@ -26,20 +26,20 @@ class Holdings:
         with self._noting(manifest.FILE):
             self.manifest = manifest.read(folder)
         self._is_earlier = set[str]()
-        shown, shelf = self._catalog(catalog.FILE), self._catalog(catalog.SHELF)
+        shown, unused = self._catalog(catalog.FILE), self._catalog(catalog.UNUSED)
         if shown is None and wanted is not None and earlier.is_earlier(self.manifest):
             shown = earlier.in_place_of_a_lost_catalog(folder, wanted, self.manifest or {})
         self.shown = catalog.empty() if shown is None else shown
         """The catalog of the job that last ran."""
-        both = [self.shown, catalog.empty() if shelf is None else shelf]
-        # A run that was killed may have translated the shelf, and not yet the catalog.
-        self.described = catalog.with_shelf(
+        both = [self.shown, catalog.empty() if unused is None else unused]
+        # A run that was killed may have translated the unused cells, and not yet the catalog.
+        self.described = catalog.with_unused(
             *both[:: -1 if self._is_earlier == {catalog.FILE} else 1]
         )
         self.names = inventory.found_in(folder, self.manifest, catalog.ids(self.described), True)
         if not (self.manifest or self.names or len(self.described)):
             for name in filter(
-                folder.exists, (manifest.FILE, summary.FILE, catalog.FILE, catalog.SHELF)
+                folder.exists, (manifest.FILE, summary.FILE, catalog.FILE, catalog.UNUSED)
             ):
                 lacks = (
                     " that is damaged, or was not written by volsim"
@@ -62,7 +62,9 @@ class Holdings:
                 if checksum:
                     return cells
                 self._is_earlier.add(name)
-                return earlier.translated(self._folder, cells, self.manifest, name == catalog.SHELF)
+                return earlier.translated(
+                    self._folder, cells, self.manifest, name == catalog.UNUSED
+                )
         return None
 
     @property

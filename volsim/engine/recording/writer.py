@@ -16,7 +16,7 @@ from volsim.engine.plan import bytes_per_row
 from volsim.engine.recording.package import Package, unused_files
 from volsim.engine.recording.repair import Repair
 from volsim.engine.recording.reuse import Holdings
-from volsim.engine.worker import Content, Errand
+from volsim.engine.worker import Content, SummaryTask
 from volsim.errors import InputError, argument, counted
 from volsim.results import inventory
 from volsim.results.fit import combined as fits
@@ -211,10 +211,10 @@ class Store:
         if not all(map(inventory.is_of_this_format, held.names)):
             self._manifest[earlier.FLAG] = True
         known = catalog.of_cells(held.described, self.ledger.cells | {*self._ids.values()})
-        has_shelf = bool(self._ids or catalog.ids(known) - catalog.ids(self._catalog))
+        has_unused = bool(self._ids or catalog.ids(known) - catalog.ids(self._catalog))
         try:
-            if has_shelf:  # it lists the job's cells too, in case of a kill or of damage
-                folder.write(catalog.SHELF, catalog.encoded(known)[0])
+            if has_unused:  # it lists the job's cells too, in case of a kill or of damage
+                folder.write(catalog.UNUSED, catalog.encoded(known)[0])
             manifest.write(folder, self._manifest)
         except OSError as error:
             raise InputError(f"{folder} cannot be written: {error.strerror or error}") from None
@@ -224,8 +224,8 @@ class Store:
             self._manifest.pop(earlier.FLAG, None)
         content, self._catalogs_checksum = catalog.encoded(self._catalog)
         folder.write(catalog.FILE, content)
-        if not has_shelf and folder.exists(catalog.SHELF):
-            folder.delete(catalog.SHELF)
+        if not has_unused and folder.exists(catalog.UNUSED):
+            folder.delete(catalog.UNUSED)
         if self._package:
             self._package.write(self._overwrites)
             self.remarks += self._package.remarks
@@ -300,7 +300,7 @@ class Store:
         while self._writing:
             self._finish_writing()
 
-    def errands(self, workers: int) -> Iterator[Errand]:
+    def summary_tasks(self, workers: int) -> Iterator[SummaryTask]:
         """What is left to summarise once all is stored, in lots that suit so many workers."""
         ledger = Ledger(self._parts, self._most)
         if self._job.kind != "fit":
@@ -312,14 +312,16 @@ class Store:
         names = inventory.found_in(self.folder, self._manifest, catalog.ids(self._catalog), True)
         return fits.StoredFits(self.folder, names)
 
-    def _poolings(self, stored: fits.StoredFits, ledger: Ledger, workers: int) -> Iterator[Errand]:
+    def _poolings(
+        self, stored: fits.StoredFits, ledger: Ledger, workers: int
+    ) -> Iterator[SummaryTask]:
         done = stored.reports
         cells = [x for x in self.cells() if isinstance(x, FitCell) and x.id not in done]
         return pooling.poolings(cells, ledger, workers)
 
-    def take(self, errand: Errand, result: Any) -> None:
-        if isinstance(errand, summary.Summarising):
-            for each in zip(errand.portions, result, strict=True):
+    def take(self, task: SummaryTask, result: Any) -> None:
+        if isinstance(task, summary.Summarising):
+            for each in zip(task.portions, result, strict=True):
                 self._summary.add_portion(*each)
         else:
             self.folder.commit(result)
@@ -328,8 +330,8 @@ class Store:
         ledger, problems, bundled = Ledger(self._parts, self._most), list[Any](), []
         if self._job.kind == "fit":
             stored, rolls = self._fits(), self._job.header.rolling is not None
-            for errand in (left := list(self._poolings(stored, ledger, 1))):
-                self.take(errand, errand.run(self.folder))
+            for task in (left := list(self._poolings(stored, ledger, 1))):
+                self.take(task, task.run(self.folder))
                 after_each_cell()
             stored = self._fits() if left else stored
             table, problems = fits.summary_of(self._catalog, stored.reports, rolls)

@@ -12,7 +12,7 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.fitted import FittedModel, Future, Request, Simulated, regression_term
-from volsim.core.fitted_state import Starts, as_starts, names_of, starts_of
+from volsim.core.fitted_state import FittedState, as_starts, names_of, starts_of
 from volsim.core.observation_driven.simulation import Start
 from volsim.core.parameters import numbered_values
 from volsim.core.regression.process import normals, numbered
@@ -52,17 +52,17 @@ class ArimaModel(FittedModel):
         self.mean_needs_regressors = self.all_needs_regressors = bool(slopes)
         self.in_levels = InLevels(arma.period, self._gaps, self._slopes)
 
-    def _less_regressors(self, starts: Starts, y: Floats, x: Floats) -> Floats:
+    def _less_regressors(self, starts: FittedState, y: Floats, x: Floats) -> Floats:
         return y - regression_term(starts, self._slopes, x)
 
-    def records(self, end: Start, series: Batch) -> Starts:
+    def records(self, end: Start, series: Batch) -> FittedState:
         """The start that continues one series, from the end of its filter."""
         first = series.layout.n - sum(self._gaps)
         values = starts_of(dict(zip(end.names, end.values.T, strict=True)))
         lags = self._less_regressors(values, series.y[:, first:], series.x[0, first:])
         return end._replace(lags=lags[:, ::-1]).records()
 
-    def across_gaps(self, end: Start, series: Batch) -> tuple[Starts, Floats]:
+    def across_gaps(self, end: Start, series: Batch) -> tuple[FittedState, Floats]:
         """For a series with missing periods: its start, and its standardised residuals."""
         errors, variances, state = self.in_levels.filtered(values := values_at(end, 0), series)
         numbers = np.concatenate([[*values.values()], state.means[0], state.covariance.ravel()])
@@ -72,7 +72,9 @@ class ArimaModel(FittedModel):
             None, sum(self._gaps) :
         ]
 
-    def _after_gaps(self, start: Starts, shocks: Floats, is_at_rest: bool = False) -> Simulated:
+    def _after_gaps(
+        self, start: FittedState, shocks: Floats, is_at_rest: bool = False
+    ) -> Simulated:
         """The paths of y − xβ. At rest, they are the effects of the shocks alone."""
         own = Start.of_records(start)
         assert own.state is not None
@@ -91,10 +93,10 @@ class ArimaModel(FittedModel):
         given = np.column_stack([start.values, start.scale, start.state, start.lags])
         return program(np.broadcast_to(given, (len(shocks), given.shape[1])), shocks[..., None])[1]
 
-    def _term(self, starts: Starts, x: Floats | None) -> Floats | float:
+    def _term(self, starts: FittedState, x: Floats | None) -> Floats | float:
         return 0.0 if x is None else regression_term(starts, self._slopes, x)
 
-    def simulate(self, starts: Starts, future: Future) -> Simulated:
+    def simulate(self, starts: FittedState, future: Future) -> Simulated:
         shocks = normals(future.streams, future.steps) if future.shocks is None else future.shocks
         if f"{_COVARIANCE}_1" in names_of(starts):
             y, sd, *_ = self._after_gaps(starts, shocks)
@@ -102,7 +104,7 @@ class ArimaModel(FittedModel):
         found = self._run(Start.of_records(starts), shocks)
         return Simulated(found[..., 0] + self._term(starts, future.x), found[..., 1])
 
-    def exact(self, start: Starts, request: Request) -> Forecasts:
+    def exact(self, start: FittedState, request: Request) -> Forecasts:
         own, steps = Start.of_records(start), request.steps
         if f"{_COVARIANCE}_1" in names_of(start):
             mean = self._after_gaps(start, np.zeros((1, steps))).values + self._term(
@@ -120,7 +122,7 @@ class ArimaModel(FittedModel):
         return of_normal(mean[0] + request.shift, loadings, request.probabilities, NORMAL_TAIL)
 
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         """The differences start from their stationary distribution. No period is missing."""
         original = original.interpolated()

@@ -163,13 +163,15 @@ class ArimaMle(Forecaster, Searcher):
         def polynomial(kind: str, count: int, gap: int, sign: str) -> str:
             powers = ("L" if j * gap == 1 else f"L^{j * gap}" for j in range(1, count + 1))
             lags = (f" {sign} {kind}_{j} {power}" for j, power in enumerate(powers, 1))
-            return f"(1{''.join(lags)}) " * bool(count)
+            return f"(1{''.join(lags)}) " if count else ""
 
         gaps = (1, 1, self.period or 1, self.period or 1)
         ar, ma, seasonal_ar, seasonal_ma = map(polynomial, PARTS, self._orders, gaps, "−+−+")
         differences = "".join("(1 − L) " if gap == 1 else f"(1 − L^{gap}) " for gap in self._gaps)
         left = f"{ar}{seasonal_ar}{differences}{'(yₜ − xₜβ)' if self._slopes(layout) else 'yₜ'}"
-        return Description(name, [equation(left, "const" * self._has_mean, f"{ma}{seasonal_ma}εₜ")])
+        return Description(
+            name, [equation(left, "const" if self._has_mean else "", f"{ma}{seasonal_ma}εₜ")]
+        )
 
     def model_parameters(self, layout: Layout) -> list[str]:
         lags = itertools.chain(*map(numbered, PARTS, self._orders))
@@ -190,7 +192,7 @@ class ArimaMle(Forecaster, Searcher):
     def season(self) -> int:
         return self.period or 1
 
-    def objection(self, batch: Batch) -> str | None:
+    def check_data(self, batch: Batch) -> str | None:
         if not np.isnan(batch.y).any():
             return None
         if (lost := self.dates_lost) > _MOST_LAGS:

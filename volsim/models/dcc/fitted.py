@@ -13,7 +13,7 @@ from volsim.core.distributions.normal import NORMAL
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.fit_result import Earlier
 from volsim.core.fitted import Future, Request, standard
-from volsim.core.fitted_state import Starts, names_of, with_values
+from volsim.core.fitted_state import FittedState, names_of, with_values
 from volsim.core.joint.model import CorrelatedMargins, Known, joined_starts
 from volsim.core.observation_driven.fitted import tail_of
 from volsim.inference.forecasts import NextStep, of_next_step
@@ -47,12 +47,12 @@ class FittedDcc(CorrelatedMargins):
         super().__init__(self._model, margins.whole.series)
         self._margins, self._matrices = margins, 2 + is_asymmetric
 
-    def records(self, margins: Sequence[Starts], state: State) -> Starts:
+    def records(self, margins: Sequence[FittedState], state: State) -> FittedState:
         lower = np.tril_indices(self.series)
         shared = np.concatenate([state.values, *(x[lower] for x in state[1 : 1 + self._matrices])])
         return joined_starts(margins, _fields(len(lower[0]), self._matrices), shared[None])
 
-    def state(self, start: Starts) -> State:
+    def state(self, start: FittedState) -> State:
         (shared,), (i, j) = self.split(start)[1], np.tril_indices(self.series)
         matrices = np.zeros((3, self.series, self.series))
         for matrix, packed in zip(
@@ -66,14 +66,14 @@ class FittedDcc(CorrelatedMargins):
             return future.shocks
         return shocks_for(future.streams, future.steps, self.series, state.values[-1])
 
-    def correlated(self, starts: Starts, future: Future) -> tuple[Floats, Floats | None]:
+    def correlated(self, starts: FittedState, future: Future) -> tuple[Floats, Floats | None]:
         state = self.state(starts)
         z, correlations = walk(
             state.course(state.q), self._shocks(state, future), False, future.with_moments
         )
         return z, correlations if future.with_moments else None
 
-    def known(self, start: Starts, requests: Sequence[Request]) -> Known:
+    def known(self, start: FittedState, requests: Sequence[Request]) -> Known:
         state, margins = self.state(start), self.split(start)[0]
         nu = float(state.values[-1])
         tail = tail_of(NORMAL, ()) if nu == math.inf else tail_of(STUDENT_T, (nu,))
@@ -85,7 +85,7 @@ class FittedDcc(CorrelatedMargins):
         mean, variance = np.transpose(moments)
         return Known(each, mean, scaled(state.q) * np.sqrt(variance * variance[:, None]), tail)
 
-    def without_sd(self, starts: Starts) -> tuple[str, ...]:
+    def without_sd(self, starts: FittedState) -> tuple[str, ...]:
         """The margins' errors have the ν of the multivariate t, and not their own."""
         (margins, shared), found = self.split(starts), set[str]()
         for own in margins:
@@ -98,7 +98,7 @@ class FittedDcc(CorrelatedMargins):
         return tuple(found)
 
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         state, margins, each = self.state(starts), self._margins, []
         z, _ = walk(state.course(state.s), self._shocks(state, future))
@@ -110,7 +110,9 @@ class FittedDcc(CorrelatedMargins):
         y, measures = (np.stack([own[..., at] for own in each], axis=2) for at in (0, -1))
         return np.concatenate([y, each[0][..., 1:-1], measures], axis=2)
 
-    def innovations(self, point: Mapping[str, float], starts: Starts, original: Batch) -> Floats:
+    def innovations(
+        self, point: Mapping[str, float], starts: FittedState, original: Batch
+    ) -> Floats:
         """The standardised errors with each date's correlations taken out."""
         state, series = self.state(starts), original.after(self._margins.method.dates_skipped)
         paths = self._margins.update(series, [Earlier(point, starts, 0)], Streams(b"", range(1)))

@@ -98,7 +98,7 @@ class Dcc(Garch):
         s, n = self.targets
         delta = np.linalg.eigvals(np.linalg.solve(s, n)).real.max() if self.dcc_g else 0.0
         if (total := self.dcc_a + self.dcc_b + delta * self.dcc_g) >= 1:
-            asymmetry = f" + {delta:.3g} × dcc_g" * bool(self.dcc_g)
+            asymmetry = f" + {delta:.3g} × dcc_g" if self.dcc_g else ""
             raise SettingError("dcc_a", f"+ dcc_b{asymmetry} must be less than 1, not {total:g}")
         if (size := (self.n + self.lead) * self.dimension) > MAX_VALUES:
             raise SettingError(

@@ -18,7 +18,7 @@ from volsim.core.joint.estimator import JointForecaster
 from volsim.core.joint.pairs import MANY_SERIES, all_pairs, reported_pairs
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
-from volsim.core.ties import remarks_on_ties
+from volsim.core.ties import notes_on_ties
 from volsim.inference.criteria import CRITERIA
 from volsim.models.dcc.margins import Margins
 from volsim.models.dcc.process import MOST_SERIES, Dcc
@@ -106,7 +106,7 @@ class DccSettings(_WithMargins, WithHoldBack, WithFixed):
 
     def description(self, layout: Layout) -> Description:
         name, equations = self.margin.description(self.margins(layout).layout)
-        falls = "dcc_g (nₜ₋₁n′ₜ₋₁ − N)" * (self.correlation == "asymmetric")
+        falls = "dcc_g (nₜ₋₁n′ₜ₋₁ − N)" if self.correlation == "asymmetric" else ""
         moves = "dcc_a (vₜ₋₁v′ₜ₋₁ − S)", falls, "dcc_b (Qₜ₋₁ − S)"
         own = equation("Qₜ", "S", *moves * (self.correlation != "constant"))
         kind = {"constant": "constant correlations", "dcc": "DCC", "asymmetric": "asymmetric DCC"}
@@ -174,15 +174,15 @@ class DccSettings(_WithMargins, WithHoldBack, WithFixed):
     def footprint(self, layout: Layout) -> int:
         return 4 * layout.values
 
-    def remarks(self, batch: Batch) -> list[str]:
+    def notes(self, batch: Batch) -> list[str]:
         layout, margins = batch.layout, self.margins(batch.layout)
         ties = (
             f"in {layout.name(i)}, {text}"
             for i in range(layout.series)
-            for text in remarks_on_ties(margins.batch(batch, [i]))
+            for text in notes_on_ties(margins.batch(batch, [i]))
         )
         no_moments = self.margin.dynamics().why_no_moments if self.steps(layout) > 1 else None
-        return [*ties, *filter(None, [no_moments]), *super().remarks(batch)]
+        return [*ties, *filter(None, [no_moments]), *super().notes(batch)]
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self | None:

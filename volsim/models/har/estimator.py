@@ -11,7 +11,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description, equation, terms
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
-from volsim.core.fitted_state import Starts
+from volsim.core.fitted_state import FittedState
 from volsim.core.forecasting import Forecaster
 from volsim.core.regression.inputs import SINGULAR, fitted
 from volsim.core.regression.least_squares import LeastSquares
@@ -150,7 +150,7 @@ class Har(Forecaster):
         return HarModel(self.periods, self._slopes(layout), layout.positive_as)
 
     def _paths(
-        self, one: Batch, point: Mapping[str, float], earlier: Starts | None = None
+        self, one: Batch, point: Mapping[str, float], earlier: FittedState | None = None
     ) -> Paths:
         return Paths(starts=self.fitted_model(one.layout).records(point, one, earlier)[None])
 

@@ -12,7 +12,7 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.fitted import FittedModel, Future, Request, Simulated, regression_term
-from volsim.core.fitted_state import Starts, names_of, numbered, starts_of, values_of
+from volsim.core.fitted_state import FittedState, names_of, numbered, starts_of, values_of
 from volsim.core.regression import process
 from volsim.inference.forecasts import (
     ESTIMATE,
@@ -27,7 +27,7 @@ from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of, log_of
 
 
-def _after(point: Mapping[str, float], y: Floats, lags: int) -> Starts:
+def _after(point: Mapping[str, float], y: Floats, lags: int) -> FittedState:
     last = zip(process.numbered("lag", lags), y[::-1].tolist(), strict=False)
     return starts_of({**point, **dict(last)})[None]
 
@@ -38,7 +38,7 @@ class HarModel(FittedModel):
         self.mean_needs_regressors = self.all_needs_regressors = bool(slopes)
         self.is_of_a_measure = bool(positive_as)
 
-    def _log_ratios(self, start: Starts, series: Batch) -> Floats:
+    def _log_ratios(self, start: FittedState, series: Batch) -> Floats:
         """The logs of the positive values over their fitted ones, scaled to a mean ratio of 1."""
         (y,), lost = series.y, self._periods[-1]
         fitted = self._intercepts(start, series.x[0, lost:], len(y) - lost)
@@ -47,7 +47,9 @@ class HarModel(FittedModel):
         ratios = (y[lost:] / np.maximum(fitted, start["least"]))[y[lost:] > 0]
         return log_of(ratios / ratios.mean())
 
-    def records(self, point: Mapping[str, float], series: Batch, earlier: Starts | None) -> Starts:
+    def records(
+        self, point: Mapping[str, float], series: Batch, earlier: FittedState | None
+    ) -> FittedState:
         """The start after one series. An update keeps the `earlier` s and least value."""
         (y,), own = series.y, dict(point)
         if self._as == "level" and earlier is not None and "spread" in names_of(earlier):
@@ -58,11 +60,11 @@ class HarModel(FittedModel):
             own["spread"] = np.sqrt(np.maximum(-2 * logs.mean(), 1e-30))
         return _after(own, y, self._periods[-1])
 
-    def _intercepts(self, start: Starts, x: Floats | None, steps: int) -> Floats:
+    def _intercepts(self, start: FittedState, x: Floats | None, steps: int) -> Floats:
         driven = np.zeros(steps) if x is None else regression_term(start, self._slopes, x)[0]
         return np.asarray(start["const"] + driven)
 
-    def _values(self, starts: Starts, shocks: Floats, x: Floats | None) -> Floats:
+    def _values(self, starts: FittedState, shocks: Floats, x: Floats | None) -> Floats:
         (start,), (lags,) = starts, values_of(starts, numbered(starts, "lag"))
         ar, intercepts = (
             autoregression(start, self._periods),
@@ -79,12 +81,12 @@ class HarModel(FittedModel):
             y[t] *= np.maximum(fitted, start["least"])
         return y[k:].T
 
-    def _means(self, start: Starts, steps: int, x: Floats | None) -> Floats:
+    def _means(self, start: FittedState, steps: int, x: Floats | None) -> Floats:
         """The path on which every error is at its mean, as (1, steps)."""
         neutral = start["spread"][0] / 2 if self._as == "level" else 0.0
         return self._values(start, np.full((1, steps), neutral), x)
 
-    def simulate(self, starts: Starts, future: Future) -> Simulated:
+    def simulate(self, starts: FittedState, future: Future) -> Simulated:
         own = future.shocks
         shocks = process.normals(future.streams, future.steps) if own is None else own
         y = self._values(starts, shocks, future.x)
@@ -95,7 +97,7 @@ class HarModel(FittedModel):
             y, exp_of(y / 2) if self._as else np.full(y.shape, np.sqrt(starts["sigma2"][0]))
         )
 
-    def exact(self, start: Starts, request: Request) -> Forecasts:
+    def exact(self, start: FittedState, request: Request) -> Forecasts:
         if self._as == "level":  # only the first step is lognormal
             s, (mean,) = start["spread"], self._means(start, request.steps, request.x)[:, :1]
             found = of_lognormal(log_of(mean) - s * s / 2, s, NORMAL_TAIL)[[0, 1, 1, 1]]
@@ -110,7 +112,7 @@ class HarModel(FittedModel):
         return own
 
     def innovations(
-        self, point: Mapping[str, float], starts: Starts, original: Batch
+        self, point: Mapping[str, float], starts: FittedState, original: Batch
     ) -> Floats | None:
         if self._as != "level":
             return None
@@ -119,7 +121,7 @@ class HarModel(FittedModel):
         )
 
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         kept = self._periods[-1]
         first, x = original.y[0, :kept], original.x[0, kept : future.steps]

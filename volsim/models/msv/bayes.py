@@ -57,11 +57,11 @@ class MsvBayes(BayesianMsv):
         k = layout.series
         return self.iterations * k * (3e-7 + layout.n * (1.9e-8 + 2e-10 * k) + 5e-11 * k**4)
 
-    def remarks(self, batch: Batch) -> list[str]:
+    def notes(self, batch: Batch) -> list[str]:
         counts = np.count_nonzero(batch.y[0] == 0, axis=0)
         each = ", ".join(f"{x:,} in {batch.layout.name(i)}" for i, x in enumerate(counts) if x)
         zeros = f"exact zeros, which the model cannot produce, were treated as missing: {each}"
-        return [zeros] * bool(each) + super().remarks(batch)
+        return [zeros] * bool(each) + super().notes(batch)
 
     def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
         numbers = range(1, layout.series + 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from volsim.core.batch import Batch, Layout
 from volsim.core.fitted import Future, Moved
-from volsim.core.fitted_state import Starts, evenly
+from volsim.core.fitted_state import FittedState, evenly
 from volsim.core.joint.model import CorrelatedMargins, joined_starts
 from volsim.core.joint.pairs import all_pairs, correlation_matrix
 from volsim.core.regression.process import normals
@@ -26,7 +26,7 @@ def _alone(several: Batch, i: int) -> Batch:
 
 
 class FittedMsv(CorrelatedMargins):
-    def _mixed(self, correlations: Mapping[str, float] | Starts, future: Future) -> Floats:
+    def _mixed(self, correlations: Mapping[str, float] | FittedState, future: Future) -> Floats:
         shocks = future.shocks
         if shocks is None:
             shocks = normals(future.streams, future.steps * self.series).reshape(
@@ -34,13 +34,13 @@ class FittedMsv(CorrelatedMargins):
             )
         return product(shocks, cholesky(correlation_matrix(correlations, self.series))[0])
 
-    def correlated(self, starts: Starts, future: Future) -> tuple[Floats, Floats | None]:
+    def correlated(self, starts: FittedState, future: Future) -> tuple[Floats, Floats | None]:
         return self._mixed(starts, future), self.split(starts)[1][
             :, None
         ] if future.with_moments else None
 
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         z = self._mixed(point, future)
         each = (
@@ -57,12 +57,14 @@ class FittedMsv(CorrelatedMargins):
             [y / predicted_sd(y, _own(point, i)) for i, y in enumerate(original.y[0].T)]
         )
 
-    def innovations(self, point: Mapping[str, float], starts: Starts, original: Batch) -> Floats:
+    def innovations(
+        self, point: Mapping[str, float], starts: FittedState, original: Batch
+    ) -> Floats:
         """The residuals with their own correlations taken out."""
         z = self.residuals(point, original)
         return product(z, inverse(cholesky(product(z.T, z) / len(z))[0]))
 
-    def moved_on(self, starts: Starts, series: Batch, new: int, streams: Streams) -> Moved:
+    def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         """Each series is filtered on its own returns, as its own model is that of sv."""
         margins, shared = self.split(evenly(starts, min(len(starts), MOST_FILTERED)))
         each = [

@@ -17,7 +17,7 @@ from volsim.core.fixed import WithFixed, check_within
 from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.inputs import augmented
 from volsim.core.settings import SettingError, Whole
-from volsim.core.ties import remarks_on_ties
+from volsim.core.ties import notes_on_ties
 from volsim.models.sv.common import SvEstimator, ZeroAware
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -169,8 +169,8 @@ class SvGmm(_Classical):
     def _by_model(self) -> bool:
         return self.weighting != "sample" and self.newey_west_lags is None
 
-    def remarks(self, batch: Batch) -> list[str]:
-        return remarks_on_ties(batch) + super().remarks(batch)
+    def notes(self, batch: Batch) -> list[str]:
+        return notes_on_ties(batch) + super().notes(batch)
 
     def parameters(self, layout: Layout) -> list[str]:
         return [*_PARAMETERS, "j"]

@@ -45,7 +45,7 @@ class SvEstimator(RegressionForecaster):
             [
                 regression(self.coefficients(layout), "exp(hₜ/2) εₜ"),
                 "hₜ₊₁ = μ + φ (hₜ − μ) + σ ηₜ"
-                + ", where ηₜ and εₜ have the correlation ρ" * leverage,
+                + (", where ηₜ and εₜ have the correlation ρ" if leverage else ""),
             ],
         )
 
@@ -142,7 +142,7 @@ class ZeroAware(SvEstimator):
         y = y - centre[:, None]
         return np.where(y == 0, np.nan, y), centre
 
-    def remarks(self, batch: Batch) -> list[str]:
+    def notes(self, batch: Batch) -> list[str]:
         count, n = np.count_nonzero(batch.y[0] == 0), batch.layout.n
         others = " or ".join(f'"{name}"' for name in _TREATMENTS if name != self.zeros)
         about_zeros = (
@@ -151,4 +151,4 @@ class ZeroAware(SvEstimator):
         )
         if not self.coefficients(batch.layout):
             about_zeros += f". To see how much that matters, try zeros = {others}"
-        return [about_zeros] * bool(count) + super().remarks(batch)
+        return [about_zeros] * bool(count) + super().notes(batch)

@@ -11,7 +11,7 @@ import numpy as np
 
 from volsim.core.batch import Batch
 from volsim.core.fitted import FittedModel, Future, Moved, Simulated, regression_term
-from volsim.core.fitted_state import Starts, evenly, names_of, values_of, with_values
+from volsim.core.fitted_state import FittedState, evenly, names_of, values_of, with_values
 from volsim.inference.paths import normal_moments, pooled
 from volsim.models.sv import predictor
 from volsim.models.sv.simulation import Course, simulate
@@ -30,18 +30,18 @@ class FittedSv(FittedModel):
         self._slopes, self._skips_zeros = dict(enumerate(slopes, 2)), skips_zeros
         self.mean_needs_regressors = bool(slopes)
 
-    def mean(self, starts: Starts, x: Floats | None) -> Floats:
+    def mean(self, starts: FittedState, x: Floats | None) -> Floats:
         const = starts["const"][:, None]
         return const if x is None else const + regression_term(starts, self._slopes, x)
 
-    def simulate(self, starts: Starts, future: Future) -> Simulated:
+    def simulate(self, starts: FittedState, future: Future) -> Simulated:
         course = Course(*values_of(starts, (*predictor.NAMES, *STATE)).T)
         sd, errors = simulate(course, future.steps, future.streams, future.shocks)
         mean = self.mean(starts, future.x)
         return Simulated(mean + errors, sd, mean, sd * sd if future.with_moments else None)
 
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         """The log variance starts from its stationary distribution."""
         start = starts[:1].copy()
@@ -51,7 +51,7 @@ class FittedSv(FittedModel):
         start["next_sd"] = point["sigma"] / sqrt((1 - point["phi"]) * (1 + point["phi"]))
         return self.simulate(start, future._replace(x=original.x[0, : future.steps])).values
 
-    def moved_on(self, starts: Starts, series: Batch, new: int, streams: Streams) -> Moved:
+    def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         """Run `predictor`'s filter at each draw of the parameters.
 
         After a fit, each starts from the mean and the variance of all the draws' log variances.

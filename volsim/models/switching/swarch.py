@@ -45,7 +45,7 @@ class SwarchDynamics(Switching):
     leverage: bool
 
     def description(self) -> Description:
-        fall = "ξ w²ₜ₋₁ 1[wₜ₋₁ ≤ 0]" * self.leverage
+        fall = "ξ w²ₜ₋₁ 1[wₜ₋₁ ≤ 0]" if self.leverage else ""
         variance = equation("hₜ", "a₀", *terms("a# w²ₜ₋#", self.arch_lags), fall)
         name = f"SWARCH({self.arch_lags})"
         return self.switching(name, "uₜ = √g(sₜ) wₜ, where wₜ = √hₜ vₜ and g(1) = 1", variance)

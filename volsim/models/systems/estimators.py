@@ -79,11 +79,11 @@ class _Simulable(Lagged, WithHoldBack, JointForecaster):
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
         return {f"covariance_{i}_{i}": POSITIVE for i in range(1, layout.series + 1)}
 
-    def objection(self, batch: Batch) -> None:
+    def check_data(self, batch: Batch) -> None:
         """Collinear series fail as `singular`, and a remark names them."""
 
-    def remarks(self, batch: Batch) -> list[str]:
-        return [*filter(None, [collinearity(batch)]), *super().remarks(batch)]
+    def notes(self, batch: Batch) -> list[str]:
+        return [*filter(None, [collinearity(batch)]), *super().notes(batch)]
 
     @abstractmethod
     def in_levels(self, g: int, values: Mapping[str, float]) -> Levels: ...

@@ -12,7 +12,7 @@ from volsim.core.autoregressive.regression import lagged
 from volsim.core.batch import Batch
 from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.fitted import Future, Moved, Request, Simulated, standard
-from volsim.core.fitted_state import Starts, names_of, starts_of, values_of, with_values
+from volsim.core.fitted_state import FittedState, names_of, starts_of, values_of, with_values
 from volsim.core.joint.model import JointModel, Known
 from volsim.core.joint.pairs import all_pairs
 from volsim.core.regression.process import normals
@@ -50,12 +50,12 @@ class FittedSystem(JointModel):
     def _last(self, series: Batch) -> Floats:
         return series.y[0, ::-1][: self._lags]
 
-    def records(self, point: Mapping[str, float], series: Batch, skipped: int) -> Starts:
+    def records(self, point: Mapping[str, float], series: Batch, skipped: int) -> FittedState:
         """The start after one series, whose trend began after `skipped` dates."""
         lags = by_name("lag", self._last(series))
         return starts_of({**point, "t": series.layout.n - skipped, **lags})[None]
 
-    def _equations(self, start: Starts) -> _Equations:
+    def _equations(self, start: FittedState) -> _Equations:
         return _Equations(self._in_levels(dict(zip(names_of(start), start.item(), strict=True))))
 
     def _shocks(self, future: Future) -> Floats:
@@ -64,11 +64,11 @@ class FittedSystem(JointModel):
         drawn = normals(future.streams, future.steps * self._series)
         return drawn.reshape(future.paths, future.steps, self._series)
 
-    def _ahead(self, start: Starts, equations: _Equations, shocks: Floats) -> Floats:
+    def _ahead(self, start: FittedState, equations: _Equations, shocks: Floats) -> Floats:
         lags = values_of(start, indexed("lag", self._lags, self._series))
         return equations.run(start["t"][0], lags.reshape(-1, self._series), shocks)
 
-    def simulate(self, starts: Starts, future: Future) -> Simulated:
+    def simulate(self, starts: FittedState, future: Future) -> Simulated:
         equations, shocks = self._equations(starts), self._shocks(future)
         y = self._ahead(starts, equations, shocks)
         sd = np.broadcast_to(equations.sd, y.shape)
@@ -81,7 +81,7 @@ class FittedSystem(JointModel):
             y, sd, y - product(shocks, equations.root), sd * sd, correlation=correlation
         )
 
-    def known(self, start: Starts, requests: Sequence[Request]) -> Known:
+    def known(self, start: FittedState, requests: Sequence[Request]) -> Known:
         """Every step is exact: a forecast's error is a sum of the impulse responses."""
         equations, steps, g = self._equations(start), requests[0].steps, self._series
         (mean,) = self._ahead(start, equations, np.zeros((1, steps, g)))
@@ -94,18 +94,18 @@ class FittedSystem(JointModel):
         ]
         return Known(each, mean[0], equations.covariance, NORMAL_TAIL)
 
-    def _first_date(self, starts: Starts, original: Batch) -> float:
+    def _first_date(self, starts: FittedState, original: Batch) -> float:
         """The trend's value at the last of the dates that are taken as given."""
         return float(starts["t"][0] - original.layout.n + self._lags)
 
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         first, shocks = original.y[0, : self._lags], self._shocks(future)[:, self._lags :]
         later = self._equations(starts).run(self._first_date(starts, original), first[::-1], shocks)
         return np.concatenate([np.tile(first, (future.paths, 1, 1)), later], axis=1)
 
-    def _errors(self, starts: Starts, original: Batch) -> Floats:
+    def _errors(self, starts: FittedState, original: Batch) -> Floats:
         equations, y = self._equations(starts), original.y
         count = original.layout.n - self._lags
         errors = y[0, -count:] - equations.deterministic(self._first_date(starts, original), count)
@@ -113,13 +113,15 @@ class FittedSystem(JointModel):
             errors -= product(past[0, -count:], transposed(a))
         return errors
 
-    def residuals(self, starts: Starts, original: Batch) -> Floats:
+    def residuals(self, starts: FittedState, original: Batch) -> Floats:
         """Each equation's errors over their own sd, as (dates, series)."""
         return self._errors(starts, original) / self._equations(starts).sd
 
-    def innovations(self, point: Mapping[str, float], starts: Starts, original: Batch) -> Floats:
+    def innovations(
+        self, point: Mapping[str, float], starts: FittedState, original: Batch
+    ) -> Floats:
         return standard(self._errors(starts, original))
 
-    def moved_on(self, starts: Starts, series: Batch, new: int, streams: Streams) -> Moved:
+    def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         values = np.concatenate([starts["t"] + new, self._last(series).ravel()])
         return Moved(with_values(starts, ["t", *indexed("lag", self._lags, self._series)], values))

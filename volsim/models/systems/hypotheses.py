@@ -141,5 +141,9 @@ class Johansen(ReducedRank, _JointTest):
     def _test(self, y: Floats, lags: int) -> Estimates:
         from volsim.models.systems.cointegration import tests
 
-        case = self.trend + " drift" * self.drift + " restricted" * self.restricted
+        case = (
+            self.trend
+            + (" drift" if self.drift else "")
+            + (" restricted" if self.restricted else "")
+        )
         return tests(self._canonical(y, lags), case)

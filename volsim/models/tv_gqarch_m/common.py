@@ -12,7 +12,7 @@ from volsim.core.description import Description
 from volsim.core.fitted import FittedModel
 from volsim.core.forecasting import Forecaster
 from volsim.core.settings import SettingError, Whole
-from volsim.core.ties import remarks_on_ties
+from volsim.core.ties import notes_on_ties
 from volsim.models.tv_gqarch_m.model import NAMES, units
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 from volsim.numerics import Floats, portable
@@ -63,8 +63,8 @@ class TvEstimator(Forecaster):
         values = p._asdict() | {"persistence": p.alpha + p.beta}
         return {name: x for name, x in values.items() if name not in unknown}
 
-    def remarks(self, batch: Batch) -> list[str]:
-        return remarks_on_ties(batch)
+    def notes(self, batch: Batch) -> list[str]:
+        return notes_on_ties(batch)
 
     def numbers_in_a_fit(self, layout: Layout) -> int:
         return super().numbers_in_a_fit(layout) + 12 * layout.n // self.runs_in_a_fit

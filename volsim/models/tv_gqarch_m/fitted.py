@@ -7,7 +7,7 @@ import numpy as np
 from volsim.core import islands
 from volsim.core.batch import Batch
 from volsim.core.fitted import FittedModel, Future, Moved, Simulated
-from volsim.core.fitted_state import Starts, as_starts, values_of, with_values
+from volsim.core.fitted_state import FittedState, as_starts, values_of, with_values
 from volsim.core.regression.process import normals
 from volsim.inference.paths import moments_of_draws
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, next_variance, units
@@ -19,29 +19,29 @@ from volsim.numerics.streams import Streams
 _STATE = ("x", "h")
 
 
-def records(ends: Floats, scale: float) -> Starts:
-    """Starts from rows of `Records.ends`, which are for data divided by `scale`."""
+def records(ends: Floats, scale: float) -> FittedState:
+    """Records from rows of `Records.ends`, which are for data divided by `scale`."""
     return as_starts(NAMES + _STATE, ends * np.array([*units(scale), 1, scale * scale]))
 
 
 class FittedTv(FittedModel):
     has_hidden_volatility = True
 
-    def simulate(self, starts: Starts, future: Future) -> Simulated:
+    def simulate(self, starts: FittedState, future: Future) -> Simulated:
         found = run(values_of(starts, NAMES + _STATE), future.streams, future.steps, future.shocks)
         y, price, h = np.moveaxis(found, 2, 0)
         return Simulated(y, np.sqrt(h), price * h, h, price)
 
     def resample(
-        self, point: Mapping[str, float], starts: Starts, original: Batch, future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         theta = np.array([[point[name] for name in NAMES]])
         return run(theta, future.streams, future.steps, future.shocks)[..., 0]
 
-    def moved_on(self, starts: Starts, series: Batch, new: int, streams: Streams) -> Moved:
+    def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         """The fully adapted step is that of `particles`."""
 
-        def step(cloud: Starts, t: int, own: Streams) -> tuple[Floats, Starts, Floats]:
+        def step(cloud: FittedState, t: int, own: Streams) -> tuple[Floats, FittedState, Floats]:
             p, r, h = Theta(*(cloud[name] for name in NAMES)), series.y[0, t], cloud["h"]
             innovation = r - (p.delta + p.sigma_u * p.phi * cloud["x"]) * h
             variance = h * (1 + p.sigma_u * p.sigma_u * h)

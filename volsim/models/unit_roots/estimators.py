@@ -88,7 +88,7 @@ class EngleGranger(_Augmented):
         check_room(layout.n, 1, self.terms + layout.series, "")
         self._check_lags(layout.n, 0)
 
-    def remarks(self, batch: Batch) -> list[str]:
+    def notes(self, batch: Batch) -> list[str]:
         unknown = "there is no p-value for so many series. A study of random_walk gives its points"
         return [unknown] * (batch.layout.series - self.drift > _MOST_TABULATED)
 

@@ -66,7 +66,7 @@ def chains_plot(name: str, draws: "pd.DataFrame", wanted: list[str]) -> list[Plo
         grid[-1, 2].set_xlabel("lag")
 
     caption = "The draws after the burn-in. Each chain has a colour, and they should overlap."
-    caption += f" The first {_MOST_CHAINS} chains are traced." * bool(count > _MOST_CHAINS)
+    caption += f" The first {_MOST_CHAINS} chains are traced." if count > _MOST_CHAINS else ""
     caption += plots.left_out(len(shown), len(every), "parameters")
     return [Plot(f"chains {name}", caption, draw, "chains")] if shown else []
 

@@ -146,7 +146,7 @@ def _finish(axes: Any, what: str, level: float | None) -> None:
 def _caption(layout: Layout, what: str, level: float | None) -> str:
     by = "for each estimator" if layout.x == LABEL else f"against {layout.x}"
     spread = "bands" if are_numbers(levels(layout.rows, layout.x)) else "intervals"
-    dotted = f" The dotted line is at {level or 0:g}." * bool(level)
+    dotted = f" The dotted line is at {level or 0:g}." if level else ""
     return f"{what[0].upper()}{what[1:]} {by}, with 95% Monte Carlo {spread}.{dotted}"
 
 

@@ -75,5 +75,5 @@ def heat_map(layout: Layout, measure: str, what: str, level: float | None = None
             bar.ax.set_ylim(scale["norm"].vmin, 1)
 
     caption = f"{what[0].upper()}{what[1:]} over {layout.x} and {second}."
-    caption += f" White is {level or 0:g}." * (level is not None)
+    caption += f" White is {level or 0:g}." if level is not None else ""
     return [Plot(f"{what} map", caption + plots.left_out(len(shown), len(every), "maps"), draw)]

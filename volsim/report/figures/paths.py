@@ -75,7 +75,7 @@ def path_plot(name: str, quantity: str, rows: "DataFrame") -> Plot:
         return draw_path(axes, rows)
 
     what = "conditional standard deviation" if quantity == "volatility" else _words(quantity)
-    band = ", with its 95% band" * bool(rows["lower"].notna().any())
+    band = ", with its 95% band" if rows["lower"].notna().any() else ""
     return plots.of_a_panel(
         f"{quantity} {name}", f"The {what} at each date{band}.", quantity, panel
     )
@@ -181,7 +181,9 @@ def residuals_plot(name: str, rows: "DataFrame", errors: Errors, of: str = "") -
     caption += (
         " They include the uncertainty about the hidden volatility, so their tails are heavier "
         "than the errors' even if the model is right."
-    ) * errors.are_hidden
+        if errors.are_hidden
+        else ""
+    )
     return [Plot(f"residuals{of} {name}", caption, draw, "residuals")] if len(z) > 5 else []
 
 

@@ -25,7 +25,7 @@ def _fan(axes: Any, x: Any, paths: Floats) -> Entries:
     for i, name in enumerate(_BANDS):
         shade = {"color": COLOURS[1], "alpha": 0.15 + 0.08 * i, "linewidth": width}
         entries[name] = axes.fill_between(x, *ends[2 * i : 2 * i + 2], **shade)
-    entries["median"] = axes.plot(x, median, color=COLOURS[1], marker="o" * (len(x) == 1))[0]
+    entries["median"] = axes.plot(x, median, color=COLOURS[1], marker="o" if len(x) == 1 else "")[0]
     for path in plots.drawable(values[:_EXAMPLES]):
         entries["some paths"] = axes.plot(x, path, color=COLOURS[7], linewidth=0.5)[0]
     return entries
@@ -52,7 +52,8 @@ def scenarios_plot(found: Paths, quantity: str) -> Plot:
                 )[0]
             entries |= _fan(axes, np.asarray(x), values[..., i])
             axes.set(
-                xlabel="steps ahead" * (found.dates is None), ylabel=quantity.removesuffix("s")
+                xlabel="steps ahead" if found.dates is None else "",
+                ylabel=quantity.removesuffix("s"),
             )
             axes.margins(x=0.005)
         plots.legend(figure, entries)

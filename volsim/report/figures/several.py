@@ -34,8 +34,10 @@ def _panels(
             panel(axes, each[title])
             axes.set_title(short(title))
 
-    rest = f" The first {len(titles)} of {len(each):,} {what} are drawn." * (
-        len(titles) < len(each)
+    rest = (
+        f" The first {len(titles)} of {len(each):,} {what} are drawn."
+        if len(titles) < len(each)
+        else ""
     )
     return Plot(name, caption + rest, draw, name.split()[0])
 
@@ -44,7 +46,7 @@ def volatilities_plots(name: str, rows: "DataFrame") -> Iterator[Plot]:
     each = {str(key): own for key, own in rows.groupby("series", sort=False)}
     if "observed" in rows:
         yield _panels(f"returns {name}", RETURNS, each, "series", draw_returns)
-    band = ", with its 95% band" * bool(rows["lower"].notna().any())
+    band = ", with its 95% band" if rows["lower"].notna().any() else ""
     caption = f"The conditional standard deviation of each series{band}."
     yield _panels(f"volatility {name}", caption, each, "series")
 

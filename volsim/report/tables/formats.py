@@ -104,8 +104,8 @@ def _latex_cells(column: Column) -> Iterator[str]:
     has_errors = column.numeric and any(cell.startswith("(") for cell in column.cells)
     for cell in column.cells:
         gap, is_value = len(cell) - len(cell.rstrip()), not cell.startswith("(")
-        room = "0" * (gap - is_value) + ")" * is_value
-        overhang = rf"\phantom{{{room}}}" * bool(has_errors and room and cell.strip())
+        room = "0" * (gap - is_value) + (")" if is_value else "")
+        overhang = rf"\phantom{{{room}}}" if has_errors and room and cell.strip() else ""
         words = printable(" ".join(cell.split()) if column.numeric else cell).translate(_LATEX)
         if column.numeric:
             words = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", words).replace(
@@ -162,7 +162,7 @@ def as_html(sheet: Sheet) -> str:
 def as_lines(lines: Sequence[str]) -> str:
     """Lines that keep their breaks and their indentation, as HTML."""
     content = "\n".join(map(escaped, lines))
-    return f'<p class="volsim-lines">{content}</p>' * bool(lines)
+    return f'<p class="volsim-lines">{content}</p>' if lines else ""
 
 
 TABLE_STYLE = """

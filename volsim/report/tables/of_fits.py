@@ -38,7 +38,7 @@ def comparison_of_fits(name: str, table: Any) -> Sheet:
     )
     columns += [_numbers(x, table[x].to_pylist()) for x in ("mean_loss", "difference", "se")]
     columns += [_numbers(x, table[x].to_pylist(), ".3f") for x in ("p_value", "mcs_p_value")]
-    columns.append(Column("in_mcs", ["yes" * bool(x) for x in table["in_mcs"].to_pylist()]))
+    columns.append(Column("in_mcs", ["yes" if x else "" for x in table["in_mcs"].to_pylist()]))
     remark = (
         "A negative difference is a lower loss than the baseline's, and p_value is Diebold and "
         "Mariano's. The model confidence set holds the best model with probability "

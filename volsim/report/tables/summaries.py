@@ -72,7 +72,9 @@ def partial_counts(table: Any, name: str) -> list[str]:
     else:
         wholes = pc.subtract(table["completed"], table["failed"]).to_pylist()
     rows = zip(table[name].to_pylist(), table[f"{name}_count"].to_pylist(), wholes, strict=True)
-    return [f"{n:,} of {whole:,}" * (rate is not None and n < whole) for rate, n, whole in rows]
+    return [
+        f"{n:,} of {whole:,}" if rate is not None and n < whole else "" for rate, n, whole in rows
+    ]
 
 
 def _with_count(table: Any, name: str, with_error: bool) -> Iterator[Column]:

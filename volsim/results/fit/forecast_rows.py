@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from volsim.core.fitted import Request
-from volsim.core.fitted_state import Starts
-from volsim.core.forecast_simulation import Outlook
+from volsim.core.fitted_state import FittedState
+from volsim.core.forecast_simulation import ForecastSimulation
 from volsim.core.forecasting import Forecaster
-from volsim.core.joint.forecast_simulation import JointOutlook
+from volsim.core.joint.forecast_simulation import JointForecastSimulation
 from volsim.core.joint.model import JointModel
 from volsim.core.joint.pairs import Pairs, all_pairs
 from volsim.core.joint.portfolio import PORTFOLIO
@@ -71,15 +71,17 @@ def _piece(cell: FitCell, found: Forecasts, dates: Dates | None, **members: Any)
     return piece._replace(columns={**piece.columns, **members}) if members else piece
 
 
-def _of_several(cell: FitCell, outlook: JointOutlook, dates: Dates | None) -> Iterator[Piece]:
+def _of_several(
+    cell: FitCell, simulation: JointForecastSimulation, dates: Dates | None
+) -> Iterator[Piece]:
     names, pairs = cell.layout.names, all_pairs(cell.layout.series)
-    if outlook.portfolio:
-        yield _piece(cell, outlook.of_portfolio(), dates, **{MEMBER: PORTFOLIO})
+    if simulation.portfolio:
+        yield _piece(cell, simulation.of_portfolio(), dates, **{MEMBER: PORTFOLIO})
     for i, inverse in enumerate(cell.inverses):
-        found = _with_levels(outlook.of_series(i, inverse.compounding), inverse)
+        found = _with_levels(simulation.of_series(i, inverse.compounding), inverse)
         yield _piece(cell, found, dates, **{MEMBER: names[i]})
     if len(pairs.first):
-        for name, values in zip(("covariance", "correlation"), outlook.of_pairs(), strict=True):
+        for name, values in zip(("covariance", "correlation"), simulation.of_pairs(), strict=True):
             found = Forecasts((Quantity(name),) * len(values), values)
             yield _piece(cell, found, dates, **members_of(pairs, names))
 
@@ -90,7 +92,7 @@ def members_of(pairs: Pairs, names: Sequence[str]) -> dict[str, Words]:
 
 
 def from_the_end(
-    cell: FitCell, method: Forecaster, starts: Starts, ahead: FutureRegressors | None = None
+    cell: FitCell, method: Forecaster, starts: FittedState, ahead: FutureRegressors | None = None
 ) -> list[Piece]:
     """The forecasts that the `method`'s settings ask for, given any future regressors."""
     model, inverse = method.fitted_model(cell.layout), cell.series.inverse
@@ -99,8 +101,8 @@ def from_the_end(
     given = starts, lambda: cell.draws(range(len(starts))).states(), method.paths
     if isinstance(model, JointModel):
         shifts = [each.subtracted_mean for each in cell.inverses]
-        joint = JointOutlook(model, *given, request, shifts, cell.portfolio(method))
+        joint = JointForecastSimulation(model, *given, request, shifts, cell.portfolio(method))
         return list(_of_several(cell, joint, dates)) if joint.is_possible else []
     request = request._replace(shift=inverse.subtracted_mean, compounding=inverse.compounding)
-    found = Outlook(model, *given, request).forecasts()
+    found = ForecastSimulation(model, *given, request).forecasts()
     return [_piece(cell, _with_levels(found, inverse), dates)] if found else []

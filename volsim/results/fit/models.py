@@ -16,7 +16,7 @@ import numpy as np
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.fit_result import Earlier
-from volsim.core.fitted_state import Starts, as_starts, names_of
+from volsim.core.fitted_state import FittedState, as_starts, names_of
 from volsim.core.regression.process import MAX_REGRESSORS
 from volsim.data.cells.numbered_dates import UNIT
 from volsim.data.series.observations import Observed, Origin
@@ -34,7 +34,7 @@ from volsim.spec.fit import FitCell, as_seen_by
 from volsim.store.earlier import EARLIER_DATA_DEFAULTS
 
 
-def as_piece(series: Series, starts: Starts) -> Piece:
+def as_piece(series: Series, starts: FittedState) -> Piece:
     assert series.origin
     data, own, regressors = series.origin
     columns = (*own, *regressors)
@@ -66,7 +66,7 @@ def _data(settings: str) -> Data:
     return Data.model_construct(**EARLIER_DATA_DEFAULTS | json.loads(settings))
 
 
-def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, Starts]:
+def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, FittedState]:
     about = json.loads(row["description"])
     keys = np.frombuffer(row["keys"], UNIT if about["has_dates"] else "<i8")
     values, (names, counts) = (
@@ -141,7 +141,7 @@ class Model(NamedTuple):
 
     id: int  # under which its tables are stored
     cell: FitCell
-    starts: Starts  # (runs, starts)
+    starts: FittedState  # (runs, starts)
     report: Report
 
 

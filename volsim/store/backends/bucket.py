@@ -13,7 +13,7 @@ import botocore.session
 from botocore import exceptions
 
 from volsim.errors import InputError
-from volsim.store.backends.retrying import BRIEF, Patience, StoreError, Unavailable
+from volsim.store.backends.retrying import BRIEF, Retrier, StoreError, Unavailable
 
 _PASSING_STATUS = (408, 429, 500, 502, 503, 504)
 _PASSING_CODES = ("RequestTimeout", "ConditionalRequestConflict", "OperationAborted")
@@ -50,10 +50,10 @@ def _translated(error: Exception) -> OSError:
 
 
 class Bucket:
-    def __init__(self, root: str, options: Mapping[str, str], patience: Patience) -> None:
+    def __init__(self, root: str, options: Mapping[str, str], retrier: Retrier) -> None:
         self._name, _, folder = root.partition("/")
-        self.prefix = f"{folder}/" * bool(folder)
-        self._options, self.patience, self.has_answered = options, patience, False
+        self.prefix = f"{folder}/" if folder else ""
+        self._options, self.retrier, self.has_answered = options, retrier, False
         self._session = botocore.session.Session()
 
     def _new_client(self, is_signed: bool) -> Any:
@@ -65,7 +65,7 @@ class Bucket:
             signature_version=None if is_signed else botocore.UNSIGNED,
             connect_timeout=5,
             read_timeout=30,
-            retries={"total_max_attempts": 1},  # `Patience` retries, and reports that it does
+            retries={"total_max_attempts": 1},  # `Retrier` retries, and reports that it does
             max_pool_connections=80,
             request_checksum_calculation="when_required",  # many servers lack the newer checksums
             response_checksum_validation="when_required",
@@ -108,14 +108,12 @@ class Bucket:
             self.has_answered |= isinstance(error, exceptions.ClientError)
             found = _translated(error)
             if isinstance(found, Unavailable) and not self.has_answered:
-                self.patience.seconds = min(
-                    self.patience.seconds, BRIEF
-                )  # it may be a wrong address
+                self.retrier.seconds = min(self.retrier.seconds, BRIEF)  # it may be a wrong address
             raise found from None
 
     def ask(self, operation: str, name: str | None = None, **arguments: Any) -> dict[str, Any]:
         """Like `once`, but through any outage."""
-        return self.patience.call(functools.partial(self.once, operation, name, **arguments))
+        return self.retrier.call(functools.partial(self.once, operation, name, **arguments))
 
 
 def _is_aws(client: Any) -> bool:

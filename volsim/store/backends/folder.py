@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import IO, Any, NamedTuple
 
 from volsim.errors import InputError
-from volsim.store.backends.retrying import Patience
+from volsim.store.backends.retrying import Retrier
 
 LOCK = ".volsim.lock"
 
@@ -37,7 +37,7 @@ class Folder(ABC):
     """A results folder. Its methods raise `OSError` if the storage itself fails."""
 
     def __init__(self, location: str) -> None:
-        self._location, self.patience = location, Patience(location)
+        self._location, self.retrier = location, Retrier(location)
 
     def __str__(self) -> str:
         return self._location

@@ -129,13 +129,13 @@ class Lease:
         while self._last.owner and silent < _BEATS_MISSED * self._last.beat:
             if not self._fenced:
                 return False
-            retries, before = self._bucket.patience.retries, self._last
+            retries, before = self._bucket.retrier.retries, self._last
             time.sleep(BEAT_SECONDS / 3)
             self._last = look(self._bucket)
             if self._last.owner and self._last.tag != before.tag:
                 return False
             # In an outage a live holder is silent too.
-            silent = silent + BEAT_SECONDS / 3 if self._bucket.patience.retries == retries else 0
+            silent = silent + BEAT_SECONDS / 3 if self._bucket.retrier.retries == retries else 0
         return True
 
     def acquire(self) -> list[Any] | None:

@@ -39,7 +39,7 @@ def of_a_run() -> float:
     return float(text)
 
 
-class Patience:
+class Retrier:
     """Shared by all the threads that use one folder. Its callbacks run on any of them."""
 
     def __init__(self, location: str) -> None:

@@ -41,7 +41,7 @@ class S3Folder(Folder):
         if {"", ".", ".."} & set(self._root.split("/")):
             raise InputError(f"{uri} must look like s3://bucket/folder")
         super().__init__(f"s3://{self._root}{'?' * bool(query)}{query}")
-        self._bucket = Bucket(self._root, self._options, self.patience)
+        self._bucket = Bucket(self._root, self._options, self.retrier)
         self._lease: Lease | None = None
 
     def exists(self, name: str) -> bool:
@@ -95,7 +95,7 @@ class S3Folder(Folder):
         """Complete an upload, or with no handle delete the file. Returns whether it was to do."""
         try:
             if handle:
-                self.patience.call(lambda: self._complete(name, *handle[:2]))
+                self.retrier.call(lambda: self._complete(name, *handle[:2]))
             else:
                 self._bucket.ask("delete_object", name)
         except FileNotFoundError:
@@ -132,9 +132,9 @@ class S3Folder(Folder):
         return Invitation(f"s3://{self._root}?{urlencode(self._bucket.server)}", self._lease.owner)
 
     def accept(self, token: str) -> bool:
-        self.patience.seconds = 0
+        self.retrier.seconds = 0
         if is_the_same := look(self._bucket).owner == token:
-            self.patience.seconds = retrying.of_a_run()
+            self.retrier.seconds = retrying.of_a_run()
         return is_the_same
 
     def check(self) -> None:
@@ -154,9 +154,9 @@ class S3Folder(Folder):
                         self._bucket.ask("abort_multipart_upload", name, UploadId=each["UploadId"])
 
     def _acquire(self) -> tuple[Lease, list[Any]]:
-        self.patience.seconds = retrying.of_a_run()
+        self.retrier.seconds = retrying.of_a_run()
         look(self._bucket)
-        self.patience.seconds = retrying.of_a_run()  # again, now that the server has answered
+        self.retrier.seconds = retrying.of_a_run()  # again, now that the server has answered
         lease = Lease(self._bucket, fenced := has_conditional_writes(self._bucket))
         lacking = "its server has no conditional writes, so a lock is never taken over"
         if (changes := lease.acquire()) is None:
@@ -167,9 +167,7 @@ class S3Folder(Folder):
                 f"delete {LOCK} there"
             )
         if not fenced:
-            self.patience.say(
-                f"Warning: for {self}, {lacking}. After a crash, delete {LOCK} there."
-            )
+            self.retrier.say(f"Warning: for {self}, {lacking}. After a crash, delete {LOCK} there.")
         return lease, changes
 
     @contextlib.contextmanager
@@ -183,10 +181,10 @@ class S3Folder(Folder):
             except OSError as error:
                 raise InputError(f"{self} cannot be written: {error.strerror or error}") from None
             yield
-            self.patience.seconds = retrying.BRIEF
+            self.retrier.seconds = retrying.BRIEF
             self._discard_uploads()
         finally:
-            self.patience.seconds = retrying.BRIEF
+            self.retrier.seconds = retrying.BRIEF
             if self._lease:
                 self._lease.release()
             self._lease = None

@@ -111,7 +111,7 @@ class VarianceEquation(Dynamics):
     one of the garch_lags, with # for the lag."""
 
     def description(self) -> Description:
-        orders = f"({self.arch_lags},{self.garch_lags})" * self.has_orders
+        orders = f"({self.arch_lags},{self.garch_lags})" if self.has_orders else ""
         name = f"{'integrated ' * self.is_integrated}{self.title or self.name.upper()}{orders}"
         return Description(name, ["uₜ = √hₜ vₜ", *self.equations()])
 
