@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import volsim
-from volsim._results import Results
+from volsim._results import results_of
 from volsim.core.batch import Batch, Layout
 from volsim.engine.driver import run_job
 from volsim.engine.options import Options
@@ -128,7 +128,7 @@ def run(job, out, **options):
 
 
 def bundled(name, out, *assignments):
-    return Results(run_job(load_job(name, assignments), Options(out, workers=0, progress=False)))
+    return results_of(run_job(load_job(name, assignments), Options(out, workers=0, progress=False)))
 
 
 def bits(results, where="true"):

@@ -15,6 +15,7 @@ FOLDER = Path(__file__).parents[1] / "docs/reference"
 
 _NOTICE = "<!-- Generated from the code by `python -m tests.reference`. -->"
 _ORDER = "fit run load simulate properties estimator Estimate process variance InputError RunError"
+_KINDS = ("Results", "Study", "Fit", "Backtest")
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
@@ -26,9 +27,12 @@ def _members(kind):
 
 def public_names():
     """Everything that a user can call or read, by the name that the reference gives it."""
-    assert {*_ORDER.split(), "Results", "__version__"} == set(volsim.__all__)
-    names = {f"volsim.{name}": getattr(volsim, name) for name in [*_ORDER.split(), "Results"]}
-    names |= {f"Results.{name}": x for name, x in _members(volsim.Results).items()}
+    assert {*_ORDER.split(), *_KINDS, "__version__"} == set(volsim.__all__)
+    names, shared = {f"volsim.{name}": getattr(volsim, name) for name in _ORDER.split()}, {}
+    for name in _KINDS:
+        names[f"volsim.{name}"] = kind = getattr(volsim, name)
+        names |= {f"{name}.{key}": x for key, x in _members(kind).items() if key not in shared}
+        shared = shared or _members(kind)
     return names | {"Scenarios": Scenarios, "Scenarios.plot": Scenarios.plot}
 
 
@@ -42,7 +46,7 @@ def _signature(name, member):
     if (given := parameters_of(member)) is None:
         return ""
     bare = inspect.Signature([x.replace(annotation=x.empty) for x in given])
-    return f"`{name.replace('Results.', 'results.').replace('Scenarios.', 'scenarios.')}{bare}`"
+    return f"`{name[0].lower()}{name[1:]}{bare}`"
 
 
 def _paragraph(text):
@@ -62,7 +66,7 @@ def python_page():
         "are tested. They assume `import volsim` and `import pandas as pd`.",
     ]
     for name, member in public_names().items():
-        depth = "###" if name.startswith(("Results.", "Scenarios.")) else "##"
+        depth = "###" if "." in name and name[0].isupper() else "##"
         parts += [f"{depth} {name}", _signature(name, member)]
         parts += map(_paragraph, inspect.cleandoc(member.__doc__).split("\n\n"))
     return "\n\n".join(filter(None, parts)) + "\n"

@@ -11,26 +11,29 @@ from volsim.errors import InputError, RunError
 from volsim.plugins.marks import Estimate, estimator, process, variance
 
 if TYPE_CHECKING:
-    from volsim._results import Results
+    from volsim._results import Backtest, Fit, Results, Study
 else:
 
     def __getattr__(name: str) -> object:
-        """`Results` is imported on first use, so that importing volsim loads nothing heavy."""
-        if name != "Results":
+        """The results' classes are imported on first use, so that volsim itself loads quickly."""
+        if name not in __all__:
             raise AttributeError(f"module 'volsim' has no attribute {name!r}")
-        from volsim._results import Results
+        from volsim import _results
 
-        return Results
+        return getattr(_results, name)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})
 
 
 __all__ = [
+    "Backtest",
     "Estimate",
+    "Fit",
     "InputError",
     "Results",
     "RunError",
+    "Study",
     "__version__",
     "estimator",
     "fit",

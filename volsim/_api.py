@@ -2,17 +2,18 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Mapping, Sequence
 
     import pandas as pd
 
-    from volsim._results import Results
+    from volsim._results import Backtest, Fit, Results
     from volsim.core.base import Process
 
     Method = str | Callable[..., Any] | Mapping[str, Any]
+    Methods = Method | Sequence[Method] | Mapping[str, Method]
 
 
 def run(
@@ -39,9 +40,9 @@ def run(
     metrics_port: serve Prometheus metrics on this port.
     refresh: run the job even if the folder has other data or settings, and keep those results too.
 
-    Returns the `Results`. A job that asks for only some of what `out` holds gets that part, and
-    the folder keeps the rest. Raises `InputError` before any work is done, or `RunError` if the run
-    stops early.
+    Returns a `Study`, a `Fit` or a `Backtest`. A job that asks for only some of what `out` holds
+    gets that part, and the folder keeps the rest. Raises `InputError` before any work is done, or
+    `RunError` if the run stops early.
 
     >>> job = {
     ...     "replicates": 200,
@@ -55,19 +56,29 @@ def run(
     500           0.05
     2000          0.02
     """
-    from volsim._results import Results, announced
+    from volsim._results import results_of
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
     from volsim.results.jobs import load_job
 
     options = Options(out, workers, overwrite, progress, address, metrics_port, refresh)
     checked = load_job(job)
-    return announced(Results(run_job(checked, options), job=checked))
+    return results_of(run_job(checked, options), checked)._announced()
+
+
+@overload
+def fit(
+    data: Any, method: "Methods", *, rolling: "Mapping[str, Any]", **more: Any
+) -> "Backtest": ...
+
+
+@overload
+def fit(data: Any, method: "Methods", **more: Any) -> "Fit": ...
 
 
 def fit(
     data: Any,
-    method: "Method | Sequence[Method] | Mapping[str, Method]",
+    method: "Methods",
     *,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -91,7 +102,7 @@ def fit(
         those of the methods, each of which goes to every method that has it. `sweep` is a dict of
         settings with several values, and `rolling` a dict that makes the fit a backtest.
 
-    Returns the `Results`.
+    Returns a `Fit`, or with `rolling` a `Backtest`.
 
     >>> returns = volsim.simulate("garch", n=1000, nu=6).y
     >>> volsim.fit(returns, "garch.mle", dist="t").params.index.tolist()
@@ -102,19 +113,19 @@ def fit(
     0         t         1
     1    normal         2
     """
-    from volsim._results import Results, announced
+    from volsim._results import results_of
     from volsim.engine.in_memory import InMemory
     from volsim.plugins.calls import seed_or_usual
     from volsim.spec.shorthand import fit_call
 
     job = fit_call(data, method, seed_or_usual(seed), settings)
     if out is None:
-        return announced(Results(InMemory.of(job)))
+        return results_of(InMemory.of(job))._announced()
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
 
     options = Options(out, 0, overwrite, progress=False, refresh=refresh)
-    return announced(Results(run_job(job, options), job=job))
+    return results_of(run_job(job, options), job)._announced()
 
 
 def load(folder: str | os.PathLike[str]) -> "Results":
@@ -122,20 +133,20 @@ def load(folder: str | os.PathLike[str]) -> "Results":
 
     folder: the results folder, or its s3:// URI.
 
-    Returns the `Results`.
+    Returns a `Study`, a `Fit` or a `Backtest`.
 
     >>> _ = volsim.fit(volsim.simulate("garch").y, "garch.mle", out="results/stored")
     >>> volsim.load("results/stored").complete
     True
     """
-    from volsim._results import Results
+    from volsim._results import results_of
     from volsim._results.reading import announce
     from volsim.results.notes import about_missing_files
     from volsim.results.reading import Snapshot
     from volsim.store.backends.location import open_folder
 
     announce(about_missing_files(snapshot := Snapshot(open_folder(folder))))
-    return Results(snapshot)
+    return results_of(snapshot)
 
 
 def _process(model: Any, settings: dict[str, Any]) -> "Process":

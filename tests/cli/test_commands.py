@@ -88,10 +88,12 @@ def test_every_command_explains_itself_and_is_in_the_manual(cli):
             assert parameter.param_type_name == "argument" or parameter.opts[0] in manual
 
 
-def test_models_describes_every_setting(cli):
-    for name, model in (PROCESSES | METHODS).items():
+def test_models_lists_each_on_one_line_and_describes_every_setting_of_one(cli):
+    listed = cli("models")[1].splitlines()
+    assert len(listed) == len(PROCESSES) + len(METHODS) + 2
+    for name, model in [*PROCESSES.items(), *METHODS.items()]:
         text = cli("models", name)[1]
-        assert text in cli("models")[1]
+        assert sum(line.startswith(text.split("\n")[0]) for line in listed) == 1
         for setting, field in model.model_fields.items():
             assert f"    {setting} " in text
             assert field.description

@@ -5,7 +5,7 @@ import html
 import logging
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 from volsim.errors import InputError
 from volsim.report.tables import formats
@@ -48,7 +48,26 @@ class Report(str):
         return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:720px;border:0"></iframe>'
 
 
-class Reading:
+class Results:
+    """What a `Study`, a `Fit` and a `Backtest` share. `volsim.run`, `fit` and `load` return those.
+
+    Printing them gives the summary as a table. They pickle: results in memory take their data with
+    them, and stored ones refer to their folder. The examples of the methods use these:
+
+    >>> prices = "simulated-prices.csv"  # bundled with volsim
+    >>> own = {"transform": "log_returns", "variance": "gjr", "dist": "t"}
+    >>> fit = volsim.fit(prices, "garch.mle", **own)
+    >>> posterior = volsim.fit(prices, "garch.bayes", draws=1000, **own)
+    >>> job = {
+    ...     "replicates": 500,
+    ...     "simulate": {"model": "arima", "sweep": {"n": [25, 100], "ar": [1, 0.8]}},
+    ...     "estimators": {"adf": {"method": "adf"}, "pp": {"method": "phillips_perron"}},
+    ... }
+    >>> study = volsim.run(job, "results/unit-roots", progress=False)
+    >>> isinstance(study, volsim.Results)
+    True
+    """
+
     def __init__(self, source: "Snapshot | InMemory", job: Job | None = None):
         self._source, self._known = source, None if isinstance(source, Snapshot) else source
         self._job = self._known.job if self._known else job
@@ -59,7 +78,7 @@ class Reading:
 
     def __repr__(self) -> str:
         where = "memory" if self._known else self._snapshot.folder
-        return f"<volsim.Results in {where}{'' if self.complete else ', incomplete'}>"
+        return f"<volsim.{type(self).__name__} in {where}{'' if self.complete else ', incomplete'}>"
 
     def _sheet(self, most_rows: int) -> Sheet:
         job = self._job.resolved() if self._job else self._snapshot.manifest["job"]
@@ -82,6 +101,13 @@ class Reading:
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(str(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._source, self._job)
+
+    def _announced(self) -> Self:
+        announce(self._warnings())
+        return self
 
     def _warnings(self) -> list[str]:
         return self._known.warnings if self._known else notes(self._snapshot)
@@ -320,3 +346,11 @@ class Reading:
         report = Report(path)
         report.page = page.decode()
         return report
+
+
+class Study(Results):
+    """The results of a Monte Carlo study, a bootstrap or a calibration.
+
+    >>> isinstance(volsim.fit([1, 2, 4, 3], "arima.mle", ar_lags=0).bootstrap(20), volsim.Study)
+    True
+    """

@@ -1,4 +1,4 @@
-"""What `Results.simulate` returns."""
+"""What `Fit.simulate` returns."""
 
 from typing import TYPE_CHECKING
 

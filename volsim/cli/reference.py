@@ -1,6 +1,7 @@
 """What `volsim models` prints. It is generated from the settings themselves."""
 
 import json
+import re
 import textwrap
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -44,20 +45,28 @@ def _setting(name: str, field: FieldInfo) -> str:
     return f"    {line}\n{_paragraph(field.description or '', 8)}"
 
 
+def _title(model: type[Model]) -> str:
+    return f"{model.name} ({'process' if issubclass(model, Process) else 'method'})"
+
+
 def _describe(model: type[Model]) -> str:
-    kind = "process" if issubclass(model, Process) else "method"
-    lines = [f"{model.name} ({kind})", _paragraph(model.__doc__ or "", 2)]
+    lines = [_title(model), _paragraph(model.__doc__ or "", 2)]
     lines += [_setting(name, model.model_fields[own]) for name, own in model.attributes().items()]
     return "\n".join(line.rstrip() for line in lines if line)
 
 
 def print_models(name: str | None) -> None:
-    """Describe one model or all. Another package's model is loaded only if asked for by name."""
+    """Describe one model, or list them all. Another package's is loaded only if it is named."""
+    models: list[type[Model]] = [*PROCESSES.values(), *METHODS.values()]
     if name is not None:
-        return print(_describe(choose_either(name, Reader(beside(Path())))))
-    models: dict[str, type[Model]] = {**PROCESSES, **METHODS}
-    texts = list(map(_describe, models.values()))
-    texts += [
-        f"{key} (from {point.module})" for key, point in registered().items() if key not in models
-    ]
-    print("\n\n".join(texts))
+        named = [x for x in models if x.name == name]  # har is a process and a method
+        named = named or [choose_either(name, Reader(beside(Path())))]
+        return print("\n\n".join(map(_describe, named)))
+    width = max(len(_title(model)) for model in models)
+    for model in models:
+        first_sentence = re.split(r"\.\s", f"{model.__doc__} ")[0]
+        print(f"{_title(model):{width}}  {textwrap.shorten(first_sentence, 70, placeholder=' …')}")
+    for key, point in registered().items():
+        if key not in PROCESSES and key not in METHODS:
+            print(f"{key} (from {point.module})")
+    print("\nFor the settings of one, run: volsim models NAME")

@@ -68,6 +68,11 @@ class FitResult(NamedTuple):
             self.estimates.take(slice(row, row + 1)), None, own, later and (lambda _: later(row))
         )
 
+    def computed(self, has_failed: bool) -> "FitResult":
+        """The result of one run with its paths computed now, so that it can be pickled."""
+        paths = self.later(0) if self.later and not has_failed else self.paths
+        return FitResult(self.estimates, self.draws, paths)
+
     @classmethod
     def join(cls, parts: Sequence["FitResult"]) -> "FitResult":
         """Concatenate the results of consecutive chains."""

@@ -1,5 +1,7 @@
 """The jobs that go on from a fit: its update, and its bootstrap."""
 
+import copy
+import functools
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -50,7 +52,7 @@ def bootstrap_job(
         snapshot.catalog["estimator"].to_pylist(),
     )
     settings = {k: x for k, x in method.identity().items() if k not in {*method.fit_only, "chains"}}
-    source = fit or {"fit": PassedFit.of(lambda: snapshot)}
+    source = fit or {"fit": PassedFit.of(functools.partial(copy.copy, snapshot))}
     return load_job(
         header
         | {

@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ from volsim.spec.listed import ListedFit
 from volsim.spec.together import batches_of, fit_together
 from volsim.store import catalog
 from volsim.store.backends.memory import MemoryFolder
+from volsim.store.rows import OK
 
 T = TypeVar("T")
 
@@ -55,11 +56,12 @@ def _fit(cells: list[FitCell]) -> list[Fitted]:
 class InMemory:
     """The summary and notes of a fit. Its other tables are made only on request."""
 
-    def __init__(self, job: Job, fitted: Mapping[int, Fitted]) -> None:
-        """`fitted` is by the `id()` of the cell, which saves hashing the data."""
+    kind = "fit"
+
+    def __init__(self, job: Job, fitted: Sequence[Fitted | None]) -> None:
+        """`fitted` has an item for each of the job's entries, which is None if it was refused."""
         self.job, self._fitted, self.entries = job, fitted, list(job)
-        each = (fitted.get(id(entry.cell)) for entry in self.entries)
-        self._reports = {row: own.report for row, own in enumerate(each) if own and own.report}
+        self._reports = {row: own.report for row, own in enumerate(fitted) if own and own.report}
         self.rolls, self.account = job.header.rolling is not None, job.account()
         has_problems = any(own.note for own in self._reports.values())
         problems = self._summarised[1] if has_problems else []
@@ -94,20 +96,24 @@ class InMemory:
     def of(cls, job: Job) -> "InMemory":
         keep_freed_memory()
         cells = (entry.cell for entry in job if isinstance(entry.cell, FitCell))
-        return cls(
-            job, {id(each.cell): each for batch in batches_of(cells) for each in _fit(batch)}
-        )
+        fitted = {id(each.cell): each for batch in batches_of(cells) for each in _fit(batch)}
+        return cls(job, [fitted.get(id(entry.cell)) for entry in job])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fitted = [
+            x and x._replace(found=x.found.computed(self._reports[row].status != OK))
+            for row, x in enumerate(self._fitted)
+        ]
+        return type(self), (self.job, fitted)
 
     def only(self, rows: Sequence[int]) -> "InMemory":
         kept = [self.entries[row] for row in rows]
         names = ({entry.swept["series"] for entry in each} for each in (self.entries, kept))
         job = ListedFit.of(kept, self.job.resolved(), without(self.account, set.difference(*names)))
-        return InMemory(
-            job, {key: self._fitted[key] for x in kept if (key := id(x.cell)) in self._fitted}
-        )
+        return InMemory(job, [self._fitted[row] for row in rows])
 
     def snapshot(self) -> Snapshot:
-        folder, distinct = MemoryFolder(), {each.cell.id: each for each in self._fitted.values()}
+        folder, distinct = MemoryFolder(), {each.cell.id: each for each in self._fitted if each}
         with Store.open(folder, self.job, overwrite=False) as store:
             store.begin(0)
             if distinct:

@@ -65,6 +65,10 @@ class Snapshot:
         is_all = not self.missing and self.manifest.get("parts") == len(self.parts)
         self.complete = bool(self.manifest["complete"]) and is_all
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What it saw when it was opened, without what it has read since."""
+        return {key: x for key, x in vars(self).items() if key not in ("ledger", "fits")}
+
     def _missing(self) -> list[str]:
         if "stored" in self.manifest:
             return sorted({*self.manifest["stored"]} - {*self._names})

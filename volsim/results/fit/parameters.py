@@ -19,12 +19,8 @@ def stored_names(catalog: Any) -> list[list[str]]:
     ]
 
 
-def as_pandas(catalog: Any, summary: Any, names: Sequence[Sequence[str]], rolls: bool) -> Any:
+def as_pandas(catalog: Any, summary: Any, names: Sequence[Sequence[str]]) -> Any:
     """`names` has the model's parameters for each row of the catalog."""
-    if rolls:
-        raise InputError(
-            'a rolling fit has estimates for each window. Read them with .query("FROM estimates")'
-        )
     reported, estimates = (summary[name].to_pylist() for name in ("parameter", "estimate"))
     rows, first = [], 0
     for own, every in zip(names, catalog["parameters"].to_pylist(), strict=True):

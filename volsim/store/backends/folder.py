@@ -39,6 +39,12 @@ class Folder(ABC):
     def __init__(self, location: str) -> None:
         self._location, self.retrier = location, Retrier(location)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"retrier": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, retrier=Retrier(state["_location"]))
+
     def __str__(self) -> str:
         return self._location
 

@@ -44,6 +44,10 @@ class S3Folder(Folder):
         self._bucket = Bucket(self._root, self._options, self.retrier)
         self._lease: Lease | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only its URI travels, and never a key."""
+        return type(self), (self._location,)
+
     def exists(self, name: str) -> bool:
         try:
             return bool(self._bucket.ask("head_object", name))

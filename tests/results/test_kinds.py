@@ -1,0 +1,64 @@
+"""A study, a fit and a backtest each have only what applies, and each survives pickling."""
+
+import pickle
+
+import pandas as pd
+import pytest
+
+import volsim
+from tests.helpers import python, sp500
+
+Y = sp500()[:600]
+JOB = {"replicates": 20, "simulate": {"model": "arima"}, "estimators": {"a": {"method": "adf"}}}
+
+
+@volsim.estimator(parameters=["mean"])
+def mine(data):
+    return data.y.mean()
+
+
+MADE = {
+    "a fit": lambda **out: volsim.fit(Y, "garch.mle", sweep={"dist": ["normal", "t"]}, **out),
+    "a posterior": lambda **out: volsim.fit(Y, "garch.bayes", burn_in=50, draws=100, **out),
+    "a series that fails": lambda **out: volsim.fit(
+        pd.DataFrame({"good": Y, "stuck": Y.where(Y > 2.5, 0.0)}), "garch.mle", dist="t", **out
+    ),
+    "a user's method": lambda **out: volsim.fit(Y, mine, **out),
+    "an update": lambda **out: volsim.fit(Y[:500], "garch.mle").update(Y[500:], **out),
+    "a backtest": lambda **out: volsim.fit(Y, "garch.mle", rolling={"window": 570}, **out),
+    "a bootstrap": lambda **out: volsim.fit(Y, "garch.mle").bootstrap(20, **out),
+}
+
+
+def test_each_kind_has_only_what_applies(tmp_path):
+    study = volsim.run(JOB, tmp_path / "study", workers=0, progress=False)
+    fit, backtest = (MADE[name](out=tmp_path / name) for name in ("a fit", "a backtest"))
+    kinds = [volsim.Study, volsim.Fit, volsim.Backtest]
+    assert [type(each) for each in (study, fit, backtest)] == kinds
+    assert [type(volsim.load(tmp_path / x)) for x in ("study", "a fit", "a backtest")] == kinds
+    assert (type(fit.select(dist="t")), type(backtest.select(estimator="garch.mle"))) == (
+        *kinds[1:],
+    )
+    assert all(issubclass(kind, volsim.Results) for kind in kinds)
+    assert [hasattr(x, "forecasts") for x in (study, fit, backtest)] == [False, True, True]
+    assert [hasattr(x, "params") for x in (study, fit, backtest)] == [False, True, False]
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+@pytest.mark.parametrize("name", MADE)
+def test_results_survive_pickling_before_and_after_use(name, is_stored, tmp_path):
+    results = MADE[name](**{"out": tmp_path / "out"} if is_stored else {})
+    fresh = pickle.dumps(results)
+    tables = ["summary", "estimates", *(["forecasts"] if hasattr(results, "forecasts") else [])]
+    expected, printed = [getattr(results, table) for table in tables], str(results)
+    for copy in map(pickle.loads, (fresh, pickle.dumps(results))):
+        assert (type(copy), copy.notes, str(copy)) == (type(results), results.notes, printed)
+        for table, frame in zip(tables, expected, strict=True):
+            pd.testing.assert_frame_equal(getattr(copy, table), frame, check_exact=True)
+
+
+def test_a_fit_goes_on_in_another_process(tmp_path):
+    (file := tmp_path / "fit.pickle").write_bytes(pickle.dumps(fit := volsim.fit(Y, "garch.mle")))
+    code = "import pickle, sys; fit = pickle.load(open(sys.argv[1], 'rb'))\n"
+    code += "print(fit.simulate(100, 3).returns.sum())"
+    assert float(python(code, file)) == fit.simulate(100, 3).returns.sum()
