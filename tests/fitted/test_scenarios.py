@@ -223,7 +223,6 @@ def test_one_of_several_fits_must_be_chosen_and_must_not_have_failed():
         (fit.select(series="flat").bootstrap, "flat.* cannot be simulated: it was not fitted"),
         (lambda: fit.select(series="EURO"), "EUR"),
         (volsim.fit(Y, "acf").simulate, "acf gives no model to go on from"),
-        (volsim.fit(Y, "garch.mle", rolling={"window": 690}).simulate, "without .rolling."),
     ]:
         with pytest.raises(InputError, match=words):
             call()

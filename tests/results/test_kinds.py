@@ -62,3 +62,9 @@ def test_a_fit_goes_on_in_another_process(tmp_path):
     code = "import pickle, sys; fit = pickle.load(open(sys.argv[1], 'rb'))\n"
     code += "print(fit.simulate(100, 3).returns.sum())"
     assert float(python(code, file)) == fit.simulate(100, 3).returns.sum()
+
+
+def test_the_commands_that_go_on_from_a_fit_refuse_a_backtest(cli):
+    MADE["a backtest"](out="rolled")
+    status, _, said = cli("forecast", "rolled")
+    assert (status, "without [rolling]" in said) == (2, True)

@@ -107,7 +107,7 @@ def compile_ahead(
 def models(
     name: Annotated[str | None, typer.Argument(metavar="NAME", help="Only this one.")] = None,
 ) -> None:
-    """List the processes and methods, or describe one with its settings."""
+    """List the processes and methods, or describe one."""
     from volsim.cli.reference import print_models
 
     print_models(name)
