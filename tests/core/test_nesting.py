@@ -12,15 +12,16 @@ from tests.real_series import returns, windows
 from volsim.models.registry import METHODS
 
 CONSTANT = {"arch_lags": 0, "garch_lags": 0}
+NESTED_MEANS = {"presample": "sample"}  # each mean has a backcast of its own
 
 
-def loglik(ys, method, **settings):
-    """NaN where it fails."""
+def loglik(ys, method, unless=None, **settings):
+    """NaN where it fails, or has the warning `unless`."""
     batch = batch_of(ys, np.ones((ys.shape[1], 1)))
     own = METHODS[method](**settings)
     found = findings(method, batch.after(own.dates_skipped), **settings)
     values = found.table[:, own.parameters(batch.layout).index("loglik"), 0]
-    return np.where(found.failed, np.nan, values)
+    return np.where(found.failed | found.warnings.get(unless, False), np.nan, values)
 
 
 @pytest.mark.parametrize(
@@ -74,12 +75,12 @@ def _garch_pairs():
             simpler += [{"variance": "garch"}] * (variance in ("gjr", "gqarch"))
             yield "garch.mle", model, simpler + [{"dist": "normal"}] * (dist != "normal"), 1
     yield "garch.mle", {"arch_lags": 2, "garch_lags": 2}, [{"arch_lags": 1}, {"garch_lags": 1}], 1
-    yield "garch.mle", {"ar_lags": 1, "hold_back": 1}, [{"ar_lags": 0}], 1
+    yield "garch.mle", {"ar_lags": 1, "hold_back": 1} | NESTED_MEANS, [{"ar_lags": 0}], 1
 
 
 SURVEY = [
     *_garch_pairs(),
-    ("garch.mle", {}, [{"mean": False}], 1),
+    ("garch.mle", NESTED_MEANS, [{"mean": False}], 1),
     ("arima.mle", {"ar_lags": 1, "ma_lags": 1}, [{"ar_lags": 0}, {"ma_lags": 0}], 1),
     ("arima.mle", {"ar_lags": 2, "ma_lags": 2}, [{"ar_lags": 1}, {"ma_lags": 1}], 1),
     ("swarch.mle", {"hold_back": 1}, [{"arch_lags": 0}, {"ar_lags": 0}, {"mean": False}], 4),
@@ -94,7 +95,10 @@ def test_thousands_of_real_windows(method, settings, restrictions, thinning):
         of = functools.partial(loglik, windows(n, step * thinning), method)
         own = of(**settings)
         assert np.isnan(own).mean() < 0.01
+        if settings.get("variance") == "egarch":  # its restriction may exclude the simpler maximum
+            own = of(unless="kept_invertible", **settings)
         for restriction in restrictions:
             # A t with ν at its limit of 500 is not quite normal, and a kink leaves a little room.
             is_t = restriction == {"dist": "normal"} and settings["dist"] == "t"
-            assert not (own < of(**settings | restriction) - (n / 2000 if is_t else 2e-3)).any()
+            gaps = of(**settings | restriction) - own
+            assert gaps[gaps > (n / 2000 if is_t else 2e-3)].tolist() == [], (n, restriction)
