@@ -184,6 +184,8 @@ def suspects(optimum: Optimum) -> Suspects:
     leads[np.isnan(leads)] = 0
     gain, is_misspecified = leads[:, 0], (equation.dist == NORMAL) & (kurtosis > 4.5)
     near_arch = always | (leads.min(axis=1) < 4)
+    if "omega" in names:  # at its bound, a simpler variance that only drifts may do better
+        near_the_edge = near_the_edge | (found.point <= likelihood.box[0])[:, names.index("omega")]
     little = gain < np.where(is_misspecified, 35, equation.clear_gain)
     return Suspects(always | (gain < 4), near_arch, near_arch | little | near_the_edge)
 
