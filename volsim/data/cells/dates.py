@@ -200,7 +200,7 @@ def _in_order(written: Sequence[_Written], order: str) -> Dates:
     return numbered.from_parts(_whole_years(year), month, day, [w.seconds for w in written])
 
 
-def runs_one_way(dates: Dates) -> bool:
+def _runs_one_way(dates: Dates) -> bool:
     return bool((dates[1:] >= dates[:-1]).all() or (dates[1:] <= dates[:-1]).all())
 
 
@@ -269,7 +269,7 @@ def _spelt_out(cells: Sequence[str], order: str | None) -> Parsed:
         index = int(np.isnat(best).argmax())
         manner = f" in the order {name}" if open_orders else ""
         raise BadDate(index, f"{cells[index]!r} is not a date{manner}")
-    likely = {name: dates for name, dates in possible.items() if runs_one_way(dates)} or possible
+    likely = {name: dates for name, dates in possible.items() if _runs_one_way(dates)} or possible
     likely = {name: dates for name, dates in likely.items() if _is_even(dates)} or likely
     (name, dates), *others = likely.items()
     usual = name == "dmy" and written[0].month  # as in 01-Jan-19
@@ -284,7 +284,7 @@ def _spelt_out(cells: Sequence[str], order: str | None) -> Parsed:
                 f"Set data.date_order to {choices}",
             )
     is_iso = [None in each.readings and not each.month for each in written]
-    if open_orders and any(is_iso) and not runs_one_way(dates):  # as a spreadsheet leaves them
+    if open_orders and any(is_iso) and not _runs_one_way(dates):  # as a spreadsheet leaves them
         raise BadDate(is_iso.index(True), "this date may have had its day and month swapped")
     offsets, frequencies = np.array([(w.offset, w.frequency) for w in written]).T
     if written[0].month and frequencies.min() == _MONTHLY and not re.search(r"\d{4}", cells[0]):

@@ -144,11 +144,11 @@ def looks_like_dates(name: str, cells: Cells) -> bool:
     if None not in (times := list(map(time_of_day, texts))):  # harmless if they run forward
         return bool(np.median(np.diff([each[0] for each in times if each])) < 0)
     years = [x for x in own if numbered.YEAR.fullmatch(x)]  # on rows of their own, among months
-    numbers = [int(x[0][:18]) for x in map(re.compile(r"[0-9]+").search, own) if x]
     if 2 * sum(bool(re.search(r"\d", text)) for text in texts) <= len(texts):
         return len(years) > 2 or len({*months_in(column.column_of(own)).values()}) >= 4
     # Words with a number are dates if they repeat like months, or if the number counts down.
     words = {re.sub(r"\d+", "", text) for text in own}
+    numbers = [int(x[0][:18]) for x in map(re.compile(r"[0-9]+").search, own) if x]
     steps = np.diff(numbers)
     is_period = 4 <= len(words) <= 24 < len(own) and 0.4 < np.mean(steps == 0) < 1
     counts_down = len(words) == 1 and np.median(steps) < 0 and numbered.in_order(numbers)
