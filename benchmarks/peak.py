@@ -12,7 +12,6 @@ from functools import partial
 from statistics import median
 
 import llvmlite.binding as llvm
-import numba
 import numpy as np
 from numba.core.caching import Cache
 from numba.core.codegen import CPUCodeLibrary
@@ -21,10 +20,10 @@ from benchmarks.report import figure, seconds
 from volsim.engine.shards import Task
 from volsim.engine.switches import environment
 from volsim.engine.worker import compute
-from volsim.numerics import WIDTH
+from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import as_lanes, local
 from volsim.numerics.lanes import fma
-from volsim.numerics.recursions import machine
+from volsim.numerics.recursions import program
 from volsim.spec.job import load_job
 
 _ROUNDS = 7
@@ -63,11 +62,11 @@ def _counts() -> dict[str, int]:
         inner(library)
         library._final_module = plain
 
-    def text_of(*program: object, inner=machine.text_of) -> tuple[str, int]:
+    def text_of(*program: object, inner=program.text_of) -> tuple[str, int]:
         text, size = inner(*program)
         return _MULTIPLIES.sub(counted, text), size
 
-    CPUCodeLibrary._finalize_final_module, machine.text_of, found = finalise, text_of, {}
+    CPUCodeLibrary._finalize_final_module, program.text_of, found = finalise, text_of, {}
     Cache.save_overload = lambda *_: None
     for method in _CASES:
         counter[0] = 0
@@ -76,7 +75,7 @@ def _counts() -> dict[str, int]:
     return found
 
 
-@numba.njit
+@entry
 def _multiply_and_add(values: np.ndarray, times: int) -> None:
     """Six chains of 16 lanes: enough to fill the pipes, and few enough for the registers."""
     given, chains = as_lanes(values), local(6)
@@ -90,7 +89,12 @@ def _multiply_and_add(values: np.ndarray, times: int) -> None:
 
 
 def _peak(times: int = 20_000_000) -> float:
-    return 6 * WIDTH * times / seconds(partial(_multiply_and_add, np.ones((6, WIDTH)), times))
+    return (
+        6
+        * lane_count()
+        * times
+        / seconds(partial(_multiply_and_add, np.ones((6, lane_count())), times))
+    )
 
 
 def measure() -> bool:

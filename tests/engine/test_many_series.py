@@ -13,7 +13,7 @@ from tests.helpers import contents, run, simulate
 from volsim.engine import worker
 from volsim.models.registry import METHODS
 from volsim.results.fit.schemas import SCHEMAS
-from volsim.spec import narrow
+from volsim.spec import fit as fitting
 
 TABLES = ("summary", *(name for name in SCHEMAS if name != "latent"))
 STORED = Path(__file__).parents[1] / "results/stored"
@@ -79,9 +79,9 @@ def test_series_that_are_equal_are_each_reported():
     [("sv.bayes", {"keep_latent": True}), ("garch.bayes", {"dist": "t", "chains": 7})],
 )
 def test_few_chains_get_narrow_lanes_and_the_same_bits(method, settings, monkeypatch):
-    assert narrow.lanes_for(METHODS[method](), 7) == 4
+    assert fitting.lanes_for(METHODS[method](), 7) == 4
     on_four = volsim.fit(panel(1), method, **SHORT, **settings)
-    monkeypatch.setattr(narrow, "NARROW", narrow.WIDTH)
+    monkeypatch.setattr(fitting, "FEW_LANES", fitting.lane_count())
     assert_same(on_four, volsim.fit(panel(1), method, **SHORT, **settings))
 
 

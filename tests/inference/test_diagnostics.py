@@ -15,7 +15,7 @@ from tests.helpers import assert_mean, run, streams
 from volsim.inference import diagnostics, paths, spectrum
 from volsim.inference.ranks import uniformity
 from volsim.models.registry import METHODS
-from volsim.numerics import WIDTH
+from volsim.numerics import lane_count
 from volsim.numerics.variates import standard_normals
 from volsim.results.fit.convergence import judge
 
@@ -46,7 +46,9 @@ def chains():
 def test_each_chains_diagnostics_are_codas():
     coda, draws = pd.read_csv(HERE / "coda.csv", index_col=0), chains().to_numpy().T
     ours = pd.DataFrame(diagnostics.by_chain(draws), coda.index).astype(float)
-    ours["ess"] = spectrum.effective_draws(np.resize(draws, (WIDTH, 6000)).T.copy())[: len(draws)]
+    ours["ess"] = spectrum.effective_draws(np.resize(draws, (lane_count(), 6000)).T.copy())[
+        : len(draws)
+    ]
     ours[["hdi_lower", "hdi_upper"]] = [diagnostics.pooled(d[None], "mean")[-2:] for d in draws]
     ours["heidelberger_start"] += 1  # R counts from 1
     coda["heidelberger_precise"] = coda.heidelberger_precise.fillna(0)

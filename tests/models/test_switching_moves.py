@@ -13,9 +13,8 @@ from volsim.core.priors.setting import fixed_values
 from volsim.models.registry import METHODS
 from volsim.models.switching import discrete_filter, labels, path_model
 from volsim.models.switching.markov import exits, with_transitions
-from volsim.numerics import WIDTH
+from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import as_lanes, empty, flat, gather
-from volsim.numerics.jit import entry
 from volsim.numerics.recursions.interpreter import on_arrays
 from volsim.numerics.recursions.program import Machine
 from volsim.numerics.variates import open_stream, uniform
@@ -57,11 +56,11 @@ def filtered(values, y, slots, given=None, runs=2000):
     batch = batch_of(y[None], np.ones((len(y), 1)))
     spec, sample = method.standardised(batch, fixed_values(method.priors))
     describer = path_model.describer_of(log_posterior_of(method, spec, batch.layout), spec.dynamics)
-    paths, out = np.zeros((runs, len(y), WIDTH)), np.empty((runs, WIDTH))
+    paths, out = np.zeros((runs, len(y), lane_count())), np.empty((runs, lane_count()))
     if given is not None:
-        paths[:] = given.reshape(runs, WIDTH, -1).swapaxes(1, 2)
+        paths[:] = given.reshape(runs, lane_count(), -1).swapaxes(1, 2)
     arrays = flat(sample.inputs(np.empty((1, 0)))), flat(sample.data)
-    errors, states = (*path_model.ERRORS[spec.dynamics.dist], count), streams(WIDTH).states()
+    errors, states = (*path_model.ERRORS[spec.dynamics.dist], count), streams(lane_count()).states()
     _run_filters(describer.code, *arrays, errors, slots, given is not None, states, paths, out)
     return np.exp(out.ravel()), paths.swapaxes(1, 2).reshape(-1, len(y))
 
@@ -97,7 +96,9 @@ def test_a_small_filter_is_unbiased_for_the_likelihood_and_for_its_paths(values,
 def test_the_conditional_filter_keeps_the_posterior_and_has_the_size_biased_estimate(values, n):
     """Its particles have the filter's law times L/p(y), so p(y)/L has the mean 1."""
     weights, paths = enumerated(values, y := series(n))
-    chosen = np.random.default_rng(0).choice(len(weights), 2000 * WIDTH, p=weights / weights.sum())
+    chosen = np.random.default_rng(0).choice(
+        len(weights), 2000 * lane_count(), p=weights / weights.sum()
+    )
     estimates, drawn = filtered(values, y, 4, paths.T[chosen])
     assert (drawn != paths.T[chosen]).any(axis=1).mean() > 0.2
     assert_mean(weights.sum() / estimates, 1)

@@ -50,7 +50,7 @@ def test_an_unwritable_cache_falls_back_to_a_temporary_one(tmp_path):
 
 def test_a_frozen_holder_of_the_lock_stops_neither_loading_nor_compiling(tmp_path):
     env = os.environ | {"VOLSIM_CACHE_DIR": str(tmp_path)}
-    patience = "from volsim.numerics import jit; jit._PATIENCE = {}\n".format
+    patience = "from volsim.numerics import compiler; compiler._PATIENCE = {}\n".format
     python(EXP_OF_ONE, env=env)
     (lock,) = tmp_path.rglob("*.lock")
     with FileLock(lock):

@@ -1,10 +1,9 @@
 import mpmath
-import numba
 import numpy as np
 import pytest
 from scipy import stats
 
-from volsim.numerics import WIDTH
+from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import empty, gather, scatter
 from volsim.numerics.elementary import exp, log, log1p, quick_exp2, sin_cos_quarter
 from volsim.numerics.tails import normal_tails, t_975, t_tails
@@ -13,10 +12,10 @@ RNG = np.random.default_rng(0)
 SPECIAL = np.array([np.nan, np.inf, -np.inf, 0.0, -0.0, -1.0, 1.0, 5e-324, 1e308, -1e308])
 
 
-@numba.njit
+@entry
 def _evaluate(x, df, out):
     one, results = empty(1), empty(out.shape[1])
-    for first in range(0, len(x), WIDTH):
+    for first in range(0, len(x), lane_count()):
         gather(x, first, one)
         a = one[0]
         results[0], results[1], results[2], results[3] = exp(a), log(a), log1p(a), quick_exp2(a)

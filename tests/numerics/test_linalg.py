@@ -1,12 +1,11 @@
-import numba
 import numpy as np
 import pytest
 
-from volsim.numerics import linalg
+from volsim.numerics import entry, linalg
 from volsim.numerics.arrays import Size, empty, flat, gather, local, scatter
 
 
-@numba.njit
+@entry
 def solve(data, size, by_moments, out):
     """β̂ and the diagonal of (X'X)⁻¹, by one route or the other."""
     v, b, diagonal = empty(data.shape[1] // size, size), local(size), local(size)

@@ -1,10 +1,8 @@
 import numpy as np
-from numba import njit
 from scipy import optimize
 
-from volsim.numerics import WIDTH
+from volsim.numerics import entry, lane_count, routine
 from volsim.numerics.arrays import empty, gather, scatter
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import any_lane, where
 from volsim.numerics.optimise import advance, begin
 
@@ -22,11 +20,11 @@ def rosenbrock(x, gradient, information):
     return -0.5 * (a * a + b * b)
 
 
-@njit
+@entry
 def maximise(starts, lowers, uppers, out):
     k = starts.shape[1]
     start, lower, upper, gradient, information = empty(k), empty(k), empty(k), empty(k), empty(k, k)
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         gather(starts, first, start)
         gather(lowers, first, lower)
         gather(uppers, first, upper)

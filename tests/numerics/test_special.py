@@ -1,13 +1,12 @@
 import math
 
-import numba
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from tests.helpers import streams
 from volsim.core.priors.families import Prior
-from volsim.numerics import WIDTH, portable
+from volsim.numerics import entry, lane_count, portable
 from volsim.numerics.arrays import empty, gather, scatter
 from volsim.numerics.elementary import empty_product, log_of_product, rough_exp2, times
 from volsim.numerics.special import atanh, log_gamma, tanh
@@ -17,10 +16,10 @@ RNG = np.random.default_rng(0)
 WIDE = 10 ** RNG.uniform(-300, 300, 2000)
 
 
-@numba.njit
+@entry
 def _evaluate(x, df, out):
     row, results = empty(x.shape[1]), empty(out.shape[1])
-    for first in range(0, len(x), WIDTH):
+    for first in range(0, len(x), lane_count()):
         gather(x, first, row)
         a, product = row[0], empty_product()
         for i in range(row.rows):

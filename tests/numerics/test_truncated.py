@@ -6,9 +6,8 @@ import pytest
 from scipy import stats
 
 from tests.helpers import streams
-from volsim.numerics import WIDTH
+from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import empty, scatter
-from volsim.numerics.jit import entry
 from volsim.numerics.lanes import lanes
 from volsim.numerics.truncated import truncated_normal
 from volsim.numerics.variates import open_stream
@@ -17,7 +16,7 @@ from volsim.numerics.variates import open_stream
 @entry
 def _fill(low, high, states, out):
     values = empty(out.shape[1])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         stream = open_stream(states, first)
         for i in range(values.rows):
             values[i] = truncated_normal(stream, lanes(low), lanes(high))

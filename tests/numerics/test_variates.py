@@ -1,10 +1,9 @@
-import numba
 import numpy as np
 import pytest
 from scipy import stats
 
 from tests.helpers import assert_mean, streams
-from volsim.numerics import WIDTH
+from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import empty, scatter
 from volsim.numerics.noise import BLOCK, refill, workspace_for_noise
 from volsim.numerics.streams import Streams, digest
@@ -13,10 +12,10 @@ from volsim.numerics.variates import gamma_variate, open_stream, standard_normal
 SIGNIFICANCE = 1e-5
 
 
-@numba.njit
+@entry
 def _draw(states, shape, out):
     values = empty(out.shape[1])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         stream = open_stream(states, first)
         for i in range(values.rows):
             values[i] = gamma_variate(stream, shape) if shape else uniform(stream)
@@ -89,7 +88,7 @@ def test_more_normals_extend_fewer():
     np.testing.assert_array_equal(normals(3, 7), normals(20, 12)[:3, :7])
 
 
-@numba.njit
+@entry
 def _noise(states, out):
     stream, noise, values = open_stream(states, 0), workspace_for_noise(3), empty(out.shape[1])
     for i in range(values.rows // 4):
@@ -102,8 +101,8 @@ def _noise(states, out):
 
 
 def test_blocks_of_noise_are_independent_draws():
-    out = np.empty((WIDTH, 4 * BLOCK * 1000))
-    _noise(streams(WIDTH).states(), out)
+    out = np.empty((lane_count(), 4 * BLOCK * 1000))
+    _noise(streams(lane_count()).states(), out)
     rows = out.reshape(-1, 4)
     assert_distribution(rows[:, :3], stats.norm)
     assert_distribution(-rows[:, 3], stats.expon)

@@ -23,7 +23,8 @@ from volsim.inference.extremes import (
     with_infinity,
     without_infinity,
 )
-from volsim.numerics import WIDTH, Floats, empty_lanes
+from volsim.numerics import Floats, lane_count
+from volsim.numerics.arrays import empty_lanes
 from volsim.numerics.streams import States, Streams
 
 _MAX_ITERATIONS = 10**9
@@ -56,26 +57,26 @@ class Schedule(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The result of running one chain on each of up to WIDTH datasets."""
+    """The result of running one chain on the dataset in each lane."""
 
-    acceptance: Floats  # (WIDTH,)
+    acceptance: Floats  # (lanes,)
     failures: Flags
     paths: Paths = Paths()
     warnings: Flags = {}  # noqa: RUF012
     extras: tuple[Floats, ...] = ()
-    """An array for each of `Mcmc.extras`: (WIDTH,), or (2, WIDTH) with standard errors second."""
+    """An array for each of `Mcmc.extras`: (lanes,), or (2, lanes) with standard errors second."""
 
 
 Chain = Callable[[slice, States, Schedule, Floats], Outcome]
-"""Runs one chain on each of up to WIDTH datasets, and fills a (parameters, draws, WIDTH) array with
+"""Runs one chain on the dataset in each lane, and fills a (parameters, draws, lanes) array with
 the parameters that are not constant."""
 
 
 class _Group(NamedTuple):
-    """Up to WIDTH datasets whose chains have run."""
+    """The datasets in the lanes, whose chains have run."""
 
     rows: slice
-    draws: Floats  # (sampled parameters, draws of all chains, WIDTH)
+    draws: Floats  # (sampled parameters, draws of all chains, lanes)
     outcomes: list[Outcome]
 
 
@@ -215,11 +216,11 @@ class Mcmc(Estimator):
             raise SettingError("diagnostics", f"needs at least 20 draws, not {self.draws}")
 
     def _run(self, batch: Batch, chains: Sequence[Streams], in_a_fit: bool) -> Iterator[_Group]:
-        """Run the chains on WIDTH datasets at a time. Each group overwrites the previous draws."""
+        """Run the chains on a dataset in each lane. Each group overwrites the previous draws."""
         chain, states = self.chain_for(batch), [streams.states() for streams in chains]
         draws = empty_lanes(len(self.sampled(batch.layout)), len(chains) * self.draws)
-        for first in range(0, len(batch.y), WIDTH):
-            rows, outcomes = slice(first, min(first + WIDTH, len(batch.y))), []
+        for first in range(0, len(batch.y), lane_count()):
+            rows, outcomes = slice(first, min(first + lane_count(), len(batch.y))), []
             for number, state in enumerate(states):
                 lengths = (self.burn_in, self.draws, self.thin, number * self.draws)
                 outcomes.append(chain(rows, state[rows], Schedule(*lengths, in_a_fit), draws))
@@ -229,14 +230,14 @@ class Mcmc(Estimator):
         from volsim.inference.posterior import medians, summarise_draws
 
         names, sampled = self.parameters(layout), self.sampled(layout)
-        table, count = blank_table(WIDTH, len(names)), group.rows.stop - group.rows.start
+        table, count = blank_table(lane_count(), len(names)), group.rows.stop - group.rows.start
         for name, value in self.constants_in(layout).items():
             table[:, names.index(name), :4] = value, 0, value, value
         by_chain = zip(*((each.acceptance, *each.extras) for each in group.outcomes), strict=True)
         for name, values in zip(("acceptance", *self.extras(layout)), by_chain, strict=True):
             pooled = mean_of_chains([np.atleast_2d(each) for each in values])
             table[:, names.index(name), : len(pooled)] = pooled.T
-        stuck, slow = np.zeros((2, WIDTH), bool)
+        stuck, slow = np.zeros((2, lane_count()), bool)
         for name, draws in zip(sampled, group.draws, strict=True):
             row = table[:, names.index(name)]
             if name in self.unbounded:
@@ -247,7 +248,7 @@ class Mcmc(Estimator):
                 row[:, :4], effective = summary_at_any_scale(draws)
             if name not in self.derived:
                 slow |= effective < _FEW_EFFECTIVE_DRAWS
-                chains = draws.reshape(-1, self.draws, WIDTH)
+                chains = draws.reshape(-1, self.draws, lane_count())
                 stuck |= row[:, 1] == 0 if len(chains) == 1 else _any_constant(chains)
         if self.diagnostics:
             table[:, len(names) - 2 * len(sampled) :] = self._diagnose(group.draws, sampled)
@@ -261,10 +262,10 @@ class Mcmc(Estimator):
         """Each parameter's effective draws, summed over chains, and the first chain's Geweke z."""
         from volsim.inference.spectrum import effective_draws, geweke
 
-        table = blank_table(WIDTH, 2 * len(names))
+        table = blank_table(lane_count(), 2 * len(names))
         for i, name in enumerate(names):
             steady = 1 / draws[i] if name in self.unbounded else draws[i]
-            chains = (steady / units_of(steady.mean(axis=0))).reshape(-1, self.draws, WIDTH)
+            chains = (steady / units_of(steady.mean(axis=0))).reshape(-1, self.draws, lane_count())
             table[:, i, 0] = sum(map(effective_draws, chains))
             z, p_value = geweke(chains[0])
             # A chain that never moves has no z, and must not become a failure on that account.
@@ -309,7 +310,7 @@ def _in_any_chain(flags: Sequence[Flags]) -> Flags:
 
 
 def _any_constant(chains: Floats) -> NDArray[np.bool_]:
-    """Whether some chain of (chains, draws, WIDTH) never moved, for each lane."""
+    """Whether some chain of (chains, draws, lanes) never moved, for each lane."""
     suspect = chains[:, 0] == chains[:, -1]
     return (suspect & (chains == chains[:, :1]).all(axis=1) if suspect.any() else suspect).any(
         axis=0

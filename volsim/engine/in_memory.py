@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from volsim.engine.recording.writer import Store
 from volsim.engine.worker import keep_freed_memory
-from volsim.numerics import WIDTH
+from volsim.numerics import lane_count
 from volsim.plugins.isolation import end_processes
 from volsim.results.fit import combined as fits
 from volsim.results.fit.files import FitPart, Fitted, report
@@ -46,7 +46,7 @@ def _interruptibly(work: Callable[[], T]) -> T:
 
 
 def _fit(cells: list[FitCell]) -> list[Fitted]:
-    seconds = cells[0].seconds * max(len(cells[0].whole()), len(cells), WIDTH)
+    seconds = cells[0].seconds * max(len(cells[0].whole()), len(cells), lane_count())
     slow = cells[0].is_users or seconds > _NOTICEABLE_SECONDS
     results = _interruptibly(lambda: fit_together(cells)) if slow else fit_together(cells)
     each = zip(cells, results, strict=True)

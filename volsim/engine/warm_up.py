@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from volsim.numerics import WIDTH, cache
+from volsim.numerics import cache, lane_count
 
 Work = Callable[[], object]
 
@@ -81,7 +81,7 @@ def _of_every_model() -> Iterator[Work]:
         short = {key: x for key, x in _SHORT_CHAINS.items() if key in method.model_fields}
         yield functools.partial(_fit, name, dict(short))
         if "chains" in method.model_fields:  # a few chains have narrower kernels than a study
-            yield functools.partial(_fit, name, {**short, "chains": WIDTH})
+            yield functools.partial(_fit, name, {**short, "chains": lane_count()})
     yield from (functools.partial(_fit, "garch.mle", {"dist": x}) for x in ("t", "ged"))
     yield from (functools.partial(_simulate, name) for name in PROCESSES)
     for job in bundled_jobs():

@@ -14,7 +14,7 @@ from volsim.engine.worker_store import WorkerStore
 from volsim.inference.measures import ingredients
 from volsim.numerics import Floats
 from volsim.numerics.cache import source_checksum
-from volsim.numerics.clock import CLOCK
+from volsim.numerics.jit import CLOCK
 from volsim.plugins.isolation import USERS_HOME
 from volsim.results.fit.files import FitPart, Fitted
 from volsim.results.study.summary import CellSummary, Measures

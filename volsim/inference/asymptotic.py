@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
 from volsim.inference.wald import blank_table, put_normal
-from volsim.numerics import WIDTH, Floats, dense
+from volsim.numerics import Floats, dense, lane_count, light_entry
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.elementwise import normal_tails_of
-from volsim.numerics.jit import light_entry
 from volsim.numerics.lanes import lanes, where
 from volsim.numerics.linalg import invert, symmetric_times
 from volsim.numerics.tails import NORMAL_975
@@ -40,7 +39,7 @@ def _fill(given: tuple[Floats, Floats, Floats, Floats], k: int, out: tuple[Float
     count = given[0].shape[1]
     values, slopes, bread, meat = empty(count), empty(count, k), empty(k, k), empty(k, k)
     g, w, flag = empty(k), empty(k), empty(out[1].shape[1])
-    for first in range(0, len(given[0]), WIDTH):
+    for first in range(0, len(given[0]), lane_count()):
         gather(given[0], first, values)
         gather(given[1], first, slopes)
         gather(given[2], first, bread)

@@ -14,7 +14,7 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from volsim.inference import spectrum
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count
 
 _QUANTILE, _ACCURACY, _CONFIDENCE, _SETTLED = 0.025, 0.005, 0.95, 0.001  # Raftery and Lewis's
 _LEVEL, _RELATIVE_ERROR = 0.05, 0.1  # Heidelberger and Welch's
@@ -61,7 +61,7 @@ def longest_stay(draws: Floats) -> int:
 
 def _by_lanes(function: Callable[[Floats], Any], draws: Floats) -> Floats:
     """Apply a kernel to each chain. Returns (its results, chains)."""
-    lanes = np.resize(draws, (-(-len(draws) // WIDTH), WIDTH, draws.shape[1]))
+    lanes = np.resize(draws, (-(-len(draws) // lane_count()), lane_count(), draws.shape[1]))
     return np.hstack([function(np.ascontiguousarray(group.T)) for group in lanes])[:, : len(draws)]
 
 

@@ -16,13 +16,11 @@ from typing import Any, NamedTuple
 
 from volsim.inference import proposals
 from volsim.inference.tracing import Trace, trace_path
-from volsim.numerics import Floats
+from volsim.numerics import Floats, entry, routine
 from volsim.numerics.arrays import Vector, as_lanes, copy_where, empty, gather, scatter
 from volsim.numerics.elementary import is_finite
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, lanes, mask, where
-from volsim.numerics.recursions.machine import Code
-from volsim.numerics.recursions.program import Machine, beside, evaluate, result
+from volsim.numerics.recursions.program import Code, Machine, beside, evaluate, result
 from volsim.numerics.streams import States
 from volsim.numerics.variates import Stream, log_uniform, open_stream
 
@@ -39,8 +37,8 @@ class Task(NamedTuple):
 
 
 class Records(NamedTuple):
-    points: Floats  # (coordinates, draws, WIDTH)
-    acceptance: Floats  # (1, WIDTH)
+    points: Floats  # (coordinates, draws, lanes)
+    acceptance: Floats  # (1, lanes)
     trace: Trace
     ends: Floats  # (traced draws, chains, results of the filter). Empty if no path is traced
     every: int  # the path is traced at one draw in this many

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.numerics import Floats
+from volsim.numerics import Floats, entry, routine
 from volsim.numerics.arrays import flat
-from volsim.numerics.jit import entry, routine
 
 Ranks = NDArray[np.int64]
 

@@ -9,11 +9,9 @@ marks off a short tail, within which bisection finds the quantile.
 from math import inf
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Vector, as_lanes, cells, empty, local
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import (
     Lanes,
     any_lane,
@@ -23,13 +21,13 @@ from volsim.numerics.lanes import (
     minimum,
     packed,
     sqrt,
+    trailing_zeros,
     where,
 )
 
 _BATCHES = 20
 _TAIL = 0.025
 _GROUP = 16  # draws
-_ROWS_TO_A_WORD = 64 // WIDTH
 
 
 @routine
@@ -85,22 +83,23 @@ def _tail(x: Vector, sign: float, limit: Lanes, least: int, kept: Vector) -> int
 
     Returns the padded length, which is at least `least`.
     """
-    counts, source, target = np.zeros(WIDTH, np.int64), cells(x), cells(kept)
-    for first in range(0, x.rows, _ROWS_TO_A_WORD):
+    counts, source, target = np.zeros(lane_count(), np.int64), cells(x), cells(kept)
+    in_a_word = 64 // lane_count()
+    for first in range(0, x.rows, in_a_word):
         inside = np.int64(0)
-        for i in range(min(_ROWS_TO_A_WORD, x.rows - first)):
-            inside |= np.int64(packed(sign * x[first + i] <= limit)) << (i * WIDTH)
+        for i in range(min(in_a_word, x.rows - first)):
+            inside |= np.int64(packed(sign * x[first + i] <= limit)) << (i * lane_count())
         while inside:
             bit = trailing_zeros(inside)
-            lane = bit % WIDTH
-            target[counts[lane] * WIDTH + lane] = sign * source[first * WIDTH + bit]
+            lane = bit % lane_count()
+            target[counts[lane] * lane_count() + lane] = sign * source[first * lane_count() + bit]
             counts[lane] += 1
             inside &= inside - 1
     most, padding = max(least, counts.max()), local(1)
     padding[0] = limit
-    for lane in range(WIDTH):
+    for lane in range(lane_count()):
         for i in range(counts[lane], most):
-            target[i * WIDTH + lane] = cells(padding)[lane]
+            target[i * lane_count() + lane] = cells(padding)[lane]
     return most
 
 
@@ -142,14 +141,14 @@ def _median(draws: Floats, out: Floats) -> None:
 
 
 def medians(draws: Floats) -> Floats:
-    """The median of each lane of (draws, WIDTH)."""
-    out = np.empty((1, WIDTH))
+    """The median of each lane of (draws, lanes)."""
+    out = np.empty((1, lane_count()))
     _median(draws, out)
     return out[0]
 
 
 def summarise_draws(draws: Floats) -> tuple[Floats, Floats]:
-    """Each lane's (mean, sd, lower, upper) and its effective sample size, from (draws, WIDTH)."""
-    out = np.empty((5, WIDTH))
+    """Each lane's (mean, sd, lower, upper) and its effective sample size, from (draws, lanes)."""
+    out = np.empty((5, lane_count()))
     _summarise(draws, out)
     return out[:4].T, out[4]

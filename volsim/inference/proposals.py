@@ -12,9 +12,8 @@ sooner. We add an independence proposal: a t with 4 degrees of freedom, centre m
 
 from typing import NamedTuple
 
-from volsim.numerics import special
+from volsim.numerics import routine, special
 from volsim.numerics.arrays import Matrix, Vector, empty
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, sqrt, where
 from volsim.numerics.linalg import factorise, forward_substitute
 from volsim.numerics.variates import Stream, fill_normal, log_uniform

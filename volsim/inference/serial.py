@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from volsim.inference.sign_bias import sign_bias
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count, light_entry, routine
 from volsim.numerics.arrays import Vector, empty, flat, gather, scatter
 from volsim.numerics.elementwise import chi2_tail_of
-from volsim.numerics.jit import light_entry, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
 from volsim.numerics.linalg import add_outer, clear, factorise
 from volsim.numerics.ragged import Ragged
@@ -68,7 +67,7 @@ def _statistics(
     series: Floats, lengths: Floats, lags: int, squares: bool, regress: bool, out: Floats
 ) -> None:
     x, length, found = empty(series.shape[1]), empty(lengths.shape[1]), empty(out.shape[1])
-    for first in range(0, len(series), WIDTH):
+    for first in range(0, len(series), lane_count()):
         gather(series, first, x)
         gather(lengths, first, length)
         n = length[0]

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volsim.numerics import WIDTH, Floats, special
+from volsim.numerics import Floats, entry, lane_count, routine, special
 from volsim.numerics.arrays import Vector, as_lanes, empty
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
 from volsim.numerics.tails import normal_tails
 
@@ -71,19 +70,21 @@ def _geweke(draws: Floats, early: int, late: int, out: Floats) -> None:
 
 
 def spectrum(draws: Floats) -> Spectrum:
-    """The mean, variance and long-run variance of each lane of (draws, WIDTH)."""
-    out = np.empty((3, WIDTH))
+    """The mean, variance and long-run variance of each lane of (draws, lanes)."""
+    out = np.empty((3, lane_count()))
     _whole(draws, out)
     return Spectrum(*out)
 
 
 def effective_draws(draws: Floats) -> Floats:
     _, variance, long_run = spectrum(draws)
-    return np.divide(len(draws) * variance, long_run, out=np.zeros(WIDTH), where=long_run > 0)
+    return np.divide(
+        len(draws) * variance, long_run, out=np.zeros(lane_count()), where=long_run > 0
+    )
 
 
 def geweke(draws: Floats) -> tuple[Floats, Floats]:
     """Geweke's z and its p-value for each lane: the first tenth's mean against the last half's."""
-    out, last = np.empty((2, WIDTH)), len(draws) - 1
+    out, last = np.empty((2, lane_count())), len(draws) - 1
     _geweke(draws, -(-last // 10) + 1, -(-last // 2) + 1, out)
     return out[0], out[1]

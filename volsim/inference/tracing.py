@@ -5,24 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.inference.paths import Moments
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count, routine
 from volsim.numerics.arrays import Vector, as_lanes, scatter
 from volsim.numerics.elementary import exp
 from volsim.numerics.elementwise import exp_of
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import fma
 
 _ORIGIN, _POWERS, _VOLATILITY, _VARIANCE = 0, 1, 5, 6
 
 
 class Trace(NamedTuple):
-    sums: Floats  # (n, 7, WIDTH): the first draw, then sums over d = h − that draw
+    sums: Floats  # (n, 7, lanes): the first draw, then sums over d = h − that draw
     draws: Floats  # (draws, chains, n), or empty
 
 
 def new_trace(n: int, chains: int, kept_draws: int) -> Trace:
     """An empty trace for n dates. With n = 0 nothing is recorded."""
-    return Trace(np.zeros((n, _VARIANCE + 1, WIDTH)), np.empty((kept_draws, chains, n)))
+    return Trace(np.zeros((n, _VARIANCE + 1, lane_count())), np.empty((kept_draws, chains, n)))
 
 
 @routine

@@ -3,8 +3,8 @@
 from math import nan
 
 from volsim.inference import COLUMNS
+from volsim.numerics import routine
 from volsim.numerics.arrays import Matrix, empty
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, sqrt
 from volsim.numerics.tails import NORMAL_975, normal_tails
 

@@ -19,8 +19,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from volsim.numerics import WIDTH
-
 _PACKAGE = Path(__file__).parents[1]
 _DAY = 86_400
 _KEPT_DAYS, _KEPT_FOLDERS = 30, 8
@@ -80,6 +78,11 @@ def _target() -> tuple[str, str, str]:
     return triple, processor, features
 
 
+def register_lanes() -> int:
+    """The number of doubles in one of the processor's vector registers."""
+    return 8 if "+avx512f" in _target()[2] else 4
+
+
 def portable_targets() -> list[tuple[str, str]]:
     """The standard processors whose code this one runs, with their features. The best is first."""
     own = set(_target()[2].split(","))
@@ -91,7 +94,7 @@ def _name_for(processor: str, features: str) -> str:
     import numba
 
     target = _target()[0], processor, features
-    key = repr((source_checksum(), sys.version, numba.__version__, target, WIDTH))
+    key = repr((source_checksum(), sys.version, numba.__version__, target))
     return hashlib.sha256(key.encode()).hexdigest()[:20]
 
 

@@ -9,9 +9,8 @@ Triangles are by modified Gram-Schmidt, and eigenvalues by the cyclic Jacobi met
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, empty, flat, gather, scatter
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import fma, lanes, sqrt, where
 from volsim.numerics.linalg import orthogonalise
 
@@ -74,7 +73,7 @@ def write_triangles(v: Matrix, first: int, out: tuple[Floats, Floats]) -> None:
 @entry
 def _triangles(vs: Floats, k: int, out: tuple[Floats, Floats]) -> None:
     v = empty(vs.shape[1] // k, k)
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         gather(vs, first, v)
         write_triangles(v, first, out)
 
@@ -90,7 +89,7 @@ def triangle(v: Floats) -> tuple[Floats, NDArray[np.bool_]]:
 @entry
 def _running_sums(vs: Floats, k: int) -> None:
     v = empty(vs.shape[1] // k, k)
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         gather(vs, first, v)
         for t in range(1, v.rows):
             for j in range(k):
@@ -107,7 +106,7 @@ def running_sums(v: Floats) -> Floats:
 @entry
 def _lagged_products(vs: Floats, k: int, out: Floats) -> None:
     v, found = empty(vs.shape[1] // k, k), empty(out.shape[1] // k, k)
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         gather(vs, first, v)
         for row in range(found.rows):
             lag, i = divmod(row, k)
@@ -147,7 +146,7 @@ def _rotate(a: Matrix, vectors: Matrix, i: int, j: int) -> None:
 @entry
 def _diagonalise(matrices: Floats, k: int, out: Floats) -> None:
     a, vectors = empty(k, k), empty(k, k)
-    for first in range(0, len(matrices), WIDTH):
+    for first in range(0, len(matrices), lane_count()):
         gather(matrices, first, a)
         gather(out, first, vectors)
         for _ in range(_SWEEPS):
@@ -171,7 +170,7 @@ def eigen(symmetric: Floats) -> tuple[Floats, Floats]:
 @entry
 def _propagate(coefficients: Floats, g: int, paths: Floats) -> None:
     a, x = empty(coefficients.shape[1] // g, g), empty(paths.shape[1] // g, g)
-    for first in range(0, len(paths), WIDTH):
+    for first in range(0, len(paths), lane_count()):
         gather(coefficients, first, a)
         gather(paths, first, x)
         for t in range(x.rows):

@@ -6,7 +6,7 @@ The polynomials are Chebyshev fits (mpmath's `chebyfit`) on the reduced ranges n
 from math import inf, nan
 from typing import NamedTuple
 
-from volsim.numerics.jit import kernel
+from volsim.numerics import kernel
 from volsim.numerics.lanes import (
     Lanes,
     Mask,

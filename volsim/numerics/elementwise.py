@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from volsim.numerics import WIDTH, Floats, special
+from volsim.numerics import Floats, entry, lane_count, special
 from volsim.numerics.arrays import as_lanes
 from volsim.numerics.elementary import exp, log
-from volsim.numerics.jit import entry
 from volsim.numerics.tails import chi2_tail, f_tail, normal_tails
 
 
 def _mapped(in_place: Callable[..., None], values: Floats | float, *arguments: Any) -> Floats:
-    padded = np.ones((-(-np.size(values) // WIDTH), WIDTH))
+    padded = np.ones((-(-np.size(values) // lane_count()), lane_count()))
     used = padded.reshape(-1)[: np.size(values)].reshape(np.shape(values))
     used[...] = values
     in_place(padded, *arguments)

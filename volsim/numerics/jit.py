@@ -1,184 +1,114 @@
-"""The decorators that compile kernels."""
+"""The decorators that mark kernels, and the number of lanes for which they are compiled.
+
+A kernel is compiled when it is first called, once for each number of lanes. Until then numba is not
+imported, which saves half a second in a command that computes nothing.
+"""
 
 import contextlib
 import functools
-import gc
-import hashlib
-import pickle
+import os
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
-
-import llvmlite.binding as llvm
-import numba
-from filelock import FileLock
-from numba.core.caching import NullCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, CompileResult
-from numba.core.serialize import dumps
-
-from volsim.numerics import cache
-from volsim.numerics.clock import CLOCK
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
+Role = Literal["kernel", "routine", "entry", "light_entry"]
 
-_PATIENCE = 30.0  # seconds that one process waits for another to compile a kernel
-
-
-class _Library(JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        """numba would build a pipeline for each declaration too."""
-        module.data_layout = self._codegen._data_layout
-        for function in (each for each in module.functions if not each.is_declaration):
-            passes, builder = self._codegen._function_pass_manager()
-            passes.run(function, builder)
+_LANES = ContextVar("lanes", default=int(os.environ.get("VOLSIM_LANES", "16")))
 
 
-class _Rolled(_Library):
-    """A library whose loops are neither unrolled nor vectorised, which halves LLVM's time."""
+def lane_count() -> int:
+    """The number of datasets that a kernel works on at once. Inside a kernel it is a constant.
 
-    def _optimize_final_module(self) -> None:
-        options = llvm.create_pipeline_tuning_options()
-        options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
-        builder = llvm.create_pass_builder(self._codegen._tm, options)
-        passes = builder.getModulePassManager()
-        passes.add_refprune_pass()
-        passes.run(self._final_module, builder)
-
-
-class _LinkedOnly(_Library):
-    """A library that emits no machine code, because its callers link in its LLVM code instead."""
-
-    def _optimize_final_module(self) -> None:
-        """The entry optimises all that it links in, so once more at each level would be wasted."""
-
-    def _finalize_final_module(self) -> None:
-        """numba still stores a pointer in each of its environments, so those must exist."""
-        names = (each.name for each in self._final_module.global_variables)
-        text = (f'@"{name}" = common global ptr null' for name in names if "NumbaEnv" in name)
-        self._codegen._add_module(llvm.parse_assembly("\n".join(text)))
-        self._codegen._engine.finalize_object()
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-
-class _Compiler(Compiler):
-    library: type[_Library] = _Library
-
-    def define_pipelines(self) -> Any:
-        self.state.library = self.library(self.state.targetctx.codegen(), "kernel")
-        if self.library is not _LinkedOnly:
-            self.state.library.enable_object_caching()
-        return super().define_pipelines()
-
-
-class _RolledCompiler(_Compiler):
-    library = _Rolled
-
-
-class _InnerCompiler(_Compiler):
-    library = _LinkedOnly
-
-
-_INNER = {
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": _InnerCompiler,
-}
+    Tests set VOLSIM_LANES, to check that results do not depend on it.
+    """
+    return _LANES.get()
 
 
 @contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Pause the garbage collector, which would keep scanning the compiler's many objects."""
-    was_on = gc.isenabled()
-    gc.disable()
+def using_lanes(count: int) -> Iterator[None]:
+    """Compile and run kernels with so many lanes. An idle lane costs as much as a busy one."""
+    token = _LANES.set(count)
     try:
         yield
     finally:
-        if was_on:
-            gc.enable()
+        _LANES.reset(token)
 
 
-def kernel(function: F) -> F:
-    """A step that other kernels call, always inlined. Python cannot call it."""
-    return cast(F, numba.njit(forceinline=True, **_INNER)(function))
+@dataclass
+class Clock:
+    """Seconds that this process has spent in kernels, so that compiling is not taken for work."""
+
+    total: float = 0.0
+    compiling: float = 0.0  # part of the total; loading from the cache counts
 
 
-def routine(function: F) -> F:
-    """A kernel outside the hot loop. It is not inlined, which keeps compile times short."""
-    return cast(F, numba.njit(**_INNER)(function))
+CLOCK = Clock()
 
 
-def entry(function: F) -> F:
-    """A kernel that Python calls with NumPy arrays. Compiled once per machine, then cached."""
-    return _cached(function, _Compiler)
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Count the enclosed time, which is spent outside any kernel, as compile time."""
+    start = time.perf_counter()
+    yield
+    seconds = time.perf_counter() - start
+    CLOCK.total, CLOCK.compiling = CLOCK.total + seconds, CLOCK.compiling + seconds
 
 
-def light_entry(function: F) -> F:
-    """An `entry` that is quicker to compile. It suits loops over lanes that have no fixed sizes."""
-    return _cached(function, _RolledCompiler)
+class Kernel:
+    """A function, with numba's dispatcher of it for each number of lanes."""
 
+    def __init__(self, function: Callable[..., Any], role: Role) -> None:
+        self._function, self._role, self._dispatchers = function, role, dict[int, Any]()
+        functools.update_wrapper(self, function)
 
-class _Cache(NullCache):
-    """numba's interface to a cache, with one checked file for each signature of a kernel."""
+    def _dispatcher(self) -> Any:
+        if (count := lane_count()) not in self._dispatchers:
+            with compiling():
+                from volsim.numerics.compiler import dispatcher_of
 
-    def __init__(self, function: Any) -> None:
-        self._function, self.name = function, f"{function.__module__}.{function.__name__}"
+            self._dispatchers.setdefault(count, dispatcher_of(self._function, self._role))
+        return self._dispatchers[count]
 
-    def _file(self, signature: Any) -> str:
-        code, closure = self._function.__code__, self._function.__closure__ or ()
-        key = dumps([cell.cell_contents for cell in closure])
-        key += repr((str(signature), code.co_firstlineno)).encode()
-        return f"{self.name}.{hashlib.sha256(key).hexdigest()[:32]}.nbc"
+    @property
+    def _numba_type_(self) -> Any:
+        """What numba sees when another kernel names this one."""
+        return self._dispatcher()._numba_type_
 
-    def await_others(self, signature: Any) -> contextlib.ExitStack:
-        """Lock a kernel that is still to be compiled, so that other processes wait and load it.
-
-        None waits long, since the holder may be frozen.
-        """
-        stack, folder = contextlib.ExitStack(), cache.kernel_folder()
-        with contextlib.suppress(OSError):  # which a timeout is too
-            if not (folder / self._file(signature)).exists():
-                stack.enter_context(FileLock(folder / f"{self.name}.lock", timeout=_PATIENCE))
-        return stack
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        if (content := cache.load(self._file(signature))) is None:
-            return None
-        context.refresh()
-        return CompileResult._rebuild(context, *pickle.loads(content))
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        if not compiled.library.has_dynamic_globals:  # addresses that are this process's alone
-            cache.save(self._file(signature), dumps(compiled._reduce()))
-
-
-def _cached(function: F, compiler: type[_Compiler]) -> F:
-    dispatcher = numba.njit(
-        error_model="numpy", nogil=True, no_cfunc_wrapper=True, pipeline_class=compiler
-    )(function)
-    if not function.__module__.startswith("volsim."):
-        return cast(F, dispatcher)  # the cache would not notice an edit of it
-    dispatcher._cache, compile_or_load = _Cache(function), dispatcher.compile
-
-    def compile_timed(signature: Any) -> Any:
-        start = time.perf_counter()
-        with _without_collecting(), dispatcher._cache.await_others(signature):
-            compiled = compile_or_load(signature)
-        CLOCK.compiling += time.perf_counter() - start
-        return compiled
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        start = time.perf_counter()
+    def __call__(self, *arguments: Any) -> Any:
+        dispatcher, start = self._dispatcher(), time.perf_counter()
         result = dispatcher(*arguments)
         CLOCK.total += time.perf_counter() - start
         return result
 
-    dispatcher.compile = compile_timed
-    return cast(F, call)
+
+def kernel(function: F) -> F:
+    """A step that other kernels call, always inlined. Python cannot call it."""
+    return cast(F, Kernel(function, "kernel"))
+
+
+def routine(function: F) -> F:
+    """A kernel outside the hot loop. It is not inlined, which keeps compile times short."""
+    return cast(F, Kernel(function, "routine"))
+
+
+def entry(function: F) -> F:
+    """A kernel that Python calls with NumPy arrays. Compiled once per machine, then cached."""
+    return cast(F, Kernel(function, "entry"))
+
+
+def light_entry(function: F) -> F:
+    """An `entry` that is quicker to compile. It suits loops over lanes that have no fixed sizes."""
+    return cast(F, Kernel(function, "light_entry"))
+
+
+def primitive(function: Callable[..., Any]) -> Any:
+    """An operation that exists only inside kernels, whose code `lowering` supplies."""
+
+    @functools.wraps(function)
+    def refuse(*_: Any) -> None:
+        raise TypeError(f"{function.__name__} exists only inside kernels")
+
+    return refuse

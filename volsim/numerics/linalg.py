@@ -8,8 +8,8 @@ and the pivots D on it. The last pivot is the least-squares SSR. Symmetric matri
 lower triangle.
 """
 
+from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, fill, local
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, sqrt
 
 _COLLINEAR = 1e-26  # the share of a column's sum of squares below which only rounding is left

@@ -6,8 +6,8 @@ own the processor overlaps them, and no half of a pair of normals is wasted.
 
 from typing import NamedTuple
 
+from volsim.numerics import routine
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, local
-from volsim.numerics.jit import routine
 from volsim.numerics.variates import Stream, log_uniform, normal_pair
 
 BLOCK = 16

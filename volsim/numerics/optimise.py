@@ -24,10 +24,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, gather, scatter
 from volsim.numerics.elementary import is_finite
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where
 from volsim.numerics.linalg import add_outer, factorise, solve, symmetric_times
 
@@ -230,7 +229,7 @@ def _newton_targets(given: tuple[Floats, Floats, Floats, Floats], out: Floats) -
     gather(given[2], 0, information)
     gather(given[3][:1], 0, lower)
     gather(given[3][1:], 0, upper)
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         gather(given[1], first, gradient)
         search = advance(begin(point, lower, upper), lanes(0.0), gradient, information)
         scatter(search.target, first, out)
@@ -252,7 +251,7 @@ def _advance_each(states: tuple[Floats, ...], found: tuple[Floats, ...], box: Fl
     numbers, value = empty(states[5].shape[1]), empty(found[0].shape[1])
     gather(box[:1], 0, lower)
     gather(box[1:], 0, upper)
-    for first in range(0, len(found[0]), WIDTH):
+    for first in range(0, len(found[0]), lane_count()):
         for rows, vector in ((found[0], value), (found[1], gradient), (states[5], numbers)):
             gather(rows, first, vector)
         vectors = ((states[0], point), (states[1], trial), (states[2], slope), (states[4], target))

@@ -1,7 +1,6 @@
 """Functions for the steps of a kernel that are outside its hot loop, and so are not inlined."""
 
-from volsim.numerics import elementary
-from volsim.numerics.jit import kernel, routine
+from volsim.numerics import elementary, kernel, routine
 from volsim.numerics.lanes import Lanes, lanes, polynomial
 from volsim.numerics.stirling import COEFFICIENTS, stirling
 

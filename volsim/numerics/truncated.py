@@ -1,7 +1,7 @@
 """Draws from the truncated normal distribution on lanes, by rejection after Robert (1995)."""
 
+from volsim.numerics import kernel
 from volsim.numerics.elementary import EXP, exp, log_of_ordinary
-from volsim.numerics.jit import kernel
 from volsim.numerics.lanes import (
     Lanes,
     any_lane,

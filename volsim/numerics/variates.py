@@ -9,10 +9,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, kernel, lane_count, routine
 from volsim.numerics.arrays import Vector, empty, gather, scatter
 from volsim.numerics.elementary import log_of_ordinary, sin_cos_quarter
-from volsim.numerics.jit import entry, kernel, routine
 from volsim.numerics.lanes import (
     Lanes,
     Mask,
@@ -133,6 +132,6 @@ def gamma_variate(stream: Stream, shape: Lanes) -> Lanes:
 def standard_normals(states: States, out: Floats) -> None:
     """Fill each row of `out` from its own stream."""
     values = empty(out.shape[1])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         fill_normal(open_stream(states, first), values, values.rows)
         scatter(values, first, out)

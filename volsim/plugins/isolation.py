@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from volsim.numerics.clock import compiling
+from volsim.numerics.jit import compiling
 from volsim.plugins.calls import Call, Items, Result
 from volsim.plugins.function import Function
 from volsim.plugins.threads import ONE_THREAD

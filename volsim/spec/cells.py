@@ -96,7 +96,7 @@ class Cell(ABC):
     @property
     def step(self) -> int:
         """The number of replicates that cost no more together than one does alone."""
-        return numerics.WIDTH if self.estimator.shares_lanes else 1
+        return numerics.lane_count() if self.estimator.shares_lanes else 1
 
     @functools.cached_property
     def timed_as(self) -> str:

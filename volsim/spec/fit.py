@@ -18,11 +18,11 @@ from volsim.core.ties import commonest
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
 from volsim.fitting.missing import first_missing, with_missing
-from volsim.numerics import WIDTH
+from volsim.numerics import lane_count, using_lanes
 from volsim.numerics.streams import JoinedStreams, Streams
 from volsim.spec.cells import Cell, Kind
-from volsim.spec.narrow import at_width, lanes_for
 
+FEW_LANES = 4
 _FORECASTS_REVISION = 3  # of the code that summarises forecasts, and scores them
 _SECONDS_TO_DIAGNOSE = 2.5e-6  # per draw of one parameter
 _SECONDS_TO_SIMULATE = 1.5e-8  # per step of a path
@@ -34,11 +34,17 @@ def seconds_to_forecast(method: Estimator, layout: Layout) -> float:
     return _SECONDS_TO_SIMULATE * steps * max(layout.series, 1)
 
 
+def lanes_for(method: Estimator, runs: int) -> int:
+    """The number of lanes with which so many runs of the method are quickest."""
+    is_slow_sampler = isinstance(method, Mcmc) and isinstance(method, Forecaster)
+    return FEW_LANES if is_slow_sampler and runs <= lane_count() // 2 else lane_count()
+
+
 def batch_size(method: Estimator, layout: Layout) -> int:
     """How many series or windows of that layout to fit at once."""
     if isinstance(method, Mcmc) or not method.shares_lanes:
-        return WIDTH
-    return max(method.batch_values // method.footprint(layout) // WIDTH, 1) * WIDTH
+        return lane_count()
+    return max(method.batch_values // method.footprint(layout) // lane_count(), 1) * lane_count()
 
 
 def as_seen_by(series: Series, method: Estimator) -> Series:
@@ -114,7 +120,9 @@ class FitCell(Cell):
     def seconds(self) -> float:
         runs, layout = self.estimator.runs_in_a_fit, self.layout
         afterwards = (
-            _SECONDS_TO_DIAGNOSE * self.estimator.draws_in_a_fit(layout) * min(runs / WIDTH, 1)
+            _SECONDS_TO_DIAGNOSE
+            * self.estimator.draws_in_a_fit(layout)
+            * min(runs / lane_count(), 1)
         )
         return (
             self.estimator.seconds(layout) / runs
@@ -155,9 +163,9 @@ class FitCell(Cell):
         return self.draws(runs)
 
     def fit(self, runs: range) -> FitResult:
-        method = at_width(self.estimator, width := lanes_for(self.estimator, len(self.whole())))
+        method, width = self.estimator, lanes_for(self.estimator, len(self.whole()))
         groups = [runs[first : first + width] for first in range(0, len(runs), width)]
-        with np.errstate(all="ignore"):  # an overflow is reported as a failure
+        with using_lanes(width), np.errstate(all="ignore"):  # an overflow is reported as a failure
             found = [method.fit(self.batch(len(g)), self._streams(g)) for g in groups]
         return self.in_range(FitResult.join(found))
 

@@ -43,10 +43,9 @@ from volsim.inference.forecasts import (
     of_normal,
     quantities_of,
 )
-from volsim.numerics import Floats, portable
+from volsim.numerics import Floats, portable, using_lanes
 from volsim.numerics.streams import States, Streams
-from volsim.spec.fit import FitCell, batch_size, seconds_to_forecast
-from volsim.spec.narrow import at_width, lanes_for
+from volsim.spec.fit import FitCell, batch_size, lanes_for, seconds_to_forecast
 
 CONSTANT = Quantity("constant_variance")
 
@@ -346,11 +345,12 @@ class RollingCell(FitCell):
         between = batch_size(self.estimator, replace(longest, n=filtered))
         size, count = (1, 1) if self._is_one_at_a_time else (most, -(-len(self.origins) // every))
         # Shards differ in size, so the width follows the whole cell: only one is then compiled.
-        method = at_width(self.estimator, lanes_for(self.estimator, count))
+        method, width = self.estimator, lanes_for(self.estimator, count)
         refits = range(runs.start - runs.start % every, runs.stop, every)
         for some in (refits[i : i + size] for i in range(0, len(refits), size)):
             batch = self._batch(list(map(self.span, some)))
-            found = method.fit(batch.after(method.dates_skipped), self.draws(some))
+            with using_lanes(width):
+                found = method.fit(batch.after(method.dates_skipped), self.draws(some))
             if every > 1:
                 yield from self._between_refits(some, found, runs, between)
             else:

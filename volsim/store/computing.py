@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from volsim.numerics import WIDTH
+from volsim.numerics import lane_count
 from volsim.spec.cells import SimulatedCell
 from volsim.store.rows import Rows
 
@@ -12,7 +12,7 @@ def simulated_rows(cell: SimulatedCell, replicates: range) -> Rows:
     most = cell.estimator.batch_values
     parts, footprint = [], most if cell.has_users_data else cell.footprint
     while replicates:
-        size = max(most // footprint // WIDTH, 1) * WIDTH
+        size = max(most // footprint // lane_count(), 1) * lane_count()
         some, replicates = replicates[:size], replicates[size:]
         with np.errstate(all="ignore"):  # an overflow is reported as a failed replicate
             found = cell.estimate(some, batch := cell.datasets(some))

@@ -8,8 +8,8 @@ import volsim
 from tests.helpers import assert_mean, batch_of, estimate, findings, run, simulate
 from volsim.models.registry import PROCESSES
 from volsim.models.sv.gmm import _model_covariance
+from volsim.numerics import entry
 from volsim.numerics.arrays import any_length, gather, scatter
-from volsim.numerics.jit import entry
 from volsim.spec.checking import build
 
 

@@ -10,9 +10,8 @@ from tests.models.tv_gqarch_m.test_process import plain_loop
 from volsim.models.tv_gqarch_m import sites
 from volsim.models.tv_gqarch_m.guide import Path
 from volsim.models.tv_gqarch_m.model import NAMES, Theta
-from volsim.numerics import WIDTH
+from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
-from volsim.numerics.jit import entry
 from volsim.numerics.variates import open_stream
 
 STRONG = Theta(delta=0.4, phi=0.8, sigma_u=0.5, omega=0.2, alpha=0.3, gamma=0.3, beta=0.5)
@@ -25,7 +24,7 @@ def _sweep(theta, returns, xs, hs, naive, states):
     r, path, spare = empty(n), Path(empty(n), empty(n + 1)), Path(empty(n), empty(n + 1))
     gather(theta, 0, given)
     p = Theta(given[0], given[1], given[2], given[3], given[4], given[5], given[6])
-    for first in range(0, len(returns), WIDTH):
+    for first in range(0, len(returns), lane_count()):
         stream = open_stream(states, first)
         gather(returns, first, r)
         gather(xs, first, path.x)

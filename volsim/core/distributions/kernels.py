@@ -5,10 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from volsim.numerics import WIDTH, Floats, special
+from volsim.numerics import Floats, entry, kernel, lane_count, special
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.elementary import exp, log_of_ordinary
-from volsim.numerics.jit import entry, kernel
 from volsim.numerics.lanes import Lanes, sqrt, where
 from volsim.numerics.streams import States, Streams
 from volsim.numerics.variates import (
@@ -34,7 +33,7 @@ def _shape(nus: Floats, first: int) -> Lanes:
 def _student_ts(nus: Floats, states: States, scale_states: States, out: Floats) -> None:
     """Unit-variance t variates: a standard normal times √((ν/2 − 1)/G), with G ~ Gamma(ν/2)."""
     v = empty(out.shape[1])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         nu, scales = _shape(nus, first), open_stream(scale_states, first)
         fill_normal(open_stream(states, first), v, v.rows)
         for t in range(v.rows):
@@ -45,7 +44,7 @@ def _student_ts(nus: Floats, states: States, scale_states: States, out: Floats) 
 @entry
 def _t_scales(nus: Floats, states: States, out: Floats) -> None:
     v = empty(out.shape[1])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         nu, stream = _shape(nus, first), open_stream(states, first)
         for t in range(v.rows):
             v[t] = sqrt((0.5 * nu - 1) / gamma_variate(stream, 0.5 * nu))
@@ -56,7 +55,7 @@ def _t_scales(nus: Floats, states: States, out: Floats) -> None:
 def _polar_ts(nus: Floats, states: States, out: Floats) -> None:
     """The same without rejection, as √((ν − 2)(U^(−2/ν) − 1)) cos θ (Bailey 1994)."""
     v, cosines = empty(out.shape[1]), empty(out.shape[1])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         nu, stream = _shape(nus, first), open_stream(states, first)
         power = -2 / nu
         for t in range(v.rows):
@@ -70,7 +69,7 @@ def _polar_ts(nus: Floats, states: States, out: Floats) -> None:
 def _geds(nus: Floats, states: States, scale_states: States, out: Floats) -> None:
     """Unit-variance GED variates: uniform between ± a G^(1/ν), with G ~ Gamma(1 + 1/ν)."""
     v = empty(out.shape[1])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         nu, stream = _shape(nus, first), open_stream(states, first)
         scales = open_stream(scale_states, first)
         log_width = 0.5 * (special.log_gamma(1 / nu) - special.log_gamma(3 / nu))
@@ -83,7 +82,7 @@ def _geds(nus: Floats, states: States, scale_states: States, out: Floats) -> Non
 @entry
 def _uniforms(states: States, out: Floats) -> None:
     v = empty(out.shape[1])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         stream = open_stream(states, first)
         for t in range(v.rows):
             v[t] = uniform(stream)

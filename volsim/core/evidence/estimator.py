@@ -11,7 +11,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.hold_back import WithHoldBack
 from volsim.core.mcmc import Chain, Mcmc, Outcome, Schedule
 from volsim.core.settings import SettingError, Whole, listed
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count
 from volsim.numerics.streams import States, offspring
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class WithEvidence(Mcmc, WithHoldBack):
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             outcome, count = inner(rows, states, schedule, draws), len(states)
-            own, found = draws[:, schedule.slots], np.ones((3, len(methods) + 1, WIDTH))
+            own, found = draws[:, schedule.slots], np.ones((3, len(methods) + 1, lane_count()))
             for i, row in enumerate(range(rows.start, rows.stop)):
                 found[..., i] = self._evidence(batch.only(row), own[..., i], states[i]).T
             value, variance, terms = found[:, :-1]

@@ -29,7 +29,7 @@ from volsim.numerics import Floats
 from volsim.numerics.streams import States, Streams, offspring
 
 _VALUES_AT_ONCE = 2 * 10**6
-_MOST_LANES = 16  # blocks of paths must not depend on WIDTH, since their sums are added in turn
+_MOST_LANES = 16  # blocks of paths must not depend on lanes, since their sums are added in turn
 
 
 class _Futures(NamedTuple):

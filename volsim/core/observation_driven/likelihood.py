@@ -22,7 +22,7 @@ from volsim.core.parameters import Values
 from volsim.core.space import Space
 from volsim.inference.asymptotic import Covariance, inverse_information, wald_table
 from volsim.numerics import Floats
-from volsim.numerics.clock import compiling
+from volsim.numerics.jit import compiling
 from volsim.numerics.ragged import Ragged
 from volsim.numerics.recursions.derivatives import differentiate
 from volsim.numerics.recursions.objective import Maximum, Objective, quick_total

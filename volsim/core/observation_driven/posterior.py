@@ -17,7 +17,7 @@ from volsim.core.observation_driven.simulation import Start
 from volsim.core.priors.setting import fixed_values
 from volsim.inference import metropolis
 from volsim.inference.tracing import moments_of, new_trace
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count
 from volsim.numerics.arrays import flat
 from volsim.numerics.streams import States
 
@@ -48,8 +48,8 @@ class Posterior:
         every = -(-schedule.draws // _MOST_FILTERED)
         filtered_draws = -(-schedule.draws // every) * schedule.in_a_fit
         records = metropolis.Records(
-            np.empty((self._starts.shape[1], schedule.draws, WIDTH)),
-            np.empty((1, WIDTH)),
+            np.empty((self._starts.shape[1], schedule.draws, lane_count())),
+            np.empty((1, lane_count())),
             new_trace(sample.data.shape[1] * schedule.in_a_fit, count, 0),
             np.empty((filtered_draws, count, log_posterior.filter.code.results)),
             every,
@@ -65,7 +65,7 @@ class Posterior:
             some = slice(first, first + _MOST_FILTERED)
             points = records.points[:, some, :count].transpose(1, 2, 0)
             found = np.moveaxis(log_posterior.report(sample.inputs(points))[0], 2, 0)
-            kept[:, some] = found[..., np.minimum(np.arange(WIDTH), count - 1)]
+            kept[:, some] = found[..., np.minimum(np.arange(lane_count()), count - 1)]
         failures = {"singular": sample.singular, "no_start": self._lost[rows]}
         failures["degenerate"] = self._has_collapsed(sample, records.points[:, -1, :count].T)
         visits = None if regimes is None else regimes[:, 1].sum(axis=2).min(axis=1)

@@ -1,8 +1,7 @@
 """Log densities of priors, up to a constant, on the unbounded scales that samplers move along."""
 
 from volsim.core.priors.setting import Bounded, Positive
-from volsim.numerics import special
-from volsim.numerics.jit import routine
+from volsim.numerics import routine, special
 from volsim.numerics.lanes import Lanes
 
 

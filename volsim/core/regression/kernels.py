@@ -1,9 +1,8 @@
 """Steps that the regression families' kernels share."""
 
 from volsim.inference.wald import put_normal
-from volsim.numerics import Floats
+from volsim.numerics import Floats, kernel, routine
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, local, scatter
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, lanes, where
 from volsim.numerics.linalg import (
     add_outer,

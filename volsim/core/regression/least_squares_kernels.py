@@ -6,9 +6,8 @@ Newey and West's (1987) adds 2Σhₜhₜ₋ₗ for each lag l up to L, with the 
 
 from volsim.core.regression.kernels import flag, load
 from volsim.inference.wald import P_VALUE, SE, blank_table, put_interval
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, scatter
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import fma, lanes
 from volsim.numerics.linalg import back_substitute, inverse_diagonal, least_squares, orthogonalise
 from volsim.numerics.tails import t_975, t_tails
@@ -48,7 +47,7 @@ def fit(vs: Floats, n: int, robust: bool, lags: int, tables: Floats, singular: F
     k = vs.shape[1] // n - 1
     df, b = n - k, empty(k + 1)
     point = t_975(float(df))
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         v, table = load(vs, first, n), blank_table(k)
         factor, full_rank = orthogonalise(v)
         least_squares(factor, b)

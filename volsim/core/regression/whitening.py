@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.regression.kernels import flag, load
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count, light_entry
 from volsim.numerics.arrays import empty, fill, flat, gather, scatter
-from volsim.numerics.jit import light_entry
 from volsim.numerics.lanes import sqrt
 from volsim.numerics.linalg import back_substitute, column_dot, least_squares, orthogonalise
 from volsim.numerics.ragged import Ragged
@@ -18,7 +17,7 @@ def _whiten(
 ) -> None:
     k, length = vs.shape[1] // dates - 1, empty(lengths.shape[1])
     white, back, sizes, b = empty(dates, k + 1 - skip), empty(k + 1, k + 1), empty(k), empty(k + 1)
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         gather(lengths, first, length)
         v, n = load(vs, first, dates), length[0]
         for j in range(k):

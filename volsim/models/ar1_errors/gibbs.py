@@ -18,10 +18,9 @@ import numpy as np
 from volsim.core.mcmc import Schedule
 from volsim.core.regression.kernels import flag, load, prior_moments, record_beta
 from volsim.models.ar1_errors.moments import Moments, Ssr, moments_at, moments_of, ssr_at, ssr_of
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, kernel, lane_count
 from volsim.numerics.arrays import Matrix, Size, Vector, as_lanes, flat, local
 from volsim.numerics.elementary import log_of_ordinary
-from volsim.numerics.jit import entry, kernel
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, maximum, minimum, sqrt, where
 from volsim.numerics.linalg import draw_coefficients, factorise, orthogonalise
 from volsim.numerics.streams import States
@@ -177,7 +176,7 @@ def sample(
     out: tuple[Floats, Floats],
 ) -> Floats:
     """Run one chain per dataset, as a `core.mcmc.Chain`. `out` is the draws and singular flags."""
-    (draws, singular), acceptance = out, np.empty((1, WIDTH))
+    (draws, singular), acceptance = out, np.empty((1, lane_count()))
     shape = (v.shape[1], Size(v.shape[2]))
     _chain(
         (flat(v), states), shape, normal_proposal, priors, schedule, (draws, acceptance, singular)

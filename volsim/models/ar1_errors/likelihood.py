@@ -13,11 +13,10 @@ from math import inf, nan
 from volsim.core.regression.kernels import flag, load, put_coefficients
 from volsim.inference.wald import ESTIMATE, blank_table, put_interval, put_normal
 from volsim.models.ar1_errors.moments import Moments, moments_at, moments_of, ssr_of, ssr_slope
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Size, Vector, empty, local, scatter
 from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementary import log
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, any_lane, lanes, where
 from volsim.numerics.linalg import compose, factorise, least_squares, orthogonalise
 from volsim.numerics.tails import NORMAL_975
@@ -100,7 +99,7 @@ def _put_error_parameters(table: Matrix, row: int, n: int, rho: Lanes, sigma2: L
 
 @entry
 def fit(vs: Floats, n: int, size: Size, grid: Floats, tables: Floats, singular: Floats) -> None:
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         v = load(vs, first, n)
         k = v.columns - 1
         ols, full_rank = orthogonalise(v)

@@ -9,8 +9,8 @@ Unlike the expansion in powers of ρ, this does not cancel as ρ → 1.
 
 from typing import NamedTuple
 
+from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Matrix, Vector, empty
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes
 from volsim.numerics.linalg import add_outer, clear, quadratic_form
 

@@ -13,10 +13,9 @@ from math import inf, nan
 from volsim.core.regression.kernels import flag, load
 from volsim.inference.wald import ESTIMATE, SE, blank_table
 from volsim.models.ar1_errors.moments import Moments, moments_at, moments_of
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Size, Vector, empty, fill, local, scatter
 from volsim.numerics.elementary import exp, log
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, sqrt, where
 from volsim.numerics.linalg import (
     compose,
@@ -81,7 +80,7 @@ def _integrate(moments: Moments, ols: Matrix, m: int, size: Size, grid: Floats) 
 
 @entry
 def fit(vs: Floats, n: int, size: Size, grid: Floats, tables: Floats, singular: Floats) -> None:
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         v = load(vs, first, n)
         ols, full_rank = orthogonalise(v)
         scatter(_integrate(moments_of(v), ols, n - (size - 1), size, grid), first, tables)

@@ -4,8 +4,7 @@ from math import sqrt
 
 import numpy as np
 
-from volsim.numerics import Floats
-from volsim.numerics.jit import entry
+from volsim.numerics import Floats, entry
 
 
 def autoregress(shocks: Floats, rho: float, sigma2: float, stationary: bool) -> Floats:

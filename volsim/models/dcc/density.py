@@ -19,10 +19,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, kernel, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, cells, empty, fill, gather, local, scatter
 from volsim.numerics.elementary import empty_product, log_of_ordinary, log_of_product, times
-from volsim.numerics.jit import entry, kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, minimum, sqrt, where
 from volsim.numerics.linalg import add_outer, clear
 
@@ -56,12 +55,12 @@ class ByDate(NamedTuple):
 @routine
 def _load(blocks: Blocks, first: int, z: Matrix) -> None:
     doubles = cells(z)
-    for lane in range(WIDTH):
+    for lane in range(lane_count()):
         members = blocks.members[min(first + lane, len(blocks.members) - 1)]
         for i in range(z.columns):
             row = blocks.z[members[i]]
             for t in range(z.rows):
-                doubles[(t * z.columns + i) * WIDTH + lane] = row[t]
+                doubles[(t * z.columns + i) * lane_count() + lane] = row[t]
 
 
 @kernel
@@ -199,15 +198,15 @@ def _backwards(
 def _add_up(blocks: Blocks, first: int, slopes: Matrix, sums: Matrix, out: ByDate) -> None:
     """Add each lane to its case, in the order of the blocks, so that the width does not matter."""
     of_slopes, of_sums, k = cells(slopes), cells(sums), slopes.columns
-    for lane in range(min(WIDTH, len(blocks.members) - first)):
+    for lane in range(min(lane_count(), len(blocks.members) - first)):
         case, offset = out.case[first + lane]
         for i in range(k):
             row = out.slopes[offset + blocks.members[first + lane, i]]
             for t in range(len(row)):
-                row[t] += of_slopes[(t * k + i) * WIDTH + lane]
+                row[t] += of_slopes[(t * k + i) * lane_count() + lane]
         row = out.sums[case]
         for at in range(len(row)):
-            row[at] += of_sums[at * WIDTH + lane]
+            row[at] += of_sums[at * lane_count() + lane]
 
 
 @entry
@@ -216,7 +215,7 @@ def evaluate(blocks: Blocks, out: Floats, by_date: ByDate) -> None:
     z, targets, values = empty(n, k), empty(np.intp(2), size), empty(blocks.values.shape[1])
     dates, found = n * (len(by_date.case) > 0), empty(out.shape[1])
     kept = empty(dates, size), empty(dates, k), empty(dates, np.intp(SCORES + 1))
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         _load(blocks, first, z)
         gather(blocks.targets, first, targets)
         gather(blocks.values, first, values)

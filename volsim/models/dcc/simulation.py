@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.distributions.kernels import normals, t_scales
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, flat, gather, scatter
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import fma, lanes, minimum, sqrt
 from volsim.numerics.linalg import factorise
 from volsim.numerics.streams import Streams
@@ -67,7 +66,7 @@ def _walk(course: Course, undo: bool, paths: Floats, correlations: Floats) -> No
     found = empty(correlations.shape[1])
     gather(start.reshape(1, -1), 0, q_first)
     _root(q_first, factor_first, inverse_sd)
-    for first in range(0, len(paths), WIDTH):
+    for first in range(0, len(paths), lane_count()):
         gather(paths, first, path)
         at = 0
         for t in range(steps):

@@ -17,11 +17,10 @@ from volsim.core.estimates import Estimates
 from volsim.core.regression.kernels import flag, load, put_coefficients
 from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
 from volsim.inference.wald import ESTIMATE, blank_table, put_normal
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, scatter
 from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementary import exp, log
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, maximum, minimum, sqrt, where
 from volsim.numerics.linalg import compose, inverse_diagonal, least_squares, orthogonalise, row_dot
 
@@ -126,7 +125,7 @@ def _fit(
     out: tuple[Floats, Floats, Floats],
 ) -> None:
     tables, singular, not_converged = out
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         v, z = load(vs, first, n), load(zs, first, n)
         k = v.columns - 1
         table = blank_table(k + z.columns + maximise)

@@ -17,7 +17,7 @@ import numpy as np
 from volsim.core.mcmc import Schedule
 from volsim.core.regression.kernels import load, prior_moments, record_beta
 from volsim.models.harvey.classical import standardised
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, kernel, lane_count, routine
 from volsim.numerics.arrays import (
     Matrix,
     Size,
@@ -32,7 +32,6 @@ from volsim.numerics.arrays import (
     sized,
 )
 from volsim.numerics.elementary import LOG2_E, quick_exp2
-from volsim.numerics.jit import entry, kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, maximum, minimum, sqrt, where
 from volsim.numerics.linalg import (
     add_outer,
@@ -240,7 +239,7 @@ def sample(
     """Run one chain per dataset, as a `core.mcmc.Chain`, with γ⁺ = `centre` and s = `scale`."""
     constant = z.shape[2] > 0 and bool((v[..., 0] == 1).all() and (z[..., 0] == 1).all())
     shape = (v.shape[1], Size(v.shape[2]), Size(constant), Size(z.shape[2]))
-    acceptance = np.empty((1, WIDTH))
+    acceptance = np.empty((1, lane_count()))
     inputs = (flat(v), flat(z), flat(centre), states)
     _chain(inputs, shape, scale, priors, schedule, (draws, acceptance))
     return acceptance[0]

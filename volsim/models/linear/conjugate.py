@@ -16,11 +16,10 @@ import numpy as np
 from volsim.core.autoregressive.regression import Fitted, regress
 from volsim.core.evidence.joint import Draws
 from volsim.core.priors.families import Prior
-from volsim.numerics import Floats, dense
+from volsim.numerics import Floats, dense, entry
 from volsim.numerics.arrays import as_lanes, empty, gather
 from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementwise import log_gamma_of, log_of
-from volsim.numerics.jit import entry
 from volsim.numerics.lanes import fma, lanes, sqrt
 from volsim.numerics.recursions.terms import Number, dot, log
 from volsim.numerics.streams import States

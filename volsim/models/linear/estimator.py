@@ -19,7 +19,7 @@ from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import MAX_REGRESSORS
 from volsim.core.settings import SettingError, Whole
 from volsim.models.linear.process import NormalRegression
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count
 from volsim.numerics.streams import States
 
 if TYPE_CHECKING:
@@ -134,9 +134,9 @@ class LinearBayes(WithEvidence):
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             posterior.draw(rows, states, tuple(schedule[:4]), draws)
-            extras = tuple(np.resize(each[rows], WIDTH) for each in exact)
+            extras = tuple(np.resize(each[rows], lane_count()) for each in exact)
             return Outcome(
-                np.ones(WIDTH), {"singular": posterior.fitted.singular[rows]}, extras=extras
+                np.ones(lane_count()), {"singular": posterior.fitted.singular[rows]}, extras=extras
             )
 
         return chain

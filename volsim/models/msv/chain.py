@@ -19,9 +19,8 @@ from volsim.inference.tracing import Trace, trace_path
 from volsim.models.msv import correlations
 from volsim.models.sv import centred, mixture, start, transport
 from volsim.models.sv.model import Free, SvModel, Theta, is_seen, standardised
-from volsim.numerics import Floats, special
+from volsim.numerics import Floats, entry, routine, special
 from volsim.numerics.arrays import Matrix, Vector, as_lanes, empty, fill, gather
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import any_lane, fma, lanes, sqrt, where
 from volsim.numerics.linalg import column_dot, invert
 from volsim.numerics.streams import States
@@ -41,8 +40,8 @@ class Inputs(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    own: Floats  # (series × KEPT, draws, WIDTH)
-    correlations: Floats  # (`all_pairs`, draws, WIDTH)
+    own: Floats  # (series × KEPT, draws, lanes)
+    correlations: Floats  # (`all_pairs`, draws, lanes)
     acceptance: Floats
     sums: Floats  # each series' `Trace.sums`
 

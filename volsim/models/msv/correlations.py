@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 from volsim.core.priors.lanes import log_bounded
 from volsim.core.priors.setting import Bounded
-from volsim.numerics import Floats, special
+from volsim.numerics import Floats, routine, special
 from volsim.numerics.arrays import Matrix, Vector, empty
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, fma, lanes, mask, sqrt, where
 from volsim.numerics.linalg import factorise, invert, symmetric_times
 from volsim.numerics.variates import Stream, gamma_variate, log_uniform, normal_pair

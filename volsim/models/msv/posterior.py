@@ -15,7 +15,7 @@ from volsim.inference.tracing import moments_of, new_trace
 from volsim.models.msv import chain
 from volsim.models.msv.bayesian_model import BayesianMsv
 from volsim.models.msv.correlations import Priors
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count
 from volsim.numerics.streams import States
 
 _AS_SV = {"rho": 0.0, "nu": math.inf, "next_sd": 0.0, "const": 0.0}
@@ -49,9 +49,9 @@ class Posterior:
         (k, n), count, names = (self._layout.series, self._layout.n), len(states), self._pairs.names
         trace = new_trace(n * schedule.in_a_fit, count, 0)
         out = chain.Outputs(
-            np.empty((k * len(chain.KEPT), schedule.draws, WIDTH)),
-            np.empty((len(names), schedule.draws, WIDTH)),
-            np.empty((1, WIDTH)),
+            np.empty((k * len(chain.KEPT), schedule.draws, lane_count())),
+            np.empty((len(names), schedule.draws, lane_count())),
+            np.empty((1, lane_count())),
             np.zeros((k, *trace.sums.shape)),
         )
         y = np.ascontiguousarray(self._y[rows].transpose(2, 0, 1))

@@ -8,9 +8,8 @@ its variance: s²Σ zₜzₜ' under classical errors, or else White's or Newey a
 """
 
 from volsim.core.regression.kernels import load
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count, light_entry, routine
 from volsim.numerics.arrays import Matrix, empty, scatter
-from volsim.numerics.jit import light_entry, routine
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, where
 from volsim.numerics.linalg import clear, invert, orthogonalise, quadratic_form
 
@@ -40,7 +39,7 @@ def _robust_wald(v: Matrix, factor: Matrix, lags: int) -> tuple[Lanes, Mask]:
 def goodness(vs: Floats, n: int, robust: bool, lags: int, out: Floats) -> None:
     """A row of `out` gets DW, SSR/SST, F, and 1 if that F is of the kind that was asked for."""
     k, found = vs.shape[1] // n - 1, empty(out.shape[1])
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         v = load(vs, first, n)
         factor, _ = orthogonalise(v)
         ssr, explained, steps = factor[k, k], lanes(0.0), lanes(0.0)

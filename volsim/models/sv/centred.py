@@ -28,9 +28,8 @@ from volsim.models.sv.model import (
     standardised,
     transition_of,
 )
-from volsim.numerics import special
+from volsim.numerics import routine, special
 from volsim.numerics.arrays import Matrix, Vector, empty, local
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, any_lane, lanes, sqrt, where
 from volsim.numerics.linalg import add_outer, clear, quadratic_form
 from volsim.numerics.variates import Stream, log_uniform, normal_pair

@@ -14,9 +14,8 @@ from volsim.inference import proposals
 from volsim.inference.tracing import Trace, trace_path
 from volsim.models.sv import centred, mean, mixture, scales, single_move, start, transport
 from volsim.models.sv.model import SvModel
-from volsim.numerics import Floats
+from volsim.numerics import Floats, entry
 from volsim.numerics.arrays import as_lanes, copy_where, empty, fill
-from volsim.numerics.jit import entry
 from volsim.numerics.lanes import lanes
 from volsim.numerics.streams import States
 from volsim.numerics.variates import open_stream
@@ -34,8 +33,8 @@ class Inputs(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    beta: Floats  # (coefficients, draws, WIDTH)
-    rest: Floats  # (6, draws, WIDTH): μ, φ, σ, ρ, ν and the path's last value
+    beta: Floats  # (coefficients, draws, lanes)
+    rest: Floats  # (6, draws, lanes): μ, φ, σ, ρ, ν and the path's last value
     acceptance: Floats
     singular: Floats
     trace: Trace

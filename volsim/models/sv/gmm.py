@@ -16,9 +16,8 @@ from numpy.typing import NDArray
 from volsim.core.regression.kernels import flag
 from volsim.inference.wald import P_VALUE, blank_table
 from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
-from volsim.numerics import WIDTH, Floats, special
+from volsim.numerics import Floats, entry, kernel, lane_count, routine, special
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, scatter
-from volsim.numerics.jit import entry, kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where
 from volsim.numerics.linalg import add_outer, clear, invert, quadratic_form, symmetric_times
 from volsim.numerics.optimise import Search, advance, begin
@@ -252,7 +251,7 @@ def fit(
     """
     size, best, gradient = empty(us.shape[1]), three(0.0, 0.0, 0.0), three(0.0, 0.0, 0.0)
     information = empty(best.rows, best.rows)
-    for first in range(0, len(us), WIDTH):
+    for first in range(0, len(us), lane_count()):
         gather(us, first, size)
         scale = lanes(0.0)
         for t in range(size.rows):

@@ -13,8 +13,8 @@ The filter is in information form: it carries precisions, so it never subtracts 
 from typing import NamedTuple
 
 from volsim.models.sv.model import Theta, Transition, first_precision
+from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Matrix, Vector
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, fma, sqrt, where
 
 INTERCEPT, GAIN, SD = range(3)

@@ -12,9 +12,8 @@ import numpy as np
 
 from volsim.core.regression.kernels import flag, load, prior_moments
 from volsim.models.sv.model import Theta, innovation, inverse_volatility, is_seen, transition_of
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, fill, flat, scatter
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Mask, where
 from volsim.numerics.linalg import (
     add_outer,
@@ -76,7 +75,7 @@ def update(
 
 @entry
 def _least_squares(vs: Floats, n: int, flat_priors: Floats, out: tuple[Floats, ...]) -> None:
-    for first in range(0, len(vs), WIDTH):
+    for first in range(0, len(vs), lane_count()):
         regression, u, full_rank = prepare(load(vs, first, n), flat_priors)
         back_substitute(regression.base, regression.b)
         scatter(u, first, out[0])

@@ -36,6 +36,7 @@ from volsim.models.sv.model import (
     transition_of,
 )
 from volsim.models.sv.transport import LinearisationPoint
+from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, local
 from volsim.numerics.elementary import (
     LOG2_E,
@@ -45,7 +46,6 @@ from volsim.numerics.elementary import (
     rough_exp2,
     times,
 )
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, where
 from volsim.numerics.variates import Stream, fill_normal, log_uniform, uniform
 

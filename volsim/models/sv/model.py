@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 from volsim.core.priors.lanes import log_bounded, log_positive
 from volsim.core.priors.setting import Bounded, Positive
-from volsim.numerics import special
+from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Vector
 from volsim.numerics.elementary import LOG2_E, quick_exp2
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, maximum, minimum, where
 
 

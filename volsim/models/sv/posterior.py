@@ -16,7 +16,7 @@ from volsim.models.sv import chain
 from volsim.models.sv.bayesian_model import BayesianSv
 from volsim.models.sv.implied import implied
 from volsim.models.sv.model import Free, SvModel
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count
 from volsim.numerics.arrays import flat
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import States
@@ -55,9 +55,9 @@ class Posterior:
         method, count = self._method, len(states)
         kept_paths = schedule.draws * (schedule.in_a_fit and method.keep_latent)
         out = chain.Outputs(
-            np.empty((len(self._betas), schedule.draws, WIDTH)),
-            np.empty((len(_KEPT), schedule.draws, WIDTH)),
-            np.empty((1, WIDTH)),
+            np.empty((len(self._betas), schedule.draws, lane_count())),
+            np.empty((len(_KEPT), schedule.draws, lane_count())),
+            np.empty((1, lane_count())),
             np.zeros((count, 1)),
             new_trace(self._layout.n * schedule.in_a_fit, count, kept_paths),
         )

@@ -15,11 +15,10 @@ from volsim.inference import LOG_CHI2_VARIANCE
 from volsim.inference.wald import blank_table
 from volsim.models.sv.model import is_seen
 from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, local, scatter
 from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementary import empty_product, log_of_product, times
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, mask, maximum, where
 from volsim.numerics.linalg import add_outer, clear, invert, symmetric_times
 from volsim.numerics.optimise import advance, begin
@@ -112,7 +111,7 @@ def fit(observed: Floats, held: Floats, tables: Floats, flags: tuple[Floats, Flo
     for i in range(len(held)):
         if not isnan(held[i]):
             lower[i] = upper[i] = held[i]
-    for first in range(0, len(observed), WIDTH):
+    for first in range(0, len(observed), lane_count()):
         gather(observed, first, x)
         count, mean, variance = _moments(x)
         highest, found = lanes(-inf), mask(False)

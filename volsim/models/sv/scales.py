@@ -16,7 +16,7 @@ from volsim.core.priors.lanes import log_positive
 from volsim.inference import proposals
 from volsim.inference.proposals import Proposal
 from volsim.models.sv.model import SvModel, Theta, innovation, is_seen, standardised, transition_of
-from volsim.numerics import special
+from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Vector, empty
 from volsim.numerics.elementary import (
     LOG2_E,
@@ -26,7 +26,6 @@ from volsim.numerics.elementary import (
     quick_exp2,
     times,
 )
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, mask, sqrt, where
 from volsim.numerics.variates import Stream, fill_normal, log_uniform
 

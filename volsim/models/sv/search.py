@@ -3,8 +3,8 @@
 from math import nan
 
 from volsim.inference.wald import put_interval, put_normal
+from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Matrix, Vector, any_length
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, sqrt, where
 from volsim.numerics.tails import NORMAL_975
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.elementary import exp
-from volsim.numerics.jit import entry
 from volsim.numerics.lanes import fma, sqrt
 from volsim.numerics.streams import States, Streams
 from volsim.numerics.variates import gamma_variate, normal_pair, open_stream
@@ -36,7 +35,7 @@ def _run(
 ) -> None:
     n = out[0].shape[1]
     course, volatility, error = empty(courses.shape[1]), empty(n), empty(n)
-    for first in range(0, len(courses), WIDTH):
+    for first in range(0, len(courses), lane_count()):
         shocks, scales = open_stream(states[0], first), open_stream(states[1], first)
         gather(courses, first, course)
         mu, phi, sigma, rho, nu = course[0], course[1], course[2], course[3], course[4]

@@ -22,9 +22,8 @@ from volsim.models.sv.model import (
     standardised,
     transition_of,
 )
-from volsim.numerics import special
+from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Vector, copy_where
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
 from volsim.numerics.variates import Stream, fill_normal, log_uniform, normal_pair
 

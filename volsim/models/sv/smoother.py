@@ -8,9 +8,8 @@ import numpy as np
 from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
 from volsim.models.sv.kalman import GAIN, INTERCEPT, SD, Site, close, filter_step, first_prediction
 from volsim.models.sv.model import Theta, is_seen, transition_of
-from volsim.numerics import WIDTH, Floats, portable
+from volsim.numerics import Floats, entry, lane_count, portable
 from volsim.numerics.arrays import empty, flat, gather, scatter
-from volsim.numerics.jit import entry
 from volsim.numerics.lanes import fma, lanes, where
 
 
@@ -25,7 +24,7 @@ def _smooth(observed: Floats, parameters: Floats, means: Floats, variances: Floa
     n = observed.shape[1]
     x, given, gains = empty(n), empty(parameters.shape[1]), empty(n + 1, 3)
     mean, variance, zero = empty(n + 1), empty(n + 1), lanes(0.0)
-    for first in range(0, len(observed), WIDTH):
+    for first in range(0, len(observed), lane_count()):
         gather(observed, first, x)
         gather(parameters, first, given)
         theta = Theta(given[0], given[1], given[2], zero)

@@ -4,10 +4,9 @@ from math import isnan
 
 from volsim.inference import LOG_CHI2_MEAN
 from volsim.models.sv.model import Theta
-from volsim.numerics import Floats, special
+from volsim.numerics import Floats, routine, special
 from volsim.numerics.arrays import Vector, empty
 from volsim.numerics.elementary import is_finite
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, fma, lanes, where
 from volsim.numerics.variates import Stream, uniform
 

@@ -41,10 +41,9 @@ from volsim.models.sv.model import (
     squares_of,
     transition_of,
 )
-from volsim.numerics import special
+from volsim.numerics import routine, special
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty
 from volsim.numerics.elementary import empty_product, log_of_product, times
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, maximum, where
 from volsim.numerics.variates import Stream, log_uniform
 

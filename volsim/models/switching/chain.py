@@ -16,12 +16,10 @@ from volsim.models.switching.effort import MARGINAL_EVERY, MARGINAL_STEPS, WALKS
 from volsim.models.switching.labels import Fixed, coordinates_of, sorter_of
 from volsim.models.switching.ms_garch import MsGarchDynamics
 from volsim.models.switching.path_model import ERRORS, describe, describer_of, empty_model
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, as_lanes, empty
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import lanes, where
-from volsim.numerics.recursions.machine import Code
-from volsim.numerics.recursions.program import beside
+from volsim.numerics.recursions.program import Code, beside
 
 _sweep_in_z = metropolis.sweeper(unordered.log_density)
 _sweep_in_x = metropolis.sweeper(natural.log_density)
@@ -86,7 +84,7 @@ def sample(
     describer, size = describer_of(log_posterior, dynamics), len(records.points)
     sorter = sorter_of(log_posterior, dynamics, fixed, size)
     n = task.data.shape[1] // describer.code.columns
-    visits = np.zeros((n, dynamics.regimes, WIDTH))
+    visits = np.zeros((n, dynamics.regimes, lane_count()))
     sizes = particle_count, filter_slots(n, dynamics.regimes)
     places = natural.places_of(coordinates_of(dynamics, fixed, size), dynamics.regimes)
     _sample(

@@ -19,10 +19,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.models.switching.path_model import PathModel, deviance, shape_of
-from volsim.numerics import WIDTH
+from volsim.numerics import kernel, lane_count, routine
 from volsim.numerics.arrays import Vector, cells, empty, fill, local
 from volsim.numerics.elementary import LOG2_E, empty_product, log_of_product, quick_exp2, times
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, minimum, sqrt, where
 from volsim.numerics.variates import Stream, uniform
 
@@ -52,7 +51,7 @@ def empty_filter(n: int, count: int, slots: int) -> Filter:
     for child in range(size):
         children.regime[child] = child // slots
     parents = Particles(empty(slots), empty(slots), empty(slots))
-    kept = np.zeros((n, slots + 1, WIDTH), np.uint8)
+    kept = np.zeros((n, slots + 1, lane_count()), np.uint8)
     return Filter(parents, children, empty(size), empty(size), kept)
 
 
@@ -121,8 +120,8 @@ def _select(filter: Filter, c: Lanes, first_point: Lanes, favoured: Lanes) -> La
 def _inherit(kept: NDArray[np.uint8], t: int, children: Vector, parents: Vector) -> None:
     source, target = cells(children), cells(parents)
     for i in range(parents.rows):
-        for lane in range(WIDTH):
-            target[i * WIDTH + lane] = source[kept[t, i, lane] * WIDTH + lane]
+        for lane in range(lane_count()):
+            target[i * lane_count() + lane] = source[kept[t, i, lane] * lane_count() + lane]
 
 
 @kernel
@@ -130,8 +129,8 @@ def _promote(filter: Filter, t: int, number: Lanes, c: Lanes, total: Lanes) -> N
     """Make the kept children the parents, with the weights w/π = max(w, √w/c) over `total`."""
     parents, children, kept, slot = filter.parents, filter.children, filter.kept, cells(filter.slot)
     for child in range(filter.slot.rows):  # the last child that is written to a slot is its own
-        for lane in range(WIDTH):
-            kept[t, np.uint64(np.int64(slot[child * WIDTH + lane])), lane] = child
+        for lane in range(lane_count()):
+            kept[t, np.uint64(np.int64(slot[child * lane_count() + lane])), lane] = child
     _inherit(kept, t, children.regime, parents.regime)
     _inherit(kept, t, children.h, parents.h)
     _inherit(kept, t, children.weight, parents.weight)
@@ -183,8 +182,8 @@ def draw_path(filter: Filter, u: Lanes, regimes: Vector) -> None:
     for i in range(1, weights.rows):
         left -= weights[i - 1]
         chosen[0] = where((left > 0) & (weights[i] > 0), i, chosen[0])
-    for lane in range(WIDTH):
+    for lane in range(lane_count()):
         slot = int(cells(chosen)[lane])
         for t in range(regimes.rows - 1, -1, -1):
             regime, slot = divmod(np.int64(filter.kept[t, slot, lane]), weights.rows)
-            cells(regimes)[t * WIDTH + lane] = regime
+            cells(regimes)[t * lane_count() + lane] = regime

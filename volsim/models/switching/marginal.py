@@ -20,8 +20,8 @@ from volsim.models.switching.discrete_filter import Filter, draw_path, log_likel
 from volsim.models.switching.natural import Walker, to_z
 from volsim.models.switching.path_model import PathModel, describe
 from volsim.models.switching.unordered import log_prior
+from volsim.numerics import routine
 from volsim.numerics.arrays import Vector, copy_where, empty
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, any_lane, where
 from volsim.numerics.recursions.program import Machine
 from volsim.numerics.variates import log_uniform, uniform

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from volsim.inference import proposals
 from volsim.models.switching import unordered
 from volsim.models.switching.ms_garch import KINDS
+from volsim.numerics import routine
 from volsim.numerics.arrays import Vector, copy_where, empty
 from volsim.numerics.elementary import exp, is_finite, log
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, lanes, sqrt, where
 from volsim.numerics.variates import Stream, log_uniform, uniform
 

@@ -19,10 +19,9 @@ from volsim.models.switching.path_model import (
     shape_of,
     symmetric_square,
 )
-from volsim.numerics import special
+from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Matrix, Vector, empty
 from volsim.numerics.elementary import empty_product, exp, log_of_product, times
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, sqrt, where
 from volsim.numerics.variates import Stream, log_uniform, uniform
 

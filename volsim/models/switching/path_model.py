@@ -10,9 +10,9 @@ from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.observation_driven.log_posterior import LogPosterior
 from volsim.models.switching.markov import ergodic
 from volsim.models.switching.ms_garch import MsGarchDynamics, by_regime
+from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Matrix, Vector, any_length, empty
 from volsim.numerics.elementary import log_of_ordinary
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, sqrt, where
 from volsim.numerics.recursions.program import Machine, Program, evaluate, result
 from volsim.numerics.recursions.terms import Number

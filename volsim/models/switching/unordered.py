@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 from volsim.inference import metropolis
 from volsim.inference.proposals import Proposal
+from volsim.numerics import routine
 from volsim.numerics.arrays import Vector, any_length, empty, fill
 from volsim.numerics.elementary import is_finite
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, where
-from volsim.numerics.recursions.machine import Code
-from volsim.numerics.recursions.program import Machine, beside, evaluate, result
+from volsim.numerics.recursions.program import Code, Machine, beside, evaluate, result
 from volsim.numerics.variates import Stream
 
 

@@ -8,8 +8,8 @@ and follow its effect on later dates until that is below 10⁻¹⁰.
 from math import sqrt
 
 from volsim.models.tv_gqarch_m.guide import Guide, State, filter_dates, first_state
+from volsim.numerics import routine
 from volsim.numerics.arrays import Vector
-from volsim.numerics.jit import routine
 from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, mask, where
 from volsim.numerics.variates import Stream, fill_normal, log_uniform
 

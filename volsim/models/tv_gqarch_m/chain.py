@@ -23,13 +23,11 @@ from volsim.models.tv_gqarch_m.guide import (
     to_path,
 )
 from volsim.models.tv_gqarch_m.model import NAMES
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Vector, as_lanes, copy_where, empty, gather, scatter
 from volsim.numerics.elementary import log
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, fma, lanes
-from volsim.numerics.recursions.machine import Code
-from volsim.numerics.recursions.program import Machine, beside
+from volsim.numerics.recursions.program import Code, Machine, beside
 from volsim.numerics.streams import States
 from volsim.numerics.variates import Stream, open_stream
 
@@ -52,8 +50,8 @@ class Task(NamedTuple):
 
 
 class Records(NamedTuple):
-    ends: Floats  # (9, draws, WIDTH): the seven parameters, the last x and the next h
-    acceptance: Floats  # (1, WIDTH)
+    ends: Floats  # (9, draws, lanes): the seven parameters, the last x and the next h
+    acceptance: Floats  # (1, lanes)
     variance: Trace  # the path of log h
     price: Trace
     every: int  # the paths are traced at one draw in this many
@@ -63,8 +61,8 @@ class Records(NamedTuple):
 def new_records(draws: int, chains: int, traced: int, every: int = 1, noise: int = 0) -> Records:
     """Allocate the records. `traced` and `noise` are the number of dates, or 0 to keep none."""
     return Records(
-        np.empty((len(NAMES) + 2, draws, WIDTH)),
-        np.empty((1, WIDTH)),
+        np.empty((len(NAMES) + 2, draws, lane_count())),
+        np.empty((1, lane_count())),
         new_trace(traced, chains, 0),
         new_trace(traced, chains, 0),
         every,

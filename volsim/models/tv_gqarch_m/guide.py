@@ -16,11 +16,10 @@ from typing import NamedTuple
 
 from volsim.models.tv_gqarch_m import model
 from volsim.models.tv_gqarch_m.model import Theta
-from volsim.numerics import special
+from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Vector, empty
 from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementary import empty_product, is_finite, log_of_product, times
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, sqrt, where
 from volsim.numerics.recursions.program import Machine, evaluate, result
 

@@ -23,12 +23,11 @@ from volsim.models.tv_gqarch_m.guide import (
     prior_precision,
 )
 from volsim.models.tv_gqarch_m.model import NAMES, Theta
-from volsim.numerics import WIDTH, Floats, portable, special
+from volsim.numerics import Floats, entry, lane_count, portable, routine, special
 from volsim.numerics.arrays import Vector, cells, empty, fill, flat, gather, scatter
 from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementary import exp, is_finite
 from volsim.numerics.elementwise import exp_of
-from volsim.numerics.jit import entry, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, packed, sqrt, where
 from volsim.numerics.streams import States, Streams
 from volsim.numerics.variates import Stream, fill_normal, open_stream, uniform
@@ -75,14 +74,14 @@ def _resample(cloud: _Cloud, lane: int, offset: float) -> None:
     for vector in (cloud.x, cloud.h):
         values, parent, covered = cells(vector), 0, weight[lane]
         for i in range(count):
-            old[i] = values[i * WIDTH + lane]
+            old[i] = values[i * lane_count() + lane]
         for i in range(count):
             while covered * count < i + offset and parent < count - 1:
                 parent += 1
-                covered += weight[parent * WIDTH + lane]
-            values[i * WIDTH + lane] = old[parent]
+                covered += weight[parent * lane_count() + lane]
+            values[i * lane_count() + lane] = old[parent]
     for i in range(count):
-        weight[i * WIDTH + lane] = 1 / count
+        weight[i * lane_count() + lane] = 1 / count
 
 
 @routine
@@ -102,7 +101,7 @@ def _filter(theta: Floats, returns: Floats, count: int, states: States, out: Flo
     gather(theta, 0, given)
     gather(returns, 0, r)
     p = Theta(given[0], given[1], given[2], given[3], given[4], given[5], given[6])
-    for first in range(0, len(out), WIDTH):
+    for first in range(0, len(out), lane_count()):
         stream, found[0] = open_stream(states, first), 0.0
         fill(cloud.x, 0.0)
         fill(cloud.h, mean_variance(p))
@@ -110,7 +109,7 @@ def _filter(theta: Floats, returns: Floats, count: int, states: States, out: Flo
         for t in range(r.rows):
             log_density, squares = _weigh(p, r[t], 1 / prior_precision(p, t), cloud)
             found[0], offset[0] = found[0] + log_density, uniform(stream)
-            for lane in range(WIDTH):
+            for lane in range(lane_count()):
                 if np.int64(packed(squares * count > 1.25)) >> lane & 1:
                     _resample(cloud, lane, cells(offset)[lane])
             _move(p, t, r[t], cloud, stream)

@@ -18,7 +18,7 @@ from volsim.models.tv_gqarch_m import chain, fitted, quasi
 from volsim.models.tv_gqarch_m.bayesian_model import BayesianTv
 from volsim.models.tv_gqarch_m.common import scales_of
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, limits, units
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count
 from volsim.numerics.arrays import flat
 from volsim.numerics.recursions.objective import quick_total
 from volsim.numerics.recursions.program import Program
@@ -118,7 +118,10 @@ class Posterior:
         )
         chain.sample(chain.Task(*start, method.sampler == "naive", *schedule[:3]), records)
 
-        lanes, ends = np.minimum(np.arange(WIDTH), count - 1), records.ends[..., :count].T.copy()
+        lanes, ends = (
+            np.minimum(np.arange(lane_count()), count - 1),
+            records.ends[..., :count].T.copy(),
+        )
         p = Theta(*map(np.multiply, records.ends, units(scales[lanes])))
         found = p._asdict() | {"persistence": p.alpha + p.beta}
         for i, name in enumerate(self._names):

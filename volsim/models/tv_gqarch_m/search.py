@@ -9,13 +9,11 @@ from volsim.core.space import Space
 from volsim.models.tv_gqarch_m import quasi
 from volsim.models.tv_gqarch_m.guide import aim, log_weight, new_guide
 from volsim.models.tv_gqarch_m.model import NAMES, Theta
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count
 from volsim.numerics.arrays import empty, gather, scatter
-from volsim.numerics.jit import entry
 from volsim.numerics.recursions.derivatives import differentiate
-from volsim.numerics.recursions.machine import Code
 from volsim.numerics.recursions.objective import Objective
-from volsim.numerics.recursions.program import Machine, Program
+from volsim.numerics.recursions.program import Code, Machine, Program
 from volsim.numerics.recursions.terms import Number, inputs
 
 _NEARLY_ONE = 0.9999
@@ -71,7 +69,7 @@ def log_weights(code: Code, given: Floats, r: Floats, noise: Floats, out: Floats
     for case in range(len(given)):
         gather(given[case : case + 1], 0, guide.describer.work)
         aim(guide, none)
-        for first in range(0, len(noise), WIDTH):
+        for first in range(0, len(noise), lane_count()):
             gather(noise, first, z)
             found[0] = log_weight(guide, z)
             scatter(found, first, out[case])

@@ -14,9 +14,9 @@ Changes are carried as differences, which keep their digits however small σ, α
 
 from volsim.models.tv_gqarch_m.guide import Path, error_at, given_return, next_variance, state_at
 from volsim.models.tv_gqarch_m.model import Theta
+from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Vector
 from volsim.numerics.elementary import log, log_of_ordinary
-from volsim.numerics.jit import kernel, routine
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, sqrt, where
 from volsim.numerics.truncated import truncated_normal
 from volsim.numerics.variates import Stream, log_uniform, normal_pair, uniform

@@ -19,11 +19,10 @@ from volsim.core.autoregressive.regression import (
 from volsim.core.autoregressive.settings import Criterion, Trend
 from volsim.core.estimates import Estimates, plain_table
 from volsim.inference.long_run import Kernel, long_run_variance
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather
 from volsim.numerics.dense import write_triangles
 from volsim.numerics.elementwise import normal_below
-from volsim.numerics.jit import entry
 from volsim.numerics.lanes import lanes
 
 
@@ -35,7 +34,7 @@ def _last_t(found: Fitted) -> Floats:
 def _triangles(ys: Floats, count: int, lags: int, level: int, out: tuple[Floats, Floats]) -> None:
     """Factor [deterministic terms, lags of Δy, Δyₜ], with yₜ₋₁ put in as the column `level`."""
     y, v = empty(ys.shape[1]), empty(ys.shape[1] - 1 - lags, count + lags + 2)
-    for first in range(0, len(ys), WIDTH):
+    for first in range(0, len(ys), lane_count()):
         gather(ys, first, y)
         for row in range(v.rows):
             t = row + 1 + lags

@@ -11,7 +11,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from volsim.numerics import WIDTH
+from volsim.numerics import lane_count
 from volsim.numerics.recursions.instructions import (
     DECLARATIONS,
     constant,
@@ -36,7 +36,6 @@ from volsim.numerics.recursions.terms import (
 _PIECE = 250  # operations in a function: LLVM's time grows faster than their number
 _COPIES = 62
 _SLOW = ("reciprocal", "sqrt", "exp", "log")
-_LANES = vector_types(WIDTH)["V"]
 _POINTERS = ", ".join(
     f"ptr noalias %{x}" for x in ("work", "now", "next", "row", "out", "old", "new")
 )
@@ -94,7 +93,7 @@ finish:
   br label %sliced
 sliced:
   %other_lane = add i64 %lane, {width}
-  %again = icmp slt i64 %other_lane, {WIDTH}
+  %again = icmp slt i64 %other_lane, {COUNT}
   br i1 %again, label %slice, label %end
 end:
   ret void
@@ -105,19 +104,23 @@ _EARLIER = """
   call void @llvm.memmove.p0.p0.i64(ptr %inner, ptr %works, i64 {size}, i1 false)
   %where = getelementptr {LANES}, ptr %works, i64 {count}
   %counts = load {LANES}, ptr %where, align 8
-  %most = call double @llvm.vector.reduce.fmax.v{WIDTH}f64({LANES} %counts)
+  %most = call double @llvm.vector.reduce.fmax.v{COUNT}f64({LANES} %counts)
   %all = fptosi double %most to i64
   call void @{name}(ptr %inner, ptr %datas, ptr null, i64 0, i64 %all, i64 %wanted)
 """
-_SHARED = f"""
+_SHARED = """
 declare void @llvm.memmove.p0.p0.i64(ptr, ptr, i64, i1)
-declare double @llvm.vector.reduce.fmax.v{WIDTH}f64({_LANES})
+declare double @llvm.vector.reduce.fmax.v{COUNT}f64({LANES})
 """
 _ARGUMENTS = {
     "begin": "ptr %work, ptr null, ptr %own, ptr null, ptr null, ptr null, ptr %rings",
     "step": "ptr %work, ptr %now, ptr %next, ptr %row, ptr %out, ptr %old, ptr %new",
     "finish": "ptr %work, ptr %own, ptr null, ptr null, ptr null, ptr %old, ptr null",
 }
+
+
+def _all_lanes() -> dict[str, str]:
+    return {"COUNT": str(lane_count()), "LANES": vector_types(lane_count())["V"]}
 
 
 class _Piece(NamedTuple):
@@ -150,12 +153,12 @@ class _Writer:
     """Writes straight-line LLVM code that works on `width` of the lanes."""
 
     def __init__(self, homes: dict[Term, Place], width: int) -> None:
-        self._homes, self._types = homes, vector_types(width)
+        self._homes, self._types, self._whole = homes, vector_types(width), _all_lanes()["LANES"]
         self._lines, self._numbers, self.known = list[str](), itertools.count(), dict[Term, str]()
 
     def _pointer(self, place: Place) -> str:
         name = f"%p{next(self._numbers)}"
-        self._lines.append(f"{name} = getelementptr {_LANES}, ptr %{place[0]}, i64 {place[1]}")
+        self._lines.append(f"{name} = getelementptr {self._whole}, ptr %{place[0]}, i64 {place[1]}")
         return name
 
     def load(self, place: Place) -> str:
@@ -203,7 +206,7 @@ def _through_memory(count: int) -> dict[str, str]:
         "carry": "%now = phi ptr [%own, %enter], [%next, %step]\n"
         "%next = phi ptr [%other, %enter], [%now, %step]",
         "leave": "call void @llvm.memmove.p0.p0.i64"
-        f"(ptr %own, ptr %now, i64 {8 * WIDTH * count}, i1 false)",
+        f"(ptr %own, ptr %now, i64 {8 * lane_count() * count}, i1 false)",
     }
 
 
@@ -234,7 +237,7 @@ def _lanes_at_once(states: list[State], register: int) -> int:
         slow = (term for term in reachable([state.following], _arguments) if term.op in _SLOW)
         return state in reachable(slow, _arguments)
 
-    return WIDTH if len(states) < 8 or any(map(waits, states)) else register
+    return lane_count() if len(states) < 8 or any(map(waits, states)) else register
 
 
 def _arguments(term: Term) -> Sequence[Number]:
@@ -253,8 +256,8 @@ def _earlier_pass(
     date.following = date + 1
     sums = [total(either(date < count, each.each, 0.0)) for each in totals]
     text, size = _routine("totals", inputs, row, sums, [], register)
-    places = {"inner": at, "size": 8 * WIDTH * len(inputs), "count": inputs.index(count)}
-    return text, _EARLIER.format(name="totals", WIDTH=WIDTH, LANES=_LANES, **places), size
+    places = {"inner": at, "size": 8 * lane_count() * len(inputs), "count": inputs.index(count)}
+    return text, _EARLIER.format(name="totals", **_all_lanes(), **places), size
 
 
 def _routine(
@@ -314,7 +317,7 @@ def _routine(
                     homes[term], size = ("work", size), size + 1
                 piece.stores.setdefault(term, []).append(homes[term])
     step, *more = (piece for piece in pieces if piece.phase == "step")
-    width = WIDTH if more else _lanes_at_once(states, register)
+    width = lane_count() if more else _lanes_at_once(states, register)
     text = dict.fromkeys(_ARGUMENTS, "")
     if more:
         text |= _through_memory(len(states))
@@ -334,8 +337,7 @@ def _routine(
         outputs=len(outputs),
         width=width,
         mask=2**width - 1,
-        WIDTH=WIDTH,
-        LANES=_LANES,
+        **_all_lanes(),
         **text,
     )
     functions = (_function(f"{name}{i}", p, _Writer(homes, width)) for i, p in enumerate(pieces))
@@ -351,5 +353,5 @@ def text_of(
 ) -> tuple[str, int]:
     """The program's LLVM assembly, and the size of its workspace. `register` is in lanes."""
     text, size = _routine("run", inputs, row, results, outputs, register)
-    declared = (DECLARATIONS.format(**vector_types(width)) for width in {WIDTH, register})
-    return "\n".join([_SHARED, *declared, text]), size
+    declared = (DECLARATIONS.format(**vector_types(width)) for width in {lane_count(), register})
+    return "\n".join([_SHARED.format(**_all_lanes()), *declared, text]), size

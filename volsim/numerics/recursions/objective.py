@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count, light_entry
 from volsim.numerics.arrays import (
     any_length,
     cells,
@@ -19,15 +19,13 @@ from volsim.numerics.arrays import (
     read_lane,
     write_lane,
 )
-from volsim.numerics.clock import compiling
 from volsim.numerics.elementary import LN2
-from volsim.numerics.jit import light_entry
+from volsim.numerics.jit import compiling
 from volsim.numerics.lanes import any_lane, mask, packed, where
 from volsim.numerics.optimise import advance, begin, restart, stop_near
 from volsim.numerics.ragged import Lengths, Ragged
 from volsim.numerics.recursions.derivatives import differentiate
-from volsim.numerics.recursions.machine import Code
-from volsim.numerics.recursions.program import Machine, Program, evaluate_each
+from volsim.numerics.recursions.program import Code, Machine, Program, evaluate_each
 from volsim.numerics.recursions.terms import (
     Number,
     State,
@@ -86,7 +84,7 @@ def _maximise(
     machine = Machine(code, empty(code.work), empty(data.shape[1]))
     start, lower, upper, gradient = empty(k), empty(k), empty(k), empty(k)
     information, found, fresh = empty(k, k), empty(k + 2), any_length(1)
-    peak, results, lengths = empty(k + 2), empty(code.results), np.empty(WIDTH, np.int64)
+    peak, results, lengths = empty(k + 2), empty(code.results), np.empty(lane_count(), np.int64)
     fill(results, 0.0)
     gather(out[:1], 0, peak)
     gather(data[:1], 0, machine.data)
@@ -95,8 +93,8 @@ def _maximise(
     gather(box[1], 0, upper)
     copy_where(True, machine.work, start)
     search, idle = begin(start, lower, upper), mask(True)
-    jobs, held, following = np.empty(WIDTH, np.int64), np.empty(WIDTH, np.int64), 0
-    for lane in range(WIDTH):
+    jobs, held, following = np.empty(lane_count(), np.int64), np.empty(lane_count(), np.int64), 0
+    for lane in range(lane_count()):
         jobs[lane], held[lane], lengths[lane] = -1, 0, ends[0]
     while True:
         if any_lane(idle):
@@ -104,7 +102,7 @@ def _maximise(
                 found[i] = search.point[i]
             found[k], found[k + 1] = search.progress.value, where(search.converged, 1.0, 0.0)
             fresh[0] = 0.0
-            for lane in range(WIDTH):
+            for lane in range(lane_count()):
                 if np.int64(packed(idle)) >> lane & 1:
                     if jobs[lane] >= 0:
                         read_lane(found, lane, out[jobs[lane]])

@@ -2,37 +2,40 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
-from volsim.numerics import WIDTH, Floats
-from volsim.numerics.arrays import Vector, cells, empty, flat, gather, scatter, store, writable
-from volsim.numerics.jit import light_entry, routine
-from volsim.numerics.lanes import LANES
+from volsim.numerics import Floats, lane_count, light_entry, routine
+from volsim.numerics.arrays import (
+    Vector,
+    call,
+    cells,
+    empty,
+    flat,
+    gather,
+    scatter,
+    store,
+    writable,
+)
+from volsim.numerics.cache import register_lanes
+from volsim.numerics.jit import compiling
 from volsim.numerics.ragged import Lengths, Ragged
-from volsim.numerics.recursions.machine import Code, build
+from volsim.numerics.recursions.assembly import text_of
 from volsim.numerics.recursions.terms import Number, Term
 
 _BLOCK = 64  # rows whose outputs are in lanes at once
 
 
-@intrinsic
-def _call(
-    _: Any, address: Any, work: Any, data: Any, out: Any, first: Any, rows: Any, wanted: Any
-) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        arrays = zip(signature.args[1:4], values[1:4], strict=True)
-        pointers = [context.make_helper(builder, *each).data for each in arrays]
-        kinds = [LANES.llvm.as_pointer()] * 3 + [cgutils.intp_t] * 3
-        function = builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), kinds).as_pointer())
-        builder.call(function, [*pointers, *values[4:]])
-        return context.get_dummy_value()
+class Code(NamedTuple):
+    """A compiled program's address, and the sizes of its arrays in vectors of lanes."""
 
-    return types.none(types.intp, work, data, out, types.intp, types.intp, types.intp), lower
+    address: int
+    work: int
+    inputs: int
+    results: int
+    columns: int
+    outputs: int
 
 
 class Machine(NamedTuple):
@@ -61,7 +64,7 @@ def evaluate(machine: Machine, point: Vector, outputs: Vector, wanted: Any = -1)
     code, work, data = machine
     for i in range(point.rows):
         work[i] = point[i]
-    _call(code.address, work, data, outputs, 0, data.rows // code.columns, wanted)
+    call(code.address, work, data, outputs, 0, data.rows // code.columns, wanted)
 
 
 @routine
@@ -73,10 +76,10 @@ def result(machine: Machine, i: int) -> Any:
 def _next_end(lengths: Lengths, wanted: int, latest: int) -> tuple[int, int]:
     """The first row where a wanted lane's data end, or `latest`, and the lanes that end there."""
     stop, ending = latest, 0
-    for lane in range(WIDTH):
+    for lane in range(lane_count()):
         if wanted >> lane & 1:
             stop = min(stop, lengths[lane])
-    for lane in range(WIDTH):
+    for lane in range(lane_count()):
         if wanted >> lane & 1 and lengths[lane] == stop:
             ending |= 1 << lane
     return stop, ending
@@ -85,9 +88,9 @@ def _next_end(lengths: Lengths, wanted: int, latest: int) -> tuple[int, int]:
 @routine
 def _keep_results(code: Code, work: Vector, chosen: int, results: Vector) -> None:
     source, target = cells(work), cells(results)
-    for lane in range(WIDTH):
+    for lane in range(lane_count()):
         for i in range(code.results if chosen >> lane & 1 else 0):
-            target[i * WIDTH + lane] = source[(code.inputs + i) * WIDTH + lane]
+            target[i * lane_count() + lane] = source[(code.inputs + i) * lane_count() + lane]
 
 
 @routine
@@ -103,7 +106,7 @@ def evaluate_each(
         work[i] = point[i]
     while wanted:
         stop, ending = _next_end(lengths, wanted, data.rows)
-        _call(code.address, work, data, results, t, stop - t, wanted)
+        call(code.address, work, data, results, t, stop - t, wanted)
         _keep_results(code, work, ending, results)
         t, wanted = stop, wanted & ~ending
 
@@ -112,21 +115,21 @@ def evaluate_each(
 def _run(
     code: Code, inputs: Floats, data: Floats, ends: Lengths, results: Floats, outputs: Floats
 ) -> None:
-    width, lengths = code.outputs, np.empty(WIDTH, np.int64)
+    width, lengths = code.outputs, np.empty(lane_count(), np.int64)
     work, rows = empty(code.work), empty(data.shape[1])
     found, block = empty(code.results), empty(_BLOCK * width)
     step = _BLOCK if width else data.shape[1]
-    for first in range(0, inputs.shape[1], WIDTH):
+    for first in range(0, inputs.shape[1], lane_count()):
         if first == 0 or len(data) > 1:
             gather(data, first, rows)
-            for lane in range(WIDTH):
+            for lane in range(lane_count()):
                 lengths[lane] = ends[min(first + lane, len(ends) - 1)]
         for case in range(len(inputs)):
             gather(inputs[case], first, work)
-            t, wanted = 0, (1 << min(inputs.shape[1] - first, WIDTH)) - 1
+            t, wanted = 0, (1 << min(inputs.shape[1] - first, lane_count())) - 1
             while wanted:
                 stop, ending = _next_end(lengths, wanted, t + step)
-                _call(code.address, work, rows, block, t, stop - t, wanted)
+                call(code.address, work, rows, block, t, stop - t, wanted)
                 scatter(block, first, outputs[case, :, t * width : stop * width])
                 _keep_results(code, work, ending, found)
                 t, wanted = stop, wanted & ~ending
@@ -139,15 +142,15 @@ def _run_across(code: Code, inputs: Floats, data: Floats, outputs: Floats) -> No
     (width, n, count), work = outputs.shape, empty(code.work)
     rows, block = empty(data.shape[1]), empty(n * width)
     found, target = cells(block), outputs.reshape(-1)
-    for first in range(0, count, WIDTH):
+    for first in range(0, count, lane_count()):
         gather(data, first, rows)
         if first == 0 or len(inputs) > 1:
             gather(inputs, first, work)
-        _call(code.address, work, rows, block, 0, n, -1)
+        call(code.address, work, rows, block, 0, n, -1)
         for j in range(width):
             for t in range(n):
-                at, to = (t * width + j) * WIDTH, (j * n + t) * count + first
-                if first + WIDTH <= count:
+                at, to = (t * width + j) * lane_count(), (j * n + t) * count + first
+                if first + lane_count() <= count:
                     store(target, to, block[t * width + j])
                 else:
                     for lane in range(count - first):
@@ -168,7 +171,20 @@ class Program:
         results: Sequence[Number],
         outputs: Sequence[Number] = (),
     ) -> None:
-        self.code, self._owner = build(inputs, row, results, outputs)
+        self._terms, self._compiled = (inputs, row, results, outputs), dict[int, Any]()
+
+    @property
+    def code(self) -> Code:
+        """Its machine code at the current number of lanes, which is compiled on first use."""
+        if (count := lane_count()) not in self._compiled:
+            with compiling():
+                from volsim.numerics.compiler import MachineCode
+
+                text, size = text_of(*self._terms, min(count, register_lanes()))
+                owner, (inputs, row, results, outputs) = MachineCode(text), map(len, self._terms)
+            code = Code(owner.address, size, inputs, results, row, outputs)
+            self._compiled.setdefault(count, (code, owner))
+        return cast(Code, self._compiled[count][0])
 
     def __call__(
         self, inputs: Floats, data: Floats | Ragged | None = None
@@ -178,16 +194,16 @@ class Program:
         One dataset can serve for all. Returns the results as (…, datasets, results) and the outputs
         as (…, datasets, rows, outputs), which are undefined after the end of a dataset.
         """
-        rows, lengths = Ragged.of(np.empty((1, 0, self.code.columns)) if data is None else data)
-        shape = inputs.shape
-        assert (shape[-1], rows.shape[2]) == (self.code.inputs, self.code.columns)
+        code, shape = self.code, inputs.shape
+        rows, lengths = Ragged.of(np.empty((1, 0, code.columns)) if data is None else data)
+        assert (shape[-1], rows.shape[2]) == (code.inputs, code.columns)
         cases = writable(inputs).reshape(math.prod(shape[:-2]), *shape[-2:])
-        results = np.empty((*cases.shape[:2], self.code.results))
-        outputs = np.empty((*cases.shape[:2], rows.shape[1] * self.code.outputs))
-        _run(self.code, cases, flat(rows), lengths, results, outputs)
+        results = np.empty((*cases.shape[:2], code.results))
+        outputs = np.empty((*cases.shape[:2], rows.shape[1] * code.outputs))
+        _run(code, cases, flat(rows), lengths, results, outputs)
         return (
-            results.reshape(*shape[:-1], self.code.results),
-            outputs.reshape(*shape[:-1], rows.shape[1], self.code.outputs),
+            results.reshape(*shape[:-1], code.results),
+            outputs.reshape(*shape[:-1], rows.shape[1], code.outputs),
         )
 
     def across(self, inputs: Floats, data: Floats) -> Floats:

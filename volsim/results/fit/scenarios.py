@@ -17,7 +17,7 @@ from volsim.data.settings import Data
 from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, counted, worded
 from volsim.fitting.future import FutureRegressors, future_regressors
-from volsim.numerics import WIDTH, Floats
+from volsim.numerics import Floats, lane_count
 from volsim.results.fit.opening import as_source, only_model
 from volsim.results.reading import Snapshot
 from volsim.spec.base import Seed
@@ -182,7 +182,7 @@ def simulate(
         )
     returns, volatility = (np.empty((paths, horizon, *series)) for _ in range(2))
     explosive, lost = np.empty(paths, bool), 0
-    step = max(_VALUES_AT_ONCE // horizon // WIDTH, 8) * WIDTH
+    step = max(_VALUES_AT_ONCE // horizon // lane_count(), 8) * lane_count()
     with np.errstate(all="ignore"):
         for first in range(0, paths, step):
             own = slice(first, min(first + step, paths))
