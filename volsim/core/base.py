@@ -3,20 +3,20 @@
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 from volsim.core.batch import Batch, Layout, Shaped
 from volsim.core.description import Description
+from volsim.core.distributions.base import Distribution, Shapes
+from volsim.core.distributions.normal import NORMAL
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted import FittedModel
 from volsim.core.settings import Settings
+from volsim.core.updating import moved_on
 from volsim.inference.criteria import CRITERIA
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.core.distributions.base import Distribution, Shapes
 
 
 class Model(Settings):
@@ -120,10 +120,8 @@ class Estimator(Model):
         """The name and the equations of the model that it fits. A test has only its own name."""
         return Description(self.short_name())
 
-    def errors(self, point: Mapping[str, float], series: int) -> "tuple[Distribution, Shapes]":
+    def errors(self, point: Mapping[str, float], series: int) -> tuple[Distribution, Shapes]:
         """The fitted distribution of one series' standardised errors, at those estimates."""
-        from volsim.core.distributions.normal import NORMAL
-
         return NORMAL, {}
 
     @property
@@ -224,8 +222,6 @@ class Estimator(Model):
         self, batch: Batch, earlier: Sequence[Earlier], streams: Streams
     ) -> Callable[[int], Paths]:
         """Each series' paths at its earlier estimates: of the new dates, unless it `refilters`."""
-        from volsim.core.updating import moved_on
-
         model, states = self.fitted_model(batch.layout), streams.states()
         assert model
         return lambda row: moved_on(model, earlier[row], batch.only(row), states[row])

@@ -5,18 +5,17 @@ Forecasts, scenarios, the bootstrap and updating are all uses of one `FittedMode
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.core.batch import Batch
 from volsim.core.fitted_state import FittedState
 from volsim.inference.forecasts import Forecasts
 from volsim.numerics import Floats
+from volsim.numerics.dense import cholesky, inverse, product, total
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.core.batch import Batch
 
 NEGATIVE = "negative_variance: the variance equation gave a negative value, or no number"
 
@@ -98,7 +97,7 @@ class FittedModel(ABC):
 
     @abstractmethod
     def resample(
-        self, point: Mapping[str, float], starts: FittedState, original: "Batch", future: Future
+        self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         """New samples of `future.steps` dates at the estimates `point`, like the original one.
 
@@ -115,12 +114,12 @@ class FittedModel(ABC):
         return ()
 
     def innovations(
-        self, point: Mapping[str, float], starts: FittedState, original: "Batch"
+        self, point: Mapping[str, float], starts: FittedState, original: Batch
     ) -> Floats | None:
         """The innovations to resample, if they are not the fit's residuals made `standard`."""
         return None
 
-    def moved_on(self, starts: FittedState, series: "Batch", new: int, streams: Streams) -> Moved:
+    def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         """Move the state through the last `new` dates of one series. The parameters stay.
 
         Only the model of a method that does not `refilter` needs this.
@@ -133,8 +132,6 @@ def standard(residuals: Floats) -> Floats:
 
     Those of a fit have these moments only roughly, and paths would add up the difference.
     """
-    from volsim.numerics.dense import cholesky, inverse, product, total
-
     e = residuals.reshape(len(residuals), -1)
     e = e - total(e.T) / len(e)
     root = cholesky(np.array([total(e.T * own) for own in e.T]) / len(e))[0]

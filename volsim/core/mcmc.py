@@ -23,6 +23,8 @@ from volsim.inference.extremes import (
     with_infinity,
     without_infinity,
 )
+from volsim.inference.posterior import medians, summarise_draws
+from volsim.inference.spectrum import effective_draws, geweke
 from volsim.numerics import Floats, lane_count
 from volsim.numerics.arrays import empty_lanes
 from volsim.numerics.streams import States, Streams
@@ -227,8 +229,6 @@ class Mcmc(Estimator):
             yield _Group(rows, draws, outcomes)
 
     def _summarise(self, group: _Group, layout: Layout) -> Estimates:
-        from volsim.inference.posterior import medians, summarise_draws
-
         names, sampled = self.parameters(layout), self.sampled(layout)
         table, count = blank_table(lane_count(), len(names)), group.rows.stop - group.rows.start
         for name, value in self.constants_in(layout).items():
@@ -260,8 +260,6 @@ class Mcmc(Estimator):
 
     def _diagnose(self, draws: Floats, names: list[str]) -> Floats:
         """Each parameter's effective draws, summed over chains, and the first chain's Geweke z."""
-        from volsim.inference.spectrum import effective_draws, geweke
-
         table = blank_table(lane_count(), 2 * len(names))
         for i, name in enumerate(names):
             steady = 1 / draws[i] if name in self.unbounded else draws[i]

@@ -8,7 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from volsim.core.distributions.kernels import normals
+from volsim.inference.asymptotic import wald_table
+from volsim.inference.order import mean_and_sd
+from volsim.inference.serial import of_residuals
+from volsim.models.registry import METHODS, PROCESSES
 from volsim.numerics import cache, lane_count
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import columns, inputs
+from volsim.numerics.streams import Streams, digest
 
 Work = Callable[[], object]
 
@@ -18,14 +26,6 @@ _SHORT_CHAINS = {"draws": 200, "burn_in": 200}
 
 def _tables() -> None:
     """The kernels that every fit needs after its search, in the order in which it needs them."""
-    from volsim.core.distributions.kernels import normals
-    from volsim.inference.asymptotic import wald_table
-    from volsim.inference.order import mean_and_sd
-    from volsim.inference.serial import of_residuals
-    from volsim.numerics.recursions.program import Program
-    from volsim.numerics.recursions.terms import columns, inputs
-    from volsim.numerics.streams import Streams, digest
-
     one, row = np.ones((1, 1)), columns(1)
     wald_table(one, one, -one[None], one[None], one < 0, "robust")
     z = normals(Streams(digest("warm-up"), range(1)), _DATES)
@@ -50,10 +50,8 @@ def _of_a_job(source: str) -> Iterator[Work]:
 
 def _fit(method: str, settings: dict[str, object]) -> None:
     """Fit the method with all its tables, to the first kind of data that it accepts."""
-    from volsim.core.distributions.kernels import normals
     from volsim.engine.in_memory import InMemory
     from volsim.errors import InputError
-    from volsim.numerics.streams import Streams, digest
     from volsim.spec.shorthand import fit_call
 
     z = normals(Streams(digest("warm-up"), range(3)), _DATES)
@@ -66,15 +64,11 @@ def _fit(method: str, settings: dict[str, object]) -> None:
 
 
 def _simulate(model: str) -> None:
-    from volsim.models.registry import PROCESSES
-    from volsim.numerics.streams import Streams, digest
-
     if not any(field.is_required() for field in PROCESSES[model].model_fields.values()):
         PROCESSES[model]().simulate(Streams(digest("warm-up"), range(1)))
 
 
 def _of_every_model() -> Iterator[Work]:
-    from volsim.models.registry import METHODS, PROCESSES
     from volsim.spec.source import bundled_jobs
 
     for name, method in METHODS.items():

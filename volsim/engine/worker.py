@@ -108,7 +108,7 @@ class Worker:
 
         Returns its `build`, and whether it can reach the results folder.
         """
-        import volsim.numerics.variates  # noqa: F401
+        import volsim.numerics.compiler  # noqa: F401
 
         self._store.reach()
         return build(), bool(self._store.folder)

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.numerics import Floats, portable
+from volsim.numerics.elementwise import chi2_tail_of, exp_of, f_tail_of
 
 _FEWEST = 20  # forecasts, for a standard error of their mean loss
 _MOST_COSINES = 60
@@ -30,8 +31,6 @@ class Measure(NamedTuple):
 
 
 def chi2_tail(statistic: float, df: int) -> float:
-    from volsim.numerics.elementwise import chi2_tail_of
-
     return float(chi2_tail_of(np.array([statistic]), df)[0])
 
 
@@ -65,8 +64,6 @@ def components(x: Floats, count: int) -> Floats:
 
 def mean_of(name: str, x: Floats, overlap: int) -> Measure:
     """The mean with its standard error, and the test that it is zero. A small n has neither."""
-    from volsim.numerics.elementwise import f_tail_of
-
     if len(x) < fewest(overlap) or not np.isfinite(x).all():
         return Measure(name, float(x.mean()))
     mean, *others = components(x, count := degrees_of_freedom(x, overlap)).tolist()
@@ -112,8 +109,6 @@ def _likelihood_ratio(seen: NDArray[np.int64], expected: Floats) -> float:
 
 def _binomial_test(hits: int, n: int, p: float) -> float:
     """The probability of all the counts that are no likelier than this one."""
-    from volsim.numerics.elementwise import exp_of
-
     k = np.arange(1.0, n + 1)
     logs = np.append(0.0, portable.log((n + 1 - k) / k * (p / (1 - p))).cumsum())
     chances = exp_of(np.maximum(logs - logs.max(), -700))

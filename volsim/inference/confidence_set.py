@@ -14,6 +14,7 @@ import numpy as np
 
 from volsim.inference.backtests import components, degrees_of_freedom
 from volsim.numerics import Floats
+from volsim.numerics.dense import product
 
 RESAMPLES = 5000
 
@@ -30,8 +31,6 @@ def p_values(losses: Floats, overlap: int, normals: Callable[[int], Floats]) -> 
     One date can make a loss as large as it likes, and leave its t ratio at 1. So a model has the
     p-value 0 if its mean loss is beyond the whole range of the best model's losses.
     """
-    from volsim.numerics.dense import product
-
     best = losses[:, losses.mean(axis=0).argmin()]
     is_sound = losses.mean(axis=0) <= best.max() + np.ptp(best)
     gaps, left = (losses * is_sound - best[:, None]).T, np.flatnonzero(is_sound).tolist()

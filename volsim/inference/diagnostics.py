@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy import special
 
 from volsim.inference import spectrum
 from volsim.numerics import Floats, lane_count
@@ -77,6 +76,8 @@ def _is_first_order(marks: Any) -> bool:
 
 def _raftery_lewis(chain: Floats) -> tuple[float, float, float]:
     """The burn-in and the total draws needed for the 2.5% point, and the dependence factor."""
+    from scipy import special
+
     z = special.ndtri((1 + _CONFIDENCE) / 2)
     independent = math.ceil(_QUANTILE * (1 - _QUANTILE) * (z / _ACCURACY) ** 2)
     if len(chain) < independent:
@@ -97,6 +98,8 @@ def cramer_von_mises_tail(statistic: Floats) -> Floats:
 
     The statistic is capped at 4, where the p-value is under 10⁻⁹.
     """
+    from scipy import special
+
     k, q = np.arange(16)[:, None], np.minimum(statistic, 4)
     u = (4 * k + 1) ** 2 / (16 * q)
     weights = special.poch(k + 1, -0.5) * np.sqrt((4 * k + 1) / q) / math.pi**1.5

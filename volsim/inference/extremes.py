@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from volsim.inference.posterior import summarise_draws
 from volsim.numerics import Floats
 
 HUGE = 1e100
@@ -24,8 +25,6 @@ def units_of(means: Floats) -> Floats:
 
 
 def summary_at_any_scale(draws: Floats) -> tuple[Floats, Floats]:
-    from volsim.inference.posterior import summarise_draws
-
     summary, effective = summarise_draws(draws)
     if abs(np.frexp(summary[:, 0])[1]).max() <= _SAFE_EXPONENT:
         return summary, effective

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.inference.order import describe, mean_and_sd
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of
 
 BANDS = ("estimate", "se", "median", "lower", "upper")
 ERRORS = ("mcse", "median_mcse", "lower_mcse", "upper_mcse")
@@ -137,8 +139,6 @@ def of_responses(
 
 def of_lognormal(centre: Floats, sd: Floats, tail: Tail) -> Floats:
     """The exact fields of exp(x) for a normal x, and before them those of its square root."""
-    from volsim.numerics.elementwise import exp_of
-
     found, points = np.zeros((2, len(FIELDS), len(sd))), tail(_BAND)[0][:, None]
     for fields, m, s in zip(found, (centre / 2, centre), (sd / 2, sd), strict=True):
         fields[ESTIMATE], fields[_QUANTILES] = exp_of(m + s * s / 2), exp_of(m + s * points)
@@ -159,8 +159,6 @@ def future_moments(variances: Floats, means: Floats) -> Floats:
     of the variance, and of the running sum of the mean. `means` is broadcast to the (paths, steps)
     of `variances`.
     """
-    from volsim.inference.order import mean_and_sd
-
     found, means = np.empty((5, steps := variances.shape[1])), np.atleast_2d(means)
     found[[0, 3]], found[1:3] = mean_and_sd(variances.T), mean_and_sd(means.T)
     moves = means.shape[1] > 1
@@ -226,8 +224,6 @@ def of_rising_function(function: Callable[[Floats], Floats], fields: Floats) -> 
 
 
 def _of_volatility(rows: Floats, variance: Floats, mcse: Floats) -> Floats:
-    from volsim.inference.order import describe
-
     plan = _plan(count := rows.shape[1])
     at_ranks, _, ((mean, sd), (_, sd_of_squares)) = describe(rows, plan.ranks, powers=2)
     of_squares = _fields(variance, sd_of_squares, mcse, *plan.quantiles(at_ranks * at_ranks))
@@ -241,8 +237,6 @@ def _of_returns(
 
     They are for each row from the `first` on, or if `running` for the sum of the rows up to it.
     """
-    from volsim.inference.order import describe
-
     plan, k = _plan(rows.shape[1], probabilities), len(probabilities)
     own = describe(rows, plan.ranks, max(plan.tails, default=0), 1, running, first)
     (points, errors), ((mean, sd),) = plan.quantiles(own.at_ranks), own.moments
@@ -305,8 +299,6 @@ def in_place_of(found: Forecasts, name: str, linear: Floats, values: Floats, fir
     The exponential of a heavy-tailed return has no mean. That matters only where a few paths
     outweigh all the rest, and there the figures that rest on them are left out.
     """
-    from volsim.inference.order import mean_and_sd
-
     if first == values.shape[-1]:
         return
     probabilities = tuple(p for each, p in found.quantities if p and each == RISKS[0])

@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from volsim.numerics import Floats, portable
+from volsim.numerics.dense import lagged_products, total, transposed
 
 Kernel = Literal["bartlett", "parzen", "quadratic_spectral"]
 
@@ -42,8 +43,6 @@ def _weights(kernel: Kernel, lags: int, rows: int) -> Floats:
 
 def long_run_variance(v: Floats, kernel: Kernel, lags: int) -> Floats:
     """The long-run covariance of v, which is (datasets, dates, columns) and is not demeaned."""
-    from volsim.numerics.dense import lagged_products, total, transposed
-
     own = _weights(kernel, lags, v.shape[1])
     products = lagged_products(v, len(own))
     later = total(np.moveaxis(products[:, 1:], 1, 3) * own)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of
 
 _NORMAL_POINTS = {"median": 0.0, "lower": -1.959963984540054, "upper": 1.959963984540054}
 
@@ -26,8 +27,6 @@ class Moments(NamedTuple):
 
 def normal_moments(mean: Floats, variance: Floats) -> Floats:
     """The `Moments` of a normal log variance h, as (Moments, n)."""
-    from volsim.numerics.elementwise import exp_of
-
     volatility = exp_of(mean / 2 + variance / 8)
     sd = volatility * np.sqrt(exp_of(variance / 4) - 1)
     return np.stack(Moments(mean, variance, 0 * mean, 3 * variance * variance, volatility, sd))
@@ -35,8 +34,6 @@ def normal_moments(mean: Floats, variance: Floats) -> Floats:
 
 def moments_of_draws(x: Floats, is_log_variance: bool = True) -> Floats:
     """The `Moments` of (draws, n), as (Moments, n). Only a log variance has a volatility."""
-    from volsim.numerics.elementwise import exp_of
-
     d, sd = x - x.mean(axis=0), exp_of(x / 2) if is_log_variance else np.ones_like(x)
     central = (each.mean(axis=0) for each in (d * d, d * d * d, (d * d) * (d * d)))
     return np.stack([x.mean(axis=0), *central, sd.mean(axis=0), sd.std(axis=0)])
@@ -84,8 +81,6 @@ def _quantiles(h: Moments) -> dict[str, Floats]:
 
 def bands(h: Moments) -> dict[str, Floats]:
     """The mean, sd, median and 95% interval of exp(h/2)."""
-    from volsim.numerics.elementwise import exp_of
-
     quantiles = {name: exp_of(value / 2) for name, value in _quantiles(h).items()}
     return {"estimate": h.volatility, "se": h.volatility_sd} | quantiles
 

@@ -71,7 +71,7 @@ class JoinedStreams(Streams):
 
     parts: Callable[[], Sequence[Streams]]
 
-    def child(self, *names: object) -> "Streams":
+    def child(self, *names: object) -> Streams:
         return replace(self, parts=lambda: [part.child(*names) for part in self.parts()])
 
     def states(self) -> States:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from volsim.core.base import Estimator
 from volsim.core.batch import Batch
+from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import FittedModel, Future, Simulated, standard, went_negative
 from volsim.core.fitted_state import FittedState
 from volsim.core.joint.portfolio import Portfolio
@@ -31,8 +32,6 @@ def path_streams(seed: int, paths: range) -> Streams:
 
 
 def _picks(streams: Streams, name: str, count: int, among: int) -> NDArray[np.intp]:
-    from volsim.core.distributions.kernels import uniforms
-
     return (uniforms(streams.child(name), count) * among).astype(np.intp)
 
 

@@ -44,6 +44,7 @@ from volsim.inference.forecasts import (
     quantities_of,
 )
 from volsim.numerics import Floats, portable, using_lanes
+from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import States, Streams
 from volsim.spec.fit import FitCell, batch_size, lanes_for, seconds_to_forecast
 
@@ -153,8 +154,6 @@ class RollingCell(FitCell):
         return range(len(self.origins))
 
     def _level(self, y: Floats) -> Floats:
-        from volsim.numerics.elementwise import exp_of
-
         return exp_of(y) if self.measure == "log" else y
 
     def _realised(self, windows: range, scored: Floats, benchmark: Floats) -> None:

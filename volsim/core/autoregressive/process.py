@@ -6,7 +6,7 @@ A family supplies the matrices A, and builds the impulses from independent innov
 import functools
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Annotated, ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,20 +17,17 @@ from volsim.core.distributions.setting import WithErrors
 from volsim.core.regression.process import MAX_N, MAX_VALUES, Observations
 from volsim.core.settings import Real, SettingError, Whole
 from volsim.numerics import Floats
+from volsim.numerics.dense import propagate
+from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import State, columns, inputs, sqrt
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.numerics.recursions.program import Program
 
 Share = Annotated[Real, Field(ge=0, lt=1)]
 Variance = Annotated[Real, Field(ge=1e-100, le=1e100)]
 
 
 @functools.cache
-def _garch() -> "Program":
-    from volsim.numerics.recursions.program import Program
-
+def _garch() -> Program:
     (alpha, beta), (v,), h = inputs(2), columns(1), State(1.0)
     h.following = (1 - alpha - beta) + h * (alpha * v * v + beta)
     return Program([alpha, beta], [v], [], [sqrt(h) * v])
@@ -125,8 +122,6 @@ class Autoregressive(WithErrors):
 
     def respond(self, impulses: Floats) -> Floats:
         """Run the autoregression on the impulses, and return its last n dates."""
-        from volsim.numerics.dense import propagate
-
         return propagate(self.coefficients()[None], impulses)[:, -self.n :]
 
     def as_batch(self, series: Floats) -> Batch:

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from volsim.core.distributions.base import SMOOTHING, Shapes, Symmetric
+from volsim.core.distributions.kernels import geds
 from volsim.core.distributions.normal import NORMAL, exponential_power_tail
 from volsim.core.parameters import Parameter, Values
 from volsim.core.settings import SettingError
@@ -71,6 +72,4 @@ class Ged(Symmetric):
         return exponential_power_tail(values["nu"], probabilities)
 
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
-        from volsim.core.distributions.kernels import geds
-
         return geds(values["nu"], streams, count)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from volsim.core.distributions.base import Shapes, Symmetric
+from volsim.core.distributions.kernels import normals
 from volsim.core.parameters import Values
 from volsim.inference.forecasts import remembered
 from volsim.numerics import Floats
@@ -51,8 +52,6 @@ class Normal(Symmetric):
         return exponential_power_tail(2, probabilities)
 
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
-        from volsim.core.distributions.kernels import normals
-
         return normals(streams, count)
 
 

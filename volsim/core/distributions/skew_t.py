@@ -15,6 +15,7 @@ from typing import ClassVar
 import numpy as np
 
 from volsim.core.distributions.base import ABSENT_MOMENT, Distribution, Shapes
+from volsim.core.distributions.kernels import uniforms
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.parameters import Parameter, Values
 from volsim.core.priors.families import Prior
@@ -58,8 +59,6 @@ def _up_to_the_mean(values: Values, order: int) -> Number:
 
 def _skewed(values: Mapping[str, Floats | float], t: Floats, streams: Streams) -> Floats:
     """Send the size of each Student-t variate to the upper side with probability (1 + λ)/2."""
-    from volsim.core.distributions.kernels import uniforms
-
     own = {name: np.reshape(x, (-1, 1)) for name, x in values.items()}
     (a, b), skew = on_arrays(mean_and_sd, own), own["skew"]
     is_upper = uniforms(streams.child("sides"), t.shape[1]) < (1 + skew) / 2

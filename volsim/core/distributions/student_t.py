@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from volsim.core.distributions.base import ABSENT_MOMENT, Shapes, Symmetric
+from volsim.core.distributions.kernels import polar_ts, student_ts
 from volsim.core.distributions.normal import NORMAL
 from volsim.core.parameters import Parameter, Values
 from volsim.core.priors.families import Prior
@@ -80,15 +81,11 @@ class StudentT(Symmetric):
         return unit * t, -unit * density * (nu + t * t) / (nu - 1)
 
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
-        from volsim.core.distributions.kernels import student_ts
-
         return student_ts(values["nu"], streams, count)
 
     def draw_quickly(
         self, values: Mapping[str, Floats | float], streams: Streams, count: int
     ) -> Floats:
-        from volsim.core.distributions.kernels import polar_ts
-
         return polar_ts(values["nu"], streams, count)
 
 

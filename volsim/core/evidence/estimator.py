@@ -2,20 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, get_args
+from typing import Annotated, ClassVar, Literal, get_args
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from volsim.core.batch import Batch, Layout
+from volsim.core.evidence.joint import Joint, Likelihood
+from volsim.core.evidence.methods import FEWEST_TERMS, Evidence
 from volsim.core.hold_back import WithHoldBack
 from volsim.core.mcmc import Chain, Mcmc, Outcome, Schedule
 from volsim.core.settings import SettingError, Whole, listed
 from volsim.numerics import Floats, lane_count
 from volsim.numerics.streams import States, offspring
-
-if TYPE_CHECKING:
-    from volsim.core.evidence.joint import Likelihood
 
 Method = Literal["prior", "importance", "gelfand_dey", "newton_raftery", "chib", "chib_jeliazkov"]
 Methods = Annotated[
@@ -53,7 +52,7 @@ class WithEvidence(Mcmc, WithHoldBack):
     """The number of fresh draws that a marginal_likelihood method makes for each chain."""
 
     @abstractmethod
-    def likelihood(self, batch: Batch) -> "Likelihood":
+    def likelihood(self, batch: Batch) -> Likelihood:
         """The likelihood function of the batch's single dataset."""
 
     def extras(self, layout: Layout) -> list[str]:
@@ -80,9 +79,6 @@ class WithEvidence(Mcmc, WithHoldBack):
 
     def _evidence(self, batch: Batch, draws: Floats, state: Floats) -> Floats:
         """A `Log` for each method, and for the priors' mass, from (parameters, draws)."""
-        from volsim.core.evidence.joint import Joint
-        from volsim.core.evidence.methods import Evidence
-
         layout = batch.layout
         priors = {name: prior for name, prior in self.all_priors(layout).items() if prior}
         streams = offspring(state, "evidence", count=self.marginal_draws)
@@ -95,8 +91,6 @@ class WithEvidence(Mcmc, WithHoldBack):
         return np.array([*logs, found.mass])
 
     def chain_for(self, batch: Batch) -> Chain:
-        from volsim.core.evidence.methods import FEWEST_TERMS
-
         inner, methods = super().chain_for(batch), self.marginal_likelihood
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:

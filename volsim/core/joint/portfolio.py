@@ -19,6 +19,7 @@ from volsim.core.settings import SettingError
 from volsim.errors import brief
 from volsim.inference.forecasts import compounded
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of
 
 PORTFOLIO = "portfolio"
 """What the tables call it, in place of the name of a series."""
@@ -91,8 +92,6 @@ class Portfolio(NamedTuple):
         return self._weighted(values) / (self.unit if self.is_money else 1.0)
 
     def _growth(self, values: Floats) -> Floats:
-        from volsim.numerics.elementwise import exp_of
-
         return exp_of(values / self.unit) if self.of_logs else 1 + values / self.unit
 
     def returns(self, values: Floats) -> Floats:

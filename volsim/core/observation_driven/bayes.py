@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
@@ -10,12 +10,11 @@ from volsim.core.mcmc import Chain
 from volsim.core.observation_driven.bayesian_model import BayesianModel
 from volsim.core.observation_driven.dynamics import Dynamics
 from volsim.core.observation_driven.mean import Mean
+from volsim.core.observation_driven.posterior import Posterior, Sampler
+from volsim.core.observation_driven.simulation import datasets
 from volsim.core.settings import SettingError
 from volsim.numerics.recursions.interpreter import numbers_of
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.core.observation_driven.posterior import Sampler
 
 
 class _Assumed(Process):
@@ -38,15 +37,13 @@ class _Assumed(Process):
         return self.values
 
     def simulate(self, streams: Streams) -> Batch:
-        from volsim.core.observation_driven.simulation import datasets
-
         model = self.mean, self.dynamics, self.values, self.shape
         return datasets(*model, -self.mean.ar_lags, streams)
 
 
 class Bayes(BayesianModel):
     @abstractmethod
-    def sampler(self) -> "Sampler": ...
+    def sampler(self) -> Sampler: ...
 
     def check_calibration(self, layout: Layout) -> None:
         if self.presample_rule() != "unconditional":
@@ -61,6 +58,4 @@ class Bayes(BayesianModel):
         )
 
     def prepare(self, batch: Batch) -> Chain:
-        from volsim.core.observation_driven.posterior import Posterior
-
         return Posterior(self, batch, self.sampler()).chain

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from volsim.core.distributions.base import Distribution, Shapes
 from volsim.core.forecasting import RegressionForecaster
 from volsim.core.memory import remembered
 from volsim.core.observation_driven.dynamics import Dynamics
+from volsim.core.observation_driven.fitted import ConditionalModel, conditional_model
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.process import ConditionalProcess, Order
 from volsim.core.observation_driven.sample import Presample, Sample, Specification, standardise
@@ -23,10 +24,9 @@ from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
 from volsim.core.ties import DEGENERATE, notes_on_ties
 from volsim.numerics import Floats
+from volsim.numerics.dense import propagate
+from volsim.numerics.elementwise import log_of
 from volsim.numerics.recursions.interpreter import number, numbers_of
-
-if TYPE_CHECKING:
-    from volsim.core.observation_driven.fitted import ConditionalModel
 
 MAX_PARAMETERS = 60
 
@@ -81,9 +81,7 @@ class ConditionalEstimator(RegressionForecaster):
     def benchmark_lags(self) -> int:
         return self.ar_lags
 
-    def fitted_model(self, layout: Layout) -> "ConditionalModel":
-        from volsim.core.observation_driven.fitted import conditional_model
-
+    def fitted_model(self, layout: Layout) -> ConditionalModel:
         return conditional_model(
             self.mean_model(layout), self.dynamics_for(layout), self.presample_rule()
         )
@@ -181,8 +179,6 @@ class ConditionalEstimator(RegressionForecaster):
         exogenous = batch.x[:, p:, [j - 1 for j in spec.dynamics.exogenous]]
         given, log_measure = batch.ragged(augmented(x, y)), None
         if spec.dynamics.measure:
-            from volsim.numerics.elementwise import log_of
-
             measure = batch.x[:, p - spec.dynamics.measure_lags :, spec.dynamics.measure - 1]
             log_measure = log_of(np.where(measure > 0, measure, np.nan))
         sample = standardise(spec, given, exogenous, batch.has_unit_scale, log_measure)
@@ -195,8 +191,6 @@ class ConditionalEstimator(RegressionForecaster):
             u = u - fitted(model.design(batch)[0], names, point)
         u, price = u[-len(sd) :], number(model.price_of_risk(point))
         if model.ma_lags:
-            from volsim.numerics.dense import propagate
-
             weights = -np.reshape([point[x.name] for x in model.error_lags], (1, -1, 1, 1))
             return propagate(weights, (u - price * sd * sd)[None, :, None])[0, :, 0] / sd
         return u / sd - price * sd if model.in_mean else u / sd

@@ -9,7 +9,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from math import inf
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted_state import FittedState
 from volsim.core.fixed import check_within
 from volsim.core.observation_driven.estimator import ConditionalEstimator
+from volsim.core.observation_driven.likelihood import Filtered, Table
 from volsim.core.observation_driven.nesting import NestedMaxima, Optimum, Searcher, fewer
 from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import POSITIVE
@@ -28,9 +29,6 @@ from volsim.inference.criteria import CRITERIA, criteria
 from volsim.numerics import Floats
 from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.core.observation_driven.likelihood import Filtered, Table
 
 
 class Mle(ConditionalEstimator, Searcher):
@@ -83,7 +81,7 @@ class Mle(ConditionalEstimator, Searcher):
         }
         return own | ({"persistence": POSITIVE} if own.get("alpha_1", (-1,))[0] >= 0 else {})
 
-    def table(self, optimum: Optimum) -> "Table":
+    def table(self, optimum: Optimum) -> Table:
         return optimum.likelihood.table(optimum.found.point, optimum.sample, self.se)
 
     def own_warnings(self, optimum: Optimum) -> dict[str, Any]:
@@ -160,9 +158,9 @@ class Mle(ConditionalEstimator, Searcher):
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         return self.maximise(batch)[0]
 
-    def _paths(self, batch: Batch, run_filter: Callable[[], "Filtered"]) -> Callable[[int], Paths]:
+    def _paths(self, batch: Batch, run_filter: Callable[[], Filtered]) -> Callable[[int], Paths]:
         @functools.cache
-        def filtered() -> "tuple[Filtered, FittedState]":
+        def filtered() -> tuple[Filtered, FittedState]:
             each, lags = run_filter(), batch.ragged(batch.y).last(self.ar_lags)
             return each, self.fitted_model(batch.layout).records(each.end._replace(lags=lags))
 

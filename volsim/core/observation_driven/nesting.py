@@ -8,7 +8,7 @@ likelihood, the search restarts from its estimates.
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +17,13 @@ from volsim.core.batch import Batch
 from volsim.core.fixed import WithFixed
 from volsim.core.hold_back import WithHoldBack
 from volsim.core.memory import remembered
+from volsim.core.observation_driven.likelihood import Filtered, Likelihood
+from volsim.core.observation_driven.peaks import best, is_sound, sharpen, smoothed
 from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import Values
 from volsim.numerics import Floats
+from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
-
-if TYPE_CHECKING:
-    from volsim.core.observation_driven.likelihood import Filtered, Likelihood
-    from volsim.numerics.recursions.objective import Maximum
 
 Rows = NDArray[np.int64]
 
@@ -38,9 +37,9 @@ def fewer(lags: int) -> int:
 
 
 class Optimum(NamedTuple):
-    likelihood: "Likelihood"
+    likelihood: Likelihood
     sample: Sample
-    found: "Maximum"
+    found: Maximum
 
     def take(self, rows: Rows) -> "Optimum":
         return Optimum(self.likelihood, self.sample.take(rows), self.found.take(rows))
@@ -56,18 +55,18 @@ class Searcher(WithHoldBack, WithFixed):
     def standard_form(self, batch: Batch) -> tuple[Specification, Sample]: ...
 
     @abstractmethod
-    def likelihood(self, spec: Specification) -> "Likelihood": ...
+    def likelihood(self, spec: Specification) -> Likelihood: ...
 
     def problem(
         self, batch: Batch, held: Mapping[str, Floats | float] | None = None
-    ) -> tuple["Likelihood", Sample]:
+    ) -> tuple[Likelihood, Sample]:
         """The likelihood and its data. `held` replaces `fixed`, and may differ between datasets."""
         spec, sample = self.standard_form(batch)
         if held := dict(sorted((held or self.fixed).items())):
             spec, sample = replace(spec, held=tuple(held)), sample.holding(list(held.values()))
         return self.likelihood(spec), sample
 
-    def filtered_at(self, batch: Batch, points: Sequence[Mapping[str, float]]) -> "Filtered":
+    def filtered_at(self, batch: Batch, points: Sequence[Mapping[str, float]]) -> Filtered:
         """Filter each dataset at its own values of the parameters."""
         names = self.model_parameters(batch.layout)
         held = {name: np.array([point[name] for point in points]) for name in names}
@@ -75,7 +74,7 @@ class Searcher(WithHoldBack, WithFixed):
         return likelihood.filter(np.zeros((len(points), len(likelihood.space.names))), sample)
 
     @abstractmethod
-    def search(self, likelihood: "Likelihood", sample: Sample) -> "Maximum": ...
+    def search(self, likelihood: Likelihood, sample: Sample) -> Maximum: ...
 
     def finish(self, optimum: Optimum) -> None:
         """Refine the optimum in place, once every restart has been tried."""
@@ -114,8 +113,6 @@ class NestedMaxima:
 
     def optimum(self, method: Searcher, rows: Rows | None = None) -> Optimum:
         """The method's optimum on the datasets in `rows`, or on all of them."""
-        from volsim.numerics.recursions.objective import Maximum
-
         count, key = len(self._batch.y), method.key()
         batch = self._batch if rows is None else self._batch.take(rows)
         likelihood, sample = method.problem(batch.after(method.dates_skipped - self._skipped))
@@ -158,9 +155,6 @@ def _embedded(nested: Optimum, optimum: Optimum, method: Searcher) -> Floats:
 
 def _search_on(optimum: Optimum, starts: Floats) -> None:
     """Restart from (datasets, starts) where a start is higher, or the maximum fails `is_sound`."""
-    from volsim.core.observation_driven.peaks import best, is_sound
-    from volsim.numerics.recursions.objective import Maximum
-
     likelihood, sample, found = optimum
     floor = np.where(likelihood.is_spike(starts, sample), -np.inf, likelihood.at(starts, sample))
     settled = is_sound(*optimum) & (found.value >= floor.max(axis=1) - _NEGLIGIBLE)
@@ -180,9 +174,7 @@ def _search_on(optimum: Optimum, starts: Floats) -> None:
     found.put(rows, best(likelihood, sample, Maximum.side_by_side(*ends), floor[rows].max(axis=1)))
 
 
-def _searches_from(likelihood: "Likelihood", sample: Sample, start: Floats) -> list["Maximum"]:
-    from volsim.core.observation_driven.peaks import sharpen, smoothed
-
+def _searches_from(likelihood: Likelihood, sample: Sample, start: Floats) -> list[Maximum]:
     end = sharpen(likelihood, sample, likelihood.maximise(start, smoothed(likelihood, sample)))
     if not likelihood.spec.dynamics.has_kinks:
         return [end]

@@ -11,6 +11,7 @@ from volsim.core.burn_in import USUAL, for_decay, largest_root_of
 from volsim.core.distributions.setting import WithErrors
 from volsim.core.observation_driven.dynamics import Dynamics
 from volsim.core.observation_driven.mean import Mean
+from volsim.core.observation_driven.simulation import datasets
 from volsim.core.regression.process import MAX_N, MAX_VALUES, Observations, numbered
 from volsim.core.settings import Real, SettingError, Whole, listed
 from volsim.errors import brief
@@ -127,7 +128,5 @@ class ConditionalProcess(WithErrors):
         return mean if any(listed(self.ar)) else mean | {"beta_1": self.const, "rho": 0.0}
 
     def simulate(self, streams: Streams) -> Batch:
-        from volsim.core.observation_driven.simulation import datasets
-
         model = self.mean_model(), self.dynamics(), self.values(), self.layout()
         return datasets(*model, self.lead - self._extension, streams, self._extension)

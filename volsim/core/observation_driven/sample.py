@@ -23,6 +23,7 @@ from volsim.core.observation_driven.dynamics import (
 )
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.parameters import Values
+from volsim.core.regression.whitening import whiten
 from volsim.core.ties import highest_log_density
 from volsim.numerics import Floats
 from volsim.numerics.ragged import Lengths, Ragged
@@ -136,8 +137,6 @@ def standardise(
 
     The log of a realised measure keeps its units, and begins `measure_lags` dates earlier.
     """
-    from volsim.core.regression.whitening import whiten
-
     (v, lengths), (data, back, sizes, singular) = given, whiten(given, int(spec.has_constant))
     first = Ragged(data[:, : len(_BACKCAST), -1], np.minimum(lengths, len(_BACKCAST)))
     scale, before = back[:, -1, -1], first.map(backcast)

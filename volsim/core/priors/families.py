@@ -12,9 +12,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from volsim.core.priors.kernels import gammas, normals
 from volsim.core.priors.support import Support, ends_of
 from volsim.numerics import Floats
 from volsim.numerics.constants import LOG_2PI
+from volsim.numerics.elementwise import log_gamma_of, log_of
 from volsim.numerics.recursions.terms import Number, log
 from volsim.numerics.streams import Streams
 
@@ -51,15 +53,11 @@ class Family(ABC):
 
 
 def _gammas(shape: float, streams: Streams, name: str = "") -> Floats:
-    from volsim.core.priors.kernels import gammas
-
     return gammas(shape, streams.child(name))
 
 
 def _log_gamma_density(shape: float, scaled: Floats, x: Floats) -> Floats:
     """The log density of x, if `scaled`, a multiple of x or of 1/x, is Gamma(shape, 1)."""
-    from volsim.numerics.elementwise import log_gamma_of, log_of
-
     return shape * log_of(scaled) - scaled - log_of(x) - log_gamma_of(shape)
 
 
@@ -73,15 +71,11 @@ class Normal(Family):
         return -0.5 * ((x - mean) / sd) * ((x - mean) / sd)
 
     def log_density(self, x: Floats) -> Floats:
-        from volsim.numerics.elementwise import log_of
-
         mean, sd = self.arguments
         return -0.5 * (np.square((x - mean) / sd) + LOG_2PI) - log_of(sd)
 
     def draw(self, streams: Streams) -> Floats:
         """Draw, truncating only to a support symmetric about 0. The caller rejects for others."""
-        from volsim.core.priors.kernels import normals
-
         mean, sd = self.arguments
         return normals(mean, sd, float(self.high) if self.low == -self.high else inf, streams)
 
@@ -94,8 +88,6 @@ class Beta(Family):
         return (a - 1) * log(x - self.low) + (b - 1) * log(self.high - x)
 
     def log_density(self, x: Floats) -> Floats:
-        from volsim.numerics.elementwise import log_gamma_of, log_of
-
         a, b = self.arguments
         constant = log_gamma_of(a + b) - log_gamma_of(a) - log_gamma_of(b)
         edges = (a - 1) * log_of(x - self.low) + (b - 1) * log_of(self.high - x)

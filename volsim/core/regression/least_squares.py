@@ -9,11 +9,13 @@ from pydantic import Field, model_validator
 from volsim.core.base import Estimator, Process, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table
+from volsim.core.regression import least_squares_kernels as kernels
 from volsim.core.regression.inputs import SINGULAR, augmented, fitted, lags_of
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered, slope_names
 from volsim.core.settings import SettingError, Whole
 from volsim.inference.long_run import default_lags
 from volsim.numerics import Floats
+from volsim.numerics.arrays import flat
 from volsim.numerics.streams import Streams
 
 
@@ -87,9 +89,6 @@ class LeastSquares(Estimator):
         return e / np.sqrt((e * e).sum() / (len(e) - len(names)))
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.core.regression import least_squares_kernels as kernels
-        from volsim.numerics.arrays import flat
-
         n, p, x = batch.layout.n, self.ar_lags, self.design(batch)
         table, singular = blank_table(len(x), x.shape[2]), np.zeros((len(x), 1))
         robust, bartlett = self.se != "classical", self._bartlett_lags(batch.layout)

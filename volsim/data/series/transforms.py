@@ -6,6 +6,7 @@ import numpy as np
 
 from volsim.inference.forecasts import compounded
 from volsim.numerics import Floats, portable
+from volsim.numerics.elementwise import exp_of
 
 NEEDS_POSITIVE = ("log_returns", "simple_returns", "log")
 
@@ -32,8 +33,6 @@ class Inverse(NamedTuple):
 
     def level_at(self, total: Floats) -> Floats:
         """The level after returns or differences with that total, or at a log of that value."""
-        from volsim.numerics.elementwise import exp_of
-
         scale = 100 if self.percent else 1
         match self.transform:
             case "log_returns":

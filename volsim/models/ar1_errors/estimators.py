@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description
 from volsim.core.estimates import Estimates, blank_table
 from volsim.core.evidence.estimator import WithEvidence
+from volsim.core.evidence.joint import Likelihood, summed
 from volsim.core.fixed import WithFixed, check_within
 from volsim.core.mcmc import Chain, Outcome, Schedule
 from volsim.core.parameters import CORRELATION, POSITIVE, numbered_values
@@ -20,15 +21,16 @@ from volsim.core.priors.setting import arguments, fixed_values, normal_priors
 from volsim.core.priors.support import Support
 from volsim.core.regression.inputs import SINGULAR, augmented, fitted, split_fixed
 from volsim.core.regression.process import numbered
+from volsim.core.regression.restricted import maximise
 from volsim.core.settings import SettingError
+from volsim.models.ar1_errors import gibbs, likelihood, quadrature
+from volsim.models.ar1_errors.grid import nodes
 from volsim.models.ar1_errors.process import Ar1Errors
 from volsim.numerics import Floats
+from volsim.numerics.arrays import Size, flat
 from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.recursions.terms import Number, State, carry, dot, log
 from volsim.numerics.streams import States, Streams
-
-if TYPE_CHECKING:
-    from volsim.core.evidence.joint import Likelihood
 
 
 def _names(layout: Layout) -> list[str]:
@@ -73,9 +75,6 @@ class _OverGrid(_Ar1Estimator):
         return nodes * (2e-8 + 2e-10 * size**3) + layout.values * (5e-9 + 3e-10 * size)
 
     def _fit(self, kernel: Callable[..., None], batch: Batch) -> tuple[Floats, Floats]:
-        from volsim.models.ar1_errors.grid import nodes
-        from volsim.numerics.arrays import Size, flat
-
         n, size = batch.layout.n, Size(batch.layout.regressors + 1)
         table = blank_table(len(batch.y), len(self.parameters(batch.layout)))
         singular = np.zeros((len(batch.y), 1))
@@ -101,8 +100,6 @@ class Ar1Mle(_OverGrid, WithFixed):
         return [*_names(layout), "loglik"]
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.ar1_errors import likelihood
-
         table, singular = self._fit(likelihood.fit, batch)
         rho = table[:, batch.layout.regressors, 0]
         if not self.fixed:
@@ -116,8 +113,6 @@ class Ar1Mle(_OverGrid, WithFixed):
 
     def _restricted(self, batch: Batch, free: Floats) -> Estimates:
         """Start from the best of several ρ and σ², since a restriction can move both far."""
-        from volsim.core.regression.restricted import maximise
-
         starts, variances = [free], (free[:, -1], np.square(batch.y).mean(axis=1))
         for rho, sigma2 in itertools.product((-0.9, -0.5, 0, 0.5, 0.9, 0.99), variances):
             starts.append(
@@ -142,8 +137,6 @@ class Ar1Exact(_OverGrid):
         _require_observations(layout, layout.regressors + 3)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.ar1_errors import quadrature
-
         table, singular = self._fit(quadrature.fit, batch)
         return Estimates(table, {"singular": singular > 0})
 
@@ -206,14 +199,10 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
             n=layout.n, beta=beta, design="random", rho=values["rho"], sigma2=values["sigma2"]
         )
 
-    def likelihood(self, batch: Batch) -> "Likelihood":
-        from volsim.core.evidence.joint import Likelihood, summed
-
+    def likelihood(self, batch: Batch) -> Likelihood:
         return Likelihood(summed(_log_density, augmented(batch.x, batch.y)[0]))
 
     def prepare(self, batch: Batch) -> Chain:
-        from volsim.models.ar1_errors import gibbs
-
         betas, fixed = numbered("beta", batch.layout.regressors), fixed_values(self.priors)
         x, known_mean = split_fixed(batch.x, betas, fixed)
         v, singular = augmented(x, batch.y - known_mean), np.zeros((len(x), 1))

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from volsim.core.regression.process import Regression, normals
 from volsim.core.settings import Real
+from volsim.models.ar1_errors.simulation import autoregress
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
@@ -27,7 +28,5 @@ class Ar1Errors(Regression):
         return {**super().truth(), "rho": self.rho, "sigma2": self.sigma2, **white_noise}
 
     def errors(self, x: Floats, streams: Streams) -> Floats:
-        from volsim.models.ar1_errors.simulation import autoregress
-
         shocks = normals(streams, self.n)
         return autoregress(shocks, self.rho, self.sigma2, self.start == "stationary")

@@ -20,9 +20,12 @@ from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import numbered
 from volsim.inference import levinson
+from volsim.inference.asymptotic import normal_table
 from volsim.models.arima.polynomials import stable_ranges
 from volsim.models.arima.process import Arima
 from volsim.numerics import Floats
+from volsim.numerics.dense import lagged_products, total
+from volsim.numerics.elementwise import log_of
 from volsim.numerics.recursions.terms import add_up
 from volsim.numerics.streams import Streams
 
@@ -31,8 +34,6 @@ SomeLags = Annotated[Lags, Field(ge=1)]
 
 def _autocovariances(y: Floats, lags: int) -> list[Floats]:
     """The sample autocovariances from lag 0, about the sample mean and with the divisor n."""
-    from volsim.numerics.dense import lagged_products, total
-
     centred = y - total(y)[:, None] / y.shape[1]
     return list(lagged_products(centred[..., None], lags)[..., 0, 0].T / y.shape[1])
 
@@ -75,8 +76,6 @@ class Acf(Estimator):
         return dict(zip(self.parameters(self.view(process.layout())), values, strict=True))
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.inference.asymptotic import normal_table
-
         gammas = _autocovariances(batch.y, self.lags)
         rhos = np.transpose(gammas / gammas[0])
         bartlett = 2 * np.square(rhos[:, :-1]).cumsum(axis=1) - 1
@@ -140,10 +139,6 @@ class YuleWalker(Estimator):
         ).residuals(batch, point, sd)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.inference.asymptotic import normal_table
-        from volsim.numerics.dense import total
-        from volsim.numerics.elementwise import log_of
-
         (count, n), orders = batch.y.shape, np.arange(self.ar_lags + 1)
         kappas, errors = levinson.from_autocovariances(_autocovariances(batch.y, self.ar_lags))
         p = np.full(count, self.ar_lags)

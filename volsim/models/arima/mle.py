@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -18,6 +18,7 @@ from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.forecasting import Forecaster
 from volsim.core.observation_driven.estimator import MAX_PARAMETERS
+from volsim.core.observation_driven.likelihood import Filtered, Likelihood, likelihood_of
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.nesting import NestedMaxima, Optimum, Searcher, fewer
@@ -30,6 +31,8 @@ from volsim.core.settings import SettingError, Whole
 from volsim.inference import levinson
 from volsim.inference.criteria import CRITERIA, criteria
 from volsim.models.arima.filter import Arma, coordinates
+from volsim.models.arima.fitted import ArimaModel
+from volsim.models.arima.gaps import maximise
 from volsim.models.arima.identification import unidentified
 from volsim.models.arima.polynomials import (
     PARTS,
@@ -40,15 +43,12 @@ from volsim.models.arima.polynomials import (
     stable_ranges,
 )
 from volsim.models.arima.process import Arima
+from volsim.models.arima.search import resume, search
 from volsim.numerics import Floats
 from volsim.numerics.ragged import Ragged
+from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number, log
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.core.observation_driven.likelihood import Filtered, Likelihood
-    from volsim.models.arima.fitted import ArimaModel
-    from volsim.numerics.recursions.objective import Maximum
 
 _MOST_LAGS = 60  # in either polynomial, once it is multiplied out
 _MOST_MODELS = 49
@@ -271,9 +271,7 @@ class ArimaMle(Forecaster, Searcher):
     def benchmark_lags(self) -> int:
         return sum(self._orders) + sum(self._gaps)
 
-    def fitted_model(self, layout: Layout) -> "ArimaModel":
-        from volsim.models.arima.fitted import ArimaModel
-
+    def fitted_model(self, layout: Layout) -> ArimaModel:
         return ArimaModel(Arma(NORMAL, self._orders, self.period), self._gaps, self._slopes(layout))
 
     def _with(self, orders: Sequence[int]) -> Self:
@@ -292,9 +290,7 @@ class ArimaMle(Forecaster, Searcher):
     def point_of(dynamics: Any, nested: Any, values: Values) -> dict[str, Number]:
         return {"log sigma2": log(values["sigma2"])}
 
-    def likelihood(self, spec: Specification) -> "Likelihood":
-        from volsim.core.observation_driven.likelihood import likelihood_of
-
+    def likelihood(self, spec: Specification) -> Likelihood:
         return likelihood_of(spec, coordinates)
 
     def standard_form(self, batch: Batch) -> tuple[Specification, Sample]:
@@ -309,16 +305,12 @@ class ArimaMle(Forecaster, Searcher):
         sample = standardise(spec, batch.ragged(v[..., 1 - self._has_mean :]), v[..., :0], False)
         return spec, sample
 
-    def search(self, likelihood: "Likelihood", sample: Sample) -> "Maximum":
-        from volsim.models.arima.search import search
-
+    def search(self, likelihood: Likelihood, sample: Sample) -> Maximum:
         is_small = self.ar_lags + self.ma_lags <= 2 and not any(self._orders[2:])
         stop_if_clear = is_small and not (self.starts or self.fixed)
         return search(likelihood, sample, self._starts(self._orders), stop_if_clear)
 
     def finish(self, optimum: Optimum) -> None:
-        from volsim.models.arima.search import resume
-
         resume(*optimum)
 
     def _across_gaps(self, batch: Batch, optimum: Optimum) -> tuple[Any, dict[int, Any]]:
@@ -328,8 +320,6 @@ class ArimaMle(Forecaster, Searcher):
         """
         counts, curvatures = optimum.sample.lengths.copy(), {}
         for row in np.flatnonzero(np.isnan(batch.ragged(batch.y).padded(0.0)).any(axis=1)).tolist():
-            from volsim.models.arima.gaps import maximise
-
             model, own = self.fitted_model(batch.layout).in_levels, optimum.take(np.array([row]))
             curvatures[row], counts[row] = (
                 maximise(model, batch.only(row), own),
@@ -384,7 +374,7 @@ class ArimaMle(Forecaster, Searcher):
         best = np.argmin([np.where(e.failed, np.inf, e.table[:, criterion, 0]) for e in tried], 0)
 
         @functools.cache
-        def filtered(candidate: int) -> "Filtered":
+        def filtered(candidate: int) -> Filtered:
             likelihood, _, (points, *_) = optima[candidate]
             return likelihood.filter(points, sample)
 
@@ -397,7 +387,7 @@ class ArimaMle(Forecaster, Searcher):
         explosive = {"nonstationary": Ragged(sample.data[..., -1], sample.lengths).map(_grows)}
         return FitResult(replace(found, warnings={**explosive, **found.warnings}), later=paths)
 
-    def _paths(self, batch: Batch, filtered: "Filtered", row: int) -> Paths:
+    def _paths(self, batch: Batch, filtered: Filtered, row: int) -> Paths:
         sd, errors, end = filtered.of(row)
         model, series = self.fitted_model(batch.layout), batch.only(row)
         if np.isnan(series.y).any():

@@ -1,7 +1,7 @@
 """The method dcc.mle: fit each series' GARCH model, and then their correlations."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.joint.pairs import reported_pairs
 from volsim.core.parameters import CORRELATION, SHARE
+from volsim.models.dcc.fitted import FittedDcc, State
+from volsim.models.dcc.recursion import Recursion
+from volsim.models.dcc.second_step import NAMES
 from volsim.models.dcc.settings import DccSettings
+from volsim.models.dcc.two_steps import estimates_of, targets_of
 from volsim.models.garch.estimators import GarchMle
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.models.dcc.fitted import FittedDcc
 
 _VALUES_AT_ONCE = 400_000
 
@@ -32,9 +33,7 @@ class DccMle(DccSettings):
         "those of a positive definite matrix",
     }
 
-    def fitted_model(self, layout: Layout) -> "FittedDcc":
-        from volsim.models.dcc.fitted import FittedDcc
-
+    def fitted_model(self, layout: Layout) -> FittedDcc:
         return FittedDcc(self.margins(layout), self.correlation == "asymmetric")
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
@@ -47,8 +46,6 @@ class DccMle(DccSettings):
         return self.fit(batch, streams).estimates
 
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
-        from volsim.models.dcc.two_steps import estimates_of
-
         count, size = len(batch.y), max(_VALUES_AT_ONCE // batch.y[0].size, 1)
         parts, paths = [], []
         for first in range(0, count, size):
@@ -83,11 +80,6 @@ class DccMle(DccSettings):
         earlier: Earlier | None = None,
     ) -> Paths:
         """One dataset's paths and last state. An update keeps the `earlier` S and N."""
-        from volsim.models.dcc.fitted import State
-        from volsim.models.dcc.recursion import Recursion
-        from volsim.models.dcc.second_step import NAMES
-        from volsim.models.dcc.two_steps import targets_of
-
         model, z = (
             self.fitted_model(one.layout),
             self.margins(one.layout).errors(one, point, margins)[None],

@@ -3,21 +3,19 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, Paths
+from volsim.core.observation_driven.likelihood import Standardised
 from volsim.core.settings import SettingError
 from volsim.inference.criteria import CRITERIA
 from volsim.models.garch.estimators import GarchMle
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.core.observation_driven.likelihood import Standardised
 
 PathsOf = Callable[[int], Paths]
 
@@ -26,7 +24,7 @@ class FittedMargin(NamedTuple):
     """One series' results, with a row for each dataset."""
 
     estimates: Estimates
-    standardised: "Standardised"
+    standardised: Standardised
     paths: PathsOf
 
 

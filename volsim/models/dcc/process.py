@@ -13,8 +13,10 @@ from volsim.core.burn_in import for_decay
 from volsim.core.fitted import Future
 from volsim.core.joint.model import CorrelatedMargins
 from volsim.core.joint.pairs import Correlations, matrix_of_setting, with_dimension
+from volsim.core.observation_driven.simulation import datasets
 from volsim.core.regression.process import MAX_VALUES, numbered
 from volsim.core.settings import Real, SettingError, Whole
+from volsim.models.dcc.simulation import Course, shocks_for, walk
 from volsim.models.garch.process import Garch
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -125,9 +127,6 @@ class Dcc(Garch):
         return {}
 
     def simulate(self, streams: Streams) -> Batch:
-        from volsim.core.observation_driven.simulation import datasets
-        from volsim.models.dcc.simulation import Course, shocks_for, walk
-
         (s, n), steps = self.targets, self.n + self.lead
         shocks = shocks_for(streams, steps, self.dimension, self.shapes.get("nu", math.inf))
         z, _ = walk(Course.of(self.dcc_a, self.dcc_b, self.dcc_g, s, n, s), shocks)

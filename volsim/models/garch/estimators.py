@@ -16,30 +16,32 @@ from volsim.core.distributions.setting import Dist, DistWithPriors
 from volsim.core.distributions.skew_t import SKEW_T
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.evidence.estimator import ADVICE, OUTPUT, WithEvidence
+from volsim.core.evidence.joint import Likelihood as Density
 from volsim.core.memory import remembered
 from volsim.core.observation_driven.bayes import Bayes
 from volsim.core.observation_driven.estimator import ConditionalEstimator
+from volsim.core.observation_driven.evidence import likelihood
+from volsim.core.observation_driven.likelihood import Likelihood, Table, likelihood_of
 from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.nesting import Optimum, fewer
+from volsim.core.observation_driven.posterior import Sampler, plain_sampler
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Rule, Sample, Specification
 from volsim.core.parameters import Values
 from volsim.core.settings import SettingError, Whole, listed
+from volsim.models.garch import invertible, own_search, search
 from volsim.models.garch.cost import seconds_for_a_date
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.gjr import Gjr
 from volsim.models.garch.equations.setting import Equation, described, equation_of, kind_of
+from volsim.models.garch.invertible import at_the_edge, with_restricted
 from volsim.models.garch.process import Garch
+from volsim.models.garch.search import coordinates, suspects
 from volsim.numerics import Floats
+from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 from volsim.plugins.equations import Written
-
-if TYPE_CHECKING:
-    from volsim.core.evidence.joint import Likelihood as Density
-    from volsim.core.observation_driven.likelihood import Likelihood, Table
-    from volsim.core.observation_driven.posterior import Sampler
-    from volsim.numerics.recursions.objective import Maximum
 
 Columns = Annotated[list[Annotated[Whole, Field(ge=2)]], BeforeValidator(listed)]
 
@@ -247,33 +249,22 @@ class GarchMle(_GarchEstimator, Mle):
     def seconds(self, layout: Layout) -> float:
         return 1e-5 + layout.n * self._seconds_for_a_date(layout)
 
-    def likelihood(self, spec: Specification) -> "Likelihood":
-        from volsim.core.observation_driven.likelihood import likelihood_of
-        from volsim.models.garch.search import coordinates
-
+    def likelihood(self, spec: Specification) -> Likelihood:
         return likelihood_of(spec, coordinates)
 
-    def search(self, likelihood: "Likelihood", sample: Sample) -> "Maximum":
-        from volsim.models.garch import own_search, search
-
+    def search(self, likelihood: Likelihood, sample: Sample) -> Maximum:
         return (own_search if isinstance(self.variance, Written) else search).search(
             likelihood, sample
         )
 
     def finish(self, optimum: Optimum) -> None:
-        from volsim.models.garch import invertible, search
-
         invertible.restrict(optimum)
         search.finish(optimum)
 
-    def table(self, optimum: Optimum) -> "Table":
-        from volsim.models.garch.invertible import with_restricted
-
+    def table(self, optimum: Optimum) -> Table:
         return with_restricted(super().table(optimum), optimum, self.se)
 
     def own_warnings(self, optimum: Optimum) -> dict[str, Any]:
-        from volsim.models.garch.invertible import at_the_edge
-
         return {"kept_invertible": at_the_edge(optimum)}
 
     @remembered
@@ -302,8 +293,6 @@ class GarchMle(_GarchEstimator, Mle):
         return dynamics.point_of(nested, values)
 
     def may_beat_it(self, optimum: Optimum, nested: Sequence[Self]) -> list[NDArray[np.bool_]]:
-        from volsim.models.garch.search import suspects
-
         found, equation = suspects(optimum), self.dynamics()
         others = found.near_arch if equation.has_few_peaks and not self.ar_order else found.unclear
 
@@ -361,12 +350,8 @@ class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
         each = 1.8e-9 * (self.dynamics().dist.density_cost + self.dynamics().cost)
         return self.iterations * (1e-7 + layout.n * each) + self.seconds_for_evidence(layout)
 
-    def likelihood(self, batch: Batch) -> "Density":
-        from volsim.core.observation_driven.evidence import likelihood
-
+    def likelihood(self, batch: Batch) -> Density:
         return likelihood(self, batch)
 
-    def sampler(self) -> "Sampler":
-        from volsim.core.observation_driven.posterior import plain_sampler
-
+    def sampler(self) -> Sampler:
         return plain_sampler

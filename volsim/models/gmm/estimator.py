@@ -7,12 +7,16 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from volsim.core.autoregressive.regression import aligned, lagged
 from volsim.core.autoregressive.settings import Lags, check_long_run, check_room
 from volsim.core.base import Estimator, Process, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
 from volsim.core.settings import Real, SettingError, Whole, listed
+from volsim.inference.asymptotic import normal_table
 from volsim.inference.long_run import Kernel, default_lags, reach
+from volsim.models.gmm import linear
+from volsim.models.gmm.general import Failure, two_step
 from volsim.models.gmm.process import Iv
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -160,21 +164,14 @@ class Gmm(Estimator):
         return layout.values + layout.n * self._shape(layout)[1]
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.core.autoregressive.regression import aligned, lagged
-        from volsim.models.gmm.linear import two_step
-
         if self.moments:
             return self._estimate_each(batch)
         x, chosen = batch.x, [j - 1 for j in self.endogenous]
         z = aligned([np.delete(x, chosen, axis=2), *lagged(x[..., chosen], self.instrument_lags)])
         v = aligned([z[..., :1], x[..., [j - 1 for j in self._slopes]], batch.y[..., None]])
-        return two_step(z, v, self.kernel, self._lags(batch.layout.n), self.steps)
+        return linear.two_step(z, v, self.kernel, self._lags(batch.layout.n), self.steps)
 
     def _estimate_each(self, batch: Batch) -> Estimates:
-        from volsim.inference.asymptotic import normal_table
-        from volsim.models.gmm.general import Failure, two_step
-        from volsim.models.gmm.linear import with_j
-
         count, k, m = len(batch.y), len(self.start), self._shape(batch.layout)[1]
         (points, variances), j = np.full((2, count, k), np.nan), np.full(count, np.nan)
         failures = {reason: np.zeros(count, bool) for reason in self.advice}
@@ -193,4 +190,4 @@ class Gmm(Estimator):
                 )
             except Failure as failure:
                 failures[failure.args[0]][i] = True
-        return Estimates(with_j(normal_table(points, variances), j, m - k), failures)
+        return Estimates(linear.with_j(normal_table(points, variances), j, m - k), failures)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
 
 from volsim.inference.long_run import Kernel, long_run_variance
 from volsim.numerics import Floats
@@ -39,19 +39,21 @@ def _slope(h: Conditions, theta: Floats, i: int) -> Floats:
     return change / (2 * move[i])
 
 
-def _minimise(h: Conditions, start: Floats, root: Floats) -> optimize.OptimizeResult:
+def _minimise(h: Conditions, start: Floats, root: Floats) -> scipy.optimize.OptimizeResult:
     """Minimise n g'S⁻¹g, where S = root root'."""
 
     def weighted(each: Floats) -> Floats:
         total = each.sum(axis=0) / np.sqrt(len(each))
-        return np.asarray(linalg.solve_triangular(root, total, lower=True, check_finite=False))
+        return np.asarray(
+            scipy.linalg.solve_triangular(root, total, lower=True, check_finite=False)
+        )
 
     def slopes(theta: Floats) -> Floats:
         return np.transpose([weighted(_slope(h, theta, i)) for i in range(len(theta))])
 
     tolerances = {"xtol": 1e-12, "ftol": 1e-14, "gtol": None}
     try:
-        found = optimize.least_squares(
+        found = scipy.optimize.least_squares(
             lambda theta: weighted(h(theta)), start, slopes, x_scale="jac", **tolerances
         )
     except ValueError:  # the conditions are not finite beside a point that it reached
@@ -76,6 +78,6 @@ def two_step(h: Conditions, start: Floats, kernel: Kernel, lags: int, steps: int
     variance = long_run_variance(h(first.x)[None], kernel, lags)[0]
     second = _minimise(h, first.x, _root(variance))
     last = first if steps == 1 else second
-    bread = linalg.cho_solve((_root(last.jac.T @ last.jac), True), last.jac.T)
+    bread = scipy.linalg.cho_solve((_root(last.jac.T @ last.jac), True), last.jac.T)
     covariance = bread @ variance @ bread.T if steps == 1 else bread @ bread.T
     return Solution(last.x, covariance.diagonal(), 2 * second.cost)

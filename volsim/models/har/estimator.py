@@ -1,7 +1,7 @@
 """The estimator har: least squares on the means of y over several periods."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,13 +17,12 @@ from volsim.core.regression.inputs import SINGULAR, fitted
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import MAX_VALUES, numbered, slope_names
 from volsim.core.settings import SettingError, Whole
+from volsim.models.har.fitted import HarModel
 from volsim.models.har.paths import Periods, autoregression, har_names
 from volsim.models.har.process import HarProcess
 from volsim.numerics import Floats
+from volsim.numerics.dense import total
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.models.har.fitted import HarModel
 
 
 class _Regression(LeastSquares):
@@ -137,16 +136,12 @@ class Har(Forecaster):
         return np.asarray(e / np.sqrt(point["sigma2"]))
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.numerics.dense import total
-
         own = self._regression(batch)
         found = self._least_squares.estimate(own, streams)
         e = own.y - total(own.x * found.table[:, None, :, 0])
         return found.extended(total(e * e) / (own.layout.n - own.layout.regressors))
 
-    def fitted_model(self, layout: Layout) -> "HarModel":
-        from volsim.models.har.fitted import HarModel
-
+    def fitted_model(self, layout: Layout) -> HarModel:
         return HarModel(self.periods, self._slopes(layout), layout.positive_as)
 
     def _paths(

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from volsim.core.settings import Whole, listed
 from volsim.numerics import Floats
+from volsim.numerics.dense import propagate
 
 
 def _rising(periods: list[int]) -> list[int]:
@@ -38,8 +39,6 @@ def autoregression(values: Mapping[str, Any], periods: Sequence[int]) -> Floats:
 
 def continued(ar: Floats, lags: Floats, impulses: Floats) -> Floats:
     """Paths of yₜ = Σ arⱼ yₜ₋ⱼ + impulseₜ, as (paths, steps), after `lags`, the latest first."""
-    from volsim.numerics.dense import propagate
-
     carried = np.zeros(impulses.shape[1])
     for step in range(min(len(ar), len(carried))):
         carried[step] = (ar[step:] * lags[: len(ar) - step]).sum()

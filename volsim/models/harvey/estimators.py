@@ -1,7 +1,7 @@
 """Estimators of Harvey's heteroscedastic regression: two-step, maximum likelihood and Gibbs."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -11,22 +11,24 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description
 from volsim.core.estimates import Estimates
 from volsim.core.evidence.estimator import WithEvidence
+from volsim.core.evidence.joint import Likelihood, summed
 from volsim.core.fixed import WithFixed
 from volsim.core.mcmc import Chain, Outcome, Schedule
 from volsim.core.parameters import numbered_values
 from volsim.core.priors.setting import fixed_values, normal_priors
 from volsim.core.regression.inputs import SINGULAR, augmented, fitted, split_fixed
 from volsim.core.regression.process import numbered
+from volsim.core.regression.restricted import maximise
 from volsim.core.settings import Real, SettingError
 from volsim.inference import LOG_CHI2_VARIANCE
+from volsim.models.harvey import classical, gibbs
+from volsim.models.harvey.classical import maximum_likelihood, two_step
 from volsim.models.harvey.process import Columns, Harvey, check_columns, variance_regressors
 from volsim.numerics import Floats
 from volsim.numerics.constants import LOG_2PI
+from volsim.numerics.elementwise import exp_of
 from volsim.numerics.recursions.terms import Number, dot, exp
 from volsim.numerics.streams import States, Streams
-
-if TYPE_CHECKING:
-    from volsim.core.evidence.joint import Likelihood
 
 _NOT_CONVERGED = {"not_converged": "scoring found no maximum. In a small sample there may be none"}
 
@@ -67,8 +69,6 @@ class _HarveyEstimator(Estimator):
         return {k: v for k, v in process.truth().items() if same_z or not k.startswith("gamma_")}
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
-        from volsim.numerics.elementwise import exp_of
-
         betas, gammas = self._names(batch.layout)
         log_variance = fitted(self._z(batch)[0], gammas, point)
         return (batch.y[0] - fitted(batch.x[0], betas, point)) * exp_of(-log_variance / 2)
@@ -90,8 +90,6 @@ class HarveyTwoStep(_HarveyEstimator):
         return 5e-7 + layout.values * (6e-9 + 2e-10 * layout.regressors)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.harvey.classical import two_step
-
         return two_step(augmented(batch.x, batch.y), self._z(batch), self.modified)
 
 
@@ -112,15 +110,10 @@ class HarveyMle(_HarveyEstimator, WithFixed):
         return 5e-7 + layout.values * (1.5e-8 + 1.5e-9 * layout.regressors)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.harvey.classical import maximum_likelihood
-
         found = maximum_likelihood(augmented(batch.x, batch.y), self._z(batch))
         return self._restricted(batch, found) if self.fixed else found
 
     def _restricted(self, batch: Batch, free: Estimates) -> Estimates:
-        from volsim.core.regression.restricted import maximise
-        from volsim.models.harvey.classical import two_step
-
         first = two_step(augmented(batch.x, batch.y), z := self._z(batch), True)
         starts = np.array([free.table[:, :-1, 0], first.table[..., 0]])
         names = self.model_parameters(batch.layout)
@@ -178,16 +171,11 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
             n=layout.n, beta=beta, design="random", gamma=gamma, variance_columns=columns
         )
 
-    def likelihood(self, batch: Batch) -> "Likelihood":
-        from volsim.core.evidence.joint import Likelihood, summed
-
+    def likelihood(self, batch: Batch) -> Likelihood:
         data = augmented(np.concatenate([batch.x, self._z(batch)], axis=2), batch.y)
         return Likelihood(summed(_log_density, data[0]))
 
     def prepare(self, batch: Batch) -> Chain:
-        from volsim.models.harvey import classical, gibbs
-        from volsim.numerics.elementwise import exp_of
-
         (betas, gammas), fixed = self._names(batch.layout), fixed_values(self.priors)
         x, known_mean = split_fixed(batch.x, betas, fixed)
         z, known_log_variance = split_fixed(self._z(batch), gammas, fixed)

@@ -11,6 +11,7 @@ from volsim.core.regression.design import fixed_design
 from volsim.core.regression.process import Regression, combine, normals, numbered
 from volsim.core.settings import Real, SettingError, Whole
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import Streams
 
 _LARGEST_LOG_VARIANCE = 600
@@ -74,7 +75,5 @@ class Harvey(Regression):
         return {**super().truth(), **gammas, "rho": 0.0, "ar_1": 0.0}
 
     def errors(self, x: Floats, streams: Streams) -> Floats:
-        from volsim.numerics.elementwise import exp_of
-
         sd = exp_of(combine(variance_regressors(x, self._columns), self.gamma) / 2)
         return sd * normals(streams, self.n)

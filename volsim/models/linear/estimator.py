@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -11,6 +11,7 @@ from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description, regression
 from volsim.core.evidence.estimator import WithEvidence
+from volsim.core.evidence.joint import Draws, Likelihood, Units, summed
 from volsim.core.mcmc import BurnIn, Chain, Outcome, Schedule
 from volsim.core.priors.setting import arguments, fixed_values, normal_priors
 from volsim.core.priors.support import Support
@@ -18,13 +19,10 @@ from volsim.core.regression.inputs import SINGULAR, augmented, split_fixed
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import MAX_REGRESSORS
 from volsim.core.settings import SettingError, Whole
+from volsim.models.linear.conjugate import Posterior, log_normal
 from volsim.models.linear.process import NormalRegression
 from volsim.numerics import Floats, lane_count
 from volsim.numerics.streams import States
-
-if TYPE_CHECKING:
-    from volsim.core.evidence.joint import Draws, Likelihood, Units
-    from volsim.models.linear.conjugate import Posterior
 
 
 class LinearBayes(WithEvidence):
@@ -95,7 +93,7 @@ class LinearBayes(WithEvidence):
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         return self._ols.residuals(batch, point, sd)
 
-    def _units(self, values: "Draws") -> "Units":
+    def _units(self, values: Draws) -> Units:
         sd = np.sqrt(values["sigma2"])
         normal = {name: p.arguments[0] for name, p in self.priors.items() if p.family == "normal"}
         return {name: (mean * (1 - sd), sd) for name, mean in normal.items()}
@@ -110,19 +108,14 @@ class LinearBayes(WithEvidence):
             n=layout.n, beta=beta, design="random", sigma2=values["sigma2"]
         )
 
-    def _posterior(self, batch: Batch) -> "Posterior":
-        from volsim.models.linear.conjugate import Posterior
-
+    def _posterior(self, batch: Batch) -> Posterior:
         names, fixed = self._ols.parameters(batch.layout), fixed_values(self.priors)
         x, known_mean = split_fixed(self._ols.design(batch), names, fixed)
         a, b = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
         v = augmented(x, batch.y[:, self.ar_lags :] - known_mean)
         return Posterior.of(v, normal_priors(self.priors, names), (a, b), fixed.get("sigma2", 0.0))
 
-    def likelihood(self, batch: Batch) -> "Likelihood":
-        from volsim.core.evidence.joint import Likelihood, summed
-        from volsim.models.linear.conjugate import log_normal
-
+    def likelihood(self, batch: Batch) -> Likelihood:
         v = augmented(self._ols.design(batch), batch.y[:, self.ar_lags :])[0]
         names = [name for name in self.sampled(batch.layout) if name != "sigma2"]
         ordinate = functools.partial(self._posterior(batch).log_ordinate, names)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -13,11 +13,10 @@ from volsim.core.mcmc import Chain
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
 from volsim.models.msv.bayesian_model import BayesianMsv
+from volsim.models.msv.fitted import FittedMsv
+from volsim.models.msv.posterior import Posterior
 from volsim.models.msv.process import Msv
 from volsim.numerics import Floats
-
-if TYPE_CHECKING:
-    from volsim.models.msv.fitted import FittedMsv
 
 _MOST_SERIES = 20
 _MOST_CALIBRATED = 5  # beyond which too few draws from the priors are positive definite
@@ -76,13 +75,9 @@ class MsvBayes(BayesianMsv):
         )
 
     def prepare(self, batch: Batch) -> Chain:
-        from volsim.models.msv.posterior import Posterior
-
         return Posterior(self, batch).chain
 
-    def fitted_model(self, layout: Layout) -> "FittedMsv":
-        from volsim.models.msv.fitted import FittedMsv
-
+    def fitted_model(self, layout: Layout) -> FittedMsv:
         return FittedMsv(self.margin.fitted_model(Layout(layout.n)), layout.series)
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:

@@ -21,6 +21,7 @@ from volsim.core.priors.support import Support
 from volsim.models.sv.bayes import SvBayes
 from volsim.models.sv.process import Start
 from volsim.numerics import Floats
+from volsim.numerics.dense import cholesky
 
 _KINDS = ("mu", "phi", "sigma2", "correlation")
 _SUPPORTS: dict[str, Support] = {
@@ -99,7 +100,5 @@ class BayesianMsv(JointForecaster, Mcmc):
         }
 
     def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
-        from volsim.numerics.dense import cholesky
-
         series = sum(kind_of(name) == "mu" for name in values)
         return super().admits(values) & ~cholesky(correlation_matrix(values, series))[1]

@@ -11,7 +11,9 @@ from volsim.core.joint.pairs import Correlations, all_pairs, matrix_of_setting, 
 from volsim.core.regression.process import MAX_VALUES, Observations, normals, numbered
 from volsim.core.settings import Correlation, Real, SettingError, Whole, listed
 from volsim.models.sv.process import Start, Sv
+from volsim.models.sv.simulation import simulate
 from volsim.numerics import Floats
+from volsim.numerics.dense import cholesky, product
 from volsim.numerics.streams import Streams
 
 _MOST_SERIES = 100
@@ -83,9 +85,6 @@ class Msv(Process):
         return known
 
     def simulate(self, streams: Streams) -> Batch:
-        from volsim.models.sv.simulation import simulate
-        from volsim.numerics.dense import cholesky, product
-
         e = normals(streams, self.n * self.dimension).reshape(-1, self.n, self.dimension)
         y = product(e, cholesky(self._matrix)[0])
         for i in range(self.dimension):

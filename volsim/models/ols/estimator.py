@@ -12,6 +12,9 @@ from volsim.core.description import Description, regression
 from volsim.core.estimates import Estimates, plain_table
 from volsim.core.regression.inputs import augmented
 from volsim.core.regression.least_squares import LeastSquares
+from volsim.models.ols.kernels import goodness
+from volsim.numerics.arrays import flat
+from volsim.numerics.elementwise import f_tail_of
 from volsim.numerics.streams import Streams
 
 _OF_SLOPES = ["r_squared", "adjusted_r_squared", "f"]
@@ -39,10 +42,6 @@ class Ols(LeastSquares):
         return 2 * super().seconds(layout)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.ols.kernels import goodness
-        from volsim.numerics.arrays import flat
-        from volsim.numerics.elementwise import f_tail_of
-
         found, out = super().estimate(batch, streams), np.empty((len(batch.y), 4))
         _, n, size = (v := augmented(self.design(batch), batch.y[:, self.ar_lags :])).shape
         goodness(flat(v), n, self.se != "classical", self._bartlett_lags(batch.layout), out)

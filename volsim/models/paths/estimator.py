@@ -7,24 +7,20 @@ Simple returns are compounded instead, and their drawdown is a share of the peak
 
 import functools
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout, Shaped
 from volsim.core.estimates import Estimates, plain_table
+from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import State, carry, columns, greatest, larger, total
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.numerics.recursions.program import Program
 
 _MOST_WEALTH = 1e100  # so that an explosive path still has statistics
 
 
 @functools.cache
-def _program(unit: float) -> "Program":
-    from volsim.numerics.recursions.program import Program
-
+def _program(unit: float) -> Program:
     (r,), before, peak = columns(1), State(unit), State(unit)
     now = -larger(-before * larger(1 + r / unit, 0.0), -_MOST_WEALTH) if unit else before + r
     highest = larger(now, peak)

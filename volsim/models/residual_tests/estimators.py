@@ -19,8 +19,12 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, plain_table
 from volsim.core.regression.inputs import SINGULAR, augmented, lags_of
 from volsim.core.regression.process import MAX_VALUES
+from volsim.core.regression.whitening import whiten
 from volsim.core.settings import SettingError, Whole
+from volsim.inference.serial import arch_lm, ljung_box
+from volsim.inference.sign_bias import sign_bias
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import chi2_tail_of, normal_tails_of
 from volsim.numerics.streams import Streams
 
 Lags = Annotated[Whole, Field(ge=1, le=200)]
@@ -29,8 +33,6 @@ _NOMINAL = 3.841458820694124  # the 95% point of χ²(1)
 
 
 def _residuals(x: Floats, y: Floats) -> tuple[Floats, dict[str, np.ndarray]]:
-    from volsim.core.regression.whitening import whiten
-
     white, *_, singular = whiten(augmented(x, y), x.shape[2])
     return white[..., 0], {"singular": singular}
 
@@ -99,8 +101,6 @@ class _OfLags(_Test):
         """Each dataset's test statistic, and the degrees of freedom of its χ² limit."""
 
     def _table(self, residuals: Floats) -> Floats:
-        from volsim.numerics.elementwise import chi2_tail_of
-
         statistics, df = self._statistics(residuals)
         return plain_table(statistics, chi2_tail_of(statistics, df))
 
@@ -118,8 +118,6 @@ class ArchLm(_OfLags):
         return ["lm"]
 
     def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
-        from volsim.inference.serial import arch_lm
-
         return arch_lm(residuals, self.lags), self.lags
 
 
@@ -142,8 +140,6 @@ class LjungBox(_OfLags):
             raise SettingError("lags", f"must be more than ar_lags, which is {self.ar_lags}")
 
     def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
-        from volsim.inference.serial import ljung_box
-
         df = self.lags - (0 if self.squares else self.ar_lags)
         return ljung_box(residuals, self.lags, self.squares), df
 
@@ -162,9 +158,6 @@ class SignBias(_Test):
         return ["sign", "negative_size", "positive_size", "lm"]
 
     def _table(self, residuals: Floats) -> Floats:
-        from volsim.inference.sign_bias import sign_bias
-        from volsim.numerics.elementwise import chi2_tail_of, normal_tails_of
-
         t, lm = sign_bias(residuals, residuals)
         p_values = np.column_stack([normal_tails_of(t), chi2_tail_of(lm, 3)])
         return plain_table(np.column_stack([t, lm]), p_values)
@@ -185,8 +178,6 @@ class OlsSize(Estimator):
         return 1e-6 + 8e-9 * layout.n
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.numerics.elementwise import chi2_tail_of
-
         u, failures = _residuals(batch.x[..., :1], batch.y)
         ratio, table = np.square(u[:, 1:] * u[:, :-1]).mean(axis=1), blank_table(len(u), 2)
         table[..., 0] = np.transpose([ratio, chi2_tail_of(_NOMINAL / ratio, 1)])

@@ -9,6 +9,7 @@ import numpy as np
 
 from volsim.core.priors.families import Prior
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of, log_of
 from volsim.plugins.function import Function
 
 FAMILIES = {
@@ -77,8 +78,6 @@ class Density:
         return density_of, (self.form, self.lower, self.upper)
 
     def _built_in(self, form: Prior, x: Floats) -> Floats:
-        from volsim.numerics.elementwise import log_of
-
         a, b = form.arguments[0], form.arguments[-1]
         match form.family:
             case "normal":
@@ -137,8 +136,6 @@ class Density:
 
         Steps are halved where the error estimate is large, as it is at a jump.
         """
-        from volsim.numerics.elementwise import exp_of
-
         ends = self.grid()
         for _ in range(_MOST_HALVINGS):
             x = np.array([ends[:-1], (ends[:-1] + ends[1:]) / 2, ends[1:]])

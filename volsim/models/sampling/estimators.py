@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from volsim.core.base import Estimator
 from volsim.core.batch import Batch, Layout
+from volsim.core.distributions.kernels import uniforms
 from volsim.core.estimates import Estimates
 from volsim.core.settings import Real, SettingError, Whole
+from volsim.inference.asymptotic import normal_table
+from volsim.models.sampling import chains
+from volsim.models.sampling.independent import Accepted, ratio_of_uniforms, rejection, resampling
 from volsim.models.sampling.process import MOMENTS
+from volsim.models.sampling.proposal import Proposal
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import log_of
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.models.sampling.independent import Accepted
-    from volsim.models.sampling.proposal import Proposal
 
 _FEWEST = 100  # effective draws or candidates, below which an error cannot be trusted
 
@@ -30,12 +32,10 @@ def _powers(x: Floats) -> Floats:
 
 
 def _table(powers: Floats, variances: Floats) -> Floats:
-    from volsim.inference.asymptotic import normal_table
-
     return normal_table(powers.mean(axis=2), variances, tested=False)
 
 
-def _of_accepted(found: "Accepted") -> Estimates:
+def _of_accepted(found: Accepted) -> Estimates:
     powers = _powers(found.draws)
     table = _table(powers, powers.var(axis=2, ddof=1) / powers.shape[2])
     return Estimates(table, {"no_bound": found.unbounded}).extended(found.acceptance)
@@ -66,9 +66,7 @@ class _WithProposal(_Sampler):
     """The degrees of freedom of a t proposal. By default the proposal is normal."""
 
     @property
-    def proposal(self) -> "Proposal":
-        from volsim.models.sampling.proposal import Proposal
-
+    def proposal(self) -> Proposal:
         return Proposal(self.proposal_mean, self.proposal_sd, self.proposal_nu)
 
 
@@ -83,8 +81,6 @@ class Rejection(_WithProposal):
     }
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.sampling.independent import rejection
-
         return _of_accepted(rejection(batch.layout.target, self.proposal, batch.layout.n, streams))
 
 
@@ -98,8 +94,6 @@ class RatioOfUniforms(_Sampler):
     }
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.sampling.independent import ratio_of_uniforms
-
         return _of_accepted(ratio_of_uniforms(batch.layout.target, batch.layout.n, streams))
 
 
@@ -125,8 +119,6 @@ class Resampling(_WithProposal):
         return 2 * (layout.n + self.candidates)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.sampling.independent import resampling
-
         f, n = batch.layout.target, batch.layout.n
         draws, candidates, chances = resampling(f, self.proposal, self.candidates, n, streams)
         powers, each, w = _powers(draws), _powers(candidates), chances[:, None]
@@ -160,10 +152,6 @@ class Metropolis(_WithProposal):
         return (layout.n + self.burn_in) // 4 + 1
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.core.distributions.kernels import uniforms
-        from volsim.models.sampling import chains
-        from volsim.numerics.elementwise import log_of
-
         g, n = self.proposal, batch.layout.n
         shocks, uniform = (
             g.shocks(streams, self.burn_in + n),

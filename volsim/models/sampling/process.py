@@ -13,6 +13,7 @@ from volsim.core.priors.setting import parse, written
 from volsim.core.regression.process import Observations
 from volsim.core.settings import Real, SettingError
 from volsim.models.sampling.density import FAMILIES, Density, density_of, support
+from volsim.models.sampling.independent import LEAST_ACCEPTANCE, ratio_of_uniforms, share_of_the_box
 from volsim.numerics.streams import Streams
 from volsim.plugins.function import Function
 from volsim.plugins.naming import function_of
@@ -83,8 +84,6 @@ class Target(Process):
         return {name: value for name, value in found.items() if value is not None}
 
     def check_simulation(self) -> None:
-        from volsim.models.sampling.independent import LEAST_ACCEPTANCE, share_of_the_box
-
         if not share_of_the_box(self.target) >= LEAST_ACCEPTANCE:
             raise SettingError(
                 "density",
@@ -92,7 +91,5 @@ class Target(Process):
             )
 
     def simulate(self, streams: Streams) -> Batch:
-        from volsim.models.sampling.independent import ratio_of_uniforms
-
         y = ratio_of_uniforms(self.target, self.n, streams).draws
         return Batch(self.layout(), y, np.broadcast_to(1.0, (*y.shape, 1)))

@@ -10,6 +10,7 @@ from volsim.core.mcmc import Chain
 from volsim.core.regression.process import slope_names
 from volsim.core.settings import SettingError
 from volsim.models.sv.bayesian_model import BayesianSv
+from volsim.models.sv.posterior import Posterior
 from volsim.models.sv.process import Sv
 
 _MAX_LATENT = 5 * 10**7
@@ -71,6 +72,4 @@ class SvBayes(BayesianSv):
         )
 
     def prepare(self, batch: Batch) -> Chain:
-        from volsim.models.sv.posterior import Posterior
-
         return Posterior(self, batch).chain

@@ -18,8 +18,15 @@ from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.inputs import augmented
 from volsim.core.settings import SettingError, Whole
 from volsim.core.ties import notes_on_ties
+from volsim.inference.paths import normal_moments
+from volsim.models.sv import gmm, qml
 from volsim.models.sv.common import SvEstimator, ZeroAware
+from volsim.models.sv.mean import least_squares_residuals
+from volsim.models.sv.predictor import next_state
+from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE
+from volsim.models.sv.smoother import noisy_path, smooth
 from volsim.numerics import Floats
+from volsim.numerics.arrays import flat
 from volsim.numerics.streams import Streams
 
 _NEGLIGIBLE_SD = 1e-60  # in place of σ = 0, since the smoother carries precisions
@@ -48,8 +55,6 @@ class _Classical(SvEstimator):
 
     def _residuals(self, batch: Batch) -> tuple[Floats, Floats, Floats]:
         """Each dataset's least-squares residuals, constant and slopes, and a collinearity flag."""
-        from volsim.models.sv.mean import least_squares_residuals
-
         y, centre = self.returns(batch)
         v = batch.ragged(augmented(self.design(batch), y)).padded(np.nan)  # which counts as missing
         u, beta, singular = least_squares_residuals(v)
@@ -60,9 +65,6 @@ class _Classical(SvEstimator):
         return self._residuals(batch)[0][0]
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE
-        from volsim.numerics.arrays import flat
-
         u, _, singular = self._residuals(batch)
         table, (lost, bound) = blank_table(len(u), len(_PARAMETERS) + 1), np.zeros((2, len(u), 1))
         self._optimise(u, flat(table), (lost, bound))
@@ -76,10 +78,6 @@ class _Classical(SvEstimator):
         return ["const", *self.coefficients(layout)[int(self.mean) :]]
 
     def _paths(self, u: Floats, values: dict[str, float]) -> Paths:
-        from volsim.inference.paths import normal_moments
-        from volsim.models.sv.predictor import next_state
-        from volsim.models.sv.smoother import noisy_path, smooth
-
         point = [values["mu"], values["phi"], max(values["sigma"], _NEGLIGIBLE_SD)]
         (mean,), (variance,) = smooth(noisy_path(u[None]), np.array([point]))
         next_h, next_variance = next_state(u, dict(zip(_PARAMETERS, point, strict=False)))
@@ -128,9 +126,6 @@ class SvQml(ZeroAware, _Classical, WithFixed):
         return 2e-5 + 3e-7 * layout.n
 
     def _optimise(self, u: Floats, table: Floats, flags: tuple[Floats, Floats]) -> None:
-        from volsim.models.sv import qml
-        from volsim.models.sv.smoother import noisy_path
-
         mu, phi, sigma = (self.fixed.get(name, math.nan) for name in _PARAMETERS[:3])
         qml.fit(noisy_path(u), np.array([mu, phi, sigma * sigma]), table, flags)
 
@@ -187,8 +182,6 @@ class SvGmm(_Classical):
         return size * (1e-7 + weights) + 2e-8 * layout.n
 
     def _optimise(self, u: Floats, table: Floats, flags: tuple[Floats, Floats]) -> None:
-        from volsim.models.sv import gmm
-
         given = self.newey_west_lags
         bandwidth = math.isqrt(u.shape[1]) if given is None else given
         gmm.fit(u, gmm.conditions(self.lags), -1 if self._by_model else bandwidth, table, flags)

@@ -1,7 +1,7 @@
 """What the stochastic volatility estimators share: the mean, exact zeros and the sample size."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -16,11 +16,10 @@ from volsim.core.forecasting import RegressionForecaster
 from volsim.core.regression.inputs import SINGULAR, fitted
 from volsim.core.regression.process import slope_names
 from volsim.core.settings import Real, SettingError
+from volsim.models.sv.fitted import FittedSv
+from volsim.models.sv.predictor import predicted_sd
 from volsim.models.sv.process import OWN
 from volsim.numerics import Floats
-
-if TYPE_CHECKING:
-    from volsim.models.sv.fitted import FittedSv
 
 _TREATMENTS = {
     "missing": "zeros were treated as missing",
@@ -60,9 +59,7 @@ class SvEstimator(RegressionForecaster):
     def skips_zeros(self) -> bool:
         return False
 
-    def fitted_model(self, layout: Layout) -> "FittedSv":
-        from volsim.models.sv.fitted import FittedSv
-
+    def fitted_model(self, layout: Layout) -> FittedSv:
         return FittedSv(slope_names(layout) if self.regressors else [], self.skips_zeros)
 
     def design(self, batch: Batch) -> Floats:
@@ -93,8 +90,6 @@ class SvEstimator(RegressionForecaster):
 
         The smoothed sd would absorb the dependence that the residuals are tested for.
         """
-        from volsim.models.sv.predictor import predicted_sd
-
         u = self.errors_at(batch, point)
         return np.nan_to_num(u) / predicted_sd(u, point)
 

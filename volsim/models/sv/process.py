@@ -1,7 +1,7 @@
 """The data-generating process of the stochastic volatility model."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -10,11 +10,9 @@ from volsim.core.regression.design import Design
 from volsim.core.regression.process import Coefficients, Observations, Regression
 from volsim.core.settings import Correlation, Real, SettingError
 from volsim.models.sv.implied import implied_by
+from volsim.models.sv.simulation import Course, simulate
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.models.sv.simulation import Course
 
 OWN = "sv."
 """The prefix of this model's true values, since its rho and sigma2 are not a regression's."""
@@ -75,14 +73,10 @@ class Sv(Regression):
         known = {OWN + name: value for name, value in own.items() if value not in (None, math.inf)}
         return {**super().truth(), **known, "rho": 0.0, "ar_1": 0.0}
 
-    def course(self) -> "Course":
-        from volsim.models.sv.simulation import Course
-
+    def course(self) -> Course:
         first_sd = self._stationary_sd if self.start == "stationary" else self.sigma
         nu = self.nu or math.inf
         return Course(self.mu, self.phi, self.sigma, self.rho, nu, self.mu, first_sd)
 
     def errors(self, x: Floats, streams: Streams) -> Floats:
-        from volsim.models.sv.simulation import simulate
-
         return simulate(self.course(), self.n, streams)[1]

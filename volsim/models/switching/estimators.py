@@ -6,7 +6,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from math import inf
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,25 +19,24 @@ from volsim.core.mcmc import BurnIn, Draws
 from volsim.core.observation_driven.bayes import Bayes
 from volsim.core.observation_driven.dynamics import FEWEST_VISITS
 from volsim.core.observation_driven.estimator import ConditionalEstimator
+from volsim.core.observation_driven.likelihood import Likelihood, Table, likelihood_of
 from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.nesting import Optimum, fewer
+from volsim.core.observation_driven.posterior import Sampler
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Sample, Specification
 from volsim.core.parameters import POSITIVE, SHARE, Values
 from volsim.core.priors.setting import fixed_values
 from volsim.core.settings import SettingError, Whole
-from volsim.models.switching import effort, markov
+from volsim.models.switching import chain, effort, markov
 from volsim.models.switching.ms_garch import KINDS, MsGarchDynamics, by_regime
 from volsim.models.switching.processes import MAX_SWARCH_LAGS, MsGarch, Swarch
+from volsim.models.switching.search import coordinates, point_of, search
 from volsim.models.switching.smoother import regime_probabilities
 from volsim.models.switching.swarch import SwarchDynamics
 from volsim.numerics import Floats
+from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number, inputs
-
-if TYPE_CHECKING:
-    from volsim.core.observation_driven.likelihood import Likelihood, Table
-    from volsim.core.observation_driven.posterior import Sampler
-    from volsim.numerics.recursions.objective import Maximum
 
 _MAX_FILTERED = 2 * 10**7  # dates × sequences of regimes
 
@@ -83,15 +82,10 @@ class _SwitchingMle(_SwitchingEstimator, Mle):
         }
         return {**super().ranges(layout), **own}
 
-    def likelihood(self, spec: Specification) -> "Likelihood":
-        from volsim.core.observation_driven.likelihood import likelihood_of
-        from volsim.models.switching.search import coordinates
-
+    def likelihood(self, spec: Specification) -> Likelihood:
         return likelihood_of(spec, coordinates)
 
-    def search(self, likelihood: "Likelihood", sample: Sample) -> "Maximum":
-        from volsim.models.switching.search import search
-
+    def search(self, likelihood: Likelihood, sample: Sample) -> Maximum:
         return search(likelihood, sample, self.starts)
 
     def nested(self) -> list[Self]:
@@ -104,8 +98,6 @@ class _SwitchingMle(_SwitchingEstimator, Mle):
 
     @staticmethod
     def point_of(dynamics: Any, nested: Any, values: Values) -> dict[str, Number]:
-        from volsim.models.switching.search import point_of
-
         return point_of(dynamics, nested, values)
 
     def own_warnings(self, optimum: Optimum) -> dict[str, Any]:
@@ -209,7 +201,7 @@ class MsGarchMle(_SwitchingMle):
         """Whether a fixed value belongs to one regime, so that the regimes cannot be reordered."""
         return any(name.startswith((*KINDS, "p_")) for name in self.fixed)
 
-    def table(self, optimum: Optimum) -> "Table":
+    def table(self, optimum: Optimum) -> Table:
         """Renumber the regimes by unconditional variance. The search takes them in any order."""
         table = super().table(optimum)
         if self._keeps_its_labels:
@@ -294,8 +286,6 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
         each += 1e-9 * (2 + cost) * children * filters
         return self.iterations * (1e-6 + layout.n * each)
 
-    def sampler(self) -> "Sampler":
-        from volsim.models.switching import chain
-
+    def sampler(self) -> Sampler:
         fixed = frozenset(fixed_values(self.priors).items())
         return functools.partial(chain.sample, self.dynamics(), fixed, self.particles)

@@ -3,11 +3,12 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from volsim.core.autoregressive.regression import at_own_lags
 from volsim.core.autoregressive.settings import (
     Criterion,
     Lagged,
@@ -29,15 +30,17 @@ from volsim.core.joint.estimator import JointForecaster, collinearity
 from volsim.core.parameters import POSITIVE
 from volsim.core.settings import SettingError, Whole
 from volsim.inference.criteria import CRITERIA
+from volsim.models.systems import restricted
+from volsim.models.systems.autoregression import estimates, fit, responses
+from volsim.models.systems.cointegration import error_correction
+from volsim.models.systems.fitted import FittedSystem
 from volsim.models.systems.hypotheses import Number, ReducedRank
 from volsim.models.systems.levels import Levels, of_var, of_vecm
 from volsim.models.systems.names import by_name, covariances, indexed
 from volsim.models.systems.processes import System, Vecm
 from volsim.numerics import Floats
+from volsim.numerics.dense import cholesky
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.models.systems.fitted import FittedSystem
 
 _MOST_SEARCHED = 100  # parameters, in a model that has some fixed
 
@@ -88,9 +91,7 @@ class _Simulable(Lagged, WithHoldBack, JointForecaster):
     @abstractmethod
     def in_levels(self, g: int, values: Mapping[str, float]) -> Levels: ...
 
-    def fitted_model(self, layout: Layout) -> "FittedSystem":
-        from volsim.models.systems.fitted import FittedSystem
-
+    def fitted_model(self, layout: Layout) -> FittedSystem:
         g = layout.series
         return FittedSystem(g, self.dates_lost, functools.partial(self.in_levels, g))
 
@@ -213,9 +214,6 @@ class VarOls(_Simulable):
         known = self._shared_truth(process) | by_name("ar", a)
         known["lags"] = max(np.flatnonzero(a.any(axis=(1, 2))).tolist(), default=-1) + 1
         if self.irf_steps:
-            from volsim.models.systems.autoregression import responses
-            from volsim.numerics.dense import cholesky
-
             sigma = process.innovation_covariance()
             impact = cholesky(sigma)[0].T if self.orthogonal else np.eye(len(sigma))
             values = responses(a[None], impact[None], self.irf_steps).ravel().tolist()
@@ -223,9 +221,6 @@ class VarOls(_Simulable):
         return known
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.core.autoregressive.regression import at_own_lags
-        from volsim.models.systems.autoregression import estimates, fit
-
         def at(y: Floats, lags: int) -> Estimates:
             y = y if self.hold_back is None else y[:, self.lags - lags :]
             return estimates(y, lags, self.terms, self.lags, self.irf_steps, self.orthogonal)
@@ -318,13 +313,9 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
         return known | self._shared_truth(process)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.systems.cointegration import error_correction
-
         found = error_correction(self._canonical(batch.y, self.lags), self.rank, self.lags)
         if not self.fixed:
             return found
-        from volsim.models.systems import restricted
-
         names = self.model_parameters(batch.layout)
         return restricted.error_correction(batch.y, self.rank, self.lags, names, self.fixed, found)
 

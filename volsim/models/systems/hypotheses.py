@@ -1,11 +1,12 @@
 """The tests on several series: granger and johansen."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from volsim.core.autoregressive import regression
 from volsim.core.autoregressive.settings import (
     MAX_SERIES,
     Lagged,
@@ -17,12 +18,11 @@ from volsim.core.autoregressive.settings import (
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
 from volsim.core.settings import SettingError, Whole, listed
+from volsim.models.systems.autoregression import granger
+from volsim.models.systems.cointegration import Canonical, canonical, tests
 from volsim.models.systems.names import indexed
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
-
-if TYPE_CHECKING:
-    from volsim.models.systems.cointegration import Canonical
 
 _MOST_TABULATED = 12  # series, in the limits of Johansen's statistics
 
@@ -53,8 +53,6 @@ class _JointTest(LaggedTest):
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         """A criterion compares VARs in levels, written with the first lag and lagged changes."""
-        from volsim.core.autoregressive import regression
-
         y, most, least = batch.y, self._most(batch.layout), self.fewest_lags
         if not self.chooser:
             return self._test(y, most)
@@ -95,8 +93,6 @@ class Granger(_JointTest):
         )
 
     def _test(self, y: Floats, lags: int) -> Estimates:
-        from volsim.models.systems.autoregression import granger
-
         numbers = {*(self.cause or range(1, y.shape[2] + 1))} - {self.effect}
         return granger(y, self.terms, lags, [x - 1 for x in sorted(numbers)], self.effect - 1)
 
@@ -110,9 +106,7 @@ class ReducedRank(Lagged):
             raise SettingError("restricted", 'has no effect with trend = "n"')
         super().check(layout)
 
-    def _canonical(self, y: Floats, lags: int) -> "Canonical":
-        from volsim.models.systems.cointegration import canonical
-
+    def _canonical(self, y: Floats, lags: int) -> Canonical:
         return canonical(y, self.terms, lags, self.restricted)
 
 
@@ -139,8 +133,6 @@ class Johansen(ReducedRank, _JointTest):
         super().check(layout)
 
     def _test(self, y: Floats, lags: int) -> Estimates:
-        from volsim.models.systems.cointegration import tests
-
         case = (
             self.trend
             + (" drift" if self.drift else "")

@@ -11,6 +11,7 @@ from volsim.core.batch import Batch
 from volsim.core.settings import Real, SettingError, Whole
 from volsim.errors import brief
 from volsim.numerics import Floats
+from volsim.numerics.dense import cholesky, product, running_sums
 from volsim.numerics.streams import Streams
 
 _MOST_STATES = 300  # lags × series
@@ -65,8 +66,6 @@ class RandomWalk(Autoregressive):
         return self.sigma2 * np.eye(self.dimension)
 
     def simulate(self, streams: Streams) -> Batch:
-        from volsim.numerics.dense import running_sums
-
         steps = self.innovations(streams, self.dimension)
         steps *= np.sqrt(self.sigma2)
         steps[..., -1] += self.drift
@@ -104,8 +103,6 @@ class _Correlated(Autoregressive):
         return {}
 
     def simulate(self, streams: Streams) -> Batch:
-        from volsim.numerics.dense import cholesky, product
-
         root = cholesky(self.innovation_covariance())[0]
         errors = product(self.innovations(streams, len(root)), root)
         return self.as_batch(self.respond(errors + self.intercepts()))

@@ -9,6 +9,7 @@ from volsim.core.mcmc import Chain
 from volsim.core.priors.setting import fixed_values
 from volsim.models.tv_gqarch_m.bayesian_model import BayesianTv
 from volsim.models.tv_gqarch_m.model import check_ranges
+from volsim.models.tv_gqarch_m.posterior import Posterior
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 
 
@@ -36,6 +37,4 @@ class TvBayes(BayesianTv):
         return TvGqarchM.model_construct(None, n=layout.n, **values)
 
     def prepare(self, batch: Batch) -> Chain:
-        from volsim.models.tv_gqarch_m.posterior import Posterior
-
         return Posterior(self, batch).chain

@@ -1,7 +1,7 @@
 """What the EM and Bayesian estimators of the time-varying GQARCH-M model share."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -13,13 +13,15 @@ from volsim.core.fitted import FittedModel
 from volsim.core.forecasting import Forecaster
 from volsim.core.settings import SettingError, Whole
 from volsim.core.ties import notes_on_ties
+from volsim.inference.tracing import moments_of
+from volsim.models.tv_gqarch_m import quasi
+from volsim.models.tv_gqarch_m.chain import Records
+from volsim.models.tv_gqarch_m.fitted import FittedTv
 from volsim.models.tv_gqarch_m.model import NAMES, units
+from volsim.models.tv_gqarch_m.particles import log_likelihood
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 from volsim.numerics import Floats, portable
 from volsim.numerics.streams import offspring
-
-if TYPE_CHECKING:
-    from volsim.models.tv_gqarch_m.chain import Records
 
 
 def scales_of(batch: Batch) -> Floats:
@@ -71,8 +73,6 @@ class TvEstimator(Forecaster):
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         """The standardised one-step prediction errors of the approximate filter."""
-        from volsim.models.tv_gqarch_m import quasi
-
         (scale,) = scales_of(batch)
         theta = np.divide([[point[name] for name in NAMES]], units(scale))
         return quasi.residuals()(theta, batch.y[..., None] / scale)[1][0, :, 0]
@@ -82,15 +82,11 @@ class TvEstimator(Forecaster):
 
         `theta` and `r` are for data of unit scale.
         """
-        from volsim.models.tv_gqarch_m.particles import log_likelihood
-
         value, error = log_likelihood(theta, r, self.particles, offspring(state, "particles"))
         return np.array([value - len(r) * portable.log(np.array([scale]))[0], error])
 
-    def traced(self, records: "Records", scales: Floats) -> dict[str, Any]:
+    def traced(self, records: Records, scales: Floats) -> dict[str, Any]:
         """The variance and price-of-risk fields of `Paths`, for chains on data of these scales."""
-        from volsim.inference.tracing import moments_of
-
         count = -(-records.ends.shape[1] // records.every)
         h, price = moments_of(records.variance, count), moments_of(records.price, count)
         h[:, 0] += 2 * portable.log(scales)[:, None]
@@ -98,6 +94,4 @@ class TvEstimator(Forecaster):
         return {"moments": h, "price": price, "price_unit": 1 / scales}
 
     def fitted_model(self, layout: Layout) -> FittedModel:
-        from volsim.models.tv_gqarch_m.fitted import FittedTv
-
         return FittedTv()

@@ -16,6 +16,8 @@ from volsim.core.parameters import CORRELATION, POSITIVE, SHARE
 from volsim.core.settings import Real, SettingError
 from volsim.errors import suggest
 from volsim.inference.criteria import CRITERIA, criteria
+from volsim.models.tv_gqarch_m import fitted
+from volsim.models.tv_gqarch_m.ascent import Ascent
 from volsim.models.tv_gqarch_m.common import TvEstimator, scales_of
 from volsim.models.tv_gqarch_m.model import NAMES, check_ranges, units
 from volsim.numerics.streams import Streams
@@ -85,9 +87,6 @@ class TvEm(TvEstimator, WithHoldBack):
 
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
         """Estimate the model. The paths and the forecasts take the estimates as known."""
-        from volsim.models.tv_gqarch_m import fitted
-        from volsim.models.tv_gqarch_m.ascent import Ascent
-
         count, scales, states = len(batch.y), scales_of(batch), streams.states()
         table, ascents = blank_table(count, len(self.parameters(batch.layout))), []
         flags = {name: np.zeros(count, bool) for name in ("no_start", "not_converged", *_WARNINGS)}

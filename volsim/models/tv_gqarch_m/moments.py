@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import integrate, signal
 
 from volsim.core.base import Property
 from volsim.models.tv_gqarch_m.model import Theta, mean_variance, units
@@ -20,6 +19,8 @@ _POWERS = range(5)
 
 def _one_step(p: Theta[float], j: int, k: int) -> Floats:
     """The coefficients of E[εₜʲ hₜ₊₁ᵏ | hₜ], as a polynomial in hₜ."""
+    from scipy import signal
+
     constant = p.omega + p.alpha * p.gamma**2
     product, following = (
         np.eye(1, j + 1, j),
@@ -36,6 +37,8 @@ def _one_step(p: Theta[float], j: int, k: int) -> Floats:
 
 def _growth(p: Theta[float], power: float) -> float:
     """E[(αz² + β)^power] for a standard normal z. E[h^power] exists if this is less than 1."""
+    from scipy import integrate
+
     if power == int(power):
         return float(_one_step(p, 0, int(power))[int(power)])
     area = integrate.quad(

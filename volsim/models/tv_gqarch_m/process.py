@@ -10,6 +10,8 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.regression.process import Observations
 from volsim.core.settings import Real
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges
+from volsim.models.tv_gqarch_m.moments import properties
+from volsim.models.tv_gqarch_m.simulation import run
 from volsim.numerics.streams import Streams
 
 
@@ -57,12 +59,8 @@ class TvGqarchM(Process):
         return {}
 
     def simulate(self, streams: Streams) -> Batch:
-        from volsim.models.tv_gqarch_m.simulation import run
-
         y = run(np.array([self.theta]), streams, self.n)[..., 0]
         return Batch(self.layout(), y, np.broadcast_to(1.0, (*y.shape, 1)))
 
     def properties(self, lags: int) -> list[Property]:
-        from volsim.models.tv_gqarch_m.moments import properties
-
         return list(properties(self.theta, lags))

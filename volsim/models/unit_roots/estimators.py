@@ -8,6 +8,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from volsim.core.autoregressive.regression import aligned, regress, terms
 from volsim.core.autoregressive.settings import (
     Lagged,
     LaggedTest,
@@ -21,14 +22,14 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
 from volsim.core.settings import SettingError, Whole
 from volsim.inference.long_run import Kernel, default_lags, reach
+from volsim.models.unit_roots.stationarity import kpss
+from volsim.models.unit_roots.statistics import dickey_fuller, mackinnon, phillips_perron
 from volsim.numerics.streams import Streams
 
 _MOST_TABULATED = 6  # series, in MacKinnon's tables
 
 
 def _with_p_value(found: Estimates, trend: Trend, series: int) -> Estimates:
-    from volsim.models.unit_roots.statistics import mackinnon
-
     if series <= _MOST_TABULATED:
         found.table[:, 0, -1] = mackinnon(found.table[:, 0, 0], trend, series)
     return found
@@ -56,8 +57,6 @@ class Adf(_Augmented):
         self._check_lags(layout.n, self.terms)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.unit_roots.statistics import dickey_fuller
-
         lags = self.most_lags(batch.layout.n, self.terms)
         found = dickey_fuller(batch.y[..., None], self.terms, lags, self.chooser)
         return _with_p_value(found, self.trend, 1)
@@ -93,9 +92,6 @@ class EngleGranger(_Augmented):
         return [unknown] * (batch.layout.series - self.drift > _MOST_TABULATED)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.core.autoregressive.regression import aligned, regress, terms
-        from volsim.models.unit_roots.statistics import dickey_fuller
-
         v = aligned([terms(self.terms, batch.x), batch.y[..., 1:], batch.y[..., :1]])
         levels, lags = regress(v), self.most_lags(batch.layout.n, 0)
         found = dickey_fuller(levels.residuals(v), 0, lags, self.chooser)
@@ -134,8 +130,6 @@ class PhillipsPerron(_WithKernel):
         return ["t"]
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.unit_roots.statistics import phillips_perron
-
         lags = self._lags(batch.layout.n)
         found = phillips_perron(batch.y[..., None], self.terms, self.kernel, lags)
         return _with_p_value(found, self.trend, 1)
@@ -158,6 +152,4 @@ class Kpss(_WithKernel):
         return ["lm"] + ["lags"] * (self.lags is None)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        from volsim.models.unit_roots.stationarity import kpss
-
         return kpss(batch.y[..., None], self.terms, self.kernel, self.lags)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of, log_of
 from volsim.numerics.recursions.terms import Number, Term, inputs, reachable
 
 
 def _portably(op: str, x: Any) -> Any:
-    from volsim.numerics.elementwise import exp_of, log_of
-
     return exp_of(x) if op == "exp" else log_of(x)
 
 

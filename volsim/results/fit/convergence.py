@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from volsim.core.mcmc import Mcmc
+from volsim.inference.diagnostics import longest_stay
 from volsim.inference.paths import disagreement
 from volsim.numerics import Floats
 
@@ -37,8 +38,6 @@ def judge(
 
     A diagnostic that cannot be computed counts as failed.
     """
-    from volsim.inference.diagnostics import longest_stay
-
     limit = min(max(_STUCK_SHARE * method.draws, _STUCK_DRAWS), method.draws - 1)
     for name, draws in chains.items():
         if name not in method.derived and (stay := longest_stay(draws)) > limit:

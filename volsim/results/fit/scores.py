@@ -18,6 +18,7 @@ from volsim.errors import counted
 from volsim.inference import backtests
 from volsim.inference.forecasts import ESTIMATE, RISKS, SE, Quantity
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of
 from volsim.results.fit.summary import Report, explained
 from volsim.spec.rolling import CONSTANT, RollingCell
 from volsim.store.rows import OK, Rows
@@ -49,8 +50,6 @@ class Outcomes(NamedTuple):
         If the series is the "level" or the "log" of a `measure` of variance, the forecasts of that
         level are the ones to score.
         """
-        from volsim.numerics.elementwise import exp_of
-
         median, _, squares = fields[Quantity("variance")]
         mean, sd, returns = fields[Quantity("return")]
         if measure == "log":

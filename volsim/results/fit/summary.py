@@ -9,6 +9,7 @@ import numpy as np
 from volsim.core.fit_result import FitResult
 from volsim.core.mcmc import Mcmc, mean_of_chains
 from volsim.inference import COLUMNS
+from volsim.inference.diagnostics import pooled
 from volsim.inference.extremes import with_infinity, without_infinity
 from volsim.numerics import Floats
 from volsim.results.fit import convergence as verdict
@@ -50,8 +51,6 @@ def explained(reason: str, parameters: list[str], advice: Mapping[str, str]) -> 
 
 
 def _posterior(draws: Floats, unbounded: bool) -> dict[str, float]:
-    from volsim.inference.diagnostics import pooled
-
     finite = without_infinity(draws) if unbounded else draws
     lower, median, upper = np.quantile(finite, [0.025, 0.5, 0.975])
     row = {"lower": lower, "median": median, "upper": upper}

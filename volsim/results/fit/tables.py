@@ -11,7 +11,9 @@ from volsim.core.forecasting import Forecaster
 from volsim.core.joint.pairs import reported_pairs
 from volsim.core.mcmc import Mcmc
 from volsim.inference import paths
+from volsim.inference.diagnostics import by_chain
 from volsim.inference.forecasts import BANDS
+from volsim.inference.serial import RESIDUAL_TESTS, of_residuals
 from volsim.numerics import Floats
 from volsim.results.fit.forecast_rows import as_rows, from_the_end, members_of
 from volsim.results.fit.models import as_piece
@@ -32,8 +34,6 @@ def _draws(method: Mcmc, cell: FitCell, draws: Floats) -> Iterator[Piece]:
 
 
 def _diagnostics(method: Mcmc, cell: FitCell, draws: Floats) -> Iterator[Piece]:
-    from volsim.inference.diagnostics import by_chain
-
     for name, values in zip(method.sampled(cell.layout), draws.transpose(1, 0, 2), strict=True):
         if found := by_chain(1 / values if name in method.unbounded else values):
             own = {column: np.asarray(each) for column, each in found.items()}
@@ -157,8 +157,6 @@ def _pieces(cell: FitCell, found: FitResult, summary: Report) -> Iterator[Piece]
 def _residual_tests(
     residuals: Sequence[tuple[FitCell, Floats, Floats | float, str | None]],
 ) -> Iterator[tuple[int, Piece]]:
-    from volsim.inference.serial import RESIDUAL_TESTS, of_residuals
-
     (cells, zs, sds, members), tests = zip(*residuals, strict=True), Words(RESIDUAL_TESTS)
     found = of_residuals(zs, sds, [cell.estimator.ar_order for cell in cells]).swapaxes(1, 2)
     for cell, member, (lags, statistic, p_value) in zip(cells, members, found, strict=True):

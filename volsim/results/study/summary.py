@@ -102,7 +102,7 @@ class Portion(NamedTuple):
     def rows(self) -> int:
         return len(self.truth) * sum(len(each.replicates) for each in self.places)
 
-    def summarised(self, reader: PartReader, measures: Measures) -> "CellSummary | Floats":
+    def summarised(self, reader: PartReader, measures: Measures) -> CellSummary | Floats:
         """The first portion of a cell gives a summary, and the others only their measures."""
         stored = StoredCell(reader, self.places)
         labels = None if self.first else stored.labels()
@@ -120,7 +120,7 @@ class Summarising(NamedTuple):
     def seconds(self) -> float:
         return sum(SECONDS_A_ROW * each.rows + 1e-3 for each in self.portions)
 
-    def run(self, folder: Folder) -> list["CellSummary | Floats"]:
+    def run(self, folder: Folder) -> list[CellSummary | Floats]:
         reader = PartReader(folder)
         return [each.summarised(reader, self.measures) for each in self.portions]
 
