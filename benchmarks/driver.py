@@ -13,7 +13,6 @@ from typing import Any
 from benchmarks.report import figure, target
 from benchmarks.simulated import ACTORS, Costs, Simulated
 from volsim.engine.embedded import embedded_ray
-from volsim.engine.recording.writer import Store
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, Task, missing_tasks
 from volsim.engine.summary_tasks import run_summary_tasks
@@ -22,6 +21,7 @@ from volsim.spec.base import Job
 from volsim.spec.job import load_job
 from volsim.store.backends.local import LocalFolder
 from volsim.store.parts import StagedPart
+from volsim.store.writer import Store
 
 _SECONDS = 60  # of work for each actor
 _METHODS = {  # a process, a setting to sweep, and the replicates in a cell

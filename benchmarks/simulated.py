@@ -11,10 +11,10 @@ import numpy as np
 from volsim.engine.pool import Allowance, Demand, Done, Event, Pool, Ready, Returned
 from volsim.engine.shards import Shard
 from volsim.engine.worker import Outcome
-from volsim.results.study.summary import CellSummary
 from volsim.spec.base import Job
 from volsim.store.backends.folder import Staged
 from volsim.store.parts import Encoded, StagedPart
+from volsim.store.summary import CellSummary
 
 ACTORS = 1000
 

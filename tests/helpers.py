@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import volsim
-from volsim._results import results_of
+from volsim.api import results_of
 from volsim.core.batch import Batch, Layout
 from volsim.engine.driver import run_job
 from volsim.engine.options import Options

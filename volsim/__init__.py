@@ -5,20 +5,19 @@ The names in `__all__` are the public interface. Every submodule is private, and
 
 from typing import TYPE_CHECKING
 
-from volsim._api import fit, load, properties, run, simulate
 from volsim._version import __version__
+from volsim.api.functions import fit, load, properties, run, simulate
 from volsim.errors import InputError, RunError
 from volsim.plugins.marks import Estimate, estimator, process, variance
 
 if TYPE_CHECKING:
-    from volsim._results import Backtest, Fit, Results, Study
+    from volsim.api import Backtest, Fit, Results, Study
 else:
 
     def __getattr__(name: str) -> object:
         """The results' classes are imported on first use, so that volsim itself loads quickly."""
         if name not in __all__:
             raise AttributeError(f"module 'volsim' has no attribute {name!r}")
-        from volsim import _results
 
         return getattr(_results, name)
 

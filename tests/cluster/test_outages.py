@@ -14,8 +14,8 @@ from tests.helpers import VOLSIM, bits, run, small_job, wait_for
 from tests.unhurried import undisturbed_run
 from volsim import InputError, RunError
 from volsim.engine import dispatch
-from volsim.engine.recording import writer
 from volsim.engine.tally import Tally
+from volsim.store import writer
 from volsim.store.backends.location import open_folder
 
 PIPES = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}

@@ -9,7 +9,7 @@ import volsim
 from tests.helpers import contents, fit_job, python, run, same_fit
 from volsim import InputError
 from volsim.engine import worker
-from volsim.spec.fit import FitCell
+from volsim.fitting.cell import FitCell
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def test_the_bits_do_not_depend_on_workers(job, reference, tmp_path):
 
 
 def test_nor_on_how_chains_are_shared_out(job, reference, tmp_path, monkeypatch):
-    monkeypatch.setattr("volsim.spec.cells.Cell.step", 7)
+    monkeypatch.setattr("volsim.cells.cell.Cell.step", 7)
     monkeypatch.setattr("volsim.engine.dispatch.MAX_ROWS", 1)
     assert same_fit(run(job, tmp_path), reference)
     assert len(list(tmp_path.glob("chains/*"))) == 2 * 3

@@ -11,9 +11,9 @@ import pytest
 import volsim
 from tests.helpers import contents, run, simulate
 from volsim.engine import worker
+from volsim.fitting import cell
+from volsim.fitting.columns import SCHEMAS
 from volsim.models.registry import METHODS
-from volsim.results.fit.schemas import SCHEMAS
-from volsim.spec import fit as fitting
 
 TABLES = ("summary", *(name for name in SCHEMAS if name != "latent"))
 STORED = Path(__file__).parents[1] / "results/stored"
@@ -79,9 +79,9 @@ def test_series_that_are_equal_are_each_reported():
     [("sv.bayes", {"keep_latent": True}), ("garch.bayes", {"dist": "t", "chains": 7})],
 )
 def test_few_chains_get_narrow_lanes_and_the_same_bits(method, settings, monkeypatch):
-    assert fitting.lanes_for(METHODS[method](), 7) == 4
+    assert cell.lanes_for(METHODS[method](), 7) == 4
     on_four = volsim.fit(panel(1), method, **SHORT, **settings)
-    monkeypatch.setattr(fitting, "FEW_LANES", fitting.lane_count())
+    monkeypatch.setattr(fitting, "FEW_LANES", cell.lane_count())
     assert_same(on_four, volsim.fit(panel(1), method, **SHORT, **settings))
 
 
@@ -119,8 +119,8 @@ def test_nor_do_the_bits_depend_on_shards_or_on_who_encodes_them(
 ):
     monkeypatch.setattr("volsim.engine.dispatch.MAX_ROWS", rows)
     monkeypatch.setattr("volsim.engine.dispatch.rows_for_a_file", lambda *_: 0)
-    monkeypatch.setattr("volsim.results.fit.tables._ROWS_AT_ONCE", 1000)
-    monkeypatch.setattr("volsim.results.fit.bundles._GROUP", 300)
+    monkeypatch.setattr("volsim.fitting.tables._ROWS_AT_ONCE", 1000)
+    monkeypatch.setattr("volsim.store.bundles._GROUP", 300)
     assert_same(run(job, tmp_path), reference[0])
 
 

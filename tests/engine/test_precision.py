@@ -6,7 +6,6 @@ import pytest
 import volsim
 from tests.helpers import bits, run
 from volsim.engine import dispatch, rounds
-from volsim.engine.recording import writer as store
 
 
 def job(replicates=20_000, **precision):

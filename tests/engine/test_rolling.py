@@ -111,7 +111,7 @@ def test_the_bits_do_not_depend_on_how_windows_are_shared_out(tmp_path, monkeypa
         "estimators": {"garch": {"method": "garch.mle"}, "sv": {"method": "sv.bayes", **SHORT}},
     }
     whole = run(job, tmp_path / "whole")
-    monkeypatch.setattr("volsim.spec.cells.Cell.step", 7)
+    monkeypatch.setattr("volsim.cells.cell.Cell.step", 7)
     monkeypatch.setattr("volsim.engine.dispatch.MAX_ROWS", 1)
     pieces = run(job, tmp_path / "pieces")
     assert len(list(tmp_path.glob("pieces/chains/*"))) == 2 * (6 + 3)

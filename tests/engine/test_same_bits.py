@@ -28,7 +28,7 @@ def test_when_actors_encode_the_files(reference, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("step", "rows"), [(1, 1), (7, 50), (16, 200)])
 def test_across_shard_and_batch_sizes(reference, tmp_path, monkeypatch, step, rows):
-    monkeypatch.setattr("volsim.spec.cells.Cell.step", step)
+    monkeypatch.setattr("volsim.cells.cell.Cell.step", step)
     monkeypatch.setattr(dispatch, "MAX_ROWS", rows)
     monkeypatch.setattr("volsim.core.base.Estimator.batch_values", 1)
     results = run(small_job(), tmp_path)

@@ -12,8 +12,7 @@ from volsim.engine import dispatch, summary_tasks
 from volsim.engine.pool import Lost, Returned
 from volsim.engine.tally import Tally
 from volsim.engine.worker_store import WorkerStore
-from volsim.results.study import summary
-from volsim.store import parts
+from volsim.store import parts, summary
 from volsim.store.backends.local import LocalFolder
 from volsim.store.backends.location import open_folder
 

@@ -10,10 +10,10 @@ import volsim
 from tests.fitted.families import FORECASTERS, Y, forecast
 from tests.helpers import assert_mean, cosine_test, point, run, sp500
 from volsim import InputError
+from volsim.fitting.comparison import _tested
 from volsim.inference import backtests, confidence_set
 from volsim.models.registry import METHODS
 from volsim.numerics.streams import Streams, digest
-from volsim.results.fit.comparison import _tested
 
 QUICK = {
     name: own | {"burn_in": 30, "draws": 30} if "draws" in own else own
@@ -99,7 +99,7 @@ def test_the_bits_do_not_depend_on_where_a_shard_begins(tmp_path, monkeypatch):
     rolling = {"window": 200, "every": 2, "refit_every": 5}
     job = job_on(Y[:240], tmp_path, rolling=rolling, estimators=methods)
     whole = run(job, tmp_path / "whole")
-    monkeypatch.setattr("volsim.spec.rolling.RollingCell.step", 7)
+    monkeypatch.setattr("volsim.fitting.backtest.RollingCell.step", 7)
     monkeypatch.setattr("volsim.engine.dispatch.MAX_ROWS", 1)
     pieces = run(job, tmp_path / "pieces")
     assert len(list(tmp_path.glob("pieces/chains/*"))) == 2 * 3

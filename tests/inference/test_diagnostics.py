@@ -12,12 +12,12 @@ from scipy import signal, stats
 
 import volsim
 from tests.helpers import assert_mean, run, streams
+from volsim.fitting.convergence import judge
 from volsim.inference import diagnostics, paths, spectrum
 from volsim.inference.ranks import uniformity
 from volsim.models.registry import METHODS
 from volsim.numerics import lane_count
 from volsim.numerics.variates import standard_normals
-from volsim.results.fit.convergence import judge
 
 HERE = Path(__file__).parent
 

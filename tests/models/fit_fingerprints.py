@@ -9,8 +9,8 @@ import volsim
 from tests.models.real_fits import ON_MACRO, ON_STOCKS, data_for
 from volsim.core.forecasting import Forecaster
 from volsim.core.mcmc import Mcmc
+from volsim.fitting.columns import SCHEMAS
 from volsim.models.registry import METHODS
-from volsim.results.fit.schemas import SCHEMAS
 from volsim.spec.shorthand import fit_call
 
 NAMES = [*ON_MACRO, *ON_STOCKS]

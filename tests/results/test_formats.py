@@ -11,9 +11,9 @@ import pytest
 
 import volsim
 from tests.helpers import bits, computed, flipped, run
-from volsim.engine.recording.reuse import Holdings
-from volsim.results.fit.schemas import SCHEMAS
+from volsim.fitting.columns import SCHEMAS
 from volsim.store.backends.location import open_folder
+from volsim.store.reuse import Holdings
 
 STORED = Path(__file__).with_name("stored")
 FOLDERS = sorted(STORED.iterdir())

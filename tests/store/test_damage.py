@@ -14,8 +14,7 @@ import volsim
 from tests.helpers import bits, computed, contents, fit_job, flipped, run, same_fit, small_job
 from volsim import InputError
 from volsim.engine import dispatch
-from volsim.engine.recording import writer
-from volsim.store import checksums, parts
+from volsim.store import checksums, parts, writer
 
 READS = {
     "summary": lambda x: x.summary,

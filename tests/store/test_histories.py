@@ -13,7 +13,7 @@ import pytest
 import volsim
 from tests.helpers import flipped, run
 from volsim.engine import dispatch, worker
-from volsim.engine.recording import writer
+from volsim.store import writer
 
 CODE = "import volsim\n@volsim.estimator\ndef mine(data): return data.y.{}()\n"
 METHODS = {"mine": "mine.py:mine", "ols": "ols", "mle": "ar1_errors.mle"}

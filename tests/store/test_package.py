@@ -14,10 +14,10 @@ import pytest
 import volsim
 from tests.helpers import VOLSIM, bits, computed, contents, run, small_job
 from volsim import InputError
-from volsim.engine.recording.package import Package
 from volsim.results.jobs import load_job
 from volsim.spec.source import bundled_jobs
 from volsim.store.backends.local import LocalFolder
+from volsim.store.package import Package
 
 MINE = """import volsim
 from helper import SCALE

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 import volsim
 from tests.helpers import bits, computed, contents, fit_job, run, same_fit, small_job
 from volsim import InputError, RunError
+from volsim.cells import catalog
 from volsim.engine import dispatch
-from volsim.engine.recording import writer as store
-from volsim.results.study import summary
-from volsim.store import catalog, parts
+from volsim.store import parts, summary
 from volsim.store.backends.local import LocalFolder
 from volsim.store.ledger import Ledger
 

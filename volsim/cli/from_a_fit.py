@@ -10,7 +10,7 @@ from volsim.cli.reading import Conditions, Form, SheetFormat
 from volsim.cli.running import run_and_show
 
 if TYPE_CHECKING:
-    from volsim.results.reading import Snapshot
+    from volsim.store.snapshot import Snapshot
 
 app = typer.Typer()
 
@@ -23,11 +23,11 @@ Regressors = Annotated[
 
 
 def _fits(folder: str, conditions: list[str] | None) -> "Snapshot":
-    from volsim.results.fit.opening import demand_a_plain_fit
     from volsim.results.notes import about_missing_files
-    from volsim.results.reading import Snapshot
     from volsim.results.selection import Selection, parse
     from volsim.store.backends.location import open_folder
+    from volsim.store.fits import demand_a_plain_fit
+    from volsim.store.snapshot import Snapshot
 
     demand_a_plain_fit(snapshot := Snapshot(open_folder(folder)))
     sys.stderr.writelines(f"{line}\n" for line in about_missing_files(snapshot))
@@ -72,9 +72,9 @@ def forecast(
 ) -> None:
     """Forecast again from a fit. It can take another horizon, or future regressors."""
     from volsim.cli.rows import print_csv
+    from volsim.fitting import forecasting
     from volsim.report.tables.formats import FORMATS
     from volsim.report.tables.of_fits import forecast_sheet
-    from volsim.results.fit import forecasting
     from volsim.results.notes import shortened
 
     settings = {"horizon": horizon, "paths": paths}
@@ -101,9 +101,9 @@ def update(
     refresh: Refresh = False,
 ) -> None:
     """Move fits on through new dates without estimating. The stored ones stay as they are."""
-    from volsim.engine.from_a_fit import beside, update_job
+    from volsim.api.from_a_fit import beside, update_job
     from volsim.engine.options import Options
-    from volsim.results.fit.updating import folder_after
+    from volsim.fitting.updating import folder_after
 
     job = update_job(snapshot := _fits(folder, where), file)
     out = folder_after(str(snapshot.folder), job) if out is None else out
@@ -127,10 +127,10 @@ def bootstrap(
     refresh: Refresh = False,
 ) -> None:
     """Estimate a fit again on samples simulated from it. That gives bias and intervals."""
-    from volsim.engine.from_a_fit import beside, bootstrap_job
+    from volsim.api.from_a_fit import beside, bootstrap_job
+    from volsim.cells.cell import id_of
     from volsim.engine.options import Options
     from volsim.results.selection import parse
-    from volsim.spec.cells import id_of
 
     snapshot, source = _fits(folder, where), {"fit": folder, "select": parse(where or [])}
     job = bootstrap_job(snapshot, source, shocks, replicates=replicates, seed=seed)

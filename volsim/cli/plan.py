@@ -2,12 +2,12 @@
 
 from volsim.engine.plan import plan
 from volsim.engine.progress import duration
-from volsim.engine.recording.writer import size_text
 from volsim.report.tables.formats import text
 from volsim.report.tables.sheet import Column, Sheet
 from volsim.report.tables.titles import heading
 from volsim.results.notes import shortened, warnings, what_was_read
 from volsim.spec.base import Job
+from volsim.store.writer import size_text
 
 
 def print_plan(job: Job) -> None:

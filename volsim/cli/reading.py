@@ -45,9 +45,9 @@ def _repeated(name: str, metavar: str, text: str) -> Any:
 
 
 def _select(folder: str, conditions: list[str] | None) -> "Selection":
-    from volsim.results.reading import Snapshot
     from volsim.results.selection import Selection, parse
     from volsim.store.backends.location import open_folder
+    from volsim.store.snapshot import Snapshot
 
     return Selection(Snapshot(open_folder(folder)), parse(conditions or []))
 
@@ -170,11 +170,11 @@ def prune(
     yes: Annotated[bool, typer.Option("--yes", help="Delete them.")] = False,
 ) -> None:
     """List or delete the results that a folder's job does not use."""
-    from volsim.engine.recording.pruning import Unused, prune
     from volsim.errors import printable
     from volsim.report.tables.formats import text
     from volsim.report.tables.sheet import Column, Sheet
     from volsim.store.backends.location import open_folder
+    from volsim.store.pruning import Unused, prune
 
     unused, files = prune(open_folder(folder), yes)
     if unused:
@@ -204,8 +204,8 @@ def query(
     from volsim.cli.rows import PRINTERS
     from volsim.results.notes import about_missing_files
     from volsim.results.query import execute
-    from volsim.results.reading import Snapshot
     from volsim.store.backends.location import open_folder
+    from volsim.store.snapshot import Snapshot
 
     snapshot = Snapshot(open_folder(folder))
     with execute(snapshot, sql) as result:

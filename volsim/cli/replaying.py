@@ -19,8 +19,8 @@ from volsim.errors import RunError
 from volsim.plugins.calls import CRASHED, TIMED_OUT
 from volsim.report.tables.formats import text
 from volsim.report.tables.sheet import Column, Sheet
+from volsim.results.replay import Replay, Replicate, words_of
 from volsim.results.selection import Selection
-from volsim.results.study.replay import Replay, Replicate, words_of
 from volsim.spec.job import folder_name
 from volsim.store.backends.local import LocalFolder
 from volsim.store.outputs import creating

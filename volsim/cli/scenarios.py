@@ -12,13 +12,13 @@ from pyarrow import csv, parquet
 
 from volsim.data.files.matrix import read_matrix
 from volsim.errors import InputError, counted
+from volsim.fitting.scenarios import Paths, simulate
 from volsim.report.tables.formats import text
 from volsim.report.tables.of_fits import scenario_sheet
-from volsim.results.fit.opening import titles
-from volsim.results.fit.scenarios import Paths, simulate
-from volsim.results.reading import Snapshot
 from volsim.store.backends.local import LocalFolder
+from volsim.store.fits import titles
 from volsim.store.outputs import creating
+from volsim.store.snapshot import Snapshot
 
 _FILE = "scenarios.parquet"
 _HEADINGS = re.compile("path,step(,series)?(,date)?,return,volatility,level(,portfolio)?")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from volsim.core.settings import SettingError
-from volsim.data.cells.columns import Cells
+from volsim.data.notation.columns import Cells
 from volsim.errors import InputError, brief, suggest
 
 MAX_ROWS, _MAX_COLUMNS, _MAX_CELLS = 50_000_000, 100_000, 250_000_000

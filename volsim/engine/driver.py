@@ -16,7 +16,6 @@ from volsim.engine.options import MAX_CLUSTER_WORKERS, Options
 from volsim.engine.pool import Allowance, InProcessPool, Pool
 from volsim.engine.precompile import compiling_the_tables
 from volsim.engine.progress import Reporter, duration
-from volsim.engine.recording.writer import Store
 from volsim.engine.rounds import Rounds
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
@@ -24,11 +23,12 @@ from volsim.engine.signals import Stopped, StopRequest
 from volsim.engine.summary_tasks import run_summary_tasks
 from volsim.engine.tally import Tally
 from volsim.errors import RunError, counted, printable
+from volsim.fitting.plan import Fit
 from volsim.results.notes import what_was_read
-from volsim.results.reading import Snapshot
 from volsim.spec.base import Job
-from volsim.spec.fit_job import Fit
 from volsim.store.backends.folder import Folder
+from volsim.store.snapshot import Snapshot
+from volsim.store.writer import Store
 
 _KEPT = "Finished work is stored, and running the job again resumes it"
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volsim.cells.cell import Cell, SimulatedCell
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
 from volsim.plugins.isolation import end_processes
 from volsim.spec.base import Job
-from volsim.spec.cells import Cell, SimulatedCell
 from volsim.store.parts import BYTES_PER_ROW
 
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volsim.cells.cell import Cell
 from volsim.engine.shards import Backlog, Task
 from volsim.inference.measures import ingredients
 from volsim.inference.stopping import FIRST_ROUND
 from volsim.numerics import Floats
 from volsim.spec.base import Job
-from volsim.spec.cells import Cell
 from volsim.store.ledger import Ledger
 from volsim.store.part_reader import StoredCell
 

@@ -8,11 +8,11 @@ from typing import assert_never
 
 from volsim.engine.dispatch import MAX_ATTEMPTS, Dispatcher
 from volsim.engine.pool import Crashed, Demand, Done, Event, Lost, Pool, Ready, Returned
-from volsim.engine.recording.writer import Store
 from volsim.engine.rounds import Rounds
 from volsim.engine.shards import Backlog, Shard
 from volsim.engine.tally import Tally
 from volsim.errors import RunError
+from volsim.store.writer import Store
 
 _DEPTH = 2  # shards in flight on a worker: the second hides the round trip to the driver
 _TICK = 0.1

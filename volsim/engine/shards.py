@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from volsim.spec.cells import Cell
+from volsim.cells.cell import Cell
 from volsim.store.ledger import Ledger
 
 _TASK_SECONDS = 4e-4  # the overhead of starting on a cell

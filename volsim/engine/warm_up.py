@@ -50,8 +50,8 @@ def _of_a_job(source: str) -> Iterator[Work]:
 
 def _fit(method: str, settings: dict[str, object]) -> None:
     """Fit the method with all its tables, to the first kind of data that it accepts."""
-    from volsim.engine.in_memory import InMemory
     from volsim.errors import InputError
+    from volsim.results.unsaved import InMemory
     from volsim.spec.shorthand import fit_call
 
     z = normals(Streams(digest("warm-up"), range(3)), _DATES)

@@ -9,24 +9,24 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from volsim._version import __version__
+from volsim.cells.cell import SimulatedCell
+from volsim.cells.rows import Rows
 from volsim.engine.shards import Task
 from volsim.engine.worker_store import WorkerStore
+from volsim.fitting.cell import FitCell
+from volsim.fitting.fit import batches_of, fit_together
 from volsim.inference.measures import ingredients
 from volsim.numerics import Floats
 from volsim.numerics.cache import source_checksum
 from volsim.numerics.jit import CLOCK
 from volsim.plugins.isolation import USERS_HOME
-from volsim.results.fit.files import FitPart, Fitted
-from volsim.results.study.summary import CellSummary, Measures
 from volsim.spec.base import Job
-from volsim.spec.cells import SimulatedCell
-from volsim.spec.fit import FitCell
-from volsim.spec.precision import Precision
-from volsim.spec.together import batches_of, fit_together
 from volsim.store.backends.folder import Folder, Invitation
-from volsim.store.computing import simulated_rows
+from volsim.store.fit_parts import FitPart, Fitted
 from volsim.store.parts import Encoded, StagedPart, encode
-from volsim.store.rows import Rows
+from volsim.store.summary import CellSummary, Measures
+from volsim.study.cell import simulated_rows
+from volsim.study.precision import Precision
 
 Content = list[Rows] | FitPart | Encoded | StagedPart
 

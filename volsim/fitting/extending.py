@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from volsim.core.settings import SettingError
-from volsim.data.cells import zones
-from volsim.data.cells.dates import date_text
+from volsim.data.notation import zones
+from volsim.data.notation.dates import date_text
 from volsim.data.series.frame import Frame, interpret
 from volsim.data.series.observations import Observed, Origin, observations
 from volsim.data.series.preparing import ColumnReader, Series, prepare

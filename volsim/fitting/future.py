@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells import zones
-from volsim.data.cells.columns import holds_numbers
-from volsim.data.cells.dates import date_text
-from volsim.data.cells.numbered_dates import Dates
+from volsim.data.notation import zones
+from volsim.data.notation.columns import holds_numbers
+from volsim.data.notation.dates import date_text
+from volsim.data.notation.numbered_dates import Dates
 from volsim.data.series.calendar import period_ends, period_of, periods_of
 from volsim.data.series.date_columns import find_dates
 from volsim.data.series.observations import span

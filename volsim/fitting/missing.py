@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from volsim.data.cells import zones
-from volsim.data.cells.dates import date_text
+from volsim.data.notation import zones
+from volsim.data.notation.dates import date_text
 from volsim.data.series.calendar import Periods, periods_of, round_the_clock
 from volsim.data.series.preparing import Series
 from volsim.numerics import Floats

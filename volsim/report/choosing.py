@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from volsim.errors import InputError, brief, suggest
 from volsim.report import calibration, fit, study
 from volsim.report.figures.plots import Plot
-from volsim.results.reading import Snapshot
 from volsim.results.selection import Selection
+from volsim.store.snapshot import Snapshot
 
 _USUAL_IN_A_STUDY = ("rmse", "rejection", "distribution")
 

@@ -8,17 +8,17 @@ from typing import Any
 import pandas as pd
 
 from volsim.core.distributions.normal import NORMAL
+from volsim.fitting import fits
+from volsim.fitting.cell import as_seen_by
+from volsim.fitting.columns import MODELS
+from volsim.fitting.descriptions import of_row
 from volsim.report.figures import paths, several
 from volsim.report.figures.chains import chains_plot, diagnostics_sheet
 from volsim.report.figures.plots import Plot, short
 from volsim.report.page import Block, Folded, Lines
 from volsim.report.tables.titles import written_out
-from volsim.results.fit import combined as fits
-from volsim.results.fit.descriptions import of_row
-from volsim.results.fit.models import method_of, stored_series
-from volsim.results.fit.schemas import MODELS
 from volsim.results.selection import Selection
-from volsim.spec.fit import as_seen_by
+from volsim.store.models import method_of, stored_series
 
 _MOST_MEMBERS = 4
 

@@ -15,11 +15,11 @@ from volsim.report.figures.plots import Drawn, Plot, render
 from volsim.report.page import Block, Folded, Lines, Section, WarningNote, page
 from volsim.report.tables.titles import heading, model_lines, models_of
 from volsim.results.notes import notes, shortened, what_was_read
-from volsim.results.reading import Snapshot
 from volsim.results.selection import Selection
 from volsim.store.backends.folder import Folder
 from volsim.store.backends.local import LocalFolder
 from volsim.store.outputs import creating
+from volsim.store.snapshot import Snapshot
 
 _FILE, _FIGURES = "report.html", "figures"
 _OURS = re.compile(rb"(?i)drawn by volsim")  # which each page and each figure's metadata says

@@ -8,24 +8,24 @@ from typing import Any
 
 import pyarrow as pa
 
+from volsim.cells import catalog
 from volsim.errors import InputError, brief
-from volsim.results.fit import bundles
-from volsim.results.fit.files import FitPart, Fitted
-from volsim.results.fit.opening import as_source, demand_a_plain_fit, only_model
-from volsim.results.fit.schemas import MODELS
+from volsim.fitting.cell import FitCell
+from volsim.fitting.columns import MODELS
+from volsim.fitting.source import FittedSource
 from volsim.results.notes import notes
-from volsim.results.reading import Snapshot
 from volsim.results.selection import Selection
 from volsim.spec import job
 from volsim.spec.base import Job
 from volsim.spec.checking import Locate, Reader
-from volsim.spec.fit import FitCell
-from volsim.spec.fitted import FittedSource
 from volsim.spec.source import JobLike, PassedFit, Source
-from volsim.store import catalog, manifest
+from volsim.store import bundles, manifest
 from volsim.store.backends.local import LocalFolder
 from volsim.store.backends.location import open_folder
 from volsim.store.backends.memory import MemoryFolder
+from volsim.store.fit_parts import FitPart, Fitted
+from volsim.store.fits import as_source, demand_a_plain_fit, only_model
+from volsim.store.snapshot import Snapshot
 
 _READ_BY_A_STUDY = (MODELS, "residuals")
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow.compute as pc
 
+from volsim.cells.catalog import spelt, swept_columns
+from volsim.cells.rows import OK, advice_on
 from volsim.errors import RunError, counted, printable
 from volsim.models.registry import METHODS
-from volsim.store.catalog import spelt, swept_columns
-from volsim.store.rows import OK, advice_on
 
 if TYPE_CHECKING:
-    from volsim.results.reading import Snapshot
+    from volsim.store.snapshot import Snapshot
 
 _MOST_LINES, _MOST_NAMED = 20, 3
 _WHERE = "see run.json, or .notes in Python"

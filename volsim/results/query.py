@@ -10,14 +10,14 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
+from volsim.cells.catalog import labels
 from volsim.errors import InputError
-from volsim.results.fit.schemas import MEMBER, OTHER, SCHEMAS, zone_of
-from volsim.results.reading import Snapshot
+from volsim.fitting.columns import MEMBER, OTHER, SCHEMAS, zone_of
 from volsim.store import parts
-from volsim.store.catalog import labels
 from volsim.store.checksums import Checked
 from volsim.store.manifest import most_replicates
 from volsim.store.scanning import Scanner, scanner_of
+from volsim.store.snapshot import Snapshot
 
 _RANKS = "replicate, parameter, estimate AS rank, status, warning"
 _PLACE, _NAMES = "its place", "its parameters"  # columns that no setting can be called

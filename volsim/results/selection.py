@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.cells import catalog
 from volsim.errors import InputError, brief, suggest, worded
 from volsim.results.labels import cell_text, keys_of
-from volsim.results.reading import Snapshot
-from volsim.store import catalog
 from volsim.store.part_reader import PartReader, StoredCell
+from volsim.store.snapshot import Snapshot
 
 Where = Mapping[str, Any]
 """Conditions on cells: for each column, the wanted value or a list of them."""

@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from volsim.errors import InputError, argument, brief, suggest, worded
 from volsim.inference.criteria import CRITERIA
+from volsim.results.rates import Rates
 from volsim.results.selection import Selection, Where
-from volsim.results.study.rates import Rates
 
 MEASURE, LEVEL = "measure", "significance"
 

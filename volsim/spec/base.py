@@ -8,14 +8,14 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
+from volsim.cells.cell import Cell, Kind
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.settings import Real, SettingError, Settings, Whole
-from volsim.spec.cells import Cell, Kind
 from volsim.spec.checking import build, refusing
 from volsim.spec.facts import Facts
-from volsim.spec.precision import Precision
 from volsim.spec.settings_grid import SettingsGrid, shown
+from volsim.study.precision import Precision
 
 MAX_REPLICATES = 10**7
 

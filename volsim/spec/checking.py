@@ -17,7 +17,7 @@ from volsim.data.files.text import as_path, read_text
 from volsim.data.settings import Data
 from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, suggest
-from volsim.spec.fitted import FittedSource
+from volsim.fitting.source import FittedSource
 from volsim.spec.tables import dotted
 
 S = TypeVar("S", bound=Settings)

@@ -14,7 +14,7 @@ M = TypeVar("M", bound=Model)
 
 
 def _users(name: Any, where: str, read: Reader) -> type[Model] | None:
-    from volsim.spec.user_models import model_of
+    from volsim.study.user_models import model_of
 
     try:
         if isinstance(name, Passed) or naming.names_a_file(name):

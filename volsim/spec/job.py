@@ -4,27 +4,28 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from volsim.cells.cell import Kind, kind_of
+from volsim.cells.criteria import on_common_dates
 from volsim.core.base import Estimator, Process
 from volsim.core.forecasting import Forecaster
 from volsim.core.mcmc import CHAINS_IN_A_FIT, Mcmc
 from volsim.data.settings import Data
 from volsim.errors import InputError, brief
-from volsim.spec import calibration, overrides
+from volsim.fitting.backtest import Rolling
+from volsim.fitting.plan import Fit, read_all
+from volsim.fitting.realised import set_apart
+from volsim.spec import overrides
 from volsim.spec.base import Header, Job
-from volsim.spec.cells import Kind, kind_of
 from volsim.spec.checking import Locate, OpenFit, Reader, build
 from volsim.spec.choosing import choose_method, choose_process
-from volsim.spec.criteria import on_common_dates
-from volsim.spec.fit_job import Fit, read_all
-from volsim.spec.fitted_process import FittedProcess
-from volsim.spec.realised import set_apart
-from volsim.spec.rolling import Rolling
 from volsim.spec.rolling_fit import RollingFit
 from volsim.spec.settings_grid import SettingsGrid, grid_of
 from volsim.spec.source import DATA_TABLES, JobLike, Source, find
 from volsim.spec.study import Study
 from volsim.spec.sweep import MAX_CELLS, Grid
 from volsim.spec.tables import lookup
+from volsim.study import calibration
+from volsim.study.fitted_process import FittedProcess
 
 _MAX_NAME = 100
 _NOT_IN_NAMES = '/\\:*?"<>|'

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+from volsim.cells.cell import Cell
 from volsim.core.base import Estimator
 from volsim.core.forecasting import (
     Forecaster,
@@ -12,13 +13,12 @@ from volsim.core.joint.estimator import HOLDINGS, JointForecaster
 from volsim.core.regression.process import MAX_N
 from volsim.data.series.preparing import Prepared
 from volsim.errors import InputError
+from volsim.fitting.backtest import Rolling, RollingCell
+from volsim.fitting.cell import Refusal, as_seen_by
 from volsim.fitting.missing import spread_over_periods
-from volsim.spec.cells import Cell
+from volsim.fitting.plan import Fit
+from volsim.fitting.realised import Realised, column_for
 from volsim.spec.facts import Facts
-from volsim.spec.fit import Refusal, as_seen_by
-from volsim.spec.fit_job import Fit
-from volsim.spec.realised import Realised, column_for
-from volsim.spec.rolling import Rolling, RollingCell
 from volsim.spec.settings_grid import SettingsGrid, shown
 from volsim.spec.tables import dotted
 

@@ -7,9 +7,9 @@ from typing import Any, Generic, TypeVar
 from volsim.core.priors.families import Prior
 from volsim.core.settings import Settings, Table
 from volsim.errors import InputError, brief
+from volsim.fitting.source import FittedSource
 from volsim.plugins.function import Function
 from volsim.spec.checking import Reader, build
-from volsim.spec.fitted import FittedSource
 from volsim.spec.sweep import Grid
 from volsim.spec.tables import Key, discard, dotted, lookup
 

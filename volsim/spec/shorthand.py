@@ -9,13 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from volsim.cells.cell import id_of
 from volsim.core.base import Estimator
 from volsim.data.settings import Data
 from volsim.errors import InputError, as_sentence, brief, suggest
 from volsim.numerics.streams import digest
 from volsim.spec import overrides
 from volsim.spec.base import Header, Job
-from volsim.spec.cells import id_of
 from volsim.spec.checking import Reader, beside
 from volsim.spec.choosing import choose_method
 from volsim.spec.job import check, folder_name

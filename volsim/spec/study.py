@@ -12,25 +12,25 @@ import numpy as np
 from pydantic import Field
 
 from volsim import numerics
+from volsim.cells.cell import Cell, Kind, SimulatedCell
+from volsim.cells.criteria import unequal_samples
 from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table
 from volsim.core.settings import Settings, Whole
 from volsim.errors import InputError
+from volsim.fitting.source import path_streams
 from volsim.numerics.streams import Streams, digest
 from volsim.plugins.calls import PROCESS_NOT_FINITE
 from volsim.plugins.function import without_code
 from volsim.spec.base import MAX_REPLICATES, Seed, SweptJob, check_estimator
-from volsim.spec.cells import Cell, Kind, SimulatedCell
 from volsim.spec.checking import refusing
-from volsim.spec.criteria import unequal_samples
 from volsim.spec.facts import Facts
-from volsim.spec.fitted import path_streams
-from volsim.spec.fitted_process import FittedProcess
 from volsim.spec.settings_grid import SettingsGrid, shown
-from volsim.spec.shapes import as_series, check_readable, tried
-from volsim.spec.user_models import OwnEstimator
-from volsim.spec.user_truth import meanings, true_values
+from volsim.study.fitted_process import FittedProcess
+from volsim.study.shapes import as_series, check_readable, tried
+from volsim.study.user_models import OwnEstimator
+from volsim.study.user_truth import meanings, true_values
 
 _MAX_ROWS = 10**11
 

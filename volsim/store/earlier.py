@@ -10,10 +10,11 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from volsim.cells import catalog
+from volsim.cells.cell import id_of
 from volsim.models.registry import METHODS
 from volsim.numerics.streams import canonical
-from volsim.spec.cells import id_of
-from volsim.store import catalog, parts
+from volsim.store import parts
 from volsim.store.backends.folder import Folder
 from volsim.store.checksums import Checked, Damaged
 from volsim.store.manifest import FORMAT_VERSION

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from volsim.cells.rows import OK, Labels
 from volsim.inference import COLUMNS
 from volsim.numerics import Floats
 from volsim.store.backends.folder import Folder
 from volsim.store.ledger import Place
 from volsim.store.parts import opened
-from volsim.store.rows import OK, Labels
 
 
 def _labels(column: Any, usual: str) -> Labels:

@@ -15,10 +15,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from volsim.cells.rows import OK, Labels, Rows
 from volsim.inference import COLUMNS
 from volsim.store.backends.folder import Folder, Staged, new_stem
 from volsim.store.checksums import Checked, Damaged, SealedWriter, naming
-from volsim.store.rows import OK, Labels, Rows
 
 BYTES_PER_ROW = 32  # typical: an estimate, its error and an interval
 

@@ -15,9 +15,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from volsim.core.settings import SettingError
-from volsim.data.cells.dates import BadDate, dates_across, frequency_of, parse_dates
 from volsim.data.files.grid import Shape, find_table
 from volsim.data.files.rows import Grid, Row, kind_of
+from volsim.data.notation.dates import BadDate, dates_across, frequency_of, parse_dates
 from volsim.data.settings import Data
 from volsim.data.table import DATE_HEADING, RawTable, name_key
 from volsim.errors import InputError, brief

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from volsim.data.cells.columns import Cells, matches
-from volsim.data.cells.numbers import tidy
 from volsim.data.files.delimiters import QUOTED, delimiter_of, refuse_blank_cells
 from volsim.data.files.rows import Grid, Numbers, Row
 from volsim.data.files.text import arrow_reader
+from volsim.data.notation.columns import Cells, matches
+from volsim.data.notation.numbers import tidy
 from volsim.data.table import MAX_CELLS_BY_CELL, check_size
 from volsim.errors import InputError
 

@@ -6,8 +6,8 @@ den Burg, Nazábal and Sutton 2019). What is left here is that a number can hold
 
 import re
 
-from volsim.data.cells.numbers import is_numeral, to_number
 from volsim.data.files.rows import kind_of
+from volsim.data.notation.numbers import is_numeral, to_number
 from volsim.errors import InputError, brief
 
 QUOTED = re.compile(r'"[^"]*"')

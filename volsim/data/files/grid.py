@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from volsim.data.cells.columns import Cells, as_texts, column_of, distinct, matches
-from volsim.data.cells.dates import dates_across, is_date
-from volsim.data.cells.numbered_dates import DIGITS, are_numbered_dates
 from volsim.data.files.headings import find_headings
 from volsim.data.files.rows import Grid, Row, kind_of
+from volsim.data.notation.columns import Cells, as_texts, column_of, distinct, matches
+from volsim.data.notation.dates import dates_across, is_date
+from volsim.data.notation.numbered_dates import DIGITS, are_numbered_dates
 from volsim.data.settings import Data
 from volsim.data.table import DATE_HEADING, RawTable
 from volsim.errors import InputError, counted

@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from volsim.data.cells.dates import is_date
 from volsim.data.files.rows import Row
+from volsim.data.notation.dates import is_date
 from volsim.data.table import DATE_HEADING, name_key, without_brackets
 
 _NO_HEADING = re.compile(r"\d[.,]\d|^[(\[].*[)\]]$|^\W+$")  # damaged data, or units

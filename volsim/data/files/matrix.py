@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells.columns import as_texts
-from volsim.data.cells.numbers import decimal_mark, is_missing, is_numeral, to_number
 from volsim.data.files.delimited import read_grid
 from volsim.data.files.rows import Row
 from volsim.data.files.text import read_text
+from volsim.data.notation.columns import as_texts
+from volsim.data.notation.numbers import decimal_mark, is_missing, is_numeral, to_number
 from volsim.errors import InputError, brief
 
 _MAX_BYTES = 100 * 10**6

@@ -11,13 +11,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from volsim.data.cells.columns import is_typed
 from volsim.data.files.blocks import choose_table
 from volsim.data.files.delimited import read_grid
 from volsim.data.files.objects import from_arrow, from_pandas
 from volsim.data.files.packing import ZIP, first_bytes, plain_file
 from volsim.data.files.text import chunks_of, encoding_of
 from volsim.data.files.workbooks import from_html, from_workbook
+from volsim.data.notation.columns import is_typed
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, check_size
 from volsim.errors import InputError

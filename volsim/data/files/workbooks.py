@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from volsim.core.settings import SettingError
-from volsim.data.cells.columns import Cells, column_of, text_of
 from volsim.data.files.blocks import choose_table
 from volsim.data.files.rows import Grid, Numbers, Row
+from volsim.data.notation.columns import Cells, column_of, text_of
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, check_size, name_key
 from volsim.errors import InputError, brief, suggest

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells import zones
-from volsim.data.cells.numbered_dates import UNIT, Dates
+from volsim.data.notation import zones
+from volsim.data.notation.numbered_dates import UNIT, Dates
 
 _DAY, _TICK = np.timedelta64(1, "D"), np.timedelta64(1, "us")
 _MANY_TIMES, _HOLIDAYS = 8, np.timedelta64(15, "D")

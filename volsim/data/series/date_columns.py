@@ -8,12 +8,11 @@ from collections.abc import Collection
 
 import numpy as np
 
-from volsim.data.cells import columns as column
-from volsim.data.cells import numbered_dates as numbered
-from volsim.data.cells.columns import Cells, as_texts, distinct, mostly, plain_numbers
-from volsim.data.cells.dates import holds_dates, is_date, time_of_day
-from volsim.data.cells.months import months_of
-from volsim.data.cells.numbers import is_missing, looks_like_number
+from volsim.data.notation import columns, numbered_dates
+from volsim.data.notation.columns import Cells, as_texts, distinct, mostly, plain_numbers
+from volsim.data.notation.dates import holds_dates, is_date, time_of_day
+from volsim.data.notation.months import months_of
+from volsim.data.notation.numbers import is_missing, looks_like_number
 from volsim.data.table import DATE_HEADING, RawTable, name_key, place
 from volsim.errors import InputError
 
@@ -65,14 +64,14 @@ def months_in(cells: Cells) -> dict[str, int]:
     return found if 4 * len(names & {*found}) >= 3 * len(names) else {}
 
 
-def is_date_or_clock(table: RawTable, j: int, dates: numbered.Dates | None) -> bool:
+def is_date_or_clock(table: RawTable, j: int, dates: numbered_dates.Dates | None) -> bool:
     """Whether a column of numbers only says again when each row is."""
     cells, part = table.columns[j], part_of(table.names[j])
     if (most := _LARGEST.get(part)) and name_key(table.names[j]) not in ("min", "mm"):
         return counts_up_to(cells, most)
     if part == "time" and dates is not None and counts_up_to(cells, 240_000):
         return True
-    own = numbered.numbers_as_dates(cells, table.names[j].lower())
+    own = numbered_dates.numbers_as_dates(cells, table.names[j].lower())
     if own is None or dates is None:
         return own is not None or (part == "year" and counts_up_to(cells, 9999))
     year = np.timedelta64(366, "D")
@@ -94,7 +93,7 @@ def _choose_dates(table: RawTable, dated: list[int]) -> int:
     for j in coded:
         left, right = sorted((j, first))
         sides = table.columns[left + 1 : right], table.columns[right + 1 : right + 2]
-        its_own = all(any(map(column.holds_numbers, side)) for side in sides)
+        its_own = all(any(map(columns.holds_numbers, side)) for side in sides)
         if its_own and not all(map(np.array_equal, coded[j], coded[first])):
             raise _other_dates(table, f"columns {left + 1} and {right + 1}")
     return first
@@ -102,18 +101,18 @@ def _choose_dates(table: RawTable, dated: list[int]) -> int:
 
 def _holds_numbered_dates(table: RawTable, j: int) -> bool:
     name, cells = table.names[j].lower(), table.columns[j]
-    if DATE_HEADING.fullmatch(name) and not column.is_counter(cells):
+    if DATE_HEADING.fullmatch(name) and not columns.is_counter(cells):
         if mostly(cells, lambda text: is_date(text, numbers=True)):
             return True
     elif j == 0 and mostly(cells, _COMPACT.fullmatch):
         return True
-    if numbered.are_numbered_dates(cells, name):
+    if numbered_dates.are_numbered_dates(cells, name):
         return True
     years = plain_numbers(cells[:1000]) if j < 5 else None
-    if years is None or not numbered.are_years(years) or (years % 1).any():
+    if years is None or not numbered_dates.are_years(years) or (years % 1).any():
         return False
     # These are too few years to show a rhythm, but they repeat beside months or days.
-    is_steady = np.mean(np.diff(years) == 0) > 0.4 and numbered.in_order(years)
+    is_steady = np.mean(np.diff(years) == 0) > 0.4 and numbered_dates.in_order(years)
     near = *table.columns[max(j - 2, 0) : j], *table.columns[j + 1 : j + 2]
     return bool(is_steady and any(counts_up_to(x, 53) or months_in(x) for x in near))
 
@@ -121,7 +120,7 @@ def _holds_numbered_dates(table: RawTable, j: int) -> bool:
 def _counts_time(values: np.ndarray, is_headed: bool) -> bool:
     """Whether numbers run one way under a date's heading, or in the whole steps of a calendar."""
     steps = np.diff(values)
-    if len(steps) < 4 or not steps.any() or column.is_counter(values):
+    if len(steps) < 4 or not steps.any() or columns.is_counter(values):
         return False
     is_calendar = np.mean(steps == (usual := np.median(steps))) > 0.7 and usual and not usual % 1
     is_one_way = steps.min() >= 0 or steps.max() <= 0
@@ -132,7 +131,7 @@ def looks_like_dates(name: str, cells: Cells) -> bool:
     """Whether a column that is not spelt as any known kind of date seems to hold dates."""
     is_headed = bool(DATE_HEADING.fullmatch(name.lower()))
     if (values := plain_numbers(cells[:1000])) is not None:
-        return numbered.are_numbered_dates(cells) or _counts_time(values, is_headed)
+        return numbered_dates.are_numbered_dates(cells) or _counts_time(values, is_headed)
     texts = [x for x in as_texts(cells[:: len(cells) // 1000 + 1]) if not is_missing(x)]
     if len(own := list(dict.fromkeys(texts))) < 3:
         return False
@@ -143,15 +142,17 @@ def looks_like_dates(name: str, cells: Cells) -> bool:
         return is_most and any(looks_like_dates(name, np.array(x, float)) for x in readings)
     if None not in (times := list(map(time_of_day, texts))):  # harmless if they run forward
         return bool(np.median(np.diff([each[0] for each in times if each])) < 0)
-    years = [x for x in own if numbered.YEAR.fullmatch(x)]  # on rows of their own, among months
+    years = [
+        x for x in own if numbered_dates.YEAR.fullmatch(x)
+    ]  # on rows of their own, among months
     if 2 * sum(bool(re.search(r"\d", text)) for text in texts) <= len(texts):
-        return len(years) > 2 or len({*months_in(column.column_of(own)).values()}) >= 4
+        return len(years) > 2 or len({*months_in(columns.column_of(own)).values()}) >= 4
     # Words with a number are dates if they repeat like months, or if the number counts down.
     words = {re.sub(r"\d+", "", text) for text in own}
     numbers = [int(x[0][:18]) for x in map(re.compile(r"[0-9]+").search, own) if x]
     steps = np.diff(numbers)
     is_period = 4 <= len(words) <= 24 < len(own) and 0.4 < np.mean(steps == 0) < 1
-    counts_down = len(words) == 1 and np.median(steps) < 0 and numbered.in_order(numbers)
+    counts_down = len(words) == 1 and np.median(steps) < 0 and numbered_dates.in_order(numbers)
     is_spelt = mostly(own, _LIKE_A_DATE.fullmatch) and len(own) >= min(len(texts), 10)
     is_spelt |= len(years) > 2 and len(own) - len(years) in (2, 4, 12)
     return bool(is_headed or is_spelt or is_period or counts_down)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.settings import SettingError
-from volsim.data.cells import zones
-from volsim.data.cells.columns import Cells, holds_numbers, is_counter, is_typed, plain_numbers
-from volsim.data.cells.numbered_dates import Dates
+from volsim.data.notation import zones
+from volsim.data.notation.columns import Cells, holds_numbers, is_counter, is_typed, plain_numbers
+from volsim.data.notation.numbered_dates import Dates
 from volsim.data.series import long
 from volsim.data.series.date_columns import find_dates, is_date_or_clock
 from volsim.data.series.layouts import arranged

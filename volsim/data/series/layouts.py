@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from volsim.core.settings import SettingError
-from volsim.data.cells.columns import as_texts, column_of, holds_numbers, is_typed, row_by_row
-from volsim.data.cells.dates import dates_across, holds_dates, is_date
-from volsim.data.cells.months import months_of
-from volsim.data.cells.numbered_dates import YEAR, are_years, numbers_as_dates
+from volsim.data.notation.columns import as_texts, column_of, holds_numbers, is_typed, row_by_row
+from volsim.data.notation.dates import dates_across, holds_dates, is_date
+from volsim.data.notation.months import months_of
+from volsim.data.notation.numbered_dates import YEAR, are_years, numbers_as_dates
 from volsim.data.series.date_columns import counts_up_to, looks_like_dates, part_of
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, check_size, name_key

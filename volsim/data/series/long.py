@@ -7,9 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells import columns as column
-from volsim.data.cells.columns import Cells, Codes, as_texts, distinct, holds_numbers, plain_numbers
-from volsim.data.cells.dates import date_text, holds_dates
+from volsim.data.notation import columns as column
+from volsim.data.notation.columns import (
+    Cells,
+    Codes,
+    as_texts,
+    distinct,
+    holds_numbers,
+    plain_numbers,
+)
+from volsim.data.notation.dates import date_text, holds_dates
 from volsim.data.series.timing import Timing
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, name_key, place

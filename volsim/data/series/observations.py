@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells import zones
-from volsim.data.cells.dates import FREQUENCIES, date_text
-from volsim.data.cells.numbered_dates import UNIT, Dates
+from volsim.data.notation import zones
+from volsim.data.notation.dates import FREQUENCIES, date_text
+from volsim.data.notation.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import period_ends
 from volsim.data.series.frame import Frame
 from volsim.data.series.values import Column

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.batch import Batch, Layout
-from volsim.data.cells import zones
-from volsim.data.cells.dates import date_text
-from volsim.data.cells.numbered_dates import UNIT, Dates
+from volsim.data.notation import zones
+from volsim.data.notation.dates import date_text
+from volsim.data.notation.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import following, following_instants, long_gaps
 from volsim.data.series.frame import Frame
 from volsim.data.series.jumps import suspect_jumps

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.cells import columns as column
-from volsim.data.cells import zones
-from volsim.data.cells.columns import as_texts, distinct, is_typed, mostly, plain_numbers
-from volsim.data.cells.dates import BadDate, Parsed, parse_dates, time_of_day
-from volsim.data.cells.numbered_dates import YEAR, Dates
+from volsim.data.notation import columns as column
+from volsim.data.notation import zones
+from volsim.data.notation.columns import as_texts, distinct, is_typed, mostly, plain_numbers
+from volsim.data.notation.dates import BadDate, Parsed, parse_dates, time_of_day
+from volsim.data.notation.numbered_dates import YEAR, Dates
 from volsim.data.series.date_columns import ADVICE, counts_up_to, months_in, part_of
 from volsim.data.settings import Data
 from volsim.data.table import RawTable, place

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from volsim.data.cells import numbers
-from volsim.data.cells.columns import Cells, as_texts, distinct, is_typed, matches
+from volsim.data.notation import numbers
+from volsim.data.notation.columns import Cells, as_texts, distinct, is_typed, matches
 from volsim.data.settings import Data
 from volsim.errors import InputError
 from volsim.numerics import Floats

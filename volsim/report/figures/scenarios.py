@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from volsim.errors import InputError, brief, suggest
+from volsim.fitting.scenarios import Paths
 from volsim.numerics import Floats
 from volsim.report.figures import plots
 from volsim.report.figures.plots import COLOURS, Entries, Plot
-from volsim.results.fit.scenarios import Paths
 
 _BANDS = {"98% of paths": (0.01, 0.99), "90%": (0.05, 0.95), "50%": (0.25, 0.75)}
 _MOST_STEPS, _EXAMPLES = 500, 3

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from volsim.cells.catalog import spelt
 from volsim.numerics import Floats
 from volsim.report.figures.plots import drawable
-from volsim.store.catalog import spelt
 
 Row = dict[str, Any]  # one row of the summary
 T = TypeVar("T")

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from volsim.fitting.comparison import SET_LEVEL
 from volsim.numerics import Floats
 from volsim.report.tables.sheet import Column, Sheet, on_the_point, plain
-from volsim.results.fit.comparison import SET_LEVEL
 from volsim.results.labels import cell_text, keys_of
 
 _POINTS = {"1%": 0.01, "5%": 0.05, "median": 0.5, "95%": 0.95, "99%": 0.99}

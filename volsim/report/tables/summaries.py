@@ -6,7 +6,11 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from volsim.cells.catalog import TRUTH_OF
+from volsim.cells.cell import kind_of
+from volsim.cells.rows import OK
 from volsim.errors import worded
+from volsim.fitting.summary import OWN_WARNING
 from volsim.inference.measures import COUNTS, RATES
 from volsim.inference.paired import COMPARED
 from volsim.report.tables.sheet import (
@@ -18,12 +22,8 @@ from volsim.report.tables.sheet import (
     plain,
     rounded,
 )
-from volsim.results.fit.summary import OWN_WARNING
 from volsim.results.labels import cell_text, keys_of
-from volsim.results.reading import Snapshot
-from volsim.spec.cells import kind_of
-from volsim.store.catalog import TRUTH_OF
-from volsim.store.rows import OK
+from volsim.store.snapshot import Snapshot
 
 POSITIONS = ("estimate", "se", "lower", "upper", "median", "hdi_lower", "hdi_upper")
 PARTIAL_RATES = (

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from volsim.cells.cell import kind_of
+from volsim.fitting.descriptions import Described, of_catalog
 from volsim.report.tables.sheet import Sheet
-from volsim.results.fit.descriptions import Described, of_catalog
 from volsim.results.selection import Selection
-from volsim.spec.cells import kind_of
 
 _MOST_NAMED, _MOST_WRITTEN_OUT = 12, 4
 

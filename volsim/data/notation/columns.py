@@ -1,0 +1,145 @@
+"""The cells of one column, and what they look like.
+
+A column is a NumPy array of floats or of dates, or an Arrow array of text with no nulls or padding.
+A long one may be dictionary-encoded, so that each distinct text is read once.
+"""
+
+import datetime
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from volsim.data.notation.numbers import is_missing, looks_like_number, tidy
+from volsim.numerics import Floats
+
+Cells = Any
+Codes = NDArray[np.int32]
+
+_SAMPLE = 200
+
+
+def is_typed(cells: Cells, kind: str) -> bool:
+    return isinstance(cells, np.ndarray) and cells.dtype.kind == kind
+
+
+def text_of(value: Any) -> str:
+    """A Python value as the text of a cell."""
+    if type(value) in (int, float):
+        return "" if value != value else f"{value:.15g}"
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, datetime.timedelta) and 0 <= value.total_seconds() <= 86_400:
+        minutes, seconds = divmod(int(value.total_seconds()), 60)  # a time of day
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    return "" if value is None else tidy(str(value)).strip()
+
+
+def _exact_text(value: Any) -> str:
+    """A fraction is written like 225e-2, which means the same under either decimal mark."""
+    if type(value) is not float or not np.isfinite(value) or value.is_integer():
+        return text_of(value)
+    digits, exponent = f"{value:.16e}".split("e")
+    return f"{digits.replace('.', '')}e{int(exponent) - 16}"
+
+
+def column_of(values: Sequence[Any]) -> Cells:
+    """A column from Python's values: of floats, if there are some and all the rest are missing."""
+    others = [x for x in values if type(x) not in (int, float)]
+    if len(others) < len(values) and all(map(is_missing, {*map(text_of, others)})):
+        return np.array([x if type(x) in (int, float) else np.nan for x in values], np.float64)
+    return pa.array(map(_exact_text, values), pa.large_string())
+
+
+def row_by_row(columns: Sequence[Cells]) -> Cells:
+    """The cells of several columns as one column, with each row after the one before."""
+    if all(is_typed(cells, "f") for cells in columns):
+        return np.column_stack(columns).ravel()
+    texts = [
+        pa.array(map(_exact_text, x.tolist()), pa.string()) if isinstance(x, np.ndarray) else x
+        for x in columns
+    ]
+    whole = pa.concat_arrays([each.cast(pa.large_string()) for each in texts])
+    return whole.take(np.arange(len(whole)).reshape(len(columns), -1).T.ravel())
+
+
+def as_texts(cells: Cells) -> list[str]:
+    if isinstance(cells, np.ndarray):
+        return list(map(text_of, cells.tolist()))
+    return cells if isinstance(cells, list) else cells.to_pylist()
+
+
+def matches(texts: Any, pattern: str) -> NDArray[np.bool_]:
+    """Which of an Arrow array's texts contain the regular expression."""
+    if pa.types.is_dictionary(texts.type):
+        return matches(texts.dictionary, pattern)[texts.indices.to_numpy()]
+    return np.asarray(pc.match_substring_regex(texts, pattern))
+
+
+def distinct(cells: Cells) -> tuple[Codes, Cells]:
+    """A code for each cell, and what the codes stand for, in order of first appearance."""
+    if isinstance(cells, np.ndarray):
+        coded = pa.array(cells.view(np.int64) if is_typed(cells, "M") else cells)
+        coded = coded.dictionary_encode()
+        return coded.indices.to_numpy(), coded.dictionary.to_numpy().view(cells.dtype)
+    if pa.types.is_dictionary(cells.type):
+        codes, used = distinct(cells.indices.to_numpy())
+        return codes, cells.dictionary.take(used)
+    coded = cells.dictionary_encode()
+    return coded.indices.to_numpy(), coded.dictionary
+
+
+def distinct_together(columns: list[Cells]) -> tuple[Codes, list[list[str]]]:
+    """A code for each distinct row of several columns, and each column's texts for those codes."""
+    codes, values = distinct(columns[0])
+    texts = [as_texts(values)]
+    for cells in columns[1:]:
+        own, values = distinct(cells)
+        codes, pairs = distinct(codes.astype(np.int64) * len(values) + own)
+        earlier, latest = (each.tolist() for each in np.divmod(pairs, len(values)))
+        values = as_texts(values)
+        texts = [*([each[i] for i in earlier] for each in texts), [values[i] for i in latest]]
+    return codes, texts
+
+
+def plain_numbers(cells: Cells) -> Floats | None:
+    """The cells as floats, or None unless each is a finite number as a program would write it."""
+    try:
+        own = cells.cast(pa.float64()) if isinstance(cells, pa.Array) else cells
+        values = None if is_typed(cells, "M") else np.asarray(own, np.float64)
+    except ValueError:
+        return None
+    return values if values is not None and np.isfinite(values).all() else None
+
+
+def mostly(cells: Cells, test: Callable[[str], Any]) -> bool:
+    """Whether most of a sample of the cells that are not missing pass the test."""
+    sample = [x for x in as_texts(cells[:: max(1, len(cells) // _SAMPLE)]) if not is_missing(x)]
+    return 2 * sum(map(bool, map(test, sample))) > len(sample)
+
+
+def ends_in_numbers(cells: Cells) -> bool:
+    """A quick sign that a column of text holds numbers, for tables of thousands of columns."""
+    return len(cells) > _SAMPLE and plain_numbers(cells[-_SAMPLE:]) is not None
+
+
+def holds_numbers(cells: Cells, codes: Collection[str] = ()) -> bool:
+    """Whether a column mostly holds numbers. `codes` stand for missing values."""
+    if isinstance(cells, np.ndarray):
+        return is_typed(cells, "f")
+    if ends_in_numbers(cells):
+        return True
+    sample = as_texts(cells[:: max(1, len(cells) // _SAMPLE)])
+    if not (filled := [x for x in sample if not (is_missing(x) or x in codes)]):
+        filled = [x for x in as_texts(distinct(cells)[1]) if x not in codes]  # a sparse column
+    return mostly(filled, looks_like_number)
+
+
+def is_counter(cells: Cells) -> bool:
+    """Whether a column counts the rows, as 0, 1, 2, … or 1, 2, 3, …, either way up."""
+    n, ends = len(cells), as_texts(cells[:3]) + as_texts(cells[-3:])
+    runs = [range(start, start + n) for start in (0, 1) if n >= 3 and ends[1].isdigit()]
+    return any(ends == [*map(str, [*x[:3], *x[-3:]])] for up in runs for x in (up, up[::-1]))

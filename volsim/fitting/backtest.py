@@ -1,0 +1,360 @@
+"""A fit that is repeated on windows of a series. A cell's replicates are its windows.
+
+An estimator is handed its window and nothing else, and the streams do not depend on the data. So no
+forecast can see its future.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from volsim.core.batch import Batch, Layout
+from volsim.core.distributions.normal import NORMAL_TAIL
+from volsim.core.estimates import Estimates
+from volsim.core.fit_result import Earlier, FitResult, Paths
+from volsim.core.fitted import FittedModel, Request
+from volsim.core.fitted_state import FittedState
+from volsim.core.forecast_simulation import ForecastSimulation
+from volsim.core.forecasting import (
+    USUAL_PATHS,
+    Forecaster,
+    PathCount,
+    TailProbabilities,
+    check_paths,
+)
+from volsim.core.joint.forecast_simulation import JointForecastSimulation
+from volsim.core.joint.model import JointModel
+from volsim.core.regression.benchmark import constant_variance
+from volsim.core.settings import Settings, Whole
+from volsim.data.series.preparing import checksum
+from volsim.data.settings import Name
+from volsim.fitting.cell import FitCell, batch_size, lanes_for, seconds_to_forecast
+from volsim.inference.forecasts import (
+    ESTIMATE,
+    FIELDS,
+    RISKS,
+    SE,
+    Forecasts,
+    Quantity,
+    compounded,
+    of_normal,
+    quantities_of,
+)
+from volsim.numerics import Floats, portable, using_lanes
+from volsim.numerics.elementwise import exp_of
+from volsim.numerics.streams import States, Streams
+
+CONSTANT = Quantity("constant_variance")
+
+
+class Rolling(Settings):
+    """The [rolling] table."""
+
+    name: ClassVar[str] = "[rolling]"
+
+    window: Annotated[Whole, Field(ge=3)]
+    expanding: bool = False
+    every: Annotated[Whole, Field(ge=1)] = 1
+    refit_every: Annotated[Whole, Field(ge=1)] = 1
+    horizon: Annotated[Whole, Field(ge=1, le=100)] = 1
+    tail_probabilities: TailProbabilities = Field(default=[0.01, 0.05])
+    paths: PathCount = USUAL_PATHS
+    realised: Name | dict[str, Name] | None = None
+
+    @model_validator(mode="after")
+    def _check_paths(self) -> Self:
+        check_paths(self.paths, self.horizon)
+        return self
+
+    def quantities(self, has_losses: bool = True) -> list[Quantity]:
+        """The quantities that are kept from each window's forecasts."""
+        probabilities = tuple(self.tail_probabilities) if has_losses else ()
+        volatility, variance, *of_values = quantities_of(probabilities)
+        kept = len(of_values) if self.horizon > 1 else len(of_values) // 2  # the rest are sums
+        return [volatility, variance, CONSTANT, *of_values[:kept]]
+
+
+@dataclass(frozen=True)
+class RollingCell(FitCell):
+    rolling: Rolling
+    realised: Floats | None = field(default=None, compare=False)  # the variance at each date
+
+    def source(self) -> dict[str, Any]:
+        own = self.rolling.identity()
+        if self.realised is not None:
+            own["realised"] = f"with checksum {checksum(self.realised)}"
+        return super().source() | {"rolling": own}
+
+    def _keying(self, identity: dict[str, Any]) -> dict[str, Any]:
+        windows = {
+            k: v
+            for k, v in identity["rolling"].items()
+            if k not in {*Forecaster.fit_only, "realised"}
+        }
+        return identity | {"data": None, "rolling": windows}
+
+    @property
+    def origins(self) -> range:
+        """The number of values up to the end of each window."""
+        return range(self.rolling.window, len(self.series.y), self.rolling.every)
+
+    @property
+    def layout(self) -> Layout:
+        return replace(self.estimator.view(self.series.layout), n=self.rolling.window)
+
+    @functools.cached_property
+    def _model(self) -> FittedModel:
+        return self.method.fitted_model(self.layout)
+
+    @functools.cached_property
+    def quantities(self) -> list[Quantity]:
+        return self.rolling.quantities(not self._model.is_of_a_measure)
+
+    @property
+    def measure(self) -> str:
+        """Whether the series is the "level" or the "log" of the variance that is scored."""
+        return (self.layout.positive_as or "level") if self.method.forecasts_a_measure else ""
+
+    @property
+    def shares_a_batch(self) -> bool:
+        return False
+
+    @property
+    def step(self) -> int:
+        return min(super().step * self.rolling.refit_every, len(self.origins))
+
+    @functools.cached_property
+    def method(self) -> Forecaster:
+        """The estimator, set to make the forecasts that [rolling] asks for."""
+        own = {"horizon": self.rolling.horizon, "paths": self.rolling.paths}
+        assert isinstance(self.estimator, Forecaster)
+        return self.estimator.model_copy(update=own)
+
+    @property
+    def _is_one_at_a_time(self) -> bool:
+        return self.rolling.expanding and not self.estimator.takes_any_lengths
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        """Rough CPU time per window."""
+        usual = replace(self.layout, n=self.origins[len(self.origins) // 2])
+        fitting = self.estimator.seconds(usual if self.rolling.expanding else self.layout)
+        fitting *= lanes_for(self.estimator, 1) if self._is_one_at_a_time else 1
+        return fitting / self.rolling.refit_every + seconds_to_forecast(self.method, self.layout)
+
+    @property
+    def rows(self) -> int:
+        return len(self.parameters) + 2 * len(self.quantities) * self.rolling.horizon
+
+    def whole(self, replicates: int = 1) -> range:
+        return range(len(self.origins))
+
+    def _level(self, y: Floats) -> Floats:
+        return exp_of(y) if self.measure == "log" else y
+
+    def _realised(self, windows: range, scored: Floats, benchmark: Floats) -> None:
+        """Fill in the last field of (windows, quantities, fields, steps) with what came to pass."""
+        steps, quantities = self.rolling.horizon, self.quantities
+        dates = np.array(self.origins[windows.start : windows.stop])[:, None] + np.arange(steps)
+        whole, portfolio = self.estimator.view(self.series.batch).y[0], self.portfolio(self.method)
+        y = np.concatenate([whole, np.full((steps, *whole.shape[1:]), np.nan)])[dates]
+        y = portfolio.returns(y) if portfolio else y
+        total = compounded(y, portfolio.compounding if portfolio else self.layout.compounding)
+        total[:, 0] = y[:, 0]
+        realised = {"return": y, "cumulative_return": total}
+        realised["variance"] = np.square(
+            y - scored[:, quantities.index(Quantity("return")), ESTIMATE]
+        )
+        realised[CONSTANT.name] = np.square(y - benchmark)
+        if self.measure:  # its benchmark is the mean of the window
+            scored[:, quantities.index(CONSTANT), ESTIMATE] = benchmark
+            realised[CONSTANT.name] = self._level(y)
+            realised["variance"] = (
+                self._level(y) if self._model.is_of_a_measure else realised["variance"]
+            )
+        elif self.realised is not None:
+            measured = np.append(self.realised, np.full(steps, np.nan))[dates]
+            realised |= dict.fromkeys(("variance", CONSTANT.name), measured)
+        realised["volatility"] = np.sqrt(realised["variance"])
+        for name in RISKS:
+            realised |= {name: -y, f"cumulative_{name}": -realised["cumulative_return"]}
+        for i, each in enumerate(quantities):
+            scored[:, i, -1] = realised[each.name]
+
+    def span(self, window: int) -> slice:
+        end = self.origins[window]
+        return slice(0 if self.rolling.expanding else end - self.rolling.window, end)
+
+    def _since_refit(self, window: int) -> slice:
+        """The dates that a window's filter runs over: from where the last estimation began.
+
+        A barely invertible filter remembers its start, and the estimates suit only that start.
+        """
+        refit = window - window % self.rolling.refit_every
+        return slice(self.span(refit).start, self.origins[window])
+
+    def _batch(self, spans: Sequence[slice]) -> Batch:
+        batch = Batch.stack(
+            *([whole[s] for s in spans] for whole in (self.series.y, self.series.x))
+        )
+        layout = replace(batch.layout, positive_as=self.layout.positive_as)
+        return self.estimator.view(replace(batch, layout=layout))
+
+    def _benchmark(self, batch: Batch, streams: Streams) -> Floats:
+        if portfolio := self.portfolio(self.method):
+            returns = portfolio.returns(batch.y[..., None, :])[..., 0]  # each over one step
+            batch = replace(Batch.of_series(Layout(batch.layout.n), returns), lengths=batch.lengths)
+        batch = replace(batch := batch.interpolated(), y=self._level(batch.y))
+        return constant_variance(batch, self.method.benchmark_lags, self.rolling.horizon, streams)
+
+    def with_stand_ins(self, scored: Floats) -> Floats:
+        """A copy in which each window that failed has the benchmark's forecasts, as if normal.
+
+        Leaving it out would spare the model the very dates that it could not cope with.
+        """
+        scored, probabilities = scored.copy(), tuple(self.rolling.tail_probabilities)
+        own = np.flatnonzero([each != CONSTANT for each in self.quantities])
+        for i in np.flatnonzero(np.isnan(scored[:, 0, ESTIMATE, 0])).tolist():
+            window = range(i, i + 1)
+            ((mean, variance),) = self._benchmark(self._batch([self.span(i)]), self.draws(window))
+            if self.measure:
+                logged = portable.log(mean) if self.measure == "log" else mean
+                scored[i, self.quantities.index(Quantity("return")), [ESTIMATE, SE]] = (
+                    logged,
+                    0 * mean,
+                )
+                continue
+            loadings = np.diag(np.sqrt(variance))
+            found = of_normal(mean, loadings, probabilities, NORMAL_TAIL)
+            scored[i, own, :-1] = found.values[: len(own)]
+            self._realised(window, scored[i : i + 1], mean[None])
+        return scored
+
+    def _forecasts(
+        self, model: FittedModel, starts: FittedState, state: States
+    ) -> Forecasts | None:
+        request = Request(
+            self.rolling.horizon,
+            tuple(self.rolling.tail_probabilities),
+            compounding=self.layout.compounding,
+        )
+        given = starts, state.copy, self.rolling.paths, request
+        if not isinstance(model, JointModel):
+            return ForecastSimulation(model, *given).forecasts()
+        shifts, portfolio = [0.0] * self.layout.series, self.portfolio(self.method)
+        return JointForecastSimulation(
+            model, *given, shifts, portfolio, with_pairs=False
+        ).of_portfolio()
+
+    def _scored(
+        self, windows: range, batch: Batch, found: Estimates, starts: Callable[[int], FittedState]
+    ) -> FitResult:
+        """Forecast from each window's `starts`, which are asked for in order."""
+        quantities, streams = self.quantities, self.draws(windows)
+        model, states = self._model, streams.states()
+        benchmark, steps = self._benchmark(batch, streams), self.rolling.horizon
+        scored = np.full((len(windows), len(quantities), len(FIELDS) + 1, steps), np.nan)
+        own = np.flatnonzero([each != CONSTANT for each in quantities])
+        for row in np.flatnonzero(~found.failed).tolist():
+            forecasts = self._forecasts(model, starts(row), states[row : row + 1])
+            assert forecasts
+            scored[row, own, :-1] = forecasts.values[: len(own)]
+        needed = [i for i in own if not quantities[i].name.endswith("shortfall")]
+        is_lost = ~np.isfinite(scored[:, needed, ESTIMATE]).all(axis=(1, 2))
+        scored[is_lost] = np.nan
+        scored[:, quantities.index(CONSTANT), ESTIMATE] = benchmark[:, 1]
+        self._realised(windows, scored, benchmark[:, 0])
+        failures = {**found.failures, "no_forecast": is_lost & ~found.not_finite}
+        return FitResult(
+            self.within_ranges(replace(found, failures=failures)), paths=Paths(scored=scored)
+        )
+
+    def _refiltered(self, windows: range, earlier: Sequence[Earlier]) -> Callable[[int], Paths]:
+        """Each window's paths at its earlier estimates. Those of one length can share a batch."""
+        method, count = self.estimator, len(windows)
+        apart = count if self.rolling.expanding else self.rolling.refit_every
+        apart = 1 if method.takes_any_lengths else min(apart, count)
+
+        def updated(first: int) -> Callable[[int], Paths]:
+            own = windows[first::apart]
+            batch = self._batch(list(map(self._since_refit, own))).after(method.dates_skipped)
+            return method.update(batch, earlier[first::apart], self.draws(own))
+
+        groups = list(map(updated, range(apart)))
+        return lambda row: groups[row % apart](row // apart)
+
+    def _between_refits(
+        self, refits: range, found: FitResult, runs: range, size: int
+    ) -> Iterator[FitResult]:
+        """The windows among `runs` that take their estimates from these refits."""
+        method, every = self.estimator, self.rolling.refit_every
+        points = [
+            dict(zip(self.parameters, x, strict=True))
+            for x in found.estimates.table[..., 0].tolist()
+        ]
+        is_sound = ~found.estimates.failed
+        ends = {i: found.starts_of(i) for i in np.flatnonzero(is_sound).tolist()}
+        latest: dict[int, tuple[int, FittedState]] = {
+            i: (refits[i], each) for i, each in ends.items()
+        }
+
+        def moved_on(window: int) -> FittedState:
+            """The state goes through each window since the refit, wherever a shard may begin."""
+            reached, starts = latest[i := (window - refits.start) // every]
+            for later in range(reached + 1, window + 1):
+                seen, streams = (
+                    self._batch([slice(self.origins[later])]),
+                    self.draws(range(later, later + 1)),
+                )
+                earlier = Earlier(points[i], starts[0], self.rolling.every)
+                starts = FitResult(
+                    found.estimates, later=method.update(seen, [earlier], streams)
+                ).starts_of(0)
+            latest[i] = window, starts
+            return starts
+
+        def part(windows: range) -> FitResult:
+            batch, owners = (
+                self._batch(list(map(self.span, windows))),
+                (np.array(windows) - refits.start) // every,
+            )
+            estimates = found.estimates.take(owners)
+            if not method.refilters:
+                return self._scored(windows, batch, estimates, lambda row: moved_on(windows[row]))
+            earlier = [
+                Earlier(points[i], ends[i][0] if i in ends else np.empty(0), 0)
+                for i in owners.tolist()
+            ]
+            paths = self._refiltered(windows, earlier)
+            return self._scored(
+                windows, batch, estimates, FitResult(estimates, later=paths).starts_of
+            )
+
+        own = range(max(refits.start, runs.start), min(refits[-1] + every, runs.stop))
+        return (part(own[i : i + size]) for i in range(0, len(own), size))
+
+    def _parts(self, runs: range) -> Iterator[FitResult]:
+        longest = replace(self.layout, n=len(self.series.y[self.span(runs[-1])]))
+        most, every = batch_size(self.estimator, longest), self.rolling.refit_every
+        filtered = min(longest.n + (every - 1) * self.rolling.every, len(self.series.y))
+        between = batch_size(self.estimator, replace(longest, n=filtered))
+        size, count = (1, 1) if self._is_one_at_a_time else (most, -(-len(self.origins) // every))
+        # Shards differ in size, so the width follows the whole cell: only one is then compiled.
+        method, width = self.estimator, lanes_for(self.estimator, count)
+        refits = range(runs.start - runs.start % every, runs.stop, every)
+        for some in (refits[i : i + size] for i in range(0, len(refits), size)):
+            batch = self._batch(list(map(self.span, some)))
+            with using_lanes(width):
+                found = method.fit(batch.after(method.dates_skipped), self.draws(some))
+            if every > 1:
+                yield from self._between_refits(some, found, runs, between)
+            else:
+                yield self._scored(some, batch, found.estimates, found.starts_of)
+
+    def fit(self, runs: range) -> FitResult:
+        with np.errstate(all="ignore"):  # an overflow is reported as a failure
+            return FitResult.join(list(self._parts(runs)))

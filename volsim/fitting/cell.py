@@ -1,0 +1,193 @@
+"""The cell of a fit: one estimator on a user's own series. Its replicates are its chains."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from volsim.cells.cell import Cell, Kind
+from volsim.core.base import Estimator
+from volsim.core.batch import Batch, Layout
+from volsim.core.fit_result import FitResult
+from volsim.core.forecasting import Forecaster
+from volsim.core.joint.estimator import JointForecaster
+from volsim.core.joint.portfolio import Portfolio
+from volsim.core.mcmc import Mcmc
+from volsim.core.ties import commonest
+from volsim.data.series.preparing import Series
+from volsim.data.series.transforms import Inverse
+from volsim.fitting.missing import first_missing, with_missing
+from volsim.numerics import lane_count, using_lanes
+from volsim.numerics.streams import JoinedStreams, Streams
+
+FEW_LANES = 4
+_FORECASTS_REVISION = 3  # of the code that summarises forecasts, and scores them
+_SECONDS_TO_DIAGNOSE = 2.5e-6  # per draw of one parameter
+_SECONDS_TO_SIMULATE = 1.5e-8  # per step of a path
+_NUMBERS_IN_A_ROW = 4  # this many numbers take as much room as a row of estimates
+
+
+def seconds_to_forecast(method: Estimator, layout: Layout) -> float:
+    steps = method.steps(layout) * method.futures_in_a_run if isinstance(method, Forecaster) else 0
+    return _SECONDS_TO_SIMULATE * steps * max(layout.series, 1)
+
+
+def lanes_for(method: Estimator, runs: int) -> int:
+    """The number of lanes with which so many runs of the method are quickest."""
+    is_slow_sampler = isinstance(method, Mcmc) and isinstance(method, Forecaster)
+    return FEW_LANES if is_slow_sampler and runs <= lane_count() // 2 else lane_count()
+
+
+def batch_size(method: Estimator, layout: Layout) -> int:
+    """How many series or windows of that layout to fit at once."""
+    if isinstance(method, Mcmc) or not method.shares_lanes:
+        return lane_count()
+    return max(method.batch_values // method.footprint(layout) // lane_count(), 1) * lane_count()
+
+
+def as_seen_by(series: Series, method: Estimator) -> Series:
+    return with_missing(series, method.season > 1) if method.season else series
+
+
+def about_a_missing_period(series: Series, method: Estimator) -> str | None:
+    """Why the method cannot take the series, if that is for a gap in its calendar."""
+    if method.season or not method.needs_every_period or not (date := first_missing(series)):
+        return None
+    return (
+        f"there is no value for {date}, and the lags of {method.name} need every period. Fill it "
+        "in, fit one side of it with data.start_date or data.end_date, or close up the gaps with "
+        'data.gaps = "skip"'
+    )
+
+
+@dataclass(frozen=True)
+class FitCell(Cell):
+    kind: ClassVar[Kind] = "fit"
+
+    series: Series
+
+    def source(self) -> dict[str, Any]:
+        method = self.estimator
+        if isinstance(method, JointForecaster) and method.is_known_by_columns:
+            return {
+                "data": self.series.identity,
+                "columns": self.layout.names[: self.layout.series],
+            }
+        return {"data": self.series.identity}
+
+    @property
+    def revision(self) -> str:
+        own = super().revision
+        return f"{own}.{_FORECASTS_REVISION}" if isinstance(self.estimator, Forecaster) else own
+
+    def _keying(self, identity: dict[str, Any]) -> dict[str, Any]:
+        """The identity that seeds the streams. It has the series' numbers, but not its dates."""
+        return {k: x for k, x in identity.items() if k != "columns"} | {"data": self.series.numbers}
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return self.estimator.view(self.series.layout)
+
+    @property
+    def inverses(self) -> tuple[Inverse, ...]:
+        """One for each series that the method models, with any regressors that it takes as such."""
+        own = self.series.inverses
+        more = self.series.x[-1, 1 : 1 + max(self.layout.series - len(own), 0)]
+        return *own, *(Inverse("none", True, 0.0, x) for x in more)
+
+    def portfolio(self, method: Estimator | None = None) -> Portfolio | None:
+        """The portfolio of the cell's own method, or of that one with other settings."""
+        if not isinstance(method := method or self.estimator, JointForecaster):
+            return None
+        return method.portfolio(self.layout, *self.series.inverse[:2])
+
+    @property
+    def shares_a_batch(self) -> bool:
+        """Whether it is one run, which can be in the lanes beside those of other series."""
+        return self.estimator.shares_lanes and not isinstance(self.estimator, Mcmc)
+
+    @property
+    def step(self) -> int:
+        return 1 if self.shares_a_batch else super().step
+
+    @functools.cached_property
+    def may_have_ties(self) -> bool:
+        return any(commonest(y) is not None for y in np.atleast_2d(self.series.y.T))
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        runs, layout = self.estimator.runs_in_a_fit, self.layout
+        afterwards = (
+            _SECONDS_TO_DIAGNOSE
+            * self.estimator.draws_in_a_fit(layout)
+            * min(runs / lane_count(), 1)
+        )
+        return (
+            self.estimator.seconds(layout) / runs
+            + afterwards
+            + seconds_to_forecast(self.estimator, layout)
+        )
+
+    @property
+    def iterations(self) -> int:
+        return self.estimator.iterations // self.estimator.runs_in_a_fit
+
+    @property
+    def rows(self) -> int:
+        return super().rows + self.estimator.numbers_in_a_fit(self.layout) // _NUMBERS_IN_A_ROW
+
+    def whole(self, replicates: int = 1) -> range:
+        return range(self.estimator.runs_in_a_fit)
+
+    def batch(self, count: int = 1) -> Batch:
+        """The batch that the estimator is given: `count` copies of the series."""
+        y, x = self.series.y[None].repeat(count, axis=0), self.series.x[None]
+        x = x if count == 1 else np.broadcast_to(x, (count, *x.shape[1:]))
+        return self.estimator.view(Batch(self.series.layout, y, x)).after(
+            self.estimator.dates_skipped
+        )
+
+    def fit_beside(self, cells: Sequence[Self], batch: Batch, streams: Streams) -> FitResult:
+        """Fit a batch of the series of cells like this one."""
+        return self.in_range(self.estimator.fit(batch, streams))
+
+    def in_range(self, found: FitResult) -> FitResult:
+        return found._replace(estimates=self.within_ranges(found.estimates))
+
+    def _streams(self, runs: range) -> Streams:
+        """Their key is a hash of the data, which a method that draws nothing can do without."""
+        if self.shares_a_batch:
+            return JoinedStreams(b"", runs, lambda: [self.draws(runs)])
+        return self.draws(runs)
+
+    def fit(self, runs: range) -> FitResult:
+        method, width = self.estimator, lanes_for(self.estimator, len(self.whole()))
+        groups = [runs[first : first + width] for first in range(0, len(runs), width)]
+        with using_lanes(width), np.errstate(all="ignore"):  # an overflow is reported as a failure
+            found = [method.fit(self.batch(len(g)), self._streams(g)) for g in groups]
+        return self.in_range(FitResult.join(found))
+
+
+@dataclass(frozen=True)
+class Refusal(Cell):
+    """Stands for a series that cannot be fitted, so that the summary still has a row for it."""
+
+    kind: ClassVar[Kind] = "fit"
+
+    reason: str
+
+    def source(self) -> dict[str, Any]:
+        return {"data": {"refused": self.reason}}
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(0)
+
+    @property
+    def parameters(self) -> list[str]:
+        return []
+
+    def whole(self, replicates: int) -> range:
+        return range(0)

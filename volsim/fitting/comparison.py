@@ -1,0 +1,167 @@
+"""Compare the fits of each series: by their forecasts if they roll, or else by their criteria."""
+
+import functools
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from volsim.cells.catalog import spelt
+from volsim.cells.rows import OK
+from volsim.core.forecasting import Forecaster
+from volsim.core.regression.process import normals
+from volsim.errors import InputError, argument, brief, suggest
+from volsim.fitting.ranking import ranked
+from volsim.fitting.scores import Outcomes
+from volsim.inference import backtests, confidence_set
+from volsim.inference.forecasts import Quantity
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams, digest
+from volsim.results.selection import Selection
+from volsim.store.models import facts_of
+
+SET_LEVEL = 0.1  # the 90% model confidence set
+
+Row = dict[str, Any]
+Losses = dict[tuple[int, str, float | None], Floats]
+"""For each step, loss and tail probability, the loss by origin. It is NaN where there is no
+window, and infinite where the window has no forecast."""
+
+
+def _rivals(chosen: Selection) -> Iterator[list[tuple[Row, Row, Row]]]:
+    """The cells that have estimates, as (catalog row, identity, labels), by their data."""
+    groups, reports = dict[Any, list[Any]](), chosen.snapshot.fits.reports
+    for row, labels in zip(chosen.catalog.to_pylist(), chosen.labels, strict=True):
+        if row["cell"] in reports and reports[row["cell"]].status == OK:
+            identity = json.loads(row["identity"])
+            key = labels["series"], json.dumps(identity["data"])
+            groups.setdefault(key, []).append((row, identity, labels))
+    return iter(groups.values())
+
+
+def _name(labels: Row, rivals: list[Row]) -> str:
+    alike = [each for each in rivals if each["estimator"] == labels["estimator"]]
+    own = spelt({k: x for k, x in labels.items() if any(each[k] != x for each in alike)})
+    return f"{labels['estimator']} ({own})" if own else str(labels["estimator"])
+
+
+def _losses(table: Any, dates: int, measure: str) -> Losses:
+    """From one cell's rows of the table `forecasts`."""
+    steps, step, origin = (
+        int(np.max(table["step"])),
+        *(table[x].to_numpy() for x in ("step", "origin")),
+    )
+    numbers = np.array([table[name].to_numpy() for name in ("estimate", "se", "realised")])
+    kinds = (
+        table.select(["quantity", "probability"])
+        .group_by(["quantity", "probability"], use_threads=False)
+        .aggregate([])
+    )
+    quantities = [Quantity(*each.values()) for each in kinds.to_pylist()]
+    grid = np.full((len(quantities), steps, 3, dates), np.nan)
+    grid[np.arange(len(table)) * len(quantities) // len(table), step - 1, :, origin] = numbers.T
+    found, is_window = dict[Any, Floats](), np.isin(np.arange(dates), origin)
+    for at in range(steps):
+        fields = dict(zip(quantities, grid[:, at], strict=True))
+        squares, variances, risks = Outcomes.of(fields, at + 1, measure)
+        for name, own in backtests.losses(squares, variances).items():
+            found[at + 1, name, None] = own
+        for prefix, p, loss, limit, shortfall in risks:
+            found[at + 1, f"{prefix}fissler_ziegel", p] = backtests.fissler_ziegel(
+                loss, limit, shortfall, p
+            )
+    return {
+        key: np.where(is_window & np.isnan(own), np.inf, own)
+        for key, own in found.items()
+        if np.isfinite(own).any()
+    }
+
+
+def _on_common_dates(losses: Floats) -> Floats:
+    """From (dates, models). A model that failed on a date gets the worst of its rivals' losses."""
+    losses = losses[~np.isnan(losses).any(axis=1) & np.isfinite(losses).any(axis=1)]
+    worst = np.where(np.isfinite(losses), losses, -np.inf).max(axis=1, keepdims=True)
+    return np.where(np.isfinite(losses), losses, worst)
+
+
+def _tested(losses: Floats, base: int, overlap: int, streams: Streams) -> Iterator[Row]:
+    """Each model against the baseline and in the confidence set, from (dates, models)."""
+    in_set = np.full(losses.shape[1], np.nan)
+    if len(losses) >= backtests.fewest(overlap):
+        in_set = confidence_set.p_values(losses, overlap, functools.partial(normals, streams))
+    for i, (own, p_value) in enumerate(zip(losses.T, in_set.tolist(), strict=True)):
+        gap = backtests.mean_of("", own - losses[:, base], overlap)
+        yield {
+            "windows": len(losses),
+            "mean_loss": float(own.mean()),
+            "difference": math.nan if i == base else gap.estimate,
+            "se": gap.se,
+            "statistic": gap.estimate / gap.se,
+            "p_value": gap.p_value,
+            "mcs_p_value": p_value,
+            "in_mcs": None if math.isnan(p_value) else p_value >= SET_LEVEL,
+        }
+
+
+def _by_forecasts(chosen: Selection, baseline: str | None) -> Iterator[tuple[Row, Row]]:
+    seed = chosen.snapshot.manifest["job"]["seed"]
+    streams = Streams(digest("confidence set", seed), range(confidence_set.RESAMPLES))
+    for rivals in (each for each in _rivals(chosen) if each[1:]):
+        rows, identities, labels = map(list, zip(*rivals, strict=True))
+        if len({each["rolling"].get("realised") for each in identities}) > 1:
+            raise InputError(
+                "these forecasts are scored against different variances. Choose one realised with "
+                f"{argument('where')}"
+            )
+        tables = chosen.snapshot.fits.rows("forecasts", [row["cell"] for row in rows])
+        dates = 1 + max(int(np.max(each["origin"])) for each in tables.values())
+        methods = (facts.estimator for facts in map(facts_of, identities) if facts)
+        of_a_measure = any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods)
+        measure = "log" if identities[0]["data"]["transform"] == "log" else "level"
+        with np.errstate(all="ignore"):
+            each = [
+                _losses(tables[x["cell"]], dates, measure if of_a_measure else "") for x in rows
+            ]
+        every = max(own["rolling"].get("every", 1) for own in identities)
+        for key in dict.fromkeys(key for own in each for key in own):
+            names = [x for x, own in zip(labels, each, strict=True) if key in own]
+            losses = _on_common_dates(np.transpose([own[key] for own in each if key in own]))
+            if len(losses) and names[1:]:
+                base = next((i for i, x in enumerate(names) if x["estimator"] == baseline), 0)
+                about: Row = {"baseline": _name(names[base], labels)}
+                about |= zip(("step", "loss", "probability"), key, strict=True)
+                found = _tested(losses, base, (key[0] - 1) // every, streams)
+                yield from ((own, about | x) for own, x in zip(names, found, strict=True))
+
+
+def _by_criteria(chosen: Selection, baseline: str | None) -> Iterator[tuple[Row, Row]]:
+    return ranked(chosen.snapshot.fits, _rivals(chosen), baseline)
+
+
+def compare(chosen: Selection, baseline: str | None = None) -> Any:
+    """A row for each fit: in a rolling fit, one for each step and loss."""
+    names = chosen.catalog["estimator"].unique().to_pylist()
+    if baseline is not None and baseline not in names:
+        raise InputError(
+            f"there is no estimator {brief(baseline)}. {suggest(str(baseline), names)}"
+        )
+    rolls = chosen.snapshot.rolls
+    rows = list((_by_forecasts if rolls else _by_criteria)(chosen, baseline))
+    if not rows or not any(each[1:] for each in _rivals(chosen)):
+        needed = "forecasts from the same dates" if rolls else "aic and bic"
+        raise InputError(
+            "there is nothing to compare. That takes two estimators, or two settings of one, with "
+            f"{needed}. Each must have the same series and the same [data] settings"
+        )
+    own = {name: pa.array([x[name] for _, x in rows], from_pandas=True) for name in rows[0][1]}
+    own = {name: x.cast(pa.float64()) if x.type == pa.null() else x for name, x in own.items()}
+    keys = {
+        f"estimator_{key}" if key in own else key: pa.array(
+            [labels[key] for labels, _ in rows], chosen.summary.schema.field(key).type
+        )
+        for key in chosen.keys
+    }
+    return pa.table(keys | own)

@@ -1,0 +1,125 @@
+"""Paired comparisons of a study's estimators on the same datasets."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from volsim.cells.catalog import spelt
+from volsim.errors import InputError, argument, brief, suggest
+from volsim.inference.measures import COUNTS
+from volsim.inference.paired import COMPARED, differences, pair_counts
+from volsim.numerics import Floats
+from volsim.results.selection import Selection
+from volsim.store.summary import column_of
+
+_MAX_PAIRS = 200_000
+
+_NUMBERS = [name + end for name in COMPARED for end in ("", "_mcse")] + list(COUNTS)
+_VALUES_KEPT = 2 * 10**7  # values cached for cells that may be in another pair
+
+
+class _Cell(NamedTuple):
+    id: int
+    label: str
+    swept: dict[str, Any]  # only the swept settings that this cell has
+    truth: dict[str, float]  # the true value of each parameter, in order
+
+
+def _cell(row: dict[str, Any], labels: dict[str, Any]) -> _Cell:
+    swept = {k: x for k, x in labels.items() if k != "estimator" and x is not None}
+    truths = (math.nan if x is None else x for x in row["truth"])
+    truth = dict(zip(row["parameters"], truths, strict=True))
+    return _Cell(row["cell"], row["estimator"], swept, truth)
+
+
+def _sweeps(cells: list[_Cell]) -> dict[str, set[Any]]:
+    keys = {key: None for cell in cells for key in cell.swept}
+    return {key: own for key in keys if len(own := {cell.swept.get(key) for cell in cells}) > 1}
+
+
+def _pairs(cells: list[_Cell], baseline: str | None) -> Iterator[tuple[_Cell, _Cell]]:
+    """The pairs of cells to compare, matched on the settings that both estimators sweep.
+
+    With only one estimator, each of its cells is compared with its first.
+    """
+    by_label = {
+        label: list(own) for label, own in itertools.groupby(cells, lambda cell: cell.label)
+    }
+    if len(by_label) == 1:
+        yield from ((cell, cells[0]) for cell in cells[1:])
+    for base, other in itertools.combinations(sorted(by_label, key=lambda x: x != baseline), 2):
+        if baseline in (None, base):
+            ours, theirs = (_sweeps(by_label[label]) for label in (base, other))
+            shared = [key for key, values in ours.items() if values & theirs.get(key, set())]
+            partners = dict[Any, list[_Cell]]()
+            for cell in by_label[base]:
+                partners.setdefault(tuple(map(cell.swept.get, shared)), []).append(cell)
+            for cell in by_label[other]:
+                yield from ((cell, x) for x in partners.get(tuple(map(cell.swept.get, shared)), ()))
+
+
+def _refuse_what_cannot_be_compared(chosen: Selection, baseline: str | None) -> None:
+    if (kind := chosen.snapshot.kind) != "study":
+        raise InputError(
+            f"only the estimators of a study or a fit can be compared, and this is a {kind}"
+        )
+    labels = chosen.catalog["estimator"].unique().to_pylist()
+    if baseline is not None and baseline not in labels:
+        raise InputError(
+            f"there is no estimator {brief(baseline)}. {suggest(str(baseline), labels)}"
+        )
+
+
+def compare(chosen: Selection, baseline: str | None = None) -> Any:
+    """The comparison table, with a row for each pair of cells and each parameter they share."""
+    _refuse_what_cannot_be_compared(chosen, baseline)
+    groups = ([_cell(*each) for each in group] for group in chosen.by_dataset())
+    every = (pair for cells in groups for pair in _pairs(cells, baseline))
+    if len(pairs := list(itertools.islice(every, _MAX_PAIRS + 1))) > _MAX_PAIRS:
+        raise InputError(
+            f"there are over {_MAX_PAIRS:,} pairs, the limit. Choose some with {argument('where')}"
+        )
+    job, rows = chosen.snapshot.manifest["job"], []
+
+    @functools.lru_cache(maxsize=max(_VALUES_KEPT // (6 * job["replicates"]), 2))
+    def succeeded(cell: int, place: int) -> tuple[Any, Floats]:
+        stored = chosen.stored(cell)
+        values = stored.values(place)[:, 0]
+        return stored.replicates[(sound := ~np.isnan(values[0]))], values[:, sound]
+
+    for cell, base in pairs:
+        own = {k: x for k, x in base.swept.items() if cell.swept.get(k, x) != x}
+        labels = base.swept | cell.swept | {"estimator": cell.label}
+        labels["baseline "] = f"{base.label} ({spelt(own)})" if own else base.label
+        for name in (x for x in chosen.parameters if x in cell.truth and x in base.truth):
+            (i, a), (j, b) = (succeeded(x.id, list(x.truth).index(name)) for x in (cell, base))
+            both, i, j = np.intersect1d(i, j, assume_unique=True, return_indices=True)
+            truths = cell.truth[name], base.truth[name]
+            found = differences(values := np.array([a[:, i], b[:, j]]), truths, job["significance"])
+            if not (len(both) and np.isnan(found).all()):
+                rows.append((labels, name, len(both), found + pair_counts(values, truths)))
+    if not rows:
+        raise InputError(
+            "there is nothing to compare. That takes two estimators, or two settings of one, "
+            "that name a parameter alike and have its true value or its p-value"
+        )
+    return _table(chosen, rows)
+
+
+def _table(chosen: Selection, rows: list[Any]) -> Any:
+    labels, names, counts, numbers = zip(*rows, strict=True)
+    own = {"baseline": [each["baseline "] for each in labels], "parameter": names, "pairs": counts}
+    for name, column in zip(_NUMBERS, np.transpose(numbers), strict=True):
+        own[name] = column_of(name, column)
+    keys = {
+        f"estimator_{key}" if key in own else key: pa.array(
+            [each.get(key) for each in labels], chosen.summary.schema.field(key).type
+        )
+        for key in chosen.keys
+    }
+    return pa.table(keys | own)

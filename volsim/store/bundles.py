@@ -1,0 +1,181 @@
+"""The files of a fit's tables. A *bundle* holds those of many finished cells.
+
+It is a Parquet file in each table's folder and a file of reports, all with one stem. The reports
+are written last, and mark the bundle as whole. The footer of a table lists each cell's rows.
+
+In format version 1 every cell had files of its own, named by its id. Those are read as a bundle of
+one cell, so a folder may hold both kinds.
+"""
+
+import functools
+import itertools
+import json
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from volsim.fitting.columns import STORED
+from volsim.fitting.summary import Report
+from volsim.store.backends.folder import Folder, new_stem
+from volsim.store.checksums import Checked, Damaged, SealedWriter, as_json, check_json, naming
+from volsim.store.inventory import REPORTS, is_of_this_format, within
+
+_FOOTER = b"volsim.cells"
+_GROUP = 1 << 17  # rows in a row group
+_COUNTS = ("cell", "chain", "draw", "t", "step", "replicate", "origin", "origin_date", "date")
+
+Files = dict[str, Any]  # the bytes of each, as anything that `memoryview` takes
+
+
+class Stored(NamedTuple):
+    """What a bundle's reports say of one cell."""
+
+    report: Report
+    tables: Sequence[str]  # in which it has rows
+
+
+class Bundle(NamedTuple):
+    stem: str
+    cells: Mapping[int, Stored]
+
+    @property
+    def tables(self) -> list[str]:
+        return sorted({name for each in self.cells.values() for name in each.tables})
+
+    def file(self, table: str) -> str:
+        return f"{table}/{self.stem}.parquet"
+
+    @property
+    def reports_file(self) -> str:
+        return f"{REPORTS}/{self.stem}.json"
+
+    @property
+    def files(self) -> list[str]:
+        """Its reports come first, which is the order in which to delete them."""
+        return [self.reports_file, *map(self.file, self.tables)]
+
+    def encoded_reports(self) -> bytes:
+        each = self.cells.items()
+        cells = {f"{i:016x}": {"tables": x.tables, "summary": x.report.as_json()} for i, x in each}
+        return as_json({"cells": cells})
+
+
+class _TableWriter:
+    def __init__(self, schema: Any) -> None:
+        self.rows: dict[int, int] = {}  # of each cell, in order
+        coded = [x.name for x in schema if x.type == pa.string() or x.name == "probability"]
+        counts = [name for name in schema.names if name in _COUNTS]
+        self._writer = SealedWriter(
+            schema,
+            # Most doubles are noise to a compressor, but a chain repeats its rejected draws.
+            compression="zstd"
+            if "draw" in counts
+            else dict.fromkeys([*coded, *counts, "keys"], "zstd"),
+            use_dictionary=coded,
+            column_encoding=dict.fromkeys(counts, "DELTA_BINARY_PACKED"),
+            write_statistics=["cell"],
+        )
+
+    def write(self, table: Any) -> None:
+        cells = table["cell"].to_numpy()
+        edges = [0, *(np.flatnonzero(cells[1:] != cells[:-1]) + 1).tolist(), len(cells)]
+        for start, stop in itertools.pairwise(edges):
+            self.rows[int(cells[start])] = self.rows.get(int(cells[start]), 0) + stop - start
+        self._writer.write(table, _GROUP)
+
+    def finish(self) -> Any:
+        return self._writer.finish({_FOOTER: json.dumps(list(self.rows.items()))})
+
+
+def encode(
+    reports: Mapping[int, Report], tables: Iterable[tuple[str, Any]], stem: str | None = None
+) -> Files:
+    """The files of a new bundle, in the order in which to write them."""
+    writers: dict[str, _TableWriter] = {}
+    for name, table in tables:
+        if name not in writers:
+            writers[name] = _TableWriter(table.schema)
+        writers[name].write(table)
+    cells = {
+        cell: Stored(report, [name for name, writer in writers.items() if cell in writer.rows])
+        for cell, report in reports.items()
+    }
+    bundle = Bundle(stem or new_stem(), cells)
+    files = {bundle.file(name): writer.finish() for name, writer in writers.items()}
+    return files | {bundle.reports_file: bundle.encoded_reports()}
+
+
+def read_bundle(folder: Folder, name: str) -> Bundle:
+    stem = name.removeprefix(f"{REPORTS}/").removesuffix(".json")
+    with naming(folder, name):
+        check_json(fields := dict(json.loads(folder.read(name))), is_of_this_format(name))
+        if "cells" not in fields:  # format version 1
+            tables = [str(file).partition("/")[0] for file in fields["files"]]
+            fields = {"cells": {stem: {"tables": tables, "summary": fields["summary"]}}}
+        each = fields["cells"].items()
+        if not all(STORED.keys() >= {*x["tables"]} for _, x in each):
+            raise ValueError
+        return Bundle(
+            stem, {int(i, 16): Stored(Report.from_json(x["summary"]), x["tables"]) for i, x in each}
+        )
+
+
+def read_bundles(folder: Folder, names: Sequence[str]) -> list[Bundle]:
+    """The bundles that have all their files among the `names`."""
+    with ThreadPoolExecutor(8) as threads:  # on S3 each is a round trip
+        found = list(threads.map(lambda name: read_bundle(folder, name), within(REPORTS, names)))
+    present = set(names)
+    return [each for each in found if present.issuperset(each.files)]
+
+
+def _spans(folder: Folder, file: Checked, bundle: Bundle, table: str) -> dict[int, tuple[int, int]]:
+    """The rows of each cell in one of the bundle's tables."""
+    if not {*file.metadata.schema.to_arrow_schema().names} <= {*STORED[table].names}:
+        raise Damaged(folder, bundle.file(table))  # the footer of an earlier format has no checksum
+    listed = file.listed(_FOOTER) or [(*bundle.cells, file.metadata.num_rows)]
+    ends = itertools.accumulate(count for _, count in listed)
+    return {cell: (end - count, end) for (cell, count), end in zip(listed, ends, strict=True)}
+
+
+def read_rows(folder: Folder, bundle: Bundle, table: str, cells: Collection[int]) -> dict[int, Any]:
+    """The rows of those cells in one table. Only the row groups that hold them are read."""
+    with Checked(folder, bundle.file(table)) as file:
+        group, found = functools.cache(lambda i: file.table([i])), {}
+        for cell, (start, stop) in _spans(folder, file, bundle, table).items():
+            if cell in cells:
+                own = file.groups_with(start, stop)
+                rows = pa.concat_tables(map(group, own)) if own[1:] else group(own[0])
+                found[cell] = rows.slice(start - file.edges[own[0]], stop - start)
+    return found
+
+
+def damaged_cells(folder: Folder, bundle: Bundle, table: str) -> set[int]:
+    """Read one table whole, and return the cells whose rows in it are damaged or missing."""
+    try:
+        with Checked(folder, bundle.file(table)) as file:
+            lost, each = file.damaged_groups(), _spans(folder, file, bundle, table).items()
+            return {cell for cell, at in each if not lost.isdisjoint(file.groups_with(*at))}
+    except Damaged:
+        return {cell for cell, own in bundle.cells.items() if table in own.tables}
+
+
+def subset(
+    folder: Folder, bundle: Bundle, cells: Collection[int], tables: Collection[str] | None = None
+) -> tuple[dict[int, Report], list[tuple[str, Any]]]:
+    """The arguments of `encode` for some cells of a bundle, with those tables or with all."""
+    smaller = bundle._replace(cells={i: x for i, x in bundle.cells.items() if i in cells})
+    return {cell: each.report for cell, each in smaller.cells.items()}, [
+        (name, pa.concat_tables(read_rows(folder, bundle, name, smaller.cells).values()))
+        for name in smaller.tables
+        if tables is None or name in tables
+    ]
+
+
+def cut_down(folder: Folder, bundle: Bundle, kept: Collection[int]) -> None:
+    """Replace a bundle by one with only those cells. A kill in between leaves both, not neither."""
+    for name, content in encode(*subset(folder, bundle, kept)).items():
+        folder.write(name, content)
+    folder.delete(*bundle.files)

@@ -1,0 +1,185 @@
+"""Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman 2018).
+
+Each replicate draws parameters from the method's priors and a dataset from those. If the method
+samples the posterior, the rank of each true value among its draws is uniform.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from volsim.cells.cell import Cell, Kind, SimulatedCell
+from volsim.core.batch import Batch, Layout
+from volsim.core.estimates import Estimates
+from volsim.core.mcmc import Mcmc
+from volsim.core.priors.families import Prior
+from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
+from volsim.core.settings import SettingError, Settings, Whole
+from volsim.errors import InputError
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
+from volsim.spec.base import SweptJob, check_estimator
+from volsim.spec.checking import refusing
+from volsim.spec.facts import Facts
+from volsim.spec.settings_grid import SettingsGrid, shown
+from volsim.spec.tables import dotted
+
+SIGNIFICANCE = 0.001  # a sound sampler should seldom fail on any of its parameters
+_FEWEST_REPLICATES = 20
+_USUAL_SERIES = 3
+
+_MOST_ATTEMPTS = 20_000
+_LEAST_MASS = 1e-3  # of a normal prior inside (−1, 1), which is drawn from by rejection
+_EXAMPLES = {"normal": "[0, 1]", "beta": "[1, 1]", "gamma": "[2, 2]", "inverse_gamma": "[3, 2]"}
+
+
+class Calibrate(Settings):
+    """The [calibrate] table: what the priors leave open about the datasets."""
+
+    name: ClassVar[str] = "[calibrate]"
+
+    n: Observations = 100
+    regressors: Annotated[Whole, Field(ge=1, le=MAX_REGRESSORS)] = 1
+    dimension: Annotated[Whole, Field(ge=2)] | None = None
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if not self.regressors < self.n <= MAX_VALUES // self.regressors:
+            most = MAX_VALUES // self.regressors
+            raise SettingError("n", f"must be from {self.regressors + 1} to {most:,}")
+        return self
+
+    def layout(self, method: Mcmc) -> Layout:
+        if self.dimension and not method.joint:
+            raise InputError(f"calibrate.dimension has no effect on {method.name}")
+        return Layout(
+            self.n, self.regressors, series=(self.dimension or _USUAL_SERIES) * method.joint
+        )
+
+
+def _draw_from_priors(method: Mcmc, layout: Layout, streams: Streams) -> dict[str, Floats]:
+    """Parameters drawn from the priors. A replicate redraws until the model admits them."""
+
+    priors = {name: prior for name, prior in method.all_priors(layout).items() if prior}
+    values, wanted = dict[str, Floats](), np.ones(len(streams.replicates), bool)
+    for attempt in range(_MOST_ATTEMPTS):
+        own = streams.child("again", attempt) if attempt else streams
+        for name, prior in priors.items():
+            drawn = prior.on(method.support(name)).draw(own.child("prior", name))
+            values[name] = np.where(wanted, drawn, values.get(name, drawn))
+        if not (wanted := ~method.admits(values)).any():
+            return method.from_stated(values)
+    raise InputError(f"the priors of {method.name} have next to no mass where the model allows it")
+
+
+@dataclass(frozen=True)
+class CalibrationCell(SimulatedCell):
+    kind: ClassVar[Kind] = "calibration"
+
+    settings: Calibrate
+
+    @property
+    def estimator(self) -> Mcmc:
+        method = self.facts.estimator
+        assert isinstance(method, Mcmc)
+        return method
+
+    def source(self) -> dict[str, Any]:
+        return {"calibrate": self.settings.identity()}
+
+    @property
+    def layout(self) -> Layout:
+        return self.settings.layout(self.estimator)
+
+    @property
+    def parameters(self) -> list[str]:
+        constants = self.estimator.constants_in(self.layout)
+        return [name for name in self.estimator.all_priors(self.layout) if name not in constants]
+
+    def datasets(self, replicates: range) -> Batch:
+        method, layout, streams = self.estimator, self.layout, self.draws(replicates)
+        values = _draw_from_priors(method, layout, streams)
+        key, batches = streams.child("data").key, []
+        for i, replicate in enumerate(replicates):
+            process = method.process_at({name: float(v[i]) for name, v in values.items()}, layout)
+            batches.append(process.simulate(Streams(key, range(replicate, replicate + 1))))
+        y, x = np.concatenate([b.y for b in batches]), np.concatenate([b.x for b in batches])
+        return Batch(layout, y, x, has_unit_scale=True, is_continuous=True)
+
+    def estimate(self, replicates: range, batch: Batch) -> Estimates:
+        """The rank of each true value among the draws, jittered to be exactly uniform on (0, 1)."""
+
+        method, streams = self.estimator, self.draws(replicates)
+        values = _draw_from_priors(method, self.layout, streams)
+        ranked = {name: values[name] for name in self.parameters}
+        found = method.count_below(batch, ranked, streams)
+        for i, name in enumerate(ranked):
+            spread = (
+                1 + Prior("beta", (1.0, 1.0)).on("correlation").draw(streams.child("tie", name))
+            ) / 2
+            found.table[:, i, 0] = (found.table[:, i, 0] + spread) / (
+                method.chains * method.draws + 1
+            )
+        return found
+
+
+def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
+    priors, families = method.all_priors(layout), method.prior_families(layout)
+    if improper := method.improper(layout):
+        family = families[improper[0]][0]
+        example = f"priors.{improper[0]} = {{ {family} = {_EXAMPLES[family]} }}"
+        raise InputError(
+            f"{where or method.name}: calibration draws from proper priors. Give one to "
+            f"{', '.join(improper)}, as in {example}"
+        )
+    if method.constants_in(layout).keys() >= priors.keys():
+        raise InputError(
+            f"{where or method.name}: every parameter is fixed, so there is nothing to calibrate"
+        )
+    with refusing(where):
+        if method.dates_skipped:
+            raise SettingError("hold_back", "would change the likelihood that is to be tested")
+        method.check_calibration(layout)
+    for name, prior in priors.items():
+        if prior and prior.family == "normal" and method.support(name) == "correlation":
+            mean, sd = prior.arguments
+            low, high = (math.erf((end - mean) / sd / math.sqrt(2)) for end in (-1, 1))
+            if (high - low) / 2 < _LEAST_MASS:
+                raise InputError(
+                    f"{dotted(where, 'priors', name)} has too little mass between -1 and 1"
+                )
+
+
+@dataclass(frozen=True)
+class Calibration(SweptJob):
+    kind: ClassVar[Kind] = "calibration"
+    unused_keys: ClassVar[frozenset[str]] = frozenset({"common_shocks", "precision"})
+
+    datasets: SettingsGrid[Calibrate]
+
+    def __post_init__(self) -> None:
+        if self.header.replicates < _FEWEST_REPLICATES:
+            raise InputError(f"replicates must be at least {_FEWEST_REPLICATES} in a calibration")
+        for family in self.estimators.values():
+            for method in family.variants:
+                if not isinstance(method, Mcmc):
+                    raise InputError(
+                        f"{method.name} does not sample a posterior, so it cannot be calibrated"
+                    )
+                for settings in self.datasets.variants:
+                    check_estimator(family.where, method, settings.layout(method))
+                    _check_priors(family.where, method, settings.layout(method))
+
+    @property
+    def subject(self) -> SettingsGrid[Settings]:
+        return self.datasets
+
+    def sources(self) -> Iterator[tuple[Calibrate, dict[str, Any]]]:
+        return ((each, shown(each, self.datasets.columns)) for each in self.datasets.variants)
+
+    def cell(self, source: Calibrate, facts: Facts) -> Cell:
+        return CalibrationCell(self.header.seed, facts, source)
