@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 import volsim
-from volsim.api import results_of
+from volsim.api.fits import results_of
 from volsim.core.batch import Batch, Layout
+from volsim.core.settings import build
 from volsim.engine.driver import run_job
 from volsim.engine.options import Options
 from volsim.models.registry import METHODS, PROCESSES
 from volsim.numerics.streams import Streams, digest
 from volsim.results.jobs import load_job
-from volsim.spec.checking import build
 
 VOLSIM = [sys.executable, "-m", "volsim"]
 

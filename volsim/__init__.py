@@ -11,15 +11,17 @@ from volsim.errors import InputError, RunError
 from volsim.plugins.marks import Estimate, estimator, process, variance
 
 if TYPE_CHECKING:
-    from volsim.api import Backtest, Fit, Results, Study
+    from volsim.api.fits import Backtest, Fit
+    from volsim.api.results import Results, Study
 else:
 
     def __getattr__(name: str) -> object:
         """The results' classes are imported on first use, so that volsim itself loads quickly."""
         if name not in __all__:
             raise AttributeError(f"module 'volsim' has no attribute {name!r}")
+        from volsim.api import fits
 
-        return getattr(_results, name)
+        return getattr(fits, name)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})

@@ -10,6 +10,7 @@ import pytest
 
 import volsim
 from tests.helpers import contents, run, simulate
+from volsim.cli import fitting
 from volsim.engine import worker
 from volsim.fitting import cell
 from volsim.fitting.columns import SCHEMAS

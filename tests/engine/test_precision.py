@@ -6,6 +6,7 @@ import pytest
 import volsim
 from tests.helpers import bits, run
 from volsim.engine import dispatch, rounds
+from volsim.numerics.arrays import store
 
 
 def job(replicates=20_000, **precision):

@@ -10,6 +10,7 @@ import volsim
 from tests.fitted.families import FORECASTERS, Y, forecast
 from tests.helpers import assert_mean, cosine_test, point, run, sp500
 from volsim import InputError
+from volsim.core.updating import Refiltering
 from volsim.fitting.comparison import _tested
 from volsim.inference import backtests, confidence_set
 from volsim.models.registry import METHODS
@@ -55,7 +56,7 @@ def _assert_same_variance(rolled, updated):
     assert found.estimate == pytest.approx(expected, rel=1e-9, abs=4.5 * error)
 
 
-@pytest.mark.parametrize("method", [x for x in FORECASTERS if METHODS[x].refilters])
+@pytest.mark.parametrize("method", [x for x in FORECASTERS if issubclass(METHODS[x], Refiltering)])
 def test_between_refits_a_forecast_is_that_of_an_update(method):
     rolling = {"window": 400, "refit_every": 6}
     rolled = volsim.fit(Y[:412], method, rolling=rolling, **QUICK[method]).forecasts

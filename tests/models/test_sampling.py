@@ -6,8 +6,8 @@ from scipy import stats
 import volsim
 from tests.helpers import assert_mean, estimate, findings, python, run, simulate
 from volsim.core.batch import Batch
+from volsim.core.settings import build
 from volsim.models.registry import PROCESSES
-from volsim.spec.checking import build
 from volsim.spec.job import load_job
 from volsim.spec.source import plain
 

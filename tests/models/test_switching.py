@@ -21,10 +21,10 @@ from tests.helpers import (
 from tests.models.garch.oracle import lags
 from tests.models.garch.plain import log_density
 from volsim.core.fitted import Future
+from volsim.core.settings import build
 from volsim.models.registry import METHODS
 from volsim.models.switching.markov import with_transitions
 from volsim.models.switching.search import _start
-from volsim.spec.checking import build
 from volsim.spec.source import plain
 
 THREE = [[0.8, 0.15, 0.05], [0.1, 0.7, 0.2], [0.3, 0.1, 0.6]]

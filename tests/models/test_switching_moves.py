@@ -10,6 +10,7 @@ from tests.helpers import assert_mean, batch_of, fixed, streams
 from tests.models.test_switching import ms_garch_by_enumeration, shares
 from volsim.core.observation_driven.log_posterior import log_posterior_of
 from volsim.core.priors.setting import fixed_values
+from volsim.core.settings import build
 from volsim.models.registry import METHODS
 from volsim.models.switching import discrete_filter, labels, path_model
 from volsim.models.switching.markov import exits, with_transitions
@@ -18,7 +19,6 @@ from volsim.numerics.arrays import as_lanes, empty, flat, gather
 from volsim.numerics.recursions.interpreter import on_arrays
 from volsim.numerics.recursions.program import Machine
 from volsim.numerics.variates import open_stream, uniform
-from volsim.spec.checking import build
 
 TWO = {"omega_1": 0.02, "alpha_1": 0.03, "beta_1": 0.94, "p_1_1": 0.9}
 TWO |= {"omega_2": 0.9, "alpha_2": 0.2, "beta_2": 0.7, "p_2_2": 0.6}

@@ -12,6 +12,7 @@ from tests.helpers import bits, computed, contents, fit_job, run, same_fit, smal
 from volsim import InputError, RunError
 from volsim.cells import catalog
 from volsim.engine import dispatch
+from volsim.numerics.arrays import store
 from volsim.store import parts, summary
 from volsim.store.backends.local import LocalFolder
 from volsim.store.ledger import Ledger

@@ -6,16 +6,27 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from volsim.api.from_a_fit import bootstrap_job, run_beside, update_job
 from volsim.api.results import Results, Study, announce
+from volsim.api.scenarios import Scenarios
 from volsim.cells.catalog import labels
+from volsim.core.estimates import OK
+from volsim.core.mcmc import Mcmc
+from volsim.core.tables import OwnTable
 from volsim.errors import InputError, brief, suggest
+from volsim.fitting.fits import Fits
+from volsim.fitting.forecasting import about_lost, forecast
+from volsim.fitting.scenarios import simulate
+from volsim.models.registry import OWN_TABLES
 from volsim.plugins.calls import seed_or_usual
 from volsim.results.selection import matching
+from volsim.results.unsaved import Unsaved
+from volsim.spec.base import Job
+from volsim.spec.source import plain
+from volsim.store.snapshot import ResultSet
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from volsim.api.scenarios import Scenarios
 
 
 class _OfSeries(Results):
@@ -33,8 +44,8 @@ class _OfSeries(Results):
         >>> both.select(dist="t").params.index[-1]
         'nu'
         """
-        rows = np.flatnonzero(matching(labels(self._source.catalog, "fit"), which)).tolist()
-        return type(self)(self._source.only(rows), self._job)
+        rows = np.flatnonzero(matching(labels(self._snapshot.fits.catalog, "fit"), which)).tolist()
+        return type(self)(self._snapshot.only(rows), self._job)
 
     @functools.cached_property
     def forecasts(self) -> "pd.DataFrame":
@@ -43,9 +54,8 @@ class _OfSeries(Results):
         >>> fit.forecasts.query("quantity == 'value_at_risk' and step == 1").probability.tolist()
         [0.01, 0.05]
         """
-        from volsim.fitting.forecasting import about_lost
 
-        table = self._snapshot.fits.table(self._snapshot.catalog, "forecasts")
+        table = self._snapshot.fits.table("forecasts")
         announce(about_lost(table))
         return table.to_pandas()
 
@@ -70,7 +80,7 @@ class Fit(_OfSeries):
     """
 
     def _fit_table(self, name: str) -> "pd.DataFrame":
-        return self._snapshot.fits.table(self._snapshot.catalog, name).to_pandas()
+        return self._snapshot.fits.table(name).to_pandas()
 
     @functools.cached_property
     def params(self) -> "pd.Series | pd.DataFrame":
@@ -81,14 +91,7 @@ class Fit(_OfSeries):
         >>> float(fit.params["gamma_1"].round(2))
         0.16
         """
-        from volsim.fitting.parameters import as_pandas, stored_names
-
-        if self._known:
-            cells = (entry.cell for entry in self._known.entries)
-            names = [x.estimator.model_parameters(x.layout) if x.parameters else [] for x in cells]
-        else:
-            names = stored_names(self._snapshot.catalog)
-        return as_pandas(self._source.catalog, self._source.summary, names)
+        return self._snapshot.fits.params()
 
     @functools.cached_property
     def volatility(self) -> "pd.DataFrame":
@@ -135,50 +138,22 @@ class Fit(_OfSeries):
         """
         return self._fit_table("diagnostics")
 
-    @functools.cached_property
-    def regimes(self) -> "pd.DataFrame":
-        """A DataFrame of the filtered and smoothed probability of each regime at each date.
-
-        >>> volsim.fit(volsim.simulate("ms_garch"), "ms_garch.mle").regimes.regime.nunique()
-        2
-        """
-        return self._fit_table("regimes")
-
-    @functools.cached_property
-    def paths(self) -> "pd.DataFrame":
-        """A DataFrame of a fit's other latent quantities at each date, with their 95% bands.
-
-        >>> y = volsim.simulate("tv_gqarch_m", n=100)
-        >>> sorted(set(volsim.fit(y, "tv_gqarch_m.bayes", draws=500).paths.quantity))
-        ['price_of_risk', 'variance']
-        """
-        return self._fit_table("paths")
-
-    @functools.cached_property
-    def correlations(self) -> "pd.DataFrame":
-        """A DataFrame of the conditional correlation of each pair of series at each date.
-
-        >>> len(volsim.fit(volsim.simulate("dcc", n=500, dimension=2), "dcc.mle").correlations)
-        500
-        """
-        return self._fit_table("correlations")
-
-    def _one_cell(self, wanted: dict[str, Any]) -> Any:
-        snapshot = self._snapshot
-        stored = snapshot.fits.cells_with("draws")
-        if not stored:
+    def _one_sampled(self, wanted: dict[str, Any]) -> Fits:
+        fits, rows = self._snapshot.fits, self._snapshot.fits.labels
+        each = enumerate(zip(fits.methods, fits.summaries, strict=True))
+        sampled = [i for i, (x, y) in each if isinstance(x.estimator, Mcmc) and y.status == OK]
+        if not sampled:
             raise InputError("these results have no draws. Only a fit by MCMC has")
-        rows = labels(snapshot.catalog, "fit").to_pylist()
         for name in wanted.keys() - rows[0].keys():
             raise InputError(f"{name} does not tell these fits apart. {suggest(name, rows[0])}")
-        sampled = [
-            i for i, cell in enumerate(snapshot.catalog["cell"].to_pylist()) if cell in stored
-        ]
-        chosen = [i for i in sampled if wanted.items() <= rows[i].items()]
-        if len(chosen) != 1:
+        if len(chosen := [i for i in sampled if wanted.items() <= rows[i].items()]) != 1:
             example = ", ".join(f"{k}={brief(v)}" for k, v in rows[(chosen or sampled)[0]].items())
             raise InputError(f"{len(chosen)} fits by MCMC match. Choose one, as in {example}")
-        return snapshot.catalog.slice(chosen[0], 1)
+        return fits.only(chosen)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, table: str) -> "pd.DataFrame": ...
 
     def to_arviz(self, **which: Any) -> Any:
         """The draws as an ArviZ DataTree, with the latent path `h` if its draws were kept.
@@ -192,8 +167,7 @@ class Fit(_OfSeries):
         """
         from arviz_base import from_dict
 
-        cell = self._one_cell(which)
-        draws, latent = (self._snapshot.fits.table(cell, name) for name in ("draws", "latent"))
+        draws, latent = map(self._one_sampled(which).table, ("draws", "latent"))
         names = draws["parameter"].unique().to_pylist()
         values = np.array(draws["value"]).reshape(len(names), draws["chain"][-1].as_py() + 1, -1)
         posterior, dims, coords = dict(zip(names, values, strict=True)), {}, {}
@@ -230,14 +204,8 @@ class Fit(_OfSeries):
         >>> year.returns.shape
         (10000, 250)
         """
-        from volsim.api.scenarios import Scenarios
-        from volsim.engine.worker import keep_freed_memory
-        from volsim.fitting.scenarios import simulate
-
-        keep_freed_memory()
-        found = simulate(
-            Scenarios, self._snapshot, paths, horizon, seed_or_usual(seed), shocks, regressors
-        )
+        sizes = plain([paths, horizon, seed_or_usual(seed)])
+        found = simulate(Scenarios, self._snapshot.fits, sizes, shocks, regressors)
         announce(found.notes)
         return found
 
@@ -265,11 +233,10 @@ class Fit(_OfSeries):
         >>> int(fit.forecast(20, tail_probabilities=0.025).step.max())
         20
         """
-        from volsim.fitting.forecasting import forecast
 
         settings = {"horizon": horizon, "paths": paths, "tail_probabilities": tail_probabilities}
         settings |= {"weights": weights, "positions": positions}
-        table, warnings = forecast(self._snapshot, regressors, settings)
+        table, warnings = forecast(self._snapshot.fits, regressors, plain(settings))
         announce(warnings)
         return table.to_pandas()
 
@@ -296,17 +263,10 @@ class Fit(_OfSeries):
         >>> len(later.volatility) - len(fit.volatility)
         1
         """
-        from volsim.api import from_a_fit
-        from volsim.engine import driver, options
-        from volsim.results import unsaved
-
-        job = from_a_fit.update_job(self._snapshot, data)
+        job = update_job(self._snapshot, data)
         if out is None:
-            return Fit(unsaved.InMemory.of(job))._announced()
-        own = from_a_fit.beside(
-            self._snapshot, options.Options(out, 0, overwrite, False, refresh=refresh)
-        )
-        return Fit(driver.run_job(job, own), job)._announced()
+            return Fit(Unsaved(job), job)._announced()
+        return Fit(run_beside(self._snapshot, job, out, 0, overwrite, refresh), job)._announced()
 
     def bootstrap(
         self,
@@ -336,13 +296,26 @@ class Fit(_OfSeries):
         >>> float(errors.loc["gamma_1", "sd"].round(2))
         0.02
         """
-        from volsim.api import from_a_fit
-        from volsim.engine import driver, options
+        sizes = {"replicates": replicates, "seed": seed_or_usual(seed)}
+        job = bootstrap_job(self._snapshot, None, shocks, **sizes)
+        found = run_beside(self._snapshot, job, out, workers, overwrite, refresh)
+        return Study(found, job)._announced()
 
-        job = from_a_fit.bootstrap_job(
-            self._snapshot, None, shocks, replicates=replicates, seed=seed_or_usual(seed)
-        )
-        own = from_a_fit.beside(
-            self._snapshot, options.Options(out, workers, overwrite, False, refresh=refresh)
-        )
-        return Study(driver.run_job(job, own), job)._announced()
+
+def _attribute_for(table: OwnTable) -> Any:
+    def frame(self: Fit) -> "pd.DataFrame":
+        return self._fit_table(table.name)
+
+    frame.__name__, frame.__doc__ = table.name, table.about
+    (attribute := functools.cached_property(frame)).__set_name__(Fit, table.name)
+    return attribute
+
+
+for _table in OWN_TABLES.values():
+    if _table.about:
+        setattr(Fit, _table.name, _attribute_for(_table))
+
+
+def results_of(snapshot: ResultSet, job: Job | None = None) -> Results:
+    kind = Study if snapshot.kind != "fit" else Backtest if snapshot.rolls else Fit
+    return kind(snapshot, job)

@@ -1,35 +1,45 @@
 """The jobs that go on from a fit: its update, and its bootstrap."""
 
-import copy
-import functools
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from volsim.data.files.objects import table_of
-from volsim.data.files.sources import read_table
-from volsim.engine.options import Options
+from volsim.data.notation.dates import date_text
 from volsim.errors import InputError, argument
-from volsim.fitting.updating import update_of
+from volsim.fitting.updated import UpdatedCell
+from volsim.fitting.updating import plan_updates
 from volsim.results.jobs import load_job
 from volsim.spec.base import Job
-from volsim.spec.fit import ListedFit
+from volsim.spec.fit import FitJob
 from volsim.spec.source import PassedFit
 from volsim.store.backends.memory import MemoryFolder
-from volsim.store.fits import only_model
-from volsim.store.snapshot import Snapshot
+from volsim.store.snapshot import ResultSet, Snapshot
+
+if TYPE_CHECKING:
+    from volsim.engine.options import Options
+
+_ENDING = r"-to-\d[-.\d]*$"
 
 
-def update_job(snapshot: Snapshot, data: Any) -> ListedFit:
-    if isinstance(data, str | os.PathLike):
-        path = Path(data).expanduser()
-        origin = path.name if path.is_absolute() else str(path)  # the notes are stored
-        return update_of(snapshot, lambda own: replace(read_table(path, own), origin=origin), True)
-    return update_of(snapshot, lambda own: table_of(data, own), False)
+def update_job(snapshot: ResultSet, data: Any) -> FitJob:
+    without_path = {key: x for key, x in snapshot.job["data"].items() if key != "path"}
+    return FitJob.of(plan_updates(snapshot.fits, data), snapshot.job | {"data": without_path})
 
 
-def beside(snapshot: Snapshot, options: Options) -> Options:
+def folder_after(folder: str, job: Job) -> str:
+    """A name for an update of that folder: its own, ending in the last date or the new length."""
+    each = [entry.cell.series for entry in job if isinstance(entry.cell, UpdatedCell)]
+    if dates := [own[-1] for series in each if (own := series.dates) is not None]:
+        ending = re.sub("[ T:]", "", date_text(max(dates)))
+    else:
+        ending = str(max(len(series.y) for series in each))
+    whole = folder.rstrip("/") if "://" in folder or Path(folder).name else os.path.abspath(folder)
+    return f"{re.sub(_ENDING, '', whole)}-to-{ending}"
+
+
+def beside(snapshot: ResultSet, options: "Options") -> "Options":
     """Refuse to write into the fit's own folder. With no `out`, the results stay in memory."""
     if options.out is None:
         return replace(options, out=MemoryFolder())
@@ -44,20 +54,26 @@ def beside(snapshot: Snapshot, options: Options) -> Options:
 
 
 def bootstrap_job(
-    snapshot: Snapshot, fit: dict[str, Any] | None, shocks: Any, **header: Any
+    snapshot: ResultSet, fit: dict[str, Any] | None, shocks: Any, **header: Any
 ) -> Job:
     """A study of the fit's own estimator. `fit` says where the fit is stored, for later replays."""
-    method, (label,) = (
-        only_model(snapshot).cell.estimator,
-        snapshot.catalog["estimator"].to_pylist(),
-    )
+    method, label = snapshot.fits.only_model().cell.estimator, snapshot.fits.labels[0]["estimator"]
     settings = {k: x for k, x in method.identity().items() if k not in {*method.fit_only, "chains"}}
-    source = fit or {"fit": PassedFit.of(functools.partial(copy.copy, snapshot))}
+    source = fit or {"fit": PassedFit.of(snapshot)}
     return load_job(
         header
         | {
-            "name": f"{snapshot.manifest['job']['name'][:80]}-bootstrap",
+            "name": f"{snapshot.job['name'][:80]}-bootstrap",
             "simulate": source | {"start": "sample", "shocks": shocks},
             "estimators": {label: {"method": method.name, **settings}},
         }
     )
+
+
+def run_beside(
+    snapshot: ResultSet, job: Job, out: Any, workers: int | None, overwrite: bool, refresh: bool
+) -> Snapshot:
+    from volsim.engine.driver import run_job
+    from volsim.engine.options import Options
+
+    return run_job(job, beside(snapshot, Options(out, workers, overwrite, False, refresh=refresh)))

@@ -9,7 +9,8 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-    from volsim.api import Backtest, Fit, Results
+    from volsim.api.fits import Backtest, Fit
+    from volsim.api.results import Results
     from volsim.core.base import Process
 
     Method = str | Callable[..., Any] | Mapping[str, Any]
@@ -56,7 +57,7 @@ def run(
     500           0.05
     2000          0.02
     """
-    from volsim.api import results_of
+    from volsim.api.fits import results_of
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
     from volsim.results.jobs import load_job
@@ -113,14 +114,14 @@ def fit(
     0         t         1
     1    normal         2
     """
-    from volsim.api import results_of
+    from volsim.api.fits import results_of
     from volsim.plugins.calls import seed_or_usual
-    from volsim.results.unsaved import InMemory
+    from volsim.results.unsaved import Unsaved
     from volsim.spec.shorthand import fit_call
 
     job = fit_call(data, method, seed_or_usual(seed), settings)
     if out is None:
-        return results_of(InMemory.of(job))._announced()
+        return results_of(Unsaved(job), job)._announced()
     from volsim.engine.driver import run_job
     from volsim.engine.options import Options
 
@@ -139,7 +140,7 @@ def load(folder: str | os.PathLike[str]) -> "Results":
     >>> volsim.load("results/stored").complete
     True
     """
-    from volsim.api import results_of
+    from volsim.api.fits import results_of
     from volsim.api.results import announce
     from volsim.results.notes import about_missing_files
     from volsim.store.backends.location import open_folder
@@ -150,7 +151,8 @@ def load(folder: str | os.PathLike[str]) -> "Results":
 
 
 def _process(model: Any, settings: dict[str, Any]) -> "Process":
-    from volsim.spec.checking import Reader, beside, build
+    from volsim.core.settings import build
+    from volsim.spec.checking import Reader, beside
     from volsim.spec.choosing import choose_process
     from volsim.spec.source import plain
 
@@ -174,8 +176,8 @@ def properties(model: str, *, lags: int = 10, **settings: Any) -> "pd.DataFrame"
     """
     import pandas as pd
 
+    from volsim.core.settings import build
     from volsim.errors import InputError
-    from volsim.spec.checking import build
     from volsim.spec.source import plain
     from volsim.spec.study import Lags
 
@@ -214,12 +216,13 @@ def simulate(
     """
     import numpy as np
 
+    from volsim.core.settings import build
     from volsim.errors import InputError
     from volsim.plugins.calls import seed_or_usual
     from volsim.plugins.isolation import in_this_process
-    from volsim.spec.checking import build
     from volsim.spec.source import plain
-    from volsim.spec.study import Replicate, check_simulation, dataset_of, fault_of, shock_streams
+    from volsim.spec.study import Replicate, check_simulation
+    from volsim.study.cell import dataset_of, fault_of, shock_streams
 
     check_simulation("", process := _process(model, settings))
     which = build(Replicate, plain({"seed": seed_or_usual(seed), "replicate": replicate}), "")

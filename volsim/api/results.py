@@ -8,24 +8,23 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 from volsim.errors import InputError
-from volsim.fitting import descriptions
 from volsim.report.tables import formats
 from volsim.report.tables.digest import digest_sheet
 from volsim.report.tables.sheet import Sheet
 from volsim.report.tables.summaries import summary_sheet
 from volsim.report.tables.titles import heading, models_of, titled
-from volsim.results.comparing import compare
+from volsim.results.comparison import compare
 from volsim.results.notes import notes, shortened
 from volsim.results.selection import Selection, Where
+from volsim.results.unsaved import Unsaved
 from volsim.spec.base import Job
-from volsim.store.snapshot import Snapshot
+from volsim.store.snapshot import ResultSet
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from volsim.results.replay import Replay
-    from volsim.results.unsaved import InMemory
 
 Names = str | Sequence[str] | None
 Format = Literal["table", "markdown", "latex", "csv", "html"]
@@ -38,7 +37,7 @@ def announce(lines: list[str]) -> None:
         logging.getLogger("volsim").warning(line)
 
 
-class Report(str):
+class ReportPath(str):
     """The path of a report. A notebook shows the page itself, in a frame that runs no script."""
 
     page: str
@@ -68,29 +67,20 @@ class Results:
     True
     """
 
-    def __init__(self, source: "Snapshot | InMemory", job: Job | None = None):
-        self._source, self._known = source, None if isinstance(source, Snapshot) else source
-        self._job = self._known.job if self._known else job
-
-    @functools.cached_property
-    def _snapshot(self) -> Snapshot:
-        return self._source if isinstance(self._source, Snapshot) else self._source.snapshot()
+    def __init__(self, snapshot: ResultSet, job: Job | None = None):
+        self._snapshot, self._job = snapshot, job
 
     def __repr__(self) -> str:
-        where = "memory" if self._known else self._snapshot.folder
-        return f"<volsim.{type(self).__name__} in {where}{'' if self.complete else ', incomplete'}>"
+        state = "" if self.complete else ", incomplete"
+        return f"<volsim.{type(self).__name__} in {self._snapshot.folder}{state}>"
 
     def _sheet(self, most_rows: int) -> Sheet:
-        job = self._job.resolved() if self._job else self._snapshot.manifest["job"]
-        table = self._source.summary
-        sheet = digest_sheet(job, table, most_rows, ".summary") or summary_sheet(
-            job, table, self.complete, most_rows
-        )
-        if self._known:
-            models = descriptions.of_entries(self._known.entries)
-        else:
-            models = models_of(Selection(self._snapshot))
-        remarks = [*sheet.remarks, *shortened(self._warnings())]
+        snapshot = self._snapshot
+        job, table = self._job.resolved() if self._job else snapshot.job, snapshot.summary
+        sheet = digest_sheet(job, table, most_rows, ".summary")
+        sheet = sheet or summary_sheet(job, table, self.complete, most_rows)
+        models = snapshot.fits.descriptions() if snapshot.kind == "fit" else []
+        remarks = [*sheet.remarks, *shortened(notes(snapshot))]
         return titled(sheet, job, models)._replace(remarks=remarks)
 
     def __str__(self) -> str:
@@ -103,14 +93,11 @@ class Results:
         printer.text(str(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._source, self._job)
+        return type(self), (self._snapshot, self._job)
 
     def _announced(self) -> Self:
-        announce(self._warnings())
+        announce(notes(self._snapshot))
         return self
-
-    def _warnings(self) -> list[str]:
-        return self._known.warnings if self._known else notes(self._snapshot)
 
     @property
     def complete(self) -> bool:
@@ -119,7 +106,7 @@ class Results:
         >>> study.complete
         True
         """
-        return bool(self._known) or self._snapshot.complete
+        return self._snapshot.complete
 
     @functools.cached_property
     def summary(self) -> "pd.DataFrame":
@@ -130,8 +117,6 @@ class Results:
         >>> fit.summary.parameter.tolist()[:5]
         ['const', 'omega', 'alpha_1', 'gamma_1', 'beta_1']
         """
-        if self._known:
-            return self._known.summary_frame()
         return self._snapshot.summary.to_pandas(use_threads=False)
 
     @functools.cached_property
@@ -145,7 +130,7 @@ class Results:
         """
         from volsim.results.query import estimates
 
-        return estimates(self._snapshot)
+        return estimates(self._snapshot.saved())
 
     @property
     def notes(self) -> list[str]:
@@ -154,9 +139,7 @@ class Results:
         >>> fit.notes[1]
         'Close: 2,500 log returns from 2015-01-05 to 2024-08-02'
         """
-        if self._known:
-            return self._known.account["read"] + self._warnings()
-        return self._snapshot.manifest.get("data", {}).get("read", []) + self._warnings()
+        return self._snapshot.account.get("read", []) + notes(self._snapshot)
 
     def query(self, sql: str) -> "pd.DataFrame":
         """Query the results.
@@ -171,7 +154,7 @@ class Results:
         """
         from volsim.results.query import execute
 
-        with execute(self._snapshot, sql) as result:
+        with execute(self._snapshot.saved(), sql) as result:
             return result.df()
 
     @overload
@@ -245,7 +228,7 @@ class Results:
         chosen = Selection(self._snapshot, where)
         table = wide(chosen, measure, rows, columns, significance, null)
         if format is not None:
-            title = heading(self._snapshot.manifest["job"], models_of(chosen))
+            title = heading(self._snapshot.job, models_of(chosen))
             return as_text(table, format, title, errors is None or bool(errors), digits)
         if digits is not None:
             raise InputError("digits has no effect without format. A DataFrame has .round()")
@@ -335,7 +318,7 @@ class Results:
         """
         from volsim.report.writing import write_report
 
-        out = "report.html" if self._known and out is None else out
+        out = "report.html" if isinstance(self._snapshot, Unsaved) and out is None else out
         path, page = write_report(
             Selection(self._snapshot, where),
             os.fspath(out) if out else None,
@@ -343,7 +326,7 @@ class Results:
             against,
             overwrite,
         )
-        report = Report(path)
+        report = ReportPath(path)
         report.page = page.decode()
         return report
 

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from volsim.fitting.scenarios import Paths
+from volsim.fitting.scenarios import SimulatedPaths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Scenarios(Paths):
+class Scenarios(SimulatedPaths):
     """Simulated paths, as arrays of (paths, horizon). Several series add a last axis.
 
     returns: the series as it was modelled.

@@ -1,1 +1,1 @@
-"""The results of a fit: its summary, its tables by date and its forecast scores."""
+"""What fits and studies share: a cell, its rows of estimates, and a catalog of many cells."""

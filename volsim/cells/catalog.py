@@ -1,10 +1,10 @@
-"""`cells.parquet`: what each cell is, and what the job calls it.
+"""A catalog is a table with a row for each cell: what it is, and what its job calls it.
 
-Rows of estimates carry only a cell's id. A new label or a new axis therefore rewrites this file
-and no other. Stored cells that the folder's job does not use are *unused*, in a file of the same
-kind, until a job asks for them again or they are pruned.
+Rows of estimates carry only a cell's id. A new label or a new axis therefore changes the catalog
+and nothing else. A folder keeps it as `cells.parquet`.
 """
 
+import datetime
 import itertools
 import json
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -13,17 +13,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from volsim.cells.cell import Kind
-from volsim.spec.base import Entry, Job
-from volsim.store.backends.folder import Folder
-from volsim.store.checksums import Checked, Damaged, SealedWriter
+from volsim.cells.cell import Entry, Kind
 
-FILE, UNUSED = "cells.parquet", "other_cells.parquet"
 TRUTH_OF = "truth_of"
 """A column in a job with a user's estimator: the method whose parameters' true values it gets."""
 
 _CHUNK = 2000
-_OWN = pa.schema(
+SCHEMA = pa.schema(
     [
         ("cell", pa.int64()),
         ("estimator", pa.string()),
@@ -46,7 +42,7 @@ def _column(values: list[Any]) -> Any:
     return pa.array(values, None if kinds else pa.string())
 
 
-def _with_sweeps(
+def with_sweeps(
     table: Any, settings: Iterable[Mapping[str, Any]], tables: Mapping[str, str] = {}
 ) -> Any:
     """`tables` has the table of the job that a setting is in, unless that is an estimator's."""
@@ -60,9 +56,11 @@ def _with_sweeps(
     return table
 
 
-def describe(job: Job) -> Any:
-    """The job's catalog: a table with a row for each of its entries."""
-    entries, batches, settings = iter(job), [], []
+def describe(
+    given: Iterable[Entry], tables: Mapping[str, str] = {}, sources: Mapping[str, str] = {}
+) -> Any:
+    """A catalog of the entries. `tables` is as in `with_sweeps`, and `sources` has `TRUTH_OF`."""
+    entries, batches, settings = iter(given), [], []
     while chunk := list(itertools.islice(entries, _CHUNK)):
         rows = []
         for cell, label, values in chunk:
@@ -75,25 +73,14 @@ def describe(job: Job) -> Any:
                 cell.parameters,
                 cell.truth,
             )
-            rows.append(dict(zip(_OWN.names, own, strict=True)))
+            rows.append(dict(zip(SCHEMA.names, own, strict=True)))
             settings.append(values)
-        batches.append(pa.RecordBatch.from_pylist(rows, _OWN))
+        batches.append(pa.RecordBatch.from_pylist(rows, SCHEMA))
     table = pa.Table.from_batches(batches)
-    if sources := job.truth_sources():
+    if sources:
         methods = [sources.get(label) for label in table["estimator"].to_pylist()]
         table = table.append_column(TRUTH_OF, pa.array(methods, pa.string()))
-    return _with_sweeps(table, settings, job.swept_by())
-
-
-def outline(entries: Sequence[Entry]) -> Any:
-    """Enough of a catalog to label a summary. It numbers the cells, which saves hashing data."""
-    columns = {
-        "cell": range(len(entries)),
-        "estimator": [entry.label for entry in entries],
-        "parameters": [entry.cell.parameters for entry in entries],
-    }
-    table = pa.table(columns, pa.schema(map(_OWN.field, columns)))
-    return _with_sweeps(table, (entry.swept for entry in entries))
+    return with_sweeps(table, settings, tables)
 
 
 def swept_columns(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
@@ -135,25 +122,11 @@ def of_cells(catalog: Any, cells: Collection[int]) -> Any:
 def with_unused(catalog: Any, unused: Any) -> Any:
     """The catalog's rows and then those of the other, unused cells, without swept values."""
     others = of_cells(unused, ids(unused) - ids(catalog))
-    return pa.concat_tables(each.select(_OWN.names) for each in (catalog, others))
-
-
-def encoded(catalog: Any) -> tuple[memoryview, str]:
-    """The content of its file, and the checksum of that."""
-    (writer := SealedWriter(catalog.schema, compression="zstd")).write(catalog)
-    return writer.finish().data, writer.checksum
-
-
-def read(folder: Folder, name: str = FILE) -> tuple[Any, str | None]:
-    """A stored catalog and its checksum, which one of an earlier format lacks."""
-    with Checked(folder, name) as file:
-        if not {*_OWN.names} <= {*(table := file.table()).column_names}:
-            raise Damaged(folder, name)
-        return table, file.checksum
+    return pa.concat_tables(each.select(SCHEMA.names) for each in (catalog, others))
 
 
 def empty() -> Any:
-    return _OWN.empty_table()
+    return SCHEMA.empty_table()
 
 
 def ids(catalog: Any) -> set[int]:
@@ -163,3 +136,29 @@ def ids(catalog: Any) -> set[int]:
 def with_column(catalog: Any, name: str, values: Any) -> Any:
     place = catalog.column_names.index(name)
     return catalog.set_column(place, name, pa.array(values, catalog.schema[place].type))
+
+
+def labels_like(
+    schema: Any, keys: Sequence[str], taken: Any, rows: Sequence[Any]
+) -> dict[str, Any]:
+    """Columns of labels for a comparison, named as a summary's `keys` unless those are `taken`."""
+    return {
+        f"estimator_{key}" if key in taken else key: pa.array(
+            [x.get(own.name) for x in rows], own.type
+        )
+        for key, own in zip(keys, schema, strict=True)
+    }
+
+
+def cell_text(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return "" if value is None else str(value)
+
+
+def keys_of(table: Any, first_other: str = "parameter") -> list[str]:
+    return table.column_names[: table.column_names.index(first_other)]

@@ -4,16 +4,17 @@ import copy
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 from volsim import numerics
 from volsim.core.base import Estimator
-from volsim.core.batch import Batch, Layout
+from volsim.core.batch import Layout
 from volsim.core.estimates import Estimates
+from volsim.core.mcmc import Mcmc
 from volsim.numerics.streams import Streams, canonical, digest, digest_of_text
 from volsim.plugins.function import without_code
-from volsim.spec.facts import Facts
 
+MAX_CELLS = 100_000
 Kind = Literal["study", "fit", "calibration"]
 
 
@@ -26,6 +27,18 @@ def id_of(text: str) -> int:
     return int.from_bytes(digest_of_text(f"[{text}]")[:8], "little") >> 1
 
 
+@functools.lru_cache(maxsize=256)
+def _parameters_of(method: Estimator, layout: Layout) -> list[str]:
+    return method.parameters(layout)
+
+
+@functools.lru_cache(maxsize=256)
+def _ranges_of(method: Estimator, layout: Layout) -> list[tuple[int, float, float]]:
+    """The place of each parameter that has a range, and the ends of that."""
+    known, names = method.ranges(layout), enumerate(_parameters_of(method, layout))
+    return [(i, *known[name]) for i, name in names if name in known]
+
+
 @dataclass(frozen=True)
 class Cell(ABC):
     """All that a replicate's numbers depend on, besides its index."""
@@ -33,11 +46,7 @@ class Cell(ABC):
     kind: ClassVar[Kind]
 
     seed: int
-    facts: Facts
-
-    @property
-    def estimator(self) -> Estimator:
-        return self.facts.estimator
+    estimator: Estimator
 
     @abstractmethod
     def source(self) -> dict[str, Any]:
@@ -48,7 +57,8 @@ class Cell(ABC):
     def layout(self) -> Layout: ...
 
     def identity(self) -> dict[str, Any]:
-        return {"seed": self.seed, **self.source(), "estimator": dict(self.facts.identity)}
+        method = {"method": self.estimator.name, **self.estimator.identity()}
+        return {"seed": self.seed, **self.source(), "estimator": method}
 
     @functools.cached_property
     def identity_text(self) -> str:
@@ -70,12 +80,17 @@ class Cell(ABC):
         return own
 
     @property
+    def _shape(self) -> Layout:
+        """As much of the layout as its parameters can depend on."""
+        return self.layout.columns if self.estimator.batching.takes_any_lengths else self.layout
+
+    @property
     def parameters(self) -> list[str]:
-        return self.facts.parameters(self.layout)
+        return _parameters_of(self.estimator, self._shape)
 
     def within_ranges(self, found: Estimates) -> Estimates:
         """The estimates, with each interval cut off at the ends of its parameter's range."""
-        for place, low, high in self.facts.ranges(self.layout):
+        for place, low, high in _ranges_of(self.estimator, self._shape):
             ends = found.table[:, place, 2:4]
             ends.clip(low, high, out=ends)
         return found
@@ -96,7 +111,7 @@ class Cell(ABC):
     @property
     def step(self) -> int:
         """The number of replicates that cost no more together than one does alone."""
-        return numerics.lane_count() if self.estimator.shares_lanes else 1
+        return numerics.lane_count() if self.estimator.batching.shares_lanes else 1
 
     @functools.cached_property
     def timed_as(self) -> str:
@@ -109,7 +124,7 @@ class Cell(ABC):
     @property
     def iterations(self) -> int:
         """The number of MCMC iterations in one replicate."""
-        return self.estimator.iterations
+        return self.estimator.iterations if isinstance(self.estimator, Mcmc) else 0
 
     @property
     def rows(self) -> int:
@@ -137,19 +152,18 @@ class Cell(ABC):
         return identity
 
 
-class SimulatedCell(Cell):
-    @property
-    def has_users_data(self) -> bool:
-        return False
+class Entry(NamedTuple):
+    """A cell, with its label and swept values in this job. Two labels can share a cell."""
 
-    @property
-    def footprint(self) -> int:
-        """The count of numbers held in memory for each dataset of a batch."""
-        return self.estimator.footprint(self.layout)
+    cell: Cell
+    label: str
+    swept: dict[str, Any]
 
-    @abstractmethod
-    def datasets(self, replicates: range) -> Batch: ...
 
-    @abstractmethod
-    def estimate(self, replicates: range, batch: Batch) -> Estimates:
-        """The estimates for these replicates, whose datasets are in `batch`."""
+class Candidate(NamedTuple):
+    """An estimator at one point of its sweep, and what a job or a call names it."""
+
+    estimator: Estimator
+    label: str
+    swept: dict[str, Any]
+    where: str  # its table, for messages

@@ -5,50 +5,25 @@ own dates, and `compare` finds the other criteria on common ones.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.hold_back import WithHoldBack
-from volsim.core.regression.process import MAX_N
-from volsim.spec.settings_grid import SettingsGrid
 
 _KINDS = {"aic": "loglik, aic and bic", "log_ml": "marginal likelihoods"}
 
 
-def _reports(method: Estimator, layout: Layout, kind: str) -> bool:
+def reports(method: Estimator, layout: Layout, kind: str) -> bool:
     names = method.parameters(method.view(layout)) if isinstance(method, WithHoldBack) else ()
     return any(name.startswith(kind) for name in names)
 
 
 def reports_criteria(method: Estimator, layout: Layout) -> bool:
-    return any(_reports(method, layout, kind) for kind in _KINDS)
+    return any(reports(method, layout, kind) for kind in _KINDS)
 
 
-def _start(method: WithHoldBack) -> int:
+def first_date(method: WithHoldBack) -> int:
     return method.dates_lost + method.dates_skipped
-
-
-def on_common_dates(
-    estimators: dict[str, SettingsGrid[Estimator]],
-) -> dict[str, SettingsGrid[Estimator]]:
-    """The estimators, with one `hold_back` for all that report marginal likelihoods."""
-    every = (each for family in estimators.values() for each in family.variants)
-    own = {
-        id(x): x
-        for x in every
-        if isinstance(x, WithHoldBack) and not x.joint and _reports(x, Layout(MAX_N), "log_ml")
-    }
-    latest = max(map(_start, own.values()), default=0)
-    moved = {
-        key: method.model_copy(update={"hold_back": latest})
-        for key, method in own.items()
-        if method.hold_back is None and _start(method) < latest
-    }
-    return {
-        label: replace(family, variants=[moved.get(id(x), x) for x in family.variants])
-        for label, family in estimators.items()
-    }
 
 
 def unequal_samples(
@@ -61,7 +36,7 @@ def unequal_samples(
     each = [(label, method) for label, method in methods if isinstance(method, WithHoldBack)]
     for kind, what in _KINDS.items():
         for joint in (False, True):
-            own = [(x, m) for x, m in each if m.joint == joint and _reports(m, layout, kind)]
+            own = [(x, m) for x, m in each if m.joint == joint and reports(m, layout, kind)]
             if len({method.explains_a_regressor for _, method in own}) > 1:
                 labels = " and ".join(dict.fromkeys(x for x, m in own if m.explains_a_regressor))
                 yield (
@@ -69,7 +44,7 @@ def unequal_samples(
                     "together, so they cannot be compared with those of the other models"
                 )
                 own = [(x, m) for x, m in own if not m.explains_a_regressor]
-            if len(starts := {_start(x) for _, x in own}) > 1 and not (
+            if len(starts := {first_date(x) for _, x in own}) > 1 and not (
                 is_compared and kind == "aic"
             ):
                 labels = " and ".join(dict.fromkeys(label for label, _ in own))

@@ -10,7 +10,6 @@ from volsim.core.estimates import Estimates, Flags
 from volsim.numerics import Floats
 from volsim.plugins.calls import PROCESS_NOT_FINITE, TIMED_OUT
 
-OK = "ok"
 _NOT_FINITE = "not_finite"
 _ADVICE = {
     PROCESS_NOT_FINITE: "the process returned an infinite or undefined value",

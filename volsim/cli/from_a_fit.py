@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-Seed = Annotated[int, typer.Option(metavar="N", help="The seed of the random draws.")]
+SeedOption = Annotated[int, typer.Option(metavar="N", help="The seed of the random draws.")]
 Horizon = Annotated[int | None, typer.Option(metavar="H", help="The number of steps.")]
 Paths = Annotated[int | None, typer.Option(metavar="N", help="The number of simulated paths.")]
 Regressors = Annotated[
@@ -26,10 +26,9 @@ def _fits(folder: str, conditions: list[str] | None) -> "Snapshot":
     from volsim.results.notes import about_missing_files
     from volsim.results.selection import Selection, parse
     from volsim.store.backends.location import open_folder
-    from volsim.store.fits import demand_a_plain_fit
     from volsim.store.snapshot import Snapshot
 
-    demand_a_plain_fit(snapshot := Snapshot(open_folder(folder)))
+    (snapshot := Snapshot(open_folder(folder))).demand_a_fit()
     sys.stderr.writelines(f"{line}\n" for line in about_missing_files(snapshot))
     return snapshot.only(Selection(snapshot, parse(conditions)).rows) if conditions else snapshot
 
@@ -39,7 +38,7 @@ def simulate(
     folder: FolderArgument,
     paths: Paths = None,
     horizon: Horizon = None,
-    seed: Seed = 1,
+    seed: SeedOption = 1,
     shocks: Annotated[
         str,
         typer.Option(metavar="KIND", help="model, residuals, or a file with a row for each path."),
@@ -78,7 +77,7 @@ def forecast(
     from volsim.results.notes import shortened
 
     settings = {"horizon": horizon, "paths": paths}
-    table, warnings = forecasting.forecast(_fits(folder, where), regressors, settings)
+    table, warnings = forecasting.forecast(_fits(folder, where).fits, regressors, settings)
     if form == "csv":
         print_csv(table.column_names, (row.values() for row in table.to_pylist()))
     else:
@@ -101,9 +100,8 @@ def update(
     refresh: Refresh = False,
 ) -> None:
     """Move fits on through new dates without estimating. The stored ones stay as they are."""
-    from volsim.api.from_a_fit import beside, update_job
+    from volsim.api.from_a_fit import beside, folder_after, update_job
     from volsim.engine.options import Options
-    from volsim.fitting.updating import folder_after
 
     job = update_job(snapshot := _fits(folder, where), file)
     out = folder_after(str(snapshot.folder), job) if out is None else out
@@ -116,7 +114,7 @@ def bootstrap(
     folder: FolderArgument,
     replicates: Annotated[int, typer.Option(metavar="N", help="The number of new samples.")] = 2000,
     shocks: Annotated[str, typer.Option(metavar="KIND", help="model or residuals.")] = "model",
-    seed: Seed = 1,
+    seed: SeedOption = 1,
     where: Conditions = None,
     out: Annotated[
         str | None, typer.Option(metavar="DIR", help="For the study. Default: DIR-bootstrap-….")

@@ -12,11 +12,11 @@ from pyarrow import csv, parquet
 
 from volsim.data.files.matrix import read_matrix
 from volsim.errors import InputError, counted
-from volsim.fitting.scenarios import Paths, simulate
+from volsim.fitting.fits import title
+from volsim.fitting.scenarios import SimulatedPaths, simulate
 from volsim.report.tables.formats import text
 from volsim.report.tables.of_fits import scenario_sheet
 from volsim.store.backends.local import LocalFolder
-from volsim.store.fits import titles
 from volsim.store.outputs import creating
 from volsim.store.snapshot import Snapshot
 
@@ -25,11 +25,11 @@ _HEADINGS = re.compile("path,step(,series)?(,date)?,return,volatility,level(,por
 _ROWS_AT_ONCE = 10**6
 
 
-def _arrays(found: Paths) -> dict[str, Any]:
+def _arrays(found: SimulatedPaths) -> dict[str, Any]:
     return {"return": found.returns, "volatility": found.volatility, "level": found.levels}
 
 
-def _tables(found: Paths) -> Iterator[Any]:
+def _tables(found: SimulatedPaths) -> Iterator[Any]:
     """A row for each path and step, and in a system for each series by its number."""
     size = max(_ROWS_AT_ONCE // found.returns[0].size, 1)
     for first in range(0, len(found.returns), size):
@@ -44,7 +44,7 @@ def _tables(found: Paths) -> Iterator[Any]:
         yield pa.table(columns | {name: each.ravel() for name, each in own.items()})
 
 
-def _write(found: Paths, file: IO[bytes], as_csv: bool) -> None:
+def _write(found: SimulatedPaths, file: IO[bytes], as_csv: bool) -> None:
     first = next(tables := _tables(found))
     with (csv.CSVWriter if as_csv else parquet.ParquetWriter)(file, first.schema) as writer:
         writer.write_table(first)
@@ -79,7 +79,11 @@ def simulate_and_save(
     if not (is_named := shocks in ("model", "residuals")) and not Path(shocks).exists():
         raise InputError(f"--shocks must be model, residuals or a file, not {shocks!r}")
     found = simulate(
-        Paths, snapshot, *sizes, shocks if is_named else read_matrix(Path(shocks)), regressors
+        SimulatedPaths,
+        snapshot.fits,
+        sizes,
+        shocks if is_named else read_matrix(Path(shocks)),
+        regressors,
     )
     with creating(folder, name, lambda old: overwrite or _has_paths(old)) as file:
         _write(found, file, name.lower().endswith(".csv"))
@@ -89,5 +93,8 @@ def simulate_and_save(
     if found.portfolio is not None:
         ends = {"portfolio": found.portfolio[:, -1], **ends}
     paths, steps = map(counted, found.returns.shape, ("path", "step"))
-    print(text(scenario_sheet(f"{titles(snapshot)[0]}: {paths} of {steps}", ends)), flush=True)
+    print(
+        text(scenario_sheet(f"{title(snapshot.fits.labels[0])}: {paths} of {steps}", ends)),
+        flush=True,
+    )
     print(*found.notes, f"The paths are in {out or f'{folder}/{name}'}.", sep="\n", file=sys.stderr)

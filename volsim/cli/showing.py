@@ -13,7 +13,7 @@ from volsim.report.tables.of_fits import comparison_of_fits
 from volsim.report.tables.summaries import comparison_sheet, residual_sheets, summary_sheet
 from volsim.report.tables.titles import heading, models_of, titled
 from volsim.report.tables.wide import as_text
-from volsim.results.comparing import compare
+from volsim.results.comparison import compare
 from volsim.results.notes import notes, shortened
 from volsim.results.selection import Selection
 from volsim.results.wide import Wide
@@ -34,7 +34,7 @@ def print_summary(
     measures: Sequence[str] = (),
     most_rows: int | None = None,
 ) -> None:
-    snapshot, job = chosen.snapshot, chosen.snapshot.manifest["job"]
+    snapshot, job = chosen.snapshot, chosen.snapshot.job
     more = f"volsim show {shlex.quote(str(snapshot.folder))}"
     if measures and snapshot.kind != "study":
         raise InputError(f"--measure is for a study, and this is a {snapshot.kind}")
@@ -49,12 +49,12 @@ def print_summary(
     else:
         first = summary_sheet(job, chosen.summary, snapshot.complete, most_rows, measures, more)
         first = titled(first, job, models_of(chosen))
-        print("\n\n".join(map(FORMATS[form], [first, *residual_sheets(snapshot, chosen.catalog)])))
+        print("\n\n".join(map(FORMATS[form], [first, *residual_sheets(chosen)])))
     _print_notes(chosen)
 
 
 def print_wide(chosen: Selection, table: Wide, form: str, errors: bool, digits: int | None) -> None:
-    title = heading(chosen.snapshot.manifest["job"], models_of(chosen))
+    title = heading(chosen.snapshot.job, models_of(chosen))
     print(as_text(table, form, title, errors, digits))
     _print_notes(chosen)
 
@@ -65,5 +65,5 @@ def print_comparison(chosen: Selection, baseline: str | None, form: str) -> None
         write_csv(table, [], sys.stdout)
     else:
         sheet = comparison_of_fits if chosen.snapshot.kind == "fit" else comparison_sheet
-        print(FORMATS[form](sheet(chosen.snapshot.manifest["job"]["name"], table)))
+        print(FORMATS[form](sheet(chosen.snapshot.job["name"], table)))
     _print_notes(chosen)

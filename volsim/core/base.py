@@ -2,7 +2,7 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 from volsim.core.batch import Batch, Layout, Shaped
@@ -10,10 +10,9 @@ from volsim.core.description import Description
 from volsim.core.distributions.base import Distribution, Shapes
 from volsim.core.distributions.normal import NORMAL
 from volsim.core.estimates import Estimates
-from volsim.core.fit_result import Earlier, FitResult, Paths
-from volsim.core.fitted import FittedModel
-from volsim.core.settings import Settings
-from volsim.core.updating import moved_on
+from volsim.core.fit_result import FitResult
+from volsim.core.settings import SettingError, Settings, refusing
+from volsim.core.tables import OwnTable
 from volsim.inference.criteria import CRITERIA
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -87,7 +86,22 @@ def mean_truth(process: Process, ar_lags: int, has_regressors: bool) -> dict[str
     return {} if omits_lags or omits_regressors or (lags and "ar_1" not in truth) else lags | truth
 
 
+class Batching(NamedTuple):
+    """How an estimator takes its datasets. None of this changes its numbers."""
+
+    shares_lanes: bool = True  # if not, it takes one at a time, and a shard may hold only one
+    takes_any_lengths: bool = False  # see `Batch.lengths`
+    values: int = 10**6  # the count of numbers in a batch, which then stays in the cache
+    reads_data: bool = True  # if it needs only their layout, a study simulates none for it
+    has_few_lanes: bool = False  # whether a few runs are worth kernels with fewer lanes
+
+
 class Estimator(Model):
+    """A method needs `parameters`, `estimate` and `seconds`. The rest have defaults.
+
+    What only some methods can do is in subclasses: `WithResiduals`, `Forecaster` and `Mcmc`.
+    """
+
     advice: ClassVar[Mapping[str, str]] = {}
     """What each of its failures and warnings means, and what to try."""
     fit_only: ClassVar[frozenset[str]] = frozenset()
@@ -96,16 +110,26 @@ class Estimator(Model):
     expects_returns: ClassVar[bool] = False
     """Whether a series of prices is probably a mistake."""
     ignores_regressors: ClassVar[bool] = False
-    shares_lanes: ClassVar[bool] = True
-    """Whether it estimates many datasets at once in vector lanes. If not, a shard may hold one."""
-    takes_any_lengths: ClassVar[bool] = False
-    """Whether the datasets of a batch may differ in length: see `Batch.lengths`."""
-    refilters: ClassVar[bool] = False
-    """Whether an update filters the whole series again, or only its new dates."""
-    batch_values: ClassVar[int] = 10**6
-    """The count of numbers in a batch of datasets, which then stays in the last-level cache."""
-    reads_data: ClassVar[bool] = True
-    """Whether it reads the data. If it needs only their layout, a study simulates none for it."""
+    batching: ClassVar[Batching] = Batching()
+    tables: ClassVar[tuple[OwnTable, ...]] = ()
+
+    @abstractmethod
+    def parameters(self, layout: Layout) -> list[str]:
+        """Everything it reports, in the order of its table."""
+
+    @abstractmethod
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        """Estimate each dataset. Its row may depend only on that dataset and its own stream."""
+
+    def fit(self, batch: Batch, streams: Streams) -> FitResult:
+        """Estimate real series, and give what their tables need. A sampler has a row a chain."""
+        return FitResult(self.estimate(batch, streams))
+
+    def description(self, layout: Layout) -> Description:
+        """The name and the equations of the model that it fits. A test has only its own name."""
+        return Description(self.short_name())
+
+    # ---- The data that it takes
 
     @property
     def joint(self) -> bool:
@@ -116,78 +140,40 @@ class Estimator(Model):
         """Datasets, or their layout, in the arrangement that all its other methods are given."""
         return data.as_system() if self.joint else data.first_alone()
 
-    def description(self, layout: Layout) -> Description:
-        """The name and the equations of the model that it fits. A test has only its own name."""
-        return Description(self.short_name())
-
-    def errors(self, point: Mapping[str, float], series: int) -> tuple[Distribution, Shapes]:
-        """The fitted distribution of one series' standardised errors, at those estimates."""
-        return NORMAL, {}
-
-    @property
-    def needs_every_period(self) -> bool:
-        """Whether its lags of the series would be wrong if a missing period were closed up."""
-        return self.ar_order > 0
-
-    @property
-    def season(self) -> int | None:
-        """Its seasonal period, or 1, if it takes NaN for a missing period. Otherwise None."""
-        return None
-
-    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
-        """The range of each parameter whose interval could otherwise leave it."""
-        return {}
-
-    def check_data(self, batch: Batch) -> str | None:
-        """Return an error message if the method cannot be fitted to these values, or else None."""
-        return None
-
-    @property
-    def explains_a_regressor(self) -> bool:
-        """Whether its likelihood is the joint one of y and a realised measure."""
-        return False
-
-    def measure_count(self, layout: Layout) -> int:
-        """How many of the regressors are realised measures, which its model simulates."""
-        return int(self.explains_a_regressor)
-
     @property
     def dates_skipped(self) -> int:
         """The number of initial dates that are dropped before the estimator sees a dataset."""
         return 0
 
     @property
-    def runs_in_a_fit(self) -> int:
-        """The number of independent runs, such as chains, that make up the fit of one series."""
-        return 1
+    def needs_every_period(self) -> bool:
+        """Whether its lags of the series would be wrong if a missing period were closed up."""
+        return False
 
-    def draws_in_a_fit(self, layout: Layout) -> int:
-        """The number of draws that one run of a fit stores, summed over the parameters."""
-        return 0
+    def footprint(self, layout: Layout) -> int:
+        """The count of numbers held in memory for each dataset, which sets the size of batches."""
+        return layout.values
 
-    def numbers_in_a_fit(self, layout: Layout) -> int:
-        """The approximate count of numbers that one run of a fit adds to the results."""
-        return self.draws_in_a_fit(layout)
+    def check(self, layout: Layout) -> None:
+        """Raise `SettingError` if such datasets cannot be estimated with these settings."""
+
+    def check_data(self, batch: Batch) -> str | None:
+        """Return an error message if the method cannot be fitted to these values, or else None."""
+        return None
 
     def notes(self, batch: Batch) -> list[str]:
         """Return any warnings about how the method treats this series."""
         return []
 
-    @property
-    def iterations(self) -> int:
-        """MCMC iterations per dataset."""
-        return 0
-
-    def check(self, layout: Layout) -> None:
-        """Raise `SettingError` if such datasets cannot be estimated with these settings."""
-
-    @abstractmethod
-    def parameters(self, layout: Layout) -> list[str]:
-        """Everything it reports, in the order of its table."""
+    # ---- What its parameters mean
 
     def model_parameters(self, layout: Layout) -> list[str]:
         """The parameters that define the model, without derived quantities and criteria."""
         return [name for name in self.parameters(layout) if name not in CRITERIA]
+
+    def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
+        """The range of each parameter whose interval could otherwise leave it."""
+        return {}
 
     def truth(self, process: Process) -> dict[str, float]:
         """Those true values of the process that this estimator aims at, and can identify."""
@@ -202,37 +188,46 @@ class Estimator(Model):
         """
         return None
 
-    def footprint(self, layout: Layout) -> int:
-        """The count of numbers held in memory for each dataset, which sets the size of batches."""
-        return layout.values
 
-    @abstractmethod
-    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        """Estimate each dataset. Its row may depend only on that dataset and its own stream."""
-
-    def fit(self, batch: Batch, streams: Streams) -> FitResult:
-        """Fit one real series, which the batch repeats once for each run in `streams`."""
-        return FitResult(self.estimate(batch, streams))
-
-    def fitted_model(self, layout: Layout) -> FittedModel | None:
-        """The model that goes on from the `Paths.starts` of a fit, if the method has one."""
-        return None
-
-    def update(
-        self, batch: Batch, earlier: Sequence[Earlier], streams: Streams
-    ) -> Callable[[int], Paths]:
-        """Each series' paths at its earlier estimates: of the new dates, unless it `refilters`."""
-        model, states = self.fitted_model(batch.layout), streams.states()
-        assert model
-        return lambda row: moved_on(model, earlier[row], batch.only(row), states[row])
+class WithResiduals(Estimator):
+    """A method whose fit has residuals, which are then tested."""
 
     @property
     def ar_order(self) -> int:
         """The degrees of freedom that a test of its residuals loses to the lags in the mean."""
         return 0
 
+    @property
+    def needs_every_period(self) -> bool:
+        return self.ar_order > 0
+
     def residuals(
         self, batch: Batch, point: Mapping[str, float], sd: Floats | None
     ) -> Floats | None:
-        """The standardised residuals at the last dates of one series, given its volatility `sd`."""
+        """The standardised residuals at the last dates of one series, given its volatility `sd`.
+
+        A method that gives them as `Paths.residuals` needs none here.
+        """
         return None
+
+    def errors(self, point: Mapping[str, float], series: int) -> tuple[Distribution, Shapes]:
+        """The fitted distribution of one series' standardised errors, at those estimates."""
+        return NORMAL, {}
+
+
+class WithMissing(Estimator):
+    """A method that takes NaN for a missing period."""
+
+    @property
+    @abstractmethod
+    def season(self) -> int:
+        """Its seasonal period, or 1."""
+
+
+def check_estimator(where: str, estimator: Estimator, layout: Layout) -> None:
+    """Raise `InputError` if the estimator, in the job's table `where`, cannot take such data."""
+    with refusing(where):
+        skipped = estimator.dates_skipped
+        if skipped and layout.n - skipped <= layout.first_alone().regressors + 1:
+            raise SettingError("hold_back", f"leaves too few of the {layout.n:,} observations")
+        estimator.check(layout.after(skipped))

@@ -5,9 +5,10 @@ it: `first_alone`, `as_several` or `as_system`. A user's process may instead giv
 shape, which only a user's estimator can read.
 """
 
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,10 +39,12 @@ class Layout:
         """The count of numbers in one dataset."""
         return self.n * (self.regressors + max(self.series, 1))
 
-    @property
-    def columns(self) -> Hashable:
-        """How many series and regressors there are, and what the regressors are for."""
-        return self.regressors, self.series, self.variance_columns, self.measure_column
+    @functools.cached_property
+    def columns(self) -> "Layout":
+        """Only how many series and regressors there are, and what the regressors are for."""
+        return Layout(
+            0, self.regressors, self.variance_columns, None, 0, self.measure_column, self.series
+        )
 
     def first_alone(self) -> "Layout":
         """The first series as y, with any others before the regressors."""
@@ -173,3 +176,17 @@ class Batch:
 
 
 Shaped = TypeVar("Shaped", Layout, Batch)
+
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def cached_by_columns(method: F) -> F:
+    """Cache a method of settings and a layout, of which only `Layout.columns` matters to it."""
+    cached = functools.lru_cache(maxsize=256)(method)
+
+    @functools.wraps(method)
+    def by_columns(self: Any, layout: Layout | None = None) -> Any:
+        return cached(self, layout and layout.columns)
+
+    return cast(F, by_columns)

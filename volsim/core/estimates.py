@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from volsim.inference import COLUMNS
 from volsim.numerics import Floats
 
+OK = "ok"  # the status of what did not fail
 Flags = Mapping[str, NDArray[np.bool_]]
 
 

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from volsim.core.estimates import Estimates
+from volsim.core.estimates import OK, Estimates
 from volsim.core.fitted_state import FittedState
+from volsim.inference import COLUMNS
+from volsim.inference.paths import bands, pooled
 from volsim.numerics import Floats
 
 
@@ -16,16 +18,28 @@ class Paths(NamedTuple):
     With several series, a date's series are side by side along the axis of dates.
     """
 
-    moments: Floats | None = None  # (chains, Moments, n) of the log variance: see inference.paths
-    latent: Floats | None = None  # (chains, draws, n) of the log variance
     starts: FittedState | None = None  # (chains, starts), from which a `FittedModel` goes on
+    moments: Floats | None = None  # (chains, Moments, n) of the log variance: see inference.paths
     volatility: Floats | None = None  # (chains, n), in place of moments if it is known exactly
-    regimes: Floats | None = None  # (chains, filtered and smoothed, regimes, n)
-    price: Floats | None = None  # like `moments`, for the price of risk divided by `price_unit`
-    price_unit: Floats | None = None  # (chains,)
-    residuals: Floats | None = None  # (1, dates), standardised, in place of `Estimator.residuals`
-    scored: Floats | None = None  # a row for each window of a rolling fit, in place of the rest
-    correlations: Floats | None = None  # (1, `reported_pairs`, dates), if they change
+    residuals: Floats | None = None  # (1, dates), in place of `WithResiduals.residuals`
+    own: Mapping[str, Floats] = {}
+    """Any other arrays, from which the method's `OwnTable`s are made."""
+
+    def arrays(self) -> dict[str, Any]:
+        """All the arrays that it has, by name. `of` is the inverse."""
+        *usual, own = self
+        return {k: x for k, x in zip(self._fields, usual, strict=False) if x is not None} | {**own}
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Any]) -> "Paths":
+        usual = {name: x for name, x in arrays.items() if name in cls._fields}
+        return cls(**usual, own={name: x for name, x in arrays.items() if name not in usual})
+
+    def volatility_bands(self) -> dict[str, Floats]:
+        """The columns of the table `volatility`, with all the chains pooled."""
+        if self.moments is not None:
+            return bands(pooled(self.moments))
+        return {} if self.volatility is None else {"estimate": self.volatility[0]}
 
 
 class Earlier(NamedTuple):
@@ -34,10 +48,6 @@ class Earlier(NamedTuple):
     point: Mapping[str, float]
     starts: FittedState  # of all the chains
     new: int  # the number of dates added
-
-
-def _stacked(parts: Sequence[Any]) -> Any:
-    return parts[0] if parts[0] is None or len(parts) == 1 else np.concatenate(parts)
 
 
 class FitResult(NamedTuple):
@@ -52,8 +62,7 @@ class FitResult(NamedTuple):
     def paths_of(self, row: int) -> Paths:
         if self.later:
             return self.later(row)
-        own: list[Any] = [None if each is None else each[row : row + 1] for each in self.paths]
-        return Paths(*own)
+        return Paths.of({name: each[row : row + 1] for name, each in self.paths.arrays().items()})
 
     def starts_of(self, row: int) -> FittedState:
         starts = self.paths_of(row).starts
@@ -68,16 +77,42 @@ class FitResult(NamedTuple):
             self.estimates.take(slice(row, row + 1)), None, own, later and (lambda _: later(row))
         )
 
-    def computed(self, has_failed: bool) -> "FitResult":
-        """The result of one run with its paths computed now, so that it can be pickled."""
-        paths = self.later(0) if self.later and not has_failed else self.paths
-        return FitResult(self.estimates, self.draws, paths)
-
     @classmethod
     def join(cls, parts: Sequence["FitResult"]) -> "FitResult":
         """Concatenate the results of consecutive chains."""
         if len(parts) == 1:
             return parts[0]
         estimates, draws, paths, _ = zip(*parts, strict=True)
-        joined = Paths(*map(_stacked, zip(*paths, strict=True)))
-        return cls(Estimates.join(estimates), _stacked(draws), joined)
+        each = [own.arrays() for own in paths]
+        joined = Paths.of({name: np.concatenate([x[name] for x in each]) for name in each[0]})
+        every = None if draws[0] is None else np.concatenate(draws)
+        return cls(Estimates.join(estimates), every, joined)
+
+
+NUMBERS = (*COLUMNS, "median", "hdi_lower", "hdi_upper", "mcse", "ess_bulk", "ess_tail", "rhat")
+
+
+class FitSummary(NamedTuple):
+    """The estimates of one series under one method, and whether they can be trusted."""
+
+    parameters: list[str | None]
+    numbers: Floats  # (parameters, NUMBERS), or no columns if there are no estimates
+    status: str = OK
+    warning: str | None = None
+    note: str | None = None  # in plain words, if anything is wrong
+    concerned: Mapping[str, str] = {}
+    """The parameters that a warning is about, each with the first such warning."""
+
+    @classmethod
+    def without_estimates(cls, status: str, note: str | None = None) -> "FitSummary":
+        return cls([None], np.empty((1, 0)), status, None, note)
+
+    def point(self) -> dict[str, float]:
+        return dict(zip(map(str, self.parameters), self.numbers[:, 0].tolist(), strict=True))
+
+    def as_json(self) -> dict[str, Any]:
+        return self._asdict() | {"numbers": self.numbers.tolist()}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "FitSummary":
+        return cls(**fields)._replace(numbers=np.array(fields["numbers"], np.float64))

@@ -73,8 +73,8 @@ class Moved(NamedTuple):
 
     starts: FittedState
     moments: Floats | None = None  # (Moments, dates) of the log variance: see inference.paths
-    price: Floats | None = None  # the same for the price of risk
-    regimes: Floats | None = None  # (regimes, dates): their filtered probabilities
+    own: Mapping[str, Floats] = {}
+    """As in `Paths`, but with the dates along the last axis, and none for the chains."""
 
 
 class FittedModel(ABC):
@@ -122,7 +122,7 @@ class FittedModel(ABC):
     def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         """Move the state through the last `new` dates of one series. The parameters stay.
 
-        Only the model of a method that does not `refilter` needs this.
+        The model of a `Refiltering` method does not need this.
         """
         raise TypeError(f"{type(self).__name__} is updated by filtering the whole series again")
 

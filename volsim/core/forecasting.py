@@ -1,14 +1,13 @@
 """The base classes of the estimators that forecast, with settings for the horizon and mean."""
 
-from abc import abstractmethod
 from typing import Annotated, ClassVar, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from volsim.core.base import Estimator
 from volsim.core.batch import Batch, Layout
-from volsim.core.fitted import FittedModel
+from volsim.core.mcmc import Mcmc
 from volsim.core.settings import Real, SettingError, Whole, listed
+from volsim.core.updating import Updatable
 
 _MOST_STEPS = 5 * 10**7  # paths × horizon
 USUAL_HORIZON, USUAL_PATHS = 10, 20_000
@@ -29,7 +28,7 @@ def check_paths(paths: int, horizon: int, series: int = 1) -> None:
         raise SettingError("paths", f"{factors} is {size:,}. The limit is {_MOST_STEPS:,}")
 
 
-class Forecaster(Estimator):
+class Forecaster(Updatable):
     """An estimator whose `fit` also forecasts. Each row of a batch may be a different series."""
 
     fit_only: ClassVar[frozenset[str]] = frozenset({"horizon", "tail_probabilities", "paths"})
@@ -54,16 +53,17 @@ class Forecaster(Estimator):
         return self.horizon
 
     @property
-    def futures_in_a_run(self) -> int:
-        return -(-self.paths // self.runs_in_a_fit)
-
-    @property
     def benchmark_lags(self) -> int:
         """The order of the benchmark autoregression that rolling forecasts are scored against."""
         return self.ar_order
 
-    @abstractmethod
-    def fitted_model(self, layout: Layout) -> FittedModel: ...
+    def measure_count(self, layout: Layout) -> int:
+        """How many of the regressors are realised measures, which its model simulates."""
+        return 0
+
+    def numbers_by_date(self, layout: Layout) -> int:
+        """About how many numbers a fit's tables have for each date."""
+        return (7 if isinstance(self, Mcmc) else 3) * (1 + layout.series)
 
     def knows_future(self, layout: Layout) -> bool:
         """Whether it needs no regressors to forecast both the mean and the variance."""
@@ -84,10 +84,6 @@ class Forecaster(Estimator):
             f"{what} is forecast, since future values of the regressors are unknown. Give them to "
             ".forecast() in Python, or to the command volsim forecast"
         ]
-
-    def numbers_in_a_fit(self, layout: Layout) -> int:
-        a_date = 7 if self.draws_in_a_fit(layout) else 3  # a value, residual, volatility and bands
-        return super().numbers_in_a_fit(layout) + a_date * layout.n // self.runs_in_a_fit
 
 
 class RegressionForecaster(Forecaster):

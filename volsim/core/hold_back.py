@@ -25,6 +25,11 @@ class WithHoldBack(Estimator):
         return 0
 
     @property
+    def explains_a_regressor(self) -> bool:
+        """Whether its likelihood is the joint one of y and a realised measure."""
+        return False
+
+    @property
     def dates_skipped(self) -> int:
         return 0 if self.hold_back is None else self.hold_back - self.dates_lost
 

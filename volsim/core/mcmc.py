@@ -188,14 +188,8 @@ class Mcmc(Estimator):
 
     @property
     def iterations(self) -> int:
+        """For each dataset, over all its chains."""
         return self.chains * (self.burn_in + self.draws * self.thin)
-
-    @property
-    def runs_in_a_fit(self) -> int:
-        return self.chains
-
-    def draws_in_a_fit(self, layout: Layout) -> int:
-        return self.draws * len(self.quantities(layout))
 
     def parameters(self, layout: Layout) -> list[str]:
         checked = self.sampled(layout) if self.diagnostics else []
@@ -301,6 +295,11 @@ class Mcmc(Estimator):
             return Estimates(table, summary.failures, summary.warnings)
 
         return Estimates.join([counts(group) for group in self._pooled_groups(batch, streams)])
+
+
+def runs_of(method: Estimator) -> int:
+    """The number of independent runs that make up the fit of one series."""
+    return method.chains if isinstance(method, Mcmc) else 1
 
 
 def _in_any_chain(flags: Sequence[Flags]) -> Flags:

@@ -1,13 +1,18 @@
 """Typed, validated settings. Help text and a cell's identity are both derived from them."""
 
+import contextlib
 import functools
 import hashlib
+import json
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from volsim.errors import InputError, brief, suggest
 
 
 class SettingError(ValueError):
@@ -49,8 +54,6 @@ Correlation = Annotated[Real, Field(gt=-1, lt=1)]
 
 
 class Settings(BaseModel):
-    __slots__ = ("_memory",)  # for `remembered`. It is not copied, compared or pickled
-
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,
@@ -60,6 +63,11 @@ class Settings(BaseModel):
         defer_build=True,
         serialize_by_alias=True,
     )
+
+    def __hash__(self) -> int:
+        """Equal settings hash alike, so that what follows from them can be cached."""
+        values = map(self.__dict__.get, self.attributes().values())
+        return hash(tuple(x for x in values if type(x) in (str, int, float, bool)))
 
     @classmethod
     @functools.cache
@@ -79,3 +87,80 @@ class Settings(BaseModel):
         Defaults are left out, so that a setting added by a later release changes no stream.
         """
         return self.model_dump(mode="json", exclude_defaults=True)
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def dotted(*parts: str | int) -> str:
+    return ".".join(str(part) for part in parts if part != "")
+
+
+_REQUIREMENTS = {
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a finite number",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+    "list_type": "a list",
+    "dict_type": "a table",
+    "literal_error": "{expected}",
+    "greater_than": "greater than {gt:,g}",
+    "greater_than_equal": "at least {ge:,}",
+    "less_than": "less than {lt:,g}",
+    "less_than_equal": "at most {le:,}",
+    "too_short": "a list of at least {min_length}",
+    "too_long": "a list of at most {max_length}",
+}
+
+
+def _sentence(where: str, error: SettingError) -> str:
+    return f"{dotted(where, error.key) or 'the method'} {error}"
+
+
+@contextlib.contextmanager
+def refusing(where: str) -> Iterator[None]:
+    """Turn a `SettingError` in the table `where` into an `InputError`."""
+    try:
+        yield
+    except SettingError as error:
+        raise InputError(_sentence(where, error)) from None
+
+
+def _explain(error: Any, kind: type[Settings], where: str) -> str:
+    context, position = error.get("ctx", {}), error["loc"]
+    key = dotted(where, *(part for part in position if isinstance(part, str)))
+    key += "".join(f" (value {part + 1})" for part in position if isinstance(part, int))
+    if error["type"] == "extra_forbidden":
+        owner = getattr(kind, "name", "a job")
+        names = [*kind.attributes(), *["sweep"] * (owner not in ("a job", "[precision]"))]
+        return f"{key} is not a setting of {owner}. {suggest(position[0], names)}"
+    if error["type"] == "missing":
+        return f"{key} is missing"
+    if isinstance(cause := context.get("error"), SettingError):
+        return _sentence(where, cause)
+    if cause:
+        return f"{key} {cause}"
+    if requirement := _REQUIREMENTS.get(error["type"]):
+        return f"{key} must be {requirement.format(**context)}, not {_written(error['input'])}"
+    return f"{key}: {error['msg']}"
+
+
+def _written(value: Any) -> str:
+    return json.dumps(value) if isinstance(value, bool) else brief(value)
+
+
+def build(kind: type[S], values: Mapping[str, Any], where: str, read: Any = None) -> S:
+    """Build settings from a user's values, or say in one sentence why not.
+
+    `read` is what validators call to read a file that a setting names.
+    """
+    try:
+        return kind.model_validate(values, context=read)
+    except ValidationError as invalid:
+        # A misspelt key is the likely cause of any other complaint.
+        first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise InputError(_explain(first, kind, where)) from None
+
+
+Seed = Annotated[Whole, Field(ge=0, le=2**64 - 1)]

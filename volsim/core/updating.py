@@ -1,33 +1,54 @@
-"""Move a fitted model's state through new dates, a few at a time so that memory stays bounded."""
+"""Move a fit on through new dates, at the same estimates. There are two ways to do it."""
 
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from volsim.core.batch import Batch
+from volsim.core.base import WithResiduals
+from volsim.core.batch import Batch, Layout
 from volsim.core.fit_result import Earlier, Paths
 from volsim.core.fitted import FittedModel
-from volsim.numerics.streams import States, offspring
+from volsim.numerics.streams import States, Streams, offspring
 
-_DATES_AT_ONCE = 250
-
-
-def _joined(parts: tuple[Any, ...]) -> Any:
-    return None if parts[0] is None else np.concatenate(parts, axis=-1)[None]
+_DATES_AT_ONCE = 250  # so that memory stays bounded
 
 
-def moved_on(model: FittedModel, earlier: Earlier, series: Batch, state: States) -> Paths:
+def _moved_on(model: FittedModel, earlier: Earlier, series: Batch, state: States) -> Paths:
     starts, n, parts = earlier.starts, series.layout.n, []
     for first in range(n - earlier.new, n, _DATES_AT_ONCE):
         end = min(first + _DATES_AT_ONCE, n)
         known = replace(
             series, layout=replace(series.layout, n=end), y=series.y[:, :end], x=series.x[:, :end]
         )
-        starts, *traced = model.moved_on(starts, known, end - first, offspring(state, "update"))
-        parts.append(traced)
-    if not parts:
-        return Paths(starts=starts[None])
-    moments, price, regimes = map(_joined, zip(*parts, strict=True))
-    both = None if regimes is None else np.stack([regimes, regimes], axis=1)
-    return Paths(moments, None, starts[None], regimes=both, price=price, price_unit=np.ones(1))
+        starts, moments, own = model.moved_on(
+            starts, known, end - first, offspring(state, "update")
+        )
+        parts.append(Paths(moments=moments, own=own).arrays())
+    traced = {name: np.concatenate([x[name] for x in parts], -1) for name in next(iter(parts), ())}
+    return Paths.of({name: x[None] for name, x in (traced | {"starts": starts}).items()})
+
+
+class Updatable(WithResiduals):
+    """A method with a `FittedModel`, whose state an update moves through the new dates alone."""
+
+    @abstractmethod
+    def fitted_model(self, layout: Layout) -> FittedModel:
+        """The model that goes on from the `Paths.starts` of a fit."""
+
+    def update(
+        self, batch: Batch, earlier: Sequence[Earlier], streams: Streams
+    ) -> Callable[[int], Paths]:
+        """Each series' paths at its earlier estimates, by its row."""
+        model, states = self.fitted_model(batch.layout), streams.states()
+        return lambda row: _moved_on(model, earlier[row], batch.only(row), states[row])
+
+
+class Refiltering(Updatable):
+    """A method whose update filters the whole series again, and so gives paths at every date."""
+
+    @abstractmethod
+    def update(
+        self, batch: Batch, earlier: Sequence[Earlier], streams: Streams
+    ) -> Callable[[int], Paths]: ...

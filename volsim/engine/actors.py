@@ -20,10 +20,11 @@ from volsim.engine.pool import (
     describe,
 )
 from volsim.engine.shards import Shard
-from volsim.engine.worker import SummaryTask, Worker, brief_of, build
+from volsim.engine.worker import Worker, brief_of, build_id
 from volsim.errors import RunError
 from volsim.spec.base import Job
 from volsim.store.backends.folder import Invitation
+from volsim.store.writer import SummaryTask
 
 
 class ActorPool(Pool):
@@ -67,9 +68,9 @@ class ActorPool(Pool):
         error = future.exception()
         if error is None and shard is None:
             theirs, has_store = future.result()
-            if theirs != build():
+            if theirs != build_id():
                 raise RunError(
-                    f"a worker has volsim {theirs}, and the driver has {build()}. "
+                    f"a worker has volsim {theirs}, and the driver has {build_id()}. "
                     "Install the same one on every node"
                 )
             return Ready(worker, has_store)

@@ -23,7 +23,6 @@ from volsim.engine.signals import Stopped, StopRequest
 from volsim.engine.summary_tasks import run_summary_tasks
 from volsim.engine.tally import Tally
 from volsim.errors import RunError, counted, printable
-from volsim.fitting.plan import Fit
 from volsim.results.notes import what_was_read
 from volsim.spec.base import Job
 from volsim.store.backends.folder import Folder
@@ -85,7 +84,7 @@ class _Run:
                 self.reporter.say(f"Warning: {error}. The run goes on in this process.")
                 return None
 
-        if isinstance(self.job, Fit):
+        if self.job.kind == "fit":
             stack.enter_context(compiling_the_tables())
         return GrowingPool(self.job, available_cores(), bring_in)
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from volsim.engine.pool import Allowance, Demand, Event, InProcessPool, Pool, Ready
 from volsim.engine.shards import Shard
-from volsim.engine.worker import SummaryTask
 from volsim.spec.base import Job
+from volsim.store.writer import SummaryTask
 
 _RAY_SECONDS = 6.0  # to start and end Ray, and for its actors to load their kernels
 

@@ -3,14 +3,13 @@
 import time
 from dataclasses import dataclass
 
-import numpy as np
-
-from volsim.cells.cell import Cell, SimulatedCell
+from volsim.cells.cell import Cell
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
 from volsim.plugins.isolation import end_processes
 from volsim.spec.base import Job
 from volsim.store.parts import BYTES_PER_ROW
+from volsim.study.cell import SimulatedCell
 
 
 @dataclass
@@ -62,21 +61,3 @@ def plan(job: Job) -> tuple[dict[str, Cost], Cost]:
             cost.seconds += task.guess * own.correction
         seen.add(cell.id)
     return by_label, total
-
-
-def bytes_per_row(job: Job) -> float:
-    """What a row of the job takes on the disk. A study tries each method, since a null is free."""
-    sizes: dict[str, float] = {}
-    rows = total = 0.0
-    try:
-        for cell in job.cells():
-            if isinstance(cell, SimulatedCell) and cell.timed_as not in sizes:
-                is_stored = ~np.isnan(compute(Task(cell, range(cell.step))).values)
-                sizes[cell.timed_as] = 8 * is_stored.any(axis=2).sum() / cell.rows
-            rows, total = (
-                rows + cell.rows,
-                total + cell.rows * sizes.get(cell.timed_as, BYTES_PER_ROW),
-            )
-    finally:
-        end_processes()
-    return total / rows

@@ -8,9 +8,10 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Outcome, SummaryTask, Worker, brief_of
+from volsim.engine.worker import Outcome, Worker, brief_of
 from volsim.plugins.isolation import end_processes
 from volsim.spec.base import Job
+from volsim.store.writer import SummaryTask
 
 
 class Demand(NamedTuple):

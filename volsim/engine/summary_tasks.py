@@ -9,7 +9,7 @@ from typing import Any
 
 from volsim.engine.pool import Lost, Pool, Returned
 from volsim.engine.tally import Tally
-from volsim.engine.worker import SummaryTask
+from volsim.store.writer import SummaryTask
 
 _TICK = 0.1
 _GRACE = 45.0  # seconds beyond three times the expected, in which a kernel may have to compile

@@ -48,16 +48,16 @@ def _of_a_job(source: str) -> Iterator[Work]:
         yield functools.partial(Worker(*brief_of(job)).run, [task], False)
 
 
-def _fit(method: str, settings: dict[str, object]) -> None:
+def _fit(method: str, settings: dict[str, object], are_several: bool = False) -> None:
     """Fit the method with all its tables, to the first kind of data that it accepts."""
     from volsim.errors import InputError
-    from volsim.results.unsaved import InMemory
+    from volsim.results.unsaved import Unsaved
     from volsim.spec.shorthand import fit_call
 
     z = normals(Streams(digest("warm-up"), range(3)), _DATES)
-    for data in (z[0], np.square(z[0]), z.T):
+    for data in [z.T] if are_several else (z[0], np.square(z[0]), z.T):
         try:
-            InMemory.of(fit_call(data, method, 1, dict(settings))).snapshot()
+            Unsaved(fit_call(data, method, 1, dict(settings))).saved()
         except InputError:
             continue
         return
@@ -77,6 +77,9 @@ def _of_every_model() -> Iterator[Work]:
         if "chains" in method.model_fields:  # a few chains have narrower kernels than a study
             yield functools.partial(_fit, name, {**short, "chains": lane_count()})
     yield from (functools.partial(_fit, "garch.mle", {"dist": x}) for x in ("t", "ged"))
+    yield functools.partial(
+        _fit, "garch.mle", {}, are_several=True
+    )  # a lone series has fewer lanes
     yield from (functools.partial(_simulate, name) for name in PROCESSES)
     for job in bundled_jobs():
         yield from _of_a_job(job)

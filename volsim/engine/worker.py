@@ -1,43 +1,31 @@
 """Compute a shard. The same code runs in a Ray actor and in the user's own process."""
 
-import functools
 import os
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from volsim._version import __version__
-from volsim.cells.cell import SimulatedCell
 from volsim.cells.rows import Rows
 from volsim.engine.shards import Task
 from volsim.engine.worker_store import WorkerStore
 from volsim.fitting.cell import FitCell
-from volsim.fitting.fit import batches_of, fit_together
+from volsim.fitting.together import fit_each
 from volsim.inference.measures import ingredients
 from volsim.numerics import Floats
 from volsim.numerics.cache import source_checksum
 from volsim.numerics.jit import CLOCK
 from volsim.plugins.isolation import USERS_HOME
 from volsim.spec.base import Job
-from volsim.store.backends.folder import Folder, Invitation
-from volsim.store.fit_parts import FitPart, Fitted
-from volsim.store.parts import Encoded, StagedPart, encode
+from volsim.store.backends.folder import Invitation
+from volsim.store.fit_parts import FitPart
+from volsim.store.parts import Encoded, encode
 from volsim.store.summary import CellSummary, Measures
-from volsim.study.cell import simulated_rows
+from volsim.store.writer import Content, SummaryTask
+from volsim.study.cell import SimulatedCell, simulated_rows
 from volsim.study.precision import Precision
-
-Content = list[Rows] | FitPart | Encoded | StagedPart
-
-
-class SummaryTask(Protocol):
-    """Work on the stored results that any process with the folder can do."""
-
-    @property
-    def seconds(self) -> float: ...
-
-    def run(self, folder: Folder) -> Any: ...
 
 
 class Outcome(NamedTuple):
@@ -51,17 +39,7 @@ class Outcome(NamedTuple):
     has_store: bool = False  # whether its worker can reach the results folder
 
 
-@functools.cache
-def keep_freed_memory() -> None:
-    """Keep glibc from returning a batch's arrays to the system, only to fault them in again.
-
-    glibc keeps blocks up to the largest that it has seen freed, within 32 MiB: see mallopt(3).
-    """
-    np.empty(31 * 2**20, np.uint8)
-
-
 def compute(task: Task) -> Rows:
-    keep_freed_memory()
     cell, replicates = task
     assert isinstance(cell, SimulatedCell)
     return simulated_rows(cell, replicates)
@@ -69,15 +47,14 @@ def compute(task: Task) -> Rows:
 
 def fit_part(tasks: Sequence[tuple[FitCell, range]]) -> FitPart:
     """Fit some cells. Those that have all their runs here share the lanes, and get their tables."""
-    keep_freed_memory()
-    fitted = [Fitted(cell, runs, cell.fit(runs)) for cell, runs in tasks if runs != cell.whole()]
-    for cells in batches_of(cell for cell, runs in tasks if runs == cell.whole()):
-        each = zip(cells, fit_together(cells), strict=True)
-        fitted += [Fitted(cell, cell.whole(), found) for cell, found in each]
-    return FitPart.of(fitted)
+    part = FitPart.of(fit_each(cell for cell, runs in tasks if runs == cell.whole()))
+    for cell, runs in tasks:
+        if runs != cell.whole():
+            part.add_runs(cell, runs, cell.fit(runs))
+    return part
 
 
-def build() -> str:
+def build_id() -> str:
     """The version and kernel checksum.
 
     Workers must match the driver, or a cell could mix numbers.
@@ -106,12 +83,12 @@ class Worker:
     def ready(self) -> tuple[str, bool]:
         """Load the compiler, so that the first shard's timing does not include that.
 
-        Returns its `build`, and whether it can reach the results folder.
+        Returns its `build_id`, and whether it can reach the results folder.
         """
         import volsim.numerics.compiler  # noqa: F401
 
         self._store.reach()
-        return build(), bool(self._store.folder)
+        return build_id(), bool(self._store.folder)
 
     def attend(self, task: SummaryTask) -> Any:
         return self._store.folder and task.run(self._store.folder)

@@ -1,1 +1,4 @@
-"""What a fit does with its series: missing periods, later observations and future regressors."""
+"""Fits to real series, with their tables, forecasts, updates and backtests.
+
+Nothing here knows a job or a store.
+"""

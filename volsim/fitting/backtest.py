@@ -12,10 +12,11 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from volsim.cells.rows import Rows
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.normal import NORMAL_TAIL
-from volsim.core.estimates import Estimates
-from volsim.core.fit_result import Earlier, FitResult, Paths
+from volsim.core.estimates import OK, Estimates
+from volsim.core.fit_result import Earlier, FitResult, FitSummary, Paths
 from volsim.core.fitted import FittedModel, Request
 from volsim.core.fitted_state import FittedState
 from volsim.core.forecast_simulation import ForecastSimulation
@@ -30,9 +31,13 @@ from volsim.core.joint.forecast_simulation import JointForecastSimulation
 from volsim.core.joint.model import JointModel
 from volsim.core.regression.benchmark import constant_variance
 from volsim.core.settings import Settings, Whole
+from volsim.core.updating import Refiltering
 from volsim.data.series.preparing import checksum
 from volsim.data.settings import Name
+from volsim.errors import counted
 from volsim.fitting.cell import FitCell, batch_size, lanes_for, seconds_to_forecast
+from volsim.fitting.scores import CONSTANT, scores_at
+from volsim.fitting.summary import explained
 from volsim.inference.forecasts import (
     ESTIMATE,
     FIELDS,
@@ -48,7 +53,7 @@ from volsim.numerics import Floats, portable, using_lanes
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import States, Streams
 
-CONSTANT = Quantity("constant_variance")
+SCORED = "scored"  # in `Paths.own`: (windows, quantities, FIELDS and the outcome, steps)
 
 
 class Rolling(Settings):
@@ -80,6 +85,7 @@ class Rolling(Settings):
 
 @dataclass(frozen=True)
 class RollingCell(FitCell):
+    estimator: Forecaster
     rolling: Rolling
     realised: Floats | None = field(default=None, compare=False)  # the variance at each date
 
@@ -131,12 +137,11 @@ class RollingCell(FitCell):
     def method(self) -> Forecaster:
         """The estimator, set to make the forecasts that [rolling] asks for."""
         own = {"horizon": self.rolling.horizon, "paths": self.rolling.paths}
-        assert isinstance(self.estimator, Forecaster)
         return self.estimator.model_copy(update=own)
 
     @property
     def _is_one_at_a_time(self) -> bool:
-        return self.rolling.expanding and not self.estimator.takes_any_lengths
+        return self.rolling.expanding and not self.estimator.batching.takes_any_lengths
 
     @functools.cached_property
     def seconds(self) -> float:
@@ -234,21 +239,19 @@ class RollingCell(FitCell):
             self._realised(window, scored[i : i + 1], mean[None])
         return scored
 
-    def _forecasts(
-        self, model: FittedModel, starts: FittedState, state: States
-    ) -> Forecasts | None:
+    def _forecasts(self, model: FittedModel, starts: FittedState, state: States) -> Forecasts:
         request = Request(
             self.rolling.horizon,
             tuple(self.rolling.tail_probabilities),
             compounding=self.layout.compounding,
         )
-        given = starts, state.copy, self.rolling.paths, request
+        given = starts, state.copy, self.rolling.paths, [request] * max(self.layout.series, 1)
         if not isinstance(model, JointModel):
-            return ForecastSimulation(model, *given).forecasts()
-        shifts, portfolio = [0.0] * self.layout.series, self.portfolio(self.method)
-        return JointForecastSimulation(
-            model, *given, shifts, portfolio, with_pairs=False
-        ).of_portfolio()
+            return ForecastSimulation(model, *given).of_series()
+        joint = JointForecastSimulation(
+            model, *given, self.portfolio(self.method), with_pairs=False
+        )
+        return joint.of_portfolio()
 
     def _scored(
         self, windows: range, batch: Batch, found: Estimates, starts: Callable[[int], FittedState]
@@ -261,7 +264,6 @@ class RollingCell(FitCell):
         own = np.flatnonzero([each != CONSTANT for each in quantities])
         for row in np.flatnonzero(~found.failed).tolist():
             forecasts = self._forecasts(model, starts(row), states[row : row + 1])
-            assert forecasts
             scored[row, own, :-1] = forecasts.values[: len(own)]
         needed = [i for i in own if not quantities[i].name.endswith("shortfall")]
         is_lost = ~np.isfinite(scored[:, needed, ESTIMATE]).all(axis=(1, 2))
@@ -270,14 +272,14 @@ class RollingCell(FitCell):
         self._realised(windows, scored, benchmark[:, 0])
         failures = {**found.failures, "no_forecast": is_lost & ~found.not_finite}
         return FitResult(
-            self.within_ranges(replace(found, failures=failures)), paths=Paths(scored=scored)
+            self.within_ranges(replace(found, failures=failures)), paths=Paths(own={SCORED: scored})
         )
 
     def _refiltered(self, windows: range, earlier: Sequence[Earlier]) -> Callable[[int], Paths]:
         """Each window's paths at its earlier estimates. Those of one length can share a batch."""
         method, count = self.estimator, len(windows)
         apart = count if self.rolling.expanding else self.rolling.refit_every
-        apart = 1 if method.takes_any_lengths else min(apart, count)
+        apart = 1 if method.batching.takes_any_lengths else min(apart, count)
 
         def updated(first: int) -> Callable[[int], Paths]:
             own = windows[first::apart]
@@ -323,7 +325,7 @@ class RollingCell(FitCell):
                 (np.array(windows) - refits.start) // every,
             )
             estimates = found.estimates.take(owners)
-            if not method.refilters:
+            if not isinstance(method, Refiltering):
                 return self._scored(windows, batch, estimates, lambda row: moved_on(windows[row]))
             earlier = [
                 Earlier(points[i], ends[i][0] if i in ends else np.empty(0), 0)
@@ -358,3 +360,34 @@ class RollingCell(FitCell):
     def fit(self, runs: range) -> FitResult:
         with np.errstate(all="ignore"):  # an overflow is reported as a failure
             return FitResult.join(list(self._parts(runs)))
+
+    def _note(self, rows: Rows, found: Estimates) -> str | None:
+        def why(reason: str) -> str:
+            return explained(
+                reason, found.concerned(reason, self.parameters), self.estimator.advice
+            )
+
+        lines = [
+            f"{count:,} of {counted(rows.replicates, 'window')} {fate} ({reason}: {why(reason)})"
+            for labels, fate in (
+                (rows.status, "failed, and got the benchmark's scores"),
+                (rows.warning, "with a warning, kept"),
+            )
+            for reason, count in labels.counts().items()
+        ]
+        return ". ".join(lines) or None
+
+    def summarise(self, found: FitResult) -> FitSummary:
+        rows, scored = Rows.of(0, 0, self.parameters, found.estimates), found.paths.own[SCORED]
+        failed, names, numbers = int(np.count_nonzero(rows.status.codes)), list[str | None](), []
+        given = self.quantities, self.rolling.every, self.measure
+        with np.errstate(all="ignore"):
+            scored = self.with_stand_ins(scored) if 0 < failed < len(scored) else scored
+            for step in range(1, self.rolling.horizon + 1):
+                for p, (name, *values), count in scores_at(step, scored[..., step - 1], *given):
+                    names.append(name)
+                    numbers.append([step, p, *values, count, failed])
+        note = self._note(rows, found.estimates)
+        if not names:
+            return FitSummary.without_estimates(next(iter(rows.status.counts())), note)
+        return FitSummary(names, np.array(numbers), OK, rows.warning.reason, note)

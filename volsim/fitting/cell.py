@@ -1,24 +1,25 @@
 """The cell of a fit: one estimator on a user's own series. Its replicates are its chains."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from volsim.cells.cell import Cell, Kind
-from volsim.core.base import Estimator
+from volsim.core.base import Estimator, WithMissing
 from volsim.core.batch import Batch, Layout
-from volsim.core.fit_result import FitResult
+from volsim.core.fit_result import FitResult, FitSummary
 from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import JointForecaster
 from volsim.core.joint.portfolio import Portfolio
-from volsim.core.mcmc import Mcmc
+from volsim.core.mcmc import Mcmc, runs_of
 from volsim.core.ties import commonest
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
 from volsim.fitting.missing import first_missing, with_missing
+from volsim.fitting.summary import summary_of
 from volsim.numerics import lane_count, using_lanes
 from volsim.numerics.streams import JoinedStreams, Streams
 
@@ -30,30 +31,32 @@ _NUMBERS_IN_A_ROW = 4  # this many numbers take as much room as a row of estimat
 
 
 def seconds_to_forecast(method: Estimator, layout: Layout) -> float:
-    steps = method.steps(layout) * method.futures_in_a_run if isinstance(method, Forecaster) else 0
+    """For all the runs of a fit together."""
+    steps = method.steps(layout) * method.paths if isinstance(method, Forecaster) else 0
     return _SECONDS_TO_SIMULATE * steps * max(layout.series, 1)
 
 
 def lanes_for(method: Estimator, runs: int) -> int:
     """The number of lanes with which so many runs of the method are quickest."""
-    is_slow_sampler = isinstance(method, Mcmc) and isinstance(method, Forecaster)
-    return FEW_LANES if is_slow_sampler and runs <= lane_count() // 2 else lane_count()
+    is_narrow = isinstance(method, Mcmc) and method.batching.has_few_lanes
+    return FEW_LANES if is_narrow and runs <= lane_count() // 2 else lane_count()
 
 
 def batch_size(method: Estimator, layout: Layout) -> int:
     """How many series or windows of that layout to fit at once."""
-    if isinstance(method, Mcmc) or not method.shares_lanes:
+    if isinstance(method, Mcmc) or not method.batching.shares_lanes:
         return lane_count()
-    return max(method.batch_values // method.footprint(layout) // lane_count(), 1) * lane_count()
+    return max(method.batching.values // method.footprint(layout) // lane_count(), 1) * lane_count()
 
 
 def as_seen_by(series: Series, method: Estimator) -> Series:
-    return with_missing(series, method.season > 1) if method.season else series
+    return with_missing(series, method.season > 1) if isinstance(method, WithMissing) else series
 
 
 def about_a_missing_period(series: Series, method: Estimator) -> str | None:
     """Why the method cannot take the series, if that is for a gap in its calendar."""
-    if method.season or not method.needs_every_period or not (date := first_missing(series)):
+    needs_all = method.needs_every_period and not isinstance(method, WithMissing)
+    if not (needs_all and (date := first_missing(series))):
         return None
     return (
         f"there is no value for {date}, and the lags of {method.name} need every period. Fill it "
@@ -106,7 +109,7 @@ class FitCell(Cell):
     @property
     def shares_a_batch(self) -> bool:
         """Whether it is one run, which can be in the lanes beside those of other series."""
-        return self.estimator.shares_lanes and not isinstance(self.estimator, Mcmc)
+        return self.estimator.batching.shares_lanes and not isinstance(self.estimator, Mcmc)
 
     @property
     def step(self) -> int:
@@ -116,30 +119,39 @@ class FitCell(Cell):
     def may_have_ties(self) -> bool:
         return any(commonest(y) is not None for y in np.atleast_2d(self.series.y.T))
 
+    @property
+    def _draws_in_a_run(self) -> int:
+        method = self.estimator
+        return method.draws * len(method.quantities(self.layout)) if isinstance(method, Mcmc) else 0
+
     @functools.cached_property
     def seconds(self) -> float:
-        runs, layout = self.estimator.runs_in_a_fit, self.layout
-        afterwards = (
-            _SECONDS_TO_DIAGNOSE
-            * self.estimator.draws_in_a_fit(layout)
-            * min(runs / lane_count(), 1)
-        )
-        return (
-            self.estimator.seconds(layout) / runs
-            + afterwards
-            + seconds_to_forecast(self.estimator, layout)
-        )
+        method, runs = self.estimator, runs_of(self.estimator)
+        afterwards = _SECONDS_TO_DIAGNOSE * self._draws_in_a_run * min(runs / lane_count(), 1)
+        fitting = method.seconds(self.layout) + seconds_to_forecast(method, self.layout)
+        return fitting / runs + afterwards
 
     @property
     def iterations(self) -> int:
-        return self.estimator.iterations // self.estimator.runs_in_a_fit
+        return super().iterations // runs_of(self.estimator)
 
     @property
     def rows(self) -> int:
-        return super().rows + self.estimator.numbers_in_a_fit(self.layout) // _NUMBERS_IN_A_ROW
+        method, layout = self.estimator, self.layout
+        dated = method.numbers_by_date(layout) * layout.n if isinstance(method, Forecaster) else 0
+        return super().rows + (self._draws_in_a_run + dated // runs_of(method)) // _NUMBERS_IN_A_ROW
+
+    @property
+    def kept(self) -> Mapping[str, Any]:
+        """The rows that an update takes over from the earlier fit, as Arrow tables by name."""
+        return {}
+
+    def summarise(self, found: FitResult) -> FitSummary:
+        """From the result of all its chains or windows."""
+        return summary_of(self.estimator, self.layout, self.parameters, found)
 
     def whole(self, replicates: int = 1) -> range:
-        return range(self.estimator.runs_in_a_fit)
+        return range(runs_of(self.estimator))
 
     def batch(self, count: int = 1) -> Batch:
         """The batch that the estimator is given: `count` copies of the series."""

@@ -1,68 +1,57 @@
 """The columns of a fit's tables, and the way from NumPy arrays to Arrow."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from volsim.inference.forecasts import BANDS, ERRORS
+from volsim.core.tables import BY_DATE, MEMBER, OTHER, WITH_BANDS, Columns, Piece, Words
+from volsim.inference.forecasts import ERRORS
+from volsim.models.registry import OWN_TABLES
 
-_WHOLE, _REAL, _DATE, _TEXT = pa.int64(), pa.float64(), pa.timestamp("us"), pa.string()
-_BYTES = pa.large_binary()
-_BANDS = dict.fromkeys(BANDS, _REAL)
-_COLUMNS: dict[str, dict[str, Any]] = {
-    "draws": {"chain": _WHOLE, "draw": _WHOLE, "parameter": _TEXT, "value": _REAL},
-    "volatility": {"t": _WHOLE, "date": _DATE, **_BANDS},
-    "paths": {"quantity": _TEXT, "t": _WHOLE, "date": _DATE, **_BANDS},
+_TEXT, _BYTES = pa.string(), pa.large_binary()
+_TYPES = {int: pa.int64(), float: pa.float64(), bool: pa.bool_(), str: _TEXT, bytes: _BYTES}
+_USUAL: dict[str, Columns] = {
+    "draws": {"chain": int, "draw": int, "parameter": str, "value": float},
+    "volatility": {**BY_DATE, **WITH_BANDS, MEMBER: str},
     "forecasts": {
-        "quantity": _TEXT,
-        "probability": _REAL,
-        **dict.fromkeys(("replicate", "origin", "step"), _WHOLE),
-        **dict.fromkeys(("origin_date", "date"), _DATE),
-        **_BANDS,
-        "realised": _REAL,
-        **dict.fromkeys(ERRORS, _REAL),
+        "quantity": str,
+        "probability": float,
+        **dict.fromkeys(("replicate", "origin", "step"), int),
+        **dict.fromkeys(("origin_date", "date"), np.datetime64),
+        **dict.fromkeys((*WITH_BANDS, "realised", *ERRORS), float),
+        **dict.fromkeys((MEMBER, OTHER), str),
     },
-    "regimes": {"regime": _WHOLE, "t": _WHOLE, "date": _DATE, "filtered": _REAL, "smoothed": _REAL},
-    "correlations": {"t": _WHOLE, "date": _DATE, **_BANDS},
-    "residuals": {"t": _WHOLE, "date": _DATE, "value": _REAL},
-    "residual_tests": {"test": _TEXT, "lags": _WHOLE, "statistic": _REAL, "p_value": _REAL},
+    "residuals": {**BY_DATE, "value": float, MEMBER: str},
+    "residual_tests": {"test": str, "lags": int, "statistic": float, "p_value": float, MEMBER: str},
     "diagnostics": {
-        "parameter": _TEXT,
-        "chain": _WHOLE,
-        **dict.fromkeys(("geweke_z", "geweke_p_value"), _REAL),
-        **dict.fromkeys(("raftery_burn_in", "raftery_draws", "raftery_dependence"), _REAL),
-        "heidelberger_stationary": pa.bool_(),
-        **dict.fromkeys(("heidelberger_start", "heidelberger_p_value"), _REAL),
-        "heidelberger_halfwidth": _REAL,
-        "heidelberger_precise": pa.bool_(),
+        "parameter": str,
+        "chain": int,
+        **dict.fromkeys(("geweke_z", "geweke_p_value"), float),
+        **dict.fromkeys(("raftery_burn_in", "raftery_draws", "raftery_dependence"), float),
+        "heidelberger_stationary": bool,
+        **dict.fromkeys(("heidelberger_start", "heidelberger_p_value"), float),
+        "heidelberger_halfwidth": float,
+        "heidelberger_precise": bool,
     },
-    "latent": {"chain": _WHOLE, "draw": _WHOLE, "t": _WHOLE, "date": _DATE, "value": _REAL},
 }
-MEMBER, OTHER = "member", "other_series"
-"""In a fit of several series, the one that a row is about, and the second of a pair. Readers show
-the member in place of the fit's own `series`."""
-_MEMBERS: dict[str, tuple[str, ...]] = dict.fromkeys(
-    ("volatility", "residuals", "residual_tests"), (MEMBER,)
-)
-_MEMBERS |= dict.fromkeys(("forecasts", "correlations"), (MEMBER, OTHER))
-SCHEMAS = {
-    name: pa.schema({"cell": _WHOLE, **columns, **dict.fromkeys(_MEMBERS.get(name, ()), _TEXT)})
-    for name, columns in _COLUMNS.items()
-}
-"""The members come last, so that the columns of format 1 keep their places."""
-MODELS = "models"
-STORED = SCHEMAS | {
-    MODELS: pa.schema(
-        {"cell": _WHOLE} | dict.fromkeys(("description", "starts", "keys", "values"), _BYTES)
-    )
-}
-"""Users' tables, and the private one from which a fit goes on: see `models`."""
+"""The tables that any method can have. Members come last, where they move no other column."""
+
+
+def schema_of(columns: Columns) -> Any:
+    kinds = {name: _TYPES.get(kind, pa.timestamp("us")) for name, kind in columns.items()}
+    return pa.schema({"cell": pa.int64(), **kinds})
+
+
+SCHEMAS = {name: schema_of(columns) for name, columns in _USUAL.items()}
+SCHEMAS |= {name: schema_of(table.columns) for name, table in OWN_TABLES.items()}
 
 
 def in_zone(schema: Any, zone: str | None) -> Any:
     """The schema with its dates in that time zone."""
+    if zone is None and zone_of(schema) is None:
+        return schema
     kind = pa.timestamp("us", zone)
     return pa.schema([x.with_type(kind) if pa.types.is_timestamp(x.type) else x for x in schema])
 
@@ -71,28 +60,14 @@ def zone_of(schema: Any) -> str | None:
     return schema.field("date").type.tz if "date" in schema.names else None
 
 
-class Words(NamedTuple):
-    """A column of text, in which each word fills an equal run of rows."""
-
-    each: Sequence[str]
-
-
-class Piece(NamedTuple):
-    """Some rows of one cell. A scalar fills its column, and NaN or an omitted column is null."""
-
-    table: str
-    rows: int
-    columns: Mapping[str, Any]
-
-    @classmethod
-    def of(cls, table: str, rows: Any) -> "Piece":
-        """From one cell's rows as they were read."""
-        own = {
-            x.name: Words(rows[x.name].to_pylist()) if x.type == _TEXT else rows[x.name].to_numpy()
-            for x in rows.schema
-            if rows[x.name].null_count < len(rows)
-        }
-        return cls(table, len(rows), own)
+def as_piece(rows: Any) -> Piece:
+    """The rows of an Arrow table."""
+    own = {
+        x.name: Words(rows[x.name].to_pylist()) if x.type == _TEXT else rows[x.name].to_numpy()
+        for x in rows.schema
+        if rows[x.name].null_count < len(rows)
+    }
+    return Piece(len(rows), own)
 
 
 def _text(values: Sequence[Any], counts: Sequence[int]) -> Any:

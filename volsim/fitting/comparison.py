@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from volsim.cells.catalog import spelt
-from volsim.cells.rows import OK
+from volsim.cells import catalog
+from volsim.cells.catalog import keys_of, labels_like, spelt
+from volsim.core.estimates import OK
 from volsim.core.forecasting import Forecaster
 from volsim.core.regression.process import normals
-from volsim.errors import InputError, argument, brief, suggest
+from volsim.errors import InputError, argument
+from volsim.fitting.fits import Fits
 from volsim.fitting.ranking import ranked
 from volsim.fitting.scores import Outcomes
 from volsim.inference import backtests, confidence_set
 from volsim.inference.forecasts import Quantity
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, digest
-from volsim.results.selection import Selection
-from volsim.store.models import facts_of
 
 SET_LEVEL = 0.1  # the 90% model confidence set
 
@@ -31,15 +31,14 @@ Losses = dict[tuple[int, str, float | None], Floats]
 window, and infinite where the window has no forecast."""
 
 
-def _rivals(chosen: Selection) -> Iterator[list[tuple[Row, Row, Row]]]:
-    """The cells that have estimates, as (catalog row, identity, labels), by their data."""
-    groups, reports = dict[Any, list[Any]](), chosen.snapshot.fits.reports
-    for row, labels in zip(chosen.catalog.to_pylist(), chosen.labels, strict=True):
-        if row["cell"] in reports and reports[row["cell"]].status == OK:
-            identity = json.loads(row["identity"])
-            key = labels["series"], json.dumps(identity["data"])
-            groups.setdefault(key, []).append((row, identity, labels))
-    return iter(groups.values())
+def _rivals(fits: Fits) -> list[list[int]]:
+    """The fits that have estimates, grouped by their data."""
+    groups = dict[Any, list[int]]()
+    for row, (labels, summary) in enumerate(zip(fits.labels, fits.summaries, strict=True)):
+        if summary.status == OK:
+            key = labels["series"], json.dumps(fits.identities[row]["data"])
+            groups.setdefault(key, []).append(row)
+    return list(groups.values())
 
 
 def _name(labels: Row, rivals: list[Row]) -> str:
@@ -106,25 +105,21 @@ def _tested(losses: Floats, base: int, overlap: int, streams: Streams) -> Iterat
         }
 
 
-def _by_forecasts(chosen: Selection, baseline: str | None) -> Iterator[tuple[Row, Row]]:
-    seed = chosen.snapshot.manifest["job"]["seed"]
+def _by_forecasts(fits: Fits, seed: int, baseline: str | None) -> Iterator[tuple[Row, Row]]:
     streams = Streams(digest("confidence set", seed), range(confidence_set.RESAMPLES))
-    for rivals in (each for each in _rivals(chosen) if each[1:]):
-        rows, identities, labels = map(list, zip(*rivals, strict=True))
+    for rivals in (fits.only(rows) for rows in _rivals(fits) if rows[1:]):
+        identities, labels = rivals.identities, rivals.labels
         if len({each["rolling"].get("realised") for each in identities}) > 1:
             raise InputError(
                 "these forecasts are scored against different variances. Choose one realised with "
                 f"{argument('where')}"
             )
-        tables = chosen.snapshot.fits.rows("forecasts", [row["cell"] for row in rows])
-        dates = 1 + max(int(np.max(each["origin"])) for each in tables.values())
-        methods = (facts.estimator for facts in map(facts_of, identities) if facts)
+        tables, methods = rivals.rows("forecasts"), (each.estimator for each in rivals.methods)
+        dates = 1 + max(int(np.max(each["origin"])) for each in tables)
         of_a_measure = any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods)
         measure = "log" if identities[0]["data"]["transform"] == "log" else "level"
         with np.errstate(all="ignore"):
-            each = [
-                _losses(tables[x["cell"]], dates, measure if of_a_measure else "") for x in rows
-            ]
+            each = [_losses(x, dates, measure if of_a_measure else "") for x in tables]
         every = max(own["rolling"].get("every", 1) for own in identities)
         for key in dict.fromkeys(key for own in each for key in own):
             names = [x for x, own in zip(labels, each, strict=True) if key in own]
@@ -137,20 +132,11 @@ def _by_forecasts(chosen: Selection, baseline: str | None) -> Iterator[tuple[Row
                 yield from ((own, about | x) for own, x in zip(names, found, strict=True))
 
 
-def _by_criteria(chosen: Selection, baseline: str | None) -> Iterator[tuple[Row, Row]]:
-    return ranked(chosen.snapshot.fits, _rivals(chosen), baseline)
-
-
-def compare(chosen: Selection, baseline: str | None = None) -> Any:
+def compare_fits(fits: Fits, seed: int, baseline: str | None) -> Any:
     """A row for each fit: in a rolling fit, one for each step and loss."""
-    names = chosen.catalog["estimator"].unique().to_pylist()
-    if baseline is not None and baseline not in names:
-        raise InputError(
-            f"there is no estimator {brief(baseline)}. {suggest(str(baseline), names)}"
-        )
-    rolls = chosen.snapshot.rolls
-    rows = list((_by_forecasts if rolls else _by_criteria)(chosen, baseline))
-    if not rows or not any(each[1:] for each in _rivals(chosen)):
+    rolls, rivals = fits.rolls, _rivals(fits)
+    rows = list(_by_forecasts(fits, seed, baseline) if rolls else ranked(fits, rivals, baseline))
+    if not rows or not any(each[1:] for each in rivals):
         needed = "forecasts from the same dates" if rolls else "aic and bic"
         raise InputError(
             "there is nothing to compare. That takes two estimators, or two settings of one, with "
@@ -158,10 +144,6 @@ def compare(chosen: Selection, baseline: str | None = None) -> Any:
         )
     own = {name: pa.array([x[name] for _, x in rows], from_pandas=True) for name in rows[0][1]}
     own = {name: x.cast(pa.float64()) if x.type == pa.null() else x for name, x in own.items()}
-    keys = {
-        f"estimator_{key}" if key in own else key: pa.array(
-            [labels[key] for labels, _ in rows], chosen.summary.schema.field(key).type
-        )
-        for key in chosen.keys
-    }
-    return pa.table(keys | own)
+    schema = catalog.labels(fits.catalog, "fit").schema
+    shown = labels_like(schema, keys_of(fits.summary), own, [labels for labels, _ in rows])
+    return pa.table(shown | own)

@@ -1,58 +1,185 @@
-"""Fit many series at once, a series to each lane.
+"""One method fitted to one series. It makes each of its tables when that is asked for."""
 
-A dataset's estimates depend only on itself and its own stream, so a series gets the bits that it
-would get alone.
-"""
-
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
+import functools
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from volsim.core.batch import Batch
-from volsim.core.fit_result import FitResult
-from volsim.fitting.cell import FitCell, batch_size
-from volsim.numerics.streams import JoinedStreams
+from volsim.core.base import WithMissing, WithResiduals
+from volsim.core.estimates import OK
+from volsim.core.fit_result import FitResult, FitSummary, Paths
+from volsim.core.fitted_state import FittedState
+from volsim.core.forecasting import Forecaster
+from volsim.core.mcmc import Mcmc
+from volsim.core.tables import MEMBER, Piece, Words, at_the_last_dates
+from volsim.fitting.backtest import RollingCell
+from volsim.fitting.cell import FitCell
+from volsim.fitting.columns import SCHEMAS, as_arrow, as_piece, in_zone
+from volsim.fitting.forecasts import from_each_window, from_the_end
+from volsim.inference.diagnostics import by_chain
+from volsim.inference.serial import RESIDUAL_TESTS, of_residuals
+from volsim.numerics import Floats, lane_count, using_lanes
 
-
-def _kind(cell: FitCell) -> Hashable:
-    """Cells of one kind can share a batch."""
-    own = cell.series.layout
-    n = None if cell.estimator.takes_any_lengths else own.n
-    return (
-        cell.facts.key,
-        own.regressors,
-        own.series and own.names,
-        own.compounding,
-        own.positive_as,
-        n,
-    )
-
-
-def batches_of(cells: Iterable[FitCell]) -> Iterator[list[FitCell]]:
-    """The cells in groups that can be fitted together, each of similar lengths."""
-    kinds: dict[Hashable, list[FitCell]] = {}
-    for cell in cells:
-        if cell.shares_a_batch:
-            kinds.setdefault(_kind(cell), []).append(cell)
-        else:
-            yield [cell]
-    for alike in kinds.values():
-        alike.sort(key=lambda cell: len(cell.series.y))
-        while alike:
-            size = batch_size(alike[-1].estimator, alike[-1].layout)
-            yield alike[-size:]
-            del alike[-size:]
+_ROWS_AT_ONCE = 1_000_000
 
 
-def fit_together(cells: Sequence[FitCell]) -> list[FitResult]:
-    """The fit result of each cell in one of `batches_of`."""
-    if len(cells) == 1:
-        return [cells[0].fit(cells[0].whole())]
-    method = cells[0].estimator
-    batch = Batch.stack([cell.series.y for cell in cells], [cell.series.x for cell in cells])
-    batch = replace(method.view(batch), layout=replace(cells[0].layout, n=batch.layout.n))
-    streams = JoinedStreams(b"", range(len(cells)), lambda: [x.draws(x.whole()) for x in cells])
-    with np.errstate(all="ignore"):  # an overflow is reported as a failure
-        found = cells[0].fit_beside(cells, batch.after(method.dates_skipped), streams)
-    return [found.only(row) for row in range(len(cells))]
+class SeriesFit:
+    def __init__(
+        self, cell: FitCell, result: FitResult, summary: FitSummary | None = None, lanes: int = 0
+    ) -> None:
+        """`lanes` is the number that it was fitted with, whose kernels are already loaded."""
+        self.cell, self.result, self._lanes = cell, result, lanes or lane_count()
+        self.summary = summary or cell.summarise(result)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        result = self.result._replace(paths=self.paths, later=None)
+        return SeriesFit, (self.cell, result, self.summary, self._lanes)
+
+    @functools.cached_property
+    def paths(self) -> Paths:
+        if not self.result.later or self.summary.status != OK:
+            return self.result.paths
+        with using_lanes(self._lanes), np.errstate(all="ignore"):
+            return self.result.later(0)
+
+    @property
+    def starts(self) -> FittedState:
+        """Its parameters and its last state, as (runs, starts), if its method is `Updatable`."""
+        assert self.paths.starts is not None
+        return self.paths.starts
+
+    def table(self, name: str) -> Any:
+        """One of its tables in Arrow, or None if it has no rows there."""
+        return tables_of([self], name)[0]
+
+    def pieces(self, name: str) -> Iterator[Piece]:
+        """The rows of any table but `residual_tests`, which are made for many fits at once."""
+        cell, kept = self.cell, self.cell.kept.get(name)
+        if isinstance(cell, RollingCell):
+            yield from from_each_window(cell, self.paths) if name == "forecasts" else ()
+            return
+        if kept is not None and name != "volatility":
+            yield as_piece(kept)
+        for piece in self._new_pieces(name):
+            if (dates := cell.series.moments) is not None and "t" in piece.columns:
+                piece = Piece(piece.rows, {"date": dates[piece.columns["t"] - 1], **piece.columns})
+            yield piece
+
+    def _new_pieces(self, name: str) -> Iterable[Piece]:
+        cell, method, draws = self.cell, self.cell.estimator, self.result.draws
+        match name:
+            case "volatility":
+                return self._volatility
+            case "residuals":
+                return self._residuals
+            case "forecasts" if isinstance(method, Forecaster):
+                return from_the_end(cell, method, self.starts)
+            case "draws" | "diagnostics" if isinstance(method, Mcmc) and draws is not None:
+                each = zip(method.sampled(cell.layout), draws.transpose(1, 0, 2), strict=True)
+                return _draws(each) if name == "draws" else _diagnostics(each, method.unbounded)
+        own = (table for table in method.tables if table.name == name)
+        return (x for table in own for x in table.rows(cell.layout, self.paths, self.summary))
+
+    @property
+    def _members(self) -> Sequence[str | None]:
+        """The names of several series, whose values at a date are side by side in the paths."""
+        return self.cell.layout.names[: self.cell.layout.series] or [None]
+
+    @functools.cached_property
+    def _volatility(self) -> list[Piece]:
+        bands, kept = self.paths.volatility_bands(), self.cell.kept.get("volatility")
+        pieces, count = list[Piece](), len(self._members)
+        for i, member in enumerate(self._members):
+            if kept is not None:
+                rows, columns = as_piece(kept.slice(i * len(kept) // count, len(kept) // count))
+                pieces.append(Piece(rows, {**columns, MEMBER: member}))
+            if own := {name: each[i::count] for name, each in bands.items()}:
+                rows = len(own["estimate"])
+                pieces.append(at_the_last_dates(self.cell.layout, rows, **own, member=member))
+        return pieces
+
+    def _sd(self, pieces: Iterable[Piece]) -> Floats | None:
+        sds = [piece.columns["estimate"] for piece in pieces]
+        return np.concatenate(sds) if sds else None
+
+    @functools.cached_property
+    def _residuals(self) -> list[Piece]:
+        cell, method, z = self.cell, self.cell.estimator, self.paths.residuals
+        if z is None and isinstance(method, WithResiduals):
+            sd = None if cell.layout.series else self._sd(self._volatility)
+            z = method.residuals(cell.batch(), self.summary.point(), sd)
+        each = () if z is None else z.reshape(-1, len(self._members)).T
+        return [
+            at_the_last_dates(cell.layout, len(value), value=value, member=member)
+            for value, member in zip(each, self._members, strict=False)
+        ]
+
+    def to_test(self) -> Iterator[tuple[Floats, Floats | float, int, str | None]]:
+        """Each series' residuals, the sd of its errors, the lags in its mean, and its name."""
+        method = self.cell.estimator
+        if isinstance(method, WithResiduals) and not isinstance(self.cell, RollingCell):
+            # A volatility with a band may be smoothed. It has then seen the next residual, and
+            # must not give the test of sign bias the sizes of the errors.
+            filtered = [piece for piece in self._volatility if "se" not in piece.columns]
+            for _, columns in self._residuals:
+                z, member = columns["value"], columns[MEMBER]
+                sd = self._sd(x for x in filtered if x.columns[MEMBER] == member)
+                seen = z[~np.isnan(z)] if isinstance(method, WithMissing) else z
+                yield seen, 1.0 if sd is None else sd[-len(z) :], method.ar_order, member
+
+
+def _draws(each: Iterable[tuple[str, Floats]]) -> Iterator[Piece]:
+    for name, values in each:
+        chain, draw = np.indices(values.shape).reshape(2, -1)
+        own = {"chain": chain, "draw": draw, "parameter": name, "value": values.ravel()}
+        yield Piece(len(draw), own)
+
+
+def _diagnostics(each: Iterable[tuple[str, Floats]], unbounded: Collection[str]) -> Iterator[Piece]:
+    for name, values in each:
+        if found := by_chain(1 / values if name in unbounded else values):
+            own = {column: np.asarray(each) for column, each in found.items()}
+            yield Piece(len(values), {"parameter": name, "chain": np.arange(len(values)), **own})
+
+
+def _residual_tests(fits: Iterable[tuple[int, SeriesFit]]) -> Iterator[tuple[int, Piece]]:
+    if tested := [(key, *each) for key, fit in fits for each in fit.to_test()]:
+        keys, zs, sds, orders, members = zip(*tested, strict=True)
+        found, tests = of_residuals(zs, sds, orders).swapaxes(1, 2), Words(RESIDUAL_TESTS)
+        for key, member, (lags, statistic, p_value) in zip(keys, members, found, strict=True):
+            if lags[0] > 0:
+                own = {"test": tests, "lags": lags, "statistic": statistic, "p_value": p_value}
+                yield key, Piece(len(lags), own | {MEMBER: member})
+
+
+def pieces_of(fits: Mapping[int, SeriesFit], name: str) -> Iterator[list[tuple[int, Piece]]]:
+    """One table's rows for the fits that have estimates, each with its key, a million at a time."""
+    sound = ((key, fit) for key, fit in fits.items() if fit.summary.status == OK)
+    if name == "residual_tests":
+        every = _residual_tests(sound)
+    else:
+        every = ((key, piece) for key, fit in sound for piece in fit.pieces(name))
+    while True:
+        lot, rows = list[tuple[int, Piece]](), 0
+        with np.errstate(all="ignore"):
+            while rows < _ROWS_AT_ONCE and (each := next(every, None)):
+                lot.append(each)
+                rows += each[1].rows
+        if not lot:
+            return
+        yield lot
+
+
+def tables_of(fits: Sequence[SeriesFit | None], name: str) -> list[Any]:
+    """Each fit's rows of one table in Arrow, or None if it has none."""
+    found: list[list[Any]] = [[] for _ in fits]
+    for zone in {fit.cell.series.zone for fit in fits if fit}:
+        own = {i: fit for i, fit in enumerate(fits) if fit and fit.cell.series.zone == zone}
+        for lot in pieces_of(own, name):
+            table, first = as_arrow(in_zone(SCHEMAS[name], zone), lot), 0
+            for i, piece in lot:
+                found[i].append(table.slice(first, piece.rows))
+                first += piece.rows
+    return [pa.concat_tables(each) if each else None for each in found]

@@ -1,23 +1,73 @@
-"""Bring a fit's cells together, under the job's labels and in its order."""
+"""Many fits under their labels, in order: their summary, their parameters and their tables."""
 
+import functools
 import itertools
 import json
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from volsim.cells.catalog import labels
-from volsim.fitting import scores
-from volsim.fitting.columns import MEMBER, OTHER, SCHEMAS, in_zone, zone_of
-from volsim.fitting.summary import NUMBERS, OWN_WARNING, Report
+from volsim.cells.catalog import labels, with_sweeps
+from volsim.core.base import Estimator, WithResiduals
+from volsim.core.batch import Layout
+from volsim.core.description import Description
+from volsim.core.estimates import OK
+from volsim.core.fit_result import NUMBERS, FitSummary
+from volsim.core.mcmc import Mcmc
+from volsim.core.tables import MEMBER, OTHER
+from volsim.core.updating import Updatable
+from volsim.data.series.preparing import Series
+from volsim.errors import InputError, argument, brief, worded
+from volsim.fitting.cell import FitCell
+from volsim.fitting.columns import SCHEMAS, in_zone, zone_of
+from volsim.fitting.fit import SeriesFit, tables_of
+from volsim.fitting.plan import Plan
+from volsim.fitting.scores import SCORE_COLUMNS
+from volsim.fitting.summary import OWN_WARNING
+from volsim.fitting.together import fit_and_wait
+from volsim.inference.criteria import CRITERIA
 from volsim.numerics import Floats
-from volsim.store import bundles
-from volsim.store.backends.folder import Folder
 
 _BAD_DATA, _UNFINISHED = "bad_data", "unfinished"
+_GO_ON = (
+    "the GARCH, switching and stochastic volatility methods, dcc.mle, har, arima.mle, var.ols and "
+    "vecm.johansen"
+)
+
+
+class Method(NamedTuple):
+    """What a fit's method is. A stored fit of a user's function is known only by its name."""
+
+    name: str
+    parameters: Sequence[str]  # all that it reports, or none if the series was refused
+    estimator: Estimator | None
+    layout: Layout | None  # None too if the estimator no longer reports those parameters
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether a fit of it has more than a summary."""
+        return isinstance(self.estimator, WithResiduals | Mcmc)
+
+    def model_parameters(self) -> list[str]:
+        if self.estimator and self.layout and self.parameters:
+            return self.estimator.model_parameters(self.layout)
+        return [name for name in self.parameters if name not in CRITERIA]
+
+    def description(self) -> Description:
+        if self.estimator and self.layout:
+            return self.estimator.description(self.layout)
+        return Description(self.name)
+
+
+class Described(NamedTuple):
+    label: str
+    method: str
+    model: Description
 
 
 def title(row: Mapping[str, Any]) -> str:
@@ -33,101 +83,218 @@ def _column(name: str, values: Floats | list[str | None]) -> Any:
     return column.cast(pa.int64()) if name in ("step", "windows", "failed") else column
 
 
-def own_columns(each: Sequence[Report], rolls: bool) -> tuple[list[int], dict[str, Any]]:
-    """The report that each row of a summary is from, and the columns after the labels.
-
-    A column of text is a list, and one of numbers is an array.
-    """
-    names = scores.NUMBERS if rolls else NUMBERS
-    owner = [i for i, one in enumerate(each) for _ in one.parameters]
-    blank = np.full((1, len(names)), np.nan)
-    numbers = np.concatenate([one.numbers if one.numbers.size else blank for one in each])
-    own = {
-        "parameter": [name for one in each for name in one.parameters],
-        **dict(zip(names, np.ascontiguousarray(numbers.T), strict=True)),
-        "status": [each[i].status for i in owner],
-        "warning": [each[i].warning for i in owner],
-    }
-    if not rolls:
-        own[OWN_WARNING] = [one.concerned.get(x or "") for one in each for x in one.parameters]
-    return owner, own
+def summary_or_gap(summary: FitSummary | None, parameters: Sequence[str]) -> FitSummary:
+    """A fit's summary, or else one whose status says why it has none."""
+    return summary or FitSummary.without_estimates(_UNFINISHED if parameters else _BAD_DATA)
 
 
-def report_or_gap(report: Report | None, parameters: Sequence[str]) -> Report:
-    """A cell's report, or else one whose status says why it has none."""
-    return report or Report.without_estimates(_UNFINISHED if parameters else _BAD_DATA)
+def _without(account: dict[str, list[str]], series: set[str]) -> dict[str, list[str]]:
+    """An account of the data, without the lines that begin with the name of those series."""
+
+    def is_kept(line: str) -> bool:
+        ends = re.finditer(": | was not fitted| looks like", line)
+        return series.isdisjoint(line[: end.start()] for end in ends)
+
+    return {key: list(filter(is_kept, lines)) for key, lines in account.items()}
 
 
-def summary_of(catalog: Any, reports: Mapping[int, Report], rolls: bool) -> tuple[Any, list[str]]:
-    """A fit's summary table, and a note on each cell that failed or has a warning."""
-    cells = zip(*(catalog[name].to_pylist() for name in ("cell", "parameters")), strict=True)
-    each = [report_or_gap(reports.get(cell), parameters) for cell, parameters in cells]
-    owner, own = own_columns(each, rolls)
-    named = labels(catalog, "fit", list(own))
-    columns = [*named.take(owner).columns, *itertools.starmap(_column, own.items())]
-    table = pa.table(columns, [*named.column_names, *own])
-    warned = [i for i, one in enumerate(each) if one.note]
-    return table, [f"{title(named.slice(i, 1).to_pylist()[0])}: {each[i].note}" for i in warned]
+class Fits(ABC):
+    """Each list has an item for every fit."""
 
+    rolls: bool
+    account: dict[str, list[str]]  # what was `read` from the data, and `warnings` about it
+    catalog: Any  # at least its labels and swept values
+    summaries: list[FitSummary]
+    methods: list[Method]
+    identities: list[dict[str, Any]]
 
-def labelled(catalog: Any, name: str, found: Mapping[int, Any]) -> Any:
-    """One table of each cell's rows, in the catalog's order and with its labels in front."""
-    cells = catalog["cell"].to_pylist()
-    rows = [row for row, cell in enumerate(cells) if cell in found]
-    pieces = [found[cells[row]] for row in rows]
-    zones = {zone_of(piece.schema) for piece in pieces}
-    schema = in_zone(SCHEMAS[name], "UTC" if len(zones) > 1 else next(iter(zones), None))
-    if len(zones) > 1:
-        pieces = [piece.cast(in_zone(piece.schema, "UTC")) for piece in pieces]
-    # A column that an earlier release did not store is null.
-    table = pa.concat_tables([schema.empty_table(), *pieces], promote_options="default")
-    table = table.drop_columns("cell")
-    owner = np.repeat(np.array(rows, np.int64), [len(piece) for piece in pieces])
-    named = labels(catalog, "fit", table.column_names).take(owner)
-    if MEMBER in table.column_names:
-        series = pc.coalesce(table[MEMBER], named["series"])
-        named = named.set_column(named.column_names.index("series"), "series", series)
-        has_no_pairs = name == "forecasts" and table[OTHER].null_count == len(table)
-        table = table.drop_columns([MEMBER, *[OTHER] * has_no_pairs])
-    return pa.table([*named.columns, *table.columns], named.column_names + table.column_names)
+    @abstractmethod
+    def rows(self, name: str) -> list[Any]:
+        """Each fit's rows of one table in Arrow, or None if it has none."""
 
+    @abstractmethod
+    def series(self) -> list[Series | None]:
+        """Each fit's series as its method sees it, if it has a model to go on from."""
 
-class StoredFits:
-    """The finished cells of a folder."""
+    @abstractmethod
+    def _models(self) -> list[SeriesFit | None]: ...
 
-    def __init__(self, folder: Folder, names: Sequence[str]) -> None:
-        self.folder, self._bundles = folder, bundles.read_bundles(folder, names)
-        self._homes = {cell: bundle for bundle in self._bundles for cell in bundle.cells}
+    @abstractmethod
+    def _taken(self, rows: Sequence[int], account: dict[str, list[str]]) -> Self: ...
+
+    def only(self, rows: Sequence[int]) -> Self:
+        if list(rows) == list(range(len(self.summaries))):
+            return self
+        names = [each["series"] for each in self.labels]
+        return self._taken(rows, _without(self.account, {*names} - {names[i] for i in rows}))
+
+    @functools.cached_property
+    def labels(self) -> list[dict[str, Any]]:
+        """Each fit's swept settings, `series` and `estimator`."""
+        return list(labels(self.catalog, "fit").to_pylist())
+
+    @functools.cached_property
+    def summary(self) -> Any:
+        each, names = self.summaries, SCORE_COLUMNS if self.rolls else NUMBERS
+        owner = [i for i, one in enumerate(each) for _ in one.parameters]
+        blank = np.full((1, len(names)), np.nan)
+        numbers = np.concatenate([one.numbers if one.numbers.size else blank for one in each])
+        own = {
+            "parameter": [name for one in each for name in one.parameters],
+            **dict(zip(names, np.ascontiguousarray(numbers.T), strict=True)),
+            "status": [each[i].status for i in owner],
+            "warning": [each[i].warning for i in owner],
+        }
+        if not self.rolls:
+            own[OWN_WARNING] = [one.concerned.get(x or "") for one in each for x in one.parameters]
+        named = labels(self.catalog, "fit", list(own))
+        columns = [*named.take(owner).columns, *itertools.starmap(_column, own.items())]
+        return pa.table(columns, [*named.column_names, *own])
 
     @property
-    def reports(self) -> dict[int, Report]:
-        return {cell: bundle.cells[cell].report for cell, bundle in self._homes.items()}
+    def problems(self) -> list[str]:
+        """A note on each fit that failed or has a warning."""
+        each = enumerate(self.summaries)
+        return [f"{title(self.labels[i])}: {one.note}" for i, one in each if one.note]
 
-    def cells_with(self, name: str) -> set[int]:
-        """The cells that have rows in the table `name`."""
-        return {cell for cell, bundle in self._homes.items() if name in bundle.cells[cell].tables}
+    def params(self) -> Any:
+        """The estimates of the model's own parameters: a Series, or a DataFrame of several fits."""
+        import pandas as pd
 
-    def files_of(self, name: str) -> list[str]:
-        return [bundle.file(name) for bundle in self._bundles if name in bundle.tables]
+        points = (each.point() if each.numbers.size else {} for each in self.summaries)
+        rows = [
+            {name: point.get(name) for name in method.model_parameters()}
+            for point, method in zip(points, self.methods, strict=True)
+        ]
+        if rows[1:]:
+            index = labels(self.catalog, "fit").to_pandas()
+            varying = [index[name] for name in index if index[name].nunique(dropna=False) > 1]
+            table = pd.DataFrame(rows, dtype=float).rename_axis(columns="parameter")
+            return table.set_index(varying)
+        if (status := self.summaries[0].status) != OK:
+            which = title(self.labels[0])
+            raise InputError(f"{which} has no estimates ({status}). Its .notes say why")
+        index = pd.Index(list(rows[0]), name="parameter")
+        return pd.Series(np.array([*rows[0].values()], float), index, name=self.labels[0]["series"])
 
-    def holding(self, cells: Collection[int]) -> list[bundles.Bundle]:
-        return [each for each in self._bundles if any(cell in cells for cell in each.cells)]
+    def descriptions(self) -> list[Described]:
+        """The distinct models of the fits that have estimates, or would have."""
+        each = zip((x["estimator"] for x in self.labels), self.methods, strict=True)
+        kinds = {(x, y.name, id(y.estimator), *y.parameters): y for x, y in each if y.parameters}
+        found = (Described(str(label), x.name, x.description()) for (label, *_), x in kinds.items())
+        return list({repr(each): each for each in found}.values())
 
-    def repeats_in(self, name: str) -> dict[str, list[tuple[int, int, int]]]:
-        """Like `Ledger.repeats`, for the files of a table. It is whole cells that they repeat."""
-        each = (
-            (bundle.file(name), [(x, 0, 0) for x in bundle.cells if self._homes[x] is not bundle])
-            for bundle in self._bundles
-        )
-        return {file: cells for file, cells in each if cells}
+    def table(self, name: str, rows: Sequence[Any] | None = None) -> Any:
+        """One table of every fit's rows, or of those that are given, with its labels in front."""
+        rows = self.rows(name) if rows is None else rows
+        pieces = [each for each in rows if each is not None]
+        zones = {zone_of(piece.schema) for piece in pieces}
+        schema = in_zone(SCHEMAS[name], "UTC" if len(zones) > 1 else next(iter(zones), None))
+        if len(zones) > 1:
+            pieces = [piece.cast(in_zone(piece.schema, "UTC")) for piece in pieces]
+        # A column that an earlier release did not store is null.
+        table = pa.concat_tables([schema.empty_table(), *pieces], promote_options="default")
+        table = table.drop_columns("cell")
+        owner = np.repeat(np.arange(len(rows)), [0 if each is None else len(each) for each in rows])
+        named = labels(self.catalog, "fit", table.column_names).take(owner)
+        if MEMBER in table.column_names:
+            series = pc.coalesce(table[MEMBER], named["series"])
+            named = named.set_column(named.column_names.index("series"), "series", series)
+            has_no_pairs = name == "forecasts" and table[OTHER].null_count == len(table)
+            table = table.drop_columns([MEMBER, OTHER] if has_no_pairs else MEMBER)
+        return pa.table([*named.columns, *table.columns], named.column_names + table.column_names)
 
-    def rows(self, name: str, cells: Sequence[int]) -> dict[int, Any]:
-        """The rows in the table `name` of each of those cells that has any."""
-        wanted, found = self.cells_with(name).intersection(cells), dict[int, Any]()
-        for bundle in self.holding(wanted):
-            found |= bundles.read_rows(self.folder, bundle, name, wanted)
+    def _why_no_model(self, row: int) -> str:
+        summary, (name, _, estimator, _) = self.summaries[row], self.methods[row]
+        if reason := self.identities[row]["data"].get("refused"):
+            return f"it was not fitted: {reason}"
+        if summary.status == _UNFINISHED:
+            return "its fit is not finished. Run it again"
+        if summary.status != OK:
+            return f"its fit failed ({summary.status}), and {summary.note}"
+        if not isinstance(estimator, Updatable):
+            return f"{name} gives no model to go on from. These do: {_GO_ON}"
+        again = f"Run the fit again with {argument('overwrite', True)}"
+        return f"it was stored in format version 1, without its last state and its data. {again}"
+
+    def models(self) -> list[SeriesFit | str]:
+        """Each fit that can be forecast, simulated and updated, or else the reason why not."""
+        if self.rolls:
+            raise InputError(
+                "a rolling fit has a model for each window, and none to go on from. Fit the series "
+                "without [rolling]"
+            )
+        return [each or self._why_no_model(row) for row, each in enumerate(self._models())]
+
+    def only_model(self) -> SeriesFit:
+        first, *others = self.labels
+        if others and not self.rolls:
+            key = next(k for k, x in first.items() if any(each[k] != x for each in others))
+            value = next(each[key] for each in self.labels if each[key] is not None)
+            how = worded(f"--where {key}={value}", f".select({key}={brief(value)})")
+            raise InputError(
+                f"there are {len(self.labels):,} fits here. Choose one: by {how}, or in a job by "
+                f"select.{key} = {json.dumps(value)}"
+            )
+        if isinstance(found := self.models()[0], str):
+            raise InputError(f"{title(first)} cannot be simulated: {found}")
         return found
 
-    def table(self, catalog: Any, name: str) -> Any:
-        """The table `name` for the catalog's cells, with their labels in front."""
-        return labelled(catalog, name, self.rows(name, catalog["cell"].to_pylist()))
+
+class ComputedFits(Fits):
+    """Fits that were made in this process."""
+
+    def __init__(self, plan: Plan, each: Sequence[SeriesFit | None], tables: Mapping[str, str]):
+        """A refused series has None. `tables` is as in `catalog.with_sweeps`."""
+        self.plan, self.each, self._tables, self._rows = plan, each, tables, dict[str, list[Any]]()
+        self.rolls, self.account = plan.rolls, plan.account
+        self.summaries = [summary_or_gap(fit.summary if fit else None, ()) for fit in each]
+
+    @classmethod
+    def of(cls, plan: Plan, tables: Mapping[str, str]) -> "ComputedFits":
+        cells = [entry.cell for entry in plan.entries]
+        fits = fit_and_wait([cell for cell in cells if isinstance(cell, FitCell)])
+        by_cell = {id(fit.cell): fit for fit in fits}
+        return cls(plan, [by_cell.get(id(cell)) for cell in cells], tables)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ComputedFits, (self.plan, self.each, self._tables)
+
+    @functools.cached_property
+    def catalog(self) -> Any:
+        entries = self.plan.entries
+        named = pa.table({"estimator": pa.array([x.label for x in entries], pa.string())})
+        return with_sweeps(named, (entry.swept for entry in entries), self._tables)
+
+    @functools.cached_property
+    def labels(self) -> list[dict[str, Any]]:
+        if len(self.plan.entries[0].swept) > 1:  # the catalog gives each setting one type
+            return list(labels(self.catalog, "fit").to_pylist())
+        return [swept | {"estimator": label} for _, label, swept in self.plan.entries]
+
+    @functools.cached_property
+    def methods(self) -> list[Method]:  # type: ignore[override]
+        cells = (entry.cell for entry in self.plan.entries)
+        return [
+            Method(x.estimator.short_name(), x.parameters, x.estimator, x.layout) for x in cells
+        ]
+
+    @functools.cached_property
+    def identities(self) -> list[dict[str, Any]]:  # type: ignore[override]
+        return [entry.cell.identity() for entry in self.plan.entries]
+
+    def rows(self, name: str) -> list[Any]:
+        if name not in self._rows:
+            self._rows[name] = tables_of(self.each, name)
+        return self._rows[name]
+
+    def _models(self) -> list[SeriesFit | None]:
+        sound = (x if x and x.summary.status == OK else None for x in self.each)
+        return [x if x and isinstance(x.cell.estimator, Updatable) else None for x in sound]
+
+    def series(self) -> list[Series | None]:
+        return [None if self.rolls or not x else x.cell.series for x in self._models()]
+
+    def _taken(self, rows: Sequence[int], account: dict[str, list[str]]) -> Self:
+        plan = Plan([self.plan.entries[i] for i in rows], self.rolls, notes=account)
+        return type(self)(plan, [self.each[i] for i in rows], self._tables)

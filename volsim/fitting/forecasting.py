@@ -5,22 +5,17 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import HOLDINGS
+from volsim.core.settings import build, refusing
 from volsim.errors import InputError, worded
 from volsim.fitting.columns import SCHEMAS, as_arrow, in_zone
-from volsim.fitting.fits import labelled
+from volsim.fitting.fit import SeriesFit
+from volsim.fitting.fits import Fits, title
 from volsim.fitting.forecasts import from_the_end
-from volsim.fitting.future import future_regressors
-from volsim.fitting.scenarios import given_regressors
-from volsim.spec.checking import build, refusing
-from volsim.spec.source import plain
-from volsim.store.fits import models_in, regressor_names, titles
-from volsim.store.models import Model
-from volsim.store.snapshot import Snapshot
+from volsim.fitting.future import future_regressors, given_regressors
 
 
-def _method(model: Model, changes: dict[str, Any]) -> Any:
+def _method(model: SeriesFit, changes: dict[str, Any]) -> Any:
     own = model.cell.estimator
     replaced = HOLDINGS if changes.keys() & set(HOLDINGS) else ()
     kept = {name: x for name, x in own.identity().items() if name not in replaced}
@@ -38,21 +33,19 @@ def about_lost(table: Any) -> list[str]:
     ]
 
 
-def forecast(
-    snapshot: Snapshot, regressors: Any, settings: dict[str, Any]
-) -> tuple[Any, list[str]]:
+def forecast(fits: Fits, regressors: Any, settings: dict[str, Any]) -> tuple[Any, list[str]]:
     """The table, and a warning for each fit that is not in it. `settings` that are None stay."""
-    changes = plain({name: x for name, x in settings.items() if x is not None})
-    found, reasons, is_used = dict[int, Any](), [], False
+    changes = {name: x for name, x in settings.items() if x is not None}
+    found, reasons, is_used = list[Any](), [], False
     given = None if regressors is None else given_regressors(regressors)
-    for model, name in zip(models_in(snapshot), titles(snapshot), strict=True):
-        if isinstance(model, str) or not isinstance(model.cell.estimator, Forecaster):
-            why = model if isinstance(model, str) else "its method makes none. Simulate it instead"
-            reasons.append(f"{name}: there are no forecasts, since {why}")
+    for model, name in zip(fits.models(), map(title, fits.labels), strict=True):
+        if isinstance(model, str):
+            reasons.append(f"{name}: there are no forecasts, since {model}")
+            found.append(None)
             continue
         cell, method, x = model.cell, _method(model, changes), None
         if not method.knows_future(cell.layout):
-            names = regressor_names(cell.series)
+            names = cell.series.regressor_names
             if given is None:
                 raise InputError(
                     f"{name} has the regressors {', '.join(names)}. Give their future values, with "
@@ -65,12 +58,11 @@ def forecast(
             raise InputError("horizon is 0. Give the number of steps to forecast")
         with np.errstate(all="ignore"), refusing(""):
             pieces = from_the_end(cell, method, model.starts, x)
-        found[model.id] = as_arrow(
-            in_zone(SCHEMAS["forecasts"], cell.series.zone), [(model.id, each) for each in pieces]
-        )
-    if not found:
+        schema = in_zone(SCHEMAS["forecasts"], cell.series.zone)
+        found.append(as_arrow(schema, [(0, each) for each in pieces]))
+    if len(reasons) == len(found):
         raise InputError(reasons[0])
     if regressors is not None and not is_used:
         raise InputError("regressors has no effect, since the model uses none")
-    table = labelled(snapshot.catalog, "forecasts", found)
+    table = fits.table("forecasts", found)
     return table, [f"Warning: {each}." for each in reasons] + about_lost(table)

@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from volsim.core.fit_result import Paths
 from volsim.core.fitted import Request
 from volsim.core.fitted_state import FittedState
 from volsim.core.forecast_simulation import ForecastSimulation
 from volsim.core.forecasting import Forecaster
 from volsim.core.joint.forecast_simulation import JointForecastSimulation
 from volsim.core.joint.model import JointModel
-from volsim.core.joint.pairs import Pairs, all_pairs
+from volsim.core.joint.pairs import all_pairs
 from volsim.core.joint.portfolio import PORTFOLIO
+from volsim.core.tables import MEMBER, Piece, Words
 from volsim.data.notation.numbered_dates import Dates
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
+from volsim.fitting.backtest import SCORED, RollingCell
 from volsim.fitting.cell import FitCell
-from volsim.fitting.columns import MEMBER, OTHER, Piece, Words
 from volsim.fitting.future import FutureRegressors
 from volsim.inference.forecasts import FIELDS, Forecasts, Quantity, of_rising_function
 from volsim.numerics import Floats
@@ -29,7 +31,7 @@ def _places(*shape: int) -> Any:
     return np.indices(shape).reshape(len(shape), -1)
 
 
-def as_rows(
+def _as_rows(
     series: Series,
     origins: range,
     quantities: Sequence[Quantity],
@@ -54,7 +56,7 @@ def as_rows(
         dates = np.concatenate([series.moments[origins[0] - 1 :], to_come])
         at = origin - origins[0]
         own |= {"origin_date": dates[at], "date": dates[at + own["step"]]}
-    return Piece("forecasts", len(step), own)
+    return Piece(len(step), own)
 
 
 def _with_levels(forecasts: Forecasts, inverse: Inverse) -> Forecasts:
@@ -67,7 +69,7 @@ def _with_levels(forecasts: Forecasts, inverse: Inverse) -> Forecasts:
 
 def _piece(cell: FitCell, found: Forecasts, dates: Dates | None, **members: Any) -> Piece:
     n = cell.layout.n
-    piece = as_rows(cell.series, range(n, n + 1), found.quantities, found.values[:, None], dates)
+    piece = _as_rows(cell.series, range(n, n + 1), found.quantities, found.values[:, None], dates)
     return piece._replace(columns={**piece.columns, **members}) if members else piece
 
 
@@ -78,31 +80,30 @@ def _of_several(
     if simulation.portfolio:
         yield _piece(cell, simulation.of_portfolio(), dates, **{MEMBER: PORTFOLIO})
     for i, inverse in enumerate(cell.inverses):
-        found = _with_levels(simulation.of_series(i, inverse.compounding), inverse)
+        found = _with_levels(simulation.of_series(i), inverse)
         yield _piece(cell, found, dates, **{MEMBER: names[i]})
     if len(pairs.first):
         for name, values in zip(("covariance", "correlation"), simulation.of_pairs(), strict=True):
             found = Forecasts((Quantity(name),) * len(values), values)
-            yield _piece(cell, found, dates, **members_of(pairs, names))
-
-
-def members_of(pairs: Pairs, names: Sequence[str]) -> dict[str, Words]:
-    both = zip((MEMBER, OTHER), pairs, strict=True)
-    return {column: Words([names[i] for i in each]) for column, each in both}
+            yield _piece(cell, found, dates, **pairs.members(names))
 
 
 def from_the_end(
     cell: FitCell, method: Forecaster, starts: FittedState, ahead: FutureRegressors | None = None
 ) -> list[Piece]:
     """The forecasts that the `method`'s settings ask for, given any future regressors."""
-    model, inverse = method.fitted_model(cell.layout), cell.series.inverse
-    x, dates = ahead or (None, None)
-    request = Request(method.steps(cell.layout), tuple(method.tail_probabilities), x=x)
-    given = starts, lambda: cell.draws(range(len(starts))).states(), method.paths
+    model, (x, dates) = method.fitted_model(cell.layout), ahead or (None, None)
+    wanted = method.steps(cell.layout), tuple(method.tail_probabilities)
+    requests = [Request(*wanted, own.subtracted_mean, x, own.compounding) for own in cell.inverses]
+    given = starts, lambda: cell.draws(range(len(starts))).states(), method.paths, requests
     if isinstance(model, JointModel):
-        shifts = [each.subtracted_mean for each in cell.inverses]
-        joint = JointForecastSimulation(model, *given, request, shifts, cell.portfolio(method))
+        joint = JointForecastSimulation(model, *given, cell.portfolio(method))
         return list(_of_several(cell, joint, dates)) if joint.is_possible else []
-    request = request._replace(shift=inverse.subtracted_mean, compounding=inverse.compounding)
-    found = ForecastSimulation(model, *given, request).forecasts()
-    return [_piece(cell, _with_levels(found, inverse), dates)] if found else []
+    if not (simulation := ForecastSimulation(model, *given)).is_possible:
+        return []
+    return [_piece(cell, _with_levels(simulation.of_series(), cell.series.inverse), dates)]
+
+
+def from_each_window(cell: RollingCell, paths: Paths) -> Iterator[Piece]:
+    for quantity, values in zip(cell.quantities, paths.own[SCORED].swapaxes(0, 1), strict=True):
+        yield _as_rows(cell.series, cell.origins, [quantity], values[None])

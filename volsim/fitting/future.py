@@ -1,11 +1,15 @@
 """Future values of a fit's regressors, from a table: by date, or else a row for each step."""
 
+import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.data.files.objects import table_of
+from volsim.data.files.sources import read_table
 from volsim.data.notation import zones
 from volsim.data.notation.columns import holds_numbers
 from volsim.data.notation.dates import date_text
@@ -111,3 +115,16 @@ def future_regressors(
             where = place(table.origin, table.rows[int(rows[bad.argmax()])], name)
             raise InputError(f"{where}: a future regressor must be a finite number")
     return FutureRegressors(np.column_stack([np.ones(len(rows)), *columns]), dates)
+
+
+def given_regressors(given: Any) -> RawTable:
+    """The future regressors, from a path, an array, a DataFrame or a dict of columns."""
+    if isinstance(given, dict):
+        import pandas as pd
+
+        try:
+            given = pd.DataFrame(given)
+        except ValueError:
+            raise InputError("regressors must give each one a list of the same length") from None
+    is_file = isinstance(given, str | os.PathLike)
+    return read_table(Path(given), Data()) if is_file else table_of(given, Data())

@@ -1,20 +1,20 @@
-"""A fit as a job: its checks, its cells, and its notes about the data."""
+"""Pair each series with each method, check that the pair can be fitted, and remark on it."""
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from volsim.cells.cell import Cell, Kind
+from volsim.cells.cell import MAX_CELLS, Candidate, Cell, Entry
 from volsim.cells.criteria import reports_criteria, unequal_samples
-from volsim.core.base import Estimator
+from volsim.core.base import Estimator, WithMissing, check_estimator
 from volsim.core.batch import Layout
 from volsim.core.joint.estimator import JointForecaster
 from volsim.core.regression.process import MAX_N, MAX_VALUES
-from volsim.core.settings import Settings
+from volsim.core.settings import refusing
 from volsim.data.notation.dates import date_text
 from volsim.data.series.frame import interpret
 from volsim.data.series.preparing import Prepared, Series, prepare
@@ -23,27 +23,57 @@ from volsim.data.table import RawTable
 from volsim.errors import InputError, counted
 from volsim.fitting.cell import FitCell, Refusal, about_a_missing_period, as_seen_by
 from volsim.numerics import Floats
-from volsim.spec.base import Entry, SweptJob, check_estimator
-from volsim.spec.checking import refusing
-from volsim.spec.facts import Facts
-from volsim.spec.settings_grid import SettingsGrid, shown
-from volsim.spec.sweep import MAX_CELLS
+
+Swept = dict[str, Any]
+ReadTable = Callable[[Data], RawTable]
+Pair = Callable[[Any, Estimator, str], Cell]
+"""Makes the cell of a source of data and an estimator, whose table has that name in messages."""
 
 
-class Reading(NamedTuple):
-    """The series read at one point of the [data] table's grid, with notes and warnings."""
+class DataRead(NamedTuple):
+    """The series read with one variant of the [data] settings, with notes and warnings."""
 
     account: str
     series: list[Prepared]
     warnings: list[str]
 
 
-def read_all(
-    data: SettingsGrid[Data], table: Callable[[Data], RawTable], join: bool = False
-) -> list[Reading]:
-    with refusing(data.where):
-        frames = ((interpret(table(each), each), each) for each in data.variants)
-        return [Reading(*prepare(frame, each, join), frame.warnings) for frame, each in frames]
+def read_all(data: Iterable[Data], table: ReadTable, join: bool) -> list[DataRead]:
+    with refusing("data"):
+        frames = ((interpret(table(each), each), each) for each in data)
+        return [DataRead(*prepare(frame, each, join), frame.warnings) for frame, each in frames]
+
+
+def unfit(what: str, layout: Layout, estimator: Estimator, where: str) -> str | None:
+    """Why the estimator cannot be applied to data of this layout, or None if it can."""
+    n, k, most = layout.n, layout.regressors, MAX_VALUES // layout.regressors
+    if n > MAX_N:
+        return f"{what} has {n:,} observations. The limit is {MAX_N:,}"
+    if not k + 1 < n <= most:
+        return f"for {what}, {k} regressors need from {k + 2} to {most:,} values, and it has {n:,}"
+    try:
+        check_estimator(where, estimator, layout)
+    except InputError as error:
+        return f"{error}, for {what}" if "observations" in str(error) else str(error)
+    return None
+
+
+def unfit_values(series: Series, estimator: Estimator, where: str) -> str | None:
+    """Why the method cannot take these values and dates, or None if it can."""
+    if reason := about_a_missing_period(series, estimator):
+        return reason
+    if not isinstance(estimator, JointForecaster):
+        return (
+            estimator.check_data(as_seen_by(series, estimator).batch)
+            if isinstance(estimator, WithMissing)
+            else None
+        )
+    try:
+        with refusing(where):
+            estimator.portfolio(estimator.view(series.layout), *series.inverse[:2])
+    except InputError as error:
+        return str(error)
+    return estimator.check_data(estimator.view(series.batch))
 
 
 def _looks_like_prices(y: Floats) -> bool:
@@ -54,196 +84,146 @@ def _looks_like_prices(y: Floats) -> bool:
     return bool(positive == len(y) or (d[1:] * d[:-1]).sum() > 0.8 * (d * d).sum())
 
 
+def _about_returns(cell: FitCell, title: str) -> Iterator[str]:
+    series = cell.series
+    names = series.layout.names if series.layout.series else [title]
+    for name, y, inverse in zip(names, np.atleast_2d(series.y.T), series.inverses, strict=False):
+        if inverse.transform in ("none", "log") and _looks_like_prices(y):
+            yield (
+                f"{name} looks like prices, and {cell.estimator.name} is a model of returns. "
+                'If so, set transform to "log_returns"'
+            )
+        centre = inverse.subtracted_mean
+        if (zeros := np.count_nonzero(y == -centre) if centre else 0) > len(y) / 100:
+            yield (
+                f"{name}: {zeros:,} values were exactly zero before data.demean, and are "
+                "fitted as tiny returns. Compare a fit without data.demean"
+            )
+
+
+def _warnings(entry: Entry) -> Iterator[str]:
+    cell, name = entry.cell, entry.swept["series"]
+    if isinstance(cell, Refusal):
+        yield f"{name} was not fitted: {cell.reason}"
+    if isinstance(cell, FitCell):
+        if cell.estimator.expects_returns:
+            yield from _about_returns(cell, name)
+        if cell.series.layout.regressors > cell.layout.regressors:
+            yield f"{cell.estimator.name} takes the regressors as further series, untransformed"
+        if cell.estimator.ignores_regressors and cell.layout.regressors > 1:
+            yield f"{cell.estimator.name} does not use the regressors"
+        batch = replace(cell.batch(), is_continuous=not cell.may_have_ties)
+        yield from (f"{name}: {text}" for text in cell.estimator.notes(batch))
+
+
+def _about_criteria(every: Sequence[Entry]) -> Iterator[str]:
+    by_name = dict[str, dict[bytes, list[Entry]]]()
+    counts = Counter(entry.swept["series"] for entry in every)
+    for entry in (entry for entry in every if counts[entry.swept["series"]] > 1):
+        if isinstance(cell := entry.cell, FitCell) and reports_criteria(
+            cell.estimator, cell.layout
+        ):
+            samples = by_name.setdefault(entry.swept["series"], {})
+            samples.setdefault(cell.series.y.tobytes(), []).append(entry)
+    for samples in by_name.values():
+        if len(samples) > 1:
+            yield (
+                "the sweep of [data] gives one series different samples. Compare criteria such "
+                "as aic only between fits of the same sample, with the same hold_back"
+            )
+        for entries in samples.values():
+            assert isinstance(entries[0].cell, FitCell)
+            methods = ((entry.label, entry.cell.estimator) for entry in entries)
+            yield from unequal_samples(methods, entries[0].cell.series.layout, True)
+
+
+def _about_missing(entries: Sequence[Entry]) -> Iterator[str]:
+    for cell, _, swept in entries:
+        if isinstance(cell, FitCell) and isinstance(cell.estimator, WithMissing):
+            (places,), dates = np.isnan(cell.series.y).nonzero(), cell.series.dates
+            if len(places):
+                first = f"value {places[0] + 1}" if dates is None else date_text(dates[places[0]])
+                yield (
+                    f"{swept['series']}: {cell.estimator.name} treats "
+                    f"{counted(len(places), 'period')} as missing. The first is {first}"
+                )
+
+
 @dataclass(frozen=True)
-class Fit(SweptJob):
-    kind: ClassVar[Kind] = "fit"
-    unit: ClassVar[str] = "run"
-    unused_keys: ClassVar[frozenset[str]] = frozenset(
-        {"replicates", "common_shocks", "significance", "precision"}
-    )
+class Plan:
+    """The fits that are to be made, each under its labels."""
 
-    data: SettingsGrid[Data]
-    readings: list[Reading]
-
-    def __post_init__(self) -> None:
-        """Refuse a job in which some estimator has nothing to fit."""
-        cells = self.source_count * sum(len(family.variants) for family in self.estimators.values())
-        if cells > MAX_CELLS:
-            raise InputError(f"series × estimators is {cells:,}. The limit is {MAX_CELLS:,}")
-        sound = [each for reading in self.readings for each in reading.series if each.series]
-        if not sound:
-            others = f". Nor can the other {self.series_count - 1:,} series be fitted"
-            raise InputError(self.readings[0].series[0].account + others * (self.series_count > 1))
-        families = list(self.estimators.values())
-        if all(len(reading.series) == 1 for reading in self.readings):
-            # So that one job serves files of one series too, a method of several may sit out.
-            families = [each for each in families if not each.variants[0].joint] or families
-        for family in families:
-            for estimator in family.variants:
-                reasons = []
-                for source in (each for each, _ in self.sources() if self.pairs(each, estimator)):
-                    if not (reason := self.check_data(source, estimator, family.where)):
-                        break
-                    reasons.append(reason)
-                else:
-                    unreadable = {
-                        each.account for reading in self.readings for each in reading.series
-                    }
-                    raise InputError(min(reasons, key=unreadable.__contains__))
-
-    @property
-    def series_count(self) -> int:
-        return sum(len(reading.series) for reading in self.readings)
-
-    @property
-    def source_count(self) -> int:
-        return self.series_count
-
-    @property
-    def subject(self) -> SettingsGrid[Settings]:
-        return self.data
-
-    def pairs(self, source: Any, estimator: Estimator) -> bool:
-        """Whether this source suits the estimator.
-
-        A lone series suits joint and univariate ones.
-        """
-        return not (source.in_system if estimator.joint else source.is_system)
-
-    def sources(self) -> Iterator[tuple[Any, dict[str, Any]]]:
-        for data, reading in zip(self.data.variants, self.readings, strict=True):
-            swept = shown(data, self.data.columns)
-            yield from ((each, swept | {"series": each.name}) for each in reading.series)
+    entries: Sequence[Entry]
+    rolls: bool = False
+    readings: Sequence[DataRead] = ()
+    notes: dict[str, list[str]] | None = None  # the account, if nothing was read for it
 
     @functools.cached_property
-    def _entries(self) -> list[Entry]:
-        return list(super().__iter__())
-
-    def __iter__(self) -> Iterator[Entry]:
-        return iter(self._entries)
-
-    @staticmethod
-    def unfit(what: str, layout: Layout, estimator: Estimator, where: str) -> str | None:
-        """Why the estimator cannot be applied to data of this layout, or None if it can."""
-        n, k, most = layout.n, layout.regressors, MAX_VALUES // layout.regressors
-        if n > MAX_N:
-            return f"{what} has {n:,} observations. The limit is {MAX_N:,}"
-        if not k + 1 < n <= most:
-            return (
-                f"for {what}, {k} regressors need from {k + 2} to {most:,} values, and it has {n:,}"
-            )
-        try:
-            check_estimator(where, estimator, layout)
-        except InputError as error:
-            return f"{error}, for {what}" if "observations" in str(error) else str(error)
-        return None
-
-    def check_data(self, source: Any, estimator: Estimator, where: str) -> str | None:
-        if source.series is None:
-            return str(source.account)
-        layout = estimator.view(source.series.layout)
-        reason = self.unfit(f'the series "{source.name}"', layout, estimator, where)
-        return reason or self.unfit_values(source.series, estimator, where)
-
-    @staticmethod
-    def unfit_values(series: Series, estimator: Estimator, where: str) -> str | None:
-        """Why the method cannot take these values and dates, or None if it can."""
-        if reason := about_a_missing_period(series, estimator):
-            return reason
-        if not isinstance(estimator, JointForecaster):
-            return (
-                estimator.check_data(as_seen_by(series, estimator).batch)
-                if estimator.season
-                else None
-            )
-        try:
-            with refusing(where):
-                estimator.portfolio(estimator.view(series.layout), *series.inverse[:2])
-        except InputError as error:
-            return str(error)
-        return estimator.check_data(estimator.view(series.batch))
-
-    def cell(self, source: Any, facts: Facts) -> Cell:
-        estimator = facts.estimator
-        reason = self.check_data(source, estimator, estimator.name)
-        if source.series is None or reason:
-            return Refusal(self.header.seed, facts, reason or "")
-        return FitCell(self.header.seed, facts, as_seen_by(source.series, estimator))
-
-    @staticmethod
-    def _about_returns(cell: FitCell, title: str) -> Iterator[str]:
-        series = cell.series
-        names = series.layout.names if series.layout.series else [title]
-        for name, y, inverse in zip(
-            names, np.atleast_2d(series.y.T), series.inverses, strict=False
-        ):
-            if inverse.transform in ("none", "log") and _looks_like_prices(y):
-                yield (
-                    f"{name} looks like prices, and {cell.estimator.name} is a model of returns. "
-                    'If so, set transform to "log_returns"'
-                )
-            centre = inverse.subtracted_mean
-            if (zeros := np.count_nonzero(y == -centre) if centre else 0) > len(y) / 100:
-                yield (
-                    f"{name}: {zeros:,} values were exactly zero before data.demean, and are "
-                    "fitted as tiny returns. Compare a fit without data.demean"
-                )
-
-    def _warnings(self, entry: Entry) -> Iterator[str]:
-        cell, name = entry.cell, entry.swept["series"]
-        if isinstance(cell, Refusal):
-            yield f"{name} was not fitted: {cell.reason}"
-        if isinstance(cell, FitCell):
-            if cell.estimator.expects_returns:
-                yield from self._about_returns(cell, name)
-            if cell.series.layout.regressors > cell.layout.regressors:
-                yield f"{cell.estimator.name} takes the regressors as further series, untransformed"
-            if cell.estimator.ignores_regressors and cell.layout.regressors > 1:
-                yield f"{cell.estimator.name} does not use the regressors"
-            batch = replace(cell.batch(), is_continuous=not cell.may_have_ties)
-            yield from (f"{name}: {text}" for text in cell.estimator.notes(batch))
-
-    def _about_criteria(self) -> Iterator[str]:
-        by_name = dict[str, dict[bytes, list[Entry]]]()
-        counts = Counter(entry.swept["series"] for entry in self)
-        for entry in (entry for entry in self if counts[entry.swept["series"]] > 1):
-            if isinstance(cell := entry.cell, FitCell) and reports_criteria(
-                cell.estimator, cell.layout
-            ):
-                samples = by_name.setdefault(entry.swept["series"], {})
-                samples.setdefault(cell.series.y.tobytes(), []).append(entry)
-        for samples in by_name.values():
-            if len(samples) > 1:
-                yield (
-                    "the sweep of [data] gives one series different samples. Compare criteria such "
-                    "as aic only between fits of the same sample, with the same hold_back"
-                )
-            for entries in samples.values():
-                assert isinstance(entries[0].cell, FitCell)
-                methods = ((entry.label, entry.cell.estimator) for entry in entries)
-                yield from unequal_samples(methods, entries[0].cell.series.layout, True)
-
-    def _about_missing(self) -> Iterator[str]:
-        for cell, _, swept in self:
-            if isinstance(cell, FitCell) and cell.estimator.season:
-                (places,), dates = np.isnan(cell.series.y).nonzero(), cell.series.dates
-                if len(places):
-                    first = (
-                        f"value {places[0] + 1}" if dates is None else date_text(dates[places[0]])
-                    )
-                    yield (
-                        f"{swept['series']}: {cell.estimator.name} treats "
-                        f"{counted(len(places), 'period')} as missing. The first is {first}"
-                    )
-
     def account(self) -> dict[str, list[str]]:
+        """What was `read` from the user's data, and `warnings` about it."""
+        if self.notes is not None:
+            return self.notes
         read, warnings = [], []
         for reading in self.readings:
             sound = [each for each in reading.series if each.series]
             read += [reading.account, *(f"{each.name}: {each.account}" for each in sound)]
             warnings += reading.warnings
             warnings += [f"{each.name}: {text}" for each in sound for text in each.warnings]
-        read += self._about_missing()
-        warnings += [text for entry in self for text in self._warnings(entry)]
-        warnings += self._about_criteria() if self.header.rolling is None else ()
+        read += _about_missing(self.entries)
+        warnings += [text for entry in self.entries for text in _warnings(entry)]
+        warnings += _about_criteria(self.entries) if self.entries[1:] and not self.rolls else ()
         return {"read": list(dict.fromkeys(read)), "warnings": list(dict.fromkeys(warnings))}
+
+
+def paired(
+    readings: Sequence[DataRead],
+    sources: Sequence[tuple[Prepared, Any, Swept]],
+    methods: Sequence[Candidate],
+    pair: Pair,
+) -> list[Entry]:
+    """An entry for each source and method that suit each other. Each method must fit something.
+
+    A source is a series, what to give `pair` for it, and its swept values.
+    """
+    if (cells := len(sources) * len(methods)) > MAX_CELLS:
+        raise InputError(f"series × estimators is {cells:,}. The limit is {MAX_CELLS:,}")
+    every = [each for reading in readings for each in reading.series]
+    if not any(each.series for each in every):
+        others = f". Nor can the other {len(every) - 1:,} series be fitted" if every[1:] else ""
+        raise InputError(every[0].account + others)
+
+    def suits(series: Prepared, method: Candidate) -> bool:  # a lone series suits every method
+        return not (series.in_system if method.estimator.joint else series.is_system)
+
+    entries, idle = [], dict(enumerate(methods))
+    for series, source, swept in sources:
+        for i, method in enumerate(methods):
+            if suits(series, method):
+                cell = pair(source, method.estimator, method.estimator.name)
+                entries.append(Entry(cell, method.label, swept | method.swept))
+                if not isinstance(cell, Refusal):
+                    idle.pop(i, None)
+    # So that one job serves files of one series too, a method of several may sit out.
+    may_sit_out = len(every) == len(readings) and not all(x.estimator.joint for x in methods)
+    for method in (x for x in idle.values() if not (may_sit_out and x.estimator.joint)):
+        own = (pair(x, method.estimator, method.where) for y, x, _ in sources if suits(y, method))
+        reasons = [cell.reason for cell in own if isinstance(cell, Refusal)]
+        raise InputError(min(reasons, key={each.account for each in every}.__contains__))
+    return entries
+
+
+def plan_fits(
+    seed: int, methods: Sequence[Candidate], data: Sequence[tuple[Data, Swept]], table: ReadTable
+) -> Plan:
+    def pair(source: Prepared, estimator: Estimator, where: str) -> Cell:
+        if (series := source.series) is None:
+            return Refusal(seed, estimator, source.account)
+        what, layout = f'the series "{source.name}"', estimator.view(series.layout)
+        if why := unfit(what, layout, estimator, where) or unfit_values(series, estimator, where):
+            return Refusal(seed, estimator, why)
+        return FitCell(seed, estimator, as_seen_by(series, estimator))
+
+    readings = read_all((x for x, _ in data), table, any(x.estimator.joint for x in methods))
+    each = zip(data, readings, strict=True)
+    sources = [(x, x, swept | {"series": x.name}) for (_, swept), own in each for x in own.series]
+    return Plan(paired(readings, sources, methods, pair), False, readings)

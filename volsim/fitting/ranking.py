@@ -7,14 +7,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from volsim.cells.criteria import first_date
+from volsim.core.base import Estimator
+from volsim.core.estimates import OK
 from volsim.core.hold_back import WithHoldBack
-from volsim.fitting.cell import FitCell, as_seen_by
-from volsim.fitting.columns import MODELS
-from volsim.fitting.fit import batches_of, fit_together
-from volsim.fitting.fits import StoredFits
+from volsim.fitting.cell import FitCell
+from volsim.fitting.fits import Fits
+from volsim.fitting.together import fit_each
 from volsim.inference.criteria import CRITERIA
-from volsim.spec.facts import Facts
-from volsim.store.models import facts_of, stored_series
 
 Row = dict[str, Any]
 
@@ -22,29 +22,27 @@ Row = dict[str, Any]
 @dataclass
 class _Rival:
     labels: Row
-    cell: int
+    row: int
     method: WithHoldBack
     held_back: int  # the first dates that its likelihood leaves out
     point: dict[str, float]
 
 
-def _on_one_sample(fits: StoredFits, groups: list[list[_Rival]]) -> None:
+def _on_one_sample(fits: Fits, groups: list[list[_Rival]]) -> None:
     """A fit that then fails, or that was stored without its data, keeps its own dates."""
     latest = ((x, max(each.held_back for each in group)) for group in groups for x in group)
     early = [(rival, start) for rival, start in latest if rival.held_back < start]
-    stored, facts, cells = fits.rows(MODELS, [x.cell for x, _ in early]), dict[Any, Facts](), {}
-    for rival, start in (each for each in early if each[0].cell in stored):
-        later = Facts(rival.method.model_copy(update={"hold_back": start}))
-        series = as_seen_by(stored_series(stored[rival.cell].to_pylist()[0]), rival.method)
-        cell = FitCell(1, facts.setdefault((id(rival.method), start), later), series)
-        cells[id(cell)] = cell, rival, start
-    for batch in batches_of(cell for cell, *_ in cells.values()):
-        for cell, (estimates, *_) in zip(batch, fit_together(batch), strict=True):
-            if not estimates.failed[0]:
-                _, rival, rival.held_back = cells[id(cell)]
-                rival.point = dict(
-                    zip(cell.parameters, estimates.table[0, :, 0].tolist(), strict=True)
-                )
+    methods, cells = dict[Any, Estimator](), {}
+    every = fits.only([rival.row for rival, _ in early]).series() if early else []
+    for (rival, start), series in zip(early, every, strict=True):
+        if series:
+            later = rival.method.model_copy(update={"hold_back": start})
+            cell = FitCell(1, methods.setdefault((id(rival.method), start), later), series)
+            cells[id(cell)] = cell, rival, start
+    for fit in fit_each(cell for cell, *_ in cells.values()):
+        if fit.summary.status == OK:
+            _, rival, rival.held_back = cells[id(fit.cell)]
+            rival.point = fit.summary.point()
 
 
 def _rows(each: list[_Rival], baseline: str | None) -> Iterator[tuple[Row, Row]]:
@@ -59,20 +57,15 @@ def _rows(each: list[_Rival], baseline: str | None) -> Iterator[tuple[Row, Row]]
 
 
 def ranked(
-    fits: StoredFits, by_data: Iterable[list[tuple[Row, Row, Row]]], baseline: str | None
+    fits: Fits, by_data: Iterable[list[int]], baseline: str | None
 ) -> Iterator[tuple[Row, Row]]:
     """Each fit's labels and criteria. Likelihoods of a realised measure too are ranked apart."""
-    reports, groups = fits.reports, dict[tuple[int, bool], list[_Rival]]()
-    for i, cells in enumerate(by_data):
-        for row, identity, labels in cells:
-            method = (facts := facts_of(identity)) and facts.estimator
-            if isinstance(method, WithHoldBack) and "aic" in (
-                point := reports[row["cell"]].point()
-            ):
-                rival = _Rival(
-                    labels, row["cell"], method, method.dates_lost + method.dates_skipped, point
-                )
-                groups.setdefault((i, method.explains_a_regressor), []).append(rival)
+    groups = dict[tuple[int, bool], list[_Rival]]()
+    for i, row in ((i, row) for i, rows in enumerate(by_data) for row in rows):
+        method, point = fits.methods[row].estimator, fits.summaries[row].point()
+        if isinstance(method, WithHoldBack) and "aic" in point:
+            rival = _Rival(fits.labels[row], row, method, first_date(method), point)
+            groups.setdefault((i, method.explains_a_regressor), []).append(rival)
     _on_one_sample(fits, list(groups.values()))
     for group in groups.values():
         for start in sorted({x.held_back for x in group}):

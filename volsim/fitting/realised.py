@@ -1,21 +1,20 @@
 """The columns of realised variance that a rolling fit is scored against."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from volsim.core.settings import refusing
 from volsim.data.series.frame import interpret
 from volsim.data.series.preparing import Prepared, Series, prepare
 from volsim.data.settings import Data
-from volsim.data.table import RawTable, name_key
+from volsim.data.table import name_key
 from volsim.errors import InputError
-from volsim.fitting.plan import Reading, read_all
+from volsim.fitting.plan import DataRead, ReadTable, read_all
 from volsim.numerics import Floats
-from volsim.spec.checking import refusing
-from volsim.spec.settings_grid import SettingsGrid
 
-Columns = str | dict[str, str] | None
+RealisedColumns = str | dict[str, str] | None
 """One column, or that of each series by the series' name."""
 Realised = dict[tuple[Series, str], Floats]
 """For a series and a column, the realised variance at each of the series' dates, or NaN."""
@@ -23,13 +22,13 @@ Realised = dict[tuple[Series, str], Floats]
 _PLAUSIBLE = 10  # times the series' own variance, or that much less
 
 
-def column_for(columns: Columns, series: str) -> str | None:
+def column_for(columns: RealisedColumns, series: str) -> str | None:
     if isinstance(columns, dict) and series not in columns:
         raise InputError(f'rolling.realised names no column for the series "{series}"')
     return columns[series] if isinstance(columns, dict) else columns
 
 
-def _read(table: Callable[[Data], RawTable], data: Data, column: str) -> list[Prepared]:
+def _read(table: ReadTable, data: Data, column: str) -> list[Prepared]:
     """A column as it is, or summed over each period. In a long table it has many series."""
     changes = {"columns": [column], "regressors": [], "transform": "none", "percent": True}
     own = data.model_copy(update=changes | {"gaps": "skip", "aggregate": "sum"})
@@ -67,11 +66,11 @@ def _aligned(name: str, series: Series, measure: Prepared) -> Floats:
 
 
 def set_apart(
-    data: SettingsGrid[Data],
-    table: Callable[[Data], RawTable],
-    choices: Sequence[Columns],
+    data: Sequence[Data],
+    table: ReadTable,
+    choices: Sequence[RealisedColumns],
     join: bool,
-) -> tuple[list[Reading], Realised]:
+) -> tuple[list[DataRead], Realised]:
     """Read the series, and their realised variances, which are not fitted themselves."""
     names = {
         x
@@ -79,7 +78,7 @@ def set_apart(
         for x in (each.values() if isinstance(each, dict) else [each])
     }
     readings, found = read_all(data, table, join), Realised()
-    for settings, reading in zip(data.variants, readings, strict=True) if names else ():
+    for settings, reading in zip(data, readings, strict=True) if names else ():
         measures = {column: _read(table, settings, column) for column in sorted(names)}
         taken = {name_key(f"{x} {y.name}") for x in names for y in measures[x]} | {
             *map(name_key, names)

@@ -1,29 +1,21 @@
 """Paths that go on from a fit's last date."""
 
 import functools
-import os
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from volsim.core.settings import Settings, Whole
-from volsim.data.files.objects import table_of
-from volsim.data.files.sources import read_table
+from volsim.core.settings import Seed, Settings, Whole, build
 from volsim.data.notation.numbered_dates import Dates
-from volsim.data.settings import Data
-from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, counted, worded
-from volsim.fitting.future import FutureRegressors, future_regressors
-from volsim.fitting.source import EXPLOSIVE, FittedSource, path_streams
+from volsim.fitting.fits import Fits
+from volsim.fitting.future import FutureRegressors, future_regressors, given_regressors
+from volsim.fitting.source import EXPLOSIVE, FittedSource, path_streams, source_of
 from volsim.numerics import Floats, lane_count
-from volsim.spec.base import Seed
-from volsim.spec.checking import build
-from volsim.spec.source import plain
-from volsim.store.fits import as_source, only_model
-from volsim.store.snapshot import Snapshot
+from volsim.numerics.arrays import keep_freed_memory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +31,7 @@ class _Wanted(Settings):
     seed: Seed
 
 
-class Paths:
+class SimulatedPaths:
     """Simulated paths, as arrays of (paths, horizon). Users get the subclass `Scenarios`."""
 
     def __init__(
@@ -102,20 +94,7 @@ class Paths:
         return dates.tz_localize("UTC").tz_convert(series.zone) if series.zone else dates
 
 
-P = TypeVar("P", bound=Paths)
-
-
-def given_regressors(given: Any) -> RawTable:
-    """The future regressors, from a path, an array, a DataFrame or a dict of columns."""
-    if isinstance(given, dict):
-        import pandas as pd
-
-        try:
-            given = pd.DataFrame(given)
-        except ValueError:
-            raise InputError("regressors must give each one a list of the same length") from None
-    is_file = isinstance(given, str | os.PathLike)
-    return read_table(Path(given), Data()) if is_file else table_of(given, Data())
+P = TypeVar("P", bound=SimulatedPaths)
 
 
 def _regressors(source: FittedSource, given: Any, steps: int | None) -> FutureRegressors | None:
@@ -158,15 +137,14 @@ def _own_shocks(given: Any, wanted: _Wanted, series: tuple[int, ...]) -> Floats:
 
 def simulate(
     kind: type[P],
-    snapshot: Snapshot,
-    paths: Any,
-    horizon: Any,
-    seed: Any,
+    fits: Fits,
+    sizes: Sequence[Any],
     shocks: Any,
     regressors: Any,
 ) -> P:
-    wanted = build(_Wanted, plain({"paths": paths, "horizon": horizon, "seed": seed}), "")
-    source = as_source(snapshot, only_model(snapshot))
+    """`sizes` has the paths, the horizon and the seed, as the user gave them."""
+    wanted = build(_Wanted, dict(zip(_Wanted.model_fields, sizes, strict=True)), "")
+    source = source_of(fits.only_model())
     series = (len(source.inverses),) * source.method.joint
     if is_own := not (isinstance(shocks, str) and shocks in ("model", "residuals")):
         paths, horizon, *_ = (shocks := _own_shocks(shocks, wanted, series)).shape
@@ -180,6 +158,7 @@ def simulate(
             f"{_MOST_VALUES:,} values. Run them as a study, with the fit in [simulate], which "
             "keeps only each path's statistics"
         )
+    keep_freed_memory()
     returns, volatility = (np.empty((paths, horizon, *series)) for _ in range(2))
     explosive, lost = np.empty(paths, bool), 0
     step = max(_VALUES_AT_ONCE // horizon // lane_count(), 8) * lane_count()

@@ -7,23 +7,20 @@ and expected shortfall by that of Acerbi and Székely (2014). `inference.backtes
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from volsim.cells.rows import OK, Rows
-from volsim.core.estimates import Estimates
-from volsim.core.fit_result import FitResult
-from volsim.errors import counted
-from volsim.fitting.backtest import CONSTANT, RollingCell
-from volsim.fitting.summary import Report, explained
 from volsim.inference import backtests
 from volsim.inference.forecasts import ESTIMATE, RISKS, SE, Quantity
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of
 
-NUMBERS = ("step", "probability", "estimate", "se", "p_value", "windows", "failed")
+SCORE_COLUMNS = ("step", "probability", "estimate", "se", "p_value", "windows", "failed")
+
+
+CONSTANT = Quantity("constant_variance")
 
 
 class Risks(NamedTuple):
@@ -67,16 +64,16 @@ class Outcomes(NamedTuple):
         return cls(squares, np.where(np.isnan(sd), median, sd * sd), risks)
 
 
-def _measures(
-    cell: RollingCell, scored: Floats, step: int
+def scores_at(
+    step: int, scored: Floats, quantities: Sequence[Quantity], every: int, measure: str
 ) -> Iterator[tuple[float, backtests.Measure, int]]:
     """The scores at one step ahead, each with its tail probability or NaN, and its windows.
 
-    `scored` is (windows, quantities, fields) at that step.
+    `scored` is (windows, quantities, fields) at that step, and a window starts `every` dates.
     """
-    overlap, each = (step - 1) // cell.rolling.every, scored[..., [ESTIMATE, SE, -1]]
-    fields = dict(zip(cell.quantities, each.transpose(1, 2, 0), strict=True))
-    squares, variances, risks = Outcomes.of(fields, step, cell.measure)
+    overlap, each = (step - 1) // every, scored[..., [ESTIMATE, SE, -1]]
+    fields = dict(zip(quantities, each.transpose(1, 2, 0), strict=True))
+    squares, variances, risks = Outcomes.of(fields, step, measure)
     if count := np.count_nonzero(measured := ~np.isnan(squares + variances)):
         plain, _, theirs = fields[CONSTANT][:, measured]
         own = squares[measured], variances[measured]
@@ -91,34 +88,3 @@ def _measures(
                 backtests.of_shortfall(losses, limits, shortfalls, p, overlap),
             )
             yield from ((p, x._replace(name=prefix + x.name), len(losses)) for x in found)
-
-
-def _note(cell: RollingCell, rows: Rows, found: Estimates) -> str | None:
-    def why(reason: str) -> str:
-        return explained(reason, found.concerned(reason, cell.parameters), cell.estimator.advice)
-
-    lines = [
-        f"{count:,} of {counted(rows.replicates, 'window')} {fate} ({reason}: {why(reason)})"
-        for labels, fate in (
-            (rows.status, "failed, and got the benchmark's scores"),
-            (rows.warning, "with a warning, kept"),
-        )
-        for reason, count in labels.counts().items()
-    ]
-    return ". ".join(lines) or None
-
-
-def report(cell: RollingCell, found: FitResult) -> Report:
-    rows, scored = Rows.of(cell.id, 0, cell.parameters, found.estimates), found.paths.scored
-    assert scored is not None
-    failed, names, numbers = int(np.count_nonzero(rows.status.codes)), list[str | None](), []
-    with np.errstate(all="ignore"):
-        scored = cell.with_stand_ins(scored) if 0 < failed < len(scored) else scored
-        for step in range(1, cell.rolling.horizon + 1):
-            for probability, (name, *values), count in _measures(cell, scored[..., step - 1], step):
-                names.append(name)
-                numbers.append([step, probability, *values, count, failed])
-    note = _note(cell, rows, found.estimates)
-    if not names:
-        return Report.without_estimates(next(iter(rows.status.counts())), note)
-    return Report(names, np.array(numbers), OK, rows.warning.reason, note)

@@ -4,19 +4,23 @@ import functools
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.core.base import Estimator
 from volsim.core.batch import Batch
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import FittedModel, Future, Simulated, standard, went_negative
 from volsim.core.fitted_state import FittedState
+from volsim.core.forecasting import Forecaster
 from volsim.core.joint.portfolio import Portfolio
+from volsim.core.mcmc import Mcmc
+from volsim.core.settings import refusing
 from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
+from volsim.fitting.fit import SeriesFit
+from volsim.inference.criteria import CRITERIA
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, canonical, digest
 
@@ -38,7 +42,7 @@ def _picks(streams: Streams, name: str, count: int, among: int) -> NDArray[np.in
 @dataclass(frozen=True, eq=False)
 class FittedSource:
     name: str  # as the job gave it
-    method: Estimator
+    method: Forecaster
     series: Series
     portfolio: Portfolio | None
     inverses: tuple[Inverse, ...]  # one for each series of a system
@@ -71,9 +75,7 @@ class FittedSource:
 
     @property
     def model(self) -> FittedModel:
-        model = self.method.fitted_model(self.original.layout)
-        assert model
-        return model
+        return self.method.fitted_model(self.original.layout)
 
     @property
     def needs_regressors(self) -> bool:
@@ -134,3 +136,21 @@ class FittedSource:
         if max(values.max(), -values.min()) <= self._limits.min():  # much faster than by path
             return np.zeros(len(values), bool)
         return np.logical_not((abs(values) <= self._limits).reshape(len(values), -1).all(axis=1))
+
+
+def source_of(fit: SeriesFit, name: str = "", account: Any = None) -> FittedSource:
+    cell, method, point = fit.cell, fit.cell.estimator, fit.summary.point()
+    assert isinstance(method, Forecaster)
+    errors = dict(zip(point, fit.summary.numbers[:, 1].tolist(), strict=True))
+    own = method.model_parameters(cell.layout)
+    if isinstance(method, Mcmc):
+        own = method.quantities(cell.layout)
+    else:
+        own = own + [x for x in point if x not in CRITERIA and not np.isnan(errors[x])]
+    with refusing(""):
+        portfolio, rows = cell.portfolio(), fit.table("residuals")
+    names = cell.series.regressor_names[: cell.layout.regressors - 1]
+    truth = {x: point[x] for x in own if np.isfinite(point[x])}
+    z = np.empty(0) if rows is None else rows["value"].drop_null().to_numpy()
+    given = method, cell.series, portfolio, cell.inverses, names, fit.starts.ravel()
+    return FittedSource(name, *given, point, truth, z, account or {})

@@ -9,20 +9,21 @@ import numpy as np
 
 from volsim.core.batch import Batch
 from volsim.core.estimates import Estimates
-from volsim.core.fit_result import Earlier, FitResult
+from volsim.core.fit_result import Earlier, FitResult, FitSummary
+from volsim.core.updating import Refiltering, Updatable
 from volsim.data.series.preparing import checksum
 from volsim.fitting.cell import FitCell, seconds_to_forecast
-from volsim.fitting.summary import Report
 from volsim.inference import COLUMNS
 from volsim.numerics.streams import Streams
 
 
 @dataclass(frozen=True)
 class UpdatedCell(FitCell):
+    estimator: Updatable
     earlier: Earlier = field(compare=False)
-    report: Report = field(compare=False)
+    summary: FitSummary = field(compare=False)
     tables: Mapping[str, Any] = field(compare=False)
-    """The earlier rows that are kept, by table. There are none if the method `refilters`."""
+    """The earlier rows that are kept, by table. There are none if the method is `Refiltering`."""
 
     def source(self) -> dict[str, Any]:
         return super().source() | {
@@ -31,7 +32,7 @@ class UpdatedCell(FitCell):
 
     @property
     def shares_a_batch(self) -> bool:
-        return self.estimator.refilters
+        return isinstance(self.estimator, Refiltering)
 
     @property
     def step(self) -> int:
@@ -43,20 +44,28 @@ class UpdatedCell(FitCell):
 
     @functools.cached_property
     def seconds(self) -> float:
-        filtering = 1e-7 * self.layout.n if self.estimator.refilters else 2e-3 * self.earlier.new
-        return (
-            filtering
-            + seconds_to_forecast(self.estimator, self.layout) * self.estimator.runs_in_a_fit
+        filtering = (
+            1e-7 * self.layout.n
+            if isinstance(self.estimator, Refiltering)
+            else 2e-3 * self.earlier.new
         )
+        return filtering + seconds_to_forecast(self.estimator, self.layout)
+
+    @property
+    def kept(self) -> Mapping[str, Any]:
+        return self.tables
+
+    def summarise(self, found: FitResult) -> FitSummary:
+        return self.summary
 
     def whole(self, replicates: int = 1) -> range:
         return range(1)
 
     def fit_beside(self, cells: Sequence[Self], batch: Batch, streams: Streams) -> FitResult:
-        table = np.array([cell.report.numbers[:, : len(COLUMNS)] for cell in cells])
+        table = np.array([cell.summary.numbers[:, : len(COLUMNS)] for cell in cells])
         unbounded = tuple(np.flatnonzero(np.isinf(table[..., 0]).any(axis=0)).tolist())
-        words = sorted({cell.report.warning for cell in cells if cell.report.warning})
-        warnings = {x: np.array([cell.report.warning == x for cell in cells]) for x in words}
+        words = sorted({cell.summary.warning for cell in cells if cell.summary.warning})
+        warnings = {x: np.array([cell.summary.warning == x for cell in cells]) for x in words}
         paths = self.estimator.update(batch, [cell.earlier for cell in cells], streams)
         return FitResult(Estimates(table, {}, warnings, unbounded), later=paths)
 

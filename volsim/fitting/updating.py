@@ -1,45 +1,39 @@
-"""The job that moves each of a folder's fits on through new observations."""
+"""Move fits on through new observations, at the same estimates."""
 
-import json
+import functools
 import os
-import re
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from volsim.cells.catalog import sweeps_of
-from volsim.cells.cell import Cell
+from volsim.cells.cell import Cell, Entry
 from volsim.core.base import Estimator
 from volsim.core.fit_result import Earlier
 from volsim.core.regression.process import MAX_N
-from volsim.data.notation.dates import date_text
+from volsim.core.settings import refusing
+from volsim.core.updating import Refiltering, Updatable
+from volsim.data.files.objects import table_of
+from volsim.data.files.sources import read_table
 from volsim.data.series.observations import span
 from volsim.data.series.preparing import Series
-from volsim.data.settings import Data
-from volsim.data.table import RawTable
 from volsim.errors import InputError, brief, counted
 from volsim.fitting.cell import Refusal, about_a_missing_period, as_seen_by
 from volsim.fitting.extending import NewData
+from volsim.fitting.fit import SeriesFit
+from volsim.fitting.fits import Fits, title
+from volsim.fitting.plan import Plan, ReadTable
 from volsim.fitting.updated import UpdatedCell
-from volsim.spec.base import Entry
-from volsim.spec.checking import refusing
-from volsim.spec.fit import ListedFit
-from volsim.store.fits import models_in, titles
-from volsim.store.models import Model, facts_of
-from volsim.store.snapshot import Snapshot
 
-_ENDING = r"-to-\d[-.\d]*$"
-_KEPT = ("draws", "diagnostics", "latent", "volatility", "paths", "regimes")
+_KEPT = ("draws", "diagnostics", "volatility")  # and the method's own tables
 
 
 class _Update:
-    def __init__(
-        self, snapshot: Snapshot, table: Callable[[Data], RawTable], is_file: bool
-    ) -> None:
-        self._snapshot, self._table, self._is_file = snapshot, table, is_file
-        self._is_alone = len(snapshot.catalog["sweep.series"].unique()) == 1
+    def __init__(self, fits: Fits, table: ReadTable, is_file: bool) -> None:
+        self._table, self._is_file = table, is_file
+        self._is_alone = len({each["series"] for each in fits.labels}) == 1
         self.new: dict[int, NewData] = {}  # by the id of the settings, which equal ones share
         self.matched: set[str] = set()
         self.read: list[str] = []
@@ -72,40 +66,46 @@ class _Update:
         self.warnings += [text if is_named else f"{name}: {text}" for text in warnings]
         return longer
 
-    def cell(self, model: Model, name: str) -> UpdatedCell:
+    def cell(self, model: SeriesFit, name: str) -> UpdatedCell:
         old, method = model.cell.series, model.cell.estimator
+        assert isinstance(method, Updatable)
         series, n, tables = self._extended(old, name, method), len(old.y), {}
-        if not method.refilters:
+        if not isinstance(method, Refiltering):
             if not (np.array_equal(series.y[:n], old.y) and np.array_equal(series.x[:n], old.x)):
                 raise InputError(
                     f"the new data change the last period of {name}, which was not complete when "
                     f"it was fitted. {method.name} cannot take a value back. Fit it again, with "
                     "data.end_date at the end of a period"
                 )
-            tables = {
-                x: own for x in _KEPT for own in self._snapshot.fits.rows(x, [model.id]).values()
-            }
-        earlier = Earlier(model.report.point(), model.starts.ravel(), len(series.y) - n)
-        return UpdatedCell(model.cell.seed, model.cell.facts, series, earlier, model.report, tables)
+            names = [*_KEPT, *(table.name for table in method.tables if table.is_kept)]
+            tables = {x: rows for x in names if (rows := model.table(x)) is not None}
+        earlier = Earlier(model.summary.point(), model.starts.ravel(), len(series.y) - n)
+        return UpdatedCell(model.cell.seed, method, series, earlier, model.summary, tables)
 
 
-def update_of(snapshot: Snapshot, table: Callable[[Data], RawTable], is_file: bool) -> ListedFit:
+def _reader_of(data: Any) -> ReadTable:
+    if not isinstance(data, str | os.PathLike):
+        return functools.partial(table_of, data)
+    path = Path(data).expanduser()
+    origin = path.name if path.is_absolute() else str(path)  # the notes are stored
+    return lambda own: replace(read_table(path, own), origin=origin)
+
+
+def plan_updates(fits: Fits, data: Any) -> Plan:
     """A fit that has no model stays in the summary without estimates, unless none has one."""
-    models, update, entries = list(models_in(snapshot)), _Update(snapshot, table, is_file), []
-    names, rows = titles(snapshot), snapshot.catalog.to_pylist()
-    usable = next((each for each in models if isinstance(each, Model)), None)
+    update = _Update(fits, _reader_of(data), isinstance(data, str | os.PathLike))
+    models, names, entries = fits.models(), list(map(title, fits.labels)), []
+    usable = next((each for each in models if isinstance(each, SeriesFit)), None)
     if usable is None:
         raise InputError(f"{names[0]} cannot be updated: {models[0]}")
-    for model, name, row, swept in zip(
-        models, names, rows, sweeps_of(snapshot.catalog), strict=True
-    ):
-        if isinstance(model, Model):
+    for i, (model, swept) in enumerate(zip(models, sweeps_of(fits.catalog), strict=True)):
+        if isinstance(model, SeriesFit):
             cell: Cell = update.cell(model, swept["series"])
         else:
-            facts = facts_of(json.loads(row["identity"])) or usable.cell.facts
-            cell = Refusal(usable.cell.seed, facts, model.removeprefix("it was not fitted: "))
-            update.warnings.append(f"{name}: it cannot be updated, since {model}")
-        entries.append(Entry(cell, row["estimator"], swept))
+            method = fits.methods[i].estimator or usable.cell.estimator
+            cell = Refusal(usable.cell.seed, method, model.removeprefix("it was not fitted: "))
+            update.warnings.append(f"{names[i]}: it cannot be updated, since {model}")
+        entries.append(Entry(cell, fits.labels[i]["estimator"], swept))
     frame = next(iter(update.new.values())).frame
     given = [each.name for each in frame.series]
     if not update.matched:
@@ -117,19 +117,4 @@ def update_of(snapshot: Snapshot, table: Callable[[Data], RawTable], is_file: bo
     if unknown := [name for name in given if name not in update.matched]:
         read.append(f"left out {brief(unknown)}, which the fit does not have")
     notes = {"read": ["; ".join(read), *update.read], "warnings": frame.warnings + update.warnings}
-    document: dict[str, Any] = dict(snapshot.manifest["job"])
-    document["data"] = {key: x for key, x in document["data"].items() if key != "path"}
-    return ListedFit.of(
-        entries, document, {key: list(dict.fromkeys(x)) for key, x in notes.items()}
-    )
-
-
-def folder_after(folder: str, job: ListedFit) -> str:
-    """A name for an update of that folder: its own, ending in the last date or the new length."""
-    each = [entry.cell.series for entry in job if isinstance(entry.cell, UpdatedCell)]
-    if dates := [own[-1] for series in each if (own := series.dates) is not None]:
-        ending = re.sub("[ T:]", "", date_text(max(dates)))
-    else:
-        ending = str(max(len(series.y) for series in each))
-    whole = folder.rstrip("/") if "://" in folder or Path(folder).name else os.path.abspath(folder)
-    return f"{re.sub(_ENDING, '', whole)}-to-{ending}"
+    return Plan(entries, notes={key: list(dict.fromkeys(x)) for key, x in notes.items()})

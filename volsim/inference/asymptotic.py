@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
-from volsim.inference.wald import blank_table, put_normal
+from volsim.inference.wald import nan_table, put_normal
 from volsim.numerics import Floats, dense, lane_count, light_entry
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.elementwise import normal_tails_of
@@ -44,7 +44,7 @@ def _fill(given: tuple[Floats, Floats, Floats, Floats], k: int, out: tuple[Float
         gather(given[1], first, slopes)
         gather(given[2], first, bread)
         gather(given[3], first, meat)
-        (inverse, definite), table = invert(bread), blank_table(count)
+        (inverse, definite), table = invert(bread), nan_table(count)
         for row in range(count):
             size = lanes(1e-300)  # keeps the square of a tiny or huge parameter in range
             for i in range(k):

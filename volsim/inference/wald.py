@@ -13,7 +13,7 @@ ESTIMATE, SE, LOWER, UPPER, P_VALUE = range(_WIDTH)
 
 
 @routine
-def blank_table(parameters: int) -> Matrix:
+def nan_table(parameters: int) -> Matrix:
     table = empty(parameters, _WIDTH)
     for row in range(parameters):
         for column in range(_WIDTH):

@@ -102,3 +102,4 @@ _METHODS: list[type[Estimator]] = [
 
 PROCESSES = {process.name: process for process in _PROCESSES}
 METHODS = {method.name: method for method in _METHODS}
+OWN_TABLES = {table.name: table for method in _METHODS for table in method.tables}

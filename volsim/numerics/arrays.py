@@ -5,6 +5,7 @@ one, and writes its results back with `scatter`. A dimension given as a `Size` i
 array's type, so loops over it unroll and a `local` array of it lives in registers.
 """
 
+import functools
 import math
 from typing import Any, TypeAlias
 
@@ -168,3 +169,12 @@ def empty_lanes(*shape: int) -> Floats:
     buffer = np.empty(math.prod(shape) * lane_count() + 7)
     start = -buffer.ctypes.data % 64 // 8
     return buffer[start : start + len(buffer) - 7].reshape(*shape, lane_count())
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Keep glibc from returning a batch's arrays to the system, only to fault them in again.
+
+    glibc keeps blocks up to the largest that it has seen freed, within 32 MiB: see mallopt(3).
+    """
+    np.empty(31 * 2**20, np.uint8)

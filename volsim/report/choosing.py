@@ -6,12 +6,12 @@ from volsim.errors import InputError, brief, suggest
 from volsim.report import calibration, fit, study
 from volsim.report.figures.plots import Plot
 from volsim.results.selection import Selection
-from volsim.store.snapshot import Snapshot
+from volsim.store.snapshot import ResultSet
 
 _USUAL_IN_A_STUDY = ("rmse", "rejection", "distribution")
 
 
-def check_against(snapshot: Snapshot, against: str | None) -> None:
+def check_against(snapshot: ResultSet, against: str | None) -> None:
     if against is not None and snapshot.kind != "study":
         raise InputError(f"against is for a study, and this is a {snapshot.kind}")
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from volsim.core.estimates import OK
 from volsim.report.figures import plots
 from volsim.report.figures.plots import COLOURS, Plot, short
 from volsim.report.figures.sweeps import grouped, levels, named, numbers
@@ -53,9 +54,8 @@ def _intervals(chosen: Selection) -> list[Plot]:
 
 def _fitted(chosen: Selection) -> list[int]:
     """The rows of the catalog whose fits have something to draw."""
-    tables = ("forecasts", "volatility", "draws", "residuals")
-    stored = set().union(*(chosen.snapshot.fits.cells_with(name) for name in tables))
-    return [row for row, cell in enumerate(chosen.catalog["cell"].to_pylist()) if cell in stored]
+    each = zip(chosen.fits.summaries, chosen.fits.methods, strict=True)
+    return [i for i, (x, y) in enumerate(each) if x.status == OK and y.has_tables]
 
 
 def _together(chosen: Selection, each: Sequence[OneFit]) -> Iterator[Plot]:
@@ -74,7 +74,7 @@ def _overview(chosen: Selection, each: Sequence[OneFit]) -> Iterator[Block]:
     sheet = stored_sheet(snapshot, chosen.summary, _MOST_ROWS)
     yield sheet if len(sheet.columns[0].cells) <= _OPEN_ROWS else Folded("The estimates", sheet)
     yield from () if snapshot.rolls else _intervals(chosen)
-    yield from residual_sheets(snapshot, chosen.catalog)
+    yield from residual_sheets(chosen)
     yield from itertools.islice(_together(chosen, each), 1)
     if rest := plots.left_out(len(each), len(_fitted(chosen)), "fits"):
         yield rest.strip()

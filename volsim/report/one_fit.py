@@ -1,37 +1,33 @@
 """The figures of one series under one estimator."""
 
 import functools
-import json
 from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
+from volsim.core.base import WithResiduals
 from volsim.core.distributions.normal import NORMAL
-from volsim.fitting import fits
-from volsim.fitting.cell import as_seen_by
-from volsim.fitting.columns import MODELS
-from volsim.fitting.descriptions import of_row
+from volsim.core.updating import Updatable
+from volsim.fitting.fits import title
 from volsim.report.figures import paths, several
 from volsim.report.figures.chains import chains_plot, diagnostics_sheet
 from volsim.report.figures.plots import Plot, short
 from volsim.report.page import Block, Folded, Lines
 from volsim.report.tables.titles import written_out
 from volsim.results.selection import Selection
-from volsim.store.models import method_of, stored_series
 
 _MOST_MEMBERS = 4
 
 
 class OneFit:
     def __init__(self, chosen: Selection, row: int) -> None:
-        self._chosen, self._entry = chosen, chosen.catalog.slice(row, 1)
-        (self._row,), self.labels = self._entry.to_pylist(), chosen.labels[row]
-        self.name, self._table = fits.title(self.labels), functools.cache(self._frame)
+        self._chosen, self._fit, self.labels = chosen, chosen.fits.only([row]), chosen.labels[row]
+        self.name, self._table = title(self.labels), functools.cache(self._frame)
 
     def _arrow(self, kind: str) -> Any:
         """A table without its labels, apart from `series`."""
-        whole = self._chosen.snapshot.fits.table(self._entry, kind)
+        whole = self._fit.table(kind)
         own = whole.select(range(len(self._chosen.keys), whole.num_columns))
         return own if kind == "diagnostics" else own.append_column("series", whole["series"])
 
@@ -40,22 +36,18 @@ class OneFit:
 
     def _with_observed(self, rows: Any) -> Any:
         """Rows by date, with the series as the column `observed` if the fit has stored it."""
-        cell = self._row["cell"]
-        if not (len(rows) and (stored := self._chosen.snapshot.fits.rows(MODELS, [cell]))):
+        if not (len(rows) and (series := self._fit.series()[0])):
             return rows
-        series = stored_series(stored[cell].to_pylist()[0])
-        if found := method_of(json.loads(self._row["identity"]), self._row["parameters"]):
-            series = as_seen_by(series, found[0])
         y = series.batch.as_system().y[0].copy()
         y[:, : len(series.inverses)] += [each.subtracted_mean for each in series.inverses]
         return rows.assign(observed=y[rows["t"] - 1, pd.factorize(rows["series"])[0]])
 
     def _errors(self, member: int = 0) -> paths.Errors:
-        if not (found := method_of(json.loads(self._row["identity"]), self._row["parameters"])):
+        _, _, method, layout = self._fit.methods[0]
+        if not (isinstance(method, WithResiduals) and layout):
             return paths.Errors(NORMAL, {}, False)
-        (method, layout), report = found, self._chosen.snapshot.fits.reports[self._row["cell"]]
-        is_hidden = getattr(method.fitted_model(layout), "has_hidden_volatility", False)
-        return paths.Errors(*method.errors(report.point(), member), is_hidden)
+        hides = isinstance(method, Updatable) and method.fitted_model(layout).has_hidden_volatility
+        return paths.Errors(*method.errors(self._fit.summaries[0].point(), member), hides)
 
     def _of_several(self) -> Iterator[Plot]:
         name, table = self.name, self._table
@@ -98,7 +90,7 @@ class OneFit:
 
     def blocks(self, names_its_model: bool) -> Iterator[Block]:
         if names_its_model:
-            yield Lines(written_out(of_row(self._row)))
+            yield Lines(written_out(self._fit.descriptions()[0]))
         yield from self.plots
         if not self._chosen.snapshot.rolls and len(diagnostics := self._arrow("diagnostics")):
             yield Folded("Diagnostics of each chain", diagnostics_sheet(diagnostics))

@@ -49,7 +49,7 @@ def _of(chosen: Selection, parameter: str) -> Any:
 
 
 def _targets(chosen: Selection) -> dict[str, float]:
-    job = chosen.snapshot.manifest["job"]
+    job = chosen.snapshot.job
     return {"bias": 0.0, "coverage": 0.95, "rejection": job["significance"]}
 
 

@@ -19,15 +19,15 @@ from volsim.results.selection import Selection
 from volsim.store.backends.folder import Folder
 from volsim.store.backends.local import LocalFolder
 from volsim.store.outputs import creating
-from volsim.store.snapshot import Snapshot
+from volsim.store.snapshot import ResultSet
 
 _FILE, _FIGURES = "report.html", "figures"
 _OURS = re.compile(rb"(?i)drawn by volsim")  # which each page and each figure's metadata says
 
 
-def _about_the_run(snapshot: Snapshot) -> Iterator[Block]:
+def _about_the_run(snapshot: ResultSet) -> Iterator[Block]:
     run = snapshot.manifest
-    yield from what_was_read(run.get("data", {}).get("read", []))
+    yield from what_was_read(snapshot.account.get("read", []))
     yield (
         f"Run by volsim {run['packages']['volsim']} on {run['timings']['started'][:10]}, "
         f"and drawn by volsim {__version__}."
@@ -35,7 +35,7 @@ def _about_the_run(snapshot: Snapshot) -> Iterator[Block]:
     yield Folded("The job, with its defaults", json.dumps(run["job"], indent=2))
 
 
-def _destination(snapshot: Snapshot, out: str | None) -> tuple[Folder, str]:
+def _destination(snapshot: ResultSet, out: str | None) -> tuple[Folder, str]:
     if out is None:
         return snapshot.folder, _FILE
     if not out.lower().endswith((".html", ".htm")) or "://" in out:
@@ -76,6 +76,6 @@ def write_report(
     models, warnings = models_of(chosen), map(WarningNote, shortened(notes(snapshot)))
     first = Section(first.title, [Lines(model_lines(models)), *warnings, *first.blocks])
     sections = [first, *rest, Section("The run", _about_the_run(snapshot))]
-    content = page(heading(snapshot.manifest["job"], models), sections, draw)
+    content = page(heading(snapshot.job, models), sections, draw)
     _save(folder, name, content, overwrite)
     return out or f"{folder}/{name}", content

@@ -1,1 +1,1 @@
-"""Reading a results folder, and the summaries and tables that are made from its rows."""
+"""Reading results, stored or not: selections, queries, wide tables, comparisons and replays."""

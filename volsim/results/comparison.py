@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from volsim.cells.catalog import spelt
+from volsim.cells.catalog import labels_like, spelt
 from volsim.errors import InputError, argument, brief, suggest
+from volsim.fitting.comparison import compare_fits
 from volsim.inference.measures import COUNTS
 from volsim.inference.paired import COMPARED, differences, pair_counts
 from volsim.numerics import Floats
@@ -63,28 +64,28 @@ def _pairs(cells: list[_Cell], baseline: str | None) -> Iterator[tuple[_Cell, _C
                 yield from ((cell, x) for x in partners.get(tuple(map(cell.swept.get, shared)), ()))
 
 
-def _refuse_what_cannot_be_compared(chosen: Selection, baseline: str | None) -> None:
-    if (kind := chosen.snapshot.kind) != "study":
+def compare(chosen: Selection, baseline: str | None = None) -> Any:
+    """The comparison that suits these results.
+
+    That of a study has a row for each pair of cells and each parameter that they share.
+    """
+    if (kind := chosen.snapshot.kind) == "calibration":
         raise InputError(
             f"only the estimators of a study or a fit can be compared, and this is a {kind}"
         )
-    labels = chosen.catalog["estimator"].unique().to_pylist()
-    if baseline is not None and baseline not in labels:
-        raise InputError(
-            f"there is no estimator {brief(baseline)}. {suggest(str(baseline), labels)}"
-        )
-
-
-def compare(chosen: Selection, baseline: str | None = None) -> Any:
-    """The comparison table, with a row for each pair of cells and each parameter they share."""
-    _refuse_what_cannot_be_compared(chosen, baseline)
+    names = chosen.catalog["estimator"].unique().to_pylist()
+    if baseline is not None and baseline not in names:
+        hint = suggest(str(baseline), names)
+        raise InputError(f"there is no estimator {brief(baseline)}. {hint}")
+    if kind == "fit":
+        return compare_fits(chosen.fits, chosen.snapshot.job["seed"], baseline)
     groups = ([_cell(*each) for each in group] for group in chosen.by_dataset())
     every = (pair for cells in groups for pair in _pairs(cells, baseline))
     if len(pairs := list(itertools.islice(every, _MAX_PAIRS + 1))) > _MAX_PAIRS:
         raise InputError(
             f"there are over {_MAX_PAIRS:,} pairs, the limit. Choose some with {argument('where')}"
         )
-    job, rows = chosen.snapshot.manifest["job"], []
+    job, rows = chosen.snapshot.job, []
 
     @functools.lru_cache(maxsize=max(_VALUES_KEPT // (6 * job["replicates"]), 2))
     def succeeded(cell: int, place: int) -> tuple[Any, Floats]:
@@ -116,10 +117,5 @@ def _table(chosen: Selection, rows: list[Any]) -> Any:
     own = {"baseline": [each["baseline "] for each in labels], "parameter": names, "pairs": counts}
     for name, column in zip(_NUMBERS, np.transpose(numbers), strict=True):
         own[name] = column_of(name, column)
-    keys = {
-        f"estimator_{key}" if key in own else key: pa.array(
-            [each.get(key) for each in labels], chosen.summary.schema.field(key).type
-        )
-        for key in chosen.keys
-    }
-    return pa.table(keys | own)
+    schema = chosen.summary.select(chosen.keys).schema
+    return pa.table(labels_like(schema, chosen.keys, own, labels) | own)

@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
 
 from volsim.cells.catalog import spelt, swept_columns
-from volsim.cells.rows import OK, advice_on
+from volsim.cells.rows import advice_on
+from volsim.core.estimates import OK
 from volsim.errors import RunError, counted, printable
 from volsim.models.registry import METHODS
-
-if TYPE_CHECKING:
-    from volsim.store.snapshot import Snapshot
+from volsim.store.snapshot import ResultSet
 
 _MOST_LINES, _MOST_NAMED = 20, 3
 _WHERE = "see run.json, or .notes in Python"
@@ -47,12 +46,12 @@ def _about_replicates(problem: dict[str, Any], catalog: Any) -> str:
     )
 
 
-def _about_precision(snapshot: "Snapshot", precision: dict[str, Any]) -> list[str]:
+def _about_precision(snapshot: ResultSet, precision: dict[str, Any]) -> list[str]:
     firsts = np.cumsum([0, *pc.list_value_length(snapshot.catalog["parameters"]).to_pylist()[:-1]])
     met = snapshot.summary["target_met"].take(firsts).to_pylist()
     what, cap = (
         f"{precision['measure']} of {precision['parameter']}",
-        snapshot.manifest["job"]["replicates"],
+        snapshot.job["replicates"],
     )
     lines = {
         False: f"reached the cap of {cap:,} replicates before the {what} had an mcse of "
@@ -66,7 +65,7 @@ def warnings(about_data: list[str], about_fits: list[str]) -> list[str]:
     return [f"Warning: {line}." for line in about_fits + about_data]
 
 
-def about_missing_files(snapshot: "Snapshot") -> list[str]:
+def about_missing_files(snapshot: ResultSet) -> list[str]:
     if not (missing := snapshot.missing):
         return []
     others = f" and {counted(len(missing) - 1, 'other file')}" if missing[1:] else ""
@@ -76,19 +75,19 @@ def about_missing_files(snapshot: "Snapshot") -> list[str]:
     ]
 
 
-def notes(snapshot: "Snapshot") -> list[str]:
+def notes(snapshot: ResultSet) -> list[str]:
     return about_missing_files(snapshot) + _about_the_run(snapshot)
 
 
-def _about_the_run(snapshot: "Snapshot") -> list[str]:
+def _about_the_run(snapshot: ResultSet) -> list[str]:
     if snapshot.kind == "fit":
-        lines = warnings(snapshot.manifest["data"]["warnings"], snapshot.problems)
+        lines = warnings(snapshot.account["warnings"], snapshot.problems)
         return ["Incomplete: this covers the series that are finished."] * (
             not snapshot.complete
         ) + lines
-    lines = warnings(snapshot.manifest.get("data", {}).get("warnings", []), [])
+    lines = warnings(snapshot.account.get("warnings", []), [])
     lines += [_about_replicates(problem, snapshot.catalog) for problem in snapshot.problems]
-    if precision := snapshot.manifest["job"].get("precision"):
+    if precision := snapshot.job.get("precision"):
         unfinished = ["Incomplete: this covers the replicates that are stored."]
         return (_about_precision(snapshot, precision) if snapshot.complete else unfinished) + lines
     if not snapshot.complete:
@@ -129,7 +128,7 @@ def what_was_read(lines: list[str]) -> list[str]:
     return [printable(f"{line}.") for line in shown + rest]
 
 
-def _without_any_estimate(snapshot: "Snapshot") -> list[str]:
+def _without_any_estimate(snapshot: ResultSet) -> list[str]:
     """The labels of the estimators that were tried, and failed every time."""
     table = snapshot.summary
     if snapshot.kind == "fit":
@@ -141,7 +140,7 @@ def _without_any_estimate(snapshot: "Snapshot") -> list[str]:
     return [label for label in labels if label not in spared]
 
 
-def demand_success(snapshot: "Snapshot") -> None:
+def demand_success(snapshot: ResultSet) -> None:
     """Raise `RunError` if an estimator has no estimate at all, or if a calibration failed."""
     table, is_fit = snapshot.summary, snapshot.kind == "fit"
     if is_fit and OK not in table["status"].to_pylist():

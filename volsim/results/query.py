@@ -11,8 +11,9 @@ import duckdb
 import pyarrow as pa
 
 from volsim.cells.catalog import labels
+from volsim.core.tables import MEMBER, OTHER
 from volsim.errors import InputError
-from volsim.fitting.columns import MEMBER, OTHER, SCHEMAS, zone_of
+from volsim.fitting.columns import SCHEMAS, zone_of
 from volsim.store import parts
 from volsim.store.checksums import Checked
 from volsim.store.manifest import most_replicates
@@ -52,7 +53,7 @@ class Result:
 def _rows(scanner: Scanner, snapshot: Snapshot, name: str, schema: Any, files: list[str]) -> Any:
     """The files as one relation. A column that format version 1 did not have is null there."""
     if name != "estimates":
-        repeats = snapshot.fits.repeats_in(name)
+        repeats = snapshot.bundles.repeats_in(name)
     else:
         repeats = {} if snapshot.complete else snapshot.ledger.repeats
     plain, relations = [x for x in files if x not in repeats], []
@@ -95,7 +96,7 @@ def _view(
         labelled += f" REPLACE (coalesce(r.{MEMBER}, c.series) AS series)"
         own = f"r.* EXCLUDE (cell, {MEMBER})"
     rows = f"_{name}_rows r JOIN _{name}_cells c USING (cell)"
-    most = most_replicates(snapshot.manifest["job"])
+    most = most_replicates(snapshot.job)
     if most and not (snapshot.complete and snapshot.manifest.get("most_stored", most + 1) <= most):
         rows += f" WHERE r.replicate < {int(most)}"
     if in_order:
@@ -118,7 +119,7 @@ def _register(scanner: Scanner, snapshot: Snapshot, sql: str, in_order: bool) ->
     _view(scanner, snapshot, "estimates", parts.SCHEMA, snapshot.parts, in_order)
     for name, schema in SCHEMAS.items():
         if snapshot.kind == "fit" and name in sql.lower():
-            _view(scanner, snapshot, name, schema, files := snapshot.fits.files_of(name))
+            _view(scanner, snapshot, name, schema, files := snapshot.bundles.files_of(name))
             if files and "date" in schema.names:
                 _use_time_zone(scanner.connection, snapshot, files[0])
 

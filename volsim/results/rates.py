@@ -21,7 +21,7 @@ class Rates:
     def __init__(self, chosen: Selection, null: Where | None) -> None:
         """`null` gives the swept settings at which the null hypothesis holds."""
         whole, self._null = Selection(chosen.snapshot), dict(null or {})
-        self._whole, self._count = whole, chosen.snapshot.manifest["job"]["replicates"]
+        self._whole, self._count = whole, chosen.snapshot.job["replicates"]
         entries = whole.catalog.select(["cell", "parameters"]).to_pylist()
         self._cells = {self._key(x): row for x, row in zip(whole.labels, entries, strict=True)}
         self._p_values = functools.lru_cache(max(10**7 // self._count, 2))(self._read)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from volsim.cells.catalog import spelt, sweeps_of
-from volsim.cells.cell import Cell, SimulatedCell
-from volsim.cells.rows import OK, Rows
+from volsim.cells.cell import Cell
+from volsim.cells.rows import Rows
 from volsim.core.batch import Batch
+from volsim.core.estimates import OK
 from volsim.errors import InputError, brief
 from volsim.fitting.backtest import RollingCell
 from volsim.fitting.cell import FitCell
@@ -19,8 +20,8 @@ from volsim.plugins.isolation import in_this_process
 from volsim.results.selection import Selection, is_same
 from volsim.results.stored_job import job_for
 from volsim.spec.base import Job
-from volsim.spec.study import dataset_of, fault_of
 from volsim.store import earlier
+from volsim.study.cell import SimulatedCell, dataset_of, fault_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +57,7 @@ class Replicate:
     """
 
     def __init__(self, chosen: Selection, index: int | None, job: Job | None, trust: bool) -> None:
-        snapshot, self._errors = chosen.snapshot, list[BaseException]()
+        snapshot, self._errors = chosen.snapshot.saved(), list[BaseException]()
         ids = chosen.catalog["cell"].to_pylist()
         if index is not None:
             chosen.demand_one()

@@ -1,6 +1,7 @@
 """`--where KEY=VALUE`: choose cells by their label and swept settings."""
 
 import contextlib
+import functools
 import json
 import shlex
 from collections.abc import Mapping, Sequence
@@ -10,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.cells import catalog
+from volsim.cells.catalog import cell_text, keys_of
 from volsim.errors import InputError, brief, suggest, worded
-from volsim.results.labels import cell_text, keys_of
+from volsim.fitting.fits import Fits
 from volsim.store.part_reader import PartReader, StoredCell
-from volsim.store.snapshot import Snapshot
+from volsim.store.snapshot import ResultSet
 
 Where = Mapping[str, Any]
 """Conditions on cells: for each column, the wanted value or a list of them."""
@@ -68,10 +70,9 @@ def matching(table: Any, where: Where) -> NDArray[np.bool_]:
 class Selection:
     """Some of the cells of a folder, and some of their parameters."""
 
-    def __init__(self, snapshot: Snapshot, where: Where | None = None) -> None:
+    def __init__(self, snapshot: ResultSet, where: Where | None = None) -> None:
         where, summary = dict(where or {}), snapshot.summary
         self.snapshot, self.keys = snapshot, keys_of(summary)
-        self._reader = PartReader(snapshot.folder)
         rows = matching(summary.select([*self.keys, "parameter"]), where)
         self.summary = summary.filter(rows)
         self.parameters = [
@@ -95,8 +96,16 @@ class Selection:
             example = worded(" ".join(flags), f"where={own}")
             raise InputError(f"{len(self.rows):,} cells match. Choose one, as in {example}")
 
+    @functools.cached_property
+    def fits(self) -> Fits:
+        return self.snapshot.fits.only(self.rows)
+
+    @functools.cached_property
+    def _reader(self) -> PartReader:
+        return PartReader(self.snapshot.saved().folder)
+
     def stored(self, cell: int) -> StoredCell:
-        return StoredCell(self._reader, self.snapshot.ledger.places(cell))
+        return StoredCell(self._reader, self.snapshot.saved().ledger.places(cell))
 
     def of_estimators(self) -> set[str]:
         """The keys that tell apart the cells of one dataset: the label and estimators' settings."""

@@ -17,7 +17,7 @@ from volsim.spec.base import Job
 from volsim.spec.checking import PASSED_DATA
 from volsim.spec.source import DATA_TABLES, find, plain
 from volsim.spec.tables import lookup
-from volsim.store import manifest
+from volsim.store import earlier, manifest
 from volsim.store.backends.local import LocalFolder
 from volsim.store.snapshot import Snapshot
 
@@ -46,10 +46,7 @@ class _Locator:
         self._folder, self._trust, self._scratch = snapshot.folder, trust, scratch
         self._root = self._folder.path if isinstance(self._folder, LocalFolder) else scratch
         self._copies: Collection[str] = snapshot.manifest.get("package", ())
-        self._files: dict[str, dict[str, str]] = {
-            name: own if isinstance(own, dict) else {"original": own}  # as earlier formats have it
-            for name, own in snapshot.manifest.get("files", {}).items()
-        }
+        self._files = earlier.places_of_files(snapshot.manifest)
         self._homes: dict[str, Path] = {}  # a file's neighbours are sought beside it
         self._announced = set[Path]()
         self.refused: Path | None = None
@@ -101,7 +98,7 @@ class _Locator:
 
 def job_for(snapshot: Snapshot, label: str, swept: Mapping[str, Any], trust: bool) -> Job:
     """The stored job, with only that estimator and no function that these swept values lack."""
-    document = plain({key: x for key, x in snapshot.manifest["job"].items() if key != "precision"})
+    document = plain({key: x for key, x in snapshot.job.items() if key != "precision"})
     document["estimators"] = {label: document["estimators"][label]}
     for table in (document.get("simulate", {}), document["estimators"][label]):
         if "sweep" in table:

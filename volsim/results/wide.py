@@ -24,7 +24,7 @@ _MOST_ROWS, _MOST_COLUMNS, _MOST_LEVELS = 100_000, 1000, 20
 Key = tuple[Any, ...]
 
 
-class Entry(NamedTuple):
+class Figure(NamedTuple):
     labels: Mapping[str, Any]
     value: float
     error: float | None  # a Monte Carlo error, or in a fit a standard error
@@ -35,7 +35,7 @@ class Wide(NamedTuple):
     across: list[str]
     rows: list[Key]
     columns: list[Key]
-    entries: Mapping[tuple[Key, Key], Entry]
+    entries: Mapping[tuple[Key, Key], Figure]
     shared: Mapping[str, Any]  # the labels that are the same for every entry
     error: str  # what an entry's error is called: "mcse" or "se"
     remarks: list[str]
@@ -67,7 +67,7 @@ def _levels(chosen: Selection, given: Any, measures: Sequence[str]) -> list[floa
         if given is not None:
             raise InputError(f"significance has no effect without {' or '.join(_AT_LEVELS)}")
         return []
-    levels = _listed(given) or [chosen.snapshot.manifest["job"]["significance"]]
+    levels = _listed(given) or [chosen.snapshot.job["significance"]]
     for level in levels:
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise InputError(f"significance must be between 0 and 1, not {brief(level)}")
@@ -78,7 +78,7 @@ def _levels(chosen: Selection, given: Any, measures: Sequence[str]) -> list[floa
 
 def _entries(
     chosen: Selection, measures: Sequence[str], levels: Sequence[float], null: Where | None
-) -> Iterator[Entry]:
+) -> Iterator[Figure]:
     summary, rates = chosen.summary, Rates(chosen, null) if levels else None
     names = [*chosen.keys, "parameter", *["step", "probability"] * chosen.snapshot.rolls]
     errors = {x: "se" if x == "estimate" else f"{x}_mcse" for x in measures}
@@ -88,29 +88,29 @@ def _entries(
         for measure in measures:
             if measure not in _AT_LEVELS:
                 own = labels | {MEASURE: measure} | ({LEVEL: None} if levels else {})
-                yield Entry(own, row[measure], row.get(errors[measure]))
+                yield Figure(own, row[measure], row.get(errors[measure]))
             elif row["rejection_count"]:
                 for level in levels:
                     own = labels | {MEASURE: measure, LEVEL: level}
-                    yield Entry(own, *getattr(rates, measure)(row, level))
+                    yield Figure(own, *getattr(rates, measure)(row, level))
 
 
-def _count(entries: Sequence[Entry], names: Sequence[str]) -> int:
+def _count(entries: Sequence[Figure], names: Sequence[str]) -> int:
     return len({tuple(each.labels[name] for name in names) for each in entries})
 
 
-def _values(entries: Sequence[Entry], name: str) -> list[Any]:
+def _values(entries: Sequence[Figure], name: str) -> list[Any]:
     return [x for x in dict.fromkeys(each.labels[name] for each in entries) if x is not None]
 
 
-def _varies(entries: Sequence[Entry], name: str) -> bool:
+def _varies(entries: Sequence[Figure], name: str) -> bool:
     """Whether a label has several values. Its absence counts only if nothing else shows that."""
     others = [each for each in entries[0].labels if each != name]
     return len(_values(entries, name)) > 1 or _count(entries, others) < len(entries)
 
 
 def _sides(
-    chosen: Selection, entries: Sequence[Entry], rows: Any, columns: Any
+    chosen: Selection, entries: Sequence[Figure], rows: Any, columns: Any
 ) -> tuple[list[str], list[str]]:
     """What goes down and what goes across: what was asked for, and all else that varies."""
     names, down, across = list(entries[0].labels), _listed(rows), _listed(columns)
@@ -134,7 +134,7 @@ def _sides(
     return down, across
 
 
-def _ordered(entries: Sequence[Entry], names: Sequence[str]) -> list[Key]:
+def _ordered(entries: Sequence[Figure], names: Sequence[str]) -> list[Key]:
     """The distinct values of those labels, nested, each in the order in which it first came."""
     keys = list(dict.fromkeys(tuple(map(x.labels.get, names)) for x in entries))
     ranks = [{x: i for i, x in enumerate(dict.fromkeys(own))} for own in zip(*keys, strict=True)]
@@ -207,7 +207,7 @@ def as_frame(table: Wide, with_errors: bool) -> Any:
             return pd.MultiIndex.from_tuples(keys, names=names)
         return pd.Index([key for (key,) in keys], name=names[0])
 
-    parts, gap = ["value", table.error][: 1 + with_errors], Entry({}, math.nan, None)
+    parts, gap = ["value", table.error][: 1 + with_errors], Figure({}, math.nan, None)
     values = [
         [x for at in table.columns for x in table.entries.get((row, at), gap)[1 : 1 + len(parts)]]
         for row in table.rows

@@ -1,34 +1,86 @@
-"""A fit whose cells are given outright: some of another fit's, or those of an update."""
+"""A job that fits real series. It reads them, and leaves the rest to a `Plan`."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from volsim.cells.cell import Kind
-from volsim.spec.base import Entry, Header, Job
-from volsim.spec.checking import build
+from volsim.cells.cell import MAX_CELLS, Entry, Kind
+from volsim.core.base import Estimator
+from volsim.core.forecasting import Forecaster
+from volsim.core.settings import build
+from volsim.data.settings import Data
+from volsim.errors import InputError
+from volsim.fitting.backtest import Rolling
+from volsim.fitting.backtest_plan import plan_backtests
+from volsim.fitting.plan import Plan, plan_fits
+from volsim.spec.base import Header, Job
+from volsim.spec.checking import Reader
+from volsim.spec.settings_grid import SettingsGrid, candidates, shown
+from volsim.spec.sweep import Grid
 
 
 @dataclass(frozen=True)
-class ListedFit(Job):
+class FitJob(Job):
     kind: ClassVar[Kind] = "fit"
-    unit: ClassVar[str] = "run"
+    unused_keys: ClassVar[frozenset[str]] = frozenset(
+        {"replicates", "common_shocks", "significance", "precision"}
+    )
 
-    entries: Sequence[Entry]
-    document: dict[str, Any]
-    notes: dict[str, list[str]]
+    plan: Plan
+    tables: list[SettingsGrid[Any]]
+    document: dict[str, Any] | None = None  # in place of the tables, if the cells were given
 
     @classmethod
-    def of(
-        cls, entries: Sequence[Entry], document: dict[str, Any], notes: dict[str, list[str]]
-    ) -> "ListedFit":
-        return cls(document["name"], build(Header, document, ""), {}, {}, entries, document, notes)
+    def of(cls, plan: Plan, document: dict[str, Any]) -> "FitJob":
+        """A job whose cells are given outright: some of another job's, or those of an update."""
+        return cls(document["name"], build(Header, document, ""), {}, {}, plan, [], document)
+
+    @property
+    def unit(self) -> str:
+        return "window" if self.plan.rolls else "run"
+
+    @property
+    def grids(self) -> list[SettingsGrid[Any]]:
+        return self.tables
 
     def __iter__(self) -> Iterator[Entry]:
-        return iter(self.entries)
+        return iter(self.plan.entries)
 
     def resolved(self) -> dict[str, Any]:
-        return self.document
+        return self.document or super().resolved()
 
     def account(self) -> dict[str, list[str]]:
-        return self.notes
+        return self.plan.account
+
+
+def _summed(data: Data) -> Data:
+    """The settings for a realised measure, whose value for a week is the sum of its days'."""
+    is_open = data.resample and not data.aggregate
+    return data.model_copy(update={"aggregate": "sum"}) if is_open else data
+
+
+def fit_tables(
+    header: Header, estimators: dict[str, SettingsGrid[Estimator]], data: SettingsGrid[Data]
+) -> list[SettingsGrid[Any]]:
+    """The table [data] as these estimators need it, and any table [rolling]."""
+    methods = (each for grid in estimators.values() for each in grid.variants)
+    if any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods):
+        data = replace(data, variants=list(map(_summed, data.variants)))
+    if header.rolling is None:
+        return [data]
+    if (windows := Grid.parse(header.rolling, "rolling")).size > MAX_CELLS:
+        raise InputError(f"rolling.sweep makes {windows.size:,} cells. The limit is {MAX_CELLS:,}")
+    return [data, SettingsGrid.of(Rolling, windows, "rolling")]
+
+
+def plan_of(
+    seed: int,
+    estimators: dict[str, SettingsGrid[Estimator]],
+    tables: list[SettingsGrid[Any]],
+    read: Reader,
+) -> Plan:
+    methods = candidates(estimators, {*tables[0].columns, "series"})
+    data, *rolling = ([(x, shown(x, grid.columns)) for x in grid.variants] for grid in tables)
+    if rolling:
+        return plan_backtests(seed, methods, data, rolling[0], read.table)
+    return plan_fits(seed, methods, data, read.table)

@@ -1,28 +1,23 @@
 """Turn a job's document into a checked study, fit or calibration."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-from volsim.cells.cell import Kind, kind_of
-from volsim.cells.criteria import on_common_dates
+from volsim.cells.cell import MAX_CELLS, Kind, kind_of
 from volsim.core.base import Estimator, Process
-from volsim.core.forecasting import Forecaster
 from volsim.core.mcmc import CHAINS_IN_A_FIT, Mcmc
+from volsim.core.settings import build
 from volsim.data.settings import Data
 from volsim.errors import InputError, brief
-from volsim.fitting.backtest import Rolling
-from volsim.fitting.plan import Fit, read_all
-from volsim.fitting.realised import set_apart
 from volsim.spec import overrides
 from volsim.spec.base import Header, Job
-from volsim.spec.checking import Locate, OpenFit, Reader, build
+from volsim.spec.checking import Locate, OpenFit, Reader
 from volsim.spec.choosing import choose_method, choose_process
-from volsim.spec.rolling_fit import RollingFit
-from volsim.spec.settings_grid import SettingsGrid, grid_of
+from volsim.spec.fit import FitJob, fit_tables, plan_of
+from volsim.spec.settings_grid import SettingsGrid, grid_of, on_common_dates
 from volsim.spec.source import DATA_TABLES, JobLike, Source, find
-from volsim.spec.study import Study
-from volsim.spec.sweep import MAX_CELLS, Grid
+from volsim.spec.study import CalibrationJob, StudyJob
+from volsim.spec.sweep import Grid
 from volsim.spec.tables import lookup
 from volsim.study import calibration
 from volsim.study.fitted_process import FittedProcess
@@ -31,8 +26,7 @@ _MAX_NAME = 100
 _NOT_IN_NAMES = '/\\:*?"<>|'
 _TABLES = {"study": "simulate", "fit": "data", "calibration": "calibrate"}
 _DATA_PATHS = [(*place, "path") for place in DATA_TABLES]
-_CLASSES: list[type[Job]] = [Study, Fit, calibration.Calibration]
-_latest: dict[type[Estimator], Estimator] = {}
+_CLASSES: list[type[Job]] = [StudyJob, FitJob, CalibrationJob]
 
 
 def folder_name(given: str) -> str:
@@ -79,13 +73,6 @@ def _process(model: Any, grid: Grid, read: Reader) -> type[Process]:
     return choose_process(model, "simulate.model", read)
 
 
-def _as_before(method: Estimator) -> Estimator:
-    """Reuse the previous estimator if its settings are equal, to keep its compiled likelihood."""
-    if not method.is_users and _latest.get(type(method)) != method:
-        _latest[type(method)] = method
-    return _latest.get(type(method), method)
-
-
 def _estimators(
     method: Any, grid: Grid, where: str, kind: Kind, rolls: bool, read: Reader
 ) -> SettingsGrid[Estimator]:
@@ -99,60 +86,47 @@ def _estimators(
     for variant in family.variants:
         for name in variant.identity().keys() & (chosen.fit_only | chosen.study_only) - usable:
             raise InputError(f"{where}.{name} has no effect in a {kind}".lstrip("."))
-    return replace(family, variants=list(map(_as_before, family.variants)))
+    return family
 
 
-def _summed(data: Data) -> Data:
-    """The settings for a realised measure, whose value for a week is the sum of its days'."""
-    is_open = data.resample and not data.aggregate
-    return data.model_copy(update={"aggregate": "sum"}) if is_open else data
+class JobSettings(NamedTuple):
+    """A job's settings, before it has read any data or built a process."""
+
+    name: str
+    header: Header
+    estimators: dict[str, SettingsGrid[Estimator]]
+    grid: Grid  # of its first table
+
+
+def check_settings(source: Source, read: Reader, terse: bool = False) -> JobSettings:
+    """`terse` messages leave out the estimators' labels."""
+    kind = kind_of(source.document)
+    header, where = _header(source.document, kind), _TABLES[kind]
+    own, methods, rolls = getattr(header, where), header.estimators, header.rolling is not None
+    grid = grid_of(own, "model", where) if kind == "study" else Grid.parse(own, where)
+    places = {label: "" if terse else f"estimators.{label}" for label in methods}
+    grids = {label: grid_of(methods[label], "method", at) for label, at in places.items()}
+    if (cells := grid.size * sum(each.size for each in grids.values())) > MAX_CELLS:
+        raise InputError(f"the sweeps make {cells:,} cells. The limit is {MAX_CELLS:,}")
+    estimators = {
+        label: _estimators(methods[label].get("method"), grids[label], at, kind, rolls, read)
+        for label, at in places.items()
+    }
+    estimators = estimators if rolls or kind == "calibration" else on_common_dates(estimators)
+    return JobSettings(_name(header, source), header, estimators, grid)
 
 
 def check(source: Source, read: Reader, terse: bool = False) -> Job:
-    """Check a job's document, and build the job. `terse` messages leave out estimators' labels."""
-    kind = kind_of(source.document)
-    header, where = _header(source.document, kind), _TABLES[kind]
-    own = getattr(header, where)
-    grid = grid_of(own, "model", where) if kind == "study" else Grid.parse(own, where)
-    places = {label: "" if terse else f"estimators.{label}" for label in header.estimators}
-    grids = {label: grid_of(header.estimators[label], "method", at) for label, at in places.items()}
-    if (cells := grid.size * sum(each.size for each in grids.values())) > MAX_CELLS:
-        raise InputError(f"the sweeps make {cells:,} cells. The limit is {MAX_CELLS:,}")
-
-    def shared() -> tuple[str, Header, dict[str, SettingsGrid[Estimator]], Any]:
-        methods, rolls = header.estimators, header.rolling is not None
-        estimators = {
-            label: _estimators(methods[label].get("method"), grids[label], at, kind, rolls, read)
-            for label, at in places.items()
-        }
-        return (
-            _name(header, source),
-            header,
-            estimators if rolls or kind == "calibration" else on_common_dates(estimators),
-            read.files,
-        )
-
-    if kind == "study":
-        process = SettingsGrid.of(_process(own.get("model"), grid, read), grid, where, read)
-        return Study(*shared(), process)
-    if kind == "calibration":
-        return calibration.Calibration(
-            *shared(), SettingsGrid.of(calibration.Calibrate, grid, where)
-        )
-    data = SettingsGrid.of(Data, grid, where)
-    common = shared()
-    methods = [each for family in common[2].values() for each in family.variants]
-    join = any(each.joint for each in methods)
-    if any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods):
-        data = replace(data, variants=list(map(_summed, data.variants)))
-    if header.rolling is None:
-        return Fit(*common, data, read_all(data, read.table, join))
-    if (windows := Grid.parse(header.rolling, "rolling")).size > MAX_CELLS:
-        raise InputError(f"rolling.sweep makes {windows.size:,} cells. The limit is {MAX_CELLS:,}")
-    rolling = SettingsGrid.of(Rolling, windows, "rolling")
-    columns = [each.realised for each in rolling.variants]
-    readings, realised = set_apart(data, read.table, columns, join and not any(columns))
-    return RollingFit(*common, data, readings, rolling, realised)
+    """Check a job's document, and build the job."""
+    name, header, estimators, grid = check_settings(source, read, terse)
+    shared = name, header, estimators, read.files
+    if header.simulate is not None:
+        process = _process(header.simulate.get("model"), grid, read)
+        return StudyJob(*shared, SettingsGrid.of(process, grid, "simulate", read))
+    if header.calibrate is not None:
+        return CalibrationJob(*shared, SettingsGrid.of(calibration.Calibrate, grid, "calibrate"))
+    tables = fit_tables(header, estimators, SettingsGrid.of(Data, grid, "data"))
+    return FitJob(*shared, plan_of(header.seed, estimators, tables, read), tables)
 
 
 def load_job(

@@ -1,17 +1,24 @@
 """One table of a job, built into checked settings at every point of its sweep."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
+from volsim.cells.cell import Candidate
+from volsim.cells.criteria import first_date, reports
+from volsim.core.base import Estimator
+from volsim.core.batch import Layout
+from volsim.core.hold_back import WithHoldBack
 from volsim.core.priors.families import Prior
-from volsim.core.settings import Settings, Table
+from volsim.core.regression.process import MAX_N
+from volsim.core.settings import Settings, Table, build, dotted
 from volsim.errors import InputError, brief
 from volsim.fitting.source import FittedSource
 from volsim.plugins.function import Function
-from volsim.spec.checking import Reader, build
+from volsim.spec.checking import Reader
 from volsim.spec.sweep import Grid
-from volsim.spec.tables import Key, discard, dotted, lookup
+from volsim.spec.tables import Key, discard, lookup
 
 S = TypeVar("S", bound=Settings, covariant=True)
 
@@ -87,3 +94,39 @@ def _shown(settings: Settings, key: Key) -> Any:
 def shown(settings: Settings, columns: dict[str, Key]) -> dict[str, Any]:
     """The swept values for a flat table: each a number, a boolean, text, or None if absent."""
     return {name: _shown(settings, key) for name, key in columns.items()}
+
+
+def on_common_dates(
+    estimators: dict[str, SettingsGrid[Estimator]],
+) -> dict[str, SettingsGrid[Estimator]]:
+    """The estimators, with one `hold_back` for all that report marginal likelihoods."""
+    every = (each for family in estimators.values() for each in family.variants)
+    own = {
+        id(x): x
+        for x in every
+        if isinstance(x, WithHoldBack) and not x.joint and reports(x, Layout(MAX_N), "log_ml")
+    }
+    latest = max(map(first_date, own.values()), default=0)
+    moved = {
+        key: method.model_copy(update={"hold_back": latest})
+        for key, method in own.items()
+        if method.hold_back is None and first_date(method) < latest
+    }
+    return {
+        label: replace(family, variants=[moved.get(id(x), x) for x in family.variants])
+        for label, family in estimators.items()
+    }
+
+
+def candidates(estimators: Mapping[str, SettingsGrid[Estimator]], taken: Any) -> list[Candidate]:
+    """Each variant of each estimator. A swept setting is renamed if its name is among `taken`."""
+    columns = {
+        f"estimator_{name}" if name in taken else name: key
+        for grid in estimators.values()
+        for name, key in grid.columns.items()
+    }
+    return [
+        Candidate(each, label, shown(each, columns), grid.where)
+        for label, grid in estimators.items()
+        for each in grid.variants
+    ]

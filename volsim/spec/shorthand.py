@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from volsim.cells.cell import id_of
 from volsim.core.base import Estimator
@@ -18,6 +18,7 @@ from volsim.spec import overrides
 from volsim.spec.base import Header, Job
 from volsim.spec.checking import Reader, beside
 from volsim.spec.choosing import choose_method
+from volsim.spec.fit import FitJob
 from volsim.spec.job import check, folder_name
 from volsim.spec.source import Source, plain
 
@@ -102,7 +103,7 @@ def _naming_keywords() -> Iterator[None]:
 
 
 @_naming_keywords()
-def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> Job:
+def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
     """The job for a call of `volsim.fit`, whose keywords mix [data] and the methods' settings.
 
     A setting goes to each method that has it, unless that method's own table gives another value.
@@ -134,4 +135,4 @@ def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> Jo
     if isinstance(given, str | os.PathLike):
         data["path"], stem, given = os.fspath(given), Path(given).stem, None
     document = {"seed": plain(seed), "name": folder_name(stem), "data": data, **rolling}
-    return _checked(document | {"estimators": tables}, stem, given)
+    return cast(FitJob, _checked(document | {"estimators": tables}, stem, given))

@@ -1,7 +1,6 @@
 """Find a job and read it as plain values."""
 
 import datetime
-import functools
 import itertools
 import os
 import tomllib
@@ -48,14 +47,14 @@ class Source:
 
 
 class PassedFit(str):
-    """Stands for results from Python in a job. `opened` gives their snapshot."""
+    """Stands for results from Python in a job."""
 
-    opened: Callable[[], Any]
+    results: Any
 
     @classmethod
-    def of(cls, opened: Callable[[], Any]) -> "PassedFit":
+    def of(cls, results: Any) -> "PassedFit":
         text = cls(f"a fit {FROM_PYTHON} {next(_PASSED)})")
-        text.opened = opened
+        text.results = results
         return text
 
 
@@ -83,8 +82,8 @@ def plain(value: Any, depth: int = 0, key: str = "") -> Any:
         raise InputError(f"the job is nested more than {_MAX_DEPTH} deep")
     if getattr(getattr(value, "dtype", None), "kind", "") == "M":
         value = value.astype("datetime64[us]")
-    if hasattr(type(value), "_snapshot"):
-        return PassedFit.of(functools.partial(getattr, value, "_snapshot"))
+    if type(value).__module__.startswith("volsim.") and hasattr(value, "_snapshot"):
+        return PassedFit.of(value._snapshot)
     if callable(value):
         return Passed.of(value)
     if _is_labelled(value, key):

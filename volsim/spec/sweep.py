@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+from volsim.cells.cell import MAX_CELLS
+from volsim.core.settings import dotted
 from volsim.errors import InputError, brief, suggest
-from volsim.spec.tables import Key, dotted, lookup, put
-
-MAX_CELLS = 100_000
+from volsim.spec.tables import Key, lookup, put
 
 _RANGE = ("from", "to", "step")
 

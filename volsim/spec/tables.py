@@ -2,13 +2,10 @@
 
 from typing import Any
 
+from volsim.core.settings import dotted
 from volsim.errors import InputError
 
 Key = tuple[str, ...]
-
-
-def dotted(*parts: str | int) -> str:
-    return ".".join(str(part) for part in parts if part != "")
 
 
 def lookup(table: Any, key: Key) -> Any:

@@ -1,1 +1,1 @@
-"""How results are kept: the folder, its parts, and the records of what they hold."""
+"""All reading and writing of a results folder."""

@@ -2,9 +2,6 @@
 
 It is a Parquet file in each table's folder and a file of reports, all with one stem. The reports
 are written last, and mark the bundle as whole. The footer of a table lists each cell's rows.
-
-In format version 1 every cell had files of its own, named by its id. Those are read as a bundle of
-one cell, so a folder may hold both kinds.
 """
 
 import functools
@@ -17,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from volsim.fitting.columns import STORED
-from volsim.fitting.summary import Report
+from volsim.core.fit_result import FitSummary
+from volsim.store import earlier
 from volsim.store.backends.folder import Folder, new_stem
 from volsim.store.checksums import Checked, Damaged, SealedWriter, as_json, check_json, naming
-from volsim.store.inventory import REPORTS, is_of_this_format, within
+from volsim.store.inventory import REPORTS, STORED, is_of_this_format, within
 
 _FOOTER = b"volsim.cells"
 _GROUP = 1 << 17  # rows in a row group
@@ -33,7 +30,7 @@ Files = dict[str, Any]  # the bytes of each, as anything that `memoryview` takes
 class Stored(NamedTuple):
     """What a bundle's reports say of one cell."""
 
-    report: Report
+    report: FitSummary
     tables: Sequence[str]  # in which it has rows
 
 
@@ -91,7 +88,7 @@ class _TableWriter:
 
 
 def encode(
-    reports: Mapping[int, Report], tables: Iterable[tuple[str, Any]], stem: str | None = None
+    reports: Mapping[int, FitSummary], tables: Iterable[tuple[str, Any]], stem: str | None = None
 ) -> Files:
     """The files of a new bundle, in the order in which to write them."""
     writers: dict[str, _TableWriter] = {}
@@ -112,18 +109,16 @@ def read_bundle(folder: Folder, name: str) -> Bundle:
     stem = name.removeprefix(f"{REPORTS}/").removesuffix(".json")
     with naming(folder, name):
         check_json(fields := dict(json.loads(folder.read(name))), is_of_this_format(name))
-        if "cells" not in fields:  # format version 1
-            tables = [str(file).partition("/")[0] for file in fields["files"]]
-            fields = {"cells": {stem: {"tables": tables, "summary": fields["summary"]}}}
-        each = fields["cells"].items()
+        each = (fields["cells"] if "cells" in fields else earlier.as_bundle(stem, fields)).items()
         if not all(STORED.keys() >= {*x["tables"]} for _, x in each):
             raise ValueError
         return Bundle(
-            stem, {int(i, 16): Stored(Report.from_json(x["summary"]), x["tables"]) for i, x in each}
+            stem,
+            {int(i, 16): Stored(FitSummary.from_json(x["summary"]), x["tables"]) for i, x in each},
         )
 
 
-def read_bundles(folder: Folder, names: Sequence[str]) -> list[Bundle]:
+def _read_bundles(folder: Folder, names: Sequence[str]) -> list[Bundle]:
     """The bundles that have all their files among the `names`."""
     with ThreadPoolExecutor(8) as threads:  # on S3 each is a round trip
         found = list(threads.map(lambda name: read_bundle(folder, name), within(REPORTS, names)))
@@ -140,7 +135,9 @@ def _spans(folder: Folder, file: Checked, bundle: Bundle, table: str) -> dict[in
     return {cell: (end - count, end) for (cell, count), end in zip(listed, ends, strict=True)}
 
 
-def read_rows(folder: Folder, bundle: Bundle, table: str, cells: Collection[int]) -> dict[int, Any]:
+def _read_rows(
+    folder: Folder, bundle: Bundle, table: str, cells: Collection[int]
+) -> dict[int, Any]:
     """The rows of those cells in one table. Only the row groups that hold them are read."""
     with Checked(folder, bundle.file(table)) as file:
         group, found = functools.cache(lambda i: file.table([i])), {}
@@ -164,11 +161,11 @@ def damaged_cells(folder: Folder, bundle: Bundle, table: str) -> set[int]:
 
 def subset(
     folder: Folder, bundle: Bundle, cells: Collection[int], tables: Collection[str] | None = None
-) -> tuple[dict[int, Report], list[tuple[str, Any]]]:
+) -> tuple[dict[int, FitSummary], list[tuple[str, Any]]]:
     """The arguments of `encode` for some cells of a bundle, with those tables or with all."""
     smaller = bundle._replace(cells={i: x for i, x in bundle.cells.items() if i in cells})
     return {cell: each.report for cell, each in smaller.cells.items()}, [
-        (name, pa.concat_tables(read_rows(folder, bundle, name, smaller.cells).values()))
+        (name, pa.concat_tables(_read_rows(folder, bundle, name, smaller.cells).values()))
         for name in smaller.tables
         if tables is None or name in tables
     ]
@@ -179,3 +176,40 @@ def cut_down(folder: Folder, bundle: Bundle, kept: Collection[int]) -> None:
     for name, content in encode(*subset(folder, bundle, kept)).items():
         folder.write(name, content)
     folder.delete(*bundle.files)
+
+
+class Bundles:
+    """The finished cells of a folder."""
+
+    def __init__(self, folder: Folder, names: Sequence[str]) -> None:
+        self.folder, self._bundles = folder, _read_bundles(folder, names)
+        self._homes = {cell: bundle for bundle in self._bundles for cell in bundle.cells}
+
+    @functools.cached_property
+    def summaries(self) -> dict[int, FitSummary]:
+        return {cell: bundle.cells[cell].report for cell, bundle in self._homes.items()}
+
+    def cells_with(self, name: str) -> set[int]:
+        """The cells that have rows in the table `name`."""
+        return {cell for cell, bundle in self._homes.items() if name in bundle.cells[cell].tables}
+
+    def files_of(self, name: str) -> list[str]:
+        return [bundle.file(name) for bundle in self._bundles if name in bundle.tables]
+
+    def holding(self, cells: Collection[int]) -> list[Bundle]:
+        return [each for each in self._bundles if any(cell in cells for cell in each.cells)]
+
+    def repeats_in(self, name: str) -> dict[str, list[tuple[int, int, int]]]:
+        """Like `Ledger.repeats`, for the files of a table. It is whole cells that they repeat."""
+        each = (
+            (bundle.file(name), [(x, 0, 0) for x in bundle.cells if self._homes[x] is not bundle])
+            for bundle in self._bundles
+        )
+        return {file: cells for file, cells in each if cells}
+
+    def rows(self, name: str, cells: Sequence[int]) -> dict[int, Any]:
+        """The rows in the table `name` of each of those cells that has any."""
+        wanted, found = self.cells_with(name).intersection(cells), dict[int, Any]()
+        for bundle in self.holding(wanted):
+            found |= _read_rows(self.folder, bundle, name, wanted)
+        return found

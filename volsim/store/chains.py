@@ -9,6 +9,7 @@ from xxhash import xxh3_64_digest
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import FitResult, Paths
 from volsim.fitting.cell import FitCell
+from volsim.store import earlier
 from volsim.store.backends.folder import Folder
 from volsim.store.bundles import Files
 from volsim.store.checksums import naming
@@ -16,7 +17,6 @@ from volsim.store.inventory import CHAINS
 
 
 def chains_name(cell: int, first: int) -> str:
-    """Those of format version 1 lack the starts. They are named otherwise, and so run again."""
     return f"{CHAINS}/{cell:016x}-{first}.v2.npz"
 
 
@@ -29,7 +29,7 @@ def of_some_chains(cell: FitCell, first: int, found: FitResult) -> Files:
         **{f"warning.{reason}": flags for reason, flags in estimates.warnings.items()},
         **{f"concern.{reason}": flags for reason, flags in estimates.concerns.items()},
         "draws": found.draws,
-        **found.paths._asdict(),
+        **found.paths.arrays(),
     }
     np.savez(content, **{name: array for name, array in arrays.items() if array is not None})
     content.write(xxh3_64_digest(content.getvalue()))  # an archive may have bytes after its end
@@ -40,14 +40,14 @@ def read_chains(folder: Folder, cell: int, first: int) -> FitResult:
     name = chains_name(cell, first)
     with naming(folder, name):
         content = folder.read(name)
-        is_of_format_2 = content[-22:].startswith(b"PK\5\6")  # the archive's own end
-        if not is_of_format_2 and xxh3_64_digest(content[:-8]) != content[-8:]:
+        if xxh3_64_digest(content[:-8]) != content[-8:] and not earlier.is_bare_archive(content):
             raise ValueError
         arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
         failures, warnings, concerns = (
             {key.removeprefix(kind): flags for key, flags in arrays.items() if key.startswith(kind)}
             for kind in ("failure.", "warning.", "concern.")
         )
-        unbounded = tuple(arrays["unbounded"])
-        estimates = Estimates(arrays["table"], failures, warnings, unbounded, concerns)
-    return FitResult(estimates, arrays.get("draws"), Paths(*map(arrays.get, Paths._fields)))
+        unbounded = tuple(arrays.pop("unbounded"))
+        estimates = Estimates(arrays.pop("table"), failures, warnings, unbounded, concerns)
+    draws, rest = arrays.pop("draws", None), {key: x for key, x in arrays.items() if "." not in key}
+    return FitResult(estimates, draws, Paths.of(rest))

@@ -1,7 +1,10 @@
-"""Folders in formats 1 and 2: which of their files are volsim's, and what their cells are today.
+"""All that reads folders in formats 1 and 2: their files, and what their cells are today.
 
 Their cells keep their ids, which do not depend on the revision. Their revisions did depend on the
 settings, so today's whole numbers are found from the release that last ran the folder.
+
+In format 1 each cell of a fit had files of its own, named by its id. Its files of chains lack the
+starts, so they have other names than today's, and are run again.
 """
 
 import contextlib
@@ -11,7 +14,9 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from volsim.cells import catalog
-from volsim.cells.cell import id_of
+from volsim.cells.cell import id_of, kind_of
+from volsim.fitting.summary import OWN_WARNING
+from volsim.inference.measures import COUNTS, TAILS
 from volsim.models.registry import METHODS
 from volsim.numerics.streams import canonical
 from volsim.store import parts
@@ -39,7 +44,6 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "granger": {"lags": 1},
 }
 """The defaults that have changed since, as they were. An identity leaves a default out."""
-CHANGED_DEFAULTS = frozenset(name for each in _DEFAULTS.values() for name in each)
 EARLIER_DATA_DEFAULTS = {"aggregate": "mean", "gaps": "skip"}
 
 
@@ -118,3 +122,42 @@ def in_place_of_a_lost_catalog(folder: Folder, wanted: Any, manifest: Mapping[st
         return catalog.empty()  # a cell with a burn-in of 500 had the id of one with the default
     cells = catalog.with_column(wanted, "cell", list(map(id_of, wanted["identity"].to_pylist())))
     return translated(folder, catalog.with_column(cells, "revision", [""] * len(cells)), manifest)
+
+
+def lacking_columns(schema: Any, job: dict[str, Any]) -> list[str]:
+    """The columns that a stored summary lacks because an earlier release wrote it."""
+    tails = (name + end for name in TAILS for end in ("", "_mcse"))
+    added = {"study": (*tails, *COUNTS), "fit": (OWN_WARNING,) * ("rolling" not in job)}
+    return [name for name in added.get(kind_of(job), ()) if name not in schema.names]
+
+
+def as_bundle(stem: str, report: Mapping[str, Any]) -> dict[str, Any]:
+    """The report of one cell in format 1, as the cells of a bundle."""
+    tables = [str(file).partition("/")[0] for file in report["files"]]
+    return {stem: {"tables": tables, "summary": report["summary"]}}
+
+
+def is_bare_archive(content: bytes) -> bool:
+    """Whether a file of chains ends as a zip archive does. In format 2 no checksum follows it."""
+    return content[-22:].startswith(b"PK\5\6")
+
+
+def lost_files(manifest: Mapping[str, Any], count: int, cells: Any, fitted: Any) -> list[str]:
+    """Words for what a finished run has lost. Its manifest only counts the parts, of which there
+    are now `count`. A fit has reports of the cells `fitted`, and for a study that is None."""
+    lost = [f"a file in {parts.SUBFOLDER}/"] if count < manifest["parts"] else []
+    wanted = {row["cell"] for row in cells.to_pylist() if row["parameters"]}
+    if fitted is not None and wanted - fitted:
+        lost.append("a file in reports/ or in the folder of a table")
+    return lost
+
+
+def places_of_files(manifest: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    """Where a job's files are. Earlier formats have no copy of them, but only each one's path."""
+    each = manifest.get("files", {}).items()
+    return {name: own if isinstance(own, dict) else {"original": own} for name, own in each}
+
+
+def changed_defaults(manifest: Mapping[str, Any] | None) -> frozenset[str]:
+    """The settings whose defaults have changed since the folder was last run."""
+    return frozenset(x for own in _DEFAULTS.values() for x in own if is_earlier(manifest))

@@ -5,59 +5,47 @@ whatever the parts call done is there.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from volsim.cells.rows import OK, Rows
-from volsim.core.fit_result import FitResult
-from volsim.fitting import scores, summary
-from volsim.fitting.backtest import RollingCell
+from volsim.cells.rows import Rows
+from volsim.core.estimates import OK
+from volsim.core.fit_result import FitResult, FitSummary
 from volsim.fitting.cell import FitCell
-from volsim.fitting.summary import Report
-from volsim.fitting.tables import tables
-from volsim.fitting.updated import UpdatedCell
+from volsim.fitting.columns import SCHEMAS, as_arrow, in_zone
+from volsim.fitting.fit import SeriesFit, pieces_of
 from volsim.store import bundles, parts
 from volsim.store.bundles import Files
 from volsim.store.chains import of_some_chains
+from volsim.store.fits import model_row
+from volsim.store.inventory import MODELS, STORED
 
 ROWS_IN_A_BUNDLE = 2_500_000
-
-
-def report(cell: FitCell, found: FitResult) -> Report:
-    """The summary of one cell, from the fit result of all its chains or windows."""
-    if isinstance(cell, UpdatedCell):
-        return cell.report
-    if isinstance(cell, RollingCell):
-        return scores.report(cell, found)
-    return summary.report(cell, found)
-
-
-class Fitted(NamedTuple):
-    cell: FitCell
-    runs: range
-    found: FitResult
-    report: Report | None = None  # if it is known already
 
 
 class _Finished(NamedTuple):
     """Whole cells whose dates are in one time zone."""
 
     zone: str | None
-    reports: dict[int, Report]
+    reports: dict[int, FitSummary]
     tables: Iterable[tuple[str, Any]]
 
 
-def _tables(whole: Sequence[tuple[FitCell, FitResult, Report]]) -> Iterator[tuple[str, Any]]:
-    made = tables([each for each in whole if each[2].status == OK], whole[0][0].series.zone)
-    while True:
-        with np.errstate(all="ignore"):
-            table = next(made, None)
-        if table is None:
-            return
-        yield table
+def _tables(fits: Mapping[int, SeriesFit], zone: str | None) -> Iterator[tuple[str, Any]]:
+    """Named Arrow tables of bounded size. Within a table, the rows of one cell are consecutive."""
+    by_extent: dict[Any, Any] = {}
+    for name, schema in SCHEMAS.items():
+        for lot in pieces_of(fits, name):
+            # Tables with one row for each of the same last dates can share memory.
+            is_by_date = name in ("volatility", "residuals")
+            extent = tuple((cell, piece.rows) for cell, piece in lot) if is_by_date else None
+            table = as_arrow(in_zone(schema, zone), lot, by_extent.get(extent))
+            by_extent |= {extent: table} if extent else {}
+            yield name, table
+    sound = ((cell, fit) for cell, fit in fits.items() if fit.summary.status == OK)
+    if lot := [(cell, model_row(fit)) for cell, fit in sound if fit.paths.starts is not None]:
+        yield MODELS, as_arrow(STORED[MODELS], lot)
 
 
 @dataclass
@@ -70,19 +58,21 @@ class FitPart:
     size: int = 0  # in rows, once its tables are made
 
     @classmethod
-    def of(cls, fitted: Iterable[Fitted]) -> "FitPart":
+    def of(cls, fits: Iterable[SeriesFit]) -> "FitPart":
         """Its tables are made when they are first needed, which can happen only once."""
-        part, by_zone = cls(), dict[str | None, list[tuple[FitCell, FitResult, Report]]]()
-        for cell, runs, found, known in fitted:
-            part.rows.append(Rows.of(cell.id, runs.start, cell.parameters, found.estimates))
-            if runs == cell.whole():
-                whole = cell, found, known or report(cell, found)
-                by_zone.setdefault(cell.series.zone, []).append(whole)
-            else:
-                part.chains |= of_some_chains(cell, runs.start, found)
-        for zone, each in by_zone.items():
-            part.finished.append(_Finished(zone, {x.id: own for x, _, own in each}, _tables(each)))
+        part, by_zone = cls(), dict[str | None, dict[int, SeriesFit]]()
+        for fit in fits:
+            part.rows.append(Rows.of(fit.cell.id, 0, fit.cell.parameters, fit.result.estimates))
+            by_zone.setdefault(fit.cell.series.zone, {})[fit.cell.id] = fit
+        for zone, own in by_zone.items():
+            summaries = {cell: fit.summary for cell, fit in own.items()}
+            part.finished.append(_Finished(zone, summaries, _tables(own, zone)))
         return part
+
+    def add_runs(self, cell: FitCell, runs: range, found: FitResult) -> None:
+        """Add some of a cell's chains or windows, which are pooled with the others at the end."""
+        self.rows.append(Rows.of(cell.id, runs.start, cell.parameters, found.estimates))
+        self.chains |= of_some_chains(cell, runs.start, found)
 
     def with_tables(self) -> "FitPart":
         """A copy that holds its tables, and so can be sent to the driver."""

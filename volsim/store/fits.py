@@ -1,121 +1,186 @@
-"""Open stored fits as models, or say why they cannot go on."""
+"""Load a folder's fits. Those that can go on have a row in the private table `models`:
 
+description   JSON: the names and shape of the starts, the [data] settings, and the columns read
+starts        the parameters and the last state, as little-endian doubles
+keys, values  those columns as they were read, one after another: 64-bit dates or rows, and doubles
+"""
+
+import contextlib
+import functools
+import itertools
 import json
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 
-from volsim.cells.catalog import labels
-from volsim.cells.rows import OK
+from volsim.core.base import Estimator
 from volsim.core.batch import Layout
-from volsim.core.mcmc import Mcmc
+from volsim.core.estimates import Estimates
+from volsim.core.fit_result import Earlier, FitResult, Paths
+from volsim.core.fitted_state import FittedState, as_starts, names_of
+from volsim.core.regression.process import MAX_REGRESSORS
+from volsim.core.settings import build
+from volsim.core.tables import Piece
+from volsim.core.updating import Refiltering
+from volsim.data.notation.numbered_dates import UNIT
+from volsim.data.series.observations import Observed, Origin
 from volsim.data.series.preparing import Series
-from volsim.errors import InputError, argument, brief, worded
-from volsim.fitting.columns import MODELS
-from volsim.fitting.fits import title
-from volsim.fitting.source import FittedSource
+from volsim.data.settings import Data
+from volsim.errors import InputError, argument
+from volsim.fitting.cell import FitCell, as_seen_by
+from volsim.fitting.extending import made_from
+from volsim.fitting.fit import SeriesFit
+from volsim.fitting.fits import Fits, Method, summary_or_gap
+from volsim.inference import COLUMNS
 from volsim.inference.criteria import CRITERIA
-from volsim.spec.checking import refusing
-from volsim.store.models import Model, facts_of, restored
-from volsim.store.snapshot import Snapshot
-
-_GO_ON = (
-    "the GARCH, switching and stochastic volatility methods, dcc.mle, har, arima.mle, var.ols and "
-    "vecm.johansen"
-)
+from volsim.models.registry import METHODS
+from volsim.store.bundles import Bundles
+from volsim.store.earlier import EARLIER_DATA_DEFAULTS
+from volsim.store.inventory import MODELS
 
 
-def demand_a_plain_fit(snapshot: Snapshot) -> None:
-    if snapshot.kind != "fit":
-        raise InputError(f"{snapshot.folder} holds a {snapshot.kind}, and this needs a fit")
-    if snapshot.rolls:
-        raise InputError(
-            "a rolling fit has a model for each window, and none to go on from. Fit the series "
-            "without [rolling]"
-        )
-
-
-def _why_not(row: dict[str, Any], report: Any) -> str:
-    identity = json.loads(row["identity"])
-    if "refused" in identity["data"]:
-        return f"it was not fitted: {identity['data']['refused']}"
-    if report is None:
-        return "its fit is not finished. Run it again"
-    if report.status != OK:
-        return f"its fit failed ({report.status}), and {report.note}"
-    if not (
-        (facts := facts_of(identity))
-        and facts.estimator.fitted_model(facts.estimator.view(Layout(1)))
-    ):
-        return f"{row['method']} gives no model to go on from. These do: {_GO_ON}"
-    return (
-        "it was stored in format version 1, without its last state and its data. Run the fit "
-        f"again with {argument('overwrite', True)}"
-    )
-
-
-def models_in(snapshot: Snapshot) -> Iterator[Model | str]:
-    """For each row of the catalog, its model or the reason that it has none."""
-    demand_a_plain_fit(snapshot)
-    reports, rows = snapshot.fits.reports, snapshot.catalog.to_pylist()
-    stored = snapshot.fits.rows(MODELS, [row["cell"] for row in rows])
-    for row in rows:
-        if (cell := row["cell"]) in stored:
-            yield restored(row, stored[cell].to_pylist()[0], reports[cell])
-        else:
-            yield _why_not(row, reports.get(cell))
-
-
-def titles(snapshot: Snapshot) -> list[str]:
-    return list(map(title, labels(snapshot.catalog, "fit").to_pylist()))
-
-
-def only_model(snapshot: Snapshot) -> Model:
-    demand_a_plain_fit(snapshot)
-    first, *others = labels(snapshot.catalog, "fit").to_pylist()
-    if others:
-        key = next(k for k, x in first.items() if any(each[k] != x for each in others))
-        value = next(each[key] for each in (first, *others) if each[key] is not None)
-        how = worded(f"--where {key}={value}", f".select({key}={brief(value)})")
-        raise InputError(
-            f"there are {1 + len(others):,} fits here. Choose one: by {how}, or in a job by "
-            f"select.{key} = {json.dumps(value)}"
-        )
-    if isinstance(found := next(models_in(snapshot)), str):
-        raise InputError(f"{title(first)} cannot be simulated: {found}")
-    return found
-
-
-def regressor_names(series: Series) -> tuple[str, ...]:
+def model_row(fit: SeriesFit) -> Piece:
+    series, starts = fit.cell.series, fit.starts
     assert series.origin
-    return tuple(each.name for each in series.origin.regressors)
-
-
-def as_source(
-    snapshot: Snapshot, model: Model, name: str = "", account: Any = None
-) -> FittedSource:
-    (cell_id, cell, starts, report), series = model, model.cell.series
-    method, point = cell.estimator, report.point()
-    errors = dict(zip(point, report.numbers[:, 1].tolist(), strict=True))
-    own = method.model_parameters(cell.layout)
-    if isinstance(method, Mcmc):
-        own = method.quantities(cell.layout)
-    else:
-        own += [x for x in point if x not in CRITERIA and not np.isnan(errors[x])]
-    stored = snapshot.fits.rows("residuals", [cell_id]).get(cell_id)
-    with refusing(""):
-        portfolio = cell.portfolio()
-    return FittedSource(
-        name,
-        method,
-        series,
-        portfolio,
-        cell.inverses,
-        regressor_names(series)[: cell.layout.regressors - 1],
-        starts.ravel(),
-        point,
-        {x: point[x] for x in own if np.isfinite(point[x])},
-        np.empty(0) if stored is None else stored["value"].drop_null().to_numpy(),
-        account or {},
+    data, own, regressors = series.origin
+    columns = (*own, *regressors)
+    description = {
+        "names": names_of(starts),
+        "runs": len(starts),
+        "data": data.model_dump(exclude_defaults=True, exclude={"path"})
+        | {name: getattr(data, name) for name in EARLIER_DATA_DEFAULTS},
+        "columns": [[each.name, len(each.keys)] for each in columns],
+        "means": [each.subtracted_mean for each in series.inverses],
+        "has_dates": series.moments is not None,
+        "zone": series.zone,
+        "carried_after": series.carried_after,
+    }
+    return Piece(
+        1,
+        {
+            "description": json.dumps(description).encode(),
+            "starts": starts.tobytes(),
+            "keys": b"".join(each.keys.tobytes() for each in columns),
+            "values": b"".join(each.values.tobytes() for each in columns),
+        },
     )
+
+
+@functools.lru_cache(maxsize=64)
+def _data(settings: str) -> Data:
+    return Data.model_construct(**EARLIER_DATA_DEFAULTS | json.loads(settings))
+
+
+def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, FittedState]:
+    about = json.loads(row["description"])
+    keys = np.frombuffer(row["keys"], UNIT if about["has_dates"] else "<i8")
+    values, (names, counts) = (
+        np.frombuffer(row["values"], "<f8"),
+        zip(*about["columns"], strict=True),
+    )
+    spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(counts)]))
+    columns = tuple(
+        Observed(name, keys[at], values[at]) for name, at in zip(names, spans, strict=True)
+    )
+    count = len(about["means"])
+    origin = Origin(_data(json.dumps(about["data"])), columns[:count], columns[count:])
+    starts = np.frombuffer(row["starts"], "<f8").reshape(about["runs"], -1, len(about["names"]))
+    series, _ = made_from(origin, about["zone"], about["means"], about.get("carried_after"))
+    return series, as_starts(about["names"], starts)
+
+
+@functools.lru_cache(maxsize=256)
+def _estimator(identity: str) -> Estimator | None:
+    """A stored cell's built-in estimator, or None if it involves a user's function."""
+    settings = json.loads(identity)
+    with contextlib.suppress(KeyError, InputError):
+        if isinstance(method := settings.pop("method"), str) and method != "gmm":
+            return build(METHODS[method], settings, "")
+    return None
+
+
+@functools.lru_cache(maxsize=256)
+def _method(name: str, identity: str, series: int, reported: tuple[str, ...]) -> Method:
+    """Its layout has as many regressors as make the estimator report those quantities."""
+    estimator, wanted = _estimator(identity), [x for x in reported if x not in CRITERIA]
+    for k in range(1, MAX_REGRESSORS + 1) if estimator and reported else ():
+        assert estimator
+        layout = estimator.view(Layout(10**6, k, series=series))
+        if (names := [x for x in estimator.parameters(layout) if x not in CRITERIA]) == wanted:
+            return Method(name, reported, estimator, layout)
+        if len(names) > len(wanted):
+            break
+    return Method(name, reported, estimator, None)
+
+
+class _Loaded(SeriesFit):
+    """A fit whose tables are in the store."""
+
+    read: Callable[[str], Any]
+
+    def table(self, name: str) -> Any:
+        return self.read(name)
+
+
+class StoredFits(Fits):
+    def __init__(self, bundles: Bundles, catalog: Any, rolls: bool, account: Any) -> None:
+        self._bundles, self.catalog, self.rolls, self.account = bundles, catalog, rolls, account
+        self._cells, stored = catalog["cell"].to_pylist(), bundles.summaries
+        each = zip(self._cells, catalog["parameters"].to_pylist(), strict=True)
+        self.summaries = [summary_or_gap(stored.get(cell), names) for cell, names in each]
+
+    @functools.cached_property
+    def identities(self) -> list[dict[str, Any]]:  # type: ignore[override]
+        return list(map(json.loads, self.catalog["identity"].to_pylist()))
+
+    @functools.cached_property
+    def methods(self) -> list[Method]:  # type: ignore[override]
+        names, reported = (self.catalog[x].to_pylist() for x in ("method", "parameters"))
+        return [
+            _method(name, json.dumps(own["estimator"]), len(own.get("columns", ())), tuple(x))
+            for name, own, x in zip(names, self.identities, reported, strict=True)
+        ]
+
+    def rows(self, name: str) -> list[Any]:
+        return list(map(self._bundles.rows(name, self._cells).get, self._cells))
+
+    def _stored(self) -> Iterator[tuple[Series, FittedState] | None]:
+        for rows, (_, _, method, _) in zip(self.rows(MODELS), self.methods, strict=True):
+            if rows is None:
+                yield None
+            else:
+                series, starts = _series_and_starts(rows.to_pylist()[0])
+                yield as_seen_by(series, method) if method else series, starts
+
+    def series(self) -> list[Series | None]:
+        return [each and each[0] for each in self._stored()]
+
+    def _load(self, row: int, series: Series, starts: FittedState) -> SeriesFit:
+        identity, method = self.identities[row], self.methods[row].estimator
+        if not method or series.identity != identity["data"]:
+            again = f"Fit it again with {argument('overwrite', True)}"
+            raise InputError(f"the stored model does not match its data. {again}")
+        cell, summary, key = (
+            FitCell(identity["seed"], method, series),
+            self.summaries[row],
+            self._cells[row],
+        )
+        if self.catalog["revision"][row].as_py() != cell.revision and isinstance(
+            method, Refiltering
+        ):
+            # An earlier revision's last state may be wrong, but its estimates give the right one.
+            earlier, streams = Earlier(summary.point(), starts.ravel(), 0), cell.draws(range(1))
+            with np.errstate(all="ignore"):
+                paths = method.update(cell.batch(), [earlier], streams)(0)
+            starts = starts if paths.starts is None else paths.starts
+        estimates = Estimates(summary.numbers[None, :, : len(COLUMNS)])
+        fit = _Loaded(cell, FitResult(estimates, paths=Paths(starts)), summary)
+        fit.read = lambda name: self._bundles.rows(name, [key]).get(key)
+        return fit
+
+    def _models(self) -> list[SeriesFit | None]:
+        return [each and self._load(row, *each) for row, each in enumerate(self._stored())]
+
+    def _taken(self, rows: Sequence[int], account: dict[str, list[str]]) -> Self:
+        return type(self)(self._bundles, self.catalog.take(rows), self.rolls, account)

@@ -4,11 +4,14 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from volsim.fitting.columns import STORED
+from volsim.fitting.columns import SCHEMAS, schema_of
 from volsim.store import earlier, parts
 from volsim.store.backends.folder import STEM, Folder
 
-REPORTS, CHAINS = "reports", "chains"
+REPORTS, CHAINS, MODELS = "reports", "chains", "models"
+_OF_MODELS = dict.fromkeys(("description", "starts", "keys", "values"), bytes)
+STORED = SCHEMAS | {MODELS: schema_of(_OF_MODELS)}
+"""Users' tables, and the private one from which a fit goes on: see `fits`."""
 
 _OURS = re.compile(rf"\w+/{STEM}\.(parquet|json)|{CHAINS}/[0-9a-f]{{16}}-\d+\.v2\.npz")
 

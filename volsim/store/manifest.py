@@ -1,4 +1,4 @@
-"""`run.json`: what was run, on what, for how long, and whether it finished."""
+"""A folder's records: its catalog, and `run.json`, which says what was run and if it finished."""
 
 import datetime
 import json
@@ -11,11 +11,22 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from volsim.cells.catalog import SCHEMA
 from volsim.errors import InputError, printable
 from volsim.store.backends.folder import Folder
-from volsim.store.checksums import as_json, check_json, naming, stored_checksum
+from volsim.store.checksums import (
+    Checked,
+    Damaged,
+    SealedWriter,
+    as_json,
+    check_json,
+    naming,
+    stored_checksum,
+)
 
-FILE, JOB = "run.json", "job.toml"
+FILE, JOB, CATALOG, UNUSED = "run.json", "job.toml", "cells.parquet", "other_cells.parquet"
+"""Stored cells that the folder's job does not use are in a second catalog, until a job asks for
+them again or they are pruned."""
 FORMAT_VERSION = 3
 
 _PACKAGES = ("volsim", "numba", "llvmlite", "numpy", "pyarrow", "ray")
@@ -96,3 +107,17 @@ def warn_of_changed_copies(folder: Folder, manifest: Mapping[str, Any]) -> None:
                 "Warning: %s has been edited or damaged since volsim wrote it.",
                 printable(f"{folder}/{place}"),
             )
+
+
+def encoded_catalog(catalog: Any) -> tuple[memoryview, str]:
+    """The content of a catalog's file, and the checksum of that."""
+    (writer := SealedWriter(catalog.schema, compression="zstd")).write(catalog)
+    return writer.finish().data, writer.checksum
+
+
+def read_catalog(folder: Folder, name: str = CATALOG) -> tuple[Any, str | None]:
+    """A stored catalog and its checksum, which one of an earlier format lacks."""
+    with Checked(folder, name) as file:
+        if not {*SCHEMA.names} <= {*(table := file.table()).column_names}:
+            raise Damaged(folder, name)
+        return table, file.checksum

@@ -10,7 +10,7 @@ import json
 import os
 import shutil
 import tomllib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,24 +22,27 @@ from volsim.cells import catalog
 from volsim.data.files.sources import as_parquet
 from volsim.data.table import RawTable
 from volsim.plugins.function import FROM_PYTHON
-from volsim.results.jobs import extract_of
 from volsim.spec.base import Job
 from volsim.spec.checking import PASSED_DATA
 from volsim.spec.source import DATA_TABLES
 from volsim.spec.tables import lookup
+from volsim.store import bundles, manifest
 from volsim.store.backends.folder import Folder
 from volsim.store.checksums import checksum_of, stored_checksum
+from volsim.store.inventory import MODELS
 from volsim.store.manifest import JOB, copies
+from volsim.store.snapshot import ResultSet
 
 _HEADER = "# Written by volsim. To compute these results again: volsim run job.toml --out OTHER\n"
 _LACKING = "# It cannot run as it is, since it had a function or a value from Python, or a pipe.\n"
 _NAMING_A_FILE = ("path", "design", "regressors", "fit")  # keys. Any key may name a function
+_READ_BY_A_STUDY = (MODELS, "residuals")
 _HELD = 10**8  # bytes. A file up to this size is read at once, since Ray may delete an upload
 
-Content = bytes | Path
+Payload = bytes | Path
 
 
-def _opened(content: Content) -> IO[bytes]:
+def _opened(content: Payload) -> IO[bytes]:
     return io.BytesIO(content) if isinstance(content, bytes) else content.open("rb")
 
 
@@ -58,14 +61,38 @@ def _without_none(value: Any) -> Any:
     return list(map(_without_none, value)) if isinstance(value, list) else value
 
 
-def _groups(job: Job) -> Iterator[tuple[str, dict[str, str], dict[str, Content]]]:
+def _extract_of(given: Sequence[ResultSet]) -> dict[str, bytes]:
+    """The files of a small folder, with what a study needs of these fits from one folder."""
+    fits = [each.saved() for each in given]
+    cells = pa.concat_tables({catalog.ids(x.catalog).pop(): x.catalog for x in fits}.values())
+    stored, files = fits[0].bundles, dict[str, Any]()
+    for cell in cells["cell"].to_pylist():
+        own = bundles.subset(stored.folder, stored.holding([cell])[0], [cell], _READ_BY_A_STUDY)
+        files |= bundles.encode(*own, stem=f"part-volsim-{cell:016x}")
+    each = [x.manifest["data"] for x in fits]
+    about = {key: list(dict.fromkeys(x for own in each for x in own[key])) for key in each[0]}
+    described = {key: fits[0].manifest[key] for key in ("job", "packages", "timings")} | {
+        "format_version": manifest.FORMAT_VERSION,
+        "complete": True,
+        "data": about,
+        "stored": sorted(files),
+        "parts": 0,
+    }
+    files |= {
+        manifest.CATALOG: manifest.encoded_catalog(cells)[0],
+        manifest.FILE: manifest.encoded(described),
+    }
+    return {name: bytes(content) for name, content in files.items()}
+
+
+def _groups(job: Job) -> Iterator[tuple[str, dict[str, str], dict[str, Payload]]]:
     """The inputs that must lie together: their subfolder, each one's name there, and the files."""
     code: dict[str, dict[str, Path]] = {}
     for name, given in job.files.items():
         if isinstance(given, RawTable):
             yield "data", {name: "data.parquet"}, {"data.parquet": as_parquet(given)}
         elif isinstance(given, list):
-            files = {f"fit/{own}": content for own, content in extract_of(given).items()}
+            files = {f"fit/{own}": content for own, content in _extract_of(given).items()}
             yield "data", {name: "fit"}, dict(files)
         elif name.lower().endswith(".py"):
             code.setdefault(os.path.abspath(given.parent), {})[name] = given
@@ -90,7 +117,7 @@ class Package:
         """`before` is the folder's manifest, if it has one."""
         self._job, self._folder, self.recorded = job, folder, copies(before)
         self.places: dict[str, str] = {}  # by the name that the job gives it
-        self._files: dict[str, tuple[Content, str]] = {}  # with its checksum, by its place
+        self._files: dict[str, tuple[Payload, str]] = {}  # with its checksum, by its place
         self._found: dict[str, str | None] = {}
         for subfolder, names, contents in _groups(job):
             files = {own: (x, checksum_of(_opened(x))) for own, x in contents.items()}
@@ -101,7 +128,7 @@ class Package:
         self.remarks = list[str]()
         self._add_the_job()
 
-    def _has_room(self, home: str, files: Mapping[str, tuple[Content, str]]) -> bool:
+    def _has_room(self, home: str, files: Mapping[str, tuple[Payload, str]]) -> bool:
         """Whether these files can go there without replacing any that is someone else's."""
         if self._folder.is_file(home):
             return False

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from volsim.cells.rows import OK, Labels
+from volsim.cells.rows import Labels
+from volsim.core.estimates import OK
 from volsim.inference import COLUMNS
 from volsim.numerics import Floats
 from volsim.store.backends.folder import Folder

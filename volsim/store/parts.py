@@ -15,7 +15,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from volsim.cells.rows import OK, Labels, Rows
+from volsim.cells.rows import Labels, Rows
+from volsim.core.estimates import OK
 from volsim.inference import COLUMNS
 from volsim.store.backends.folder import Folder, Staged, new_stem
 from volsim.store.checksums import Checked, Damaged, SealedWriter, naming

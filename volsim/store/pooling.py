@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from volsim.core.fit_result import FitResult
 from volsim.fitting.cell import FitCell
+from volsim.fitting.fit import SeriesFit
 from volsim.store.backends.folder import Folder, Staged
 from volsim.store.chains import read_chains
-from volsim.store.fit_parts import ROWS_IN_A_BUNDLE, FitPart, Fitted
+from volsim.store.fit_parts import ROWS_IN_A_BUNDLE, FitPart
 from volsim.store.ledger import START, Ledger
 
 SECONDS_A_PIECE = 0.1
@@ -23,13 +24,9 @@ class Pooling(NamedTuple):
         return SECONDS_A_PIECE * sum(len(firsts) for _, firsts in self.cells)
 
     def run(self, folder: Folder) -> list[Staged]:
-        fitted = [
-            Fitted(
-                cell, cell.whole(), FitResult.join([read_chains(folder, cell.id, i) for i in at])
-            )
-            for cell, at in self.cells
-        ]
-        return [folder.stage(*each) for each in FitPart.of(fitted).files().items()]
+        each = ((x, [read_chains(folder, x.id, i) for i in firsts]) for x, firsts in self.cells)
+        part = FitPart.of(SeriesFit(cell, FitResult.join(results)) for cell, results in each)
+        return [folder.stage(*each) for each in part.files().items()]
 
 
 def poolings(cells: Sequence[FitCell], ledger: Ledger, workers: int) -> Iterator[Pooling]:

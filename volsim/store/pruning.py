@@ -6,9 +6,9 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 from volsim.cells import catalog
-from volsim.fitting.fits import StoredFits
 from volsim.store import earlier, inventory, manifest, parts
 from volsim.store.backends.folder import Folder
+from volsim.store.bundles import Bundles
 from volsim.store.checksums import Damaged
 from volsim.store.ledger import Ledger
 from volsim.store.outdated import outdated
@@ -56,19 +56,19 @@ def _delete(snapshot: Snapshot, held: Holdings, files: list[str]) -> None:
     for name in repair.damaged:
         raise Damaged(folder, name)
     repair.keep_only(cells, manifest.most_replicates(described["job"]))
-    content, checksum = catalog.encoded(held.shown)
+    content, checksum = manifest.encoded_catalog(held.shown)
     if earlier.is_earlier(described):  # its new files are in today's format
-        folder.write(catalog.FILE, content)
+        folder.write(manifest.CATALOG, content)
         described |= {"format_version": manifest.FORMAT_VERSION, earlier.FLAG: True}
-        described["checksums"] = {catalog.FILE: checksum} if described["complete"] else {}
+        described["checksums"] = {manifest.CATALOG: checksum} if described["complete"] else {}
         manifest.write(folder, described | {"complete": False})
     left, _ = repair.carry_out()
-    folder.delete(*files, catalog.UNUSED)
+    folder.delete(*files, manifest.UNUSED)
     described["package"] = {
         x: own for x, own in described.get("package", {}).items() if x not in files
     }
     if snapshot.complete:
-        stored = StoredFits(folder, inventory.found_in(folder, described, cells, True))
+        stored = Bundles(folder, inventory.found_in(folder, described, cells, True))
         described |= listing(left.parts, stored.holding(cells), cells)
     else:
         described = {key: x for key, x in described.items() if key not in ("stored", "checksums")}

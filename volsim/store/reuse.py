@@ -25,7 +25,7 @@ class Holdings:
         with self._noting(manifest.FILE):
             self.manifest = manifest.read(folder)
         self._is_earlier = set[str]()
-        shown, unused = self._catalog(catalog.FILE), self._catalog(catalog.UNUSED)
+        shown, unused = self._catalog(manifest.CATALOG), self._catalog(manifest.UNUSED)
         if shown is None and wanted is not None and earlier.is_earlier(self.manifest):
             shown = earlier.in_place_of_a_lost_catalog(folder, wanted, self.manifest or {})
         self.shown = catalog.empty() if shown is None else shown
@@ -33,12 +33,12 @@ class Holdings:
         both = [self.shown, catalog.empty() if unused is None else unused]
         # A run that was killed may have translated the unused cells, and not yet the catalog.
         self.described = catalog.with_unused(
-            *both[:: -1 if self._is_earlier == {catalog.FILE} else 1]
+            *both[:: -1 if self._is_earlier == {manifest.CATALOG} else 1]
         )
         self.names = inventory.found_in(folder, self.manifest, catalog.ids(self.described), True)
         if not (self.manifest or self.names or len(self.described)):
             for name in filter(
-                folder.exists, (manifest.FILE, summary.FILE, catalog.FILE, catalog.UNUSED)
+                folder.exists, (manifest.FILE, summary.FILE, manifest.CATALOG, manifest.UNUSED)
             ):
                 lacks = (
                     " that is damaged, or was not written by volsim"
@@ -57,12 +57,12 @@ class Holdings:
     def _catalog(self, name: str) -> Any:
         with self._noting(name):
             if self._folder.exists(name):
-                cells, checksum = catalog.read(self._folder, name)
+                cells, checksum = manifest.read_catalog(self._folder, name)
                 if checksum:
                     return cells
                 self._is_earlier.add(name)
                 return earlier.translated(
-                    self._folder, cells, self.manifest, name == catalog.UNUSED
+                    self._folder, cells, self.manifest, name == manifest.UNUSED
                 )
         return None
 
@@ -105,7 +105,7 @@ class Holdings:
             return
         known = stored - outdated(self.shown, wanted).keys()
         swept_data = "sweep" in (self.manifest or {"job": {}})["job"].get("data", ())
-        free = earlier.CHANGED_DEFAULTS if earlier.is_earlier(self.manifest) else ()
+        free = earlier.changed_defaults(self.manifest)
         if what := conflict(self.shown, known, wanted, swept_data, free):
             raise InputError(
                 f"{self._folder} holds {what}. Use another {argument('out')}, "
@@ -117,7 +117,7 @@ class Holdings:
         """Sentences on the stored cells that the job has in a newer form."""
         edits = {x: names for x, names in outdated(self.shown, wanted).items() if x in stored}
         own, corrected = catalog.ids(wanted), dict[int, str]()
-        free = earlier.CHANGED_DEFAULTS if earlier.is_earlier(self.manifest) else ()
+        free = earlier.changed_defaults(self.manifest)
         missing = {
             _but(free, x) for (x, _), cell in _by_content(wanted).items() if cell not in stored
         }

@@ -1,51 +1,85 @@
-"""A read-only snapshot of a results folder."""
+"""What readers are given: a read-only snapshot of a results folder, or of fits in memory."""
 
 import copy
 import functools
 import logging
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from volsim.cells import catalog
-from volsim.cells.cell import kind_of
+from volsim.cells.cell import Kind, kind_of
 from volsim.errors import InputError
-from volsim.fitting.fits import StoredFits, summary_of
-from volsim.fitting.summary import OWN_WARNING
-from volsim.inference.measures import COUNTS, TAILS
-from volsim.results.labels import without
-from volsim.store import inventory, manifest, parts, summary
+from volsim.fitting.fits import Fits
+from volsim.store import earlier, inventory, manifest, parts, summary
 from volsim.store.backends.folder import Folder
+from volsim.store.bundles import Bundles
 from volsim.store.checksums import Checked, Damaged
+from volsim.store.fits import StoredFits
 from volsim.store.ledger import Ledger
 from volsim.store.part_reader import PartReader
-
-
-def lacking_columns(schema: Any, job: dict[str, Any]) -> list[str]:
-    """The columns that a stored summary lacks because an earlier release wrote it."""
-    tails = (name + end for name in TAILS for end in ("", "_mcse"))
-    added = {"study": (*tails, *COUNTS), "fit": (OWN_WARNING,) * ("rolling" not in job)}
-    return [name for name in added.get(kind_of(job), ()) if name not in schema.names]
 
 
 def _records(folder: Folder) -> tuple[dict[str, Any], Any]:
     """The manifest and the catalog, which belong together even if a run begins meanwhile."""
     while True:
-        found, has_catalog = manifest.read(folder), folder.exists(catalog.FILE)
+        found, has_catalog = manifest.read(folder), folder.exists(manifest.CATALOG)
         if not (has_catalog or (found and found["complete"])):
             raise InputError(f"{folder} holds no volsim results")
         if found is None:
             raise Damaged(folder, manifest.FILE, is_gone=True)
-        cells, checksum = catalog.read(folder)
-        if found.get("checksums", {}).get(catalog.FILE, checksum) == checksum:
+        cells, checksum = manifest.read_catalog(folder)
+        if found.get("checksums", {}).get(manifest.CATALOG, checksum) == checksum:
             return found, cells
         if manifest.read(folder) == found:
-            raise Damaged(folder, catalog.FILE)
+            raise Damaged(folder, manifest.CATALOG)
 
 
-class Snapshot:
+class ResultSet(ABC):
+    folder: Folder
+    manifest: dict[str, Any]
+    catalog: Any
+    kind: Kind
+    rolls: bool
+    complete: bool
+    missing: Sequence[str] = ()  # the files of a finished run that have been lost since
+    fits: Fits
+
+    @property
+    def job(self) -> dict[str, Any]:
+        return dict(self.manifest["job"])
+
+    @property
+    def account(self) -> dict[str, list[str]]:
+        """What was `read` from the user's data, and `warnings` about it."""
+        return dict(self.manifest.get("data", {}))
+
+    @property
+    def summary(self) -> Any:
+        return self.fits.summary
+
+    @property
+    def problems(self) -> list[Any]:
+        """The run's failures and warnings: counts by reason for a study, sentences for a fit."""
+        return self.fits.problems
+
+    @abstractmethod
+    def saved(self) -> "Snapshot":
+        """The same results as files, which SQL and the rows of each replicate need."""
+
+    @abstractmethod
+    def only(self, rows: Sequence[int]) -> "ResultSet":
+        """The results of a fit with only those rows of its catalog."""
+
+    def demand_a_fit(self) -> Fits:
+        if self.kind != "fit":
+            raise InputError(f"{self.folder} holds a {self.kind}, and this needs a fit")
+        return self.fits
+
+
+class Snapshot(ResultSet):
     """The folder as it was when opened. Its files never change, but they may be deleted."""
 
     def __init__(self, folder: Folder) -> None:
@@ -58,7 +92,6 @@ class Snapshot:
         except OSError as error:
             raise InputError(f"{folder} cannot be read: {error}") from None
         self.missing = self._missing() if self.manifest["complete"] else []
-        """The files of a finished run that have been lost since."""
         if not self.missing:
             self._names = self.manifest.get("stored", self._names)
         is_all = not self.missing and self.manifest.get("parts") == len(self.parts)
@@ -66,20 +99,16 @@ class Snapshot:
 
     def __getstate__(self) -> dict[str, Any]:
         """What it saw when it was opened, without what it has read since."""
-        return {key: x for key, x in vars(self).items() if key not in ("ledger", "fits")}
+        return {key: x for key, x in vars(self).items() if key not in ("ledger", "bundles", "fits")}
 
     def _missing(self) -> list[str]:
         if "stored" in self.manifest:
             return sorted({*self.manifest["stored"]} - {*self._names})
-        # An earlier format only counts its parts.
-        lost = [f"a file in {parts.SUBFOLDER}/"] * (len(self.parts) < self.manifest["parts"])
-        if self.kind == "fit":
-            fitted = self.catalog.filter(
-                pc.list_value_length(self.catalog["parameters"]).cast("bool")
-            )
-            if catalog.ids(fitted) - self.fits.reports.keys():
-                lost.append(f"a file in {inventory.REPORTS}/ or in the folder of a table")
-        return lost
+        fitted = self.bundles.summaries.keys() if self.kind == "fit" else None
+        return earlier.lost_files(self.manifest, len(self.parts), self.catalog, fitted)
+
+    def saved(self) -> "Snapshot":
+        return self
 
     @property
     def parts(self) -> list[str]:
@@ -90,27 +119,29 @@ class Snapshot:
         return Ledger.read(self.folder, self.parts, manifest.most_replicates(self.manifest["job"]))
 
     @functools.cached_property
-    def fits(self) -> StoredFits:
-        return StoredFits(self.folder, self._names)
+    def bundles(self) -> Bundles:
+        return Bundles(self.folder, self._names)
+
+    @functools.cached_property
+    def fits(self) -> Fits:  # type: ignore[override]
+        cells = self.catalog
+        if earlier.is_earlier(self.manifest):
+            cells = earlier.translated(self.folder, cells, self.manifest)
+        return StoredFits(self.bundles, cells, self.rolls, self.account)
 
     def seen_by(self, described: dict[str, Any], cells: Any) -> "Snapshot":
         """The results of a job whose work is all stored here, from its manifest and catalog."""
         own = copy.copy(self)
         own.manifest, own.catalog = described | {"timings": self.manifest["timings"]}, cells
         own.complete, own.missing = True, []
+        vars(own).pop("fits", None)
         own._summarised = own._summary_of_rows()
         return own
 
     def only(self, rows: Sequence[int]) -> "Snapshot":
-        """The snapshot of a fit with only those rows of its catalog."""
-        _ = self.fits  # read once, for both
-        own = copy.copy(self)
-        own.catalog = self.catalog.take(rows)
-        own._summarised = summary_of(own.catalog, self.fits.reports, self.rolls)
-        names = (set(each["sweep.series"].to_pylist()) for each in (self.catalog, own.catalog))
-        own.manifest = self.manifest | {
-            "data": without(self.manifest["data"], set.difference(*names))
-        }
+        fits, own = self.fits.only(rows), copy.copy(self)
+        own.catalog, own.manifest = self.catalog.take(rows), self.manifest | {"data": fits.account}
+        own.fits, own._summarised = fits, (fits.summary, fits.problems)
         return own
 
     def _stored_summary(self) -> Any:
@@ -128,7 +159,7 @@ class Snapshot:
 
     def _summary_of_rows(self) -> tuple[Any, list[Any]]:
         if self.kind == "fit":
-            return summary_of(self.catalog, self.fits.reports, self.rolls)
+            return self.fits.summary, self.fits.problems
         with summary.Summary(self.catalog, self.kind, self.manifest["job"]) as gathered:
             gathered.add_stored(PartReader(self.folder), self.ledger)
             return pa.concat_tables(gathered.tables()), gathered.problems()
@@ -141,7 +172,7 @@ class Snapshot:
         """
         stored = self._stored_summary()
         if stored is not None and not (
-            lacking := lacking_columns(stored.schema, self.manifest["job"])
+            lacking := earlier.lacking_columns(stored.schema, self.manifest["job"])
         ):
             return stored, self.manifest["problems"]
         table, problems = self._summary_of_rows()
@@ -157,5 +188,4 @@ class Snapshot:
 
     @property
     def problems(self) -> list[Any]:
-        """The run's failures and warnings: counts by reason for a study, sentences for a fit."""
         return self._summarised[1]

@@ -8,25 +8,23 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from volsim.cells import catalog
 from volsim.cells.cell import Cell
 from volsim.cells.rows import Rows
-from volsim.engine.plan import bytes_per_row
-from volsim.engine.worker import Content, SummaryTask
 from volsim.errors import InputError, argument, counted
-from volsim.fitting import fits
 from volsim.fitting.cell import FitCell
 from volsim.spec.base import Job
 from volsim.store import earlier, inventory, manifest, pooling, summary
 from volsim.store.backends.folder import Folder
 from volsim.store.backends.memory import MemoryFolder
-from volsim.store.bundles import Bundle
+from volsim.store.bundles import Bundle, Bundles
 from volsim.store.checksums import Checked, Damaged, SealedWriter
 from volsim.store.fit_parts import ROWS_IN_A_BUNDLE, FitPart
+from volsim.store.fits import StoredFits
 from volsim.store.ledger import Ledger
 from volsim.store.package import Package, unused_files
 from volsim.store.part_reader import PartReader, StoredCell
@@ -34,6 +32,7 @@ from volsim.store.parts import BYTES_PER_ROW, Encoded, Part, StagedPart, write_p
 from volsim.store.repair import Repair
 from volsim.store.reuse import Holdings
 from volsim.store.snapshot import Snapshot
+from volsim.study.cell import bytes_per_row
 
 _PART_ROWS = 1_000_000
 _PART_PIECES = 10_000
@@ -44,7 +43,19 @@ _ROWS_BEING_WRITTEN = min(os.cpu_count() or 1, 4) * _PART_ROWS
 # A kill then loses little, and a long run does not leave a flood of small files.
 _SHORTEST_WAIT, _LONGEST_WAIT = 3.0, 300.0
 _SHARE, _FITS_SHARE = 0.1, 0.25  # a fit writes several files each time
-_SHORTEST_ERRAND, _LONGEST_ERRAND = 0.2, 10.0  # seconds
+_SHORTEST_TASK, _LONGEST_TASK = 0.2, 10.0  # seconds
+
+
+Content = list[Rows] | FitPart | Encoded | StagedPart
+
+
+class SummaryTask(Protocol):
+    """Work on the stored results that any process with the folder can do."""
+
+    @property
+    def seconds(self) -> float: ...
+
+    def run(self, folder: Folder) -> Any: ...
 
 
 def _write_out(folder: Folder, content: Content) -> tuple[Part, int]:
@@ -75,7 +86,7 @@ class Store:
     def __init__(self, folder: Folder, job: Job, overwrite: bool, refresh: bool) -> None:
         """Check the locked folder and repair it. It becomes this job's only with `begin`."""
         self.folder, self._job, self._overwrites = folder, job, overwrite
-        self._catalog, self._manifest = catalog.describe(job), manifest.begin(job.resolved())
+        self._catalog, self._manifest = job.catalog(), manifest.begin(job.resolved())
         self._most = manifest.most_replicates(self._manifest["job"])
         if account := job.account():
             self._manifest["data"] = account
@@ -195,7 +206,7 @@ class Store:
                 with self.folder.open(name) as file:
                     free += file.size()
         if copies + rows * BYTES_PER_ROW > free:
-            needed = copies + rows * bytes_per_row(self._job)
+            needed = copies + rows * bytes_per_row(self._job.cells(), BYTES_PER_ROW)
             if needed > free:
                 raise InputError(
                     f"{self.folder}: the job needs about {size_text(needed)}, "
@@ -212,7 +223,7 @@ class Store:
         has_unused = bool(self._ids or catalog.ids(known) - catalog.ids(self._catalog))
         try:
             if has_unused:  # it lists the job's cells too, in case of a kill or of damage
-                folder.write(catalog.UNUSED, catalog.encoded(known)[0])
+                folder.write(manifest.UNUSED, manifest.encoded_catalog(known)[0])
             manifest.write(folder, self._manifest)
         except OSError as error:
             raise InputError(f"{folder} cannot be written: {error.strerror or error}") from None
@@ -220,10 +231,10 @@ class Store:
         if self._overwrites:
             folder.delete(*held.names, *unused_files(folder, self._manifest))
             self._manifest.pop(earlier.FLAG, None)
-        content, self._catalogs_checksum = catalog.encoded(self._catalog)
-        folder.write(catalog.FILE, content)
-        if not has_unused and folder.exists(catalog.UNUSED):
-            folder.delete(catalog.UNUSED)
+        content, self._catalogs_checksum = manifest.encoded_catalog(self._catalog)
+        folder.write(manifest.CATALOG, content)
+        if not has_unused and folder.exists(manifest.UNUSED):
+            folder.delete(manifest.UNUSED)
         if self._package:
             self._package.write(self._overwrites)
             self.remarks += self._package.remarks
@@ -302,18 +313,16 @@ class Store:
         """What is left to summarise once all is stored, in lots that suit so many workers."""
         ledger = Ledger(self._parts, self._most)
         if self._job.kind != "fit":
-            seconds = max(self.seconds_to_summarise / (4 * workers), _SHORTEST_ERRAND)
-            return self._summary.shared_out(ledger, min(seconds, _LONGEST_ERRAND))
-        return self._poolings(self._fits(), ledger, workers)
+            seconds = max(self.seconds_to_summarise / (4 * workers), _SHORTEST_TASK)
+            return self._summary.shared_out(ledger, min(seconds, _LONGEST_TASK))
+        return self._poolings(self._bundles(), ledger, workers)
 
-    def _fits(self) -> fits.StoredFits:
+    def _bundles(self) -> Bundles:
         names = inventory.found_in(self.folder, self._manifest, catalog.ids(self._catalog), True)
-        return fits.StoredFits(self.folder, names)
+        return Bundles(self.folder, names)
 
-    def _poolings(
-        self, stored: fits.StoredFits, ledger: Ledger, workers: int
-    ) -> Iterator[SummaryTask]:
-        done = stored.reports
+    def _poolings(self, stored: Bundles, ledger: Ledger, workers: int) -> Iterator[SummaryTask]:
+        done = stored.summaries
         cells = [x for x in self.cells() if isinstance(x, FitCell) and x.id not in done]
         return pooling.poolings(cells, ledger, workers)
 
@@ -327,13 +336,14 @@ class Store:
     def summarise(self, after_each_cell: Callable[[], None]) -> None:
         ledger, problems, bundled = Ledger(self._parts, self._most), list[Any](), []
         if self._job.kind == "fit":
-            stored, rolls = self._fits(), self._job.header.rolling is not None
+            stored, rolls = self._bundles(), self._job.header.rolling is not None
             for task in (left := list(self._poolings(stored, ledger, 1))):
                 self.take(task, task.run(self.folder))
                 after_each_cell()
-            stored = self._fits() if left else stored
-            table, problems = fits.summary_of(self._catalog, stored.reports, rolls)
-            tables, bundled = iter([table]), stored.holding(catalog.ids(self._catalog))
+            stored = self._bundles() if left else stored
+            fits = StoredFits(stored, self._catalog, rolls, {})
+            tables, problems = iter([fits.summary]), fits.problems
+            bundled = stored.holding(catalog.ids(self._catalog))
         else:
             self._summary.add_stored(PartReader(self.folder), ledger, after_each_cell)
             tables, problems = self._summary.tables(), self._summary.problems()
@@ -341,7 +351,7 @@ class Store:
         for table in itertools.chain([first], tables):
             writer.write(table)
         self.folder.write(summary.FILE, writer.finish().data)
-        checksums = {catalog.FILE: self._catalogs_checksum, summary.FILE: writer.checksum}
+        checksums = {manifest.CATALOG: self._catalogs_checksum, summary.FILE: writer.checksum}
         self._manifest |= {"complete": True, "problems": problems, "checksums": checksums}
         self._manifest |= listing(self._parts, bundled, catalog.ids(self._catalog))
 

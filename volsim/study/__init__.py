@@ -1,1 +1,1 @@
-"""The results of a study: its summary, paired comparisons and replays."""
+"""A study's cells: simulating datasets, estimating them, and the true values to aim at."""

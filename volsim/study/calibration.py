@@ -5,31 +5,25 @@ samples the posterior, the rank of each true value among its draws is uniform.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.cells.cell import Cell, Kind, SimulatedCell
+from volsim.cells.cell import Kind
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
 from volsim.core.mcmc import Mcmc
 from volsim.core.priors.families import Prior
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
-from volsim.core.settings import SettingError, Settings, Whole
+from volsim.core.settings import SettingError, Settings, Whole, dotted, refusing
 from volsim.errors import InputError
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
-from volsim.spec.base import SweptJob, check_estimator
-from volsim.spec.checking import refusing
-from volsim.spec.facts import Facts
-from volsim.spec.settings_grid import SettingsGrid, shown
-from volsim.spec.tables import dotted
+from volsim.study.cell import SimulatedCell
 
 SIGNIFICANCE = 0.001  # a sound sampler should seldom fail on any of its parameters
-_FEWEST_REPLICATES = 20
 _USUAL_SERIES = 3
 
 _MOST_ATTEMPTS = 20_000
@@ -80,13 +74,8 @@ def _draw_from_priors(method: Mcmc, layout: Layout, streams: Streams) -> dict[st
 class CalibrationCell(SimulatedCell):
     kind: ClassVar[Kind] = "calibration"
 
+    estimator: Mcmc
     settings: Calibrate
-
-    @property
-    def estimator(self) -> Mcmc:
-        method = self.facts.estimator
-        assert isinstance(method, Mcmc)
-        return method
 
     def source(self) -> dict[str, Any]:
         return {"calibrate": self.settings.identity()}
@@ -127,7 +116,7 @@ class CalibrationCell(SimulatedCell):
         return found
 
 
-def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
+def check_calibration(where: str, method: Mcmc, layout: Layout) -> None:
     priors, families = method.all_priors(layout), method.prior_families(layout)
     if improper := method.improper(layout):
         family = families[improper[0]][0]
@@ -152,34 +141,3 @@ def _check_priors(where: str, method: Mcmc, layout: Layout) -> None:
                 raise InputError(
                     f"{dotted(where, 'priors', name)} has too little mass between -1 and 1"
                 )
-
-
-@dataclass(frozen=True)
-class Calibration(SweptJob):
-    kind: ClassVar[Kind] = "calibration"
-    unused_keys: ClassVar[frozenset[str]] = frozenset({"common_shocks", "precision"})
-
-    datasets: SettingsGrid[Calibrate]
-
-    def __post_init__(self) -> None:
-        if self.header.replicates < _FEWEST_REPLICATES:
-            raise InputError(f"replicates must be at least {_FEWEST_REPLICATES} in a calibration")
-        for family in self.estimators.values():
-            for method in family.variants:
-                if not isinstance(method, Mcmc):
-                    raise InputError(
-                        f"{method.name} does not sample a posterior, so it cannot be calibrated"
-                    )
-                for settings in self.datasets.variants:
-                    check_estimator(family.where, method, settings.layout(method))
-                    _check_priors(family.where, method, settings.layout(method))
-
-    @property
-    def subject(self) -> SettingsGrid[Settings]:
-        return self.datasets
-
-    def sources(self) -> Iterator[tuple[Calibrate, dict[str, Any]]]:
-        return ((each, shown(each, self.datasets.columns)) for each in self.datasets.variants)
-
-    def cell(self, source: Calibrate, facts: Facts) -> Cell:
-        return CalibrationCell(self.header.seed, facts, source)

@@ -1,15 +1,145 @@
-"""Simulate and estimate some replicates of a cell, giving the rows to store."""
+"""The cells whose datasets are simulated, and the computing of their replicates."""
+
+import functools
+import pickle
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from volsim.cells.cell import SimulatedCell
+from volsim import numerics
+from volsim.cells.cell import Cell, Kind
 from volsim.cells.rows import Rows
+from volsim.core.base import Process
+from volsim.core.batch import Batch, Layout
+from volsim.core.estimates import Estimates, blank_table
+from volsim.fitting.source import path_streams
 from volsim.numerics import lane_count
+from volsim.numerics.arrays import keep_freed_memory
+from volsim.numerics.streams import Streams, digest
+from volsim.plugins.calls import PROCESS_NOT_FINITE
+from volsim.plugins.function import without_code
+from volsim.plugins.isolation import end_processes
+from volsim.study.fitted_process import FittedProcess
+from volsim.study.shapes import as_series
+
+
+class SimulatedCell(Cell):
+    @property
+    def has_users_data(self) -> bool:
+        return False
+
+    @property
+    def footprint(self) -> int:
+        """The count of numbers held in memory for each dataset of a batch."""
+        return self.estimator.footprint(self.layout)
+
+    @abstractmethod
+    def datasets(self, replicates: range) -> Batch: ...
+
+    @abstractmethod
+    def estimate(self, replicates: range, batch: Batch) -> Estimates:
+        """The estimates for these replicates, whose datasets are in `batch`."""
+
+
+def dataset_of(batch: Batch) -> Any:
+    """The first dataset, as users get it: a DataFrame, or whatever their own process gave."""
+    import pandas as pd
+
+    if batch.objects and batch.objects[0]:
+        return pickle.loads(batch.objects[0])
+    values = batch.as_system().y[0]
+    names = batch.layout.names or ["y", *(f"x_{j + 2}" for j in range(values.shape[1] - 1))]
+    return pd.DataFrame(values, columns=names)
+
+
+def fault_of(batch: Batch) -> str | None:
+    """Why a user's process gave no first dataset, or None. Non-finite values are no fault here."""
+    reasons = (reason for reason, raised in batch.failures.items() if raised[0])
+    return next((x.partition(": ")[2] for x in reasons if x != PROCESS_NOT_FINITE), None)
+
+
+def shock_streams(process: Process, seed: int, common_shocks: bool, replicates: range) -> Streams:
+    """The streams that make a process's datasets. No estimator has a say in them."""
+    if isinstance(process, FittedProcess) and process.start == "end":
+        return path_streams(seed, replicates)
+    settings = without_code(process.identity())
+    owner = "common" if common_shocks else [settings.pop("model", process.name), settings]
+    return Streams(digest("shocks", seed, owner), replicates)
+
+
+@dataclass(frozen=True)
+class StudyCell(SimulatedCell):
+    kind: ClassVar[Kind] = "study"
+
+    common_shocks: bool
+    process: Process
+    shape: Layout  # of the process's datasets
+    unclear: frozenset[str] = frozenset()  # parameters whose true value cannot be guessed
+
+    def source(self) -> dict[str, Any]:
+        simulate = {"model": self.process.name, **self.process.identity()}
+        return {"common_shocks": self.common_shocks, "simulate": simulate}
+
+    @property
+    def revision(self) -> str:
+        return f"{numerics.REVISION}.{self.process.revision}.{self.estimator.revision}"
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return self.estimator.view(self.shape)
+
+    @property
+    def truth(self) -> list[float | None]:
+        known = self.process.truth_for(self.estimator)
+        return [None if name in self.unclear else known.get(name) for name in self.parameters]
+
+    @functools.cached_property
+    def seconds(self) -> float:
+        return self.process.seconds(self.shape) + self.estimator.seconds(self.layout)
+
+    @property
+    def footprint(self) -> int:
+        return max(super().footprint, self.process.footprint())
+
+    @property
+    def is_users(self) -> bool:
+        return self.process.is_users or self.estimator.is_users
+
+    @property
+    def has_users_data(self) -> bool:
+        return self.process.is_users
+
+    def datasets(self, replicates: range) -> Batch:
+        if not self.estimator.batching.reads_data:
+            nothing = np.empty((len(replicates), 0))
+            return Batch(self.layout, nothing, nothing)
+        shocks = shock_streams(self.process, self.seed, self.common_shocks, replicates)
+        batch = replace(self.process.simulate(shocks), is_continuous=not self.process.may_have_ties)
+        return (
+            batch if self.estimator.is_users or not batch.objects else as_series(batch, self.shape)
+        )
+
+    def estimate(self, replicates: range, batch: Batch) -> Estimates:
+        batch = self.estimator.view(batch).after(self.estimator.dates_skipped)
+        if not (lost := batch.failed).any():
+            found = self.within_ranges(self.estimator.estimate(batch, self.draws(replicates)))
+            return replace(found, warnings={**batch.warnings, **found.warnings})
+        if lost.all():
+            return Estimates(blank_table(len(lost), len(self.parameters)), batch.failures)
+        # A kernel needs data in each lane.
+        rows = np.where(lost, lost.argmin(), np.arange(len(lost)))
+        filled = replace(batch.take(rows), failures=batch.failures)
+        found = self.within_ranges(self.estimator.estimate(filled, self.draws(replicates)))
+        return replace(found, failures={**batch.failures, **found.failures})
 
 
 def simulated_rows(cell: SimulatedCell, replicates: range) -> Rows:
     """A user's datasets may be of any size, so their first batch is small, and sizes the next."""
-    most = cell.estimator.batch_values
+    keep_freed_memory()
+    most = cell.estimator.batching.values
     parts, footprint = [], most if cell.has_users_data else cell.footprint
     while replicates:
         size = max(most // footprint // lane_count(), 1) * lane_count()
@@ -19,3 +149,21 @@ def simulated_rows(cell: SimulatedCell, replicates: range) -> Rows:
         parts.append(Rows.of(cell.id, some.start, cell.parameters, found))
         footprint = max([cell.footprint, 1, *(len(x) // 8 for x in batch.objects or () if x)])
     return Rows.join(parts)
+
+
+def bytes_per_row(cells: Iterable[Cell], usual: float) -> float:
+    """What a row of these cells takes on the disk. A null is free, so each method is tried."""
+    sizes: dict[str, float] = {}
+    rows = total = 0.0
+    try:
+        for cell in cells:
+            if isinstance(cell, SimulatedCell) and cell.timed_as not in sizes:
+                is_stored = ~np.isnan(simulated_rows(cell, range(cell.step)).values)
+                sizes[cell.timed_as] = 8 * is_stored.any(axis=2).sum() / cell.rows
+            rows, total = (
+                rows + cell.rows,
+                total + cell.rows * sizes.get(cell.timed_as, usual),
+            )
+    finally:
+        end_processes()
+    return total / rows

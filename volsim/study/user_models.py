@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, create_model, model_validator
 
-from volsim.core.base import Estimator, Model, Process
+from volsim.core.base import Batching, Estimator, Model, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, Flags, blank_table
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
@@ -148,7 +148,7 @@ class OwnProcess(Own, Process):
 
 class OwnEstimator(Own, Estimator):
     selector: ClassVar[str] = "method"
-    shares_lanes: ClassVar[bool] = False
+    batching: ClassVar[Batching] = Batching(shares_lanes=False)
     wants_rng: ClassVar[bool]
 
     def parameters(self, layout: Layout) -> list[str]:

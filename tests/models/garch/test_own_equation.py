@@ -15,8 +15,8 @@ from tests.models.garch import own_equations as own
 from tests.models.garch import plain
 from tests.models.garch.peer import GJR
 from tests.real_series import returns
+from volsim.core.settings import build
 from volsim.models.registry import METHODS
-from volsim.spec.checking import build
 from volsim.spec.source import plain as as_settings
 
 

@@ -8,10 +8,10 @@ from scipy import stats
 import volsim
 from tests.helpers import assert_mean, batch_of, calibration, fixed, run, streams
 from tests.models.sv.oracle import smooth
+from volsim.core.settings import build
 from volsim.models.registry import METHODS
 from volsim.models.sv.bayes import SvBayes
 from volsim.models.sv.posterior import Posterior
-from volsim.spec.checking import build
 
 SAMPLERS = ["fast", "single_move"]
 UNIT = {"normal": [0, 1]}

@@ -6,11 +6,11 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import volsim
 from tests.helpers import assert_mean, batch_of, estimate, findings, run, simulate
+from volsim.core.settings import build
 from volsim.models.registry import PROCESSES
 from volsim.models.sv.gmm import _model_covariance
 from volsim.numerics import entry
 from volsim.numerics.arrays import any_length, gather, scatter
-from volsim.spec.checking import build
 
 
 @pytest.mark.parametrize("errors", [{}, {"rho": -0.8}, {"nu": 20, "rho": 0.5, "start": "mean"}])

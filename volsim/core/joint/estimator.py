@@ -9,6 +9,7 @@ import numpy as np
 from volsim.core.batch import Batch, Layout
 from volsim.core.forecasting import Forecaster, check_paths
 from volsim.core.joint.model import JointModel
+from volsim.core.joint.pairs import CORRELATIONS
 from volsim.core.joint.portfolio import (
     MOST_LEVERAGE,
     PORTFOLIO,
@@ -18,6 +19,7 @@ from volsim.core.joint.portfolio import (
     in_order,
 )
 from volsim.core.settings import SettingError
+from volsim.core.tables import OwnTable
 from volsim.errors import brief
 
 _COLLINEAR = 1e-7  # the share of a series' variance that others may leave unexplained, by rounding
@@ -43,6 +45,7 @@ def collinearity(batch: Batch) -> str | None:
 
 class JointForecaster(Forecaster):
     fit_only: ClassVar[frozenset[str]] = Forecaster.fit_only | set(HOLDINGS)
+    tables: ClassVar[tuple[OwnTable, ...]] = (CORRELATIONS,)
 
     weights: Weights = None
     """In a fit, the shares of wealth in a portfolio whose risk is forecast: "equal", a list in the
@@ -123,7 +126,3 @@ class JointForecaster(Forecaster):
                 abs(total - 1) > 1e-3
             )
         return found
-
-    def numbers_in_a_fit(self, layout: Layout) -> int:
-        a_date = (7 if self.draws_in_a_fit(layout) else 3) * layout.series
-        return super().numbers_in_a_fit(layout) + a_date * layout.n // self.runs_in_a_fit

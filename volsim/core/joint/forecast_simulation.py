@@ -1,14 +1,14 @@
 """Forecasts of several series: of each one, of each pair's covariance, and of a portfolio."""
 
 import functools
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from volsim.core.fitted import Future, Request, Simulated
-from volsim.core.fitted_state import FittedState, evenly
+from volsim.core.fitted import Future, Simulated
+from volsim.core.fitted_state import evenly
+from volsim.core.forecast_simulation import ForecastSimulation
 from volsim.core.joint.model import JointModel, Known
 from volsim.core.joint.pairs import all_pairs
 from volsim.core.joint.portfolio import Portfolio
@@ -19,14 +19,13 @@ from volsim.inference.forecasts import (
     SE,
     Forecasts,
     NextStep,
-    compound,
     future_moments,
     in_place_of,
     of_next_step,
     summarise,
 )
 from volsim.numerics import Floats
-from volsim.numerics.streams import States, Streams, offspring
+from volsim.numerics.streams import Streams, offspring
 
 _VALUES_AT_ONCE = 2 * 10**6
 _MOST_LANES = 16  # blocks of paths must not depend on lanes, since their sums are added in turn
@@ -41,30 +40,20 @@ class _Futures(NamedTuple):
 
 
 @dataclass(frozen=True)
-class JointForecastSimulation:
+class JointForecastSimulation(ForecastSimulation):
     """The paths begin at evenly spaced starts of all the runs together."""
 
     model: JointModel
-    starts: FittedState  # (runs, starts)
-    states: Callable[[], States]  # the first state of each run's generator
-    paths: int
-    request: Request
-    shifts: Sequence[float]  # the mean that was subtracted from each series
     portfolio: Portfolio | None
     with_pairs: bool = True
 
-    @property
-    def is_possible(self) -> bool:
-        lacks_x = self.request.x is None and self.model.all_needs_regressors
-        return self.request.steps > 0 and not lacks_x
-
-    @property
-    def _has_values(self) -> bool:
-        return self.request.x is not None or not self.model.mean_needs_regressors
+    @functools.cached_property
+    def shifts(self) -> list[float]:
+        return [each.shift for each in self.requests]
 
     @functools.cached_property
     def _known(self) -> Known | None:
-        requests = [self.request._replace(probabilities=(), shift=x) for x in self.shifts]
+        requests = [each._replace(probabilities=(), compounding=0.0) for each in self.requests]
         return self.model.known(self.starts[0], requests) if self.starts.size == 1 else None
 
     @property
@@ -109,26 +98,18 @@ class JointForecastSimulation:
         whole[::2] += self.shifts  # the values, and their conditional means
         return _Futures(Simulated(*whole), sums, variance)
 
-    def values(self, series: int) -> Floats:
-        """One series' simulated values, as (1, paths, steps)."""
-        return self._futures.paths.values[None, ..., series]
+    def values(self, i: int = 0) -> Floats:
+        return self._futures.paths.values[None, ..., i]
 
-    @functools.cached_property
-    def _without_sd(self) -> tuple[str, ...]:
-        return self.model.without_sd(self.starts.ravel()) if self.request.steps > 1 else ()
+    def _exact(self, i: int) -> Forecasts | None:
+        return self._known.series[i] if self._known else None
 
-    def of_series(self, i: int, compounding: float) -> Forecasts:
-        found = self._known.series[i] if self._known else None
-        if not (found and self._is_all_known):
-            _, volatility, mean, expected, *_ = self._futures.paths
-            assert mean is not None
-            assert expected is not None
-            moments = future_moments(expected[..., i], mean[..., i])[None]
-            values = self.values(i) if self._has_values else None
-            found = summarise(volatility[None, ..., i], values, moments, (), found)
-        if self._has_values and compounding and self.request.steps > 1:
-            compound(found, self.values(i), compounding)
-        return found.without_sd(self._without_sd)
+    def _simulated(self, i: int, values: Floats | None, first: Forecasts | None) -> Forecasts:
+        _, volatility, mean, expected, *_ = self._futures.paths
+        assert mean is not None
+        assert expected is not None
+        moments = future_moments(expected[..., i], mean[..., i])[None]
+        return summarise(volatility[None, ..., i], values, moments, (), first)
 
     def _lacks_moments(self) -> Floats:
         """NaN at each step where the variances have no mean, and otherwise zero."""

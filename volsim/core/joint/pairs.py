@@ -1,14 +1,26 @@
 """Pairs of series, and the names and matrices of their correlations."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import PlainValidator
 
+from volsim.core.batch import Layout
+from volsim.core.fit_result import NUMBERS, FitSummary, Paths
 from volsim.core.settings import SettingError
+from volsim.core.tables import (
+    BY_DATE,
+    MEMBER,
+    OTHER,
+    WITH_BANDS,
+    OwnTable,
+    Piece,
+    Words,
+    at_the_last_dates,
+)
 from volsim.errors import brief
 from volsim.numerics import Floats
 
@@ -25,6 +37,11 @@ class Pairs(NamedTuple):
     @property
     def names(self) -> list[str]:
         return [f"correlation_{i + 1}_{j + 1}" for i, j in zip(*self, strict=True)]
+
+    def members(self, series: Sequence[str]) -> dict[str, Words]:
+        """The columns that name each pair, in a table with an equal run of rows for each."""
+        both = zip((MEMBER, OTHER), self, strict=True)
+        return {column: Words([series[i] for i in each]) for column, each in both}
 
 
 @functools.lru_cache(maxsize=16)
@@ -80,3 +97,30 @@ def with_dimension(given: Mapping[str, Any], keys: Sequence[str]) -> dict[str, A
     """A process's settings. Unless `dimension` is set, a list under one of those keys gives it."""
     lengths = [len(x) for key in keys if isinstance(x := given.get(key), list) and x[1:]]
     return {"dimension": lengths[0], **given} if lengths else dict(given)
+
+
+def _correlations(layout: Layout, paths: Paths, summary: FitSummary) -> Iterator[Piece]:
+    """From (1, pairs, dates). One that never changes has its estimate and interval at each date."""
+    pairs, places = reported_pairs(layout.series), {x: i for i, x in enumerate(summary.parameters)}
+    if (moving := paths.own.get("correlations")) is not None:
+        count, bands = moving.shape[2], {"estimate": moving.ravel()}
+    elif pairs.names and pairs.names[0] in places:
+        rows, count = summary.numbers[[places[name] for name in pairs.names]], layout.n
+        bands = {name: rows[:, NUMBERS.index(name)].repeat(count) for name in WITH_BANDS}
+    else:
+        return
+    t = np.tile(at_the_last_dates(layout, count).columns["t"], len(pairs.first))
+    yield Piece(len(t), {"t": t, **bands, **pairs.members(layout.names)})
+
+
+CORRELATIONS = OwnTable(
+    "correlations",
+    {**BY_DATE, **WITH_BANDS, MEMBER: str, OTHER: str},
+    _correlations,
+    """A DataFrame of the conditional correlation of each pair of series at each date.
+
+    >>> len(volsim.fit(volsim.simulate("dcc", n=500, dimension=2), "dcc.mle").correlations)
+    500
+    """,
+    is_kept=False,
+)

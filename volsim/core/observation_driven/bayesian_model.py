@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.core.base import Batching
 from volsim.core.batch import Layout
 from volsim.core.mcmc import BurnIn, Draws, Mcmc
 from volsim.core.observation_driven.estimator import ConditionalEstimator
@@ -29,6 +30,7 @@ def _is_known(x: Number) -> bool:
 
 
 class BayesianModel(ConditionalEstimator, Mcmc):
+    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
     advice: ClassVar[Mapping[str, str]] = {
         **ConditionalEstimator.advice,
         "no_start": "no stationary model was found that the priors allow. Check any fixed values",

@@ -5,12 +5,12 @@ Smoothing finds the right neighbourhood. This search then tries the mean's const
 cusps, and climbs in the other parameters from the highest few.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
-from volsim.core.observation_driven.likelihood import Likelihood
-from volsim.core.observation_driven.peaks import best
+from volsim.core.observation_driven.peaks import Optimum, RowNumbers
 from volsim.core.observation_driven.sample import Sample
 from volsim.numerics import Floats
 from volsim.numerics.recursions.objective import Maximum
@@ -32,22 +32,20 @@ def _nearest_cusps(sample: Sample, points: Floats, k: int, count: int) -> Floats
     return np.take_along_axis(residuals, dates, 1)
 
 
-def among_cusps(
-    likelihood: Likelihood, sample: Sample, found: Maximum, powers: Callable[[], Floats | float]
-) -> None:
-    """Improve `found` in place. `powers` gives each dataset's power of |u| at its estimates."""
-    spec, k = likelihood.spec, len(likelihood.spec.coefficients)
-    if not (spec.has_constant and likelihood.space.is_free[0]):
-        return
-    with_the_mean_held = likelihood.box.copy()
-    with_the_mean_held[..., :k] = np.nan
-    for below, count, climbed in _STAGES:
-        if not len(rows := np.flatnonzero((powers() < below) & np.isfinite(found.value))):
-            return
-        own, before = sample.take(rows), found.take(rows)
-        cases = np.repeat(before.point[None], count, axis=0)
-        cases[..., 0] = _nearest_cusps(own, before.point, k, count).T
-        chosen = (-likelihood.at(cases.swapaxes(0, 1), own).T).argsort(0, "stable")[:climbed]
+def among_cusps(optimum: Optimum, powers: Callable[[], Floats | float]) -> None:
+    """Improve the optimum in place. `powers` gives each dataset's power of |u| at its estimates."""
+    likelihood, k = optimum.likelihood, len(optimum.likelihood.spec.coefficients)
+
+    def climb(count: int, climbed: int, own: Optimum, _: RowNumbers) -> Maximum:
+        with_the_mean_held = likelihood.box.copy()
+        with_the_mean_held[..., :k] = np.nan
+        cases = np.repeat(own.found.point[None], count, axis=0)
+        cases[..., 0] = _nearest_cusps(own.sample, own.found.point, k, count).T
+        chosen = (-likelihood.at(cases.swapaxes(0, 1), own.sample).T).argsort(0, "stable")[:climbed]
         starts = np.take_along_axis(cases, chosen[..., None], 0)
-        on_cusps = likelihood.maximise_from_each(starts, own, box=with_the_mean_held)
-        found.put(rows, best(likelihood, own, Maximum.side_by_side(before, on_cusps)))
+        return likelihood.maximise_from_each(starts, own.sample, box=with_the_mean_held)
+
+    for below, count, climbed in _STAGES if likelihood.spec.has_constant else ():
+        if np.any(has_cusps := powers() < below) and likelihood.space.is_free[0]:
+            doubtful = has_cusps & np.isfinite(optimum.found.value)
+            optimum.restart(doubtful, functools.partial(climb, count, climbed))

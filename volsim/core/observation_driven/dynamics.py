@@ -12,8 +12,6 @@ from volsim.core.space import Space
 from volsim.inference import levinson
 from volsim.numerics.recursions.terms import Number
 
-FEWEST_VISITS = 10  # a regime with fewer expected dates gets the warning empty_regime
-
 DATA_SCALE = "data scale"
 """The key, among the values, of the factor that turns standard units into the user's."""
 MEASURE_CENTRE = "measure centre"

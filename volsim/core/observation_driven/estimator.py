@@ -8,11 +8,10 @@ from typing import ClassVar
 import numpy as np
 
 from volsim.core.base import Process, mean_truth
-from volsim.core.batch import Batch, Layout
+from volsim.core.batch import Batch, Layout, cached_by_columns
 from volsim.core.description import Description, regression
 from volsim.core.distributions.base import Distribution, Shapes
 from volsim.core.forecasting import RegressionForecaster
-from volsim.core.memory import remembered
 from volsim.core.observation_driven.dynamics import Dynamics
 from volsim.core.observation_driven.fitted import ConditionalModel, conditional_model
 from volsim.core.observation_driven.mean import Mean
@@ -58,7 +57,7 @@ class ConditionalEstimator(RegressionForecaster):
         """The number of dates that only supply lags."""
         return max(self.ar_lags, self.dynamics().measure_lags)
 
-    @remembered
+    @cached_by_columns
     def mean_model(self, layout: Layout | None = None) -> Mean:
         """The model of the conditional mean. Without a layout, it has no regressors."""
         columns = tuple(self.columns_in_mean(layout)) if layout else ()
@@ -100,7 +99,7 @@ class ConditionalEstimator(RegressionForecaster):
     def coefficients(self, layout: Layout) -> list[str]:
         return [each.name for each in self.mean_model(layout).coefficients]
 
-    @remembered
+    @cached_by_columns
     def declared(self, layout: Layout) -> Sequence[Parameter]:
         """The parameters of the mean, the variance and the distribution, in that order."""
         mean, dynamics = self.mean_model(layout), self.dynamics_for(layout)
@@ -161,7 +160,7 @@ class ConditionalEstimator(RegressionForecaster):
         mean = {name.replace("beta", "x"): value for name, value in mean.items()}
         return {name: mean[name] for name in self.coefficients(layout) if name in mean}
 
-    @remembered
+    @cached_by_columns
     def _specification(self, layout: Layout) -> Specification:
         dynamics = self.dynamics_for(layout)
         return Specification(self.mean_model(layout), dynamics, self.presample_rule())

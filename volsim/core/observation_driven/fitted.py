@@ -3,13 +3,12 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from volsim.core import islands
 from volsim.core.batch import Batch
 from volsim.core.distributions.base import Distribution
-from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import FittedModel, Future, Moved, Request, Simulated, regression_term
 from volsim.core.fitted_state import (
     FittedState,
@@ -28,7 +27,7 @@ from volsim.core.regression.inputs import augmented, fitted
 from volsim.inference.forecasts import Forecasts, NextStep, Tail, of_next_step, remembered
 from volsim.inference.paths import moments_of_draws
 from volsim.numerics import Floats
-from volsim.numerics.elementwise import exp_of, log_of
+from volsim.numerics.elementwise import log_of
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import columns, dot, inputs, log
 from volsim.numerics.streams import Streams
@@ -161,29 +160,14 @@ class ConditionalModel(FittedModel):
         return with_values(starts, state, last), outputs
 
     def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
-        """With one regime each draw's filter just goes on. A path of regimes needs particles."""
-        p, count = self._mean.ar_lags, self._dynamics.regime_count
-        rows = augmented(self._mean.design(series), series.y[:, p:])[0]
-        starts = with_values(starts, numbered(starts, "lag"), series.y[:, ::-1][:, :p])
-        if count == 1:
-            starts, outputs = self._filter(starts, rows[-new:], 0)
-            return Moved(starts, moments_of_draws(outputs[..., 0]))
+        starts, outputs = self._filter(*self._at_the_end(starts, series, new), 0)
+        return Moved(starts, moments_of_draws(outputs[..., 0]))
 
-        def step(cloud: FittedState, t: int, own: Streams) -> tuple[Floats, FittedState, Floats]:
-            each = [self._filter(cloud.ravel(), rows[t : t + 1], j) for j in range(count)]
-            moved, outputs = (np.array(part) for part in zip(*each, strict=True))
-            log_variance, log_density = outputs[:, :, 0].transpose(2, 0, 1)
-            covered = exp_of(log_density - (top := log_density.max(axis=0))).cumsum(axis=0)
-            regime = (covered[:-1] < uniforms(own, cloud.shape[1]).ravel() * covered[-1]).sum(0)
-            chosen = regime, np.arange(cloud.size)
-            traced = np.reshape([log_variance[chosen], regime], (2, *cloud.shape))
-            log_weights = top + log_of(covered[-1])
-            return log_weights.reshape(cloud.shape), moved[chosen].reshape(cloud.shape), traced
-
-        dates, hidden = range(len(rows) - new, len(rows)), numbered(starts, "state")
-        starts, (log_variance, regime) = islands.move(starts, hidden, dates, streams, step)
-        shares = np.array([(regime == j).mean(axis=0) for j in range(count)])
-        return Moved(starts, moments_of_draws(log_variance), regimes=shares)
+    def _at_the_end(self, starts: FittedState, series: Batch, new: int) -> tuple[Any, Floats]:
+        """The starts with the last lags of y, and the filter's rows for the new dates."""
+        p = self._mean.ar_lags
+        rows = augmented(self._mean.design(series), series.y[:, p:])[0, -new:]
+        return with_values(starts, numbered(starts, "lag"), series.y[:, ::-1][:, :p]), rows
 
 
 conditional_model = functools.lru_cache(maxsize=64)(ConditionalModel)

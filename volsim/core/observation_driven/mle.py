@@ -20,7 +20,8 @@ from volsim.core.fitted_state import FittedState
 from volsim.core.fixed import check_within
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.likelihood import Filtered, Table
-from volsim.core.observation_driven.nesting import NestedMaxima, Optimum, Searcher, fewer
+from volsim.core.observation_driven.nesting import NestedMaxima, Searcher, fewer
+from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import POSITIVE
 from volsim.core.priors.support import ends_of
@@ -96,9 +97,9 @@ class Mle(ConditionalEstimator, Searcher):
         """Whether a large error could lower the variance without limit, at these estimates."""
         return False
 
-    def regimes_by_date(self, filtered: Floats, values: Mapping[str, float]) -> Any:
-        """One dataset's filtered and smoothed regime probabilities, for `Paths.regimes`."""
-        return None
+    def own_paths(self, filtered: Floats, values: Mapping[str, float]) -> dict[str, Floats]:
+        """One dataset's `Paths.own`, from its `Observed.filtered` by date."""
+        return {}
 
     @property
     def dates_lost(self) -> int:
@@ -166,10 +167,10 @@ class Mle(ConditionalEstimator, Searcher):
 
         def paths(row: int) -> Paths:
             each, starts = filtered()
-            sd, by_regime, end = each.of(row)
+            sd, by_date, end = each.of(row)
             values = dict(zip(end.names, end.values[0].tolist(), strict=True))
-            regimes = self.regimes_by_date(by_regime, values)
-            return Paths(starts=starts[None, row : row + 1], volatility=sd[None], regimes=regimes)
+            own = self.own_paths(by_date, values)
+            return Paths(starts[None, row : row + 1], volatility=sd[None], own=own)
 
         return paths
 

@@ -5,27 +5,34 @@ likely, the next simpler models are fitted too, exactly as they would be alone. 
 likelihood, the search restarts from its estimates.
 """
 
+import functools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.core.base import Batching
 from volsim.core.batch import Batch
 from volsim.core.fixed import WithFixed
 from volsim.core.hold_back import WithHoldBack
-from volsim.core.memory import remembered
 from volsim.core.observation_driven.likelihood import Filtered, Likelihood
-from volsim.core.observation_driven.peaks import best, is_sound, sharpen, smoothed
+from volsim.core.observation_driven.peaks import (
+    Optimum,
+    RowNumbers,
+    best,
+    is_sound,
+    sharpen,
+    smoothed,
+)
 from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import Values
+from volsim.core.updating import Refiltering
 from volsim.numerics import Floats
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
-
-Rows = NDArray[np.int64]
 
 _MOST_NESTED = 2  # the highest lag order, of any kind, to which a nested model is reduced
 _NEGLIGIBLE, _SAME_PEAK = 1e-6, 0.5  # in log likelihood
@@ -36,20 +43,10 @@ def fewer(lags: int) -> int:
     return min(lags - 1, _MOST_NESTED)
 
 
-class Optimum(NamedTuple):
-    likelihood: Likelihood
-    sample: Sample
-    found: Maximum
-
-    def take(self, rows: Rows) -> "Optimum":
-        return Optimum(self.likelihood, self.sample.take(rows), self.found.take(rows))
-
-
-class Searcher(WithHoldBack, WithFixed):
+class Searcher(Refiltering, WithHoldBack, WithFixed):
     """An estimator that maximises a compiled likelihood, and can name the models that it nests."""
 
-    takes_any_lengths: ClassVar[bool] = True
-    refilters: ClassVar[bool] = True
+    batching: ClassVar[Batching] = Batching(takes_any_lengths=True)
 
     @abstractmethod
     def standard_form(self, batch: Batch) -> tuple[Specification, Sample]: ...
@@ -92,7 +89,7 @@ class Searcher(WithHoldBack, WithFixed):
         """For each nested model, a mask of the datasets on which it might beat this optimum."""
         return [np.ones(len(optimum.sample.data), bool)] * len(nested)
 
-    @remembered
+    @functools.lru_cache(maxsize=256)  # noqa: B019
     def key(self) -> str:
         """Text that is the same for settings of one model on the same dates."""
         return self.simpler().model_dump_json()
@@ -111,7 +108,7 @@ class NestedMaxima:
         self._batch, self._skipped = batch, method.dates_skipped
         self._known: dict[str, tuple[Maximum, NDArray[np.bool_]]] = {}
 
-    def optimum(self, method: Searcher, rows: Rows | None = None) -> Optimum:
+    def optimum(self, method: Searcher, rows: RowNumbers | None = None) -> Optimum:
         """The method's optimum on the datasets in `rows`, or on all of them."""
         count, key = len(self._batch.y), method.key()
         batch = self._batch if rows is None else self._batch.take(rows)
@@ -129,21 +126,20 @@ class NestedMaxima:
             done[rows] = True
         return Optimum(likelihood, sample, found.take(rows))
 
-    def _raise_to_nested(self, method: Searcher, optimum: Optimum, rows: Rows) -> None:
+    def _raise_to_nested(self, method: Searcher, optimum: Optimum, rows: RowNumbers) -> None:
         """Improve `optimum`, which is for the datasets in `rows`, in place from nested models."""
         nested = [] if method.fixed else method.nested()
         suspects = np.array(method.may_beat_it(optimum, nested) if nested else [], bool)
-        if not suspects.any():
-            return
-        some = np.flatnonzero(suspects.any(axis=0))
-        own = optimum.take(some)
-        starts = np.repeat(own.found.point[None], len(nested), axis=0)
-        for each, suspect, points in zip(nested, suspects[:, some], starts, strict=True):
-            if len(chosen := np.flatnonzero(suspect)):
-                lower = self.optimum(each, rows[some[chosen]])
-                points[chosen] = _embedded(lower, own.take(chosen), method)
-        _search_on(own, starts.swapaxes(0, 1))
-        optimum.found.put(some, own.found)
+
+        def from_nested(own: Optimum, some: RowNumbers) -> Maximum:
+            starts = np.repeat(own.found.point[None], len(nested), axis=0)
+            for each, suspect, points in zip(nested, suspects[:, some], starts, strict=True):
+                if len(chosen := np.flatnonzero(suspect)):
+                    lower = self.optimum(each, rows[some[chosen]])
+                    points[chosen] = _embedded(lower, own.take(chosen), method)
+            return _search_on(own, starts.swapaxes(0, 1))
+
+        optimum.redo(suspects.any(axis=0), from_nested)
 
 
 def _embedded(nested: Optimum, optimum: Optimum, method: Searcher) -> Floats:
@@ -153,25 +149,28 @@ def _embedded(nested: Optimum, optimum: Optimum, method: Searcher) -> Floats:
     return np.clip(points, *optimum.likelihood.box)
 
 
-def _search_on(optimum: Optimum, starts: Floats) -> None:
+def _search_on(optimum: Optimum, starts: Floats) -> Maximum:
     """Restart from (datasets, starts) where a start is higher, or the maximum fails `is_sound`."""
-    likelihood, sample, found = optimum
-    floor = np.where(likelihood.is_spike(starts, sample), -np.inf, likelihood.at(starts, sample))
+    likelihood, whole, found = optimum
+    floor = np.where(likelihood.is_spike(starts, whole), -np.inf, likelihood.at(starts, whole))
     settled = is_sound(*optimum) & (found.value >= floor.max(axis=1) - _NEGLIGIBLE)
-    if not len(rows := np.flatnonzero(~settled & ~sample.singular)):
-        return
-    sample, ends = sample.take(rows), [found.take(rows)]
-    for start in starts[rows].swapaxes(0, 1):
-        # Where the filter is not invertible the likelihood is erratic, and a search is wasted.
-        some = np.flatnonzero(likelihood.is_invertible(start[:, None], sample)[:, 0])
-        height = likelihood.at(start[:, None], sample)[:, 0]
-        stay = Maximum(start, height, np.zeros(len(rows), bool))
-        searches = _searches_from(likelihood, sample.take(some), start[some]) if len(some) else []
-        for maximise in searches:
-            ends.append(stay.take(np.arange(len(rows))))
-            ends[-1].put(some, maximise)
-        ends += [] if searches else [stay]
-    found.put(rows, best(likelihood, sample, Maximum.side_by_side(*ends), floor[rows].max(axis=1)))
+
+    def search(own: Optimum, rows: RowNumbers) -> Maximum:
+        sample, ends = own.sample, [own.found]
+        for start in starts[rows].swapaxes(0, 1):
+            # Where the filter is not invertible the likelihood is erratic, and a search is wasted.
+            some = np.flatnonzero(likelihood.is_invertible(start[:, None], sample)[:, 0])
+            height = likelihood.at(start[:, None], sample)[:, 0]
+            stay = Maximum(start, height, np.zeros(len(rows), bool))
+            searches = len(some) and _searches_from(likelihood, sample.take(some), start[some])
+            for maximise in searches or ():
+                ends.append(stay.take(np.arange(len(rows))))
+                ends[-1].put(some, maximise)
+            ends += [] if searches else [stay]
+        return best(likelihood, sample, Maximum.side_by_side(*ends), floor[rows].max(axis=1))
+
+    optimum.redo(~settled & ~whole.singular, search)
+    return found
 
 
 def _searches_from(likelihood: Likelihood, sample: Sample, start: Floats) -> list[Maximum]:

@@ -1,10 +1,11 @@
-"""Choosing the best of several local searches, and maximising a likelihood that has kinks.
+"""Restarting doubtful searches, choosing the best maximum, and searching a likelihood with kinks.
 
 The kink of |v| is smoothed over a width that shrinks in stages, each started from the last optimum.
 Candidates are always compared on the exact likelihood.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from volsim.core.observation_driven.sample import KINK_WIDTH, Sample
 from volsim.numerics import Floats
 from volsim.numerics.recursions.objective import Maximum
 
+RowNumbers = NDArray[np.int64]
 FIRST_SMOOTHING = 0.02  # the width over which a search first smooths the kink of |v|
 
 _TIE = 1e-7  # in log likelihood
@@ -85,3 +87,28 @@ def sharpen(likelihood: Likelihood, sample: Sample, found: Maximum) -> Maximum:
         stages.insert(0, stages[0].take(np.arange(len(is_lost))))
         stages[0].put(rows, more._replace(converged=found.converged[rows]))
     return best(likelihood, sample, Maximum.side_by_side(*stages))
+
+
+class Optimum(NamedTuple):
+    """The best maximum so far of each dataset of a sample."""
+
+    likelihood: Likelihood
+    sample: Sample
+    found: Maximum
+
+    def take(self, rows: RowNumbers) -> "Optimum":
+        return Optimum(self.likelihood, self.sample.take(rows), self.found.take(rows))
+
+    def redo(self, doubtful: Any, search: Callable[["Optimum", RowNumbers], Maximum]) -> None:
+        """Replace the doubtful maxima, in place. `search` gets their part of this, and its rows."""
+        if len(rows := np.flatnonzero(doubtful)):
+            self.found.put(rows, search(self.take(rows), rows))
+
+    def restart(self, doubtful: Any, search: Callable[["Optimum", RowNumbers], Maximum]) -> None:
+        """Like `redo`, but keep the `best` of each maximum and the ends of the new searches."""
+
+        def better(own: Optimum, rows: RowNumbers) -> Maximum:
+            every = Maximum.side_by_side(own.found, search(own, rows))
+            return best(own.likelihood, own.sample, every)
+
+        self.redo(doubtful, better)

@@ -1,16 +1,17 @@
 """Runs a sampler on a batch's posteriors, and turns its draws into paths and forecasts."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.batch import Batch
+from volsim.core.estimates import Flags
 from volsim.core.fit_result import Paths
 from volsim.core.fitted_state import FittedState
 from volsim.core.mcmc import Outcome, Schedule
 from volsim.core.observation_driven.bayesian_model import BayesianModel
-from volsim.core.observation_driven.dynamics import FEWEST_VISITS
 from volsim.core.observation_driven.log_posterior import LogPosterior, log_posterior_of
 from volsim.core.observation_driven.sample import SCALE, Sample
 from volsim.core.observation_driven.simulation import Start
@@ -21,14 +22,17 @@ from volsim.numerics import Floats, lane_count
 from volsim.numerics.arrays import flat
 from volsim.numerics.streams import States
 
-Sampler = Callable[[LogPosterior, metropolis.Task, metropolis.Records], Floats | None]
-"""Runs the chains and fills in the records. It may return `Paths.regimes`."""
+Sampler = Callable[[LogPosterior, metropolis.Task, metropolis.Records], tuple[Any, Flags]]
+"""Runs the chains and fills in the records. It returns their `Paths.own`, and any warnings."""
 
 _MOST_FILTERED = 1000  # the most draws of a chain for which the volatility path is filtered
 
 
-def plain_sampler(_: LogPosterior, task: metropolis.Task, records: metropolis.Records) -> None:
+def plain_sampler(
+    _: LogPosterior, task: metropolis.Task, records: metropolis.Records
+) -> tuple[Any, Flags]:
     metropolis.sample(task, records)
+    return {}, {}
 
 
 class Posterior:
@@ -58,7 +62,7 @@ class Posterior:
         task = metropolis.Task(
             log_posterior.density.code, log_posterior.filter.code, *given, *schedule[:3]
         )
-        regimes = self._sampler(log_posterior, task, records)
+        own, warnings = self._sampler(log_posterior, task, records)
 
         kept = draws[:, schedule.offset : schedule.offset + schedule.draws]
         for first in range(0, schedule.draws, _MOST_FILTERED):
@@ -68,12 +72,10 @@ class Posterior:
             kept[:, some] = found[..., np.minimum(np.arange(lane_count()), count - 1)]
         failures = {"singular": sample.singular, "no_start": self._lost[rows]}
         failures["degenerate"] = self._has_collapsed(sample, records.points[:, -1, :count].T)
-        visits = None if regimes is None else regimes[:, 1].sum(axis=2).min(axis=1)
-        warnings = {} if visits is None else {"empty_regime": visits < FEWEST_VISITS}
         if not schedule.in_a_fit:
             return Outcome(records.acceptance[0], failures, warnings=warnings)
         starts = np.array([self._ends(rows.start + i, records.ends[:, i]) for i in range(count)])
-        paths = Paths(moments_of(records.trace, filtered_draws), starts=starts, regimes=regimes)
+        paths = Paths(starts, moments_of(records.trace, filtered_draws), own=own)
         return Outcome(records.acceptance[0], failures, paths, warnings)
 
     def _has_collapsed(self, sample: Sample, points: Floats) -> NDArray[np.bool_]:

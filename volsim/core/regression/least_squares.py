@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.core.base import Estimator, Process, mean_truth
+from volsim.core.base import Process, WithResiduals, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table
 from volsim.core.regression import least_squares_kernels as kernels
@@ -19,7 +19,7 @@ from volsim.numerics.arrays import flat
 from volsim.numerics.streams import Streams
 
 
-class LeastSquares(Estimator):
+class LeastSquares(WithResiduals):
     advice: ClassVar[Mapping[str, str]] = SINGULAR
 
     ar_lags: Annotated[Whole, Field(ge=0, le=MAX_REGRESSORS)] = 0

@@ -5,7 +5,7 @@ Newey and West's (1987) adds 2Σhₜhₜ₋ₗ for each lag l up to L, with the 
 """
 
 from volsim.core.regression.kernels import flag, load
-from volsim.inference.wald import P_VALUE, SE, blank_table, put_interval
+from volsim.inference.wald import P_VALUE, SE, nan_table, put_interval
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, scatter
 from volsim.numerics.lanes import fma, lanes
@@ -48,7 +48,7 @@ def fit(vs: Floats, n: int, robust: bool, lags: int, tables: Floats, singular: F
     df, b = n - k, empty(k + 1)
     point = t_975(float(df))
     for first in range(0, len(vs), lane_count()):
-        v, table = load(vs, first, n), blank_table(k)
+        v, table = load(vs, first, n), nan_table(k)
         factor, full_rank = orthogonalise(v)
         least_squares(factor, b)
         variances = (

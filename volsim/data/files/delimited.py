@@ -19,14 +19,14 @@ from volsim.data.table import MAX_CELLS_BY_CELL, check_size
 from volsim.errors import InputError
 
 Chunks = Iterable[bytes]  # of UTF-8
-Piece = tuple[Numbers, list[Cells]]  # rows that have the same number of cells, and their columns
+_Run = tuple[Numbers, list[Cells]]  # rows that have the same number of cells, and their columns
 
 _TEXT, _CODED, _LONG = pa.string(), pa.dictionary(pa.int32(), pa.string()), 50_000
 _FIGURE = r"^[^\w#%]{0,3}\d([^ ]*|[\d\W]*)$"  # a number or a date, near enough
 _NEAR = 200  # so many rows of data are looked at on each side of any other row
 
 
-def _parse(content: bytes, delimiter: str, types: list[Any], origin: str) -> Iterator[Piece]:
+def _parse(content: bytes, delimiter: str, types: list[Any], origin: str) -> Iterator[_Run]:
     """The rows of each width, counted from 0. Those that do not fit `types` are parsed again."""
     check_size(origin, 1, len(types))
     names, others = list(map(str, range(len(types)))), list[Any]()
@@ -91,7 +91,7 @@ def _parts(chunks: Chunks, origin: str, decimal: str | None) -> Iterator[tuple[b
     yield from [(content, delimiter)] if content else ()
 
 
-def _pieces(chunks: Chunks, origin: str, decimal: str | None) -> Iterator[Piece]:
+def _pieces(chunks: Chunks, origin: str, decimal: str | None) -> Iterator[_Run]:
     first, types = 1, list[Any]()
     for content, delimiter in _parts(chunks, origin, decimal):
         lines = (x.decode(errors="ignore") for x in content[-200_000:].rsplit(b"\n", 50)[1:] if x)

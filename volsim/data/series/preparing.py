@@ -97,6 +97,10 @@ class Series:
         """The series' dates, as a clock in its time zone shows them."""
         return None if self.moments is None else zones.local(self.moments, self.zone)
 
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.origin.regressors) if self.origin else ()
+
     def moments_to_come(self, count: int) -> Dates:
         assert self.moments is not None
         if self.zone:

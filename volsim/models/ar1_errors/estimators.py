@@ -7,7 +7,7 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from volsim.core.base import Estimator, Process
+from volsim.core.base import Process, WithResiduals
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description
 from volsim.core.estimates import Estimates, blank_table
@@ -46,7 +46,7 @@ def _require_observations(layout: Layout, needed: int) -> None:
         )
 
 
-class _Ar1Estimator(Estimator):
+class _Ar1Estimator(WithResiduals):
     def description(self, layout: Layout) -> Description:
         equations = ["yₜ = xₜβ + uₜ", "uₜ = ρ uₜ₋₁ + εₜ, where εₜ ~ N(0, σ²)"]
         return Description("regression with AR(1) errors", equations)

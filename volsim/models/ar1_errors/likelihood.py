@@ -11,7 +11,7 @@ maximum that the grid brackets is refined by bisection, and the highest is taken
 from math import inf, nan
 
 from volsim.core.regression.kernels import flag, load, put_coefficients
-from volsim.inference.wald import ESTIMATE, blank_table, put_interval, put_normal
+from volsim.inference.wald import ESTIMATE, nan_table, put_interval, put_normal
 from volsim.models.ar1_errors.moments import Moments, moments_at, moments_of, ssr_of, ssr_slope
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Size, Vector, empty, local, scatter
@@ -103,7 +103,7 @@ def fit(vs: Floats, n: int, size: Size, grid: Floats, tables: Floats, singular: 
         v = load(vs, first, n)
         k = v.columns - 1
         ols, full_rank = orthogonalise(v)
-        moments, table = moments_of(v), blank_table(k + 3)
+        moments, table = moments_of(v), nan_table(k + 3)
         rho = _maximise(moments, n, size, grid)
         table[k + 2, ESTIMATE], factor = _loglik(moments, n, rho)
         compose(ols, factor)

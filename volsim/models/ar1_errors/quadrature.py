@@ -11,7 +11,7 @@ so every posterior moment is a one-dimensional integral over ρ.
 from math import inf, nan
 
 from volsim.core.regression.kernels import flag, load
-from volsim.inference.wald import ESTIMATE, SE, blank_table
+from volsim.inference.wald import ESTIMATE, SE, nan_table
 from volsim.models.ar1_errors.moments import Moments, moments_at, moments_of
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Size, Vector, empty, fill, local, scatter
@@ -69,7 +69,7 @@ def _integrate(moments: Moments, ols: Matrix, m: int, size: Size, grid: Floats) 
             mean[i] = where(usable, fma(share, gap, mean[i]), mean[i])
             variance[i] = where(usable, mixed, variance[i])
 
-    table = blank_table(count)
+    table = nan_table(count)
     for i in range(count):
         table[i, ESTIMATE], table[i, SE] = where(mass > 0, mean[i], nan), sqrt(variance[i])
     table[0, SE] = nan  # the constant's variance given ρ grows as 1/(1 − ρ): it has no sd

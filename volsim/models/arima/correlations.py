@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from volsim.core.autoregressive.settings import Criterion, Lags
-from volsim.core.base import Estimator, Process, highest_lag, mean_truth
+from volsim.core.base import Estimator, Process, WithResiduals, highest_lag, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description, regression
 from volsim.core.estimates import Estimates
@@ -84,7 +84,7 @@ class Acf(Estimator):
         return Estimates(normal_table(values, variances))
 
 
-class YuleWalker(Estimator):
+class YuleWalker(WithResiduals):
     """The Yule-Walker estimate of an autoregression, which is always stationary."""
 
     name: ClassVar[str] = "ar.yule_walker"

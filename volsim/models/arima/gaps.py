@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from volsim.core.batch import Batch
-from volsim.core.observation_driven.nesting import Optimum
+from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.simulation import Start
 from volsim.core.parameters import numbered_values
 from volsim.inference import levinson

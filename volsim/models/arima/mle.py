@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from volsim.core.autoregressive.settings import Criterion
-from volsim.core.base import Process, highest_lag
+from volsim.core.base import Process, WithMissing, highest_lag
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description, equation
 from volsim.core.distributions.normal import NORMAL
@@ -21,7 +21,8 @@ from volsim.core.observation_driven.estimator import MAX_PARAMETERS
 from volsim.core.observation_driven.likelihood import Filtered, Likelihood, likelihood_of
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.mle import Mle
-from volsim.core.observation_driven.nesting import NestedMaxima, Optimum, Searcher, fewer
+from volsim.core.observation_driven.nesting import NestedMaxima, Searcher, fewer
+from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Sample, Specification, standardise
 from volsim.core.parameters import POSITIVE, Values, numbered_values
@@ -63,7 +64,7 @@ def _grows(y: Floats) -> Any:
     return np.abs((before * y[:, 1:]).sum(axis=1)) > np.square(before).sum(axis=1)
 
 
-class ArimaMle(Forecaster, Searcher):
+class ArimaMle(Forecaster, Searcher, WithMissing):
     """Exact Gaussian maximum likelihood for seasonal ARIMA, after differencing. With regressors it
     is a regression with ARIMA errors."""
 
@@ -311,7 +312,7 @@ class ArimaMle(Forecaster, Searcher):
         return search(likelihood, sample, self._starts(self._orders), stop_if_clear)
 
     def finish(self, optimum: Optimum) -> None:
-        resume(*optimum)
+        resume(optimum)
 
     def _across_gaps(self, batch: Batch, optimum: Optimum) -> tuple[Any, dict[int, Any]]:
         """Make exact, in place, the optima of the series with missing periods.

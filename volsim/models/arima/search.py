@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from volsim.core.autoregressive.regression import aligned, lagged, regress
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.observation_driven.likelihood import Likelihood
-from volsim.core.observation_driven.peaks import highest
+from volsim.core.observation_driven.peaks import Optimum, RowNumbers, highest
 from volsim.core.observation_driven.sample import Sample
 from volsim.inference import levinson
 from volsim.inference.asymptotic import inverse_information
@@ -129,10 +129,9 @@ def _is_clear(likelihood: Likelihood, sample: Sample, found: Maximum) -> NDArray
     )
 
 
-def _from_others(
-    likelihood: Likelihood, sample: Sample, starts: int, first: Floats, so_far: Maximum
-) -> Maximum:
+def _from_others(optimum: Optimum, starts: int, first: Floats) -> Maximum:
     """Improve on the search from `first`: by Hannan-Rissanen, other starts, `_across_the_edge`."""
+    likelihood, sample, so_far = optimum
     model: Any = likelihood.spec.dynamics
     cycles = (starts - 1) // 2 if min(model.orders[:2]) >= 2 else 0
     points = [
@@ -150,13 +149,12 @@ def _from_starts(
 ) -> Maximum:
     first = _yule_walker(likelihood, sample)
     found = likelihood.maximise(first, sample)
-    if starts == 1:
-        return found
-    if not stop_if_clear:
-        return _from_others(likelihood, sample, starts, first, found)
-    if len(rows := np.flatnonzero(~_is_clear(likelihood, sample, found))):
-        own = sample.take(rows), starts, first[rows], found.take(rows)
-        found.put(rows, _from_others(likelihood, *own))
+    if starts > 1:
+        is_clear = (
+            _is_clear(likelihood, sample, found) if stop_if_clear else np.zeros(len(first), bool)
+        )
+        optimum = Optimum(likelihood, sample, found)
+        optimum.redo(~is_clear, lambda own, rows: _from_others(own, starts, first[rows]))
     return found
 
 
@@ -167,17 +165,18 @@ def search(likelihood: Likelihood, sample: Sample, starts: int, stop_if_clear: b
     its curvature.
     """
     found = _from_starts(likelihood, sample, starts, stop_if_clear)
-    if len(rows := np.flatnonzero(~found.converged & ~sample.singular)):
-        lost = sample.take(rows)
-        ends = Maximum.side_by_side(
-            found.take(rows), _from_starts(likelihood, lost, starts + _MORE)
-        )
-        found.put(rows, highest(likelihood.maximise_from_each(ends.point.swapaxes(0, 1), lost)))
+
+    def again(lost: Optimum, _: RowNumbers) -> Maximum:
+        more = _from_starts(likelihood, lost.sample, starts + _MORE)
+        ends = Maximum.side_by_side(lost.found, more).point.swapaxes(0, 1)
+        return highest(likelihood.maximise_from_each(ends, lost.sample))
+
+    Optimum(likelihood, sample, found).redo(~found.converged & ~sample.singular, again)
     return found
 
 
-def resume(likelihood: Likelihood, sample: Sample, found: Maximum) -> None:
+def resume(optimum: Optimum) -> None:
     """Restart, in place and with a fresh curvature, each search that has still not converged."""
     for _ in range(_RESUMPTIONS):
-        if len(rows := np.flatnonzero(~found.converged & ~sample.singular)):
-            found.put(rows, likelihood.maximise(found.point[rows], sample.take(rows)))
+        stalled = ~optimum.found.converged & ~optimum.sample.singular
+        optimum.redo(stalled, lambda x, _: x.likelihood.maximise(x.found.point, x.sample))

@@ -98,5 +98,5 @@ class DccMle(DccSettings):
             starts=model.records(starts, state)[None],
             volatility=np.transpose(sds).reshape(1, -1),
             residuals=z[0].T.reshape(1, -1),
-            correlations=recursion.correlations(z, pairs) if moves else None,
+            own={"correlations": recursion.correlations(z, pairs)} if moves else {},
         )

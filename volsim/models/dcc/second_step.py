@@ -53,7 +53,7 @@ def _t_constant(k: int) -> Program:
     return Program([nu], [], [value, differentiate([value], [nu])[0][0]])
 
 
-class Optimum(NamedTuple):
+class Estimated(NamedTuple):
     values: Floats  # (datasets, NAMES)
     loglik: Floats
     converged: NDArray[np.bool_]
@@ -135,7 +135,7 @@ class SecondStep:
     def _search(self, rows: Rows, starts: Floats) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         return maximise_each(lambda some, at: self._at_points(rows[some], at), starts, self._box())
 
-    def maximise(self) -> Optimum:
+    def maximise(self) -> Estimated:
         """Search from the best of a few starts, and from all if the correlations hardly move.
 
         Real returns often have a peak for slow moves and another for quick ones, so a second search
@@ -165,9 +165,9 @@ class SecondStep:
                 points[some], loglik[some], converged[some] = (each[best] for each in found)
             points[(points[:, A] == 0) & (points[:, G] == 0), B] = 0  # it then has no effect
         is_held = (points <= box[0]) | (points >= box[1])
-        return Optimum(self._values(rows, points)[0], loglik, converged, is_held)
+        return Estimated(self._values(rows, points)[0], loglik, converged, is_held)
 
-    def variances(self, optimum: Optimum, margins: Sequence[Standardised]) -> Floats:
+    def variances(self, optimum: Estimated, margins: Sequence[Standardised]) -> Floats:
         """The variance of each estimate, as (datasets, NAMES), or NaN if the Hessian is singular.
 
         The estimates of a margin whose own Hessian is singular are taken as known.

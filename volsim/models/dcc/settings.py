@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import create_model, model_validator
 
@@ -19,6 +19,7 @@ from volsim.core.joint.pairs import MANY_SERIES, all_pairs, reported_pairs
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
 from volsim.core.ties import notes_on_ties
+from volsim.core.updating import Refiltering
 from volsim.inference.criteria import CRITERIA
 from volsim.models.dcc.margins import Margins
 from volsim.models.dcc.process import MOST_SERIES, Dcc
@@ -39,9 +40,7 @@ else:
     _WithMargins = create_model("_WithMargins", __base__=JointForecaster, **_fields)
 
 
-class DccSettings(_WithMargins, WithHoldBack, WithFixed):
-    refilters: ClassVar[bool] = True
-
+class DccSettings(_WithMargins, Refiltering, WithHoldBack, WithFixed):
     correlation: Literal["constant", "dcc", "asymmetric"] = "dcc"
     """How the correlations move: not at all, as Engle's DCC, or more after joint falls."""
     dist: Literal["normal", "t"] = "normal"

@@ -1,5 +1,6 @@
 """The estimators garch.mle and garch.bayes, for any registered variance equation."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, cast
@@ -8,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, PlainSerializer, WrapValidator, model_validator
 
-from volsim.core.base import Process, highest_lag
-from volsim.core.batch import Batch, Layout
+from volsim.core.base import Batching, Process, highest_lag
+from volsim.core.batch import Batch, Layout, cached_by_columns
 from volsim.core.distributions.normal import NORMAL
 from volsim.core.distributions.registry import DISTRIBUTIONS
 from volsim.core.distributions.setting import Dist, DistWithPriors
@@ -17,13 +18,13 @@ from volsim.core.distributions.skew_t import SKEW_T
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.evidence.estimator import ADVICE, OUTPUT, WithEvidence
 from volsim.core.evidence.joint import Likelihood as Density
-from volsim.core.memory import remembered
 from volsim.core.observation_driven.bayes import Bayes
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.evidence import likelihood
 from volsim.core.observation_driven.likelihood import Likelihood, Table, likelihood_of
 from volsim.core.observation_driven.mle import Mle
-from volsim.core.observation_driven.nesting import Optimum, fewer
+from volsim.core.observation_driven.nesting import fewer
+from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.posterior import Sampler, plain_sampler
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Rule, Sample, Specification
@@ -34,7 +35,7 @@ from volsim.models.garch.cost import seconds_for_a_date
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.gjr import Gjr
-from volsim.models.garch.equations.setting import Equation, described, equation_of, kind_of
+from volsim.models.garch.equations.setting import Equation, class_of, described, equation_of
 from volsim.models.garch.invertible import at_the_edge, with_restricted
 from volsim.models.garch.process import Garch
 from volsim.models.garch.search import coordinates, suspects
@@ -107,7 +108,10 @@ class GarchMle(_GarchEstimator, Mle):
         "model takes its log. Give the measure itself, not its log, and drop such dates",
     }
 
-    batch_values: ClassVar[int] = 4 * 10**6  # so that the few datasets that restart fill the lanes
+    # A batch is large, so that the few datasets that restart fill the lanes.
+    batching: ClassVar[Batching] = Batching(
+        takes_any_lengths=True, values=4 * 10**6, has_few_lanes=True
+    )
 
     arch_lags: Order = 1
     """Lags of the errors in the variance equation: the number of alphas, and of any gammas."""
@@ -152,21 +156,24 @@ class GarchMle(_GarchEstimator, Mle):
                 "presample", "cannot be the unconditional variance: an integrated model has none"
             )
 
-    @remembered
+    @functools.lru_cache(maxsize=256)  # noqa: B019
     def dynamics(self) -> VarianceEquation:
         orders = self.arch_lags, self.garch_lags
         return equation_of(self.variance, DISTRIBUTIONS[self.dist], *orders, self.integrated)
 
     @property
     def explains_a_regressor(self) -> bool:
-        return kind_of(self.variance).has_measure
+        return class_of(self.variance).has_measure
+
+    def measure_count(self, layout: Layout) -> int:
+        return int(self.explains_a_regressor)
 
     def _measure(self, layout: Layout) -> int | None:
         if not self.explains_a_regressor:
             return None
         return self.measure_column or max(layout.regressors, 2)
 
-    @remembered
+    @cached_by_columns
     def dynamics_for(self, layout: Layout) -> VarianceEquation:
         columns = tuple(self.columns_in_variance(layout))
         return self.dynamics().with_regressors(columns, self._measure(layout))
@@ -206,7 +213,7 @@ class GarchMle(_GarchEstimator, Mle):
         return [j for j in super().columns_in_mean(layout) if j not in elsewhere]
 
     def derived_parameters(self) -> list[str]:
-        return ["persistence"] * kind_of(self.variance).has_persistence
+        return ["persistence"] * class_of(self.variance).has_persistence
 
     def own_failures(self, batch: Batch) -> dict[str, Any]:
         if not (column := self._measure(batch.layout)):
@@ -242,7 +249,7 @@ class GarchMle(_GarchEstimator, Mle):
             )
         super().check(layout)
 
-    @remembered
+    @cached_by_columns
     def _seconds_for_a_date(self, layout: Layout) -> float:
         return seconds_for_a_date(self, layout)
 
@@ -267,7 +274,7 @@ class GarchMle(_GarchEstimator, Mle):
     def own_warnings(self, optimum: Optimum) -> dict[str, Any]:
         return {"kept_invertible": at_the_edge(optimum)}
 
-    @remembered
+    @functools.lru_cache(maxsize=256)  # noqa: B019
     def nested(self) -> list[Self]:
         """The next simpler models. ARCH(1) needs none: no missed peak has been seen there."""
         q, p, equation = self.arch_lags, self.garch_lags, self.dynamics()

@@ -11,14 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.observation_driven.likelihood import Likelihood, Table, likelihood_of
-from volsim.core.observation_driven.nesting import Optimum
-from volsim.core.observation_driven.peaks import best, is_sound, sharpen, smoothed
+from volsim.core.observation_driven.peaks import (
+    Optimum,
+    RowNumbers,
+    best,
+    is_sound,
+    sharpen,
+    smoothed,
+)
 from volsim.core.parameters import POSITIVE
 from volsim.core.space import Space
 from volsim.inference.asymptotic import Covariance
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.egarch import Egarch
 from volsim.numerics import Floats
+from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
 _PAIR = ("alpha_1", "gamma_1")
@@ -53,14 +60,18 @@ def restrict(optimum: Optimum) -> None:
         return
     alpha, gamma = found.point[:, places].T
     is_unsafe = ~is_sound(*optimum) | ((alpha == 0) & (gamma != 0))
-    if not len(rows := np.flatnonzero(is_unsafe & ~sample.singular)):
-        return
-    narrow, own = likelihood_of(likelihood.spec, _coordinates), sample.take(rows)
-    usual = narrow.space.points([dict(zip((*_PAIR, "beta_1"), x, strict=True)) for x in _STARTS])
-    starts = [*np.repeat(usual[:, None], len(rows), axis=1), _turned(found.point[rows], places, 1)]
-    ends = narrow.maximise_from_each(np.clip(starts, *narrow.box), smoothed(narrow, own))
-    end = sharpen(narrow, own, best(narrow, own, ends))
-    found.put(rows, end._replace(point=_turned(end.point, places, 0.5)))
+
+    def restricted(unsafe: Optimum, rows: RowNumbers) -> Maximum:
+        narrow, own = likelihood_of(likelihood.spec, _coordinates), unsafe.sample
+        usual = narrow.space.points(
+            [dict(zip((*_PAIR, "beta_1"), x, strict=True)) for x in _STARTS]
+        )
+        starts = [*np.repeat(usual[:, None], len(rows), 1), _turned(unsafe.found.point, places, 1)]
+        ends = narrow.maximise_from_each(np.clip(starts, *narrow.box), smoothed(narrow, own))
+        end = sharpen(narrow, own, best(narrow, own, ends))
+        return end._replace(point=_turned(end.point, places, 0.5))
+
+    optimum.redo(is_unsafe & ~sample.singular, restricted)
 
 
 def at_the_edge(optimum: Optimum) -> NDArray[np.bool_]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from volsim.core.observation_driven.likelihood import Likelihood
-from volsim.core.observation_driven.peaks import best, is_sound, sharpen, smoothed
+from volsim.core.observation_driven.peaks import Optimum, is_sound, sharpen, smoothed
 from volsim.core.observation_driven.sample import SCALE, Sample
 from volsim.models.garch.equations.own import OwnEquation
 from volsim.models.garch.search import mean_starts
@@ -102,9 +102,10 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     is_clear = (
         is_sound(likelihood, sample, found) & (gain > 12) & (likelihood.kurtosis(sample) < 15)
     )
-    if len(rows := np.flatnonzero(~is_clear | bool(mean_starts(likelihood.spec.mean)))):
-        restarts = _restarts(likelihood, start[rows], places)
-        more = likelihood.maximise_from_each(restarts, smooth.take(rows))
-        every = Maximum.side_by_side(found.take(rows), more)
-        found.put(rows, best(likelihood, sample.take(rows), every))
+    Optimum(likelihood, sample, found).restart(
+        ~is_clear | bool(mean_starts(likelihood.spec.mean)),
+        lambda _, rows: likelihood.maximise_from_each(
+            _restarts(likelihood, start[rows], places), smooth.take(rows)
+        ),
+    )
     return sharpen(likelihood, sample, found)

@@ -23,9 +23,9 @@ from volsim.models.garch.equations.registry import EQUATIONS
 from volsim.models.garch.equations.setting import (
     SHAPES,
     Equation,
+    class_of,
     described,
     equation_of,
-    kind_of,
     users_equation,
 )
 from volsim.plugins.equations import Written
@@ -133,7 +133,7 @@ class Garch(ConditionalProcess):
         return padded(parameter.name, self._given(parameter), lags, order)
 
     def dynamics(self) -> VarianceEquation:
-        kind, layout = kind_of(self.variance), self.layout()
+        kind, layout = class_of(self.variance), self.layout()
         q = len(self._weights(kind.news[0], "arch_lags")) if kind.news else self.arch_lags
         p = len(self._weights(kind.memory, "garch_lags"))
         found = equation_of(
@@ -193,7 +193,7 @@ class Garch(ConditionalProcess):
     def layout(self) -> Layout:
         first = 2 + len(listed(self.x))
         columns = tuple(range(first, first + len(listed(self.variance_x))))
-        measure = first + len(columns) if kind_of(self.variance).has_measure else None
+        measure = first + len(columns) if class_of(self.variance).has_measure else None
         count = measure or first - 1 + len(columns)
         return Layout(self.n, count, columns or None, measure_column=measure)
 

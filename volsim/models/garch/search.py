@@ -15,8 +15,7 @@ from volsim.core.distributions.normal import NORMAL
 from volsim.core.observation_driven.cusps import among_cusps
 from volsim.core.observation_driven.likelihood import Likelihood
 from volsim.core.observation_driven.mean import Mean
-from volsim.core.observation_driven.nesting import Optimum
-from volsim.core.observation_driven.peaks import best, is_sound, sharpen, smoothed
+from volsim.core.observation_driven.peaks import Optimum, RowNumbers, is_sound, sharpen, smoothed
 from volsim.core.observation_driven.sample import Sample
 from volsim.core.space import Space
 from volsim.models.garch.equations.base import Start, VarianceEquation
@@ -208,20 +207,24 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     gain = _gain(likelihood, smooth, found)
     kurtosis = likelihood.kurtosis(sample)
     suspect = _may_have_other_peaks(likelihood, sample, found, kurtosis) | ~(gain > 12)
+    optimum = Optimum(likelihood, sample, found)
+
+    def from_each(restarts: Floats, _: Optimum, rows: RowNumbers) -> Maximum:
+        known = _if_clear(found, gain, likelihood.box).take(rows)
+        return likelihood.maximise_from_each(restarts, smooth.take(rows), known)
+
+    def off_the_bounds(moves: Floats, own: Optimum, rows: RowNumbers) -> Maximum:
+        inside = np.clip(own.found.point + moves[rows], *likelihood.box)
+        return likelihood.maximise(inside, smooth.take(rows))
+
     tiers = (others, suspect), (shapes, ~suspect & (kurtosis > 4)), (wild, kurtosis > _OUTLIER)
-    for restarts, chosen in tiers:
-        if len(restarts) and len(rows := np.flatnonzero(chosen)):
-            known = _if_clear(found, gain, likelihood.box).take(rows)
-            more = likelihood.maximise_from_each(restarts, smooth.take(rows), known)
-            every = Maximum.side_by_side(found.take(rows), more)
-            found.put(rows, best(likelihood, sample.take(rows), every))
+    for restarts, doubtful in (tier for tier in tiers if len(tier[0])):
+        optimum.restart(doubtful, functools.partial(from_each, restarts))
     is_rough = (kurtosis > _OUTLIER) | _equation(likelihood).has_many_peaks
-    for nudge in _NUDGES:  # off the bounds, beside which there may be a higher peak
+    for nudge in _NUDGES if is_rough.any() else ():  # beside a bound there may be a higher peak
         sides = (found.point <= likelihood.box[0]) * 1.0 - (found.point >= likelihood.box[1])
-        if len(rows := np.flatnonzero(is_rough & sides.any(axis=1))):
-            inside = np.clip(found.point + nudge * sides, *likelihood.box)[rows]
-            ends = found.take(rows), likelihood.maximise(inside, smooth.take(rows))
-            found.put(rows, best(likelihood, sample.take(rows), Maximum.side_by_side(*ends)))
+        doubtful = is_rough & sides.any(axis=1)
+        optimum.restart(doubtful, functools.partial(off_the_bounds, nudge * sides))
     return sharpen(likelihood, sample, found)
 
 
@@ -234,4 +237,4 @@ def finish(optimum: Optimum) -> None:
         point = dict(zip(likelihood.space.names, found.point.T, strict=True))
         return _equation(likelihood).power_of_errors(point | held)
 
-    among_cusps(likelihood, sample, found, powers)
+    among_cusps(optimum, powers)

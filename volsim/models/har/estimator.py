@@ -17,6 +17,7 @@ from volsim.core.regression.inputs import SINGULAR, fitted
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import MAX_VALUES, numbered, slope_names
 from volsim.core.settings import SettingError, Whole
+from volsim.core.updating import Refiltering
 from volsim.models.har.fitted import HarModel
 from volsim.models.har.paths import Periods, autoregression, har_names
 from volsim.models.har.process import HarProcess
@@ -29,7 +30,7 @@ class _Regression(LeastSquares):
     name: ClassVar[str] = "har"
 
 
-class Har(Forecaster):
+class Har(Forecaster, Refiltering):
     """Corsi's heterogeneous autoregression: least squares of a realised measure on its own means
     over the last day, week and month, and on any regressors."""
 
@@ -37,7 +38,6 @@ class Har(Forecaster):
     advice: ClassVar[Mapping[str, str]] = SINGULAR
     expects_returns: ClassVar[bool] = False
     forecasts_a_measure: ClassVar[bool] = True
-    refilters: ClassVar[bool] = True
 
     periods: Periods = Field(default=[1, 5, 22])
     """The numbers of dates over which the means are taken. The longest costs as many dates."""

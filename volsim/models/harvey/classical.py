@@ -16,7 +16,7 @@ from volsim.core import estimates
 from volsim.core.estimates import Estimates
 from volsim.core.regression.kernels import flag, load, put_coefficients
 from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
-from volsim.inference.wald import ESTIMATE, blank_table, put_normal
+from volsim.inference.wald import ESTIMATE, nan_table, put_normal
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, scatter
 from volsim.numerics.constants import LOG_2PI
@@ -128,7 +128,7 @@ def _fit(
     for first in range(0, len(vs), lane_count()):
         v, z = load(vs, first, n), load(zs, first, n)
         k = v.columns - 1
-        table = blank_table(k + z.columns + maximise)
+        table = nan_table(k + z.columns + maximise)
         ols, full_rank = orthogonalise(v)
         gamma, z_factor = _two_step_gamma(v, z, correction)
         if maximise:

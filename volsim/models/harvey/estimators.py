@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from volsim.core.base import Estimator, Process
+from volsim.core.base import Process, WithResiduals
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description
 from volsim.core.estimates import Estimates
@@ -33,7 +33,7 @@ from volsim.numerics.streams import States, Streams
 _NOT_CONVERGED = {"not_converged": "scoring found no maximum. In a small sample there may be none"}
 
 
-class _HarveyEstimator(Estimator):
+class _HarveyEstimator(WithResiduals):
     advice: ClassVar[Mapping[str, str]] = SINGULAR | _NOT_CONVERGED
 
     variance_columns: Columns | None = None

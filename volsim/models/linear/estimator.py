@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from volsim.core.base import Process
+from volsim.core.base import Process, WithResiduals
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description, regression
 from volsim.core.evidence.estimator import WithEvidence
@@ -25,7 +25,7 @@ from volsim.numerics import Floats, lane_count
 from volsim.numerics.streams import States
 
 
-class LinearBayes(WithEvidence):
+class LinearBayes(WithEvidence, WithResiduals):
     """Independent draws from the conjugate posterior of a normal regression. A coefficient's prior
     is flat, fixed, or normal with its sd in units of σ. That of sigma2 is 1/σ², inverse_gamma or
     fixed. If all are proper it reports the exact log marginal likelihood, log_ml."""

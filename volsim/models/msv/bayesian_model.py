@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.core.base import Batching
 from volsim.core.batch import Layout, Shaped
 from volsim.core.description import Description
 from volsim.core.joint.estimator import JointForecaster
@@ -31,7 +32,7 @@ _SUPPORTS: dict[str, Support] = {
 }
 
 
-def kind_of(name: str) -> str:
+def without_index(name: str) -> str:
     return name.partition("_")[0]
 
 
@@ -40,6 +41,7 @@ def _numbered(kinds: Sequence[str], series: int) -> list[str]:
 
 
 class BayesianMsv(JointForecaster, Mcmc):
+    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
     advice: ClassVar[Mapping[str, str]] = SELF_TUNING_ADVICE
     ignores_regressors: ClassVar[bool] = True
 
@@ -68,7 +70,7 @@ class BayesianMsv(JointForecaster, Mcmc):
         return data.as_several()
 
     def support(self, name: str) -> Support | None:
-        return _SUPPORTS.get(kind_of(name))
+        return _SUPPORTS.get(without_index(name))
 
     def _with_priors(self, layout: Layout) -> list[str]:
         return _numbered(_KINDS[:3], layout.series) + all_pairs(layout.series).names
@@ -84,7 +86,9 @@ class BayesianMsv(JointForecaster, Mcmc):
             "correlation": Prior("beta", (1.0, 1.0))
         }
         known = usual | self.priors
-        return {name: known.get(name, known[kind_of(name)]) for name in self._with_priors(layout)}
+        return {
+            name: known.get(name, known[without_index(name)]) for name in self._with_priors(layout)
+        }
 
     def model_parameters(self, layout: Layout) -> list[str]:
         return all_pairs(layout.series).names + _numbered(("mu", "phi", "sigma"), layout.series)
@@ -94,11 +98,11 @@ class BayesianMsv(JointForecaster, Mcmc):
 
     def constants_in(self, layout: Layout) -> dict[str, float]:
         fixed = fixed_values({name: x for name, x in self.all_priors(layout).items() if x})
-        variances = {name: x for name, x in fixed.items() if kind_of(name) == "sigma2"}
+        variances = {name: x for name, x in fixed.items() if without_index(name) == "sigma2"}
         return fixed | {
             name.replace("sigma2", "sigma"): math.sqrt(x) for name, x in variances.items()
         }
 
     def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
-        series = sum(kind_of(name) == "mu" for name in values)
+        series = sum(without_index(name) == "mu" for name in values)
         return super().admits(values) & ~cholesky(correlation_matrix(values, series))[1]

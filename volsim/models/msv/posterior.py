@@ -73,6 +73,4 @@ class Posterior:
             starts_of({name: x[:, :count].T for name, x in own.items()} | _AS_SV) for own in each
         ]
         starts = joined_starts(margins, tuple(names), out.correlations[..., :count].T)
-        return Outcome(
-            out.acceptance[0], {}, Paths(moments.reshape(count, -1, n * k), None, starts)
-        )
+        return Outcome(out.acceptance[0], {}, Paths(starts, moments.reshape(count, -1, n * k)))

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from volsim.core.base import Estimator
+from volsim.core.base import Batching, Estimator
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.estimates import Estimates
@@ -42,7 +42,7 @@ def _of_accepted(found: Accepted) -> Estimates:
 
 
 class _Sampler(Estimator):
-    reads_data: ClassVar[bool] = False
+    batching: ClassVar[Batching] = Batching(reads_data=False)
 
     def parameters(self, layout: Layout) -> list[str]:
         return [*MOMENTS, "acceptance"]

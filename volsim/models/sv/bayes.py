@@ -9,8 +9,9 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.mcmc import Chain
 from volsim.core.regression.process import slope_names
 from volsim.core.settings import SettingError
+from volsim.core.tables import OwnTable
 from volsim.models.sv.bayesian_model import BayesianSv
-from volsim.models.sv.posterior import Posterior
+from volsim.models.sv.posterior import LATENT, Posterior
 from volsim.models.sv.process import Sv
 
 _MAX_LATENT = 5 * 10**7
@@ -24,6 +25,7 @@ class SvBayes(BayesianSv):
     (rho + 1)/2 beta(4, 4); const and each beta_j normal(0, 10000)."""
 
     name: ClassVar[str] = "sv.bayes"
+    tables: ClassVar[tuple[OwnTable, ...]] = (LATENT,)
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self:
@@ -55,8 +57,8 @@ class SvBayes(BayesianSv):
         each += 9e-9 * (self.dist == "t") + 1e-9 * len(self.coefficients(layout))
         return self.iterations * (3e-7 + layout.n * each)
 
-    def numbers_in_a_fit(self, layout: Layout) -> int:
-        return super().numbers_in_a_fit(layout) + self.keep_latent * self.draws * layout.n
+    def numbers_by_date(self, layout: Layout) -> int:
+        return super().numbers_by_date(layout) + self.keep_latent * self.draws * self.chains
 
     def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
         names = ["const", *slope_names(layout)]

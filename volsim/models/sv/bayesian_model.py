@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, Literal
 
+from volsim.core.base import Batching
 from volsim.core.batch import Layout
 from volsim.core.mcmc import SELF_TUNING_ADVICE, BurnIn, Draws, Mcmc
 from volsim.core.priors.families import Prior
@@ -15,6 +16,7 @@ from volsim.models.sv.process import Start
 
 
 class BayesianSv(ZeroAware, Mcmc):
+    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
     advice: ClassVar[Mapping[str, str]] = {**ZeroAware.advice, **SELF_TUNING_ADVICE}
     fit_only: ClassVar[frozenset[str]] = ZeroAware.fit_only | {"keep_latent"}
     unbounded: ClassVar[frozenset[str]] = frozenset({"kurtosis"})

@@ -9,6 +9,7 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from volsim.core.base import Batching
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
@@ -18,6 +19,7 @@ from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.inputs import augmented
 from volsim.core.settings import SettingError, Whole
 from volsim.core.ties import notes_on_ties
+from volsim.core.updating import Refiltering
 from volsim.inference.paths import normal_moments
 from volsim.models.sv import gmm, qml
 from volsim.models.sv.common import SvEstimator, ZeroAware
@@ -33,7 +35,7 @@ _NEGLIGIBLE_SD = 1e-60  # in place of σ = 0, since the smoother carries precisi
 _PARAMETERS = ["mu", "phi", "sigma", "sigma2"]
 
 
-class _Classical(SvEstimator):
+class _Classical(SvEstimator, Refiltering):
     """A classical estimator of the volatility. Any mean is removed by least squares first."""
 
     advice: ClassVar[Mapping[str, str]] = {
@@ -41,8 +43,6 @@ class _Classical(SvEstimator):
         "not_converged": "no optimum was found. The series may be too short: try sv.bayes",
         "on_bound": "phi is ±1 or sigma is 0, where standard errors do not hold. Try sv.bayes",
     }
-
-    refilters: ClassVar[bool] = True
 
     @abstractmethod
     def _optimise(self, u: Floats, table: Floats, flags: tuple[Floats, Floats]) -> None: ...
@@ -83,7 +83,7 @@ class _Classical(SvEstimator):
         next_h, next_variance = next_state(u, dict(zip(_PARAMETERS, point, strict=False)))
         own = {"rho": 0.0, "nu": math.inf, "next_h": next_h, "next_sd": math.sqrt(next_variance)}
         moments = normal_moments(mean[:-1], variance[:-1])[None]
-        return Paths(moments, starts=starts_of(values | own)[None, None])
+        return Paths(starts_of(values | own)[None, None], moments)
 
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
         """Estimate the model. The smoothed path and the last state take the estimates as known."""
@@ -116,7 +116,8 @@ class SvQml(ZeroAware, _Classical, WithFixed):
 
     name: ClassVar[str] = "sv.qml"
     revision: ClassVar[int] = 2
-    takes_any_lengths: ClassVar[bool] = True  # the filter passes over the dates after the last
+    # The filter passes over the dates after the last.
+    batching: ClassVar[Batching] = Batching(takes_any_lengths=True)
     fewest: ClassVar[int] = 20
 
     def parameters(self, layout: Layout) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.regression.kernels import flag
-from volsim.inference.wald import P_VALUE, blank_table
+from volsim.inference.wald import P_VALUE, nan_table
 from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
 from volsim.numerics import Floats, entry, kernel, lane_count, routine, special
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, scatter
@@ -269,7 +269,7 @@ def fit(
         bound = (abs(phi) >= LARGEST_PHI) | (v <= SMALLEST_VARIANCE) | ~identified
         covariance[2, 2] = quadratic_form(covariance, three(0.0, -2 * phi * v, 1 - phi * phi))
         best[0], best[2] = best[0] + 2 * special.log(scale), v * (1 - phi * phi)
-        table = blank_table(tables.shape[1] // 5)
+        table = nan_table(tables.shape[1] // 5)
         put_parameters(table, best, covariance, bound)
         table[4, 0], table[4, P_VALUE] = -2 * highest, chi2_tail(-2 * highest, len(wanted) - 3)
         scatter(table, first, tables)

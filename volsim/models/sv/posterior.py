@@ -1,16 +1,18 @@
 """Prepare the sampler's inputs for `sv.bayes`, and turn its draws into paths and forecasts."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from volsim.core.batch import Batch
-from volsim.core.fit_result import Paths
+from volsim.core.batch import Batch, Layout
+from volsim.core.fit_result import FitSummary, Paths
 from volsim.core.fitted_state import starts_of
 from volsim.core.mcmc import Outcome, Schedule
 from volsim.core.priors.setting import Bounded, Positive, normal_priors
 from volsim.core.regression.inputs import augmented, split_fixed
+from volsim.core.tables import BY_DATE, OwnTable, Piece
 from volsim.inference.tracing import moments_of, new_trace
 from volsim.models.sv import chain
 from volsim.models.sv.bayesian_model import BayesianSv
@@ -76,11 +78,24 @@ class Posterior:
         failures = {"singular": out.singular[:, 0] > 0}
         if not schedule.in_a_fit:
             return Outcome(out.acceptance[0], failures)
-        latent = out.trace.draws.transpose(1, 0, 2) if kept_paths else None
+        latent = {"latent": out.trace.draws.transpose(1, 0, 2)} if kept_paths else {}
         own: dict[str, Any] = {name: found[name][:, :count].T for name in (*_KEPT, *self._betas)}
         own |= {x: self._fixed[x] for x in method.coefficients(self._layout) if x in self._fixed}
         own["next_sd"] = 0.0
         own["nu"] = np.nan_to_num(own["nu"], nan=3.0) if self._model.student_t else math.inf
         own["const"] = own.get("const", 0.0) + self._subtracted[rows, None]
-        paths = Paths(moments_of(out.trace, schedule.draws), latent, starts_of(own))
+        paths = Paths(starts_of(own), moments_of(out.trace, schedule.draws), own=latent)
         return Outcome(out.acceptance[0], failures, paths)
+
+
+def _latent(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
+    """From the draws of the log variance, as (chains, draws, dates), a million rows at a time."""
+    for number, draws in enumerate(paths.own.get("latent", ())):
+        for first in range(0, len(draws), step := max(10**6 // draws.shape[1], 1)):
+            values = draws[first : first + step]
+            draw, t = np.indices(values.shape).reshape(2, -1)
+            own = {"chain": number, "draw": first + draw, "t": t + 1, "value": values.ravel()}
+            yield Piece(len(t), own)
+
+
+LATENT = OwnTable("latent", {"chain": int, "draw": int, **BY_DATE, "value": float}, _latent)

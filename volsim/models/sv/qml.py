@@ -12,7 +12,7 @@ from math import inf, isnan, nan
 
 from volsim.core.regression.kernels import flag
 from volsim.inference import LOG_CHI2_VARIANCE
-from volsim.inference.wald import blank_table
+from volsim.inference.wald import nan_table
 from volsim.models.sv.model import is_seen
 from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
 from volsim.numerics import Floats, entry, lane_count, routine
@@ -126,7 +126,7 @@ def fit(observed: Floats, held: Floats, tables: Floats, flags: tuple[Floats, Flo
             copy_where(better, search.point, best)
             highest, found = where(better, search.progress.value, highest), found | better
         _evaluate(x, best, gradient, information)
-        table = blank_table(tables.shape[1] // 5)
+        table = nan_table(tables.shape[1] // 5)
         bound = (abs(best[_PHI]) >= LARGEST_PHI) & isnan(held[_PHI])
         bound |= (best[_SIGMA2] <= SMALLEST_VARIANCE) & isnan(held[_SIGMA2])
         put_parameters(table, best, _covariance(information, count, held), bound)

@@ -8,12 +8,14 @@ labels (see `labels`).
 
 import numpy as np
 
+from volsim.core.estimates import Flags
 from volsim.core.observation_driven.log_posterior import LogPosterior
 from volsim.inference import metropolis, proposals
 from volsim.models.switching import marginal, natural, particles, unordered
 from volsim.models.switching.discrete_filter import empty_filter
 from volsim.models.switching.effort import MARGINAL_EVERY, MARGINAL_STEPS, WALKS, filter_slots
 from volsim.models.switching.labels import Fixed, coordinates_of, sorter_of
+from volsim.models.switching.markov import FEWEST_VISITS
 from volsim.models.switching.ms_garch import MsGarchDynamics
 from volsim.models.switching.path_model import ERRORS, describe, describer_of, empty_model
 from volsim.numerics import Floats, entry, lane_count, routine
@@ -79,8 +81,8 @@ def sample(
     log_posterior: LogPosterior,
     task: metropolis.Task,
     records: metropolis.Records,
-) -> Floats:
-    """Run the chains and return `Paths.regimes`: smoothed only, as there is no exact filter."""
+) -> tuple[dict[str, Floats], Flags]:
+    """A `Sampler`. The regimes' probabilities are smoothed only, as there is no exact filter."""
     describer, size = describer_of(log_posterior, dynamics), len(records.points)
     sorter = sorter_of(log_posterior, dynamics, fixed, size)
     n = task.data.shape[1] // describer.code.columns
@@ -91,4 +93,5 @@ def sample(
         task, (describer.code, sorter.code), places, ERRORS[dynamics.dist], sizes, records, visits
     )
     smoothed = visits[..., : len(task.states)].T / task.draws
-    return np.stack([np.full_like(smoothed, np.nan), smoothed], axis=1)
+    both = np.stack([np.full_like(smoothed, np.nan), smoothed], axis=1)
+    return {"regimes": both}, {"empty_regime": both[:, 1].sum(axis=2).min(axis=1) < FEWEST_VISITS}

@@ -17,18 +17,21 @@ from volsim.core.batch import Layout
 from volsim.core.distributions.registry import DISTRIBUTIONS
 from volsim.core.mcmc import BurnIn, Draws
 from volsim.core.observation_driven.bayes import Bayes
-from volsim.core.observation_driven.dynamics import FEWEST_VISITS
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.likelihood import Likelihood, Table, likelihood_of
 from volsim.core.observation_driven.mle import Mle
-from volsim.core.observation_driven.nesting import Optimum, fewer
+from volsim.core.observation_driven.nesting import fewer
+from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.posterior import Sampler
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Sample, Specification
 from volsim.core.parameters import POSITIVE, SHARE, Values
 from volsim.core.priors.setting import fixed_values
 from volsim.core.settings import SettingError, Whole
+from volsim.core.tables import OwnTable
 from volsim.models.switching import chain, effort, markov
+from volsim.models.switching.fitted import REGIMES, SwitchingModel
+from volsim.models.switching.markov import FEWEST_VISITS
 from volsim.models.switching.ms_garch import KINDS, MsGarchDynamics, by_regime
 from volsim.models.switching.processes import MAX_SWARCH_LAGS, MsGarch, Swarch
 from volsim.models.switching.search import coordinates, point_of, search
@@ -47,7 +50,12 @@ _EMPTY = {
 _NUMBERS = range(1, markov.MAX_REGIMES + 1)
 
 
+_model = functools.lru_cache(maxsize=64)(SwitchingModel)
+
+
 class _SwitchingEstimator(ConditionalEstimator):
+    tables: ClassVar[tuple[OwnTable, ...]] = (REGIMES,)
+
     regimes: Annotated[Whole, Field(ge=2, le=markov.MAX_REGIMES)] = 2
     """The number of regimes."""
     dist: Literal["normal", "t", "skew_t"] = "normal"
@@ -56,8 +64,11 @@ class _SwitchingEstimator(ConditionalEstimator):
     @abstractmethod
     def dynamics(self) -> SwarchDynamics | MsGarchDynamics: ...
 
-    def numbers_in_a_fit(self, layout: Layout) -> int:
-        return super().numbers_in_a_fit(layout) + 4 * self.regimes * layout.n // self.runs_in_a_fit
+    def numbers_by_date(self, layout: Layout) -> int:
+        return super().numbers_by_date(layout) + 4 * self.regimes
+
+    def fitted_model(self, layout: Layout) -> SwitchingModel:
+        return _model(self.mean_model(layout), self.dynamics_for(layout), self.presample_rule())
 
 
 class _SwitchingMle(_SwitchingEstimator, Mle):
@@ -104,8 +115,11 @@ class _SwitchingMle(_SwitchingEstimator, Mle):
         visits = optimum.likelihood.visits(optimum.found.point, optimum.sample)
         return {"empty_regime": visits.min(axis=1) < FEWEST_VISITS}
 
-    def regimes_by_date(self, filtered: Floats, values: Mapping[str, float]) -> Floats:
+    def _probabilities(self, filtered: Floats, values: Mapping[str, float]) -> Floats:
         return regime_probabilities(filtered, np.array(self.dynamics().transition(values)))[None]
+
+    def own_paths(self, filtered: Floats, values: Mapping[str, float]) -> dict[str, Floats]:
+        return {"regimes": self._probabilities(filtered, values)}
 
 
 class SwarchMle(_SwitchingMle):
@@ -224,8 +238,8 @@ class MsGarchMle(_SwitchingMle):
         free = dict.fromkeys(table.rows, np.zeros(order.shape[1], bool))
         return table._replace(rows=in_order(table.rows), on_bound=in_order(free | table.on_bound))
 
-    def regimes_by_date(self, filtered: Floats, values: Mapping[str, float]) -> Floats:
-        found = super().regimes_by_date(filtered, values)
+    def _probabilities(self, filtered: Floats, values: Mapping[str, float]) -> Floats:
+        found = super()._probabilities(filtered, values)
         return found if self._keeps_its_labels else found[:, :, _order(values)]
 
 

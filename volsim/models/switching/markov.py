@@ -10,6 +10,7 @@ from volsim.core.parameters import Parameter, Values
 from volsim.core.settings import SettingError
 from volsim.numerics.recursions.terms import Number, add_up, dot, exp, sqrt, where
 
+FEWEST_VISITS = 10  # a regime with fewer expected dates gets the warning empty_regime
 MAX_REGIMES = 4
 
 Matrix = Sequence[Sequence[Number]]

@@ -6,6 +6,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.core.base import Batching
 from volsim.core.batch import Layout
 from volsim.core.mcmc import SELF_TUNING_ADVICE, BurnIn, Draws, Mcmc
 from volsim.core.priors.families import Prior
@@ -17,6 +18,7 @@ from volsim.numerics import Floats
 
 
 class BayesianTv(TvEstimator, Mcmc):
+    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
     advice: ClassVar[Mapping[str, str]] = {**TvEstimator.advice, **SELF_TUNING_ADVICE}
     derived: ClassVar[frozenset[str]] = frozenset({"persistence"})
     supports: ClassVar[Mapping[str, Support]] = {

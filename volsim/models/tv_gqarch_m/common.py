@@ -1,7 +1,7 @@
 """What the EM and Bayesian estimators of the time-varying GQARCH-M model share."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -9,14 +9,17 @@ from pydantic import Field
 from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description
+from volsim.core.fit_result import Paths
 from volsim.core.fitted import FittedModel
+from volsim.core.fitted_state import FittedState
 from volsim.core.forecasting import Forecaster
 from volsim.core.settings import SettingError, Whole
+from volsim.core.tables import OwnTable
 from volsim.core.ties import notes_on_ties
 from volsim.inference.tracing import moments_of
 from volsim.models.tv_gqarch_m import quasi
 from volsim.models.tv_gqarch_m.chain import Records
-from volsim.models.tv_gqarch_m.fitted import FittedTv
+from volsim.models.tv_gqarch_m.fitted import PATHS, FittedTv
 from volsim.models.tv_gqarch_m.model import NAMES, units
 from volsim.models.tv_gqarch_m.particles import log_likelihood
 from volsim.models.tv_gqarch_m.process import TvGqarchM
@@ -30,6 +33,7 @@ def scales_of(batch: Batch) -> Floats:
 
 
 class TvEstimator(Forecaster):
+    tables: ClassVar[tuple[OwnTable, ...]] = (PATHS,)
     advice: ClassVar[Mapping[str, str]] = {
         "no_start": "no parameters were found at which the data have a likelihood. Check any fixed "
         "values against the scale of the data"
@@ -68,8 +72,8 @@ class TvEstimator(Forecaster):
     def notes(self, batch: Batch) -> list[str]:
         return notes_on_ties(batch)
 
-    def numbers_in_a_fit(self, layout: Layout) -> int:
-        return super().numbers_in_a_fit(layout) + 12 * layout.n // self.runs_in_a_fit
+    def numbers_by_date(self, layout: Layout) -> int:
+        return super().numbers_by_date(layout) + 12
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         """The standardised one-step prediction errors of the approximate filter."""
@@ -85,13 +89,13 @@ class TvEstimator(Forecaster):
         value, error = log_likelihood(theta, r, self.particles, offspring(state, "particles"))
         return np.array([value - len(r) * portable.log(np.array([scale]))[0], error])
 
-    def traced(self, records: Records, scales: Floats) -> dict[str, Any]:
-        """The variance and price-of-risk fields of `Paths`, for chains on data of these scales."""
+    def traced(self, records: Records, scales: Floats, starts: FittedState) -> Paths:
+        """The paths of the variance and the price of risk, for chains on data of these scales."""
         count = -(-records.ends.shape[1] // records.every)
         h, price = moments_of(records.variance, count), moments_of(records.price, count)
         h[:, 0] += 2 * portable.log(scales)[:, None]
         h[:, 4:] *= scales[:, None, None]
-        return {"moments": h, "price": price, "price_unit": 1 / scales}
+        return Paths(starts, h, own={"price": price, "price_unit": 1 / scales})
 
     def fitted_model(self, layout: Layout) -> FittedModel:
         return FittedTv()

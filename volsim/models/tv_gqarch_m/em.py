@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.core.base import Process
+from volsim.core.base import Batching, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table
 from volsim.core.fit_result import FitResult, Paths
@@ -34,7 +34,7 @@ class TvEm(TvEstimator, WithHoldBack):
 
     name: ClassVar[str] = "tv_gqarch_m.em"
     revision: ClassVar[int] = 2
-    shares_lanes: ClassVar[bool] = False
+    batching: ClassVar[Batching] = Batching(shares_lanes=False)
     advice: ClassVar[Mapping[str, str]] = {
         **TvEstimator.advice,
         "not_converged": "no maximum was found. Try fixing sigma_u, or tv_gqarch_m.bayes",
@@ -110,8 +110,8 @@ class TvEm(TvEstimator, WithHoldBack):
         def paths(row: int) -> Paths:
             records, scale = ascents[row].traced(), scales[row]
             ends = records.ends.transpose(1, 2, 0).reshape(-1, len(records.ends))
-            traced = self.traced(records, np.full(records.ends.shape[2], scale))
-            return Paths(**traced, starts=fitted.records(ends, scale)[None])
+            scales_of_chains = np.full(records.ends.shape[2], scale)
+            return self.traced(records, scales_of_chains, fitted.records(ends, scale)[None])
 
         warnings = {name: flags.pop(name) for name in _WARNINGS}
         return FitResult(Estimates(table, flags, warnings, (), {"on_bound": edges}), later=paths)

@@ -1,15 +1,17 @@
 """The fitted model. A start has the parameters in the user's units, the last x and the next h."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from volsim.core import islands
-from volsim.core.batch import Batch
+from volsim.core.batch import Batch, Layout
+from volsim.core.fit_result import FitSummary, Paths
 from volsim.core.fitted import FittedModel, Future, Moved, Simulated
 from volsim.core.fitted_state import FittedState, as_starts, values_of, with_values
 from volsim.core.regression.process import normals
-from volsim.inference.paths import moments_of_draws
+from volsim.core.tables import BY_DATE, WITH_BANDS, OwnTable, Piece, at_the_last_dates
+from volsim.inference.paths import moments_of_draws, plain_bands, pooled, squared_bands
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, next_variance, units
 from volsim.models.tv_gqarch_m.simulation import run
 from volsim.numerics import Floats
@@ -54,4 +56,29 @@ class FittedTv(FittedModel):
 
         dates = range(series.layout.n - new, series.layout.n)
         starts, (log_variance, price) = islands.move(starts, _STATE, dates, streams, step)
-        return Moved(starts, moments_of_draws(log_variance), moments_of_draws(price, False))
+        return Moved(
+            starts, moments_of_draws(log_variance), {"price": moments_of_draws(price, False)}
+        )
+
+
+def _paths(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
+    """From the `Moments` of the price of risk, which a fit has in multiples of `price_unit`."""
+    if "price" in paths.own:
+        unit, moments = paths.own.get("price_unit", [1.0])[0], paths.own["price"]
+        price = {name: unit * values for name, values in plain_bands(pooled(moments)).items()}
+        variance = squared_bands(paths.volatility_bands())
+        for name, each in {"price_of_risk": price, "variance": variance}.items():
+            yield at_the_last_dates(layout, moments.shape[2], quantity=name, **each)
+
+
+PATHS = OwnTable(
+    "paths",
+    {"quantity": str, **BY_DATE, **WITH_BANDS},
+    _paths,
+    """A DataFrame of a fit's other latent quantities at each date, with their 95% bands.
+
+    >>> y = volsim.simulate("tv_gqarch_m", n=100)
+    >>> sorted(set(volsim.fit(y, "tv_gqarch_m.bayes", draws=500).paths.quantity))
+    ['price_of_risk', 'variance']
+    """,
+)

@@ -131,6 +131,6 @@ class Posterior:
         paths = Paths()
         if schedule.in_a_fit:
             starts = np.array(list(map(fitted.records, ends, scales)))
-            paths = Paths(**method.traced(records, scales), starts=starts)
+            paths = method.traced(records, scales, starts)
         failures = {"no_start": self._lost[rows]}
         return Outcome(records.acceptance[0], failures, paths, extras=(loglik,))

@@ -9,7 +9,7 @@ from volsim.numerics import Floats
 from volsim.report.figures import plots
 from volsim.report.figures.distributions import histogram
 from volsim.report.figures.plots import COLOURS, REFERENCE, Plot, short
-from volsim.report.tables.sheet import Sheet, plain
+from volsim.report.tables.sheet import Sheet, plain_column
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +73,9 @@ def chains_plot(name: str, draws: "pd.DataFrame", wanted: list[str]) -> list[Plo
 
 def diagnostics_sheet(table: Any) -> Sheet:
     shown = table.slice(0, _MOST_ROWS)
-    columns = [column for name, form in _DIAGNOSTICS.items() for column in plain(shown, name, form)]
+    columns = [
+        column for name, form in _DIAGNOSTICS.items() for column in plain_column(shown, name, form)
+    ]
     return Sheet(
         columns, remarks=["The rest are in the table diagnostics."] * (len(table) > _MOST_ROWS)
     )

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from volsim.cells.catalog import cell_text
 from volsim.report.figures import plots
 from volsim.report.figures.plots import (
     BAND,
@@ -28,7 +29,6 @@ from volsim.report.figures.sweeps import (
     named,
     numbers,
 )
-from volsim.results.labels import cell_text
 
 _TOGETHER = 6  # this many lines share one panel
 _MOST_MARKED = 15  # points of a line that get a marker

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.colors import CenteredNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
+from volsim.cells.catalog import cell_text
 from volsim.numerics import Floats
 from volsim.report.figures import plots
 from volsim.report.figures.plots import Plot, short, some
 from volsim.report.figures.sweeps import Layout, Line, Row, grouped, levels, numbers
 from volsim.report.tables.sheet import rounded
-from volsim.results.labels import cell_text
 
 _MOST_WRITTEN = 6  # a map with more columns or rows has no numbers written in it
 

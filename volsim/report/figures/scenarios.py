@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from volsim.errors import InputError, brief, suggest
-from volsim.fitting.scenarios import Paths
+from volsim.fitting.scenarios import SimulatedPaths
 from volsim.numerics import Floats
 from volsim.report.figures import plots
 from volsim.report.figures.plots import COLOURS, Entries, Plot
@@ -31,7 +31,7 @@ def _fan(axes: Any, x: Any, paths: Floats) -> Entries:
     return entries
 
 
-def scenarios_plot(found: Paths, quantity: str) -> Plot:
+def scenarios_plot(found: SimulatedPaths, quantity: str) -> Plot:
     known = ["levels", "returns", "volatility", *["portfolio"] * (found.portfolio is not None)]
     if quantity not in known:
         raise InputError(f"there is no figure {brief(quantity)}. {suggest(str(quantity), known)}")

@@ -4,10 +4,10 @@ import csv
 from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
+from volsim.cells.catalog import cell_text, keys_of
 from volsim.report.tables.formats import for_a_spreadsheet
 from volsim.report.tables.sheet import errors_of, rounded
 from volsim.report.tables.summaries import POSITIONS, fit_position
-from volsim.results.labels import cell_text, keys_of
 
 
 def _cells(table: Any, name: str, is_key: bool) -> Iterable[str]:

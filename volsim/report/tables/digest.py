@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from volsim.cells.catalog import cell_text, keys_of
 from volsim.cells.cell import kind_of
-from volsim.cells.rows import OK
+from volsim.core.estimates import OK
 from volsim.errors import counted
 from volsim.report.tables.sheet import Column, Sheet, on_the_point
-from volsim.results.labels import cell_text, keys_of
 
 _MOST_SERIES = 20  # that are shown one by one
 _POINTS = {"lowest": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "highest": 1}

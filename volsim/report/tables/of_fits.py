@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from volsim.cells.catalog import cell_text, keys_of
 from volsim.fitting.comparison import SET_LEVEL
 from volsim.numerics import Floats
-from volsim.report.tables.sheet import Column, Sheet, on_the_point, plain
-from volsim.results.labels import cell_text, keys_of
+from volsim.report.tables.sheet import Column, Sheet, on_the_point, plain_column
 
 _POINTS = {"1%": 0.01, "5%": 0.05, "median": 0.5, "95%": 0.95, "99%": 0.99}
 
@@ -17,7 +17,7 @@ def _numbers(heading: str, values: Any, form: str = ".4g") -> Column:
 
 
 def _texts(table: Any, names: list[str]) -> list[Column]:
-    return [column for name in names for column in plain(table, name)]
+    return [column for name in names for column in plain_column(table, name)]
 
 
 def comparison_of_fits(name: str, table: Any) -> Sheet:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from volsim.results.labels import cell_text, keys_of
+from volsim.cells.catalog import cell_text, keys_of
 
 
 class Column(NamedTuple):
@@ -63,7 +63,7 @@ def measure(table: Any, name: str, with_error: bool) -> list[Column]:
     return [Column(f"{name} (mcse)", cells, True)]
 
 
-def plain(table: Any, name: str, form: str = "") -> list[Column]:
+def plain_column(table: Any, name: str, form: str = "") -> list[Column]:
     """A column in the format `form`, or else as text. The list is empty if it has no values."""
     values = table[name].to_pylist()
     texts = [format(x, form) if form and x is not None else cell_text(x) for x in values]

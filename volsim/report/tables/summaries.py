@@ -6,9 +6,9 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from volsim.cells.catalog import TRUTH_OF
+from volsim.cells.catalog import TRUTH_OF, cell_text, keys_of
 from volsim.cells.cell import kind_of
-from volsim.cells.rows import OK
+from volsim.core.estimates import OK
 from volsim.errors import worded
 from volsim.fitting.summary import OWN_WARNING
 from volsim.inference.measures import COUNTS, RATES
@@ -19,11 +19,11 @@ from volsim.report.tables.sheet import (
     key_columns,
     measure,
     on_the_point,
-    plain,
+    plain_column,
     rounded,
 )
-from volsim.results.labels import cell_text, keys_of
-from volsim.store.snapshot import Snapshot
+from volsim.results.selection import Selection
+from volsim.store.snapshot import ResultSet
 
 POSITIONS = ("estimate", "se", "lower", "upper", "median", "hdi_lower", "hdi_upper")
 PARTIAL_RATES = (
@@ -56,11 +56,11 @@ def _start_of(job: dict[str, Any]) -> str | None:
 def _counts(table: Any, complete: bool) -> Iterator[Column]:
     stops = "target_met" in table.column_names
     if stops or not complete:
-        yield from plain(table, "completed", ",")
+        yield from plain_column(table, "completed", ",")
     if any(table["failed"].to_pylist()):
-        yield from plain(table, "failed", ",")
+        yield from plain_column(table, "failed", ",")
     if stops:
-        yield from plain(table, "target_met")
+        yield from plain_column(table, "target_met")
 
 
 def partial_counts(table: Any, name: str) -> list[str]:
@@ -99,7 +99,7 @@ def _study_columns(table: Any, chosen: Sequence[str], watched: str | None) -> It
 def _calibration_columns(table: Any) -> Iterator[Column]:
     for name in ("mean_rank", "coverage"):
         yield from measure(table, name, False)
-    yield from plain(table, "p_value", ".4f")
+    yield from plain_column(table, "p_value", ".4f")
     yield Column("result", ["pass" if passed else "FAIL" for passed in table["passed"].to_pylist()])
 
 
@@ -134,9 +134,9 @@ def _fit_columns(table: Any, firsts: Sequence[str]) -> Iterator[Column]:
             yield Column(name, on_the_point(fit_position(table, name)), True)
     forms = {"p_value": ".4f", "ess_bulk": ",.0f", "ess_tail": ",.0f", "rhat": ".3f"}
     for name, form in forms.items():
-        yield from plain(table, name, form)
+        yield from plain_column(table, name, form)
     if set(table["status"].to_pylist()) != {OK}:
-        yield from plain(table, "status")
+        yield from plain_column(table, "status")
     if any(words := list(_warnings(table, firsts))):
         yield Column("warning", words)
 
@@ -168,10 +168,10 @@ def _score_columns(table: Any) -> list[Column]:
     ]
 
 
-def residual_sheets(snapshot: Snapshot, catalog: Any) -> list[Sheet]:
-    if snapshot.kind != "fit":
+def residual_sheets(chosen: Selection) -> list[Sheet]:
+    if chosen.snapshot.kind != "fit":
         return []
-    table = snapshot.fits.table(catalog.slice(0, _MOST_TESTED), "residual_tests")
+    table = chosen.snapshot.fits.only(chosen.rows[:_MOST_TESTED]).table("residual_tests")
     if not (tests := table["test"].unique().to_pylist()):
         return []
     keys, lines = keys_of(table, "test"), dict[tuple[str, ...], dict[str, str]]()
@@ -243,12 +243,12 @@ def summary_sheet(
     return Sheet(columns, remarks=remarks)
 
 
-def stored_sheet(snapshot: Snapshot, table: Any, most_rows: int | None = None) -> Sheet:
-    return summary_sheet(snapshot.manifest["job"], table, snapshot.complete, most_rows)
+def stored_sheet(snapshot: ResultSet, table: Any, most_rows: int | None = None) -> Sheet:
+    return summary_sheet(snapshot.job, table, snapshot.complete, most_rows)
 
 
 def comparison_sheet(name: str, table: Any) -> Sheet:
-    columns = [*key_columns(table), *plain(table, "pairs", ",")]
+    columns = [*key_columns(table), *plain_column(table, "pairs", ",")]
     columns += [column for each in COMPARED for column in _with_count(table, each, True)]
     remarks = [
         "Pairs are the replicates in which both succeeded. A difference of more than two errors "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from volsim.cells.cell import kind_of
-from volsim.fitting.descriptions import Described, of_catalog
+from volsim.fitting.fits import Described
 from volsim.report.tables.sheet import Sheet
 from volsim.results.selection import Selection
 
@@ -45,7 +45,7 @@ def model_lines(models: Sequence[Described]) -> list[str]:
 
 
 def models_of(chosen: Selection) -> list[Described]:
-    return of_catalog(chosen.catalog) if chosen.snapshot.kind == "fit" else []
+    return chosen.fits.descriptions() if chosen.snapshot.kind == "fit" else []
 
 
 def titled(sheet: Sheet, job: dict[str, Any], models: Sequence[Described]) -> Sheet:

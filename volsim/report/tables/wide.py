@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from statistics import median
 from typing import Any
 
+from volsim.cells.catalog import cell_text
 from volsim.errors import InputError, brief, suggest
 from volsim.report.tables.formats import FORMATS, as_html, flattened, for_a_spreadsheet
 from volsim.report.tables.sheet import Column, Sheet, on_the_point, rounded
-from volsim.results.labels import cell_text
-from volsim.results.wide import LEVEL, MEASURE, Entry, Key, Wide
+from volsim.results.wide import LEVEL, MEASURE, Figure, Key, Wide
 
 _SELF_EXPLANATORY = ("estimator", "series", "parameter", MEASURE, LEVEL)
 _ERRORS = {"mcse": "Monte Carlo standard errors", "se": "Standard errors"}
@@ -29,13 +29,13 @@ def _label(name: str, value: Any) -> str:
     return text if name in _SELF_EXPLANATORY or not text else f"{name} = {text}"
 
 
-def _writer(table: Wide, digits: int | None) -> Callable[[Entry, float], str]:
+def _writer(table: Wide, digits: int | None) -> Callable[[Figure, float], str]:
     """Writes an entry's value or error, with the same digits for one measure of one parameter.
 
     They go as far as the smaller Monte Carlo errors support, or a thirtieth of a standard error.
     """
 
-    def kind(entry: Entry) -> Key:
+    def kind(entry: Figure) -> Key:
         is_rate = entry.labels.get(LEVEL) or entry.labels[MEASURE] == "coverage"
         return entry.labels[MEASURE], None if is_rate else entry.labels["parameter"]
 
@@ -45,7 +45,7 @@ def _writer(table: Wide, digits: int | None) -> Callable[[Entry, float], str]:
             errors.setdefault(kind(entry), []).append(entry.error)
     typical = {key: max(min(own), median(own) / 10) for key, own in errors.items()}
 
-    def write(entry: Entry, x: float) -> str:
+    def write(entry: Figure, x: float) -> str:
         if isinstance(x, int):
             return str(x)
         if digits is not None:
@@ -59,11 +59,11 @@ def _writer(table: Wide, digits: int | None) -> Callable[[Entry, float], str]:
     return write
 
 
-def _has_error(entry: Entry | None) -> bool:
+def _has_error(entry: Figure | None) -> bool:
     return entry is not None and entry.error is not None and not math.isnan(entry.error)
 
 
-def _texts(table: Wide, at: Key, write: Callable[[Entry, float], str]) -> list[tuple[str, str]]:
+def _texts(table: Wide, at: Key, write: Callable[[Figure, float], str]) -> list[tuple[str, str]]:
     """The value and the error in each row of one column."""
     entries = (table.entries.get((row, at)) for row in table.rows)
     return [

@@ -71,7 +71,7 @@ else:
     Equation = Annotated[one_of(EQUATIONS), WrapValidator(_validated), PlainSerializer(_serialised)]
 
 
-def kind_of(variance: Equation) -> type[VarianceEquation]:
+def class_of(variance: Equation) -> type[VarianceEquation]:
     return OwnEquation if isinstance(variance, Written) else EQUATIONS[variance]
 
 
@@ -83,7 +83,7 @@ def equation_of(
     variance: Equation, dist: Distribution, arch_lags: int, garch_lags: int, integrated: bool
 ) -> VarianceEquation:
     """The equation, without regressors. Raises `SettingError` if the settings do not suit it."""
-    kind = kind_of(variance)
+    kind = class_of(variance)
     for key, lags in (("arch_lags", arch_lags), ("garch_lags", garch_lags)):
         if lags != 1 and not kind.has_orders:
             raise SettingError(key, f"must be 1 with {described(variance)}")
