@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from volsim.errors import brief, suggest
-from volsim.plugins.formula import ERROR, VARIANCE, Declared, Formula, Step
+from volsim.plugins.formula import ERROR, VARIANCE, Declared, Formula
 from volsim.plugins.function import Function, checksum_of
 from volsim.plugins.marks import Marked
 from volsim.plugins.signatures import keywords
@@ -32,9 +32,7 @@ class Written(Function):
 
     @classmethod
     def of(cls, name: str, short_name: str, formula: Formula) -> "Written":
-        return cls(
-            name, short_name, checksum_of(formula.text()), functools.partial(_itself, formula)
-        )
+        return cls(name, short_name, checksum_of(formula.text), functools.partial(_itself, formula))
 
     @property
     def formula(self) -> Formula:
@@ -45,7 +43,7 @@ class Written(Function):
         return {
             "function": self.short_name,
             "checksum": self.checksum,
-            "equation": self.formula.text(),
+            "equation": self.formula.text,
         }
 
 
@@ -54,9 +52,9 @@ def _itself(formula: Formula) -> Formula:
 
 
 def from_identity(stored: Mapping[str, Any]) -> Written:
-    with contextlib.suppress(KeyError, TypeError, ValueError):
+    with contextlib.suppress(LookupError, TypeError, ValueError):
         name = stored["function"]
-        found = Written.of(name, name, Formula.of_text(stored["equation"]))
+        found = Written.of(name, name, Formula(stored["equation"]))
         if found.identity() == stored:
             return found
     raise ValueError(f'must be a name, or a function as in "file.py:name", not {brief(stored)}')
@@ -107,20 +105,6 @@ def _where_it_stopped(error: BaseException, function: Callable[..., Any]) -> str
     return f" at line {frames[-1].lineno}" + (f" ({frames[-1].line})" if frames[-1].line else "")
 
 
-def _needed(steps: list[Step], last: int) -> tuple[Step, ...]:
-    """The steps that the result depends on, renumbered."""
-
-    def operands(step: Step) -> Step:
-        return () if step[0] in ("argument", "constant") else step[1:]
-
-    used = {last}
-    for i in range(last, -1, -1):
-        used.update(operands(steps[i]) if i in used else ())
-    places = {old: new for new, old in enumerate(sorted(used))}
-    kept = (steps[i] for i in places)
-    return tuple((x[0], *map(places.get, operands(x))) if operands(x) else x for x in kept)
-
-
 def _traced(function: Callable[..., Any], parameters: tuple[Declared, ...]) -> Formula:
     tape = Tape()
     h, u = (tape.record("argument", name) for name in (VARIANCE, ERROR))
@@ -136,8 +120,8 @@ def _traced(function: Callable[..., Any], parameters: tuple[Declared, ...]) -> F
     except (Exception, SystemExit) as error:
         place = _where_it_stopped(error, function)
         raise ValueError(f"stops{place} with {type(error).__name__}: {error}. {ALLOWED}") from None
-    formula = Formula(parameters, _needed(list(tape.steps), last))
-    for name in (x.name for x in parameters if ("argument", x.name) not in formula.steps):
+    formula = Formula.of(parameters, last)
+    for name in (x.name for x in parameters if ["argument", x.name] not in formula.steps):
         raise ValueError(f"does not use its parameter {name}, which so cannot be estimated")
     return formula
 

@@ -1,25 +1,28 @@
-"""A user's variance equation as plain data: a list of steps, each an operation on earlier ones.
+"""A user's variance equation as a graph of terms, with each operation as the user wrote it.
 
-That list is all that workers get, and it is stored with a fit, which so needs no file to go on.
+The graph's text is all that workers get. It is stored with a fit, which so needs no file to go on.
 """
 
 import functools
 import json
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from volsim.numerics.recursions.interpreter import on_arrays
-from volsim.numerics.recursions.terms import Number, Term, either, exp, log, power, sqrt
-
-Step = tuple[Any, ...]
-"""An operation and the positions of its operands, or ("argument", name), or ("constant", value).
-
-The operations "below", "not" and "and" give conditions, which only "where" can use as numbers.
-"""
+from volsim.numerics.recursions.terms import (
+    Number,
+    Term,
+    either,
+    exp,
+    folded,
+    log,
+    power,
+    reachable,
+    sqrt,
+)
 
 VARIANCE, ERROR = "(h)", "(u)"
 """The names of the two first arguments, whatever the user calls them."""
@@ -52,16 +55,6 @@ def _over(a: Number, b: Number) -> Number:
     return a / b if isinstance(b, Term) or b else a * math.inf
 
 
-_ARITHMETIC: dict[str, Callable[..., Number]] = {
-    "add": lambda a, b: a + b,
-    "multiply": lambda a, b: a * b,
-    "divide": _over,
-    "power": _power,
-    "exp": exp,
-    "log": log,
-}
-
-
 def _blend(gap: Number, width: Number, a: Number, b: Number, exact: Number) -> Number:
     """Pass smoothly from b to a as the gap goes from −width to width, if both are defined."""
     z = gap / (width + _TINY)
@@ -69,52 +62,81 @@ def _blend(gap: Number, width: Number, a: Number, b: Number, exact: Number) -> N
     return either(abs(gap) < width, either(abs(between) < math.inf, between, exact), exact)
 
 
-@dataclass(frozen=True)
-class Formula:
-    parameters: tuple[Declared, ...]
-    steps: tuple[Step, ...]  # the last gives the next variance
+def _pick(condition: Any, a: Number, b: Number) -> Number:
+    match condition:
+        case "not", inner:
+            return _pick(inner, b, a)
+        case "and", one, other:
+            return _pick(one, _pick(other, a, b), b)
+    _, left, right, gap, width = condition
+    exact = either(left < right, a, b)
+    return exact if width == 0 else _blend(gap, width, a, b, exact)
 
-    def text(self) -> str:
-        return json.dumps([self.parameters, self.steps], separators=(",", ":"))
+
+_ARITHMETIC: dict[str, Callable[..., Number]] = {
+    "add": lambda a, b: a + b,
+    "multiply": lambda a, b: a * b,
+    "divide": _over,
+    "power": _power,
+    "exp": exp,
+    "log": log,
+    "where": _pick,
+}
+
+
+class Leaf(Term):
+    """An "argument", whose value is its name, or a "constant"."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, op: str, value: Any) -> None:
+        super().__init__(op)
+        self.value = value
+
+
+def node(op: str, *operands: Any) -> Term:
+    """The operations "below", "not" and "and" give conditions, which only "where" can use."""
+    return Leaf(op, *operands) if op in ("argument", "constant") else Term(op, operands)
+
+
+class Formula:
+    def __init__(self, text: str) -> None:
+        """The text is JSON: the parameters, and then each operation with its operands' places."""
+        (parameters, self.steps), self.text, terms = json.loads(text), text, list[Term]()
+        self.parameters = tuple(map(Declared._make, parameters))
+        self.defaults = {each.name: each.start for each in self.parameters}
+        for op, *operands in self.steps:
+            is_leaf = op in ("argument", "constant")
+            terms.append(node(op, *(operands if is_leaf else (terms[i] for i in operands))))
+        self.root = terms[-1]  # the next variance
 
     @classmethod
-    def of_text(cls, text: str) -> "Formula":
-        parameters, steps = json.loads(text)
-        return cls(tuple(map(Declared._make, parameters)), tuple(map(tuple, steps)))
+    def of(cls, parameters: Sequence[Declared], root: Term) -> "Formula":
+        places: dict[Any, int] = {term: i for i, term in enumerate(reachable([root]))}
+        steps = [
+            [x.op, x.value] if isinstance(x, Leaf) else [x.op, *map(places.get, x.args)]
+            for x in places
+        ]
+        return cls(json.dumps([parameters, steps], separators=(",", ":")))
 
-    @property
-    def defaults(self) -> dict[str, float]:
-        return {each.name: each.start for each in self.parameters}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self.text,)
 
-    def _values(self, given: Mapping[str, Number], widths: Mapping[int, Number]) -> list[Number]:
-        """The value of each step. That of a comparison a < b is b − a."""
-        found: list[Number] = []
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and other.text == self.text
 
-        def pick(condition: int, a: Number, b: Number) -> Number:
-            match self.steps[condition]:
-                case "not", inner:
-                    return pick(inner, b, a)
-                case "and", one, other:
-                    return pick(one, pick(other, a, b), b)
-            _, left, right = self.steps[condition]
-            exact, width = either(found[left] < found[right], a, b), widths.get(condition, 0.0)
-            return exact if width == 0 else _blend(found[condition], width, a, b, exact)
+    def __hash__(self) -> int:
+        return hash(self.text)
 
-        for op, *operands in self.steps:
-            match op, operands:
-                case "argument", [name]:
-                    found.append(given[name])
-                case "constant", [value]:
-                    found.append(value)
-                case "below", [left, right]:
-                    found.append(found[right] - found[left])
-                case "not" | "and", _:
-                    found.append(0.0)
-                case "where", [condition, a, b]:
-                    found.append(pick(condition, found[a], found[b]))
-                case _:
-                    found.append(_ARITHMETIC[op](*(found[i] for i in operands)))
-        return found
+    def _at(self, given: Mapping[str, Number], widths: Mapping[Term, Number]) -> dict[Term, Any]:
+        def value(term: Term, args: list[Any]) -> Any:
+            if isinstance(term, Leaf):
+                return given[term.value] if term.op == "argument" else term.value
+            if term.op == "below":
+                return term.op, *args, args[1] - args[0], widths.get(term, 0.0)
+            return (term.op, *args) if term.op in ("not", "and") else _ARITHMETIC[term.op](*args)
+
+        return folded([self.root], value)
 
     def __call__(
         self,
@@ -123,17 +145,15 @@ class Formula:
         u: Number,
         smoothing: Number = 0.0,
         sd: Number = 1.0,
-    ) -> Number:
+    ) -> Any:
         """The next variance. Each kink or jump is spread over about `smoothing` × `sd` in u."""
-        widths: dict[int, Number] = {}
+        widths: dict[Term, Number] = {}
         if smoothing != 0:
-            calm, *moved = (
-                self._values({**values, VARIANCE: sd * sd, ERROR: x}, {}) for x in (0.0, sd, -sd)
-            )
-            for i in (i for i, step in enumerate(self.steps) if step[0] == "below"):
-                size = abs(moved[0][i] - calm[i]) + abs(moved[1][i] - calm[i])
-                widths[i] = 0.5 * smoothing * size
-        return self._values({**values, VARIANCE: h, ERROR: u}, widths)[-1]
+            each = [self._at({**values, VARIANCE: sd * sd, ERROR: x}, {}) for x in (0.0, sd, -sd)]
+            for term in (term for term in each[0] if term.op == "below"):
+                calm, up, down = (found[term][3] for found in each)
+                widths[term] = 0.5 * smoothing * (abs(up - calm) + abs(down - calm))
+        return self._at({**values, VARIANCE: h, ERROR: u}, widths)[self.root]
 
     def at(self, values: Mapping[str, float], h: Any, u: Any) -> Any:
         """The next variance for arrays of h and u."""

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from volsim.plugins.formula import ERROR, VARIANCE, Formula
+from volsim.numerics.recursions.terms import Term, folded
+from volsim.plugins.formula import ERROR, VARIANCE, Formula, Leaf
 
 _LONGEST = 300  # characters: steps can be shared, so the text can grow exponentially
 _CONDITION, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
@@ -37,16 +38,16 @@ def _operation(op: str, given: list[_Text]) -> _Text:
 
 def as_text(formula: Formula, h: str, u: str) -> str:
     """The formula, with those names for its first two arguments. A long one becomes f(h, u)."""
-    found: list[_Text] = []
-    for op, *operands in formula.steps:
-        if op == "argument":
-            text = _Text({VARIANCE: h, ERROR: u}.get(operands[0]) or operands[0], _ATOM)
-        elif op == "constant":
-            (value,) = operands
-            text = _Text(f"{'−' * (value < 0)}{abs(value):g}", _SUM if value < 0 else _ATOM)
-        else:
-            text = _operation(op, [found[i] for i in operands])
-        if len(text.words) > _LONGEST:
-            return f"f({h}, {u})"
-        found.append(text)
-    return found[-1].words
+
+    def text(term: Term, args: list[_Text]) -> _Text:
+        if not isinstance(term, Leaf):
+            too_long = [each for each in args if len(each.words) > _LONGEST]
+            return too_long[0] if too_long else _operation(term.op, args)
+        if term.op == "argument":
+            return _Text({VARIANCE: h, ERROR: u}.get(term.value, term.value), _ATOM)
+        return (
+            _Text(f"−{-term.value:g}", _SUM) if term.value < 0 else _Text(f"{term.value:g}", _ATOM)
+        )
+
+    words: str = folded([formula.root], text)[formula.root].words
+    return words if len(words) <= _LONGEST else f"f({h}, {u})"

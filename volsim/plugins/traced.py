@@ -6,7 +6,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from volsim.plugins.formula import Step
+from volsim.numerics.recursions.terms import Term
+from volsim.plugins.formula import node
 
 _MOST_STEPS = 2000
 
@@ -22,30 +23,29 @@ class Untraceable(BaseException):
 
 class Tape:
     def __init__(self) -> None:
-        self.steps: dict[Step, int] = {}
+        self._terms: dict[tuple[Any, ...], Term] = {}
 
     def record(self, *step: Any) -> "Traced":
-        if len(self.steps) >= _MOST_STEPS:
+        if len(self._terms) >= _MOST_STEPS:
             raise Untraceable(f"it has more than {_MOST_STEPS:,} operations, the limit")
         kind = Condition if step[0] in ("below", "not", "and") else Traced
-        return kind(self, self.steps.setdefault(step, len(self.steps)))
+        return kind(self, self._terms.setdefault(step, node(*step)))
 
-    def number(self, x: Any) -> int:
-        """The position of the step that gives x as a number."""
+    def number(self, x: Any) -> Term:
         if isinstance(x, Condition):
-            return _where(self, x, 1.0, 0.0).position
+            return _where(self, x, 1.0, 0.0).term
         if isinstance(x, Traced):
             if x.tape is not self:
                 raise Untraceable("it kept a value from an earlier call. Use only h and u")
-            return x.position
+            return x.term
         if isinstance(x, np.ndarray) and not x.ndim:
             x = x.item()
         if not isinstance(x, numbers.Real | np.bool_):
             raise Untraceable(f"a value of type {type(x).__name__} is not one number. {ALLOWED}")
-        return self.record("constant", float(x) + 0.0).position
+        return self.record("constant", float(x) + 0.0).term
 
-    def condition(self, x: Any) -> int:
-        return (x if isinstance(x, Condition) else _differs(self, x, 0.0)).position
+    def condition(self, x: Any) -> Term:
+        return (x if isinstance(x, Condition) else _differs(self, x, 0.0)).term
 
 
 def _basic(op: str) -> Callable[..., "Traced"]:
@@ -131,8 +131,8 @@ def _needs_a_value(self: Any, *_: Any, **__: Any) -> NoReturn:
 class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     """A number that is not known yet. Python's operators reach it as NumPy's functions."""
 
-    def __init__(self, tape: Tape, position: int) -> None:
-        self.tape, self.position = tape, position
+    def __init__(self, tape: Tape, term: Term) -> None:
+        self.tape, self.term = tape, term
 
     def _apply(self, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
         if function not in _OPERATIONS or options:

@@ -39,6 +39,7 @@ from volsim.models.garch.equations.setting import Equation, class_of, described,
 from volsim.models.garch.invertible import at_the_edge, with_restricted
 from volsim.models.garch.process import Garch
 from volsim.models.garch.search import coordinates, suspects
+from volsim.models.garch.tuning import tuning_of
 from volsim.numerics import Floats
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
@@ -223,7 +224,8 @@ class GarchMle(_GarchEstimator, Mle):
         return {"measure_not_positive": ((measure <= 0) & is_seen).any(axis=1)}
 
     def may_not_be_invertible(self, rows: dict[str, Floats]) -> Any:
-        return self.dynamics().may_not_be_invertible({name: x[:, 0] for name, x in rows.items()})
+        estimates = {name: x[:, 0] for name, x in rows.items()}
+        return tuning_of(self.dynamics()).may_not_be_invertible(estimates)
 
     def check(self, layout: Layout) -> None:
         count = f"{layout.regressors}, counting the constant"
@@ -278,15 +280,16 @@ class GarchMle(_GarchEstimator, Mle):
     def nested(self) -> list[Self]:
         """The next simpler models. ARCH(1) needs none: no missed peak has been seen there."""
         q, p, equation = self.arch_lags, self.garch_lags, self.dynamics()
-        is_plain = not (self.in_mean or self.ma_lags)
-        if not (q and equation.restarts_from_nested) or (
-            equation.has_few_peaks and (q, p) == (1, 0) and is_plain
-        ):
+        tuning, is_arch = (
+            tuning_of(equation),
+            (q, p, self.in_mean, self.ma_lags) == (1, 0, False, 0),
+        )
+        if not (q and tuning.restarts_from_nested) or (tuning.has_few_peaks and is_arch):
             return []
         models = super().nested()
         models += [self.simpler(in_mean=False)] * self.in_mean
         models += [self.simpler(ma_lags=fewer(self.ma_lags))] if self.ma_lags else []
-        models += [self.simpler(variance=equation.simpler.name)] if equation.simpler else []
+        models += [self.simpler(variance=tuning.simpler.name)] if tuning.simpler else []
         if not equation.has_orders:
             return models
         models += [self.simpler(garch_lags=fewer(p))] if p > self.integrated else []
@@ -301,7 +304,8 @@ class GarchMle(_GarchEstimator, Mle):
 
     def may_beat_it(self, optimum: Optimum, nested: Sequence[Self]) -> list[NDArray[np.bool_]]:
         found, equation = suspects(optimum), self.dynamics()
-        others = found.near_arch if equation.has_few_peaks and not self.ar_order else found.unclear
+        is_simple = tuning_of(equation).has_few_peaks and not self.ar_order
+        others = found.near_arch if is_simple else found.unclear
 
         def is_slight(other: Self) -> bool:
             errors = other.dist != self.dist and not equation.depends_on_errors
@@ -351,7 +355,7 @@ class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
             )
 
     def starts(self) -> list[dict[str, float]]:
-        return self.dynamics().chain_starts()
+        return tuning_of(self.dynamics()).chain_starts()
 
     def seconds(self, layout: Layout) -> float:
         each = 1.8e-9 * (self.dynamics().dist.density_cost + self.dynamics().cost)

@@ -1,5 +1,7 @@
 """The process garch, which simulates any registered variance equation."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -19,6 +21,7 @@ from volsim.core.parameters import Parameter
 from volsim.core.settings import Real, SettingError, listed
 from volsim.errors import brief, suggest
 from volsim.models.garch.equations.base import VarianceEquation
+from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.registry import EQUATIONS
 from volsim.models.garch.equations.setting import (
     SHAPES,
@@ -33,6 +36,26 @@ from volsim.plugins.equations import Written
 _LAGGED = [x for each in EQUATIONS.values() for x in (*each.news, each.memory)]
 _SINGLE = [x for each in EQUATIONS.values() for x in (each.constant, *each.shape)]
 _BUILT_IN = list(dict.fromkeys(each.name for each in (*_LAGGED, *_SINGLE)))
+
+
+def _t_test_limits(equation: GarchEquation, values: Mapping[str, float]) -> dict[str, float]:
+    """The true values of `ols.size`, if they are known.
+
+    For GARCH(1,1), the usual t statistic of a first lag has the variance rK + 1 − r, where r is the
+    first autocorrelation of u², and K is the kurtosis of u.
+    """
+    used = {each.name for each in equation.parameters() if values[each.name]}
+    if not used <= {"omega", "alpha_1", "beta_1"}:
+        return {}
+    alpha, beta = values.get("alpha_1", 0), values.get("beta_1", 0)
+    p, kappa, ratio = alpha + beta, equation.dist.kurtosis(values), 1.0
+    if alpha:
+        if (rest := 1 - p * p - (kappa - 1) * alpha * alpha) <= 0:  # u has no fourth moment
+            return {"size": 1.0} if p < 1 else {}
+        r = alpha * (1 - p * beta) / (1 + beta * beta - 2 * p * beta)
+        ratio = r * kappa * (1 - p * p) / rest + 1 - r
+    size = math.erfc(1.959963984540054 / math.sqrt(2 * ratio))
+    return {"variance_ratio": round(ratio, 10), "size": round(size, 10)}
 
 
 @with_settings_for(_SINGLE, Real)
@@ -204,5 +227,6 @@ class Garch(ConditionalProcess):
         is_white_noise = not any(
             [self.in_mean, *listed(self.ar), *listed(self.ma), *listed(self.x)]
         )
-        limits = self.dynamics().t_test_limits(self.values()) if is_white_noise else {}
-        return super().truth() | limits
+        if is_white_noise and isinstance(equation := self.dynamics(), GarchEquation):
+            return super().truth() | _t_test_limits(equation, self.values())
+        return super().truth()

@@ -7,11 +7,7 @@ import numpy as np
 
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of, log_of
-from volsim.numerics.recursions.terms import Number, Term, inputs, reachable
-
-
-def _portably(op: str, x: Any) -> Any:
-    return exp_of(x) if op == "exp" else log_of(x)
+from volsim.numerics.recursions.terms import Number, Term, folded, inputs
 
 
 def _choose(a: Any, b: Any, x: Any, y: Any) -> Any:
@@ -26,17 +22,14 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "select": _choose,
     "either": _choose,
-    "exp": lambda x: _portably("exp", x),
-    "log": lambda x: _portably("log", x),
+    "exp": exp_of,
+    "log": log_of,
 }
 
 
 def _values(roots: Sequence[Number], given: Mapping[Term, Any]) -> list[Any]:
-    known: dict[Any, Any] = dict(given)
     with np.errstate(all="ignore"):
-        for term in reachable(roots):
-            if term not in known:
-                known[term] = _OPERATIONS[term.op](*(known.get(x, x) for x in term.args))
+        known = folded(roots, lambda term, args: _OPERATIONS[term.op](*args), given)
     return [known.get(root, root) for root in roots]
 
 

@@ -8,7 +8,7 @@ not vary from row to row is computed once.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeGuard, TypeVar, Union, cast
 
 from volsim.numerics import Floats
@@ -256,6 +256,17 @@ def sources(term: Term) -> Sequence[Number]:
     if isinstance(term, Total):
         return (term.each,)
     return (term.delay,) if isinstance(term, Waiting) else ()
+
+
+def folded(
+    roots: Sequence[Number], step: Callable[[Term, list[Any]], Any], given: Mapping[Term, Any] = {}
+) -> dict[Any, Any]:
+    """A value for each term that the roots need. `step` makes it from those of its arguments."""
+    known: dict[Any, Any] = dict(given)
+    for term in reachable(roots):
+        if term not in known:
+            known[term] = step(term, [known.get(x, x) for x in term.args])
+    return known
 
 
 def reachable(

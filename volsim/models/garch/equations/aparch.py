@@ -13,10 +13,9 @@ from volsim.core.distributions.base import smooth_abs
 from volsim.core.observation_driven.dynamics import Before
 from volsim.core.parameters import Parameter, Values
 from volsim.core.settings import SettingError
-from volsim.models.garch.equations.base import ALPHA, Start, Variance
+from volsim.models.garch.equations.base import ALPHA, Variance
 from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.lagged import LaggedEquation, state_after
-from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import Number, either, log, power
 
 _GAMMA = Parameter("gamma", bounds=(-0.9997, 0.9997))
@@ -42,7 +41,6 @@ class Aparch(LaggedEquation):
     nests = GarchEquation
     nesting_values: ClassVar[Mapping[str, float]] = {"delta": 2.0}
     has_posterior = False  # ω's unit depends on δ
-    other_shapes = ({"delta": 0.3}, {"delta": 3.5})
     cost = 4
 
     def impact(self, p: Values, u: Number, now: Variance) -> Number:
@@ -87,9 +85,3 @@ class Aparch(LaggedEquation):
     @property
     def has_kinks(self) -> bool:
         return True
-
-    def power_of_errors(self, point: Mapping[str, Floats]) -> Floats:
-        return point["delta"]
-
-    def tilted(self, start: Start, tilt: float) -> Start:
-        return start | dict.fromkeys(self.names(_GAMMA), 0.7 * tilt)

@@ -8,11 +8,10 @@ errors (α, γ), and the *memory* is that of past levels (β).
 Most equations are sums over lags, and derive from `LaggedEquation`. List a new one in `registry`.
 """
 
-from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import inf
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from volsim.core.description import Description, equation, terms
 from volsim.core.distributions.normal import NORMAL
@@ -22,7 +21,6 @@ from volsim.core.parameters import Parameter, Values
 from volsim.core.priors.families import Prior
 from volsim.core.settings import SettingError
 from volsim.core.space import Space
-from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import Number, exp, log, sqrt
 
 _FLAT = Prior("beta", (1.0, 1.0))
@@ -57,10 +55,6 @@ class Variance(NamedTuple):
         return cls(level, 1 / (inverse_sd * inverse_sd), inverse_sd, log_h)
 
 
-Start = dict[str, float]
-"""A starting point of a search, by the names of its coordinates."""
-
-
 @dataclass(frozen=True)
 class VarianceEquation(Dynamics):
     arch_lags: int
@@ -86,21 +80,10 @@ class VarianceEquation(Dynamics):
     """Whether it explains a realised measure too."""
     has_posterior: ClassVar[bool] = True
     """Whether garch.bayes can sample it."""
-    restarts_from_nested: ClassVar[bool] = True
-    """Whether a search may restart from the estimates of nested models."""
     depends_on_errors: ClassVar[bool] = False
     """Whether the meaning of its parameters changes with the distribution of vₜ."""
     may_be_negative: ClassVar[bool] = False
     """Whether the ARCH and GARCH coefficients may be negative."""
-    has_few_peaks: ClassVar[bool] = False
-    """Whether its likelihood is known seldom to have a second peak at low orders."""
-    has_many_peaks: ClassVar[bool] = False
-    """Whether a second peak is so common that a search always restarts."""
-    other_shapes: ClassVar[tuple[Start, ...]] = ()
-    """Values of the `shape` parameters, far from their starts, at which restarts begin. Data
-    with fat tails always get these."""
-    clear_gain: ClassVar[float] = 15
-    """The gain in log likelihood over a constant variance that makes a higher peak unlikely."""
     cost: ClassVar[int] = 0
     """The extra time of one step, as a multiple of a step of GARCH with normal errors."""
 
@@ -148,10 +131,6 @@ class VarianceEquation(Dynamics):
 
     def parameters(self) -> list[Parameter]:
         return [*self.own_parameters(), *self.exogenous.values()]
-
-    @property
-    def is_asymmetric(self) -> bool:
-        return len(self.news) > 1
 
     def check(self, values: Mapping[str, float]) -> None:
         """Raise `SettingError` if these values could make a process's variance zero or negative."""
@@ -204,11 +183,7 @@ class VarianceEquation(Dynamics):
         fits = isinstance(other, VarianceEquation) and other.is_integrated >= self.is_integrated
         return fits and simpler is not None and (is_quasi or self.dist.contains(other.dist))
 
-    def t_test_limits(self, values: Mapping[str, float]) -> dict[str, float]:
-        """The true values of `ols.size` for white noise with this variance, if they are known."""
-        return {}
-
-    # ---- The search for a maximum
+    # ---- Its range, as a box of coordinates
 
     def coordinates(self, space: Space) -> dict[str, Number]:
         """Add the coordinates that a search moves along, and return the values that they give."""
@@ -217,50 +192,3 @@ class VarianceEquation(Dynamics):
     def point_of(self, nested: "VarianceEquation", values: Values) -> dict[str, Number]:
         """The coordinates of a nested model's values, where they are not simply those values."""
         return {}
-
-    @abstractmethod
-    def like_garch(self, omega: float, alphas: Sequence[float], betas: Sequence[float]) -> Start:
-        """A start that resembles GARCH with these coefficients, whose variance is 1."""
-
-    @property
-    def simpler(self) -> "type[VarianceEquation] | None":
-        """The equation from whose estimates a search restarts: see `point_of`."""
-        return self.nests
-
-    def chain_starts(self) -> list[Start]:
-        """Values for data of unit scale, at the most probable of which a chain starts."""
-        pairs = [(0.05, 0.93), (0.1, 0.8), (0.2, 0.6), (0.2, 0.2), (0.6, 0.2), (0.001, 0.001)]
-        return [self.like_garch(1 - a - b, [a], [b]) for a, b in pairs]
-
-    def own_starts(self) -> tuple[list[Start], list[Start]] | None:
-        """The candidates for a first start, and the restarts, if not those that resemble GARCH."""
-        return None
-
-    def comparable(self, alpha: float, beta: float) -> tuple[float, float]:
-        """The ARCH and GARCH coefficients with which this equation resembles GARCH at α and β."""
-        return alpha, beta
-
-    def tilted(self, start: dict[str, float], tilt: float) -> dict[str, float]:
-        """A start's coordinates with an asymmetry, from −1 (rises matter) to 1 (falls matter)."""
-        return start | {
-            x.name: x.start + tilt * 0.5 for kind in self.news[1:] for x in self.lagged(kind)
-        }
-
-    @property
-    def always_restarts(self) -> bool:
-        """Whether the likelihood has other peaks so often that every search looks for them."""
-        several = self.garch_lags > 1 or (self.garch_lags and self.arch_lags > 1)
-        return bool(several or self.has_many_peaks)
-
-    def suspect(self, point: Mapping[str, Floats]) -> tuple[Any, Any]:
-        """Two masks of datasets, from the coordinates of their maxima: where any nested model might
-        fit better, and where one with fewer lags might."""
-        return False, False
-
-    def power_of_errors(self, point: Mapping[str, Floats]) -> Floats | float:
-        """The lowest power of |u|, from the coordinates of maxima. Below 1 there are cusps."""
-        return 1.0
-
-    def may_not_be_invertible(self, estimates: Mapping[str, Floats]) -> Any:
-        """Whether a large error could lower the variance without limit, for each dataset."""
-        return False

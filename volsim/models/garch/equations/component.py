@@ -12,7 +12,7 @@ from typing import ClassVar
 from volsim.core.burn_in import SLOWEST
 from volsim.core.description import equation
 from volsim.core.parameters import Parameter, Values
-from volsim.models.garch.equations.base import Start, VarianceEquation
+from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.long_run import LongRunEquation
 from volsim.numerics.recursions.terms import Number, State, carry, larger, where
@@ -29,11 +29,6 @@ _PHI = Parameter(
     start=0.03,
     description="In the component model, the effect of news on the long-run variance (0.03).",
 )
-
-
-def _start(rho: float, phi: float, alpha: float, beta: float) -> Start:
-    shares = {"beta_1": beta / rho, "alpha_1": alpha / (rho - beta), "phi": phi / beta}
-    return {"omega": 1 - rho, "rho": rho, **shares}
 
 
 class Component(LongRunEquation):
@@ -101,10 +96,6 @@ class Component(LongRunEquation):
             return set()
         return {"persistence", *(each.name for each in self.own_parameters())}
 
-    @property
-    def simpler(self) -> type[VarianceEquation]:
-        return GarchEquation
-
     def point_of(self, nested: VarianceEquation, values: Values) -> dict[str, Number]:
         """GARCH(1,1) is the model without a transitory component."""
         if isinstance(nested, GarchEquation):
@@ -116,19 +107,3 @@ class Component(LongRunEquation):
                 "beta_1": larger(rho / 2, values["alpha_1"]),
             }
         return super().point_of(nested, values)
-
-    def like_garch(self, omega: float, alphas: Sequence[float], betas: Sequence[float]) -> Start:
-        rho = alphas[0] + betas[0]
-        return {
-            "omega": omega,
-            "rho": rho,
-            "beta_1": 1.0,
-            "alpha_1": 0.0,
-            "phi": alphas[0] / (rho or 1),
-        }
-
-    def own_starts(self) -> tuple[list[Start], list[Start]]:
-        first = [(0.99, 0.03, 0.08, 0.8), (0.995, 0.04, 0.05, 0.5), (0.96, 0.06, 0.1, 0.4)]
-        others = [(0.999, 0.01, 0.08, 0.88), (0.98, 0.08, 0.03, 0.1), (0.8, 0.05, 0.05, 0.3)]
-        others += [(0.9995, 0.001, 0.15, 0.1), (0.9995, 0.001, 0.1, 0.75), (0.9, 0.005, 0.2, 0.02)]
-        return [_start(*x) for x in first], [_start(*x) for x in first + others]

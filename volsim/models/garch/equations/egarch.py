@@ -9,7 +9,6 @@ restricts it further where that is not enough.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 from volsim.core.distributions.base import smooth_abs
 from volsim.core.distributions.normal import NORMAL
@@ -19,7 +18,6 @@ from volsim.core.priors.families import Prior
 from volsim.core.space import Space
 from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.models.garch.equations.lagged import LaggedEquation
-from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import Number, add_up, log
 
 _ALPHA = Parameter("alpha", support="share", prior=Prior("beta", (1.0, 3.0)))
@@ -102,25 +100,3 @@ class Egarch(LaggedEquation):
         change = self.dist.mean_abs(values) - nested.dist.mean_abs(values)
         alphas = add_up(values.get(name, 0.0) for name in self.names(_ALPHA))
         return {"omega": values["omega"] + alphas * change}
-
-    def like_garch(
-        self, omega: float, alphas: Sequence[float], betas: Sequence[float]
-    ) -> dict[str, float]:
-        return super().like_garch(0.0, alphas, betas)
-
-    def comparable(self, alpha: float, beta: float) -> tuple[float, float]:
-        return 2 * alpha, beta + alpha
-
-    def tilted(self, start: dict[str, float], tilt: float) -> dict[str, float]:
-        pairs = zip(self.names(_ALPHA), self.names(_GAMMA), strict=True)
-        return start | {gamma: -tilt * start[alpha] for alpha, gamma in pairs}
-
-    def suspect(self, point: Mapping[str, Floats]) -> tuple[Any, Any]:
-        """Flag the maxima that have a negative β, and those near the edge of invertibility."""
-        if not (self.arch_lags and self.garch_lags):
-            return False, False
-        alpha, beta = (sum(point[name] for name in self.names(kind)) for kind in (_ALPHA, _BETA))
-        return beta < 0, (alpha < 0.08) | (beta > 0.975)
-
-    def may_not_be_invertible(self, estimates: Mapping[str, Floats]) -> Any:
-        return bool(self.arch_lags) and estimates["alpha_1"] < abs(estimates["gamma_1"])

@@ -25,7 +25,6 @@ import numpy as np
 from volsim.core.burn_in import SLOWEST
 from volsim.core.description import equation
 from volsim.core.parameters import Parameter, Values
-from volsim.models.garch.equations.base import Start
 from volsim.models.garch.equations.long_run import LongRunEquation
 from volsim.numerics.recursions.functions import log_gamma
 from volsim.numerics.recursions.quadrature import decay_rates
@@ -178,29 +177,3 @@ class Figarch(LongRunEquation):
     def unidentified(self, values: Mapping[str, float]) -> set[str]:
         """If φ = β, the two cancel."""
         return {"omega", "phi", "beta_1"} if values["phi"] == values["beta_1"] else set()
-
-    def like_garch(self, omega: float, alphas: Sequence[float], betas: Sequence[float]) -> Start:
-        """With d = 0 the model is GARCH(1,1), with α + β = φ up to a half."""
-        phi = min(alphas[0] + betas[0], 0.5)
-        return {
-            "omega": 1 - phi,
-            "d": 0.0,
-            "phi": 2 * phi,
-            "beta_1": max(1 - alphas[0] / (phi or 1), 0),
-        }
-
-    def own_starts(self) -> tuple[list[Start], list[Start]]:
-        def start(omega: float, d: float, phi: float, beta: float) -> Start:
-            return {"omega": omega, "d": d, "phi": phi, "beta_1": beta}
-
-        first = [
-            start(0.05, 0.35, 0.6, 0.8),
-            start(0.02, 0.55, 0.6, 0.85),
-            start(0.2, 0.2, 0.3, 0.4),
-        ]
-        others = [
-            start(0.005, 0.9, 0.7, 0.95),
-            start(0.3, 0.05, 0.95, 0.9),
-            start(0.1, 0.35, 0.05, 0.5),
-        ]
-        return first, [first[0], *others, start(0.002, 0.3, 0.95, 0.4)]

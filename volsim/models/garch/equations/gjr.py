@@ -65,7 +65,3 @@ class Gjr(LaggedEquation):
 
     def point_of(self, nested: VarianceEquation, values: Values) -> dict[str, Number]:
         return {g: values.get(a, 0.0) + values.get(g, 0.0) for a, g in self._pairs()}
-
-    def tilted(self, start: dict[str, float], tilt: float) -> dict[str, float]:
-        rises = {alpha: start[alpha] * (1 - tilt) for alpha, _ in self._pairs()}
-        return start | rises | {gamma: start[alpha] * (1 + tilt) for alpha, gamma in self._pairs()}

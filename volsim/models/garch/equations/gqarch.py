@@ -22,7 +22,6 @@ class Gqarch(LaggedEquation):
     written = ("hₜ", "α# (uₜ₋# − γ#)²", "β# hₜ₋#")
     news = (ALPHA, _GAMMA)
     nests = GarchEquation
-    clear_gain = 20
 
     def impact(self, p: Values, u: Number, now: Variance) -> Number:
         return p["alpha"] * ((u - p["gamma"]) * (u - p["gamma"])) + p["beta"] * now.h

@@ -20,7 +20,7 @@ from volsim.core.observation_driven.dynamics import Generated, Innovations, Obse
 from volsim.core.parameters import Parameter, Values
 from volsim.core.settings import SettingError
 from volsim.core.space import Space
-from volsim.models.garch.equations.base import Start, Variance, VarianceEquation
+from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.numerics.recursions.interpreter import number
 from volsim.numerics.recursions.terms import Number, State, add_up, carry, larger, where
 
@@ -159,10 +159,6 @@ class LaggedEquation(VarianceEquation):
         if self.arch_lags > q and self.garch_lags > p and (p or self.may_be_negative):
             lost |= memory | {name for kind in self.news for name in self.names(kind)[1:]}
         return lost
-
-    def like_garch(self, omega: float, alphas: Sequence[float], betas: Sequence[float]) -> Start:
-        names = self.names(self.news[0]) + self.names(self.memory)
-        return {self.constant.name: omega, **dict(zip(names, [*alphas, *betas], strict=True))}
 
     # ---- The integrated model (Engle and Bollerslev 1986)
 

@@ -22,7 +22,6 @@ _ROUNDING = 1e-9
 class LongRunEquation(VarianceEquation):
     has_orders = False
     has_posterior = False
-    has_many_peaks = True
 
     ordered: ClassVar[Mapping[str, str]]
     """The parameters that limit each other, in the order of the search, each with its rule."""

@@ -29,7 +29,7 @@ from volsim.core.observation_driven.dynamics import (
 from volsim.core.parameters import Parameter, Values
 from volsim.core.priors.support import RANGES, Support
 from volsim.core.settings import SettingError
-from volsim.models.garch.equations.base import Start, Variance, VarianceEquation
+from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.numerics.recursions.interpreter import on_arrays
 from volsim.numerics.recursions.terms import Number, State, either, sqrt
 from volsim.plugins.formula import Declared, Formula
@@ -53,7 +53,6 @@ class OwnEquation(VarianceEquation):
     news = ()
     has_orders = False
     has_persistence = False
-    restarts_from_nested = False
     may_go_negative = True
     cost = 1
 
@@ -173,17 +172,3 @@ class OwnEquation(VarianceEquation):
             if self.is_constant(values)
             else {x for x in names if not self._matters(values, x)}
         )
-
-    def like_garch(self, omega: float, alphas: Sequence[float], betas: Sequence[float]) -> Start:
-        """The user's starting values, moved off their bounds. Nothing relates them to GARCH."""
-        margins = {x.name: 1e-3 * min(x.upper - x.lower, 1.0) for x in self._declared}
-        return {
-            x.name: x.start + margins[x.name] * ((x.start == x.lower) - (x.start == x.upper))
-            for x in self._declared
-        }
-
-    def chain_starts(self) -> list[Start]:
-        """The user's start, and that start with any one parameter in other units."""
-        start = self.like_garch(1.0, [], [])
-        others = [(x, start[x.name] * c) for x in self._declared for c in (1e-4, 1e-2, 1e2, 1e4)]
-        return [start] + [start | {x.name: y} for x, y in others if x.lower < y < x.upper]

@@ -25,7 +25,7 @@ from volsim.core.observation_driven.dynamics import (
 from volsim.core.parameters import Parameter, Values
 from volsim.core.settings import SettingError
 from volsim.core.space import Space
-from volsim.models.garch.equations.base import Start, Variance
+from volsim.models.garch.equations.base import Variance
 from volsim.models.garch.equations.lagged import LaggedEquation, pass_on
 from volsim.numerics.recursions.terms import Number, State, add_up, exp, log
 
@@ -64,9 +64,7 @@ class Realized(LaggedEquation):
     shape = _SHAPE
     has_measure = True
     has_posterior = False
-    restarts_from_nested = False
     may_be_negative = True
-    has_few_peaks = True
     cost = 2
 
     def equations(self) -> list[str]:
@@ -164,11 +162,3 @@ class Realized(LaggedEquation):
             "xi": centre - values["phi"] * level,
         }
         return found | {x: values[x] + shift for x, shift in shifts.items() if x not in space.held}
-
-    def like_garch(self, omega: float, alphas: Sequence[float], betas: Sequence[float]) -> Start:
-        return super().like_garch(0.0, alphas, betas)
-
-    def comparable(self, alpha: float, beta: float) -> tuple[float, float]:
-        """A realised measure is better news than u², and earns more weight."""
-        gamma = min(4 * alpha, 0.6 * (alpha + beta)) if beta else alpha
-        return gamma, alpha + beta - gamma
