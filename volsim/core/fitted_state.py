@@ -44,7 +44,7 @@ def values_of(starts: FittedState, names: Sequence[str]) -> Floats:
     return np.asarray(structured_to_unstructured(starts[list(names)]))
 
 
-def numbered(starts: FittedState, name: str) -> list[str]:
+def numbered_fields(starts: FittedState, name: str) -> list[str]:
     """The names of the fields name_1, name_2, …"""
     return [each for each in names_of(starts) if each.rpartition("_")[0] == name]
 

@@ -12,7 +12,9 @@ from volsim.engine.tally import Tally
 from volsim.store.writer import SummaryTask
 
 _TICK = 0.1
-_GRACE = 45.0  # seconds beyond three times the expected, in which a kernel may have to compile
+_SUMMARY_GRACE = (
+    45.0  # seconds beyond three times the expected, in which a kernel may have to compile
+)
 
 
 def run_summary_tasks(
@@ -29,7 +31,7 @@ def run_summary_tasks(
     next_tick = pool.now()
     while True:
         while idle and (task := again.popleft() if again else next(waiting, None)):
-            busy[worker := idle.pop()] = task, pool.now() + 3 * task.seconds + _GRACE
+            busy[worker := idle.pop()] = task, pool.now() + 3 * task.seconds + _SUMMARY_GRACE
             pool.send(worker, task)
         if not busy:
             return

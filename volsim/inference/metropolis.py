@@ -11,7 +11,8 @@ kept come from an ordinary Markov chain. `proposals` gives the adaptation.
 """
 
 from collections.abc import Callable
-from math import inf, sqrt
+import math
+from math import inf
 from typing import Any, NamedTuple
 
 from volsim.inference import proposals
@@ -70,7 +71,7 @@ def begin(task: Task, size: int) -> Walker:
     gather(task.data, 0, density.data)
     point, trial, stream = empty(size), empty(size), open_stream(task.states, 0)
     copy_where(True, density.work, point)
-    sd = 2 / sqrt(density.data.rows // task.density.columns + 4)
+    sd = 2 / math.sqrt(density.data.rows // task.density.columns + 4)
     filter = beside(density, task.filter)
     walker = Walker(density, filter, point, trial, proposals.start(point, sd), stream)
     proposals.propose(proposals.start(point, 4 * sd), point, False, stream, trial)

@@ -12,7 +12,7 @@ from volsim.spec.tables import Key, discard, lookup, put
 _ASSIGNMENT = re.compile(r"""((?:"[^"]*"|'[^']*'|[^="'])+)=(.*)""", re.DOTALL)
 
 
-def _parse(assignment: str) -> tuple[Key, Any]:
+def _parse_assignment(assignment: str) -> tuple[Key, Any]:
     match = _ASSIGNMENT.fullmatch(assignment)
     try:
         nested: Any = tomllib.loads(f"{match[1]} = 0") if match else None
@@ -64,7 +64,7 @@ def apply(
     labels = lookup(document, ("estimators",))
     known = list(labels) if isinstance(labels, dict) else []
     for assignment in assignments:
-        key, value = _parse(assignment)
+        key, value = _parse_assignment(assignment)
         key = in_full(key)
         depths = {"simulate": 1, "data": 1, "calibrate": 1, "rolling": 1, "estimators": 2}
         depth = depths.get(key[0], len(key))

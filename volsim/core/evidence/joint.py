@@ -18,7 +18,7 @@ from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import Number, add_up, columns, inputs
 from volsim.numerics.streams import Streams
 
-Draws = Mapping[str, Floats]
+DrawsByName = Mapping[str, Floats]
 Units = Mapping[str, tuple[Any, Any]]
 """A shift and a scale by name: a parameter is shift + scale × the variable that has the prior."""
 
@@ -26,10 +26,10 @@ Units = Mapping[str, tuple[Any, Any]]
 class Likelihood(NamedTuple):
     """A model's likelihood. Each function takes all the parameters, including fixed ones."""
 
-    log: Callable[[Draws], Floats]
-    units: Callable[[Draws], Units] = lambda _: {}
+    log: Callable[[DrawsByName], Floats]
+    units: Callable[[DrawsByName], Units] = lambda _: {}
     """The `Units` of the priors. They may depend only on parameters that have no units."""
-    log_ordinate: Callable[[Mapping[str, float], Draws], Floats] | None = None
+    log_ordinate: Callable[[Mapping[str, float], DrawsByName], Floats] | None = None
     """For Chib's method: the log of a term for each draw, whose mean is the posterior ordinate."""
 
 
@@ -39,10 +39,10 @@ def _program(each: Callable[..., Number], names: tuple[str, ...], width: int) ->
     return Program(given, row, [quick_total(each(dict(zip(names, given, strict=True)), row))])
 
 
-def summed(each: Callable[..., Number], data: Floats) -> Callable[[Draws], Floats]:
+def summed(each: Callable[..., Number], data: Floats) -> Callable[[DrawsByName], Floats]:
     """The log likelihood of (dates, columns) data, as the compiled sum of `each(values, row)`."""
 
-    def total(values: Draws) -> Floats:
+    def total(values: DrawsByName) -> Floats:
         program = _program(each, tuple(values), data.shape[1])
         return program(np.column_stack(list(values.values())), data[None])[0][:, 0]
 
@@ -56,20 +56,20 @@ class Joint:
     likelihood: Likelihood
     priors: dict[str, Prior]
     support: Callable[[str], Support | None]
-    admits: Callable[[Draws], NDArray[np.bool_]]
+    admits: Callable[[DrawsByName], NDArray[np.bool_]]
 
     @property
     def free(self) -> list[str]:
         return [name for name, prior in self.priors.items() if prior.family != "fixed"]
 
-    def completed(self, values: Draws) -> dict[str, Floats]:
+    def completed(self, values: DrawsByName) -> dict[str, Floats]:
         count, fixed = len(values[self.free[0]]), fixed_values(self.priors)
         return {n: np.full(count, fixed[n]) if n in fixed else values[n] for n in self.priors}
 
     def _range(self, name: str) -> tuple[float, float]:
         return ends_of(self.support(name))
 
-    def points(self, values: Draws) -> Floats:
+    def points(self, values: DrawsByName) -> Floats:
         found = []
         for name in self.free:
             (low, high), x = self._range(name), values[name]
@@ -89,11 +89,11 @@ class Joint:
                 found[name], log_slope = low + exp_of(z), log_slope + z
         return self.completed(found), log_slope
 
-    def log_likelihood(self, values: Draws) -> Floats:
+    def log_likelihood(self, values: DrawsByName) -> Floats:
         found = self.likelihood.log(values)
         return np.where(self.admits(values) & ~np.isnan(found), found, -np.inf)
 
-    def log_prior(self, values: Draws) -> Floats:
+    def log_prior(self, values: DrawsByName) -> Floats:
         """The log prior density, without the constant that corrects for its truncation."""
         units, terms = self.likelihood.units(values), []
         for name in self.free:

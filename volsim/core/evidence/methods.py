@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.distributions.normal import NORMAL
-from volsim.core.evidence.joint import Draws, Joint
+from volsim.core.evidence.joint import DrawsByName, Joint
 from volsim.core.priors.families import Prior
 from volsim.numerics import Floats, dense
 from volsim.numerics.constants import LOG_2PI, LOG_PI
@@ -99,12 +99,12 @@ class Evidence:
     The caller divides each estimate by `mass`, to correct for the truncation of the priors.
     """
 
-    def __init__(self, joint: Joint, draws: Draws, streams: Streams) -> None:
+    def __init__(self, joint: Joint, draws: DrawsByName, streams: Streams) -> None:
         self._joint, self._values, self._streams = joint, joint.completed(draws), streams
         self._points = joint.points(self._values)
 
     @functools.cached_property
-    def _from_prior(self) -> Draws:
+    def _from_prior(self) -> DrawsByName:
         return self._joint.from_prior(self._streams.child("prior"))
 
     @functools.cached_property

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from volsim.core.batch import Batch
-from volsim.core.evidence.joint import Draws, Likelihood, Units
+from volsim.core.evidence.joint import DrawsByName, Likelihood, Units
 from volsim.core.observation_driven.bayesian_model import BayesianModel
 from volsim.core.observation_driven.sample import Specification, Symbols
 from volsim.core.priors.setting import fixed_values
@@ -42,10 +42,10 @@ def likelihood(method: BayesianModel, batch: Batch) -> Likelihood:
     )
     density, ends = _programs(spec, names)
 
-    def rows(values: Draws) -> Floats:
+    def rows(values: DrawsByName) -> Floats:
         return sample.inputs(np.column_stack([values[name] for name in names]))
 
-    def units(values: Draws) -> Units:
+    def units(values: DrawsByName) -> Units:
         found = ends(rows(values))[0].T
         each = zip(names, found[::2], found[1::2], strict=True)
         return {name: (zero, one - zero) for name, zero, one in each if name not in method.priors}

@@ -13,7 +13,7 @@ from volsim.core.fitted import FittedModel, Future, Moved, Request, Simulated, r
 from volsim.core.fitted_state import (
     FittedState,
     names_of,
-    numbered,
+    numbered_fields,
     starts_of,
     values_of,
     with_values,
@@ -153,7 +153,7 @@ class ConditionalModel(FittedModel):
         return whole
 
     def _filter(self, starts: FittedState, rows: Floats, mark: int) -> tuple[FittedState, Floats]:
-        start, state = Start.of_records(starts), numbered(starts, "state")
+        start, state = Start.of_records(starts), numbered_fields(starts, "state")
         program = _onwards(self._mean, self._dynamics, start.names, len(state))
         data = np.column_stack([rows, np.full(len(rows), mark)])[None]
         last, outputs = program(values_of(starts, [*start.names, "scale", *state]), data)
@@ -167,7 +167,7 @@ class ConditionalModel(FittedModel):
         """The starts with the last lags of y, and the filter's rows for the new dates."""
         p = self._mean.ar_lags
         rows = augmented(self._mean.design(series), series.y[:, p:])[0, -new:]
-        return with_values(starts, numbered(starts, "lag"), series.y[:, ::-1][:, :p]), rows
+        return with_values(starts, numbered_fields(starts, "lag"), series.y[:, ::-1][:, :p]), rows
 
 
 conditional_model = functools.lru_cache(maxsize=64)(ConditionalModel)

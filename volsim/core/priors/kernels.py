@@ -22,7 +22,7 @@ def _normals(states: States, mean: float, sd: float, limit: float, out: Floats) 
 
 
 @entry
-def _gammas(states: States, shape: float, out: Floats) -> None:
+def _fill_gammas(states: States, shape: float, out: Floats) -> None:
     """Gamma variates, as Gamma(shape + 1) × U^(1/shape), which also holds for a shape under 1."""
     value = empty(out.shape[1])
     for first in range(0, len(out), lane_count()):
@@ -41,5 +41,5 @@ def normals(mean: float, sd: float, limit: float, streams: Streams) -> Floats:
 
 def gammas(shape: float, streams: Streams) -> Floats:
     out = np.empty((len(streams.replicates), 1))
-    _gammas(streams.states(), shape, out)
+    _fill_gammas(streams.states(), shape, out)
     return out[:, 0]

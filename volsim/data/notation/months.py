@@ -9,7 +9,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 WORD = re.compile(r"(?:[^\W\d_]|(?![\d،])[\u0590-\u1cff])+")  # with the vowel signs of Thai, …
-_ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
+_ROMAN_MONTHS = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
 
 
 class _Vocabulary(NamedTuple):
@@ -79,8 +79,8 @@ def months_of(names: Collection[str]) -> dict[str, int]:
 
     So "listopad" is November among Polish names and October among Croatian ones, and alone neither.
     """
-    if {*_ROMAN} <= {*names}:
-        return {name: _ROMAN.index(name) + 1 for name in names if name in _ROMAN}
+    if {*_ROMAN_MONTHS} <= {*names}:
+        return {name: _ROMAN_MONTHS.index(name) + 1 for name in names if name in _ROMAN_MONTHS}
     keys = {name: "".join(WORD.findall(plain(name))) for name in names if name}
     known = _vocabulary(all(key in _vocabulary(True).months for key in keys.values())).months
     meanings = {name: known[key] for name, key in keys.items() if key in known}

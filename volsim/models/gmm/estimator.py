@@ -16,7 +16,7 @@ from volsim.core.settings import Real, SettingError, Whole, listed
 from volsim.inference.asymptotic import normal_table
 from volsim.inference.long_run import Kernel, default_lags, reach
 from volsim.models.gmm import linear
-from volsim.models.gmm.general import Failure, two_step
+from volsim.models.gmm.general import Failure, general_two_step
 from volsim.models.gmm.process import Iv
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -169,7 +169,7 @@ class Gmm(Estimator):
         x, chosen = batch.x, [j - 1 for j in self.endogenous]
         z = aligned([np.delete(x, chosen, axis=2), *lagged(x[..., chosen], self.instrument_lags)])
         v = aligned([z[..., :1], x[..., [j - 1 for j in self._slopes]], batch.y[..., None]])
-        return linear.two_step(z, v, self.kernel, self._lags(batch.layout.n), self.steps)
+        return linear.linear_two_step(z, v, self.kernel, self._lags(batch.layout.n), self.steps)
 
     def _estimate_each(self, batch: Batch) -> Estimates:
         count, k, m = len(batch.y), len(self.start), self._shape(batch.layout)[1]
@@ -185,7 +185,7 @@ class Gmm(Estimator):
         for i, data in enumerate(batch.as_system().y):
             h, lags = functools.partial(conditions, data), self._lags(batch.layout.n)
             try:
-                points[i], variances[i], j[i] = two_step(
+                points[i], variances[i], j[i] = general_two_step(
                     h, self._first_point, self.kernel, lags, self.steps
                 )
             except Failure as failure:

@@ -70,7 +70,9 @@ def _root(symmetric: Floats) -> Floats:
     return upper.T
 
 
-def two_step(h: Conditions, start: Floats, kernel: Kernel, lags: int, steps: int) -> Solution:
+def general_two_step(
+    h: Conditions, start: Floats, kernel: Kernel, lags: int, steps: int
+) -> Solution:
     """Two-step GMM, whose first step has the identity as its weighting matrix."""
     if not np.isfinite(each := h(start)).all():
         raise Failure("no_start")

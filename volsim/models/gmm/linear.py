@@ -20,7 +20,7 @@ def with_j(table: Floats, j: Floats, df: int) -> Floats:
     return np.concatenate([table, plain_table(j, chi2_tail_of(j, df))], axis=1) if df else table
 
 
-def two_step(z: Floats, v: Floats, kernel: Kernel, lags: int, steps: int) -> Estimates:
+def linear_two_step(z: Floats, v: Floats, kernel: Kernel, lags: int, steps: int) -> Estimates:
     """Two-step GMM on V = [X y] with instruments Z. Each step is least squares on weighted Z'V."""
     (_, n, m), k = z.shape, v.shape[2] - 1
     root, collinear = triangle(z)

@@ -12,7 +12,7 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.core.distributions.normal import NORMAL_TAIL
 from volsim.core.fitted import FittedModel, Future, Request, Simulated, regression_term
-from volsim.core.fitted_state import FittedState, names_of, numbered, starts_of, values_of
+from volsim.core.fitted_state import FittedState, names_of, numbered_fields, starts_of, values_of
 from volsim.core.regression import process
 from volsim.inference.forecasts import (
     ESTIMATE,
@@ -65,7 +65,7 @@ class HarModel(FittedModel):
         return np.asarray(start["const"] + driven)
 
     def _values(self, starts: FittedState, shocks: Floats, x: Floats | None) -> Floats:
-        (start,), (lags,) = starts, values_of(starts, numbered(starts, "lag"))
+        (start,), (lags,) = starts, values_of(starts, numbered_fields(starts, "lag"))
         ar, intercepts = (
             autoregression(start, self._periods),
             self._intercepts(starts, x, shocks.shape[1]),

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from volsim.core.autoregressive.regression import Fitted, regress
-from volsim.core.evidence.joint import Draws
+from volsim.core.evidence.joint import DrawsByName
 from volsim.core.priors.families import Prior
 from volsim.numerics import Floats, dense, entry
 from volsim.numerics.arrays import as_lanes, empty, gather
@@ -77,7 +77,7 @@ class Posterior(NamedTuple):
         )
 
     def log_ordinate(
-        self, names: Sequence[str], point: Mapping[str, float], draws: Draws
+        self, names: Sequence[str], point: Mapping[str, float], draws: DrawsByName
     ) -> Floats:
         """log p(β* | σ²*, y) + log p(σ²* | β, y) for each draw of β, in the first dataset."""
         r, k, variance = self.fitted.r[0, :-1], len(names), point["sigma2"]

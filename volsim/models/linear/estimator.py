@@ -11,7 +11,7 @@ from volsim.core.base import Process, WithResiduals
 from volsim.core.batch import Batch, Layout
 from volsim.core.description import Description, regression
 from volsim.core.evidence.estimator import WithEvidence
-from volsim.core.evidence.joint import Draws, Likelihood, Units, summed
+from volsim.core.evidence.joint import DrawsByName, Likelihood, Units, summed
 from volsim.core.mcmc import BurnIn, Chain, Outcome, Schedule
 from volsim.core.priors.setting import arguments, fixed_values, normal_priors
 from volsim.core.priors.support import Support
@@ -93,7 +93,7 @@ class LinearBayes(WithEvidence, WithResiduals):
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         return self._ols.residuals(batch, point, sd)
 
-    def _units(self, values: Draws) -> Units:
+    def _units(self, values: DrawsByName) -> Units:
         sd = np.sqrt(values["sigma2"])
         normal = {name: p.arguments[0] for name, p in self.priors.items() if p.family == "normal"}
         return {name: (mean * (1 - sd), sd) for name, mean in normal.items()}

@@ -1,6 +1,6 @@
 """The process that a calibration of linear.bayes draws its datasets from."""
 
-from math import sqrt
+import math
 from typing import ClassVar
 
 from volsim.core.regression.process import Regression, normals
@@ -16,4 +16,4 @@ class NormalRegression(Regression):
     sigma2: float
 
     def errors(self, x: Floats, streams: Streams) -> Floats:
-        return sqrt(self.sigma2) * normals(streams, self.n)
+        return math.sqrt(self.sigma2) * normals(streams, self.n)

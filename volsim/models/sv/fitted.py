@@ -5,7 +5,8 @@ variance is normal, with the mean `next_h` and the sd `next_sd`, which is 0 in a
 """
 
 from collections.abc import Mapping, Sequence
-from math import inf, sqrt
+import math
+from math import inf
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class FittedSv(FittedModel):
         for name in point.keys() & set(names_of(start)):
             start[name] = point[name]
         start["next_h"] = point["mu"]
-        start["next_sd"] = point["sigma"] / sqrt((1 - point["phi"]) * (1 + point["phi"]))
+        start["next_sd"] = point["sigma"] / math.sqrt((1 - point["phi"]) * (1 + point["phi"]))
         return self.simulate(start, future._replace(x=original.x[0, : future.steps])).values
 
     def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:

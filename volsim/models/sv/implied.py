@@ -20,7 +20,7 @@ from volsim.numerics.portable import trigamma
 NAMES = ("kurtosis", "acf_squares", "acf_log_squares")
 
 
-def implied(
+def implied_moments(
     phi: Floats, sigma: Floats, rho: Floats, nu: Floats | None, exp: Callable[[Floats], Floats]
 ) -> dict[str, Floats]:
     v = sigma * sigma / ((1 - phi) * (1 + phi))
@@ -38,4 +38,4 @@ def implied(
 
 def implied_by(phi: float, sigma: float, rho: float, nu: float | None) -> dict[str, float]:
     values = [None if value is None else np.float64(value) for value in (phi, sigma, rho, nu)]
-    return {name: float(value) for name, value in implied(*values, np.exp).items()}  # type: ignore
+    return {name: float(value) for name, value in implied_moments(*values, np.exp).items()}  # type: ignore

@@ -16,7 +16,7 @@ from volsim.core.tables import BY_DATE, OwnTable, Piece
 from volsim.inference.tracing import moments_of, new_trace
 from volsim.models.sv import chain
 from volsim.models.sv.bayesian_model import BayesianSv
-from volsim.models.sv.implied import implied
+from volsim.models.sv.implied import implied_moments
 from volsim.models.sv.model import Free, SvModel
 from volsim.numerics import Floats, lane_count
 from volsim.numerics.arrays import flat
@@ -71,7 +71,7 @@ class Posterior:
 
         found = dict(zip([*_KEPT, *self._betas], [*out.rest, *out.beta], strict=True))
         nu = found["nu"] if self._model.student_t else None
-        found |= implied(found["phi"], found["sigma"], found["rho"], nu, exp_of)
+        found |= implied_moments(found["phi"], found["sigma"], found["rho"], nu, exp_of)
         found["sigma2"] = found["sigma"] * found["sigma"]
         for i, name in enumerate(method.sampled(self._layout)):
             draws[i, schedule.slots] = found[name]

@@ -9,7 +9,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.fit_result import FitSummary, Paths
 from volsim.core.fitted import Moved
-from volsim.core.fitted_state import FittedState, numbered
+from volsim.core.fitted_state import FittedState, numbered_fields
 from volsim.core.observation_driven.fitted import ConditionalModel
 from volsim.core.tables import BY_DATE, OwnTable, Piece, at_the_last_dates
 from volsim.inference.paths import moments_of_draws
@@ -56,7 +56,7 @@ class SwitchingModel(ConditionalModel):
             log_weights = top + log_of(covered[-1])
             return log_weights.reshape(cloud.shape), moved[chosen].reshape(cloud.shape), traced
 
-        dates, hidden = range(first, first + new), numbered(starts, "state")
+        dates, hidden = range(first, first + new), numbered_fields(starts, "state")
         starts, (log_variance, regime) = islands.move(starts, hidden, dates, streams, step)
         shares = np.array([(regime == j).mean(axis=0) for j in range(count)])
         return Moved(starts, moments_of_draws(log_variance), {"regimes": np.stack([shares] * 2)})

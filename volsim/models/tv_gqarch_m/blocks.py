@@ -5,7 +5,7 @@ accepted with the ratio of the weights in `guide` alone. We apply it to a block 
 and follow its effect on later dates until that is below 10⁻¹⁰.
 """
 
-from math import sqrt
+import math
 
 from volsim.models.tv_gqarch_m.guide import Guide, State, filter_dates, first_state
 from volsim.numerics import routine
@@ -41,7 +41,7 @@ def renew(guide: Guide, z: Vector, sd: float, trial: Vector, stream: Stream) -> 
     for block in range(blocks):
         start, stop = n * block // blocks, n * (block + 1) // blocks
         for t in range(start, stop):
-            trial[t] = fma(sqrt(1 - sd * sd), z[t], sd * trial[t])
+            trial[t] = fma(math.sqrt(1 - sd * sd), z[t], sd * trial[t])
         before, old = filter_dates(guide, z, start, stop, now)
         after, new = filter_dates(guide, trial, start, stop, now)
         taken = log_uniform(stream) < after - before + _later_gain(guide, z, stop, old, new)

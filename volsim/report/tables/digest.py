@@ -12,7 +12,7 @@ from volsim.errors import counted
 from volsim.report.tables.sheet import Column, Sheet, on_the_point
 
 _MOST_SERIES = 20  # that are shown one by one
-_POINTS = {"lowest": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "highest": 1}
+_PERCENTILES = {"lowest": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "highest": 1}
 _SCORES = ("mse_improvement", "mae_improvement", "qlike_improvement", "hit_rate")
 
 
@@ -39,12 +39,12 @@ def digest_sheet(job: dict[str, Any], summary: Any, most_rows: int, more: str) -
     for key, estimate in zip(texts, summary["estimate"].to_pylist(), strict=True):
         if estimate is not None and (not rolls or key[-3] in _SCORES):
             groups.setdefault(key, []).append(estimate)
-    shown, levels = list(groups)[:most_rows], list(_POINTS.values())
+    shown, levels = list(groups)[:most_rows], list(_PERCENTILES.values())
     # Each point is one series' estimate, since an infinite one cannot be interpolated.
     points = [np.quantile(groups[key], levels, method="nearest") for key in shown]
     columns = [Column(name, [key[i] for key in shown]) for i, name in enumerate(keys)]
     columns.append(Column("series", [f"{len(groups[key]):,}" for key in shown], True))
-    for i, name in enumerate(_POINTS):
+    for i, name in enumerate(_PERCENTILES):
         columns.append(Column(name, on_the_point(f"{each[i]:.4g}" for each in points), True))
     remark = f"This is the spread across series: {_outcomes(summary)}. See each one with {more}"
     return Sheet(columns, remarks=[remark])

@@ -18,7 +18,7 @@ from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.lagged import LaggedEquation, state_after
 from volsim.numerics.recursions.terms import Number, either, log, power
 
-_GAMMA = Parameter("gamma", bounds=(-0.9997, 0.9997))
+_APARCH_GAMMA = Parameter("gamma", bounds=(-0.9997, 0.9997))
 _DELTA = Parameter(
     "delta",
     bounds=(0.05, 4.0),
@@ -36,7 +36,7 @@ def _news(p: Values, u: Number) -> Number:
 class Aparch(LaggedEquation):
     name = "aparch"
     written = ("hₜ^(δ/2)", "α# (|uₜ₋#| − γ# uₜ₋#)^δ", "β# hₜ₋#^(δ/2)")
-    news = (ALPHA, _GAMMA)
+    news = (ALPHA, _APARCH_GAMMA)
     shape = (_DELTA,)
     nests = GarchEquation
     nesting_values: ClassVar[Mapping[str, float]] = {"delta": 2.0}
@@ -77,7 +77,7 @@ class Aparch(LaggedEquation):
 
     def check(self, values: Mapping[str, float]) -> None:
         super().check(values)
-        if not all(-1 < values[name] < 1 for name in self.names(_GAMMA)):
+        if not all(-1 < values[name] < 1 for name in self.names(_APARCH_GAMMA)):
             raise SettingError("gamma", "must be strictly between -1 and 1 in APARCH")
         if not (low := _DELTA.bounds[0]) <= values["delta"] <= (high := _DELTA.bounds[1]):
             raise SettingError("delta", f"must be from {low:g} to {high:g}")

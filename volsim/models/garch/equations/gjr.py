@@ -17,14 +17,16 @@ from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.lagged import LaggedEquation
 from volsim.numerics.recursions.terms import Number, larger, where
 
-_GAMMA = Parameter("gamma", bounds=ALPHA.bounds, prior=Prior("normal", (0.0, 0.5)))  # bounds α + γ
+_GJR_GAMMA = Parameter(
+    "gamma", bounds=ALPHA.bounds, prior=Prior("normal", (0.0, 0.5))
+)  # bounds α + γ
 
 
 class Gjr(LaggedEquation):
     name = "gjr"
     title = "GJR-GARCH"
     written = ("hₜ", "(α# + γ# 1[uₜ₋# ≤ 0]) u²ₜ₋#", "β# hₜ₋#")
-    news = (ALPHA, _GAMMA)
+    news = (ALPHA, _GJR_GAMMA)
     nests = GarchEquation
 
     def impact(self, p: Values, u: Number, now: Variance) -> Number:
@@ -34,7 +36,7 @@ class Gjr(LaggedEquation):
         return [p["alpha"], p["gamma"] * self.dist.lower_variance(p), p["beta"]]
 
     def _pairs(self) -> list[tuple[str, str]]:
-        return list(zip(self.names(ALPHA), self.names(_GAMMA), strict=True))
+        return list(zip(self.names(ALPHA), self.names(_GJR_GAMMA), strict=True))
 
     def prior_constraints(self, values: Values) -> list[Number]:
         return [values[alpha] + values[gamma] for alpha, gamma in self._pairs()]
@@ -47,7 +49,7 @@ class Gjr(LaggedEquation):
             )
 
     def check_fixed(self, fixed: Mapping[str, float]) -> None:
-        super().check_fixed({x: fixed[x] for x in fixed if x not in self.names(_GAMMA)})
+        super().check_fixed({x: fixed[x] for x in fixed if x not in self.names(_GJR_GAMMA)})
         for alpha, gamma in self._pairs():
             check_within(fixed, gamma, 0 - fixed.get(alpha, ALPHA.bounds[1]))
 

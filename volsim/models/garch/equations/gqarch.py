@@ -14,13 +14,13 @@ from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.lagged import LaggedEquation
 from volsim.numerics.recursions.terms import Number
 
-_GAMMA = Parameter("gamma", power=1, prior=Prior("normal", (0.0, 1.0)))
+_GQARCH_GAMMA = Parameter("gamma", power=1, prior=Prior("normal", (0.0, 1.0)))
 
 
 class Gqarch(LaggedEquation):
     name = "gqarch"
     written = ("hₜ", "α# (uₜ₋# − γ#)²", "β# hₜ₋#")
-    news = (ALPHA, _GAMMA)
+    news = (ALPHA, _GQARCH_GAMMA)
     nests = GarchEquation
 
     def impact(self, p: Values, u: Number, now: Variance) -> Number:
@@ -34,4 +34,4 @@ class Gqarch(LaggedEquation):
 
     def decay(self, values: Mapping[str, float]) -> float:
         """GARCH's rate of decay: γ shifts the level of the variance, but not that rate."""
-        return super().decay({**values, **dict.fromkeys(self.names(_GAMMA), 0.0)})
+        return super().decay({**values, **dict.fromkeys(self.names(_GQARCH_GAMMA), 0.0)})
