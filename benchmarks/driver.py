@@ -13,9 +13,8 @@ from typing import Any
 from benchmarks.report import figure, target
 from benchmarks.simulated import ACTORS, Costs, Simulated
 from volsim.engine.embedded import embedded_ray
-from volsim.engine.scheduler import Scheduler
+from volsim.engine.scheduler import Scheduler, run_summary_tasks
 from volsim.engine.shards import Backlog, Task, missing_tasks
-from volsim.engine.summary_tasks import run_summary_tasks
 from volsim.engine.worker import Outcome, Worker, brief_of
 from volsim.spec.base import Job
 from volsim.spec.job import load_job

@@ -17,8 +17,8 @@ from numba.core.caching import Cache
 from numba.core.codegen import CPUCodeLibrary
 
 from benchmarks.report import figure, seconds
+from volsim.engine.embedded import environment
 from volsim.engine.shards import Task
-from volsim.engine.switches import environment
 from volsim.engine.worker import compute
 from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import as_lanes, local

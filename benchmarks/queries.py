@@ -6,7 +6,7 @@ from unittest import mock
 
 import volsim
 from benchmarks.report import target
-from volsim.store import scanning
+from volsim.results import query
 
 _JOB = {
     "replicates": 200_000,
@@ -37,7 +37,7 @@ def measure() -> bool:
             checked, unchecked = [], []
             for _ in range(9):
                 checked.append(_seconds(folder, sql))
-                with mock.patch.object(scanning._OnDisk, "check"):
+                with mock.patch.object(query._OnDisk, "check"):
                     unchecked.append(_seconds(folder, sql))
             ratio = min(checked) / min(unchecked)
             what = f"{name} ({min(checked):.2f} s), over unchecked"

@@ -16,7 +16,7 @@ from benchmarks.report import figure, seconds, target
 from volsim.data.files.sources import read_table
 from volsim.data.series.frame import interpret
 from volsim.data.series.preparing import prepare
-from volsim.data.settings import Data
+from volsim.data.table import Data
 
 _SIZE = 5000
 _GOAL = 5  # times as long as Arrow alone

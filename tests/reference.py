@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 import volsim
-from volsim.api.scenarios import Scenarios
+from volsim.api.fits import Scenarios
 from volsim.cli.reference import choices_of, default_of
 from volsim.models.registry import METHODS, PROCESSES
 

@@ -15,9 +15,9 @@ import pytest
 import volsim
 from tests.helpers import run, simulate
 from volsim.core.fit_result import NUMBERS
-from volsim.data.settings import Data
+from volsim.data.table import Data
 from volsim.engine import metrics
-from volsim.fitting import scores
+from volsim.fitting import summary
 from volsim.fitting.backtest import Rolling
 from volsim.fitting.columns import SCHEMAS
 from volsim.inference.measures import COUNTS, MEASURE_COLUMNS
@@ -238,7 +238,7 @@ def test_the_python_example_of_a_fit():
             "reference/results.md",
             [n for table in SCHEMAS.values() for n in table.names] + list(NUMBERS),
         ),
-        ("reference/results.md", scores.SCORE_COLUMNS),
+        ("reference/results.md", summary.SCORE_COLUMNS),
         ("forecasts.md", list(Rolling.model_fields)),
         ("reference/results.md", MEASURE_COLUMNS[::2] + COUNTS),
         ("clusters.md", [family.name for family in metrics.Board().collect()]),

@@ -1,7 +1,7 @@
 """A job that lasts long enough to be disturbed, however fast or busy the machine is."""
 
 from tests.helpers import run
-from volsim.engine.switches import environment
+from volsim.engine.embedded import environment
 
 CODE = """
 import os, time

@@ -15,8 +15,7 @@ import requests
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.helpers import VOLSIM
-from volsim.engine.embedded import private_home
-from volsim.engine.switches import QUIET
+from volsim.engine.embedded import QUIET, private_home
 from volsim.numerics.cache import cache_root
 
 HTTP = requests.Session()

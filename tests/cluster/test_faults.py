@@ -12,7 +12,7 @@ import volsim
 from tests.cluster.services import running
 from tests.helpers import VOLSIM, bits, wait_for
 from tests.unhurried import REPLICATES, undisturbed_run, write_job
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import open_folder
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from tests.unhurried import undisturbed_run
 from volsim import InputError
 from volsim.store.backends import lease
 from volsim.store.backends.folder import LOCK
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import open_folder
 
 
 @pytest.fixture

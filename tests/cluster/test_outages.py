@@ -14,9 +14,9 @@ from tests.helpers import VOLSIM, bits, run, small_job, wait_for
 from tests.unhurried import undisturbed_run
 from volsim import InputError, RunError
 from volsim.engine import dispatch
-from volsim.engine.tally import Tally
+from volsim.engine.dispatch import Tally
 from volsim.store import writer
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import open_folder
 
 PIPES = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
 

@@ -14,7 +14,7 @@ import volsim
 from tests.cluster.services import HTTP, answers, free_port, running
 from tests.helpers import VOLSIM, run, small_job, wait_for
 from volsim.engine import metrics
-from volsim.engine.tally import DURATION_BOUNDS
+from volsim.engine.dispatch import DURATION_BOUNDS
 
 CLUSTER = Path(__file__).parents[2] / "cluster"
 STUDY = "a {study}, it's"

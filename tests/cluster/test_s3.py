@@ -5,7 +5,7 @@ from tests.cluster.services import self_signed
 from tests.cluster.stores import s3_server
 from tests.helpers import bits, flipped, run, small_job
 from volsim import InputError
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import open_folder
 
 pytestmark = pytest.mark.usefixtures("s3")
 

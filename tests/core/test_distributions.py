@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from tests.helpers import streams
 from volsim.core.distributions.registry import DISTRIBUTIONS
-from volsim.core.priors.families import PRIOR_FAMILIES, Prior
+from volsim.core.priors import PRIOR_FAMILIES, Prior
 from volsim.numerics.recursions.interpreter import number
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import inputs

@@ -2,7 +2,7 @@ from volsim.data.files.objects import table_of
 from volsim.data.files.sources import read_table
 from volsim.data.series.frame import interpret
 from volsim.data.series.preparing import prepare
-from volsim.data.settings import Data
+from volsim.data.table import Data
 
 
 def read(folder, content, **settings):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from volsim import InputError
-from volsim.data.files.matrix import read_matrix
+from volsim.data.files.sources import read_matrix
 
 CLEAN = "price,size\n1234.5,-2\n0.25,3\n7,40\n"
 

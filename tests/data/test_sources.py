@@ -13,7 +13,7 @@ from tests.data.test_layouts import DAYS, LONG, MONTHS, A, B, assert_gives
 from volsim import InputError
 from volsim.data.files.objects import table_of
 from volsim.data.series.frame import interpret
-from volsim.data.settings import Data
+from volsim.data.table import Data
 
 PROSE = ["# Made-up values of two kinds", "# and one more line", "#"]
 ROWS = list(zip(MONTHS, A, B, strict=True))

@@ -4,9 +4,8 @@ import pandas as pd
 import pytest
 
 import volsim
-from volsim.engine import driver, growing
-from volsim.engine.growing import GrowingPool
-from volsim.engine.pool import Demand
+from volsim.engine import driver, pool
+from volsim.engine.pool import Demand, GrowingPool
 from volsim.errors import RunError
 from volsim.spec.job import load_job
 
@@ -20,7 +19,7 @@ ROWS = "FROM estimates ORDER BY replicate, parameter"
 
 @pytest.fixture
 def eager(monkeypatch):
-    monkeypatch.setattr(growing, "_RAY_SECONDS", 0.0)
+    monkeypatch.setattr(pool, "_RAY_SECONDS", 0.0)
     monkeypatch.setattr(driver, "available_cores", lambda: 2)
 
 

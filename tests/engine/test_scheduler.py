@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from tests.engine.simulation import SimulatedPool, backlog_of, schedule
 from tests.helpers import run, small_job
 from volsim import RunError
+from volsim.engine.actors import allowance, fair_shares
 from volsim.engine.dispatch import MAX_ROWS, longest_shard
 from volsim.engine.pool import Demand
-from volsim.engine.sharing import allowance, fair_shares
 from volsim.models.ar1_errors.estimators import Ar1Bayes
 
 ALL_OF_BURN_IN = [list(range(10_000))] * 3

@@ -8,13 +8,12 @@ import pandas as pd
 import pytest
 
 from tests.helpers import bits, fit_job, run, same_fit, small_job
-from volsim.engine import dispatch, summary_tasks
+from volsim.engine import dispatch, scheduler
+from volsim.engine.dispatch import Tally
 from volsim.engine.pool import Lost, Returned
-from volsim.engine.tally import Tally
-from volsim.engine.worker_store import WorkerStore
+from volsim.engine.worker import WorkerStore
 from volsim.store import parts, summary
-from volsim.store.backends.local import LocalFolder
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import LocalFolder, open_folder
 
 
 def timings(out):
@@ -33,7 +32,7 @@ def test_no_row_of_a_study_passes_through_the_driver(tmp_path, request, monkeypa
     request.getfixturevalue("small_files")
     with monkeypatch.context() as patch:
         patch.setattr(LocalFolder, "stage", None)
-        patch.setattr("volsim.store.part_reader.PartReader.values", None)
+        patch.setattr("volsim.store.ledger.PartReader.values", None)
         results = run(small_job(), tmp_path / "out", workers=2)
     counts = timings(tmp_path / "out")
     assert (counts["staged"], counts["summary_tasks"] > 0) == (counts["shards"], True)
@@ -94,5 +93,5 @@ class Unreliable:
 def test_summary_tasks_end_whatever_becomes_of_the_workers(workers, done):
     taken, lots = [], [SimpleNamespace(seconds=i) for i in range(10)]
     take = lambda lot, _: taken.append(lot.seconds)  # noqa: E731
-    summary_tasks.run_summary_tasks(Unreliable(), workers, lots, take, Tally(), lambda: None)
+    scheduler.run_summary_tasks(Unreliable(), workers, lots, take, Tally(), lambda: None)
     assert len(taken) == len(set(taken)) == done

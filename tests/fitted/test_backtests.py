@@ -12,7 +12,7 @@ from tests.helpers import assert_mean, cosine_test, point, run, sp500
 from volsim import InputError
 from volsim.core.updating import Refiltering
 from volsim.fitting.comparison import _tested
-from volsim.inference import backtests, confidence_set
+from volsim.inference import backtests
 from volsim.models.registry import METHODS
 from volsim.numerics.streams import Streams, digest
 
@@ -89,7 +89,7 @@ def test_a_unit_root_in_the_moving_average_does_not_spoil_the_forecasts_between_
 
 def test_a_model_that_explodes_leaves_the_comparison_of_the_others_as_it_was():
     losses = np.random.default_rng(2).exponential(size=(500, 3)) * [1, 1.5, 1]
-    losses[7, 2], streams = 1e280, Streams(digest("test"), range(confidence_set.RESAMPLES))
+    losses[7, 2], streams = 1e280, Streams(digest("test"), range(backtests.RESAMPLES))
     among, alone = (list(_tested(x, 0, 0, streams))[1] for x in (losses, losses[:, :2]))
     assert among["se"] == pytest.approx(alone["se"])
     assert (among["in_mcs"], alone["in_mcs"]) == (False, False)
@@ -146,7 +146,7 @@ def test_the_true_forecasts_have_the_least_fissler_ziegel_loss():
 
 
 def _in_the_set(losses, rng):
-    return confidence_set.p_values(losses, 0, lambda count: rng.normal(size=(5000, count)))
+    return backtests.p_values(losses, 0, lambda count: rng.normal(size=(5000, count)))
 
 
 def test_the_confidence_set_is_on_average_that_of_arch():

@@ -10,7 +10,7 @@ import volsim
 from tests.fitted.families import FORECASTERS, Y, fitted, forecast, rates
 from tests.helpers import contents, fixed
 from volsim import InputError
-from volsim.fitting.overlap import find_overlap
+from volsim.fitting.extending import find_overlap
 
 PRICES = (100 * np.exp(Y.cumsum() / 100)).rename("close")
 LOG = {"transform": "log_returns"}

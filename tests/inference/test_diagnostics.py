@@ -12,12 +12,12 @@ from scipy import signal, stats
 
 import volsim
 from tests.helpers import assert_mean, run, streams
-from volsim.fitting.convergence import judge
-from volsim.inference import diagnostics, paths, spectrum
-from volsim.inference.ranks import uniformity
+from volsim.fitting.summary import judge
+from volsim.inference import diagnostics, paths
 from volsim.models.registry import METHODS
 from volsim.numerics import lane_count
-from volsim.numerics.variates import standard_normals
+from volsim.numerics.streams import standard_normals
+from volsim.study.calibration import uniformity
 
 HERE = Path(__file__).parent
 
@@ -46,7 +46,7 @@ def chains():
 def test_each_chains_diagnostics_are_codas():
     coda, draws = pd.read_csv(HERE / "coda.csv", index_col=0), chains().to_numpy().T
     ours = pd.DataFrame(diagnostics.by_chain(draws), coda.index).astype(float)
-    ours["ess"] = spectrum.effective_draws(np.resize(draws, (lane_count(), 6000)).T.copy())[
+    ours["ess"] = diagnostics.effective_draws(np.resize(draws, (lane_count(), 6000)).T.copy())[
         : len(draws)
     ]
     ours[["hdi_lower", "hdi_upper"]] = [diagnostics.pooled(d[None], "mean")[-2:] for d in draws]

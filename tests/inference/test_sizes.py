@@ -6,7 +6,7 @@ from scipy import stats
 
 import volsim
 from tests.helpers import macro, run
-from volsim.inference import backtests, confidence_set
+from volsim.inference import backtests
 
 
 def rejections(out, process, method, replicates=1000):
@@ -59,14 +59,14 @@ def test_the_tests_of_equal_losses_have_their_size(n, steps):
     pairs = [backtests.mean_of("", losses(rng, n, steps, 1)[:, 0], steps - 1) for _ in range(2000)]
     assert np.mean([each.p_value <= 0.05 for each in pairs]) == pytest.approx(0.05, abs=0.03)
     five = (losses(rng, n, steps, 5) for _ in range(1500))
-    sets = [confidence_set.p_values(x, steps - 1, lambda k: normals[:, :k]) for x in five]
+    sets = [backtests.p_values(x, steps - 1, lambda k: normals[:, :k]) for x in five]
     assert np.mean(np.min(sets, axis=1) < 0.1) == pytest.approx(0.1, abs=0.03)
 
 
 def test_one_exploded_forecast_puts_a_model_out_of_the_set():
     each = (rng := np.random.default_rng(1)).chisquare(1, (300, 3))
     each[100, 2] = 1e205
-    found = confidence_set.p_values(each, 0, lambda k: rng.normal(size=(2000, k)))
+    found = backtests.p_values(each, 0, lambda k: rng.normal(size=(2000, k)))
     assert (found[2], found[:2].min() > 0.1) == (0, True)
 
 

@@ -10,7 +10,7 @@ from volsim.inference.measures import (
     of_ingredients,
     performance,
 )
-from volsim.inference.stopping import FIRST_ROUND, StoppingRule
+from volsim.study.precision import FIRST_ROUND, StoppingRule
 
 
 def used(target, values):

@@ -13,7 +13,7 @@ import numpy as np
 
 from tests.models import fit_fingerprints
 from tests.models.garch.own_equations import ngarch
-from volsim.core.evidence.estimator import Method
+from volsim.core.evidence import Method
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
 from volsim.models.registry import METHODS

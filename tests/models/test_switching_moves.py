@@ -8,17 +8,17 @@ from scipy import special
 
 from tests.helpers import assert_mean, batch_of, fixed, streams
 from tests.models.test_switching import ms_garch_by_enumeration, shares
-from volsim.core.observation_driven.log_posterior import log_posterior_of
-from volsim.core.priors.setting import fixed_values
+from volsim.core.observation_driven.bayesian_model import log_posterior_of
+from volsim.core.priors import fixed_values
 from volsim.core.settings import build
 from volsim.models.registry import METHODS
-from volsim.models.switching import discrete_filter, labels, path_model
+from volsim.models.switching import labels, path_model
 from volsim.models.switching.markov import exits, with_transitions
 from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import as_lanes, empty, flat, gather
 from volsim.numerics.recursions.interpreter import on_arrays
 from volsim.numerics.recursions.program import Machine
-from volsim.numerics.variates import open_stream, uniform
+from volsim.numerics.streams import open_stream, uniform
 
 TWO = {"omega_1": 0.02, "alpha_1": 0.03, "beta_1": 0.94, "p_1_1": 0.9}
 TWO |= {"omega_2": 0.9, "alpha_2": 0.2, "beta_2": 0.7, "p_2_2": 0.6}
@@ -40,11 +40,11 @@ def _run_filters(code, inputs, data, errors, slots, conditional, states, paths, 
     n, count, stream = paths.shape[1], errors[2], open_stream(states, 0)
     model = path_model.empty_model(n, count, errors[:2])
     path_model.describe(describer, empty(0), model)
-    filter = discrete_filter.empty_filter(n, count, slots)
+    filter = path_model.empty_filter(n, count, slots)
     for i in range(len(paths)):
         path = as_lanes(paths[i])
-        as_lanes(out)[i] = discrete_filter.log_likelihood(model, filter, conditional, path, stream)
-        discrete_filter.draw_path(filter, uniform(stream), path)
+        as_lanes(out)[i] = path_model.log_likelihood(model, filter, conditional, path, stream)
+        path_model.draw_path(filter, uniform(stream), path)
 
 
 def filtered(values, y, slots, given=None, runs=2000):

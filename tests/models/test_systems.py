@@ -8,8 +8,8 @@ from statsmodels.tsa.vector_ar.vecm import VECM, coint_johansen
 
 import volsim
 from tests.helpers import assert_mean, estimate, macro, point, run, simulate
-from volsim.models.systems.cointegration import p_values
 from volsim.models.systems.limits import QUANTILES
+from volsim.models.systems.regression import p_values
 
 A = [[[0.5, 0.2], [-0.1, 0.4]], [[0.1, 0.0], [0.2, -0.2]]]
 SIGMA = [[1.0, 0.6], [0.6, 2.0]]

@@ -7,7 +7,7 @@ from statsmodels.tsa.stattools import adfuller, coint, kpss
 import volsim
 from tests.helpers import assert_mean, estimate, findings, macro, point, simulate
 from volsim.inference.long_run import long_run_variance
-from volsim.models.unit_roots.stationarity import p_values
+from volsim.models.unit_roots import p_values
 
 TRENDS = ["n", "c", "ct"]
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from tests.helpers import streams
-from volsim.core.priors.families import Prior
+from volsim.core.priors import Prior
 from volsim.numerics import entry, lane_count, portable
 from volsim.numerics.arrays import empty, gather, scatter
 from volsim.numerics.elementary import empty_product, log_of_product, rough_exp2, times

@@ -9,8 +9,7 @@ from tests.helpers import streams
 from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import empty, scatter
 from volsim.numerics.lanes import lanes
-from volsim.numerics.truncated import truncated_normal
-from volsim.numerics.variates import open_stream
+from volsim.numerics.streams import open_stream, truncated_normal
 
 
 @entry

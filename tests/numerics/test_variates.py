@@ -5,9 +5,17 @@ from scipy import stats
 from tests.helpers import assert_mean, streams
 from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import empty, scatter
-from volsim.numerics.noise import BLOCK, refill, workspace_for_noise
-from volsim.numerics.streams import Streams, digest
-from volsim.numerics.variates import gamma_variate, open_stream, standard_normals, uniform
+from volsim.numerics.streams import (
+    BLOCK,
+    Streams,
+    digest,
+    gamma_variate,
+    open_stream,
+    refill,
+    standard_normals,
+    uniform,
+    workspace_for_noise,
+)
 
 SIGNIFICANCE = 1e-5
 

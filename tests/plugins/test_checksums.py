@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import python
 from volsim.plugins.function import Passed
 from volsim.plugins.naming import in_file
-from volsim.spec.checking import Reader, beside
+from volsim.spec.choosing import Reader, beside
 
 MINE = '''"""About this file."""
 import math, os

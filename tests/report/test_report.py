@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 import volsim
 from tests.helpers import bundled, calibration, fit_job, run, small_job, sp500
-from volsim.report import calibration as ranks
+from volsim.report import calibration as ranks_report
 from volsim.report import fit, page, study
-from volsim.report.figures import chains
+from volsim.report.figures import distributions
 from volsim.report.figures.plots import Drawn, Plot
 from volsim.report.figures.sweeps import Layout
 from volsim.results.selection import Selection
@@ -125,7 +125,7 @@ def test_every_figure_of_fits_and_calibrations_draws(tmp_path):
     }
     assert all(axes.has_data() for plot in found.values() for axes in axes_of(plot))
     calibration(tmp_path / "ranks", "sv.bayes", 20, draws=20, burn_in=5)
-    (plot,) = plots(ranks, volsim.load(tmp_path / "ranks")).values()
+    (plot,) = plots(ranks_report, volsim.load(tmp_path / "ranks")).values()
     assert [sum(axes.containers[0].datavalues) for axes in axes_of(plot)] == [20] * 3
 
 
@@ -143,4 +143,4 @@ def test_autocorrelations_are_statsmodels():
     from statsmodels.tsa.stattools import acovf
 
     x = np.random.default_rng(0).normal(size=99).cumsum()
-    np.testing.assert_allclose(chains.autocorrelations(x[None], 9), acovf(x)[:10] / x.var())
+    np.testing.assert_allclose(distributions.autocorrelations(x[None], 9), acovf(x)[:10] / x.var())

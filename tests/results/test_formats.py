@@ -12,7 +12,7 @@ import pytest
 import volsim
 from tests.helpers import bits, computed, flipped, run
 from volsim.fitting.columns import SCHEMAS
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import open_folder
 from volsim.store.reuse import Holdings
 
 STORED = Path(__file__).with_name("stored")

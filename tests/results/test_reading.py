@@ -14,9 +14,8 @@ from markdown_it import MarkdownIt
 
 import volsim
 from tests.helpers import calibration, fit_job, run, small_job
-from volsim.inference.paired import differences
-from volsim.report.tables import formats
-from volsim.report.tables.sheet import Column, Sheet
+from volsim.inference.measures import differences
+from volsim.report.tables.sheet import Column, Sheet, markdown
 
 HOSTILE = "=<i>|$a_b$ & \\x%"
 
@@ -136,7 +135,7 @@ def test_latex_markdown_and_a_notebook_keep_a_label_as_text(cli, study, folder):
 @given(st.text("ab_*`[]()<>|\\&#!~:/.@ -", min_size=1).map(str.strip))
 def test_any_text_survives_markdown(words):
     sheet = Sheet([Column("h", [words]), Column("n", ["1"], True)])
-    tokens = MarkdownIt("js-default").parse(formats.markdown(sheet))
+    tokens = MarkdownIt("js-default").parse(markdown(sheet))
     _, _, cell, _ = (token.children for token in tokens if token.type == "inline")
     assert [(each.type, each.content) for each in cell] == [("text", words)] * bool(words)
 

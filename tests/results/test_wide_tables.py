@@ -13,7 +13,7 @@ from scipy.stats import norm
 import volsim
 from tests.helpers import run, simulate
 from volsim import InputError
-from volsim.inference.power import size_adjusted
+from volsim.inference.measures import size_adjusted
 
 HOSTILE = "=a&b_% $<i>|\\"
 JOB = {

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from volsim.data.notation.dates import date_text
 from volsim.errors import InputError, argument
-from volsim.fitting.updated import UpdatedCell
-from volsim.fitting.updating import plan_updates
+from volsim.fitting.updating import UpdatedCell, plan_updates
 from volsim.results.jobs import load_job
 from volsim.spec.base import Job
 from volsim.spec.fit import FitJob
 from volsim.spec.source import PassedFit
-from volsim.store.backends.memory import MemoryFolder
+from volsim.store.backends.folder import MemoryFolder
 from volsim.store.snapshot import ResultSet, Snapshot
 
 if TYPE_CHECKING:

@@ -143,7 +143,7 @@ def load(folder: str | os.PathLike[str]) -> "Results":
     from volsim.api.fits import results_of
     from volsim.api.results import announce
     from volsim.results.notes import about_missing_files
-    from volsim.store.backends.location import open_folder
+    from volsim.store.backends.local import open_folder
     from volsim.store.snapshot import Snapshot
 
     announce(about_missing_files(snapshot := Snapshot(open_folder(folder))))
@@ -152,8 +152,7 @@ def load(folder: str | os.PathLike[str]) -> "Results":
 
 def _process(model: Any, settings: dict[str, Any]) -> "Process":
     from volsim.core.settings import build
-    from volsim.spec.checking import Reader, beside
-    from volsim.spec.choosing import choose_process
+    from volsim.spec.choosing import Reader, beside, choose_process
     from volsim.spec.source import plain
 
     read = Reader(beside(Path()))

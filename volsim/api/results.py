@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 from volsim.errors import InputError
-from volsim.report.tables import formats
-from volsim.report.tables.digest import digest_sheet
-from volsim.report.tables.sheet import Sheet
+from volsim.report.tables.of_fits import digest_sheet
+from volsim.report.tables.sheet import TABLE_STYLE, Sheet, as_html, text
 from volsim.report.tables.summaries import summary_sheet
 from volsim.report.tables.titles import heading, models_of, titled
 from volsim.results.comparison import compare
@@ -84,10 +83,10 @@ class Results:
         return titled(sheet, job, models)._replace(remarks=remarks)
 
     def __str__(self) -> str:
-        return formats.text(self._sheet(_ROWS_SHOWN))
+        return text(self._sheet(_ROWS_SHOWN))
 
     def _repr_html_(self) -> str:
-        return f"<style>{formats.TABLE_STYLE}</style>{formats.as_html(self._sheet(_ROWS_SHOWN))}"
+        return f"<style>{TABLE_STYLE}</style>{as_html(self._sheet(_ROWS_SHOWN))}"
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(str(self))
@@ -254,8 +253,8 @@ class Results:
         'ar'
         >>> fit.plot().savefig("returns.pdf")
         """
-        from volsim.report.choosing import plot_of
         from volsim.report.figures.plots import as_figure
+        from volsim.report.writing import plot_of
 
         return as_figure(plot_of(Selection(self._snapshot, where), kind, against))
 

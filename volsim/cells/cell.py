@@ -1,8 +1,15 @@
-"""A cell is one source of data with one estimator setting. Its identity seeds its streams."""
+"""A cell is one source of data with one estimator setting. Its identity seeds its streams.
+
+Criteria can be compared only on the same dates.
+
+A marginal likelihood has no other use, so a job puts those on the same dates. Estimates keep their
+own dates, and `compare` finds the other criteria on common ones.
+"""
 
 import copy
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -11,11 +18,13 @@ from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.estimates import Estimates
 from volsim.core.mcmc import Mcmc
+from volsim.core.restrictions import WithHoldBack
 from volsim.numerics.streams import Streams, canonical, digest, digest_of_text
 from volsim.plugins.function import without_code
 
 MAX_CELLS = 100_000
 Kind = Literal["study", "fit", "calibration"]
+_KINDS = {"aic": "loglik, aic and bic", "log_ml": "marginal likelihoods"}
 
 
 def kind_of(document: dict[str, Any]) -> Kind:
@@ -167,3 +176,45 @@ class Candidate(NamedTuple):
     label: str
     swept: dict[str, Any]
     where: str  # its table, for messages
+
+
+def reports(method: Estimator, layout: Layout, kind: str) -> bool:
+    names = method.parameters(method.view(layout)) if isinstance(method, WithHoldBack) else ()
+    return any(name.startswith(kind) for name in names)
+
+
+def reports_criteria(method: Estimator, layout: Layout) -> bool:
+    return any(reports(method, layout, kind) for kind in _KINDS)
+
+
+def first_date(method: WithHoldBack) -> int:
+    return method.dates_lost + method.dates_skipped
+
+
+def unequal_samples(
+    methods: Iterable[tuple[str, Estimator]], layout: Layout, is_compared: bool = False
+) -> Iterator[str]:
+    """Warnings for methods that report criteria on one dataset, but of different data.
+
+    If it `is_compared`, their aic and bic will be put on the same dates.
+    """
+    each = [(label, method) for label, method in methods if isinstance(method, WithHoldBack)]
+    for kind, what in _KINDS.items():
+        for joint in (False, True):
+            own = [(x, m) for x, m in each if m.joint == joint and reports(m, layout, kind)]
+            if len({method.explains_a_regressor for _, method in own}) > 1:
+                labels = " and ".join(dict.fromkeys(x for x, m in own if m.explains_a_regressor))
+                yield (
+                    f"the {what} of {labels} are for the returns and the realised measure "
+                    "together, so they cannot be compared with those of the other models"
+                )
+                own = [(x, m) for x, m in own if not m.explains_a_regressor]
+            if len(starts := {first_date(x) for _, x in own}) > 1 and not (
+                is_compared and kind == "aic"
+            ):
+                labels = " and ".join(dict.fromkeys(label for label, _ in own))
+                yield (
+                    f"the {what} of {labels} leave out from {min(starts)} to {max(starts)} first "
+                    "dates, so they cannot be compared: the winner would depend on the units. "
+                    f"Set hold_back = {max(starts)} for each"
+                )

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from volsim._version import __version__
-from volsim.cli import fitting, from_a_fit, reading, remote
+from volsim.cli import fitting, reading, remote
 from volsim.cli.arguments import (
     Address,
     Assignments,
@@ -73,7 +73,7 @@ def run(
 @app.command()
 def plan(job: JobArgument, assignments: Assignments = None) -> None:
     """Check a job, and estimate its CPU time and disk space."""
-    from volsim.cli.plan import print_plan
+    from volsim.cli.running import print_plan
     from volsim.results.jobs import load_job
 
     print_plan(load_job(job, assignments or []))
@@ -131,7 +131,6 @@ def examples(
 
 
 app.add_typer(fitting.app)
-app.add_typer(from_a_fit.app)
 app.add_typer(reading.app)
 app.add_typer(remote.app)
 

@@ -46,7 +46,7 @@ def _repeated(name: str, metavar: str, text: str) -> Any:
 
 def _select(folder: str, conditions: list[str] | None) -> "Selection":
     from volsim.results.selection import Selection, parse
-    from volsim.store.backends.location import open_folder
+    from volsim.store.backends.local import open_folder
     from volsim.store.snapshot import Snapshot
 
     return Selection(Snapshot(open_folder(folder)), parse(conditions or []))
@@ -156,7 +156,7 @@ def replay(
 
     if "numpy" not in sys.modules:
         os.environ.update(ONE_THREAD)
-    from volsim.cli.replaying import replay
+    from volsim.cli.datasets import replay
 
     if (replicate is None) != failed:
         raise InputError("give either --replicate I or --failed")
@@ -171,9 +171,8 @@ def prune(
 ) -> None:
     """List or delete the results that a folder's job does not use."""
     from volsim.errors import printable
-    from volsim.report.tables.formats import text
-    from volsim.report.tables.sheet import Column, Sheet
-    from volsim.store.backends.location import open_folder
+    from volsim.report.tables.sheet import Column, Sheet, text
+    from volsim.store.backends.local import open_folder
     from volsim.store.pruning import Unused, prune
 
     unused, files = prune(open_folder(folder), yes)
@@ -204,7 +203,7 @@ def query(
     from volsim.cli.rows import PRINTERS
     from volsim.results.notes import about_missing_files
     from volsim.results.query import execute
-    from volsim.store.backends.location import open_folder
+    from volsim.store.backends.local import open_folder
     from volsim.store.snapshot import Snapshot
 
     snapshot = Snapshot(open_folder(folder))

@@ -9,11 +9,10 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from volsim.core.base import Model, Process
-from volsim.core.priors.families import Prior
+from volsim.core.priors import Prior
 from volsim.models.registry import METHODS, PROCESSES
 from volsim.plugins.naming import registered
-from volsim.spec.checking import Reader, beside
-from volsim.spec.choosing import choose_either
+from volsim.spec.choosing import Reader, beside, choose_either
 
 
 def _paragraph(text: str, indent: int) -> str:

@@ -73,8 +73,7 @@ def status(
 ) -> None:
     """Show the state and progress of submitted jobs."""
     from volsim.engine.client import Client
-    from volsim.report.tables.formats import text
-    from volsim.report.tables.sheet import Column, Sheet
+    from volsim.report.tables.sheet import Column, Sheet, text
 
     client = Client(address)
     if name is not None:

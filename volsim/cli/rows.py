@@ -9,8 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from volsim.cells.catalog import cell_text
-from volsim.report.tables.formats import for_a_spreadsheet, text
-from volsim.report.tables.sheet import Column, Sheet
+from volsim.report.tables.sheet import Column, Sheet, for_a_spreadsheet, text
 
 _TABLE_ROWS = 10_000
 

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 
 from volsim.errors import InputError, brief, suggest
 from volsim.inference.measures import MEASURES
-from volsim.report.tables.delimited import write_csv
-from volsim.report.tables.digest import digest_sheet
-from volsim.report.tables.formats import FORMATS
-from volsim.report.tables.of_fits import comparison_of_fits
-from volsim.report.tables.summaries import comparison_sheet, residual_sheets, summary_sheet
+from volsim.report.tables.of_fits import comparison_of_fits, digest_sheet
+from volsim.report.tables.sheet import FORMATS
+from volsim.report.tables.summaries import (
+    comparison_sheet,
+    residual_sheets,
+    summary_sheet,
+    write_csv,
+)
 from volsim.report.tables.titles import heading, models_of, titled
 from volsim.report.tables.wide import as_text
 from volsim.results.comparison import compare

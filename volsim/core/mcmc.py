@@ -12,19 +12,18 @@ from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, Flags, blank_table
 from volsim.core.fit_result import FitResult, Paths
-from volsim.core.priors.families import Prior
-from volsim.core.priors.setting import Priors, check_priors, fixed_values
-from volsim.core.priors.support import RANGES, Support
+from volsim.core.priors import RANGES, Prior, Priors, Support, check_priors, fixed_values
 from volsim.core.settings import SettingError, Whole
-from volsim.inference.extremes import (
+from volsim.inference.diagnostics import effective_draws, geweke
+from volsim.inference.posterior import (
     HUGE,
+    medians,
+    summarise_draws,
     summary_at_any_scale,
     units_of,
     with_infinity,
     without_infinity,
 )
-from volsim.inference.posterior import medians, summarise_draws
-from volsim.inference.spectrum import effective_draws, geweke
 from volsim.numerics import Floats, lane_count
 from volsim.numerics.arrays import empty_lanes
 from volsim.numerics.streams import States, Streams

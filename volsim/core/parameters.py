@@ -1,14 +1,19 @@
-"""The declaration of a parameter, by a mean, a variance equation or a distribution."""
+"""The declaration of a parameter, the settings made from it, and its place in a search."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import inf
-from typing import Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
-from volsim.core.priors.families import Prior
-from volsim.core.priors.support import Support
-from volsim.numerics.recursions.terms import Number
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, create_model
+
+from volsim.core.priors import Prior, Support
+from volsim.core.settings import Settings
+from volsim.numerics import Floats
+from volsim.numerics.recursions.terms import Number, Term, inputs
 
 Values = Mapping[str, Number]
 """Parameter values by name: symbolic terms while a program is built, and otherwise numbers."""
@@ -16,6 +21,7 @@ Values = Mapping[str, Number]
 T = TypeVar("T")
 
 POSITIVE, SHARE, CORRELATION = (0.0, inf), (0.0, 1.0), (-1.0, 1.0)  # the usual ranges
+S = TypeVar("S", bound=type[Settings])
 
 
 @dataclass(frozen=True)
@@ -62,3 +68,79 @@ def numbered_values(values: Mapping[str, T], name: str, first: int = 1) -> list[
     """The values called name_1, name_2, …, up to the first number that is absent."""
     names = (f"{name}_{i}" for i in itertools.count(first))
     return [values[each] for each in itertools.takewhile(values.__contains__, names)]
+
+
+class Space:
+    """A parameter that is `held` keeps its coordinate, but that is pinned and nothing reads it."""
+
+    def __init__(
+        self, held: Mapping[str, Number] | None = None, data: Mapping[str, Number] | None = None
+    ) -> None:
+        self.held = held or {}
+        self.data = data or {}
+        """Constants of the dataset, such as its scale, for parameters in the user's units."""
+        self.point: list[Term] = []
+        self.names: list[str] = []
+        self.parameters: list[str] = []
+        self._limits: list[tuple[float, float, float]] = []
+
+    def __call__(
+        self, name: str, lower: float = -inf, upper: float = inf, start: float = 0, of: str = ""
+    ) -> Term:
+        """Add a coordinate. `of` names the parameter that its bounds restrict, if that differs."""
+        self.parameters.append(of or name)
+        self.point += inputs(1)
+        self.names.append(name)
+        self._limits.append((lower, upper, start))
+        if (of or name) in self.held:
+            self.pin(name)
+        return self.point[-1]
+
+    def pin(self, name: str) -> None:
+        place = self.names.index(name)
+        self._limits[place] = (self._limits[place][2],) * 3
+
+    @property
+    def is_free(self) -> NDArray[np.bool_]:
+        return np.array([lower < upper for lower, upper, _ in self._limits])
+
+    def add(self, parameter: Parameter) -> Number:
+        """A new coordinate for a declared parameter. Returns the parameter's value."""
+        name, (lower, upper), start = parameter.name, parameter.bounds, parameter.start
+        if parameter.is_searched_as_reciprocal:
+            reciprocal = self(f"1/{name}", 1 / upper, 1 / lower, 1 / start, of=name)
+            return self.held.get(name, 1 / reciprocal)
+        return self.held.get(name, self(name, lower, upper, start))
+
+    @property
+    def box(self) -> Floats:
+        """The lower and the upper bounds, as (2, 1, coordinates)."""
+        return np.array(self._limits, np.float64).T[:2, None].copy()
+
+    def points(self, starts: Sequence[Mapping[str, float]]) -> Floats:
+        """Starting points as rows. A coordinate that a start leaves out takes its default start."""
+        usual = dict(zip(self.names, (start for *_, start in self._limits), strict=True))
+        return np.array([[start.get(*each) for each in usual.items()] for start in starts], float)
+
+
+def one_of(names: Iterable[str]) -> Any:
+    """The type of a setting that takes one of those names."""
+    return Literal[tuple(names)]
+
+
+def with_settings_for(parameters: Iterable[Parameter], kind: Any) -> Callable[[S], S]:
+    """A class decorator that adds an optional setting of type `kind` for each new parameter."""
+    helps: dict[str, list[str]] = {}
+    for each in parameters:
+        helps.setdefault(each.name, []).append(each.description)
+
+    def extend(base: Any) -> Any:
+        fields: dict[str, Any] = {
+            name: (kind | None, Field(None, description=" ".join(dict.fromkeys(texts))))
+            for name, texts in helps.items()
+            if name not in base.model_fields
+        }
+        own: dict[str, Any] = {"__doc__": base.__doc__, "__module__": base.__module__}
+        return create_model(base.__name__, __base__=base, **own, **fields) if fields else base
+
+    return extend

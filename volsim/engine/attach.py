@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Iterator
 from urllib.parse import urlsplit
 
+from volsim.engine.embedded import QUIET, environment, ray_is_connected, staying_on_loopback
 from volsim.engine.pool import describe
-from volsim.engine.switches import QUIET, environment, ray_is_connected, staying_on_loopback
 from volsim.errors import InputError, worded
 
 TOKEN_ADVICE = "Set RAY_AUTH_TOKEN to the cluster's token, or put it in ~/.ray/auth_token"

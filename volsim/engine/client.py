@@ -18,13 +18,12 @@ from ray.job_submission import JobSubmissionClient
 
 from volsim._version import __version__
 from volsim.engine.attach import TOKEN_ADVICE
+from volsim.engine.embedded import environment
 from volsim.engine.options import Options, refuse_relative
 from volsim.engine.submitted import REQUEST
-from volsim.engine.switches import environment
 from volsim.errors import InputError, RunError, suggest
 from volsim.spec.base import Job
-from volsim.store.backends.local import LocalFolder
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import LocalFolder, open_folder
 from volsim.store.package import Package
 
 _MAX_UPLOAD = 95 * 10**6  # Ray takes 100 MiB

@@ -4,24 +4,23 @@ import contextlib
 import logging
 import os
 import signal
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import asdict
+from typing import Any, Self
 
 from volsim.engine.attach import attached_ray
+from volsim.engine.dispatch import Tally
 from volsim.engine.embedded import available_cores, embedded_ray
-from volsim.engine.growing import GrowingPool
 from volsim.engine.metrics import Board, Reading
 from volsim.engine.options import MAX_CLUSTER_WORKERS, Options
-from volsim.engine.pool import Allowance, InProcessPool, Pool
+from volsim.engine.pool import Allowance, GrowingPool, InProcessPool, Pool
 from volsim.engine.precompile import compiling_the_tables
 from volsim.engine.progress import Reporter, duration
 from volsim.engine.rounds import Rounds
-from volsim.engine.scheduler import Scheduler
+from volsim.engine.scheduler import Scheduler, run_summary_tasks
 from volsim.engine.shards import Backlog, missing_tasks
-from volsim.engine.signals import Stopped, StopRequest
-from volsim.engine.summary_tasks import run_summary_tasks
-from volsim.engine.tally import Tally
 from volsim.errors import RunError, counted, printable
 from volsim.results.notes import what_was_read
 from volsim.spec.base import Job
@@ -29,7 +28,41 @@ from volsim.store.backends.folder import Folder
 from volsim.store.snapshot import Snapshot
 from volsim.store.writer import Store
 
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _KEPT = "Finished work is stored, and running the job again resumes it"
+
+
+class Stopped(Exception):
+    pass
+
+
+class StopRequest:
+    def __init__(self) -> None:
+        self.signal: signal.Signals | None = None
+        self._before: dict[signal.Signals, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+            self._before = {n: h for n, h in handlers.items() if h != signal.SIG_IGN}  # as by nohup
+        self.listen()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def listen(self) -> None:
+        """Install the signal handlers. Call again after starting Ray, which takes over SIGTERM."""
+        for number in self._before:
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, _: object) -> None:
+        self.signal = signal.Signals(number)
+
+    def check(self) -> None:
+        if self.signal:
+            raise Stopped(self.signal.name)
 
 
 def _voice(options: Options, reporter: Reporter) -> Callable[[str], None]:
@@ -56,8 +89,7 @@ class _Run:
 
     def _cluster_pool(self, stack: contextlib.ExitStack, address: str) -> Pool:
         stack.enter_context(attached_ray(address))
-        from volsim.engine.actors import ActorPool
-        from volsim.engine.hub import Link
+        from volsim.engine.actors import ActorPool, Link
 
         link = stack.enter_context(
             Link(self.options.workers or MAX_CLUSTER_WORKERS, self.reporter.say)

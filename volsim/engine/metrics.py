@@ -16,7 +16,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from volsim.engine.tally import DURATION_BOUNDS
+from volsim.engine.dispatch import DURATION_BOUNDS
 
 SILENT_SECONDS = 10.0
 """A run not heard from for this long is taken to be dead."""

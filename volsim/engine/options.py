@@ -6,12 +6,10 @@ from pathlib import Path
 
 import psutil
 
-from volsim.engine.embedded import available_cores
-from volsim.engine.switches import ray_is_connected
+from volsim.engine.embedded import available_cores, ray_is_connected
 from volsim.errors import InputError, argument, brief
 from volsim.store.backends.folder import Folder
-from volsim.store.backends.local import LocalFolder
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import LocalFolder, open_folder
 
 MAX_CLUSTER_WORKERS = 10_000
 

@@ -12,11 +12,10 @@ import numpy as np
 from volsim.cells.cell import Cell
 from volsim.engine.shards import Backlog, Task
 from volsim.inference.measures import ingredients
-from volsim.inference.stopping import FIRST_ROUND
 from volsim.numerics import Floats
 from volsim.spec.base import Job
-from volsim.store.ledger import Ledger
-from volsim.store.part_reader import StoredCell
+from volsim.store.ledger import Ledger, StoredCell
+from volsim.study.precision import FIRST_ROUND
 
 _FEWEST_OPEN, _OPEN_PER_WORKER = 64, 4
 

@@ -1,5 +1,6 @@
 """Compute a shard. The same code runs in a Ray actor and in the user's own process."""
 
+import contextlib
 import os
 import time
 from collections.abc import Iterator, Sequence
@@ -10,22 +11,56 @@ import numpy as np
 from volsim._version import __version__
 from volsim.cells.rows import Rows
 from volsim.engine.shards import Task
-from volsim.engine.worker_store import WorkerStore
+from volsim.errors import InputError
 from volsim.fitting.cell import FitCell
-from volsim.fitting.together import fit_each
+from volsim.fitting.fit import fit_each
 from volsim.inference.measures import ingredients
 from volsim.numerics import Floats
 from volsim.numerics.cache import source_checksum
 from volsim.numerics.jit import CLOCK
 from volsim.plugins.isolation import USERS_HOME
 from volsim.spec.base import Job
-from volsim.store.backends.folder import Invitation
+from volsim.store.backends.folder import Folder, Invitation
+from volsim.store.backends.local import open_folder
 from volsim.store.fit_parts import FitPart
-from volsim.store.parts import Encoded, encode
+from volsim.store.parts import Encoded, StagedPart, encode, stage_part
 from volsim.store.summary import CellSummary, Measures
 from volsim.store.writer import Content, SummaryTask
 from volsim.study.cell import SimulatedCell, simulated_rows
 from volsim.study.precision import Precision
+
+_FIRST_PAUSE = 60.0  # seconds before a store that could not be reached is tried again
+
+
+class WorkerStore:
+    def __init__(self, invitation: Invitation | None) -> None:
+        self._invitation, self._next_try, self._pause = invitation, 0.0, _FIRST_PAUSE
+        self.folder: Folder | None = None
+
+    @property
+    def waited(self) -> float:
+        return self.folder.retrier.waited if self.folder else 0.0
+
+    def _try_later(self) -> None:
+        self._next_try, self._pause = time.monotonic() + self._pause, 2 * self._pause
+
+    def reach(self) -> None:
+        if self._invitation and not self.folder and time.monotonic() >= self._next_try:
+            self._try_later()
+            with contextlib.suppress(OSError, InputError):
+                if (folder := open_folder(self._invitation.location)).accept(
+                    self._invitation.token
+                ):
+                    self.folder = folder
+
+    def staged(self, part: Encoded) -> StagedPart | Encoded:
+        """The part as it is, for the driver to write, if it cannot be staged from here."""
+        try:
+            return stage_part(self.folder, part) if self.folder else part
+        except OSError:
+            self.folder = None
+            self._try_later()
+            return part
 
 
 class Outcome(NamedTuple):

@@ -14,30 +14,28 @@ from pydantic import Field, model_validator
 
 from volsim.cells.rows import Rows
 from volsim.core.batch import Batch, Layout
-from volsim.core.distributions.normal import NORMAL_TAIL
+from volsim.core.distributions.base import NORMAL_TAIL
 from volsim.core.estimates import OK, Estimates
 from volsim.core.fit_result import Earlier, FitResult, FitSummary, Paths
 from volsim.core.fitted import FittedModel, Request
 from volsim.core.fitted_state import FittedState
-from volsim.core.forecast_simulation import ForecastSimulation
 from volsim.core.forecasting import (
     USUAL_PATHS,
     Forecaster,
+    ForecastSimulation,
     PathCount,
     TailProbabilities,
     check_paths,
 )
-from volsim.core.joint.forecast_simulation import JointForecastSimulation
-from volsim.core.joint.model import JointModel
-from volsim.core.regression.benchmark import constant_variance
+from volsim.core.joint.forecasting import JointForecastSimulation, JointModel
+from volsim.core.regression.least_squares import constant_variance
 from volsim.core.settings import Settings, Whole
 from volsim.core.updating import Refiltering
 from volsim.data.series.preparing import checksum
-from volsim.data.settings import Name
+from volsim.data.table import Name
 from volsim.errors import counted
 from volsim.fitting.cell import FitCell, batch_size, lanes_for, seconds_to_forecast
-from volsim.fitting.scores import CONSTANT, scores_at
-from volsim.fitting.summary import explained
+from volsim.fitting.summary import CONSTANT, explained, scores_at
 from volsim.inference.forecasts import (
     ESTIMATE,
     FIELDS,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from volsim.core.tables import BY_DATE, MEMBER, OTHER, WITH_BANDS, Columns, Piece, Words
+from volsim.core.fit_result import BY_DATE, MEMBER, OTHER, WITH_BANDS, Columns, Piece, Words
 from volsim.inference.forecasts import ERRORS
 from volsim.models.registry import OWN_TABLES
 

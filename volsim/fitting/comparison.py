@@ -1,9 +1,15 @@
-"""Compare the fits of each series: by their forecasts if they roll, or else by their criteria."""
+"""Compare the fits of each series: by their forecasts if they roll, or else by their criteria.
+
+Rank the fits of each series by their information criteria, on the same dates.
+
+A model whose likelihood starts earlier than a rival's is estimated again from the later date.
+"""
 
 import functools
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,24 +17,82 @@ import pyarrow as pa
 
 from volsim.cells import catalog
 from volsim.cells.catalog import keys_of, labels_like, spelt
+from volsim.cells.cell import first_date
+from volsim.core.base import Estimator
 from volsim.core.estimates import OK
 from volsim.core.forecasting import Forecaster
 from volsim.core.regression.process import normals
+from volsim.core.restrictions import WithHoldBack
 from volsim.errors import InputError, argument
+from volsim.fitting.cell import FitCell
+from volsim.fitting.fit import fit_each
 from volsim.fitting.fits import Fits
-from volsim.fitting.ranking import ranked
-from volsim.fitting.scores import Outcomes
-from volsim.inference import backtests, confidence_set
+from volsim.fitting.summary import Outcomes
+from volsim.inference import backtests
+from volsim.inference.criteria import CRITERIA
 from volsim.inference.forecasts import Quantity
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, digest
 
+Row = dict[str, Any]
 SET_LEVEL = 0.1  # the 90% model confidence set
 
-Row = dict[str, Any]
 Losses = dict[tuple[int, str, float | None], Floats]
 """For each step, loss and tail probability, the loss by origin. It is NaN where there is no
 window, and infinite where the window has no forecast."""
+
+
+@dataclass
+class _Rival:
+    labels: Row
+    row: int
+    method: WithHoldBack
+    held_back: int  # the first dates that its likelihood leaves out
+    point: dict[str, float]
+
+
+def _on_one_sample(fits: Fits, groups: list[list[_Rival]]) -> None:
+    """A fit that then fails, or that was stored without its data, keeps its own dates."""
+    latest = ((x, max(each.held_back for each in group)) for group in groups for x in group)
+    early = [(rival, start) for rival, start in latest if rival.held_back < start]
+    methods, cells = dict[Any, Estimator](), {}
+    every = fits.only([rival.row for rival, _ in early]).series() if early else []
+    for (rival, start), series in zip(early, every, strict=True):
+        if series:
+            later = rival.method.model_copy(update={"hold_back": start})
+            cell = FitCell(1, methods.setdefault((id(rival.method), start), later), series)
+            cells[id(cell)] = cell, rival, start
+    for fit in fit_each(cell for cell, *_ in cells.values()):
+        if fit.summary.status == OK:
+            _, rival, rival.held_back = cells[id(fit.cell)]
+            rival.point = fit.summary.point()
+
+
+def _rows(each: list[_Rival], baseline: str | None) -> Iterator[tuple[Row, Row]]:
+    bases = [x for x in each if x.labels["estimator"] == baseline]
+    for rival in sorted(each, key=lambda x: x.point["aic"]):
+        row: Row = {"hold_back": rival.held_back} | {name: rival.point[name] for name in CRITERIA}
+        for name in CRITERIA[1:]:
+            values = [x.point[name] for x in each]
+            row[f"{name}_difference"] = row[name] - (bases[0].point[name] if bases else min(values))
+            row[f"{name}_rank"] = 1 + sum(value < row[name] for value in values)
+        yield rival.labels, row
+
+
+def ranked(
+    fits: Fits, by_data: Iterable[list[int]], baseline: str | None
+) -> Iterator[tuple[Row, Row]]:
+    """Each fit's labels and criteria. Likelihoods of a realised measure too are ranked apart."""
+    groups = dict[tuple[int, bool], list[_Rival]]()
+    for i, row in ((i, row) for i, rows in enumerate(by_data) for row in rows):
+        method, point = fits.methods[row].estimator, fits.summaries[row].point()
+        if isinstance(method, WithHoldBack) and "aic" in point:
+            rival = _Rival(fits.labels[row], row, method, first_date(method), point)
+            groups.setdefault((i, method.explains_a_regressor), []).append(rival)
+    _on_one_sample(fits, list(groups.values()))
+    for group in groups.values():
+        for start in sorted({x.held_back for x in group}):
+            yield from _rows([x for x in group if x.held_back == start], baseline)
 
 
 def _rivals(fits: Fits) -> list[list[int]]:
@@ -90,7 +154,7 @@ def _tested(losses: Floats, base: int, overlap: int, streams: Streams) -> Iterat
     """Each model against the baseline and in the confidence set, from (dates, models)."""
     in_set = np.full(losses.shape[1], np.nan)
     if len(losses) >= backtests.fewest(overlap):
-        in_set = confidence_set.p_values(losses, overlap, functools.partial(normals, streams))
+        in_set = backtests.p_values(losses, overlap, functools.partial(normals, streams))
     for i, (own, p_value) in enumerate(zip(losses.T, in_set.tolist(), strict=True)):
         gap = backtests.mean_of("", own - losses[:, base], overlap)
         yield {
@@ -106,7 +170,7 @@ def _tested(losses: Floats, base: int, overlap: int, streams: Streams) -> Iterat
 
 
 def _by_forecasts(fits: Fits, seed: int, baseline: str | None) -> Iterator[tuple[Row, Row]]:
-    streams = Streams(digest("confidence set", seed), range(confidence_set.RESAMPLES))
+    streams = Streams(digest("confidence set", seed), range(backtests.RESAMPLES))
     for rivals in (fits.only(rows) for rows in _rivals(fits) if rows[1:]):
         identities, labels = rivals.identities, rivals.labels
         if len({each["rolling"].get("realised") for each in identities}) > 1:

@@ -13,23 +13,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from volsim.cells.catalog import labels, with_sweeps
-from volsim.core.base import Estimator, WithResiduals
+from volsim.core.base import Description, Estimator, WithResiduals
 from volsim.core.batch import Layout
-from volsim.core.description import Description
 from volsim.core.estimates import OK
-from volsim.core.fit_result import NUMBERS, FitSummary
+from volsim.core.fit_result import MEMBER, NUMBERS, OTHER, FitSummary
 from volsim.core.mcmc import Mcmc
-from volsim.core.tables import MEMBER, OTHER
 from volsim.core.updating import Updatable
 from volsim.data.series.preparing import Series
 from volsim.errors import InputError, argument, brief, worded
 from volsim.fitting.cell import FitCell
 from volsim.fitting.columns import SCHEMAS, in_zone, zone_of
-from volsim.fitting.fit import SeriesFit, tables_of
+from volsim.fitting.fit import SeriesFit, fit_and_wait, tables_of
 from volsim.fitting.plan import Plan
-from volsim.fitting.scores import SCORE_COLUMNS
-from volsim.fitting.summary import OWN_WARNING
-from volsim.fitting.together import fit_and_wait
+from volsim.fitting.summary import OWN_WARNING, SCORE_COLUMNS
 from volsim.inference.criteria import CRITERIA
 from volsim.numerics import Floats
 

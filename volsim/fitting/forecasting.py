@@ -11,8 +11,7 @@ from volsim.errors import InputError, worded
 from volsim.fitting.columns import SCHEMAS, as_arrow, in_zone
 from volsim.fitting.fit import SeriesFit
 from volsim.fitting.fits import Fits, title
-from volsim.fitting.forecasts import from_the_end
-from volsim.fitting.future import future_regressors, given_regressors
+from volsim.fitting.forecasts import from_the_end, future_regressors, given_regressors
 
 
 def _method(model: SeriesFit, changes: dict[str, Any]) -> Any:

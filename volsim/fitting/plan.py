@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from volsim.cells.cell import MAX_CELLS, Candidate, Cell, Entry
-from volsim.cells.criteria import reports_criteria, unequal_samples
+from volsim.cells.cell import MAX_CELLS, Candidate, Cell, Entry, reports_criteria, unequal_samples
 from volsim.core.base import Estimator, WithMissing, check_estimator
 from volsim.core.batch import Layout
 from volsim.core.joint.estimator import JointForecaster
@@ -18,8 +17,7 @@ from volsim.core.settings import refusing
 from volsim.data.notation.dates import date_text
 from volsim.data.series.frame import interpret
 from volsim.data.series.preparing import Prepared, Series, prepare
-from volsim.data.settings import Data
-from volsim.data.table import RawTable
+from volsim.data.table import Data, RawTable
 from volsim.errors import InputError, counted
 from volsim.fitting.cell import FitCell, Refusal, about_a_missing_period, as_seen_by
 from volsim.numerics import Floats

@@ -11,15 +11,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
-from volsim.inference.wald import nan_table, put_normal
-from volsim.numerics import Floats, dense, lane_count, light_entry
-from volsim.numerics.arrays import empty, flat, gather, scatter
+from volsim.numerics import Floats, dense, lane_count, light_entry, routine
+from volsim.numerics.arrays import Matrix, empty, flat, gather, scatter
 from volsim.numerics.elementwise import normal_tails_of
-from volsim.numerics.lanes import lanes, where
+from volsim.numerics.lanes import Lanes, lanes, sqrt, where
 from volsim.numerics.linalg import invert, symmetric_times
-from volsim.numerics.tails import NORMAL_975
+from volsim.numerics.tails import NORMAL_975, normal_tails
 
+_WIDTH = len(COLUMNS)
+ESTIMATE, SE, LOWER, UPPER, P_VALUE = range(_WIDTH)
 Covariance = Literal["robust", "hessian", "opg"]
+
+
+@routine
+def nan_table(parameters: int) -> Matrix:
+    table = empty(parameters, _WIDTH)
+    for row in range(parameters):
+        for column in range(_WIDTH):
+            table[row, column] = nan
+    return table
+
+
+@routine
+def put_interval(table: Matrix, row: int, estimate: Lanes, variance: Lanes, point: Lanes) -> None:
+    """An estimate, its standard error, and the interval of `point` standard errors either side."""
+    se = sqrt(variance)
+    table[row, ESTIMATE], table[row, SE] = estimate, se
+    table[row, LOWER], table[row, UPPER] = estimate - point * se, estimate + point * se
+
+
+@routine
+def put_normal(table: Matrix, row: int, estimate: Lanes, variance: Lanes) -> None:
+    """An asymptotically normal estimate, with its 95% interval and the test that it is zero."""
+    put_interval(table, row, estimate, variance, NORMAL_975)
+    table[row, P_VALUE] = normal_tails(estimate / table[row, SE])
 
 
 def normal_table(estimates: Floats, variances: Floats, tested: bool = True) -> Floats:

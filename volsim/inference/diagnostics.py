@@ -3,6 +3,11 @@
 R-hat, effective sample sizes and the Monte Carlo error are ArviZ's (Vehtari, Gelman, Simpson,
 Carpenter and Bürkner 2021). The tests of single chains are those of Geweke (1992), Raftery and
 Lewis (1992) and Heidelberger and Welch (1983), with the conventions and defaults of R's coda.
+
+A chain's long-run variance, its effective sample size and Geweke's (1992) test, on lanes.
+
+The estimate is that of R's coda: an autoregression by Yule-Walker, with its order chosen by AIC.
+For its coefficients aⱼ and innovation variance σ², the long-run variance is σ²/(1 − Σaⱼ)².
 """
 
 import math
@@ -12,12 +17,90 @@ from typing import Any, NamedTuple
 import numpy as np
 from arviz_stats.base import array_stats
 
-from volsim.inference import spectrum
-from volsim.numerics import Floats, lane_count
+from volsim.numerics import Floats, entry, lane_count, routine, special
+from volsim.numerics.arrays import Vector, as_lanes, empty
+from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
+from volsim.numerics.tails import normal_tails
 
 _QUANTILE, _ACCURACY, _CONFIDENCE, _SETTLED = 0.025, 0.005, 0.95, 0.001  # Raftery and Lewis's
 _LEVEL, _RELATIVE_ERROR = 0.05, 0.1  # Heidelberger and Welch's
 _FEWEST = 20  # draws in a chain for any test of it
+
+
+class Spectrum(NamedTuple):
+    mean: Lanes
+    variance: Lanes
+    long_run_variance: Lanes  # 0 for a chain that does not move
+
+
+@routine
+def _spectrum(draws: Vector, first: int, stop: int) -> Spectrum:
+    n, most, power = stop - first, 0, 1.2589254117941673
+    while most < n - 2 and power <= n * (1 + 1e-9):  # 10 log₁₀ n
+        most, power = most + 1, power * 1.2589254117941673
+    x, r, ar, last = empty(n), empty(most + 1), empty(most + 1), empty(most + 1)
+    shift = lanes(0.0)
+    for t in range(n):
+        shift += draws[first + t] - draws[first]
+    for t in range(n):
+        x[t] = draws[first + t] - draws[first] - shift / n
+    for lag in range(most + 1):
+        r[lag] = 0.0
+    for t in range(n):
+        for lag in range(min(most, t) + 1):
+            r[lag] = fma(x[t], x[t - lag], r[lag])
+
+    # Levinson's recursion. `gain` is 1 less the sum of the coefficients.
+    noise, gain = r[0], lanes(1.0)
+    least_aic, best = n * special.log(noise), noise / (n - 1)
+    for order in range(1, most + 1):
+        partial = r[order]
+        for j in range(1, order):
+            partial, last[j] = fma(-ar[j], r[order - j], partial), ar[j]
+        partial /= noise
+        for j in range(1, order):
+            ar[j] = fma(-partial, last[order - j], last[j])
+        ar[order], noise, gain = partial, noise * (1 - partial * partial), gain * (1 - partial)
+        aic = n * special.log(noise) + 2 * order
+        best = where(aic < least_aic, noise / (n - order - 1) / (gain * gain), best)
+        least_aic = where(aic < least_aic, aic, least_aic)
+    return Spectrum(draws[first] + shift / n, r[0] / (n - 1), best)
+
+
+@entry
+def _whole(draws: Floats, out: Floats) -> None:
+    result = as_lanes(out)
+    result[0], result[1], result[2] = _spectrum(as_lanes(draws), 0, len(draws))
+
+
+@entry
+def _geweke(draws: Floats, early: int, late: int, out: Floats) -> None:
+    x, n, result = as_lanes(draws), len(draws), as_lanes(out)
+    start, end = _spectrum(x, 0, early), _spectrum(x, n - late, n)
+    error = sqrt(start.long_run_variance / early + end.long_run_variance / late)
+    result[0] = (start.mean - end.mean) / error
+    result[1] = normal_tails(result[0])
+
+
+def spectrum(draws: Floats) -> Spectrum:
+    """The mean, variance and long-run variance of each lane of (draws, lanes)."""
+    out = np.empty((3, lane_count()))
+    _whole(draws, out)
+    return Spectrum(*out)
+
+
+def effective_draws(draws: Floats) -> Floats:
+    _, variance, long_run = spectrum(draws)
+    return np.divide(
+        len(draws) * variance, long_run, out=np.zeros(lane_count()), where=long_run > 0
+    )
+
+
+def geweke(draws: Floats) -> tuple[Floats, Floats]:
+    """Geweke's z and its p-value for each lane: the first tenth's mean against the last half's."""
+    out, last = np.empty((2, lane_count())), len(draws) - 1
+    _geweke(draws, -(-last // 10) + 1, -(-last // 2) + 1, out)
+    return out[0], out[1]
 
 
 class Pooled(NamedTuple):
@@ -109,13 +192,13 @@ def cramer_von_mises_tail(statistic: Floats) -> Floats:
 def _heidelberger_welch(draws: Floats) -> dict[str, Floats]:
     """Drop tenths from the front of each chain, up to four, until the rest looks stationary."""
     n, nothing = draws.shape[1], np.full(len(draws), np.nan)
-    _, _, long_run = _by_lanes(spectrum.spectrum, draws[:, -(-n // 2) - 1 :])
+    _, _, long_run = _by_lanes(spectrum, draws[:, -(-n // 2) - 1 :])
     start, p_value, halfwidth, mean = (nothing.copy() for _ in range(4))
     for first in (-(-tenths * n // 10) for tenths in range(5)):
         if not (waiting := np.isnan(start)).any():
             break
         rest = draws[waiting, first:]
-        means, _, own = _by_lanes(spectrum.spectrum, rest)
+        means, _, own = _by_lanes(spectrum, rest)
         bridge = np.cumsum(rest - means[:, None], axis=1) / (n - first)
         p_value[waiting] = cramer_von_mises_tail((bridge * bridge).sum(axis=1) / long_run[waiting])
         passed = (p_value[waiting] > _LEVEL) & (long_run[waiting] > 0)
@@ -135,7 +218,7 @@ def by_chain(draws: Floats) -> dict[str, Floats] | None:
     """The single-chain diagnostics, with a row for each chain, or None if chains are too short."""
     if draws.shape[1] < _FEWEST:
         return None
-    z, p_value = _by_lanes(spectrum.geweke, draws)
+    z, p_value = _by_lanes(geweke, draws)
     burn_in, total, dependence = np.transpose([_raftery_lewis(chain) for chain in draws])
     return {
         "geweke_z": z,

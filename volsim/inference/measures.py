@@ -3,7 +3,25 @@
 Morris, White and Crowther (2019) review such measures. Here no standard error assumes that the
 estimates are normal. Those of the moments come from their influence functions, and those of the
 quantiles from the spacing of the order statistics around them.
+
+Differences in performance between two estimators that saw the same datasets.
+
+Each error comes from the difference of their influence functions, replicate by replicate, so that
+whatever the two have in common cancels.
+
+Size-adjusted power (Davidson and MacKinnon 1998).
+
+A test's critical p-value c is set so that it rejects a share α of the replicates under the null,
+and its power β is the share that it then rejects under the alternative. The error in c matters as
+much as the binomial one. With r the slope of β in α, the influence function of replicate i is
+
+    (1[p₁ᵢ ≤ c] − β)/R₁ − r (1[p₀ᵢ ≤ c] − α)/R₀
+
+where p₀ and p₁ are its p-values under the null and the alternative. Pairing the replicates allows
+for common shocks, and does no harm without them.
 """
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +52,7 @@ MEASURES = (*_MOMENTS, *QUANTILES, "iqr", *TAILS, "model_se", *RATES)
 COUNTS = tuple(f"{name}_count" for name in RATES)
 """The denominator of each rate: replicates with an interval and a true value, or with a p-value."""
 MEASURE_COLUMNS = tuple(name + suffix for name in MEASURES for suffix in ("", "_mcse"))
+COMPARED = ("bias", "rmse", "coverage", "rejection")
 
 
 def _mean(x: Floats) -> Measure:
@@ -174,3 +193,79 @@ def of_ingredients(measure: str, known: Floats, truth: float) -> tuple[float, fl
                 _moments(x, np.array([truth])) if measure in _MOMENTS else _quantiles(x)
             )[measure]
     return float(value[0]), float(error[0])
+
+
+def _difference(measure: str, a: Floats, b: Floats) -> tuple[float, float]:
+    if not len(a):
+        return math.nan, math.nan
+    if measure == "rmse":
+        a, b = a * a, b * b
+        roots = np.sqrt(a.mean()), np.sqrt(b.mean())
+        value, influence = roots[0] - roots[1], (a / (roots[0] or 1) - b / (roots[1] or 1)) / 2
+    else:
+        value, influence = (a - b).mean(), a - b
+    return value, influence.std(ddof=1) / math.sqrt(len(a)) if len(a) > 1 else math.nan
+
+
+def _pairs(
+    values: Floats, truths: tuple[float, float], measure: str, significance: float
+) -> Floats:
+    """Both estimators' `ingredients`, as (2, replicates), in the replicates where both have one."""
+    both = np.array(
+        [
+            ingredients(measure, own, truth, significance)
+            - (truth if measure in COMPARED[:2] else 0)
+            for own, truth in zip(values, truths, strict=True)
+        ]
+    )
+    return both[:, ~np.isnan(both).any(axis=0)]
+
+
+def differences(values: Floats, truths: tuple[float, float], significance: float) -> list[float]:
+    """The first estimator less the second in each of `COMPARED`, each with its Monte Carlo error.
+
+    `values` is (2, COLUMNS, replicates).
+    """
+    with np.errstate(all="ignore"):
+        each = (
+            _difference(x, *map(np.array, _pairs(values, truths, x, significance)))
+            for x in COMPARED
+        )
+        return [number for pair in each for number in pair]
+
+
+def pair_counts(values: Floats, truths: tuple[float, float]) -> list[float]:
+    """The number of paired replicates behind the differences in coverage and in rejection."""
+    return [_pairs(values, truths, rate, 0.0).shape[1] for rate in RATES]
+
+
+def _rejections(null: Floats, level: float, p_values: Floats) -> Floats:
+    """The chance of rejecting at each p-value, in the test whose size on `null` is exactly `level`.
+
+    `null` is sorted. A p-value that equals the critical one is rejected with some probability.
+    """
+    critical = null[min(int(level * len(null)), len(null) - 1)]
+    below, up_to = (null.searchsorted(critical, side) for side in ("left", "right"))
+    share = (level * len(null) - below) / (up_to - below)
+    return np.where(p_values == critical, share, p_values < critical)
+
+
+def size_adjusted(null: Floats, alternative: Floats, level: float) -> tuple[float, float]:
+    """The power and its Monte Carlo error, from p-values by replicate, with NaN for none.
+
+    Both are NaN unless the null has at least one replicate to reject.
+    """
+    known = [~np.isnan(each) for each in (null, alternative)]
+    ordered, found = np.sort(null[known[0]]), alternative[known[1]]
+    if level * len(ordered) < 1 or not len(found):
+        return math.nan, math.nan
+    reach = 2 * math.sqrt(level * (1 - level) / len(ordered))
+    low, high = max(level - reach, 0.0), min(level + reach, 1.0)
+    least, rejected, most = (_rejections(ordered, x, found) for x in (low, level, high))
+    power, slope = rejected.mean(), (most.mean() - least.mean()) / (high - low)
+    influence = np.zeros(len(null))
+    influence[known[1]] = (rejected - power) / len(found)
+    influence[known[0]] -= (
+        slope * (_rejections(ordered, level, null[known[0]]) - level) / len(ordered)
+    )
+    return float(power), math.sqrt(np.square(influence).sum())

@@ -28,6 +28,9 @@ from volsim.numerics.lanes import (
 _BATCHES = 20
 _TAIL = 0.025
 _GROUP = 16  # draws
+HUGE = 1e100
+"""The finite value that replaces an infinite draw while quantiles are computed."""
+_SAFE_EXPONENT = 400  # sums of squares of numbers within 2^±400 stay in range
 
 
 @routine
@@ -152,3 +155,25 @@ def summarise_draws(draws: Floats) -> tuple[Floats, Floats]:
     out = np.empty((5, lane_count()))
     _summarise(draws, out)
     return out[:4].T, out[4]
+
+
+def without_infinity(draws: Floats) -> Floats:
+    return np.minimum(draws, HUGE)
+
+
+def with_infinity(quantiles: Floats) -> Floats:
+    return np.where(quantiles > HUGE * 1e-10, np.inf, quantiles)
+
+
+def units_of(means: Floats) -> Floats:
+    """A scale for each lane: 1, or a power of two near its mean if its square is out of range."""
+    exponents = np.frexp(means)[1]
+    return np.where(abs(exponents) > _SAFE_EXPONENT, np.ldexp(0.5, exponents), 1.0)
+
+
+def summary_at_any_scale(draws: Floats) -> tuple[Floats, Floats]:
+    summary, effective = summarise_draws(draws)
+    if abs(np.frexp(summary[:, 0])[1]).max() <= _SAFE_EXPONENT:
+        return summary, effective
+    summary, effective = summarise_draws(draws / (units := units_of(summary[:, 0])))
+    return summary * units[:, None], effective

@@ -10,18 +10,16 @@ from volsim.models.dcc.estimator import DccMle
 from volsim.models.dcc.process import Dcc
 from volsim.models.garch.estimators import GarchBayes, GarchMle
 from volsim.models.garch.process import Garch
-from volsim.models.gmm.estimator import Gmm
-from volsim.models.gmm.process import Iv
-from volsim.models.har.estimator import Har
-from volsim.models.har.process import HarProcess
+from volsim.models.gmm import Gmm, Iv
+from volsim.models.har import Har, HarProcess
 from volsim.models.harvey.estimators import HarveyBayes, HarveyMle, HarveyTwoStep
 from volsim.models.harvey.process import Harvey
-from volsim.models.linear.estimator import LinearBayes
+from volsim.models.linear import LinearBayes
 from volsim.models.msv.bayes import MsvBayes
 from volsim.models.msv.process import Msv
-from volsim.models.ols.estimator import Ols
-from volsim.models.paths.estimator import PathStatistics
-from volsim.models.residual_tests.estimators import ArchLm, LjungBox, OlsSize, SignBias
+from volsim.models.ols import Ols
+from volsim.models.paths import PathStatistics
+from volsim.models.residual_tests import ArchLm, LjungBox, OlsSize, SignBias
 from volsim.models.sampling.estimators import Metropolis, RatioOfUniforms, Rejection, Resampling
 from volsim.models.sampling.process import Target
 from volsim.models.sv.bayes import SvBayes
@@ -35,7 +33,7 @@ from volsim.models.systems.processes import RandomWalk, Var, Vecm
 from volsim.models.tv_gqarch_m.bayes import TvBayes
 from volsim.models.tv_gqarch_m.em import TvEm
 from volsim.models.tv_gqarch_m.process import TvGqarchM
-from volsim.models.unit_roots.estimators import Adf, EngleGranger, Kpss, PhillipsPerron
+from volsim.models.unit_roots import Adf, EngleGranger, Kpss, PhillipsPerron
 
 _PROCESSES: list[type[Process]] = [
     Harvey,

@@ -1,10 +1,24 @@
-"""Functions of NumPy arrays that need no compiler and give the same bits on every processor."""
+"""Constants, and functions of NumPy arrays, that need no compiler and give the same bits anywhere.
+
+Stirling's series, which the kernels and the compiled recursions both use:
+
+    log Γ(x) = (x − ½) log x − x + ½ log 2π + c₀/x + c₁/x³ + …
+
+It is exact to rounding for large x, so each first steps up by Γ(x + 1) = xΓ(x). They take different
+numbers of steps and sum the series differently, and stored results depend on those last bits.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from volsim.numerics import Floats
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 21 spare bits
+LOG_2 = 0.6931471805599453
+LOG_PI = 1.1447298858494002
+LOG_2PI = 1.8378770664093456
+COEFFICIENTS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
 def log(x: Floats) -> Floats:
@@ -40,3 +54,8 @@ def sine(turns: Floats) -> Floats:
     for odd in range(29, 1, -2):
         series = 1 - series * (x * x) / (odd * (odd - 1))
     return x * series
+
+
+def stirling(x: Any, log_x: Any, series: Any) -> Any:
+    """log Γ(x), from log x and the sum of the series. The arguments are lanes or terms."""
+    return (x - 0.5) * log_x - x + 0.5 * LOG_2PI + series

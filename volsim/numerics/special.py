@@ -2,7 +2,7 @@
 
 from volsim.numerics import elementary, kernel, routine
 from volsim.numerics.lanes import Lanes, lanes, polynomial
-from volsim.numerics.stirling import COEFFICIENTS, stirling
+from volsim.numerics.portable import COEFFICIENTS, stirling
 
 _SHIFT = 10  # from there up, Stirling's series is exact to rounding
 _stirling = kernel(stirling)

@@ -6,9 +6,9 @@ SciPy's versions call libm, whose last bit depends on the processor.
 from math import inf
 
 from volsim.numerics import kernel, routine, special
-from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementary import exp, is_finite, log, log1p
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, polynomial, sqrt, where
+from volsim.numerics.portable import LOG_2PI
 
 NORMAL_975 = 1.959963984540054
 

@@ -15,7 +15,7 @@ import cloudpickle
 import numpy as np
 
 from volsim.plugins.marks import Marked
-from volsim.plugins.slices import names_in
+from volsim.plugins.sources import names_in
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _OF_A_CLASS = ("__slotnames__", "__doc__", "__firstlineno__", "_abc_impl")

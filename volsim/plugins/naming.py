@@ -14,8 +14,7 @@ from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 from volsim.errors import brief
 from volsim.plugins.function import Function, Passed, checksum_of
 from volsim.plugins.live import contents
-from volsim.plugins.slices import reached
-from volsim.plugins.sources import File, InFile, described, imported
+from volsim.plugins.sources import File, InFile, described, imported, reached
 
 _ENTRY_POINTS = "volsim.models"
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from volsim.errors import argument, printable
 from volsim.report.figures.plots import Drawn, Plot
-from volsim.report.tables.formats import TABLE_STYLE, as_html, as_lines, escaped
-from volsim.report.tables.sheet import Sheet
+from volsim.report.tables.sheet import TABLE_STYLE, Sheet, as_html, as_lines, escaped
 
 _MAX_BYTES = 9_500_000
 

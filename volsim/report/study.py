@@ -9,9 +9,8 @@ import pyarrow.compute as pc
 
 from volsim.errors import InputError, brief, counted, suggest
 from volsim.inference.measures import RATES
-from volsim.report.figures.curves import by_parameter, curve, side_by_side
+from volsim.report.figures.curves import by_parameter, curve, heat_map, side_by_side
 from volsim.report.figures.distributions import Distributions
-from volsim.report.figures.maps import heat_map
 from volsim.report.figures.plots import Plot, left_out
 from volsim.report.figures.sweeps import LABEL, Layout, Row, levels
 from volsim.report.page import Block, Folded, Section

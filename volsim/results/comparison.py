@@ -12,8 +12,7 @@ import pyarrow as pa
 from volsim.cells.catalog import labels_like, spelt
 from volsim.errors import InputError, argument, brief, suggest
 from volsim.fitting.comparison import compare_fits
-from volsim.inference.measures import COUNTS
-from volsim.inference.paired import COMPARED, differences, pair_counts
+from volsim.inference.measures import COMPARED, COUNTS, differences, pair_counts
 from volsim.numerics import Floats
 from volsim.results.selection import Selection
 from volsim.store.summary import column_of

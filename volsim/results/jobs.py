@@ -7,18 +7,17 @@ from pathlib import Path
 from typing import Any, cast
 
 from volsim.errors import InputError, brief
-from volsim.fitting.source import FittedSource, source_of
+from volsim.fitting.scenarios import FittedSource, source_of
 from volsim.results.notes import notes
 from volsim.results.selection import Selection
 from volsim.results.unsaved import Unsaved
 from volsim.spec import job
 from volsim.spec.base import Job
-from volsim.spec.checking import Locate, Reader
+from volsim.spec.choosing import Locate, Reader
 from volsim.spec.fit import FitJob
 from volsim.spec.source import JobLike, PassedFit, Source
 from volsim.store import manifest
-from volsim.store.backends.local import LocalFolder
-from volsim.store.backends.location import open_folder
+from volsim.store.backends.local import LocalFolder, open_folder
 from volsim.store.snapshot import ResultSet, Snapshot
 
 

@@ -14,7 +14,7 @@ from volsim.cells import catalog
 from volsim.cells.catalog import cell_text, keys_of
 from volsim.errors import InputError, brief, suggest, worded
 from volsim.fitting.fits import Fits
-from volsim.store.part_reader import PartReader, StoredCell
+from volsim.store.ledger import PartReader, StoredCell
 from volsim.store.snapshot import ResultSet
 
 Where = Mapping[str, Any]

@@ -8,8 +8,7 @@ from typing import Any
 from volsim.fitting.fits import ComputedFits
 from volsim.spec.fit import FitJob
 from volsim.store import manifest
-from volsim.store.backends.folder import Folder
-from volsim.store.backends.memory import MemoryFolder
+from volsim.store.backends.folder import Folder, MemoryFolder
 from volsim.store.fit_parts import FitPart
 from volsim.store.snapshot import ResultSet, Snapshot
 from volsim.store.writer import Store

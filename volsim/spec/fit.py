@@ -8,15 +8,14 @@ from volsim.cells.cell import MAX_CELLS, Entry, Kind
 from volsim.core.base import Estimator
 from volsim.core.forecasting import Forecaster
 from volsim.core.settings import build
-from volsim.data.settings import Data
+from volsim.data.table import Data
 from volsim.errors import InputError
 from volsim.fitting.backtest import Rolling
 from volsim.fitting.backtest_plan import plan_backtests
 from volsim.fitting.plan import Plan, plan_fits
 from volsim.spec.base import Header, Job
-from volsim.spec.checking import Reader
-from volsim.spec.settings_grid import SettingsGrid, candidates, shown
-from volsim.spec.sweep import Grid
+from volsim.spec.choosing import Reader
+from volsim.spec.settings_grid import Grid, SettingsGrid, candidates, shown
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,14 @@ from volsim.cells.cell import MAX_CELLS, Kind, kind_of
 from volsim.core.base import Estimator, Process
 from volsim.core.mcmc import CHAINS_IN_A_FIT, Mcmc
 from volsim.core.settings import build
-from volsim.data.settings import Data
+from volsim.data.table import Data
 from volsim.errors import InputError, brief
-from volsim.spec import overrides
 from volsim.spec.base import Header, Job
-from volsim.spec.checking import Locate, OpenFit, Reader
-from volsim.spec.choosing import choose_method, choose_process
+from volsim.spec.choosing import Locate, OpenFit, Reader, choose_method, choose_process
 from volsim.spec.fit import FitJob, fit_tables, plan_of
-from volsim.spec.settings_grid import SettingsGrid, grid_of, on_common_dates
-from volsim.spec.source import DATA_TABLES, JobLike, Source, find
+from volsim.spec.settings_grid import Grid, SettingsGrid, grid_of, on_common_dates
+from volsim.spec.source import DATA_TABLES, JobLike, Source, apply, find, lookup
 from volsim.spec.study import CalibrationJob, StudyJob
-from volsim.spec.sweep import Grid
-from volsim.spec.tables import lookup
 from volsim.study import calibration
 from volsim.study.fitted_process import FittedProcess
 
@@ -138,7 +134,7 @@ def load_job(
     """Read a job, apply `--set`, and check every cell."""
     source = find(job)
     written = [lookup(source.document, key) for key in _DATA_PATHS]
-    overrides.apply(source.document, list(assignments))
+    apply(source.document, list(assignments))
     typed = next(
         (x for key in _DATA_PATHS if (x := lookup(source.document, key)) not in written), None
     )

@@ -11,16 +11,14 @@ from typing import Any, cast
 
 from volsim.cells.cell import id_of
 from volsim.core.base import Estimator
-from volsim.data.settings import Data
+from volsim.data.table import Data
 from volsim.errors import InputError, as_sentence, brief, suggest
 from volsim.numerics.streams import digest
-from volsim.spec import overrides
 from volsim.spec.base import Header, Job
-from volsim.spec.checking import Reader, beside
-from volsim.spec.choosing import choose_method
+from volsim.spec.choosing import Reader, beside, choose_method
 from volsim.spec.fit import FitJob
 from volsim.spec.job import check, folder_name
-from volsim.spec.source import Source, plain
+from volsim.spec.source import Source, apply, plain
 
 _TOP = Header.model_fields.keys() - {"estimators", "precision"}
 _OTHER_KEYWORDS = ("sweep", "rolling", "seed", "out", "overwrite", "refresh")
@@ -30,7 +28,7 @@ def _job(document: dict[str, Any], stem: str, assignments: Sequence[str]) -> Job
     """Build a job of one method. Its default name ends in a hash, so each setting has a folder."""
     ((label, table),) = document["estimators"].items()
     own, method = ("estimators", label), table["method"]
-    overrides.apply(document, list(assignments), lambda key: key if key[0] in _TOP else own + key)
+    apply(document, list(assignments), lambda key: key if key[0] in _TOP else own + key)
     if document["estimators"][label].get("method") != method:
         raise InputError("--set cannot change the method")
     job = _checked(document, stem)

@@ -10,8 +10,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
-from volsim.cells.cell import Cell, Entry, Kind
-from volsim.cells.criteria import unequal_samples
+from volsim.cells.cell import Cell, Entry, Kind, unequal_samples
 from volsim.core.base import Estimator, Process, check_estimator
 from volsim.core.batch import Layout
 from volsim.core.mcmc import Mcmc
@@ -20,11 +19,9 @@ from volsim.errors import InputError
 from volsim.spec.base import MAX_REPLICATES, Job
 from volsim.spec.settings_grid import SettingsGrid, candidates, shown
 from volsim.study.calibration import Calibrate, CalibrationCell, check_calibration
-from volsim.study.cell import StudyCell
+from volsim.study.cell import StudyCell, check_readable, tried
 from volsim.study.fitted_process import FittedProcess
-from volsim.study.shapes import check_readable, tried
-from volsim.study.user_models import OwnEstimator
-from volsim.study.user_truth import meanings, true_values
+from volsim.study.user_models import OwnEstimator, meanings, true_values
 
 _MAX_ROWS = 10**11
 _FEWEST_REPLICATES = 20

@@ -4,24 +4,68 @@ A cell's bundle, or the file of its chains, is written before the part that list
 whatever the parts call done is there.
 """
 
+import io
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+from xxhash import xxh3_64_digest
+
 from volsim.cells.rows import Rows
-from volsim.core.estimates import OK
-from volsim.core.fit_result import FitResult, FitSummary
+from volsim.core.estimates import OK, Estimates
+from volsim.core.fit_result import FitResult, FitSummary, Paths
 from volsim.fitting.cell import FitCell
 from volsim.fitting.columns import SCHEMAS, as_arrow, in_zone
 from volsim.fitting.fit import SeriesFit, pieces_of
-from volsim.store import bundles, parts
+from volsim.store import bundles, earlier, parts
+from volsim.store.backends.folder import Folder, Staged
 from volsim.store.bundles import Files
-from volsim.store.chains import of_some_chains
+from volsim.store.checksums import naming
 from volsim.store.fits import model_row
-from volsim.store.inventory import MODELS, STORED
+from volsim.store.inventory import CHAINS, MODELS, STORED
+from volsim.store.ledger import START, Ledger
 
 ROWS_IN_A_BUNDLE = 2_500_000
+SECONDS_A_PIECE = 0.1
+
+
+def chains_name(cell: int, first: int) -> str:
+    return f"{CHAINS}/{cell:016x}-{first}.v2.npz"
+
+
+def of_some_chains(cell: FitCell, first: int, found: FitResult) -> Files:
+    estimates, content = found.estimates, io.BytesIO()
+    arrays: dict[str, Any] = {
+        "table": estimates.table,
+        "unbounded": np.array(estimates.unbounded, np.int64),
+        **{f"failure.{reason}": flags for reason, flags in estimates.failures.items()},
+        **{f"warning.{reason}": flags for reason, flags in estimates.warnings.items()},
+        **{f"concern.{reason}": flags for reason, flags in estimates.concerns.items()},
+        "draws": found.draws,
+        **found.paths.arrays(),
+    }
+    np.savez(content, **{name: array for name, array in arrays.items() if array is not None})
+    content.write(xxh3_64_digest(content.getvalue()))  # an archive may have bytes after its end
+    return {chains_name(cell.id, first): content.getvalue()}
+
+
+def read_chains(folder: Folder, cell: int, first: int) -> FitResult:
+    name = chains_name(cell, first)
+    with naming(folder, name):
+        content = folder.read(name)
+        if xxh3_64_digest(content[:-8]) != content[-8:] and not earlier.is_bare_archive(content):
+            raise ValueError
+        arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+        failures, warnings, concerns = (
+            {key.removeprefix(kind): flags for key, flags in arrays.items() if key.startswith(kind)}
+            for kind in ("failure.", "warning.", "concern.")
+        )
+        unbounded = tuple(arrays.pop("unbounded"))
+        estimates = Estimates(arrays.pop("table"), failures, warnings, unbounded, concerns)
+    draws, rest = arrays.pop("draws", None), {key: x for key, x in arrays.items() if "." not in key}
+    return FitResult(estimates, draws, Paths.of(rest))
 
 
 class _Finished(NamedTuple):
@@ -98,3 +142,29 @@ class FitPart:
 
     def encoded(self) -> parts.Encoded:
         return replace(parts.encode(self.rows), files=self.files())
+
+
+class Pooling(NamedTuple):
+    """Cells that become one bundle, each with the first run of each of its pieces."""
+
+    cells: list[tuple[FitCell, list[int]]]
+
+    @property
+    def seconds(self) -> float:
+        return SECONDS_A_PIECE * sum(len(firsts) for _, firsts in self.cells)
+
+    def run(self, folder: Folder) -> list[Staged]:
+        each = ((x, [read_chains(folder, x.id, i) for i in firsts]) for x, firsts in self.cells)
+        part = FitPart.of(SeriesFit(cell, FitResult.join(results)) for cell, results in each)
+        return [folder.stage(*each) for each in part.files().items()]
+
+
+def poolings(cells: Sequence[FitCell], ledger: Ledger, workers: int) -> Iterator[Pooling]:
+    batch, rows = Pooling([]), 0
+    for cell in cells:
+        batch.cells.append((cell, ledger.pieces(cell.id)[:, START].tolist()))
+        rows += len(cell.whole()) * cell.rows
+        is_a_share = len(batch.cells) * workers >= len(cells)
+        if rows >= ROWS_IN_A_BUNDLE or is_a_share or cell is cells[-1]:
+            yield batch
+            batch, rows = Pooling([]), 0

@@ -17,16 +17,15 @@ import numpy as np
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.estimates import Estimates
-from volsim.core.fit_result import Earlier, FitResult, Paths
+from volsim.core.fit_result import Earlier, FitResult, Paths, Piece
 from volsim.core.fitted_state import FittedState, as_starts, names_of
 from volsim.core.regression.process import MAX_REGRESSORS
 from volsim.core.settings import build
-from volsim.core.tables import Piece
 from volsim.core.updating import Refiltering
 from volsim.data.notation.numbered_dates import UNIT
 from volsim.data.series.observations import Observed, Origin
 from volsim.data.series.preparing import Series
-from volsim.data.settings import Data
+from volsim.data.table import Data
 from volsim.errors import InputError, argument
 from volsim.fitting.cell import FitCell, as_seen_by
 from volsim.fitting.extending import made_from

@@ -23,9 +23,8 @@ from volsim.data.files.sources import as_parquet
 from volsim.data.table import RawTable
 from volsim.plugins.function import FROM_PYTHON
 from volsim.spec.base import Job
-from volsim.spec.checking import PASSED_DATA
-from volsim.spec.source import DATA_TABLES
-from volsim.spec.tables import lookup
+from volsim.spec.choosing import PASSED_DATA
+from volsim.spec.source import DATA_TABLES, lookup
 from volsim.store import bundles, manifest
 from volsim.store.backends.folder import Folder
 from volsim.store.checksums import checksum_of, stored_checksum

@@ -11,10 +11,9 @@ from volsim.store.backends.folder import Folder
 from volsim.store.bundles import Bundles
 from volsim.store.checksums import Damaged
 from volsim.store.ledger import Ledger
-from volsim.store.outdated import outdated
 from volsim.store.package import unused_files
 from volsim.store.repair import Repair
-from volsim.store.reuse import Holdings
+from volsim.store.reuse import Holdings, outdated
 from volsim.store.snapshot import Snapshot
 from volsim.store.writer import listing
 

@@ -2,17 +2,160 @@
 
 import contextlib
 import json
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from volsim.cells import catalog
+from volsim.cells.catalog import swept_columns
 from volsim.cells.cell import Kind, kind_of
 from volsim.errors import InputError, argument, counted
+from volsim.plugins.function import is_function, without_code
 from volsim.store import earlier, inventory, manifest, parts, summary
 from volsim.store.backends.folder import Folder
 from volsim.store.checksums import Damaged
-from volsim.store.conflicts import conflict
-from volsim.store.outdated import outdated
+
+
+def _settings(identity: str, label: str) -> dict[str, Any]:
+    """An identity under the keys that a job file would use."""
+    fields = json.loads(identity)
+    fields[f"estimators.{label}"] = fields.pop("estimator")
+    tables = {at: fields.pop(at) for at, table in list(fields.items()) if isinstance(table, dict)}
+    return fields | {
+        f"{at}.{key}": value for at, table in tables.items() for key, value in table.items()
+    }
+
+
+def _spell(settings: dict[str, Any], key: str) -> str:
+    return json.dumps(settings[key]) if key in settings else "the default"
+
+
+def _difference(stored: dict[str, Any], wanted: Any, known: set[int]) -> str:
+    """Compare a stored cell with the job's most similar one, preferring one that is not stored."""
+    label = stored["estimator"]
+    candidates = [
+        (cell, identity)
+        for cell, name, identity in zip(
+            *(wanted[column].to_pylist() for column in ("cell", "estimator", "identity")),
+            strict=True,
+        )
+        if name == label
+    ]
+    series = stored.get("sweep.series")
+    if series and series not in wanted["sweep.series"].to_pylist():
+        return f'results for the series "{series}", which this job does not have'
+    if not candidates:
+        return f"results of estimators.{label}, which this job does not have"
+    old = _settings(stored["identity"], label)
+
+    def compare(cell: int, identity: str) -> tuple[int, bool, list[str], dict[str, Any]]:
+        new = _settings(identity, label)
+        keys = sorted(key for key in old.keys() | new.keys() if old.get(key) != new.get(key))
+        return len(keys), cell in known, keys, new
+
+    _, only_dropped, keys, new = min((compare(*each) for each in candidates), key=lambda c: c[:2])
+    was = ", ".join(f"{key} = {_spell(old, key)}" for key in keys)
+    if only_dropped:
+        return f"results with {was}, which this job leaves out"
+    return f"results with {was}, and this job has {', '.join(_spell(new, key) for key in keys)}"
+
+
+def _grid_of(cell: Mapping[str, Any], swept: Collection[str]) -> tuple[str, str]:
+    """What a cell shares with the others of its grid: all of its source and of its estimator, but
+    for the swept settings and the code of users' functions."""
+    fields = json.loads(cell["identity"])
+    for at, table in fields.items():
+        if isinstance(table, dict):
+            fields[at] = {key: x for key, x in without_code(table).items() if key not in swept}
+    method = fields.pop("estimator")
+    return json.dumps(fields), json.dumps(method)
+
+
+def _changed(
+    stored: Any, wanted: Any, swept_data: bool, free: Collection[str]
+) -> Iterator[dict[str, Any]]:
+    """The stored cells that are not merely other points of the job's grid, labels or series."""
+    names = (name for each in (stored, wanted) for name in swept_columns(each, []))
+    swept = {key for name in names for key in (name, name.removeprefix("estimator_"))}
+    swept = {key.partition(".")[0] for key in swept} - {"series"} | {*free}
+    sources, methods, series = set(), dict[str, set[str]](), set()
+    for cell in wanted.to_pylist():
+        source, method = _grid_of(cell, swept)
+        sources.add(source)
+        methods.setdefault(cell["estimator"], set()).add(method)
+        series.add(cell.get("sweep.series"))
+    cells = stored.to_pylist()
+    shares_data = not sources.isdisjoint(_grid_of(cell, swept)[0] for cell in cells)
+    for cell in cells:
+        source, method = _grid_of(cell, swept)
+        is_other_data = shares_data and (swept_data or cell.get("sweep.series") not in series)
+        own = methods.get(cell["estimator"], {method})
+        if not (source in sources or is_other_data) or method not in own:
+            yield cell
+
+
+def conflict(
+    stored: Any, known: set[int], wanted: Any, swept_data: bool, free: Collection[str]
+) -> str | None:
+    """Describe a stored cell whose fixed settings or data the job changes, if there is one.
+
+    `stored` and `wanted` are catalogs, and `known` is the cells that have rows. `swept_data` is
+    whether the stored job sweeps a setting of [data]. The settings `free` may change.
+    """
+    if dropped := known - set(wanted["cell"].to_pylist()):
+        for cell in _changed(stored, wanted, swept_data, free):
+            if cell["cell"] in dropped:
+                return _difference(cell, wanted, known)
+    return None
+
+
+class _Entry(NamedTuple):
+    cell: int
+    label: str
+    identity: dict[str, Any]
+
+    def functions(self) -> Iterator[tuple[str, str, str]]:
+        """The user's functions in this cell, each as (table, name, checksum)."""
+        for at, table in self.identity.items():
+            for value in table.values() if isinstance(table, dict) else ():
+                if is_function(value):
+                    yield at, value["function"], value["checksum"]
+
+    def apart_from(self, tables: frozenset[str]) -> str:
+        """The entry's identity, with these tables reduced to the names of their functions.
+
+        An edit can rename a function's settings, so they cannot be compared.
+        """
+        names = sorted((at, name) for at, name, _ in self.functions() if at in tables)
+        rest = {at: table for at, table in self.identity.items() if at not in tables}
+        return json.dumps([self.label, names, rest], sort_keys=True)
+
+
+def _with_functions(catalog: Any) -> list[_Entry]:
+    rows = zip(
+        *(catalog[name].to_pylist() for name in ("cell", "estimator", "identity")), strict=True
+    )
+    return [
+        _Entry(cell, label, json.loads(text)) for cell, label, text in rows if '"checksum"' in text
+    ]
+
+
+def outdated(stored: Any, wanted: Any) -> dict[int, list[str]]:
+    """The stored cells that `wanted` replaces, each with the functions that were edited."""
+    current = _with_functions(wanted)
+    known = {(entry.label, function) for entry in current for function in entry.functions()}
+    kept = {entry.cell for entry in current}
+    successors: dict[frozenset[str], set[str]] = {}
+    found = {}
+    for entry in _with_functions(stored):
+        edited = [
+            function for function in entry.functions() if (entry.label, function) not in known
+        ]
+        if entry.cell not in kept and (tables := frozenset(at for at, _, _ in edited)):
+            if tables not in successors:
+                successors[tables] = {each.apart_from(tables) for each in current}
+            if entry.apart_from(tables) in successors[tables]:
+                found[entry.cell] = [name for _, name, _ in edited]
+    return found
 
 
 class Holdings:

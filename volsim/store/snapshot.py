@@ -18,8 +18,7 @@ from volsim.store.backends.folder import Folder
 from volsim.store.bundles import Bundles
 from volsim.store.checksums import Checked, Damaged
 from volsim.store.fits import StoredFits
-from volsim.store.ledger import Ledger
-from volsim.store.part_reader import PartReader
+from volsim.store.ledger import Ledger, PartReader
 
 
 def _records(folder: Folder) -> tuple[dict[str, Any], Any]:

@@ -19,12 +19,11 @@ from volsim.cells.catalog import TRUTH_OF, swept_columns
 from volsim.cells.cell import Kind
 from volsim.cells.rows import Labels, Rows
 from volsim.inference.measures import COUNTS, MEASURE_COLUMNS, RATES, performance, rate_counts
-from volsim.inference.ranks import RANK_COLUMNS, uniformity
-from volsim.inference.stopping import StoppingRule
 from volsim.numerics import Floats
 from volsim.store.backends.folder import Folder
-from volsim.store.ledger import OFFSET, PART, Ledger, Place
-from volsim.store.part_reader import PartReader, StoredCell
+from volsim.store.ledger import OFFSET, PART, Ledger, PartReader, Place, StoredCell
+from volsim.study.calibration import RANK_COLUMNS, uniformity
+from volsim.study.precision import StoppingRule
 
 FILE = "summary.parquet"
 

@@ -18,16 +18,14 @@ from volsim.cells.rows import Rows
 from volsim.errors import InputError, argument, counted
 from volsim.fitting.cell import FitCell
 from volsim.spec.base import Job
-from volsim.store import earlier, inventory, manifest, pooling, summary
-from volsim.store.backends.folder import Folder
-from volsim.store.backends.memory import MemoryFolder
+from volsim.store import earlier, fit_parts, inventory, manifest, summary
+from volsim.store.backends.folder import Folder, MemoryFolder
 from volsim.store.bundles import Bundle, Bundles
 from volsim.store.checksums import Checked, Damaged, SealedWriter
 from volsim.store.fit_parts import ROWS_IN_A_BUNDLE, FitPart
 from volsim.store.fits import StoredFits
-from volsim.store.ledger import Ledger
+from volsim.store.ledger import Ledger, PartReader, StoredCell
 from volsim.store.package import Package, unused_files
-from volsim.store.part_reader import PartReader, StoredCell
 from volsim.store.parts import BYTES_PER_ROW, Encoded, Part, StagedPart, write_part
 from volsim.store.repair import Repair
 from volsim.store.reuse import Holdings
@@ -292,7 +290,7 @@ class Store:
         self._parts.append(part)
         if self._job.kind == "fit":
             split = int(np.count_nonzero(part.pieces[:, 1]))
-            self.seconds_to_summarise += pooling.SECONDS_A_PIECE * split
+            self.seconds_to_summarise += fit_parts.SECONDS_A_PIECE * split
         else:
             self.seconds_to_summarise += summary.SECONDS_A_ROW * int(part.sizes.sum())
 
@@ -324,7 +322,7 @@ class Store:
     def _poolings(self, stored: Bundles, ledger: Ledger, workers: int) -> Iterator[SummaryTask]:
         done = stored.summaries
         cells = [x for x in self.cells() if isinstance(x, FitCell) and x.id not in done]
-        return pooling.poolings(cells, ledger, workers)
+        return fit_parts.poolings(cells, ledger, workers)
 
     def take(self, task: SummaryTask, result: Any) -> None:
         if isinstance(task, summary.Summarising):

@@ -12,9 +12,9 @@ from volsim.core.joint.estimator import HOLDINGS
 from volsim.core.regression.process import MAX_N, MAX_VALUES
 from volsim.core.settings import SettingError, Table, Whole
 from volsim.data.files.objects import table_of
-from volsim.data.settings import Data
-from volsim.fitting.future import future_regressors
-from volsim.fitting.source import FittedSource, Shocks
+from volsim.data.table import Data
+from volsim.fitting.forecasts import future_regressors
+from volsim.fitting.scenarios import FittedSource, Shocks
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, digest
 

@@ -1,15 +1,90 @@
-"""The [precision] table: each cell of a study runs until one measure is known well enough."""
+"""The [precision] table: each cell of a study runs until one measure is known well enough.
 
+A sequential rule that stops a cell when a measure's Monte Carlo error reaches its target.
+
+The replicates needed are estimated as the present number times (error/target)². The decision is
+taken after each round, from all the replicates so far and nothing else. Rounds end on a fixed
+ladder of sizes about 10% apart, and skip sizes that are well short of the estimated need.
+"""
+
+import bisect
+import functools
+import math
 from collections.abc import Iterable
-from typing import Annotated, ClassVar
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, NamedTuple
 
+import numpy as np
 from pydantic import Field, field_validator
 
 from volsim.cells.cell import Cell
 from volsim.core.settings import Real, Settings
 from volsim.errors import InputError, brief, suggest
-from volsim.inference.measures import MEASURES, NEED_TRUTH
-from volsim.inference.stopping import StoppingRule
+from volsim.inference.measures import MEASURES, NEED_TRUTH, QUANTILES, RATES, TAILS, of_ingredients
+from volsim.numerics import Floats
+
+FIRST_ROUND = 128
+
+_FEWEST = 100  # successful replicates needed before a Monte Carlo error is trusted
+_FEWEST_IN_A_TAIL = 10
+_AIM, _MOST_GROWTH = 0.9, 2  # a round aims at 90% of the need, and at most doubles the size
+
+
+@functools.cache
+def _ladder() -> list[int]:
+    sizes = [FIRST_ROUND]
+    while sizes[-1] < 10**8:
+        sizes.append(sizes[-1] + max(sizes[-1] // 160, 1) * 16)
+    return sizes
+
+
+class Decision(NamedTuple):
+    size: int  # replicates at the end of the next round, or the present number to stop
+    need: int  # a guess at the final size
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    measure: str
+    mcse: float
+
+    @property
+    def _fewest(self) -> float:
+        p = (QUANTILES | TAILS).get(self.measure, 0.5)
+        return max(_FEWEST, round(_FEWEST_IN_A_TAIL / min(p, 1 - p)))
+
+    def _cautious(self, value: float, error: float, count: int) -> float:
+        """The Monte Carlo error, which for a rate is at least Agresti and Coull's.
+
+        Theirs adds two successes and two failures, so that a rate of 0 or 1 still has an error.
+        """
+        if self.measure not in RATES:
+            return error
+        rate = (value * count + 2) / (count + 4)
+        return max(error, math.sqrt(rate * (1 - rate) / (count + 4)))
+
+    def is_met(self, value: float, error: float, count: int) -> bool:
+        return count >= self._fewest and self._cautious(value, error, count) <= self.mcse
+
+    def _shortfall(self, ingredients: Floats, truth: float) -> float:
+        """The ratio of the replicates needed to the replicates run so far."""
+        known = ingredients[~np.isnan(ingredients)]
+        if (count := len(known)) < self._fewest:
+            return self._fewest / count if count else math.inf
+        value, error = of_ingredients(self.measure, known, truth)
+        if error == 0 and self.measure in RATES:  # a rate of 0 or 1: allow for the worst case, ½
+            ratio = 0.5 / math.sqrt(count) / self.mcse
+        else:
+            ratio = self._cautious(value, error, count) / self.mcse if error > 0 else math.inf
+        return ratio * ratio
+
+    def decide(self, ingredients: Floats, truth: float, cap: int) -> Decision:
+        size, shortfall = len(ingredients), self._shortfall(ingredients, truth)
+        if shortfall <= 1:
+            return Decision(size, size)
+        ladder, aim = _ladder(), size * min(_AIM * shortfall, _MOST_GROWTH)
+        rung = max(bisect.bisect_right(ladder, aim) - 1, bisect.bisect_right(ladder, size))
+        return Decision(min(ladder[rung], cap), int(min(size * shortfall, cap)))
 
 
 class Precision(Settings):

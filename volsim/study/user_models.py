@@ -1,4 +1,11 @@
-"""A decorated function as a process or an estimator."""
+"""A decorated function as a process or an estimator.
+
+The true values for a user's estimator, which is known only by the names of its parameters.
+
+One name can mean different things: beta_1 is a regression's constant, and GARCH's coefficient of
+the last variance. So the names are read together, as those of the built-in method that reports the
+most of them, and they get that method's true values. A tie goes to the process's own family.
+"""
 
 import functools
 import inspect
@@ -16,20 +23,93 @@ from volsim.core.estimates import Estimates, Flags, blank_table
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
 from volsim.core.settings import Real, SettingError
 from volsim.errors import brief
+from volsim.models.registry import METHODS
 from volsim.numerics.streams import Streams
 from volsim.plugins.calls import PROCESS_NOT_FINITE, Call, Estimation, Items, Result, Simulation
-from volsim.plugins.function import Function
+from volsim.plugins.function import Function, Parameter, called_with, field_of, keywords
 from volsim.plugins.isolation import results_of
 from volsim.plugins.live import Held
 from volsim.plugins.marks import Dataset, Marked
-from volsim.plugins.signatures import Parameter, called_with, field_of, keywords
 from volsim.plugins.sources import described
-from volsim.study.user_truth import true_values
+from volsim.study.fitted_process import FittedProcess
 
 _MOST_PARAMETERS, _LONGEST_NAME, _MOST_BYTES = 1000, 100, 50 * 10**6
 _MOST_SECONDS = 10**6
 
 TimeLimit = Annotated[Real, Field(gt=0, le=_MOST_SECONDS)]
+
+
+def _is_own(method: Estimator, process: Process) -> bool:
+    return method.name.partition(".")[0] == process.name
+
+
+def _reported(method: Estimator, process: Process) -> set[str]:
+    return set(method.parameters(method.view(process.layout())))
+
+
+def _overlaid(known: dict[str, float], method: Estimator, process: Process) -> dict[str, float]:
+    """The `known` true values, with the method's own in place of every name that it reports."""
+    reported, own = _reported(method, process), method.truth(process)
+    others = {name: value for name, value in known.items() if name not in reported}
+    return others | {name: value for name, value in own.items() if name in reported}
+
+
+def _resembled(process: Process, names: Sequence[str]) -> dict[str, Estimator]:
+    """The built-in methods, set up for that process and for those names."""
+    found = (kind.resembling(process, names) for kind in METHODS.values())
+    return {method.name: method for method in found if method}
+
+
+def _candidates(process: Process, names: Sequence[str]) -> list[Estimator]:
+    """Names that all fit an integrated series itself are not read as those of its differences."""
+    found = _resembled(process, names)
+    if getattr(process, "gaps", None) and found["ar.yule_walker"].truth(process).keys() >= {*names}:
+        del found["arima.mle"]
+    return list(found.values())
+
+
+def closest(process: Process, names: Sequence[str]) -> Estimator | None:
+    """The method whose parameters those are taken to be, if they are not just the process's."""
+    if process.is_users or isinstance(process, FittedProcess):
+        return None
+
+    def resemblance(method: Estimator) -> tuple[int, bool, int]:
+        shared = _reported(method, process).intersection(names)
+        valued = len(shared & method.truth(process).keys()) if shared else 0
+        return len(shared), _is_own(method, process), valued
+
+    best = max(_candidates(process, names), key=resemblance)
+    return best if resemblance(best)[0] else None
+
+
+def true_values(process: Process, names: Sequence[str]) -> dict[str, float]:
+    """The true values of these parameters, and of any others that the process knows."""
+    known = process.truth()
+    if process.is_users or isinstance(process, FittedProcess):
+        return known
+    for method in _candidates(process, names):
+        known = _overlaid(known, method, process) if _is_own(method, process) else known
+    return _overlaid(known, best, process) if (best := closest(process, names)) else known
+
+
+def meanings(cells: Sequence[tuple[Process, Sequence[str]]]) -> tuple[list[str], set[str]]:
+    """The methods that some cells' names are read as, and the names that this gives two meanings.
+
+    A name has two if those methods would give it different values in one cell.
+    """
+    methods = sorted({method.name for cell in cells if (method := closest(*cell))})
+    unclear = set[str]()
+    for process, names in cells if methods[1:] else ():
+        kinds = _resembled(process, names)
+        each = [kinds[name].truth(process) for name in methods if name in kinds]
+        for name in names:
+            values = [own[name] for own in each if name in own]
+            unclear |= (
+                {name}
+                if values and not math.isclose(min(values), max(values), abs_tol=1e-12)
+                else set()
+            )
+    return methods, unclear
 
 
 def _flags(reasons: Sequence[str | None], prefix: str = "") -> Flags:

@@ -10,11 +10,11 @@ from volsim.core.distributions.base import Distribution, Symmetric
 from volsim.core.distributions.kernels import normals, uniforms
 from volsim.core.distributions.registry import DISTRIBUTIONS
 from volsim.core.parameters import Parameter
-from volsim.core.priors.families import Prior
+from volsim.core.priors import Prior
 from volsim.core.settings import SettingError
 from volsim.models.garch.equations.base import ALPHA
-from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.lagged import LaggedEquation
+from volsim.models.garch.equations.powers import GarchEquation
 from volsim.models.garch.equations.registry import EQUATIONS
 from volsim.numerics.recursions.terms import exp, log, sqrt
 

@@ -4,8 +4,7 @@ from scipy import stats
 
 import volsim
 from tests.helpers import calibration, fixed, point, sp500
-from volsim.core.observation_driven import log_posterior as target
-from volsim.core.priors import coordinates
+from volsim.core.observation_driven import bayesian_model
 
 LONG = {"burn_in": 1000, "draws": 600, "thin": 3}
 
@@ -31,9 +30,9 @@ def test_calibration(tmp_path, settings):
 
 
 def test_a_sampler_that_drops_a_jacobian_fails_calibration(tmp_path, monkeypatch):
-    within = coordinates.within
-    monkeypatch.setattr(coordinates, "within", lambda *given: (within(*given)[0], 0.0))
-    monkeypatch.setattr(target, "_COMPILED", {})
+    within = bayesian_model.within
+    monkeypatch.setattr(bayesian_model, "within", lambda *given: (within(*given)[0], 0.0))
+    monkeypatch.setattr(bayesian_model, "_COMPILED", {})
     assert not calibration(tmp_path, "garch.bayes", 160).passed.all()
 
 

@@ -10,8 +10,7 @@ from tests.helpers import assert_mean, batch_of, calibration, fixed, run, stream
 from tests.models.sv.oracle import smooth
 from volsim.core.settings import build
 from volsim.models.registry import METHODS
-from volsim.models.sv.bayes import SvBayes
-from volsim.models.sv.posterior import Posterior
+from volsim.models.sv.bayes import Posterior, SvBayes
 
 SAMPLERS = ["fast", "single_move"]
 UNIT = {"normal": [0, 1]}

@@ -5,7 +5,7 @@ from scipy import stats
 
 import volsim
 from tests.helpers import assert_mean, simulate
-from volsim.models.sv.predictor import predicted_sd
+from volsim.models.sv.fitted import predicted_sd
 
 POINT = {"mu": -1, "phi": 0.95, "sigma": 0.25}
 

@@ -7,12 +7,12 @@ import pytest
 import volsim
 from tests.helpers import assert_mean, calibration, fixed, point, run, sp500, streams
 from tests.models.tv_gqarch_m.test_process import plain_loop
-from volsim.models.tv_gqarch_m import sites
+from volsim.models.tv_gqarch_m import moves
 from volsim.models.tv_gqarch_m.guide import Path
 from volsim.models.tv_gqarch_m.model import NAMES, Theta
 from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
-from volsim.numerics.variates import open_stream
+from volsim.numerics.streams import open_stream
 
 STRONG = Theta(delta=0.4, phi=0.8, sigma_u=0.5, omega=0.2, alpha=0.3, gamma=0.3, beta=0.5)
 BAYES, EM = "tv_gqarch_m.bayes", "tv_gqarch_m.em"
@@ -31,9 +31,9 @@ def _sweep(theta, returns, xs, hs, naive, states):
         gather(hs, first, path.h)
         for sweep in range(12):
             if naive:
-                sites.naive_sweep(p, r, path, spare, stream)
+                moves.naive_sweep(p, r, path, spare, stream)
             else:
-                sites.fast_sweep(p, r, path, sweep % 2, stream)
+                moves.fast_sweep(p, r, path, sweep % 2, stream)
         scatter(path.x, first, xs)
         scatter(path.h, first, hs)
 

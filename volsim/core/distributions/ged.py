@@ -9,13 +9,18 @@ import math
 from collections.abc import Mapping
 from typing import ClassVar
 
-from volsim.core.distributions.base import SMOOTHING, Shapes, Symmetric
+from volsim.core.distributions.base import (
+    NORMAL,
+    SMOOTHING,
+    Shapes,
+    Symmetric,
+    exponential_power_tail,
+)
 from volsim.core.distributions.kernels import geds
-from volsim.core.distributions.normal import NORMAL, exponential_power_tail
 from volsim.core.parameters import Parameter, Values
 from volsim.core.settings import SettingError
 from volsim.numerics import Floats
-from volsim.numerics.constants import LOG_2
+from volsim.numerics.portable import LOG_2
 from volsim.numerics.recursions.functions import log_gamma
 from volsim.numerics.recursions.terms import Number, exp, log
 from volsim.numerics.streams import Streams

@@ -9,8 +9,9 @@ from volsim.numerics import Floats, entry, kernel, lane_count, special
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.elementary import exp, log_of_ordinary
 from volsim.numerics.lanes import Lanes, sqrt, where
-from volsim.numerics.streams import States, Streams
-from volsim.numerics.variates import (
+from volsim.numerics.streams import (
+    States,
+    Streams,
     fill_normal,
     gamma_variate,
     log_uniform,

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Self
 from pydantic import model_validator
 
 from volsim.core.base import Process
-from volsim.core.declared import one_of, with_settings_for
 from volsim.core.distributions.base import Distribution
 from volsim.core.distributions.registry import DISTRIBUTIONS
+from volsim.core.parameters import one_of, with_settings_for
 from volsim.core.settings import Real, SettingError
 
 if TYPE_CHECKING:

@@ -1,6 +1,15 @@
 """Student-t with ν > 2 degrees of freedom, scaled to unit variance (Bollerslev 1987):
 
 f(v) = Γ((ν + 1)/2) / (Γ(ν/2) √(π(ν − 2))) × (1 + v²/(ν − 2))^(−(ν + 1)/2)
+
+Hansen's (1994) skewed t, with ν > 2 degrees of freedom and a skew λ between −1 and 1.
+
+Take the unit-variance Student-t density g, and stretch it by 1 − λ below zero and by 1 + λ above.
+That is the density of a variable w, with mean a and variance b², and v = (w − a)/b:
+
+    f(v) = b g(w/(1 ± λ)),    w = bv + a,    a = 2λ E|t|,    b² = 1 + 3λ² − a²
+
+A negative λ makes the lower tail the heavier.
 """
 
 import math
@@ -9,19 +18,32 @@ from typing import ClassVar
 
 import numpy as np
 
-from volsim.core.distributions.base import ABSENT_MOMENT, Shapes, Symmetric
-from volsim.core.distributions.kernels import polar_ts, student_ts
-from volsim.core.distributions.normal import NORMAL
+from volsim.core.distributions.base import ABSENT_MOMENT, NORMAL, Distribution, Shapes, Symmetric
+from volsim.core.distributions.kernels import polar_ts, student_ts, uniforms
 from volsim.core.parameters import Parameter, Values
-from volsim.core.priors.families import Prior
+from volsim.core.priors import Prior
 from volsim.core.settings import SettingError
 from volsim.numerics import Floats
-from volsim.numerics.constants import LOG_PI
-from volsim.numerics.recursions.functions import log_gamma, log_half_step
-from volsim.numerics.recursions.terms import Number, either, exp, log
+from volsim.numerics.portable import LOG_PI
+from volsim.numerics.recursions.functions import (
+    half_line,
+    integral,
+    log_gamma,
+    log_half_step,
+    unit_interval,
+)
+from volsim.numerics.recursions.interpreter import number, on_arrays
+from volsim.numerics.recursions.terms import Number, either, exp, log, power, sqrt, where
 from volsim.numerics.streams import Streams
 
 _LARGEST_SEARCHED, _LARGEST = 500.0, 1e6
+_SKEW = Parameter(
+    "skew",
+    bounds=(-0.995, 0.995),
+    support="correlation",
+    prior=Prior("beta", (2.0, 2.0)),
+    description="Hansen's λ, the skew of skew_t errors. It is negative if falls are the larger.",
+)
 
 
 def _log_peak(nu: Number) -> Number:
@@ -90,3 +112,117 @@ class StudentT(Symmetric):
 
 
 STUDENT_T = StudentT()
+
+
+def mean_and_sd(values: Values) -> tuple[Number, Number]:
+    """Hansen's a and b, the mean and the standard deviation of w."""
+    skew = values["skew"]
+    a = 2 * skew * STUDENT_T.mean_abs(values)
+    return a, sqrt(1 + 3 * skew * skew - a * a)
+
+
+def _log_t(values: Values, z: Number) -> Number:
+    return STUDENT_T.log_density(values, z, z * z)
+
+
+def _up_to_the_mean(values: Values, order: int) -> Number:
+    """The integral of (a − w)^order over w's density, from its mode at 0 to its mean a."""
+    (a, _), skew = mean_and_sd(values), values["skew"]
+    reach = a / (1 + abs(skew))
+
+    def integrand(x: float) -> Number:
+        return math.prod([1 - x] * order) * exp(_log_t(values, reach * x))
+
+    return math.prod([a] * (order + 1)) * integral(integrand, unit_interval(10))
+
+
+def _skewed(values: Mapping[str, Floats | float], t: Floats, streams: Streams) -> Floats:
+    """Send the size of each Student-t variate to the upper side with probability (1 + λ)/2."""
+    own = {name: np.reshape(x, (-1, 1)) for name, x in values.items()}
+    (a, b), skew = on_arrays(mean_and_sd, own), own["skew"]
+    is_upper = uniforms(streams.child("sides"), t.shape[1]) < (1 + skew) / 2
+    return np.asarray(abs(t) * np.where(is_upper, (skew + 1) / b, (skew - 1) / b) - a / b)
+
+
+class SkewT(Distribution):
+    name = "skew_t"
+    title = "skewed t"
+    parameters = (*STUDENT_T.parameters, _SKEW)
+    nests = STUDENT_T
+    nesting_values: ClassVar[Shapes] = {"skew": 0.0}
+    draw_seconds = 1.5e-8
+    has_exponential_moments = False
+
+    def check(self, values: Shapes) -> None:
+        STUDENT_T.check(values)
+        if not -1 < (skew := values["skew"]) < 1:
+            raise SettingError("skew", f"must be strictly between -1 and 1, not {skew:g}")
+
+    def log_density(self, values: Values, v: Number, square: Number) -> Number:
+        (a, b), skew = mean_and_sd(values), values["skew"]
+        w = b * v + a
+        return log(b) + _log_t(values, w * where(w < 0, 1 / (1 - skew), 1 / (1 + skew)))
+
+    def mean_abs(self, values: Values) -> Number:
+        (a, b), lower = mean_and_sd(values), 1 - values["skew"]
+        below_the_mode = lower * (lower * STUDENT_T.mean_abs(values) + a) / 2
+        return 2 * (below_the_mode + _up_to_the_mean(values, 1)) / b
+
+    def lower_variance(self, values: Values) -> Number:
+        (a, b), lower = mean_and_sd(values), 1 - values["skew"]
+        squares = (lower * lower + a * a) / 2 + lower * a * STUDENT_T.mean_abs(values)
+        return (lower * squares + _up_to_the_mean(values, 2)) / (b * b)
+
+    def partial_moments(self, values: Values, order: Number) -> tuple[Number, Number]:
+        """By quadrature, in three parts that meet at the mode and at the mean."""
+        (a, b), skew = mean_and_sd(values), values["skew"]
+        gap, wide, narrow = abs(a), 1 + abs(skew), 1 - abs(skew)
+
+        def at(distance: Number, z: Number) -> Number:
+            return exp(order * log(distance) + _log_t(values, z))
+
+        def between(y: float) -> Number:  # the distance is gap × y⁴, which smooths its power at 0
+            x = (y * y) * (y * y)
+            return 4 * (y * y * y) * at(x, gap * (1 - x) / wide)
+
+        long = wide * integral(lambda z: at(wide * z, z + gap / wide), half_line())
+        short = narrow * integral(lambda z: at(narrow * z + gap, z), half_line())
+        short += either(gap > 0, gap * power(gap, order), 0.0) * integral(
+            between, unit_interval(16)
+        )
+        lower, upper = (
+            either(order < values["nu"], where(skew < 0, x, y) / power(b, order), ABSENT_MOMENT)
+            for x, y in ((long, short), (short, long))
+        )
+        return lower, upper
+
+    def kurtosis(self, values: Shapes) -> float:
+        """From the moments of w (Jondeau and Rockinger 2003)."""
+        if (nu := values["nu"]) <= 4:
+            return math.inf
+        (a, b), square = map(number, mean_and_sd(values)), values["skew"] ** 2
+        third = 4 * a * (1 + square) * (nu - 2) / (nu - 3)
+        fourth = STUDENT_T.kurtosis(values) * (1 + 10 * square + 5 * square**2)
+        return (fourth - 4 * a * third + 6 * a * a * (1 + 3 * square) - 3 * a**4) / b**4
+
+    def tail(self, values: Shapes, probabilities: Floats) -> tuple[Floats, Floats]:
+        """Quantiles and tail means, rounded to ten decimals since SciPy's last bits vary by CPU."""
+        (a, b), skew = map(number, mean_and_sd(values)), values["skew"]
+        is_upper = probabilities > (1 - skew) / 2
+        stretch = np.where(is_upper, 1 + skew, 1 - skew)
+        beyond = np.where(is_upper, 1 - probabilities, probabilities) / stretch
+        t, partial_means = STUDENT_T.lower_half(values, beyond)
+        quantiles = np.where(is_upper, -t, t) * stretch
+        below = stretch * stretch * partial_means + a * is_upper  # E[w 1(w ≤ quantile)]
+        return ((quantiles - a) / b).round(10), ((below / probabilities - a) / b).round(10)
+
+    def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
+        return _skewed(values, STUDENT_T.draw(values, streams, count), streams)
+
+    def draw_quickly(
+        self, values: Mapping[str, Floats | float], streams: Streams, count: int
+    ) -> Floats:
+        return _skewed(values, STUDENT_T.draw_quickly(values, streams, count), streams)
+
+
+SKEW_T = SkewT()

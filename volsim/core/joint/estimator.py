@@ -7,19 +7,19 @@ from typing import Any, ClassVar
 import numpy as np
 
 from volsim.core.batch import Batch, Layout
+from volsim.core.fit_result import OwnTable
 from volsim.core.forecasting import Forecaster, check_paths
-from volsim.core.joint.model import JointModel
-from volsim.core.joint.pairs import CORRELATIONS
-from volsim.core.joint.portfolio import (
+from volsim.core.joint.forecasting import (
     MOST_LEVERAGE,
     PORTFOLIO,
+    JointModel,
     Portfolio,
     Positions,
     Weights,
     in_order,
 )
+from volsim.core.joint.pairs import CORRELATIONS
 from volsim.core.settings import SettingError
-from volsim.core.tables import OwnTable
 from volsim.errors import brief
 
 _COLLINEAR = 1e-7  # the share of a series' variance that others may leave unexplained, by rounding

@@ -9,18 +9,20 @@ from numpy.typing import NDArray
 from pydantic import PlainValidator
 
 from volsim.core.batch import Layout
-from volsim.core.fit_result import NUMBERS, FitSummary, Paths
-from volsim.core.settings import SettingError
-from volsim.core.tables import (
+from volsim.core.fit_result import (
     BY_DATE,
     MEMBER,
+    NUMBERS,
     OTHER,
     WITH_BANDS,
+    FitSummary,
     OwnTable,
+    Paths,
     Piece,
     Words,
     at_the_last_dates,
 )
+from volsim.core.settings import SettingError
 from volsim.errors import brief
 from volsim.numerics import Floats
 

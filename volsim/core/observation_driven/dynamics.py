@@ -5,10 +5,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from volsim.core.description import Description
+from volsim.core.base import Description
 from volsim.core.distributions.base import Distribution
-from volsim.core.parameters import Parameter, Values
-from volsim.core.space import Space
+from volsim.core.parameters import Parameter, Space, Values
 from volsim.inference import levinson
 from volsim.numerics.recursions.terms import Number
 

@@ -7,9 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from volsim.core.base import Process, mean_truth
+from volsim.core.base import Description, Process, mean_truth, regression
 from volsim.core.batch import Batch, Layout, cached_by_columns
-from volsim.core.description import Description, regression
 from volsim.core.distributions.base import Distribution, Shapes
 from volsim.core.forecasting import RegressionForecaster
 from volsim.core.observation_driven.dynamics import Dynamics
@@ -18,7 +17,7 @@ from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.process import ConditionalProcess, Order
 from volsim.core.observation_driven.sample import Presample, Sample, Specification, standardise
 from volsim.core.parameters import Parameter
-from volsim.core.regression.inputs import SINGULAR, augmented, fitted, split_fixed
+from volsim.core.regression.kernels import SINGULAR, augmented, fitted, split_fixed
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
 from volsim.core.ties import DEGENERATE, notes_on_ties

@@ -23,7 +23,7 @@ from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.sample import Presample, backcast
 from volsim.core.observation_driven.simulation import Start, futures, next_date
 from volsim.core.parameters import Values
-from volsim.core.regression.inputs import augmented, fitted
+from volsim.core.regression.kernels import augmented, fitted
 from volsim.inference.forecasts import Forecasts, NextStep, Tail, of_next_step, remembered
 from volsim.inference.paths import moments_of_draws
 from volsim.numerics import Floats

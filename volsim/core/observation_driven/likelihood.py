@@ -18,8 +18,7 @@ from numpy.typing import NDArray
 from volsim.core.distributions.base import SMOOTHING
 from volsim.core.observation_driven.sample import SCALE, Sample, Specification, Symbols
 from volsim.core.observation_driven.simulation import Start
-from volsim.core.parameters import Values
-from volsim.core.space import Space
+from volsim.core.parameters import Space, Values
 from volsim.inference.asymptotic import Covariance, inverse_information, wald_table
 from volsim.numerics import Floats
 from volsim.numerics.jit import compiling

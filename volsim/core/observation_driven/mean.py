@@ -16,8 +16,8 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.core.observation_driven.dynamics import Filter, Observed, Row, stability
 from volsim.core.parameters import Parameter, Values
-from volsim.core.priors.families import Prior
-from volsim.core.regression.inputs import lags_of
+from volsim.core.priors import Prior
+from volsim.core.regression.kernels import lags_of
 from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import Number, State, add_up, carry, dot, where
 

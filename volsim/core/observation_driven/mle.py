@@ -17,18 +17,18 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted_state import FittedState
-from volsim.core.fixed import check_within
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.likelihood import Filtered, Table
 from volsim.core.observation_driven.nesting import NestedMaxima, Searcher, fewer
 from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import POSITIVE
-from volsim.core.priors.support import ends_of
+from volsim.core.priors import ends_of
+from volsim.core.restrictions import check_within
 from volsim.inference import COLUMNS
 from volsim.inference.criteria import CRITERIA, criteria
 from volsim.numerics import Floats
-from volsim.numerics.constants import LOG_2PI
+from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.streams import Streams
 
 

@@ -16,8 +16,6 @@ from numpy.typing import NDArray
 
 from volsim.core.base import Batching
 from volsim.core.batch import Batch
-from volsim.core.fixed import WithFixed
-from volsim.core.hold_back import WithHoldBack
 from volsim.core.observation_driven.likelihood import Filtered, Likelihood
 from volsim.core.observation_driven.peaks import (
     Optimum,
@@ -29,6 +27,7 @@ from volsim.core.observation_driven.peaks import (
 )
 from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import Values
+from volsim.core.restrictions import WithFixed, WithHoldBack
 from volsim.core.updating import Refiltering
 from volsim.numerics import Floats
 from volsim.numerics.recursions.objective import Maximum

@@ -23,7 +23,7 @@ from volsim.core.observation_driven.dynamics import (
 )
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.parameters import Values
-from volsim.core.regression.whitening import whiten
+from volsim.core.regression.kernels import whiten
 from volsim.core.ties import highest_log_density
 from volsim.numerics import Floats
 from volsim.numerics.ragged import Lengths, Ragged

@@ -1,4 +1,15 @@
-"""Least squares on a constant, lags of y and regressors, which several families build on."""
+"""Least squares on a constant, lags of y and regressors, which several families build on.
+
+Ordinary least squares, β̂ = (X'X)⁻¹X'y, with classical or robust standard errors.
+
+Observation t contributes hₜ = (X'X)⁻¹xₜ'eₜ to the error of β̂. White's (1980) variance is Σhₜ².
+Newey and West's (1987) adds 2Σhₜhₜ₋ₗ for each lag l up to L, with the weight 1 − l/(L + 1).
+
+The benchmark that forecasts are scored against: an AR(p) by OLS, with a constant variance.
+
+Its h-step forecast error has the variance σ² (1 + ψ₁² + … + ψₕ₋₁²), where ψ are its impulse
+responses.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, ClassVar, Literal, Self
@@ -9,14 +20,65 @@ from pydantic import Field, model_validator
 from volsim.core.base import Process, WithResiduals, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table
-from volsim.core.regression import least_squares_kernels as kernels
-from volsim.core.regression.inputs import SINGULAR, augmented, fitted, lags_of
+from volsim.core.regression.kernels import SINGULAR, augmented, fitted, flag, lags_of, load
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered, slope_names
 from volsim.core.settings import SettingError, Whole
+from volsim.inference.asymptotic import P_VALUE, SE, nan_table, put_interval
 from volsim.inference.long_run import default_lags
-from volsim.numerics import Floats
-from volsim.numerics.arrays import flat
+from volsim.numerics import Floats, entry, lane_count, routine
+from volsim.numerics.arrays import Matrix, Vector, empty, flat, scatter
+from volsim.numerics.lanes import fma, lanes
+from volsim.numerics.linalg import back_substitute, inverse_diagonal, least_squares, orthogonalise
 from volsim.numerics.streams import Streams
+from volsim.numerics.tails import t_975, t_tails
+
+
+@routine
+def _classical_variances(factor: Matrix, df: int) -> Vector:
+    k, variances = factor.rows - 1, empty(factor.rows)
+    inverse_diagonal(factor, k, variances)
+    for i in range(k):
+        variances[i] *= factor[k, k] / df
+    return variances
+
+
+@routine
+def _robust_variances(v: Matrix, factor: Matrix, lags: int) -> Vector:
+    """White's or Newey and West's variances. Overwrites the orthogonalised V with the hₜ."""
+    k, h, variances = v.columns - 1, empty(v.columns - 1), empty(v.columns)
+    for t in range(v.rows):
+        for i in range(k):
+            h[i] = v[t, i] * v[t, k] / factor[i, i]
+        back_substitute(factor, h)
+        for i in range(k):
+            v[t, i] = h[i]
+    for i in range(k):
+        variances[i] = 0.0
+        for lag in range(lags + 1):
+            products = lanes(0.0)
+            for t in range(lag, v.rows):
+                products = fma(v[t, i], v[t - lag, i], products)
+            variances[i] += (2 * (1 - lag / (lags + 1)) if lag else 1.0) * products
+    return variances
+
+
+@entry
+def fit(vs: Floats, n: int, robust: bool, lags: int, tables: Floats, singular: Floats) -> None:
+    k = vs.shape[1] // n - 1
+    df, b = n - k, empty(k + 1)
+    point = t_975(float(df))
+    for first in range(0, len(vs), lane_count()):
+        v, table = load(vs, first, n), nan_table(k)
+        factor, full_rank = orthogonalise(v)
+        least_squares(factor, b)
+        variances = (
+            _robust_variances(v, factor, lags) if robust else _classical_variances(factor, df)
+        )
+        for i in range(k):
+            put_interval(table, i, b[i], variances[i], point)
+            table[i, P_VALUE] = t_tails(b[i] / table[i, SE], float(df))
+        scatter(table, first, tables)
+        flag(~full_rank, first, singular)
 
 
 class LeastSquares(WithResiduals):
@@ -92,7 +154,7 @@ class LeastSquares(WithResiduals):
         n, p, x = batch.layout.n, self.ar_lags, self.design(batch)
         table, singular = blank_table(len(x), x.shape[2]), np.zeros((len(x), 1))
         robust, bartlett = self.se != "classical", self._bartlett_lags(batch.layout)
-        kernels.fit(
+        fit(
             flat(batch.ragged(augmented(x, batch.y[:, p:])).padded(0.0)),
             n - p,
             robust,
@@ -101,3 +163,29 @@ class LeastSquares(WithResiduals):
             singular,
         )
         return Estimates(table, {"singular": singular[:, 0] > 0})
+
+
+def _continue(coefficients: Floats, constant: Floats, past: list[Floats], steps: int) -> Floats:
+    """Iterate an autoregression without shocks, as (datasets, steps). `past` is newest first."""
+    for _ in range(steps):
+        past = [constant + sum(a * x for a, x in zip(coefficients, past, strict=False)), *past]
+    return np.transpose(past[:steps][::-1])
+
+
+def constant_variance(batch: Batch, lags: int, steps: int, streams: Streams) -> Floats:
+    """The benchmark's forecasts and their error variances, as (datasets, 2, steps).
+
+    The datasets may differ in length, since only the coefficients of the regression are used.
+    """
+    const, *ar = (
+        LeastSquares(ar_lags=lags, regressors=False).estimate(batch, streams).table[..., 0].T
+    )
+    errors = batch.y[:, lags:] - const[:, None]
+    for a, lag in zip(ar, lags_of(batch.y, lags), strict=True):
+        errors -= a[:, None] * lag[..., 0]
+    mean = _continue(np.array(ar), const, list(batch.ragged(batch.y).last(lags).T), steps)
+    one = np.ones_like(const)
+    responses = np.column_stack([one, _continue(np.array(ar), 0 * one, [one], steps)[:, :-1]])
+    mean_square = batch.ragged(errors).map(lambda e: np.square(e).mean(axis=1))
+    variance = mean_square[:, None] * np.square(responses).cumsum(axis=1)
+    return np.stack([mean, variance], axis=1)

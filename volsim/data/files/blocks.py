@@ -18,8 +18,7 @@ from volsim.core.settings import SettingError
 from volsim.data.files.grid import Shape, find_table
 from volsim.data.files.rows import Grid, Row, kind_of
 from volsim.data.notation.dates import BadDate, dates_across, frequency_of, parse_dates
-from volsim.data.settings import Data
-from volsim.data.table import DATE_HEADING, RawTable, name_key
+from volsim.data.table import DATE_HEADING, Data, RawTable, name_key
 from volsim.errors import InputError, brief
 
 _FEWEST, _FEWEST_LABELLED = 3, 30  # rows of a table, and of one with no dates and words on the left

@@ -10,8 +10,7 @@ import pyarrow as pa
 from volsim.data.notation.columns import Cells, column_of, distinct, text_of
 from volsim.data.notation.numbered_dates import UNIT, are_numbered_dates
 from volsim.data.notation.zones import name_of
-from volsim.data.settings import Data
-from volsim.data.table import DATE_HEADING, RawTable
+from volsim.data.table import DATE_HEADING, Data, RawTable
 from volsim.errors import InputError, brief
 
 _ORIGIN = "the data"

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.data.notation.columns import Cells
+from volsim.data.notation.columns import Cells, is_missing, looks_like_number
 from volsim.data.notation.dates import is_date
-from volsim.data.notation.numbers import is_missing, looks_like_number
 
 Numbers = NDArray[np.integer]  # of rows, as a spreadsheet shows them
 _FOOTNOTE = re.compile(r"(?i)([*†‡]+|[(\[]?\d[)\]/]) *[^\W\d]|(note|source)s?:")

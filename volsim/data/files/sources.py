@@ -1,27 +1,45 @@
 """Read a file as a table. Its format is told from its bytes, not its name."""
 
+import contextlib
 import json
+import lzma
+import math
 import re
 import struct
+import tempfile
 import warnings
+import zipfile
+import zlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from volsim.data.files.blocks import choose_table
 from volsim.data.files.delimited import read_grid
 from volsim.data.files.objects import from_arrow, from_pandas
-from volsim.data.files.packing import ZIP, first_bytes, plain_file
-from volsim.data.files.text import chunks_of, encoding_of
+from volsim.data.files.rows import Row
+from volsim.data.files.text import chunks_of, encoding_of, read_text, unreadable
 from volsim.data.files.workbooks import from_html, from_workbook
-from volsim.data.notation.columns import is_typed
-from volsim.data.settings import Data
-from volsim.data.table import RawTable, check_size
-from volsim.errors import InputError
+from volsim.data.notation.columns import (
+    as_texts,
+    decimal_mark,
+    is_missing,
+    is_numeral,
+    is_typed,
+    to_number,
+)
+from volsim.data.table import Data, RawTable, check_size
+from volsim.errors import InputError, brief
 
+ZIP = b"PK\x03\x04"
+
+_BY_ARROW = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d\x18": "lz4"}
 MAX_BYTES = 4 * 10**9
 
 _MAX_BYTES_BY_CELL = 100 * 10**6
@@ -29,6 +47,58 @@ _OLD_EXCEL, _PARQUET = b"\xd0\xcf\x11\xe0", b"PAR1"
 _HEADINGS, _OF_HEADINGS = b"volsim.headings", ("names", "levels", "labels")
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01")
 _HTML = re.compile(rb"\W*(?=<).*<(table|html|!doctype html)\b", re.IGNORECASE | re.DOTALL)
+_MAX_BYTES = 100 * 10**6
+
+
+_BY_ARROW |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 10)}
+_DAMAGE = OSError, ValueError, EOFError, RuntimeError, zipfile.error, zlib.error, lzma.LZMAError
+
+
+def first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4096)
+
+
+def _unpacking(path: Path) -> Any:
+    """A stream of a packed file's contents, or None for any other file, such as a workbook."""
+    start = first_bytes(path)
+    if codec := next((x for mark, x in _BY_ARROW.items() if start.startswith(mark)), None):
+        return pa.input_stream(pa.OSFile(str(path)), codec)
+    if not start.startswith(ZIP):
+        return lzma.open(path) if start.startswith(b"\xfd7zXZ") else None
+    if not zipfile.is_zipfile(path):
+        raise ValueError("it is a damaged workbook or zip file")
+    with zipfile.ZipFile(path) as archive:
+        if {"[Content_Types].xml", "mimetype"} & set(names := archive.namelist()):
+            return None
+        names = [x for x in names if not (x.endswith(("/", ".DS_Store")) or "__MACOSX/" in x)]
+        if len(names) != 1:
+            raise ValueError(f"it holds {len(names)} files, {brief(names)}. Unpack the one to fit")
+        return archive.open(names[0])
+
+
+@contextlib.contextmanager
+def plain_file(origin: Path, most: int) -> Iterator[Path]:
+    """The path of a file's unpacked contents, at most `most` bytes. Any copy is deleted after."""
+    with contextlib.ExitStack() as stack:
+
+        def copied(source: Any) -> Path:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="volsim-"))
+            with source, (copy := Path(folder, "data")).open("wb") as file:
+                while file.tell() <= most and (chunk := source.read(1 << 22)):
+                    file.write(chunk)
+            return copy
+
+        try:
+            path = origin if origin.is_file() else copied(origin.open("rb"))
+            if packed := path.stat().st_size <= most and _unpacking(path):
+                path = copied(packed)
+        except _DAMAGE as error:
+            raise unreadable(origin, error) from None
+        if path.stat().st_size > most:
+            verb = "unpacks to" if packed else "holds"
+            raise InputError(f"{origin} {verb} more than the limit of {most // 10**6:,} MB")
+        yield path
 
 
 def _from_text(path: Path, origin: str, data: Data, is_html: bool) -> RawTable:
@@ -111,3 +181,42 @@ def read_table(given: Path, data: Data) -> RawTable:
         if typed:
             return (_from_parquet if start.startswith(_PARQUET) else _from_stata)(path, origin)
         return _from_text(path, origin, data, is_html)
+
+
+def _is_numbers(row: Row) -> bool:
+    has_number = any(map(is_numeral, row.cells)) or all(map(is_missing, row.cells))
+    return has_number and not row.counts_from_zero and not row.is_comment
+
+
+def read_matrix(path: Path) -> NDArray[np.float64]:
+    """Every number in the file. A first column with an empty heading holds row labels."""
+    grid = read_grid([read_text(path, _MAX_BYTES).encode()], str(path))
+    if (top := next((i for i, x in enumerate(grid.rows) if _is_numbers(x)), None)) is None:
+        raise InputError(f"{path} has no rows of numbers")
+    headings, numbers = grid.rows[top - 1].cells if top else [], grid.numbers[top:]
+    lines = zip(*map(as_texts, grid.columns(numbers)), strict=True)
+    body = list(map(Row.of, numbers.tolist(), map(list, lines)))
+    try:
+        mark = decimal_mark(cell for row in body for cell in row.cells)
+    except ValueError as error:
+        advice = "Save the file with decimal points and no thousands separators"
+        raise InputError(f"{path}: {error}. {advice}") from None
+    width = max(len(headings), len(body[0].cells))
+    numbered = not headings and width > 1 and body[0].cells == list(map(str, range(width)))
+    if numbered and all(mark in cell for row in body[1:] for cell in row.cells):
+        raise InputError(f"{path}, row 1: 0, 1, … could be headings or data. Name the columns")
+
+    def number(row: Row, column: int) -> float:
+        cell = row.cells[column] if column < len(row.cells) else ""
+        value = to_number(cell, mark)
+        if value is None or not math.isfinite(value):
+            name = f'"{headings[column]}"' if len(headings) == width else column + 1
+            problem = f"{brief(cell)} is not a finite number" if cell else "the cell is empty"
+            raise InputError(f"{path}, row {row.number}, column {name}: {problem}")
+        return value
+
+    for row in body:
+        if len(row.cells) > width:
+            raise InputError(f"{path}, row {row.number}: {len(row.cells)} cells, not {width}")
+    first = 1 if headings and not headings[0] else 0
+    return np.array([[number(row, column) for column in range(first, width)] for row in body])

@@ -14,8 +14,7 @@ from volsim.core.settings import SettingError
 from volsim.data.files.blocks import choose_table
 from volsim.data.files.rows import Grid, Numbers, Row
 from volsim.data.notation.columns import Cells, column_of, text_of
-from volsim.data.settings import Data
-from volsim.data.table import RawTable, check_size, name_key
+from volsim.data.table import Data, RawTable, check_size, name_key
 from volsim.errors import InputError, brief, suggest
 
 _MAX_UNPACKED = 10**9

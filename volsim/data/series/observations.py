@@ -9,9 +9,8 @@ from volsim.data.notation import zones
 from volsim.data.notation.dates import FREQUENCIES, date_text
 from volsim.data.notation.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import period_ends
-from volsim.data.series.frame import Frame
-from volsim.data.series.values import Column
-from volsim.data.settings import Data
+from volsim.data.series.frame import Column, Frame
+from volsim.data.table import Data
 from volsim.errors import InputError, brief, counted
 from volsim.numerics import Floats
 

@@ -15,8 +15,7 @@ from volsim.data.notation import zones
 from volsim.data.notation.dates import date_text
 from volsim.data.notation.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import following, following_instants, long_gaps
-from volsim.data.series.frame import Frame
-from volsim.data.series.jumps import suspect_jumps
+from volsim.data.series.frame import Column, Frame
 from volsim.data.series.observations import (
     Indices,
     Observations,
@@ -27,9 +26,8 @@ from volsim.data.series.observations import (
     rows_in_use,
     span,
 )
-from volsim.data.series.transforms import NEEDS_POSITIVE, Inverse, transformed
-from volsim.data.series.values import Column
-from volsim.data.settings import Data
+from volsim.data.series.transforms import NEEDS_POSITIVE, Inverse, suspect_jumps, transformed
+from volsim.data.table import Data
 from volsim.errors import InputError, counted
 from volsim.numerics import Floats
 

@@ -7,28 +7,24 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from volsim.core.base import Process, WithResiduals
+from volsim.core.base import Description, Process, WithResiduals
 from volsim.core.batch import Batch, Layout
-from volsim.core.description import Description
 from volsim.core.estimates import Estimates, blank_table
-from volsim.core.evidence.estimator import WithEvidence
-from volsim.core.evidence.joint import Likelihood, summed
-from volsim.core.fixed import WithFixed, check_within
+from volsim.core.evidence import Likelihood, WithEvidence, summed
 from volsim.core.mcmc import Chain, Outcome, Schedule
 from volsim.core.parameters import CORRELATION, POSITIVE, numbered_values
-from volsim.core.priors.families import Prior
-from volsim.core.priors.setting import arguments, fixed_values, normal_priors
-from volsim.core.priors.support import Support
-from volsim.core.regression.inputs import SINGULAR, augmented, fitted, split_fixed
+from volsim.core.priors import Prior, Support, arguments, fixed_values, normal_priors
+from volsim.core.regression.kernels import SINGULAR, augmented, fitted, split_fixed
 from volsim.core.regression.process import numbered
 from volsim.core.regression.restricted import maximise
+from volsim.core.restrictions import WithFixed, check_within
 from volsim.core.settings import SettingError
-from volsim.models.ar1_errors import gibbs, likelihood, quadrature
-from volsim.models.ar1_errors.grid import nodes
+from volsim.models.ar1_errors import likelihood, posterior
+from volsim.models.ar1_errors.likelihood import nodes
 from volsim.models.ar1_errors.process import Ar1Errors
 from volsim.numerics import Floats
 from volsim.numerics.arrays import Size, flat
-from volsim.numerics.constants import LOG_2PI
+from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.terms import Number, State, carry, dot, log
 from volsim.numerics.streams import States, Streams
 
@@ -137,7 +133,7 @@ class Ar1Exact(_OverGrid):
         _require_observations(layout, layout.regressors + 3)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        table, singular = self._fit(quadrature.fit, batch)
+        table, singular = self._fit(posterior.fit, batch)
         return Estimates(table, {"singular": singular > 0})
 
 
@@ -210,15 +206,15 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
         a, b = arguments(self.priors, "rho", "beta") or (1.0, 1.0)
         mean, sd = arguments(self.priors, "rho", "normal") or (0.0, math.inf)
         shape, scale = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
-        priors = gibbs.Priors(
+        priors = posterior.Priors(
             normal_priors(self.priors, betas),
-            gibbs.RhoPrior(a, b, mean, 1 / (sd * sd), fixed.get("rho", math.nan)),
-            gibbs.Sigma2Prior(shape, scale, fixed.get("sigma2", math.nan)),
+            posterior.RhoPrior(a, b, mean, 1 / (sd * sd), fixed.get("rho", math.nan)),
+            posterior.Sigma2Prior(shape, scale, fixed.get("sigma2", math.nan)),
         )
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             normal, out = self.proposal == "normal", (draws, singular[rows])
-            acceptance = gibbs.sample(v[rows], normal, priors, states, schedule, out)
+            acceptance = posterior.sample(v[rows], normal, priors, states, schedule, out)
             return Outcome(acceptance, {"singular": singular[rows, 0] > 0})
 
         return chain

@@ -6,22 +6,115 @@ Concentrating out β and σ² leaves
 
 which can have several local maxima. So we do not alternate between β and ρ as they do: every
 maximum that the grid brackets is refined by bisection, and the highest is taken.
+
+Cross-products of the quasi-differenced data, at any ρ and at a cost that does not grow with n.
+
+With v*₁ = √(1 − ρ²) v₁ and v*ₜ = vₜ − ρvₜ₋₁ for the rows of V = [X y],
+
+    V*'V* = (1 − ρ)² Σvₜ'vₜ + ρ ΣΔvₜ'Δvₜ + ρ(1 − ρ)(v₁'v₁ + vₙ'vₙ).
+
+Unlike the expansion in powers of ρ, this does not cancel as ρ → 1.
+
+The values of ρ at which the likelihood is searched and the posterior integrated.
+
+They are ρ = tanh(sinh t) at equal steps in t: tanh-sinh quadrature (Takahasi and Mori 1974),
+without its usual factor π/2. On that scale a peak of the likelihood is at least about 1/√n wide
+wherever it lies, and the trapezoid rule converges geometrically.
 """
 
+import functools
+import math
 from math import inf, nan
+from typing import NamedTuple
+
+import numpy as np
 
 from volsim.core.regression.kernels import flag, load, put_coefficients
-from volsim.inference.wald import ESTIMATE, nan_table, put_interval, put_normal
-from volsim.models.ar1_errors.moments import Moments, moments_at, moments_of, ssr_of, ssr_slope
-from volsim.numerics import Floats, entry, lane_count, routine
+from volsim.inference.asymptotic import ESTIMATE, nan_table, put_interval, put_normal
+from volsim.numerics import Floats, entry, kernel, lane_count, routine
 from volsim.numerics.arrays import Matrix, Size, Vector, empty, local, scatter
-from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementary import log
-from volsim.numerics.lanes import Lanes, any_lane, lanes, where
-from volsim.numerics.linalg import compose, factorise, least_squares, orthogonalise
+from volsim.numerics.elementwise import exp_of
+from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, where
+from volsim.numerics.linalg import (
+    add_outer,
+    clear,
+    compose,
+    factorise,
+    least_squares,
+    orthogonalise,
+    quadratic_form,
+)
+from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.tails import NORMAL_975
 
 _BISECTIONS = 18  # the secant step that follows squares the error
+_REACH = 3.3  # the last node is 4·10⁻¹² from ±1
+
+
+class Moments(NamedTuple):
+    levels: Matrix
+    differences: Matrix
+    ends: Matrix
+
+
+class Ssr(NamedTuple):
+    """The three sums of `Moments` for the residuals at some β. They give the SSR at any ρ."""
+
+    levels: Lanes
+    differences: Lanes
+    ends: Lanes
+
+
+@routine
+def moments_of(v: Matrix) -> Moments:
+    size = v.columns
+    moments, row = Moments(empty(size, size), empty(size, size), empty(size, size)), empty(size)
+    for matrix in moments:
+        clear(matrix)
+    for t in range(v.rows):
+        for j in range(size):
+            row[j] = v[t, j]
+        add_outer(moments.levels, row, lanes(1.0))
+        if t == 0 or t == v.rows - 1:
+            add_outer(moments.ends, row, lanes(1.0))
+        if t > 0:
+            for j in range(size):
+                row[j] -= v[t - 1, j]
+            add_outer(moments.differences, row, lanes(1.0))
+    return moments
+
+
+@kernel
+def _mix(levels: Lanes, differences: Lanes, ends: Lanes, rho: Lanes) -> Lanes:
+    return fma((1 - rho) * (1 - rho), levels, fma(rho * (1 - rho), ends, rho * differences))
+
+
+@kernel
+def moments_at(moments: Moments, rho: Lanes, out: Matrix) -> None:
+    """Write the cross-products V*'V* of the data quasi-differenced at ρ into `out`."""
+    for i in range(out.rows):
+        for j in range(i + 1):
+            out[i, j] = _mix(
+                moments.levels[i, j], moments.differences[i, j], moments.ends[i, j], rho
+            )
+
+
+@kernel
+def ssr_of(moments: Moments, b: Vector) -> Ssr:
+    levels, differences, ends = moments
+    return Ssr(quadratic_form(levels, b), quadratic_form(differences, b), quadratic_form(ends, b))
+
+
+@kernel
+def ssr_at(ssr: Ssr, rho: Lanes) -> Lanes:
+    return _mix(ssr.levels, ssr.differences, ssr.ends, rho)
+
+
+@kernel
+def ssr_slope(ssr: Ssr, rho: Lanes) -> Lanes:
+    """The derivative of the SSR in ρ."""
+    return fma(2 * (rho - 1), ssr.levels, fma(1 - 2 * rho, ssr.ends, ssr.differences))
 
 
 @routine
@@ -112,3 +205,13 @@ def fit(vs: Floats, n: int, size: Size, grid: Floats, tables: Floats, singular: 
         _put_error_parameters(table, k, n, rho, sigma2)
         scatter(table, first, tables)
         flag(~full_rank, first, singular)
+
+
+@functools.lru_cache(maxsize=16)
+def nodes(n: int) -> Floats:
+    """The grid for n observations, as rows of (ρ, dρ/dt) with ρ increasing."""
+    half = math.ceil(_REACH * max(10, 2 * math.sqrt(n)))
+    e = exp_of(np.arange(-half, half + 1, dtype=np.float64) * (_REACH / half))
+    sinh, cosh = (e - 1 / e) / 2, (e + 1 / e) / 2
+    odds = exp_of(2 * sinh)
+    return np.column_stack([(odds - 1) / (odds + 1), cosh * 4 * odds / ((odds + 1) * (odds + 1))])

@@ -11,10 +11,17 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field
 
-from volsim.core.autoregressive.settings import Criterion, Lags
-from volsim.core.base import Estimator, Process, WithResiduals, highest_lag, mean_truth
+from volsim.core.autoregressive import Criterion, Lags
+from volsim.core.base import (
+    Description,
+    Estimator,
+    Process,
+    WithResiduals,
+    highest_lag,
+    mean_truth,
+    regression,
+)
 from volsim.core.batch import Batch, Layout
-from volsim.core.description import Description, regression
 from volsim.core.estimates import Estimates
 from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.least_squares import LeastSquares

@@ -16,15 +16,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from volsim.core.burn_in import largest_root_of
-from volsim.core.fixed import check_within
 from volsim.core.observation_driven.dynamics import Filter, Observed, Row
-from volsim.core.parameters import Values, numbered_values
+from volsim.core.parameters import Space, Values, numbered_values
+from volsim.core.restrictions import check_within
 from volsim.core.settings import SettingError
-from volsim.core.space import Space
 from volsim.inference import levinson
 from volsim.models.arima import polynomials
 from volsim.models.arima.polynomials import PARTS
-from volsim.numerics.constants import LOG_2PI
+from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.terms import Number, State, add_up, carry, dot, exp, log, where
 
 _EDGE = 1 - 1e-7  # the bound on the partial autocorrelations of an AR polynomial

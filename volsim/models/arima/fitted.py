@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from volsim.core.batch import Batch
-from volsim.core.distributions.normal import NORMAL_TAIL
+from volsim.core.distributions.base import NORMAL_TAIL
 from volsim.core.fitted import FittedModel, Future, Request, Simulated, regression_term
 from volsim.core.fitted_state import FittedState, as_starts, names_of, starts_of
 from volsim.core.observation_driven.simulation import Start

@@ -18,10 +18,10 @@ from volsim.core.parameters import numbered_values
 from volsim.inference import levinson
 from volsim.models.arima import polynomials
 from volsim.numerics import Floats, entry, routine
-from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.dense import total
 from volsim.numerics.elementwise import log_of
 from volsim.numerics.optimise import maximise_each
+from volsim.numerics.portable import LOG_2PI
 
 _STEP = 2e-5  # of the differences, in the coordinates of the search
 

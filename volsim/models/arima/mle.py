@@ -9,11 +9,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.core.autoregressive.settings import Criterion
-from volsim.core.base import Process, WithMissing, highest_lag
+from volsim.core.autoregressive import Criterion
+from volsim.core.base import Description, Process, WithMissing, equation, highest_lag
 from volsim.core.batch import Batch, Layout
-from volsim.core.description import Description, equation
-from volsim.core.distributions.normal import NORMAL
+from volsim.core.distributions.base import NORMAL
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.forecasting import Forecaster
@@ -26,7 +25,7 @@ from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Sample, Specification, standardise
 from volsim.core.parameters import POSITIVE, Values, numbered_values
-from volsim.core.regression.inputs import SINGULAR, augmented
+from volsim.core.regression.kernels import SINGULAR, augmented
 from volsim.core.regression.process import numbered, slope_names
 from volsim.core.settings import SettingError, Whole
 from volsim.inference import levinson
@@ -34,7 +33,6 @@ from volsim.inference.criteria import CRITERIA, criteria
 from volsim.models.arima.filter import Arma, coordinates
 from volsim.models.arima.fitted import ArimaModel
 from volsim.models.arima.gaps import maximise
-from volsim.models.arima.identification import unidentified
 from volsim.models.arima.polynomials import (
     PARTS,
     Differences,
@@ -42,6 +40,7 @@ from volsim.models.arima.polynomials import (
     check_period,
     gaps,
     stable_ranges,
+    unidentified,
 )
 from volsim.models.arima.process import Arima
 from volsim.models.arima.search import resume, search

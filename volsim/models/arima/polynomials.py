@@ -1,14 +1,25 @@
-"""ARIMA lag polynomials and autocovariances, from named numbers or symbolic terms."""
+"""ARIMA lag polynomials and autocovariances, from named numbers or symbolic terms.
+
+Which coefficients of an ARMA model are not locally identified.
+
+The data depend on the two lag polynomials only through their ratio. A small change preserves the
+ratio if φ(L) dθ(L) − θ(L) dφ(L) = 0, which is a linear (Sylvester) system in the changes of the
+coefficients. It has a nonzero solution when a common factor can cancel, as in ARMA(2,2) for
+ARMA(1,1) data.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import Field
 
-from volsim.core.parameters import numbered_values
+from volsim.core.parameters import Values, numbered_values
+from volsim.core.regression.process import numbered
 from volsim.core.settings import SettingError, Whole
 from volsim.inference import levinson
+from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import Operand, add_up, dot
 
 PARTS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
@@ -16,6 +27,7 @@ _ONE: Any = 1.0  # as an operand of any kind
 
 Differences = Annotated[Whole, Field(ge=0, le=3)]
 Period = Annotated[Whole, Field(ge=2, le=366)]
+_ROUNDING = 1e-9
 
 
 def check_period(period: int | None, seasonal: bool) -> None:
@@ -81,3 +93,22 @@ def autocovariances(kappas: Sequence[Operand], ma: Sequence[Operand], lags: int)
 def stable_ranges(part: str, order: int) -> dict[str, tuple[float, float]]:
     """Bounds on the coefficients of a polynomial that has no root inside the unit circle."""
     return {f"{part}_{j}": (-math.comb(order, j), math.comb(order, j)) for j in range(1, order + 1)}
+
+
+def _polynomials(values: Values, period: int | None) -> tuple[Floats, Floats]:
+    ar = [-a for a in autoregression(values, period)]
+    return np.array([1.0, *ar]), np.array([1.0, *moving_average(values, period)])
+
+
+def unidentified(values: Values, period: int | None) -> list[str]:
+    """The names of the coefficients that are not identified at these values."""
+    names = [x for part in PARTS for x in numbered(part, len(numbered_values(values, part)))]
+    if len(names) < 2:
+        return []
+    phi, theta = _polynomials(values, period)
+    # Each polynomial is linear in any one coefficient, so a step of 1 gives its derivative.
+    moved = (_polynomials({**values, name: values[name] + 1}, period) for name in names)
+    system = [np.convolve(phi, ma - theta) - np.convolve(theta, ar - phi) for ar, ma in moved]
+    directions, sizes, _ = np.linalg.svd(system, full_matrices=False)
+    free = np.abs(directions[:, sizes < _ROUNDING * sizes[0]]).sum(axis=1) > np.sqrt(_ROUNDING)
+    return [name for name, is_free in zip(names, free, strict=True) if is_free]

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from volsim.core.autoregressive.process import Autoregressive, Variance
+from volsim.core.autoregressive import Autoregressive, Variance
 from volsim.core.base import Property
 from volsim.core.batch import Batch
 from volsim.core.observation_driven.process import OneOrMore, named

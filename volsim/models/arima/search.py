@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.core.autoregressive.regression import aligned, lagged, regress
+from volsim.core.autoregressive import aligned, lagged, regress
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.observation_driven.likelihood import Likelihood
 from volsim.core.observation_driven.peaks import Optimum, RowNumbers, highest

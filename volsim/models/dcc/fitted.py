@@ -9,18 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.batch import Batch
-from volsim.core.distributions.normal import NORMAL
+from volsim.core.distributions.base import NORMAL
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.fit_result import Earlier
 from volsim.core.fitted import Future, Request, standard
 from volsim.core.fitted_state import FittedState, names_of, with_values
-from volsim.core.joint.model import CorrelatedMargins, Known, joined_starts
+from volsim.core.joint.forecasting import CorrelatedMargins, Known, joined_starts
 from volsim.core.observation_driven.fitted import tail_of
 from volsim.inference.forecasts import NextStep, of_next_step
-from volsim.models.dcc.margins import Margins
-from volsim.models.dcc.recursion import scaled
+from volsim.models.dcc.recursion import Course, scaled, shocks_for, walk
 from volsim.models.dcc.second_step import NAMES
-from volsim.models.dcc.simulation import Course, shocks_for, walk
+from volsim.models.dcc.settings import Margins
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 

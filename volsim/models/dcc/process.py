@@ -11,12 +11,12 @@ from pydantic import Field, ValidationError, model_validator
 from volsim.core.batch import Batch, Layout
 from volsim.core.burn_in import for_decay
 from volsim.core.fitted import Future
-from volsim.core.joint.model import CorrelatedMargins
+from volsim.core.joint.forecasting import CorrelatedMargins
 from volsim.core.joint.pairs import Correlations, matrix_of_setting, with_dimension
 from volsim.core.observation_driven.simulation import datasets
 from volsim.core.regression.process import MAX_VALUES, numbered
 from volsim.core.settings import Real, SettingError, Whole
-from volsim.models.dcc.simulation import Course, shocks_for, walk
+from volsim.models.dcc.recursion import Course, shocks_for, walk
 from volsim.models.garch.process import Garch
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams

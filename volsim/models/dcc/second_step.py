@@ -23,9 +23,9 @@ from volsim.inference.asymptotic import inverse_information
 from volsim.models.dcc.density import SCORES, Blocks, ByDate, evaluate
 from volsim.numerics import Floats
 from volsim.numerics.arrays import flat
-from volsim.numerics.constants import LOG_2PI, LOG_PI
 from volsim.numerics.dense import diagonal, product, total, transposed
 from volsim.numerics.optimise import maximise_each
+from volsim.numerics.portable import LOG_2PI, LOG_PI
 from volsim.numerics.recursions.derivatives import differentiate
 from volsim.numerics.recursions.functions import log_half_step
 from volsim.numerics.recursions.program import Program

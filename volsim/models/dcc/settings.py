@@ -2,34 +2,143 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import create_model, model_validator
 
-from volsim.core.base import Process
+from volsim.core.base import Description, Process, equation
 from volsim.core.batch import Batch, Layout, Shaped
-from volsim.core.description import Description, equation
 from volsim.core.distributions.base import Distribution, Shapes
-from volsim.core.fixed import WithFixed, check_within
+from volsim.core.estimates import Estimates
+from volsim.core.fit_result import Earlier, Paths
 from volsim.core.forecasting import USUAL_HORIZON, Horizon
-from volsim.core.hold_back import WithHoldBack
 from volsim.core.joint.estimator import JointForecaster
 from volsim.core.joint.pairs import MANY_SERIES, all_pairs, reported_pairs
+from volsim.core.observation_driven.likelihood import Standardised
 from volsim.core.regression.process import MAX_VALUES
+from volsim.core.restrictions import WithFixed, WithHoldBack, check_within
 from volsim.core.settings import SettingError
 from volsim.core.ties import notes_on_ties
 from volsim.core.updating import Refiltering
 from volsim.inference.criteria import CRITERIA
-from volsim.models.dcc.margins import Margins
 from volsim.models.dcc.process import MOST_SERIES, Dcc
 from volsim.models.garch.estimators import GarchMle
+from volsim.numerics import Floats
+from volsim.numerics.streams import Streams
 
+PathsOf = Callable[[int], Paths]
 _MOST_IN_FULL = 100  # series
 _OF_A_MARGIN = (
     *("variance", "arch_lags", "garch_lags", "integrated", "presample", "mean", "ar_lags"),
     *("ma_lags", "in_mean", "regressors", "mean_columns", "variance_columns"),
 )
+
+
+class FittedMargin(NamedTuple):
+    """One series' results, with a row for each dataset."""
+
+    estimates: Estimates
+    standardised: Standardised
+    paths: PathsOf
+
+
+@dataclass(frozen=True)
+class Margins:
+    method: GarchMle  # with nothing fixed
+    whole: Layout
+    fixed: Mapping[str, float]
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """That of one series. Of the realised measures, which come last, it has only its own."""
+        whole = self.whole
+        count = whole.regressors - (whole.series - 1) * self.method.explains_a_regressor
+        return Layout(whole.n, max(count, 1), whole.variance_columns)
+
+    def numbered(self, names: Sequence[str]) -> list[str]:
+        return [f"{name}_{i + 1}" for i in range(self.whole.series) for name in names]
+
+    @functools.cached_property
+    def reported(self) -> list[str]:
+        return self.method.parameters(self.layout)[: -len(CRITERIA)]
+
+    @functools.cached_property
+    def parameters(self) -> list[str]:
+        return self.method.model_parameters(self.layout)
+
+    def own(self, values: Mapping[str, float], i: int) -> dict[str, float]:
+        """The values of one series' parameters, under the names that garch.mle gives them."""
+        return {x: values[key] for x in self.parameters if (key := f"{x}_{i + 1}") in values}
+
+    def _method(self, i: int) -> GarchMle:
+        own = self.own(self.fixed, i)
+        return self.method.model_copy(update={"fixed": own}) if own else self.method
+
+    def check(self) -> None:
+        whole = self.whole
+        if self.method.explains_a_regressor and whole.regressors <= whole.series:
+            raise SettingError(
+                "variance",
+                f'is "realized", which needs a realised measure for each of the {whole.series} '
+                "series. Give them as the last regressors, in the order of the series",
+            )
+        for i in range(whole.series if self.fixed else 1):
+            try:
+                self._method(i).check(self.layout)
+            except SettingError as error:
+                key = f"{error.key}_{i + 1}" if error.key.startswith("fixed.") else error.key
+                raise SettingError(key, str(error)) from None
+
+    def batch(self, whole: Batch, series: Sequence[int]) -> Batch:
+        """Those series as datasets of their own: all of the first, then all of the second, …"""
+        y = np.concatenate([whole.y[..., i] for i in series])
+        shared = range(self.layout.regressors - self.method.explains_a_regressor)
+        columns = [[*shared, *[len(shared) + i] * self.method.explains_a_regressor] for i in series]
+        ones = np.broadcast_to(1.0, (*y.shape, 1))
+        x = np.concatenate([whole.x[..., own] for own in columns]) if columns[0][1:] else ones
+        return Batch(replace(self.layout, n=y.shape[1]), y, x, is_continuous=whole.is_continuous)
+
+    def fit(self, whole: Batch) -> list[FittedMargin]:
+        """Series that hold the same values share the vector lanes."""
+        groups, found, count = dict[str, list[int]](), dict[int, FittedMargin](), len(whole.y)
+        for i in range(self.whole.series):
+            groups.setdefault(repr(self.own(self.fixed, i)), []).append(i)
+        for series in groups.values():
+            method, batch = self._method(series[0]), self.batch(whole, series)
+            estimates, optimum = method.maximise(batch)
+            each = optimum.likelihood.standardised(optimum.found.point, optimum.sample)
+            result = method.fit_at(batch, estimates, optimum)
+            for place, i in enumerate(series):
+                rows = slice(place * count, (place + 1) * count)
+                own = type(each)._make(array[rows] for array in each)
+                found[i] = FittedMargin(
+                    estimates.take(rows), own, _from(result.paths_of, rows.start)
+                )
+        return [found[i] for i in sorted(found)]
+
+    def update(self, whole: Batch, earlier: Sequence[Earlier], streams: Streams) -> list[PathsOf]:
+        series = range(self.whole.series)
+        each = [x._replace(point=self.own(x.point, i)) for i in series for x in earlier]
+        paths = self.method.update(self.batch(whole, series), each, streams)
+        return [_from(paths, i * len(earlier)) for i in series]
+
+    def errors(self, one: Batch, point: Mapping[str, float], paths: Sequence[Paths]) -> Floats:
+        """The standardised errors of one dataset, as (series, dates)."""
+        sds = (each.volatility[0] for each in paths if each.volatility is not None)
+        return np.array(
+            [
+                self.method.residuals(self.batch(one, [i]), self.own(point, i), sd)
+                for i, sd in enumerate(sds)
+            ]
+        )
+
+
+def _from(paths: PathsOf, first: int) -> PathsOf:
+    return lambda row: paths(first + row)
+
 
 if TYPE_CHECKING:
     _WithMargins = JointForecaster

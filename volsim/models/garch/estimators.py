@@ -1,4 +1,10 @@
-"""The estimators garch.mle and garch.bayes, for any registered variance equation."""
+"""The estimators garch.mle and garch.bayes, for any registered variance equation.
+
+About how long `garch.mle` takes, for planning and for cutting a run's first shards.
+
+The constants were fitted to the times of 34 models on GARCH(1,1) data, which all come within a
+factor of about two. A model with more lags than the data need is the slow case.
+"""
 
 import functools
 from abc import abstractmethod
@@ -11,30 +17,26 @@ from pydantic import BeforeValidator, Field, PlainSerializer, WrapValidator, mod
 
 from volsim.core.base import Batching, Process, highest_lag
 from volsim.core.batch import Batch, Layout, cached_by_columns
-from volsim.core.distributions.normal import NORMAL
+from volsim.core.distributions.base import NORMAL
 from volsim.core.distributions.registry import DISTRIBUTIONS
 from volsim.core.distributions.setting import Dist, DistWithPriors
-from volsim.core.distributions.skew_t import SKEW_T
-from volsim.core.distributions.student_t import STUDENT_T
-from volsim.core.evidence.estimator import ADVICE, OUTPUT, WithEvidence
-from volsim.core.evidence.joint import Likelihood as Density
-from volsim.core.observation_driven.bayes import Bayes
+from volsim.core.distributions.student_t import SKEW_T, STUDENT_T
+from volsim.core.evidence import ADVICE, OUTPUT, WithEvidence
+from volsim.core.evidence import Likelihood as Density
+from volsim.core.observation_driven.bayes import Bayes, Sampler, plain_sampler
+from volsim.core.observation_driven.bayesian_model import likelihood
 from volsim.core.observation_driven.estimator import ConditionalEstimator
-from volsim.core.observation_driven.evidence import likelihood
 from volsim.core.observation_driven.likelihood import Likelihood, Table, likelihood_of
 from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.nesting import fewer
 from volsim.core.observation_driven.peaks import Optimum
-from volsim.core.observation_driven.posterior import Sampler, plain_sampler
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Rule, Sample, Specification
 from volsim.core.parameters import Values
 from volsim.core.settings import SettingError, Whole, listed
 from volsim.models.garch import invertible, own_search, search
-from volsim.models.garch.cost import seconds_for_a_date
 from volsim.models.garch.equations.base import VarianceEquation
-from volsim.models.garch.equations.garch import GarchEquation
-from volsim.models.garch.equations.gjr import Gjr
+from volsim.models.garch.equations.powers import GarchEquation, Gjr
 from volsim.models.garch.equations.setting import Equation, class_of, described, equation_of
 from volsim.models.garch.invertible import at_the_edge, with_restricted
 from volsim.models.garch.process import Garch
@@ -46,6 +48,33 @@ from volsim.numerics.recursions.terms import Number
 from volsim.plugins.equations import Written
 
 Columns = Annotated[list[Annotated[Whole, Field(ge=2)]], BeforeValidator(listed)]
+
+
+def _always_restarts(method: "GarchMle") -> bool:
+    return tuning_of(method.dynamics()).always_restarts or bool(method.ar_lags and method.ma_lags)
+
+
+def _alone(method: "GarchMle", layout: Layout) -> float:
+    """The seconds for each date, without the nested models."""
+    k, equation = len(method.model_parameters(layout)), method.dynamics()
+    search = 4.8e-8 * (equation.cost + equation.dist.density_cost / 2) + 3e-9 * k * k
+    search *= (1 + 1.25 * equation.has_kinks) * (1 + 1.8 * tuning_of(equation).is_asymmetric)
+    return float(search * (1 + _always_restarts(method) * 1.8 * (k / 5) ** 1.8))
+
+
+def _with_nested(method: "GarchMle", found: dict[str, "GarchMle"]) -> dict[str, "GarchMle"]:
+    if (key := method.key()) not in found:
+        found[key] = method
+        for each in method.nested():
+            _with_nested(each, found)
+    return found
+
+
+def seconds_for_a_date(method: "GarchMle", layout: Layout) -> float:
+    """A model that always restarts also fits every model that it nests."""
+    if method.fixed or not (_always_restarts(method) or method.in_mean):
+        return _alone(method, layout)
+    return sum(_alone(each, layout) for each in _with_nested(method, {}).values())
 
 
 def _rule_or_value(given: Any, as_a_rule: Any) -> Any:

@@ -19,8 +19,7 @@ from volsim.core.observation_driven.peaks import (
     sharpen,
     smoothed,
 )
-from volsim.core.parameters import POSITIVE
-from volsim.core.space import Space
+from volsim.core.parameters import POSITIVE, Space
 from volsim.inference.asymptotic import Covariance
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.egarch import Egarch

@@ -17,7 +17,7 @@ from volsim.core.observation_driven.sample import SCALE, Sample
 from volsim.models.garch.equations.own import OwnEquation
 from volsim.models.garch.search import mean_starts
 from volsim.numerics import Floats
-from volsim.numerics.constants import LOG_2PI
+from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.objective import Maximum
 
 _MOST_TRIED = 8  # parameters, all of whose combinations of powers are tried

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 from pydantic import Field, ValidationInfo, model_serializer, model_validator
 
 from volsim.core.batch import Layout
-from volsim.core.declared import with_settings_for
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.process import (
     ConditionalProcess,
@@ -17,11 +16,11 @@ from volsim.core.observation_driven.process import (
     named,
     padded,
 )
-from volsim.core.parameters import Parameter
+from volsim.core.parameters import Parameter, with_settings_for
 from volsim.core.settings import Real, SettingError, listed
 from volsim.errors import brief, suggest
 from volsim.models.garch.equations.base import VarianceEquation
-from volsim.models.garch.equations.garch import GarchEquation
+from volsim.models.garch.equations.powers import GarchEquation
 from volsim.models.garch.equations.registry import EQUATIONS
 from volsim.models.garch.equations.setting import (
     SHAPES,

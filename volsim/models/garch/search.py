@@ -10,13 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.core.distributions.normal import NORMAL
-from volsim.core.observation_driven.cusps import among_cusps
+from volsim.core.distributions.base import NORMAL
 from volsim.core.observation_driven.likelihood import Likelihood
 from volsim.core.observation_driven.mean import Mean
-from volsim.core.observation_driven.peaks import Optimum, RowNumbers, is_sound, sharpen, smoothed
+from volsim.core.observation_driven.peaks import (
+    Optimum,
+    RowNumbers,
+    among_cusps,
+    is_sound,
+    sharpen,
+    smoothed,
+)
 from volsim.core.observation_driven.sample import Sample
-from volsim.core.space import Space
+from volsim.core.parameters import Space
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.tuning import Start, Tuning, tuning_of
 from volsim.numerics import Floats

@@ -10,7 +10,7 @@ from typing import Any
 
 from volsim.core.observation_driven.dynamics import Filter
 from volsim.models.garch.equations.base import VarianceEquation
-from volsim.models.garch.equations.garch import GarchEquation
+from volsim.models.garch.equations.powers import GarchEquation
 from volsim.numerics import Floats
 
 Start = dict[str, float]

@@ -16,13 +16,13 @@ from volsim.core import estimates
 from volsim.core.estimates import Estimates
 from volsim.core.regression.kernels import flag, load, put_coefficients
 from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
-from volsim.inference.wald import ESTIMATE, nan_table, put_normal
+from volsim.inference.asymptotic import ESTIMATE, nan_table, put_normal
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, scatter
-from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementary import exp, log
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, maximum, minimum, sqrt, where
 from volsim.numerics.linalg import compose, inverse_diagonal, least_squares, orthogonalise, row_dot
+from volsim.numerics.portable import LOG_2PI
 
 _MAX_STEPS = 500
 _TOLERANCE = 1e-8  # root mean square of the full step's change in log variance

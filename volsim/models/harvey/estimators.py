@@ -6,27 +6,25 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from volsim.core.base import Process, WithResiduals
+from volsim.core.base import Description, Process, WithResiduals
 from volsim.core.batch import Batch, Layout
-from volsim.core.description import Description
 from volsim.core.estimates import Estimates
-from volsim.core.evidence.estimator import WithEvidence
-from volsim.core.evidence.joint import Likelihood, summed
-from volsim.core.fixed import WithFixed
+from volsim.core.evidence import Likelihood, WithEvidence, summed
 from volsim.core.mcmc import Chain, Outcome, Schedule
 from volsim.core.parameters import numbered_values
-from volsim.core.priors.setting import fixed_values, normal_priors
-from volsim.core.regression.inputs import SINGULAR, augmented, fitted, split_fixed
+from volsim.core.priors import fixed_values, normal_priors
+from volsim.core.regression.kernels import SINGULAR, augmented, fitted, split_fixed
 from volsim.core.regression.process import numbered
 from volsim.core.regression.restricted import maximise
+from volsim.core.restrictions import WithFixed
 from volsim.core.settings import Real, SettingError
 from volsim.inference import LOG_CHI2_VARIANCE
 from volsim.models.harvey import classical, gibbs
 from volsim.models.harvey.classical import maximum_likelihood, two_step
 from volsim.models.harvey.process import Columns, Harvey, check_columns, variance_regressors
 from volsim.numerics import Floats
-from volsim.numerics.constants import LOG_2PI
 from volsim.numerics.elementwise import exp_of
+from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.terms import Number, dot, exp
 from volsim.numerics.streams import States, Streams
 

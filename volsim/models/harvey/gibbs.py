@@ -44,9 +44,7 @@ from volsim.numerics.linalg import (
     quadratic_form,
     row_dot,
 )
-from volsim.numerics.noise import BLOCK, Noise, refill, workspace_for_noise
-from volsim.numerics.streams import States
-from volsim.numerics.variates import open_stream
+from volsim.numerics.streams import BLOCK, Noise, States, open_stream, refill, workspace_for_noise
 
 _LARGEST_LOG_WEIGHT = 690.0  # within the range of quick_exp2
 

@@ -7,8 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from volsim.core.batch import Layout
-from volsim.core.regression.design import fixed_design
-from volsim.core.regression.process import Regression, combine, normals, numbered
+from volsim.core.regression.process import Regression, combine, fixed_design, normals, numbered
 from volsim.core.settings import Real, SettingError, Whole
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of

@@ -1,26 +1,187 @@
-"""The method msv.bayes."""
+"""The method msv.bayes.
+
+The settings and priors of msv.bayes.
+
+A prior on `mu`, `phi`, `sigma2` or `correlation` stands for all the parameters of that kind.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from volsim.core.base import Process
-from volsim.core.batch import Batch, Layout
+from volsim.core.base import Batching, Description, Process
+from volsim.core.batch import Batch, Layout, Shaped
+from volsim.core.fit_result import Paths
+from volsim.core.fitted_state import starts_of
+from volsim.core.joint.estimator import JointForecaster
+from volsim.core.joint.forecasting import joined_starts
 from volsim.core.joint.pairs import all_pairs, correlation_matrix
-from volsim.core.mcmc import Chain
+from volsim.core.mcmc import SELF_TUNING_ADVICE, BurnIn, Chain, Draws, Mcmc, Outcome, Schedule
+from volsim.core.priors import (
+    FAMILIES,
+    Bounded,
+    Positive,
+    Prior,
+    Support,
+    fixed_values,
+    normal_priors,
+)
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
-from volsim.models.msv.bayesian_model import BayesianMsv
-from volsim.models.msv.fitted import FittedMsv
-from volsim.models.msv.posterior import Posterior
-from volsim.models.msv.process import Msv
-from volsim.numerics import Floats
+from volsim.inference.paths import moments_of, new_trace
+from volsim.models.msv import chain
+from volsim.models.msv.chain import Priors
+from volsim.models.msv.process import FittedMsv, Msv
+from volsim.models.sv.bayes import SvBayes
+from volsim.models.sv.process import Start
+from volsim.numerics import Floats, lane_count
+from volsim.numerics.dense import cholesky
+from volsim.numerics.streams import States
 
+_KINDS = ("mu", "phi", "sigma2", "correlation")
+_SUPPORTS: dict[str, Support] = {
+    "phi": "correlation",
+    "sigma2": "positive",
+    "correlation": "correlation",
+}
+_AS_SV = {"rho": 0.0, "nu": math.inf, "next_sd": 0.0, "const": 0.0}
 _MOST_SERIES = 20
 _MOST_CALIBRATED = 5  # beyond which too few draws from the priors are positive definite
 _MOST_VALUES = MAX_VALUES // 5
+
+
+def without_index(name: str) -> str:
+    return name.partition("_")[0]
+
+
+def _numbered(kinds: Sequence[str], series: int) -> list[str]:
+    return [f"{kind}_{i + 1}" for i in range(series) for kind in kinds]
+
+
+class BayesianMsv(JointForecaster, Mcmc):
+    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
+    advice: ClassVar[Mapping[str, str]] = SELF_TUNING_ADVICE
+    ignores_regressors: ClassVar[bool] = True
+
+    burn_in: BurnIn = 1000
+    """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
+    draws: Draws = 5000
+    """Draws kept from each chain."""
+    start: Start = "stationary"
+    """Whether the first log variance has its stationary distribution, or is N(mu, sigma2)."""
+
+    def description(self, layout: Layout) -> Description:
+        return Description(
+            "multivariate stochastic volatility",
+            [
+                "yᵢ,ₜ = exp(hᵢ,ₜ/2) εᵢ,ₜ, where εₜ ~ N(0, R)",
+                "hᵢ,ₜ₊₁ = μᵢ + φᵢ (hᵢ,ₜ − μᵢ) + σᵢ ηᵢ,ₜ",
+            ],
+        )
+
+    @property
+    def margin(self) -> SvBayes:
+        """The model that each series follows alone."""
+        return SvBayes.model_construct(start=self.start, regressors=False)
+
+    def view(self, data: Shaped) -> Shaped:
+        return data.as_several()
+
+    def support(self, name: str) -> Support | None:
+        return _SUPPORTS.get(without_index(name))
+
+    def _with_priors(self, layout: Layout) -> list[str]:
+        return _numbered(_KINDS[:3], layout.series) + all_pairs(layout.series).names
+
+    def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
+        return {
+            name: FAMILIES[self.support(name)] for name in (*_KINDS, *self._with_priors(layout))
+        }
+
+    def all_priors(self, layout: Layout) -> dict[str, Prior | None]:
+        """Those of sv.bayes. Uniform priors on the correlations make R uniform, which is LKJ(1)."""
+        usual = self.margin.default_priors(Layout(layout.n)) | {
+            "correlation": Prior("beta", (1.0, 1.0))
+        }
+        known = usual | self.priors
+        return {
+            name: known.get(name, known[without_index(name)]) for name in self._with_priors(layout)
+        }
+
+    def model_parameters(self, layout: Layout) -> list[str]:
+        return all_pairs(layout.series).names + _numbered(("mu", "phi", "sigma"), layout.series)
+
+    def quantities(self, layout: Layout) -> list[str]:
+        return self.model_parameters(layout) + _numbered(["sigma2"], layout.series)
+
+    def constants_in(self, layout: Layout) -> dict[str, float]:
+        fixed = fixed_values({name: x for name, x in self.all_priors(layout).items() if x})
+        variances = {name: x for name, x in fixed.items() if without_index(name) == "sigma2"}
+        return fixed | {
+            name.replace("sigma2", "sigma"): math.sqrt(x) for name, x in variances.items()
+        }
+
+    def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
+        series = sum(without_index(name) == "mu" for name in values)
+        return super().admits(values) & ~cholesky(correlation_matrix(values, series))[1]
+
+
+class Posterior:
+    def __init__(self, method: BayesianMsv, batch: Batch) -> None:
+        self._method, self._layout, k = method, batch.layout, batch.layout.series
+        self._y, self._pairs = np.where(batch.y == 0, np.nan, batch.y), all_pairs(k)
+        priors = {name: x for name, x in method.all_priors(batch.layout).items() if x}
+        held, rows, fixed = method.constants_in(batch.layout), [], []
+        for i in range(1, k + 1):
+            (of_mu,) = normal_priors(priors, [f"mu_{i}"]).tolist() or [(0.0, 0.0)]
+            rows.append(
+                [*of_mu, *Bounded.of(priors[f"phi_{i}"]), *Positive.of(priors[f"sigma2_{i}"])]
+            )
+            fixed.append([*(held.get(f"{x}_{i}", math.nan) for x in chain.KEPT[:3]), 0.0, 3.0])
+        shapes, names = np.zeros((k, k, len(Bounded._fields))), self._pairs.names
+        shapes[self._pairs.second, self._pairs.first] = [Bounded.of(priors[name]) for name in names]
+        of_pairs = Priors(shapes, correlation_matrix(dict.fromkeys(names, math.nan) | held, k))
+        moves_levels = not any(name.startswith(("mu", "correlation")) for name in held)
+        self._given = (
+            method.start == "stationary",
+            np.array(fixed),
+            np.array(rows),
+            of_pairs,
+            moves_levels,
+        )
+
+    def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+        (k, n), count, names = (self._layout.series, self._layout.n), len(states), self._pairs.names
+        trace = new_trace(n * schedule.in_a_fit, count, 0)
+        out = chain.Outputs(
+            np.empty((k * len(chain.KEPT), schedule.draws, lane_count())),
+            np.empty((len(names), schedule.draws, lane_count())),
+            np.empty((1, lane_count())),
+            np.zeros((k, *trace.sums.shape)),
+        )
+        y = np.ascontiguousarray(self._y[rows].transpose(2, 0, 1))
+        chain.sample(chain.Inputs(y, *self._given, states), schedule, out)
+
+        each = [dict(zip(chain.KEPT, own, strict=True)) for own in np.split(out.own, k)]
+        found = dict(zip(names, out.correlations, strict=True))
+        for i, own in enumerate(each, 1):
+            found |= {f"{name}_{i}": x for name, x in own.items()}
+            found[f"sigma2_{i}"] = own["sigma"] * own["sigma"]
+        for at, name in enumerate(self._method.sampled(self._layout)):
+            draws[at, schedule.slots] = found[name]
+        if not schedule.in_a_fit:
+            return Outcome(out.acceptance[0], {})
+        moments = np.stack(
+            [moments_of(trace._replace(sums=x), schedule.draws) for x in out.sums], 3
+        )
+        margins = [
+            starts_of({name: x[:, :count].T for name, x in own.items()} | _AS_SV) for own in each
+        ]
+        starts = joined_starts(margins, tuple(names), out.correlations[..., :count].T)
+        return Outcome(out.acceptance[0], {}, Paths(starts, moments.reshape(count, -1, n * k)))
 
 
 class MsvBayes(BayesianMsv):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volsim.core.priors.families import Prior
+from volsim.core.priors import Prior
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of, log_of
 from volsim.plugins.function import Function

@@ -13,10 +13,15 @@ from volsim.core.distributions.kernels import uniforms
 from volsim.core.estimates import Estimates
 from volsim.core.settings import Real, SettingError, Whole
 from volsim.inference.asymptotic import normal_table
-from volsim.models.sampling import chains
-from volsim.models.sampling.independent import Accepted, ratio_of_uniforms, rejection, resampling
+from volsim.models.sampling import samplers
 from volsim.models.sampling.process import MOMENTS
-from volsim.models.sampling.proposal import Proposal
+from volsim.models.sampling.samplers import (
+    Accepted,
+    Proposal,
+    ratio_of_uniforms,
+    rejection,
+    resampling,
+)
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import log_of
 from volsim.numerics.streams import Streams
@@ -157,7 +162,7 @@ class Metropolis(_WithProposal):
             g.shocks(streams, self.burn_in + n),
             uniforms(streams.child("dice"), self.burn_in + n),
         )
-        states = getattr(chains, self.sampler)(
+        states = getattr(samplers, self.sampler)(
             batch.layout.target, g, shocks.T.copy(), log_of(uniform.T)
         )
         x = states[self.burn_in :].T.copy()

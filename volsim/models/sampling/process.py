@@ -8,12 +8,11 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, mod
 
 from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
-from volsim.core.priors.families import Prior
-from volsim.core.priors.setting import parse, written
+from volsim.core.priors import Prior, parse, written
 from volsim.core.regression.process import Observations
 from volsim.core.settings import Real, SettingError
 from volsim.models.sampling.density import FAMILIES, Density, density_of, support
-from volsim.models.sampling.independent import LEAST_ACCEPTANCE, ratio_of_uniforms, share_of_the_box
+from volsim.models.sampling.samplers import LEAST_ACCEPTANCE, ratio_of_uniforms, share_of_the_box
 from volsim.numerics.streams import Streams
 from volsim.plugins.function import Function
 from volsim.plugins.naming import function_of

@@ -1,22 +1,182 @@
 """The method `sv.bayes`: Bayesian estimation of the stochastic volatility model."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import ClassVar, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Literal, Self
 
-from volsim.core.base import Process
+import numpy as np
+
+from volsim.core.base import Batching, Process
 from volsim.core.batch import Batch, Layout
-from volsim.core.mcmc import Chain
+from volsim.core.fit_result import BY_DATE, FitSummary, OwnTable, Paths, Piece
+from volsim.core.fitted_state import starts_of
+from volsim.core.mcmc import SELF_TUNING_ADVICE, BurnIn, Chain, Draws, Mcmc, Outcome, Schedule
+from volsim.core.priors import (
+    FAMILIES,
+    Bounded,
+    Positive,
+    Prior,
+    Support,
+    fixed_values,
+    normal_priors,
+)
+from volsim.core.regression.kernels import augmented, split_fixed
 from volsim.core.regression.process import slope_names
 from volsim.core.settings import SettingError
-from volsim.core.tables import OwnTable
-from volsim.models.sv.bayesian_model import BayesianSv
-from volsim.models.sv.posterior import LATENT, Posterior
-from volsim.models.sv.process import Sv
+from volsim.inference.paths import moments_of, new_trace
+from volsim.models.sv import chain
+from volsim.models.sv.common import ZeroAware
+from volsim.models.sv.model import NAMES, Free, SvModel, implied_by, implied_moments
+from volsim.models.sv.process import Start, Sv
+from volsim.numerics import Floats, lane_count
+from volsim.numerics.arrays import flat
+from volsim.numerics.elementwise import exp_of
+from volsim.numerics.streams import States
 
+_KEPT = ("mu", "phi", "sigma", "rho", "nu", "next_h")
 _MAX_LATENT = 5 * 10**7
 
 _LEAST_BESIDE_A_MEAN = -25  # the lowest log variance whose errors survive adding a mean
+
+
+class BayesianSv(ZeroAware, Mcmc):
+    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
+    advice: ClassVar[Mapping[str, str]] = {**ZeroAware.advice, **SELF_TUNING_ADVICE}
+    fit_only: ClassVar[frozenset[str]] = ZeroAware.fit_only | {"keep_latent"}
+    unbounded: ClassVar[frozenset[str]] = frozenset({"kurtosis"})
+    derived: ClassVar[frozenset[str]] = frozenset(NAMES)
+    fewest: ClassVar[int] = 10
+    supports: ClassVar[Mapping[str, Support]] = {
+        "phi": "correlation",
+        "sigma2": "positive",
+        "nu": "above_two",
+        "rho": "correlation",
+    }
+
+    burn_in: BurnIn = 1000
+    """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
+    draws: Draws = 5000
+    """Draws kept from each chain."""
+    dist: Literal["normal", "t"] = "normal"
+    """The distribution of the errors."""
+    leverage: bool = False
+    """Whether each error is correlated with the shock to the next log variance."""
+    start: Start = "stationary"
+    """Whether the first log variance has its stationary distribution, or is N(mu, sigma2)."""
+    sampler: Literal["fast", "single_move"] = "fast"
+    """How the log variances are redrawn: in blocks ("fast"), or one at a time ("single_move"),
+    which needs far more iterations."""
+    keep_latent: bool = False
+    """In a fit, keep every draw of the log variance path, in the table `latent`."""
+
+    def _volatility_parameters(self) -> list[str]:
+        return ["mu", "phi", "sigma", *["nu"] * (self.dist == "t"), *["rho"] * self.leverage]
+
+    def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
+        names = ["sigma2" if name == "sigma" else name for name in self._volatility_parameters()]
+        return {name: FAMILIES[self.support(name)] for name in names + self.coefficients(layout)}
+
+    def default_priors(self, layout: Layout) -> dict[str, Prior]:
+        return {
+            "mu": Prior("normal", (0.0, 100.0)),
+            "phi": Prior("beta", (5.0, 1.5)),
+            "sigma2": Prior("gamma", (0.5, 0.5)),
+            "nu": Prior("exponential", (0.1,)),
+            "rho": Prior("beta", (4.0, 4.0)),
+        } | dict.fromkeys(self.coefficients(layout), Prior("normal", (0.0, 1e4)))
+
+    def model_parameters(self, layout: Layout) -> list[str]:
+        return self._volatility_parameters() + self.coefficients(layout)
+
+    def quantities(self, layout: Layout) -> list[str]:
+        return [*self.model_parameters(layout), "sigma2", *NAMES]
+
+    def constants(self) -> dict[str, float]:
+        fixed = fixed_values(self.priors)
+        if "sigma2" not in fixed:
+            return fixed
+        fixed["sigma"] = math.sqrt(fixed["sigma2"])
+        if "phi" not in fixed or (self.dist == "t" and "nu" not in fixed):
+            return fixed
+        moments = implied_by(fixed["phi"], fixed["sigma"], fixed.get("rho", 0.0), fixed.get("nu"))
+        if self.leverage and "rho" not in fixed:
+            del moments["acf_squares"]
+        return fixed | moments
+
+
+class Posterior:
+    def __init__(self, method: BayesianSv, batch: Batch) -> None:
+        self._method, self._layout = method, batch.layout
+        priors = method.default_priors(batch.layout) | method.priors
+        self._fixed, names = method.constants(), method.coefficients(batch.layout)
+        self._betas = [name for name in names if name not in self._fixed]
+        self._beta_priors = normal_priors(priors, names)
+        x, known_mean = split_fixed(method.design(batch), names, self._fixed)
+        y, self._subtracted = method.returns(batch)
+        self._v = augmented(x, y - known_mean)
+
+        sampled = method.sampled(batch.layout)
+        free = Free(*(name in sampled for name in Free._fields))
+        ((mean, precision),) = normal_priors(priors, ["mu"]).tolist() or [(0.0, 0.0)]
+        self._model = SvModel(
+            method.start == "stationary",
+            method.leverage,
+            method.dist == "t",
+            free,
+            mean,
+            precision,
+            Bounded.of(priors["phi"]),
+            Positive.of(priors["sigma2"]),
+            Bounded.of(priors["rho"]),
+            Positive.of(priors["nu"]),
+        )
+
+    def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+        method, count = self._method, len(states)
+        kept_paths = schedule.draws * (schedule.in_a_fit and method.keep_latent)
+        out = chain.Outputs(
+            np.empty((len(self._betas), schedule.draws, lane_count())),
+            np.empty((len(_KEPT), schedule.draws, lane_count())),
+            np.empty((1, lane_count())),
+            np.zeros((count, 1)),
+            new_trace(self._layout.n * schedule.in_a_fit, count, kept_paths),
+        )
+        held = {"rho": math.nan if method.leverage else 0.0} | self._fixed
+        fixed = np.array([held.get(name, math.nan) for name in _KEPT[:5]])
+        inputs = chain.Inputs(flat(self._v[rows]), self._layout.n, fixed, self._beta_priors, states)
+        slow, student_t = method.sampler != "fast" or None, self._model.student_t or None
+        chain.sample(self._model, slow, student_t, inputs, schedule, out)
+
+        found = dict(zip([*_KEPT, *self._betas], [*out.rest, *out.beta], strict=True))
+        nu = found["nu"] if self._model.student_t else None
+        found |= implied_moments(found["phi"], found["sigma"], found["rho"], nu, exp_of)
+        found["sigma2"] = found["sigma"] * found["sigma"]
+        for i, name in enumerate(method.sampled(self._layout)):
+            draws[i, schedule.slots] = found[name]
+        failures = {"singular": out.singular[:, 0] > 0}
+        if not schedule.in_a_fit:
+            return Outcome(out.acceptance[0], failures)
+        latent = {"latent": out.trace.draws.transpose(1, 0, 2)} if kept_paths else {}
+        own: dict[str, Any] = {name: found[name][:, :count].T for name in (*_KEPT, *self._betas)}
+        own |= {x: self._fixed[x] for x in method.coefficients(self._layout) if x in self._fixed}
+        own["next_sd"] = 0.0
+        own["nu"] = np.nan_to_num(own["nu"], nan=3.0) if self._model.student_t else math.inf
+        own["const"] = own.get("const", 0.0) + self._subtracted[rows, None]
+        paths = Paths(starts_of(own), moments_of(out.trace, schedule.draws), own=latent)
+        return Outcome(out.acceptance[0], failures, paths)
+
+
+def _latent(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
+    """From the draws of the log variance, as (chains, draws, dates), a million rows at a time."""
+    for number, draws in enumerate(paths.own.get("latent", ())):
+        for first in range(0, len(draws), step := max(10**6 // draws.shape[1], 1)):
+            values = draws[first : first + step]
+            draw, t = np.indices(values.shape).reshape(2, -1)
+            own = {"chain": number, "draw": first + draw, "t": t + 1, "value": values.ravel()}
+            yield Piece(len(t), own)
+
+
+LATENT = OwnTable("latent", {"chain": int, "draw": int, **BY_DATE, "value": float}, _latent)
 
 
 class SvBayes(BayesianSv):

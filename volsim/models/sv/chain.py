@@ -10,15 +10,14 @@ from typing import Literal, NamedTuple
 
 from volsim.core.mcmc import Schedule
 from volsim.core.regression.kernels import flag, load, record_beta
-from volsim.inference import proposals
-from volsim.inference.tracing import Trace, trace_path
-from volsim.models.sv import centred, mean, mixture, scales, single_move, start, transport
-from volsim.models.sv.model import SvModel
+from volsim.inference import metropolis
+from volsim.inference.paths import Trace, trace_path
+from volsim.models.sv import centred, mixture, scales, single_move, transport
+from volsim.models.sv.model import SvModel, first_parameters, first_path
 from volsim.numerics import Floats, entry
 from volsim.numerics.arrays import as_lanes, copy_where, empty, fill
 from volsim.numerics.lanes import lanes
-from volsim.numerics.streams import States
-from volsim.numerics.variates import open_stream
+from volsim.numerics.streams import States, open_stream
 
 Switch = Literal[True] | None
 """A compile-time flag: numba does not compile a branch that a None rules out."""
@@ -51,10 +50,10 @@ def sample(
 ) -> None:
     """Run the chains. `slow` selects the single-move sampler; `student_t` must match `model`."""
     n, stream = inputs.n, open_stream(inputs.states, 0)
-    regression, u, full_rank = mean.prepare(load(inputs.v, 0, n), inputs.beta_priors)
+    regression, u, full_rank = centred.prepare(load(inputs.v, 0, n), inputs.beta_priors)
     flag(~full_rank, 0, out.singular)
-    h, level = start.first_path(u)
-    theta, nu = start.first_parameters(level, inputs.fixed, stream)
+    h, level = first_path(u)
+    theta, nu = first_parameters(level, inputs.fixed, stream)
     shrinkage, y = empty(n), empty(n)  # 1/√τ, and the residuals u times that
     fill(shrinkage, 1.0)
     copy_where(True, u, y)
@@ -63,16 +62,16 @@ def sample(
     fill(linearisation.h, 0.0)
     transport.move_towards(linearisation, h, 1.0)
     blocks, workspace = mixture.workspace_for_a_block(), transport.workspace_for(n + 1)
-    for_theta = proposals.start(transport.coordinates(model, theta), 3 / sqrt(n + 9))
+    for_theta = metropolis.start(transport.coordinates(model, theta), 3 / sqrt(n + 9))
     if student_t is not None:
         spare = scales.Workspace(workspace.noise, empty(n), workspace.path)
-        for_nu = proposals.start(scales.coordinates(nu), 10 / sqrt(n + 100))
+        for_nu = metropolis.start(scales.coordinates(nu), 10 / sqrt(n + 100))
     has_mean, beta, rest = regression.b.rows > 1, as_lanes(out.beta), as_lanes(out.rest)
 
     accepts = lanes(0.0)
     for i in range(-schedule.burn_in, schedule.draws * schedule.thin):
         sweep = i + schedule.burn_in
-        rate = proposals.learning_rate(sweep) if i < 0 else 0.0
+        rate = metropolis.learning_rate(sweep) if i < 0 else 0.0
         if slow is None:
             data = (y, h, linearisation)
             accepted = mixture.update_path(model, theta, data, sweep, blocks, stream)
@@ -90,7 +89,7 @@ def sample(
             data_t, tuning = (u, shrinkage, h), (for_nu, rate)
             theta, nu = scales.update(model, (theta, nu), data_t, tuning, spare, stream)
         if has_mean:
-            mean.update(regression, theta, (u, shrinkage, h), stream)
+            centred.update(regression, theta, (u, shrinkage, h), stream)
         if model.student_t or has_mean:
             for t in range(n):
                 y[t] = u[t] * shrinkage[t]

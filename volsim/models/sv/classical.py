@@ -14,19 +14,18 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted_state import starts_of, values_of
-from volsim.core.fixed import WithFixed, check_within
 from volsim.core.parameters import CORRELATION, POSITIVE
-from volsim.core.regression.inputs import augmented
+from volsim.core.regression.kernels import augmented
+from volsim.core.restrictions import WithFixed, check_within
 from volsim.core.settings import SettingError, Whole
 from volsim.core.ties import notes_on_ties
 from volsim.core.updating import Refiltering
 from volsim.inference.paths import normal_moments
 from volsim.models.sv import gmm, qml
+from volsim.models.sv.centred import least_squares_residuals
 from volsim.models.sv.common import SvEstimator, ZeroAware
-from volsim.models.sv.mean import least_squares_residuals
-from volsim.models.sv.predictor import next_state
-from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE
-from volsim.models.sv.smoother import noisy_path, smooth
+from volsim.models.sv.fitted import next_state
+from volsim.models.sv.qml import LARGEST_PHI, SMALLEST_VARIANCE, noisy_path, smooth
 from volsim.numerics import Floats
 from volsim.numerics.arrays import flat
 from volsim.numerics.streams import Streams

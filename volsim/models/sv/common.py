@@ -6,18 +6,15 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.core.base import Process, mean_truth
+from volsim.core.base import Description, Process, mean_truth, regression
 from volsim.core.batch import Batch, Layout
-from volsim.core.description import Description, regression
-from volsim.core.distributions.base import Distribution, Shapes
-from volsim.core.distributions.normal import NORMAL
+from volsim.core.distributions.base import NORMAL, Distribution, Shapes
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.forecasting import RegressionForecaster
-from volsim.core.regression.inputs import SINGULAR, fitted
+from volsim.core.regression.kernels import SINGULAR, fitted
 from volsim.core.regression.process import slope_names
 from volsim.core.settings import Real, SettingError
-from volsim.models.sv.fitted import FittedSv
-from volsim.models.sv.predictor import predicted_sd
+from volsim.models.sv.fitted import FittedSv, predicted_sd
 from volsim.models.sv.process import OWN
 from volsim.numerics import Floats
 

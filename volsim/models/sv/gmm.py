@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.regression.kernels import flag
-from volsim.inference.wald import P_VALUE, nan_table
-from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
+from volsim.inference.asymptotic import P_VALUE, nan_table
+from volsim.models.sv.qml import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
 from volsim.numerics import Floats, entry, kernel, lane_count, routine, special
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, scatter
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where

@@ -18,14 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volsim.models.sv.kalman import (
-    PredictedState,
-    Site,
-    close,
-    filter_step,
-    first_prediction,
-    sample_backwards,
-)
 from volsim.models.sv.model import (
     SvModel,
     Theta,
@@ -35,7 +27,15 @@ from volsim.models.sv.model import (
     standardised,
     transition_of,
 )
-from volsim.models.sv.transport import LinearisationPoint
+from volsim.models.sv.transport import (
+    LinearisationPoint,
+    PredictedState,
+    Site,
+    close,
+    filter_step,
+    first_prediction,
+    sample_backwards,
+)
 from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, local
 from volsim.numerics.elementary import (
@@ -47,7 +47,7 @@ from volsim.numerics.elementary import (
     times,
 )
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, where
-from volsim.numerics.variates import Stream, fill_normal, log_uniform, uniform
+from volsim.numerics.streams import Stream, fill_normal, log_uniform, uniform
 
 # Table 1 of Omori, Chib, Shephard and Nakajima (2007).
 # fmt: off

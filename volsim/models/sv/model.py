@@ -5,17 +5,35 @@ NaN. The path has one more value than the returns: the last is where forecasts s
 
 A series among correlated ones has a `pull` cₜ from the others, which makes its log likelihood
 −(hₜ + zₜ² + 2cₜzₜ)/2. Otherwise that argument is None, and numba compiles no code for it.
+
+The moments of returns that the parameters imply.
+
+With v = σ²/(1 − φ²), and κ the kurtosis of the errors, which is 3 or 3(ν − 2)/(ν − 4):
+
+    kurtosis                 κ exp(v)
+    corr(yₜ², yₜ₊₁²)          ((1 + ρ²σ²) exp(vφ) − 1)/(κ exp(v) − 1)
+    corr(log yₜ², log yₜ₊₁²)  φv/(v + π²/2 + ψ'(ν/2))
+
+For ν ≤ 4 the kurtosis is infinite, and the autocorrelation of y² is taken at its limit, 0.
 """
 
-from math import inf
+from collections.abc import Callable
+from math import inf, isnan
 from typing import NamedTuple
 
-from volsim.core.priors.lanes import log_bounded, log_positive
-from volsim.core.priors.setting import Bounded, Positive
-from volsim.numerics import kernel, routine, special
-from volsim.numerics.arrays import Vector
-from volsim.numerics.elementary import LOG2_E, quick_exp2
+import numpy as np
+
+from volsim.core.priors import Bounded, Positive, log_bounded, log_positive
+from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
+from volsim.numerics import Floats, kernel, routine, special
+from volsim.numerics.arrays import Vector, empty
+from volsim.numerics.elementary import LOG2_E, is_finite, quick_exp2
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, maximum, minimum, where
+from volsim.numerics.portable import trigamma
+from volsim.numerics.streams import Stream, uniform
+
+NAMES = ("kurtosis", "acf_squares", "acf_log_squares")
+_SMOOTHING = 0.1
 
 
 class Theta(NamedTuple):
@@ -146,3 +164,52 @@ def squares_of(theta: Theta, y: Vector, h: Vector, pull: Vector | None = None) -
 def choose(chosen: Mask, new: Theta, old: Theta) -> Theta:
     mu, phi = where(chosen, new.mu, old.mu), where(chosen, new.phi, old.phi)
     return Theta(mu, phi, where(chosen, new.sigma, old.sigma), where(chosen, new.rho, old.rho))
+
+
+def implied_moments(
+    phi: Floats, sigma: Floats, rho: Floats, nu: Floats | None, exp: Callable[[Floats], Floats]
+) -> dict[str, Floats]:
+    v = sigma * sigma / ((1 - phi) * (1 + phi))
+    inverse_kappa = 1 / 3 if nu is None else np.maximum(nu - 4, 0) / (3 * (nu - 2))
+    noise = LOG_CHI2_VARIANCE + (0 if nu is None else trigamma(nu / 2))
+    inverse_kurtosis = inverse_kappa * exp(-v)
+    products = (1 + rho * rho * sigma * sigma) * inverse_kappa * exp(v * (phi - 1))
+    with np.errstate(divide="ignore", over="ignore"):
+        return {
+            "kurtosis": 1 / inverse_kurtosis,
+            "acf_squares": (products - inverse_kurtosis) / (1 - inverse_kurtosis),
+            "acf_log_squares": phi * v / (v + noise),
+        }
+
+
+def implied_by(phi: float, sigma: float, rho: float, nu: float | None) -> dict[str, float]:
+    values = [None if value is None else np.float64(value) for value in (phi, sigma, rho, nu)]
+    return {name: float(value) for name, value in implied_moments(*values, np.exp).items()}  # type: ignore
+
+
+@routine
+def first_path(u: Vector) -> tuple[Vector, Lanes]:
+    """A starting path and its level: log u² + 1.2704, smoothed forwards and then backwards."""
+    h, total, count = empty(u.rows + 1), lanes(0.0), lanes(0.0)
+    for t in range(u.rows):
+        h[t] = 2 * special.log(abs(u[t])) - LOG_CHI2_MEAN
+        total += where(is_finite(h[t]), h[t], 0.0)
+        count += where(is_finite(h[t]), 1.0, 0.0)
+    level = total / count
+    for t in range(u.rows):
+        h[t] = level = where(is_finite(h[t]), fma(_SMOOTHING, h[t] - level, level), level)
+    h[u.rows] = level
+    for t in range(u.rows - 1, -1, -1):
+        h[t] = fma(_SMOOTHING, h[t] - h[t + 1], h[t + 1])
+    return h, total / count
+
+
+@routine
+def first_parameters(level: Lanes, fixed: Floats, stream: Stream) -> tuple[Theta, Lanes]:
+    """Random starting values of θ and ν. `fixed` is (μ, φ, σ, ρ, ν), with NaN for those sampled."""
+    values = empty(len(fixed))
+    ranges = ((-1.0, 1.0), (0.5, 0.98), (0.1, 0.6), (-0.5, 0.5), (5.0, 30.0))
+    for i, (low, high) in enumerate(ranges):
+        drawn = fma(high - low, uniform(stream), low) + (level if i == 0 else lanes(0.0))
+        values[i] = drawn if isnan(fixed[i]) else lanes(fixed[i])
+    return Theta(values[0], values[1], values[2], values[3]), values[4]

@@ -6,26 +6,70 @@ normal. Its fourth cumulant is π⁴, not 0, so the covariance of (μ, φ, σ²)
     I⁻¹ + (π⁴/n) gg',   g = I⁻¹ I_R,
 
 where I is the information and I_R its column for R. The filter carries derivatives for all four.
+
+The Kalman smoother on log y²: the best linear estimate of the path, for given parameters.
+
+The state-space form is that of Harvey, Ruiz and Shephard (1994), as in `qml`.
 """
 
 from math import inf, isnan, nan
 
+import numpy as np
+
 from volsim.core.regression.kernels import flag
-from volsim.inference import LOG_CHI2_VARIANCE
-from volsim.inference.wald import nan_table
-from volsim.models.sv.model import is_seen
-from volsim.models.sv.search import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
-from volsim.numerics import Floats, entry, lane_count, routine
-from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, local, scatter
-from volsim.numerics.constants import LOG_2PI
+from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
+from volsim.inference.asymptotic import nan_table, put_interval, put_normal
+from volsim.models.sv.model import Theta, is_seen, transition_of
+from volsim.models.sv.transport import (
+    GAIN,
+    INTERCEPT,
+    SD,
+    Site,
+    close,
+    filter_step,
+    first_prediction,
+)
+from volsim.numerics import Floats, entry, kernel, lane_count, portable, routine
+from volsim.numerics.arrays import (
+    Matrix,
+    Vector,
+    any_length,
+    copy_where,
+    empty,
+    fill,
+    flat,
+    gather,
+    local,
+    scatter,
+)
 from volsim.numerics.elementary import empty_product, log_of_product, times
-from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, mask, maximum, where
+from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, sqrt, where
 from volsim.numerics.linalg import add_outer, clear, invert, symmetric_times
 from volsim.numerics.optimise import advance, begin
+from volsim.numerics.portable import LOG_2PI
+from volsim.numerics.tails import NORMAL_975
 
+LARGEST_PHI, SMALLEST_VARIANCE = 0.9999, 1e-8
 _MU, _PHI, _SIGMA2, _R = range(4)
 _CUMULANT = 97.40909103400244
 _STARTS = (0.95, 0.4, -0.6)  # starting values of φ: there can be a local maximum near each
+
+
+@kernel
+def three(a: Lanes, b: Lanes, c: Lanes) -> Vector:
+    vector = any_length(3)
+    vector[0], vector[1], vector[2] = a, b, c
+    return vector
+
+
+@routine
+def put_parameters(table: Matrix, point: Vector, covariance: Matrix, on_bound: Mask) -> None:
+    """Fill the rows for μ, φ, σ and σ² from (μ, φ, σ²). On a bound the standard errors are NaN."""
+    valid = where(on_bound, nan, 1.0)
+    for i in range(2):
+        put_normal(table, i, point[i], valid * covariance[i, i])
+    put_interval(table, 2, sqrt(point[2]), valid * covariance[2, 2] / (4 * point[2]), NORMAL_975)
+    put_interval(table, 3, point[2], valid * covariance[2, 2], NORMAL_975)
 
 
 @routine
@@ -134,3 +178,40 @@ def fit(observed: Floats, held: Floats, tables: Floats, flags: tuple[Floats, Flo
         scatter(table, first, tables)
         flag(~found, first, flags[0])
         flag(bound, first, flags[1])
+
+
+def noisy_path(u: Floats) -> Floats:
+    """The series log uₜ² + 1.2704: hₜ plus zero-mean noise. NaN where uₜ is missing or zero."""
+    size = np.abs(u)
+    return 2 * portable.log(np.where(size > 0, size, np.nan)) - LOG_CHI2_MEAN
+
+
+@entry
+def _smooth(observed: Floats, parameters: Floats, means: Floats, variances: Floats) -> None:
+    n = observed.shape[1]
+    x, given, gains = empty(n), empty(parameters.shape[1]), empty(n + 1, 3)
+    mean, variance, zero = empty(n + 1), empty(n + 1), lanes(0.0)
+    for first in range(0, len(observed), lane_count()):
+        gather(observed, first, x)
+        gather(parameters, first, given)
+        theta = Theta(given[0], given[1], given[2], zero)
+        transition, predicted = transition_of(theta), first_prediction(theta, True)
+        for t in range(n):
+            seen = is_seen(x[t])
+            site = Site(seen, where(seen, x[t], 0.0), zero, lanes(1 / LOG_CHI2_VARIANCE), zero)
+            predicted = filter_step(predicted, site, transition, gains, t)
+        close(predicted, gains, n)
+        after, after_variance = zero, zero
+        for t in range(n, -1, -1):
+            gain, sd = gains[t, GAIN], gains[t, SD]
+            mean[t] = after = fma(gain, after, gains[t, INTERCEPT])
+            variance[t] = after_variance = fma(gain * gain, after_variance, sd * sd)
+        scatter(mean, first, means)
+        scatter(variance, first, variances)
+
+
+def smooth(observed: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    """The smoothed mean and variance of h₁ … hₙ₊₁, given (μ, φ, σ) for each `noisy_path`."""
+    mean, variance = np.empty((2, len(observed), observed.shape[1] + 1))
+    _smooth(flat(observed), flat(parameters), mean, variance)
+    return mean, variance

@@ -12,9 +12,9 @@ therefore shifts μ and the path to keep that scale, as far as the prior of μ a
 from math import inf, nan
 from typing import NamedTuple
 
-from volsim.core.priors.lanes import log_positive
-from volsim.inference import proposals
-from volsim.inference.proposals import Proposal
+from volsim.core.priors import log_positive
+from volsim.inference import metropolis
+from volsim.inference.metropolis import Proposal
 from volsim.models.sv.model import SvModel, Theta, innovation, is_seen, standardised, transition_of
 from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Vector, empty
@@ -27,7 +27,7 @@ from volsim.numerics.elementary import (
     times,
 )
 from volsim.numerics.lanes import Lanes, fma, lanes, mask, sqrt, where
-from volsim.numerics.variates import Stream, fill_normal, log_uniform
+from volsim.numerics.streams import Stream, fill_normal, log_uniform
 
 _LARGEST_NU = 1e6  # beyond it, the density of ν is lost in rounding
 
@@ -126,7 +126,7 @@ def _update_nu(
     share = model.free.mu / (1 + 2 * model.mu_precision / workspace.error.rows)
     here, shift, first = _log_density(model, theta, nu, lanes(0.0), workspace), lanes(0.0), nu
     for independent in (False, True):
-        log_odds = proposals.propose(proposal, point, independent, stream, trial)
+        log_odds = metropolis.propose(proposal, point, independent, stream, trial)
         new = 2 + special.exp(trial[0])
         new_shift = share * special.log(new / (new - 2) * (first - 2) / first)
         there = _log_density(model, theta, new, new_shift, workspace)
@@ -134,7 +134,7 @@ def _update_nu(
         nu, here = where(accepted, new, nu), where(accepted, there, here)
         point[0], shift = where(accepted, trial[0], point[0]), where(accepted, new_shift, shift)
         if rate and not independent:
-            proposals.learn(proposal, point, accepted, rate)
+            metropolis.learn(proposal, point, accepted, rate)
     return nu, shift
 
 

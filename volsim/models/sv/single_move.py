@@ -25,7 +25,7 @@ from volsim.models.sv.model import (
 from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Vector, copy_where
 from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
-from volsim.numerics.variates import Stream, fill_normal, log_uniform, normal_pair
+from volsim.numerics.streams import Stream, fill_normal, log_uniform, normal_pair
 
 
 @kernel

@@ -15,37 +15,105 @@ uses the exact density and the Jacobian Π sdₜ.
 
 The approximation expands each return's log likelihood to second order about a linearisation point:
 the path's running mean in burn-in, which then stays fixed.
+
+Forward filtering, backward sampling (Carter and Kohn 1994; Frühwirth-Schnatter 1994).
+
+It is applied to a linear Gaussian approximation of the model. Each return is replaced by a *site*:
+a log likelihood that is quadratic in hₜ, and a zₜ that is linear in it. The filter then factorises
+the path's density into conditionals that run backwards,
+
+    hₜ = interceptₜ + gainₜ hₜ₊₁ + sdₜ noiseₜ,
+
+with independent standard normal noise. `gains` has a row of those three coefficients for each t.
+The filter is in information form: it carries precisions, so it never subtracts variances.
 """
 
 from typing import NamedTuple
 
-from volsim.inference import proposals
-from volsim.inference.proposals import Proposal
-from volsim.models.sv.kalman import (
-    GAIN,
-    INTERCEPT,
-    SD,
-    Site,
-    close,
-    filter_step,
-    first_prediction,
-    sample_backwards,
-)
+from volsim.inference import metropolis
+from volsim.inference.metropolis import Proposal
 from volsim.models.sv.model import (
     SvModel,
     Theta,
+    Transition,
     choose,
+    first_precision,
     inverse_volatility,
     is_seen,
     log_joint_of,
     squares_of,
     transition_of,
 )
-from volsim.numerics import routine, special
+from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty
 from volsim.numerics.elementary import empty_product, log_of_product, times
-from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, maximum, where
-from volsim.numerics.variates import Stream, log_uniform
+from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, maximum, sqrt, where
+from volsim.numerics.streams import Stream, log_uniform
+
+INTERCEPT, GAIN, SD = range(3)
+
+
+class Site(NamedTuple):
+    """The Gaussian approximation to one return's likelihood.
+
+    With d = h − centre, the log likelihood is slope·d − precision·d²/2, and zₜ is z(1 − d/2).
+    """
+
+    seen: Mask
+    centre: Lanes
+    slope: Lanes
+    precision: Lanes
+    z: Lanes
+
+
+class PredictedState(NamedTuple):
+    """The normal distribution of hₜ given the returns before t, in information form."""
+
+    precision: Lanes
+    weighted_mean: Lanes  # precision × mean
+
+
+@kernel
+def first_prediction(theta: Theta, stationary: bool) -> PredictedState:
+    precision = first_precision(theta, stationary)
+    return PredictedState(precision, precision * theta.mu)
+
+
+@kernel
+def filter_step(
+    predicted: PredictedState, site: Site, transition: Transition, gains: Matrix, row: int
+) -> PredictedState:
+    """Fill in the row of `gains` for hₜ, and return the predicted state for hₜ₊₁."""
+    precision = predicted.precision + where(site.seen, site.precision, 0.0)
+    weighted = predicted.weighted_mean + where(
+        site.seen, fma(site.precision, site.centre, site.slope), 0.0
+    )
+    half_leverage = where(site.seen, 0.5 * transition.sigma_rho * site.z, 0.0)
+    drift, phi = (
+        fma(half_leverage, site.centre + 2, transition.drift),
+        transition.phi - half_leverage,
+    )
+    variance = where(site.seen, transition.variance, transition.sigma2)
+    k = 1 / fma(variance, precision, phi * phi)
+    gains[row, INTERCEPT] = k * fma(variance, weighted, -phi * drift)
+    gains[row, GAIN], gains[row, SD] = k * phi, sqrt(k * variance)
+    return PredictedState(k * precision, k * fma(drift, precision, phi * weighted))
+
+
+@kernel
+def close(predicted: PredictedState, gains: Matrix, row: int) -> None:
+    """Fill in the row of `gains` for the path's last value, which has no return or successor."""
+    variance = 1 / predicted.precision
+    gains[row, INTERCEPT] = predicted.weighted_mean * variance
+    gains[row, GAIN], gains[row, SD] = 0.0, sqrt(variance)
+
+
+@routine
+def sample_backwards(gains: Matrix, noise: Vector, count: int, after: Lanes, path: Vector) -> None:
+    """Build the first `count` values of the path from `noise`, given the next value, `after`."""
+    for t in range(count - 1, -1, -1):
+        after = fma(gains[t, GAIN], after, fma(gains[t, SD], noise[t], gains[t, INTERCEPT]))
+        path[t] = after
 
 
 class LinearisationPoint(NamedTuple):
@@ -147,7 +215,7 @@ def update_parameters(
     here += log_joint_of(model, theta, h[0], squares_of(theta, y, h, pull))
     _noise_of(gains, h, noise)
     for independent in (False, True):
-        log_odds = proposals.propose(proposal, point, independent, stream, trial)
+        log_odds = metropolis.propose(proposal, point, independent, stream, trial)
         new = _at(model, theta, trial)
         there = _factorise(model, new, y, linearisation, gains, pull)
         sample_backwards(gains, noise, h.rows, lanes(0.0), path)
@@ -158,5 +226,5 @@ def update_parameters(
         copy_where(accepted, trial, point)
         theta, here = choose(accepted, new, theta), where(accepted, there, here)
         if rate and not independent:
-            proposals.learn(proposal, point, accepted, rate)
+            metropolis.learn(proposal, point, accepted, rate)
     return theta

@@ -4,27 +4,104 @@ Each sweep draws the regimes given the parameters (see `particles`), and then th
 the regimes, by adaptive Metropolis-Hastings in two sets of coordinates (see `natural`). Some
 sweeps end by moving both at once (see `marginal`). Any step of the parameters may swap the regimes'
 labels (see `labels`).
+
+A particle-marginal Metropolis-Hastings move (Andrieu, Doucet and Holenstein 2010).
+
+A long path of regimes pins the parameters down, so steps that hold the path are short. This move
+proposes θ' with a whole new path from a particle filter, whose likelihood estimate is L', and
+accepts both with the probability
+
+    min(1, p(θ') L' q(θ | θ') / (p(θ) L q(θ' | θ))).
+
+Its target is p(θ) × the law of the filter's particles × the weight of the particle that is the
+path, whose margin is the posterior of θ and the path. The sampler's other moves change those two
+and leave no particles. So the move first draws the particles given them, by the conditional filter,
+and takes L from that run. Neither an earlier L nor a fresh, unconditional one would be exact.
 """
+
+from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from volsim.core.estimates import Flags
-from volsim.core.observation_driven.log_posterior import LogPosterior
-from volsim.inference import metropolis, proposals
-from volsim.models.switching import marginal, natural, particles, unordered
-from volsim.models.switching.discrete_filter import empty_filter
-from volsim.models.switching.effort import MARGINAL_EVERY, MARGINAL_STEPS, WALKS, filter_slots
+from volsim.core.observation_driven.bayesian_model import LogPosterior
+from volsim.inference import metropolis
+from volsim.models.switching import natural, particles, unordered
 from volsim.models.switching.labels import Fixed, coordinates_of, sorter_of
 from volsim.models.switching.markov import FEWEST_VISITS
 from volsim.models.switching.ms_garch import MsGarchDynamics
-from volsim.models.switching.path_model import ERRORS, describe, describer_of, empty_model
+from volsim.models.switching.natural import Walker, to_z
+from volsim.models.switching.path_model import (
+    ERRORS,
+    Filter,
+    PathModel,
+    describe,
+    describer_of,
+    draw_path,
+    empty_filter,
+    empty_model,
+    log_likelihood,
+)
+from volsim.models.switching.unordered import log_prior
 from volsim.numerics import Floats, entry, lane_count, routine
-from volsim.numerics.arrays import Matrix, as_lanes, empty
-from volsim.numerics.lanes import lanes, where
-from volsim.numerics.recursions.program import Code, beside
+from volsim.numerics.arrays import Matrix, Vector, as_lanes, copy_where, empty
+from volsim.numerics.lanes import Lanes, any_lane, lanes, where
+from volsim.numerics.recursions.program import Code, Machine, beside
+from volsim.numerics.streams import log_uniform, uniform
 
+WALKS = 4
+"""Steps of the parameters' random walk in each set of coordinates, for each draw of the regimes."""
+MARGINAL_EVERY = 12
+"""Sweeps from one particle-marginal move to the next."""
+MARGINAL_STEPS = 8
+"""Proposals in a particle-marginal move. Each runs the filter once, as does the move's start."""
+_SHORTEST, _RANGE = 1.0, 2.5  # of the random walk's step, in standard deviations × √coordinates
 _sweep_in_z = metropolis.sweeper(unordered.log_density)
 _sweep_in_x = metropolis.sweeper(natural.log_density)
+
+
+def filter_slots(n: int, regimes: int) -> int:
+    """The size of the particle filter. It grows with n, as the variance of its estimate does."""
+    return min(max(n // 64, 4 * regimes), 64)
+
+
+class Workspace(NamedTuple):
+    describer: Machine
+    model: PathModel
+    filter: Filter
+    regimes: Vector  # the proposed path
+
+
+@routine
+def _log_target(walker: Walker, point: Vector, conditional: bool, workspace: Workspace) -> Lanes:
+    (describer, model, filter, _), chain = workspace, walker.in_z
+    log_slope = to_z(walker.places, point, chain.trial)
+    describe(describer, chain.trial, model)
+    estimate = log_likelihood(model, filter, conditional, chain.regimes, chain.stream)
+    return log_slope + log_prior(chain, chain.trial) + estimate
+
+
+@routine
+def move(walker: Walker, steps: int, workspace: Workspace) -> None:
+    """Update the point and the path, by random-walk and independence steps in turn.
+
+    They use the mean and covariance that the chain has learnt. The step size is not tuned, since
+    the estimate's noise would hold the acceptance rate down however short the steps became.
+    """
+    point, trial, (mean, covariance, factor, _), stream = walker[-4:]
+    proposal = metropolis.Proposal(mean, covariance, factor, empty(1))
+    value = _log_target(walker, point, True, workspace)
+    for step in range(steps):
+        proposal.step[0] = (_SHORTEST + _RANGE * uniform(stream)) / sqrt(max(point.rows, 1))
+        correction = metropolis.propose(proposal, point, step % 2 == 1, stream, trial)
+        proposed = _log_target(walker, trial, False, workspace)
+        accepted, u = log_uniform(stream) < proposed - value + correction, uniform(stream)
+        if any_lane(accepted):
+            draw_path(workspace.filter, u, workspace.regimes)
+            copy_where(accepted, workspace.regimes, walker.in_z.regimes)
+            copy_where(accepted, trial, point)
+            value = where(accepted, proposed, value)
 
 
 @routine
@@ -52,20 +129,20 @@ def _sample(
     walker = unordered.begin(task, codes[1], len(records.points), count)
     describer, model = beside(walker.ordered.density, codes[0]), empty_model(n, count, errors)
     path, blocks = particles.Path(walker.regimes, empty(n)), particles.workspace_for(n, count)
-    workspace = marginal.Workspace(describer, model, empty_filter(n, count, slots), empty(n))
+    workspace = Workspace(describer, model, empty_filter(n, count, slots), empty(n))
     in_x, accepts = natural.begin(walker, places), lanes(0.0)
     for i in range(-task.burn_in, task.draws * task.thin):
         sweep = i + task.burn_in
         describe(describer, walker.point, model)
         particles.update_path(model, path, sweep, particle_count, blocks, walker.stream)
-        rate = proposals.learning_rate(sweep) if i < 0 else 0.0
+        rate = metropolis.learning_rate(sweep) if i < 0 else 0.0
         _, in_first = _sweep_in_z(walker, unordered.log_density(walker, walker.point), WALKS, rate)
         natural.enter(in_x)
         value = natural.step_each(in_x, natural.log_density(in_x, in_x.point))
         # Half the rate gives a longer memory, so that the proposals in x span the whole ridge.
         _, in_second = _sweep_in_x(in_x, value, WALKS, rate / 2)
         if (sweep + 1) % MARGINAL_EVERY == 0:
-            marginal.move(in_x, MARGINAL_STEPS, workspace)
+            move(in_x, MARGINAL_STEPS, workspace)
         natural.leave(in_x)
         if i >= 0:
             accepts += (in_first + in_second) / 2

@@ -15,27 +15,26 @@ from pydantic import Field, model_validator
 from volsim.core.base import Process, highest_lag
 from volsim.core.batch import Layout
 from volsim.core.distributions.registry import DISTRIBUTIONS
+from volsim.core.fit_result import OwnTable
 from volsim.core.mcmc import BurnIn, Draws
-from volsim.core.observation_driven.bayes import Bayes
+from volsim.core.observation_driven.bayes import Bayes, Sampler
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.likelihood import Likelihood, Table, likelihood_of
 from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.nesting import fewer
 from volsim.core.observation_driven.peaks import Optimum
-from volsim.core.observation_driven.posterior import Sampler
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Sample, Specification
 from volsim.core.parameters import POSITIVE, SHARE, Values
-from volsim.core.priors.setting import fixed_values
+from volsim.core.priors import fixed_values
 from volsim.core.settings import SettingError, Whole
-from volsim.core.tables import OwnTable
-from volsim.models.switching import chain, effort, markov
-from volsim.models.switching.fitted import REGIMES, SwitchingModel
+from volsim.models.switching import chain, markov
+from volsim.models.switching.chain import MARGINAL_EVERY, MARGINAL_STEPS, filter_slots
+from volsim.models.switching.fitted import REGIMES, SwitchingModel, regime_probabilities
 from volsim.models.switching.markov import FEWEST_VISITS
 from volsim.models.switching.ms_garch import KINDS, MsGarchDynamics, by_regime
 from volsim.models.switching.processes import MAX_SWARCH_LAGS, MsGarch, Swarch
 from volsim.models.switching.search import coordinates, point_of, search
-from volsim.models.switching.smoother import regime_probabilities
 from volsim.models.switching.swarch import SwarchDynamics
 from volsim.numerics import Floats
 from volsim.numerics.recursions.objective import Maximum
@@ -294,8 +293,8 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
 
     def seconds(self, layout: Layout) -> float:
         cost = self.dynamics().dist.density_cost
-        children = self.regimes * effort.filter_slots(layout.n, self.regimes)
-        filters = (effort.MARGINAL_STEPS + 1) / effort.MARGINAL_EVERY
+        children = self.regimes * filter_slots(layout.n, self.regimes)
+        filters = (MARGINAL_STEPS + 1) / MARGINAL_EVERY
         each = 1e-9 * self.regimes**2 * (2 + self.particles) + 2e-8 * cost
         each += 1e-9 * (2 + cost) * children * filters
         return self.iterations * (1e-6 + layout.n * each)

@@ -1,17 +1,23 @@
-"""A fitted switching model, and the table of its regimes."""
+"""A fitted switching model, and the table of its regimes.
+
+Kim's (1994) smoother, for the probability of each regime given all n dates:
+
+    P(sₜ = i | n) = P(sₜ = i | t) Σⱼ p_i_j P(sₜ₊₁ = j | n) / P(sₜ₊₁ = j | t)
+
+For SWARCH it runs on sequences of regimes, and sums over all but the newest.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from volsim.core import islands
+from volsim.core import fitted
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.kernels import uniforms
-from volsim.core.fit_result import FitSummary, Paths
+from volsim.core.fit_result import BY_DATE, FitSummary, OwnTable, Paths, Piece, at_the_last_dates
 from volsim.core.fitted import Moved
 from volsim.core.fitted_state import FittedState, numbered_fields
 from volsim.core.observation_driven.fitted import ConditionalModel
-from volsim.core.tables import BY_DATE, OwnTable, Piece, at_the_last_dates
 from volsim.inference.paths import moments_of_draws
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of, log_of
@@ -57,6 +63,21 @@ class SwitchingModel(ConditionalModel):
             return log_weights.reshape(cloud.shape), moved[chosen].reshape(cloud.shape), traced
 
         dates, hidden = range(first, first + new), numbered_fields(starts, "state")
-        starts, (log_variance, regime) = islands.move(starts, hidden, dates, streams, step)
+        starts, (log_variance, regime) = fitted.move(starts, hidden, dates, streams, step)
         shares = np.array([(regime == j).mean(axis=0) for j in range(count)])
         return Moved(starts, moments_of_draws(log_variance), {"regimes": np.stack([shares] * 2)})
+
+
+def regime_probabilities(filtered: Floats, transition: Floats) -> Floats:
+    """Filtered and smoothed probabilities, as (2, regimes, dates), from `Observed.filtered`."""
+    n, count = len(filtered), len(transition)
+    now = filtered.reshape(n, count, -1)  # by the newest regime, and then the rest
+    step, smoothed = transition.T[:, :, None], np.empty((n, count))
+    later, smoothed[-1] = now[-1], now[-1].sum(axis=1)
+    for t in range(n - 2, -1, -1):
+        joint = (step * now[t]).reshape(later.size, count)  # by the next sequence, and the oldest
+        predicted = np.maximum(joint.sum(axis=1), 1e-300)
+        weighted = joint / predicted[:, None] * later.reshape(-1, 1)
+        later = weighted.reshape(count, count, -1).sum(axis=0)
+        smoothed[t] = later.sum(axis=1)
+    return np.stack([now.sum(axis=2).T, smoothed.T])

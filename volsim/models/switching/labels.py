@@ -14,7 +14,7 @@ of the `exits` with a Jacobian of 1, so the sorted draws have the posterior p (c
 import functools
 from collections.abc import Mapping, Sequence
 
-from volsim.core.observation_driven.log_posterior import LogPosterior
+from volsim.core.observation_driven.bayesian_model import LogPosterior
 from volsim.models.switching.markov import exits, pick
 from volsim.models.switching.ms_garch import KINDS, MsGarchDynamics, by_regime
 from volsim.numerics.recursions.functions import logistic

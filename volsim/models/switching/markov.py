@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from volsim.core.description import Description
-from volsim.core.fixed import check_within
+from volsim.core.base import Description
 from volsim.core.observation_driven.dynamics import Dynamics
 from volsim.core.parameters import Parameter, Values
+from volsim.core.restrictions import check_within
 from volsim.core.settings import SettingError
 from volsim.numerics.recursions.terms import Number, add_up, dot, exp, sqrt, where
 

@@ -13,12 +13,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
 
+from volsim.core.base import Description
 from volsim.core.burn_in import SLOWEST
-from volsim.core.description import Description
-from volsim.core.fixed import check_within
 from volsim.core.observation_driven.dynamics import Dynamics, Generated, Innovations, Observed, Row
 from volsim.core.parameters import Parameter, Values, numbered_values
-from volsim.core.priors.families import Prior
+from volsim.core.priors import Prior
+from volsim.core.restrictions import check_within
 from volsim.core.settings import SettingError
 from volsim.models.switching.markov import Switching, choose, ergodic, exits, pick, predict
 from volsim.numerics.recursions.terms import Number, State, add_up, carry, dot, log, sqrt, where

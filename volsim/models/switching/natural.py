@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.inference import proposals
+from volsim.inference import metropolis
 from volsim.models.switching import unordered
 from volsim.models.switching.ms_garch import KINDS
 from volsim.numerics import routine
 from volsim.numerics.arrays import Vector, copy_where, empty
 from volsim.numerics.elementary import exp, is_finite, log
 from volsim.numerics.lanes import Lanes, lanes, sqrt, where
-from volsim.numerics.variates import Stream, log_uniform, uniform
+from volsim.numerics.streams import Stream, log_uniform, uniform
 
 _LONGEST, _LOG_RANGE = 1.5, 3.0  # steps in one coordinate are log-uniform over this range
 
@@ -41,7 +41,7 @@ class Walker(NamedTuple):
     places: Places
     point: Vector
     trial: Vector
-    proposal: proposals.Proposal
+    proposal: metropolis.Proposal
     stream: Stream
 
 
@@ -76,7 +76,7 @@ def to_z(places: Places, x: Vector, z: Vector) -> Lanes:
 def begin(in_z: unordered.Walker, places: Places) -> Walker:
     point, sd = empty(in_z.point.rows), 1 / np.sqrt(in_z.regimes.rows + 100)
     _to_x(places, in_z.point, point)
-    return Walker(in_z, places, point, empty(point.rows), proposals.start(point, sd), in_z.stream)
+    return Walker(in_z, places, point, empty(point.rows), metropolis.start(point, sd), in_z.stream)
 
 
 @routine

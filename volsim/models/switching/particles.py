@@ -23,7 +23,7 @@ from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Matrix, Vector, empty
 from volsim.numerics.elementary import empty_product, exp, log_of_product, times
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, sqrt, where
-from volsim.numerics.variates import Stream, log_uniform, uniform
+from volsim.numerics.streams import Stream, log_uniform, uniform
 
 _BLOCK = 32
 _BEYOND = 16  # dates past the block that the weights take in

@@ -13,8 +13,7 @@ import numpy as np
 from volsim.core.observation_driven.likelihood import Likelihood
 from volsim.core.observation_driven.peaks import best
 from volsim.core.observation_driven.sample import Sample
-from volsim.core.parameters import Values
-from volsim.core.space import Space
+from volsim.core.parameters import Space, Values
 from volsim.models.switching.markov import exits, with_transitions
 from volsim.models.switching.ms_garch import KINDS, MsGarchDynamics
 from volsim.models.switching.swarch import SwarchDynamics

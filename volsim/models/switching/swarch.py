@@ -11,11 +11,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from volsim.core.base import Description, equation, terms
 from volsim.core.burn_in import largest_root_of
-from volsim.core.description import Description, equation, terms
-from volsim.core.fixed import check_within
 from volsim.core.observation_driven.dynamics import Generated, Innovations, Observed, Row
 from volsim.core.parameters import Parameter, Values, numbered_values
+from volsim.core.restrictions import check_within
 from volsim.models.switching.markov import Switching, choose, ergodic, pick
 from volsim.numerics.recursions.interpreter import number
 from volsim.numerics.recursions.terms import (

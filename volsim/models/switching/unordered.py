@@ -4,13 +4,13 @@ from math import inf
 from typing import NamedTuple
 
 from volsim.inference import metropolis
-from volsim.inference.proposals import Proposal
+from volsim.inference.metropolis import Proposal
 from volsim.numerics import routine
 from volsim.numerics.arrays import Vector, any_length, empty, fill
 from volsim.numerics.elementary import is_finite
 from volsim.numerics.lanes import Lanes, where
 from volsim.numerics.recursions.program import Code, Machine, beside, evaluate, result
-from volsim.numerics.variates import Stream
+from volsim.numerics.streams import Stream
 
 
 class Walker(NamedTuple):

@@ -8,36 +8,32 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from volsim.core.autoregressive.regression import at_own_lags
-from volsim.core.autoregressive.settings import (
+from volsim.core.autoregressive import (
     Criterion,
     Lagged,
     Lags,
     Trend,
+    at_own_lags,
     check_room,
     check_series,
     regression_seconds,
     trend_terms,
 )
-from volsim.core.base import Process, highest_lag
+from volsim.core.base import Description, Process, equation, highest_lag, terms
 from volsim.core.batch import Batch, Layout
-from volsim.core.description import Description, equation, terms
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
-from volsim.core.fixed import WithFixed, check_within
-from volsim.core.hold_back import WithHoldBack
 from volsim.core.joint.estimator import JointForecaster, collinearity
 from volsim.core.parameters import POSITIVE
+from volsim.core.restrictions import WithFixed, WithHoldBack, check_within
 from volsim.core.settings import SettingError, Whole
 from volsim.inference.criteria import CRITERIA
-from volsim.models.systems import restricted
-from volsim.models.systems.autoregression import estimates, fit, responses
-from volsim.models.systems.cointegration import error_correction
+from volsim.models.systems import levels
 from volsim.models.systems.fitted import FittedSystem
 from volsim.models.systems.hypotheses import Number, ReducedRank
-from volsim.models.systems.levels import Levels, of_var, of_vecm
-from volsim.models.systems.names import by_name, covariances, indexed
+from volsim.models.systems.levels import Levels, by_name, covariances, indexed, of_var, of_vecm
 from volsim.models.systems.processes import System, Vecm
+from volsim.models.systems.regression import error_correction, estimates, fit, responses
 from volsim.numerics import Floats
 from volsim.numerics.dense import cholesky
 from volsim.numerics.streams import Streams
@@ -317,7 +313,7 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
         if not self.fixed:
             return found
         names = self.model_parameters(batch.layout)
-        return restricted.error_correction(batch.y, self.rank, self.lags, names, self.fixed, found)
+        return levels.error_correction(batch.y, self.rank, self.lags, names, self.fixed, found)
 
     def check_fixed(self, layout: Layout) -> None:
         if (count := len(self.model_parameters(layout))) > _MOST_SEARCHED:

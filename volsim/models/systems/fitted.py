@@ -8,17 +8,16 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from volsim.core.autoregressive.regression import lagged
+from volsim.core.autoregressive import lagged
 from volsim.core.batch import Batch
-from volsim.core.distributions.normal import NORMAL_TAIL
+from volsim.core.distributions.base import NORMAL_TAIL
 from volsim.core.fitted import Future, Moved, Request, Simulated, standard
 from volsim.core.fitted_state import FittedState, names_of, starts_of, values_of, with_values
-from volsim.core.joint.model import JointModel, Known
+from volsim.core.joint.forecasting import JointModel, Known
 from volsim.core.joint.pairs import all_pairs
 from volsim.core.regression.process import normals
 from volsim.inference.forecasts import of_responses
-from volsim.models.systems.levels import Levels
-from volsim.models.systems.names import by_name, indexed
+from volsim.models.systems.levels import Levels, by_name, indexed
 from volsim.numerics import Floats
 from volsim.numerics.dense import cholesky, diagonal, product, propagate, transposed
 from volsim.numerics.streams import Streams

@@ -6,8 +6,8 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from volsim.core.autoregressive import regression
-from volsim.core.autoregressive.settings import (
+from volsim.core import autoregressive
+from volsim.core.autoregressive import (
     MAX_SERIES,
     Lagged,
     LaggedTest,
@@ -18,9 +18,8 @@ from volsim.core.autoregressive.settings import (
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
 from volsim.core.settings import SettingError, Whole, listed
-from volsim.models.systems.autoregression import granger
-from volsim.models.systems.cointegration import Canonical, canonical, tests
-from volsim.models.systems.names import indexed
+from volsim.models.systems.levels import indexed
+from volsim.models.systems.regression import Canonical, canonical, granger, tests
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
@@ -56,10 +55,12 @@ class _JointTest(LaggedTest):
         y, most, least = batch.y, self._most(batch.layout), self.fewest_lags
         if not self.chooser:
             return self._test(y, most)
-        earlier = regression.lagged(change := np.diff(y, axis=1), most - least)
-        v = regression.aligned([regression.terms(self.terms, y), y[:, :-1], *earlier, change])
-        whole = regression.regress(v, batch.layout.series)
-        return regression.at_own_lags(y, whole, most, self.chooser, self._test, least)
+        earlier = autoregressive.lagged(change := np.diff(y, axis=1), most - least)
+        v = autoregressive.aligned(
+            [autoregressive.terms(self.terms, y), y[:, :-1], *earlier, change]
+        )
+        whole = autoregressive.regress(v, batch.layout.series)
+        return autoregressive.at_own_lags(y, whole, most, self.chooser, self._test, least)
 
 
 class Granger(_JointTest):

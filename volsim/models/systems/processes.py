@@ -5,8 +5,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from volsim.core.autoregressive.process import Autoregressive, Variance
-from volsim.core.autoregressive.settings import MAX_SERIES
+from volsim.core.autoregressive import MAX_SERIES, Autoregressive, Variance
 from volsim.core.batch import Batch
 from volsim.core.settings import Real, SettingError, Whole
 from volsim.errors import brief

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volsim.inference import metropolis, proposals
-from volsim.inference.tracing import Trace, new_trace, trace_path
-from volsim.models.tv_gqarch_m import blocks, sites
+from volsim.inference import metropolis
+from volsim.inference.paths import Trace, new_trace, trace_path
+from volsim.models.tv_gqarch_m import moves
 from volsim.models.tv_gqarch_m.guide import (
     Guide,
     Path,
@@ -28,8 +28,7 @@ from volsim.numerics.arrays import Vector, as_lanes, copy_where, empty, gather, 
 from volsim.numerics.elementary import log
 from volsim.numerics.lanes import Lanes, fma, lanes
 from volsim.numerics.recursions.program import Code, Machine, beside
-from volsim.numerics.streams import States
-from volsim.numerics.variates import Stream, open_stream
+from volsim.numerics.streams import States, Stream, open_stream
 
 _WALKS = 3  # steps of the parameters' random walk in a sweep
 _RENEWALS = (1.0, 0.6)  # the sd of the new noise that a sweep proposes, in turn
@@ -75,7 +74,7 @@ class _Walker(NamedTuple):
     z: Vector
     point: Vector
     trial: Vector
-    proposal: proposals.Proposal
+    proposal: metropolis.Proposal
     stream: Stream
 
 
@@ -101,13 +100,13 @@ def _begin(task: Task) -> _Walker:
     gather(task.returns, 0, describer.data)
     gather(task.noise, 0, z)
     copy_where(True, describer.work, point)
-    proposal = proposals.start(point, 2 / sqrt(n + 4))
+    proposal = metropolis.start(point, 2 / sqrt(n + 4))
     if task.free:
         approximate = beside(describer, task.approximate)
         scout = metropolis.Walker(approximate, approximate, point, trial, proposal, stream)
         value = metropolis.log_density(scout, point)
         for sweep in range(task.burn_in):
-            value = metropolis.sweep(scout, value, _WALKS, proposals.learning_rate(sweep))[0]
+            value = metropolis.sweep(scout, value, _WALKS, metropolis.learning_rate(sweep))[0]
     walker = _Walker(new_guide(describer), z, point, trial, proposal, stream)
     aim(walker.guide, point)
     return walker
@@ -137,16 +136,16 @@ def sample(task: Task, records: Records) -> None:
     path, spare = Path(empty(n), empty(n + 1)), Path(empty(n), empty(n + 1))
     for i in range(-task.burn_in, task.draws * task.thin):
         sweep = i + task.burn_in
-        blocks.renew(guide, z, _RENEWALS[sweep % len(_RENEWALS)], spare.x, stream)
+        moves.renew(guide, z, _RENEWALS[sweep % len(_RENEWALS)], spare.x, stream)
         if task.free:
-            rate = proposals.learning_rate(sweep + task.burn_in) if i < 0 else 0.0
+            rate = metropolis.learning_rate(sweep + task.burn_in) if i < 0 else 0.0
             accepts += _move_parameters(walker, log_weight(guide, z), _WALKS, rate)[1] * int(i >= 0)
             aim(guide, walker.point)
         to_path(guide, z, path)
         if task.naive:
-            sites.naive_sweep(parameters(guide), r, path, spare, stream)
+            moves.naive_sweep(parameters(guide), r, path, spare, stream)
         else:
-            sites.fast_sweep(parameters(guide), r, path, sweep % 2, stream)
+            moves.fast_sweep(parameters(guide), r, path, sweep % 2, stream)
         to_noise(guide, path, z)
         if i >= 0 and (i + 1) % task.thin == 0:
             _keep(walker, path, records, i // task.thin, spare.x)

@@ -1,10 +1,35 @@
-"""The parameters of the time-varying GQARCH-M model, their ranges, and its variance equation."""
+"""The parameters of the time-varying GQARCH-M model, their ranges, and its variance equation.
 
+An approximate Kalman filter for x, with each variance replaced by its mean given past returns:
+
+    hₜ₊₁ = ω + α E[(εₜ − γ)² | r₁ … rₜ] + βhₜ.
+
+It is exact at σ = 0. It gives starting values, residuals, and the approximation in `guide`.
+"""
+
+import functools
 from collections.abc import Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
+from volsim.core.regression.process import normals
 from volsim.core.settings import SettingError
-from volsim.numerics.recursions.terms import Operand
+from volsim.numerics import Floats
+from volsim.numerics.portable import LOG_2PI
+from volsim.numerics.recursions.program import Program
+from volsim.numerics.recursions.terms import (
+    Number,
+    Operand,
+    State,
+    Term,
+    carry,
+    columns,
+    inputs,
+    log,
+    sqrt,
+)
+from volsim.numerics.streams import Streams
 
 T = TypeVar("T", covariant=True)
 
@@ -67,3 +92,60 @@ def limits(p: Theta[Operand], own_omega: bool) -> list[Operand]:
 
 def next_variance(p: Theta[Operand], h: Operand, error: Operand) -> Operand:
     return p.alpha * (error - p.gamma) * (error - p.gamma) + (p.omega + p.beta * h)
+
+
+@functools.cache
+def _program(continues: bool) -> Program:
+    p, end, (u, v) = Theta(*inputs(len(NAMES))), inputs(2 * continues), columns(2)
+    first: list[Number] = [0.0, mean_variance(p), 1 / sqrt(1 - p.phi * p.phi)]
+    start: list[Number] = [*end, 1.0] if continues else first
+    before, h, sd = state = list(map(State, start))
+    x, error = p.phi * before + sd * u, sqrt(h) * v
+    carry(state, [x, next_variance(p, h, error), 1.0])
+    price = p.delta + p.sigma_u * x
+    return Program([*p, *end], [u, v], [], [price * h + error, *[price, h] * continues])
+
+
+def run(starts: Floats, streams: Streams, steps: int, errors: Floats | None = None) -> Floats:
+    """Simulate returns as (runs, steps, outputs), from a row of parameters for each run or for all.
+
+    If each row also holds the last x and the next h, the run continues from them, and the outputs
+    are rₜ, δₜ and hₜ. Given `errors` take the place of εₜ/√hₜ.
+    """
+    errors = normals(streams.child("error"), steps) if errors is None else errors
+    shocks = np.stack([normals(streams.child("price"), steps), errors], axis=2)
+    given = np.broadcast_to(starts, (len(shocks), starts.shape[1]))
+    return _program(starts.shape[1] > len(NAMES))(given, shocks)[1]
+
+
+class Filtered(NamedTuple):
+    row: list[Term]
+    log_density: Number
+    residual: Number
+    outputs: tuple[Number, Number, Number]  # hₜ, and the mean and variance of xₜ given rₜ
+
+
+def filtered(p: Theta[Number]) -> Filtered:
+    (r,) = row = columns(1)
+    h, mean, variance = state = list(map(State, (mean_variance(p), 0.0, 1 / (1 - p.phi * p.phi))))
+    innovation = r - (p.delta + p.sigma_u * mean) * h
+    inflation = 1 + p.sigma_u * p.sigma_u * variance * h
+    error, left = innovation / inflation, variance / inflation
+    x, reach = mean + p.sigma_u * variance * error, p.sigma_u * h
+    following = next_variance(p, h, error) + p.alpha * reach * reach * left
+    carry(state, [following, p.phi * x, 1 + p.phi * p.phi * left])
+    log_density = -0.5 * (LOG_2PI + log(h * inflation) + innovation * error / h)
+    return Filtered(row, log_density, innovation / sqrt(h * inflation), (h, x, left))
+
+
+def describer(given: list[Term], p: Theta[Number], log_prior: Number = 0.0) -> Program:
+    """A program whose results are the parameters and their log prior, with the filter's outputs."""
+    found = filtered(p)
+    return Program(given, found.row, [*p, log_prior], found.outputs)
+
+
+@functools.cache
+def residuals() -> Program:
+    p = Theta(*inputs(len(NAMES)))
+    found = filtered(p)
+    return Program(p, found.row, [], [found.residual])

@@ -1,8 +1,9 @@
 """The summary as a person reads it: the main measures, to the digits that they are known to."""
 
+import csv
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO, Any
 
 import pyarrow.compute as pc
 
@@ -11,11 +12,12 @@ from volsim.cells.cell import kind_of
 from volsim.core.estimates import OK
 from volsim.errors import worded
 from volsim.fitting.summary import OWN_WARNING
-from volsim.inference.measures import COUNTS, RATES
-from volsim.inference.paired import COMPARED
+from volsim.inference.measures import COMPARED, COUNTS, RATES
 from volsim.report.tables.sheet import (
     Column,
     Sheet,
+    errors_of,
+    for_a_spreadsheet,
     key_columns,
     measure,
     on_the_point,
@@ -258,3 +260,29 @@ def comparison_sheet(name: str, table: Any) -> Sheet:
     return Sheet(
         columns, f"{name}: each estimator less its baseline, on the same datasets", remarks
     )
+
+
+def _cells(table: Any, name: str, is_key: bool) -> Iterable[str]:
+    values, names = table[name].to_pylist(), table.column_names
+    if not is_key and f"{(measure := name.removesuffix('_mcse'))}_mcse" in names:
+        errors = errors_of(table, measure)
+        return map(rounded, values if name == measure else errors, errors)
+    if not is_key and name in POSITIONS and "se" in names:
+        return fit_position(table, name)
+    exact = is_key or name == "truth"
+    return (
+        for_a_spreadsheet(x)
+        if isinstance(x, str)
+        else f"{x:.5g}"
+        if isinstance(x, float) and not exact
+        else cell_text(x)
+        for x in values
+    )
+
+
+def write_csv(table: Any, left_out: Sequence[str], file: IO[str]) -> None:
+    keys, writer = keys_of(table), csv.writer(file, lineterminator="\n")
+    unwanted = {name + end for name in left_out for end in ("", "_mcse", "_count")}
+    names = [name for name in table.column_names if name in keys or name not in unwanted]
+    writer.writerow(map(for_a_spreadsheet, names))
+    writer.writerows(zip(*(_cells(table, name, name in keys) for name in names), strict=True))

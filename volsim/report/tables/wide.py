@@ -10,8 +10,16 @@ from typing import Any
 
 from volsim.cells.catalog import cell_text
 from volsim.errors import InputError, brief, suggest
-from volsim.report.tables.formats import FORMATS, as_html, flattened, for_a_spreadsheet
-from volsim.report.tables.sheet import Column, Sheet, on_the_point, rounded
+from volsim.report.tables.sheet import (
+    FORMATS,
+    Column,
+    Sheet,
+    as_html,
+    flattened,
+    for_a_spreadsheet,
+    on_the_point,
+    rounded,
+)
 from volsim.results.wide import LEVEL, MEASURE, Figure, Key, Wide
 
 _SELF_EXPLANATORY = ("estimator", "series", "parameter", MEASURE, LEVEL)

@@ -1,11 +1,15 @@
 """A folder in which every file is either whole or absent, on a disk or on S3."""
 
+import contextlib
+import io
+import math
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import IO, Any, NamedTuple
 
+from volsim.data.files.text import arrow_reader
 from volsim.errors import InputError
 from volsim.store.backends.retrying import Retrier
 
@@ -110,3 +114,43 @@ class Folder(ABC):
     @abstractmethod
     def locked(self) -> AbstractContextManager[None]:
         """Create the folder, and be its only writer. A run that was killed is no obstacle."""
+
+
+class MemoryFolder(Folder):
+    def __init__(self) -> None:
+        super().__init__("memory")
+        self._files: dict[str, bytes] = {}
+        self._staged: dict[Staged, bytes] = {}
+
+    def exists(self, name: str) -> bool:
+        return name in self._files
+
+    def names(self, subfolder: str) -> list[str]:
+        return sorted(name for name in list(self._files) if name.startswith(f"{subfolder}/"))
+
+    def open(self, name: str) -> Any:
+        return arrow_reader(self._files[name])
+
+    @contextlib.contextmanager
+    def create(self, name: str) -> Iterator[IO[bytes]]:
+        content = io.BytesIO()
+        yield content
+        self._files[name] = content.getvalue()
+
+    def stage(self, name: str, content: bytes | memoryview) -> Staged:
+        self._staged[staged := Staged(name, ())] = bytes(content)
+        return staged
+
+    def commit(self, files: Sequence[Staged]) -> None:
+        for each in files:
+            self._files[each.name] = self._staged.pop(each)
+
+    def delete(self, *names: str) -> None:
+        for name in names:
+            self._files.pop(name, None)
+
+    def free_bytes(self) -> float:
+        return math.inf
+
+    def locked(self) -> AbstractContextManager[None]:
+        return contextlib.nullcontext()

@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 from filelock import FileLock, Timeout
 
 from volsim.data.files.text import as_path
-from volsim.errors import InputError
+from volsim.errors import InputError, argument
 from volsim.store.backends.folder import LOCK, Folder, Invitation, Staged
 
 _UNFINISHED = ".volsim-unfinished-"
@@ -116,3 +116,40 @@ class LocalFolder(Folder):
             with contextlib.suppress(OSError):
                 self._tidy()
             lock.release()
+
+
+def open_folder(location: str | os.PathLike[str]) -> Folder:
+    """The folder at a path or an s3:// URI. Nothing is read or written yet."""
+    text = os.fspath(location)
+    if not text:
+        raise InputError("the name of the results folder is empty")
+    if text.startswith("s3://"):
+        from volsim.store.backends.s3 import S3Folder
+
+        return S3Folder(text)
+    if "://" in text or text.startswith("s3:/"):
+        scheme = text.partition(":")[0]
+        raise InputError(
+            f"results go in a folder or an s3:// URI given as text, not in {scheme}:/…"
+        )
+    return LocalFolder(text)
+
+
+@contextlib.contextmanager
+def creating(folder: Folder, name: str, is_ours: Callable[[Any], bool]) -> Iterator[IO[bytes]]:
+    """A new file. `is_ours` gets any that is there already, and says whether it may be replaced."""
+    try:
+        if folder.is_file(name):
+            with folder.open(name) as old:
+                if not is_ours(old):
+                    raise InputError(
+                        f"{folder}/{name} exists, and may not be volsim's own. Give another "
+                        f"{argument('out')}, or {argument('overwrite', True)} to replace it"
+                    )
+        with folder.create(name) as file:
+            yield file
+    except OSError as error:
+        raise InputError(
+            f"{folder}/{name} cannot be written: {error.strerror or error}. "
+            f"Give another {argument('out')}"
+        ) from None

@@ -15,8 +15,8 @@ from typing import IO, Any
 from urllib.parse import parse_qsl, urlencode
 
 from volsim.errors import InputError, suggest
-from volsim.store.backends import ranges, retrying
-from volsim.store.backends.bucket import Bucket
+from volsim.store.backends import retrying
+from volsim.store.backends.bucket import Bucket, opened
 from volsim.store.backends.folder import LOCK, STEM, Folder, Invitation, Staged
 from volsim.store.backends.lease import Lease, LostLock, has_conditional_writes, look
 
@@ -65,7 +65,7 @@ class S3Folder(Folder):
             wanted["ContinuationToken"] = page["NextContinuationToken"]
 
     def open(self, name: str) -> Any:
-        return ranges.opened(self._bucket, name)
+        return opened(self._bucket, name)
 
     def read(self, name: str) -> bytes:
         return bytes(self._bucket.ask("get_object", name)["Body"])

@@ -13,14 +13,13 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import ClassVar, NamedTuple
 
-from volsim.core.description import Description, equation, terms
-from volsim.core.distributions.normal import NORMAL
-from volsim.core.fixed import check_within
+from volsim.core.base import Description, equation, terms
+from volsim.core.distributions.base import NORMAL
 from volsim.core.observation_driven.dynamics import Dynamics
-from volsim.core.parameters import Parameter, Values
-from volsim.core.priors.families import Prior
+from volsim.core.parameters import Parameter, Space, Values
+from volsim.core.priors import Prior
+from volsim.core.restrictions import check_within
 from volsim.core.settings import SettingError
-from volsim.core.space import Space
 from volsim.numerics.recursions.terms import Number, exp, log, sqrt
 
 _FLAT = Prior("beta", (1.0, 1.0))

@@ -9,12 +9,12 @@
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
+from volsim.core.base import equation
 from volsim.core.burn_in import SLOWEST
-from volsim.core.description import equation
 from volsim.core.parameters import Parameter, Values
 from volsim.models.garch.equations.base import VarianceEquation
-from volsim.models.garch.equations.garch import GarchEquation
 from volsim.models.garch.equations.long_run import LongRunEquation
+from volsim.models.garch.equations.powers import GarchEquation
 from volsim.numerics.recursions.terms import Number, State, carry, larger, where
 
 _RHO = Parameter(

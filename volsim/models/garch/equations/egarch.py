@@ -10,12 +10,10 @@ restricts it further where that is not enough.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from volsim.core.distributions.base import smooth_abs
-from volsim.core.distributions.normal import NORMAL
+from volsim.core.distributions.base import NORMAL, smooth_abs
 from volsim.core.observation_driven.dynamics import stability
-from volsim.core.parameters import POSITIVE, Parameter, Values
-from volsim.core.priors.families import Prior
-from volsim.core.space import Space
+from volsim.core.parameters import POSITIVE, Parameter, Space, Values
+from volsim.core.priors import Prior
 from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.models.garch.equations.lagged import LaggedEquation
 from volsim.numerics.recursions.terms import Number, add_up, log

@@ -22,12 +22,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from volsim.core.base import equation
 from volsim.core.burn_in import SLOWEST
-from volsim.core.description import equation
 from volsim.core.parameters import Parameter, Values
 from volsim.models.garch.equations.long_run import LongRunEquation
-from volsim.numerics.recursions.functions import log_gamma
-from volsim.numerics.recursions.quadrature import decay_rates
+from volsim.numerics.recursions.functions import decay_rates, log_gamma
 from volsim.numerics.recursions.terms import (
     Delayed,
     Number,

@@ -17,9 +17,8 @@ import numpy as np
 
 from volsim.core.burn_in import SLOWEST, largest_root_of
 from volsim.core.observation_driven.dynamics import Generated, Innovations, Observed, Row
-from volsim.core.parameters import Parameter, Values
+from volsim.core.parameters import Parameter, Space, Values
 from volsim.core.settings import SettingError
-from volsim.core.space import Space
 from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.numerics.recursions.interpreter import number
 from volsim.numerics.recursions.terms import Number, State, add_up, carry, larger, where

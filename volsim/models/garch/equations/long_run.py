@@ -9,9 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from volsim.core.observation_driven.dynamics import Generated, Innovations, Observed, Row
-from volsim.core.parameters import Values
+from volsim.core.parameters import Space, Values
 from volsim.core.settings import SettingError
-from volsim.core.space import Space
 from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.numerics.recursions.interpreter import number
 from volsim.numerics.recursions.terms import Number, State, larger

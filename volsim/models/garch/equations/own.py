@@ -13,11 +13,9 @@ from math import inf
 
 import numpy as np
 
+from volsim.core.base import equation
 from volsim.core.burn_in import SLOWEST
-from volsim.core.description import equation
-from volsim.core.distributions.base import SMOOTHING
-from volsim.core.distributions.normal import NORMAL
-from volsim.core.fixed import check_within
+from volsim.core.distributions.base import NORMAL, SMOOTHING
 from volsim.core.observation_driven.dynamics import (
     DATA_SCALE,
     Dynamics,
@@ -27,13 +25,13 @@ from volsim.core.observation_driven.dynamics import (
     Row,
 )
 from volsim.core.parameters import Parameter, Values
-from volsim.core.priors.support import RANGES, Support
+from volsim.core.priors import RANGES, Support
+from volsim.core.restrictions import check_within
 from volsim.core.settings import SettingError
 from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.numerics.recursions.interpreter import on_arrays
 from volsim.numerics.recursions.terms import Number, State, either, sqrt
-from volsim.plugins.formula import Declared, Formula
-from volsim.plugins.formula_text import as_text
+from volsim.plugins.formula import Declared, Formula, as_text
 
 _NEWTON_STEPS, _NUDGE = 12, 1e-6
 

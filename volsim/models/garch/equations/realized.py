@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import inf
 
-from volsim.core.distributions.normal import NORMAL
+from volsim.core.distributions.base import NORMAL
 from volsim.core.observation_driven.dynamics import (
     DATA_SCALE,
     MEASURE_CENTRE,
@@ -22,9 +22,8 @@ from volsim.core.observation_driven.dynamics import (
     Row,
     stability,
 )
-from volsim.core.parameters import Parameter, Values
+from volsim.core.parameters import Parameter, Space, Values
 from volsim.core.settings import SettingError
-from volsim.core.space import Space
 from volsim.models.garch.equations.base import Variance
 from volsim.models.garch.equations.lagged import LaggedEquation, pass_on
 from volsim.numerics.recursions.terms import Number, State, add_up, exp, log

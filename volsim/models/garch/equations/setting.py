@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import PlainSerializer, ValidationInfo, WrapValidator
 
-from volsim.core.declared import one_of
 from volsim.core.distributions.base import Distribution
 from volsim.core.distributions.registry import DISTRIBUTIONS
+from volsim.core.parameters import one_of
 from volsim.core.settings import SettingError
 from volsim.inference.criteria import CRITERIA
 from volsim.models.garch.equations.base import VarianceEquation

@@ -1,1 +1,0 @@
-"""Code shared by the linear models of one or several series: innovations and lag regressions."""

@@ -1,1 +1,0 @@
-"""Prior distributions: how a job names them, their densities and their draws."""

@@ -1,1 +1,0 @@
-"""The normal linear model under its conjugate prior."""

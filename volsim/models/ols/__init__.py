@@ -1,1 +1,0 @@
-"""Ordinary least squares on a constant, lags of y and regressors."""

@@ -1,1 +1,0 @@
-"""Tests on least-squares residuals: for autocorrelation, and for ARCH and what it does to OLS."""

@@ -1,0 +1,325 @@
+"""Tests of a unit root in a series, or in the residuals of a regression between series.
+
+The tests adf, phillips_perron, kpss and engle_granger.
+
+The last is the Dickey-Fuller test on the residuals of a cointegrating regression (Engle and Granger
+1987). The formulas are in `statistics` and `stationarity`.
+
+Unit-root statistics, for series of the shape (datasets, dates, 1). Both test ρ = 0 in
+
+    Δyₜ = deterministic terms + ρyₜ₋₁ + Σ cⱼΔyₜ₋ⱼ + εₜ
+
+The augmented Dickey-Fuller statistic is the t ratio of ρ (Dickey and Fuller 1979). Phillips and
+Perron (1988) leave out the lagged differences, and correct t with the residuals' long-run variance.
+The p-values are MacKinnon's (1994).
+
+The test of stationarity of Kwiatkowski, Phillips, Schmidt and Shin (1992):
+
+    η = Σ S²ₜ / (n² λ²)
+
+Sₜ is the running sum of the residuals on a constant, or on a trend too, and λ² is their long-run
+variance. Under the null η tends to Σ χ²₁/z²ₖ, where the z²ₖ are the roots of a known determinant D
+(Nabeya and Tanaka 1988). Its p-value comes from Smirnov's formula, and so needs no table:
+
+    P(η > x) = (2/π) Σₖ (−1)^(k+1) ∫ exp(−xz²/2) / (z √−D(z)) dz,    from z₂ₖ₋₁ to z₂ₖ
+"""
+
+import functools
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from volsim.core.autoregressive import (
+    Criterion,
+    Fitted,
+    Lagged,
+    LaggedTest,
+    Trend,
+    aligned,
+    at_own_lags,
+    by_lags,
+    check_long_run,
+    check_room,
+    check_series,
+    regress,
+    regression_seconds,
+    terms,
+)
+from volsim.core.batch import Batch, Layout
+from volsim.core.estimates import Estimates, plain_table
+from volsim.core.settings import SettingError, Whole
+from volsim.inference.long_run import Kernel, default_lags, long_run_variance, reach
+from volsim.numerics import Floats, entry, lane_count, portable
+from volsim.numerics.arrays import empty, flat, gather
+from volsim.numerics.dense import total, write_triangles
+from volsim.numerics.elementwise import exp_of, normal_below
+from volsim.numerics.lanes import lanes
+from volsim.numerics.streams import Streams
+
+_INTERVALS, _NODES = 16, 20
+_LEAST = 0.004  # below which the p-value is 1 to nine digits
+_MOST_PERSISTENT = 0.8
+_OPTIMAL = {"bartlett": (1.1447, 1), "parzen": (2.6614, 2), "quadratic_spectral": (1.3221, 2)}
+_MOST_TABULATED = 6  # series, in MacKinnon's tables
+
+
+def _last_t(found: Fitted) -> Floats:
+    return found.r[:, -2, -1] / found.r[:, -1, -1] * np.sqrt(found.rows - found.k)
+
+
+@entry
+def _triangles(ys: Floats, count: int, lags: int, level: int, out: tuple[Floats, Floats]) -> None:
+    """Factor [deterministic terms, lags of Δy, Δyₜ], with yₜ₋₁ put in as the column `level`."""
+    y, v = empty(ys.shape[1]), empty(ys.shape[1] - 1 - lags, count + lags + 2)
+    for first in range(0, len(ys), lane_count()):
+        gather(ys, first, y)
+        for row in range(v.rows):
+            t = row + 1 + lags
+            for j in range(count):
+                v[row, j] = lanes(t + 1.0 if j else 1.0)
+            for lag in range(1, lags + 1):
+                v[row, count + lag - (count + lag <= level)] = y[t - lag] - y[t - lag - 1]
+            v[row, level], v[row, v.columns - 1] = y[t - 1], y[t] - y[t - 1]
+        write_triangles(v, first, out)
+
+
+def dickey_fuller(y: Floats, count: int, lags: int, criterion: Criterion | None) -> Estimates:
+    """The t ratio of yₜ₋₁ in the regression of Δyₜ on it, deterministic terms and lags of Δy.
+
+    A criterion compares the lag orders on a common sample. The chosen order then uses every date
+    that it can.
+    """
+
+    def fitted(y: Floats, lags: int, level: int) -> Fitted:
+        k = count + lags + 1
+        r, singular = np.empty((len(y), k + 1, k + 1)), np.empty((len(y), 1))
+        _triangles(flat(y), count, lags, level, (flat(r), singular))
+        return Fitted(r, k, y.shape[1] - 1 - lags, singular[:, 0] > 0)
+
+    def test(y: Floats, lags: int) -> Estimates:
+        found = fitted(y, lags, count + lags)
+        return Estimates(plain_table(_last_t(found)), {"singular": found.singular})
+
+    if not criterion:
+        return test(y, lags)
+    return at_own_lags(y, fitted(y, lags, count), lags, criterion, test)
+
+
+def phillips_perron(y: Floats, count: int, kernel: Kernel, lags: int) -> Estimates:
+    """Phillips and Perron's Zₜ = √(γ₀/λ²) t − (λ² − γ₀)/(2λ) · T se/s.
+
+    γ₀ is the residuals' variance, and λ² their long-run variance.
+    """
+    v = aligned([terms(count, y), y[:, :-1], np.diff(y, axis=1)])
+    found = regress(v)
+    short = found.covariance(found.rows)[:, 0, 0]
+    long = long_run_variance(found.residuals(v), kernel, lags)[:, 0, 0]
+    bias = (long - short) / (2 * np.sqrt(long)) * found.rows / found.r[:, -2, -2]
+    z = np.sqrt(short / long) * _last_t(found) - bias
+    return Estimates(plain_table(z), {"singular": found.singular})
+
+
+def mackinnon(t: Floats, trend: Trend, series: int) -> Floats:
+    """MacKinnon's (1994) asymptotic p-values: statsmodels' coefficients, in portable arithmetic."""
+    from statsmodels.tsa import adfvalues
+
+    case = "nc" if trend == "n" else trend
+    least, middle, most, small, large = (
+        getattr(adfvalues, f"tau_{name}")[series - 1]
+        for name in (
+            *(f"{each}_{case}" for each in ("min", "star", "max")),
+            *(f"{case}_{each}" for each in ("smallp", "largep")),
+        )
+    )
+    z = np.where(t <= middle, np.polyval(small[::-1], t), np.polyval(large[::-1], t))
+    return np.where(t < least, 0, np.where(t > most, 1, normal_below(z)))
+
+
+def _sine(x: Floats) -> Floats:
+    return portable.sine(x / (2 * np.pi))
+
+
+def _determinant(z: Floats, has_trend: bool) -> Floats:
+    if not has_trend:
+        return _sine(z) / z
+    half, square = _sine(z / 2), z * z
+    return 24 * half * (2 * half - z * _sine((z + np.pi) / 2)) / (square * square)
+
+
+@functools.cache
+def _rule(has_trend: bool) -> tuple[Floats, Floats]:
+    """z²/2 and a weight at each Gauss-Chebyshev node, which suits the poles at the two ends."""
+    k = np.arange(1, _INTERVALS + 1)[:, None]
+    low, high = (2 * k - 1 + has_trend) * np.pi, (2 * k + has_trend) * np.pi
+    if has_trend:  # each interval ends where tan(z/2) = z/2, which bisection finds
+        inside = low + 1
+        for _ in range(60):
+            is_inside = _determinant(middle := (inside + high) / 2, True) < 0
+            inside, high = np.where(is_inside, middle, inside), np.where(is_inside, high, middle)
+    z = (
+        low
+        + (high - low) * (1 + portable.sine(0.25 - (np.arange(_NODES) + 0.5) / (2 * _NODES))) / 2
+    )
+    weights = 2 / _NODES / z * np.sqrt((z - low) * (z - high) / _determinant(z, has_trend))
+    return (z * z / 2).ravel(), np.where(k % 2, weights, -weights).ravel()
+
+
+def p_values(statistics: Floats, has_trend: bool) -> Floats:
+    rates, weights = _rule(has_trend)
+    found = total(exp_of(-statistics[:, None] * rates) * weights)
+    return np.where(statistics < _LEAST, 1.0, np.clip(found, 0, 1))
+
+
+def _bandwidths(e: Floats, kernel: Kernel) -> NDArray[np.int64]:
+    """Andrews's (1991) lags for an AR(1), whose coefficient is bounded as in Kurozumi (2002).
+
+    Without a bound they would grow as fast as the sample under a unit root, and take all the power.
+    """
+    n, rho = e.shape[1], total(e[:, 1:] * e[:, :-1]) / total(e * e)
+    rho = np.clip(np.nan_to_num(rho), -_MOST_PERSISTENT, _MOST_PERSISTENT)
+    factor, order = _OPTIMAL[kernel]
+    slope = 2 * rho / ((1 - rho) * (1 + rho if order == 1 else 1 - rho))
+    width = factor * exp_of(portable.log(slope * slope * n + 1e-300) / (2 * order + 1))
+    return np.minimum(width, n - 2).astype(np.int64)
+
+
+def kpss(y: Floats, count: int, kernel: Kernel, lags: int | None) -> Estimates:
+    """The test for series of the shape (datasets, dates, 1), with `count` deterministic terms."""
+
+    def test(e: Floats, lags: int) -> Estimates:
+        sums = e[..., 0].cumsum(axis=1) / e.shape[1]
+        statistics = total(sums * sums) / long_run_variance(e, kernel, lags)[:, 0, 0]
+        return Estimates(plain_table(statistics, p_values(statistics, count > 1)))
+
+    found = regress(v := aligned([terms(count, y), y]))
+    e = found.residuals(v)
+    own = by_lags(e, _bandwidths(e[..., 0], kernel), test) if lags is None else test(e, lags)
+    return Estimates(own.table, {"singular": found.singular})
+
+
+def _with_p_value(found: Estimates, trend: Trend, series: int) -> Estimates:
+    if series <= _MOST_TABULATED:
+        found.table[:, 0, -1] = mackinnon(found.table[:, 0, 0], trend, series)
+    return found
+
+
+class _Augmented(LaggedTest):
+    def _check_lags(self, n: int, terms: int) -> None:
+        check_room(n, self.most_lags(n, terms) + 1, self.most_lags(n, terms) + terms + 2)
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["t"] + ["lags"] * bool(self.chooser)
+
+    def seconds(self, layout: Layout) -> float:
+        columns = self.most_lags(layout.n, self.terms) + self.terms + 1 + layout.regressors
+        return regression_seconds(layout.n, columns) * (2 if self.chooser else 1)
+
+
+class Adf(_Augmented):
+    """The augmented Dickey-Fuller test of a unit root in y, with MacKinnon's asymptotic p-value."""
+
+    name: ClassVar[str] = "adf"
+    ignores_regressors: ClassVar[bool] = True
+
+    def check(self, layout: Layout) -> None:
+        self._check_lags(layout.n, self.terms)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        lags = self.most_lags(batch.layout.n, self.terms)
+        found = dickey_fuller(batch.y[..., None], self.terms, lags, self.chooser)
+        return _with_p_value(found, self.trend, 1)
+
+
+class EngleGranger(_Augmented):
+    """The Engle-Granger test of no cointegration: a Dickey-Fuller test on the residuals from
+    regressing the first series on the others. MacKinnon's asymptotic p-value is given for up to six
+    series."""
+
+    name: ClassVar[str] = "engle_granger"
+
+    drift: bool = False
+    """Whether any of the other series drifts. It changes only the p-value."""
+
+    @model_validator(mode="after")
+    def _check_drift(self) -> Self:
+        if self.drift and self.trend != "c":
+            raise SettingError("drift", f'has no effect with trend = "{self.trend}"')
+        return self
+
+    @property
+    def joint(self) -> bool:
+        return True
+
+    def check(self, layout: Layout) -> None:
+        check_series(layout, 2)
+        check_room(layout.n, 1, self.terms + layout.series, "")
+        self._check_lags(layout.n, 0)
+
+    def notes(self, batch: Batch) -> list[str]:
+        unknown = "there is no p-value for so many series. A study of random_walk gives its points"
+        return [unknown] * (batch.layout.series - self.drift > _MOST_TABULATED)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        v = aligned([terms(self.terms, batch.x), batch.y[..., 1:], batch.y[..., :1]])
+        levels, lags = regress(v), self.most_lags(batch.layout.n, 0)
+        found = dickey_fuller(levels.residuals(v), 0, lags, self.chooser)
+        found = found.failing("singular", levels.singular)
+        # A series that drifts acts as a trend would (Hansen 1992).
+        series = batch.layout.series - self.drift
+        return _with_p_value(found, "ct" if self.drift else self.trend, series)
+
+
+class _WithKernel(Lagged):
+    ignores_regressors: ClassVar[bool] = True
+
+    kernel: Kernel = "bartlett"
+    """The kernel of the long-run variance. Lag j has the weight k(j/(lags + 1))."""
+    lags: Annotated[Whole, Field(ge=0)] | None = None
+    """The kernel's bandwidth in lags, by default ⌊4 (n/100)^(2/9)⌋."""
+
+    def _lags(self, n: int) -> int:
+        return default_lags(n) if self.lags is None else self.lags
+
+    def check(self, layout: Layout) -> None:
+        check_room(layout.n, 1, self.terms + 2, "")
+        check_long_run(self.kernel, self._lags(layout.n), layout.n - 1, 1)
+
+    def seconds(self, layout: Layout) -> float:
+        products = layout.n * reach(self.kernel, self._lags(layout.n), layout.n)
+        return 2 * regression_seconds(layout.n, self.terms + 2) + 1e-10 * products
+
+
+class PhillipsPerron(_WithKernel):
+    """Phillips and Perron's test of a unit root in y, with MacKinnon's asymptotic p-value."""
+
+    name: ClassVar[str] = "phillips_perron"
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["t"]
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        lags = self._lags(batch.layout.n)
+        found = phillips_perron(batch.y[..., None], self.terms, self.kernel, lags)
+        return _with_p_value(found, self.trend, 1)
+
+
+class Kpss(_WithKernel):
+    """The test of Kwiatkowski, Phillips, Schmidt and Shin, whose null hypothesis is that y is
+    stationary. A large statistic rejects it, and the p-value is asymptotic."""
+
+    name: ClassVar[str] = "kpss"
+    revision: ClassVar[int] = 2
+
+    trend: Literal["c", "ct"] = "c"
+    """What y is stationary around: a constant, or a constant and a linear trend."""
+
+    lags: Annotated[Whole, Field(ge=0)] | None = None
+    """The kernel's bandwidth in lags. By default the data choose it, and it is reported."""
+
+    def parameters(self, layout: Layout) -> list[str]:
+        return ["lm"] + ["lags"] * (self.lags is None)
+
+    def estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        return kpss(batch.y[..., None], self.terms, self.kernel, self.lags)

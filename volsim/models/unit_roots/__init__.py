@@ -1,1 +1,0 @@
-"""Tests of a unit root in a series, or in the residuals of a regression between series."""
