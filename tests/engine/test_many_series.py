@@ -10,7 +10,6 @@ import pytest
 
 import volsim
 from tests.helpers import contents, run, simulate
-from volsim.cli import fitting
 from volsim.engine import worker
 from volsim.fitting import cell
 from volsim.fitting.columns import SCHEMAS
@@ -82,7 +81,7 @@ def test_series_that_are_equal_are_each_reported():
 def test_few_chains_get_narrow_lanes_and_the_same_bits(method, settings, monkeypatch):
     assert cell.lanes_for(METHODS[method](), 7) == 4
     on_four = volsim.fit(panel(1), method, **SHORT, **settings)
-    monkeypatch.setattr(fitting, "FEW_LANES", cell.lane_count())
+    monkeypatch.setattr(cell, "FEW_LANES", cell.lane_count())
     assert_same(on_four, volsim.fit(panel(1), method, **SHORT, **settings))
 
 
@@ -120,7 +119,7 @@ def test_nor_do_the_bits_depend_on_shards_or_on_who_encodes_them(
 ):
     monkeypatch.setattr("volsim.engine.dispatch.MAX_ROWS", rows)
     monkeypatch.setattr("volsim.engine.dispatch.rows_for_a_file", lambda *_: 0)
-    monkeypatch.setattr("volsim.fitting.tables._ROWS_AT_ONCE", 1000)
+    monkeypatch.setattr("volsim.fitting.fit._ROWS_AT_ONCE", 1000)
     monkeypatch.setattr("volsim.store.bundles._GROUP", 300)
     assert_same(run(job, tmp_path), reference[0])
 

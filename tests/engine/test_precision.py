@@ -6,7 +6,7 @@ import pytest
 import volsim
 from tests.helpers import bits, run
 from volsim.engine import dispatch, rounds
-from volsim.numerics.arrays import store
+from volsim.store import writer
 
 
 def job(replicates=20_000, **precision):
@@ -38,7 +38,7 @@ def test_shards_order_and_lost_work_change_nothing(reference, tmp_path, monkeypa
     monkeypatch.setattr(dispatch, "MAX_ROWS", 700)
     monkeypatch.setattr(rounds, "_FEWEST_OPEN", 1)
     monkeypatch.setattr(rounds, "_OPEN_PER_WORKER", 1)
-    monkeypatch.setattr(store, "_PART_PIECES", 3)
+    monkeypatch.setattr(writer, "_PART_PIECES", 3)
     assert bits(run(job(), tmp_path)) == bits(reference)
     for part in sorted(tmp_path.glob("estimates/*"))[::2]:
         part.unlink()

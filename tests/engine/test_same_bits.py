@@ -4,6 +4,7 @@ import pytest
 
 import volsim
 from tests.helpers import bits, run, small_job
+from volsim.core.base import Batching
 from volsim.engine import dispatch
 
 
@@ -30,7 +31,7 @@ def test_when_actors_encode_the_files(reference, tmp_path, monkeypatch):
 def test_across_shard_and_batch_sizes(reference, tmp_path, monkeypatch, step, rows):
     monkeypatch.setattr("volsim.cells.cell.Cell.step", step)
     monkeypatch.setattr(dispatch, "MAX_ROWS", rows)
-    monkeypatch.setattr("volsim.core.base.Estimator.batch_values", 1)
+    monkeypatch.setattr("volsim.core.base.Estimator.batching", Batching(values=1))
     results = run(small_job(), tmp_path)
     assert bits(results) == bits(reference)
     pd.testing.assert_frame_equal(results.summary, reference.summary, check_exact=True)

@@ -116,7 +116,7 @@ def test_a_filter_and_its_smoother_sum_over_every_path(method, settings, n):
         order = np.argsort(h[0, :: len(h[0]) // estimator.regimes])
     found = likelihood.objective.values(sample.inputs(at), sample.data)[0]
     assert found == pytest.approx(np.log(weights[-1].sum()), abs=1e-11)
-    ((ours, smoothed),) = estimator.regimes_by_date(filtered, values)
+    ((ours, smoothed),) = estimator.own_paths(filtered, values)["regimes"]
     np.testing.assert_allclose(smoothed, shares(paths, weights[-1])[order], 1e-10)
     each = np.hstack([shares(paths[t : t + 1], weights[t]) for t in range(n)])
     np.testing.assert_allclose(ours, each[order], 1e-10)
@@ -150,7 +150,7 @@ def test_the_sampler_of_paths_draws_each_as_often_as_it_should(values, n):
     batch = batch_of(np.tile(y, (64, 1)), np.ones((n, 1)))
     found = method.model_copy(update={"horizon": 0}).fit(batch, streams(64)).paths
     weights, paths, h = ms_garch_by_enumeration(with_transitions(values, count), y, "path")
-    assert_mean(found.regimes[:, 1].reshape(64, -1), shares(paths, weights[-1]).ravel())
+    assert_mean(found.own["regimes"][:, 1].reshape(64, -1), shares(paths, weights[-1]).ravel())
     assert_mean(found.moments[:, 4], np.average(np.sqrt(h), axis=1, weights=weights[-1]))
 
 

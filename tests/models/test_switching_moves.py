@@ -169,4 +169,6 @@ def test_the_chain_has_the_ordered_posterior_under_unlike_priors(held, swaps):
     free, sampled = [name for name in prior if name not in held], method.sampled(batch.layout)
     means = fit.draws[:, [sampled.index(name) for name in free]].mean(axis=2)
     sums = np.array([*(prior[name] * total for name in free), *second]).sum(axis=2)
-    assert_mean(np.column_stack([means, fit.paths.regimes[:, 1, 1]]) - (sums / total.sum(axis=1)).T)
+    assert_mean(
+        np.column_stack([means, fit.paths.own["regimes"][:, 1, 1]]) - (sums / total.sum(axis=1)).T
+    )

@@ -61,7 +61,7 @@ def test_set_takes_bare_words_and_new_estimators():
     job = load_job(
         JOB, ["simulate.design=random", 'estimators."a.b".se=white', "estimators.'a.b'.method=ols"]
     )
-    assert job.process.variants[0].design == "random"
+    assert job.subject.variants[0].design == "random"
     assert job.estimators["a.b"].variants[0].se == "white"
 
 

@@ -12,8 +12,7 @@ from tests.helpers import bits, computed, contents, fit_job, run, same_fit, smal
 from volsim import InputError, RunError
 from volsim.cells import catalog
 from volsim.engine import dispatch
-from volsim.numerics.arrays import store
-from volsim.store import parts, summary
+from volsim.store import parts, summary, writer
 from volsim.store.backends.local import LocalFolder
 from volsim.store.ledger import Ledger
 
@@ -60,7 +59,7 @@ def test_the_summary_is_that_of_the_rows(reference):
 
 
 def test_file_and_chunk_sizes_change_nothing(reference, tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "_PART_ROWS", 700)
+    monkeypatch.setattr(writer, "_PART_ROWS", 700)
     monkeypatch.setattr(dispatch, "MAX_ROWS", 200)
     monkeypatch.setattr(parts, "_GROUP", 64)
     monkeypatch.setattr(parts, "_BATCH", 400)
@@ -239,7 +238,7 @@ def test_stopping_at_any_write_leaves_a_folder_that_resumes(
     reference, tmp_path, monkeypatch, overwrite
 ):
     """The store fails for good at its first change, then at its second, and so on."""
-    monkeypatch.setattr(store, "_PART_ROWS", 1000)
+    monkeypatch.setattr(writer, "_PART_ROWS", 1000)
     monkeypatch.setattr(dispatch, "MAX_ROWS", 400)
     run(small_job(replicates=20, seed=1 + overwrite), tmp_path / "start")
     for allowed in range(100):

@@ -114,11 +114,9 @@ class _SwitchingMle(_SwitchingEstimator, Mle):
         visits = optimum.likelihood.visits(optimum.found.point, optimum.sample)
         return {"empty_regime": visits.min(axis=1) < FEWEST_VISITS}
 
-    def _probabilities(self, filtered: Floats, values: Mapping[str, float]) -> Floats:
-        return regime_probabilities(filtered, np.array(self.dynamics().transition(values)))[None]
-
     def own_paths(self, filtered: Floats, values: Mapping[str, float]) -> dict[str, Floats]:
-        return {"regimes": self._probabilities(filtered, values)}
+        transition = np.array(self.dynamics().transition(values))
+        return {"regimes": regime_probabilities(filtered, transition)[None]}
 
 
 class SwarchMle(_SwitchingMle):
