@@ -8,8 +8,7 @@ from statsmodels.tsa.vector_ar.vecm import VECM, coint_johansen
 
 import volsim
 from tests.helpers import assert_mean, estimate, macro, point, run, simulate
-from volsim.models.systems.limits import QUANTILES
-from volsim.models.systems.regression import p_values
+from volsim.models.systems.regression import limits, p_values
 
 A = [[[0.5, 0.2], [-0.1, 0.4]], [[0.1, 0.0], [0.2, -0.2]]]
 SIGMA = [[1.0, 0.6], [0.6, 2.0]]
@@ -114,7 +113,8 @@ def test_an_error_correction_model_is_statsmodels(terms, settings, rank, lags):
 @pytest.mark.parametrize(("case", "order"), [("n", -1), ("c drift", 0), ("ct drift", 1)])
 def test_the_p_values_agree_with_mackinnon_haug_and_michelis(case, order):
     for name, peer in {"trace": c_sjt, "max_eigen": c_sja}.items():
-        for walks, quantiles in enumerate(QUANTILES[case, name], 1):
+        for walks in range(1, 13):
+            quantiles = limits()[1][case, name, walks]
             found = p_values(peer(walks, order), quantiles)
             np.testing.assert_allclose(found, [0.1, 0.05, 0.01], rtol=0.1)
 

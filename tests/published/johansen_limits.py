@@ -1,11 +1,9 @@
-"""Simulate the limits of Johansen's statistics, and print volsim/models/systems/limits.py.
+"""Simulate Johansen's limits, and print volsim/models/systems/johansen_limits.csv.
 
 The limit is the trace or the largest eigenvalue of ∫dW F' (∫FF')⁻¹ ∫F dW', where F is W with the
 case's deterministic terms added or removed. Sums over 1,000 steps are biased by a term in 1/steps,
 so the same paths are also summed over 500, and the two sets of quantiles are extrapolated.
 """
-
-import textwrap
 
 import numpy as np
 from scipy import stats
@@ -52,21 +50,9 @@ def quantiles():
     return np.moveaxis(np.where(plain, fine, fine * fine / coarse), 0, -1)
 
 
-HEAD = f'''\
-    """The limiting quantiles of Johansen's statistics, for 1 to {MOST} random walks.
-
-    Printed by `python -m tests.published.johansen_limits`, from {REPLICATES:,} replicates.
-    """
-
-    PROBITS = {PROBITS}
-    """The normal scores of the quantiles."""
-
-    QUANTILES: dict[tuple[str, str], list[tuple[float, ...]]] = {{'''
-
 if __name__ == "__main__":
-    print(textwrap.dedent(HEAD))
+    print("case", "statistic", "walks", *PROBITS, sep=",")
     for case, tables in zip(CASES, quantiles(), strict=True):
         for name, table in zip(("trace", "max_eigen"), tables, strict=True):
-            rows = "".join(f"        ({', '.join(f'{x:.4g}' for x in row)}),\n" for row in table)
-            print(f'    ("{case}", "{name}"): [\n{rows}    ],')
-    print("}")
+            for walks, row in enumerate(table, 1):
+                print(case, name, walks, *(f"{x:.4g}" for x in row), sep=",")

@@ -209,10 +209,8 @@ class Fit(_OfSeries):
         if len(latent):
             posterior["h"] = np.array(latent["value"]).reshape(*values.shape[1:], -1)
             axis = "t" if latent["date"].null_count else "date"
-            dims["h"], coords[axis] = (
-                [axis],
-                latent[axis][: posterior["h"].shape[2]].to_pandas().array,
-            )
+            dims["h"] = [axis]
+            coords[axis] = latent[axis][: posterior["h"].shape[2]].to_pandas().array
         return from_dict({"posterior": posterior}, dims=dims, coords=coords)
 
     def simulate(

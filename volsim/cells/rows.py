@@ -97,10 +97,8 @@ class Rows(NamedTuple):
         values = found.table.T.copy()
         count = values.shape[2]
         failures = {**found.failures, _NOT_FINITE: found.not_finite}
-        status, warning = (
-            Labels._first_raised(failures, count),
-            Labels._first_raised(found.warnings, count),
-        )
+        status = Labels._first_raised(failures, count)
+        warning = Labels._first_raised(found.warnings, count)
         failed = np.flatnonzero(status.codes)
         values[:, :, failed], warning.codes[failed] = np.nan, 0
         return cls(cell, start, parameters, values, status, warning)

@@ -11,15 +11,7 @@ import typer
 
 from volsim._version import __version__
 from volsim.cli import fitting, reading, remote
-from volsim.cli.arguments import (
-    Address,
-    Assignments,
-    JobArgument,
-    Out,
-    Overwrite,
-    Refresh,
-    Workers,
-)
+from volsim.cli.arguments import Address, Assignments, JobArgument, Out, Overwrite, Refresh, Workers
 from volsim.cli.running import run_and_show
 from volsim.errors import InputError, RunError, as_sentence, in_a_command, suggest
 

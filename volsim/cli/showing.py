@@ -6,14 +6,9 @@ from collections.abc import Sequence
 
 from volsim.errors import InputError, brief, suggest
 from volsim.inference.measures import MEASURES
+from volsim.report.tables import summaries
 from volsim.report.tables.of_fits import comparison_of_fits, digest_sheet
 from volsim.report.tables.sheet import FORMATS
-from volsim.report.tables.summaries import (
-    comparison_sheet,
-    residual_sheets,
-    summary_sheet,
-    write_csv,
-)
 from volsim.report.tables.titles import heading, models_of, titled
 from volsim.report.tables.wide import as_text
 from volsim.results.comparison import compare
@@ -44,15 +39,17 @@ def print_summary(
     for name in (name for name in measures if name not in MEASURES):
         raise InputError(f"there is no measure {brief(name)}. {suggest(name, MEASURES)}")
     if form == "csv":
-        write_csv(
+        summaries.write_csv(
             chosen.summary, [x for x in MEASURES if measures and x not in measures], sys.stdout
         )
     elif most_rows and (digest := digest_sheet(job, chosen.summary, most_rows, more)):
         print(FORMATS[form](titled(digest, job, models_of(chosen))))
     else:
-        first = summary_sheet(job, chosen.summary, snapshot.complete, most_rows, measures, more)
+        first = summaries.summary_sheet(
+            job, chosen.summary, snapshot.complete, most_rows, measures, more
+        )
         first = titled(first, job, models_of(chosen))
-        print("\n\n".join(map(FORMATS[form], [first, *residual_sheets(chosen)])))
+        print("\n\n".join(map(FORMATS[form], [first, *summaries.residual_sheets(chosen)])))
     _print_notes(chosen)
 
 
@@ -65,8 +62,8 @@ def print_wide(chosen: Selection, table: Wide, form: str, errors: bool, digits: 
 def print_comparison(chosen: Selection, baseline: str | None, form: str) -> None:
     table = compare(chosen, baseline)
     if form == "csv":
-        write_csv(table, [], sys.stdout)
+        summaries.write_csv(table, [], sys.stdout)
     else:
-        sheet = comparison_of_fits if chosen.snapshot.kind == "fit" else comparison_sheet
+        sheet = comparison_of_fits if chosen.snapshot.kind == "fit" else summaries.comparison_sheet
         print(FORMATS[form](sheet(chosen.snapshot.job["name"], table)))
     _print_notes(chosen)

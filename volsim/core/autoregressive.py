@@ -15,11 +15,10 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
@@ -27,9 +26,9 @@ from volsim.core.burn_in import UNIT, for_decay, largest_root, rounded_up
 from volsim.core.distributions.setting import WithErrors
 from volsim.core.estimates import Estimates
 from volsim.core.regression.process import MAX_N, MAX_REGRESSORS, MAX_VALUES, Observations
-from volsim.core.settings import Real, SettingError, Whole
+from volsim.core.settings import Real, SettingError, Whole, checks_settings
 from volsim.inference.long_run import Kernel, reach
-from volsim.numerics import Floats, dense, portable
+from volsim.numerics import Bools, Floats, Integers, dense, portable
 from volsim.numerics.dense import propagate
 from volsim.numerics.elementwise import log_of
 from volsim.numerics.portable import LOG_2PI
@@ -160,7 +159,7 @@ class Fitted(NamedTuple):
     r: Floats  # the triangular factor R of V, with R'R = V'V
     k: int
     rows: int
-    singular: NDArray[np.bool_]
+    singular: Bools
 
     @property
     def spread(self) -> Floats:
@@ -199,7 +198,7 @@ def regress(v: Floats, responses: int = 1) -> Fitted:
     return Fitted(r, v.shape[2] - responses, v.shape[1], singular)
 
 
-def _best_lags(whole: Fitted, lags: int, criterion: Criterion) -> NDArray[np.int64]:
+def _best_lags(whole: Fitted, lags: int, criterion: Criterion) -> Integers:
     """The lag order that minimises the criterion for each dataset. Ties go to the lowest.
 
     The last regressors of `whole` must be `lags` lags of every response.
@@ -214,7 +213,7 @@ def _best_lags(whole: Fitted, lags: int, criterion: Criterion) -> NDArray[np.int
 
 
 def by_lags(
-    series: Floats, lags: NDArray[np.int64], estimate: Callable[[Floats, int], Estimates]
+    series: Floats, lags: Integers, estimate: Callable[[Floats, int], Estimates]
 ) -> Estimates:
     """Estimate each dataset at its own number of lags, and report that number."""
     found = Estimates.join([estimate(series[lags == p], p) for p in np.unique(lags).tolist()])
@@ -242,7 +241,7 @@ def _garch() -> Program:
 
 
 class Autoregressive(WithErrors):
-    revision: ClassVar[int] = 2
+    revision = 2
 
     n: Observations = 200
     """Observations in a dataset."""
@@ -283,8 +282,8 @@ class Autoregressive(WithErrors):
     def footprint(self) -> int:
         return self.lead * self.series_count + self._variance_lead
 
-    @model_validator(mode="after")
-    def _check_dynamics(self) -> Self:
+    @checks_settings
+    def _check_dynamics(self) -> None:
         if self.garch_beta and not self.garch_alpha:
             raise SettingError("garch_beta", "has no effect without garch_alpha")
         if (total := self.garch_alpha + self.garch_beta) >= 1:
@@ -297,7 +296,6 @@ class Autoregressive(WithErrors):
                 f"is {self.n:,}, and the model is explosive, with a root of {self.root:.4g}. "
                 "Its values would grow more than 1e100-fold",
             )
-        return self
 
     @property
     def series_count(self) -> int:

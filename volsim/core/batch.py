@@ -11,11 +11,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.estimates import Flags
 from volsim.core.settings import SettingError
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.ragged import Lengths, Ragged
 
 
@@ -131,7 +130,7 @@ class Batch:
         return Ragged(values, self.lengths - (self.layout.n - values.shape[1]))
 
     @property
-    def failed(self) -> NDArray[np.bool_]:
+    def failed(self) -> Bools:
         return np.logical_or.reduce([np.zeros(len(self.y), bool), *self.failures.values()])
 
     def after(self, dates: int) -> "Batch":
@@ -158,7 +157,7 @@ class Batch:
                 )
         return replace(self, y=whole[..., 0].copy(), x=whole[..., 1:])
 
-    def take(self, rows: NDArray[np.int64]) -> "Batch":
+    def take(self, rows: Integers) -> "Batch":
         lengths = None if self.lengths is None else self.lengths[rows]
         objects = self.objects and [self.objects[row] for row in rows]
         return replace(
@@ -167,11 +166,9 @@ class Batch:
 
     def only(self, row: int) -> "Batch":
         n = self.layout.n if self.lengths is None else int(self.lengths[row])
-        y, x, layout = (
-            self.y[row : row + 1, :n],
-            self.x[row : row + 1, :n],
-            replace(self.layout, n=n),
-        )
+        y = self.y[row : row + 1, :n]
+        x = self.x[row : row + 1, :n]
+        layout = replace(self.layout, n=n)
         return replace(self, layout=layout, y=y, x=x, failures={}, lengths=None)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats, Integers
 
 OK = "ok"  # the status of what did not fail
-Flags = Mapping[str, NDArray[np.bool_]]
+Flags = Mapping[str, Bools]
 
 
 @dataclass(frozen=True)
@@ -30,17 +30,17 @@ class Estimates:
         return self.failures, self.warnings, self.concerns
 
     @property
-    def not_finite(self) -> NDArray[np.bool_]:
+    def not_finite(self) -> Bools:
         sound = np.isfinite(self.table[..., 0])
         for parameter in self.unbounded:
             sound[:, parameter] |= np.isinf(self.table[:, parameter, 0])
         return np.logical_not(sound.all(axis=1))
 
     @property
-    def failed(self) -> NDArray[np.bool_]:
+    def failed(self) -> Bools:
         return np.logical_or.reduce([self.not_finite, *self.failures.values()])
 
-    def take(self, rows: slice | NDArray[np.int64]) -> "Estimates":
+    def take(self, rows: slice | Integers) -> "Estimates":
         failures, warnings, concerns = (
             {reason: raised[rows] for reason, raised in flags.items()} for flags in self._flags
         )
@@ -53,7 +53,7 @@ class Estimates:
         flags = self.concerns[reason][self.warnings[reason] & ~self.failed]
         return [name for name, own in zip(parameters, flags.T, strict=True) if own.any()]
 
-    def failing(self, reason: str, raised: NDArray[np.bool_]) -> "Estimates":
+    def failing(self, reason: str, raised: Bools) -> "Estimates":
         """A copy in which the `raised` datasets also fail, for a reason that it already lists."""
         return replace(self, failures={**self.failures, reason: self.failures[reason] | raised})
 
@@ -84,7 +84,7 @@ class Estimates:
         return cls(table, failures, warnings, parts[0].unbounded, concerns)
 
 
-def by_parameter(names: Sequence[str], flags: Flags, datasets: int) -> NDArray[np.bool_]:
+def by_parameter(names: Sequence[str], flags: Flags, datasets: int) -> Bools:
     """A (datasets, parameters) mask for `Estimates.concerns`, from flags for some of the names."""
     mask = np.zeros((datasets, len(names)), bool)
     for i, name in enumerate(names):

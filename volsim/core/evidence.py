@@ -22,7 +22,6 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from volsim.core.batch import Batch, Layout
@@ -31,7 +30,7 @@ from volsim.core.mcmc import Chain, Mcmc, Outcome, Schedule
 from volsim.core.priors import Prior, Support, ends_of, fixed_values
 from volsim.core.restrictions import WithHoldBack
 from volsim.core.settings import SettingError, Whole, listed
-from volsim.numerics import Floats, dense, lane_count
+from volsim.numerics import Bools, Floats, dense, lane_count
 from volsim.numerics.elementwise import exp_of, log_gamma_of, log_of
 from volsim.numerics.portable import LOG_2PI, LOG_PI
 from volsim.numerics.recursions.objective import quick_total
@@ -97,7 +96,7 @@ class Joint:
     likelihood: Likelihood
     priors: dict[str, Prior]
     support: Callable[[str], Support | None]
-    admits: Callable[[DrawsByName], NDArray[np.bool_]]
+    admits: Callable[[DrawsByName], Bools]
 
     @property
     def free(self) -> list[str]:

@@ -14,13 +14,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.batch import Batch
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted_state import FittedState, evenly
 from volsim.inference.forecasts import Forecasts
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.dense import cholesky, inverse, product, total
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import Streams
@@ -33,9 +32,9 @@ Step = Callable[[FittedState, int, Streams], tuple[Floats, FittedState, Floats]]
 weights, the moved particles, and values to trace as (quantities, islands, particles)."""
 
 
-def went_negative(paths: Floats) -> NDArray[np.bool_]:
+def went_negative(paths: Floats) -> Bools:
     """Whether each path turns to NaN without first overflowing, as a negative variance makes it."""
-    found: NDArray[np.bool_] = np.asarray(np.isnan(paths).any(axis=1))
+    found: Bools = np.asarray(np.isnan(paths).any(axis=1))
     lost = paths[found]
     found[found] = np.isnan(lost[np.arange(len(lost)), np.isfinite(lost).argmin(axis=1)])
     return found

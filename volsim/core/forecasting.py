@@ -3,16 +3,16 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from volsim.core.batch import Batch, Layout
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
 from volsim.core.fitted_state import FittedState, evenly
 from volsim.core.mcmc import Mcmc
-from volsim.core.settings import Real, SettingError, Whole, listed
+from volsim.core.settings import Real, SettingError, Whole, checks_settings, listed
 from volsim.core.updating import Updatable
 from volsim.inference.forecasts import Forecasts, compound, future_moments, summarise, with_mean
 from volsim.numerics import Floats
@@ -41,7 +41,7 @@ class Forecaster(Updatable):
     """An estimator whose `fit` also forecasts. Each row of a batch may be a different series."""
 
     fit_only: ClassVar[frozenset[str]] = frozenset({"horizon", "tail_probabilities", "paths"})
-    expects_returns: ClassVar[bool] = True
+    expects_returns = True
     forecasts_a_measure: ClassVar[bool] = False
     """Whether the series is itself a measure of volatility, so that its forecasts are scored."""
 
@@ -52,10 +52,9 @@ class Forecaster(Updatable):
     paths: PathCount = USUAL_PATHS
     """In a fit, the number of future paths to simulate for the forecasts that are not exact."""
 
-    @model_validator(mode="after")
-    def _check_paths(self) -> Self:
+    @checks_settings
+    def _check_paths(self) -> None:
         check_paths(self.paths, self.horizon or 0)
-        return self
 
     def steps(self, layout: Layout) -> int:
         """The horizon of a fit to such data."""

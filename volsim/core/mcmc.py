@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field
 
 from volsim.core.base import Estimator, Process
@@ -14,17 +13,10 @@ from volsim.core.estimates import Estimates, Flags, blank_table
 from volsim.core.fit_result import FitResult, Paths
 from volsim.core.priors import RANGES, Prior, Priors, Support, check_priors, fixed_values
 from volsim.core.settings import SettingError, Whole
+from volsim.inference import posterior
 from volsim.inference.diagnostics import effective_draws, geweke
-from volsim.inference.posterior import (
-    HUGE,
-    medians,
-    summarise_draws,
-    summary_at_any_scale,
-    units_of,
-    with_infinity,
-    without_infinity,
-)
-from volsim.numerics import Floats, lane_count
+from volsim.inference.posterior import HUGE
+from volsim.numerics import Bools, Floats, lane_count
 from volsim.numerics.arrays import empty_lanes
 from volsim.numerics.streams import States, Streams
 
@@ -166,7 +158,7 @@ class Mcmc(Estimator):
     def support(self, name: str) -> Support | None:
         return self.supports.get(name)
 
-    def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
+    def admits(self, values: Mapping[str, Floats]) -> Bools:
         """Which of these sets of values are in the region that the priors are truncated to."""
         ranges = ((x, RANGES[own]) for name, x in values.items() if (own := self.support(name)))
         inside = np.ones(len(next(iter(values.values()))), bool)
@@ -234,11 +226,11 @@ class Mcmc(Estimator):
         for name, draws in zip(sampled, group.draws, strict=True):
             row = table[:, names.index(name)]
             if name in self.unbounded:
-                finite = without_infinity(draws)
-                row[:, 2:4] = with_infinity(summarise_draws(finite)[0][:, 2:])
-                row[:, 0] = with_infinity(medians(finite))
+                finite = posterior.without_infinity(draws)
+                row[:, 2:4] = posterior.with_infinity(posterior.summarise_draws(finite)[0][:, 2:])
+                row[:, 0] = posterior.with_infinity(posterior.medians(finite))
             else:
-                row[:, :4], effective = summary_at_any_scale(draws)
+                row[:, :4], effective = posterior.summary_at_any_scale(draws)
             if name not in self.derived:
                 slow |= effective < _FEW_EFFECTIVE_DRAWS
                 chains = draws.reshape(-1, self.draws, lane_count())
@@ -256,7 +248,9 @@ class Mcmc(Estimator):
         table = blank_table(lane_count(), 2 * len(names))
         for i, name in enumerate(names):
             steady = 1 / draws[i] if name in self.unbounded else draws[i]
-            chains = (steady / units_of(steady.mean(axis=0))).reshape(-1, self.draws, lane_count())
+            chains = (steady / posterior.units_of(steady.mean(axis=0))).reshape(
+                -1, self.draws, lane_count()
+            )
             table[:, i, 0] = sum(map(effective_draws, chains))
             z, p_value = geweke(chains[0])
             # A chain that never moves has no z, and must not become a failure on that account.
@@ -305,7 +299,7 @@ def _in_any_chain(flags: Sequence[Flags]) -> Flags:
     return {reason: np.any([each[reason] for each in flags], axis=0) for reason in flags[0]}
 
 
-def _any_constant(chains: Floats) -> NDArray[np.bool_]:
+def _any_constant(chains: Floats) -> Bools:
     """Whether some chain of (chains, draws, lanes) never moved, for each lane."""
     suspect = chains[:, 0] == chains[:, -1]
     return (suspect & (chains == chains[:, :1]).all(axis=1) if suspect.any() else suspect).any(

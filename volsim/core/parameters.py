@@ -7,12 +7,11 @@ from math import inf
 from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, create_model
 
 from volsim.core.priors import Prior, Support
 from volsim.core.settings import Settings
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.recursions.terms import Number, Term, inputs
 
 Values = Mapping[str, Number]
@@ -101,7 +100,7 @@ class Space:
         self._limits[place] = (self._limits[place][2],) * 3
 
     @property
-    def is_free(self) -> NDArray[np.bool_]:
+    def is_free(self) -> Bools:
         return np.array([lower < upper for lower, upper, _ in self._limits])
 
     def add(self, parameter: Parameter) -> Number:

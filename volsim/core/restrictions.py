@@ -10,16 +10,16 @@ criterion or a marginal likelihood selects would depend on the units.
 from collections.abc import Mapping
 from dataclasses import replace
 from math import inf
-from typing import Annotated, Self
+from typing import Annotated
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.estimates import Estimates
 from volsim.core.regression.process import MAX_N
-from volsim.core.settings import Real, SettingError, Whole
+from volsim.core.settings import Real, SettingError, Whole, checks_settings
 from volsim.errors import suggest
 
 
@@ -82,9 +82,8 @@ class WithHoldBack(Estimator):
     def dates_skipped(self) -> int:
         return 0 if self.hold_back is None else self.hold_back - self.dates_lost
 
-    @model_validator(mode="after")
-    def _check_hold_back(self) -> Self:
+    @checks_settings
+    def _check_hold_back(self) -> None:
         if self.dates_skipped < 0:
             least = f"at least {self.dates_lost}, the dates that this model's lags use up"
             raise SettingError("hold_back", f"is {self.hold_back}, and must be {least}")
-        return self

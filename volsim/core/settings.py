@@ -4,15 +4,14 @@ import contextlib
 import functools
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from volsim.errors import InputError, brief, suggest
+from volsim.numerics import Floats
 
 
 class SettingError(ValueError):
@@ -28,7 +27,7 @@ class Table:
     """The numbers in a user's file. Settings get one by calling the validation context."""
 
     name: str
-    values: NDArray[np.float64] = field(compare=False)
+    values: Floats = field(compare=False)
     content: bytes = field(init=False)  # so that a copy sent to a worker equals the last one
 
     def __post_init__(self) -> None:
@@ -90,6 +89,16 @@ class Settings(BaseModel):
 
 
 S = TypeVar("S", bound=Settings)
+
+
+def checks_settings(method: Callable[[S], None]) -> Any:
+    """Run a method once each setting is valid alone. It raises `SettingError` if they conflict."""
+
+    def checked(self: S) -> S:
+        method(self)
+        return self
+
+    return model_validator(mode="after")(checked)
 
 
 def dotted(*parts: str | int) -> str:

@@ -7,12 +7,12 @@ import unicodedata
 import zoneinfo
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
-from volsim.core.settings import Real, SettingError, Settings, listed
+from volsim.core.settings import Real, SettingError, Settings, checks_settings, listed
 from volsim.data.notation.columns import Cells
 from volsim.errors import InputError, brief, suggest
 
@@ -171,15 +171,14 @@ class Data(Settings):
     percent: bool = True
     demean: bool = False
 
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
+    @checks_settings
+    def _check_together(self) -> None:
         if self.aggregate not in (None, "mean") and not self.resample:
             raise SettingError("aggregate", "has no effect without resample")
         if not self.percent and not self.transform.endswith("_returns"):
             raise SettingError("percent", f'has no effect with transform = "{self.transform}"')
         if self.date_order and self.date_column == "":
             raise SettingError("date_order", "has no effect without a column of dates")
-        return self
 
     @property
     def wanted(self) -> list[str]:

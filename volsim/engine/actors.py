@@ -18,19 +18,9 @@ from typing import Any, Self
 
 import ray
 
+from volsim.engine import pool
 from volsim.engine.metrics import SILENT_SECONDS, Board, Reading
-from volsim.engine.pool import (
-    Allowance,
-    Crashed,
-    Demand,
-    Done,
-    Event,
-    Lost,
-    Pool,
-    Ready,
-    Returned,
-    describe,
-)
+from volsim.engine.pool import Allowance, Crashed, Demand, Done, Event, Lost, Pool, Ready, Returned
 from volsim.engine.shards import Shard
 from volsim.engine.worker import Worker, brief_of, build_id
 from volsim.errors import RunError
@@ -95,11 +85,11 @@ class ActorPool(Pool):
                 )
             return Ready(worker, has_store)
         if error and not (shard and isinstance(error, ray.exceptions.RayTaskError)):
-            return Lost(worker, describe(getattr(error, "cause", None) or error))
+            return Lost(worker, pool.describe(getattr(error, "cause", None) or error))
         if not isinstance(shard, Shard):
             return Returned(worker, None if error else future.result())
         if error:
-            return Crashed(worker, shard, describe(getattr(error, "cause", error)))
+            return Crashed(worker, shard, pool.describe(getattr(error, "cause", error)))
         return Done(worker, shard, future.result())
 
 
@@ -206,7 +196,7 @@ class Link:
                 self._hub, problem = None, None
                 if time.monotonic() - answered > _PATIENCE:
                     self._others = {}
-                    problem = f"metrics and fair sharing are off ({describe(error)})"
+                    problem = f"metrics and fair sharing are off ({pool.describe(error)})"
             if problem and not self._warned:
                 self._warned = True
                 self._warn(f"Warning: {problem}. The run goes on.")

@@ -105,9 +105,7 @@ class Reporter:
         if elapsed > _WINDOW_SECONDS / 2 and busy:
             rate, pace = replicates / elapsed, busy / elapsed
         else:  # too few shards to measure by: assume that every worker is busy
-            rate, pace = (
-                scheduler.workers * tally.replicates / tally.busy_seconds,
-                scheduler.workers,
-            )
+            rate = scheduler.workers * tally.replicates / tally.busy_seconds
+            pace = scheduler.workers
         left = duration(scheduler.seconds_left / pace)
         return f"{rate:,.{0 if rate >= 10 else 2}f}/s, {left} left"

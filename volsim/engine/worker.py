@@ -159,10 +159,8 @@ class Worker:
             start += max(self._store.waited - waited, 0)  # an outage is no part of a shard's cost
         failed = sum(int(np.count_nonzero(rows.status.codes)) for rows in pieces)
         compiling = CLOCK.compiling - compiling
-        seconds, in_kernels = (
-            time.perf_counter() - start - compiling,
-            CLOCK.total - in_kernels - compiling,
-        )
+        seconds = time.perf_counter() - start - compiling
+        in_kernels = CLOCK.total - in_kernels - compiling
         watched = list(self._watched(tasks, pieces))
         return Outcome(
             content,

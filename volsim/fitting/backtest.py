@@ -7,29 +7,23 @@ forecast can see its future.
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.cells.rows import Rows
+from volsim.core import forecasting
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.base import NORMAL_TAIL
 from volsim.core.estimates import OK, Estimates
 from volsim.core.fit_result import Earlier, FitResult, FitSummary, Paths
 from volsim.core.fitted import FittedModel, Request
 from volsim.core.fitted_state import FittedState
-from volsim.core.forecasting import (
-    USUAL_PATHS,
-    Forecaster,
-    ForecastSimulation,
-    PathCount,
-    TailProbabilities,
-    check_paths,
-)
+from volsim.core.forecasting import Forecaster, ForecastSimulation, PathCount, TailProbabilities
 from volsim.core.joint.forecasting import JointForecastSimulation, JointModel
 from volsim.core.regression.least_squares import constant_variance
-from volsim.core.settings import Settings, Whole
+from volsim.core.settings import Settings, Whole, checks_settings
 from volsim.core.updating import Refiltering
 from volsim.data.series.preparing import checksum
 from volsim.data.table import Name
@@ -65,13 +59,12 @@ class Rolling(Settings):
     refit_every: Annotated[Whole, Field(ge=1)] = 1
     horizon: Annotated[Whole, Field(ge=1, le=100)] = 1
     tail_probabilities: TailProbabilities = Field(default=[0.01, 0.05])
-    paths: PathCount = USUAL_PATHS
+    paths: PathCount = forecasting.USUAL_PATHS
     realised: Name | dict[str, Name] | None = None
 
-    @model_validator(mode="after")
-    def _check_paths(self) -> Self:
-        check_paths(self.paths, self.horizon)
-        return self
+    @checks_settings
+    def _check_paths(self) -> None:
+        forecasting.check_paths(self.paths, self.horizon)
 
     def quantities(self, has_losses: bool = True) -> list[Quantity]:
         """The quantities that are kept from each window's forecasts."""
@@ -306,10 +299,8 @@ class RollingCell(FitCell):
             """The state goes through each window since the refit, wherever a shard may begin."""
             reached, starts = latest[i := (window - refits.start) // every]
             for later in range(reached + 1, window + 1):
-                seen, streams = (
-                    self._batch([slice(self.origins[later])]),
-                    self.draws(range(later, later + 1)),
-                )
+                seen = self._batch([slice(self.origins[later])])
+                streams = self.draws(range(later, later + 1))
                 earlier = Earlier(points[i], starts[0], self.rolling.every)
                 starts = FitResult(
                     found.estimates, later=method.update(seen, [earlier], streams)
@@ -318,10 +309,8 @@ class RollingCell(FitCell):
             return starts
 
         def part(windows: range) -> FitResult:
-            batch, owners = (
-                self._batch(list(map(self.span, windows))),
-                (np.array(windows) - refits.start) // every,
-            )
+            batch = self._batch(list(map(self.span, windows)))
+            owners = (np.array(windows) - refits.start) // every
             estimates = found.estimates.take(owners)
             if not isinstance(method, Refiltering):
                 return self._scored(windows, batch, estimates, lambda row: moved_on(windows[row]))

@@ -17,18 +17,10 @@ from volsim.data.series.frame import interpret
 from volsim.data.series.preparing import Prepared, Series, prepare
 from volsim.data.table import Data, name_key
 from volsim.errors import InputError
+from volsim.fitting import plan
 from volsim.fitting.backtest import Rolling, RollingCell
 from volsim.fitting.cell import Refusal, as_seen_by, spread_over_periods
-from volsim.fitting.plan import (
-    DataRead,
-    Plan,
-    ReadTable,
-    Swept,
-    paired,
-    read_all,
-    unfit,
-    unfit_values,
-)
+from volsim.fitting.plan import DataRead, Plan, ReadTable, Swept
 from volsim.numerics import Floats
 
 RealisedColumns = str | dict[str, str] | None
@@ -95,7 +87,7 @@ def set_apart(
         for each in filter(None, choices)
         for x in (each.values() if isinstance(each, dict) else [each])
     }
-    readings, found = read_all(data, table, join), Realised()
+    readings, found = plan.read_all(data, table, join), Realised()
     for settings, reading in zip(data, readings, strict=True) if names else ():
         measures = {column: _read(table, settings, column) for column in sorted(names)}
         taken = {name_key(f"{x} {y.name}") for x in names for y in measures[x]} | {
@@ -140,7 +132,7 @@ def _why_not(
     layout, about = estimator.view(series.layout), f'the series "{name}"'
     n = layout.n
     if n > MAX_N:
-        return unfit(about, layout, estimator, where)
+        return plan.unfit(about, layout, estimator, where)
     if n <= rolling.window:
         return f"rolling.window is {rolling.window:,}, and {about} has only {n:,} values"
     if not estimator.knows_future(layout):
@@ -154,10 +146,10 @@ def _why_not(
         return f"{about} would have {rows:,} forecasts. The limit is {_MAX_FORECASTS:,}"
     lengths = (rolling.window, n - 1)[: 1 + rolling.expanding]
     reasons = (
-        unfit(f"a window of {about}", replace(layout, n=m), estimator, where) for m in lengths
+        plan.unfit(f"a window of {about}", replace(layout, n=m), estimator, where) for m in lengths
     )
     as_rolled = estimator.model_copy(update={"horizon": rolling.horizon, "paths": rolling.paths})
-    return next(filter(None, reasons), None) or unfit_values(series, as_rolled, where)
+    return next(filter(None, reasons), None) or plan.unfit_values(series, as_rolled, where)
 
 
 def plan_backtests(
@@ -194,4 +186,4 @@ def plan_backtests(
         for each in reading.series
         for rolling, own in windows
     ]
-    return Plan(paired(readings, sources, methods, pair), True, readings)
+    return Plan(plan.paired(readings, sources, methods, pair), True, readings)

@@ -16,18 +16,11 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from volsim.core import fit_result
 from volsim.core.base import WithMissing, WithResiduals
 from volsim.core.batch import Batch
 from volsim.core.estimates import OK
-from volsim.core.fit_result import (
-    MEMBER,
-    FitResult,
-    FitSummary,
-    Paths,
-    Piece,
-    Words,
-    at_the_last_dates,
-)
+from volsim.core.fit_result import MEMBER, FitResult, FitSummary, Paths, Piece, Words
 from volsim.core.fitted_state import FittedState
 from volsim.core.forecasting import Forecaster
 from volsim.core.mcmc import Mcmc
@@ -119,7 +112,9 @@ class SeriesFit:
                 pieces.append(Piece(rows, {**columns, MEMBER: member}))
             if own := {name: each[i::count] for name, each in bands.items()}:
                 rows = len(own["estimate"])
-                pieces.append(at_the_last_dates(self.cell.layout, rows, **own, member=member))
+                pieces.append(
+                    fit_result.at_the_last_dates(self.cell.layout, rows, **own, member=member)
+                )
         return pieces
 
     def _sd(self, pieces: Iterable[Piece]) -> Floats | None:
@@ -134,7 +129,7 @@ class SeriesFit:
             z = method.residuals(cell.batch(), self.summary.point(), sd)
         each = () if z is None else z.reshape(-1, len(self._members)).T
         return [
-            at_the_last_dates(cell.layout, len(value), value=value, member=member)
+            fit_result.at_the_last_dates(cell.layout, len(value), value=value, member=member)
             for value, member in zip(each, self._members, strict=False)
         ]
 

@@ -26,7 +26,7 @@ from volsim.fitting.fit import SeriesFit
 from volsim.fitting.fits import Fits
 from volsim.fitting.forecasts import FutureRegressors, future_regressors, given_regressors
 from volsim.inference.criteria import CRITERIA
-from volsim.numerics import Floats, lane_count
+from volsim.numerics import Bools, Floats, lane_count
 from volsim.numerics.arrays import keep_freed_memory
 from volsim.numerics.streams import Streams, canonical, digest
 
@@ -131,13 +131,13 @@ class FittedSource:
         means = [abs(each.subtracted_mean) for each in self.inverses]
         return np.asarray(EXPLOSIVE * (np.nanmax(abs(observed), axis=0) + means))
 
-    def are_lost(self, values: Floats) -> NDArray[np.bool_]:
+    def are_lost(self, values: Floats) -> Bools:
         """Whether each path's variance went negative, which only a user's equation allows."""
         if not self.model.may_go_negative:
             return np.zeros(len(values), bool)
         return went_negative(values.sum(axis=2) if values.ndim == 3 else values)
 
-    def are_explosive(self, values: Floats) -> NDArray[np.bool_]:
+    def are_explosive(self, values: Floats) -> Bools:
         values = values[..., : len(self.inverses)] if values.ndim == 3 else values
         if max(values.max(), -values.min()) <= self._limits.min():  # much faster than by path
             return np.zeros(len(values), bool)
@@ -184,7 +184,7 @@ class SimulatedPaths:
         source: FittedSource,
         to_come: Dates | None,
         paths: tuple[Floats, Floats],
-        explosive: NDArray[np.bool_],
+        explosive: Bools,
     ) -> None:
         self._source, self._series, self.notes = source, source.series, list[str]()
         self._to_come = to_come  # if they are those of the future regressors

@@ -128,10 +128,8 @@ def _of_chains(method: Mcmc, layout: Layout, names: list[str], found: FitResult)
     concerned = {about: warning} if about and warning else {}
     for reason, raised in found.estimates.warnings.items():
         if reason not in Mcmc.advice and raised.any():
-            warning, note = (
-                warning or reason,
-                ". Also, ".join(filter(None, [note, method.advice[reason]])),
-            )
+            warning = warning or reason
+            note = ". Also, ".join(filter(None, [note, method.advice[reason]]))
     for name, value in method.constants_in(layout).items():
         rows[name] = dict.fromkeys(("estimate", "lower", "upper", "median"), value) | {"se": 0.0}
     for name, each in zip(names, found.estimates.table.swapaxes(0, 1), strict=True):

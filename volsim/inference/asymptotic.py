@@ -8,10 +8,9 @@ from math import nan
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.inference import COLUMNS
-from volsim.numerics import Floats, dense, lane_count, light_entry, routine
+from volsim.numerics import Bools, Floats, dense, lane_count, light_entry, routine
 from volsim.numerics.arrays import Matrix, empty, flat, gather, scatter
 from volsim.numerics.elementwise import normal_tails_of
 from volsim.numerics.lanes import Lanes, lanes, sqrt, where
@@ -97,9 +96,9 @@ def wald_table(
     slopes: Floats,
     hessian: Floats,
     outer: Floats,
-    held: NDArray[np.bool_],
+    held: Bools,
     kind: Covariance,
-) -> tuple[Floats, NDArray[np.bool_]]:
+) -> tuple[Floats, Bools]:
     """Delta-method estimates as (datasets, values, COLUMNS), and a flag for singular information.
 
     `slopes` are the gradients of `values`. The coordinates `held` count as known, so a value that
@@ -115,7 +114,7 @@ def wald_table(
     return table, singular[:, 0] > 0
 
 
-def inverse_information(hessian: Floats, held: NDArray[np.bool_]) -> Floats:
+def inverse_information(hessian: Floats, held: Bools) -> Floats:
     """−H⁻¹ with zeros for the coordinates `held`, or NaN where H is not negative definite."""
     crossed = held[:, :, None] | held[:, None]
     root, singular = dense.cholesky(np.where(crossed, np.eye(held.shape[1]), -hessian))

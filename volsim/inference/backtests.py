@@ -23,9 +23,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from volsim.numerics import Floats, portable
+from volsim.numerics import Bools, Floats, Integers, portable
 from volsim.numerics.dense import product
 from volsim.numerics.elementwise import chi2_tail_of, exp_of, f_tail_of
 
@@ -113,7 +112,7 @@ def of_variance(
         yield Measure(f"{name}_improvement", gain / base, error / base, p_value)
 
 
-def _likelihood_ratio(seen: NDArray[np.int64], expected: Floats) -> float:
+def _likelihood_ratio(seen: Integers, expected: Floats) -> float:
     used = seen > 0
     return max(2 * float((seen[used] * portable.log(seen[used] / expected[used])).sum()), 0.0)
 
@@ -126,7 +125,7 @@ def _binomial_test(hits: int, n: int, p: float) -> float:
     return float(chances[logs <= logs[hits] + 1e-7].sum() / chances.sum())
 
 
-def _design_effect(hits: NDArray[np.bool_], overlap: int) -> float:
+def _design_effect(hits: Bools, overlap: int) -> float:
     """The variance of the number of hits, over what it would be if they were independent.
 
     That is the mean number of hits within `overlap` of a hit, beyond those that chance puts there.
@@ -138,9 +137,7 @@ def _design_effect(hits: NDArray[np.bool_], overlap: int) -> float:
     return float(np.clip((near - by_chance + overlap + 1) / (len(at) + 1), 1, overlap + 1))
 
 
-def of_value_at_risk(
-    hits: NDArray[np.bool_], probability: float, overlap: int
-) -> Iterator[Measure]:
+def of_value_at_risk(hits: Bools, probability: float, overlap: int) -> Iterator[Measure]:
     """Backtests of value at risk, from the indicators of a loss beyond it.
 
     They are Kupiec's (1995) test of the hit rate, and Christoffersen's (1998) tests of independence

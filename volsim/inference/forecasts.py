@@ -9,10 +9,9 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.inference.order import describe, mean_and_sd
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.elementwise import exp_of
 
 BANDS = ("estimate", "se", "median", "lower", "upper")
@@ -84,10 +83,8 @@ def _loadings(tail: Tail, probabilities: tuple[float, ...]) -> Floats:
     (points, below), count = tail((*_BAND, *probabilities)), len(_BAND)
     on_mean, on_sd = found = np.full((2, 1 + 2 * len(probabilities), len(FIELDS)), np.nan)
     on_mean[0, :MCSE], on_sd[0, :MCSE] = (1, 0, 1, 1, 1), (0, 1, *points[:count])
-    on_mean[1:, ESTIMATE], on_sd[1:, ESTIMATE] = (
-        -1,
-        -np.concatenate([points[count:], below[count:]]),
-    )
+    on_mean[1:, ESTIMATE] = -1
+    on_sd[1:, ESTIMATE] = -np.concatenate([points[count:], below[count:]])
     found[:, 0, _THEIR_ERRORS] = found[:, :, MCSE] = 0
     return found[..., None]
 
@@ -172,8 +169,8 @@ def future_moments(variances: Floats, means: Floats) -> Floats:
 class _Plan(NamedTuple):
     """The order statistics that give some quantiles, as NumPy defines them, and their errors."""
 
-    ranks: NDArray[np.int64]
-    places: NDArray[np.int64]  # among the ranks: below and above each quantile, and further out
+    ranks: Integers
+    places: Integers  # among the ranks: below and above each quantile, and further out
     shares: Floats
     weights: Floats  # the error, over the distance between the two that are further out
     tails: list[int]  # the number of values in each tail mean
@@ -204,7 +201,7 @@ def _fields(mean: Floats, sd: Floats, mcse: Floats, points: Floats, errors: Floa
     return found
 
 
-def _as_median(fields: Floats, steps: slice | NDArray[np.bool_] = slice(None)) -> Floats:
+def _as_median(fields: Floats, steps: slice | Bools = slice(None)) -> Floats:
     """Where a quantity has no mean, its estimate is its median and it has no sd."""
     fields[ESTIMATE, steps], fields[MCSE, steps] = fields[MEDIAN, steps], fields[MEDIAN_MCSE, steps]
     fields[SE, steps] = np.nan
@@ -254,7 +251,7 @@ def _of_returns(
     return found
 
 
-def _without_means(quantities: Sequence[Quantity], found: Floats, steps: NDArray[np.bool_]) -> None:
+def _without_means(quantities: Sequence[Quantity], found: Floats, steps: Bools) -> None:
     for (name, _), fields in zip(quantities, found, strict=True) if steps.any() else ():
         if not name.endswith("value_at_risk"):
             _as_median(fields, steps)

@@ -24,9 +24,8 @@ for common shocks, and does no harm without them.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 
 Measure = tuple[Floats, Floats]  # value and Monte Carlo error, for each parameter
 
@@ -73,7 +72,7 @@ def _root_mean_square(x: Floats) -> Measure:
     return root, np.where(root == 0, error, error / (2 * root))
 
 
-def _rate(happened: NDArray[np.bool_], known: NDArray[np.bool_]) -> Measure:
+def _rate(happened: Bools, known: Bools) -> Measure:
     count = np.count_nonzero(known, axis=1)
     rate = np.count_nonzero(happened & known, axis=1) / count
     return rate, np.sqrt(rate * (1 - rate) / count)
@@ -137,7 +136,7 @@ def _quantiles(x: Floats) -> dict[str, Measure]:
     return found | {"iqr": (third - first, np.sqrt(a * a + b * b - 2 / 3 * a * b))}  # correlation ⅓
 
 
-def rejects(p_values: Floats, level: float) -> NDArray[np.bool_]:
+def rejects(p_values: Floats, level: float) -> Bools:
     """Whether p ≤ α, which an exact test needs to have its size. 1 − 19/20 counts as 0.05."""
     return p_values <= level * (1 + 1e-12)
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.numerics import Floats, entry, routine
+from volsim.numerics import Floats, Integers, entry, routine
 from volsim.numerics.arrays import flat
 
-Ranks = NDArray[np.int64]
+Ranks = Integers
 
 _BINS, _SAMPLE = 2048, 256  # the first values of a row give the range of its histogram
 _SUMS = 256  # partial sums, added in an order that is the same on every processor

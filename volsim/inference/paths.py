@@ -47,11 +47,9 @@ def pooled(chains: Floats) -> Moments:
     """The moments of all chains' draws together, from (chains, Moments, n) for equal lengths."""
     each = Moments(*chains.transpose(1, 0, 2))
     mean, volatility = each.mean.mean(axis=0), each.volatility.mean(axis=0)
-    d, apart, sd = (
-        each.mean - mean,
-        each.volatility / volatility - 1,
-        each.volatility_sd / volatility,
-    )
+    d = each.mean - mean
+    apart = each.volatility / volatility - 1
+    sd = each.volatility_sd / volatility
     return Moments(
         mean,
         (each.variance + d * d).mean(axis=0),

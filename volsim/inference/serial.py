@@ -37,10 +37,8 @@ def sign_bias(z: Floats, u: Floats) -> tuple[Floats, Floats]:
         x = sides * (before - centre[..., None])
         spread = total(x * x)
         slope = total(x * y) / spread
-        explained, whole = (
-            (count * level * level + spread * slope * slope).sum(axis=0),
-            total(y * y),
-        )
+        explained = (count * level * level + spread * slope * slope).sum(axis=0)
+        whole = total(y * y)
         intercept, variances = level - slope * centre, 1 / count + centre * centre / spread
         ratios = [
             (intercept[0] - intercept[1]) / np.sqrt(variances.sum(axis=0)),

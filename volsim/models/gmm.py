@@ -16,11 +16,11 @@ The first step has S = Z'Z, which is two-stage least squares.
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Annotated, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import scipy
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from volsim.core.autoregressive import (
     Autoregressive,
@@ -35,7 +35,7 @@ from volsim.core.base import Estimator, Process, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, plain_table
 from volsim.core.regression.process import combine
-from volsim.core.settings import Correlation, Real, SettingError, Whole, listed
+from volsim.core.settings import Correlation, Real, SettingError, Whole, checks_settings, listed
 from volsim.inference.asymptotic import normal_table
 from volsim.inference.long_run import Kernel, default_lags, long_run_variance, reach
 from volsim.numerics import Floats
@@ -150,7 +150,7 @@ class Iv(Autoregressive):
     """y = β₁ + β₂x₂ + u, where x₂ = strength × (x₃ + x₄ + …) + v. The instruments are independent
     of each other and of u and v, and all of those have unit variance."""
 
-    name: ClassVar[str] = "iv"
+    name = "iv"
 
     beta: Annotated[list[Real], Field(min_length=2, max_length=2)] = Field(default=[0.0, 1.0])
     """The constant and the slope."""
@@ -165,11 +165,10 @@ class Iv(Autoregressive):
     direct: Real = 0.0
     """The coefficient of the last instrument in y. If it is not zero, the instrument is invalid."""
 
-    @model_validator(mode="after")
-    def _check_burn_in(self) -> Self:
+    @checks_settings
+    def _check_burn_in(self) -> None:
         if self.burn_in is not None and not self.ar:
             raise SettingError("burn_in", "has no effect without ar")
-        return self
 
     def coefficients(self) -> Floats:
         return self.ar * np.eye(2 + self.instruments)[None]
@@ -196,7 +195,7 @@ class Gmm(Estimator):
     `moments` it is a linear regression, whose instruments are the constant and every regressor that
     is not endogenous."""
 
-    name: ClassVar[str] = "gmm"
+    name = "gmm"
     advice: ClassVar[Mapping[str, str]] = {
         "singular": "the conditions repeat each other, or do not identify the parameters",
         "no_start": "the conditions are not finite at the starting values",
@@ -225,8 +224,8 @@ class Gmm(Estimator):
     """The number of GMM steps. With 1 it reports the first estimate, with sandwich standard errors.
     For a regression that is 2SLS."""
 
-    @model_validator(mode="after")
-    def _check_kind(self) -> Self:
+    @checks_settings
+    def _check_kind(self) -> None:
         if self.moments and not self.start:
             raise SettingError("start", "must give each parameter of moments a starting value")
         for key in self.identity().keys() & (_LINEAR if self.moments else ("start",)):
@@ -235,7 +234,6 @@ class Gmm(Estimator):
             raise SettingError(f"start.{name}", "must be a Python name, and not j")
         if len(self._slopes) < len(self.endogenous) + len(self.exogenous):
             raise SettingError("exogenous", "and endogenous may name a regressor only once")
-        return self
 
     @property
     def joint(self) -> bool:

@@ -18,7 +18,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from volsim.core.base import Description, Process, equation, mean_truth, terms
 from volsim.core.batch import Batch, Layout
@@ -33,16 +33,10 @@ from volsim.core.regression import process
 from volsim.core.regression.kernels import SINGULAR, fitted
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import MAX_VALUES, Observations, normals, numbered, slope_names
-from volsim.core.settings import Real, SettingError, Whole, listed
+from volsim.core.settings import Real, SettingError, Whole, checks_settings, listed
 from volsim.core.updating import Refiltering
-from volsim.inference.forecasts import (
-    ESTIMATE,
-    SE,
-    Forecasts,
-    of_lognormal,
-    of_normal,
-    quantities_of,
-)
+from volsim.inference import forecasts
+from volsim.inference.forecasts import ESTIMATE, SE, Forecasts
 from volsim.numerics import Floats
 from volsim.numerics.dense import propagate, total
 from volsim.numerics.elementwise import exp_of, log_of
@@ -122,10 +116,8 @@ class HarModel(FittedModel):
 
     def _values(self, starts: FittedState, shocks: Floats, x: Floats | None) -> Floats:
         (start,), (lags,) = starts, values_of(starts, numbered_fields(starts, "lag"))
-        ar, intercepts = (
-            autoregression(start, self._periods),
-            self._intercepts(starts, x, shocks.shape[1]),
-        )
+        ar = autoregression(start, self._periods)
+        intercepts = self._intercepts(starts, x, shocks.shape[1])
         if self._as != "level":
             return continued(ar, lags, intercepts + np.sqrt(start["sigma2"]) * shocks)
         s, k = start["spread"], len(lags)
@@ -156,15 +148,17 @@ class HarModel(FittedModel):
     def exact(self, start: FittedState, request: Request) -> Forecasts:
         if self._as == "level":  # only the first step is lognormal
             s, (mean,) = start["spread"], self._means(start, request.steps, request.x)[:, :1]
-            found = of_lognormal(log_of(mean) - s * s / 2, s, NORMAL_TAIL)[[0, 1, 1, 1]]
+            found = forecasts.of_lognormal(log_of(mean) - s * s / 2, s, NORMAL_TAIL)[[0, 1, 1, 1]]
             found[1:, ESTIMATE] = mean
-            return Forecasts(quantities_of(()), found)
+            return Forecasts(forecasts.quantities_of(()), found)
         (mean,) = self._means(start, request.steps, request.x)
         ar, sd = autoregression(start[0], self._periods), np.sqrt(start["sigma2"][0])
         loadings = continued(ar, np.zeros_like(ar), sd * np.eye(request.steps))
-        own = of_normal(mean + request.shift, loadings, request.probabilities, NORMAL_TAIL)
+        own = forecasts.of_normal(
+            mean + request.shift, loadings, request.probabilities, NORMAL_TAIL
+        )
         if self._as:
-            own.values[:2] = of_lognormal(mean, own.values[2, SE], NORMAL_TAIL)
+            own.values[:2] = forecasts.of_lognormal(mean, own.values[2, SE], NORMAL_TAIL)
         return own
 
     def innovations(
@@ -191,7 +185,7 @@ class HarProcess(Process):
     """Corsi's heterogeneous autoregression: y on its own means over several periods. The errors are
     normal, so y can be negative, as the log of a realised measure can."""
 
-    name: ClassVar[str] = "har"
+    name = "har"
 
     n: Observations = 1000
     """Observations in a dataset."""
@@ -204,13 +198,12 @@ class HarProcess(Process):
     sigma2: Annotated[Real, Field(gt=0)] = 1.0
     """The variance of the errors."""
 
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
+    @checks_settings
+    def _check_together(self) -> None:
         if len(self.har) != len(self.periods):
             raise SettingError("har", f"needs {len(self.periods)} values, one for each period")
         if self._root >= 1 or math.fsum(self.har) >= 1:
             raise SettingError("har", "must give a stationary model, so its sum must be below 1")
-        return self
 
     def _autoregression(self) -> Floats:
         return autoregression(
@@ -245,17 +238,17 @@ class HarProcess(Process):
 
 
 class _Regression(LeastSquares):
-    name: ClassVar[str] = "har"
+    name = "har"
 
 
 class Har(Forecaster, Refiltering):
     """Corsi's heterogeneous autoregression: least squares of a realised measure on its own means
     over the last day, week and month, and on any regressors."""
 
-    name: ClassVar[str] = "har"
+    name = "har"
     advice: ClassVar[Mapping[str, str]] = SINGULAR
-    expects_returns: ClassVar[bool] = False
-    forecasts_a_measure: ClassVar[bool] = True
+    expects_returns = False
+    forecasts_a_measure = True
 
     periods: Periods = Field(default=[1, 5, 22])
     """The numbers of dates over which the means are taken. The longest costs as many dates."""
@@ -266,11 +259,10 @@ class Har(Forecaster, Refiltering):
     newey_west_lags: Annotated[Whole, Field(ge=0)] | None = None
     """Lags of the Bartlett kernel. By default ⌊4 (observations/100)^(2/9)⌋."""
 
-    @model_validator(mode="after")
-    def _check_lags(self) -> Self:
+    @checks_settings
+    def _check_lags(self) -> None:
         if self.newey_west_lags is not None and self.se != "newey_west":
             raise SettingError("newey_west_lags", f'has no effect with se = "{self.se}"')
-        return self
 
     @property
     def _least_squares(self) -> LeastSquares:

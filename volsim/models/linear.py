@@ -148,7 +148,7 @@ def _draw(
 class NormalRegression(Regression):
     """y = xβ + u, with independent errors u ~ N(0, σ²)."""
 
-    name: ClassVar[str] = "normal_regression"
+    name = "normal_regression"
 
     sigma2: float
 
@@ -161,10 +161,10 @@ class LinearBayes(WithEvidence, WithResiduals):
     is flat, fixed, or normal with its sd in units of σ. That of sigma2 is 1/σ², inverse_gamma or
     fixed. If all are proper it reports the exact log marginal likelihood, log_ml."""
 
-    name: ClassVar[str] = "linear.bayes"
+    name = "linear.bayes"
     advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **WithEvidence.advice}
     supports: ClassVar[Mapping[str, Support]] = {"sigma2": "positive"}
-    has_ordinate: ClassVar[bool] = True
+    has_ordinate = True
 
     burn_in: BurnIn = 0
     """Draws discarded at the start of each chain. The draws are independent, so 0 is enough."""

@@ -11,7 +11,7 @@ its variance: s²Σ zₜzₜ' under classical errors, or else White's or Newey a
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -75,8 +75,8 @@ class Ols(LeastSquares):
     """Least squares of y on a constant, its own lags and the regressors, with t tests of zero. It
     also reports R², the F test that all the slopes are zero, and the Durbin-Watson statistic."""
 
-    name: ClassVar[str] = "ols"
-    revision: ClassVar[int] = 2
+    name = "ols"
+    revision = 2
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self:

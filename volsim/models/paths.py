@@ -7,7 +7,6 @@ Simple returns are compounded instead, and their drawdown is a share of the peak
 
 import functools
 from dataclasses import replace
-from typing import ClassVar
 
 from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout, Shaped
@@ -33,9 +32,9 @@ class PathStatistics(Estimator):
     """The total return, the worst drawdown and the realised variance of a path of returns, in the
     units of the returns. Simple returns are compounded, and any others are added."""
 
-    name: ClassVar[str] = "path_statistics"
-    expects_returns: ClassVar[bool] = True
-    ignores_regressors: ClassVar[bool] = True
+    name = "path_statistics"
+    expects_returns = True
+    ignores_regressors = True
 
     def view(self, data: Shaped) -> Shaped:
         """Of the paths of a fit that has weights or positions, it reads the portfolio."""

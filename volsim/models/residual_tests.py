@@ -107,7 +107,7 @@ class ArchLm(_OfLags):
     """Engle's LM test of no ARCH: n times the R² of the squared residuals on their own lags, where
     n counts the observations in that regression."""
 
-    name: ClassVar[str] = "arch_lm"
+    name = "arch_lm"
 
     lags: Lags = 5
     """Lags of the squared residuals, which are the degrees of freedom."""
@@ -122,7 +122,7 @@ class ArchLm(_OfLags):
 class LjungBox(_OfLags):
     """Ljung and Box's test of no autocorrelation."""
 
-    name: ClassVar[str] = "ljung_box"
+    name = "ljung_box"
 
     lags: Lags = 10
     """The number of autocorrelations. The degrees of freedom are this minus ar_lags."""
@@ -146,7 +146,7 @@ class SignBias(_Test):
     """Engle and Ng's tests of whether the last residual's sign, or its size when negative or when
     positive, predicts the next squared residual: three t ratios, and the joint LM statistic."""
 
-    name: ClassVar[str] = "sign_bias"
+    name = "sign_bias"
 
     @property
     def _reach(self) -> int:
@@ -166,7 +166,7 @@ class OlsSize(Estimator):
     `variance_ratio` is the variance of t, E(u² u²₋₁)/(E u²)², and `size` is the rejection rate that
     it implies. For GARCH(1,1) their true values come from the asymptotic formula."""
 
-    name: ClassVar[str] = "ols.size"
+    name = "ols.size"
     advice: ClassVar[Mapping[str, str]] = SINGULAR
 
     def parameters(self, layout: Layout) -> list[str]:

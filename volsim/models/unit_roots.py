@@ -25,33 +25,18 @@ variance. Under the null η tends to Σ χ²₁/z²ₖ, where the z²ₖ are the
 """
 
 import functools
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Literal
 
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from volsim.core.autoregressive import (
-    Criterion,
-    Fitted,
-    Lagged,
-    LaggedTest,
-    Trend,
-    aligned,
-    at_own_lags,
-    by_lags,
-    check_long_run,
-    check_room,
-    check_series,
-    regress,
-    regression_seconds,
-    terms,
-)
+from volsim.core import autoregressive
+from volsim.core.autoregressive import Criterion, Fitted, Lagged, LaggedTest, Trend, terms
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, plain_table
-from volsim.core.settings import SettingError, Whole
+from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.inference.long_run import Kernel, default_lags, long_run_variance, reach
-from volsim.numerics import Floats, entry, lane_count, portable
+from volsim.numerics import Floats, Integers, entry, lane_count, portable
 from volsim.numerics.arrays import empty, flat, gather
 from volsim.numerics.dense import total, write_triangles
 from volsim.numerics.elementwise import exp_of, normal_below
@@ -104,7 +89,7 @@ def dickey_fuller(y: Floats, count: int, lags: int, criterion: Criterion | None)
 
     if not criterion:
         return test(y, lags)
-    return at_own_lags(y, fitted(y, lags, count), lags, criterion, test)
+    return autoregressive.at_own_lags(y, fitted(y, lags, count), lags, criterion, test)
 
 
 def phillips_perron(y: Floats, count: int, kernel: Kernel, lags: int) -> Estimates:
@@ -112,8 +97,8 @@ def phillips_perron(y: Floats, count: int, kernel: Kernel, lags: int) -> Estimat
 
     γ₀ is the residuals' variance, and λ² their long-run variance.
     """
-    v = aligned([terms(count, y), y[:, :-1], np.diff(y, axis=1)])
-    found = regress(v)
+    v = autoregressive.aligned([terms(count, y), y[:, :-1], np.diff(y, axis=1)])
+    found = autoregressive.regress(v)
     short = found.covariance(found.rows)[:, 0, 0]
     long = long_run_variance(found.residuals(v), kernel, lags)[:, 0, 0]
     bias = (long - short) / (2 * np.sqrt(long)) * found.rows / found.r[:, -2, -2]
@@ -172,7 +157,7 @@ def p_values(statistics: Floats, has_trend: bool) -> Floats:
     return np.where(statistics < _LEAST, 1.0, np.clip(found, 0, 1))
 
 
-def _bandwidths(e: Floats, kernel: Kernel) -> NDArray[np.int64]:
+def _bandwidths(e: Floats, kernel: Kernel) -> Integers:
     """Andrews's (1991) lags for an AR(1), whose coefficient is bounded as in Kurozumi (2002).
 
     Without a bound they would grow as fast as the sample under a unit root, and take all the power.
@@ -193,9 +178,13 @@ def kpss(y: Floats, count: int, kernel: Kernel, lags: int | None) -> Estimates:
         statistics = total(sums * sums) / long_run_variance(e, kernel, lags)[:, 0, 0]
         return Estimates(plain_table(statistics, p_values(statistics, count > 1)))
 
-    found = regress(v := aligned([terms(count, y), y]))
+    found = autoregressive.regress(v := autoregressive.aligned([terms(count, y), y]))
     e = found.residuals(v)
-    own = by_lags(e, _bandwidths(e[..., 0], kernel), test) if lags is None else test(e, lags)
+    own = (
+        autoregressive.by_lags(e, _bandwidths(e[..., 0], kernel), test)
+        if lags is None
+        else test(e, lags)
+    )
     return Estimates(own.table, {"singular": found.singular})
 
 
@@ -207,21 +196,23 @@ def _with_p_value(found: Estimates, trend: Trend, series: int) -> Estimates:
 
 class _Augmented(LaggedTest):
     def _check_lags(self, n: int, terms: int) -> None:
-        check_room(n, self.most_lags(n, terms) + 1, self.most_lags(n, terms) + terms + 2)
+        autoregressive.check_room(
+            n, self.most_lags(n, terms) + 1, self.most_lags(n, terms) + terms + 2
+        )
 
     def parameters(self, layout: Layout) -> list[str]:
         return ["t"] + ["lags"] * bool(self.chooser)
 
     def seconds(self, layout: Layout) -> float:
         columns = self.most_lags(layout.n, self.terms) + self.terms + 1 + layout.regressors
-        return regression_seconds(layout.n, columns) * (2 if self.chooser else 1)
+        return autoregressive.regression_seconds(layout.n, columns) * (2 if self.chooser else 1)
 
 
 class Adf(_Augmented):
     """The augmented Dickey-Fuller test of a unit root in y, with MacKinnon's asymptotic p-value."""
 
-    name: ClassVar[str] = "adf"
-    ignores_regressors: ClassVar[bool] = True
+    name = "adf"
+    ignores_regressors = True
 
     def check(self, layout: Layout) -> None:
         self._check_lags(layout.n, self.terms)
@@ -237,24 +228,23 @@ class EngleGranger(_Augmented):
     regressing the first series on the others. MacKinnon's asymptotic p-value is given for up to six
     series."""
 
-    name: ClassVar[str] = "engle_granger"
+    name = "engle_granger"
 
     drift: bool = False
     """Whether any of the other series drifts. It changes only the p-value."""
 
-    @model_validator(mode="after")
-    def _check_drift(self) -> Self:
+    @checks_settings
+    def _check_drift(self) -> None:
         if self.drift and self.trend != "c":
             raise SettingError("drift", f'has no effect with trend = "{self.trend}"')
-        return self
 
     @property
     def joint(self) -> bool:
         return True
 
     def check(self, layout: Layout) -> None:
-        check_series(layout, 2)
-        check_room(layout.n, 1, self.terms + layout.series, "")
+        autoregressive.check_series(layout, 2)
+        autoregressive.check_room(layout.n, 1, self.terms + layout.series, "")
         self._check_lags(layout.n, 0)
 
     def notes(self, batch: Batch) -> list[str]:
@@ -262,8 +252,8 @@ class EngleGranger(_Augmented):
         return [unknown] * (batch.layout.series - self.drift > _MOST_TABULATED)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        v = aligned([terms(self.terms, batch.x), batch.y[..., 1:], batch.y[..., :1]])
-        levels, lags = regress(v), self.most_lags(batch.layout.n, 0)
+        v = autoregressive.aligned([terms(self.terms, batch.x), batch.y[..., 1:], batch.y[..., :1]])
+        levels, lags = autoregressive.regress(v), self.most_lags(batch.layout.n, 0)
         found = dickey_fuller(levels.residuals(v), 0, lags, self.chooser)
         found = found.failing("singular", levels.singular)
         # A series that drifts acts as a trend would (Hansen 1992).
@@ -272,7 +262,7 @@ class EngleGranger(_Augmented):
 
 
 class _WithKernel(Lagged):
-    ignores_regressors: ClassVar[bool] = True
+    ignores_regressors = True
 
     kernel: Kernel = "bartlett"
     """The kernel of the long-run variance. Lag j has the weight k(j/(lags + 1))."""
@@ -283,18 +273,18 @@ class _WithKernel(Lagged):
         return default_lags(n) if self.lags is None else self.lags
 
     def check(self, layout: Layout) -> None:
-        check_room(layout.n, 1, self.terms + 2, "")
-        check_long_run(self.kernel, self._lags(layout.n), layout.n - 1, 1)
+        autoregressive.check_room(layout.n, 1, self.terms + 2, "")
+        autoregressive.check_long_run(self.kernel, self._lags(layout.n), layout.n - 1, 1)
 
     def seconds(self, layout: Layout) -> float:
         products = layout.n * reach(self.kernel, self._lags(layout.n), layout.n)
-        return 2 * regression_seconds(layout.n, self.terms + 2) + 1e-10 * products
+        return 2 * autoregressive.regression_seconds(layout.n, self.terms + 2) + 1e-10 * products
 
 
 class PhillipsPerron(_WithKernel):
     """Phillips and Perron's test of a unit root in y, with MacKinnon's asymptotic p-value."""
 
-    name: ClassVar[str] = "phillips_perron"
+    name = "phillips_perron"
 
     def parameters(self, layout: Layout) -> list[str]:
         return ["t"]
@@ -309,8 +299,8 @@ class Kpss(_WithKernel):
     """The test of Kwiatkowski, Phillips, Schmidt and Shin, whose null hypothesis is that y is
     stationary. A large statistic rejects it, and the p-value is asymptotic."""
 
-    name: ClassVar[str] = "kpss"
-    revision: ClassVar[int] = 2
+    name = "kpss"
+    revision = 2
 
     trend: Literal["c", "ct"] = "c"
     """What y is stationary around: a constant, or a constant and a linear trend."""

@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 
 from volsim.numerics.jit import entry, kernel, lane_count, light_entry, routine, using_lanes
 
-__all__ = ["Floats", "entry", "kernel", "lane_count", "light_entry", "routine", "using_lanes"]
+__all__ = ["entry", "kernel", "lane_count", "light_entry", "routine", "using_lanes"]
+__all__ += ["Bools", "Floats", "Integers"]
 
 Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
 
 REVISION = 1
 """Raise this when a change here alters any replicate's numbers."""

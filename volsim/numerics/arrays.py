@@ -90,10 +90,8 @@ def _exchange(layout: tuple[int, ...], first: Any, lanes: int, into_lanes: Any) 
     for start in range(0, whole, _TILE):
         for lane in range(0, lane_count(), 4):
             for i in range(start, min(start + _TILE, whole), 4):
-                row, vector = (
-                    rows + (first + lane) * step + 8 * i,
-                    lanes + 8 * (i * lane_count() + lane),
-                )
+                row = rows + (first + lane) * step + 8 * i
+                vector = lanes + 8 * (i * lane_count() + lane)
                 if into_lanes:
                     transpose(row, step, vector, 8 * lane_count())
                 else:

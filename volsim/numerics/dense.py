@@ -7,9 +7,8 @@ Triangles are by modified Gram-Schmidt, and eigenvalues by the cyclic Jacobi met
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from volsim.numerics import Floats, entry, lane_count, routine
+from volsim.numerics import Bools, Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, empty, flat, gather, scatter
 from volsim.numerics.lanes import fma, lanes, sqrt, where
 from volsim.numerics.linalg import orthogonalise
@@ -47,7 +46,7 @@ def inverse(upper: Floats) -> Floats:
     return found
 
 
-def cholesky(symmetric: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+def cholesky(symmetric: Floats) -> tuple[Floats, Bools]:
     """Each matrix's upper Cholesky factor, and a flag if it is not clearly positive definite."""
     r = np.triu(symmetric)
     for i in range(r.shape[-1]):
@@ -78,7 +77,7 @@ def _triangles(vs: Floats, k: int, out: tuple[Floats, Floats]) -> None:
         write_triangles(v, first, out)
 
 
-def triangle(v: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+def triangle(v: Floats) -> tuple[Floats, Bools]:
     """The R of each V = QR, for V as (datasets, rows, columns), and a flag if V is singular."""
     count, _, k = v.shape
     r, singular = np.empty((count, k, k)), np.empty((count, 1))

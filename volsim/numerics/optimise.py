@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.numerics import Floats, entry, lane_count, routine
+from volsim.numerics import Bools, Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, flat, gather, scatter
 from volsim.numerics.elementary import is_finite
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where
@@ -276,7 +276,7 @@ def maximise_each(
     evaluate: Callable[[NDArray[np.intp], Floats], tuple[Floats, Floats, Floats]],
     starts: Floats,
     box: Floats,
-) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+) -> tuple[Floats, Floats, Bools]:
     """Run the searches from Python. Returns their points, their values and whether they converged.
 
     `evaluate` gives the values, gradients and information of the searches that are still going,

@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from volsim.numerics import Floats
+from volsim.numerics import Floats, Integers
 
-Lengths = NDArray[np.int64]
+Lengths = Integers
 
 
 class Ragged(NamedTuple):

@@ -45,7 +45,7 @@ from volsim.numerics.lanes import (
     where,
 )
 
-States = NDArray[np.float64]
+States = Floats
 """Four 64-bit words of generator state to a row, held in doubles so that they move as lanes do."""
 
 

@@ -49,10 +49,8 @@ def _about_replicates(problem: dict[str, Any], catalog: Any) -> str:
 def _about_precision(snapshot: ResultSet, precision: dict[str, Any]) -> list[str]:
     firsts = np.cumsum([0, *pc.list_value_length(snapshot.catalog["parameters"]).to_pylist()[:-1]])
     met = snapshot.summary["target_met"].take(firsts).to_pylist()
-    what, cap = (
-        f"{precision['measure']} of {precision['parameter']}",
-        snapshot.job["replicates"],
-    )
+    what = f"{precision['measure']} of {precision['parameter']}"
+    cap = snapshot.job["replicates"]
     lines = {
         False: f"reached the cap of {cap:,} replicates before the {what} had an mcse of "
         f"{precision['mcse']:g}. Raise replicates to go on",

@@ -8,12 +8,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.cells import catalog
 from volsim.cells.catalog import cell_text, keys_of
 from volsim.errors import InputError, brief, suggest, worded
 from volsim.fitting.fits import Fits
+from volsim.numerics import Bools
 from volsim.store.ledger import PartReader, StoredCell
 from volsim.store.snapshot import ResultSet
 
@@ -43,7 +43,7 @@ def is_same(value: Any, wanted: Any) -> bool:
     return False
 
 
-def matching(table: Any, where: Where) -> NDArray[np.bool_]:
+def matching(table: Any, where: Where) -> Bools:
     """A mask of the rows that meet `where`. A row that lacks a setting matches any value of it."""
     kept = np.ones(len(table), bool)
     for name, wanted in where.items():

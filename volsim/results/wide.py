@@ -250,10 +250,8 @@ def wide(
     }
     others = (name for name in entries[0].labels if name not in down + across)
     shared = {name: x for name in others for x in _values(entries, name)}
-    error, remarks = (
-        "se" if chosen.snapshot.kind == "fit" else "mcse",
-        _remarks(chosen, measures, null),
-    )
+    error = "se" if chosen.snapshot.kind == "fit" else "mcse"
+    remarks = _remarks(chosen, measures, null)
     return Wide(down, across, row_keys, column_keys, placed, shared, error, remarks)
 
 

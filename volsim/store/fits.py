@@ -75,10 +75,8 @@ def _data(settings: str) -> Data:
 def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, FittedState]:
     about = json.loads(row["description"])
     keys = np.frombuffer(row["keys"], UNIT if about["has_dates"] else "<i8")
-    values, (names, counts) = (
-        np.frombuffer(row["values"], "<f8"),
-        zip(*about["columns"], strict=True),
-    )
+    values = np.frombuffer(row["values"], "<f8")
+    (names, counts) = zip(*about["columns"], strict=True)
     spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(counts)]))
     columns = tuple(
         Observed(name, keys[at], values[at]) for name, at in zip(names, spans, strict=True)

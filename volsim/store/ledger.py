@@ -11,12 +11,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.cells.rows import Labels
 from volsim.core.estimates import OK
 from volsim.inference import COLUMNS
-from volsim.numerics import Floats
+from volsim.numerics import Floats, Integers
 from volsim.store.backends.folder import Folder
 from volsim.store.parts import Part, opened, read_footer
 
@@ -32,7 +31,7 @@ class Place(NamedTuple):
     replicates: range
 
 
-def _without_repeats(pieces: NDArray[np.int64]) -> NDArray[np.int64]:
+def _without_repeats(pieces: Integers) -> Integers:
     """The sorted pieces, each starting after those before it. Some may be left empty."""
     before, after = pieces[:-1], pieces[1:]
     twice = (before[:, CELL] == after[:, CELL]) & (before[:, STOP] > after[:, START])
@@ -89,7 +88,7 @@ class Ledger:
         own = self._pieces[np.isin(self._cells, list(cells))]
         return int(np.diff(np.minimum(own[:, [START, STOP]], self._most)).sum())
 
-    def pieces(self, cell: int) -> NDArray[np.int64]:
+    def pieces(self, cell: int) -> Integers:
         """The cell's pieces, in the order of their replicates."""
         return self._pieces[
             self._cells.searchsorted(cell) : self._cells.searchsorted(cell, "right")

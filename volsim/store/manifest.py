@@ -13,16 +13,9 @@ from typing import Any
 
 from volsim.cells.catalog import SCHEMA
 from volsim.errors import InputError, printable
+from volsim.store import checksums
 from volsim.store.backends.folder import Folder
-from volsim.store.checksums import (
-    Checked,
-    Damaged,
-    SealedWriter,
-    as_json,
-    check_json,
-    naming,
-    stored_checksum,
-)
+from volsim.store.checksums import Checked, Damaged, SealedWriter
 
 FILE, JOB, CATALOG, UNUSED = "run.json", "job.toml", "cells.parquet", "other_cells.parquet"
 """Stored cells that the folder's job does not use are in a second catalog, until a job asks for
@@ -71,7 +64,7 @@ def most_replicates(job: dict[str, Any]) -> int | None:
 
 
 def encoded(manifest: dict[str, Any]) -> bytes:
-    return as_json(manifest, indent=2)
+    return checksums.as_json(manifest, indent=2)
 
 
 def write(folder: Folder, manifest: dict[str, Any]) -> None:
@@ -82,13 +75,13 @@ def read(folder: Folder) -> dict[str, Any] | None:
     """The folder's manifest, or None. Refuses one that is damaged, or is of a later format."""
     if not folder.exists(FILE):
         return None
-    with naming(folder, FILE):
+    with checksums.naming(folder, FILE):
         manifest = dict(json.loads(folder.read(FILE)))
         if (version := int(manifest["format_version"])) > FORMAT_VERSION:
             raise InputError(
                 f"{folder}/{FILE} is in format {version}, from a later release. Upgrade volsim"
             )
-        check_json(manifest, version == FORMAT_VERSION)
+        checksums.check_json(manifest, version == FORMAT_VERSION)
         _ = manifest["packages"]["volsim"], manifest["job"]["estimators"], manifest["complete"]
     return manifest
 
@@ -102,7 +95,7 @@ def copies(manifest: Mapping[str, Any]) -> dict[str, str]:
 def warn_of_changed_copies(folder: Folder, manifest: Mapping[str, Any]) -> None:
     """A user may edit these files, so a change in one is not always damage."""
     for place, checksum in copies(manifest).items():
-        if stored_checksum(folder, place) not in (None, checksum):
+        if checksums.stored_checksum(folder, place) not in (None, checksum):
             logging.getLogger("volsim").warning(
                 "Warning: %s has been edited or damaged since volsim wrote it.",
                 printable(f"{folder}/{place}"),

@@ -157,10 +157,8 @@ class Package:
             text = "".join(f"# {line}\n" for line in json.dumps(document, indent=2).splitlines())
         lacks = FROM_PYTHON in text or text[0] == "#" or self._job.files.keys() - self.places
         content = f"{_HEADER}{_LACKING if lacks else ''}{text}".encode(errors="replace")
-        self._found[JOB], checksum = (
-            stored_checksum(self._folder, JOB),
-            checksum_of(_opened(content)),
-        )
+        self._found[JOB] = stored_checksum(self._folder, JOB)
+        checksum = checksum_of(_opened(content))
         if self._found[JOB] not in (None, checksum):
             there = self._folder.read(JOB) if self._found[JOB] else b""
             with contextlib.suppress(ValueError):

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from volsim.cells.rows import Labels, Rows
 from volsim.core.estimates import OK
 from volsim.inference import COLUMNS
+from volsim.numerics import Integers
 from volsim.store.backends.folder import Folder, Staged, new_stem
 from volsim.store.checksums import Checked, Damaged, SealedWriter, naming
 
@@ -47,10 +48,10 @@ _CODED = pa.schema(
 
 class Part(NamedTuple):
     name: str
-    pieces: NDArray[np.int64]  # rows of (cell, start, stop, parameters), in the file's order
+    pieces: Integers  # rows of (cell, start, stop, parameters), in the file's order
 
     @property
-    def sizes(self) -> NDArray[np.int64]:
+    def sizes(self) -> Integers:
         """The number of rows in each piece."""
         _, start, stop, parameters = self.pieces.T
         return (stop - start) * parameters
@@ -65,7 +66,7 @@ class Encoded:
     """A part that is ready to be written."""
 
     content: NDArray[np.uint8]
-    pieces: NDArray[np.int64]
+    pieces: Integers
     files: Mapping[str, bytes] = field(default_factory=dict)  # to be written before the part
 
     @property
@@ -77,7 +78,7 @@ class StagedPart(NamedTuple):
     """A part that is in the store with the files that it needs, and waits to be committed."""
 
     files: list[Staged]  # the part is the last
-    pieces: NDArray[np.int64]
+    pieces: Integers
     size: int
 
 

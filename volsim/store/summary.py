@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from volsim.cells.catalog import TRUTH_OF, swept_columns
 from volsim.cells.cell import Kind
@@ -211,7 +210,7 @@ class Summary:
             self.add_portion(portion, portion.summarised(reader, self._measures))
             after_each()
 
-    def _load(self, cell: int) -> NDArray[np.float64]:
+    def _load(self, cell: int) -> Floats:
         place, size = self._places[cell]
         self._spool.seek(place)
         return np.frombuffer(self._spool.read(size))

@@ -15,11 +15,11 @@ shifted, too narrow or wide, skewed, and wrong in its tails.
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from numpy.polynomial import legendre
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.cells.cell import Kind
 from volsim.core.batch import Batch, Layout
@@ -27,7 +27,7 @@ from volsim.core.estimates import Estimates
 from volsim.core.mcmc import Mcmc
 from volsim.core.priors import Prior
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
-from volsim.core.settings import SettingError, Settings, Whole, dotted, refusing
+from volsim.core.settings import SettingError, Settings, Whole, checks_settings, dotted, refusing
 from volsim.errors import InputError
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -53,12 +53,11 @@ class Calibrate(Settings):
     regressors: Annotated[Whole, Field(ge=1, le=MAX_REGRESSORS)] = 1
     dimension: Annotated[Whole, Field(ge=2)] | None = None
 
-    @model_validator(mode="after")
-    def _check_size(self) -> Self:
+    @checks_settings
+    def _check_size(self) -> None:
         if not self.regressors < self.n <= MAX_VALUES // self.regressors:
             most = MAX_VALUES // self.regressors
             raise SettingError("n", f"must be from {self.regressors + 1} to {most:,}")
-        return self
 
     def layout(self, method: Mcmc) -> Layout:
         if self.dimension and not method.joint:

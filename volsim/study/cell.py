@@ -239,10 +239,8 @@ def bytes_per_row(cells: Iterable[Cell], usual: float) -> float:
             if isinstance(cell, SimulatedCell) and cell.timed_as not in sizes:
                 is_stored = ~np.isnan(simulated_rows(cell, range(cell.step)).values)
                 sizes[cell.timed_as] = 8 * is_stored.any(axis=2).sum() / cell.rows
-            rows, total = (
-                rows + cell.rows,
-                total + cell.rows * sizes.get(cell.timed_as, usual),
-            )
+            rows = rows + cell.rows
+            total = total + cell.rows * sizes.get(cell.timed_as, usual)
     finally:
         end_processes()
     return total / rows

@@ -1,16 +1,16 @@
 """A fit as the process of a study: [simulate] with `fit` in place of `model`."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.fitted import NEGATIVE
 from volsim.core.joint.estimator import HOLDINGS
 from volsim.core.regression.process import MAX_N, MAX_VALUES
-from volsim.core.settings import SettingError, Table, Whole
+from volsim.core.settings import SettingError, Table, Whole, checks_settings
 from volsim.data.files.objects import table_of
 from volsim.data.table import Data
 from volsim.fitting.forecasts import future_regressors
@@ -59,8 +59,8 @@ def _of_the_model(method: Estimator) -> dict[str, Any]:
 class FittedProcess(Process):
     """A fitted model: paths that go on from its last date, or new samples like its own."""
 
-    name: ClassVar[str] = "fit"
-    revision: ClassVar[int] = 2
+    name = "fit"
+    revision = 2
 
     select: dict[str, Any] = Field(default={})
     fit: Annotated[FittedSource, PlainValidator(_opened), _BY_NAME]
@@ -75,8 +75,8 @@ class FittedProcess(Process):
             return self.n or self.fit.original.layout.n
         return self.n or (len(self.regressors.values) if self.regressors else _USUAL_HORIZON)
 
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
+    @checks_settings
+    def _check_together(self) -> None:
         fit, n, method, own = self.fit, self._length, self.fit.method, self.fit.original.layout
         if (size := n * own.first_alone().regressors) > MAX_VALUES:
             raise SettingError("n", f"× regressors is {size:,}. The limit is {MAX_VALUES:,}")
@@ -92,7 +92,6 @@ class FittedProcess(Process):
             raise SettingError(
                 "regressors", f"has {len(self.regressors.values):,} rows, and n is {n:,}"
             )
-        return self
 
     def identity(self) -> dict[str, Any]:
         own = {"fit": f"with checksum {self.fit.checksum}", "start": self.start, "n": self._length}

@@ -12,16 +12,16 @@ import inspect
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import Field, create_model, model_validator
+from pydantic import Field, create_model
 
 from volsim.core.base import Batching, Estimator, Model, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, Flags, blank_table
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
-from volsim.core.settings import Real, SettingError
+from volsim.core.settings import Real, SettingError, checks_settings
 from volsim.errors import brief
 from volsim.models.registry import METHODS
 from volsim.numerics.streams import Streams
@@ -129,7 +129,7 @@ class Own(Model):
     selector: ClassVar[str]  # the key that names the function in a job
     function: ClassVar[Function]
     defaults: ClassVar[dict[str, Any]]  # the defaults of the function's arguments
-    is_users: ClassVar[bool] = True
+    is_users = True
 
     time_limit: float
 
@@ -181,14 +181,14 @@ class Own(Model):
 
 
 class OwnProcess(Own, Process):
-    selector: ClassVar[str] = "model"
+    selector = "model"
 
     @property
     def _length(self) -> Any:
         return self.setting("n") if self.has_setting("n") else 0
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    @checks_settings
+    def _check(self) -> None:
         n, count = self._length, self._option("regressors", self._arguments())
         if type(n) is not int:
             raise SettingError("n", "must be a whole number")
@@ -200,7 +200,6 @@ class OwnProcess(Own, Process):
         if n and not count + 1 < n <= MAX_VALUES // (count + 1):
             raise SettingError("n", f"must be from {count + 2} to {MAX_VALUES // (count + 1):,}")
         self.truth()
-        return self
 
     def layout(self) -> Layout:
         return Layout(self._length, 1 + int(self._option("regressors", self._arguments())))
@@ -227,8 +226,8 @@ class OwnProcess(Own, Process):
 
 
 class OwnEstimator(Own, Estimator):
-    selector: ClassVar[str] = "method"
-    batching: ClassVar[Batching] = Batching(shares_lanes=False)
+    selector = "method"
+    batching = Batching(shares_lanes=False)
     wants_rng: ClassVar[bool]
 
     def parameters(self, layout: Layout) -> list[str]:

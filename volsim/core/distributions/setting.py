@@ -1,14 +1,12 @@
 """The setting `dist`, and a process's settings for the parameters of its distribution."""
 
-from typing import TYPE_CHECKING, Self
-
-from pydantic import model_validator
+from typing import TYPE_CHECKING
 
 from volsim.core.base import Process
 from volsim.core.distributions.base import Distribution
 from volsim.core.distributions.registry import DISTRIBUTIONS
 from volsim.core.parameters import one_of, with_settings_for
-from volsim.core.settings import Real, SettingError
+from volsim.core.settings import Real, SettingError, checks_settings
 
 if TYPE_CHECKING:
     Dist = str
@@ -39,12 +37,11 @@ class WithErrors(Process):
         implied = "skew_t" if "skew" in self.shapes else "t" if "nu" in self.shapes else "normal"
         return DISTRIBUTIONS[self.dist or implied]
 
-    @model_validator(mode="after")
-    def _check_errors(self) -> Self:
+    @checks_settings
+    def _check_errors(self) -> None:
         dist, shapes = self.distribution, self.shapes
         for name in (name for name in shapes if name not in dist.names):
             raise SettingError(name, f'has no effect with dist = "{dist.name}"')
         for name in (name for name in dist.names if name not in shapes):
             raise SettingError(name, f'is needed with dist = "{dist.name}"')
         dist.check(shapes)
-        return self

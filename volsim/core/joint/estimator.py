@@ -9,15 +9,8 @@ import numpy as np
 from volsim.core.batch import Batch, Layout
 from volsim.core.fit_result import OwnTable
 from volsim.core.forecasting import Forecaster, check_paths
-from volsim.core.joint.forecasting import (
-    MOST_LEVERAGE,
-    PORTFOLIO,
-    JointModel,
-    Portfolio,
-    Positions,
-    Weights,
-    in_order,
-)
+from volsim.core.joint import forecasting
+from volsim.core.joint.forecasting import JointModel, Portfolio, Positions, Weights
 from volsim.core.joint.pairs import CORRELATIONS
 from volsim.core.settings import SettingError
 from volsim.errors import brief
@@ -100,15 +93,17 @@ class JointForecaster(Forecaster):
                 "needs returns whose kind and units are known. Give the prices, with transform = "
                 '"log_returns" or "simple_returns"',
             )
-        if PORTFOLIO in (names := layout.names[: layout.series]):
-            raise SettingError(key, f'needs the name "{PORTFOLIO}", which a series has. Rename it')
-        amounts = in_order(key, self.holdings, names)
+        if forecasting.PORTFOLIO in (names := layout.names[: layout.series]):
+            raise SettingError(
+                key, f'needs the name "{forecasting.PORTFOLIO}", which a series has. Rename it'
+            )
+        amounts = forecasting.in_order(key, self.holdings, names)
         gross = math.fsum(map(abs, amounts))
-        if self.weights and (unit or self.expects_returns) and gross > MOST_LEVERAGE:
+        if self.weights and (unit or self.expects_returns) and gross > forecasting.MOST_LEVERAGE:
             raise SettingError(
                 key,
                 f"are shares of wealth, such as 0.6 and 0.4, and these come to {gross:,.6g} times "
-                f"the wealth. The limit is {MOST_LEVERAGE}. Divide percentages by 100, and give "
+                f"the wealth. The limit is {forecasting.MOST_LEVERAGE}. Divide percentages by 100, and give "
                 "amounts of money as positions",
             )
         return Portfolio(amounts, unit, transform == "log_returns", bool(self.positions))
@@ -120,7 +115,7 @@ class JointForecaster(Forecaster):
         found = super().notes(batch)
         if self.weights is not None and self.expects_returns:
             names = batch.layout.names[: batch.layout.series]
-            total = math.fsum(in_order("weights", self.weights, names))
+            total = math.fsum(forecasting.in_order("weights", self.weights, names))
             rest = "borrowed at no cost" if total > 1 else "cash that earns nothing"
             found += [f"the weights sum to {total:.4g}, so the rest is {rest}"] * (
                 abs(total - 1) > 1e-3

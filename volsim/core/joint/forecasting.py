@@ -30,20 +30,8 @@ from volsim.core.forecasting import ForecastSimulation
 from volsim.core.joint.pairs import all_pairs
 from volsim.core.settings import SettingError
 from volsim.errors import brief
-from volsim.inference.forecasts import (
-    ESTIMATE,
-    FIELDS,
-    MCSE,
-    SE,
-    Forecasts,
-    NextStep,
-    Tail,
-    compounded,
-    future_moments,
-    in_place_of,
-    of_next_step,
-    summarise,
-)
+from volsim.inference import forecasts
+from volsim.inference.forecasts import ESTIMATE, FIELDS, MCSE, SE, Forecasts, NextStep, Tail
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import Streams, offspring
@@ -210,7 +198,7 @@ class Portfolio(NamedTuple):
 
     def cumulative(self, returns: Floats) -> Floats:
         """Its return up to each step, from its `returns`."""
-        return compounded(returns, self.compounding)
+        return forecasts.compounded(returns, self.compounding)
 
 
 class _Futures(NamedTuple):
@@ -250,10 +238,8 @@ class JointForecastSimulation(ForecastSimulation):
         with_moments = steps > 1 or not self._known
         width = len(self.shifts) + len(first) * with_moments
         size = max(_VALUES_AT_ONCE // (steps * width) // _MOST_LANES, 1) * _MOST_LANES
-        starts, key = (
-            evenly(self.starts.ravel(), self.paths),
-            offspring(self.states()[0], "forecast").key,
-        )
+        starts = evenly(self.starts.ravel(), self.paths)
+        key = offspring(self.states()[0], "forecast").key
         whole = np.empty((4 if with_moments else 2, self.paths, steps, len(self.shifts)))
         sums, variance = np.zeros((2, 2, steps, len(first))), np.zeros((self.paths, steps))
         for start in range(0, self.paths, size):
@@ -290,8 +276,8 @@ class JointForecastSimulation(ForecastSimulation):
         _, volatility, mean, expected, *_ = self._futures.paths
         assert mean is not None
         assert expected is not None
-        moments = future_moments(expected[..., i], mean[..., i])[None]
-        return summarise(volatility[None, ..., i], values, moments, (), first)
+        moments = forecasts.future_moments(expected[..., i], mean[..., i])[None]
+        return forecasts.summarise(volatility[None, ..., i], values, moments, (), first)
 
     def _lacks_moments(self) -> Floats:
         """NaN at each step where the variances have no mean, and otherwise zero."""
@@ -306,11 +292,9 @@ class JointForecastSimulation(ForecastSimulation):
             mean, square = self._futures.pair_sums.transpose(1, 0, 3, 2) / self.paths
             mean[0] += self._lacks_moments()
             sd = np.sqrt(np.maximum(square - mean * mean, 0))
-            found[:, :, ESTIMATE], found[:, :, SE], found[:, :, MCSE] = (
-                mean,
-                sd,
-                sd / np.sqrt(self.paths),
-            )
+            found[:, :, ESTIMATE] = mean
+            found[:, :, SE] = sd
+            found[:, :, MCSE] = sd / np.sqrt(self.paths)
             if "variance" in self._without_sd:
                 found[0, :, SE, 1:] = np.nan
         if self._known:
@@ -328,7 +312,7 @@ class JointForecastSimulation(ForecastSimulation):
         if known := self._known:
             centre = float(portfolio.linear(known.mean + self.shifts))
             exact = float(portfolio.linear(portfolio.linear(known.covariance)))
-            first = of_next_step(NextStep(centre, exact, known.tail), probabilities, 0.0)
+            first = forecasts.of_next_step(NextStep(centre, exact, known.tail), probabilities, 0.0)
             if steps == 1 and is_linear:
                 return first
         (values, _, mean, *_), _, variance = self._futures
@@ -337,13 +321,17 @@ class JointForecastSimulation(ForecastSimulation):
             found = first
         else:
             assert mean is not None
-            moments = future_moments(variance + self._lacks_moments(), portfolio.linear(mean))
-            found = summarise(np.sqrt(variance), linear, moments[None], probabilities, first)
+            moments = forecasts.future_moments(
+                variance + self._lacks_moments(), portfolio.linear(mean)
+            )
+            found = forecasts.summarise(
+                np.sqrt(variance), linear, moments[None], probabilities, first
+            )
         if linear is not None and portfolio.unit:
             returns = portfolio.returns(values)
-            in_place_of(found, "return", linear, returns, int(is_linear))
+            forecasts.in_place_of(found, "return", linear, returns, int(is_linear))
             totals = linear.cumsum(axis=1), portfolio.cumulative(returns)
-            in_place_of(found, "cumulative_return", *totals, int(is_linear))
+            forecasts.in_place_of(found, "cumulative_return", *totals, int(is_linear))
             each = (len(found.quantities) - 2) // 2  # one step's total is that step's return
             found.values[2 + each :, SE, 0] = found.values[2 : 2 + each, SE, 0]
         return found.without_sd(self._without_sd)

@@ -8,20 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import PlainValidator
 
+from volsim.core import fit_result
 from volsim.core.batch import Layout
-from volsim.core.fit_result import (
-    BY_DATE,
-    MEMBER,
-    NUMBERS,
-    OTHER,
-    WITH_BANDS,
-    FitSummary,
-    OwnTable,
-    Paths,
-    Piece,
-    Words,
-    at_the_last_dates,
-)
+from volsim.core.fit_result import FitSummary, OwnTable, Paths, Piece, Words
 from volsim.core.settings import SettingError
 from volsim.errors import brief
 from volsim.numerics import Floats
@@ -42,7 +31,7 @@ class Pairs(NamedTuple):
 
     def members(self, series: Sequence[str]) -> dict[str, Words]:
         """The columns that name each pair, in a table with an equal run of rows for each."""
-        both = zip((MEMBER, OTHER), self, strict=True)
+        both = zip((fit_result.MEMBER, fit_result.OTHER), self, strict=True)
         return {column: Words([series[i] for i in each]) for column, each in both}
 
 
@@ -108,16 +97,19 @@ def _correlations(layout: Layout, paths: Paths, summary: FitSummary) -> Iterator
         count, bands = moving.shape[2], {"estimate": moving.ravel()}
     elif pairs.names and pairs.names[0] in places:
         rows, count = summary.numbers[[places[name] for name in pairs.names]], layout.n
-        bands = {name: rows[:, NUMBERS.index(name)].repeat(count) for name in WITH_BANDS}
+        bands = {
+            name: rows[:, fit_result.NUMBERS.index(name)].repeat(count)
+            for name in fit_result.WITH_BANDS
+        }
     else:
         return
-    t = np.tile(at_the_last_dates(layout, count).columns["t"], len(pairs.first))
+    t = np.tile(fit_result.at_the_last_dates(layout, count).columns["t"], len(pairs.first))
     yield Piece(len(t), {"t": t, **bands, **pairs.members(layout.names)})
 
 
 CORRELATIONS = OwnTable(
     "correlations",
-    {**BY_DATE, **WITH_BANDS, MEMBER: str, OTHER: str},
+    {**fit_result.BY_DATE, **fit_result.WITH_BANDS, fit_result.MEMBER: str, fit_result.OTHER: str},
     _correlations,
     """A DataFrame of the conditional correlation of each pair of series at each date.
 

@@ -2,10 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
@@ -26,7 +25,7 @@ from volsim.core.priors import fixed_values
 from volsim.core.settings import SettingError
 from volsim.inference import metropolis
 from volsim.inference.paths import moments_of, new_trace
-from volsim.numerics import Floats, lane_count
+from volsim.numerics import Bools, Floats, lane_count
 from volsim.numerics.arrays import flat
 from volsim.numerics.recursions.interpreter import numbers_of
 from volsim.numerics.streams import States, Streams
@@ -87,7 +86,7 @@ class Posterior:
         paths = Paths(starts, moments_of(records.trace, filtered_draws), own=own)
         return Outcome(records.acceptance[0], failures, paths, warnings)
 
-    def _has_collapsed(self, sample: Sample, points: Floats) -> NDArray[np.bool_]:
+    def _has_collapsed(self, sample: Sample, points: Floats) -> Bools:
         """Whether each chain ended with its variance collapsed on ties: an improper posterior."""
         if np.isinf(sample.ceiling).all():
             return np.zeros(len(points), bool)
@@ -105,7 +104,7 @@ class Posterior:
 class _Assumed(Process):
     """The process that the likelihood assumes: its first lags of y are zero, with no burn-in."""
 
-    name: ClassVar[str] = "assumed"
+    name = "assumed"
 
     mean: Mean
     dynamics: Dynamics

@@ -18,7 +18,6 @@ from math import inf
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.base import Batching
 from volsim.core.batch import Batch, Layout
@@ -29,7 +28,7 @@ from volsim.core.observation_driven.sample import Specification, Symbols
 from volsim.core.parameters import Parameter, Values
 from volsim.core.priors import FAMILIES, Prior, Support, coordinate, fixed_values, within
 from volsim.core.settings import SettingError
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.recursions.interpreter import number, on_arrays
 from volsim.numerics.recursions.objective import quick_total
 from volsim.numerics.recursions.program import Program
@@ -41,7 +40,7 @@ def _is_known(x: Number) -> bool:
 
 
 class BayesianModel(ConditionalEstimator, Mcmc):
-    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
+    batching = Batching(has_few_lanes=True)
     advice: ClassVar[Mapping[str, str]] = {
         **ConditionalEstimator.advice,
         "no_start": "no stationary model was found that the priors allow. Check any fixed values",
@@ -102,7 +101,7 @@ class BayesianModel(ConditionalEstimator, Mcmc):
     def constants(self) -> dict[str, float]:
         return {name: number(x) for name, x in self._everything().items() if _is_known(x)}
 
-    def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
+    def admits(self, values: Mapping[str, Floats]) -> Bools:
         inside = super().admits(values)
         for constraint in on_arrays(lambda own: self.constraints(self.completed(own)), values):
             inside &= constraint > 0
@@ -211,10 +210,8 @@ def _programs(spec: Specification, names: tuple[str, ...]) -> tuple[Program, Pro
 
 
 def likelihood(method: BayesianModel, batch: Batch) -> Likelihood:
-    (spec, sample), names = (
-        method.standardised(batch, fixed_values(method.priors)),
-        tuple(method.prior_families(batch.layout)),
-    )
+    (spec, sample) = method.standardised(batch, fixed_values(method.priors))
+    names = tuple(method.prior_families(batch.layout))
     density, ends = _programs(spec, names)
 
     def rows(values: DrawsByName) -> Floats:

@@ -7,17 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from volsim.core import fitted_state
 from volsim.core.batch import Batch
 from volsim.core.distributions.base import Distribution
 from volsim.core.fitted import FittedModel, Future, Moved, Request, Simulated, regression_term
-from volsim.core.fitted_state import (
-    FittedState,
-    names_of,
-    numbered_fields,
-    starts_of,
-    values_of,
-    with_values,
-)
+from volsim.core.fitted_state import FittedState
 from volsim.core.observation_driven.dynamics import DATA_SCALE, Before, Dynamics, Row
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.sample import Presample, backcast
@@ -85,7 +79,7 @@ class ConditionalModel(FittedModel):
 
     def _moment_order(self, starts: FittedState) -> float:
         """That of the start with the heaviest tails."""
-        names = names_of(starts)
+        names = fitted_state.names_of(starts)
         start = starts[starts["nu"].argmin() if "nu" in names else 0]
         return self._dynamics.moment_order(dict(zip(names, start.item(), strict=True)))
 
@@ -107,7 +101,7 @@ class ConditionalModel(FittedModel):
 
     def next_moments(self, start: FittedState, x: Floats | None) -> tuple[float, float]:
         """The next mean and variance. The mean is NaN if it needs regressors that are not given."""
-        if x is None and "next_mean" in names_of(start):
+        if x is None and "next_mean" in fitted_state.names_of(start):
             mean, variance = start["next_mean"].item(), start["next_variance"].item()
         else:
             driven = self._driven(start, x)
@@ -139,7 +133,7 @@ class ConditionalModel(FittedModel):
         state, _ = _initial(dynamics, names, rule != "unconditional")(np.array([given]))
         state = np.hstack([state, np.zeros((1, mean.ma_lags))])
         start = Start(names, np.array([values]), 1.0, state, y[None, :kept][:, ::-1][:, :p])
-        driven = self._driven(starts_of(point)[None], x[kept : future.steps])
+        driven = self._driven(fitted_state.starts_of(point)[None], x[kept : future.steps])
         shocks = None if future.shocks is None else future.shocks[:, kept:]
         later = futures(
             self._model, start, Future(future.streams, future.steps - kept, None, shocks), driven
@@ -153,11 +147,13 @@ class ConditionalModel(FittedModel):
         return whole
 
     def _filter(self, starts: FittedState, rows: Floats, mark: int) -> tuple[FittedState, Floats]:
-        start, state = Start.of_records(starts), numbered_fields(starts, "state")
+        start, state = Start.of_records(starts), fitted_state.numbered_fields(starts, "state")
         program = _onwards(self._mean, self._dynamics, start.names, len(state))
         data = np.column_stack([rows, np.full(len(rows), mark)])[None]
-        last, outputs = program(values_of(starts, [*start.names, "scale", *state]), data)
-        return with_values(starts, state, last), outputs
+        last, outputs = program(
+            fitted_state.values_of(starts, [*start.names, "scale", *state]), data
+        )
+        return fitted_state.with_values(starts, state, last), outputs
 
     def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         starts, outputs = self._filter(*self._at_the_end(starts, series, new), 0)
@@ -167,7 +163,9 @@ class ConditionalModel(FittedModel):
         """The starts with the last lags of y, and the filter's rows for the new dates."""
         p = self._mean.ar_lags
         rows = augmented(self._mean.design(series), series.y[:, p:])[0, -new:]
-        return with_values(starts, numbered_fields(starts, "lag"), series.y[:, ::-1][:, :p]), rows
+        return fitted_state.with_values(
+            starts, fitted_state.numbered_fields(starts, "lag"), series.y[:, ::-1][:, :p]
+        ), rows
 
 
 conditional_model = functools.lru_cache(maxsize=64)(ConditionalModel)

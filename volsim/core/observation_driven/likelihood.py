@@ -13,14 +13,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.distributions.base import SMOOTHING
 from volsim.core.observation_driven.sample import SCALE, Sample, Specification, Symbols
 from volsim.core.observation_driven.simulation import Start
 from volsim.core.parameters import Space, Values
 from volsim.inference.asymptotic import Covariance, inverse_information, wald_table
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.jit import compiling
 from volsim.numerics.ragged import Ragged
 from volsim.numerics.recursions.derivatives import differentiate
@@ -54,7 +53,7 @@ class Table(NamedTuple):
 
     rows: dict[str, Floats]  # (datasets, COLUMNS) for each parameter
     log_scale: Floats
-    singular: NDArray[np.bool_]  # the information matrix is singular: no standard errors
+    singular: Bools  # the information matrix is singular: no standard errors
     on_bound: dict[str, Any]
     nonstationary: dict[str, Any]
     noninvertible: dict[str, Any]  # of the mean's moving average
@@ -219,7 +218,7 @@ class Likelihood:
         within = log(greatest(functools.reduce(larger, densities))) if densities else overall
         return Program(self._inputs, self._symbols.row, [overall, within])
 
-    def is_spike(self, points: Floats, sample: Sample) -> NDArray[np.bool_]:
+    def is_spike(self, points: Floats, sample: Sample) -> Bools:
         """Whether the variance has collapsed onto a few values, at each of (datasets, points).
 
         With one regime that needs tied values. A second regime can collapse onto a single date.
@@ -237,7 +236,7 @@ class Likelihood:
         (slope,) = differentiate([last], [shift])
         return Program([shift, *self._inputs], self._symbols.row, [slope.get(0, 0.0)])
 
-    def is_invertible(self, points: Floats, sample: Sample) -> NDArray[np.bool_]:
+    def is_invertible(self, points: Floats, sample: Sample) -> Bools:
         """Whether the filter is invertible on the sample, at each of (datasets, points).
 
         It is if a change in the initial state has shrunk by the last date. That is Wintenberger's

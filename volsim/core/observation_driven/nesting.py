@@ -9,27 +9,20 @@ import functools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.base import Batching
 from volsim.core.batch import Batch
+from volsim.core.observation_driven import peaks
 from volsim.core.observation_driven.likelihood import Filtered, Likelihood
-from volsim.core.observation_driven.peaks import (
-    Optimum,
-    RowNumbers,
-    best,
-    is_sound,
-    sharpen,
-    smoothed,
-)
+from volsim.core.observation_driven.peaks import Optimum, RowNumbers
 from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import Values
 from volsim.core.restrictions import WithFixed, WithHoldBack
 from volsim.core.updating import Refiltering
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
@@ -45,7 +38,7 @@ def fewer(lags: int) -> int:
 class Searcher(Refiltering, WithHoldBack, WithFixed):
     """An estimator that maximises a compiled likelihood, and can name the models that it nests."""
 
-    batching: ClassVar[Batching] = Batching(takes_any_lengths=True)
+    batching = Batching(takes_any_lengths=True)
 
     @abstractmethod
     def standard_form(self, batch: Batch) -> tuple[Specification, Sample]: ...
@@ -84,7 +77,7 @@ class Searcher(Refiltering, WithHoldBack, WithFixed):
     def point_of(dynamics: object, nested: object, values: Values) -> dict[str, Number]:
         """Map a nested model's values to this model's search coordinates: see `PointOf`."""
 
-    def may_beat_it(self, optimum: Optimum, nested: Sequence[Self]) -> list[NDArray[np.bool_]]:
+    def may_beat_it(self, optimum: Optimum, nested: Sequence[Self]) -> list[Bools]:
         """For each nested model, a mask of the datasets on which it might beat this optimum."""
         return [np.ones(len(optimum.sample.data), bool)] * len(nested)
 
@@ -105,7 +98,7 @@ class NestedMaxima:
 
     def __init__(self, batch: Batch, method: Searcher) -> None:
         self._batch, self._skipped = batch, method.dates_skipped
-        self._known: dict[str, tuple[Maximum, NDArray[np.bool_]]] = {}
+        self._known: dict[str, tuple[Maximum, Bools]] = {}
 
     def optimum(self, method: Searcher, rows: RowNumbers | None = None) -> Optimum:
         """The method's optimum on the datasets in `rows`, or on all of them."""
@@ -152,7 +145,7 @@ def _search_on(optimum: Optimum, starts: Floats) -> Maximum:
     """Restart from (datasets, starts) where a start is higher, or the maximum fails `is_sound`."""
     likelihood, whole, found = optimum
     floor = np.where(likelihood.is_spike(starts, whole), -np.inf, likelihood.at(starts, whole))
-    settled = is_sound(*optimum) & (found.value >= floor.max(axis=1) - _NEGLIGIBLE)
+    settled = peaks.is_sound(*optimum) & (found.value >= floor.max(axis=1) - _NEGLIGIBLE)
 
     def search(own: Optimum, rows: RowNumbers) -> Maximum:
         sample, ends = own.sample, [own.found]
@@ -166,14 +159,16 @@ def _search_on(optimum: Optimum, starts: Floats) -> Maximum:
                 ends.append(stay.take(np.arange(len(rows))))
                 ends[-1].put(some, maximise)
             ends += [] if searches else [stay]
-        return best(likelihood, sample, Maximum.side_by_side(*ends), floor[rows].max(axis=1))
+        return peaks.best(likelihood, sample, Maximum.side_by_side(*ends), floor[rows].max(axis=1))
 
     optimum.redo(~settled & ~whole.singular, search)
     return found
 
 
 def _searches_from(likelihood: Likelihood, sample: Sample, start: Floats) -> list[Maximum]:
-    end = sharpen(likelihood, sample, likelihood.maximise(start, smoothed(likelihood, sample)))
+    end = peaks.sharpen(
+        likelihood, sample, likelihood.maximise(start, peaks.smoothed(likelihood, sample))
+    )
     if not likelihood.spec.dynamics.has_kinks:
         return [end]
     exact = likelihood.maximise(start, sample)  # this never descends, but it stops at a kink

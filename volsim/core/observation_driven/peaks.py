@@ -15,14 +15,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.observation_driven.likelihood import Likelihood
 from volsim.core.observation_driven.sample import KINK_WIDTH, Sample
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.recursions.objective import Maximum
 
-RowNumbers = NDArray[np.int64]
+RowNumbers = Integers
 FIRST_SMOOTHING = 0.02  # the width over which a search first smooths the kink of |v|
 
 _TIE = 1e-7  # in log likelihood
@@ -43,7 +42,7 @@ def highest(found: Maximum, rank: Any = None, tie: float = _TIE) -> Maximum:
     return Maximum(*(each[np.arange(len(best)), best] for each in found))
 
 
-def is_sound(likelihood: Likelihood, sample: Sample, found: Maximum) -> NDArray[np.bool_]:
+def is_sound(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
     """Whether each dataset's search converged to an invertible, non-degenerate maximum."""
     points = found.point[:, None]
     sound = likelihood.is_invertible(points, sample) & ~likelihood.is_spike(points, sample)

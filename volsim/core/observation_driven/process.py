@@ -2,9 +2,9 @@
 
 import functools
 from abc import abstractmethod
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator
 
 from volsim.core.batch import Batch, Layout
 from volsim.core.burn_in import USUAL, for_decay, largest_root_of
@@ -13,7 +13,7 @@ from volsim.core.observation_driven.dynamics import Dynamics
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.observation_driven.simulation import datasets
 from volsim.core.regression.process import MAX_N, MAX_VALUES, Observations, numbered
-from volsim.core.settings import Real, SettingError, Whole, listed
+from volsim.core.settings import Real, SettingError, Whole, checks_settings, listed
 from volsim.errors import brief
 from volsim.numerics.streams import Streams
 
@@ -48,7 +48,7 @@ def padded(key: str, given: float | list[float], lags: int | None, order: str) -
 
 
 class ConditionalProcess(WithErrors):
-    revision: ClassVar[int] = 2
+    revision = 2
 
     n: Observations = 1000
     """Observations in a dataset."""
@@ -104,12 +104,11 @@ class ConditionalProcess(WithErrors):
     def footprint(self) -> int:
         return self._extension * self.layout().regressors
 
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
+    @checks_settings
+    def _check_together(self) -> None:
         self.values()
         if (size := (self.n + self.lead) * self.layout().regressors) > MAX_VALUES:
             raise SettingError("n", f"× regressors is {size:,}. The limit is {MAX_VALUES:,}")
-        return self
 
     def layout(self) -> Layout:
         return Layout(self.n, 1 + len(listed(self.x)))

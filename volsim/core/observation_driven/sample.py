@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.observation_driven.dynamics import (
     DATA_SCALE,
@@ -25,7 +24,7 @@ from volsim.core.observation_driven.mean import Mean
 from volsim.core.parameters import Values
 from volsim.core.regression.kernels import whiten
 from volsim.core.ties import highest_log_density
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.ragged import Lengths, Ragged
 from volsim.numerics.recursions.terms import Number, Total, columns, dot, inputs
 
@@ -73,7 +72,7 @@ class Sample(NamedTuple):
 
     data: Floats  # (datasets, dates, columns)
     constants: Floats
-    singular: NDArray[np.bool_]
+    singular: Bools
     ceiling: Floats  # the log density that only a spike on tied values exceeds. ∞ without ties
     lengths: Lengths
 
@@ -82,7 +81,7 @@ class Sample(NamedTuple):
         """The data, as compiled programs take them."""
         return Ragged(self.data, self.lengths)
 
-    def take(self, rows: slice | NDArray[np.int64]) -> "Sample":
+    def take(self, rows: slice | Integers) -> "Sample":
         return Sample._make(each[rows] for each in self)
 
     def inputs(self, points: Floats) -> Floats:

@@ -6,11 +6,10 @@ Whitening of V = [X y]: Gram-Schmidt, with each column then scaled to unit mean 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.regression.process import combine
 from volsim.inference.asymptotic import put_normal
-from volsim.numerics import Floats, kernel, lane_count, light_entry, routine
+from volsim.numerics import Bools, Floats, kernel, lane_count, light_entry, linalg, routine
 from volsim.numerics.arrays import (
     Matrix,
     Vector,
@@ -23,16 +22,6 @@ from volsim.numerics.arrays import (
     scatter,
 )
 from volsim.numerics.lanes import Lanes, Mask, lanes, sqrt, where
-from volsim.numerics.linalg import (
-    add_outer,
-    back_substitute,
-    clear,
-    column_dot,
-    forward_substitute,
-    inverse_diagonal,
-    least_squares,
-    orthogonalise,
-)
 from volsim.numerics.ragged import Ragged
 
 SINGULAR = {"singular": "the regressors are collinear, or fit the data exactly"}
@@ -59,8 +48,8 @@ def put_coefficients(table: Matrix, factor: Matrix, variance: Lanes) -> None:
     """Fill the first rows with β̂, whose covariance is variance · (X'X)⁻¹."""
     k = factor.rows - 1
     b, diagonal = empty(k + 1), empty(k + 1)
-    least_squares(factor, b)
-    inverse_diagonal(factor, k, diagonal)
+    linalg.least_squares(factor, b)
+    linalg.inverse_diagonal(factor, k, diagonal)
     for i in range(k):
         put_normal(table, i, b[i], variance * diagonal[i])
 
@@ -73,14 +62,14 @@ def prior_moments(priors: Floats, base: Matrix) -> Matrix:
     """
     size = base.rows
     moments, row = empty(size, size), empty(size)
-    clear(moments)
+    linalg.clear(moments)
     for j in range(size - 1):
         mean, precision = priors[j, 0], priors[j, 1]
         if precision > 0:
             fill(row, 0.0)
             row[j], row[size - 1] = 1.0, mean
-            forward_substitute(base, row)
-            add_outer(moments, row, lanes(precision))
+            linalg.forward_substitute(base, row)
+            linalg.add_outer(moments, row, lanes(precision))
     return moments
 
 
@@ -89,7 +78,7 @@ def record_beta(b: Vector, base: Matrix, draws: Matrix, slot: int) -> None:
     """Keep a draw of the coefficients on orthogonalised columns, as β on the original ones."""
     beta = local(b.rows)
     copy_where(True, b, beta)
-    back_substitute(base, beta)
+    linalg.back_substitute(base, beta)
     for i in range(b.rows - 1):
         draws[i, slot] = beta[i]
 
@@ -104,8 +93,8 @@ def _whiten(
         gather(lengths, first, length)
         v, n = load(vs, first, dates), length[0]
         for j in range(k):
-            sizes[j] = sqrt(column_dot(v, j, j) / n)
-        factor, full_rank = orthogonalise(v)
+            sizes[j] = sqrt(linalg.column_dot(v, j, j) / n)
+        factor, full_rank = linalg.orthogonalise(v)
         scale = sqrt(factor[k, k] / n)
         for j in range(k + 1):
             inverse = sqrt(n / factor[j, j])
@@ -114,9 +103,9 @@ def _whiten(
             if j < k:
                 fill(b, 0.0)
                 b[j] = scale * inverse
-                back_substitute(factor, b)
+                linalg.back_substitute(factor, b)
             else:
-                least_squares(factor, b)
+                linalg.least_squares(factor, b)
             for i in range(k + 1):
                 back[i, j] = b[i]
         back[k, k] = scale
@@ -126,7 +115,7 @@ def _whiten(
         flag(~full_rank, first, out[3])
 
 
-def whiten(given: Floats | Ragged, skip: int) -> tuple[Floats, Floats, Floats, NDArray[np.bool_]]:
+def whiten(given: Floats | Ragged, skip: int) -> tuple[Floats, Floats, Floats, Bools]:
     """Whiten V, and return four arrays with a row for each dataset.
 
     They are the whitened columns without the first `skip`, a matrix B, the root mean squares of X,

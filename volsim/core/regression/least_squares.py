@@ -12,17 +12,17 @@ responses.
 """
 
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.base import Process, WithResiduals, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table
 from volsim.core.regression.kernels import SINGULAR, augmented, fitted, flag, lags_of, load
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, numbered, slope_names
-from volsim.core.settings import SettingError, Whole
+from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.inference.asymptotic import P_VALUE, SE, nan_table, put_interval
 from volsim.inference.long_run import default_lags
 from volsim.numerics import Floats, entry, lane_count, routine
@@ -93,11 +93,10 @@ class LeastSquares(WithResiduals):
     newey_west_lags: Annotated[Whole, Field(ge=0)] | None = None
     """Lags of the Bartlett kernel. By default ⌊4 (observations/100)^(2/9)⌋."""
 
-    @model_validator(mode="after")
-    def _check_lags(self) -> Self:
+    @checks_settings
+    def _check_lags(self) -> None:
         if self.newey_west_lags is not None and self.se != "newey_west":
             raise SettingError("newey_west_lags", f'has no effect with se = "{self.se}"')
-        return self
 
     def _bartlett_lags(self, layout: Layout) -> int:
         if self.se != "newey_west":

@@ -5,15 +5,15 @@ import hashlib
 import os
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, PlainValidator, ValidationInfo, field_serializer, model_validator
+from pydantic import Field, PlainValidator, ValidationInfo, field_serializer
 
 from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.base import NORMAL
-from volsim.core.settings import Real, SettingError, Table, Whole
+from volsim.core.settings import Real, SettingError, Table, Whole, checks_settings
 from volsim.errors import brief, suggest
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -132,15 +132,14 @@ class Regression(Process):
     def errors(self, x: Floats, streams: Streams) -> Floats:
         """Draw the errors u, with a row for each stream."""
 
-    @model_validator(mode="after")
-    def _check_design(self) -> Self:
+    @checks_settings
+    def _check_design(self) -> None:
         k = len(self.beta)
         if self.n <= k:
             raise SettingError("n", f"is {self.n}, but must be larger than the {k} regressors")
         if self.n * k > MAX_VALUES:
             raise SettingError("n", f"× regressors is {self.n * k:,}. The limit is {MAX_VALUES:,}")
         checksum(self.design, self.n, k)
-        return self
 
     @field_serializer("design")
     def _design_by_content(self, design: str | Table) -> str:

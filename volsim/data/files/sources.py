@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from volsim.data.files.blocks import choose_table
 from volsim.data.files.delimited import read_grid
@@ -26,16 +25,10 @@ from volsim.data.files.objects import from_arrow, from_pandas
 from volsim.data.files.rows import Row
 from volsim.data.files.text import chunks_of, encoding_of, read_text, unreadable
 from volsim.data.files.workbooks import from_html, from_workbook
-from volsim.data.notation.columns import (
-    as_texts,
-    decimal_mark,
-    is_missing,
-    is_numeral,
-    is_typed,
-    to_number,
-)
+from volsim.data.notation import columns
 from volsim.data.table import Data, RawTable, check_size
 from volsim.errors import InputError, brief
+from volsim.numerics import Floats
 
 ZIP = b"PK\x03\x04"
 
@@ -138,9 +131,9 @@ def as_parquet(table: RawTable) -> bytes:
     import pyarrow.parquet as pq
 
     def column(j: int) -> Any:
-        if is_typed(cells := table.columns[j], "M"):
+        if columns.is_typed(cells := table.columns[j], "M"):
             return pa.array(cells).cast(pa.timestamp("us", table.zones.get(j)))
-        return pa.array(cells) if is_typed(cells, "f") else cells.cast(pa.large_string())
+        return pa.array(cells) if columns.is_typed(cells, "f") else cells.cast(pa.large_string())
 
     counts = Counter(table.names)
     names = [x if x and counts[x] == 1 else f"column_{j + 1}" for j, x in enumerate(table.names)]
@@ -184,20 +177,20 @@ def read_table(given: Path, data: Data) -> RawTable:
 
 
 def _is_numbers(row: Row) -> bool:
-    has_number = any(map(is_numeral, row.cells)) or all(map(is_missing, row.cells))
+    has_number = any(map(columns.is_numeral, row.cells)) or all(map(columns.is_missing, row.cells))
     return has_number and not row.counts_from_zero and not row.is_comment
 
 
-def read_matrix(path: Path) -> NDArray[np.float64]:
+def read_matrix(path: Path) -> Floats:
     """Every number in the file. A first column with an empty heading holds row labels."""
     grid = read_grid([read_text(path, _MAX_BYTES).encode()], str(path))
     if (top := next((i for i, x in enumerate(grid.rows) if _is_numbers(x)), None)) is None:
         raise InputError(f"{path} has no rows of numbers")
     headings, numbers = grid.rows[top - 1].cells if top else [], grid.numbers[top:]
-    lines = zip(*map(as_texts, grid.columns(numbers)), strict=True)
+    lines = zip(*map(columns.as_texts, grid.columns(numbers)), strict=True)
     body = list(map(Row.of, numbers.tolist(), map(list, lines)))
     try:
-        mark = decimal_mark(cell for row in body for cell in row.cells)
+        mark = columns.decimal_mark(cell for row in body for cell in row.cells)
     except ValueError as error:
         advice = "Save the file with decimal points and no thousands separators"
         raise InputError(f"{path}: {error}. {advice}") from None
@@ -208,7 +201,7 @@ def read_matrix(path: Path) -> NDArray[np.float64]:
 
     def number(row: Row, column: int) -> float:
         cell = row.cells[column] if column < len(row.cells) else ""
-        value = to_number(cell, mark)
+        value = columns.to_number(cell, mark)
         if value is None or not math.isfinite(value):
             name = f'"{headings[column]}"' if len(headings) == width else column + 1
             problem = f"{brief(cell)} is not a finite number" if cell else "the cell is empty"

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 
 _SPELLING = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\u200e\ufeff")
 Cells = Any
@@ -156,7 +156,7 @@ def as_texts(cells: Cells) -> list[str]:
     return cells if isinstance(cells, list) else cells.to_pylist()
 
 
-def matches(texts: Any, pattern: str) -> NDArray[np.bool_]:
+def matches(texts: Any, pattern: str) -> Bools:
     """Which of an Arrow array's texts contain the regular expression."""
     if pa.types.is_dictionary(texts.type):
         return matches(texts.dictionary, pattern)[texts.indices.to_numpy()]

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from volsim.data.notation import columns, numbered_dates
 from volsim.data.notation.columns import Cells, as_texts, is_typed, plain_numbers
 from volsim.data.notation.numbered_dates import Dates
+from volsim.numerics import Floats, Integers
 
 WORD = re.compile(r"(?:[^\W\d_]|(?![\d،])[\u0590-\u1cff])+")  # with the vowel signs of Thai, …
 _ROMAN_MONTHS = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX", "X", "XI", "XII")
@@ -138,7 +139,7 @@ class _Written(NamedTuple):
 class Parsed(NamedTuple):
     dates: Dates  # by the clock where they were written
     order: str | None = None  # of day, month and year, if the spelling left it open
-    offsets: NDArray[np.float64] | None = None  # of that clock from UTC, in seconds
+    offsets: Floats | None = None  # of that clock from UTC, in seconds
     frequencies: NDArray[np.int8] | None = None  # among FREQUENCIES, if they differ
     is_unix: bool = False
 
@@ -266,7 +267,7 @@ def dates_across(names: Sequence[str]) -> dict[int, str]:
     return found if is_regular or numbered_dates.are_numbered_dates(pa.array(texts)) else {}
 
 
-def _whole_years(years: NDArray[np.int64]) -> NDArray[np.int64]:
+def _whole_years(years: Integers) -> Integers:
     """Add centuries to two-digit years, which run on across a century's end, to 2049 at most."""
     short = years < 100
     if short.any():

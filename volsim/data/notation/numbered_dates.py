@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.data.notation.columns import Cells, as_texts, distinct, plain_numbers
-from volsim.numerics import Floats
+from volsim.numerics import Floats, Integers
 
 Dates = NDArray[np.datetime64]
 UNIT = "datetime64[us]"
@@ -62,7 +62,7 @@ def _decimal_years(values: Floats) -> Dates:
     return from_parts(years, seconds=86_400 * np.floor(share * days + 0.02))
 
 
-def _run_together(whole: NDArray[np.int64], digits: int, heading: str) -> Dates | None:
+def _run_together(whole: Integers, digits: int, heading: str) -> Dates | None:
     """Dates from numbers that run a four-digit year and its parts together, or None."""
     years, rest = np.divmod(whole, 10 ** (digits - 4))
     if digits == 4 or (digits == 5 and are_years(years) and count_quarters(years, rest)):

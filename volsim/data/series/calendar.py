@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from volsim.data.notation import zones
 from volsim.data.notation.numbered_dates import UNIT, Dates
+from volsim.numerics import Integers
 
 _DAY, _TICK = np.timedelta64(1, "D"), np.timedelta64(1, "us")
 _MANY_TIMES, _HOLIDAYS = 8, np.timedelta64(15, "D")
@@ -28,7 +29,7 @@ def period_ends(dates: Dates, period: str) -> Dates:
     return days.astype(UNIT)
 
 
-def _weekday(days: Dates) -> NDArray[np.int64]:
+def _weekday(days: Dates) -> Integers:
     """The day of the week of each date, with Monday as 0."""
     return (days.astype("datetime64[D]").astype(np.int64) + 3) % 7
 
@@ -53,7 +54,7 @@ def _days_of_the_month(months: Dates, like: Dates) -> Iterator[Dates]:
         yield np.busday_offset(firsts, week, "forward", weekmask=weekday)
 
 
-def _by_month(days: Dates, steps: NDArray[np.int64]) -> tuple[int, Dates]:
+def _by_month(days: Dates, steps: Integers) -> tuple[int, Dates]:
     """How many of the days the best rule for a day of the month explains, and the next days."""
     months = days.astype("datetime64[M]")
     ahead = months[-1] + max(_commonest(np.diff(months)), np.timedelta64(1, "M")) * steps
@@ -62,7 +63,7 @@ def _by_month(days: Dates, steps: NDArray[np.int64]) -> tuple[int, Dates]:
     return max(scored, key=lambda pair: pair[0])
 
 
-def _by_week(days: Dates, weeks: int, steps: NDArray[np.int64]) -> tuple[int, Dates]:
+def _by_week(days: Dates, weeks: int, steps: Integers) -> tuple[int, Dates]:
     """How many of the days fall on the usual weekday, and the next days by that rule.
 
     A holiday may have moved the last day, so the next are counted from when it was due.
@@ -117,7 +118,7 @@ def _following(recent: bytes, count: int) -> Dates:
     return ahead + time
 
 
-def long_gaps(dates: Dates) -> NDArray[np.int64]:
+def long_gaps(dates: Dates) -> Integers:
     """The dates after which the series stops for far longer than it usually does, longest first.
 
     That is over eight times its usual spacing, and never a night, a weekend or a run of holidays.
@@ -152,7 +153,7 @@ class Periods(NamedTuple):
     """A regular calendar, and the place in it of each of a series' dates."""
 
     dates: Dates  # of every period from the series' first to its last
-    places: NDArray[np.int64]
+    places: Integers
     has_holidays: bool  # whether a period without a value may be one in which nothing happened
 
 
@@ -164,7 +165,7 @@ def period_of(dates: Dates) -> str | None:
     return next((name for name, days in lengths.items() if usual >= days), None)
 
 
-def _by_step(dates: Dates, counts: NDArray[np.int64], fullest: float = 0.5) -> Periods | None:
+def _by_step(dates: Dates, counts: Integers, fullest: float = 0.5) -> Periods | None:
     """The periods of dates that are counted in some unit, if they mostly rise by one step."""
     if (step := _commonest(gaps := np.diff(counts))) < 1 or (gaps % step).any() or not gaps.all():
         return None

@@ -38,7 +38,7 @@ from volsim.data.series.layouts import Groups, arranged
 from volsim.data.series.timing import Timing, find_dates, is_date_or_clock, read_timing
 from volsim.data.table import Data, RawTable, check_size, name_key, place
 from volsim.errors import InputError, brief
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats, Integers
 
 _PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?$"
 _MAX_SERIES = 50_000
@@ -47,9 +47,9 @@ _MAX_SERIES = 50_000
 class Column(NamedTuple):
     name: str
     values: Floats  # NaN where missing or unreadable
-    unreadable: NDArray[np.bool_] | None = None
+    unreadable: Bools | None = None
     cells: Cells = None  # as written, if any is unreadable
-    rows: NDArray[np.int64] | None = None  # in a long table, those that are this series
+    rows: Integers | None = None  # in a long table, those that are this series
 
 
 def _examples(cells: Cells) -> list[str]:

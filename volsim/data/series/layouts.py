@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from volsim.core.settings import SettingError
 from volsim.data.notation.columns import (
@@ -28,7 +27,7 @@ from volsim.data.notation.numbered_dates import YEAR, are_years, numbers_as_date
 from volsim.data.series.timing import Timing, counts_up_to, looks_like_dates, part_of
 from volsim.data.table import Data, RawTable, check_size, name_key, place
 from volsim.errors import InputError, brief, counted
-from volsim.numerics import Floats
+from volsim.numerics import Floats, Integers
 
 _NUMBERED = re.compile(r"m(0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[月월]")
 _NAMING = re.compile(r".*(ticker|symbol|name|code|id|no|num|key|series|country|station)")
@@ -198,7 +197,7 @@ def arranged(table: RawTable, data: Data) -> tuple[RawTable, Data]:
 
 class Groups(NamedTuple):
     columns: list[int]  # the columns that name the series
-    rows: dict[str, NDArray[np.int64]]  # of each name
+    rows: dict[str, Integers]  # of each name
     note: str
 
 

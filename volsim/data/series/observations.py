@@ -12,9 +12,9 @@ from volsim.data.series.calendar import period_ends
 from volsim.data.series.frame import Column, Frame
 from volsim.data.table import Data
 from volsim.errors import InputError, brief, counted
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats, Integers
 
-Indices = NDArray[np.int64]
+Indices = Integers
 
 _DAY = np.timedelta64(1, "D")
 _JUDGED = 1000
@@ -24,7 +24,7 @@ def span(dates: Dates | None) -> str:
     return "" if dates is None else f" from {date_text(dates[0])} to {date_text(dates[-1])}"
 
 
-def _within(dates: Dates, data: Data) -> NDArray[np.bool_]:
+def _within(dates: Dates, data: Data) -> Bools:
     inside = np.ones(len(dates), bool)
     if data.start_date:
         inside &= dates >= np.datetime64(data.start_date)
@@ -145,7 +145,7 @@ class Observations(NamedTuple):
     keys: NDArray[np.generic]  # dates, or else the rows again
     observed: Observed
 
-    def at(self, kept: NDArray[np.bool_]) -> "Observations":
+    def at(self, kept: Bools) -> "Observations":
         return Observations(self.values[kept], self.rows[kept], self.keys[kept], self.observed)
 
 

@@ -81,8 +81,8 @@ class _OverGrid(_Ar1Estimator):
 class Ar1Mle(_OverGrid, WithFixed):
     """The global maximum of the exact likelihood of a regression with AR(1) errors."""
 
-    name: ClassVar[str] = "ar1_errors.mle"
-    revision: ClassVar[int] = 2
+    name = "ar1_errors.mle"
+    revision = 2
     advice: ClassVar[Mapping[str, str]] = SINGULAR | {
         "no_maximum": "the likelihood rises all the way to rho = ±1, as it can when n is tiny",
         "not_converged": "no maximum was found with these fixed values",
@@ -123,7 +123,7 @@ class Ar1Mle(_OverGrid, WithFixed):
 class Ar1Exact(_OverGrid):
     """The posterior means and sds of ar1_errors.bayes with its default priors, by quadrature."""
 
-    name: ClassVar[str] = "ar1_errors.exact"
+    name = "ar1_errors.exact"
     advice: ClassVar[Mapping[str, str]] = SINGULAR
 
     def parameters(self, layout: Layout) -> list[str]:
@@ -150,8 +150,8 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
     normal; that of ρ is flat, normal, or beta on (ρ + 1)/2; that of σ² is 1/σ² or inverse_gamma.
     Any parameter can be fixed."""
 
-    name: ClassVar[str] = "ar1_errors.bayes"
-    revision: ClassVar[int] = 2
+    name = "ar1_errors.bayes"
+    revision = 2
     advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **WithEvidence.advice}
     supports: ClassVar[Mapping[str, Support]] = {"rho": "correlation", "sigma2": "positive"}
 

@@ -31,20 +31,11 @@ import numpy as np
 
 from volsim.core.regression.kernels import flag, load, put_coefficients
 from volsim.inference.asymptotic import ESTIMATE, nan_table, put_interval, put_normal
-from volsim.numerics import Floats, entry, kernel, lane_count, routine
+from volsim.numerics import Floats, entry, kernel, lane_count, linalg, routine
 from volsim.numerics.arrays import Matrix, Size, Vector, empty, local, scatter
 from volsim.numerics.elementary import log
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, where
-from volsim.numerics.linalg import (
-    add_outer,
-    clear,
-    compose,
-    factorise,
-    least_squares,
-    orthogonalise,
-    quadratic_form,
-)
 from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.tails import NORMAL_975
 
@@ -71,17 +62,17 @@ def moments_of(v: Matrix) -> Moments:
     size = v.columns
     moments, row = Moments(empty(size, size), empty(size, size), empty(size, size)), empty(size)
     for matrix in moments:
-        clear(matrix)
+        linalg.clear(matrix)
     for t in range(v.rows):
         for j in range(size):
             row[j] = v[t, j]
-        add_outer(moments.levels, row, lanes(1.0))
+        linalg.add_outer(moments.levels, row, lanes(1.0))
         if t == 0 or t == v.rows - 1:
-            add_outer(moments.ends, row, lanes(1.0))
+            linalg.add_outer(moments.ends, row, lanes(1.0))
         if t > 0:
             for j in range(size):
                 row[j] -= v[t - 1, j]
-            add_outer(moments.differences, row, lanes(1.0))
+            linalg.add_outer(moments.differences, row, lanes(1.0))
     return moments
 
 
@@ -103,7 +94,11 @@ def moments_at(moments: Moments, rho: Lanes, out: Matrix) -> None:
 @kernel
 def ssr_of(moments: Moments, b: Vector) -> Ssr:
     levels, differences, ends = moments
-    return Ssr(quadratic_form(levels, b), quadratic_form(differences, b), quadratic_form(ends, b))
+    return Ssr(
+        linalg.quadratic_form(levels, b),
+        linalg.quadratic_form(differences, b),
+        linalg.quadratic_form(ends, b),
+    )
 
 
 @kernel
@@ -122,8 +117,8 @@ def _score(moments: Moments, n: int, size: Size, rho: Lanes) -> Lanes:
     """The score dℓ/dρ. As β is at its optimum, only the SSR's direct dependence on ρ counts."""
     factor, b = local(size, size), local(size)
     moments_at(moments, rho, factor)
-    factorise(factor)
-    least_squares(factor, b)
+    linalg.factorise(factor)
+    linalg.least_squares(factor, b)
     relative_slope = ssr_slope(ssr_of(moments, b), rho) / factor[size - 1, size - 1]
     return -0.5 * n * relative_slope - rho / ((1 - rho) * (1 + rho))
 
@@ -134,7 +129,7 @@ def _loglik(moments: Moments, n: int, rho: Lanes) -> tuple[Lanes, Matrix]:
     size = moments.levels.rows
     factor = empty(size, size)
     moments_at(moments, rho, factor)
-    factorise(factor)
+    linalg.factorise(factor)
     deviance = n * (LOG_2PI + 1 + log(factor[size - 1, size - 1] / n))
     return 0.5 * (log((1 - rho) * (1 + rho)) - deviance), factor
 
@@ -195,11 +190,11 @@ def fit(vs: Floats, n: int, size: Size, grid: Floats, tables: Floats, singular: 
     for first in range(0, len(vs), lane_count()):
         v = load(vs, first, n)
         k = v.columns - 1
-        ols, full_rank = orthogonalise(v)
+        ols, full_rank = linalg.orthogonalise(v)
         moments, table = moments_of(v), nan_table(k + 3)
         rho = _maximise(moments, n, size, grid)
         table[k + 2, ESTIMATE], factor = _loglik(moments, n, rho)
-        compose(ols, factor)
+        linalg.compose(ols, factor)
         sigma2 = factor[k, k] / n
         put_coefficients(table, factor, sigma2)
         _put_error_parameters(table, k, n, rho, sigma2)

@@ -30,28 +30,11 @@ from volsim.core.mcmc import Schedule
 from volsim.core.regression.kernels import flag, load, prior_moments, record_beta
 from volsim.inference.asymptotic import ESTIMATE, SE, nan_table
 from volsim.models.ar1_errors.likelihood import Moments, Ssr, moments_at, moments_of, ssr_at, ssr_of
-from volsim.numerics import Floats, entry, kernel, lane_count, routine
+from volsim.numerics import Floats, entry, kernel, lane_count, linalg, routine, streams
 from volsim.numerics.arrays import Matrix, Size, Vector, as_lanes, empty, fill, flat, local, scatter
 from volsim.numerics.elementary import exp, log, log_of_ordinary
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, maximum, minimum, sqrt, where
-from volsim.numerics.linalg import (
-    compose,
-    draw_coefficients,
-    factorise,
-    inverse_diagonal,
-    least_squares,
-    orthogonalise,
-)
-from volsim.numerics.streams import (
-    States,
-    Stream,
-    fill_normal,
-    gamma_variate,
-    log_uniform,
-    normal_pair,
-    open_stream,
-    uniform,
-)
+from volsim.numerics.streams import States, Stream
 
 
 class RhoPrior(NamedTuple):
@@ -99,9 +82,9 @@ def draw_beta(state: State, moments: Moments, prior: Matrix, stream: Stream, b: 
     for i in range(b.rows):
         for j in range(i + 1):
             precision[i, j] = fma(state.tau, precision[i, j], prior[i, j])
-    factorise(precision)
-    fill_normal(stream, b, b.rows - 1)
-    draw_coefficients(precision, 1.0, b)
+    linalg.factorise(precision)
+    streams.fill_normal(stream, b, b.rows - 1)
+    linalg.draw_coefficients(precision, 1.0, b)
 
 
 @kernel
@@ -119,13 +102,13 @@ def update_rho(
     if normal_proposal:
         own_precision = maximum(precision, 1.0)
         own_slope = minimum(maximum(slope, -own_precision), own_precision)
-        rho = fma(normal_pair(stream)[0], sqrt(own_precision), own_slope) / own_precision
+        rho = fma(streams.normal_pair(stream)[0], sqrt(own_precision), own_slope) / own_precision
         precision, slope = precision - own_precision, slope - own_slope
     else:
-        rho = fma(2.0, uniform(stream), -1.0)
+        rho = fma(2.0, streams.uniform(stream), -1.0)
     log_ratio = (rho - state.rho) * fma(-0.5 * precision, rho + state.rho, slope)
     edges = log_edges(rho, prior)
-    accepted = (abs(rho) < 1) & (log_uniform(stream) < log_ratio + edges - state.log_edges)
+    accepted = (abs(rho) < 1) & (streams.log_uniform(stream) < log_ratio + edges - state.log_edges)
     rho, edges = where(accepted, rho, state.rho), where(accepted, edges, state.log_edges)
     return State(rho, edges, state.tau), accepted
 
@@ -133,7 +116,9 @@ def update_rho(
 @kernel
 def draw_tau(state: State, ssr: Ssr, n: int, prior: Sigma2Prior, stream: Stream) -> State:
     rate = fma(0.5, ssr_at(ssr, state.rho), prior.scale)
-    return State(state.rho, state.log_edges, gamma_variate(stream, n / 2 + prior.shape) / rate)
+    return State(
+        state.rho, state.log_edges, streams.gamma_variate(stream, n / 2 + prior.shape) / rate
+    )
 
 
 @kernel
@@ -159,8 +144,8 @@ def _chain(
 ) -> None:
     (vs, states), (n, size) = inputs, shape
     draws, acceptance = as_lanes(out[0]), as_lanes(out[1])
-    v, stream = load(vs, 0, n), open_stream(states, 0)
-    base, full_rank = orthogonalise(v)
+    v, stream = load(vs, 0, n), streams.open_stream(states, 0)
+    base, full_rank = linalg.orthogonalise(v)
     flag(~full_rank, 0, out[2])
     moments, beta_prior = moments_of(v), prior_moments(priors.beta, base)
     free_rho, free_sigma2 = isnan(priors.rho.fixed), isnan(priors.sigma2.fixed)
@@ -210,10 +195,10 @@ def _given_rho(
     """log p(ρ | y) up to a constant. Fills in the mean and variance of (β, ρ, σ²) given ρ."""
     k, factor, b, diagonal = size - 1, local(size, size), local(size), local(size)
     moments_at(moments, rho, factor)
-    factorise(factor)
-    compose(ols, factor)
-    least_squares(factor, b)
-    inverse_diagonal(factor, k, diagonal)
+    linalg.factorise(factor)
+    linalg.compose(ols, factor)
+    linalg.least_squares(factor, b)
+    linalg.inverse_diagonal(factor, k, diagonal)
 
     (mean, variance), sigma2 = out, factor[k, k] / (m - 2)
     log_square = log((1 - rho) * (1 + rho)) - m * log(factor[k, k] / ols[k, k])
@@ -259,6 +244,6 @@ def _integrate(moments: Moments, ols: Matrix, m: int, size: Size, grid: Floats) 
 def fit(vs: Floats, n: int, size: Size, grid: Floats, tables: Floats, singular: Floats) -> None:
     for first in range(0, len(vs), lane_count()):
         v = load(vs, first, n)
-        ols, full_rank = orthogonalise(v)
+        ols, full_rank = linalg.orthogonalise(v)
         scatter(_integrate(moments_of(v), ols, n - (size - 1), size, grid), first, tables)
         flag(~full_rank, first, singular)

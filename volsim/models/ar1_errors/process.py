@@ -1,7 +1,7 @@
 """The data-generating process of a regression with AR(1) errors."""
 
 from math import sqrt
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -30,7 +30,7 @@ def _accumulate(u: Floats, rho: float) -> None:
 class Ar1Errors(Regression):
     """A regression with autocorrelated errors: y = xβ + u, u = ρ u₋₁ + ε, ε ~ N(0, σ²)."""
 
-    name: ClassVar[str] = "ar1_errors"
+    name = "ar1_errors"
 
     rho: Annotated[Real, Field(gt=-1, lt=1)] = 0.9
     """The errors' autocorrelation."""

@@ -6,7 +6,7 @@ partial autocorrelations. See Brockwell and Davis (2016).
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
@@ -49,9 +49,9 @@ class Acf(Estimator):
     """Sample autocorrelations with Bartlett's standard errors, and partial ones with 1/√n. Each
     standard error is for the null that the correlations are zero from its lag on."""
 
-    name: ClassVar[str] = "acf"
-    revision: ClassVar[int] = 2
-    ignores_regressors: ClassVar[bool] = True
+    name = "acf"
+    revision = 2
+    ignores_regressors = True
 
     lags: SomeLags = 10
     """The highest lag to report."""
@@ -94,9 +94,9 @@ class Acf(Estimator):
 class YuleWalker(WithResiduals):
     """The Yule-Walker estimate of an autoregression, which is always stationary."""
 
-    name: ClassVar[str] = "ar.yule_walker"
-    revision: ClassVar[int] = 2
-    ignores_regressors: ClassVar[bool] = True
+    name = "ar.yule_walker"
+    revision = 2
+    ignores_regressors = True
 
     ar_lags: SomeLags = 1
     """The order of the autoregression. With a criterion it is the highest order to try."""

@@ -228,10 +228,8 @@ def maximise(model: InLevels, series: Batch, optimum: Optimum) -> tuple[Floats, 
     starts = np.array([found.point[0], np.where(is_lag, 0.3 * found.point[0], found.point[0])])
     points, heights, converged = maximise_each(evaluate, starts, box)
     best = int(np.argmax(np.where(converged, heights + np.array([1e-7, 0]), -np.inf)))
-    found.point[0], found.value[0], found.converged[0] = (
-        points[best],
-        heights[best],
-        converged[best] & (count > k),
-    )
+    found.point[0] = points[best]
+    found.value[0] = heights[best]
+    found.converged[0] = converged[best] & (count > k)
     hessian = slopes(lambda some: evaluate(None, some)[1], points[best], 10 * _STEP)
     return (hessian + hessian.T) / 2, outer(slopes(densities, points[best], _STEP))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.autoregressive import Criterion
 from volsim.core.base import Description, Process, WithMissing, equation, highest_lag
@@ -27,21 +27,14 @@ from volsim.core.observation_driven.sample import Sample, Specification, standar
 from volsim.core.parameters import POSITIVE, Values, numbered_values
 from volsim.core.regression.kernels import SINGULAR, augmented
 from volsim.core.regression.process import numbered, slope_names
-from volsim.core.settings import SettingError, Whole
+from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.inference import levinson
 from volsim.inference.criteria import CRITERIA, criteria
+from volsim.models.arima import polynomials
 from volsim.models.arima.filter import Arma, coordinates
 from volsim.models.arima.fitted import ArimaModel
 from volsim.models.arima.gaps import maximise
-from volsim.models.arima.polynomials import (
-    PARTS,
-    Differences,
-    Period,
-    check_period,
-    gaps,
-    stable_ranges,
-    unidentified,
-)
+from volsim.models.arima.polynomials import PARTS, Differences, Period, gaps
 from volsim.models.arima.process import Arima
 from volsim.models.arima.search import resume, search
 from volsim.numerics import Floats
@@ -67,8 +60,8 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
     """Exact Gaussian maximum likelihood for seasonal ARIMA, after differencing. With regressors it
     is a regression with ARIMA errors."""
 
-    name: ClassVar[str] = "arima.mle"
-    revision: ClassVar[int] = 3
+    name = "arima.mle"
+    revision = 3
     advice: ClassVar[Mapping[str, str]] = {
         **SINGULAR,
         "not_converged": "no maximum was found. The series may be explosive, or need a difference",
@@ -78,7 +71,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         "cannot show. Take differences or logs",
         "singular_hessian": Mle.advice["singular_hessian"],
     }
-    expects_returns: ClassVar[bool] = False
+    expects_returns = False
 
     ar_lags: Order = 0
     """The order of the autoregression. With a criterion it is the highest order to try."""
@@ -135,10 +128,10 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         mixed = min(orders[0], orders[1]) + min(orders[2], orders[3])
         return min(4 * sum(orders) - 1 + 16 * max(mixed - 1, 0), 64)
 
-    @model_validator(mode="after")
-    def _check_orders(self) -> Self:
+    @checks_settings
+    def _check_orders(self) -> None:
         p, q, seasonal_p, seasonal_q = self._orders
-        check_period(self.period, seasonal_p + seasonal_q + self.seasonal_d > 0)
+        polynomials.check_period(self.period, seasonal_p + seasonal_q + self.seasonal_d > 0)
         span = max(p + seasonal_p * (self.period or 0), q + seasonal_q * (self.period or 0))
         if span > _MOST_LAGS:
             raise SettingError("period", f"makes a lag of {span:,}. The limit is {_MOST_LAGS}")
@@ -148,7 +141,6 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
                 f"would compare {count} models. Set ar_lags and ma_lags to the largest orders to "
                 f"try, for 2 to {_MOST_MODELS} models",
             )
-        return self
 
     def _slopes(self, layout: Layout) -> list[str]:
         return slope_names(layout) if self.regressors else []
@@ -206,7 +198,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         return None
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
-        each = map(stable_ranges, PARTS, self._orders)
+        each = map(polynomials.stable_ranges, PARTS, self._orders)
         return {"sigma2": POSITIVE} | {name: x for own in each for name, x in own.items()}
 
     def fixable(self, layout: Layout) -> list[str]:
@@ -257,7 +249,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         }
         known = dict.fromkeys(names, 0.0) | own | orders | {"mean": process.mean}
         smallest = {x: own[x] for part in PARTS for x in numbered(part, orders[f"{part}_lags"])}
-        lost = unidentified(smallest if self.criterion else known, self.period)
+        lost = polynomials.unidentified(smallest if self.criterion else known, self.period)
         if lost and self.criterion:  # a criterion aims at the smallest model, and this is not it
             lost = [name for name in known if name.startswith(PARTS)]
         lost += ["const"] * bool(process.const and lost)
@@ -332,10 +324,8 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         """The estimates of one candidate model. The terms that it lacks are reported as zero."""
         (likelihood, sample, (points, value, converged)), layout = optimum, batch.layout
         n, curvatures = self._across_gaps(batch, optimum)
-        found, model = (
-            likelihood.table(points, sample, self.se, curvatures),
-            likelihood.spec.dynamics,
-        )
+        found = likelihood.table(points, sample, self.se, curvatures)
+        model = likelihood.spec.dynamics
         assert isinstance(model, Arma)
         names, free = self.parameters(layout), int(likelihood.space.is_free.sum())
         table, last = blank_table(len(points), len(names)), names.index(CRITERIA[-1]) + 1
@@ -366,10 +356,8 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
         maxima, count = NestedMaxima(batch, self), len(batch.y)
         optima = [maxima.optimum(self._with(orders)) for orders in self._candidates()]
-        tried, sample = (
-            [self._estimates(batch, optimum) for optimum in optima],
-            optima[0].sample,
-        )
+        tried = [self._estimates(batch, optimum) for optimum in optima]
+        sample = optima[0].sample
         criterion = self.parameters(batch.layout).index(self.criterion or "aic")
         best = np.argmin([np.where(e.failed, np.inf, e.table[:, criterion, 0]) for e in tried], 0)
 

@@ -1,7 +1,5 @@
 """The process arima, with its theoretical moments and autocorrelations."""
 
-from typing import ClassVar
-
 import numpy as np
 from pydantic import Field
 
@@ -24,7 +22,7 @@ class Arima(Autoregressive):
     """Seasonal ARIMA. After d and seasonal_d differences, y = const + ar₁y₋₁ + … + ε + ma₁ε₋₁ + …,
     with each side multiplied by its seasonal polynomial. Differences are summed from zero."""
 
-    name: ClassVar[str] = "arima"
+    name = "arima"
 
     ar: OneOrMore = Field(default=[])
     """The AR coefficients: a number, or a list by lag. Unit and explosive roots are allowed."""

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.autoregressive import aligned, lagged, regress
 from volsim.core.distributions.kernels import uniforms
@@ -23,7 +22,7 @@ from volsim.inference.asymptotic import inverse_information
 from volsim.inference.serial import ljung_box
 from volsim.models.arima import polynomials
 from volsim.models.arima.polynomials import PARTS
-from volsim.numerics import Floats, portable
+from volsim.numerics import Bools, Floats, portable
 from volsim.numerics.dense import diagonal, lagged_products
 from volsim.numerics.elementwise import log_of
 from volsim.numerics.ragged import Ragged
@@ -102,7 +101,7 @@ def _cycles(likelihood: Likelihood, points: Floats, count: int) -> Iterator[Floa
         yield start
 
 
-def _is_clear(likelihood: Likelihood, sample: Sample, found: Maximum) -> NDArray[np.bool_]:
+def _is_clear(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
     """Whether each maximum is so clear that no higher one is to be expected.
 
     Other maxima arise where the model explains little, where its roots nearly cancel, where an MA

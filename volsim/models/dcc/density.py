@@ -17,9 +17,8 @@ from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from volsim.numerics import Floats, entry, kernel, lane_count, routine
+from volsim.numerics import Floats, Integers, entry, kernel, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, cells, empty, fill, gather, local, scatter
 from volsim.numerics.elementary import empty_product, log_of_ordinary, log_of_product, times
 from volsim.numerics.lanes import Lanes, fma, lanes, minimum, sqrt, where
@@ -27,7 +26,7 @@ from volsim.numerics.linalg import add_outer, clear
 
 SCORES = 4  # for a, b, g and ν
 
-Indices = NDArray[np.int64]
+Indices = Integers
 
 
 class Blocks(NamedTuple):
@@ -68,11 +67,9 @@ def _sweep(p: Matrix, column: Vector) -> tuple[Lanes, Lanes]:
     """Replace a matrix by minus its inverse. Returns its determinant and its smallest pivot."""
     determinant, smallest = lanes(1.0), lanes(inf)
     for k in range(p.rows):
-        determinant, smallest, inverse = (
-            determinant * p[k, k],
-            minimum(p[k, k], smallest),
-            1 / p[k, k],
-        )
+        determinant = determinant * p[k, k]
+        smallest = minimum(p[k, k], smallest)
+        inverse = 1 / p[k, k]
         for i in range(p.rows):
             column[i] = p[max(i, k), min(i, k)]
         for i in range(p.rows):
@@ -125,10 +122,8 @@ def _forwards(
         w, twice = lanes(1.0), m
         if blocks.student_t:
             w, stretch = (nu + k) / (nu - 2 + m), log_of_ordinary(1 + m / (nu - 2))
-            twice, score[3] = (
-                (nu + k) * stretch + 0 * m,
-                values[5] + 0.5 * (w * m / (nu - 2) - stretch),
-            )
+            twice = (nu + k) * stretch + 0 * m
+            score[3] = values[5] + 0.5 * (w * m / (nu - 2) - stretch)
         total, at = fma(-0.5, twice, total), 0
         for i in range(k):
             pull, fall = w * work[3, i], minimum(z[t, i], 0.0)

@@ -72,11 +72,9 @@ def _warnings(
 
 def estimates_of(method: DccSettings, layout: Layout, margins: Sequence[FittedMargin]) -> Estimates:
     z = np.stack([each.standardised.z for each in margins], axis=1)
-    (count, k, n), kind, pairs = (
-        z.shape,
-        method.likelihood_for(layout),
-        reported_pairs(layout.series),
-    )
+    (count, k, n) = z.shape
+    kind = method.likelihood_for(layout)
+    pairs = reported_pairs(layout.series)
     is_asymmetric = method.correlation == "asymmetric"
     is_sparse = kind == "adjacent_pairs" and len(pairs.first) < k and not is_asymmetric
     s, falling = targets_of(method, z, is_sparse)
@@ -124,8 +122,8 @@ class DccMle(DccSettings):
     """Constant, dynamic or asymmetric conditional correlations, over any model of garch.mle, in two
     steps. The standard errors are robust, and those of the second step allow for the first."""
 
-    name: ClassVar[str] = "dcc.mle"
-    revision: ClassVar[int] = 3
+    name = "dcc.mle"
+    revision = 3
     advice: ClassVar[Mapping[str, str]] = {
         **GarchMle.advice,
         "singular": "the series or the regressors are collinear, or the fixed correlations are not "
@@ -152,10 +150,8 @@ class DccMle(DccSettings):
             margins = self.margins(batch.layout).fit(some)
             parts.append(estimates_of(self, some.layout, margins))
             paths.append([each.paths for each in margins])
-        found, names = (
-            self.with_fixed(Estimates.join(parts), batch.layout),
-            self.parameters(batch.layout),
-        )
+        found = self.with_fixed(Estimates.join(parts), batch.layout)
+        names = self.parameters(batch.layout)
 
         def later(row: int) -> Paths:
             point = dict(zip(names, found.table[row, :, 0].tolist(), strict=True))
@@ -179,10 +175,8 @@ class DccMle(DccSettings):
         earlier: Earlier | None = None,
     ) -> Paths:
         """One dataset's paths and last state. An update keeps the `earlier` S and N."""
-        model, z = (
-            self.fitted_model(one.layout),
-            self.margins(one.layout).errors(one, point, margins)[None],
-        )
+        model = self.fitted_model(one.layout)
+        z = self.margins(one.layout).errors(one, point, margins)[None]
         values = np.array([self.absent.get(name, point.get(name)) for name in NAMES])
         if earlier:
             _, s, _, n = (each[None] for each in model.state(earlier.starts))

@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
@@ -15,7 +15,7 @@ from volsim.core.joint.forecasting import CorrelatedMargins
 from volsim.core.joint.pairs import Correlations, matrix_of_setting, with_dimension
 from volsim.core.observation_driven.simulation import datasets
 from volsim.core.regression.process import MAX_VALUES, numbered
-from volsim.core.settings import Real, SettingError, Whole
+from volsim.core.settings import Real, SettingError, Whole, checks_settings
 from volsim.models.dcc.recursion import Course, shocks_for, walk
 from volsim.models.garch.process import Garch
 from volsim.numerics import Floats
@@ -33,7 +33,7 @@ class Dcc(Garch):
     and n = min(z, 0), Q = S + a(zz' − S) + g(nn' − N) + b(Q − S), and the correlations are Q scaled
     to a unit diagonal. The errors are multivariate normal, or multivariate t if nu is given."""
 
-    name: ClassVar[str] = "dcc"
+    name = "dcc"
 
     dimension: Annotated[Whole, Field(ge=2, le=MOST_SERIES)] = 2
     """The number of series."""
@@ -89,8 +89,8 @@ class Dcc(Garch):
     def _count_the_series(cls, given: Any) -> Any:
         return with_dimension(given, ("correlation", "margins"))
 
-    @model_validator(mode="after")
-    def _check_correlations(self) -> Self:
+    @checks_settings
+    def _check_correlations(self) -> None:
         if self.distribution.name not in ("normal", "t"):
             raise SettingError(
                 "dist", f'must be "normal" or "t" in dcc, not "{self.distribution.name}"'
@@ -106,7 +106,6 @@ class Dcc(Garch):
             raise SettingError(
                 "n", f"× dimension is {size:,} with the burn-in. The limit is {MAX_VALUES:,}"
             )
-        return self
 
     def layout(self) -> Layout:
         """Each series has its own realised measure, if the margins have any. Those come last."""

@@ -45,10 +45,8 @@ def scaled(q: Floats) -> Floats:
 def weight_of_falls(s: Floats, n: Floats) -> Floats:
     """δ, the largest eigenvalue of S⁻¹N. Q stays positive definite if a + b + δg < 1."""
     half = inverse(cholesky(s)[0])
-    matrix, v = (
-        product(transposed(half), product(n, half)),
-        total(transposed(half) * total(s)[..., None, :]),
-    )
+    matrix = product(transposed(half), product(n, half))
+    v = total(transposed(half) * total(s)[..., None, :])
     for _ in range(_POWER_STEPS):
         v = total(matrix * (v / np.sqrt(total(v * v))[..., None])[..., None, :])
     return np.asarray(np.sqrt(total(v * v)))

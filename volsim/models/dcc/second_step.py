@@ -21,7 +21,7 @@ from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.observation_driven.likelihood import Standardised
 from volsim.inference.asymptotic import inverse_information
 from volsim.models.dcc.density import SCORES, Blocks, ByDate, evaluate
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.arrays import flat
 from volsim.numerics.dense import diagonal, product, total, transposed
 from volsim.numerics.optimise import maximise_each
@@ -56,8 +56,8 @@ def _t_constant(k: int) -> Program:
 class Estimated(NamedTuple):
     values: Floats  # (datasets, NAMES)
     loglik: Floats
-    converged: NDArray[np.bool_]
-    is_held: NDArray[np.bool_]  # like the values: fixed, or on a bound
+    converged: Bools
+    is_held: Bools  # like the values: fixed, or on a bound
 
 
 class SecondStep:
@@ -73,11 +73,9 @@ class SecondStep:
 
         `targets` are S, N and δ. `held` has the parameters that are fixed, with ν = ∞ if normal.
         """
-        (self._count, self._series, _), self._z, self._blocks = (
-            z.shape,
-            flat(z.reshape(-1, z.shape[2])),
-            blocks,
-        )
+        (self._count, self._series, _) = z.shape
+        self._z = flat(z.reshape(-1, z.shape[2]))
+        self._blocks = blocks
         i, j = (blocks[:, each] for each in np.tril_indices(blocks.shape[1]))
         self._targets = np.concatenate([each[:, i, j] for each in targets[:2]], axis=2)
         self._delta, self._held = targets[2], held
@@ -132,7 +130,7 @@ class SecondStep:
         box = np.array([[0, 0, 0, 1 / most], [highest_a, _MOST_SHARE, 1, 1 / fewest]])
         return np.where(self.is_free, box, [*(held.get(name, 0.0) for name in NAMES[:NU]), 0.0])
 
-    def _search(self, rows: Rows, starts: Floats) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    def _search(self, rows: Rows, starts: Floats) -> tuple[Floats, Floats, Bools]:
         return maximise_each(lambda some, at: self._at_points(rows[some], at), starts, self._box())
 
     def maximise(self) -> Estimated:
@@ -174,11 +172,9 @@ class SecondStep:
         """
         if not len(free := np.flatnonzero(self.is_free)):
             return np.zeros(optimum.values.shape)
-        rows, (series, n), cases = (
-            np.arange(self._count),
-            (self._series, self._z.shape[1]),
-            2 * len(free),
-        )
+        rows = np.arange(self._count)
+        (series, n) = (self._series, self._z.shape[1])
+        cases = 2 * len(free)
         steps = _DIFFERENCE / np.sqrt(
             1 + diagonal(self._evaluate(rows, optimum.values)[2])[:, free].T
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import create_model, model_validator
+from pydantic import create_model
 
 from volsim.core.base import Description, Process, equation
 from volsim.core.batch import Batch, Layout, Shaped
@@ -20,7 +20,7 @@ from volsim.core.joint.pairs import MANY_SERIES, all_pairs, reported_pairs
 from volsim.core.observation_driven.likelihood import Standardised
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.restrictions import WithFixed, WithHoldBack, check_within
-from volsim.core.settings import SettingError
+from volsim.core.settings import SettingError, checks_settings
 from volsim.core.ties import notes_on_ties
 from volsim.core.updating import Refiltering
 from volsim.inference.criteria import CRITERIA
@@ -169,10 +169,9 @@ class DccSettings(_WithMargins, Refiltering, WithHoldBack, WithFixed):
     def margins(self, layout: Layout) -> Margins:
         return Margins(self.margin, layout, self.fixed)
 
-    @model_validator(mode="after")
-    def _check_margin(self) -> Self:
+    @checks_settings
+    def _check_margin(self) -> None:
         self.margin.check_settings()
-        return self
 
     def view(self, data: Shaped) -> Shaped:
         return data.as_several()

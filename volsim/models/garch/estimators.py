@@ -12,8 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, PlainSerializer, WrapValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, WrapValidator
 
 from volsim.core.base import Batching, Process, highest_lag
 from volsim.core.batch import Batch, Layout, cached_by_columns
@@ -33,7 +32,7 @@ from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Rule, Sample, Specification
 from volsim.core.parameters import Values
-from volsim.core.settings import SettingError, Whole, listed
+from volsim.core.settings import SettingError, Whole, checks_settings, listed
 from volsim.models.garch import invertible, own_search, search
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.powers import GarchEquation, Gjr
@@ -42,7 +41,7 @@ from volsim.models.garch.invertible import at_the_edge, with_restricted
 from volsim.models.garch.process import Garch
 from volsim.models.garch.search import coordinates, suspects
 from volsim.models.garch.tuning import tuning_of
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 from volsim.plugins.equations import Written
@@ -127,8 +126,8 @@ class GarchMle(_GarchEstimator, Mle):
     """Maximum likelihood for a GARCH-type model, with exact derivatives. The variance is kept
     positive, but the estimates need not be stationary."""
 
-    name: ClassVar[str] = "garch.mle"
-    revision: ClassVar[int] = 3
+    name = "garch.mle"
+    revision = 3
     advice: ClassVar[Mapping[str, str]] = {
         **Mle.advice,
         "kept_invertible": "the likelihood rises towards values at which this model's variance can "
@@ -139,9 +138,7 @@ class GarchMle(_GarchEstimator, Mle):
     }
 
     # A batch is large, so that the few datasets that restart fill the lanes.
-    batching: ClassVar[Batching] = Batching(
-        takes_any_lengths=True, values=4 * 10**6, has_few_lanes=True
-    )
+    batching = Batching(takes_any_lengths=True, values=4 * 10**6, has_few_lanes=True)
 
     arch_lags: Order = 1
     """Lags of the errors in the variance equation: the number of alphas, and of any gammas."""
@@ -160,10 +157,9 @@ class GarchMle(_GarchEstimator, Mle):
     """Whether to hold the persistence at 1. With fixed.omega = 0 too, GARCH(1,1) is the
     exponentially weighted moving average."""
 
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
+    @checks_settings
+    def _check_together(self) -> None:
         self.check_settings()
-        return self
 
     def check_settings(self) -> None:
         if not self.arch_lags:
@@ -309,10 +305,8 @@ class GarchMle(_GarchEstimator, Mle):
     def nested(self) -> list[Self]:
         """The next simpler models. ARCH(1) needs none: no missed peak has been seen there."""
         q, p, equation = self.arch_lags, self.garch_lags, self.dynamics()
-        tuning, is_arch = (
-            tuning_of(equation),
-            (q, p, self.in_mean, self.ma_lags) == (1, 0, False, 0),
-        )
+        tuning = tuning_of(equation)
+        is_arch = (q, p, self.in_mean, self.ma_lags) == (1, 0, False, 0)
         if not (q and tuning.restarts_from_nested) or (tuning.has_few_peaks and is_arch):
             return []
         models = super().nested()
@@ -331,7 +325,7 @@ class GarchMle(_GarchEstimator, Mle):
         assert isinstance(dynamics, VarianceEquation)
         return dynamics.point_of(nested, values)
 
-    def may_beat_it(self, optimum: Optimum, nested: Sequence[Self]) -> list[NDArray[np.bool_]]:
+    def may_beat_it(self, optimum: Optimum, nested: Sequence[Self]) -> list[Bools]:
         found, equation = suspects(optimum), self.dynamics()
         is_simple = tuning_of(equation).has_few_peaks and not self.ar_order
         others = found.near_arch if is_simple else found.unclear
@@ -348,8 +342,8 @@ class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
     Metropolis-Hastings. The default priors are rescaled to the data, and all priors are truncated
     to stationary models."""
 
-    name: ClassVar[str] = "garch.bayes"
-    revision: ClassVar[int] = 2
+    name = "garch.bayes"
+    revision = 2
     advice: ClassVar[Mapping[str, str]] = {**Bayes.advice, **ADVICE}
     fit_only: ClassVar[frozenset[str]] = Bayes.fit_only | OUTPUT
     study_only: ClassVar[frozenset[str]] = Bayes.study_only | OUTPUT
@@ -364,11 +358,10 @@ class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
     def dynamics(self) -> VarianceEquation:
         return equation_of(self.variance, DISTRIBUTIONS[self.dist], 1, 1, False)
 
-    @model_validator(mode="after")
-    def _check_equation(self) -> Self:
+    @checks_settings
+    def _check_equation(self) -> None:
         if not self.dynamics().has_posterior:
             raise SettingError("variance", f'is "{self.variance}", which only garch.mle estimates')
-        return self
 
     @property
     def dates_lost(self) -> int:

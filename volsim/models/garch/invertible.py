@@ -8,22 +8,15 @@ then explode (Straumann and Mikosch 2006; Wintenberger 2013). This search moves 
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from volsim.core.observation_driven import peaks
 from volsim.core.observation_driven.likelihood import Likelihood, Table, likelihood_of
-from volsim.core.observation_driven.peaks import (
-    Optimum,
-    RowNumbers,
-    best,
-    is_sound,
-    sharpen,
-    smoothed,
-)
+from volsim.core.observation_driven.peaks import Optimum, RowNumbers
 from volsim.core.parameters import POSITIVE, Space
 from volsim.inference.asymptotic import Covariance
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.egarch import Egarch
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
@@ -58,7 +51,7 @@ def restrict(optimum: Optimum) -> None:
     if not (places := _places(likelihood)):
         return
     alpha, gamma = found.point[:, places].T
-    is_unsafe = ~is_sound(*optimum) | ((alpha == 0) & (gamma != 0))
+    is_unsafe = ~peaks.is_sound(*optimum) | ((alpha == 0) & (gamma != 0))
 
     def restricted(unsafe: Optimum, rows: RowNumbers) -> Maximum:
         narrow, own = likelihood_of(likelihood.spec, _coordinates), unsafe.sample
@@ -66,14 +59,14 @@ def restrict(optimum: Optimum) -> None:
             [dict(zip((*_PAIR, "beta_1"), x, strict=True)) for x in _STARTS]
         )
         starts = [*np.repeat(usual[:, None], len(rows), 1), _turned(unsafe.found.point, places, 1)]
-        ends = narrow.maximise_from_each(np.clip(starts, *narrow.box), smoothed(narrow, own))
-        end = sharpen(narrow, own, best(narrow, own, ends))
+        ends = narrow.maximise_from_each(np.clip(starts, *narrow.box), peaks.smoothed(narrow, own))
+        end = peaks.sharpen(narrow, own, peaks.best(narrow, own, ends))
         return end._replace(point=_turned(end.point, places, 0.5))
 
     optimum.redo(is_unsafe & ~sample.singular, restricted)
 
 
-def at_the_edge(optimum: Optimum) -> NDArray[np.bool_]:
+def at_the_edge(optimum: Optimum) -> Bools:
     """Whether each maximum is held by the restriction."""
     if not (places := _places(optimum.likelihood)):
         return np.zeros(len(optimum.found.point), bool)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 from pydantic import Field, ValidationInfo, model_serializer, model_validator
 
@@ -65,7 +65,7 @@ class Garch(ConditionalProcess):
     + γv + β log h; aparch, σ^δ = ω + α(|u| − γu)^δ + βσ^δ; figarch, component or realized (see
     docs/models/garch.md); or your own function, whose parameters are then settings."""
 
-    name: ClassVar[str] = "garch"
+    name = "garch"
 
     variance: Equation = "garch"
     """The variance equation, or "file.py:name" for a function marked @volsim.variance."""

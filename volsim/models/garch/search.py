@@ -8,24 +8,17 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.distributions.base import NORMAL
+from volsim.core.observation_driven import peaks
 from volsim.core.observation_driven.likelihood import Likelihood
 from volsim.core.observation_driven.mean import Mean
-from volsim.core.observation_driven.peaks import (
-    Optimum,
-    RowNumbers,
-    among_cusps,
-    is_sound,
-    sharpen,
-    smoothed,
-)
+from volsim.core.observation_driven.peaks import Optimum, RowNumbers
 from volsim.core.observation_driven.sample import Sample
 from volsim.core.parameters import Space
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.tuning import Start, Tuning, tuning_of
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
@@ -82,18 +75,18 @@ def _gain(likelihood: Likelihood, sample: Sample, found: Maximum) -> Floats:
 
 def _may_have_other_peaks(
     likelihood: Likelihood, sample: Sample, found: Maximum, kurtosis: Floats
-) -> NDArray[np.bool_]:
+) -> Bools:
     """Whether other maxima are likely: at a high order, with outliers, or if `is_sound` fails."""
     always = _tuning(likelihood).always_restarts or bool(mean_starts(likelihood.spec.mean))
-    return always | (kurtosis > 15) | ~is_sound(likelihood, sample, found)
+    return always | (kurtosis > 15) | ~peaks.is_sound(likelihood, sample, found)
 
 
 class Suspects(NamedTuple):
     """Masks of datasets where a nested model might fit better. Each includes those before it."""
 
-    flat: NDArray[np.bool_]  # the variance hardly moves, so that any small change can matter
-    near_arch: NDArray[np.bool_]  # a model without β does nearly as well
-    unclear: NDArray[np.bool_]
+    flat: Bools  # the variance hardly moves, so that any small change can matter
+    near_arch: Bools  # a model without β does nearly as well
+    unclear: Bools
 
 
 @functools.lru_cache(maxsize=32)
@@ -142,7 +135,7 @@ def _if_clear(found: Maximum, gain: Floats, box: Floats) -> Maximum:
 
 def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     """Maximise the likelihood, with restarts where other peaks are likely or ARCH is weak."""
-    (first, others, shapes, wild), smooth = _starts(likelihood), smoothed(likelihood, sample)
+    (first, others, shapes, wild), smooth = _starts(likelihood), peaks.smoothed(likelihood, sample)
     cases = np.repeat(first[:, None], len(sample.lengths), axis=1)
     values = likelihood.objective.values(smooth.inputs(cases), sample.rows)
     found = likelihood.maximise(first[values.argmax(axis=0)], smooth)
@@ -167,7 +160,7 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
         sides = (found.point <= likelihood.box[0]) * 1.0 - (found.point >= likelihood.box[1])
         doubtful = is_rough & sides.any(axis=1)
         optimum.restart(doubtful, functools.partial(off_the_bounds, nudge * sides))
-    return sharpen(likelihood, sample, found)
+    return peaks.sharpen(likelihood, sample, found)
 
 
 def finish(optimum: Optimum) -> None:
@@ -179,4 +172,4 @@ def finish(optimum: Optimum) -> None:
         point = dict(zip(likelihood.space.names, found.point.T, strict=True))
         return _tuning(likelihood).power_of_errors(point | held)
 
-    among_cusps(optimum, powers)
+    peaks.among_cusps(optimum, powers)

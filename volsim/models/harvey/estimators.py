@@ -75,7 +75,7 @@ class _HarveyEstimator(WithResiduals):
 class HarveyTwoStep(_HarveyEstimator):
     """Harvey's two-step estimator: regress the log squared OLS residuals on z, then apply GLS."""
 
-    name: ClassVar[str] = "harvey.two_step"
+    name = "harvey.two_step"
 
     modified: bool = True
     """Add 1.2704 to gamma_1, which makes it consistent."""
@@ -94,7 +94,7 @@ class HarveyTwoStep(_HarveyEstimator):
 class HarveyMle(_HarveyEstimator, WithFixed):
     """Maximum likelihood by damped scoring, from the two-step estimate."""
 
-    name: ClassVar[str] = "harvey.mle"
+    name = "harvey.mle"
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self:
@@ -130,8 +130,8 @@ def _log_density(values: Mapping[str, Number], row: Sequence[Number]) -> Number:
 class HarveyBayes(_HarveyEstimator, WithEvidence):
     """Gibbs sampling, with an independence chain for γ. Each prior is flat, normal or fixed."""
 
-    name: ClassVar[str] = "harvey.bayes"
-    revision: ClassVar[int] = 2
+    name = "harvey.bayes"
+    revision = 2
     advice: ClassVar[Mapping[str, str]] = {**_HarveyEstimator.advice, **WithEvidence.advice}
 
     proposal: Literal["mle", "two_step"] = "mle"

@@ -17,7 +17,7 @@ import numpy as np
 from volsim.core.mcmc import Schedule
 from volsim.core.regression.kernels import load, prior_moments, record_beta
 from volsim.models.harvey.classical import standardised
-from volsim.numerics import Floats, entry, kernel, lane_count, routine
+from volsim.numerics import Floats, entry, kernel, lane_count, linalg, routine
 from volsim.numerics.arrays import (
     Matrix,
     Size,
@@ -33,17 +33,6 @@ from volsim.numerics.arrays import (
 )
 from volsim.numerics.elementary import LOG2_E, quick_exp2
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, maximum, minimum, sqrt, where
-from volsim.numerics.linalg import (
-    add_outer,
-    back_substitute,
-    clear,
-    draw_coefficients,
-    factorise,
-    forward_substitute,
-    orthogonalise,
-    quadratic_form,
-    row_dot,
-)
 from volsim.numerics.streams import BLOCK, Noise, States, open_stream, refill, workspace_for_noise
 
 _LARGEST_LOG_WEIGHT = 690.0  # within the range of quick_exp2
@@ -93,12 +82,12 @@ def weighted_moments(data: Data, delta: Vector, moments: Matrix) -> None:
         for j in range(data.constant, delta.rows):
             exponent = fma(data.z[t, j], slopes[j], exponent)
         data.weights[t] = quick_exp2(exponent)
-    clear(moments)
+    linalg.clear(moments)
     row = local(moments.rows)
     for t in range(data.v.rows):
         for j in range(row.rows):
             row[j] = lanes(1.0) if j < data.constant else data.v[t, j]
-        add_outer(moments, row, data.weights[t])
+        linalg.add_outer(moments, row, data.weights[t])
 
 
 @kernel
@@ -109,7 +98,7 @@ def propose(proposal: Proposal, noise: Noise, row: int, delta: Vector) -> Lanes:
         normal = noise.normals[row, j]
         length2, delta[j] = fma(normal, normal, length2), normal * proposal.sd[j]
     log_weight = where(length2 < proposal.reach * proposal.reach, 0.5 * length2, -inf)
-    back_substitute(proposal.factor, delta)
+    linalg.back_substitute(proposal.factor, delta)
     for j in range(delta.rows):
         log_weight = fma(
             fma(proposal.curvature[j], delta[j], proposal.slope[j]), delta[j], log_weight
@@ -128,7 +117,7 @@ def update_gamma(
     for i in range(moments.rows):
         for j in range(i + 1):
             change[i, j] = moments[i, j] - state.moments[i, j]
-    log_ratio = log_weight - state.log_weight - 0.5 * quadratic_form(change, state.b)
+    log_ratio = log_weight - state.log_weight - 0.5 * linalg.quadratic_form(change, state.b)
     accepted = noise.log_uniforms[row] < log_ratio
     copy_where(accepted, delta, state.delta)
     for i in range(moments.rows):
@@ -144,10 +133,10 @@ def draw_beta(state: State, data: Data, noise: Noise, row: int) -> None:
     for i in range(precision.rows):
         for j in range(i + 1):
             precision[i, j] = state.moments[i, j] + data.beta_prior[i, j]
-    factorise(precision)
+    linalg.factorise(precision)
     for j in range(state.b.rows - 1):
         state.b[j] = noise.normals[row, state.delta.rows + j]
-    draw_coefficients(precision, 1.0, state.b)
+    linalg.draw_coefficients(precision, 1.0, state.b)
 
 
 @kernel
@@ -160,12 +149,12 @@ def record(state: State, base: Matrix, centre: Vector, draws: Matrix, slot: int)
 @routine
 def _rotate(v: Matrix, z: Matrix, centre: Vector) -> tuple[Matrix, Matrix]:
     """V orthogonalised under the weights at γ⁺, and the factor that did it."""
-    base, _ = orthogonalise(standardised(v, z, centre))
+    base, _ = linalg.orthogonalise(standardised(v, z, centre))
     row = empty(v.columns)
     for t in range(v.rows):
         for j in range(v.columns):
             row[j] = v[t, j]
-        forward_substitute(base, row)
+        linalg.forward_substitute(base, row)
         for j in range(v.columns):
             v[t, j] = row[j]
     return v, base
@@ -176,14 +165,14 @@ def _proposal(z: Matrix, centre: Vector, scale: float, priors: Floats) -> Propos
     """Set up the independence proposal for γ. This overwrites Z."""
     slack = lanes(_LARGEST_LOG_WEIGHT)
     for t in range(z.rows):
-        slack = minimum(slack, _LARGEST_LOG_WEIGHT - abs(row_dot(z, t, centre)))
+        slack = minimum(slack, _LARGEST_LOG_WEIGHT - abs(linalg.row_dot(z, t, centre)))
     sd, slope, curvature = empty(z.columns), empty(z.columns), empty(z.columns)
     for j in range(z.columns):
         mean, precision = priors[j, 0], priors[j, 1]
         slope[j], curvature[j] = precision * (mean - centre[j]), -0.5 * precision
         for t in range(z.rows):
             slope[j] -= 0.5 * z[t, j]
-    factor, _ = orthogonalise(z)
+    factor, _ = linalg.orthogonalise(z)
     for j in range(z.columns):
         sd[j] = scale / sqrt(factor[j, j])
     return Proposal(factor, sd, slope, curvature, maximum(slack, 0.0) / scale)

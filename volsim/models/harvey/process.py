@@ -1,14 +1,14 @@
 """The data-generating process of Harvey's regression with multiplicative heteroscedasticity."""
 
 from dataclasses import replace
-from typing import Annotated, ClassVar, Self
+from typing import Annotated
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.batch import Layout
 from volsim.core.regression.process import Regression, combine, fixed_design, normals, numbered
-from volsim.core.settings import Real, SettingError, Whole
+from volsim.core.settings import Real, SettingError, Whole, checks_settings
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import Streams
@@ -35,7 +35,7 @@ def variance_regressors(x: Floats, columns: tuple[int, ...]) -> Floats:
 class Harvey(Regression):
     """A regression with multiplicative heteroscedasticity: y = xβ + u, u ~ N(0, exp(zγ))."""
 
-    name: ClassVar[str] = "harvey"
+    name = "harvey"
 
     gamma: Annotated[list[Real], Field(min_length=1)] = Field(default=[-2.0, 0.25])
     """Coefficients of the log variance: of the constant, then of each variance column."""
@@ -48,8 +48,8 @@ class Harvey(Regression):
         given = self.variance_columns
         return tuple(range(2, len(self.gamma) + 1) if given is None else given)
 
-    @model_validator(mode="after")
-    def _check_variance(self) -> Self:
+    @checks_settings
+    def _check_variance(self) -> None:
         count, k = len(self.gamma), len(self.beta)
         if count > k:
             raise SettingError("gamma", f"has {count} values, more than the {k} regressors")
@@ -64,7 +64,6 @@ class Harvey(Regression):
                 raise SettingError(
                     "gamma", f"gives a log variance of size {extreme:.4g}, beyond floating point"
                 )
-        return self
 
     def layout(self) -> Layout:
         return replace(super().layout(), variance_columns=self._columns)

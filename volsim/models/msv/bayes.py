@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.base import Batching, Description, Process
 from volsim.core.batch import Batch, Layout, Shaped
@@ -37,7 +36,7 @@ from volsim.models.msv.chain import Priors
 from volsim.models.msv.process import FittedMsv, Msv
 from volsim.models.sv.bayes import SvBayes
 from volsim.models.sv.process import Start
-from volsim.numerics import Floats, lane_count
+from volsim.numerics import Bools, Floats, lane_count
 from volsim.numerics.dense import cholesky
 from volsim.numerics.streams import States
 
@@ -62,9 +61,9 @@ def _numbered(kinds: Sequence[str], series: int) -> list[str]:
 
 
 class BayesianMsv(JointForecaster, Mcmc):
-    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
+    batching = Batching(has_few_lanes=True)
     advice: ClassVar[Mapping[str, str]] = SELF_TUNING_ADVICE
-    ignores_regressors: ClassVar[bool] = True
+    ignores_regressors = True
 
     burn_in: BurnIn = 1000
     """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
@@ -124,7 +123,7 @@ class BayesianMsv(JointForecaster, Mcmc):
             name.replace("sigma2", "sigma"): math.sqrt(x) for name, x in variances.items()
         }
 
-    def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
+    def admits(self, values: Mapping[str, Floats]) -> Bools:
         series = sum(without_index(name) == "mu" for name in values)
         return super().admits(values) & ~cholesky(correlation_matrix(values, series))[1]
 
@@ -189,7 +188,7 @@ class MsvBayes(BayesianMsv):
     Each series has the default priors of sv.bayes, and the correlation matrix is uniform. A prior
     on mu, phi, sigma2 or correlation serves for all the parameters of that kind."""
 
-    name: ClassVar[str] = "msv.bayes"
+    name = "msv.bayes"
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self | None:

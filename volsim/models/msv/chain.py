@@ -33,18 +33,11 @@ from volsim.models.sv.model import (
     is_seen,
     standardised,
 )
-from volsim.numerics import Floats, entry, routine, special
+from volsim.numerics import Floats, entry, routine, special, streams
 from volsim.numerics.arrays import Matrix, Vector, as_lanes, empty, fill, gather
 from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, mask, sqrt, where
 from volsim.numerics.linalg import column_dot, factorise, invert, symmetric_times
-from volsim.numerics.streams import (
-    States,
-    Stream,
-    gamma_variate,
-    log_uniform,
-    normal_pair,
-    open_stream,
-)
+from volsim.numerics.streams import States, Stream
 
 _STEPS = 3  # for one correlation, which cost nothing that grows with the series
 KEPT = ("mu", "phi", "sigma", "next_h")
@@ -100,9 +93,9 @@ def update_each(priors: Priors, r: Matrix, products: Matrix, n: int, stream: Str
             size, first = 2.4 / sqrt(information + priors.shapes[i, j, 4]), r[i, j]
             here = _log_prior(priors, i, j, first)
             for _ in range(_STEPS):
-                new = fma(size, normal_pair(stream)[0], r[i, j])
+                new = fma(size, streams.normal_pair(stream)[0], r[i, j])
                 there = _gain(*entries, n, new - first) + _log_prior(priors, i, j, new)
-                accepted = log_uniform(stream) < there - here
+                accepted = streams.log_uniform(stream) < there - here
                 r[i, j], here = where(accepted, new, r[i, j]), where(accepted, there, here)
 
 
@@ -115,11 +108,11 @@ def _inverse_wishart_root(products: Matrix, n: int, stream: Stream) -> Matrix:
     k = products.rows
     root, b = empty(k, k), empty(k, k)
     for i in range(k):
-        b[i, i] = sqrt(2 * gamma_variate(stream, lanes(0.5 * (n - k + i + 1))))
+        b[i, i] = sqrt(2 * streams.gamma_variate(stream, lanes(0.5 * (n - k + i + 1))))
         for j in range(i + 1):
             root[i, j] = products[i, j]
         for j in range(i):
-            b[i, j] = normal_pair(stream)[0]
+            b[i, j] = streams.normal_pair(stream)[0]
     factorise(root)
     for j in range(k):
         root[j, j] = sqrt(root[j, j])
@@ -159,12 +152,10 @@ def update_with_levels(
     Returns the shifts, which are zero in a lane that refused them.
     """
     (products, n, levels), k = given, r.rows
-    root, new, shifts, log_odds = (
-        _inverse_wishart_root(products, n, stream),
-        empty(k, k),
-        empty(k),
-        lanes(0.0),
-    )
+    root = _inverse_wishart_root(products, n, stream)
+    new = empty(k, k)
+    shifts = empty(k)
+    log_odds = lanes(0.0)
     for i in range(k):
         for j in range(i + 1):
             new[i, j] = 0.0
@@ -175,7 +166,7 @@ def update_with_levels(
         shifts[i] = special.log(new[i, i])
         log_odds -= levels[i, 1] * shifts[i] * fma(0.5, shifts[i], levels[i, 0])
     log_odds += _log_weight(priors, new) - _log_weight(priors, r)
-    accepted = (log_uniform(stream) < log_odds) | (mask(always) & (log_odds > -inf))
+    accepted = (streams.log_uniform(stream) < log_odds) | (mask(always) & (log_odds > -inf))
     for i in range(k):
         shifts[i] = where(accepted, shifts[i], 0.0)
         for j in range(i):
@@ -258,7 +249,7 @@ def _set_errors(
     for t in range(errors.rows):
         errors[t, i], is_missing = standardised(own.y[t], own.h[t]), ~is_seen(own.y[t])
         if any_lane(is_missing):
-            drawn = (normal_pair(stream, is_missing)[0] - pull[t]) / sqrt(p[i, i])
+            drawn = (streams.normal_pair(stream, is_missing)[0] - pull[t]) / sqrt(p[i, i])
             errors[t, i] = where(is_missing, drawn, errors[t, i])
 
 
@@ -299,7 +290,7 @@ def _record(each: list[_Series], r: Matrix, out: Outputs, slot: int) -> None:
 
 @entry
 def sample(inputs: Inputs, schedule: Schedule, out: Outputs) -> None:
-    (k, _, n), stream = inputs.y.shape, open_stream(inputs.states, 0)
+    (k, _, n), stream = inputs.y.shape, streams.open_stream(inputs.states, 0)
     each = _every_series(inputs, stream)
     r, errors, y, pull = empty(k, k), empty(n, k), empty(n), empty(n)
     blocks, workspace = mixture.workspace_for_a_block(), transport.workspace_for(n + 1)

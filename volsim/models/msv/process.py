@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -20,7 +20,7 @@ from volsim.core.joint.pairs import (
     with_dimension,
 )
 from volsim.core.regression.process import MAX_VALUES, Observations, normals, numbered
-from volsim.core.settings import Correlation, Real, SettingError, Whole, listed
+from volsim.core.settings import Correlation, Real, SettingError, Whole, checks_settings, listed
 from volsim.models.sv.fitted import MOST_FILTERED, predicted_sd
 from volsim.models.sv.process import Start, Sv, simulate
 from volsim.numerics import Floats
@@ -35,7 +35,7 @@ class Msv(Process):
     """Several stochastic volatility series, y = exp(h/2) ε, whose errors ε are correlated. Each log
     variance has its own independent shocks: next h = μ + φ(h − μ) + σ η."""
 
-    name: ClassVar[str] = "msv"
+    name = "msv"
 
     n: Observations = 1000
     """Observations in a dataset."""
@@ -67,15 +67,14 @@ class Msv(Process):
         own: dict[str, Any] = {name: (x := getattr(self, name))[i % len(x)] for name in _OWN}
         return Sv.model_construct(n=self.n, start=self.start, **own)
 
-    @model_validator(mode="after")
-    def _check_together(self) -> Self:
+    @checks_settings
+    def _check_together(self) -> None:
         for name in (name for name in _OWN if len(getattr(self, name)) not in (1, self.dimension)):
             raise SettingError(name, f"must be a number, or a list of {self.dimension}")
         if (size := self.n * self.dimension) > MAX_VALUES:
             raise SettingError("n", f"× dimension is {size:,}. The limit is {MAX_VALUES:,}")
         for i in range(len(self._matrix)):
             self._margin(i).check_range()
-        return self
 
     def layout(self) -> Layout:
         return Layout(self.n, series=self.dimension, names=tuple(numbered("y", self.dimension)))

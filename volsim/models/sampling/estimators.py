@@ -47,7 +47,7 @@ def _of_accepted(found: Accepted) -> Estimates:
 
 
 class _Sampler(Estimator):
-    batching: ClassVar[Batching] = Batching(reads_data=False)
+    batching = Batching(reads_data=False)
 
     def parameters(self, layout: Layout) -> list[str]:
         return [*MOMENTS, "acceptance"]
@@ -79,7 +79,7 @@ class Rejection(_WithProposal):
     """Rejection sampling, under the least multiple of the proposal that covers the target. It
     estimates the first three moments about zero."""
 
-    name: ClassVar[str] = "target.rejection"
+    name = "target.rejection"
     advice: ClassVar[Mapping[str, str]] = {
         "no_bound": "the target over the proposal has no bound, or one so high that under 1 in "
         "10,000 candidates would be accepted. Widen the proposal, or set proposal_nu"
@@ -92,7 +92,7 @@ class Rejection(_WithProposal):
 class RatioOfUniforms(_Sampler):
     """Kinderman and Monahan's ratio of uniforms, centred on the mode. It needs no proposal."""
 
-    name: ClassVar[str] = "target.ratio_of_uniforms"
+    name = "target.ratio_of_uniforms"
     advice: ClassVar[Mapping[str, str]] = {
         "no_bound": "the density, or x² times it, has no bound, or one so high that under 1 in "
         "10,000 candidates would be accepted"
@@ -105,7 +105,7 @@ class RatioOfUniforms(_Sampler):
 class Resampling(_WithProposal):
     """Importance resampling. It reports Kish's effective number of candidates."""
 
-    name: ClassVar[str] = "target.resampling"
+    name = "target.resampling"
     advice: ClassVar[Mapping[str, str]] = {
         "no_mass": "no candidate fell where the target has mass. Move or widen the proposal",
         "low_ess": f"under {_FEWEST} effective candidates. Move or widen the proposal",
@@ -137,7 +137,7 @@ class Resampling(_WithProposal):
 class Metropolis(_WithProposal):
     """Metropolis-Hastings. Its standard errors are by batch means."""
 
-    name: ClassVar[str] = "target.metropolis"
+    name = "target.metropolis"
     advice: ClassVar[Mapping[str, str]] = {
         "low_ess": f"under {_FEWEST} effective draws. Raise n, or change the proposal"
     }
@@ -158,10 +158,8 @@ class Metropolis(_WithProposal):
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         g, n = self.proposal, batch.layout.n
-        shocks, uniform = (
-            g.shocks(streams, self.burn_in + n),
-            uniforms(streams.child("dice"), self.burn_in + n),
-        )
+        shocks = g.shocks(streams, self.burn_in + n)
+        uniform = uniforms(streams.child("dice"), self.burn_in + n)
         states = getattr(samplers, self.sampler)(
             batch.layout.target, g, shocks.T.copy(), log_of(uniform.T)
         )

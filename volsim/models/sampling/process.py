@@ -1,16 +1,16 @@
 """The process target, which names the density that the sampling methods draw from."""
 
 import math
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.priors import Prior, parse, written
 from volsim.core.regression.process import Observations
-from volsim.core.settings import Real, SettingError
+from volsim.core.settings import Real, SettingError, checks_settings
 from volsim.models.sampling.density import FAMILIES, Density, density_of, support
 from volsim.models.sampling.samplers import LEAST_ACCEPTANCE, ratio_of_uniforms, share_of_the_box
 from volsim.numerics.streams import Streams
@@ -35,7 +35,7 @@ Form = Annotated[Prior | Function, PlainValidator(_form), PlainSerializer(_ident
 class Target(Process):
     """A density for the target.* methods to draw from. Any other method gets independent draws."""
 
-    name: ClassVar[str] = "target"
+    name = "target"
 
     n: Observations = 1000
     """Draws in a replicate."""
@@ -54,8 +54,8 @@ class Target(Process):
         low = low if self.lower is None else max(low, self.lower)
         return density_of(self.density, low, high if self.upper is None else min(high, self.upper))
 
-    @model_validator(mode="after")
-    def _check_density(self) -> Self:
+    @checks_settings
+    def _check_density(self) -> None:
         if not (target := self.target).lower < target.upper:
             raise SettingError("lower", "and upper leave the density no room")
         try:
@@ -69,7 +69,6 @@ class Target(Process):
             )
         if not target.has_moment(0):
             raise SettingError("density", "has no finite integral, or tails too heavy to find it")
-        return self
 
     def layout(self) -> Layout:
         return Layout(self.n, target=self.target)

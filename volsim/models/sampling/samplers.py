@@ -22,13 +22,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.distributions.base import NORMAL
 from volsim.core.distributions.kernels import uniforms
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.models.sampling.density import Density, summit
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.elementwise import exp_of, log_gamma_of, log_of
 from volsim.numerics.portable import LOG_2PI, LOG_PI
 from volsim.numerics.streams import Streams
@@ -68,11 +67,11 @@ class Proposal(NamedTuple):
 class Accepted(NamedTuple):
     draws: Floats  # (replicates, n)
     acceptance: Floats
-    unbounded: NDArray[np.bool_]
+    unbounded: Bools
 
 
 def _accept(
-    candidates: Callable[[Streams, int], tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]],
+    candidates: Callable[[Streams, int], tuple[Floats, Bools, Bools]],
     rate: float,
     n: int,
     streams: Streams,
@@ -104,7 +103,7 @@ def rejection(f: Density, g: Proposal, n: int, streams: Streams) -> Accepted:
     """Take x from g with probability f(x)/(c g(x)), where c is the largest f/g."""
     bound = _log_bound(f, g)
 
-    def candidates(own: Streams, size: int) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]:
+    def candidates(own: Streams, size: int) -> tuple[Floats, Bools, Bools]:
         x = g.draw(own, size)
         odds = f.log(x) - g.log(x) - bound
         return (
@@ -132,7 +131,7 @@ def ratio_of_uniforms(f: Density, n: int, streams: Streams) -> Accepted:
     """x = mode + v/u, for (u, v) uniform on 0 < u < √f(x), by rejection from a box."""
     (mode, top), left, right = f.peak, _reach(f, -1), _reach(f, 1)
 
-    def candidates(own: Streams, size: int) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]:
+    def candidates(own: Streams, size: int) -> tuple[Floats, Bools, Bools]:
         u, v = uniforms(own, size), (left + right) * uniforms(own.child("v"), size) - left
         root = exp_of((f.log(mode + v / u) - top) / 2)
         reach = root * v / u / (1 + _SLACK)

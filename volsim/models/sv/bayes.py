@@ -40,12 +40,12 @@ _LEAST_BESIDE_A_MEAN = -25  # the lowest log variance whose errors survive addin
 
 
 class BayesianSv(ZeroAware, Mcmc):
-    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
+    batching = Batching(has_few_lanes=True)
     advice: ClassVar[Mapping[str, str]] = {**ZeroAware.advice, **SELF_TUNING_ADVICE}
     fit_only: ClassVar[frozenset[str]] = ZeroAware.fit_only | {"keep_latent"}
     unbounded: ClassVar[frozenset[str]] = frozenset({"kurtosis"})
     derived: ClassVar[frozenset[str]] = frozenset(NAMES)
-    fewest: ClassVar[int] = 10
+    fewest = 10
     supports: ClassVar[Mapping[str, Support]] = {
         "phi": "correlation",
         "sigma2": "positive",
@@ -184,7 +184,7 @@ class SvBayes(BayesianSv):
     normal(0, 100); (phi + 1)/2 beta(5, 1.5); sigma2 gamma(0.5, 0.5); nu − 2 exponential(0.1);
     (rho + 1)/2 beta(4, 4); const and each beta_j normal(0, 10000)."""
 
-    name: ClassVar[str] = "sv.bayes"
+    name = "sv.bayes"
     tables: ClassVar[tuple[OwnTable, ...]] = (LATENT,)
 
     @classmethod

@@ -40,19 +40,9 @@ from volsim.models.sv.model import (
     standardised,
     transition_of,
 )
-from volsim.numerics import Floats, entry, lane_count, routine, special
+from volsim.numerics import Floats, entry, lane_count, linalg, routine, special
 from volsim.numerics.arrays import Matrix, Vector, empty, fill, flat, local, scatter
 from volsim.numerics.lanes import Lanes, Mask, any_lane, lanes, sqrt, where
-from volsim.numerics.linalg import (
-    add_outer,
-    back_substitute,
-    clear,
-    draw_coefficients,
-    factorise,
-    orthogonalise,
-    quadratic_form,
-    row_dot,
-)
 from volsim.numerics.streams import Stream, fill_normal, log_uniform, normal_pair
 
 _ONE, _H, _Z, _AFTER = range(4)
@@ -72,16 +62,16 @@ class _Moments(NamedTuple):
 def _moments(centre: Lanes, y: Vector, h: Vector, pull: Vector | None) -> _Moments:
     seen, unseen, row = local(4, 4), empty(4, 4), local(4)
     pulled = lanes(0.0)
-    clear(seen)
-    clear(unseen)
+    linalg.clear(seen)
+    linalg.clear(unseen)
     for t in range(y.rows):
         row[_ONE], row[_H], row[_AFTER] = 1.0, h[t] - centre, h[t + 1] - centre
         row[_Z] = standardised(y[t], h[t])
         if pull is not None:
             pulled += pull[t] * row[_Z]
-        add_outer(seen, row, where(is_seen(y[t]), 1.0, 0.0))
+        linalg.add_outer(seen, row, where(is_seen(y[t]), 1.0, 0.0))
         if any_lane(~is_seen(y[t])):
-            add_outer(unseen, row, where(is_seen(y[t]), 0.0, 1.0))
+            linalg.add_outer(unseen, row, where(is_seen(y[t]), 0.0, 1.0))
     kept = empty(4, 4)
     for i in range(4):
         for j in range(i + 1):
@@ -96,7 +86,7 @@ def _log_joint(model: SvModel, theta: Theta, shift: Lanes, moments: _Moments) ->
     b[_ONE], b[_H] = (1 - theta.phi) * (moments.centre + shift - theta.mu), -theta.phi
     b[_Z], b[_AFTER] = -theta.sigma * theta.rho * shrink, 1.0
     returns = count * shift + shrink * shrink * moments.seen[_Z, _Z] + 2 * shrink * moments.pulled
-    seen, unseen = quadratic_form(moments.seen, b), quadratic_form(moments.unseen, b)
+    seen, unseen = linalg.quadratic_form(moments.seen, b), linalg.quadratic_form(moments.unseen, b)
     squares = Squares(returns, seen, unseen, count, moments.unseen[_ONE, _ONE])
     return log_joint_of(model, theta, moments.first + shift, squares)
 
@@ -163,7 +153,7 @@ def prepare(v: Matrix, priors: Floats) -> tuple[Regression, Vector, Mask]:
         u[t] = v[t, k]
         for j in range(k + 1):
             v[t, j] = where(is_seen(u[t]), v[t, j], 0.0)
-    base, full_rank = orthogonalise(v)
+    base, full_rank = linalg.orthogonalise(v)
     for t in range(v.rows):
         u[t] = where(is_seen(u[t]), v[t, k], nan)
     fill(b, 0.0)
@@ -187,19 +177,19 @@ def update(
         for j in range(b.rows):
             row[j] = scale * v[t, j]
         row[k] -= theta.rho / theta.sigma * innovation(transition, h[t], 0.0, h[t + 1])
-        add_outer(precision, row, weight)
-    factorise(precision)
+        linalg.add_outer(precision, row, weight)
+    linalg.factorise(precision)
     fill_normal(stream, b, k)
-    draw_coefficients(precision, 1.0, b)
+    linalg.draw_coefficients(precision, 1.0, b)
     for t in range(v.rows):
-        u[t] = where(is_seen(u[t]), -row_dot(v, t, b), nan)
+        u[t] = where(is_seen(u[t]), -linalg.row_dot(v, t, b), nan)
 
 
 @entry
 def _least_squares(vs: Floats, n: int, flat_priors: Floats, out: tuple[Floats, ...]) -> None:
     for first in range(0, len(vs), lane_count()):
         regression, u, full_rank = prepare(load(vs, first, n), flat_priors)
-        back_substitute(regression.base, regression.b)
+        linalg.back_substitute(regression.base, regression.b)
         scatter(u, first, out[0])
         scatter(regression.b, first, out[1])
         flag(~full_rank, first, out[2])

@@ -4,10 +4,10 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.base import Batching
 from volsim.core.batch import Batch, Layout
@@ -17,7 +17,7 @@ from volsim.core.fitted_state import starts_of, values_of
 from volsim.core.parameters import CORRELATION, POSITIVE
 from volsim.core.regression.kernels import augmented
 from volsim.core.restrictions import WithFixed, check_within
-from volsim.core.settings import SettingError, Whole
+from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.core.ties import notes_on_ties
 from volsim.core.updating import Refiltering
 from volsim.inference.paths import normal_moments
@@ -113,11 +113,11 @@ class _Classical(SvEstimator, Refiltering):
 class SvQml(ZeroAware, _Classical, WithFixed):
     """Quasi-maximum likelihood, by the Kalman filter on log y²."""
 
-    name: ClassVar[str] = "sv.qml"
-    revision: ClassVar[int] = 2
+    name = "sv.qml"
+    revision = 2
     # The filter passes over the dates after the last.
-    batching: ClassVar[Batching] = Batching(takes_any_lengths=True)
-    fewest: ClassVar[int] = 20
+    batching = Batching(takes_any_lengths=True)
+    fewest = 20
 
     def parameters(self, layout: Layout) -> list[str]:
         return [*_PARAMETERS, "loglik"]
@@ -142,9 +142,9 @@ class SvQml(ZeroAware, _Classical, WithFixed):
 class SvGmm(_Classical):
     """The generalised method of moments, on powers of |y| and their products at some lags."""
 
-    name: ClassVar[str] = "sv.gmm"
-    revision: ClassVar[int] = 3
-    fewest: ClassVar[int] = 20
+    name = "sv.gmm"
+    revision = 3
+    fewest = 20
 
     lags: Annotated[Whole, Field(ge=1, le=100)] = 10
     """The longest lag of the cross-moments, which use y² at odd lags and |y| at even ones."""
@@ -154,11 +154,10 @@ class SvGmm(_Classical):
     newey_west_lags: Annotated[Whole, Field(ge=0)] | None = None
     """The lags of Bartlett's kernel for the sample weighting. By default ⌊√n⌋."""
 
-    @model_validator(mode="after")
-    def _check_weighting(self) -> Self:
+    @checks_settings
+    def _check_weighting(self) -> None:
         if self.weighting == "model" and self.newey_west_lags is not None:
             raise SettingError("newey_west_lags", 'has no effect with weighting = "model"')
-        return self
 
     @property
     def _by_model(self) -> bool:

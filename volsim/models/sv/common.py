@@ -1,10 +1,10 @@
 """What the stochastic volatility estimators share: the mean, exact zeros and the sample size."""
 
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.base import Description, Process, mean_truth, regression
 from volsim.core.batch import Batch, Layout
@@ -13,7 +13,7 @@ from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.forecasting import RegressionForecaster
 from volsim.core.regression.kernels import SINGULAR, fitted
 from volsim.core.regression.process import slope_names
-from volsim.core.settings import Real, SettingError
+from volsim.core.settings import Real, SettingError, checks_settings
 from volsim.models.sv.fitted import FittedSv, predicted_sd
 from volsim.models.sv.process import OWN
 from volsim.numerics import Floats
@@ -100,11 +100,10 @@ class ZeroAware(SvEstimator):
     offset: Annotated[Real, Field(gt=0, le=1)] = 0.001
     """With zeros = "offset", the square that a zero return gets, as a share of the mean square."""
 
-    @model_validator(mode="after")
-    def _check_zeros(self) -> Self:
+    @checks_settings
+    def _check_zeros(self) -> None:
         if "offset" in self.identity() and self.zeros != "offset":
             raise SettingError("offset", f'has no effect with zeros = "{self.zeros}"')
-        return self
 
     def check(self, layout: Layout) -> None:
         super().check(layout)

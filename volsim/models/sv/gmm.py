@@ -11,12 +11,11 @@ from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.regression.kernels import flag
 from volsim.inference.asymptotic import P_VALUE, nan_table
 from volsim.models.sv.qml import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
-from volsim.numerics import Floats, entry, kernel, lane_count, routine, special
+from volsim.numerics import Floats, Integers, entry, kernel, lane_count, routine, special
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, scatter
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where
 from volsim.numerics.linalg import add_outer, clear, invert, quadratic_form, symmetric_times
@@ -31,7 +30,7 @@ _STARTS = (0.9, 0.0)  # starting values of φ, with the sample's weights
 _FIRST_PHI, _STEPS = 0.9, 3  # the starting |φ| and the GMM iterations, with the model's weights
 _MOST_TERMS = 200  # the most terms of the series in `_tail`
 
-Conditions = NDArray[np.int64]  # rows of (a, b, j)
+Conditions = Integers  # rows of (a, b, j)
 
 
 class _Sample(NamedTuple):

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volsim.models.sv import transport
 from volsim.models.sv.model import (
     SvModel,
     Theta,
@@ -27,15 +28,7 @@ from volsim.models.sv.model import (
     standardised,
     transition_of,
 )
-from volsim.models.sv.transport import (
-    LinearisationPoint,
-    PredictedState,
-    Site,
-    close,
-    filter_step,
-    first_prediction,
-    sample_backwards,
-)
+from volsim.models.sv.transport import LinearisationPoint, PredictedState, Site
 from volsim.numerics import kernel, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, local
 from volsim.numerics.elementary import (
@@ -164,7 +157,7 @@ def update_path(
         first, stop = max(edge + 1, 0), min(edge + size, n + 1)
         if first >= stop:
             continue
-        predicted = first_prediction(theta, model.stationary)
+        predicted = transport.first_prediction(theta, model.stationary)
         if first:
             predicted = _prediction_after(transition, y[first - 1], h[first - 1])
         count, returns = stop - first, min(stop, n) - first
@@ -188,14 +181,14 @@ def update_path(
             if pull is not None:
                 exact, slope = exact + _pulled(y[t], h[t], pull[t], tilt[i]), tilt[i]
             site = _draw_site(y[t], log_y2[i], slope, totals, stream)
-            predicted = filter_step(predicted, site, transition, gains, i)
+            predicted = transport.filter_step(predicted, site, transition, gains, i)
         here = exact - log_of_product(mixture)
 
         if stop > n:
-            close(predicted, gains, returns)
+            transport.close(predicted, gains, returns)
         proposal[count] = h[min(stop, n)]
         fill_normal(stream, noise, count)
-        sample_backwards(gains, noise, count, proposal[count], proposal)
+        transport.sample_backwards(gains, noise, count, proposal[count], proposal)
 
         exact, mixture = lanes(0.0), empty_product()
         for i in range(returns):

@@ -2,14 +2,14 @@
 
 import math
 from math import inf
-from typing import Annotated, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.batch import Layout
 from volsim.core.regression.process import Coefficients, Design, Observations, Regression
-from volsim.core.settings import Correlation, Real, SettingError
+from volsim.core.settings import Correlation, Real, SettingError, checks_settings
 from volsim.models.sv.model import implied_by
 from volsim.numerics import Floats, entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
@@ -87,7 +87,7 @@ def simulate(
 class Sv(Regression):
     """Stochastic volatility: y = xβ + exp(h/2) ε, and next h = μ + φ(h − μ) + σ η."""
 
-    name: ClassVar[str] = "sv"
+    name = "sv"
 
     n: Observations = 1000
     """Observations in a dataset."""
@@ -113,10 +113,9 @@ class Sv(Regression):
     def _stationary_sd(self) -> float:
         return self.sigma / math.sqrt((1 - self.phi) * (1 + self.phi))
 
-    @model_validator(mode="after")
-    def _check_values(self) -> Self:
+    @checks_settings
+    def _check_values(self) -> None:
         self.check_range()
-        return self
 
     def check_range(self) -> None:
         if (size := abs(self.mu) + 5 * self._stationary_sd) > _LARGEST_LOG_VARIANCE:

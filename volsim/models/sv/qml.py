@@ -19,16 +19,9 @@ import numpy as np
 from volsim.core.regression.kernels import flag
 from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
 from volsim.inference.asymptotic import nan_table, put_interval, put_normal
+from volsim.models.sv import transport
 from volsim.models.sv.model import Theta, is_seen, transition_of
-from volsim.models.sv.transport import (
-    GAIN,
-    INTERCEPT,
-    SD,
-    Site,
-    close,
-    filter_step,
-    first_prediction,
-)
+from volsim.models.sv.transport import GAIN, INTERCEPT, SD, Site
 from volsim.numerics import Floats, entry, kernel, lane_count, portable, routine
 from volsim.numerics.arrays import (
     Matrix,
@@ -195,12 +188,12 @@ def _smooth(observed: Floats, parameters: Floats, means: Floats, variances: Floa
         gather(observed, first, x)
         gather(parameters, first, given)
         theta = Theta(given[0], given[1], given[2], zero)
-        transition, predicted = transition_of(theta), first_prediction(theta, True)
+        transition, predicted = transition_of(theta), transport.first_prediction(theta, True)
         for t in range(n):
             seen = is_seen(x[t])
             site = Site(seen, where(seen, x[t], 0.0), zero, lanes(1 / LOG_CHI2_VARIANCE), zero)
-            predicted = filter_step(predicted, site, transition, gains, t)
-        close(predicted, gains, n)
+            predicted = transport.filter_step(predicted, site, transition, gains, t)
+        transport.close(predicted, gains, n)
         after, after_variance = zero, zero
         for t in range(n, -1, -1):
             gain, sd = gains[t, GAIN], gains[t, SD]

@@ -89,10 +89,8 @@ def _log_density(
     count, total, roots, tails = lanes(0.0), lanes(0.0), empty_product(), empty_product()
     for t in range(workspace.error.rows):
         seen = is_seen(workspace.error[t])
-        error, root = (
-            where(seen, scale * workspace.error[t], 0.0),
-            where(seen, fma(width, workspace.x[t], 1.0), 1.0),
-        )
+        error = where(seen, scale * workspace.error[t], 0.0)
+        root = where(seen, fma(width, workspace.x[t], 1.0), 1.0)
         possible &= root > 0
         roots, tails = times(roots, root), times(tails, fma(error * inverse, error, 1.0))
         count, total = count + where(seen, 1.0, 0.0), fma(d, fma(-root * root, root, 1.0), total)

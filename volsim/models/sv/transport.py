@@ -89,10 +89,8 @@ def filter_step(
         site.seen, fma(site.precision, site.centre, site.slope), 0.0
     )
     half_leverage = where(site.seen, 0.5 * transition.sigma_rho * site.z, 0.0)
-    drift, phi = (
-        fma(half_leverage, site.centre + 2, transition.drift),
-        transition.phi - half_leverage,
-    )
+    drift = fma(half_leverage, site.centre + 2, transition.drift)
+    phi = transition.phi - half_leverage
     variance = where(site.seen, transition.variance, transition.sigma2)
     k = 1 / fma(variance, precision, phi * phi)
     gains[row, INTERCEPT] = k * fma(variance, weighted, -phi * drift)
@@ -156,10 +154,8 @@ def _factorise(
         z = y[t] * linearisation.scale[t]
         slope, precision = 0.5 * z * z - 0.5, 0.5 * z * z
         if pull is not None:
-            slope, precision = (
-                fma(0.5 * pull[t], z, slope),
-                maximum(fma(0.25 * pull[t], z, precision), 0.0),
-            )
+            slope = fma(0.5 * pull[t], z, slope)
+            precision = maximum(fma(0.25 * pull[t], z, precision), 0.0)
         site = Site(is_seen(y[t]), linearisation.h[t], slope, precision, z)
         predicted = filter_step(predicted, site, transition, gains, t)
         jacobian = times(jacobian, gains[t, SD])

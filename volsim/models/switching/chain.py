@@ -27,22 +27,12 @@ import numpy as np
 from volsim.core.estimates import Flags
 from volsim.core.observation_driven.bayesian_model import LogPosterior
 from volsim.inference import metropolis
-from volsim.models.switching import natural, particles, unordered
+from volsim.models.switching import natural, particles, path_model, unordered
 from volsim.models.switching.labels import Fixed, coordinates_of, sorter_of
 from volsim.models.switching.markov import FEWEST_VISITS
 from volsim.models.switching.ms_garch import MsGarchDynamics
 from volsim.models.switching.natural import Walker, to_z
-from volsim.models.switching.path_model import (
-    ERRORS,
-    Filter,
-    PathModel,
-    describe,
-    describer_of,
-    draw_path,
-    empty_filter,
-    empty_model,
-    log_likelihood,
-)
+from volsim.models.switching.path_model import ERRORS, Filter, PathModel
 from volsim.models.switching.unordered import log_prior
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, as_lanes, copy_where, empty
@@ -77,8 +67,8 @@ class Workspace(NamedTuple):
 def _log_target(walker: Walker, point: Vector, conditional: bool, workspace: Workspace) -> Lanes:
     (describer, model, filter, _), chain = workspace, walker.in_z
     log_slope = to_z(walker.places, point, chain.trial)
-    describe(describer, chain.trial, model)
-    estimate = log_likelihood(model, filter, conditional, chain.regimes, chain.stream)
+    path_model.describe(describer, chain.trial, model)
+    estimate = path_model.log_likelihood(model, filter, conditional, chain.regimes, chain.stream)
     return log_slope + log_prior(chain, chain.trial) + estimate
 
 
@@ -98,7 +88,7 @@ def move(walker: Walker, steps: int, workspace: Workspace) -> None:
         proposed = _log_target(walker, trial, False, workspace)
         accepted, u = log_uniform(stream) < proposed - value + correction, uniform(stream)
         if any_lane(accepted):
-            draw_path(workspace.filter, u, workspace.regimes)
+            path_model.draw_path(workspace.filter, u, workspace.regimes)
             copy_where(accepted, workspace.regimes, walker.in_z.regimes)
             copy_where(accepted, trial, point)
             value = where(accepted, proposed, value)
@@ -127,13 +117,16 @@ def _sample(
     counts, (particle_count, slots) = as_lanes(visits), sizes
     n, count = counts.rows, counts.columns
     walker = unordered.begin(task, codes[1], len(records.points), count)
-    describer, model = beside(walker.ordered.density, codes[0]), empty_model(n, count, errors)
+    describer, model = (
+        beside(walker.ordered.density, codes[0]),
+        path_model.empty_model(n, count, errors),
+    )
     path, blocks = particles.Path(walker.regimes, empty(n)), particles.workspace_for(n, count)
-    workspace = Workspace(describer, model, empty_filter(n, count, slots), empty(n))
+    workspace = Workspace(describer, model, path_model.empty_filter(n, count, slots), empty(n))
     in_x, accepts = natural.begin(walker, places), lanes(0.0)
     for i in range(-task.burn_in, task.draws * task.thin):
         sweep = i + task.burn_in
-        describe(describer, walker.point, model)
+        path_model.describe(describer, walker.point, model)
         particles.update_path(model, path, sweep, particle_count, blocks, walker.stream)
         rate = metropolis.learning_rate(sweep) if i < 0 else 0.0
         _, in_first = _sweep_in_z(walker, unordered.log_density(walker, walker.point), WALKS, rate)
@@ -160,7 +153,7 @@ def sample(
     records: metropolis.Records,
 ) -> tuple[dict[str, Floats], Flags]:
     """A `Sampler`. The regimes' probabilities are smoothed only, as there is no exact filter."""
-    describer, size = describer_of(log_posterior, dynamics), len(records.points)
+    describer, size = path_model.describer_of(log_posterior, dynamics), len(records.points)
     sorter = sorter_of(log_posterior, dynamics, fixed, size)
     n = task.data.shape[1] // describer.code.columns
     visits = np.zeros((n, dynamics.regimes, lane_count()))

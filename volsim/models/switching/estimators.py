@@ -9,8 +9,7 @@ from math import inf
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.base import Process, highest_lag
 from volsim.core.batch import Layout
@@ -27,7 +26,7 @@ from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Sample, Specification
 from volsim.core.parameters import POSITIVE, SHARE, Values
 from volsim.core.priors import fixed_values
-from volsim.core.settings import SettingError, Whole
+from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.models.switching import chain, markov
 from volsim.models.switching.chain import MARGINAL_EVERY, MARGINAL_STEPS, filter_slots
 from volsim.models.switching.fitted import REGIMES, SwitchingModel, regime_probabilities
@@ -36,7 +35,7 @@ from volsim.models.switching.ms_garch import KINDS, MsGarchDynamics, by_regime
 from volsim.models.switching.processes import MAX_SWARCH_LAGS, MsGarch, Swarch
 from volsim.models.switching.search import coordinates, point_of, search
 from volsim.models.switching.swarch import SwarchDynamics
-from volsim.numerics import Floats
+from volsim.numerics import Floats, Integers
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number, inputs
 
@@ -122,8 +121,8 @@ class _SwitchingMle(_SwitchingEstimator, Mle):
 class SwarchMle(_SwitchingMle):
     """Maximum likelihood for switching ARCH, by Hamilton's filter, from several starts."""
 
-    name: ClassVar[str] = "swarch.mle"
-    revision: ClassVar[int] = 3
+    name = "swarch.mle"
+    revision = 3
 
     mean: bool = True
     """Whether to estimate a constant in the mean. Otherwise the constant is zero."""
@@ -134,11 +133,10 @@ class SwarchMle(_SwitchingMle):
     leverage: bool = False
     """Whether a negative error has an extra effect on the variance, with the coefficient xi."""
 
-    @model_validator(mode="after")
-    def _check_leverage(self) -> Self:
+    @checks_settings
+    def _check_leverage(self) -> None:
         if self.leverage and not self.arch_lags:
             raise SettingError("leverage", "has no effect with arch_lags = 0")
-        return self
 
     def dynamics(self) -> SwarchDynamics:
         return SwarchDynamics(DISTRIBUTIONS[self.dist], self.regimes, self.arch_lags, self.leverage)
@@ -175,7 +173,7 @@ class SwarchMle(_SwitchingMle):
         return self._searches * layout.n * size * (2e-8 * self._sequences() + 4e-9 * size)
 
 
-def _order(values: Mapping[str, Any]) -> NDArray[np.int64]:
+def _order(values: Mapping[str, Any]) -> Integers:
     """The regimes' indices from the lowest unconditional variance up, as (regimes, …)."""
     return np.argsort([w / (1 - a - b) for w, a, b in by_regime(values)], axis=0, kind="stable")
 
@@ -185,8 +183,8 @@ class MsGarchMle(_SwitchingMle):
     starts. Each regime is stationary and starts at its unconditional variance. The first date is
     left out of the likelihood."""
 
-    name: ClassVar[str] = "ms_garch.mle"
-    revision: ClassVar[int] = 3
+    name = "ms_garch.mle"
+    revision = 3
 
     variant: Literal["haas", "gray"] = "haas"
     """The earlier variance that β multiplies: see the process ms_garch. For the variant "path" use
@@ -235,9 +233,9 @@ class MsGarchMle(_SwitchingMle):
         free = dict.fromkeys(table.rows, np.zeros(order.shape[1], bool))
         return table._replace(rows=in_order(table.rows), on_bound=in_order(free | table.on_bound))
 
-    def _probabilities(self, filtered: Floats, values: Mapping[str, float]) -> Floats:
-        found = super()._probabilities(filtered, values)
-        return found if self._keeps_its_labels else found[:, :, _order(values)]
+    def own_paths(self, filtered: Floats, values: Mapping[str, float]) -> dict[str, Floats]:
+        own = super().own_paths(filtered, values)
+        return own if self._keeps_its_labels else {"regimes": own["regimes"][:, :, _order(values)]}
 
 
 class MsGarchBayes(_SwitchingEstimator, Bayes):
@@ -245,8 +243,8 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
     particle-marginal moves. The priors are truncated so that each regime is stationary, and the
     unconditional variances rise with the regime's number."""
 
-    name: ClassVar[str] = "ms_garch.bayes"
-    revision: ClassVar[int] = 2
+    name = "ms_garch.bayes"
+    revision = 2
     advice: ClassVar[Mapping[str, str]] = {**Bayes.advice, **_EMPTY}
     unbounded: ClassVar[frozenset[str]] = frozenset(f"duration_{j}" for j in _NUMBERS)
     derived: ClassVar[frozenset[str]] = unbounded | {

@@ -12,12 +12,11 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.inference import metropolis
 from volsim.models.switching import unordered
 from volsim.models.switching.ms_garch import KINDS
-from volsim.numerics import routine
+from volsim.numerics import Integers, routine
 from volsim.numerics.arrays import Vector, copy_where, empty
 from volsim.numerics.elementary import exp, is_finite, log
 from volsim.numerics.lanes import Lanes, lanes, sqrt, where
@@ -25,7 +24,7 @@ from volsim.numerics.streams import Stream, log_uniform, uniform
 
 _LONGEST, _LOG_RANGE = 1.5, 3.0  # steps in one coordinate are log-uniform over this range
 
-Places = NDArray[np.int64]
+Places = Integers
 """The places of ω, α and β among the coordinates, for each regime that has none of them fixed."""
 
 

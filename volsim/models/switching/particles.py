@@ -12,13 +12,8 @@ Andrieu, Doucet and Holenstein (2010), this proposes whole blocks, and never res
 
 from typing import NamedTuple
 
-from volsim.models.switching.path_model import (
-    PathModel,
-    Shape,
-    deviance,
-    shape_of,
-    symmetric_square,
-)
+from volsim.models.switching import path_model
+from volsim.models.switching.path_model import PathModel, Shape
 from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Matrix, Vector, empty
 from volsim.numerics.elementary import empty_product, exp, log_of_product, times
@@ -60,10 +55,8 @@ def _pick(index: Lanes, options: Matrix, row: int, first: int, count: int) -> La
 def _variance(model: PathModel, t: int, regime: Lanes, before: Lanes) -> Lanes:
     base, beta = model.base[t, 0], model.beta[0]
     for j in range(1, model.beta.rows):
-        base, beta = (
-            where(regime == j, model.base[t, j], base),
-            where(regime == j, model.beta[j], beta),
-        )
+        base = where(regime == j, model.base[t, j], base)
+        beta = where(regime == j, model.beta[j], beta)
     return fma(beta, before, base)
 
 
@@ -78,13 +71,13 @@ def _set_variances(model: PathModel, path: Path) -> None:
 def _density(shape: Shape, u: Lanes, h: Lanes) -> Lanes:
     """The density of u given the variance h, up to a constant, and bounded away from zero."""
     inverse = 1 / h
-    return exp(maximum(-0.5 * deviance(shape, u, h, inverse), -300.0)) * sqrt(inverse)
+    return exp(maximum(-0.5 * path_model.deviance(shape, u, h, inverse), -300.0)) * sqrt(inverse)
 
 
 @routine
 def _filter(model: PathModel, path: Path, start: int, stop: int, pairs: Matrix) -> None:
     """Run the approximate filter through the block and one date more, filling in `pairs`."""
-    count, n, shape = model.beta.rows, path.h.rows, shape_of(model)
+    count, n, shape = model.beta.rows, path.h.rows, path_model.shape_of(model)
     probability, h, new_probability, new_h = empty(count), empty(count), empty(count), empty(count)
     for i in range(count):
         probability[i] = (
@@ -158,7 +151,7 @@ def _gain(
     `span` is (start, own, stop). From date `own` on, `other` has the regimes of `path`, and it is
     filtered only until their variances agree. Fills in `other.h`, and also returns the end date.
     """
-    (start, own, stop), h, nu, shape = span, before, model.shape[0], shape_of(model)
+    (start, own, stop), h, nu, shape = span, before, model.shape[0], path_model.shape_of(model)
     variances, tails, losses, apart = empty_product(), empty_product(), lanes(0.0), mask(True)
     for t in range(start, stop):
         old = path.h[t]
@@ -170,9 +163,9 @@ def _gain(
                 break
             h = where(apart, h, old)
         other.h[t], variances = h, times(variances, h / old)
-        square = symmetric_square(shape, model.errors[t], h)
+        square = path_model.symmetric_square(shape, model.errors[t], h)
         if model.student_t:
-            old_square = symmetric_square(shape, model.errors[t], old)
+            old_square = path_model.symmetric_square(shape, model.errors[t], old)
             tails = times(tails, fma(h, nu - 2, square) / fma(old, nu - 2, old_square))
         else:
             losses += square * (h - old) / (h * old)

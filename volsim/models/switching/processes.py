@@ -1,6 +1,6 @@
 """The processes swarch and ms_garch."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 from pydantic import Field
 
@@ -52,7 +52,7 @@ class Swarch(_SwitchingProcess):
     """Switching ARCH: y = mean + √g w, where g is the regime's scale, w = √h v, and h = a₀ + Σ aⱼ
     w²₋ⱼ, plus ξ w²₋₁ if w₋₁ ≤ 0."""
 
-    name: ClassVar[str] = "swarch"
+    name = "swarch"
 
     a: OneOrMore = Field(default=[0.5, 0.2])
     """The coefficients of h: the constant a₀, and then one for each lag of w²."""
@@ -82,7 +82,7 @@ class MsGarch(_SwitchingProcess):
     """Markov-switching GARCH(1,1): in regime j, h = ωⱼ + αⱼ u²₋₁ + βⱼ × an earlier variance. True
     values are numbered by the regimes' unconditional variances, as estimates are."""
 
-    name: ClassVar[str] = "ms_garch"
+    name = "ms_garch"
 
     variant: Variant = "haas"
     """The earlier variance that β multiplies: regime j's own ("haas"), its mean over the regimes

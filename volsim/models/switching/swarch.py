@@ -129,10 +129,8 @@ class SwarchDynamics(Switching):
         squares = [State(square / pick(s, g)) for square, s in zip(before, past, strict=False)]
         fall, previous = State(last_fall / pick(past[0], g)), State(past[0])
 
-        regime, h = (
-            self.next_regime(values, previous, innovations.uniform),
-            _arch(values, squares, fall),
-        )
+        regime = self.next_regime(values, previous, innovations.uniform)
+        h = _arch(values, squares, fall)
         w = sqrt(h) * innovations.shock
         carry([*squares, fall], [*[w * w, *squares][: len(squares)], where(w > 0, 0.0, w * w)])
         carry([previous], [regime])

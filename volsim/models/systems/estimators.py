@@ -6,19 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from volsim.core.autoregressive import (
-    Criterion,
-    Lagged,
-    Lags,
-    Trend,
-    at_own_lags,
-    check_room,
-    check_series,
-    regression_seconds,
-    trend_terms,
-)
+from volsim.core import autoregressive
+from volsim.core.autoregressive import Criterion, Lagged, Lags, Trend
 from volsim.core.base import Description, Process, equation, highest_lag, terms
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
@@ -26,7 +17,7 @@ from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.joint.estimator import JointForecaster, collinearity
 from volsim.core.parameters import POSITIVE
 from volsim.core.restrictions import WithFixed, WithHoldBack, check_within
-from volsim.core.settings import SettingError, Whole
+from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.inference.criteria import CRITERIA
 from volsim.models.systems import levels
 from volsim.models.systems.fitted import FittedSystem
@@ -49,12 +40,12 @@ def _padded(by_lag: Floats, lags: int) -> Floats | None:
 
 
 def _deterministic(trend: Trend) -> list[str]:
-    return [f"{term} t" if term == "trend" else term for term in trend_terms(trend)]
+    return [f"{term} t" if term == "trend" else term for term in autoregressive.trend_terms(trend)]
 
 
 class _Simulable(Lagged, WithHoldBack, JointForecaster):
-    revision: ClassVar[int] = 2
-    expects_returns: ClassVar[bool] = False
+    revision = 2
+    expects_returns = False
 
     lags: Lags
 
@@ -62,7 +53,7 @@ class _Simulable(Lagged, WithHoldBack, JointForecaster):
         return self.terms + (self.lags + 1) * layout.series
 
     def seconds(self, layout: Layout) -> float:
-        return regression_seconds(layout.n, self._columns(layout) + layout.series)
+        return autoregressive.regression_seconds(layout.n, self._columns(layout) + layout.series)
 
     def footprint(self, layout: Layout) -> int:
         return layout.n * self._columns(layout)
@@ -130,7 +121,7 @@ class VarOls(_Simulable):
     """A vector autoregression by least squares, with its impulse responses. ar_l_i_j is the
     coefficient at lag l in equation i on series j, and irf_h_i_j the response of i to j at h."""
 
-    name: ClassVar[str] = "var.ols"
+    name = "var.ols"
     advice: ClassVar[Mapping[str, str]] = {
         **Lagged.advice,
         "nonstationary": "the estimates have an explosive root, so the responses do not die out "
@@ -147,13 +138,12 @@ class VarOls(_Simulable):
     """Whether the responses are to Cholesky shocks of one sd, in the order of the series. Otherwise
     they are to one unit of each innovation."""
 
-    @model_validator(mode="after")
-    def _check_responses(self) -> Self:
+    @checks_settings
+    def _check_responses(self) -> None:
         if self.criterion and not self.lags:
             raise SettingError("criterion", "has no effect with lags = 0")
         if not (self.orthogonal or self.irf_steps):
             raise SettingError("orthogonal", "has no effect without irf_steps")
-        return self
 
     @property
     def dates_lost(self) -> int:
@@ -172,7 +162,9 @@ class VarOls(_Simulable):
 
     def model_parameters(self, layout: Layout) -> list[str]:
         g = layout.series
-        means = [name for term in trend_terms(self.trend) for name in indexed(term, g)]
+        means = [
+            name for term in autoregressive.trend_terms(self.trend) for name in indexed(term, g)
+        ]
         return [*means, *indexed("ar", self.lags, g, g), *covariances(g)]
 
     def parameters(self, layout: Layout) -> list[str]:
@@ -180,8 +172,8 @@ class VarOls(_Simulable):
         return own + CRITERIA + ["lags"] * bool(self.criterion)
 
     def check(self, layout: Layout) -> None:
-        check_series(layout, 1)
-        check_room(layout.n, self.lags, self._columns(layout))
+        autoregressive.check_series(layout, 1)
+        autoregressive.check_room(layout.n, self.lags, self._columns(layout))
 
     def seconds(self, layout: Layout) -> float:
         g, states = layout.series, self.lags * layout.series
@@ -224,7 +216,9 @@ class VarOls(_Simulable):
         y = batch.y
         if not self.criterion:
             return at(y, self.lags)
-        return at_own_lags(y, fit(y, self.terms, self.lags), self.lags, self.criterion, at)
+        return autoregressive.at_own_lags(
+            y, fit(y, self.terms, self.lags), self.lags, self.criterion, at
+        )
 
 
 class VecmJohansen(ReducedRank, _Simulable, WithFixed):
@@ -232,7 +226,7 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
     `rank` rows are the identity. In relation r, beta_i_r is the coefficient of a later series i,
     and alpha_i_r is the speed at which series i adjusts."""
 
-    name: ClassVar[str] = "vecm.johansen"
+    name = "vecm.johansen"
     advice: ClassVar[Mapping[str, str]] = {
         **Lagged.advice,
         "not_converged": "no maximum was found with these fixed values",
@@ -257,7 +251,7 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
         return Description(f"error-correction model of rank {self.rank}", [equation("Δyₜ", *right)])
 
     def parameters(self, layout: Layout) -> list[str]:
-        g, terms = layout.series, trend_terms(self.trend)
+        g, terms = layout.series, autoregressive.trend_terms(self.trend)
         inside = indexed(f"beta_{terms.pop()}", self.rank) if self.restricted else []
         return [
             *indexed("alpha", g, self.rank),
@@ -270,10 +264,10 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
         ]
 
     def check(self, layout: Layout) -> None:
-        check_series(layout, 2)
+        autoregressive.check_series(layout, 2)
         if self.rank >= layout.series:
             raise SettingError("rank", f"must be less than the {layout.series} series")
-        check_room(layout.n, self.lags + 1, self._columns(layout) + layout.series)
+        autoregressive.check_room(layout.n, self.lags + 1, self._columns(layout) + layout.series)
         super().check(layout)
 
     @classmethod

@@ -7,14 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from volsim.core import autoregressive
-from volsim.core.autoregressive import (
-    MAX_SERIES,
-    Lagged,
-    LaggedTest,
-    check_room,
-    check_series,
-    regression_seconds,
-)
+from volsim.core.autoregressive import MAX_SERIES, Lagged, LaggedTest
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
 from volsim.core.settings import SettingError, Whole, listed
@@ -42,7 +35,9 @@ class _JointTest(LaggedTest):
         return self.terms + (self._most(layout) + 2 - self.fewest_lags) * layout.series
 
     def seconds(self, layout: Layout) -> float:
-        return regression_seconds(layout.n, self._columns(layout)) * (2 if self.chooser else 1)
+        return autoregressive.regression_seconds(layout.n, self._columns(layout)) * (
+            2 if self.chooser else 1
+        )
 
     def footprint(self, layout: Layout) -> int:
         return layout.n * self._columns(layout)
@@ -67,8 +62,8 @@ class Granger(_JointTest):
     """The F test of Granger causality. Its null is that the lags of some series do not help to
     predict another, in a VAR of all the series."""
 
-    name: ClassVar[str] = "granger"
-    fewest_lags: ClassVar[int] = 1
+    name = "granger"
+    fewest_lags = 1
 
     effect: Number = 1
     """The series that is predicted, by its number."""
@@ -79,7 +74,7 @@ class Granger(_JointTest):
         return ["f"] + ["lags"] * bool(self.chooser)
 
     def check(self, layout: Layout) -> None:
-        check_series(layout, 2)
+        autoregressive.check_series(layout, 2)
         for key, numbers in {"effect": [self.effect], "cause": self.cause or [1]}.items():
             if max(numbers) > layout.series:
                 raise SettingError(key, f"is {max(numbers)}, of only {layout.series} series")
@@ -87,7 +82,7 @@ class Granger(_JointTest):
             raise SettingError("cause", f"must not include the effect, which is {self.effect}")
         if self.lags == 0:
             raise SettingError("lags", "must be at least 1")
-        check_room(
+        autoregressive.check_room(
             layout.n,
             self._most(layout),
             self._columns(layout) - (layout.series - 1) * (not self.chooser),
@@ -115,8 +110,8 @@ class Johansen(ReducedRank, _JointTest):
     """Johansen's trace and maximum-eigenvalue tests of the cointegrating rank, numbered by the rank
     under the null. The lags are of the differences, and the p-values are asymptotic."""
 
-    name: ClassVar[str] = "johansen"
-    fewest_lags: ClassVar[int] = 0
+    name = "johansen"
+    fewest_lags = 0
 
     drift: bool = False
     """Whether the last unrestricted term makes the series trend. It changes only the p-values. The
@@ -129,8 +124,8 @@ class Johansen(ReducedRank, _JointTest):
     def check(self, layout: Layout) -> None:
         if self.drift and (self.restricted or not self.terms):
             raise SettingError("drift", "has no effect unless the last term is unrestricted")
-        check_series(layout, 1, _MOST_TABULATED)
-        check_room(layout.n, self._most(layout) + 1, self._columns(layout))
+        autoregressive.check_series(layout, 1, _MOST_TABULATED)
+        autoregressive.check_room(layout.n, self._most(layout) + 1, self._columns(layout))
         super().check(layout)
 
     def _test(self, y: Floats, lags: int) -> Estimates:

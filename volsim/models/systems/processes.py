@@ -1,13 +1,13 @@
 """The processes of several series: random_walk, var and vecm."""
 
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator
 
 from volsim.core.autoregressive import MAX_SERIES, Autoregressive, Variance
 from volsim.core.batch import Batch
-from volsim.core.settings import Real, SettingError, Whole
+from volsim.core.settings import Real, SettingError, Whole, checks_settings
 from volsim.errors import brief
 from volsim.numerics import Floats
 from volsim.numerics.dense import cholesky, product, running_sums
@@ -43,7 +43,7 @@ def _by_lag(key: str, written: Array, series: int | None = None) -> Floats:
 class RandomWalk(Autoregressive):
     """Independent random walks from zero."""
 
-    name: ClassVar[str] = "random_walk"
+    name = "random_walk"
 
     dimension: Annotated[Whole, Field(ge=1, le=MAX_SERIES)] = 1
     """The number of series."""
@@ -85,8 +85,8 @@ class _Correlated(Autoregressive):
         given = self.covariance
         return np.eye(self.series_count) if given is None else np.array(given)
 
-    @model_validator(mode="after")
-    def _check_shapes(self) -> Self:
+    @checks_settings
+    def _check_shapes(self) -> None:
         g, sigma = self.series_count, self.innovation_covariance()
         if np.shape(self.const) not in ((), (g,)):
             raise SettingError("const", f"must be a number, or a list of {g}")
@@ -95,7 +95,6 @@ class _Correlated(Autoregressive):
         sd = np.sqrt(np.maximum(sigma.diagonal(), 1e-100))
         if np.linalg.eigvalsh(sigma / sd / sd[:, None])[0] < 1e-10:
             raise SettingError("covariance", "must be positive definite")
-        return self
 
     def truth(self) -> dict[str, float]:
         """No true values for univariate methods, whose models the first series does not obey."""
@@ -110,7 +109,7 @@ class _Correlated(Autoregressive):
 class Var(_Correlated):
     """A vector autoregression: yₜ = const + A₁yₜ₋₁ + … + εₜ."""
 
-    name: ClassVar[str] = "var"
+    name = "var"
 
     ar: Array = Field(default=[[0.5, 0.1], [0.0, 0.5]])
     """The lag matrix A₁, with a row for each equation, or a list of such matrices."""
@@ -122,7 +121,7 @@ class Var(_Correlated):
 class Vecm(_Correlated):
     """An error-correction model: Δyₜ = const + αβ'yₜ₋₁ + Γ₁Δyₜ₋₁ + … + εₜ."""
 
-    name: ClassVar[str] = "vecm"
+    name = "vecm"
 
     alpha: Array = Field(default=[-0.2, 0.1])
     """The speeds of adjustment: a number for each series, or a row with one for each relation."""

@@ -16,6 +16,9 @@ Their vectors estimate β. For the null of rank r, the trace statistic is −T �
 r, and the maximum-eigenvalue statistic is the first term of that sum.
 """
 
+import csv
+import functools
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -25,18 +28,7 @@ from volsim.core.burn_in import largest_root
 from volsim.core.estimates import Estimates, plain_table
 from volsim.inference.asymptotic import normal_table
 from volsim.inference.criteria import criteria
-from volsim.models.systems.limits import PROBITS, QUANTILES
-from volsim.numerics import Floats
-from volsim.numerics.dense import (
-    diagonal,
-    eigen,
-    inverse,
-    product,
-    propagate,
-    total,
-    transposed,
-    triangle,
-)
+from volsim.numerics import Floats, dense
 from volsim.numerics.elementwise import f_tail_of, log_of, normal_below
 
 
@@ -48,22 +40,22 @@ def fit(y: Floats, count: int, lags: int) -> Fitted:
 def by_lag(coefficients: Floats, lags: int) -> Floats:
     """The lag matrices, as (datasets, lags, equation, series), from the coefficients' last rows."""
     count, k, g = coefficients.shape
-    return transposed(coefficients[:, k - lags * g :].reshape(count, lags, g, g))
+    return dense.transposed(coefficients[:, k - lags * g :].reshape(count, lags, g, g))
 
 
 def responses(a: Floats, impact: Floats, steps: int) -> Floats:
     """Impulse responses as (datasets, steps + 1, series, shock), equal to `impact` at step 0."""
     count, g, _ = impact.shape
     impulses = np.zeros((count * g, steps + 1, g))
-    impulses[:, 0] = transposed(impact).reshape(-1, g)
-    paths = propagate(np.repeat(a, g, axis=0), impulses)
+    impulses[:, 0] = dense.transposed(impact).reshape(-1, g)
+    paths = dense.propagate(np.repeat(a, g, axis=0), impulses)
     return paths.reshape(count, g, steps + 1, g).transpose(0, 2, 3, 1)
 
 
 def _inner_products(vectors: Floats) -> Floats:
     """Inner products between steps, for each series: (datasets, series, steps, steps)."""
     rows = vectors.swapaxes(1, 2)
-    return product(rows, transposed(rows))
+    return dense.product(rows, dense.transposed(rows))
 
 
 def _response_table(found: Fitted, lags: int, steps: int, orthogonal: bool) -> Floats:
@@ -72,18 +64,20 @@ def _response_table(found: Fitted, lags: int, steps: int, orthogonal: bool) -> F
     With Φ the plain responses and Θ those wanted, dΘₕ = Σₘ Φₘ dA Wₕ₋₁₋ₘ, where Wₛ stacks Θₛ, Θₛ₋₁
     and so on. The Cholesky factor's own error is independent of that.
     """
-    a, root = by_lag(found.coefficients, lags), transposed(found.rest)
+    a, root = by_lag(found.coefficients, lags), dense.transposed(found.rest)
     root, (count, _, g, _) = root / np.sqrt(found.rows - found.k), a.shape
     shocked = responses(a, root, steps)
     theta = shocked if orthogonal else responses(a, np.broadcast_to(np.eye(g), root.shape), steps)
     padded = np.concatenate([np.zeros((count, lags, g, g)), theta], axis=1)
     w = padded[:, np.arange(steps)[:, None] + lags - np.arange(lags)]
     spread = found.spread[:, None, found.k - lags * g :]
-    right = _inner_products(product(transposed(w.reshape(count, steps, lags * g, g)), spread))
+    right = _inner_products(
+        dense.product(dense.transposed(w.reshape(count, steps, lags * g, g)), spread)
+    )
     left, variances = _inner_products(shocked[:, :-1]), np.zeros(theta.shape)
     for h in range(1, steps + 1):
         pairs = left[:, :, None, :h, :h] * right[:, None, :, h - 1 :: -1, h - 1 :: -1]
-        variances[:, h] = total(pairs.reshape(count, g, g, -1))
+        variances[:, h] = dense.total(pairs.reshape(count, g, g, -1))
     if orthogonal:
         squares = np.square(theta)
         variances += (squares[..., ::-1].cumsum(axis=3)[..., ::-1] - squares / 2) / found.rows
@@ -93,7 +87,7 @@ def _response_table(found: Fitted, lags: int, steps: int, orthogonal: bool) -> F
 def covariance_table(sigma: Floats, rows: int) -> Floats:
     """The innovations' covariances, with standard errors that assume normality."""
     i, j = np.tril_indices(sigma.shape[1])
-    sd = np.sqrt(diagonal(sigma))
+    sd = np.sqrt(dense.diagonal(sigma))
     correlations = sigma[:, i, j] / (units := sd[:, i] * sd[:, j])
     return (
         normal_table(correlations, (1 + np.square(correlations)) / rows, False) * units[..., None]
@@ -123,7 +117,9 @@ def granger(y: Floats, count: int, lags: int, causes: list[int], effect: int) ->
     others, tested = lagged(np.delete(y, causes, axis=2), lags), lagged(y[..., causes], lags)
     found = regress(aligned([terms(count, y), *others, *tested, y[..., [effect]]]))
     above, below = lags * len(causes), found.rows - found.k
-    f = total(np.square(found.r[:, -1 - above : -1, -1] / found.r[:, -1:, -1])) * (below / above)
+    f = dense.total(np.square(found.r[:, -1 - above : -1, -1] / found.r[:, -1:, -1])) * (
+        below / above
+    )
     return Estimates(plain_table(f, f_tail_of(f, above, below)), {"singular": found.singular})
 
 
@@ -141,26 +137,38 @@ def canonical(y: Floats, count: int, lags: int, restricted: bool) -> Canonical:
     levels = [y[:, :-1], deterministic[:, :-1, free:]]
     whole = regress(aligned([deterministic[..., :free], *lagged(change, lags), *levels, change]), g)
     own = slice(free + lags * g, whole.k)
-    explained = product(whole.r[:, own, whole.k :], inverse(whole.rest))
-    odds, vectors = eigen(product(explained, transposed(explained)))
-    vectors = product(inverse(whole.r[:, own, own]), vectors)
+    explained = dense.product(whole.r[:, own, whole.k :], dense.inverse(whole.rest))
+    odds, vectors = dense.eigen(dense.product(explained, dense.transposed(explained)))
+    vectors = dense.product(dense.inverse(whole.r[:, own, own]), vectors)
     return Canonical(whole, own.start, np.maximum(odds[:, :g], 0), vectors)
 
 
-def p_values(statistics: Floats, quantiles: tuple[float, ...]) -> Floats:
+@functools.cache
+def limits() -> tuple[list[float], dict[tuple[str, str, int], list[float]]]:
+    """Normal scores, and the limiting quantiles at them by case, statistic and number of walks.
+
+    `python -m tests.published.johansen_limits` prints the file, from 200,000 replicates.
+    """
+    head, *rows = csv.reader(
+        Path(__file__).with_name("johansen_limits.csv").read_text().splitlines()
+    )
+    quantiles = {(case, name, int(walks)): [*map(float, x)] for case, name, walks, *x in rows}
+    return [*map(float, head[3:])], quantiles
+
+
+def p_values(statistics: Floats, quantiles: list[float]) -> Floats:
     """Asymptotic p-values, interpolating the probit, which is nearly linear in the fourth root."""
     x, knots = np.sqrt(np.sqrt(statistics)), np.sqrt(np.sqrt(quantiles))
-    i = np.clip(knots.searchsorted(x), 1, len(knots) - 1)
-    slopes = np.diff(PROBITS) / np.diff(knots)
-    return normal_below(-(np.take(PROBITS, i) + slopes[i - 1] * (x - knots[i])))
+    i, (probits, _) = np.clip(knots.searchsorted(x), 1, len(knots) - 1), limits()
+    slopes = np.diff(probits) / np.diff(knots)
+    return normal_below(-(np.take(probits, i) + slopes[i - 1] * (x - knots[i])))
 
 
 def tests(found: Canonical, case: str) -> Estimates:
     each = found.whole.rows * log_of(1 + found.odds)
     parts, g = [], each.shape[1]
     for name, values in {"trace": each[:, ::-1].cumsum(axis=1)[:, ::-1], "max_eigen": each}.items():
-        table = QUANTILES[case, name]
-        p = [p_values(values[:, rank], table[g - rank - 1]) for rank in range(g)]
+        p = [p_values(values[:, rank], limits()[1][case, name, g - rank]) for rank in range(g)]
         parts.append(plain_table(values, np.transpose(p)))
     return Estimates(np.concatenate(parts, axis=1), {"singular": found.whole.singular})
 
@@ -168,8 +176,8 @@ def tests(found: Canonical, case: str) -> Estimates:
 def _normalised(vectors: Floats) -> Floats:
     """Normalise the cointegrating vectors so that their first rows are the identity matrix."""
     rank = vectors.shape[2]
-    r = triangle(transposed(vectors))[0]
-    return transposed(product(inverse(r[:, :rank, :rank]), r[:, :rank]))
+    r = dense.triangle(dense.transposed(vectors))[0]
+    return dense.transposed(dense.product(dense.inverse(r[:, :rank, :rank]), r[:, :rank]))
 
 
 def error_correction(found: Canonical, rank: int, lags: int) -> Estimates:
@@ -177,26 +185,30 @@ def error_correction(found: Canonical, rank: int, lags: int) -> Estimates:
     whole, short = found.whole, found.short
     beta, rows, g = _normalised(found.vectors[..., :rank]), whole.rows, whole.rest.shape[1]
     free = short - lags * g
-    relations = product(whole.r[..., short : whole.k], beta)
+    relations = dense.product(whole.r[..., short : whole.k], beta)
     v = np.concatenate([whole.r[..., :short], relations, whole.r[..., whole.k :]], axis=2)
     given = regress(v, g)._replace(rows=rows)
     b, variances = given.coefficients, given.variances(rows)
 
     # The free rows of β have covariance (their levels' cross-products)⁻¹ ⊗ (α'Σ⁻¹α)⁻¹.
-    levels = triangle(whole.r[:, short : whole.k, short + rank : whole.k])[0]
-    loadings = triangle(transposed(product(b[:, short:], inverse(given.rest))))[0]
-    down, across = (total(np.square(inverse(r))) for r in (levels, loadings))
+    levels = dense.triangle(whole.r[:, short : whole.k, short + rank : whole.k])[0]
+    loadings = dense.triangle(
+        dense.transposed(dense.product(b[:, short:], dense.inverse(given.rest)))
+    )[0]
+    down, across = (dense.total(np.square(dense.inverse(r))) for r in (levels, loadings))
 
     # The deterministic terms absorb αβ' times the levels' own trends, and so share β's error.
-    trends = product(
-        inverse(whole.r[:, :short, :short]), whole.r[:, :short, short + rank : whole.k]
+    trends = dense.product(
+        dense.inverse(whole.r[:, :short, :short]), whole.r[:, :short, short + rank : whole.k]
     )
-    reach = total(np.square(product(trends[:, :free], inverse(levels))))
-    pull = total(np.square(product(transposed(b[:, short:]), inverse(loadings))))
+    reach = dense.total(np.square(dense.product(trends[:, :free], dense.inverse(levels))))
+    pull = dense.total(
+        np.square(dense.product(dense.transposed(b[:, short:]), dense.inverse(loadings)))
+    )
     variances[:, :free] += reach[..., None] * pull[:, None] / rows
     size = given.k * g + beta[0, rank:].size + g * (g + 1) // 2
     parts = [
-        normal_table(transposed(b[:, short:]), transposed(variances[:, short:])),
+        normal_table(dense.transposed(b[:, short:]), dense.transposed(variances[:, short:])),
         normal_table(beta[:, rank:], down[..., None] * across[:, None] / rows),
         normal_table(b[:, :free], variances[:, :free]),
         normal_table(by_lag(b[:, :short], lags), by_lag(variances[:, :short], lags)),

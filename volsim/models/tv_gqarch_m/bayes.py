@@ -8,7 +8,6 @@ from math import inf
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.base import Batching, Process
 from volsim.core.batch import Batch, Layout
@@ -19,7 +18,7 @@ from volsim.models.tv_gqarch_m import chain, common, model
 from volsim.models.tv_gqarch_m.common import TvEstimator, scales_of
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges, limits, units
 from volsim.models.tv_gqarch_m.process import TvGqarchM
-from volsim.numerics import Floats, lane_count
+from volsim.numerics import Bools, Floats, lane_count
 from volsim.numerics.arrays import flat
 from volsim.numerics.recursions.objective import quick_total
 from volsim.numerics.recursions.program import Program
@@ -37,7 +36,7 @@ _STARTS = [
 
 
 class BayesianTv(TvEstimator, Mcmc):
-    batching: ClassVar[Batching] = Batching(has_few_lanes=True)
+    batching = Batching(has_few_lanes=True)
     advice: ClassVar[Mapping[str, str]] = {**TvEstimator.advice, **SELF_TUNING_ADVICE}
     derived: ClassVar[frozenset[str]] = frozenset({"persistence"})
     supports: ClassVar[Mapping[str, Support]] = {
@@ -81,7 +80,7 @@ class BayesianTv(TvEstimator, Mcmc):
         both = fixed.keys() >= {"alpha", "beta"}
         return fixed | ({"persistence": fixed["alpha"] + fixed["beta"]} if both else {})
 
-    def admits(self, values: Mapping[str, Floats]) -> NDArray[np.bool_]:
+    def admits(self, values: Mapping[str, Floats]) -> Bools:
         constraints = limits(Theta(**values), "omega" in self.priors)
         return super().admits(values) & (np.array(constraints) > 0).all(axis=0)
 
@@ -169,10 +168,8 @@ class Posterior:
         )
         chain.sample(chain.Task(*start, method.sampler == "naive", *schedule[:3]), records)
 
-        lanes, ends = (
-            np.minimum(np.arange(lane_count()), count - 1),
-            records.ends[..., :count].T.copy(),
-        )
+        lanes = np.minimum(np.arange(lane_count()), count - 1)
+        ends = records.ends[..., :count].T.copy()
         p = Theta(*map(np.multiply, records.ends, units(scales[lanes])))
         found = p._asdict() | {"persistence": p.alpha + p.beta}
         for i, name in enumerate(self._names):
@@ -193,7 +190,7 @@ class TvBayes(BayesianTv):
     beta beta(2, 1); omega exponential(3), with the mean of h below 5. All are truncated to
     alpha + beta < 1."""
 
-    name: ClassVar[str] = "tv_gqarch_m.bayes"
+    name = "tv_gqarch_m.bayes"
 
     def check(self, layout: Layout) -> None:
         super().check(layout)

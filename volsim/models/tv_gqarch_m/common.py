@@ -6,18 +6,10 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from volsim.core import fitted
+from volsim.core import fit_result, fitted
 from volsim.core.base import Description, Process
 from volsim.core.batch import Batch, Layout
-from volsim.core.fit_result import (
-    BY_DATE,
-    WITH_BANDS,
-    FitSummary,
-    OwnTable,
-    Paths,
-    Piece,
-    at_the_last_dates,
-)
+from volsim.core.fit_result import BY_DATE, WITH_BANDS, FitSummary, OwnTable, Paths, Piece
 from volsim.core.fitted import FittedModel, Future, Moved, Simulated
 from volsim.core.fitted_state import FittedState, as_starts, values_of, with_values
 from volsim.core.forecasting import Forecaster
@@ -84,7 +76,7 @@ def _paths(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
         price = {name: unit * values for name, values in plain_bands(pooled(moments)).items()}
         variance = squared_bands(paths.volatility_bands())
         for name, each in {"price_of_risk": price, "variance": variance}.items():
-            yield at_the_last_dates(layout, moments.shape[2], quantity=name, **each)
+            yield fit_result.at_the_last_dates(layout, moments.shape[2], quantity=name, **each)
 
 
 PATHS = OwnTable(

@@ -18,8 +18,7 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, ClassVar, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from volsim.core.base import Batching, Process
 from volsim.core.batch import Batch, Layout
@@ -29,7 +28,7 @@ from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.peaks import highest
 from volsim.core.parameters import CORRELATION, POSITIVE, SHARE, Space
 from volsim.core.restrictions import WithHoldBack
-from volsim.core.settings import Real, SettingError
+from volsim.core.settings import Real, SettingError, checks_settings
 from volsim.errors import suggest
 from volsim.inference.asymptotic import wald_table
 from volsim.inference.criteria import CRITERIA, criteria
@@ -37,7 +36,7 @@ from volsim.models.tv_gqarch_m import chain, common, model
 from volsim.models.tv_gqarch_m.common import TvEstimator, scales_of
 from volsim.models.tv_gqarch_m.guide import aim, log_weight, new_guide
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges, units
-from volsim.numerics import Floats, entry, lane_count
+from volsim.numerics import Bools, Floats, entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.optimise import newton_targets
 from volsim.numerics.recursions.derivatives import differentiate
@@ -180,7 +179,7 @@ class Ascent:
         self._point = highest(Maximum._make([each[None] for each in found])).point[0]
         return bool(np.isfinite(found.value.max()))
 
-    def _idle(self) -> NDArray[np.bool_]:
+    def _idle(self) -> Bools:
         """Which coordinates are unidentified at the current point, as φ is when σ is zero."""
         p = Theta(*self._space.report(self._given(self._point[None]))[0][0, : len(NAMES)])
         idle = ["sigma_u", "phi"] * int(p.sigma_u == 0) + ["gamma", "beta"] * int(p.alpha == 0)
@@ -256,10 +255,8 @@ class Ascent:
             if not np.isfinite(gain):
                 break
             quiet = quiet + 1 if gain < max(3 * probability, tolerance) else 0
-            precise, may_grow = (
-                max(gain, probability) < tolerance,
-                2 * draws <= max(most, _LAST_DRAWS),
-            )
+            precise = max(gain, probability) < tolerance
+            may_grow = 2 * draws <= max(most, _LAST_DRAWS)
             if quiet > 1 and draws >= _LAST_DRAWS and (precise or not may_grow):
                 table, warnings = self._table(scores, noise)
                 edges = tuple(itertools.compress(self._space.names, self._slack() < _ON_BOUND))
@@ -273,9 +270,9 @@ class TvEm(TvEstimator, WithHoldBack):
     """Maximum likelihood by simulated EM, with Louis' standard errors. The se of loglik is its
     Monte Carlo error."""
 
-    name: ClassVar[str] = "tv_gqarch_m.em"
-    revision: ClassVar[int] = 2
-    batching: ClassVar[Batching] = Batching(shares_lanes=False)
+    name = "tv_gqarch_m.em"
+    revision = 2
+    batching = Batching(shares_lanes=False)
     advice: ClassVar[Mapping[str, str]] = {
         **TvEstimator.advice,
         "not_converged": "no maximum was found. Try fixing sigma_u, or tv_gqarch_m.bayes",
@@ -291,12 +288,11 @@ class TvEm(TvEstimator, WithHoldBack):
     """EM stops when the predicted gain in log likelihood, and its simulation noise, are both below
     this."""
 
-    @model_validator(mode="after")
-    def _check_fixed(self) -> Self:
+    @checks_settings
+    def _check_fixed(self) -> None:
         for name in self.fixed.keys() - NAMES:
             raise SettingError(f"fixed.{name}", f"is not a parameter. {suggest(name, NAMES)}")
         check_ranges(self.fixed, "fixed.")
-        return self
 
     @property
     def held(self) -> dict[str, float]:

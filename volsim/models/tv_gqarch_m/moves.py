@@ -34,18 +34,11 @@ from volsim.models.tv_gqarch_m.guide import (
     state_at,
 )
 from volsim.models.tv_gqarch_m.model import Theta
-from volsim.numerics import kernel, routine
+from volsim.numerics import kernel, routine, streams
 from volsim.numerics.arrays import Vector
 from volsim.numerics.elementary import log, log_of_ordinary
 from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, mask, maximum, sqrt, where
-from volsim.numerics.streams import (
-    Stream,
-    fill_normal,
-    log_uniform,
-    normal_pair,
-    truncated_normal,
-    uniform,
-)
+from volsim.numerics.streams import Stream
 
 _SHORTEST, _MOST_BLOCKS = 200, 80  # a cap on the number of blocks keeps the cost linear at any β
 _STRIDE = 32  # dates between checks of whether the effect of a change has died out
@@ -83,7 +76,9 @@ def _move_variance(p: Theta[Lanes], r: Vector, path: Path, t: int, stream: Strea
     d, error1 = error_at(p, r[t], x, path.h[t]) - p.gamma, error_at(p, r[t + 1], x1, h1)
     d1, (mean, sd) = error1 - p.gamma, _proposal(p, r, path, t)
     most, centre, unit = sqrt(fma(d, d, d1 * d1 / p.beta)), d - reach * mean, 1 / (reach * sd)
-    step = fma(sd, truncated_normal(stream, (centre - most) * unit, (centre + most) * unit), mean)
+    step = fma(
+        sd, streams.truncated_normal(stream, (centre - most) * unit, (centre + most) * unit), mean
+    )
 
     growth = reach * step * fma(reach, step, -2 * d)  # the change in dₜ²
     new_h1, square = fma(p.alpha, growth, h1), fma(-p.beta, growth, d1 * d1)
@@ -91,7 +86,7 @@ def _move_variance(p: Theta[Lanes], r: Vector, path: Path, t: int, stream: Strea
     new_x1 = x1 - fma(fma(p.sigma_u, x1, p.delta), p.alpha * growth, shift) / (p.sigma_u * new_h1)
     gain = _misfit(p, x, x1, error1, h1) + _onward(p, path, t + 1, x1)
     gain -= _misfit(p, x + step, new_x1, error1 + shift, new_h1) + _onward(p, path, t + 1, new_x1)
-    u, ratio = uniform(stream), new_h1 / h1
+    u, ratio = streams.uniform(stream), new_h1 / h1
     cost = u * u * ratio * ratio * ratio * square / (d1 * d1)
     accepted = (cost < 1e300) & (log_of_ordinary(maximum(cost, 1e-300)) < gain)
     path.x[t], path.x[t + 1] = where(accepted, x + step, x), where(accepted, new_x1, x1)
@@ -106,7 +101,7 @@ def _flip_sign(p: Theta[Lanes], r: Vector, path: Path, t: int, stream: Stream) -
     other = x + 2 * (error - p.gamma) / (p.sigma_u * h)
     gain = _misfit(p, before, x, error, h) + _onward(p, path, t, x)
     gain -= _misfit(p, before, other, 2 * p.gamma - error, h) + _onward(p, path, t, other)
-    path.x[t] = where(2 * log_uniform(stream) < gain, other, x)
+    path.x[t] = where(2 * streams.log_uniform(stream) < gain, other, x)
 
 
 @routine
@@ -118,7 +113,7 @@ def fast_sweep(p: Theta[Lanes], r: Vector, path: Path, first: int, stream: Strea
     for t in range(first + 1, r.rows, 2):
         _flip_sign(p, r, path, t, stream)
     mean, sd = _proposal(p, r, path, last)  # at the last date this is the exact conditional
-    path.x[last] += fma(sd, normal_pair(stream)[0], mean)
+    path.x[last] += fma(sd, streams.normal_pair(stream)[0], mean)
     error = error_at(p, r[last], path.x[last], path.h[last])
     path.h[r.rows] = next_variance(p, path.h[last], error)
 
@@ -128,7 +123,7 @@ def naive_sweep(p: Theta[Lanes], r: Vector, path: Path, trial: Path, stream: Str
     """The O(T²) sweep: with the other errors fixed, each εₜ changes every later h and δ."""
     for t in range(r.rows):
         (mean, sd), reach = _proposal(p, r, path, t), p.sigma_u * path.h[t]
-        step, gain = fma(sd, normal_pair(stream)[0], mean), lanes(0.0)
+        step, gain = fma(sd, streams.normal_pair(stream)[0], mean), lanes(0.0)
         d = error_at(p, r[t], path.x[t], path.h[t]) - p.gamma
         trial.x[t], rise = path.x[t] + step, p.alpha * reach * step * fma(reach, step, -2 * d)
         for s in range(t + 1, r.rows):
@@ -139,7 +134,7 @@ def naive_sweep(p: Theta[Lanes], r: Vector, path: Path, trial: Path, stream: Str
             gain -= _misfit(p, trial.x[s - 1], trial.x[s], error, trial.h[s])
             rise = where(abs(rise) > 1e-200, p.beta * rise, 0.0)  # subnormal numbers are slow
         trial.h[r.rows] = path.h[r.rows] + rise
-        accepted = 2 * log_uniform(stream) < gain
+        accepted = 2 * streams.log_uniform(stream) < gain
         for s in range(t, r.rows):
             path.x[s] = where(accepted, trial.x[s], path.x[s])
             path.h[s + 1] = where(accepted, trial.h[s + 1], path.h[s + 1])
@@ -164,14 +159,14 @@ def renew(guide: Guide, z: Vector, sd: float, trial: Vector, stream: Stream) -> 
     """Update z block by block. `sd`, from 0 to 1, is that of the fresh noise in each proposal."""
     n, now = z.rows, first_state(guide)
     blocks = min(-(-n // _SHORTEST), _MOST_BLOCKS)
-    fill_normal(stream, trial, n)
+    streams.fill_normal(stream, trial, n)
     for block in range(blocks):
         start, stop = n * block // blocks, n * (block + 1) // blocks
         for t in range(start, stop):
             trial[t] = fma(math.sqrt(1 - sd * sd), z[t], sd * trial[t])
         before, old = filter_dates(guide, z, start, stop, now)
         after, new = filter_dates(guide, trial, start, stop, now)
-        taken = log_uniform(stream) < after - before + _later_gain(guide, z, stop, old, new)
+        taken = streams.log_uniform(stream) < after - before + _later_gain(guide, z, stop, old, new)
         for t in range(start, stop):
             z[t] = where(taken, trial[t], z[t])
         now = State(where(taken, new.before, old.before), where(taken, new.h, old.h))

@@ -8,15 +8,13 @@ Given hₜ, the mean of εₜʲ hₜ₊₁ᵏ is a polynomial in hₜ, and that 
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import model_validator
 
 from volsim.core.base import Process, Property
 from volsim.core.batch import Batch, Layout
 from volsim.core.regression.process import Observations
-from volsim.core.settings import Real
+from volsim.core.settings import Real, checks_settings
 from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges, mean_variance, run, units
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -30,10 +28,8 @@ def _one_step(p: Theta[float], j: int, k: int) -> Floats:
     from scipy import signal
 
     constant = p.omega + p.alpha * p.gamma**2
-    product, following = (
-        np.eye(1, j + 1, j),
-        [[constant, -2 * p.alpha * p.gamma, p.alpha], [p.beta, 0, 0]],
-    )
+    product = np.eye(1, j + 1, j)
+    following = [[constant, -2 * p.alpha * p.gamma, p.alpha], [p.beta, 0, 0]]
     for _ in range(k):  # rows are powers of h, and columns of ε
         product = signal.convolve2d(product, following)
     found = np.zeros(len(_POWERS))
@@ -136,7 +132,7 @@ class TvGqarchM(Process):
     """GQARCH-M with a price of risk d that varies: y = d h + ε, where ε has variance h,
     next h = ω + α(ε − γ)² + βh, and next d = δ + φ(d − δ) + σ u."""
 
-    name: ClassVar[str] = "tv_gqarch_m"
+    name = "tv_gqarch_m"
 
     n: Observations = 1000
     """Observations in a dataset. The first has the mean of h as its variance."""
@@ -156,10 +152,9 @@ class TvGqarchM(Process):
     beta: Real = 0.8
     """The weight of the last variance. alpha + beta must be less than 1."""
 
-    @model_validator(mode="after")
-    def _check_ranges(self) -> Self:
+    @checks_settings
+    def _check_ranges(self) -> None:
         check_ranges(self.theta._asdict())
-        return self
 
     @property
     def theta(self) -> Theta[float]:

@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from volsim.numerics import Floats, lane_count, light_entry
+from volsim.numerics import Bools, Floats, Integers, lane_count, light_entry
 from volsim.numerics.arrays import (
     any_length,
     cells,
@@ -137,12 +136,12 @@ class Maximum(NamedTuple):
 
     point: Floats
     value: Floats
-    converged: NDArray[np.bool_]
+    converged: Bools
 
-    def take(self, rows: NDArray[np.int64]) -> "Maximum":
+    def take(self, rows: Integers) -> "Maximum":
         return Maximum(self.point[rows], self.value[rows], self.converged[rows])
 
-    def put(self, rows: NDArray[np.int64], other: "Maximum") -> None:
+    def put(self, rows: Integers, other: "Maximum") -> None:
         for whole, part in zip(self, other, strict=True):
             whole[rows] = part
 

@@ -10,17 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from volsim.cells.catalog import cell_text
 from volsim.numerics import Floats
 from volsim.report.figures import plots
-from volsim.report.figures.plots import (
-    BAND,
-    COLOURS,
-    REFERENCE,
-    Entries,
-    Plot,
-    Style,
-    short,
-    some,
-    style_of,
-)
+from volsim.report.figures.plots import BAND, COLOURS, REFERENCE, Entries, Plot, Style
 from volsim.report.figures.sweeps import (
     LABEL,
     Layout,
@@ -64,16 +54,16 @@ def _is_geometric(values: list[float]) -> bool:
 
 
 def _x_axis(axes: Any, key: str, values: list[Any]) -> None:
-    axes.set_xlabel(short(key))
+    axes.set_xlabel(plots.short(key))
     if not are_numbers(values):
-        ticks = some(range(len(values)), 12)
-        names = [short(cell_text(values[i]), 24) for i in ticks]
+        ticks = plots.some(range(len(values)), 12)
+        names = [plots.short(cell_text(values[i]), 24) for i in ticks]
         slant = {"rotation": 25, "ha": "right"} if sum(map(len, names)) > 30 else {}
         axes.set_xticks(ticks, names, **slant)
         axes.set_xlim(-0.5, len(values) - 0.5)
     elif _is_geometric(values):
         axes.set_xscale("log")
-        axes.set_xticks(ticks := some(values, 7), [f"{value:g}" for value in ticks])
+        axes.set_xticks(ticks := plots.some(values, 7), [f"{value:g}" for value in ticks])
         axes.xaxis.set_minor_locator(NullLocator())
     elif all(type(value) is int for value in values):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
@@ -119,7 +109,7 @@ def _draw_by_estimator(axes: Any, layout: Layout, measure: str) -> Entries:
     labels = levels(layout.rows, LABEL)
     x, rows = _placed(layout.lines[0], LABEL, labels)
     for i, row in enumerate(rows):
-        style = style_of(layout.labels.index(row[LABEL]))
+        style = plots.style_of(layout.labels.index(row[LABEL]))
         _draw_line(axes, x[i : i + 1], [row], measure, 0.0, style)
     _x_axis(axes, "", labels)
     return _draw_truth(axes, x, rows, joined=False) if measure == "mean" else {}
@@ -145,7 +135,7 @@ def _finish(axes: Any, what: str, level: float | None) -> None:
     if level is not None:
         axes.axhline(level, **REFERENCE)
     if axes.get_subplotspec().is_first_col():
-        axes.set_ylabel(short(what))
+        axes.set_ylabel(plots.short(what))
 
 
 def _caption(layout: Layout, what: str, level: float | None) -> str:
@@ -160,7 +150,8 @@ def curve(layout: Layout, measure: str, what: str, level: float | None = None) -
     apart = _panel_keys(layout)
     every = grouped(layout.lines, lambda line: named(line.rows[0], apart))
     shown = {
-        title: some(every[title], len(COLOURS)) for title in some(list(every), plots.MOST_PANELS)
+        title: plots.some(every[title], len(COLOURS))
+        for title in plots.some(list(every), plots.MOST_PANELS)
     }
     lines = [line for own in shown.values() for line in own]
     few = len({layout.name(line, apart) for line in layout.whole}) <= len(COLOURS)
@@ -246,9 +237,9 @@ def _draw_map(axes: Any, rows: list[Row], keys: tuple[str, str], measure: str, s
     axes.set_facecolor("#bbbbbb")
     image = axes.imshow(grid, origin="lower", aspect="auto", interpolation="nearest", **scale)
     for axis, key, own in zip((axes.xaxis, axes.yaxis), keys, (across, up), strict=True):
-        ticks = some(list(own), 7)
-        axis.set_ticks([own[x] for x in ticks], [short(cell_text(x), 16) for x in ticks])
-        axis.set_label_text(short(key))
+        ticks = plots.some(list(own), 7)
+        axis.set_ticks([own[x] for x in ticks], [plots.short(cell_text(x), 16) for x in ticks])
+        axis.set_label_text(plots.short(key))
     if sum(len(label.get_text()) for label in axes.get_xticklabels()) > 36:
         axes.tick_params("x", labelrotation=30)
     for row, i, j in (
@@ -270,7 +261,7 @@ def heat_map(layout: Layout, measure: str, what: str, level: float | None = None
     lines = (line for line in layout.lines if line.keys and len(levels(line.rows, layout.x)) > 1)
     if not (every := grouped(lines, title)):
         return []
-    shown = {name: every[name] for name in some(list(every), plots.MOST_PANELS)}
+    shown = {name: every[name] for name in plots.some(list(every), plots.MOST_PANELS)}
     rows = {name: [row for line in own for row in line.rows] for name, own in shown.items()}
     second = " or ".join(dict.fromkeys(own[0].keys[0] for own in shown.values()))
 
@@ -279,7 +270,7 @@ def heat_map(layout: Layout, measure: str, what: str, level: float | None = None
         grid = plots.panels(figure, list(shown))
         for axes, (name, own) in zip(grid, shown.items(), strict=True):
             image = _draw_map(axes, rows[name], (layout.x, own[0].keys[0]), measure, scale)
-        bar = figure.colorbar(image, ax=grid, label=short(what), pad=0.02)
+        bar = figure.colorbar(image, ax=grid, label=plots.short(what), pad=0.02)
         if level:
             bar.ax.set_ylim(scale["norm"].vmin, 1)
 

@@ -30,10 +30,8 @@ def _edges(samples: Sequence[Floats]) -> Floats | None:
     ends = np.array([np.quantile(each, [0.005, 0.25, 0.75, 0.995]) for each in samples])
     reach = 5 * (ends[:, 2] - ends[:, 1])
     reach[reach == 0] = np.inf
-    low, high = (
-        np.maximum(ends[:, 0], ends[:, 1] - reach).min(),
-        np.minimum(ends[:, 3], ends[:, 2] + reach).max(),
-    )
+    low = np.maximum(ends[:, 0], ends[:, 1] - reach).min()
+    high = np.minimum(ends[:, 3], ends[:, 2] + reach).max()
     if high - low <= 60 and abs(low) < 1e9 and all((each % 1 == 0).all() for each in samples):
         return np.arange(np.floor(low) - 0.5, high + 1)
     margin = max(0.05 * (high - low), 1e-9 * abs(low), 1e-300)

@@ -166,10 +166,8 @@ def residuals_plot(name: str, rows: "DataFrame", errors: Errors, of: str = "") -
         quantiles.axline((0, 0), slope=1, **REFERENCE)
         quantiles.set(xlabel=f"{errors.dist.title} quantile", ylabel="residual")
         for axes, values in zip(memories, (z, z * z), strict=True):
-            found, limit = (
-                autocorrelations(values[None], min(30, len(z) // 3))[1:],
-                1.96 / len(z) ** 0.5,
-            )
+            found = autocorrelations(values[None], min(30, len(z) // 3))[1:]
+            limit = 1.96 / len(z) ** 0.5
             axes.axhspan(-limit, limit, color="#dddddd", linewidth=0)
             axes.vlines(np.arange(len(found)) + 1, 0, found, COLOURS[0], linewidth=2)
             axes.set_xlabel("lag")
@@ -215,10 +213,8 @@ def rolling_plots(name: str, forecasts: "DataFrame") -> Iterator[Plot]:
         entries = realised(axes, "return")
         limits = by_quantity.get("value_at_risk")
         for i, (p, rows) in enumerate(() if limits is None else limits.groupby("probability")):
-            (x, own), colour = (
-                _dated(axes, rows, rows["origin"] + 1),
-                COLOURS[(i + 1) % len(COLOURS)],
-            )
+            (x, own) = _dated(axes, rows, rows["origin"] + 1)
+            colour = COLOURS[(i + 1) % len(COLOURS)]
             hits = (own["realised"] > own["estimate"]).to_numpy()
             entries[f"value at risk, {100 * p:g}%"] = axes.plot(
                 x, -_centre(own), color=colour, linewidth=0.7

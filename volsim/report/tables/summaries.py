@@ -13,17 +13,8 @@ from volsim.core.estimates import OK
 from volsim.errors import worded
 from volsim.fitting.summary import OWN_WARNING
 from volsim.inference.measures import COMPARED, COUNTS, RATES
-from volsim.report.tables.sheet import (
-    Column,
-    Sheet,
-    errors_of,
-    for_a_spreadsheet,
-    key_columns,
-    measure,
-    on_the_point,
-    plain_column,
-    rounded,
-)
+from volsim.report.tables import sheet
+from volsim.report.tables.sheet import Column, Sheet, measure
 from volsim.results.selection import Selection
 from volsim.store.snapshot import ResultSet
 
@@ -58,11 +49,11 @@ def _start_of(job: dict[str, Any]) -> str | None:
 def _counts(table: Any, complete: bool) -> Iterator[Column]:
     stops = "target_met" in table.column_names
     if stops or not complete:
-        yield from plain_column(table, "completed", ",")
+        yield from sheet.plain_column(table, "completed", ",")
     if any(table["failed"].to_pylist()):
-        yield from plain_column(table, "failed", ",")
+        yield from sheet.plain_column(table, "failed", ",")
     if stops:
-        yield from plain_column(table, "target_met")
+        yield from sheet.plain_column(table, "target_met")
 
 
 def partial_counts(table: Any, name: str) -> list[str]:
@@ -93,7 +84,7 @@ def _study_columns(table: Any, chosen: Sequence[str], watched: str | None) -> It
     """A study's columns of truth and measures. `watched`, the [precision] one, shows its error."""
     truths = ("" if v is None else f"{v:.6g}" for v in table["truth"].to_pylist())
     if table["truth"].null_count < len(table) or not chosen:
-        yield Column("truth", on_the_point(truths), True)
+        yield Column("truth", sheet.on_the_point(truths), True)
     for name in chosen or dict.fromkeys([*_MEASURES, *filter(None, [watched])]):
         yield from _with_count(table, name, name in (*_WITH_ERROR, *chosen, watched))
 
@@ -101,7 +92,7 @@ def _study_columns(table: Any, chosen: Sequence[str], watched: str | None) -> It
 def _calibration_columns(table: Any) -> Iterator[Column]:
     for name in ("mean_rank", "coverage"):
         yield from measure(table, name, False)
-    yield from plain_column(table, "p_value", ".4f")
+    yield from sheet.plain_column(table, "p_value", ".4f")
     yield Column("result", ["pass" if passed else "FAIL" for passed in table["passed"].to_pylist()])
 
 
@@ -114,7 +105,7 @@ def fit_position(table: Any, name: str) -> Iterator[str]:
     noises = table["mcse"].to_pylist() if "mcse" in table.column_names else [None] * len(table)
     for value, se, mcse in zip(values, sds, noises, strict=True):
         error = se and max(se / 30, mcse or 0)
-        yield rounded(
+        yield sheet.rounded(
             value, error or (0.001 if name == "estimate" and abs(value or 0) > 100 else None)
         )
 
@@ -133,12 +124,12 @@ def _warnings(table: Any, firsts: Sequence[str]) -> Iterator[str]:
 def _fit_columns(table: Any, firsts: Sequence[str]) -> Iterator[Column]:
     for name in POSITIONS[:4]:
         if name == "estimate" or table[name].null_count < len(table):
-            yield Column(name, on_the_point(fit_position(table, name)), True)
+            yield Column(name, sheet.on_the_point(fit_position(table, name)), True)
     forms = {"p_value": ".4f", "ess_bulk": ",.0f", "ess_tail": ",.0f", "rhat": ".3f"}
     for name, form in forms.items():
-        yield from plain_column(table, name, form)
+        yield from sheet.plain_column(table, name, form)
     if set(table["status"].to_pylist()) != {OK}:
-        yield from plain_column(table, "status")
+        yield from sheet.plain_column(table, "status")
     if any(words := list(_warnings(table, firsts))):
         yield Column("warning", words)
 
@@ -154,7 +145,7 @@ def _score_columns(table: Any) -> list[Column]:
         name = name and name.removeprefix("cumulative_")
         if name in ("mse_improvement", "mae_improvement", "qlike_improvement"):
             error = 0.001 if abs(estimate or 0) < 1e4 else None
-            line[name.replace("_improvement", " gain")] = rounded(estimate, error)
+            line[name.replace("_improvement", " gain")] = sheet.rounded(estimate, error)
         elif name == "acerbi_szekely":
             line[f"{of}shortfall at {100 * row['probability']:g}%, p"] = f"{p_value:.3f}"
         elif name in ("hit_rate", "kupiec"):
@@ -212,7 +203,7 @@ def summary_sheet(
         columns = [each._replace(cells=each.cells[:most_rows]) for each in columns]
     else:
         table, count = table.slice(0, most_rows), len(table)
-        columns = key_columns(table)
+        columns = sheet.key_columns(table)
     if kind == "study":
         watched = job.get("precision", {}).get("measure")
         if not measures and (start := _start_of(job)):
@@ -250,7 +241,7 @@ def stored_sheet(snapshot: ResultSet, table: Any, most_rows: int | None = None) 
 
 
 def comparison_sheet(name: str, table: Any) -> Sheet:
-    columns = [*key_columns(table), *plain_column(table, "pairs", ",")]
+    columns = [*sheet.key_columns(table), *sheet.plain_column(table, "pairs", ",")]
     columns += [column for each in COMPARED for column in _with_count(table, each, True)]
     remarks = [
         "Pairs are the replicates in which both succeeded. A difference of more than two errors "
@@ -265,13 +256,13 @@ def comparison_sheet(name: str, table: Any) -> Sheet:
 def _cells(table: Any, name: str, is_key: bool) -> Iterable[str]:
     values, names = table[name].to_pylist(), table.column_names
     if not is_key and f"{(measure := name.removesuffix('_mcse'))}_mcse" in names:
-        errors = errors_of(table, measure)
-        return map(rounded, values if name == measure else errors, errors)
+        errors = sheet.errors_of(table, measure)
+        return map(sheet.rounded, values if name == measure else errors, errors)
     if not is_key and name in POSITIONS and "se" in names:
         return fit_position(table, name)
     exact = is_key or name == "truth"
     return (
-        for_a_spreadsheet(x)
+        sheet.for_a_spreadsheet(x)
         if isinstance(x, str)
         else f"{x:.5g}"
         if isinstance(x, float) and not exact
@@ -284,5 +275,5 @@ def write_csv(table: Any, left_out: Sequence[str], file: IO[str]) -> None:
     keys, writer = keys_of(table), csv.writer(file, lineterminator="\n")
     unwanted = {name + end for name in left_out for end in ("", "_mcse", "_count")}
     names = [name for name in table.column_names if name in keys or name not in unwanted]
-    writer.writerow(map(for_a_spreadsheet, names))
+    writer.writerow(map(sheet.for_a_spreadsheet, names))
     writer.writerows(zip(*(_cells(table, name, name in keys) for name in names), strict=True))

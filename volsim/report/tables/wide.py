@@ -10,16 +10,8 @@ from typing import Any
 
 from volsim.cells.catalog import cell_text
 from volsim.errors import InputError, brief, suggest
-from volsim.report.tables.sheet import (
-    FORMATS,
-    Column,
-    Sheet,
-    as_html,
-    flattened,
-    for_a_spreadsheet,
-    on_the_point,
-    rounded,
-)
+from volsim.report.tables import sheet
+from volsim.report.tables.sheet import FORMATS, Column, Sheet
 from volsim.results.wide import LEVEL, MEASURE, Figure, Key, Wide
 
 _SELF_EXPLANATORY = ("estimator", "series", "parameter", MEASURE, LEVEL)
@@ -59,10 +51,10 @@ def _writer(table: Wide, digits: int | None) -> Callable[[Figure, float], str]:
         if digits is not None:
             return f"{x:z.{digits}f}"
         if (error := typical.get(kind(entry))) is None or abs(x) > 1e15 * error:
-            return rounded(x, 0.01 if 100 < abs(x) < 1e9 else None)
+            return sheet.rounded(x, 0.01 if 100 < abs(x) < 1e9 else None)
         if entry.error and 1e-14 * abs(entry.value) < entry.error < error / _SCALES:
             error = entry.error
-        return rounded(x, error / 30 if table.error == "se" else error)
+        return sheet.rounded(x, error / 30 if table.error == "se" else error)
 
     return write
 
@@ -101,7 +93,7 @@ def wide_sheet(table: Wide, title: str, with_errors: bool, digits: int | None) -
         stubs = (_value(name, key[-1]) if key and key != before else "" for before, key in keys)
         columns.append(Column(name, lines((stub, "") for stub in stubs)))
     for at, own in zip(table.columns, texts, strict=True):
-        cells = on_the_point(lines((value, error and f"({error})") for value, error in own))
+        cells = sheet.on_the_point(lines((value, error and f"({error})") for value, error in own))
         columns.append(Column(_label(table.across[-1], at[-1]), cells, True))
     about = ", ".join(f"{name} = {_value(name, x)}" for name, x in table.shared.items())
     remarks = [f"{_ERRORS[table.error]} are in parentheses."] * any(is_doubled) + table.remarks
@@ -112,22 +104,22 @@ def wide_sheet(table: Wide, title: str, with_errors: bool, digits: int | None) -
 def _as_csv(table: Wide, with_errors: bool, digits: int | None) -> str:
     """One line for each row, with all its labels, and with errors in columns of their own."""
     write, file = _writer(table, digits), io.StringIO()
-    headings = [x.heading for x in flattened(wide_sheet(table, "", False, digits))]
+    headings = [x.heading for x in sheet.flattened(wide_sheet(table, "", False, digits))]
     columns = [
-        [for_a_spreadsheet(x) if isinstance(x, str) else cell_text(x) for x in own]
+        [sheet.for_a_spreadsheet(x) if isinstance(x, str) else cell_text(x) for x in own]
         for own in zip(table.down, *table.rows, strict=True)
     ]
     for heading, at in zip(headings[len(table.down) :], table.columns, strict=True):
         values, errors = zip(*_texts(table, at, write), strict=True)
-        columns.append([for_a_spreadsheet(heading), *values])
+        columns.append([sheet.for_a_spreadsheet(heading), *values])
         if with_errors and any(errors):
-            columns.append([for_a_spreadsheet(f"{heading}, {table.error}"), *errors])
+            columns.append([sheet.for_a_spreadsheet(f"{heading}, {table.error}"), *errors])
     csv.writer(file, lineterminator="\n").writerows(zip(*columns, strict=True))
     return file.getvalue().removesuffix("\n")
 
 
 def as_text(table: Wide, form: str, title: str, with_errors: bool, digits: int | None) -> str:
-    forms = FORMATS | {"html": as_html}
+    forms = FORMATS | {"html": sheet.as_html}
     if not (digits is None or (type(digits) is int and 0 <= digits <= _MOST_DIGITS)):
         raise InputError(f"digits must be a whole number up to {_MOST_DIGITS}, not {brief(digits)}")
     if form == "csv":

@@ -34,10 +34,8 @@ class Unsupported(StoreError):
 
 def _translated(error: Exception) -> OSError:
     if isinstance(error, exceptions.ClientError):
-        status, about = (
-            error.response["ResponseMetadata"]["HTTPStatusCode"],
-            error.response["Error"],
-        )
+        status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+        about = error.response["Error"]
         code, text = about.get("Code"), f"{status} {about.get('Message') or about.get('Code')}"
         if code in _ABSENT:
             return FileNotFoundError(errno.ENOENT, text)
@@ -61,10 +59,8 @@ class Bucket:
         self._session = botocore.session.Session()
 
     def _new_client(self, is_signed: bool) -> Any:
-        scheme, endpoint = (
-            self._options.get("scheme", "https"),
-            self._options.get("endpoint_override"),
-        )
+        scheme = self._options.get("scheme", "https")
+        endpoint = self._options.get("endpoint_override")
         config = botocore.config.Config(
             signature_version=None if is_signed else botocore.UNSIGNED,
             connect_timeout=5,

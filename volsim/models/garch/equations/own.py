@@ -16,14 +16,8 @@ import numpy as np
 from volsim.core.base import equation
 from volsim.core.burn_in import SLOWEST
 from volsim.core.distributions.base import NORMAL, SMOOTHING
-from volsim.core.observation_driven.dynamics import (
-    DATA_SCALE,
-    Dynamics,
-    Generated,
-    Innovations,
-    Observed,
-    Row,
-)
+from volsim.core.observation_driven import dynamics
+from volsim.core.observation_driven.dynamics import Dynamics, Generated, Innovations, Observed, Row
 from volsim.core.parameters import Parameter, Values
 from volsim.core.priors import RANGES, Support
 from volsim.core.restrictions import check_within
@@ -66,7 +60,7 @@ class OwnEquation(VarianceEquation):
         return [Parameter(x.name, x[2:], x.start, support=_support(x)) for x in self._declared]
 
     def _following(self, values: Values, h: Number, u: Number) -> Number:
-        return self.formula(values, h, u, values.get(SMOOTHING, 0.0), values[DATA_SCALE])
+        return self.formula(values, h, u, values.get(SMOOTHING, 0.0), values[dynamics.DATA_SCALE])
 
     def _on_average(self, values: Values, h: Number) -> Number:
         return 0.5 * (self.formula(values, h, sqrt(h)) + self.formula(values, h, -sqrt(h)))
@@ -77,7 +71,7 @@ class OwnEquation(VarianceEquation):
 
     def _unconditional(self, values: Values) -> Number:
         """By Newton's method. Without such a level, the variance starts from almost nothing."""
-        h = usual = values[DATA_SCALE] * values[DATA_SCALE]
+        h = usual = values[dynamics.DATA_SCALE] * values[dynamics.DATA_SCALE]
         for _ in range(_NEWTON_STEPS):
             gap, slope = self._on_average(values, h) - h, self._slope(values, h)
             newton = either(slope < 1 - _NUDGE, h + gap / (1 - slope + 1e-300), 0.0)
@@ -88,12 +82,12 @@ class OwnEquation(VarianceEquation):
         return either(has_settled, h, 1e-8 * usual)
 
     def initial(self, values: Values, level: Number | None) -> list[Number]:
-        scale = values[DATA_SCALE]
+        scale = values[dynamics.DATA_SCALE]
         h = self._unconditional(values) if level is None else scale * scale * level
         return [self._on_average(values, h)]
 
     def observe(self, values: Values, initial: Sequence[Number], row: Row) -> Observed:
-        known, scale = State(initial[0]), values[DATA_SCALE]
+        known, scale = State(initial[0]), values[dynamics.DATA_SCALE]
         h = known + scale * scale * row.exogenous
         now = Variance.of(h / (scale * scale))
         u = row.residual - row.price_of_risk * now.h
@@ -103,7 +97,7 @@ class OwnEquation(VarianceEquation):
     def generate(
         self, values: Values, initial: Sequence[Number], innovations: Innovations
     ) -> Generated:
-        known, scale = State(initial[0]), values[DATA_SCALE]
+        known, scale = State(initial[0]), values[dynamics.DATA_SCALE]
         h = known + scale * scale * innovations.exogenous
         u = sqrt(h) * innovations.shock
         known.following = self._following(values, h, u)
@@ -140,7 +134,7 @@ class OwnEquation(VarianceEquation):
         def slope(own: Values) -> list[Number]:
             return [abs(self._slope(own, self._unconditional(own)))]
 
-        (rate,) = on_arrays(slope, {**values, DATA_SCALE: 1.0})
+        (rate,) = on_arrays(slope, {**values, dynamics.DATA_SCALE: 1.0})
         return min(float(rate), SLOWEST) if rate < 1 else 1.0
 
     def moment_order(self, values: Mapping[str, float]) -> float:

@@ -12,16 +12,8 @@ from dataclasses import dataclass, replace
 from math import inf
 
 from volsim.core.distributions.base import NORMAL
-from volsim.core.observation_driven.dynamics import (
-    DATA_SCALE,
-    MEASURE_CENTRE,
-    Before,
-    Generated,
-    Innovations,
-    Observed,
-    Row,
-    stability,
-)
+from volsim.core.observation_driven import dynamics
+from volsim.core.observation_driven.dynamics import Before, Generated, Innovations, Observed, Row
 from volsim.core.parameters import Parameter, Space, Values
 from volsim.core.settings import SettingError
 from volsim.models.garch.equations.base import Variance
@@ -91,7 +83,7 @@ class Realized(LaggedEquation):
         return p["gamma"] * p["xi"] + super().expected_impact(p, level)
 
     def at(self, level: Number, values: Values) -> Variance:
-        return Variance.of_log(level - 2 * log(values[DATA_SCALE]), level)
+        return Variance.of_log(level - 2 * log(values[dynamics.DATA_SCALE]), level)
 
     def first_state(self, values: Values, before: Before) -> list[Number]:
         """The measure's lags are those of the first dates. Only h needs a pre-sample rule."""
@@ -100,7 +92,7 @@ class Realized(LaggedEquation):
             least = values["omega"] + add_up(self.expected_impact(p, 0.0) for p in lags)
             level = least / (1 - self.persistence(values))
         else:
-            level = log(before.level) + 2 * log(values[DATA_SCALE])
+            level = log(before.level) + 2 * log(values[dynamics.DATA_SCALE])
         measures = [*before.log_measures, *[0.0] * len(lags)]
         return [
             add_up(
@@ -134,7 +126,7 @@ class Realized(LaggedEquation):
 
     def stationarity_constraints(self, values: Values) -> list[Number]:
         slopes = [add_up(self.persistence_terms(p)) for p in self.lags(values)]
-        return [] if self.is_integrated else stability(slopes)
+        return [] if self.is_integrated else dynamics.stability(slopes)
 
     def decay(self, values: Mapping[str, float]) -> float:
         return self.largest_root(values)
@@ -154,7 +146,10 @@ class Realized(LaggedEquation):
     def tied(self, values: Values, space: Space) -> dict[str, Number]:
         """ω and ξ in the user's units, from their coordinates."""
         found = super().tied(values, space)
-        level, centre = 2 * log(space.data[DATA_SCALE]), space.data[MEASURE_CENTRE]
+        level, centre = (
+            2 * log(space.data[dynamics.DATA_SCALE]),
+            space.data[dynamics.MEASURE_CENTRE],
+        )
         lags, usual = self.lags({**values, **found}), self.at(level, space.data)
         shifts = {
             "omega": level - add_up(self.impact(p, centre, usual) for p in lags),
