@@ -43,9 +43,8 @@ def beside(snapshot: ResultSet, options: "Options") -> "Options":
     if options.out is None:
         return replace(options, out=MemoryFolder())
     here, there = (str(each).rstrip("/") for each in (snapshot.folder, options.folder("")))
-    if not isinstance(snapshot.folder, MemoryFolder) and os.path.realpath(here) == os.path.realpath(
-        there
-    ):
+    is_in_memory = isinstance(snapshot.folder, MemoryFolder)
+    if not is_in_memory and os.path.realpath(here) == os.path.realpath(there):
         raise InputError(
             f"{there} is the fit's own folder, which stays as it is. Give another {argument('out')}"
         )
@@ -59,14 +58,10 @@ def bootstrap_job(
     method, label = snapshot.fits.only_model().cell.estimator, snapshot.fits.labels[0]["estimator"]
     settings = {k: x for k, x in method.identity().items() if k not in {*method.fit_only, "chains"}}
     source = fit or {"fit": PassedFit.of(snapshot)}
-    return load_job(
-        header
-        | {
-            "name": f"{snapshot.job['name'][:80]}-bootstrap",
-            "simulate": source | {"start": "sample", "shocks": shocks},
-            "estimators": {label: {"method": method.name, **settings}},
-        }
-    )
+    job_name = f"{snapshot.job['name'][:80]}-bootstrap"
+    process = source | {"start": "sample", "shocks": shocks}
+    estimators = {label: {"method": method.name, **settings}}
+    return load_job(header | {"name": job_name, "simulate": process, "estimators": estimators})
 
 
 def run_beside(

@@ -318,13 +318,9 @@ class Results:
         from volsim.report.writing import write_report
 
         out = "report.html" if isinstance(self._snapshot, Unsaved) and out is None else out
-        path, page = write_report(
-            Selection(self._snapshot, where),
-            os.fspath(out) if out else None,
-            figures,
-            against,
-            overwrite,
-        )
+        chosen = Selection(self._snapshot, where)
+        target = os.fspath(out) if out else None
+        path, page = write_report(chosen, target, figures, against, overwrite)
         report = ReportPath(path)
         report.page = page.decode()
         return report

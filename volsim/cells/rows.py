@@ -108,8 +108,7 @@ class Rows(NamedTuple):
         """Join consecutive runs of one cell's replicates."""
         if len(parts) == 1:
             return parts[0]
-        return parts[0]._replace(
-            values=np.concatenate([part.values for part in parts], axis=2),
-            status=Labels.join([part.status for part in parts]),
-            warning=Labels.join([part.warning for part in parts]),
-        )
+        values = np.concatenate([part.values for part in parts], axis=2)
+        status = Labels.join([part.status for part in parts])
+        warning = Labels.join([part.warning for part in parts])
+        return parts[0]._replace(values=values, status=status, warning=warning)

@@ -189,13 +189,8 @@ def simulate_and_save(
         raise InputError(f"--out must end in .parquet or .csv, not {out!r}")
     if not (is_named := shocks in ("model", "residuals")) and not Path(shocks).exists():
         raise InputError(f"--shocks must be model, residuals or a file, not {shocks!r}")
-    found = simulate(
-        SimulatedPaths,
-        snapshot.fits,
-        sizes,
-        shocks if is_named else read_matrix(Path(shocks)),
-        regressors,
-    )
+    given_shocks = shocks if is_named else read_matrix(Path(shocks))
+    found = simulate(SimulatedPaths, snapshot.fits, sizes, given_shocks, regressors)
     with creating(folder, name, lambda old: overwrite or _has_paths(old)) as file:
         _write(found, file, name.lower().endswith(".csv"))
     ends = {name: each[:, -1] for name, each in _arrays(found).items()}
@@ -204,8 +199,6 @@ def simulate_and_save(
     if found.portfolio is not None:
         ends = {"portfolio": found.portfolio[:, -1], **ends}
     paths, steps = map(counted, found.returns.shape, ("path", "step"))
-    print(
-        text(scenario_sheet(f"{title(snapshot.fits.labels[0])}: {paths} of {steps}", ends)),
-        flush=True,
-    )
+    sheet = scenario_sheet(f"{title(snapshot.fits.labels[0])}: {paths} of {steps}", ends)
+    print(text(sheet), flush=True)
     print(*found.notes, f"The paths are in {out or f'{folder}/{name}'}.", sep="\n", file=sys.stderr)

@@ -91,9 +91,8 @@ def show(
         down, across = (
             [x.strip() for x in ",".join(k).split(",")] if k else None for k in (rows, columns)
         )
-        table = wide(
-            chosen, measures, down, across, significance or None, parse(null or [], "--null")
-        )
+        at_null = parse(null or [], "--null")
+        table = wide(chosen, measures, down, across, significance or None, at_null)
         print_wide(chosen, table, form, errors, digits)
     else:
         print_summary(chosen, form, measures)
@@ -166,8 +165,7 @@ def replay(
 
 @app.command()
 def prune(
-    folder: FolderArgument,
-    yes: Annotated[bool, typer.Option("--yes", help="Delete them.")] = False,
+    folder: FolderArgument, yes: Annotated[bool, typer.Option("--yes", help="Delete them.")] = False
 ) -> None:
     """List or delete the results that a folder's job does not use."""
     from volsim.errors import printable

@@ -17,9 +17,8 @@ from volsim.spec.choosing import Reader, beside, choose_either
 
 def _paragraph(text: str, indent: int) -> str:
     margin = " " * indent
-    return textwrap.fill(
-        " ".join(text.split()), 88, initial_indent=margin, subsequent_indent=margin
-    )
+    one_line = " ".join(text.split())
+    return textwrap.fill(one_line, 88, initial_indent=margin, subsequent_indent=margin)
 
 
 def default_of(field: FieldInfo) -> str:

@@ -39,9 +39,8 @@ def print_summary(
     for name in (name for name in measures if name not in MEASURES):
         raise InputError(f"there is no measure {brief(name)}. {suggest(name, MEASURES)}")
     if form == "csv":
-        summaries.write_csv(
-            chosen.summary, [x for x in MEASURES if measures and x not in measures], sys.stdout
-        )
+        left_out = [x for x in MEASURES if measures and x not in measures]
+        summaries.write_csv(chosen.summary, left_out, sys.stdout)
     elif most_rows and (digest := digest_sheet(job, chosen.summary, most_rows, more)):
         print(FORMATS[form](titled(digest, job, models_of(chosen))))
     else:

@@ -54,9 +54,8 @@ def trend_terms(trend: Trend) -> list[str]:
 def check_room(n: int, lost: int, columns: int, key: str = "lags") -> None:
     """Refuse a regression that is too short or too large. `columns` includes the responses."""
     if n < lost + columns:
-        raise SettingError(
-            key, f"makes a regression that needs {lost + columns:,} observations. There are {n:,}"
-        )
+        problem = f"makes a regression that needs {lost + columns:,} observations. There are {n:,}"
+        raise SettingError(key, problem)
     if columns > MAX_REGRESSORS or n * columns > MAX_VALUES:
         raise SettingError(
             key,
@@ -67,9 +66,8 @@ def check_room(n: int, lost: int, columns: int, key: str = "lags") -> None:
 
 def check_series(layout: Layout, fewest: int, most: int = MAX_SERIES) -> None:
     if not fewest <= layout.series <= most:
-        raise SettingError(
-            "", f"needs from {fewest} to {most} series, and the data have {layout.series}"
-        )
+        problem = f"needs from {fewest} to {most} series, and the data have {layout.series}"
+        raise SettingError("", problem)
 
 
 def check_long_run(kernel: Kernel, lags: int, rows: int, columns: int) -> None:
@@ -127,9 +125,8 @@ class LaggedTest(Lagged):
             return self.lags
         schwert = next(p for p in itertools.count() if 100 * p**4 >= 12**4 * n)
         room = min((n - terms - 3) // 2, n // 2 - terms - 1) if series == 1 else n // (10 * series)
-        return max(
-            min(schwert, room, (min(MAX_REGRESSORS, MAX_VALUES // n) - terms) // series - 2), 0
-        )
+        most_columns = min(MAX_REGRESSORS, MAX_VALUES // n)
+        return max(min(schwert, room, (most_columns - terms) // series - 2), 0)
 
 
 def regression_seconds(n: int, columns: int) -> float:
@@ -333,6 +330,5 @@ class Autoregressive(WithErrors):
     def as_batch(self, series: Floats) -> Batch:
         """From (datasets, dates, series)."""
         layout = self.layout()
-        return Batch.of_series(
-            layout, np.ascontiguousarray(series if layout.series else series[..., 0])
-        )
+        contiguous = np.ascontiguousarray(series if layout.series else series[..., 0])
+        return Batch.of_series(layout, contiguous)

@@ -73,9 +73,8 @@ class Layout:
     def check_lags(self, key: str, lags: int, needed: int) -> None:
         """Like `check_length`, but the error blames the lag setting `key`."""
         if self.n < needed:
-            raise SettingError(
-                key, f"is {lags}, which needs {needed} observations. There are {self.n}"
-            )
+            problem = f"is {lags}, which needs {needed} observations. There are {self.n}"
+            raise SettingError(key, problem)
 
 
 @dataclass(frozen=True)
@@ -152,9 +151,8 @@ class Batch:
                 a, b = (
                     seen[np.clip(seen.searchsorted(lost) - i, 0, len(seen) - 1)] for i in (1, 0)
                 )
-                own[lost] = (
-                    own[a] + (own[b] - own[a]) * ((lost - a) / np.maximum(b - a, 1))[:, None]
-                )
+                rise = (own[b] - own[a]) * ((lost - a) / np.maximum(b - a, 1))[:, None]
+                own[lost] = own[a] + rise
         return replace(self, y=whole[..., 0].copy(), x=whole[..., 1:])
 
     def take(self, rows: Integers) -> "Batch":

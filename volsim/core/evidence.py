@@ -157,9 +157,8 @@ class Joint:
             else:
                 drawn = prior.on(self.support(name)).draw(streams.child(name))
                 low, high = self._range(name)
-                stated[name] = np.fmin(
-                    np.fmax(drawn, np.nextafter(low, 3) + 1e-280), min(np.nextafter(high, 0), 1e280)
-                )
+                above_low = np.fmax(drawn, np.nextafter(low, 3) + 1e-280)
+                stated[name] = np.fmin(above_low, min(np.nextafter(high, 0), 1e280))
         units = self.likelihood.units(stated)
         return self.completed(stated | {n: a + b * stated[n] for n, (a, b) in units.items()})
 
@@ -204,9 +203,8 @@ class _Ellipse:
         self._log_size = dense.total(log_of(self._root.diagonal()))
 
     def distance(self, points: Floats) -> Floats:
-        return dense.total(
-            np.square(dense.product(points - self.centre, dense.inverse(self._root)))
-        )
+        whitened = dense.product(points - self.centre, dense.inverse(self._root))
+        return dense.total(np.square(whitened))
 
     def log_normal(self, points: Floats) -> Floats:
         return -0.5 * (self.distance(points) + self.k * LOG_2PI) - self._log_size
@@ -299,9 +297,8 @@ class Evidence:
             fresh = shape.ts(streams)
             arrivals = np.minimum(weight - (kernels - shape.log_t(points)), 0)
             departures = np.minimum(self._joint.log_kernel(fresh) - shape.log_t(fresh) - weight, 0)
-            found.append(
-                Log(weight, 0, np.inf).times(_log_mean(departures)).over(_log_mean(arrivals, True))
-            )
+            leaving = Log(weight, 0, np.inf).times(_log_mean(departures))
+            found.append(leaving.over(_log_mean(arrivals, True)))
         return _average(*found)
 
 
@@ -353,11 +350,9 @@ class WithEvidence(Mcmc, WithHoldBack):
         layout = batch.layout
         priors = {name: prior for name, prior in self.all_priors(layout).items() if prior}
         streams = offspring(state, "evidence", count=self.marginal_draws)
-        found = Evidence(
-            Joint(self.likelihood(batch), priors, self.support, self.admits),
-            dict(zip(self.sampled(layout), np.ascontiguousarray(draws), strict=True)),
-            streams,
-        )
+        joint = Joint(self.likelihood(batch), priors, self.support, self.admits)
+        by_name = zip(self.sampled(layout), np.ascontiguousarray(draws), strict=True)
+        found = Evidence(joint, dict(by_name), streams)
         logs = [getattr(found, each)().over(found.mass) for each in self.marginal_likelihood]
         return np.array([*logs, found.mass])
 
@@ -372,13 +367,10 @@ class WithEvidence(Mcmc, WithHoldBack):
             value, variance, terms = found[:, :-1]
             failures = {**outcome.failures, "no_prior_mass": np.isnan(found[0, -1, :count])}
             sound = np.array(methods) != "newton_raftery"
-            warnings = {
-                "unstable": np.full(count, not sound.all()),
-                "few_terms": np.logical_not((terms[sound, :count] >= FEWEST_TERMS).all(axis=0)),
-            }
+            has_few = np.logical_not((terms[sound, :count] >= FEWEST_TERMS).all(axis=0))
+            warnings = {"unstable": np.full(count, not sound.all()), "few_terms": has_few}
             extras = (*outcome.extras, *np.stack([value, np.sqrt(variance)], axis=1))
-            return outcome._replace(
-                failures=failures, warnings={**outcome.warnings, **warnings}, extras=extras
-            )
+            every_warning = {**outcome.warnings, **warnings}
+            return outcome._replace(failures=failures, warnings=every_warning, extras=extras)
 
         return chain if methods else inner

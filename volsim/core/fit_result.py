@@ -85,9 +85,8 @@ class FitResult(NamedTuple):
         """The result for one row, in a method of one run."""
         later = self.later
         own = Paths() if later else self.paths_of(row)
-        return FitResult(
-            self.estimates.take(slice(row, row + 1)), None, own, later and (lambda _: later(row))
-        )
+        estimates = self.estimates.take(slice(row, row + 1))
+        return FitResult(estimates, None, own, later and (lambda _: later(row)))
 
     @classmethod
     def join(cls, parts: Sequence["FitResult"]) -> "FitResult":

@@ -79,15 +79,11 @@ class Forecaster(Updatable):
         return not (model.mean_needs_regressors or model.all_needs_regressors)
 
     def notes(self, batch: Batch) -> list[str]:
-        if (
-            not self.steps(batch.layout)
-            or batch.layout.regressors == 1
-            or self.knows_future(batch.layout)
-        ):
+        steps = self.steps(batch.layout)
+        if not steps or batch.layout.regressors == 1 or self.knows_future(batch.layout):
             return []
-        what = (
-            "nothing" if self.fitted_model(batch.layout).all_needs_regressors else "only volatility"
-        )
+        model = self.fitted_model(batch.layout)
+        what = "nothing" if model.all_needs_regressors else "only volatility"
         return [
             f"{what} is forecast, since future values of the regressors are unknown. Give them to "
             ".forecast() in Python, or to the command volsim forecast"

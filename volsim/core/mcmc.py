@@ -162,9 +162,8 @@ class Mcmc(Estimator):
         """Which of these sets of values are in the region that the priors are truncated to."""
         ranges = ((x, RANGES[own]) for name, x in values.items() if (own := self.support(name)))
         inside = np.ones(len(next(iter(values.values()))), bool)
-        return np.logical_and.reduce(
-            [inside, *((low < x) & (x < high) for x, (low, high, _) in ranges)]
-        )
+        in_range = ((low < x) & (x < high) for x, (low, high, _) in ranges)
+        return np.logical_and.reduce([inside, *in_range])
 
     def check_calibration(self, layout: Layout) -> None:
         """Raise `SettingError` if datasets drawn from its priors would be no fair test of it."""
@@ -196,9 +195,8 @@ class Mcmc(Estimator):
                 "Keep fewer draws, and raise thin",
             )
         if self.iterations > _MAX_ITERATIONS:
-            raise SettingError(
-                "", f"asks for {self.iterations:,} iterations. The limit is {_MAX_ITERATIONS:,}"
-            )
+            problem = f"asks for {self.iterations:,} iterations. The limit is {_MAX_ITERATIONS:,}"
+            raise SettingError("", problem)
         if self.diagnostics and self.draws < 20:
             raise SettingError("diagnostics", f"needs at least 20 draws, not {self.draws}")
 
@@ -248,9 +246,8 @@ class Mcmc(Estimator):
         table = blank_table(lane_count(), 2 * len(names))
         for i, name in enumerate(names):
             steady = 1 / draws[i] if name in self.unbounded else draws[i]
-            chains = (steady / posterior.units_of(steady.mean(axis=0))).reshape(
-                -1, self.draws, lane_count()
-            )
+            unit = posterior.units_of(steady.mean(axis=0))
+            chains = (steady / unit).reshape(-1, self.draws, lane_count())
             table[:, i, 0] = sum(map(effective_draws, chains))
             z, p_value = geweke(chains[0])
             # A chain that never moves has no z, and must not become a failure on that account.
@@ -302,6 +299,5 @@ def _in_any_chain(flags: Sequence[Flags]) -> Flags:
 def _any_constant(chains: Floats) -> Bools:
     """Whether some chain of (chains, draws, lanes) never moved, for each lane."""
     suspect = chains[:, 0] == chains[:, -1]
-    return (suspect & (chains == chains[:, :1]).all(axis=1) if suspect.any() else suspect).any(
-        axis=0
-    )
+    are_stuck = suspect & (chains == chains[:, :1]).all(axis=1) if suspect.any() else suspect
+    return (are_stuck).any(axis=0)

@@ -66,9 +66,8 @@ def _fill_gammas(states: States, shape: float, out: Floats) -> None:
     value = empty(out.shape[1])
     for first in range(0, len(out), lane_count()):
         stream = open_stream(states, first)
-        value[0] = gamma_variate(stream, lanes(shape + 1)) * special.exp(
-            log_uniform(stream) / shape
-        )
+        boost = special.exp(log_uniform(stream) / shape)
+        value[0] = gamma_variate(stream, lanes(shape + 1)) * boost
         scatter(value, first, out)
 
 
@@ -286,9 +285,8 @@ class Positive(NamedTuple):
 
 def parse(written: Any, families: Mapping[str, Sequence[str]] = _ARGUMENTS) -> Prior:
     if not isinstance(written, dict) or len(written) != 1:
-        raise ValueError(
-            f"must name one distribution, as {{ normal = [0, 1] }} does, not {brief(written)}"
-        )
+        problem = f"must name one distribution, as {{ normal = [0, 1] }} does, not {brief(written)}"
+        raise ValueError(problem)
     ((family, given),) = written.items()
     if family not in families:
         raise ValueError(f"has no distribution called {family}. {suggest(family, families)}")

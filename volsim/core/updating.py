@@ -19,12 +19,10 @@ def _moved_on(model: FittedModel, earlier: Earlier, series: Batch, state: States
     starts, n, parts = earlier.starts, series.layout.n, []
     for first in range(n - earlier.new, n, _DATES_AT_ONCE):
         end = min(first + _DATES_AT_ONCE, n)
-        known = replace(
-            series, layout=replace(series.layout, n=end), y=series.y[:, :end], x=series.x[:, :end]
-        )
-        starts, moments, own = model.moved_on(
-            starts, known, end - first, offspring(state, "update")
-        )
+        layout = replace(series.layout, n=end)
+        known = replace(series, layout=layout, y=series.y[:, :end], x=series.x[:, :end])
+        streams = offspring(state, "update")
+        starts, moments, own = model.moved_on(starts, known, end - first, streams)
         parts.append(Paths(moments=moments, own=own).arrays())
     traced = {name: np.concatenate([x[name] for x in parts], -1) for name in next(iter(parts), ())}
     return Paths.of({name: x[None] for name, x in (traced | {"starts": starts}).items()})

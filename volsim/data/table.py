@@ -72,9 +72,8 @@ class RawTable:
     def lacking(self, name: str, key: str, others: Sequence[str] = ()) -> SettingError:
         names = [own or f"column_{j + 1}" for j, own in enumerate(self.names)]
         hint = suggest(name, [*names, *others])
-        return SettingError(
-            key, f"names {brief(name)}, which is not a column of {self.origin}. {hint}"
-        )
+        problem = f"names {brief(name)}, which is not a column of {self.origin}. {hint}"
+        return SettingError(key, problem)
 
 
 def check_size(origin: str, rows: int, columns: int, by_cell: bool = False) -> None:

@@ -130,9 +130,8 @@ class Hub:
         Returns the live runs' demands, and any fault of the metrics endpoint.
         """
         now = time.monotonic()
-        self._demands = {
-            r: d for r, d in self._demands.items() if r != run and d[0] > now - SILENT_SECONDS
-        }
+        demands = self._demands.items()
+        self._demands = {r: d for r, d in demands if r != run and d[0] > now - SILENT_SECONDS}
         if demand:
             self._demands[run] = now, demand
         if reading:

@@ -32,9 +32,8 @@ def _is_loopback(address: str) -> bool:
         with socket.create_connection((parts.hostname, parts.port), timeout=5) as connection:
             return ipaddress.ip_address(connection.getpeername()[0]).is_loopback
     except OSError as error:
-        raise InputError(
-            f"no Ray cluster answers at {address}: {error.strerror or error}"
-        ) from None
+        problem = f"no Ray cluster answers at {address}: {error.strerror or error}"
+        raise InputError(problem) from None
 
 
 @contextlib.contextmanager
@@ -68,9 +67,8 @@ def attached_ray(address: str) -> Iterator[None]:
                 with warnings.catch_warnings(action="ignore"), _muted():
                     ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False)
             except ray.exceptions.AuthenticationError:
-                raise InputError(
-                    f"the cluster at {address} refused the token. {TOKEN_ADVICE}"
-                ) from None
+                problem = f"the cluster at {address} refused the token. {TOKEN_ADVICE}"
+                raise InputError(problem) from None
             except Exception as error:
                 raise InputError(
                     f"cannot join the Ray cluster at {address} ({describe(error)}). "

@@ -59,12 +59,8 @@ def _url(address: str) -> str:
     url = address if "://" in address else f"http://{address}"
     with contextlib.suppress(ValueError):
         parts = urlsplit(url)
-        if (
-            parts.scheme in ("http", "https")
-            and parts.hostname
-            and "@" not in url
-            and parts.port != 0
-        ):
+        is_http = parts.scheme in ("http", "https")
+        if is_http and parts.hostname and "@" not in url and parts.port != 0:
             return url
     raise InputError("--address must be the URL of Ray's dashboard, such as http://127.0.0.1:8265")
 
@@ -113,9 +109,8 @@ class Client:
                 "usually on port 8265"
             ) from None
         except (RuntimeError, KeyError, requests.RequestException) as error:
-            raise Unreachable(
-                f"{self.url} did not answer as Ray's Jobs API does: {str(error)[:200]}"
-            ) from None
+            problem = f"{self.url} did not answer as Ray's Jobs API does: {str(error)[:200]}"
+            raise Unreachable(problem) from None
 
     @classmethod
     def submit(cls, job: Job, options: Options) -> tuple["Client", str]:
@@ -171,9 +166,8 @@ class Client:
         if job.driver_exit_code == 127 or "No module named 'volsim" in detail:
             detail = "volsim is not installed for the `python` that the cluster's head runs."
         out = (job.metadata or {}).get("out", "")
-        return Status(
-            job.submission_id, state, job.status.is_terminal(), job.driver_exit_code, out, detail
-        )
+        has_ended = job.status.is_terminal()
+        return Status(job.submission_id, state, has_ended, job.driver_exit_code, out, detail)
 
     def status(self, name: str) -> Status:
         with self._explained():

@@ -165,9 +165,8 @@ class Dispatcher:
         middle = len(shard.tasks) // 2
         for tasks in (shard.tasks[middle:], shard.tasks[:middle]):
             guess = sum(task.guess for task in tasks)
-            self._again.appendleft(
-                self._opened(Shard(shard.method, tasks, guess, shard.probe, attempts=1))
-            )
+            again = Shard(shard.method, tasks, guess, shard.probe, attempts=1)
+            self._again.appendleft(self._opened(again))
 
     def _give_up(self, shard: Shard, fault: str) -> None:
         self._close(shard)

@@ -91,9 +91,8 @@ class _Run:
         stack.enter_context(attached_ray(address))
         from volsim.engine.actors import ActorPool, Link
 
-        link = stack.enter_context(
-            Link(self.options.workers or MAX_CLUSTER_WORKERS, self.reporter.say)
-        )
+        own_link = Link(self.options.workers or MAX_CLUSTER_WORKERS, self.reporter.say)
+        link = stack.enter_context(own_link)
         self.listeners.append(link.post)
         return ActorPool(self.job, link.allow, self.store.folder.invitation())
 
@@ -211,13 +210,10 @@ class _Run:
             self.store.summarise(self.stop.check)
         finally:
             if begun:
-                times = {
-                    "seconds": time.monotonic() - self.started,
-                    "compute_seconds": self._compute_seconds,
-                }
-                self.store.close(
-                    times | {k: v for k, v in asdict(self._tally).items() if k != "durations"}
-                )
+                seconds = time.monotonic() - self.started
+                times = {"seconds": seconds, "compute_seconds": self._compute_seconds}
+                counts = {k: v for k, v in asdict(self._tally).items() if k != "durations"}
+                self.store.close(times | counts)
 
 
 def _execute(run: _Run) -> None:

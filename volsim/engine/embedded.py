@@ -81,9 +81,8 @@ class _NoStart(RunError):
 
 def available_cores() -> int:
     """The cores that this process may use, by its affinity mask and its container's quota."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     with contextlib.suppress(OSError, ValueError):
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         cores = min(cores, max(1, int(quota) // int(period)))
@@ -156,11 +155,8 @@ def _shut_down(home: Path) -> None:
 @contextlib.contextmanager
 def _started(cores: int) -> Iterator[None]:
     home = private_home()
-    switches = QUIET | {
-        "RAY_AUTH_MODE": "token",
-        "RAY_AUTH_TOKEN": _TOKEN,
-        "RAY_GRAFANA_HOST": "DISABLED",
-    }
+    access = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _TOKEN, "RAY_GRAFANA_HOST": "DISABLED"}
+    switches = QUIET | access
     for_children = {
         USERS_HOME: os.path.expanduser("~"),
         "HOME": str(home),
@@ -186,9 +182,8 @@ def _started(cores: int) -> Iterator[None]:
                     )
                 except Exception as error:
                     _end(_orphans_of(home))
-                    raise _NoStart(
-                        f"Ray did not start ({error}). {argument('workers', 0)} needs no Ray"
-                    ) from error
+                    problem = f"Ray did not start ({error}). {argument('workers', 0)} needs no Ray"
+                    raise _NoStart(problem) from error
             _end_unused_helpers()
             yield
         finally:

@@ -76,9 +76,8 @@ class Board(Collector):
             n: GaugeMetricFamily(f"volsim_{n}", text, labels=["study"])
             for n, text in (_GAUGES | others).items()
         }
-        durations = HistogramMetricFamily(
-            "volsim_shard_duration_seconds", "Time to compute a shard", labels=["study"]
-        )
+        metric = "volsim_shard_duration_seconds"
+        durations = HistogramMetricFamily(metric, "Time to compute a shard", labels=["study"])
         with self._lock:
             studies, recent = dict(self._studies), time.monotonic() - SILENT_SECONDS
             self._scraped.set()
@@ -92,12 +91,10 @@ class Board(Collector):
             for name in _GAUGES:
                 gauges[name].add_metric([study], sum(r.values.get(name, 0) for r in active))
             gauges["runs_active"].add_metric([study], len(active))
-            gauges["progress_ratio"].add_metric(
-                [study], min(r.progress for r in active or readings[-1:])
-            )
-            counts = itertools.accumulate(
-                map(sum, zip(*(r.durations for r in readings), strict=True))
-            )
+            least = min(r.progress for r in active or readings[-1:])
+            gauges["progress_ratio"].add_metric([study], least)
+            by_bucket = map(sum, zip(*(r.durations for r in readings), strict=True))
+            counts = itertools.accumulate(by_bucket)
             buckets = list(zip(map(floatToGoString, DURATION_BOUNDS), counts, strict=True))
             durations.add_metric([study], buckets, sum(r.busy_seconds for r in readings))
         yield from (*counters.values(), *gauges.values(), durations)

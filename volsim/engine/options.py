@@ -21,9 +21,8 @@ def _durable() -> str:
 
 def _check_range(name: str, value: int | None, least: int, most: int) -> None:
     if value is not None and (type(value) is not int or not least <= value <= most):
-        raise InputError(
-            f"{name} must be a whole number from {least} to {most:,}, not {brief(value)}"
-        )
+        problem = f"{name} must be a whole number from {least} to {most:,}, not {brief(value)}"
+        raise InputError(problem)
 
 
 def refuse_relative(folder: Folder) -> None:
@@ -40,14 +39,12 @@ def _refuse_temporary(folder: LocalFolder) -> None:
         part.startswith("session_") and (Path(*path.parts[:i], part, "sockets")).is_dir()
         for i, part in enumerate(path.parts)
     ):
-        raise InputError(
-            f"{folder} is in Ray's session folder, and would vanish with it. {_durable()}"
-        )
+        problem = f"{folder} is in Ray's session folder, and would vanish with it. {_durable()}"
+        raise InputError(problem)
     # From the mount table: os.path.ismount misses a volume that is bound from the same disk.
     mounts = {Path(mount.mountpoint) for mount in psutil.disk_partitions(all=True)} - {Path("/")}
-    lasting = any(map(path.is_relative_to, mounts)) and not any(
-        map(path.is_relative_to, ("/tmp", "/dev"))
-    )
+    is_mounted = any(map(path.is_relative_to, mounts))
+    lasting = is_mounted and not any(map(path.is_relative_to, ("/tmp", "/dev")))
     if "KUBERNETES_SERVICE_HOST" in os.environ and not lasting:
         raise InputError(
             f"{folder} is not on a lasting volume, and would vanish with the pod. {_durable()}"

@@ -70,11 +70,8 @@ class Reporter:
             return self.stage("waiting for workers") if waited else None
         if not tally.replicates:
             step = scheduler.dispatcher.seconds_left / max(scheduler.running, 1)
-            then = (
-                f", then about {duration(step)} of work"
-                if self._unit != "replicate" and step > 3
-                else ""
-            )
+            is_long = self._unit != "replicate" and step > 3
+            then = f", then about {duration(step)} of work" if is_long else ""
             return (
                 None
                 if self._stage.startswith("loading")

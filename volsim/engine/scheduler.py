@@ -159,10 +159,8 @@ class Scheduler:
             if live.shards and not live.late:
                 first = live.shards[0]
                 grace = _GRACE if first.code in live.methods else _COMPILING_GRACE
-                if (
-                    now - live.since
-                    > 3 * backlog.expected_seconds(first.method, first.guess) + grace
-                ):
+                expected = backlog.expected_seconds(first.method, first.guess)
+                if now - live.since > 3 * expected + grace:
                     live.late = True
                     for shard in live.shards:
                         self.dispatcher.late(shard)

@@ -162,13 +162,7 @@ class Worker:
         seconds = time.perf_counter() - start - compiling
         in_kernels = CLOCK.total - in_kernels - compiling
         watched = list(self._watched(tasks, pieces))
+        has_store = bool(self._store.folder)
         return Outcome(
-            content,
-            summaries,
-            failed,
-            seconds,
-            in_kernels,
-            compiling,
-            watched,
-            bool(self._store.folder),
+            content, summaries, failed, seconds, in_kernels, compiling, watched, has_store
         )

@@ -87,11 +87,8 @@ class RollingCell(FitCell):
         return super().source() | {"rolling": own}
 
     def _keying(self, identity: dict[str, Any]) -> dict[str, Any]:
-        windows = {
-            k: v
-            for k, v in identity["rolling"].items()
-            if k not in {*Forecaster.fit_only, "realised"}
-        }
+        rolling = identity["rolling"].items()
+        windows = {k: v for k, v in rolling if k not in {*Forecaster.fit_only, "realised"}}
         return identity | {"data": None, "rolling": windows}
 
     @property
@@ -162,9 +159,8 @@ class RollingCell(FitCell):
         total = compounded(y, portfolio.compounding if portfolio else self.layout.compounding)
         total[:, 0] = y[:, 0]
         realised = {"return": y, "cumulative_return": total}
-        realised["variance"] = np.square(
-            y - scored[:, quantities.index(Quantity("return")), ESTIMATE]
-        )
+        at_return = quantities.index(Quantity("return"))
+        realised["variance"] = np.square(y - scored[:, at_return, ESTIMATE])
         realised[CONSTANT.name] = np.square(y - benchmark)
         if self.measure:  # its benchmark is the mean of the window
             scored[:, quantities.index(CONSTANT), ESTIMATE] = benchmark
@@ -194,9 +190,8 @@ class RollingCell(FitCell):
         return slice(self.span(refit).start, self.origins[window])
 
     def _batch(self, spans: Sequence[slice]) -> Batch:
-        batch = Batch.stack(
-            *([whole[s] for s in spans] for whole in (self.series.y, self.series.x))
-        )
+        pieces = ([whole[s] for s in spans] for whole in (self.series.y, self.series.x))
+        batch = Batch.stack(*pieces)
         layout = replace(batch.layout, positive_as=self.layout.positive_as)
         return self.estimator.view(replace(batch, layout=layout))
 
@@ -231,17 +226,13 @@ class RollingCell(FitCell):
         return scored
 
     def _forecasts(self, model: FittedModel, starts: FittedState, state: States) -> Forecasts:
-        request = Request(
-            self.rolling.horizon,
-            tuple(self.rolling.tail_probabilities),
-            compounding=self.layout.compounding,
-        )
+        probabilities = tuple(self.rolling.tail_probabilities)
+        request = Request(self.rolling.horizon, probabilities, compounding=self.layout.compounding)
         given = starts, state.copy, self.rolling.paths, [request] * max(self.layout.series, 1)
         if not isinstance(model, JointModel):
             return ForecastSimulation(model, *given).of_series()
-        joint = JointForecastSimulation(
-            model, *given, self.portfolio(self.method), with_pairs=False
-        )
+        portfolio = self.portfolio(self.method)
+        joint = JointForecastSimulation(model, *given, portfolio, with_pairs=False)
         return joint.of_portfolio()
 
     def _scored(
@@ -262,9 +253,8 @@ class RollingCell(FitCell):
         scored[:, quantities.index(CONSTANT), ESTIMATE] = benchmark[:, 1]
         self._realised(windows, scored, benchmark[:, 0])
         failures = {**found.failures, "no_forecast": is_lost & ~found.not_finite}
-        return FitResult(
-            self.within_ranges(replace(found, failures=failures)), paths=Paths(own={SCORED: scored})
-        )
+        within = self.within_ranges(replace(found, failures=failures))
+        return FitResult(within, paths=Paths(own={SCORED: scored}))
 
     def _refiltered(self, windows: range, earlier: Sequence[Earlier]) -> Callable[[int], Paths]:
         """Each window's paths at its earlier estimates. Those of one length can share a batch."""
@@ -285,10 +275,8 @@ class RollingCell(FitCell):
     ) -> Iterator[FitResult]:
         """The windows among `runs` that take their estimates from these refits."""
         method, every = self.estimator, self.rolling.refit_every
-        points = [
-            dict(zip(self.parameters, x, strict=True))
-            for x in found.estimates.table[..., 0].tolist()
-        ]
+        by_window = found.estimates.table[..., 0].tolist()
+        points = [dict(zip(self.parameters, x, strict=True)) for x in by_window]
         is_sound = ~found.estimates.failed
         ends = {i: found.starts_of(i) for i in np.flatnonzero(is_sound).tolist()}
         latest: dict[int, tuple[int, FittedState]] = {
@@ -319,9 +307,8 @@ class RollingCell(FitCell):
                 for i in owners.tolist()
             ]
             paths = self._refiltered(windows, earlier)
-            return self._scored(
-                windows, batch, estimates, FitResult(estimates, later=paths).starts_of
-            )
+            result = FitResult(estimates, later=paths)
+            return self._scored(windows, batch, estimates, result.starts_of)
 
         own = range(max(refits.start, runs.start), min(refits[-1] + every, runs.stop))
         return (part(own[i : i + size]) for i in range(0, len(own), size))
@@ -350,9 +337,8 @@ class RollingCell(FitCell):
 
     def _note(self, rows: Rows, found: Estimates) -> str | None:
         def why(reason: str) -> str:
-            return explained(
-                reason, found.concerned(reason, self.parameters), self.estimator.advice
-            )
+            concerned = found.concerned(reason, self.parameters)
+            return explained(reason, concerned, self.estimator.advice)
 
         lines = [
             f"{count:,} of {counted(rows.replicates, 'window')} {fate} ({reason}: {why(reason)})"

@@ -50,9 +50,8 @@ def _keys(series: Series) -> Any:
     assert series.origin
     if series.moments is None and series.origin.regressors:
         raise InputError("rolling.realised needs dates if the data have regressors")
-    return (
-        series.origin.series[0].keys[-len(series.y) :] if series.moments is None else series.moments
-    )
+    is_undated = series.moments is None
+    return series.origin.series[0].keys[-len(series.y) :] if is_undated else series.moments
 
 
 def _aligned(name: str, series: Series, measure: Prepared) -> Floats:
@@ -76,17 +75,11 @@ def _aligned(name: str, series: Series, measure: Prepared) -> Floats:
 
 
 def set_apart(
-    data: Sequence[Data],
-    table: ReadTable,
-    choices: Sequence[RealisedColumns],
-    join: bool,
+    data: Sequence[Data], table: ReadTable, choices: Sequence[RealisedColumns], join: bool
 ) -> tuple[list[DataRead], Realised]:
     """Read the series, and their realised variances, which are not fitted themselves."""
-    names = {
-        x
-        for each in filter(None, choices)
-        for x in (each.values() if isinstance(each, dict) else [each])
-    }
+    given = filter(None, choices)
+    names = {x for each in given for x in (each.values() if isinstance(each, dict) else [each])}
     readings, found = plan.read_all(data, table, join), Realised()
     for settings, reading in zip(data, readings, strict=True) if names else ():
         measures = {column: _read(table, settings, column) for column in sorted(names)}

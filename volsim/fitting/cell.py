@@ -137,10 +137,8 @@ class FitCell(Cell):
     def source(self) -> dict[str, Any]:
         method = self.estimator
         if isinstance(method, JointForecaster) and method.is_known_by_columns:
-            return {
-                "data": self.series.identity,
-                "columns": self.layout.names[: self.layout.series],
-            }
+            columns = self.layout.names[: self.layout.series]
+            return {"data": self.series.identity, "columns": columns}
         return {"data": self.series.identity}
 
     @property
@@ -220,9 +218,8 @@ class FitCell(Cell):
         """The batch that the estimator is given: `count` copies of the series."""
         y, x = self.series.y[None].repeat(count, axis=0), self.series.x[None]
         x = x if count == 1 else np.broadcast_to(x, (count, *x.shape[1:]))
-        return self.estimator.view(Batch(self.series.layout, y, x)).after(
-            self.estimator.dates_skipped
-        )
+        whole = self.estimator.view(Batch(self.series.layout, y, x))
+        return whole.after(self.estimator.dates_skipped)
 
     def fit_beside(self, cells: Sequence[Self], batch: Batch, streams: Streams) -> FitResult:
         """Fit a batch of the series of cells like this one."""

@@ -72,9 +72,8 @@ def as_piece(rows: Any) -> Piece:
 
 def _text(values: Sequence[Any], counts: Sequence[int]) -> Any:
     lists = [each.each if isinstance(each, Words) else [each] for each in values]
-    runs = np.repeat(
-        [n // len(own) for own, n in zip(lists, counts, strict=True)], list(map(len, lists))
-    )
+    repeats = [n // len(own) for own, n in zip(lists, counts, strict=True)]
+    runs = np.repeat(repeats, list(map(len, lists)))
     words = pa.array([word for own in lists for word in own], _TEXT)
     return words.take(np.repeat(np.arange(len(words)), runs))
 

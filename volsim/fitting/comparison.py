@@ -118,11 +118,8 @@ def _losses(table: Any, dates: int, measure: str) -> Losses:
         *(table[x].to_numpy() for x in ("step", "origin")),
     )
     numbers = np.array([table[name].to_numpy() for name in ("estimate", "se", "realised")])
-    kinds = (
-        table.select(["quantity", "probability"])
-        .group_by(["quantity", "probability"], use_threads=False)
-        .aggregate([])
-    )
+    pairs = table.select(["quantity", "probability"])
+    kinds = pairs.group_by(["quantity", "probability"], use_threads=False).aggregate([])
     quantities = [Quantity(*each.values()) for each in kinds.to_pylist()]
     grid = np.full((len(quantities), steps, 3, dates), np.nan)
     grid[np.arange(len(table)) * len(quantities) // len(table), step - 1, :, origin] = numbers.T

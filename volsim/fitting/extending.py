@@ -121,9 +121,8 @@ def carried_forward(origin: Origin, after: int | None) -> list[Observed]:
         is_near = every.searchsorted(lacking) - every.searchsorted(keys[last]) <= _MOST_CARRIED
         lacking, last = lacking[is_near], last[is_near]
         still = 0.0 if origin.data.transform == "none" else values[last]
-        found.append(
-            Observed(name, np.insert(keys, last + 1, lacking), np.insert(values, last + 1, still))
-        )
+        more_keys = np.insert(keys, last + 1, lacking)
+        found.append(Observed(name, more_keys, np.insert(values, last + 1, still)))
     return found
 
 
@@ -140,10 +139,8 @@ def made_from(
     if (series := found.series) is None:
         raise InputError(found.account)
     if any(means):
-        first, *others = (
-            each._replace(subtracted_mean=mean)
-            for each, mean in zip(series.inverses, means, strict=True)
-        )
+        pairs = zip(series.inverses, means, strict=True)
+        first, *others = (each._replace(subtracted_mean=mean) for each, mean in pairs)
         series = replace(series, y=series.y - means, inverse=first, others=tuple(others))
     warnings = [f"{each.name}: {text}" for each in members for text in each.warnings]
     return replace(series, origin=origin, carried_after=carried_after), warnings + found.warnings
@@ -155,9 +152,8 @@ def _about_lacking(old: Series, new: Series) -> Iterator[str]:
     assert new.origin
     seen = np.concatenate([x.keys for x in old.origin.series])
     added = np.setdiff1d(np.concatenate([x.keys for x in new.origin.series]), seen)
-    for own, kept in zip(
-        new.origin.series, carried_forward(new.origin, new.carried_after), strict=True
-    ):
+    carried = carried_forward(new.origin, new.carried_after)
+    for own, kept in zip(new.origin.series, carried, strict=True):
         for keys, fate in [
             (np.setdiff1d(np.intersect1d(added, kept.keys), own.keys), "it is taken as unchanged"),
             (np.setdiff1d(added, kept.keys), "every series goes without"),
@@ -185,9 +181,8 @@ def _joined_by_date(old: Observed, new: Observed, where: str, zone: str | None) 
             f"{date_text(zones.local(seen[i : i + 1], zone)[0])}, where the fit had {before}. "
             "Give only the later dates, or fit the revised data again"
         )
-    return Observed(
-        old.name, np.append(old.keys, keys[is_new]), np.append(old.values, values[is_new])
-    )
+    longer = np.append(old.values, values[is_new])
+    return Observed(old.name, np.append(old.keys, keys[is_new]), longer)
 
 
 def _rows_before(old: Observed, new: Observed, where: str) -> int:
@@ -259,10 +254,8 @@ class NewData:
 
     def _check_dates(self, series: Series) -> None:
         frame = self.frame
-        for what, old, new in [
-            ("dates", series.moments, frame.dates),
-            ("a time zone", series.zone, frame.zone),
-        ]:
+        kinds = [("dates", series.moments, frame.dates), ("a time zone", series.zone, frame.zone)]
+        for what, old, new in kinds:
             if (old is None) != (new is None):
                 has, lacks = (frame.origin, "the fit")[:: 1 if old is None else -1]
                 raise InputError(

@@ -112,9 +112,8 @@ class SeriesFit:
                 pieces.append(Piece(rows, {**columns, MEMBER: member}))
             if own := {name: each[i::count] for name, each in bands.items()}:
                 rows = len(own["estimate"])
-                pieces.append(
-                    fit_result.at_the_last_dates(self.cell.layout, rows, **own, member=member)
-                )
+                piece = fit_result.at_the_last_dates(self.cell.layout, rows, **own, member=member)
+                pieces.append(piece)
         return pieces
 
     def _sd(self, pieces: Iterable[Piece]) -> Floats | None:

@@ -135,12 +135,11 @@ class Fits(ABC):
         owner = [i for i, one in enumerate(each) for _ in one.parameters]
         blank = np.full((1, len(names)), np.nan)
         numbers = np.concatenate([one.numbers if one.numbers.size else blank for one in each])
-        own = {
-            "parameter": [name for one in each for name in one.parameters],
-            **dict(zip(names, np.ascontiguousarray(numbers.T), strict=True)),
-            "status": [each[i].status for i in owner],
-            "warning": [each[i].warning for i in owner],
-        }
+        parameters = [name for one in each for name in one.parameters]
+        by_name = zip(names, np.ascontiguousarray(numbers.T), strict=True)
+        statuses = [each[i].status for i in owner]
+        warnings = [each[i].warning for i in owner]
+        own = {"parameter": parameters, **dict(by_name), "status": statuses, "warning": warnings}
         if not self.rolls:
             own[OWN_WARNING] = [one.concerned.get(x or "") for one in each for x in one.parameters]
         named = labels(self.catalog, "fit", list(own))

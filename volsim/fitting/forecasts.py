@@ -158,9 +158,8 @@ def _as_rows(
     count, _, width, steps = values.shape
     kind, window, step = _places(count, len(origins), steps)
     origin = origins.start + origins.step * window
-    own: dict[str, Any] = dict(
-        zip([*FIELDS, "realised"], values.transpose(2, 0, 1, 3).reshape(width, -1), strict=False)
-    )
+    columns = values.transpose(2, 0, 1, 3).reshape(width, -1)
+    own: dict[str, Any] = dict(zip([*FIELDS, "realised"], columns, strict=False))
     own |= {"replicate": window} if "realised" in own else {}
     own |= {"quantity": Words([name for name, _ in quantities]), "origin": origin, "step": step + 1}
     own["probability"] = np.array([p for _, p in quantities], np.float64)[kind]

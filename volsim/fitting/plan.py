@@ -61,11 +61,8 @@ def unfit_values(series: Series, estimator: Estimator, where: str) -> str | None
     if reason := about_a_missing_period(series, estimator):
         return reason
     if not isinstance(estimator, JointForecaster):
-        return (
-            estimator.check_data(as_seen_by(series, estimator).batch)
-            if isinstance(estimator, WithMissing)
-            else None
-        )
+        takes_missing = isinstance(estimator, WithMissing)
+        return estimator.check_data(as_seen_by(series, estimator).batch) if takes_missing else None
     try:
         with refusing(where):
             estimator.portfolio(estimator.view(series.layout), *series.inverse[:2])

@@ -264,11 +264,8 @@ def _own_shocks(given: Any, wanted: _Wanted, series: tuple[int, ...]) -> Floats:
         raise InputError(f'shocks must be "model", "residuals" or an array, not {brief(given)}')
     shape = (wanted.paths or "paths", wanted.horizon or "horizon", *series)
     sizes = zip(shocks.shape, shape, strict=False)
-    if (
-        shocks.ndim != len(shape)
-        or not shocks.size
-        or any(isinstance(b, int) and a != b for a, b in sizes)
-    ):
+    is_misshapen = shocks.ndim != len(shape)
+    if is_misshapen or not shocks.size or any(isinstance(b, int) and a != b for a, b in sizes):
         raise InputError(
             f"shocks has the shape {shocks.shape}, and needs ({', '.join(map(str, shape))}): a row "
             "for each path, and a column for each "
@@ -280,13 +277,7 @@ def _own_shocks(given: Any, wanted: _Wanted, series: tuple[int, ...]) -> Floats:
     return shocks
 
 
-def simulate(
-    kind: type[P],
-    fits: Fits,
-    sizes: Sequence[Any],
-    shocks: Any,
-    regressors: Any,
-) -> P:
+def simulate(kind: type[P], fits: Fits, sizes: Sequence[Any], shocks: Any, regressors: Any) -> P:
     """`sizes` has the paths, the horizon and the seed, as the user gave them."""
     wanted = build(_Wanted, dict(zip(_Wanted.model_fields, sizes, strict=True)), "")
     source = source_of(fits.only_model())

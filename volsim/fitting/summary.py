@@ -210,14 +210,12 @@ def scores_at(
     if count := np.count_nonzero(measured := ~np.isnan(squares + variances)):
         plain, _, theirs = fields[CONSTANT][:, measured]
         own = squares[measured], variances[measured]
-        yield from (
-            (math.nan, x, int(count)) for x in backtests.of_variance(own, (theirs, plain), overlap)
-        )
+        scores = backtests.of_variance(own, (theirs, plain), overlap)
+        yield from ((math.nan, x, int(count)) for x in scores)
     for prefix, p, *arrays in risks:
         losses, limits, shortfalls = np.array(arrays)[:, ~np.isnan(arrays[0] + arrays[1])]
         if len(losses):
-            found = itertools.chain(
-                backtests.of_value_at_risk(losses > limits, p, overlap),
-                backtests.of_shortfall(losses, limits, shortfalls, p, overlap),
-            )
+            of_limits = backtests.of_value_at_risk(losses > limits, p, overlap)
+            of_tails = backtests.of_shortfall(losses, limits, shortfalls, p, overlap)
+            found = itertools.chain(of_limits, of_tails)
             yield from ((p, x._replace(name=prefix + x.name), len(losses)) for x in found)

@@ -49,9 +49,8 @@ class UpdatedCell(FitCell):
     """The earlier rows that are kept, by table. There are none if the method is `Refiltering`."""
 
     def source(self) -> dict[str, Any]:
-        return super().source() | {
-            "updated": f"from a state with checksum {checksum(self.earlier.starts)}"
-        }
+        source = f"from a state with checksum {checksum(self.earlier.starts)}"
+        return super().source() | {"updated": source}
 
     @property
     def shares_a_batch(self) -> bool:
@@ -67,11 +66,8 @@ class UpdatedCell(FitCell):
 
     @functools.cached_property
     def seconds(self) -> float:
-        filtering = (
-            1e-7 * self.layout.n
-            if isinstance(self.estimator, Refiltering)
-            else 2e-3 * self.earlier.new
-        )
+        refilters = isinstance(self.estimator, Refiltering)
+        filtering = 1e-7 * self.layout.n if refilters else 2e-3 * self.earlier.new
         return filtering + seconds_to_forecast(self.estimator, self.layout)
 
     @property
@@ -123,9 +119,8 @@ class _Update:
             raise InputError(f"{name}: {reason}")
         is_named, longer = own[1:] and longer is not series, as_seen_by(longer, method)
         if len(longer.y) > MAX_N:
-            raise InputError(
-                f"{name} would have {len(longer.y):,} observations. The limit is {MAX_N:,}"
-            )
+            problem = f"{name} would have {len(longer.y):,} observations. The limit is {MAX_N:,}"
+            raise InputError(problem)
         added = counted(len(longer.y) - len(series.y), "new value")
         if not np.array_equal(longer.y[: len(series.y)], series.y, equal_nan=True):
             added += ", the earlier values completed"
@@ -177,9 +172,8 @@ def plan_updates(fits: Fits, data: Any) -> Plan:
     given = [each.name for each in frame.series]
     if not update.matched:
         wanted = list(dict.fromkeys(entry.swept["series"] for entry in entries))
-        raise InputError(
-            f"{frame.origin} has the series {brief(given)}, and the fit has {brief(wanted)}"
-        )
+        problem = f"{frame.origin} has the series {brief(given)}, and the fit has {brief(wanted)}"
+        raise InputError(problem)
     read = [f"Read {counted(len(frame.rows), 'row')} of {frame.origin}", *frame.notes]
     if unknown := [name for name in given if name not in update.matched]:
         read.append(f"left out {brief(unknown)}, which the fit does not have")

@@ -80,9 +80,8 @@ def _fill(given: tuple[Floats, Floats, Floats, Floats], k: int, out: tuple[Float
             variance = lanes(0.0)
             for i in range(k):
                 variance += g[i] * w[i]
-            put_normal(
-                table, row, values[row] / size, where(definite & (variance > 0), variance, nan)
-            )
+            usable = where(definite & (variance > 0), variance, nan)
+            put_normal(table, row, values[row] / size, usable)
             for column in range(1, len(COLUMNS) - 1):
                 table[row, column] *= size
             table[row, 0] = values[row]
@@ -92,12 +91,7 @@ def _fill(given: tuple[Floats, Floats, Floats, Floats], k: int, out: tuple[Float
 
 
 def wald_table(
-    values: Floats,
-    slopes: Floats,
-    hessian: Floats,
-    outer: Floats,
-    held: Bools,
-    kind: Covariance,
+    values: Floats, slopes: Floats, hessian: Floats, outer: Floats, held: Bools, kind: Covariance
 ) -> tuple[Floats, Bools]:
     """Delta-method estimates as (datasets, values, COLUMNS), and a flag for singular information.
 

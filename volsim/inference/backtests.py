@@ -83,11 +83,8 @@ def mean_of(name: str, x: Floats, overlap: int) -> Measure:
 
 def losses(squares: Floats, variances: Floats, unit: float = 1.0) -> dict[str, Floats]:
     gaps, are_variances = (squares - variances) / unit, (variances >= 0) & (squares >= 0)
-    return {
-        "mse": gaps * gaps,
-        "mae": abs(gaps),
-        "qlike": np.where(are_variances, portable.log(variances) + squares / variances, np.nan),
-    }
+    qlike = np.where(are_variances, portable.log(variances) + squares / variances, np.nan)
+    return {"mse": gaps * gaps, "mae": abs(gaps), "qlike": qlike}
 
 
 def of_variance(
@@ -216,10 +213,8 @@ def p_values(losses: Floats, overlap: int, normals: Callable[[int], Floats]) -> 
     while len(left) > 1:
         own = sd[np.ix_(left, left)]
         statistics = (means[left, None] - means[left]) / own
-        each = (
-            ((errors[:, [i]] - errors[:, left]) / x).max(axis=1)
-            for i, x in zip(left, own, strict=True)
-        )
+        rivals = zip(left, own, strict=True)
+        each = (((errors[:, [i]] - errors[:, left]) / x).max(axis=1) for i, x in rivals)
         highest = max(highest, float(np.mean(np.max(list(each), axis=0) >= statistics.max())))
         found[left.pop(int(statistics.max(axis=1).argmax()))] = highest
     return found

@@ -18,11 +18,8 @@ _BLOCK = 256
 @functools.lru_cache(maxsize=256)
 def _logs(block: int) -> list[float]:
     """The logs of a block of whole numbers, which cost little more than one does."""
-    return list(
-        portable.log(
-            np.arange(_BLOCK * block + 1, _BLOCK * (block + 1) + 1, dtype=np.float64)
-        ).tolist()
-    )
+    counts = np.arange(_BLOCK * block + 1, _BLOCK * (block + 1) + 1, dtype=np.float64)
+    return list(portable.log(counts).tolist())
 
 
 def _log(count: int) -> float:

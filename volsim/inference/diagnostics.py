@@ -91,9 +91,8 @@ def spectrum(draws: Floats) -> Spectrum:
 
 def effective_draws(draws: Floats) -> Floats:
     _, variance, long_run = spectrum(draws)
-    return np.divide(
-        len(draws) * variance, long_run, out=np.zeros(lane_count()), where=long_run > 0
-    )
+    zeros = np.zeros(lane_count())
+    return np.divide(len(draws) * variance, long_run, out=zeros, where=long_run > 0)
 
 
 def geweke(draws: Floats) -> tuple[Floats, Floats]:
@@ -124,14 +123,10 @@ def pooled(draws: Floats, statistic: str) -> Pooled:
     # ArviZ treats a spread under 10⁻¹⁵ as zero, and gives no R-hat for a single chain.
     unit, half = draws / scale, draws.shape[1] // 2
     chains = unit if len(unit) > 1 else unit[0, : 2 * half].reshape(2, half)
-    return Pooled(
-        float(array_stats.mcse(unit, method=statistic)) * scale,
-        float(array_stats.ess(unit, method="bulk")),
-        float(array_stats.ess(unit, method="tail", prob=(0.05, 0.95))),
-        float(array_stats.rhat(chains)),
-        low,
-        high,
-    )
+    mcse = float(array_stats.mcse(unit, method=statistic))
+    bulk = float(array_stats.ess(unit, method="bulk"))
+    tail = float(array_stats.ess(unit, method="tail", prob=(0.05, 0.95)))
+    return Pooled(mcse * scale, bulk, tail, float(array_stats.rhat(chains)), low, high)
 
 
 def longest_stay(draws: Floats) -> int:

@@ -49,9 +49,8 @@ class Forecasts(NamedTuple):
         return self
 
     def plus(self, name: str, values: Floats) -> "Forecasts":
-        return Forecasts(
-            (*self.quantities, Quantity(name)), np.concatenate([self.values, values[None]])
-        )
+        longer = np.concatenate([self.values, values[None]])
+        return Forecasts((*self.quantities, Quantity(name)), longer)
 
 
 class NextStep(NamedTuple):
@@ -282,9 +281,8 @@ def summarise(
         parts += own, sums
     quantities, found = quantities_of(probabilities, values is not None), np.concatenate(parts)
     _without_means(quantities, found, np.isnan(variance[later]))
-    return Forecasts(
-        quantities, found if first is None else np.concatenate([first.values, found], axis=2)
-    )
+    whole = found if first is None else np.concatenate([first.values, found], axis=2)
+    return Forecasts(quantities, whole)
 
 
 def in_place_of(found: Forecasts, name: str, linear: Floats, values: Floats, first: int) -> None:

@@ -188,9 +188,8 @@ def of_ingredients(measure: str, known: Floats, truth: float) -> tuple[float, fl
         elif measure == "model_se":
             value, error = _root_mean_square(x)
         else:
-            value, error = (
-                _moments(x, np.array([truth])) if measure in _MOMENTS else _quantiles(x)
-            )[measure]
+            measures = _moments(x, np.array([truth])) if measure in _MOMENTS else _quantiles(x)
+            value, error = (measures)[measure]
     return float(value[0]), float(error[0])
 
 

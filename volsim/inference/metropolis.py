@@ -74,9 +74,8 @@ def learn(proposal: Proposal, point: Vector, accepted: Mask, rate: float) -> Non
     for i in range(point.rows):
         for j in range(i + 1):
             product = (point[i] - mean[i]) * (point[j] - mean[j])
-            covariance[i, j] = factor[i, j] = fma(
-                rate, product - covariance[i, j], covariance[i, j]
-            )
+            change = product - covariance[i, j]
+            covariance[i, j] = factor[i, j] = fma(rate, change, covariance[i, j])
         factor[i, i] *= 1 + 1e-6
     for i in range(point.rows):
         mean[i] = fma(rate, point[i] - mean[i], mean[i])

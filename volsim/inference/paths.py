@@ -50,14 +50,11 @@ def pooled(chains: Floats) -> Moments:
     d = each.mean - mean
     apart = each.volatility / volatility - 1
     sd = each.volatility_sd / volatility
-    return Moments(
-        mean,
-        (each.variance + d * d).mean(axis=0),
-        (each.third + d * (3 * each.variance + d * d)).mean(axis=0),
-        (each.fourth + d * (4 * each.third + d * (6 * each.variance + d * d))).mean(axis=0),
-        volatility,
-        volatility * np.sqrt((sd * sd + apart * apart).mean(axis=0)),
-    )
+    variance = (each.variance + d * d).mean(axis=0)
+    third = (each.third + d * (3 * each.variance + d * d)).mean(axis=0)
+    fourth = (each.fourth + d * (4 * each.third + d * (6 * each.variance + d * d))).mean(axis=0)
+    spread = np.sqrt((sd * sd + apart * apart).mean(axis=0))
+    return Moments(mean, variance, third, fourth, volatility, volatility * spread)
 
 
 def disagreement(chains: Floats) -> float:
@@ -131,12 +128,9 @@ def moments_of(trace: Trace, count: int) -> Floats:
     origin, *sums = trace.sums[..., : trace.draws.shape[1]].transpose(1, 2, 0)
     m1, m2, m3, m4, growth, growth2 = (total / count for total in sums)
     scale = exp_of(origin / 2)
-    moments = Moments(
-        origin + m1,
-        np.maximum(m2 - m1 * m1, 0),
-        m3 - m1 * (3 * m2 - 2 * m1 * m1),
-        m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1)),
-        scale * (1 + growth),
-        scale * np.sqrt(np.maximum(growth2 - growth * growth, 0)),
-    )
+    variance = np.maximum(m2 - m1 * m1, 0)
+    third = m3 - m1 * (3 * m2 - 2 * m1 * m1)
+    fourth = m4 - m1 * (4 * m3 - m1 * (6 * m2 - 3 * m1 * m1))
+    spread = np.sqrt(np.maximum(growth2 - growth * growth, 0))
+    moments = Moments(origin + m1, variance, third, fourth, scale * (1 + growth), scale * spread)
     return np.stack(moments, axis=1)

@@ -40,13 +40,10 @@ def sign_bias(z: Floats, u: Floats) -> tuple[Floats, Floats]:
         explained = (count * level * level + spread * slope * slope).sum(axis=0)
         whole = total(y * y)
         intercept, variances = level - slope * centre, 1 / count + centre * centre / spread
-        ratios = [
-            (intercept[0] - intercept[1]) / np.sqrt(variances.sum(axis=0)),
-            *slope * np.sqrt(spread),
-        ]
-        return np.transpose(
-            ratios / np.sqrt((whole - explained) / (rows - 4))
-        ), rows * explained / whole
+        se = np.sqrt(variances.sum(axis=0))
+        ratios = [(intercept[0] - intercept[1]) / se, *slope * np.sqrt(spread)]
+        t_ratios = np.transpose(ratios / np.sqrt((whole - explained) / (rows - 4)))
+        return t_ratios, rows * explained / whole
 
 
 @routine

@@ -80,9 +80,8 @@ def _minimise(h: Conditions, start: Floats, root: Floats) -> scipy.optimize.Opti
 
     def weighted(each: Floats) -> Floats:
         total = each.sum(axis=0) / np.sqrt(len(each))
-        return np.asarray(
-            scipy.linalg.solve_triangular(root, total, lower=True, check_finite=False)
-        )
+        solved = scipy.linalg.solve_triangular(root, total, lower=True, check_finite=False)
+        return np.asarray(solved)
 
     def slopes(theta: Floats) -> Floats:
         return np.transpose([weighted(_slope(h, theta, i)) for i in range(len(theta))])
@@ -180,9 +179,8 @@ class Iv(Autoregressive):
         return {"const": self.beta[0], "beta_1": self.beta[0], "beta_2": self.beta[1]}
 
     def simulate(self, streams: Streams) -> Batch:
-        x = self.respond(
-            np.sqrt(1 - self.ar * self.ar) * self.innovations(streams, 2 + self.instruments)
-        )
+        shocks = self.innovations(streams, 2 + self.instruments)
+        x = self.respond(np.sqrt(1 - self.ar * self.ar) * shocks)
         r = self.endogeneity
         x[..., 1] = combine(x, [r, np.sqrt(1 - r * r), *[self.strength] * self.instruments])
         x[..., 0] += self.beta[0] + self.beta[1] * x[..., 1] + self.direct * x[..., -1]
@@ -297,9 +295,8 @@ class Gmm(Estimator):
             raise SettingError("moments", f"must return (dates, conditions), not the shape {shape}")
         if not k <= shape[1] <= _MOST_CONDITIONS:
             what = "conditions" if self.moments else "instruments, the constant included,"
-            raise SettingError(
-                "", f"needs from {k} to {_MOST_CONDITIONS} {what} and has {shape[1]}"
-            )
+            problem = f"needs from {k} to {_MOST_CONDITIONS} {what} and has {shape[1]}"
+            raise SettingError("", problem)
         check_room(shape[0], 0, shape[1] + 1, "")
         check_long_run(self.kernel, self._lags(layout.n), shape[0], shape[1])
 
@@ -311,9 +308,8 @@ class Gmm(Estimator):
             if not process.strength and 2 in self.endogenous:  # the instruments say nothing of x₂
                 known.pop("beta_2")
             return known
-        return mean_truth(
-            process, 0, len(self._slopes) == self.view(process.layout()).regressors - 1
-        )
+        layout = self.view(process.layout())
+        return mean_truth(process, 0, len(self._slopes) == layout.regressors - 1)
 
     def seconds(self, layout: Layout) -> float:
         n, m = self._shape(layout)

@@ -121,9 +121,8 @@ class HarModel(FittedModel):
         if self._as != "level":
             return continued(ar, lags, intercepts + np.sqrt(start["sigma2"]) * shocks)
         s, k = start["spread"], len(lags)
-        y = np.vstack(
-            [np.repeat(lags[::-1, None], len(shocks), axis=1), exp_of(s * (shocks.T - s / 2))]
-        )
+        past = np.repeat(lags[::-1, None], len(shocks), axis=1)
+        y = np.vstack([past, exp_of(s * (shocks.T - s / 2))])
         for t, intercept in enumerate(intercepts, k):
             fitted = intercept + sum(a * y[t - lag] for lag, a in enumerate(ar, 1))
             y[t] *= np.maximum(fitted, start["least"])
@@ -141,9 +140,8 @@ class HarModel(FittedModel):
         if self._as == "level":
             mean = self._means(starts, future.steps, future.x)
             return Simulated(y, np.sqrt(y), mean, mean)
-        return Simulated(
-            y, exp_of(y / 2) if self._as else np.full(y.shape, np.sqrt(starts["sigma2"][0]))
-        )
+        sd = exp_of(y / 2) if self._as else np.full(y.shape, np.sqrt(starts["sigma2"][0]))
+        return Simulated(y, sd)
 
     def exact(self, start: FittedState, request: Request) -> Forecasts:
         if self._as == "level":  # only the first step is lognormal
@@ -154,9 +152,8 @@ class HarModel(FittedModel):
         (mean,) = self._means(start, request.steps, request.x)
         ar, sd = autoregression(start[0], self._periods), np.sqrt(start["sigma2"][0])
         loadings = continued(ar, np.zeros_like(ar), sd * np.eye(request.steps))
-        own = forecasts.of_normal(
-            mean + request.shift, loadings, request.probabilities, NORMAL_TAIL
-        )
+        centre = mean + request.shift
+        own = forecasts.of_normal(centre, loadings, request.probabilities, NORMAL_TAIL)
         if self._as:
             own.values[:2] = forecasts.of_lognormal(mean, own.values[2, SE], NORMAL_TAIL)
         return own
@@ -166,9 +163,8 @@ class HarModel(FittedModel):
     ) -> Floats | None:
         if self._as != "level":
             return None
-        return np.asarray(
-            self._log_ratios(starts, original) / starts["spread"] + starts["spread"] / 2
-        )
+        ratios = self._log_ratios(starts, original)
+        return np.asarray(ratios / starts["spread"] + starts["spread"] / 2)
 
     def resample(
         self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
@@ -206,9 +202,8 @@ class HarProcess(Process):
             raise SettingError("har", "must give a stationary model, so its sum must be below 1")
 
     def _autoregression(self) -> Floats:
-        return autoregression(
-            dict(zip(har_names(self.periods), self.har, strict=True)), self.periods
-        )
+        by_name = dict(zip(har_names(self.periods), self.har, strict=True))
+        return autoregression(by_name, self.periods)
 
     @functools.cached_property
     def _root(self) -> float:
@@ -313,11 +308,9 @@ class Har(Forecaster, Refiltering):
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self | None:
-        return (
-            cls.model_construct(periods=process.periods)
-            if isinstance(process, HarProcess)
-            else None
-        )
+        if isinstance(process, HarProcess):
+            return cls.model_construct(periods=process.periods)
+        return None
 
     def truth(self, process: Process) -> dict[str, float]:
         """The true values, if the process is an autoregression with these periods' restrictions."""
@@ -335,9 +328,8 @@ class Har(Forecaster, Refiltering):
         for lag in range(1, lost + 1):
             total += batch.y[:, lost - lag : n - lag]
             means += [(total / lag)[..., None]] if lag in self.periods else []
-        x = np.concatenate(
-            [batch.x[:, lost:, :1], *means, batch.x[:, lost:, 1 : 1 + slopes]], axis=2
-        )
+        columns = [batch.x[:, lost:, :1], *means, batch.x[:, lost:, 1 : 1 + slopes]]
+        x = np.concatenate(columns, axis=2)
         return Batch(self._layout(batch.layout), batch.y[:, lost:], x)
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:

@@ -79,13 +79,8 @@ class Posterior(NamedTuple):
         found = (dense.total(log_of(self.precisions)) - self.n * LOG_2PI) / 2 - self._log_root
         if self.sigma2:
             return found - self.n / 2 * log_of(self.sigma2) - self.scale / self.sigma2
-        return (
-            found
-            + a * log_of(b)
-            - shape * log_of(self.scale)
-            + log_gamma_of(shape)
-            - log_gamma_of(a)
-        )
+        of_scales = found + a * log_of(b) - shape * log_of(self.scale)
+        return of_scales + log_gamma_of(shape) - log_gamma_of(a)
 
     def log_ordinate(
         self, names: Sequence[str], point: Mapping[str, float], draws: DrawsByName
@@ -97,9 +92,8 @@ class Posterior(NamedTuple):
             beta = np.column_stack([*(values[name] for name in names), 0 * values["sigma2"] - 1])
             return dense.total(np.square(dense.product(beta, r.T)))
 
-        first = (
-            self._log_root[0] - (k * (LOG_2PI + log_of(variance)) + distance(point) / variance) / 2
-        )
+        deviance = k * (LOG_2PI + log_of(variance)) + distance(point) / variance
+        first = self._log_root[0] - (deviance) / 2
         if self.sigma2:
             return first + 0 * draws["sigma2"]
         scales = self.scale[0] + distance(draws) / 2
@@ -109,9 +103,8 @@ class Posterior(NamedTuple):
     def draw(self, rows: slice, states: States, lengths: tuple[int, ...], out: Floats) -> None:
         own = self.fitted._replace(r=self.fitted.r[rows])
         last = np.column_stack([np.zeros((len(states), own.k)), self.scale[rows]])
-        table = np.concatenate(
-            [np.concatenate([own.spread, own.coefficients], 2), last[:, None]], 1
-        )
+        upper = np.concatenate([own.spread, own.coefficients], 2)
+        table = np.concatenate([upper, last[:, None]], 1)
         _draw(table.reshape(len(table), -1), own.k, self.shape, self.sigma2, states, lengths, out)
 
 
@@ -259,8 +252,7 @@ class LinearBayes(WithEvidence, WithResiduals):
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             posterior.draw(rows, states, tuple(schedule[:4]), draws)
             extras = tuple(np.resize(each[rows], lane_count()) for each in exact)
-            return Outcome(
-                np.ones(lane_count()), {"singular": posterior.fitted.singular[rows]}, extras=extras
-            )
+            acceptance = np.ones(lane_count())
+            return Outcome(acceptance, {"singular": posterior.fitted.singular[rows]}, extras=extras)
 
         return chain

@@ -143,10 +143,8 @@ def _rule(has_trend: bool) -> tuple[Floats, Floats]:
         for _ in range(60):
             is_inside = _determinant(middle := (inside + high) / 2, True) < 0
             inside, high = np.where(is_inside, middle, inside), np.where(is_inside, high, middle)
-    z = (
-        low
-        + (high - low) * (1 + portable.sine(0.25 - (np.arange(_NODES) + 0.5) / (2 * _NODES))) / 2
-    )
+    cosines = portable.sine(0.25 - (np.arange(_NODES) + 0.5) / (2 * _NODES))
+    z = low + (high - low) * (1 + cosines) / 2
     weights = 2 / _NODES / z * np.sqrt((z - low) * (z - high) / _determinant(z, has_trend))
     return (z * z / 2).ravel(), np.where(k % 2, weights, -weights).ravel()
 
@@ -196,9 +194,8 @@ def _with_p_value(found: Estimates, trend: Trend, series: int) -> Estimates:
 
 class _Augmented(LaggedTest):
     def _check_lags(self, n: int, terms: int) -> None:
-        autoregressive.check_room(
-            n, self.most_lags(n, terms) + 1, self.most_lags(n, terms) + terms + 2
-        )
+        most = self.most_lags(n, terms)
+        autoregressive.check_room(n, most + 1, self.most_lags(n, terms) + terms + 2)
 
     def parameters(self, layout: Layout) -> list[str]:
         return ["t"] + ["lags"] * bool(self.chooser)

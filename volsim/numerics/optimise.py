@@ -80,12 +80,9 @@ def restart(search: Search, chosen: Mask, start: Vector) -> Search:
         for j in range(start.rows):
             search.curvature[i, j] = where(chosen, 0.0, search.curvature[i, j])
     value, slope, length, evaluations = search.progress
-    progress = Progress(
-        where(chosen, -inf, value),
-        where(chosen, inf, slope),
-        where(chosen, 1.0, length),
-        where(chosen, 0.0, evaluations),
-    )
+    height = where(chosen, -inf, value)
+    spent = where(chosen, 0.0, evaluations)
+    progress = Progress(height, where(chosen, inf, slope), where(chosen, 1.0, length), spent)
     return _moved_on(search, progress, search.active | chosen, search.converged & ~chosen)
 
 
@@ -284,14 +281,8 @@ def maximise_each(
     """
     (count, k), inside = starts.shape, np.clip(starts, *box)
     numbers = np.tile([-inf, inf, 1, 0, 1, 0], (count, 1))
-    states = (
-        inside,
-        inside.copy(),
-        np.zeros((count, k)),
-        np.zeros((count, k * k)),
-        inside.copy(),
-        numbers,
-    )
+    curvature = np.zeros((count, k * k))
+    states = (inside, inside.copy(), np.zeros((count, k)), curvature, inside.copy(), numbers)
     while len(rows := np.flatnonzero(numbers[:, 4])):
         own = tuple(each[rows] for each in states)
         _advance_each(own, tuple(map(flat, evaluate(rows, own[1]))), flat(box))

@@ -254,9 +254,8 @@ def truncated_normal(stream: Stream, low: Lanes, high: Lanes) -> Lanes:
         p = uniform(stream, wanted) * (left + right) - left
         step = mean * _exponential_quantile(abs(p))
         value = where(wanted, mode + where(p < 0, -step, step), value)
-        wanted &= 2 * log_uniform(stream, wanted) > closest * closest - (step - mean) * (
-            step - mean
-        )
+        log_u = log_uniform(stream, wanted)
+        wanted &= 2 * log_u > closest * closest - (step - mean) * (step - mean)
     return minimum(maximum(value, low), high)
 
 

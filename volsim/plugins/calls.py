@@ -127,9 +127,8 @@ class Call(ABC):
                     on_error(error)
                 return Result(None, f"{EXCEPTION}: {_reason(error)}")
         messages = (each.message for each in raised if not issubclass(each.category, _ABOUT_CODE))
-        return Result(
-            values, None, next((_reason(x) for x in messages if isinstance(x, Warning)), None)
-        )
+        reasons = (_reason(x) for x in messages if isinstance(x, Warning))
+        return Result(values, None, next(reasons, None))
 
 
 def _packed(dataset: Any) -> bytes:
@@ -235,9 +234,8 @@ class Estimation(Call):
             returned = Estimate(*([x[k] for k in names] if _has(x, names) else x for x in returned))
         labelled = _has(returned, names)
         if isinstance(returned, Mapping) and not labelled:
-            raise BadResult(
-                f"its keys are {brief(list(returned))}, and parameters is {brief(names)}"
-            )
+            problem = f"its keys are {brief(list(returned))}, and parameters is {brief(names)}"
+            raise BadResult(problem)
         if labelled:
             returned = [returned[name] for name in names]
         elif isinstance(returned, Estimate) or not isinstance(returned, list | tuple):

@@ -155,9 +155,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
         if isinstance(options.get("out", [None])[0], Traced):  # h += x makes a new h, as for floats
             del options["out"]
-        return self._apply(
-            ufunc if method == "__call__" else getattr(ufunc, method), arguments, options
-        )
+        function = ufunc if method == "__call__" else getattr(ufunc, method)
+        return self._apply(function, arguments, options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         return self._apply(function, arguments, options)
@@ -225,13 +224,11 @@ def _declared(argument: inspect.Parameter, bounds: Any) -> Declared:
         raise ValueError(
             f"has the bounds {brief(bounds)} for {name}. Write them as (0, 1) or (0, None)"
         )
-    lower, upper = (
-        far if x is None else float(x) for x, far in zip(bounds, (-math.inf, math.inf), strict=True)
-    )
+    ends = zip(bounds, (-math.inf, math.inf), strict=True)
+    lower, upper = (far if x is None else float(x) for x, far in ends)
     if not (lower < upper and lower <= start <= upper):
-        raise ValueError(
-            f"starts {name} at {start:g}, which is not within its bounds {brief(bounds)}"
-        )
+        problem = f"starts {name} at {start:g}, which is not within its bounds {brief(bounds)}"
+        raise ValueError(problem)
     return Declared(name, float(start), lower, upper)
 
 
@@ -266,9 +263,8 @@ def _traced(function: Callable[..., Any], parameters: tuple[Declared, ...]) -> F
             raise Untraceable("it returns nothing. It must return the next variance")
         last = tape.number(found)
     except Untraceable as error:
-        raise ValueError(
-            f"cannot be compiled{_where_it_stopped(error, function)}: {error}"
-        ) from None
+        problem = f"cannot be compiled{_where_it_stopped(error, function)}: {error}"
+        raise ValueError(problem) from None
     except (Exception, SystemExit) as error:
         place = _where_it_stopped(error, function)
         raise ValueError(f"stops{place} with {type(error).__name__}: {error}. {ALLOWED}") from None

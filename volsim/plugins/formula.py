@@ -210,9 +210,8 @@ def as_text(formula: Formula, h: str, u: str) -> str:
             return too_long[0] if too_long else _operation(term.op, args)
         if term.op == "argument":
             return _Text({VARIANCE: h, ERROR: u}.get(term.value, term.value), _ATOM)
-        return (
-            _Text(f"−{-term.value:g}", _SUM) if term.value < 0 else _Text(f"{term.value:g}", _ATOM)
-        )
+        is_negative = term.value < 0
+        return _Text(f"−{-term.value:g}", _SUM) if is_negative else _Text(f"{term.value:g}", _ATOM)
 
     words: str = folded([formula.root], text)[formula.root].words
     return words if len(words) <= _LONGEST else f"f({h}, {u})"

@@ -22,11 +22,8 @@ _OF_A_CLASS = ("__slotnames__", "__doc__", "__firstlineno__", "_abc_impl")
 
 
 def _home(value: Any) -> str:
-    return (
-        value.__name__
-        if isinstance(value, types.ModuleType)
-        else getattr(value, "__module__", None) or ""
-    )
+    is_module = isinstance(value, types.ModuleType)
+    return value.__name__ if is_module else getattr(value, "__module__", None) or ""
 
 
 def _is_installed(value: Any) -> bool:
@@ -110,10 +107,8 @@ def _parts(value: Any, seen: dict[int, tuple[int, Any]]) -> Iterator[object]:
             inner = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
             inner = [x for x in inner if callable(x) and not _is_installed(x)]  # user code it wraps
         elif isinstance(value, type):
-            inner = [
-                value.__bases__,
-                {k: x for k, x in vars(value).items() if k not in _OF_A_CLASS},
-            ]
+            members = {k: x for k, x in vars(value).items() if k not in _OF_A_CLASS}
+            inner = [value.__bases__, members]
         elif isinstance(value, types.FunctionType):
             inner = _used_by(value)
         elif isinstance(value, types.CodeType):
@@ -123,11 +118,8 @@ def _parts(value: Any, seen: dict[int, tuple[int, Any]]) -> Iterator[object]:
         elif hasattr(type(value), "__array__") and not hasattr(value, "__dataclass_fields__"):
             array = np.asarray(value)
             yield array.shape, str(array.dtype)
-            content = (
-                array.tolist()
-                if array.dtype.hasobject
-                else hashlib.sha256(array.tobytes()).digest()
-            )
+            has_objects = array.dtype.hasobject
+            content = array.tolist() if has_objects else hashlib.sha256(array.tobytes()).digest()
             inner = [content, getattr(value, "axes", None)]
         elif type(value) in (list, dict):
             inner = value.items() if type(value) is dict else value

@@ -91,6 +91,5 @@ def in_package(point: metadata.EntryPoint) -> Function:
         code = contents(load())
     except (Exception, SystemExit) as error:
         raise ValueError(f"names {point.value}, which stops with {described(error)}") from None
-    return Function(
-        point.name, point.name, checksum_of(point.dist and point.dist.version, code), load
-    )
+    checksum = checksum_of(point.dist and point.dist.version, code)
+    return Function(point.name, point.name, checksum, load)

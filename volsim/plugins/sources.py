@@ -170,9 +170,8 @@ def _names_of(nodes: Iterable[ast.AST]) -> set[str]:
 class _Statement:
     def __init__(self, node: ast.stmt) -> None:
         self.node, self.text, self.defines = node, ast.unparse(node), _defined(node)
-        self.uses, self.names = map(
-            set, names_in(compile(self.text, "", "exec", dont_inherit=True))
-        )
+        found_names = names_in(compile(self.text, "", "exec", dont_inherit=True))
+        self.uses, self.names = map(set, found_names)
         calls = [part for part in ast.walk(node) if isinstance(part, ast.Call)]
         self.at_once = _names_of(node.decorator_list if isinstance(node, _DEFINITIONS) else calls)
         """The names in the calls that the statement makes while the file loads."""

@@ -33,13 +33,9 @@ def _ranks(chosen: Selection, title: str, entry: dict[str, Any]) -> Iterator[Blo
             count = np.count_nonzero(~np.isnan(ranks))
             bins = int(np.clip(count // 20, 4, 20))
             axes.axhspan(*binom.ppf([0.005, 0.995], count, 1 / bins), color="#dddddd", linewidth=0)
+            is_missing = np.isnan(ranks)
             axes.hist(
-                ranks[~np.isnan(ranks)],
-                bins,
-                range=(0, 1),
-                color=COLOURS[0],
-                alpha=0.7,
-                rwidth=0.92,
+                ranks[~is_missing], bins, range=(0, 1), color=COLOURS[0], alpha=0.7, rwidth=0.92
             )
             axes.axhline(count / bins, **REFERENCE)
             axes.set(xlim=(0, 1), xlabel="rank")
@@ -47,12 +43,8 @@ def _ranks(chosen: Selection, title: str, entry: dict[str, Any]) -> Iterator[Blo
                 axes.set_ylabel("replicates")
 
     if names:
-        yield Plot(
-            f"ranks {title}",
-            _CAPTION + plots.left_out(len(names), len(wanted), "parameters"),
-            draw,
-            "ranks",
-        )
+        rest = plots.left_out(len(names), len(wanted), "parameters")
+        yield Plot(f"ranks {title}", _CAPTION + rest, draw, "ranks")
 
 
 def sections(chosen: Selection) -> list[Section]:
@@ -60,10 +52,6 @@ def sections(chosen: Selection) -> list[Section]:
     sheet = stored_sheet(chosen.snapshot, chosen.summary, _MOST_ROWS)
     entries = chosen.catalog.slice(0, _MOST_CELLS).to_pylist()
     rest = plots.left_out(len(entries), len(titles), "cells").strip()
-    return [
-        Section("Summary", [sheet, *[rest] * bool(rest)]),
-        *(
-            Section(title, _ranks(chosen, title, entry))
-            for title, entry in zip(titles, entries, strict=False)
-        ),
-    ]
+    overview = Section("Summary", [sheet, *[rest] * bool(rest)])
+    pairs = zip(titles, entries, strict=False)
+    return [overview, *(Section(title, _ranks(chosen, title, entry)) for title, entry in pairs)]

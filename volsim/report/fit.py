@@ -107,32 +107,28 @@ class OneFit:
 
 def _intervals(chosen: Selection) -> list[Plot]:
     """A plot of the estimates and intervals of the parameters that several fits share."""
-    rows = [
-        row for row in chosen.summary.slice(0, _MOST_ROWS).to_pylist() if row["lower"] is not None
-    ]
+    first_rows = chosen.summary.slice(0, _MOST_ROWS).to_pylist()
+    rows = [row for row in first_rows if row["lower"] is not None]
     keys = [key for key in chosen.keys if len(levels(rows, key)) > 1]
     fitted = list(dict.fromkeys(named(row, keys) for row in rows))
     places = {name: i for i, name in enumerate(fitted[:_MOST_COMPARED])}
-    shared = grouped(
-        (row for row in rows if named(row, keys) in places), lambda row: row["parameter"]
-    )
+    shown = (row for row in rows if named(row, keys) in places)
+    shared = grouped(shown, lambda row: row["parameter"])
     names = [name for name, own in shared.items() if len(own) > 1][:_MOST_PARAMETERS]
 
     def draw(figure: Figure) -> None:
         grid = plots.panels(figure, names, 4, 0.6 + 0.17 * len(places), sharey=True)
         for axes, name in zip(grid, names, strict=True):
             heights = np.array([places[named(row, keys)] for row in shared[name]])
-            axes.hlines(
-                heights, *(numbers(shared[name], end) for end in ("lower", "upper")), COLOURS[0]
-            )
+            ends = (numbers(shared[name], end) for end in ("lower", "upper"))
+            axes.hlines(heights, *ends, COLOURS[0])
             axes.plot(numbers(shared[name], "estimate"), heights, "o", color=COLOURS[0])
             axes.locator_params("x", nbins=4)
         grid[0].set_yticks(range(len(places)), [short(name, 36) for name in places])
         grid[0].set_ylim(len(places) - 0.5, -0.5)
 
-    caption = "Estimates with their 95% intervals." + plots.left_out(
-        len(places), len(fitted), "fits"
-    )
+    rest = plots.left_out(len(places), len(fitted), "fits")
+    caption = "Estimates with their 95% intervals." + rest
     return [Plot("estimates", caption, draw, "estimates")] if names else []
 
 
@@ -178,7 +174,5 @@ def figures(chosen: Selection, kind: str | None) -> Iterator[Plot]:
 def sections(chosen: Selection) -> list[Section]:
     each = [OneFit(chosen, row) for row in _fitted(chosen)[:_MOST_CELLS]]
     has_several = len(models_of(chosen)) > 1
-    return [
-        Section("Summary", _overview(chosen, each)),
-        *(Section(fit.name, fit.blocks(has_several)) for fit in each),
-    ]
+    of_fits = (Section(fit.name, fit.blocks(has_several)) for fit in each)
+    return [Section("Summary", _overview(chosen, each)), *of_fits]

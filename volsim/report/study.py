@@ -113,11 +113,9 @@ def _failures(chosen: Selection, against: str | None) -> Iterator[Block]:
         return
     shown = problems[:_MOST_REASONS]
     columns = [Column(name, [each[name] for each in shown]) for name in ("estimator", "kind")]
-    columns += [
-        Column("replicates", [f"{each['replicates']:,}" for each in shown], True),
-        Column("reason", list(map(explained, shown))),
-        Column("first", [first_of(each, catalog) for each in shown]),
-    ]
+    counts = Column("replicates", [f"{each['replicates']:,}" for each in shown], True)
+    firsts = Column("first", [first_of(each, catalog) for each in shown])
+    columns += [counts, Column("reason", list(map(explained, shown))), firsts]
     rest = f"{len(problems) - len(shown):,} rarer reasons are in run.json."
     yield Sheet(columns, "Over the whole study:", [rest] * (len(shown) < len(problems)))
     cells = {tuple(map(row.get, chosen.keys)): row for row in _rows(chosen.summary, chosen.keys)}
@@ -152,11 +150,7 @@ def _check(chosen: Selection, against: str | None) -> None:
 def sections(chosen: Selection, against: str | None) -> list[Section]:
     _check(chosen, against)
     spreads = Distributions(chosen)
-    return [
-        Section("Summary", _overview(chosen, against)),
-        *(
-            Section(name, _parameter(chosen, name, against, spreads))
-            for name in chosen.parameters[:_MOST_PARAMETERS]
-        ),
-        Section("Failures", _failures(chosen, against)),
-    ]
+    names = chosen.parameters[:_MOST_PARAMETERS]
+    of_parameters = (Section(name, _parameter(chosen, name, against, spreads)) for name in names)
+    failures = Section("Failures", _failures(chosen, against))
+    return [Section("Summary", _overview(chosen, against)), *of_parameters, failures]

@@ -47,9 +47,8 @@ def _pairs(cells: list[_Cell], baseline: str | None) -> Iterator[tuple[_Cell, _C
 
     With only one estimator, each of its cells is compared with its first.
     """
-    by_label = {
-        label: list(own) for label, own in itertools.groupby(cells, lambda cell: cell.label)
-    }
+    groups = itertools.groupby(cells, lambda cell: cell.label)
+    by_label = {label: list(own) for label, own in groups}
     if len(by_label) == 1:
         yield from ((cell, cells[0]) for cell in cells[1:])
     for base, other in itertools.combinations(sorted(by_label, key=lambda x: x != baseline), 2):
@@ -69,9 +68,8 @@ def compare(chosen: Selection, baseline: str | None = None) -> Any:
     That of a study has a row for each pair of cells and each parameter that they share.
     """
     if (kind := chosen.snapshot.kind) == "calibration":
-        raise InputError(
-            f"only the estimators of a study or a fit can be compared, and this is a {kind}"
-        )
+        problem = f"only the estimators of a study or a fit can be compared, and this is a {kind}"
+        raise InputError(problem)
     names = chosen.catalog["estimator"].unique().to_pylist()
     if baseline is not None and baseline not in names:
         hint = suggest(str(baseline), names)

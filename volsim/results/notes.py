@@ -80,9 +80,8 @@ def notes(snapshot: ResultSet) -> list[str]:
 def _about_the_run(snapshot: ResultSet) -> list[str]:
     if snapshot.kind == "fit":
         lines = warnings(snapshot.account["warnings"], snapshot.problems)
-        return ["Incomplete: this covers the series that are finished."] * (
-            not snapshot.complete
-        ) + lines
+        incomplete = ["Incomplete: this covers the series that are finished."]
+        return incomplete * (not snapshot.complete) + lines
     lines = warnings(snapshot.account.get("warnings", []), [])
     lines += [_about_replicates(problem, snapshot.catalog) for problem in snapshot.problems]
     if precision := snapshot.job.get("precision"):

@@ -226,9 +226,8 @@ def _view(
     connection, cells = scanner.connection, labels(snapshot.catalog, snapshot.kind, schema.names)
     cells = cells.append_column("cell", snapshot.catalog["cell"])
     cells = cells.append_column(_PLACE, pa.array(range(len(cells))))
-    connection.register(
-        f"_{name}_cells", cells.append_column(_NAMES, snapshot.catalog["parameters"])
-    )
+    named = cells.append_column(_NAMES, snapshot.catalog["parameters"])
+    connection.register(f"_{name}_cells", named)
     if files:
         _rows(scanner, snapshot, name, schema, files).create_view(f"_{name}_rows")
     else:

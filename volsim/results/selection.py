@@ -36,9 +36,8 @@ def is_same(value: Any, wanted: Any) -> bool:
         return True
     with contextlib.suppress(ValueError, TypeError):
         if isinstance(value, str):  # a list or a prior, as JSON
-            return bool(
-                json.loads(value) == (json.loads(wanted) if isinstance(wanted, str) else wanted)
-            )
+            parsed = json.loads(wanted) if isinstance(wanted, str) else wanted
+            return bool(json.loads(value) == (parsed))
         return float(wanted) == value
     return False
 
@@ -53,9 +52,8 @@ def matching(table: Any, where: Where) -> Bools:
             )
         values, found = table[name].to_pylist(), set[Any]()
         present = [value for value in dict.fromkeys(values) if value is not None]
-        several = isinstance(wanted, list | tuple | set) and not any(
-            is_same(x, wanted) for x in present
-        )
+        is_list = isinstance(wanted, list | tuple | set)
+        several = is_list and not any(is_same(x, wanted) for x in present)
         for each in wanted if several else [wanted]:
             if not (same := {value for value in present if is_same(value, each)}):
                 choices = suggest("", map(cell_text, present))
@@ -75,9 +73,8 @@ class Selection:
         self.snapshot, self.keys = snapshot, keys_of(summary)
         rows = matching(summary.select([*self.keys, "parameter"]), where)
         self.summary = summary.filter(rows)
-        self.parameters = [
-            x for x in self.summary["parameter"].unique().to_pylist() if x is not None
-        ]
+        names = self.summary["parameter"].unique().to_pylist()
+        self.parameters = [x for x in names if x is not None]
         named = catalog.labels(snapshot.catalog, snapshot.kind).rename_columns(self.keys)
         chosen = matching(named, {name: x for name, x in where.items() if name != "parameter"})
         self.rows: list[int] = np.flatnonzero(chosen).tolist()  # row numbers in the whole catalog

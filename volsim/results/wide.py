@@ -54,9 +54,8 @@ class Rates:
         rows = whole.summary.select(whole.keys)
         for row in rows.filter(matching(rows, self._null)).to_pylist():
             if found.setdefault(self._rest(row), row) != row:
-                raise InputError(
-                    f"null must give one value to each setting, not {brief(self._null)}"
-                )
+                problem = f"null must give one value to each setting, not {brief(self._null)}"
+                raise InputError(problem)
         return found
 
     def _read(self, key: tuple[Any, ...], parameter: str) -> Floats:
@@ -175,9 +174,8 @@ def _sides(
     """What goes down and what goes across: what was asked for, and all else that varies."""
     names, down, across = list(entries[0].labels), _listed(rows), _listed(columns)
     for name in (name for name in down + across if name not in names):
-        raise InputError(
-            f"{brief(name)} does not tell the numbers apart. {suggest(str(name), names)}"
-        )
+        problem = f"{brief(name)} does not tell the numbers apart. {suggest(str(name), names)}"
+        raise InputError(problem)
     for name in set(down) & set(across):
         raise InputError(f"{name} cannot be in both the rows and the columns")
     if columns is None and "estimator" not in down and _count(entries, ["estimator"]) > 1:

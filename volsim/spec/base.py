@@ -64,9 +64,8 @@ class Job(ABC):
 
     def resolved(self) -> dict[str, Any]:
         """The whole job, in a form that can be run again."""
-        header = self.header.model_dump(
-            exclude={"estimators", *self.unused_keys}, exclude_none=True
-        )
+        left_out = {"estimators", *self.unused_keys}
+        header = self.header.model_dump(exclude=left_out, exclude_none=True)
         estimators = {
             label: {"method": grid.variants[0].name, **grid.resolved()}
             for label, grid in self.estimators.items()

@@ -109,9 +109,8 @@ def _choose(
         raise InputError(f"{where}: there is no {noun} {brief(name)}. {hint}")
     if not issubclass(found, role):
         has, needs = ("estimator", "process")[:: 1 if role is Process else -1]
-        raise InputError(
-            f"{where}: {name} is a @volsim.{has}, and this key takes a @volsim.{needs}"
-        )
+        problem = f"{where}: {name} is a @volsim.{has}, and this key takes a @volsim.{needs}"
+        raise InputError(problem)
     return found  # type: ignore[return-value]
 
 

@@ -146,9 +146,8 @@ class SettingsGrid(Generic[S]):
             identity = json.dumps(variant.identity(), sort_keys=True)
             if variants.setdefault(identity, variant) is not variant:
                 again = ", ".join(f"{dotted(*key)} = {brief(v)}" for key, v in point.items())
-                raise InputError(
-                    f"{where}.sweep repeats the same settings at {again or 'an empty case'}"
-                )
+                problem = f"{where}.sweep repeats the same settings at {again or 'an empty case'}"
+                raise InputError(problem)
         return cls(where, grid, list(variants.values()))
 
     @property

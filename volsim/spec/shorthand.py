@@ -119,9 +119,8 @@ def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> Fi
         if not takers:
             known = [*itertools.chain(*owns), *Data.attributes(), *_OTHER_KEYWORDS]
             names = " or ".join(dict.fromkeys(str(x["method"]) for x in tables.values()))
-            raise InputError(
-                f"{name} is not a setting of {names} or of the data. {suggest(name, known)}"
-            )
+            problem = f"{name} is not a setting of {names} or of the data. {suggest(name, known)}"
+            raise InputError(problem)
         for table in takers:
             table.setdefault(name, value)
     for table, sweep in zip(tables.values(), sweeps, strict=True):

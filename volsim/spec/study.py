@@ -157,10 +157,8 @@ class StudyJob(SimulatedJob):
             for each in fitted
             for x in each.fit.account["warnings"] + each.fit.cautions(each.shocks)
         ]
-        found = {
-            "read": [x for each in fitted for x in each.fit.account["read"]],
-            "warnings": warnings,
-        }
+        read = [x for each in fitted for x in each.fit.account["read"]]
+        found = {"read": read, "warnings": warnings}
         return {key: list(dict.fromkeys(lines)) for key, lines in found.items() if lines}
 
     def resolved(self) -> dict[str, Any]:

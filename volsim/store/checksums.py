@@ -36,9 +36,8 @@ class Damaged(InputError):
 
     def __init__(self, folder: object, name: str, is_gone: bool = False) -> None:
         gone = "missing. If the folder has changed since you opened it, open it again. Otherwise"
-        super().__init__(
-            f"{folder}/{name} is {gone if is_gone else 'damaged. To repair it,'} {_REPAIR}"
-        )
+        message = f"{folder}/{name} is {gone if is_gone else 'damaged. To repair it,'} {_REPAIR}"
+        super().__init__(message)
         self._arguments = str(folder), name, is_gone
 
     def __reduce__(self) -> Any:
@@ -220,9 +219,8 @@ class Checked:
             return self._bytes(start, min(stop, self.size))
 
     def _check_group(self, group: int) -> None:
-        self.check(
-            self._span(group, 0).start, self._span(group, self.metadata.num_columns - 1).stop
-        )
+        last = self._span(group, self.metadata.num_columns - 1)
+        self.check(self._span(group, 0).start, last.stop)
 
     def table(self, groups: Sequence[int] | None = None, columns: Any = None) -> Any:
         """Those row groups, or all of them."""

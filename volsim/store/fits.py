@@ -78,9 +78,8 @@ def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, FittedState]:
     values = np.frombuffer(row["values"], "<f8")
     (names, counts) = zip(*about["columns"], strict=True)
     spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(counts)]))
-    columns = tuple(
-        Observed(name, keys[at], values[at]) for name, at in zip(names, spans, strict=True)
-    )
+    columns_at = zip(names, spans, strict=True)
+    columns = tuple(Observed(name, keys[at], values[at]) for name, at in columns_at)
     count = len(about["means"])
     origin = Origin(_data(json.dumps(about["data"])), columns[:count], columns[count:])
     starts = np.frombuffer(row["starts"], "<f8").reshape(about["runs"], -1, len(about["names"]))

@@ -90,9 +90,8 @@ class Ledger:
 
     def pieces(self, cell: int) -> Integers:
         """The cell's pieces, in the order of their replicates."""
-        return self._pieces[
-            self._cells.searchsorted(cell) : self._cells.searchsorted(cell, "right")
-        ]
+        end = self._cells.searchsorted(cell, "right")
+        return self._pieces[self._cells.searchsorted(cell) : end]
 
     def places(self, cell: int) -> list[Place]:
         return [
@@ -114,9 +113,8 @@ def _labels(column: Any, usual: str) -> Labels:
     unusual = tuple(word for word in words if word != usual)
     if not unusual:
         return Labels.usual(len(coded))
-    recode = np.array(
-        [0 if w == usual else unusual.index(w) + 1 for w in [*words, usual]], np.int32
-    )
+    codes = [0 if w == usual else unusual.index(w) + 1 for w in [*words, usual]]
+    recode = np.array(codes, np.int32)
     return Labels(recode[coded.indices.fill_null(len(words)).to_numpy()], unusual)
 
 

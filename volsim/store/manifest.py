@@ -34,16 +34,14 @@ def hardware() -> dict[str, Any]:
     """The processor, cores and system of the machine that this process runs on."""
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    fields = {
-        key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)
-    }
+    pairs = (line.partition(":") for line in lines)
+    fields = {key.strip(): value.strip() for key, _, value in pairs}
     flags = fields.get("flags", "").split()
-    return {
-        "processor": fields.get("model name") or platform.processor() or platform.machine(),
-        "vector_unit": next((flag for flag in ("avx512f", "avx2") if flag in flags), None),
-        "cores": os.cpu_count(),
-        "system": f"{platform.system()} {platform.machine()}",
-    }
+    processor = fields.get("model name") or platform.processor() or platform.machine()
+    vector_unit = next((flag for flag in ("avx512f", "avx2") if flag in flags), None)
+    cores = os.cpu_count()
+    system = f"{platform.system()} {platform.machine()}"
+    return {"processor": processor, "vector_unit": vector_unit, "cores": cores, "system": system}
 
 
 def begin(job: dict[str, Any]) -> dict[str, Any]:
@@ -96,10 +94,8 @@ def warn_of_changed_copies(folder: Folder, manifest: Mapping[str, Any]) -> None:
     """A user may edit these files, so a change in one is not always damage."""
     for place, checksum in copies(manifest).items():
         if checksums.stored_checksum(folder, place) not in (None, checksum):
-            logging.getLogger("volsim").warning(
-                "Warning: %s has been edited or damaged since volsim wrote it.",
-                printable(f"{folder}/{place}"),
-            )
+            warning = "Warning: %s has been edited or damaged since volsim wrote it."
+            logging.getLogger("volsim").warning(warning, printable(f"{folder}/{place}"))
 
 
 def encoded_catalog(catalog: Any) -> tuple[memoryview, str]:

@@ -77,10 +77,8 @@ def _extract_of(given: Sequence[ResultSet]) -> dict[str, bytes]:
         "stored": sorted(files),
         "parts": 0,
     }
-    files |= {
-        manifest.CATALOG: manifest.encoded_catalog(cells)[0],
-        manifest.FILE: manifest.encoded(described),
-    }
+    encoded = manifest.encoded_catalog(cells)
+    files |= {manifest.CATALOG: encoded[0], manifest.FILE: manifest.encoded(described)}
     return {name: bytes(content) for name, content in files.items()}
 
 
@@ -205,9 +203,8 @@ class Package:
                     self._folder.create(f"{place}.{found[:8]}") as file,
                 ):
                     shutil.copyfileobj(old, file)
-                what = (
-                    f"The earlier {place}" if place in superseded else f"{place} had changed, and"
-                )
+                is_superseded = place in superseded
+                what = f"The earlier {place}" if is_superseded else f"{place} had changed, and"
                 self.remarks.append(f"{what} is kept as {place}.{found[:8]}.")
             with _opened(self._files[place][0]) as new, self._folder.create(place) as file:
                 shutil.copyfileobj(new, file)

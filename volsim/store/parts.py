@@ -170,10 +170,8 @@ def cut_down(folder: Folder, part: Part) -> Part:
 
 
 def stage_part(folder: Folder, encoded: Encoded) -> StagedPart:
-    files: dict[str, Any] = {
-        **encoded.files,
-        f"{SUBFOLDER}/{new_stem()}.parquet": encoded.content.data,
-    }
+    name = f"{SUBFOLDER}/{new_stem()}.parquet"
+    files: dict[str, Any] = {**encoded.files, name: encoded.content.data}
     return StagedPart([folder.stage(*each) for each in files.items()], encoded.pieces, encoded.size)
 
 

@@ -63,9 +63,8 @@ def _delete(snapshot: Snapshot, held: Holdings, files: list[str]) -> None:
         manifest.write(folder, described | {"complete": False})
     left, _ = repair.carry_out()
     folder.delete(*files, manifest.UNUSED)
-    described["package"] = {
-        x: own for x, own in described.get("package", {}).items() if x not in files
-    }
+    packaged = described.get("package", {}).items()
+    described["package"] = {x: own for x, own in packaged if x not in files}
     if snapshot.complete:
         stored = Bundles(folder, inventory.found_in(folder, described, cells, True))
         described |= listing(left.parts, stored.holding(cells), cells)

@@ -20,9 +20,8 @@ def _settings(identity: str, label: str) -> dict[str, Any]:
     fields = json.loads(identity)
     fields[f"estimators.{label}"] = fields.pop("estimator")
     tables = {at: fields.pop(at) for at, table in list(fields.items()) if isinstance(table, dict)}
-    return fields | {
-        f"{at}.{key}": value for at, table in tables.items() for key, value in table.items()
-    }
+    nested = {f"{at}.{key}": value for at, table in tables.items() for key, value in table.items()}
+    return fields | nested
 
 
 def _spell(settings: dict[str, Any], key: str) -> str:
@@ -32,14 +31,9 @@ def _spell(settings: dict[str, Any], key: str) -> str:
 def _difference(stored: dict[str, Any], wanted: Any, known: set[int]) -> str:
     """Compare a stored cell with the job's most similar one, preferring one that is not stored."""
     label = stored["estimator"]
-    candidates = [
-        (cell, identity)
-        for cell, name, identity in zip(
-            *(wanted[column].to_pylist() for column in ("cell", "estimator", "identity")),
-            strict=True,
-        )
-        if name == label
-    ]
+    columns = (wanted[column].to_pylist() for column in ("cell", "estimator", "identity"))
+    rows = zip(*columns, strict=True)
+    candidates = [(cell, identity) for cell, name, identity in rows if name == label]
     series = stored.get("sweep.series")
     if series and series not in wanted["sweep.series"].to_pylist():
         return f'results for the series "{series}", which this job does not have'
@@ -131,9 +125,8 @@ class _Entry(NamedTuple):
 
 
 def _with_functions(catalog: Any) -> list[_Entry]:
-    rows = zip(
-        *(catalog[name].to_pylist() for name in ("cell", "estimator", "identity")), strict=True
-    )
+    columns = (catalog[name].to_pylist() for name in ("cell", "estimator", "identity"))
+    rows = zip(*columns, strict=True)
     return [
         _Entry(cell, label, json.loads(text)) for cell, label, text in rows if '"checksum"' in text
     ]
@@ -147,9 +140,8 @@ def outdated(stored: Any, wanted: Any) -> dict[int, list[str]]:
     successors: dict[frozenset[str], set[str]] = {}
     found = {}
     for entry in _with_functions(stored):
-        edited = [
-            function for function in entry.functions() if (entry.label, function) not in known
-        ]
+        functions = entry.functions()
+        edited = [function for function in functions if (entry.label, function) not in known]
         if entry.cell not in kept and (tables := frozenset(at for at, _, _ in edited)):
             if tables not in successors:
                 successors[tables] = {each.apart_from(tables) for each in current}
@@ -175,14 +167,12 @@ class Holdings:
         """The catalog of the job that last ran."""
         both = [self.shown, catalog.empty() if unused is None else unused]
         # A run that was killed may have translated the unused cells, and not yet the catalog.
-        self.described = catalog.with_unused(
-            *both[:: -1 if self._is_earlier == {manifest.CATALOG} else 1]
-        )
+        order = -1 if self._is_earlier == {manifest.CATALOG} else 1
+        self.described = catalog.with_unused(*both[::order])
         self.names = inventory.found_in(folder, self.manifest, catalog.ids(self.described), True)
         if not (self.manifest or self.names or len(self.described)):
-            for name in filter(
-                folder.exists, (manifest.FILE, summary.FILE, manifest.CATALOG, manifest.UNUSED)
-            ):
+            records = (manifest.FILE, summary.FILE, manifest.CATALOG, manifest.UNUSED)
+            for name in filter(folder.exists, records):
                 lacks = (
                     " that is damaged, or was not written by volsim"
                     if name == manifest.FILE
@@ -204,9 +194,8 @@ class Holdings:
                 if checksum:
                     return cells
                 self._is_earlier.add(name)
-                return earlier.translated(
-                    self._folder, cells, self.manifest, name == manifest.UNUSED
-                )
+                are_unused = name == manifest.UNUSED
+                return earlier.translated(self._folder, cells, self.manifest, are_unused)
         return None
 
     @property

@@ -151,9 +151,8 @@ class Snapshot(ResultSet):
                     if file.checksum == self.manifest.get("checksums", {}).get(summary.FILE):
                         return file.table()
             except Damaged as error:
-                logging.getLogger("volsim").warning(
-                    "Warning: %s. Until then the summary is computed from the rows.", error
-                )
+                warning = "Warning: %s. Until then the summary is computed from the rows."
+                logging.getLogger("volsim").warning(warning, error)
         return None
 
     def _summary_of_rows(self) -> tuple[Any, list[Any]]:

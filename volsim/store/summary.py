@@ -45,9 +45,8 @@ class Measures(NamedTuple):
     def of(self, values: Floats, truth: Floats) -> Floats:
         if self.kind == "calibration":
             return uniformity(values, truth, self.significance)
-        return np.hstack(
-            [performance(values, truth, self.significance), rate_counts(values, truth)]
-        )
+        measures = performance(values, truth, self.significance)
+        return np.hstack([measures, rate_counts(values, truth)])
 
 
 class Flagged(NamedTuple):
@@ -173,9 +172,10 @@ class Summary:
         """What has no summary yet, in the order in which it was stored."""
         cells = self._catalog["cell"].to_pylist()
         rows = {cell: row for row, cell in enumerate(cells) if cell not in self._places}
-        for cell in sorted(
+        in_order = sorted(
             rows, key=lambda cell: ledger.pieces(cell)[:1, PART : OFFSET + 1].tolist()
-        ):
+        )
+        for cell in in_order:
             truth = np.array(self._catalog["truth"][rows[cell]].as_py(), np.float64)
             places, self._widths[cell] = ledger.places(cell), len(truth)
             step = max(1, _ROWS_IN_MEMORY // max(sum(len(x.replicates) for x in places), 1))

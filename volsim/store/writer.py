@@ -64,11 +64,9 @@ def listing(parts: Sequence[Part], bundled: Sequence[Bundle], cells: set[int]) -
     """For the manifest of a finished run: the files that hold its cells, and how far those go."""
     stops = {x.name: [stop for i, _, stop, _ in x.pieces.tolist() if i in cells] for x in parts}
     own = [name for name, each in stops.items() if each]
-    return {
-        "parts": len(own),
-        "stored": sorted(own + [name for each in bundled for name in each.files]),
-        "most_stored": max((max(stops[name]) for name in own), default=0),
-    }
+    of_bundles = [name for each in bundled for name in each.files]
+    most = max((max(stops[name]) for name in own), default=0)
+    return {"parts": len(own), "stored": sorted(own + of_bundles), "most_stored": most}
 
 
 def size_text(size: float) -> str:
@@ -190,9 +188,8 @@ class Store:
         if (self._package and self._package.to_write) or self._held.lacks_files:
             return False
         with contextlib.suppress(Damaged), Checked(self.folder, summary.FILE) as file:
-            is_sound = (
-                file.checksum == before["checksums"][summary.FILE] and not file.damaged_groups()
-            )
+            is_same = file.checksum == before["checksums"][summary.FILE]
+            is_sound = is_same and not file.damaged_groups()
             return bool(is_sound and self._held.shown.equals(self._catalog))
         return False
 
@@ -250,10 +247,8 @@ class Store:
             return
         if isinstance(content, FitPart):
             self._waiting_fits.add(content)
-            if (
-                self._waiting_fits.size >= ROWS_IN_A_BUNDLE
-                or len(self._waiting_fits.rows) >= _PART_PIECES
-            ):
+            is_large = self._waiting_fits.size >= ROWS_IN_A_BUNDLE
+            if is_large or len(self._waiting_fits.rows) >= _PART_PIECES:
                 self._write_waiting()
             return
         self._waiting += content

@@ -62,9 +62,8 @@ class Calibrate(Settings):
     def layout(self, method: Mcmc) -> Layout:
         if self.dimension and not method.joint:
             raise InputError(f"calibrate.dimension has no effect on {method.name}")
-        return Layout(
-            self.n, self.regressors, series=(self.dimension or _USUAL_SERIES) * method.joint
-        )
+        series = (self.dimension or _USUAL_SERIES) * method.joint
+        return Layout(self.n, self.regressors, series=series)
 
 
 def _draw_from_priors(method: Mcmc, layout: Layout, streams: Streams) -> dict[str, Floats]:
@@ -119,12 +118,10 @@ class CalibrationCell(SimulatedCell):
         ranked = {name: values[name] for name in self.parameters}
         found = method.count_below(batch, ranked, streams)
         for i, name in enumerate(ranked):
-            spread = (
-                1 + Prior("beta", (1.0, 1.0)).on("correlation").draw(streams.child("tie", name))
-            ) / 2
-            found.table[:, i, 0] = (found.table[:, i, 0] + spread) / (
-                method.chains * method.draws + 1
-            )
+            uniform = Prior("beta", (1.0, 1.0)).on("correlation")
+            spread = (1 + uniform.draw(streams.child("tie", name))) / 2
+            ranks = method.chains * method.draws + 1
+            found.table[:, i, 0] = (found.table[:, i, 0] + spread) / (ranks)
         return found
 
 
@@ -150,9 +147,8 @@ def check_calibration(where: str, method: Mcmc, layout: Layout) -> None:
             mean, sd = prior.arguments
             low, high = (math.erf((end - mean) / sd / math.sqrt(2)) for end in (-1, 1))
             if (high - low) / 2 < _LEAST_MASS:
-                raise InputError(
-                    f"{dotted(where, 'priors', name)} has too little mass between -1 and 1"
-                )
+                problem = f"{dotted(where, 'priors', name)} has too little mass between -1 and 1"
+                raise InputError(problem)
 
 
 def uniformity(values: Floats, truth: Floats, significance: float) -> Floats:

@@ -39,9 +39,8 @@ def _numbers(given: Any) -> Floats | None:
     values = np.empty(()) if isinstance(given, Mapping) else np.asarray(given)
     if values.dtype.kind not in "fiub" or values.ndim not in (1, 2) or not values.size:
         return None
-    return (
-        values.astype(np.float64)[:, 0] if values.shape[1:] == (1,) else values.astype(np.float64)
-    )
+    is_column = values.shape[1:] == (1,)
+    return values.astype(np.float64)[:, 0] if is_column else values.astype(np.float64)
 
 
 def _described(given: Any) -> str:
@@ -197,9 +196,8 @@ class StudyCell(SimulatedCell):
             return Batch(self.layout, nothing, nothing)
         shocks = shock_streams(self.process, self.seed, self.common_shocks, replicates)
         batch = replace(self.process.simulate(shocks), is_continuous=not self.process.may_have_ties)
-        return (
-            batch if self.estimator.is_users or not batch.objects else as_series(batch, self.shape)
-        )
+        is_ready = self.estimator.is_users or not batch.objects
+        return batch if is_ready else as_series(batch, self.shape)
 
     def estimate(self, replicates: range, batch: Batch) -> Estimates:
         batch = self.estimator.view(batch).after(self.estimator.dates_skipped)

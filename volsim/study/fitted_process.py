@@ -89,9 +89,8 @@ class FittedProcess(Process):
             names = ", ".join(fit.regressors)
             raise SettingError("regressors", f"is missing. Give a file of future values of {names}")
         elif self.regressors and n > len(self.regressors.values):
-            raise SettingError(
-                "regressors", f"has {len(self.regressors.values):,} rows, and n is {n:,}"
-            )
+            problem = f"has {len(self.regressors.values):,} rows, and n is {n:,}"
+            raise SettingError("regressors", problem)
 
     def identity(self) -> dict[str, Any]:
         own = {"fit": f"with checksum {self.fit.checksum}", "start": self.start, "n": self._length}
@@ -147,10 +146,5 @@ class FittedProcess(Process):
         elif x is None or layout.regressors == 1:
             x = np.ones((1, 1))
         x = np.broadcast_to(x, (count, layout.n, layout.regressors))
-        return Batch(
-            layout,
-            np.ascontiguousarray(y),
-            x,
-            failures=failures,
-            warnings={"explosive": explosive & ~lost},
-        )
+        warnings = {"explosive": explosive & ~lost}
+        return Batch(layout, np.ascontiguousarray(y), x, failures=failures, warnings=warnings)

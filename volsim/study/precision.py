@@ -98,9 +98,8 @@ class Precision(Settings):
     @classmethod
     def _known(cls, measure: str) -> str:
         if measure not in MEASURES:
-            hint = (
-                "Power is called rejection." if measure == "power" else suggest(measure, MEASURES)
-            )
+            is_power = measure == "power"
+            hint = "Power is called rejection." if is_power else suggest(measure, MEASURES)
             raise ValueError(f"cannot be {brief(measure)}. {hint}")
         return measure
 
@@ -129,6 +128,5 @@ class Precision(Settings):
                 'Try measure = "mean"'
             )
         hint = suggest(self.parameter, names)
-        raise InputError(
-            f"precision.parameter: no estimator reports {brief(self.parameter)}. {hint}"
-        )
+        problem = f"precision.parameter: no estimator reports {brief(self.parameter)}. {hint}"
+        raise InputError(problem)

@@ -104,11 +104,8 @@ def meanings(cells: Sequence[tuple[Process, Sequence[str]]]) -> tuple[list[str],
         each = [kinds[name].truth(process) for name in methods if name in kinds]
         for name in names:
             values = [own[name] for own in each if name in own]
-            unclear |= (
-                {name}
-                if values and not math.isclose(min(values), max(values), abs_tol=1e-12)
-                else set()
-            )
+            differs = values and not math.isclose(min(values), max(values), abs_tol=1e-12)
+            unclear |= {name} if differs else set()
     return methods, unclear
 
 
@@ -118,9 +115,8 @@ def _flags(reasons: Sequence[str | None], prefix: str = "") -> Flags:
 
 
 def _true_values(found: Any) -> dict[str, float]:
-    if not isinstance(found, Mapping) or not all(
-        isinstance(x, numbers.Real) for x in found.values()
-    ):
+    is_mapping = isinstance(found, Mapping)
+    if not is_mapping or not all(isinstance(x, numbers.Real) for x in found.values()):
         raise SettingError("", f"has truth={brief(found)}, which must be a dict of numbers")
     return {str(name): float(value) for name, value in found.items() if math.isfinite(value)}
 
@@ -218,9 +214,8 @@ class OwnProcess(Own, Process):
         x = np.array([own if isinstance(own, np.ndarray) else lost for own, *_ in results])
         objects = [own if isinstance(own, bytes) else None for own, *_ in results]
         failures = dict(_flags([each.failure for each in results], "process_"))
-        failures[PROCESS_NOT_FINITE] = ~np.isfinite(x).all(axis=(1, 2)) & [
-            not each for each in objects
-        ]
+        is_finite = np.isfinite(x).all(axis=(1, 2))
+        failures[PROCESS_NOT_FINITE] = ~is_finite & [not each for each in objects]
         y, x[..., 0] = x[..., 0].copy(), 1
         return Batch(layout, y, x, failures=failures, objects=objects if any(objects) else None)
 
@@ -310,9 +305,8 @@ def model_of(function: Function) -> type[Own]:
     if not isinstance(marked := function.loaded(), Marked):
         raise ValueError("is not decorated with @volsim.estimator or @volsim.process")
     if marked.role == "variance":
-        raise ValueError(
-            "is a @volsim.variance. Give it as the setting variance of garch or garch.mle"
-        )
+        problem = "is a @volsim.variance. Give it as the setting variance of garch or garch.mle"
+        raise ValueError(problem)
     base = OwnProcess if marked.role == "process" else OwnEstimator
     try:
         arguments = keywords(marked.function, skipped=1)

@@ -187,9 +187,8 @@ class SkewT(Distribution):
 
         long = wide * integral(lambda z: at(wide * z, z + gap / wide), half_line())
         short = narrow * integral(lambda z: at(narrow * z + gap, z), half_line())
-        short += either(gap > 0, gap * power(gap, order), 0.0) * integral(
-            between, unit_interval(16)
-        )
+        weight = either(gap > 0, gap * power(gap, order), 0.0)
+        short += weight * integral(between, unit_interval(16))
         lower, upper = (
             either(order < values["nu"], where(skew < 0, x, y) / power(b, order), ABSENT_MOMENT)
             for x, y in ((long, short), (short, long))

@@ -65,9 +65,8 @@ class JointForecaster(Forecaster):
 
     def check_series(self, layout: Layout, most: int, spare_dates: int) -> None:
         if not 2 <= layout.series <= most:
-            raise SettingError(
-                "", f"needs from 2 to {most} series, and the data have {layout.series}"
-            )
+            problem = f"needs from 2 to {most} series, and the data have {layout.series}"
+            raise SettingError("", problem)
         if layout.n < (needed := layout.series + spare_dates):
             names = f" {brief(list(layout.names[: layout.series]))}" if layout.names else ""
             raise SettingError(
@@ -94,17 +93,16 @@ class JointForecaster(Forecaster):
                 '"log_returns" or "simple_returns"',
             )
         if forecasting.PORTFOLIO in (names := layout.names[: layout.series]):
-            raise SettingError(
-                key, f'needs the name "{forecasting.PORTFOLIO}", which a series has. Rename it'
-            )
+            problem = f'needs the name "{forecasting.PORTFOLIO}", which a series has. Rename it'
+            raise SettingError(key, problem)
         amounts = forecasting.in_order(key, self.holdings, names)
         gross = math.fsum(map(abs, amounts))
         if self.weights and (unit or self.expects_returns) and gross > forecasting.MOST_LEVERAGE:
             raise SettingError(
                 key,
                 f"are shares of wealth, such as 0.6 and 0.4, and these come to {gross:,.6g} times "
-                f"the wealth. The limit is {forecasting.MOST_LEVERAGE}. Divide percentages by 100, and give "
-                "amounts of money as positions",
+                f"the wealth. The limit is {forecasting.MOST_LEVERAGE}. Divide percentages by 100, "
+                "and give amounts of money as positions",
             )
         return Portfolio(amounts, unit, transform == "log_returns", bool(self.positions))
 
@@ -117,7 +115,6 @@ class JointForecaster(Forecaster):
             names = batch.layout.names[: batch.layout.series]
             total = math.fsum(forecasting.in_order("weights", self.weights, names))
             rest = "borrowed at no cost" if total > 1 else "cash that earns nothing"
-            found += [f"the weights sum to {total:.4g}, so the rest is {rest}"] * (
-                abs(total - 1) > 1e-3
-            )
+            remark = f"the weights sum to {total:.4g}, so the rest is {rest}"
+            found += [remark] * (abs(total - 1) > 1e-3)
         return found

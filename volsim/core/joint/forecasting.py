@@ -116,9 +116,8 @@ class CorrelatedMargins(JointModel):
             ]
             for i, own in enumerate(self.split(starts)[0])
         ]
-        values, volatility, *moments = (
-            np.stack(parts, axis=2) for parts in zip(*each, strict=True)
-        )
+        by_kind = zip(*each, strict=True)
+        values, volatility, *moments = (np.stack(parts, axis=2) for parts in by_kind)
         return Simulated(values, volatility, *moments)._replace(correlation=correlation)
 
 
@@ -126,17 +125,15 @@ def _checked(words: tuple[str, ...], written: Any) -> Any:
     if written in (None, *words):
         return written
     values = list(written.values()) if isinstance(written, dict) else written
-    if not isinstance(values, list) or not all(
-        type(x) in (int, float) and abs(x) < 1e100 for x in values
-    ):
+    is_list = isinstance(values, list)
+    if not is_list or not all(type(x) in (int, float) and abs(x) < 1e100 for x in values):
         kinds = [*map(json.dumps, words), "a list of numbers or a number for each name"]
         raise ValueError(f"must be {', '.join(kinds)}, not {brief(written)}")
     if not any(values):
         raise ValueError("must have one that is not zero")
     numbers = [x + 0.0 for x in values]
-    return (
-        dict(zip(map(str, written), numbers, strict=True)) if isinstance(written, dict) else numbers
-    )
+    is_by_name = isinstance(written, dict)
+    return dict(zip(map(str, written), numbers, strict=True)) if is_by_name else numbers
 
 
 Weights = Annotated[Any, PlainValidator(functools.partial(_checked, ("equal",)))]
@@ -244,17 +241,15 @@ class JointForecastSimulation(ForecastSimulation):
         sums, variance = np.zeros((2, 2, steps, len(first))), np.zeros((self.paths, steps))
         for start in range(0, self.paths, size):
             rows = slice(start, min(start + size, self.paths))
-            future = Future(
-                Streams(key, range(self.paths)[rows]), steps, x, with_moments=with_moments
-            )
+            streams = Streams(key, range(self.paths)[rows])
+            future = Future(streams, steps, x, with_moments=with_moments)
             found = self.model.simulate(starts if len(starts) == 1 else starts[rows], future)
             for array, part in zip(whole, found, strict=False):
                 array[rows] = part
             if found.correlation is None:
                 continue
-            covariance = (
-                found.correlation * found.volatility[..., first] * found.volatility[..., second]
-            )
+            partial = found.correlation * found.volatility[..., first]
+            covariance = partial * found.volatility[..., second]
             both = covariance, np.broadcast_to(found.correlation, covariance.shape)
             for total, each in zip(sums, both, strict=True) if self.with_pairs else ():
                 total += each.sum(axis=0), np.square(each).sum(axis=0)
@@ -321,12 +316,10 @@ class JointForecastSimulation(ForecastSimulation):
             found = first
         else:
             assert mean is not None
-            moments = forecasts.future_moments(
-                variance + self._lacks_moments(), portfolio.linear(mean)
-            )
-            found = forecasts.summarise(
-                np.sqrt(variance), linear, moments[None], probabilities, first
-            )
+            linear_mean = portfolio.linear(mean)
+            moments = forecasts.future_moments(variance + self._lacks_moments(), linear_mean)
+            sd = np.sqrt(variance)
+            found = forecasts.summarise(sd, linear, moments[None], probabilities, first)
         if linear is not None and portfolio.unit:
             returns = portfolio.returns(values)
             forecasts.in_place_of(found, "return", linear, returns, int(is_linear))

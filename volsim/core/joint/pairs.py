@@ -59,12 +59,10 @@ def correlation_matrix(values: Mapping[str, Any] | NDArray[Any], series: int) ->
 
 def _one_or_a_matrix(written: Any) -> Any:
     cells = np.array(written, object)
-    if cells.ndim not in (0, 2) or not all(
-        type(x) in (int, float) and abs(x) <= 1 for x in cells.flat
-    ):
-        raise ValueError(
-            f"must be a number from -1 to 1, or a list of rows of them, not {brief(written)}"
-        )
+    is_misshapen = cells.ndim not in (0, 2)
+    if is_misshapen or not all(type(x) in (int, float) and abs(x) <= 1 for x in cells.flat):
+        problem = f"must be a number from -1 to 1, or a list of rows of them, not {brief(written)}"
+        raise ValueError(problem)
     return (cells.astype(np.float64) + 0.0).tolist()
 
 

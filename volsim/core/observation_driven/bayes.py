@@ -51,21 +51,17 @@ class Posterior:
         cases = self._sample.inputs(np.repeat(log_posterior.starts[:, None], len(batch.y), axis=1))
         values = log_posterior.density(cases, self._sample.data)[0][..., 0]
         self._lost = np.isfinite(values).sum(axis=0) == 0
-        self._starts = log_posterior.starts[
-            np.where(np.isfinite(values), values, -np.inf).argmax(axis=0)
-        ]
+        highest = np.where(np.isfinite(values), values, -np.inf).argmax(axis=0)
+        self._starts = log_posterior.starts[highest]
 
     def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
         log_posterior, sample, count = self._log_posterior, self._sample.take(rows), len(states)
         every = -(-schedule.draws // _MOST_FILTERED)
         filtered_draws = -(-schedule.draws // every) * schedule.in_a_fit
-        records = metropolis.Records(
-            np.empty((self._starts.shape[1], schedule.draws, lane_count())),
-            np.empty((1, lane_count())),
-            new_trace(sample.data.shape[1] * schedule.in_a_fit, count, 0),
-            np.empty((filtered_draws, count, log_posterior.filter.code.results)),
-            every,
-        )
+        kept_points = np.empty((self._starts.shape[1], schedule.draws, lane_count()))
+        trace = new_trace(sample.data.shape[1] * schedule.in_a_fit, count, 0)
+        ends = np.empty((filtered_draws, count, log_posterior.filter.code.results))
+        records = metropolis.Records(kept_points, np.empty((1, lane_count())), trace, ends, every)
         given = (flat(sample.inputs(self._starts[rows])), flat(sample.data), states)
         task = metropolis.Task(
             log_posterior.density.code, log_posterior.filter.code, *given, *schedule[:3]
@@ -131,9 +127,8 @@ class Bayes(BayesianModel):
 
     def check_calibration(self, layout: Layout) -> None:
         if self.presample_rule() != "unconditional":
-            raise SettingError(
-                "presample", 'must be "unconditional" here: no process looks ahead at its own data'
-            )
+            problem = 'must be "unconditional" here: no process looks ahead at its own data'
+            raise SettingError("presample", problem)
 
     def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
         whole = numbers_of(self.completed(values))

@@ -204,9 +204,8 @@ def _programs(spec: Specification, names: tuple[str, ...]) -> tuple[Program, Pro
         for x in (0.0, 1.0):
             plain = x * symbols.unit / symbols.sizes[name] if name in slopes else x
             ends.append(spec.in_units(values | {name: x}, symbols.unit).get(name, plain))
-    return Program([*point, *given], symbols.row, [quick_total(each)]), Program(
-        [*point, *given], [], ends
-    )
+    density = Program([*point, *given], symbols.row, [quick_total(each)])
+    return density, Program([*point, *given], [], ends)
 
 
 def likelihood(method: BayesianModel, batch: Batch) -> Likelihood:

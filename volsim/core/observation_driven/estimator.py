@@ -80,9 +80,8 @@ class ConditionalEstimator(RegressionForecaster):
         return self.ar_lags
 
     def fitted_model(self, layout: Layout) -> ConditionalModel:
-        return conditional_model(
-            self.mean_model(layout), self.dynamics_for(layout), self.presample_rule()
-        )
+        dynamics = self.dynamics_for(layout)
+        return conditional_model(self.mean_model(layout), dynamics, self.presample_rule())
 
     def description(self, layout: Layout) -> Description:
         mean, dynamics = self.mean_model(layout), self.dynamics_for(layout)

@@ -89,9 +89,8 @@ class ConditionalModel(FittedModel):
         return ("variance", "return", "cumulative_return")[: 3 if self._mean.in_mean else 1]
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
-        found = futures(
-            self._model, Start.of_records(starts), future, self._driven(starts, future.x)
-        )
+        driven = self._driven(starts, future.x)
+        found = futures(self._model, Start.of_records(starts), future, driven)
         if found.expected is not None and self._moment_order(starts) <= 1:
             found.expected[:, 1:] = np.nan
         if future.with_moments and self.may_go_negative:  # the other paths are no fair sample
@@ -135,9 +134,8 @@ class ConditionalModel(FittedModel):
         start = Start(names, np.array([values]), 1.0, state, y[None, :kept][:, ::-1][:, :p])
         driven = self._driven(fitted_state.starts_of(point)[None], x[kept : future.steps])
         shocks = None if future.shocks is None else future.shocks[:, kept:]
-        later = futures(
-            self._model, start, Future(future.streams, future.steps - kept, None, shocks), driven
-        )
+        rest = Future(future.streams, future.steps - kept, None, shocks)
+        later = futures(self._model, start, rest, driven)
         samples = np.hstack([np.tile(y[:kept], (future.paths, 1)), later.values])
         if not dynamics.measure:
             return samples
@@ -150,9 +148,8 @@ class ConditionalModel(FittedModel):
         start, state = Start.of_records(starts), fitted_state.numbered_fields(starts, "state")
         program = _onwards(self._mean, self._dynamics, start.names, len(state))
         data = np.column_stack([rows, np.full(len(rows), mark)])[None]
-        last, outputs = program(
-            fitted_state.values_of(starts, [*start.names, "scale", *state]), data
-        )
+        given = fitted_state.values_of(starts, [*start.names, "scale", *state])
+        last, outputs = program(given, data)
         return fitted_state.with_values(starts, state, last), outputs
 
     def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
@@ -163,9 +160,8 @@ class ConditionalModel(FittedModel):
         """The starts with the last lags of y, and the filter's rows for the new dates."""
         p = self._mean.ar_lags
         rows = augmented(self._mean.design(series), series.y[:, p:])[0, -new:]
-        return fitted_state.with_values(
-            starts, fitted_state.numbered_fields(starts, "lag"), series.y[:, ::-1][:, :p]
-        ), rows
+        lags = fitted_state.numbered_fields(starts, "lag")
+        return fitted_state.with_values(starts, lags, series.y[:, ::-1][:, :p]), rows
 
 
 conditional_model = functools.lru_cache(maxsize=64)(ConditionalModel)

@@ -125,12 +125,9 @@ class Likelihood:
         shape = len(sample.lengths), len(points)
         each = points if points.ndim == 3 else np.repeat(points[:, None], shape[0], axis=1)
         inputs = sample.inputs(each).swapaxes(0, 1)
-        found = self.objective.maximise(
-            inputs.reshape(-1, inputs.shape[2]),
-            sample.rows,
-            self.box if box is None else box,
-            known,
-        )
+        cases = inputs.reshape(-1, inputs.shape[2])
+        limits = self.box if box is None else box
+        found = self.objective.maximise(cases, sample.rows, limits, known)
         return Maximum._make([each.reshape(*shape, *each.shape[1:]) for each in found])
 
     @functools.cached_property
@@ -158,14 +155,11 @@ class Likelihood:
         is_met, last = found[:, end + 1 :] > 0, found.shape[1] - end - 1 - len(moving)
         ends = itertools.pairwise([0, last - len(dynamic), last, None])
         variance, mean, errors = (~is_met[:, i:j].all(axis=1) for i, j in ends)
-        return Table(
-            dict(zip(self.reported, table.swapaxes(0, 1), strict=True)),
-            log_scale,
-            singular,
-            dict(zip(self.space.parameters, (held & self.space.is_free).T, strict=True)),
-            {"persistence": variance} | dict.fromkeys(dynamic, mean),
-            {each.name: errors for each in moving},
-        )
+        rows = zip(self.reported, table.swapaxes(0, 1), strict=True)
+        on_bound = zip(self.space.parameters, (held & self.space.is_free).T, strict=True)
+        nonstationary = {"persistence": variance} | dict.fromkeys(dynamic, mean)
+        noninvertible = {each.name: errors for each in moving}
+        return Table(dict(rows), log_scale, singular, dict(on_bound), nonstationary, noninvertible)
 
     @functools.cached_property
     def _filter(self) -> Program:
@@ -177,9 +171,8 @@ class Likelihood:
         """Filter each dataset at its own point."""
         ends, outputs = self._filter(sample.inputs(points), sample.rows)
         scale, (values, state) = sample.constants[:, SCALE], np.split(ends, [len(self._values)], 1)
-        return Filtered(
-            Ragged(outputs, sample.lengths), Start(tuple(self._values), values, scale, state)
-        )
+        end = Start(tuple(self._values), values, scale, state)
+        return Filtered(Ragged(outputs, sample.lengths), end)
 
     @functools.cached_property
     def _by_date(self) -> Program:
@@ -202,9 +195,8 @@ class Likelihood:
     @functools.cached_property
     def _fourth_powers(self) -> Program:
         residual = self._symbols.residual([0.0] * len(self.spec.coefficients))
-        return Program(
-            [], self._symbols.row, [total((residual * residual) * (residual * residual))]
-        )
+        fourth = total((residual * residual) * (residual * residual))
+        return Program([], self._symbols.row, [fourth])
 
     def kurtosis(self, sample: Sample) -> Floats:
         """The kurtosis of each dataset's least-squares residuals."""
@@ -259,9 +251,8 @@ class Likelihood:
         if nested not in self._embeddings:
             ratio, own = nested._symbols.scale / self._symbols.scale, nested.spec.dynamics
             values = nested._values | nested.spec.in_units(nested._values, ratio)
-            delta = self._symbols.deltas(
-                dict.fromkeys(self.spec.coefficients, 0.0) | nested._values
-            )
+            zeros = dict.fromkeys(self.spec.coefficients, 0.0)
+            delta = self._symbols.deltas(zeros | nested._values)
             point = dict(zip(self.spec.coefficients, delta, strict=True))
             dist, values = self.spec.dynamics.dist, {**self.spec.dynamics.nesting_values, **values}
             values |= {} if dist == own.dist else dist.nesting_values

@@ -152,9 +152,8 @@ class Mean:
         initial, errors = self.split(state)
         past, price = list(map(State, errors)), self.price_of_risk(values)
         residual = row.residual - dot(self.moving_average(values), past)
-        found = dynamics.observe(
-            values, initial, row._replace(residual=residual, price_of_risk=price)
-        )
+        own_row = row._replace(residual=residual, price_of_risk=price)
+        found = dynamics.observe(values, initial, own_row)
         error = residual - price * found.variance
         carry(past, [error, *past][: len(past)])
         return found._replace(state=[*found.state, *past], error=error)

@@ -75,11 +75,8 @@ class Mle(ConditionalEstimator, Searcher):
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
         """The bounds of the search. That of a parameter with units is in standard ones."""
-        own = {
-            x.name: POSITIVE if x.power else x.bounds
-            for x in self.declared(layout)
-            if x.bounds[0] > -inf
-        }
+        declared = self.declared(layout)
+        own = {x.name: POSITIVE if x.power else x.bounds for x in declared if x.bounds[0] > -inf}
         return own | ({"persistence": POSITIVE} if own.get("alpha_1", (-1,))[0] >= 0 else {})
 
     def table(self, optimum: Optimum) -> Table:
@@ -109,9 +106,8 @@ class Mle(ConditionalEstimator, Searcher):
         return self.model_parameters(layout) + self.derived_parameters() + CRITERIA
 
     def maximise(self, batch: Batch) -> tuple[Estimates, Optimum]:
-        likelihood, sample, (points, value, converged) = optimum = NestedMaxima(
-            batch, self
-        ).optimum(self)
+        maxima = NestedMaxima(batch, self)
+        likelihood, sample, (points, value, converged) = optimum = maxima.optimum(self)
         found = self.table(optimum)
         names, count = self.parameters(batch.layout), len(points)
 
@@ -123,9 +119,8 @@ class Mle(ConditionalEstimator, Searcher):
         n, k = sample.lengths - likelihood.spec.dynamics.marks, int(likelihood.space.is_free.sum())
         table[:, -3:, 0] = criteria(value - n * found.log_scale, k, n)
         not_invertible = ~converged & self.may_not_be_invertible(found.rows)
-        not_invertible |= ~likelihood.is_invertible(points[:, None], sample)[:, 0] & np.isfinite(
-            value
-        )
+        is_invertible = likelihood.is_invertible(points[:, None], sample)
+        not_invertible |= ~is_invertible[:, 0] & np.isfinite(value)
         table[not_invertible, :, 1:] = np.nan
 
         concerns = {
@@ -144,11 +139,8 @@ class Mle(ConditionalEstimator, Searcher):
         degenerate = np.isfinite(sample.ceiling)
         if degenerate.any():
             degenerate &= likelihood.is_spike(points[:, None], sample)[:, 0]
-        failures = {
-            **self.own_failures(batch),
-            "singular": sample.singular,
-            "degenerate": degenerate,
-        }
+        own_failures = self.own_failures(batch)
+        failures = {**own_failures, "singular": sample.singular, "degenerate": degenerate}
         if self.dynamics().may_go_negative:
             failures["negative_variance"] = ~np.isfinite(value)
         beats_noise = value > -0.5 * (LOG_2PI + 1) * n
@@ -180,9 +172,8 @@ class Mle(ConditionalEstimator, Searcher):
 
     def fit_at(self, batch: Batch, estimates: Estimates, optimum: Optimum) -> FitResult:
         likelihood, sample, found = optimum
-        return FitResult(
-            estimates, later=self._paths(batch, lambda: likelihood.filter(found.point, sample))
-        )
+        later = self._paths(batch, lambda: likelihood.filter(found.point, sample))
+        return FitResult(estimates, later=later)
 
     def update(
         self, batch: Batch, earlier: Sequence[Earlier], streams: Streams

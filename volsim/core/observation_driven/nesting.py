@@ -88,9 +88,8 @@ class Searcher(Refiltering, WithHoldBack, WithFixed):
 
     def simpler(self, **changes: object) -> Self:
         """A copy with those settings changed, whose likelihood covers the same dates."""
-        return self.model_copy(
-            update={"hold_back": self.dates_lost + self.dates_skipped, **changes}
-        )
+        update = {"hold_back": self.dates_lost + self.dates_skipped, **changes}
+        return self.model_copy(update=update)
 
 
 class NestedMaxima:
@@ -166,9 +165,8 @@ def _search_on(optimum: Optimum, starts: Floats) -> Maximum:
 
 
 def _searches_from(likelihood: Likelihood, sample: Sample, start: Floats) -> list[Maximum]:
-    end = peaks.sharpen(
-        likelihood, sample, likelihood.maximise(start, peaks.smoothed(likelihood, sample))
-    )
+    rough = likelihood.maximise(start, peaks.smoothed(likelihood, sample))
+    end = peaks.sharpen(likelihood, sample, rough)
     if not likelihood.spec.dynamics.has_kinks:
         return [end]
     exact = likelihood.maximise(start, sample)  # this never descends, but it stops at a kink

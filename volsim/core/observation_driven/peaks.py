@@ -61,9 +61,8 @@ def best(
     dynamics, tie = likelihood.spec.dynamics, _TIE
     if dynamics.has_kinks:  # searches that end on one smoothed peak differ more on the exact one
         found, tie = found._replace(value=likelihood.at(found.point, sample)), 1e-5
-    spike, invertible = (
-        f(found.point, sample) for f in (likelihood.is_spike, likelihood.is_invertible)
-    )
+    tests = (likelihood.is_spike, likelihood.is_invertible)
+    spike, invertible = (f(found.point, sample) for f in tests)
     finished = found.converged | (not dynamics.is_always_invertible)
     sound = found.converged & invertible & ~spike
     if not dynamics.is_always_invertible:

@@ -79,13 +79,8 @@ class ConditionalProcess(WithErrors):
     def values(self) -> dict[str, float]:
         """All the parameter values, under the names that the family's estimators report."""
         ar = named("ar", padded("ar", self.ar, self.ar_lags, "ar_lags"))
-        return {
-            "const": self.const,
-            **ar,
-            **named("x", self.x, 2),
-            **self.variance_values(),
-            **self.shapes,
-        }
+        variance = self.variance_values()
+        return {"const": self.const, **ar, **named("x", self.x, 2), **variance, **self.shapes}
 
     @functools.cached_property
     def lead(self) -> int:

@@ -112,9 +112,8 @@ SCALE, KINK_WIDTH, UNIT = 0, 2, 3  # positions in `Sample.constants`
 
 def backcast(residuals: Floats) -> Floats:
     weights = _BACKCAST[: residuals.shape[1]]
-    return np.asarray(
-        (weights * np.square(residuals[:, : len(weights)])).sum(axis=1) / weights.sum()
-    )
+    weighted = (weights * np.square(residuals[:, : len(weights)])).sum(axis=1)
+    return np.asarray(weighted / weights.sum())
 
 
 def _root_mean_squares(x: Floats) -> Floats:
@@ -227,9 +226,8 @@ class Symbols:
         """One step of the filter. `shift` perturbs the initial state, to test invertibility."""
         spec, residual = self.spec, self.residual(delta)
         row = iter(self.row[len(delta) + 1 - spec.has_constant :])
-        exogenous = dot(
-            [values[name] for name in spec.exogenous], [next(row) for _ in spec.exogenous]
-        )
+        slopes = [values[name] for name in spec.exogenous]
+        exogenous = dot(slopes, [next(row) for _ in spec.exogenous])
         mark = next(row) if spec.dynamics.marks else 0.0
         date = Row(residual, exogenous, mark, log_measure=next(row, 0.0))
         values = {**values, DATA_SCALE: self.scale}

@@ -17,12 +17,7 @@ from volsim.core.regression import process
 from volsim.core.regression.process import combine, normals
 from volsim.numerics import Floats
 from volsim.numerics.recursions.program import Program
-from volsim.numerics.recursions.terms import (
-    Number,
-    columns,
-    inputs,
-    sqrt,
-)
+from volsim.numerics.recursions.terms import Number, columns, inputs, sqrt
 from volsim.numerics.streams import Streams
 
 
@@ -126,9 +121,8 @@ def _draws(
     The first `earlier` steps lengthen a burn-in, without changing the draws of the later steps.
     """
     if dynamics.measure is not None:
-        return [shocks, _extended(normals, streams.child("measure"), steps, earlier)], np.zeros(
-            (1, 1)
-        )
+        noise = _extended(normals, streams.child("measure"), steps, earlier)
+        return [shocks, noise], np.zeros((1, 1))
     if dynamics.regime_count == 1:
         return [shocks], np.zeros((1, 1))
     drawn = _extended(uniforms, streams.child("regimes"), steps + 1, earlier)
@@ -199,10 +193,8 @@ def datasets(
             drawn = _extended(normals, streams.child("regressor", j - 1), x.shape[1], earlier)
             x[..., j - 1] = drawn * drawn if j in dynamics.exogenous else drawn
         in_variance = {j: values[each.name] for j, each in dynamics.exogenous.items()}
-        driven = [
-            combine(x[:, -steps:], [slopes.get(j, 0) for j in numbers])
-            for slopes in (mean.slopes(values), in_variance)
-        ]
+        kinds = (mean.slopes(values), in_variance)
+        driven = [combine(x[:, -steps:], [slopes.get(j, 0) for j in numbers]) for slopes in kinds]
     zeros = np.zeros((count, max(-burn_in, 0)))
     start = Start(tuple(values), np.array([list(values.values())], np.float64), lags=zeros[:1])
     draw = functools.partial(dynamics.dist.draw, _shapes(dynamics, start))

@@ -119,9 +119,8 @@ class LeastSquares(WithResiduals):
                 f"is {self.ar_lags}, which leaves {max(rows, 0)} observations for {k} coefficients",
             )
         if rows * k > MAX_VALUES:
-            raise SettingError(
-                "ar_lags", f"makes n × coefficients {rows * k:,}. The limit is {MAX_VALUES:,}"
-            )
+            problem = f"makes n × coefficients {rows * k:,}. The limit is {MAX_VALUES:,}"
+            raise SettingError("ar_lags", problem)
         if (self.newey_west_lags or 0) >= rows:
             raise SettingError("newey_west_lags", f"must be less than the {rows} observations")
 
@@ -153,14 +152,8 @@ class LeastSquares(WithResiduals):
         n, p, x = batch.layout.n, self.ar_lags, self.design(batch)
         table, singular = blank_table(len(x), x.shape[2]), np.zeros((len(x), 1))
         robust, bartlett = self.se != "classical", self._bartlett_lags(batch.layout)
-        fit(
-            flat(batch.ragged(augmented(x, batch.y[:, p:])).padded(0.0)),
-            n - p,
-            robust,
-            bartlett,
-            flat(table),
-            singular,
-        )
+        padded = batch.ragged(augmented(x, batch.y[:, p:])).padded(0.0)
+        fit(flat(padded), n - p, robust, bartlett, flat(table), singular)
         return Estimates(table, {"singular": singular[:, 0] > 0})
 
 
@@ -176,9 +169,8 @@ def constant_variance(batch: Batch, lags: int, steps: int, streams: Streams) -> 
 
     The datasets may differ in length, since only the coefficients of the regression are used.
     """
-    const, *ar = (
-        LeastSquares(ar_lags=lags, regressors=False).estimate(batch, streams).table[..., 0].T
-    )
+    method = LeastSquares(ar_lags=lags, regressors=False)
+    const, *ar = method.estimate(batch, streams).table[..., 0].T
     errors = batch.y[:, lags:] - const[:, None]
     for a, lag in zip(ar, lags_of(batch.y, lags), strict=True):
         errors -= a[:, None] * lag[..., 0]

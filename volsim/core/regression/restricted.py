@@ -45,6 +45,5 @@ def maximise(
     held = np.broadcast_to(box[0] == box[1], points.shape)
     slopes = np.broadcast_to(np.eye(len(names)), (*points.shape, len(names)))
     table, _ = wald_table(points, slopes, *objective.curvature(points, data, box), held, "hessian")
-    return Estimates(
-        np.concatenate([table, plain_table(value)], axis=1), {"not_converged": ~converged}
-    )
+    with_loglik = np.concatenate([table, plain_table(value)], axis=1)
+    return Estimates(with_loglik, {"not_converged": ~converged})

@@ -109,12 +109,11 @@ def _parse(content: bytes, delimiter: str, types: list[Any], origin: str) -> Ite
         return "skip"
 
     layout = {"ignore_empty_lines": False, "invalid_row_handler": set_aside}
-    table = csv.read_csv(
-        arrow_reader(content),
-        csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
-        csv.ParseOptions(delimiter=delimiter, **layout),
-        csv.ConvertOptions(column_types=dict(zip(names, types, strict=True)), check_utf8=False),
-    ).combine_chunks()
+    reading = csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1)
+    parsing = csv.ParseOptions(delimiter=delimiter, **layout)
+    column_types = dict(zip(names, types, strict=True))
+    converting = csv.ConvertOptions(column_types=column_types, check_utf8=False)
+    table = csv.read_csv(arrow_reader(content), reading, parsing, converting).combine_chunks()
     columns = [each.chunk(0) if each.num_chunks else pa.array([], _TEXT) for each in table.columns]
     if b" " in content or (b"\t" in content and delimiter != "\t"):
         columns = list(map(_trimmed, columns))

@@ -82,9 +82,9 @@ def _by_timetable(dates: Dates, count: int) -> Dates | None:
     usual = 2 * seen > len(np.unique(days[whole]))
     if days[-1] - days[0] < 3 * _DAY or seen[usual].sum() <= 0.7 * whole.sum():
         return None
+    every_day = np.arange(days[0], days[-1] + _DAY)
     held, passed = (
-        np.bincount(_weekday(each), minlength=7)
-        for each in (np.unique(days), np.arange(days[0], days[-1] + _DAY))
+        np.bincount(_weekday(each), minlength=7) for each in (np.unique(days), every_day)
     )
     offsets = np.arange(count // usual.sum() + 2)
     ahead = np.busday_offset(days[-1], offsets, "forward", weekmask=4 * held >= passed)

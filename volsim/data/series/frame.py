@@ -148,10 +148,8 @@ def _timing(table: RawTable, data: Data, taken: list[int]) -> Timing | None:
     at = table.find(data.date_column, "date_column") if data.date_column else None
     if (at := find_dates(table, taken) if data.date_column is None else at) is not None:
         return read_timing(table, at, data)
-    data.refuse(
-        ("date_order", "time_zone", "start_date", "end_date", "resample"),
-        f"no dates were found in {table.origin}. Name their column in data.date_column",
-    )
+    reason = f"no dates were found in {table.origin}. Name their column in data.date_column"
+    data.refuse(("date_order", "time_zone", "start_date", "end_date", "resample"), reason)
     return None
 
 

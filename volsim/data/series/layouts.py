@@ -206,9 +206,8 @@ def _groups(table: RawTable, columns: list[int], coded: Any, how: str = "") -> G
     names = [" ".join(filter(None, each)) for each in zip(*texts, strict=True)]
     if "" in names:
         row = table.rows[np.argmax(codes == names.index(""))]
-        raise InputError(
-            f"{place(table.origin, row, table.names[columns[0]])}: the name is missing"
-        )
+        problem = f"{place(table.origin, row, table.names[columns[0]])}: the name is missing"
+        raise InputError(problem)
     if len(set(names)) < len(names):
         names = [" / ".join(each) for each in zip(*texts, strict=True)]
     if np.array_equal(codes[len(names) :], codes[: -len(names)]):  # a balanced panel, by date

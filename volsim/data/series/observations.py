@@ -45,9 +45,8 @@ def _finest(frame: Frame, rows: Indices) -> tuple[Indices, list[str]]:
             f"{frame.origin}, row {frame.rows[kept[0]]}: this date is spelt as one of {finest}, "
             f"and the others as {others}. Write them alike"
         )
-    return kept, [
-        f"took the {finest}, and left out {counted(len(rows) - len(kept), 'row')} of {others}"
-    ]
+    note = f"took the {finest}, and left out {counted(len(rows) - len(kept), 'row')} of {others}"
+    return kept, [note]
 
 
 def rows_in_use(frame: Frame, data: Data, rows: Indices | None = None) -> tuple[Indices, list[str]]:
@@ -170,9 +169,8 @@ def observations(
     observed = Observed(column.name, keys, values)
     if frame.dates is None or not data.resample:
         return Observations(values, kept, observed.keys, observed), notes
-    ends, firsts, counts = np.unique(
-        period_ends(frame.local_dates[kept], data.resample), return_index=True, return_counts=True
-    )
+    every_end = period_ends(frame.local_dates[kept], data.resample)
+    ends, firsts, counts = np.unique(every_end, return_index=True, return_counts=True)
     if (aggregate := aggregate_of(values, data)) == "last":
         values = values[firsts + counts - 1]
     elif aggregate == "max":
@@ -183,9 +181,8 @@ def observations(
         (after,) = np.nonzero(period_ends(ends[:-1] + _DAY, data.resample) != ends[1:])
         if len(after) and data.gaps == "refuse":
             where = frame.place(kept[firsts[after[0] + 1]], column.name)
-            raise InputError(
-                f'{where}: the {data.resample} before has no value, and data.gaps is "refuse"'
-            )
+            problem = f'{where}: the {data.resample} before has no value, and data.gaps is "refuse"'
+            raise InputError(problem)
         if len(after):
             gaps, when = counted(len(after), "gap"), date_text(ends[after[0]])
             notes.append(f"found {gaps} of a {data.resample} or more, the first after {when}")

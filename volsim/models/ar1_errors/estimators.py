@@ -111,9 +111,8 @@ class Ar1Mle(_OverGrid, WithFixed):
         """Start from the best of several ρ and σ², since a restriction can move both far."""
         starts, variances = [free], (free[:, -1], np.square(batch.y).mean(axis=1))
         for rho, sigma2 in itertools.product((-0.9, -0.5, 0, 0.5, 0.9, 0.99), variances):
-            starts.append(
-                np.column_stack([np.nan_to_num(free[:, :-2]), 0 * variances[1] + rho, sigma2])
-            )
+            start = np.column_stack([np.nan_to_num(free[:, :-2]), 0 * variances[1] + rho, sigma2])
+            starts.append(start)
         names, data = _names(batch.layout), augmented(batch.x, batch.y)
         found = maximise(_log_density, names, self.fixed, np.array(starts), data)
         found.table[:, -2, -1] = np.nan  # σ² = 0 is no hypothesis
@@ -206,11 +205,9 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
         a, b = arguments(self.priors, "rho", "beta") or (1.0, 1.0)
         mean, sd = arguments(self.priors, "rho", "normal") or (0.0, math.inf)
         shape, scale = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
-        priors = posterior.Priors(
-            normal_priors(self.priors, betas),
-            posterior.RhoPrior(a, b, mean, 1 / (sd * sd), fixed.get("rho", math.nan)),
-            posterior.Sigma2Prior(shape, scale, fixed.get("sigma2", math.nan)),
-        )
+        of_rho = posterior.RhoPrior(a, b, mean, 1 / (sd * sd), fixed.get("rho", math.nan))
+        of_sigma2 = posterior.Sigma2Prior(shape, scale, fixed.get("sigma2", math.nan))
+        priors = posterior.Priors(normal_priors(self.priors, betas), of_rho, of_sigma2)
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             normal, out = self.proposal == "normal", (draws, singular[rows])

@@ -116,9 +116,8 @@ def update_rho(
 @kernel
 def draw_tau(state: State, ssr: Ssr, n: int, prior: Sigma2Prior, stream: Stream) -> State:
     rate = fma(0.5, ssr_at(ssr, state.rho), prior.scale)
-    return State(
-        state.rho, state.log_edges, streams.gamma_variate(stream, n / 2 + prior.shape) / rate
-    )
+    gamma = streams.gamma_variate(stream, n / 2 + prior.shape)
+    return State(state.rho, state.log_edges, gamma / rate)
 
 
 @kernel
@@ -182,9 +181,8 @@ def sample(
     """Run one chain per dataset, as a `core.mcmc.Chain`. `out` is the draws and singular flags."""
     (draws, singular), acceptance = out, np.empty((1, lane_count()))
     shape = (v.shape[1], Size(v.shape[2]))
-    _chain(
-        (flat(v), states), shape, normal_proposal, priors, schedule, (draws, acceptance, singular)
-    )
+    outputs = (draws, acceptance, singular)
+    _chain((flat(v), states), shape, normal_proposal, priors, schedule, outputs)
     return acceptance[0]
 
 

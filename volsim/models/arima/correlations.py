@@ -141,9 +141,8 @@ class YuleWalker(WithResiduals):
         return 0 if self.criterion else self.ar_lags
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
-        return LeastSquares(
-            ar_lags=int(point.get("ar_lags", self.ar_lags)), regressors=False
-        ).residuals(batch, point, sd)
+        order = int(point.get("ar_lags", self.ar_lags))
+        return LeastSquares(ar_lags=order, regressors=False).residuals(batch, point, sd)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         (count, n), orders = batch.y.shape, np.arange(self.ar_lags + 1)
@@ -163,12 +162,8 @@ class YuleWalker(WithResiduals):
         sums = np.square(forward.cumsum(axis=1)) - np.square(backward.cumsum(axis=1))
         of_sum = total(sums * kept)
         values = np.column_stack([mean * rest, a, sigma2, mean])
-        variances = [
-            sigma2 + mean * mean * of_sum,
-            own,
-            0 * sigma2 + 2,
-            sigma2 / (rest * rest),
-        ]
+        of_const = sigma2 + mean * mean * of_sum
+        variances = [of_const, own, 0 * sigma2 + 2, sigma2 / (rest * rest)]
         values[:, -2] = 1  # in units of σ², whose square could overflow
         found = Estimates(normal_table(values, np.column_stack(variances) / n))
         found.table[:, -2] *= sigma2[:, None]

@@ -68,9 +68,8 @@ class ArimaModel(FittedModel):
         numbers = np.concatenate([[*values.values()], state.means[0], state.covariance.ravel()])
         size = len(state.covariance)
         names = [*values, *numbered("state", size), *numbered(_COVARIANCE, size * size)]
-        return as_starts(names, numbers[None]), (errors / np.sqrt(variances))[
-            None, sum(self._gaps) :
-        ]
+        starts = as_starts(names, numbers[None])
+        return starts, (errors / np.sqrt(variances))[None, sum(self._gaps) :]
 
     def _after_gaps(
         self, start: FittedState, shocks: Floats, is_at_rest: bool = False
@@ -107,9 +106,8 @@ class ArimaModel(FittedModel):
     def exact(self, start: FittedState, request: Request) -> Forecasts:
         own, steps = Start.of_records(start), request.steps
         if f"{_COVARIANCE}_1" in names_of(start):
-            mean = self._after_gaps(start, np.zeros((1, steps))).values + self._term(
-                start, request.x
-            )
+            expected = self._after_gaps(start, np.zeros((1, steps)))
+            mean = expected.values + self._term(start, request.x)
             loadings = self._after_gaps(start, np.eye(steps), is_at_rest=True).values
             return of_normal(mean[0] + request.shift, loadings, request.probabilities, NORMAL_TAIL)
         mean = self._run(own, np.zeros((1, steps)))[..., 0] + self._term(start, request.x)

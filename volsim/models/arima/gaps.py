@@ -163,9 +163,8 @@ class InLevels(NamedTuple):
         kappas: Any = (
             levinson.partials(list(ar)) if is_seasonal else numbered_values(values, "kappa_ar")
         )
-        gammas = polynomials.autocovariances(
-            kappas, polynomials.moving_average(values, self.period), r
-        )
+        ma = polynomials.moving_average(values, self.period)
+        gammas = polynomials.autocovariances(kappas, ma, r)
         p = np.zeros((size, size))
         p[0, :r] = p[:r, 0] = gammas[:r]
         for i in range(1, r):  # a later forecast lacks one more of the innovations

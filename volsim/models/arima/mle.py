@@ -161,9 +161,8 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         ar, ma, seasonal_ar, seasonal_ma = map(polynomial, PARTS, self._orders, gaps, "−+−+")
         differences = "".join("(1 − L) " if gap == 1 else f"(1 − L^{gap}) " for gap in self._gaps)
         left = f"{ar}{seasonal_ar}{differences}{'(yₜ − xₜβ)' if self._slopes(layout) else 'yₜ'}"
-        return Description(
-            name, [equation(left, "const" if self._has_mean else "", f"{ma}{seasonal_ma}εₜ")]
-        )
+        written = equation(left, "const" if self._has_mean else "", f"{ma}{seasonal_ma}εₜ")
+        return Description(name, [written])
 
     def model_parameters(self, layout: Layout) -> list[str]:
         lags = itertools.chain(*map(numbered, PARTS, self._orders))
@@ -346,9 +345,8 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         warnings: dict[str, Any] = {"on_bound": about.any(axis=1)}
         warnings["singular_hessian"] = found.singular
         failures = {"singular": sample.singular, "not_converged": ~converged}
-        return self.with_fixed(
-            Estimates(table, failures, warnings, (), {"on_bound": about}), layout
-        )
+        estimates = Estimates(table, failures, warnings, (), {"on_bound": about})
+        return self.with_fixed(estimates, layout)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         return self.fit(batch, streams).estimates

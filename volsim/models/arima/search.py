@@ -80,10 +80,8 @@ def _across_the_edge(likelihood: Likelihood, points: Floats) -> list[Floats]:
     """Two restarts: with the MA roots moved away from the unit circle, and with one put on it."""
     is_ma = np.array(["ma_" in name and "kappa" in name for name in likelihood.space.names])
     nearest = np.arange(len(is_ma)) == np.abs(points * is_ma).argmax(axis=1)[:, None]
-    return [
-        np.where(is_ma, 0.9 * points, points),
-        np.where(nearest & is_ma, np.sign(points), points),
-    ]
+    on_the_edge = np.where(nearest & is_ma, np.sign(points), points)
+    return [np.where(is_ma, 0.9 * points, points), on_the_edge]
 
 
 def _cycles(likelihood: Likelihood, points: Floats, count: int) -> Iterator[Floats]:
@@ -118,14 +116,9 @@ def _is_clear(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
         variance, error = np.moveaxis(likelihood.filter(points, sample).by_date.values, 2, 0)
         z = Ragged(error / np.sqrt(variance), sample.lengths)
     residuals = z._replace(values=z.padded(0.0))
-    return (
-        found.converged
-        & (gain > 20)
-        & (se < 0.15).all(axis=1)
-        & (1 - abs(kappas) > 5.5 * se)[:, p:].all(axis=1)
-        & (ljung_box(residuals, 8, False) < 15)
-        & (ljung_box(residuals, 24, False) < 42)
-    )
+    is_inside = (1 - abs(kappas) > 5.5 * se)[:, p:].all(axis=1)
+    is_sharp = found.converged & (gain > 20) & (se < 0.15).all(axis=1) & is_inside
+    return is_sharp & (ljung_box(residuals, 8, False) < 15) & (ljung_box(residuals, 24, False) < 42)
 
 
 def _from_others(optimum: Optimum, starts: int, first: Floats) -> Maximum:
@@ -133,11 +126,10 @@ def _from_others(optimum: Optimum, starts: int, first: Floats) -> Maximum:
     likelihood, sample, so_far = optimum
     model: Any = likelihood.spec.dynamics
     cycles = (starts - 1) // 2 if min(model.orders[:2]) >= 2 else 0
-    points = [
-        _hannan_rissanen(likelihood, sample, first),
-        *(np.broadcast_to(each, first.shape) for each in _spread(likelihood, starts - 1 - cycles)),
-        *(_cycles(likelihood, first, cycles) if cycles else ()),
-    ]
+    regressed = _hannan_rissanen(likelihood, sample, first)
+    spread = _spread(likelihood, starts - 1 - cycles)
+    cyclical = _cycles(likelihood, first, cycles) if cycles else ()
+    points = [regressed, *(np.broadcast_to(each, first.shape) for each in spread), *(cyclical)]
     found = Maximum.side_by_side(so_far, likelihood.maximise_from_each(np.array(points), sample))
     beside = np.array(_across_the_edge(likelihood, highest(found).point))
     return highest(Maximum.side_by_side(found, likelihood.maximise_from_each(beside, sample)))

@@ -81,13 +81,9 @@ def estimates_of(method: DccSettings, layout: Layout, margins: Sequence[FittedMa
     delta = weight_of_falls(s, falling) if is_asymmetric else np.zeros(count)
     blocks = np.transpose(all_pairs(k) if kind == "all_pairs" else adjacent_pairs(k))
     held = {name: x for name, x in method.fixed.items() if name in NAMES} | method.absent
-    step = SecondStep(
-        z,
-        np.arange(k)[None] if kind == "full" else blocks,
-        (s, falling, delta),
-        held,
-        method.fixed.keys().isdisjoint(pairs.names),
-    )
+    members = np.arange(k)[None] if kind == "full" else blocks
+    targets_are_free = method.fixed.keys().isdisjoint(pairs.names)
+    step = SecondStep(z, members, (s, falling, delta), held, targets_are_free)
     optimum = step.maximise()
     variances = step.variances(optimum, [each.standardised for each in margins])
     shared = [NAMES.index(name) for name in method.shared]
@@ -97,16 +93,13 @@ def estimates_of(method: DccSettings, layout: Layout, margins: Sequence[FittedMa
     parts = [own[:, shared], _mean_correlations(recursion, z, pairs)]
     parts += [each.estimates.table[:, : -len(CRITERIA)] for each in margins]
     if kind == "full":
-        loglik = optimum.loglik - total(
-            np.transpose([each.standardised.log_sd for each in margins])
-        )
+        log_sds = np.transpose([each.standardised.log_sd for each in margins])
+        loglik = optimum.loglik - total(log_sds)
         parts.append(blank_table(count, len(CRITERIA)))
         parts[-1][..., 0] = criteria(loglik, method.free_count(layout), n)
     table = np.concatenate(parts, axis=1)
-    flags = {
-        "on_bound": (optimum.is_held & step.is_free)[:, shared],
-        "singular_hessian": np.isnan(variances)[:, shared],
-    }
+    on_bound = optimum.is_held & step.is_free
+    flags = {"on_bound": (on_bound)[:, shared], "singular_hessian": np.isnan(variances)[:, shared]}
     warnings, concerns = _warnings(margins, flags, table.shape[:2], len(shared) + len(pairs.first))
     failures = {
         f"{reason}: in {layout.name(i)}": raised
@@ -187,9 +180,8 @@ class DccMle(DccSettings):
         moves, pairs = self.correlation != "constant", reported_pairs(one.layout.series)
         starts = [x.starts[0] for x in margins if x.starts is not None]
         sds = [x.volatility[0] for x in margins if x.volatility is not None]
-        return Paths(
-            starts=model.records(starts, state)[None],
-            volatility=np.transpose(sds).reshape(1, -1),
-            residuals=z[0].T.reshape(1, -1),
-            own={"correlations": recursion.correlations(z, pairs)} if moves else {},
-        )
+        records = model.records(starts, state)
+        volatility = np.transpose(sds).reshape(1, -1)
+        residuals = z[0].T.reshape(1, -1)
+        own = {"correlations": recursion.correlations(z, pairs)} if moves else {}
+        return Paths(starts=records[None], volatility=volatility, residuals=residuals, own=own)

@@ -54,9 +54,8 @@ class FittedDcc(CorrelatedMargins):
     def state(self, start: FittedState) -> State:
         (shared,), (i, j) = self.split(start)[1], np.tril_indices(self.series)
         matrices = np.zeros((3, self.series, self.series))
-        for matrix, packed in zip(
-            matrices, shared[len(NAMES) :].reshape(self._matrices, -1), strict=False
-        ):
+        rows = shared[len(NAMES) :].reshape(self._matrices, -1)
+        for matrix, packed in zip(matrices, rows, strict=False):
             matrix[i, j] = matrix[j, i] = packed
         return State(shared[: len(NAMES)], *matrices)
 
@@ -67,9 +66,8 @@ class FittedDcc(CorrelatedMargins):
 
     def correlated(self, starts: FittedState, future: Future) -> tuple[Floats, Floats | None]:
         state = self.state(starts)
-        z, correlations = walk(
-            state.course(state.q), self._shocks(state, future), False, future.with_moments
-        )
+        shocks = self._shocks(state, future)
+        z, correlations = walk(state.course(state.q), shocks, False, future.with_moments)
         return z, correlations if future.with_moments else None
 
     def known(self, start: FittedState, requests: Sequence[Request]) -> Known:
@@ -89,11 +87,8 @@ class FittedDcc(CorrelatedMargins):
         (margins, shared), found = self.split(starts), set[str]()
         for own in margins:
             nu = shared[:, NAMES.index("nu"), None]
-            found.update(
-                self._model.without_sd(
-                    with_values(own, ["nu"] if "nu" in names_of(own) else [], nu)
-                )
-            )
+            with_nu = with_values(own, ["nu"] if "nu" in names_of(own) else [], nu)
+            found.update(self._model.without_sd(with_nu))
         return tuple(found)
 
     def resample(

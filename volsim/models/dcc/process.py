@@ -56,15 +56,13 @@ class Dcc(Garch):
         return s, np.round(n, 10)  # since the last bits of arcsin depend on the processor
 
     def _margin(self, i: int) -> Garch:
-        shared = {
-            name: getattr(self, name) for name in self.model_fields_set & Garch.model_fields.keys()
-        }
+        inherited = Garch.model_fields.keys()
+        shared = {name: getattr(self, name) for name in self.model_fields_set & inherited}
         for name in sorted(_SHARED & self.margins[i].keys()) if self.margins else ():
             raise SettingError("margins", f"cannot set {name}, which all the series share")
         try:
-            return Garch.model_validate(
-                shared | self._own | (self.margins[i] if self.margins else {})
-            )
+            settings = shared | self._own | (self.margins[i] if self.margins else {})
+            return Garch.model_validate(settings)
         except ValidationError as invalid:
             error = invalid.errors()[0]
             cause = error.get("ctx", {}).get("error", f"is wrong: {error['msg']}")
@@ -73,9 +71,8 @@ class Dcc(Garch):
 
     @functools.cached_property
     def each_margin(self) -> list[Garch]:
-        return (
-            list(map(self._margin, range(len(self.margins)))) or [self._margin(0)] * self.dimension
-        )
+        margins = list(map(self._margin, range(len(self.margins))))
+        return margins or [self._margin(0)] * self.dimension
 
     @functools.cached_property
     def lead(self) -> int:
@@ -103,9 +100,8 @@ class Dcc(Garch):
             asymmetry = f" + {delta:.3g} × dcc_g" if self.dcc_g else ""
             raise SettingError("dcc_a", f"+ dcc_b{asymmetry} must be less than 1, not {total:g}")
         if (size := (self.n + self.lead) * self.dimension) > MAX_VALUES:
-            raise SettingError(
-                "n", f"× dimension is {size:,} with the burn-in. The limit is {MAX_VALUES:,}"
-            )
+            problem = f"× dimension is {size:,} with the burn-in. The limit is {MAX_VALUES:,}"
+            raise SettingError("n", problem)
 
     def layout(self) -> Layout:
         """Each series has its own realised measure, if the margins have any. Those come last."""

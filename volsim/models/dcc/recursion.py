@@ -30,9 +30,8 @@ def cross_sums(u: Floats, v: Floats, only_adjacent: bool = False) -> Floats:
     found = np.zeros((*u.shape[:-1], series))
     for i in range(series):
         others = slice(max(i - 1, 0) if only_adjacent else 0, i + 1)
-        found[..., i, others] = found[..., others, i] = total(
-            u[..., i, None, :] * v[..., others, :]
-        )
+        products = u[..., i, None, :] * v[..., others, :]
+        found[..., i, others] = found[..., others, i] = total(products)
     return found
 
 
@@ -75,9 +74,8 @@ class Recursion(NamedTuple):
         s = self.s[:, i, j, None]
         news = self.a[:, None, None] * (z[:, i] * z[:, j] - s)
         if self.g.any():
-            news += self.g[:, None, None] * (
-                falls(z)[:, i] * falls(z)[:, j] - self.n[:, i, j, None]
-            )
+            excess = falls(z)[:, i] * falls(z)[:, j] - self.n[:, i, j, None]
+            news += self.g[:, None, None] * (excess)
         q = s + _discounted(self.b, news)
         sd = np.sqrt(q[:, : len(series)])
         return np.asarray(q[:, len(series) :] / (sd[:, pairs.first] * sd[:, pairs.second]))
@@ -88,9 +86,8 @@ class Recursion(NamedTuple):
         weights, q = np.hstack([np.ones((len(z), 1)), powers])[:, None, ::-1], self.s.copy()
         for size, u, target in ((self.a, z, self.s), (self.g, falls(z), self.n)):
             if size.any():
-                q += size[:, None, None] * (
-                    cross_sums(weights * u, u) - total(weights)[..., None] * target
-                )
+                sums = cross_sums(weights * u, u)
+                q += size[:, None, None] * (sums - total(weights)[..., None] * target)
         return q
 
 

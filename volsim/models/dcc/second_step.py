@@ -89,19 +89,15 @@ class SecondStep:
         count, k = self._blocks.shape
         constants = np.tile([-k / 2 * LOG_2PI, 0.0], (len(rows), 1))
         constants = _t_constant(k)(values[:, NU:])[0] if self._flags[1] else constants
-        members = (
-            (self._series * rows[:, None, None] + self._blocks).reshape(-1, k).astype(np.int64)
-        )
+        places = (self._series * rows[:, None, None] + self._blocks).reshape(-1, k)
+        members = places.astype(np.int64)
         each = np.repeat(np.hstack([values, constants]), count, axis=0)
         out = np.empty((len(members), 1 + SCORES + SCORES**2))
         targets = self._targets[rows].reshape(len(members), -1)
         evaluate(Blocks(self._z, members, flat(targets), each, *self._flags), out, by_date)
         sums = total(transposed(out.reshape(len(rows), count, -1)))
-        return (
-            sums[:, 0],
-            sums[:, 1 : 1 + SCORES],
-            sums[:, 1 + SCORES :].reshape(-1, SCORES, SCORES),
-        )
+        outer = sums[:, 1 + SCORES :].reshape(-1, SCORES, SCORES)
+        return (sums[:, 0], sums[:, 1 : 1 + SCORES], outer)
 
     def _values(self, rows: Rows, points: Floats) -> tuple[Floats, Floats]:
         """The parameters and their Jacobian. A search moves 1/ν, and b as a share of its range."""
@@ -175,17 +171,14 @@ class SecondStep:
         rows = np.arange(self._count)
         (series, n) = (self._series, self._z.shape[1])
         cases = 2 * len(free)
-        steps = _DIFFERENCE / np.sqrt(
-            1 + diagonal(self._evaluate(rows, optimum.values)[2])[:, free].T
-        )
+        information = diagonal(self._evaluate(rows, optimum.values)[2])
+        steps = _DIFFERENCE / np.sqrt(1 + information[:, free].T)
         moves = np.eye(SCORES)[free, None] * steps[..., None]  # (free, datasets, NAMES)
         values = (optimum.values + np.array([moves, -moves])).reshape(-1, SCORES)
         case = np.arange(len(values)).repeat(len(self._blocks))
-        by_date = ByDate(
-            np.column_stack([case, case // self._count * len(self._z)]),
-            np.zeros((cases * len(self._z), n)),
-            np.zeros((len(values), n * (SCORES + 1))),
-        )
+        cases_by_row = np.column_stack([case, case // self._count * len(self._z)])
+        blank = np.zeros((len(values), n * (SCORES + 1)))
+        by_date = ByDate(cases_by_row, np.zeros((cases * len(self._z), n)), blank)
         gradients = self._evaluate(np.tile(rows, cases), values, by_date)[1]
 
         def slopes(each: Floats, *shape: int) -> Floats:

@@ -114,9 +114,8 @@ class Margins:
             for place, i in enumerate(series):
                 rows = slice(place * count, (place + 1) * count)
                 own = type(each)._make(array[rows] for array in each)
-                found[i] = FittedMargin(
-                    estimates.take(rows), own, _from(result.paths_of, rows.start)
-                )
+                paths = _from(result.paths_of, rows.start)
+                found[i] = FittedMargin(estimates.take(rows), own, paths)
         return [found[i] for i in sorted(found)]
 
     def update(self, whole: Batch, earlier: Sequence[Earlier], streams: Streams) -> list[PathsOf]:
@@ -202,9 +201,8 @@ class DccSettings(_WithMargins, Refiltering, WithHoldBack, WithFixed):
     @property
     def absent(self) -> dict[str, float]:
         """The second step's parameters that this model lacks, at the values that remove them."""
-        names = {"constant": ["dcc_a", "dcc_b", "dcc_g"], "dcc": ["dcc_g"]}.get(
-            self.correlation, []
-        )
+        by_kind = {"constant": ["dcc_a", "dcc_b", "dcc_g"], "dcc": ["dcc_g"]}
+        names = by_kind.get(self.correlation, [])
         return dict.fromkeys(names, 0.0) | ({"nu": math.inf} if self.dist == "normal" else {})
 
     @property
@@ -217,10 +215,8 @@ class DccSettings(_WithMargins, Refiltering, WithHoldBack, WithFixed):
         moves = "dcc_a (vₜ₋₁v′ₜ₋₁ − S)", falls, "dcc_b (Qₜ₋₁ − S)"
         own = equation("Qₜ", "S", *moves * (self.correlation != "constant"))
         kind = {"constant": "constant correlations", "dcc": "DCC", "asymmetric": "asymmetric DCC"}
-        return Description(
-            f"{kind[self.correlation]} over {name}",
-            [*equations, f"{own}, which scaled to a unit diagonal is the correlation matrix of vₜ"],
-        )
+        scaled = f"{own}, which scaled to a unit diagonal is the correlation matrix of vₜ"
+        return Description(f"{kind[self.correlation]} over {name}", [*equations, scaled])
 
     def errors(self, point: Mapping[str, float], series: int) -> tuple[Distribution, Shapes]:
         dist = self.margin.dynamics().dist
@@ -228,9 +224,8 @@ class DccSettings(_WithMargins, Refiltering, WithHoldBack, WithFixed):
 
     def model_parameters(self, layout: Layout) -> list[str]:
         margins = self.margins(layout)
-        return (
-            self.shared + reported_pairs(layout.series).names + margins.numbered(margins.parameters)
-        )
+        of_margins = margins.numbered(margins.parameters)
+        return self.shared + reported_pairs(layout.series).names + of_margins
 
     def parameters(self, layout: Layout) -> list[str]:
         margins = self.margins(layout)
@@ -242,11 +237,8 @@ class DccSettings(_WithMargins, Refiltering, WithHoldBack, WithFixed):
         margins = self.margins(layout)
         unused = margins.numbered(self.margin.dynamics().dist.names)
         tied = layout.series * self.margin.integrated
-        return (
-            len({*self.model_parameters(layout)} - {*self.fixed, *unused})
-            - tied
-            + (len(all_pairs(layout.series).first) - len(reported_pairs(layout.series).first))
-        )
+        unreported = len(all_pairs(layout.series).first) - len(reported_pairs(layout.series).first)
+        return len({*self.model_parameters(layout)} - {*self.fixed, *unused}) - tied + (unreported)
 
     def check_fixed(self, layout: Layout) -> None:
         for name in ("dcc_a", "dcc_b", "dcc_g"):

@@ -178,9 +178,8 @@ class GarchMle(_GarchEstimator, Mle):
         if equation.has_measure and not self.arch_lags:
             raise SettingError("arch_lags", f"must be at least 1 with {described(self.variance)}")
         if self.integrated and self.presample == "unconditional":
-            raise SettingError(
-                "presample", "cannot be the unconditional variance: an integrated model has none"
-            )
+            problem = "cannot be the unconditional variance: an integrated model has none"
+            raise SettingError("presample", problem)
 
     @functools.lru_cache(maxsize=256)  # noqa: B019
     def dynamics(self) -> VarianceEquation:
@@ -262,18 +261,14 @@ class GarchMle(_GarchEstimator, Mle):
                 raise SettingError(key, f"names regressor {max(columns)}, but there are {count}")
         if (measure := self._measure(layout) or 0) > layout.regressors:
             if self.measure_column:
-                raise SettingError(
-                    "measure_column",
-                    f"is {measure}, but there are {count}",
-                )
+                raise SettingError("measure_column", f"is {measure}, but there are {count}")
             raise SettingError(
                 "variance",
                 'is "realized", which needs a realised measure. Give its column as a regressor',
             )
         if measure in (*self.columns_in_mean(layout), *self.columns_in_variance(layout)):
-            raise SettingError(
-                "measure_column", f"is {measure}, which the model also uses as a regressor"
-            )
+            problem = f"is {measure}, which the model also uses as a regressor"
+            raise SettingError("measure_column", problem)
         super().check(layout)
 
     @cached_by_columns
@@ -287,9 +282,8 @@ class GarchMle(_GarchEstimator, Mle):
         return likelihood_of(spec, coordinates)
 
     def search(self, likelihood: Likelihood, sample: Sample) -> Maximum:
-        return (own_search if isinstance(self.variance, Written) else search).search(
-            likelihood, sample
-        )
+        is_own = isinstance(self.variance, Written)
+        return (own_search if is_own else search).search(likelihood, sample)
 
     def finish(self, optimum: Optimum) -> None:
         invertible.restrict(optimum)

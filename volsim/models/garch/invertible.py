@@ -55,9 +55,8 @@ def restrict(optimum: Optimum) -> None:
 
     def restricted(unsafe: Optimum, rows: RowNumbers) -> Maximum:
         narrow, own = likelihood_of(likelihood.spec, _coordinates), unsafe.sample
-        usual = narrow.space.points(
-            [dict(zip((*_PAIR, "beta_1"), x, strict=True)) for x in _STARTS]
-        )
+        named = [dict(zip((*_PAIR, "beta_1"), x, strict=True)) for x in _STARTS]
+        usual = narrow.space.points(named)
         starts = [*np.repeat(usual[:, None], len(rows), 1), _turned(unsafe.found.point, places, 1)]
         ends = narrow.maximise_from_each(np.clip(starts, *narrow.box), peaks.smoothed(narrow, own))
         end = peaks.sharpen(narrow, own, peaks.best(narrow, own, ends))

@@ -99,9 +99,8 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     start = _in_units_of_the_data(likelihood, smooth, places)
     found = likelihood.maximise(start, smooth)
     gain = found.value + 0.5 * (LOG_2PI + 1) * sample.lengths  # over normal white noise
-    is_clear = (
-        is_sound(likelihood, sample, found) & (gain > 12) & (likelihood.kurtosis(sample) < 15)
-    )
+    is_sound_peak = is_sound(likelihood, sample, found)
+    is_clear = is_sound_peak & (gain > 12) & (likelihood.kurtosis(sample) < 15)
     Optimum(likelihood, sample, found).restart(
         ~is_clear | bool(mean_starts(likelihood.spec.mean)),
         lambda _, rows: likelihood.maximise_from_each(

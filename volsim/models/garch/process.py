@@ -158,9 +158,8 @@ class Garch(ConditionalProcess):
         kind, layout = class_of(self.variance), self.layout()
         q = len(self._weights(kind.news[0], "arch_lags")) if kind.news else self.arch_lags
         p = len(self._weights(kind.memory, "garch_lags"))
-        found = equation_of(
-            self.variance, self.distribution, 1 if q is None else q, p, self.integrated
-        )
+        arch_lags = 1 if q is None else q
+        found = equation_of(self.variance, self.distribution, arch_lags, p, self.integrated)
         return found.with_regressors(layout.variance_columns or (), layout.measure_column)
 
     def _moving_average(self) -> list[float]:
@@ -181,9 +180,8 @@ class Garch(ConditionalProcess):
             values |= named(each.name, self._weights(each, "arch_lags"))
         for each in equation.news[1:]:
             order = f"the number of {equation.news[0].name}s"
-            values |= named(
-                each.name, padded(each.name, self._given(each), equation.arch_lags, order)
-            )
+            weights = padded(each.name, self._given(each), equation.arch_lags, order)
+            values |= named(each.name, weights)
         return values | named(equation.memory.name, self._weights(equation.memory, "garch_lags"))
 
     def _integrating(
@@ -201,9 +199,8 @@ class Garch(ConditionalProcess):
 
     def variance_values(self) -> dict[str, float]:
         equation = self.dynamics()
-        values = (
-            self._own if isinstance(self.variance, Written) else self._built_in_values(equation)
-        )
+        is_own = isinstance(self.variance, Written)
+        values = self._own if is_own else self._built_in_values(equation)
         values |= named("variance_x", self.variance_x, 2 + len(listed(self.x)))
         equation.check(values)
         if self.integrated:
@@ -223,9 +220,8 @@ class Garch(ConditionalProcess):
         return super().seconds(layout) + 1e-9 * (self.n + self.lead) * self.dynamics().cost
 
     def truth(self) -> dict[str, float]:
-        is_white_noise = not any(
-            [self.in_mean, *listed(self.ar), *listed(self.ma), *listed(self.x)]
-        )
+        has_mean_terms = any([self.in_mean, *listed(self.ar), *listed(self.ma), *listed(self.x)])
+        is_white_noise = not has_mean_terms
         if is_white_noise and isinstance(equation := self.dynamics(), GarchEquation):
             return super().truth() | _t_test_limits(equation, self.values())
         return super().truth()

@@ -93,9 +93,8 @@ class Suspects(NamedTuple):
 def _arch_probes(likelihood: Likelihood) -> Floats:
     """Points for a constant variance and a few ARCH models. The other coordinates are NaN."""
     starts = [_tuning(likelihood).start(alpha, 0.0, 0.0) for alpha in (0.0, 0.1, 0.25, 0.5)]
-    return np.array(
-        [[start.get(name, np.nan) for name in likelihood.space.names] for start in starts]
-    )
+    points = [[start.get(name, np.nan) for name in likelihood.space.names] for start in starts]
+    return np.array(points)
 
 
 def suspects(optimum: Optimum) -> Suspects:
@@ -109,9 +108,8 @@ def suspects(optimum: Optimum) -> Suspects:
     tuning, names = _tuning(likelihood), likelihood.space.names
     kurtosis, probes = likelihood.kurtosis(sample), _arch_probes(likelihood)
     always, near_the_edge = tuning.suspect(dict(zip(names, found.point.T, strict=True)))
-    always |= (
-        _may_have_other_peaks(likelihood, sample, found, kurtosis) | likelihood.spec.mean.in_mean
-    )
+    may_have_others = _may_have_other_peaks(likelihood, sample, found, kurtosis)
+    always |= may_have_others | likelihood.spec.mean.in_mean
     always |= (sample.lengths <= _SHORT) & (not tuning.has_few_peaks)
     points = np.where(np.isnan(probes), found.point[:, None], probes)
     leads = found.value[:, None] - likelihood.at(points, sample)

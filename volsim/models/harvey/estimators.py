@@ -50,9 +50,8 @@ class _HarveyEstimator(WithResiduals):
         return (2,) if layout.regressors > 1 else ()
 
     def _names(self, layout: Layout) -> tuple[list[str], list[str]]:
-        return numbered("beta", layout.regressors), numbered(
-            "gamma", len(self._columns(layout)) + 1
-        )
+        gammas = numbered("gamma", len(self._columns(layout)) + 1)
+        return numbered("beta", layout.regressors), gammas
 
     def _z(self, batch: Batch) -> Floats:
         return variance_regressors(batch.x, self._columns(batch.layout))
@@ -147,9 +146,8 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
         super().check(layout)
         betas, gammas = self._names(layout)
         if (flat := sum(name not in self.priors for name in betas + gammas)) > layout.n:
-            raise SettingError(
-                "", f"has {flat} flat priors, so its posterior is improper with n = {layout.n}"
-            )
+            problem = f"has {flat} flat priors, so its posterior is improper with n = {layout.n}"
+            raise SettingError("", problem)
         if fixed_values(self.priors).keys() >= set(gammas):
             for name in self.identity().keys() & {"proposal", "c"}:
                 raise SettingError(name, "has no effect when every gamma is fixed")
@@ -191,8 +189,7 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
             acceptance = gibbs.sample(
                 v[rows], z[rows], centre[rows], scale, priors, states, schedule, draws
             )
-            return Outcome(
-                acceptance, {why: failed[rows] for why, failed in start.failures.items()}
-            )
+            failures = {why: failed[rows] for why, failed in start.failures.items()}
+            return Outcome(acceptance, failures)
 
         return chain

@@ -100,9 +100,8 @@ def propose(proposal: Proposal, noise: Noise, row: int, delta: Vector) -> Lanes:
     log_weight = where(length2 < proposal.reach * proposal.reach, 0.5 * length2, -inf)
     linalg.back_substitute(proposal.factor, delta)
     for j in range(delta.rows):
-        log_weight = fma(
-            fma(proposal.curvature[j], delta[j], proposal.slope[j]), delta[j], log_weight
-        )
+        slope = fma(proposal.curvature[j], delta[j], proposal.slope[j])
+        log_weight = fma(slope, delta[j], log_weight)
     return log_weight
 
 

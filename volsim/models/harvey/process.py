@@ -22,9 +22,8 @@ def check_columns(columns: tuple[int, ...], regressors: int) -> None:
     if len(set(columns)) < len(columns):
         raise SettingError("variance_columns", f"repeats a column: {list(columns)}")
     if max(columns, default=1) > regressors:
-        raise SettingError(
-            "variance_columns", f"names regressor {max(columns)}, but there are {regressors}"
-        )
+        problem = f"names regressor {max(columns)}, but there are {regressors}"
+        raise SettingError("variance_columns", problem)
 
 
 def variance_regressors(x: Floats, columns: tuple[int, ...]) -> Floats:
@@ -61,9 +60,8 @@ class Harvey(Regression):
         if (x := fixed_design(self.design, self.n, k)) is not None:
             extreme = np.abs(combine(variance_regressors(x, self._columns), self.gamma)).max()
             if not extreme <= _LARGEST_LOG_VARIANCE:
-                raise SettingError(
-                    "gamma", f"gives a log variance of size {extreme:.4g}, beyond floating point"
-                )
+                problem = f"gives a log variance of size {extreme:.4g}, beyond floating point"
+                raise SettingError("gamma", problem)
 
     def layout(self) -> Layout:
         return replace(super().layout(), variance_columns=self._columns)

@@ -73,13 +73,9 @@ class BayesianMsv(JointForecaster, Mcmc):
     """Whether the first log variance has its stationary distribution, or is N(mu, sigma2)."""
 
     def description(self, layout: Layout) -> Description:
-        return Description(
-            "multivariate stochastic volatility",
-            [
-                "yᵢ,ₜ = exp(hᵢ,ₜ/2) εᵢ,ₜ, where εₜ ~ N(0, R)",
-                "hᵢ,ₜ₊₁ = μᵢ + φᵢ (hᵢ,ₜ − μᵢ) + σᵢ ηᵢ,ₜ",
-            ],
-        )
+        returns = "yᵢ,ₜ = exp(hᵢ,ₜ/2) εᵢ,ₜ, where εₜ ~ N(0, R)"
+        equations = [returns, "hᵢ,ₜ₊₁ = μᵢ + φᵢ (hᵢ,ₜ − μᵢ) + σᵢ ηᵢ,ₜ"]
+        return Description("multivariate stochastic volatility", equations)
 
     @property
     def margin(self) -> SvBayes:
@@ -96,19 +92,16 @@ class BayesianMsv(JointForecaster, Mcmc):
         return _numbered(_KINDS[:3], layout.series) + all_pairs(layout.series).names
 
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
-        return {
-            name: FAMILIES[self.support(name)] for name in (*_KINDS, *self._with_priors(layout))
-        }
+        names = self._with_priors(layout)
+        return {name: FAMILIES[self.support(name)] for name in (*_KINDS, *names)}
 
     def all_priors(self, layout: Layout) -> dict[str, Prior | None]:
         """Those of sv.bayes. Uniform priors on the correlations make R uniform, which is LKJ(1)."""
-        usual = self.margin.default_priors(Layout(layout.n)) | {
-            "correlation": Prior("beta", (1.0, 1.0))
-        }
+        of_margin = self.margin.default_priors(Layout(layout.n))
+        usual = of_margin | {"correlation": Prior("beta", (1.0, 1.0))}
         known = usual | self.priors
-        return {
-            name: known.get(name, known[without_index(name)]) for name in self._with_priors(layout)
-        }
+        names = self._with_priors(layout)
+        return {name: known.get(name, known[without_index(name)]) for name in names}
 
     def model_parameters(self, layout: Layout) -> list[str]:
         return all_pairs(layout.series).names + _numbered(("mu", "phi", "sigma"), layout.series)
@@ -119,9 +112,8 @@ class BayesianMsv(JointForecaster, Mcmc):
     def constants_in(self, layout: Layout) -> dict[str, float]:
         fixed = fixed_values({name: x for name, x in self.all_priors(layout).items() if x})
         variances = {name: x for name, x in fixed.items() if without_index(name) == "sigma2"}
-        return fixed | {
-            name.replace("sigma2", "sigma"): math.sqrt(x) for name, x in variances.items()
-        }
+        sds = {name.replace("sigma2", "sigma"): math.sqrt(x) for name, x in variances.items()}
+        return fixed | sds
 
     def admits(self, values: Mapping[str, Floats]) -> Bools:
         series = sum(without_index(name) == "mu" for name in values)
@@ -136,31 +128,23 @@ class Posterior:
         held, rows, fixed = method.constants_in(batch.layout), [], []
         for i in range(1, k + 1):
             (of_mu,) = normal_priors(priors, [f"mu_{i}"]).tolist() or [(0.0, 0.0)]
-            rows.append(
-                [*of_mu, *Bounded.of(priors[f"phi_{i}"]), *Positive.of(priors[f"sigma2_{i}"])]
-            )
+            of_sigma2 = Positive.of(priors[f"sigma2_{i}"])
+            rows.append([*of_mu, *Bounded.of(priors[f"phi_{i}"]), *of_sigma2])
             fixed.append([*(held.get(f"{x}_{i}", math.nan) for x in chain.KEPT[:3]), 0.0, 3.0])
         shapes, names = np.zeros((k, k, len(Bounded._fields))), self._pairs.names
         shapes[self._pairs.second, self._pairs.first] = [Bounded.of(priors[name]) for name in names]
         of_pairs = Priors(shapes, correlation_matrix(dict.fromkeys(names, math.nan) | held, k))
         moves_levels = not any(name.startswith(("mu", "correlation")) for name in held)
-        self._given = (
-            method.start == "stationary",
-            np.array(fixed),
-            np.array(rows),
-            of_pairs,
-            moves_levels,
-        )
+        is_stationary = method.start == "stationary"
+        self._given = (is_stationary, np.array(fixed), np.array(rows), of_pairs, moves_levels)
 
     def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
         (k, n), count, names = (self._layout.series, self._layout.n), len(states), self._pairs.names
         trace = new_trace(n * schedule.in_a_fit, count, 0)
-        out = chain.Outputs(
-            np.empty((k * len(chain.KEPT), schedule.draws, lane_count())),
-            np.empty((len(names), schedule.draws, lane_count())),
-            np.empty((1, lane_count())),
-            np.zeros((k, *trace.sums.shape)),
-        )
+        of_series = np.empty((k * len(chain.KEPT), schedule.draws, lane_count()))
+        of_pairs = np.empty((len(names), schedule.draws, lane_count()))
+        sums = np.zeros((k, *trace.sums.shape))
+        out = chain.Outputs(of_series, of_pairs, np.empty((1, lane_count())), sums)
         y = np.ascontiguousarray(self._y[rows].transpose(2, 0, 1))
         chain.sample(chain.Inputs(y, *self._given, states), schedule, out)
 
@@ -204,9 +188,8 @@ class MsvBayes(BayesianMsv):
         super().check(layout)
         held = dict.fromkeys(all_pairs(layout.series).names, 0.0) | self.constants_in(layout)
         if np.linalg.eigvalsh(correlation_matrix(held, layout.series))[0] < 1e-8:
-            raise SettingError(
-                "priors", "fix correlations that, with the others at 0, are not positive definite"
-            )
+            problem = "fix correlations that, with the others at 0, are not positive definite"
+            raise SettingError("priors", problem)
 
     def check_calibration(self, layout: Layout) -> None:
         if layout.series > _MOST_CALIBRATED:

@@ -86,11 +86,8 @@ class Msv(Process):
         pairs = all_pairs(self.dimension)
         known = dict(zip(pairs.names, self._matrix[pairs].tolist(), strict=True))
         for i, own in enumerate(map(self._margin, range(self.dimension)), 1):
-            known |= {
-                f"mu_{i}": own.mu,
-                f"sigma_{i}": own.sigma,
-                f"sigma2_{i}": own.sigma * own.sigma,
-            }
+            variance = own.sigma * own.sigma
+            known |= {f"mu_{i}": own.mu, f"sigma_{i}": own.sigma, f"sigma2_{i}": variance}
             known |= {f"phi_{i}": own.phi} if own.sigma else {}
         return known
 
@@ -98,9 +95,8 @@ class Msv(Process):
         e = normals(streams, self.n * self.dimension).reshape(-1, self.n, self.dimension)
         y = product(e, cholesky(self._matrix)[0])
         for i in range(self.dimension):
-            y[..., i] = simulate(
-                self._margin(i).course(), self.n, streams.child("series", i), y[..., i]
-            )[1]
+            own_streams = streams.child("series", i)
+            y[..., i] = simulate(self._margin(i).course(), self.n, own_streams, y[..., i])[1]
         return Batch.of_series(self.layout(), y)
 
 
@@ -116,15 +112,13 @@ class FittedMsv(CorrelatedMargins):
     def _mixed(self, correlations: Mapping[str, float] | FittedState, future: Future) -> Floats:
         shocks = future.shocks
         if shocks is None:
-            shocks = normals(future.streams, future.steps * self.series).reshape(
-                future.paths, -1, self.series
-            )
+            draws = normals(future.streams, future.steps * self.series)
+            shocks = draws.reshape(future.paths, -1, self.series)
         return product(shocks, cholesky(correlation_matrix(correlations, self.series))[0])
 
     def correlated(self, starts: FittedState, future: Future) -> tuple[Floats, Floats | None]:
-        return self._mixed(starts, future), self.split(starts)[1][
-            :, None
-        ] if future.with_moments else None
+        mixed = self._mixed(starts, future)
+        return mixed, self.split(starts)[1][:, None] if future.with_moments else None
 
     def resample(
         self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
@@ -140,9 +134,8 @@ class FittedMsv(CorrelatedMargins):
 
     def residuals(self, point: Mapping[str, float], original: Batch) -> Floats:
         """Each return over its sd given its own series' past, as (dates, series)."""
-        return np.transpose(
-            [y / predicted_sd(y, _own(point, i)) for i, y in enumerate(original.y[0].T)]
-        )
+        each = [y / predicted_sd(y, _own(point, i)) for i, y in enumerate(original.y[0].T)]
+        return np.transpose(each)
 
     def innovations(
         self, point: Mapping[str, float], starts: FittedState, original: Batch
@@ -159,7 +152,5 @@ class FittedMsv(CorrelatedMargins):
         ]
         moments = np.stack([x.moments for x in each if x.moments is not None], axis=2)
         names = tuple(all_pairs(self.series).names)
-        return Moved(
-            joined_starts([x.starts for x in each], names, shared),
-            moments.reshape(len(moments), -1),
-        )
+        joined = joined_starts([x.starts for x in each], names, shared)
+        return Moved(joined, moments.reshape(len(moments), -1))

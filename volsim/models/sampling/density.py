@@ -121,9 +121,8 @@ class Density:
         x = x[np.diff(x, prepend=-np.inf) > 1e-9 * np.abs(x)]
         heights = self.log(x)
         left, middle, right = heights[:-2], heights[1:-1], heights[2:]
-        (tops,) = np.nonzero(
-            (middle >= np.maximum(left, right)) & (middle > np.minimum(left, right) + 1e-3)
-        )
+        higher = np.maximum(left, right)
+        (tops,) = np.nonzero((middle >= higher) & (middle > np.minimum(left, right) + 1e-3))
         tops = tops[np.argsort(-middle[tops], kind="stable")[:_MOST_MODES]]
         return [self.peak[0], *(summit(self.log, x[i : i + 3])[0] for i in tops)]
 
@@ -139,9 +138,8 @@ class Density:
         ends = self.grid()
         for _ in range(_MOST_HALVINGS):
             x = np.array([ends[:-1], (ends[:-1] + ends[1:]) / 2, ends[1:]])
-            masses = (
-                np.diff(ends) * np.array([[1], [4], [1]]) / 6 * exp_of(self.log(x) - self.peak[1])
-            )
+            heights = exp_of(self.log(x) - self.peak[1])
+            masses = np.diff(ends) * np.array([[1], [4], [1]]) / 6 * heights
             rough = np.abs(2 * (masses[0] + masses[2]) - masses[1]) > 1e-7 * masses.sum()
             if len(finer := np.union1d(ends, x[1, rough])) == len(ends):
                 break

@@ -54,9 +54,8 @@ class _Sampler(Estimator):
 
     def check(self, layout: Layout) -> None:
         if layout.target is None:
-            raise SettingError(
-                "", 'draws from a density, so it needs a study with model = "target"'
-            )
+            problem = 'draws from a density, so it needs a study with model = "target"'
+            raise SettingError("", problem)
 
     def seconds(self, layout: Layout) -> float:
         return 1e-7 * layout.n
@@ -160,8 +159,9 @@ class Metropolis(_WithProposal):
         g, n = self.proposal, batch.layout.n
         shocks = g.shocks(streams, self.burn_in + n)
         uniform = uniforms(streams.child("dice"), self.burn_in + n)
+        log_uniforms = log_of(uniform.T)
         states = getattr(samplers, self.sampler)(
-            batch.layout.target, g, shocks.T.copy(), log_of(uniform.T)
+            batch.layout.target, g, shocks.T.copy(), log_uniforms
         )
         x = states[self.burn_in :].T.copy()
         powers, length = _powers(x[:, 1:]), math.isqrt(n)

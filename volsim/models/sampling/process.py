@@ -63,10 +63,8 @@ class Target(Process):
         except Exception as error:
             raise SettingError("density", f"fails on an array, with {described(error)}") from None
         if not math.isfinite(height):
-            raise SettingError(
-                "density",
-                "has no finite top that could be found. Give lower and upper around its mass",
-            )
+            problem = "has no finite top that could be found. Give lower and upper around its mass"
+            raise SettingError("density", problem)
         if not target.has_moment(0):
             raise SettingError("density", "has no finite integral, or tails too heavy to find it")
 
@@ -83,10 +81,8 @@ class Target(Process):
 
     def check_simulation(self) -> None:
         if not share_of_the_box(self.target) >= LEAST_ACCEPTANCE:
-            raise SettingError(
-                "density",
-                "has a pole or very heavy tails, so only target.* methods can draw from it",
-            )
+            problem = "has a pole or very heavy tails, so only target.* methods can draw from it"
+            raise SettingError("density", problem)
 
     def simulate(self, streams: Streams) -> Batch:
         y = ratio_of_uniforms(self.target, self.n, streams).draws

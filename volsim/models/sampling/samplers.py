@@ -106,11 +106,8 @@ def rejection(f: Density, g: Proposal, n: int, streams: Streams) -> Accepted:
     def candidates(own: Streams, size: int) -> tuple[Floats, Bools, Bools]:
         x = g.draw(own, size)
         odds = f.log(x) - g.log(x) - bound
-        return (
-            x,
-            log_of(uniforms(own.child("dice"), size)) < odds,
-            odds > _SLACK + 1e-12 * abs(bound),
-        )
+        log_uniforms = log_of(uniforms(own.child("dice"), size))
+        return (x, log_uniforms < odds, odds > _SLACK + 1e-12 * abs(bound))
 
     return _accept(candidates, f.area * float(exp_of(f.peak[1] - bound)), n, streams)
 
@@ -192,9 +189,8 @@ def _taylor(f: Density, g: Proposal, x: Floats) -> Floats:
     below, here, above = f.log(x + np.array([[-h], [0], [h]]))
     slope, bend = (above - below) / (2 * h), (2 * here - above - below) / (h * h)
     fits = np.isfinite(bend) & (bend * np.square(_WIDEST * g.sd) > 1)
-    return np.array(
-        [here, np.where(fits, x + slope / bend, x), np.where(fits, 1 / np.sqrt(bend), g.sd)]
-    )
+    sd = np.where(fits, 1 / np.sqrt(bend), g.sd)
+    return np.array([here, np.where(fits, x + slope / bend, x), sd])
 
 
 def tailored(f: Density, g: Proposal, shocks: Floats, log_uniforms: Floats) -> Floats:

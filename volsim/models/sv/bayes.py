@@ -134,13 +134,11 @@ class Posterior:
     def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
         method, count = self._method, len(states)
         kept_paths = schedule.draws * (schedule.in_a_fit and method.keep_latent)
-        out = chain.Outputs(
-            np.empty((len(self._betas), schedule.draws, lane_count())),
-            np.empty((len(_KEPT), schedule.draws, lane_count())),
-            np.empty((1, lane_count())),
-            np.zeros((count, 1)),
-            new_trace(self._layout.n * schedule.in_a_fit, count, kept_paths),
-        )
+        betas = np.empty((len(self._betas), schedule.draws, lane_count()))
+        others = np.empty((len(_KEPT), schedule.draws, lane_count()))
+        acceptance = np.empty((1, lane_count()))
+        trace = new_trace(self._layout.n * schedule.in_a_fit, count, kept_paths)
+        out = chain.Outputs(betas, others, acceptance, np.zeros((count, 1)), trace)
         held = {"rho": math.nan if method.leverage else 0.0} | self._fixed
         fixed = np.array([held.get(name, math.nan) for name in _KEPT[:5]])
         inputs = chain.Inputs(flat(self._v[rows]), self._layout.n, fixed, self._beta_priors, states)

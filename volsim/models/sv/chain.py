@@ -99,9 +99,8 @@ def sample(
             if (i + 1) % schedule.thin == 0:
                 slot = i // schedule.thin
                 record_beta(regression.b, regression.base, beta, slot)
-                for row, value in enumerate(
-                    (theta.mu, theta.phi, theta.sigma, theta.rho, nu, h[n])
-                ):
+                kept = enumerate((theta.mu, theta.phi, theta.sigma, theta.rho, nu, h[n]))
+                for row, value in kept:
                     rest[row, slot] = value
                 trace_path(out.trace, h, slot)
     as_lanes(out.acceptance)[0] = accepts / (schedule.draws * schedule.thin)

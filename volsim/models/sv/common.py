@@ -36,14 +36,10 @@ class SvEstimator(RegressionForecaster):
     def description(self, layout: Layout) -> Description:
         names = self.model_parameters(layout)
         errors, leverage = (STUDENT_T if "nu" in names else NORMAL).title, "rho" in names
-        return Description(
-            f"stochastic volatility with {'leverage and ' * leverage}{errors} errors",
-            [
-                regression(self.coefficients(layout), "exp(hₜ/2) εₜ"),
-                "hₜ₊₁ = μ + φ (hₜ − μ) + σ ηₜ"
-                + (", where ηₜ and εₜ have the correlation ρ" if leverage else ""),
-            ],
-        )
+        name = f"stochastic volatility with {'leverage and ' * leverage}{errors} errors"
+        mean = regression(self.coefficients(layout), "exp(hₜ/2) εₜ")
+        correlated = ", where ηₜ and εₜ have the correlation ρ" if leverage else ""
+        return Description(name, [mean, "hₜ₊₁ = μ + φ (hₜ − μ) + σ ηₜ" + (correlated)])
 
     def errors(self, point: Mapping[str, float], series: int) -> tuple[Distribution, Shapes]:
         return (STUDENT_T, {"nu": point["nu"]}) if "nu" in point else (NORMAL, {})
@@ -125,11 +121,8 @@ class ZeroAware(SvEstimator):
         if self.zeros == "offset":
             size = np.sqrt(self.offset * batch.ragged(y * y).map(_means)[:, None])
             return np.where(zero, size * (1 - 2 * (np.cumsum(zero, axis=1) % 2)), y), nothing
-        centre = (
-            np.where(zero.any(axis=1), batch.ragged(y).map(_means), 0)
-            if self.zeros == "demean"
-            else nothing
-        )
+        demeans = self.zeros == "demean"
+        centre = np.where(zero.any(axis=1), batch.ragged(y).map(_means), 0) if demeans else nothing
         y = y - centre[:, None]
         return np.where(y == 0, np.nan, y), centre
 

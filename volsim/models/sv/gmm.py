@@ -238,11 +238,7 @@ def _with_model_weights(
 
 @entry
 def fit(
-    us: Floats,
-    wanted: Conditions,
-    bandwidth: int,
-    tables: Floats,
-    flags: tuple[Floats, Floats],
+    us: Floats, wanted: Conditions, bandwidth: int, tables: Floats, flags: tuple[Floats, Floats]
 ) -> None:
     """Fit each row of `us` by GMM, with Bartlett weights, or the model's if `bandwidth` < 0.
 

@@ -133,9 +133,8 @@ def _pulled(y: Lanes, h: Lanes, pull: Lanes, tilt: Lanes) -> Lanes:
 def _prediction_after(transition: Transition, y: Lanes, h: Lanes) -> PredictedState:
     """The predicted state for hₜ₊₁, given hₜ and yₜ."""
     precision = 1 / where(is_seen(y), transition.variance, transition.sigma2)
-    return PredictedState(
-        precision, -precision * innovation(transition, h, standardised(y, h), 0.0)
-    )
+    expected = innovation(transition, h, standardised(y, h), 0.0)
+    return PredictedState(precision, -precision * expected)
 
 
 @routine

@@ -135,9 +135,8 @@ def log_joint_of(model: SvModel, theta: Theta, first: Lanes, squares: Squares) -
     """log p(θ, h, y), up to a constant. `first` is h₁."""
     transition, precision = transition_of(theta), first_precision(theta, model.stationary)
     twice = special.log(precision) - precision * (first - theta.mu) * (first - theta.mu)
-    twice -= (
-        squares.returns + squares.seen / transition.variance + squares.unseen / transition.sigma2
-    )
+    of_seen = squares.returns + squares.seen / transition.variance
+    twice -= of_seen + squares.unseen / transition.sigma2
     twice -= squares.seen_count * special.log(transition.variance)
     twice -= squares.unseen_count * special.log(transition.sigma2)
     total = fma(0.5, twice, _log_prior(model, theta))
@@ -175,11 +174,10 @@ def implied_moments(
     inverse_kurtosis = inverse_kappa * exp(-v)
     products = (1 + rho * rho * sigma * sigma) * inverse_kappa * exp(v * (phi - 1))
     with np.errstate(divide="ignore", over="ignore"):
-        return {
-            "kurtosis": 1 / inverse_kurtosis,
-            "acf_squares": (products - inverse_kurtosis) / (1 - inverse_kurtosis),
-            "acf_log_squares": phi * v / (v + noise),
-        }
+        kurtosis = 1 / inverse_kurtosis
+        of_squares = (products - inverse_kurtosis) / (1 - inverse_kurtosis)
+        of_logs = phi * v / (v + noise)
+        return {"kurtosis": kurtosis, "acf_squares": of_squares, "acf_log_squares": of_logs}
 
 
 def implied_by(phi: float, sigma: float, rho: float, nu: float | None) -> dict[str, float]:

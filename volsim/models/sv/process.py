@@ -120,9 +120,8 @@ class Sv(Regression):
     def check_range(self) -> None:
         if (size := abs(self.mu) + 5 * self._stationary_sd) > _LARGEST_LOG_VARIANCE:
             key = "mu" if abs(self.mu) > size / 2 else "sigma"
-            raise SettingError(
-                key, f"gives log variances of size {size:.4g}, beyond floating point"
-            )
+            problem = f"gives log variances of size {size:.4g}, beyond floating point"
+            raise SettingError(key, problem)
 
     def seconds(self, layout: Layout) -> float:
         return super().seconds(layout) + 8e-9 * layout.n

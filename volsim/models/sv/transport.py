@@ -85,9 +85,8 @@ def filter_step(
 ) -> PredictedState:
     """Fill in the row of `gains` for hₜ, and return the predicted state for hₜ₊₁."""
     precision = predicted.precision + where(site.seen, site.precision, 0.0)
-    weighted = predicted.weighted_mean + where(
-        site.seen, fma(site.precision, site.centre, site.slope), 0.0
-    )
+    pull = fma(site.precision, site.centre, site.slope)
+    weighted = predicted.weighted_mean + where(site.seen, pull, 0.0)
     half_leverage = where(site.seen, 0.5 * transition.sigma_rho * site.z, 0.0)
     drift = fma(half_leverage, site.centre + 2, transition.drift)
     phi = transition.phi - half_leverage

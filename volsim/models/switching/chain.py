@@ -159,9 +159,8 @@ def sample(
     visits = np.zeros((n, dynamics.regimes, lane_count()))
     sizes = particle_count, filter_slots(n, dynamics.regimes)
     places = natural.places_of(coordinates_of(dynamics, fixed, size), dynamics.regimes)
-    _sample(
-        task, (describer.code, sorter.code), places, ERRORS[dynamics.dist], sizes, records, visits
-    )
+    describing = (describer.code, sorter.code)
+    _sample(task, describing, places, ERRORS[dynamics.dist], sizes, records, visits)
     smoothed = visits[..., : len(task.states)].T / task.draws
     both = np.stack([np.full_like(smoothed, np.nan), smoothed], axis=1)
     return {"regimes": both}, {"empty_regime": both[:, 1].sum(axis=2).min(axis=1) < FEWEST_VISITS}

@@ -80,15 +80,11 @@ class _SwitchingMle(_SwitchingEstimator, Mle):
         return list(self.dynamics().derived(dict(zip(names, inputs(len(names)), strict=True))))
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
-        kinds = dict.fromkeys(("a", "g", "omega", "persistence"), POSITIVE) | {
-            "duration": (1.0, inf)
-        }
+        positive = dict.fromkeys(("a", "g", "omega", "persistence"), POSITIVE)
+        kinds = positive | {"duration": (1.0, inf)}
         kinds |= dict.fromkeys(("p", "alpha", "beta"), SHARE)
-        own = {
-            x: kinds[kind]
-            for x in self.parameters(layout)
-            if (kind := x.partition("_")[0]) in kinds
-        }
+        names = self.parameters(layout)
+        own = {x: kinds[kind] for x in names if (kind := x.partition("_")[0]) in kinds}
         return {**super().ranges(layout), **own}
 
     def likelihood(self, spec: Specification) -> Likelihood:
@@ -223,9 +219,8 @@ class MsGarchMle(_SwitchingMle):
                 if match := re.fullmatch(
                     r"(omega|alpha|beta|persistence|duration|p)((_\d)+)", name
                 ):
-                    numbers = zip(
-                        *(order[int(j) - 1] + 1 for j in match[2][1:].split("_")), strict=True
-                    )
+                    indices = (order[int(j) - 1] + 1 for j in match[2][1:].split("_"))
+                    numbers = zip(*indices, strict=True)
                     labels = ("_".join([match[1], *map(str, each)]) for each in numbers)
                     own[name] = np.array([found[label][i] for i, label in enumerate(labels)])
             return own
@@ -272,9 +267,8 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
 
     def starts(self) -> list[dict[str, float]]:
         starts = []
-        for (alpha, beta), ratio in itertools.product(
-            [(0.1, 0.8), (0.1, 0.4), (0.01, 0.01)], [2, 20]
-        ):
+        cases = itertools.product([(0.1, 0.8), (0.1, 0.4), (0.01, 0.01)], [2, 20])
+        for (alpha, beta), ratio in cases:
             start = dict.fromkeys(markov.exits(self.regimes), 0.5)
             for j in _NUMBERS[: self.regimes]:
                 omega = (1 - alpha - beta) * ratio**j / ratio ** (self.regimes // 2) / 1.5

@@ -51,11 +51,9 @@ class MsGarchDynamics(Switching):
             "gray": ("E(hₜ₋₁ | data to t − 2)", "Gray"),
             "path": ("hₜ₋₁", "path-dependent"),
         }[self.variant]
-        return self.switching(
-            f"Markov-switching GARCH(1,1) ({kind})",
-            "uₜ = √hₜ vₜ, where hₜ is hⱼ,ₜ in the regime j = sₜ",
-            f"hⱼ,ₜ = ωⱼ + αⱼ u²ₜ₋₁ + βⱼ {earlier}",
-        )
+        title = f"Markov-switching GARCH(1,1) ({kind})"
+        errors = "uₜ = √hₜ vₜ, where hₜ is hⱼ,ₜ in the regime j = sₜ"
+        return self.switching(title, errors, f"hⱼ,ₜ = ωⱼ + αⱼ u²ₜ₋₁ + βⱼ {earlier}")
 
     @property
     def marks(self) -> bool:

@@ -38,9 +38,8 @@ class Workspace(NamedTuple):
 
 @routine
 def workspace_for(n: int, count: int) -> Workspace:
-    return Workspace(
-        empty(_BLOCK + 1, count * count), Path(empty(n), empty(n)), Path(empty(n), empty(n))
-    )
+    pairs = empty(_BLOCK + 1, count * count)
+    return Workspace(pairs, Path(empty(n), empty(n)), Path(empty(n), empty(n)))
 
 
 @kernel
@@ -121,9 +120,8 @@ def _propose(
         for i in range(count):
             weights[i], moves[i] = workspace.pairs[t + 1 - start, i], model.transition[i, 0]
             for j in range(1, count):
-                weights[i] = where(
-                    after == j, workspace.pairs[t + 1 - start, j * count + i], weights[i]
-                )
+                pair = workspace.pairs[t + 1 - start, j * count + i]
+                weights[i] = where(after == j, pair, weights[i])
                 moves[i] = where(after == j, model.transition[i, j], moves[i])
             total += weights[i]
         left = total * uniform(stream) if fresh else total

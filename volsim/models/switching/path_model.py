@@ -88,9 +88,8 @@ def describer_of(log_posterior: LogPosterior, dynamics: MsGarchDynamics) -> Prog
         shape[1:] = *mean_and_sd(values), 1 / (1 - values["skew"]), 1 / (1 + values["skew"])
     mode: Number = -shape[1] / shape[2]
     shape.append(dynamics.dist.log_density(values, mode, mode * mode))
-    return Program(
-        log_posterior.inputs, log_posterior.row, results + shape, [log_posterior.residual]
-    )
+    outputs = [log_posterior.residual]
+    return Program(log_posterior.inputs, log_posterior.row, results + shape, outputs)
 
 
 @routine

@@ -25,9 +25,8 @@ class _SwitchingProcess(ConditionalProcess):
         p = self.transition
         for i, row in enumerate(p, 1):
             if len(row) != len(p) or abs(sum(row) - 1) > 1e-9:
-                raise SettingError(
-                    "transition", f"row {i} must be {len(p)} probabilities that sum to 1"
-                )
+                problem = f"row {i} must be {len(p)} probabilities that sum to 1"
+                raise SettingError("transition", problem)
         try:
             connected = min(ergodic(p)) > 0
         except ZeroDivisionError:
@@ -103,7 +102,6 @@ class MsGarch(_SwitchingProcess):
             raise SettingError("omega", "must be positive")
         variances = [w / max(1 - a - b, 1e-100) for w, a, b in regimes]
         order = sorted(range(len(regimes)), key=variances.__getitem__)
-        own = dict(
-            zip(self.dynamics().names(), (x for j in order for x in regimes[j]), strict=True)
-        )
+        in_order = (x for j in order for x in regimes[j])
+        own = dict(zip(self.dynamics().names(), in_order, strict=True))
         return own | self._transitions(order)

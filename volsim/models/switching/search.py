@@ -31,10 +31,8 @@ def _chain(count: int, space: Space) -> dict[str, Number]:
         name: space(name, _EDGE, 1 - _EDGE, 1 / (1 + rest), name.replace("leave", "p"))
         for name, rest in exits(count).items()
     }
-    values |= {
-        f"p_{i}_{i}": space(f"stay_{i}", _EDGE, 1 - _EDGE, of=f"p_{i}_{i}")
-        for i in range(1, count + 1)
-    }
+    regimes = range(1, count + 1)
+    values |= {f"p_{i}_{i}": space(f"stay_{i}", _EDGE, 1 - _EDGE, of=f"p_{i}_{i}") for i in regimes}
     found = {name: x for name, x in with_transitions(values, count).items() if name[0] == "p"}
     for i in range(1, count + 1):
         others = [j for j in range(1, count + 1) if j != i]
@@ -141,10 +139,8 @@ def _start(dynamics: SwarchDynamics | MsGarchDynamics, number: int) -> dict[str,
     levels = np.cumprod([1.0] + [1.3 + 10 * next(uniforms) / dynamics.regimes for _ in regimes[1:]])
     levels /= levels.mean()
     if isinstance(dynamics, SwarchDynamics):
-        lags = {
-            f"a_{j + 1}": 0.5 * next(uniforms) / dynamics.arch_lags
-            for j in range(dynamics.arch_lags)
-        }
+        orders = range(dynamics.arch_lags)
+        lags = {f"a_{j + 1}": 0.5 * next(uniforms) / dynamics.arch_lags for j in orders}
         logs = portable.log(levels.astype(np.float64)).tolist()
         rises = {f"rise_{j}": logs[j - 1] - logs[j - 2] for j in regimes[1:]}
         return start | lags | rises | {"log_a_0": logs[0] - 0.3, "a_1 + xi": 0.3 * next(uniforms)}

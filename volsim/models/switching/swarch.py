@@ -18,16 +18,7 @@ from volsim.core.parameters import Parameter, Values, numbered_values
 from volsim.core.restrictions import check_within
 from volsim.models.switching.markov import Switching, choose, ergodic, pick
 from volsim.numerics.recursions.interpreter import number
-from volsim.numerics.recursions.terms import (
-    Number,
-    State,
-    add_up,
-    carry,
-    dot,
-    log,
-    sqrt,
-    where,
-)
+from volsim.numerics.recursions.terms import Number, State, add_up, carry, dot, log, sqrt, where
 
 
 def _scales(values: Values) -> list[Number]:
@@ -84,9 +75,8 @@ class SwarchDynamics(Switching):
 
     def decay(self, values: Mapping[str, float]) -> float:
         first, *later = numbered_values(values, "a") or [0.0]
-        return largest_root_of(
-            [first + number(self._of_falls(values, values.get("xi", 0.0))), *later]
-        )
+        of_falls = number(self._of_falls(values, values.get("xi", 0.0)))
+        return largest_root_of([first + of_falls, *later])
 
     def initial(self, values: Values, level: Number | None) -> list[Number]:
         p = self.transition(values)

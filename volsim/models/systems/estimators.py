@@ -92,9 +92,8 @@ class _Simulable(Lagged, WithHoldBack, JointForecaster):
             own = {name: point[name] for name in self.model_parameters(batch.layout)}
             model = self.fitted_model(batch.layout)
             starts = model.records(own, series := batch.only(row), skipped)
-            return Paths(
-                starts=starts[None], residuals=model.residuals(starts, series).reshape(1, -1)
-            )
+            residuals = model.residuals(starts, series).reshape(1, -1)
+            return Paths(starts=starts[None], residuals=residuals)
 
         return FitResult(found, later=paths)
 
@@ -110,9 +109,8 @@ class _Simulable(Lagged, WithHoldBack, JointForecaster):
         def paths(row: int) -> Paths:
             starts = moved(row).starts
             assert starts is not None
-            return Paths(
-                starts=starts, residuals=model.residuals(starts[0], batch.only(row)).reshape(1, -1)
-            )
+            residuals = model.residuals(starts[0], batch.only(row)).reshape(1, -1)
+            return Paths(starts=starts, residuals=residuals)
 
         return paths
 
@@ -162,9 +160,8 @@ class VarOls(_Simulable):
 
     def model_parameters(self, layout: Layout) -> list[str]:
         g = layout.series
-        means = [
-            name for term in autoregressive.trend_terms(self.trend) for name in indexed(term, g)
-        ]
+        trend_terms = autoregressive.trend_terms(self.trend)
+        means = [name for term in trend_terms for name in indexed(term, g)]
         return [*means, *indexed("ar", self.lags, g, g), *covariances(g)]
 
     def parameters(self, layout: Layout) -> list[str]:
@@ -216,9 +213,8 @@ class VarOls(_Simulable):
         y = batch.y
         if not self.criterion:
             return at(y, self.lags)
-        return autoregressive.at_own_lags(
-            y, fit(y, self.terms, self.lags), self.lags, self.criterion, at
-        )
+        longest = fit(y, self.terms, self.lags)
+        return autoregressive.at_own_lags(y, longest, self.lags, self.criterion, at)
 
 
 class VecmJohansen(ReducedRank, _Simulable, WithFixed):
@@ -253,15 +249,11 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
     def parameters(self, layout: Layout) -> list[str]:
         g, terms = layout.series, autoregressive.trend_terms(self.trend)
         inside = indexed(f"beta_{terms.pop()}", self.rank) if self.restricted else []
-        return [
-            *indexed("alpha", g, self.rank),
-            *indexed("beta", range(self.rank + 1, g + 1), self.rank),
-            *inside,
-            *(name for term in terms for name in indexed(term, g)),
-            *indexed("gamma", self.lags, g, g),
-            *covariances(g),
-            *CRITERIA,
-        ]
+        alphas = indexed("alpha", g, self.rank)
+        betas = indexed("beta", range(self.rank + 1, g + 1), self.rank)
+        outside = (name for term in terms for name in indexed(term, g))
+        gammas = indexed("gamma", self.lags, g, g)
+        return [*alphas, *betas, *inside, *outside, *gammas, *covariances(g), *CRITERIA]
 
     def check(self, layout: Layout) -> None:
         autoregressive.check_series(layout, 2)
@@ -274,12 +266,11 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
     def resembling(cls, process: Process, names: Sequence[str]) -> Self | None:
         if not isinstance(process, Vecm):
             return None
-        return cls.model_construct(
-            lags=max(len(process.coefficients()) - 1, highest_lag(names, "gamma")),
-            rank=max(int(np.linalg.matrix_rank(process.long_run())), 1),
-            trend="ct" if highest_lag(names, "trend") or highest_lag(names, "beta_trend") else "c",
-            restricted=any(highest_lag(names, f"beta_{term}") for term in ("const", "trend")),
-        )
+        lags = max(len(process.coefficients()) - 1, highest_lag(names, "gamma"))
+        rank = max(int(np.linalg.matrix_rank(process.long_run())), 1)
+        trend = "ct" if highest_lag(names, "trend") or highest_lag(names, "beta_trend") else "c"
+        restricted = any(highest_lag(names, f"beta_{term}") for term in ("const", "trend"))
+        return cls.model_construct(lags=lags, rank=rank, trend=trend, restricted=restricted)
 
     def truth(self, process: Process) -> dict[str, float]:
         if not isinstance(process, Vecm):
@@ -294,11 +285,8 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
         absorbed = self.terms and np.allclose(alpha @ inside, const, atol=1e-9 * abs(const).max())
         if const.any() and self.terms == self.restricted and not absorbed:
             return {}
-        known = (
-            by_name("alpha", alpha)
-            | by_name("beta", np.round(beta, 12) + 0.0)
-            | by_name("gamma", gamma)
-        )
+        betas = by_name("beta", np.round(beta, 12) + 0.0)
+        known = by_name("alpha", alpha) | betas | by_name("gamma", gamma)
         known |= by_name("beta_const", inside) | by_name("beta_trend", 0 * inside)
         return known | self._shared_truth(process)
 
@@ -311,8 +299,7 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
 
     def check_fixed(self, layout: Layout) -> None:
         if (count := len(self.model_parameters(layout))) > _MOST_SEARCHED:
-            raise SettingError(
-                "fixed", f"needs a model of at most {_MOST_SEARCHED} parameters. This has {count}"
-            )
+            problem = f"needs a model of at most {_MOST_SEARCHED} parameters. This has {count}"
+            raise SettingError("fixed", problem)
         for i in range(1, layout.series + 1):
             check_within(self.fixed, f"covariance_{i}_{i}", 0, strictly=True)

@@ -73,12 +73,10 @@ class FittedSystem(JointModel):
         sd = np.broadcast_to(equations.sd, y.shape)
         if not future.with_moments:
             return Simulated(y, sd)
-        correlation = (equations.covariance / equations.sd / equations.sd[:, None])[
-            all_pairs(len(equations.sd))
-        ]
-        return Simulated(
-            y, sd, y - product(shocks, equations.root), sd * sd, correlation=correlation
-        )
+        pairs = all_pairs(len(equations.sd))
+        correlation = (equations.covariance / equations.sd / equations.sd[:, None])[pairs]
+        errors = product(shocks, equations.root)
+        return Simulated(y, sd, y - errors, sd * sd, correlation=correlation)
 
     def known(self, start: FittedState, requests: Sequence[Request]) -> Known:
         """Every step is exact: a forecast's error is a sum of the impulse responses."""

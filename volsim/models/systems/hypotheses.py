@@ -35,9 +35,8 @@ class _JointTest(LaggedTest):
         return self.terms + (self._most(layout) + 2 - self.fewest_lags) * layout.series
 
     def seconds(self, layout: Layout) -> float:
-        return autoregressive.regression_seconds(layout.n, self._columns(layout)) * (
-            2 if self.chooser else 1
-        )
+        once = autoregressive.regression_seconds(layout.n, self._columns(layout))
+        return once * (2 if self.chooser else 1)
 
     def footprint(self, layout: Layout) -> int:
         return layout.n * self._columns(layout)
@@ -51,9 +50,8 @@ class _JointTest(LaggedTest):
         if not self.chooser:
             return self._test(y, most)
         earlier = autoregressive.lagged(change := np.diff(y, axis=1), most - least)
-        v = autoregressive.aligned(
-            [autoregressive.terms(self.terms, y), y[:, :-1], *earlier, change]
-        )
+        deterministic = autoregressive.terms(self.terms, y)
+        v = autoregressive.aligned([deterministic, y[:, :-1], *earlier, change])
         whole = autoregressive.regress(v, batch.layout.series)
         return autoregressive.at_own_lags(y, whole, most, self.chooser, self._test, least)
 
@@ -82,11 +80,8 @@ class Granger(_JointTest):
             raise SettingError("cause", f"must not include the effect, which is {self.effect}")
         if self.lags == 0:
             raise SettingError("lags", "must be at least 1")
-        autoregressive.check_room(
-            layout.n,
-            self._most(layout),
-            self._columns(layout) - (layout.series - 1) * (not self.chooser),
-        )
+        columns = self._columns(layout) - (layout.series - 1) * (not self.chooser)
+        autoregressive.check_room(layout.n, self._most(layout), columns)
 
     def _test(self, y: Floats, lags: int) -> Estimates:
         numbers = {*(self.cause or range(1, y.shape[2] + 1))} - {self.effect}
@@ -129,9 +124,6 @@ class Johansen(ReducedRank, _JointTest):
         super().check(layout)
 
     def _test(self, y: Floats, lags: int) -> Estimates:
-        case = (
-            self.trend
-            + (" drift" if self.drift else "")
-            + (" restricted" if self.restricted else "")
-        )
+        trend = self.trend + (" drift" if self.drift else "")
+        case = trend + (" restricted" if self.restricted else "")
         return tests(self._canonical(y, lags), case)

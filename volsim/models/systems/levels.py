@@ -39,20 +39,16 @@ def _vector(values: Mapping[str, Number], name: str, count: int) -> list[Number]
 
 def of_var(values: Mapping[str, Number], g: int, lags: int) -> Levels:
     lower = _matrix(values, "covariance", g, g)
-    return Levels(
-        _vector(values, "const", g),
-        _vector(values, "trend", g),
-        [_matrix(values, f"ar_{lag + 1}", g, g) for lag in range(lags)],
-        [[lower[max(i, j)][min(i, j)] for j in range(g)] for i in range(g)],
-    )
+    by_lag = [_matrix(values, f"ar_{lag + 1}", g, g) for lag in range(lags)]
+    covariance = [[lower[max(i, j)][min(i, j)] for j in range(g)] for i in range(g)]
+    return Levels(_vector(values, "const", g), _vector(values, "trend", g), by_lag, covariance)
 
 
 def of_vecm(values: Mapping[str, Number], g: int, rank: int, lags: int) -> Levels:
     """With Γ₀ = −I − αβ' and Γ zero beyond its lags, Aⱼ = Γⱼ − Γⱼ₋₁."""
     own, alpha = of_var(values, g, 0), _matrix(values, "alpha", g, rank)
-    beta = _matrix(
-        {**values, **{f"beta_{r}_{r}": 1.0 for r in range(1, rank + 1)}}, "beta", g, rank
-    )
+    ones = {f"beta_{r}_{r}": 1.0 for r in range(1, rank + 1)}
+    beta = _matrix({**values, **ones}, "beta", g, rank)
     gammas = [[[-dot(alpha[i], beta[j]) - (i == j) for j in range(g)] for i in range(g)]]
     gammas += [_matrix(values, f"gamma_{lag + 1}", g, g) for lag in range(lags + 1)]
     by_lag = [
@@ -64,12 +60,8 @@ def of_vecm(values: Mapping[str, Number], g: int, rank: int, lags: int) -> Level
         [dot(row, _vector(values, f"beta_{term}", rank)) for row in alpha]
         for term in ("const", "trend")
     )
-    return Levels(
-        [own.const[i] + const[i] - trend[i] for i in range(g)],
-        [own.trend[i] + trend[i] for i in range(g)],
-        by_lag,
-        own.covariance,
-    )
+    intercepts = [own.const[i] + const[i] - trend[i] for i in range(g)]
+    return Levels(intercepts, [own.trend[i] + trend[i] for i in range(g)], by_lag, own.covariance)
 
 
 def indexed(name: str, *axes: int | range) -> list[str]:

@@ -71,9 +71,8 @@ def _response_table(found: Fitted, lags: int, steps: int, orthogonal: bool) -> F
     padded = np.concatenate([np.zeros((count, lags, g, g)), theta], axis=1)
     w = padded[:, np.arange(steps)[:, None] + lags - np.arange(lags)]
     spread = found.spread[:, None, found.k - lags * g :]
-    right = _inner_products(
-        dense.product(dense.transposed(w.reshape(count, steps, lags * g, g)), spread)
-    )
+    stacked = dense.transposed(w.reshape(count, steps, lags * g, g))
+    right = _inner_products(dense.product(stacked, spread))
     left, variances = _inner_products(shocked[:, :-1]), np.zeros(theta.shape)
     for h in range(1, steps + 1):
         pairs = left[:, :, None, :h, :h] * right[:, None, :, h - 1 :: -1, h - 1 :: -1]
@@ -89,9 +88,8 @@ def covariance_table(sigma: Floats, rows: int) -> Floats:
     i, j = np.tril_indices(sigma.shape[1])
     sd = np.sqrt(dense.diagonal(sigma))
     correlations = sigma[:, i, j] / (units := sd[:, i] * sd[:, j])
-    return (
-        normal_table(correlations, (1 + np.square(correlations)) / rows, False) * units[..., None]
-    )
+    table = normal_table(correlations, (1 + np.square(correlations)) / rows, False)
+    return table * units[..., None]
 
 
 def estimates(
@@ -117,9 +115,8 @@ def granger(y: Floats, count: int, lags: int, causes: list[int], effect: int) ->
     others, tested = lagged(np.delete(y, causes, axis=2), lags), lagged(y[..., causes], lags)
     found = regress(aligned([terms(count, y), *others, *tested, y[..., [effect]]]))
     above, below = lags * len(causes), found.rows - found.k
-    f = dense.total(np.square(found.r[:, -1 - above : -1, -1] / found.r[:, -1:, -1])) * (
-        below / above
-    )
+    gains = np.square(found.r[:, -1 - above : -1, -1] / found.r[:, -1:, -1])
+    f = dense.total(gains) * (below / above)
     return Estimates(plain_table(f, f_tail_of(f, above, below)), {"singular": found.singular})
 
 
@@ -149,9 +146,8 @@ def limits() -> tuple[list[float], dict[tuple[str, str, int], list[float]]]:
 
     `python -m tests.published.johansen_limits` prints the file, from 200,000 replicates.
     """
-    head, *rows = csv.reader(
-        Path(__file__).with_name("johansen_limits.csv").read_text().splitlines()
-    )
+    text = Path(__file__).with_name("johansen_limits.csv").read_text()
+    head, *rows = csv.reader(text.splitlines())
     quantiles = {(case, name, int(walks)): [*map(float, x)] for case, name, walks, *x in rows}
     return [*map(float, head[3:])], quantiles
 
@@ -192,19 +188,16 @@ def error_correction(found: Canonical, rank: int, lags: int) -> Estimates:
 
     # The free rows of β have covariance (their levels' cross-products)⁻¹ ⊗ (α'Σ⁻¹α)⁻¹.
     levels = dense.triangle(whole.r[:, short : whole.k, short + rank : whole.k])[0]
-    loadings = dense.triangle(
-        dense.transposed(dense.product(b[:, short:], dense.inverse(given.rest)))
-    )[0]
+    standardised = dense.product(b[:, short:], dense.inverse(given.rest))
+    loadings = dense.triangle(dense.transposed(standardised))[0]
     down, across = (dense.total(np.square(dense.inverse(r))) for r in (levels, loadings))
 
     # The deterministic terms absorb αβ' times the levels' own trends, and so share β's error.
-    trends = dense.product(
-        dense.inverse(whole.r[:, :short, :short]), whole.r[:, :short, short + rank : whole.k]
-    )
+    inverted = dense.inverse(whole.r[:, :short, :short])
+    trends = dense.product(inverted, whole.r[:, :short, short + rank : whole.k])
     reach = dense.total(np.square(dense.product(trends[:, :free], dense.inverse(levels))))
-    pull = dense.total(
-        np.square(dense.product(dense.transposed(b[:, short:]), dense.inverse(loadings)))
-    )
+    weighted = dense.product(dense.transposed(b[:, short:]), dense.inverse(loadings))
+    pull = dense.total(np.square(weighted))
     variances[:, :free] += reach[..., None] * pull[:, None] / rows
     size = given.k * g + beta[0, rank:].size + g * (g + 1) // 2
     parts = [

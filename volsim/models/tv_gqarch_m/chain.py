@@ -59,14 +59,11 @@ class Records(NamedTuple):
 
 def new_records(draws: int, chains: int, traced: int, every: int = 1, noise: int = 0) -> Records:
     """Allocate the records. `traced` and `noise` are the number of dates, or 0 to keep none."""
-    return Records(
-        np.empty((len(NAMES) + 2, draws, lane_count())),
-        np.empty((1, lane_count())),
-        new_trace(traced, chains, 0),
-        new_trace(traced, chains, 0),
-        every,
-        np.empty((draws * bool(noise), chains, noise)),
-    )
+    points = np.empty((len(NAMES) + 2, draws, lane_count()))
+    volatility = new_trace(traced, chains, 0)
+    price = new_trace(traced, chains, 0)
+    ends = np.empty((draws * bool(noise), chains, noise))
+    return Records(points, np.empty((1, lane_count())), volatility, price, every, ends)
 
 
 class _Walker(NamedTuple):

@@ -64,9 +64,8 @@ class FittedTv(FittedModel):
 
         dates = range(series.layout.n - new, series.layout.n)
         starts, (log_variance, price) = fitted.move(starts, _STATE, dates, streams, step)
-        return Moved(
-            starts, moments_of_draws(log_variance), {"price": moments_of_draws(price, False)}
-        )
+        of_variance = moments_of_draws(log_variance)
+        return Moved(starts, of_variance, {"price": moments_of_draws(price, False)})
 
 
 def _paths(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
@@ -108,14 +107,9 @@ class TvEstimator(Forecaster):
     """The number of particles in the filter that computes loglik."""
 
     def description(self, layout: Layout) -> Description:
-        return Description(
-            "GQARCH(1,1) in mean with a price of risk that varies",
-            [
-                "yₜ = δₜ hₜ + εₜ, where εₜ ~ N(0, hₜ)",
-                "δₜ = (1 − φ) δ + φ δₜ₋₁ + σᵤ uₜ",
-                "hₜ = ω + α (εₜ₋₁ − γ)² + β hₜ₋₁",
-            ],
-        )
+        returns = "yₜ = δₜ hₜ + εₜ, where εₜ ~ N(0, hₜ)"
+        equations = [returns, "δₜ = (1 − φ) δ + φ δₜ₋₁ + σᵤ uₜ", "hₜ = ω + α (εₜ₋₁ − γ)² + β hₜ₋₁"]
+        return Description("GQARCH(1,1) in mean with a price of risk that varies", equations)
 
     def check(self, layout: Layout) -> None:
         if layout.regressors > 1:

@@ -142,9 +142,8 @@ class Ascent:
         states = offspring(self._state, "chains", next(self._runs), count=_CHAINS).states()
         code, given = self._space.describer.code, self._given(self._point[None])
         lengths = burn_in, records.ends.shape[1], _THIN
-        chain.sample(
-            chain.Task(code, code, given, 0, self._r, self._z, states, False, *lengths), records
-        )
+        task = chain.Task(code, code, given, 0, self._r, self._z, states, False, *lengths)
+        chain.sample(task, records)
 
     def _draw(self, count: int) -> Floats:
         """The E step: draws of the noise z given the returns, as (draws × chains, dates)."""
@@ -234,9 +233,8 @@ class Ascent:
             own = bend if i == j else (bend - bends[i, i] - bends[j, j]) / 2
             hessian[i, j] = hessian[j, i] = own / (steps[i] * steps[j])
         hessian = (hessian + _covariance(scores))[None]
-        values, slopes = np.split(
-            self._space.report(self._given(self._point[None]))[0], [len(NAMES) + 1], 1
-        )
+        reported = self._space.report(self._given(self._point[None]))
+        values, slopes = np.split(reported[0], [len(NAMES) + 1], 1)
         (table,), (singular,) = wald_table(values, slopes, hessian, hessian, held[None], "hessian")
         return table, ["singular_hessian"] * int(singular) + ["on_bound"] * int(held.any())
 

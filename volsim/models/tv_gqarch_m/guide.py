@@ -91,9 +91,8 @@ def given_return(
     """
     precision, pull = later
     variance = 1 / fma(p.sigma_u * p.sigma_u, now.h, prior_precision(p, t) + precision)
-    return variance * fma(
-        p.sigma_u, fma(-p.delta, now.h, r), fma(p.phi, now.before, pull)
-    ), variance
+    weighted = fma(p.sigma_u, fma(-p.delta, now.h, r), fma(p.phi, now.before, pull))
+    return variance * weighted, variance
 
 
 @routine
@@ -145,11 +144,8 @@ def first_state(guide: Guide) -> State:
 def log_weight(guide: Guide, z: Vector) -> Lanes:
     """log p(r, x, parameters) less the guide's log density, at the x that this noise gives."""
     constant = 0.5 * (special.log(prior_precision(parameters(guide), 0)) - z.rows * LOG_2PI)
-    value = (
-        constant
-        + result(guide.describer, 7)
-        + filter_dates(guide, z, 0, z.rows, first_state(guide))[0]
-    )
+    filtered = filter_dates(guide, z, 0, z.rows, first_state(guide))
+    value = constant + result(guide.describer, 7) + filtered[0]
     return where(is_finite(value), value, -inf)
 
 

@@ -85,9 +85,8 @@ def limits(p: Theta[Operand], own_omega: bool) -> list[Operand]:
     The first is α + β < 1. Under the default prior of ω, a second keeps the mean of h below 5.
     """
     rest = 1 - p.alpha - p.beta
-    return [rest] + [_MOST_VARIANCE * rest - p.omega - p.alpha * p.gamma * p.gamma] * (
-        not own_omega
-    )
+    room = _MOST_VARIANCE * rest - p.omega - p.alpha * p.gamma * p.gamma
+    return [rest] + [room] * (not own_omega)
 
 
 def next_variance(p: Theta[Operand], h: Operand, error: Operand) -> Operand:

@@ -76,9 +76,8 @@ def _move_variance(p: Theta[Lanes], r: Vector, path: Path, t: int, stream: Strea
     d, error1 = error_at(p, r[t], x, path.h[t]) - p.gamma, error_at(p, r[t + 1], x1, h1)
     d1, (mean, sd) = error1 - p.gamma, _proposal(p, r, path, t)
     most, centre, unit = sqrt(fma(d, d, d1 * d1 / p.beta)), d - reach * mean, 1 / (reach * sd)
-    step = fma(
-        sd, streams.truncated_normal(stream, (centre - most) * unit, (centre + most) * unit), mean
-    )
+    standard = streams.truncated_normal(stream, (centre - most) * unit, (centre + most) * unit)
+    step = fma(sd, standard, mean)
 
     growth = reach * step * fma(reach, step, -2 * d)  # the change in dₜ²
     new_h1, square = fma(p.alpha, growth, h1), fma(-p.beta, growth, d1 * d1)

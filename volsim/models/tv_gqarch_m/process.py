@@ -64,9 +64,8 @@ class _Moments:
         """The moment E[δₜᵃ δₛᵇ] of the price of risk, with s = t + lag, by Stein's lemma."""
         if min(a, b) < 0 or a == 0:
             return 0.0 if min(a, b) < 0 else self.price(b) if b else 1.0
-        tied = (a - 1) * self.price(a - 2, b, lag) + b * self.p.phi**lag * self.price(
-            a - 1, b - 1, lag
-        )
+        lower = self.price(a - 1, b - 1, lag)
+        tied = (a - 1) * self.price(a - 2, b, lag) + b * self.p.phi**lag * lower
         return float(self.p.delta * self.price(a - 1, b, lag) + self.spread * tied)
 
     def errors(self, i: int, j: int, k: int, lag: int) -> float:
@@ -118,9 +117,8 @@ def properties(p: Theta[float], lags: int) -> Iterator[Property]:
     scale = np.sqrt(np.float64(mean_variance(p)))
     with np.errstate(all="ignore"):
         found = list(_values(Theta(*np.divide(p, units(scale))), lags))
-        for name, lag, value, power, needs in sorted(
-            found, key=lambda row: (row[1] and row[0]) or ""
-        ):
+        ordered = sorted(found, key=lambda row: (row[1] and row[0]) or "")
+        for name, lag, value, power, needs in ordered:
             why = (
                 f"does not exist: E(αz² + β)^{needs:g} is {growth[needs]:.4g}, and must be below 1"
             )

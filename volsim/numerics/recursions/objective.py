@@ -211,14 +211,8 @@ class Objective:
         if known:
             peaks = np.column_stack([known.point, np.where(known.converged, known.value, np.nan)])
             out[:, :-1] = np.repeat(peaks, len(inputs) // len(rows), axis=0)
-        _maximise(
-            self._first_order.code,
-            flat(inputs),
-            flat(rows),
-            lengths,
-            np.ascontiguousarray(box),
-            out,
-        )
+        limits = np.ascontiguousarray(box)
+        _maximise(self._first_order.code, flat(inputs), flat(rows), lengths, limits, out)
         return Maximum(out[:, :-2], out[:, -2], out[:, -1] > 0)
 
     def outer(self, inputs: Floats, data: Floats | Ragged) -> Floats:

@@ -201,10 +201,8 @@ class Program:
         results = np.empty((*cases.shape[:2], code.results))
         outputs = np.empty((*cases.shape[:2], rows.shape[1] * code.outputs))
         _run(code, cases, flat(rows), lengths, results, outputs)
-        return (
-            results.reshape(*shape[:-1], code.results),
-            outputs.reshape(*shape[:-1], rows.shape[1], code.outputs),
-        )
+        by_row = outputs.reshape(*shape[:-1], rows.shape[1], code.outputs)
+        return (results.reshape(*shape[:-1], code.results), by_row)
 
     def across(self, inputs: Floats, data: Floats) -> Floats:
         """The outputs as (outputs, rows, datasets), which suits many short simulated paths.

@@ -99,9 +99,8 @@ def _draw_truth(axes: Any, x: Any, rows: Any, joined: bool) -> dict[str, Any]:
                 truth, x - 0.45, x + 0.45, "black", REFERENCE["linestyle"], linewidth=0.8
             )
         }
-    return {
-        "45° line" if np.array_equal(truth, x) else "truth": axes.plot(x, truth, **REFERENCE)[0]
-    }
+    lines = axes.plot(x, truth, **REFERENCE)
+    return {"45° line" if np.array_equal(truth, x) else "truth": lines[0]}
 
 
 def _draw_by_estimator(axes: Any, layout: Layout, measure: str) -> Entries:
@@ -149,10 +148,8 @@ def curve(layout: Layout, measure: str, what: str, level: float | None = None) -
     """A plot of a measure against a sweep. `what` names it, and `level` is its nominal value."""
     apart = _panel_keys(layout)
     every = grouped(layout.lines, lambda line: named(line.rows[0], apart))
-    shown = {
-        title: plots.some(every[title], len(COLOURS))
-        for title in plots.some(list(every), plots.MOST_PANELS)
-    }
+    titles = plots.some(list(every), plots.MOST_PANELS)
+    shown = {title: plots.some(every[title], len(COLOURS)) for title in titles}
     lines = [line for own in shown.values() for line in own]
     few = len({layout.name(line, apart) for line in layout.whole}) <= len(COLOURS)
     styles = _styles(layout, layout.whole if few else lines, apart)

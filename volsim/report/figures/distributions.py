@@ -90,9 +90,8 @@ class Distributions:
             for axes, group in zip(plots.panels(figure, titles, height=2.3), shown, strict=True):
                 names = [named(cell.labels, [LABEL, *within]) for cell in group]
                 own = [styles[name] for name in names]
-                entries |= zip(
-                    names, histogram(axes, list(map(self._estimates, group)), own), strict=False
-                )
+                handles = histogram(axes, list(map(self._estimates, group)), own)
+                entries |= zip(names, handles, strict=False)
                 for truth in {cell.truth for cell in group} - {None}:
                     truths["truth"] = axes.axvline(truth, **REFERENCE)
                 axes.set_xlabel(short(f"estimate of {parameter}"))
@@ -131,11 +130,8 @@ def autocorrelations(rows: Floats, lags: int) -> Floats:
 
 def chains_plot(name: str, draws: "pd.DataFrame", wanted: list[str]) -> list[Plot]:
     count = draws["chain"].max() + 1
-    every = {
-        key: own.to_numpy().reshape(count, -1)
-        for key, own in draws.groupby("parameter", sort=False)["value"]
-        if key in wanted
-    }
+    by_parameter = draws.groupby("parameter", sort=False)["value"]
+    every = {key: own.to_numpy().reshape(count, -1) for key, own in by_parameter if key in wanted}
     shown = list(every)[:_MOST_PARAMETERS]
 
     def draw(figure: Figure) -> None:
@@ -170,6 +166,5 @@ def diagnostics_sheet(table: Any) -> Sheet:
     columns = [
         column for name, form in _DIAGNOSTICS.items() for column in plain_column(shown, name, form)
     ]
-    return Sheet(
-        columns, remarks=["The rest are in the table diagnostics."] * (len(table) > _MOST_ROWS)
-    )
+    remark = ["The rest are in the table diagnostics."]
+    return Sheet(columns, remarks=remark * (len(table) > _MOST_ROWS))

@@ -76,9 +76,8 @@ def path_plot(name: str, quantity: str, rows: "DataFrame") -> Plot:
 
     what = "conditional standard deviation" if quantity == "volatility" else _words(quantity)
     band = ", with its 95% band" if rows["lower"].notna().any() else ""
-    return plots.of_a_panel(
-        f"{quantity} {name}", f"The {what} at each date{band}.", quantity, panel
-    )
+    caption = f"The {what} at each date{band}."
+    return plots.of_a_panel(f"{quantity} {name}", caption, quantity, panel)
 
 
 def regimes_plot(name: str, rows: "DataFrame") -> Plot:
@@ -117,27 +116,21 @@ def fans_plot(name: str, forecasts: "DataFrame", volatility: "DataFrame", of: st
 
     def draw(figure: Figure) -> None:
         entries = {}
-        for axes, each in zip(
-            plots.panels(figure, list(map(_words, shown)), height=2.4), shown, strict=True
-        ):
+        every_axes = plots.panels(figure, list(map(_words, shown)), height=2.4)
+        for axes, each in zip(every_axes, shown, strict=True):
             _draw_fan(axes, by_quantity[each])
-            if each == "volatility" and len(
-                past := volatility.tail(max(2 * len(by_quantity[each]), 20))
-            ):
+            is_volatility = each == "volatility"
+            if is_volatility and len(past := volatility.tail(max(2 * len(by_quantity[each]), 20))):
                 before = np.arange(1 - len(past), 1)
                 axes.fill_between(before, past["lower"], past["upper"], color=COLOURS[0], **BAND)
                 entries["fitted"] = axes.plot(before, _centre(past), color=COLOURS[0])[0]
                 axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-            limits = (
-                by_quantity.get(each.replace("return", "value_at_risk"))
-                if "return" in each
-                else None
-            )
+            is_return = "return" in each
+            limits = by_quantity.get(each.replace("return", "value_at_risk")) if is_return else None
             for i, (p, own) in enumerate(() if limits is None else limits.groupby("probability")):
                 style = {"color": COLOURS[(i + 2) % len(COLOURS)], "linestyle": "--", "marker": "_"}
-                entries[f"value at risk, {100 * p:g}%"] = axes.plot(
-                    own["step"], -_centre(own), **style
-                )[0]
+                lines = axes.plot(own["step"], -_centre(own), **style)
+                entries[f"value at risk, {100 * p:g}%"] = lines[0]
         plots.legend(figure, entries)
 
     caption = f"Forecasts{of} from the last date, with 95% bands."
@@ -216,12 +209,10 @@ def rolling_plots(name: str, forecasts: "DataFrame") -> Iterator[Plot]:
             (x, own) = _dated(axes, rows, rows["origin"] + 1)
             colour = COLOURS[(i + 1) % len(COLOURS)]
             hits = (own["realised"] > own["estimate"]).to_numpy()
-            entries[f"value at risk, {100 * p:g}%"] = axes.plot(
-                x, -_centre(own), color=colour, linewidth=0.7
-            )[0]
-            axes.plot(
-                x[hits], -own["realised"][hits], "x", color=colour, markersize=4, zorder=9 - p
-            )
+            lines = axes.plot(x, -_centre(own), color=colour, linewidth=0.7)
+            entries[f"value at risk, {100 * p:g}%"] = lines[0]
+            losses = -own["realised"][hits]
+            axes.plot(x[hits], losses, "x", color=colour, markersize=4, zorder=9 - p)
             _keep_in_view(axes, own["realised"])
         return entries
 
@@ -256,11 +247,8 @@ def _panels(
             panel(axes, each[title])
             axes.set_title(short(title))
 
-    rest = (
-        f" The first {len(titles)} of {len(each):,} {what} are drawn."
-        if len(titles) < len(each)
-        else ""
-    )
+    is_cut = len(titles) < len(each)
+    rest = f" The first {len(titles)} of {len(each):,} {what} are drawn." if is_cut else ""
     return Plot(name, caption + rest, draw, name.split()[0])
 
 

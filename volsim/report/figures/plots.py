@@ -80,12 +80,11 @@ def style_of(index: int, variant: int = 0, variants: int = 1) -> Style:
     """
     paleness = 0.5 * variant / max(variants - 1, 2)
     colour = paleness + (1 - paleness) * np.array(to_rgb(COLOURS[index % len(COLOURS)]))
-    return {
-        "color": to_hex(colour),
-        "marker": MARKERS[(index + index // len(COLOURS)) % len(MARKERS)],
-        "linestyle": DASHES[variant % len(DASHES)],
-        "markerfacecolor": "white" if variant % 2 else to_hex(colour),
-    }
+    edge = to_hex(colour)
+    marker = MARKERS[(index + index // len(COLOURS)) % len(MARKERS)]
+    dashes = DASHES[variant % len(DASHES)]
+    face = "white" if variant % 2 else to_hex(colour)
+    return {"color": edge, "marker": marker, "linestyle": dashes, "markerfacecolor": face}
 
 
 def styles_of(owners: dict[str, str], labels: Sequence[str]) -> dict[str, Style]:
@@ -203,10 +202,8 @@ def render(plot: Plot, form: str | None) -> Drawn:
     if form:
         with _styled():
             figure.set_layout_engine("none")
-            figure.savefig(
-                file, format=form, dpi=_PRINT_DPI, metadata={"Creator": "Drawn by volsim"}
-            )
+            metadata = {"Creator": "Drawn by volsim"}
+            figure.savefig(file, format=form, dpi=_PRINT_DPI, metadata=metadata)
     image.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(screen, "png")
-    return Drawn(
-        screen.getvalue(), image.size, figure.get_figwidth() > NARROW, file.getvalue() or None
-    )
+    width = figure.get_figwidth()
+    return Drawn(screen.getvalue(), image.size, width > NARROW, file.getvalue() or None)

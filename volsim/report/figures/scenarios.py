@@ -47,14 +47,11 @@ def scenarios_plot(found: SimulatedPaths, quantity: str) -> Plot:
         x = np.arange(1, steps + 1) if found.dates is None else found.dates.tz_localize(None)
         for i, axes in enumerate(grid):
             if past:
-                entries["observed"] = axes.plot(
-                    past[0], past[1][:, i], color=COLOURS[0], linewidth=0.8
-                )[0]
+                observed = axes.plot(past[0], past[1][:, i], color=COLOURS[0], linewidth=0.8)
+                entries["observed"] = observed[0]
             entries |= _fan(axes, np.asarray(x), values[..., i])
-            axes.set(
-                xlabel="steps ahead" if found.dates is None else "",
-                ylabel=quantity.removesuffix("s"),
-            )
+            label = quantity.removesuffix("s")
+            axes.set(xlabel="steps ahead" if found.dates is None else "", ylabel=label)
             axes.margins(x=0.005)
         plots.legend(figure, entries)
 

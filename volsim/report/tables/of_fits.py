@@ -31,18 +31,16 @@ def comparison_of_fits(name: str, table: Any) -> Sheet:
     if "loss" not in table.column_names:
         columns = _texts(table, keys_of(table, "loglik"))
         for each in table.column_names[table.column_names.index("loglik") :]:
-            columns.append(
-                _numbers(each, table[each].to_pylist(), "d" if "rank" in each else ".2f")
-            )
+            column = _numbers(each, table[each].to_pylist(), "d" if "rank" in each else ".2f")
+            columns.append(column)
         remarks = [
             "Fits with different hold_back have different samples, and are ranked apart. To rank "
             "them together, give each the largest hold_back."
         ] * (len(table["hold_back"].unique()) > 1)
         return Sheet(columns, f"{name}: the fits of each series, by their criteria", remarks)
     keys = keys_of(table, "baseline")
-    columns = _texts(
-        table, [*keys[:-1], "step", "loss", "probability", keys[-1], "baseline", "windows"]
-    )
+    names = [*keys[:-1], "step", "loss", "probability", keys[-1], "baseline", "windows"]
+    columns = _texts(table, names)
     columns += [_numbers(x, table[x].to_pylist()) for x in ("mean_loss", "difference", "se")]
     columns += [_numbers(x, table[x].to_pylist(), ".3f") for x in ("p_value", "mcs_p_value")]
     columns.append(Column("in_mcs", ["yes" if x else "" for x in table["in_mcs"].to_pylist()]))
@@ -56,9 +54,8 @@ def comparison_of_fits(name: str, table: Any) -> Sheet:
 
 def forecast_sheet(table: Any) -> Sheet:
     columns = _texts(table, [*keys_of(table, "replicate"), "step", "date"])
-    own = (
-        x for x in ("estimate", "se", "lower", "upper", "mcse") if table[x].null_count < len(table)
-    )
+    names = ("estimate", "se", "lower", "upper", "mcse")
+    own = (x for x in names if table[x].null_count < len(table))
     return Sheet(columns + [_numbers(name, table[name].to_pylist(), ".5g") for name in own])
 
 

@@ -182,9 +182,8 @@ def _latex_cells(column: Column) -> Iterator[str]:
         overhang = rf"\phantom{{{room}}}" if has_errors and room and cell.strip() else ""
         words = printable(" ".join(cell.split()) if column.numeric else cell).translate(_LATEX)
         if column.numeric:
-            words = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", words).replace(
-                "inf", r"$\infty$"
-            )
+            in_powers = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", words)
+            words = in_powers.replace("inf", r"$\infty$")
         yield re.sub(r"^-(?=[\d$])", "$-$", words).replace("$-$$", "$-") + overhang
 
 

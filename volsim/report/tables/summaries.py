@@ -105,9 +105,8 @@ def fit_position(table: Any, name: str) -> Iterator[str]:
     noises = table["mcse"].to_pylist() if "mcse" in table.column_names else [None] * len(table)
     for value, se, mcse in zip(values, sds, noises, strict=True):
         error = se and max(se / 30, mcse or 0)
-        yield sheet.rounded(
-            value, error or (0.001 if name == "estimate" and abs(value or 0) > 100 else None)
-        )
+        precision = error or (0.001 if name == "estimate" and abs(value or 0) > 100 else None)
+        yield sheet.rounded(value, precision)
 
 
 def _warnings(table: Any, firsts: Sequence[str]) -> Iterator[str]:
@@ -248,9 +247,8 @@ def comparison_sheet(name: str, table: Any) -> Sheet:
         "is unlikely to be chance. Where the null is false, rejection is power.",
         *_about_counts(columns),
     ]
-    return Sheet(
-        columns, f"{name}: each estimator less its baseline, on the same datasets", remarks
-    )
+    title = f"{name}: each estimator less its baseline, on the same datasets"
+    return Sheet(columns, title, remarks)
 
 
 def _cells(table: Any, name: str, is_key: bool) -> Iterable[str]:

@@ -129,9 +129,8 @@ def open_folder(location: str | os.PathLike[str]) -> Folder:
         return S3Folder(text)
     if "://" in text or text.startswith("s3:/"):
         scheme = text.partition(":")[0]
-        raise InputError(
-            f"results go in a folder or an s3:// URI given as text, not in {scheme}:/…"
-        )
+        problem = f"results go in a folder or an s3:// URI given as text, not in {scheme}:/…"
+        raise InputError(problem)
     return LocalFolder(text)
 
 

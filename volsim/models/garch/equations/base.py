@@ -134,9 +134,8 @@ class VarianceEquation(Dynamics):
     def check(self, values: Mapping[str, float]) -> None:
         """Raise `SettingError` if these values could make a process's variance zero or negative."""
         if not 1e-200 <= (omega := values[self.constant.name]) <= 1e200:
-            raise SettingError(
-                self.constant.name, f"must be positive, within 1e±200, not {omega:g}"
-            )
+            problem = f"must be positive, within 1e±200, not {omega:g}"
+            raise SettingError(self.constant.name, problem)
         signed = {kind.name: self.lagged(kind) for kind in (*self.news[:1], self.memory)}
         for key, own in (signed | {"variance_x": list(self.exogenous.values())}).items():
             if any(values[each.name] < 0 for each in own):

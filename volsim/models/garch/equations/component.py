@@ -100,10 +100,6 @@ class Component(LongRunEquation):
         """GARCH(1,1) is the model without a transitory component."""
         if isinstance(nested, GarchEquation):
             rho = -larger(-nested.persistence(values), -1.0)
-            values = {
-                "rho": rho,
-                "phi": values["alpha_1"],
-                "alpha_1": 0.0,
-                "beta_1": larger(rho / 2, values["alpha_1"]),
-            }
+            beta = larger(rho / 2, values["alpha_1"])
+            values = {"rho": rho, "phi": values["alpha_1"], "alpha_1": 0.0, "beta_1": beta}
         return super().point_of(nested, values)

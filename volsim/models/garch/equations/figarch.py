@@ -128,9 +128,8 @@ class Figarch(LongRunEquation):
         sums, recent = (list(map(State, x)) for x in (rest[:count], rest[count : count + _EXACT]))
         oldest = Delayed(rest[count + _EXACT :])
         oldest.following = recent[-1]
-        moved = [
-            x.rate * s + (recent[-1] - x.last * oldest) for x, s in zip(_nodes(), sums, strict=True)
-        ]
+        nodes = zip(_nodes(), sums, strict=True)
+        moved = [x.rate * s + (recent[-1] - x.last * oldest) for x, s in nodes]
         squares: list[Number] = [square, *recent[:-1]]
         carry([*sums, *recent], moved + squares)
         first.following = dot(later, moved) - beta * last * oldest + dot(exact, squares) + beta * h

@@ -111,9 +111,8 @@ class LaggedEquation(VarianceEquation):
 
     def largest_root(self, values: Mapping[str, float]) -> float:
         """The spectral radius of the autoregression that the expected level obeys."""
-        return largest_root_of(
-            [number(add_up(self.persistence_terms(p))) for p in self.lags(values)]
-        )
+        slopes = [number(add_up(self.persistence_terms(p))) for p in self.lags(values)]
+        return largest_root_of(slopes)
 
     def decay(self, values: Mapping[str, float]) -> float:
         if not self.is_integrated and number(self.persistence(values)) < 1:  # however narrowly
@@ -163,9 +162,8 @@ class LaggedEquation(VarianceEquation):
 
     def _balancing(self, held: Collection[str]) -> list[str]:
         """The coefficients that make up the persistence: the free β's, or else the last free α."""
-        betas, alphas = (
-            [x for x in self.names(kind) if x not in held] for kind in (self.memory, self.news[0])
-        )
+        kinds = (self.memory, self.news[0])
+        betas, alphas = ([x for x in self.names(kind) if x not in held] for kind in kinds)
         return betas or alphas[-1:]
 
     def _balance(self, values: Values, names: Sequence[str]) -> Number:
@@ -203,8 +201,7 @@ class LaggedEquation(VarianceEquation):
             for shift in (0.0, 0.1)
         )
         if not self._balancing(fixed) and (one != other or abs(one - 1) > _ROUNDING):
-            raise SettingError(
-                "fixed", "must leave an alpha or a beta free to make the persistence 1"
-            )
+            problem = "must leave an alpha or a beta free to make the persistence 1"
+            raise SettingError("fixed", problem)
         if not self.may_be_negative and min(one, other) > 1 + _ROUNDING:
             raise SettingError("fixed", "gives a persistence above 1, and integrated holds it at 1")

@@ -69,10 +69,8 @@ class LongRunEquation(VarianceEquation):
                 continue
             low, high = map(number, self.limits(name, earlier))
             if not low - _ROUNDING <= given[name] <= high + _ROUNDING:
-                raise SettingError(
-                    f"{where}{name}" if where else name.removesuffix("_1"),
-                    f'is {given[name]:g}, and with variance = "{self.name}" must be {rule}',
-                )
+                problem = f'is {given[name]:g}, and with variance = "{self.name}" must be {rule}'
+                raise SettingError(f"{where}{name}" if where else name.removesuffix("_1"), problem)
             earlier[name] = given[name]
 
     def check(self, values: Mapping[str, float]) -> None:

@@ -114,9 +114,8 @@ class OwnEquation(VarianceEquation):
     def check(self, values: Mapping[str, float]) -> None:
         for name, _, lower, upper in self._declared:
             if not lower <= values[name] <= upper:
-                raise SettingError(
-                    name, f"is {values[name]:g}, outside its bounds ({lower:g}, {upper:g})"
-                )
+                problem = f"is {values[name]:g}, outside its bounds ({lower:g}, {upper:g})"
+                raise SettingError(name, problem)
 
     def check_fixed(self, fixed: Mapping[str, float]) -> None:
         for name, _, lower, upper in self._declared:

@@ -61,9 +61,8 @@ class GarchEquation(LaggedEquation):
         own = super().description()
         if self.garch_lags:
             return own
-        return own._replace(
-            name=f"ARCH({self.arch_lags})" if self.arch_lags else "constant variance"
-        )
+        name = f"ARCH({self.arch_lags})" if self.arch_lags else "constant variance"
+        return own._replace(name=name)
 
     def impact(self, p: Values, u: Number, now: Variance) -> Number:
         return p["alpha"] * (u * u) + p["beta"] * now.h
@@ -98,9 +97,8 @@ class Gjr(LaggedEquation):
     def check(self, values: Mapping[str, float]) -> None:
         super().check(values)
         if any(weight < 0 for weight in self.prior_constraints(values)):
-            raise SettingError(
-                "gamma", "must be at least −alpha, or the variance could be negative"
-            )
+            problem = "must be at least −alpha, or the variance could be negative"
+            raise SettingError("gamma", problem)
 
     def check_fixed(self, fixed: Mapping[str, float]) -> None:
         super().check_fixed({x: fixed[x] for x in fixed if x not in self.names(_GJR_GAMMA)})
@@ -177,9 +175,8 @@ class Aparch(LaggedEquation):
             return self.initial(values, level)
 
         def impact(p: Values) -> Number:
-            return p["alpha"] * average(lambda u: _news(p, u)) + p["beta"] * power(
-                level, p["delta"] / 2
-            )
+            news = average(lambda u: _news(p, u))
+            return p["alpha"] * news + p["beta"] * power(level, p["delta"] / 2)
 
         return state_after(list(map(impact, self.lags(values))))
 

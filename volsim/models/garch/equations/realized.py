@@ -146,13 +146,9 @@ class Realized(LaggedEquation):
     def tied(self, values: Values, space: Space) -> dict[str, Number]:
         """ω and ξ in the user's units, from their coordinates."""
         found = super().tied(values, space)
-        level, centre = (
-            2 * log(space.data[dynamics.DATA_SCALE]),
-            space.data[dynamics.MEASURE_CENTRE],
-        )
+        log_scale = log(space.data[dynamics.DATA_SCALE])
+        level, centre = (2 * log_scale, space.data[dynamics.MEASURE_CENTRE])
         lags, usual = self.lags({**values, **found}), self.at(level, space.data)
-        shifts = {
-            "omega": level - add_up(self.impact(p, centre, usual) for p in lags),
-            "xi": centre - values["phi"] * level,
-        }
+        impacts = add_up(self.impact(p, centre, usual) for p in lags)
+        shifts = {"omega": level - impacts, "xi": centre - values["phi"] * level}
         return found | {x: values[x] + shift for x, shift in shifts.items() if x not in space.held}
