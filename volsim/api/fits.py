@@ -13,6 +13,7 @@ from volsim.core.estimates import OK
 from volsim.core.fit_result import OwnTable
 from volsim.core.mcmc import Mcmc
 from volsim.errors import InputError, brief, suggest
+from volsim.fitting.columns import as_frame
 from volsim.fitting.fits import Fits
 from volsim.fitting.forecasting import about_lost, forecast
 from volsim.fitting.scenarios import SimulatedPaths, simulate
@@ -115,7 +116,7 @@ class Fit(_OfSeries):
     """
 
     def _fit_table(self, name: str) -> "pd.DataFrame":
-        return self._snapshot.fits.table(name).to_pandas()
+        return as_frame(self._snapshot.fits.table(name))
 
     @functools.cached_property
     def params(self) -> "pd.Series | pd.DataFrame":

@@ -222,7 +222,7 @@ class Results:
         100        0.72  0.90
         """
         from volsim.report.tables.wide import as_text
-        from volsim.results.wide import as_frame, wide
+        from volsim.results.wide import wide, wide_frame
 
         chosen = Selection(self._snapshot, where)
         table = wide(chosen, measure, rows, columns, significance, null)
@@ -231,7 +231,7 @@ class Results:
             return as_text(table, format, title, errors is None or bool(errors), digits)
         if digits is not None:
             raise InputError("digits has no effect without format. A DataFrame has .round()")
-        return as_frame(table, bool(errors))
+        return wide_frame(table, bool(errors))
 
     def plot(
         self, kind: str | None = None, *, where: Where | None = None, against: str | None = None

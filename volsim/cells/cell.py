@@ -13,12 +13,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
+import numpy as np
+
 from volsim import numerics
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.estimates import Estimates
 from volsim.core.mcmc import Mcmc
 from volsim.core.restrictions import WithHoldBack
+from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, canonical, digest, digest_of_text
 from volsim.plugins.function import without_code
 
@@ -42,10 +45,11 @@ def _parameters_of(method: Estimator, layout: Layout) -> list[str]:
 
 
 @functools.lru_cache(maxsize=256)
-def _ranges_of(method: Estimator, layout: Layout) -> list[tuple[int, float, float]]:
-    """The place of each parameter that has a range, and the ends of that."""
-    known, names = method.ranges(layout), enumerate(_parameters_of(method, layout))
-    return [(i, *known[name]) for i, name in names if name in known]
+def _ranges_of(method: Estimator, layout: Layout) -> Floats:
+    """The two ends of each parameter's range, as (2, parameters, 1)."""
+    known = method.ranges(layout)
+    ends = [known.get(name, (-np.inf, np.inf)) for name in _parameters_of(method, layout)]
+    return np.array(ends, float).reshape(-1, 2).T[..., None]
 
 
 @dataclass(frozen=True)
@@ -99,9 +103,8 @@ class Cell(ABC):
 
     def within_ranges(self, found: Estimates) -> Estimates:
         """The estimates, with each interval cut off at the ends of its parameter's range."""
-        for place, low, high in _ranges_of(self.estimator, self._shape):
-            ends = found.table[:, place, 2:4]
-            ends.clip(low, high, out=ends)
+        (low, high), ends = _ranges_of(self.estimator, self._shape), found.table[..., 2:4]
+        ends.clip(low, high, out=ends)
         return found
 
     @property

@@ -1,5 +1,6 @@
 """The two abstractions: a process simulates a batch of datasets, and an estimator reads one."""
 
+import functools
 import re
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -261,6 +262,7 @@ class WithMissing(Estimator):
         """Its seasonal period, or 1."""
 
 
+@functools.lru_cache(maxsize=256)
 def check_estimator(where: str, estimator: Estimator, layout: Layout) -> None:
     """Raise `InputError` if the estimator, in the job's table `where`, cannot take such data."""
     with refusing(where):

@@ -41,9 +41,7 @@ class Layout:
     @functools.cached_property
     def columns(self) -> "Layout":
         """Only how many series and regressors there are, and what the regressors are for."""
-        return Layout(
-            0, self.regressors, self.variance_columns, None, 0, self.measure_column, self.series
-        )
+        return _columns(self.regressors, self.variance_columns, self.measure_column, self.series)
 
     def first_alone(self) -> "Layout":
         """The first series as y, with any others before the regressors."""
@@ -75,6 +73,11 @@ class Layout:
         if self.n < needed:
             problem = f"is {lags}, which needs {needed} observations. There are {self.n}"
             raise SettingError(key, problem)
+
+
+@functools.lru_cache(maxsize=256)
+def _columns(regressors: int, in_variance: Any, measure: int | None, series: int) -> Layout:
+    return Layout(0, regressors, in_variance, measure_column=measure, series=series)
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ Correlation = Annotated[Real, Field(gt=-1, lt=1)]
 
 
 class Settings(BaseModel):
+    __slots__ = ("_hash",)  # a copy or a pickle leaves it out
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,
@@ -65,8 +66,13 @@ class Settings(BaseModel):
 
     def __hash__(self) -> int:
         """Equal settings hash alike, so that what follows from them can be cached."""
-        values = map(self.__dict__.get, self.attributes().values())
-        return hash(tuple(x for x in values if type(x) in (str, int, float, bool)))
+        try:
+            return int(object.__getattribute__(self, "_hash"))
+        except AttributeError:
+            values = map(self.__dict__.get, self.attributes().values())
+            plain = tuple(x for x in values if type(x) in (str, int, float, bool))
+            object.__setattr__(self, "_hash", hash(plain))
+            return hash(plain)
 
     @classmethod
     @functools.cache

@@ -178,7 +178,7 @@ class FitCell(Cell):
 
     @functools.cached_property
     def may_have_ties(self) -> bool:
-        return any(commonest(y) is not None for y in np.atleast_2d(self.series.y.T))
+        return any(commonest(y) is not None for y in self.series.each)
 
     @property
     def _draws_in_a_run(self) -> int:
@@ -218,8 +218,8 @@ class FitCell(Cell):
         """The batch that the estimator is given: `count` copies of the series."""
         y, x = self.series.y[None].repeat(count, axis=0), self.series.x[None]
         x = x if count == 1 else np.broadcast_to(x, (count, *x.shape[1:]))
-        whole = self.estimator.view(Batch(self.series.layout, y, x))
-        return whole.after(self.estimator.dates_skipped)
+        whole = Batch(self.series.layout, y, x, is_continuous=not self.may_have_ties)
+        return self.estimator.view(whole).after(self.estimator.dates_skipped)
 
     def fit_beside(self, cells: Sequence[Self], batch: Batch, streams: Streams) -> FitResult:
         """Fit a batch of the series of cells like this one."""

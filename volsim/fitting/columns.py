@@ -1,5 +1,6 @@
 """The columns of a fit's tables, and the way from NumPy arrays to Arrow."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -100,7 +101,7 @@ def _array(kind: Any, values: Sequence[Any], counts: Sequence[int]) -> Any:
         joined, missing = joined.view(np.int64), np.isnat(joined)
     else:
         missing = np.isnan(joined) if joined.dtype.kind == "f" else np.zeros(0, bool)
-    array = pa.array(joined, mask=missing if missing.any() else None)
+    array = pa.array(joined, mask=missing if np.count_nonzero(missing) else None)
     return array if array.type == kind else array.cast(kind)
 
 
@@ -119,3 +120,29 @@ def as_arrow(schema: Any, pieces: Sequence[tuple[int, Piece]], like: Any = None)
             values = [piece.columns.get(field.name) for _, piece in pieces]
             arrays.append(_array(field.type, values, counts))
     return pa.table(arrays, schema)
+
+
+@functools.lru_cache(maxsize=256)
+def index_of(names: tuple[str, ...], name: str | None = None) -> Any:
+    """Making an index of text is slow, so callers take a `view` of this one."""
+    import pandas as pd
+
+    return pd.Index(names, name=name)
+
+
+def as_frame(table: Any) -> Any:
+    """What `to_pandas` gives, in half the time for a small table."""
+    import pandas as pd
+
+    text = index_of(("",)).dtype
+
+    def values(column: Any) -> Any:
+        if (kind := column.type) == _TEXT and isinstance(text, pd.StringDtype):
+            return text.__from_arrow__(column)
+        return (
+            column.to_pandas().array if getattr(kind, "tz", None) else np.array(column.to_numpy())
+        )
+
+    frame = pd.DataFrame(dict(enumerate(map(values, table.columns))), copy=False)
+    frame.columns = index_of(tuple(table.column_names)).view()
+    return frame

@@ -208,11 +208,11 @@ def _kind(cell: FitCell) -> Hashable:
     return id(cell.estimator), own.regressors, names, own.compounding, own.positive_as, n
 
 
-def _batches_of(cells: Iterable[FitCell]) -> Iterator[list[FitCell]]:
+def _batches_of(cells: Sequence[FitCell]) -> Iterator[list[FitCell]]:
     """The cells in groups that can be fitted together, each of similar lengths."""
     kinds: dict[Hashable, list[FitCell]] = {}
     for cell in cells:
-        if cell.shares_a_batch:
+        if cell.shares_a_batch and len(cells) > 1:
             kinds.setdefault(_kind(cell), []).append(cell)
         else:
             yield [cell]
@@ -239,7 +239,7 @@ def _together(cells: Sequence[FitCell]) -> list[FitResult]:
 def fit_each(cells: Iterable[FitCell]) -> Iterator[SeriesFit]:
     """Fit the cells, in an order that suits the lanes."""
     keep_freed_memory()
-    for batch in _batches_of(cells):
+    for batch in _batches_of(list(cells)):
         yield from map(SeriesFit, batch, _together(batch))
 
 

@@ -22,7 +22,7 @@ from volsim.core.updating import Updatable
 from volsim.data.series.preparing import Series
 from volsim.errors import InputError, argument, brief, worded
 from volsim.fitting.cell import FitCell
-from volsim.fitting.columns import SCHEMAS, in_zone, zone_of
+from volsim.fitting.columns import SCHEMAS, in_zone, index_of, zone_of
 from volsim.fitting.fit import SeriesFit, fit_and_wait, tables_of
 from volsim.fitting.plan import Plan
 from volsim.fitting.summary import OWN_WARNING, SCORE_COLUMNS
@@ -169,8 +169,11 @@ class Fits(ABC):
         if (status := self.summaries[0].status) != OK:
             which = title(self.labels[0])
             raise InputError(f"{which} has no estimates ({status}). Its .notes say why")
-        index = pd.Index(list(rows[0]), name="parameter")
-        return pd.Series(np.array([*rows[0].values()], float), index, name=self.labels[0]["series"])
+        values, index = (
+            np.array([*rows[0].values()], float),
+            index_of(tuple(rows[0]), "parameter").view(),
+        )
+        return pd.Series(values, index, name=self.labels[0]["series"], copy=False)
 
     def descriptions(self) -> list[Described]:
         """The distinct models of the fits that have estimates, or would have."""
@@ -178,6 +181,14 @@ class Fits(ABC):
         kinds = {(x, y.name, id(y.estimator), *y.parameters): y for x, y in each if y.parameters}
         found = (Described(str(label), x.name, x.description()) for (label, *_), x in kinds.items())
         return list({repr(each): each for each in found}.values())
+
+    def _repeated_labels(self, counts: list[int], taken: list[str]) -> dict[str, Any]:
+        if len(counts) == 1 and len(own := self.labels[0]) == 2:  # it has no swept settings
+            return {
+                name: pa.repeat(pa.scalar(x, pa.string()), counts[0]) for name, x in own.items()
+            }
+        table = labels(self.catalog, "fit", taken).take(np.arange(len(counts)).repeat(counts))
+        return dict(zip(table.column_names, table.columns, strict=True))
 
     def table(self, name: str, rows: Sequence[Any] | None = None) -> Any:
         """One table of every fit's rows, or of those that are given, with its labels in front."""
@@ -187,17 +198,17 @@ class Fits(ABC):
         schema = in_zone(SCHEMAS[name], "UTC" if len(zones) > 1 else next(iter(zones), None))
         if len(zones) > 1:
             pieces = [piece.cast(in_zone(piece.schema, "UTC")) for piece in pieces]
-        # A column that an earlier release did not store is null.
-        table = pa.concat_tables([schema.empty_table(), *pieces], promote_options="default")
-        table = table.drop_columns("cell")
-        owner = np.repeat(np.arange(len(rows)), [0 if each is None else len(each) for each in rows])
-        named = labels(self.catalog, "fit", table.column_names).take(owner)
-        if MEMBER in table.column_names:
-            series = pc.coalesce(table[MEMBER], named["series"])
-            named = named.set_column(named.column_names.index("series"), "series", series)
-            has_no_pairs = name == "forecasts" and table[OTHER].null_count == len(table)
-            table = table.drop_columns([MEMBER, OTHER] if has_no_pairs else MEMBER)
-        return pa.table([*named.columns, *table.columns], named.column_names + table.column_names)
+        if len(pieces) != 1 or pieces[0].schema != schema:  # an earlier release lacks some columns
+            pieces = [pa.concat_tables([schema.empty_table(), *pieces], promote_options="default")]
+        own = dict(zip(pieces[0].column_names, pieces[0].columns, strict=True))
+        del own["cell"]
+        counts = [0 if each is None else len(each) for each in rows]
+        named, length = self._repeated_labels(counts, list(own)), sum(counts)
+        if (members := own.pop(MEMBER, None)) is not None and members.null_count < length:
+            named["series"] = pc.coalesce(members, named["series"])
+        if name == "forecasts" and own[OTHER].null_count == length:
+            del own[OTHER]
+        return pa.table(named | own)
 
     def _why_no_model(self, row: int) -> str:
         summary, (name, _, estimator, _) = self.summaries[row], self.methods[row]

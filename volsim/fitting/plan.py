@@ -3,7 +3,7 @@
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,7 +82,7 @@ def _looks_like_prices(y: Floats) -> bool:
 def _about_returns(cell: FitCell, title: str) -> Iterator[str]:
     series = cell.series
     names = series.layout.names if series.layout.series else [title]
-    for name, y, inverse in zip(names, np.atleast_2d(series.y.T), series.inverses, strict=False):
+    for name, y, inverse in zip(names, series.each, series.inverses, strict=False):
         if inverse.transform in ("none", "log") and _looks_like_prices(y):
             yield (
                 f"{name} looks like prices, and {cell.estimator.name} is a model of returns. "
@@ -107,8 +107,7 @@ def _warnings(entry: Entry) -> Iterator[str]:
             yield f"{cell.estimator.name} takes the regressors as further series, untransformed"
         if cell.estimator.ignores_regressors and cell.layout.regressors > 1:
             yield f"{cell.estimator.name} does not use the regressors"
-        batch = replace(cell.batch(), is_continuous=not cell.may_have_ties)
-        yield from (f"{name}: {text}" for text in cell.estimator.notes(batch))
+        yield from (f"{name}: {text}" for text in cell.estimator.notes(cell.batch()))
 
 
 def _about_criteria(every: Sequence[Entry]) -> Iterator[str]:

@@ -98,11 +98,12 @@ def wald_table(
     `slopes` are the gradients of `values`. The coordinates `held` count as known, so a value that
     depends on no others gets no standard error.
     """
-    count, k = held.shape
-    crossed = held[:, :, None] | held[:, None]
-    bread = np.where(crossed, np.eye(k), outer if kind == "opg" else -hessian)
-    meat = np.where(crossed, 0, outer) if kind == "robust" else bread
-    slopes = np.where(held[:, None], 0, slopes.reshape(count, -1, k))
+    (count, k), bread = held.shape, outer if kind == "opg" else -hessian
+    if np.count_nonzero(held):
+        crossed = held[:, :, None] | held[:, None]
+        bread, outer = np.where(crossed, np.eye(k), bread), np.where(crossed, 0, outer)
+        slopes = np.where(held[:, None], 0, slopes.reshape(count, -1, k))
+    meat = outer if kind == "robust" else bread
     table, singular = np.empty((*values.shape, len(COLUMNS))), np.empty((count, 1))
     _fill((flat(values), flat(slopes), flat(bread), flat(meat)), k, (flat(table), singular))
     return table, singular[:, 0] > 0

@@ -159,7 +159,8 @@ def writable(array: NDArray[Any]) -> Floats:
 
 def flat(array: NDArray[Any]) -> Floats:
     """The array with one C-ordered, writable row per dataset, as kernels expect."""
-    return writable(array).reshape(len(array), math.prod(array.shape[1:]))
+    own = writable(array)
+    return own if own.ndim == 2 else own.reshape(len(own), math.prod(own.shape[1:]))
 
 
 def empty_lanes(*shape: int) -> Floats:

@@ -21,7 +21,7 @@ class Ragged(NamedTuple):
         """A plain array's datasets all have its full length."""
         if isinstance(values, Ragged):
             return values
-        return cls(values, np.full(len(values), values.shape[1]))
+        return cls(values, np.array([values.shape[1]]).repeat(len(values)))
 
     @classmethod
     def stack(cls, datasets: Sequence[Floats]) -> "Ragged":

@@ -253,7 +253,7 @@ def wide(
     return Wide(down, across, row_keys, column_keys, placed, shared, error, remarks)
 
 
-def as_frame(table: Wide, with_errors: bool) -> Any:
+def wide_frame(table: Wide, with_errors: bool) -> Any:
     """A DataFrame of the values. With errors, a last level of its columns tells the two apart."""
     import pandas as pd
 

@@ -34,6 +34,21 @@ class FitJob(Job):
         """A job whose cells are given outright: some of another job's, or those of an update."""
         return cls(document["name"], build(Header, document, ""), {}, {}, plan, [], document)
 
+    def with_data(self, read: Reader) -> "FitJob":
+        """Read the series, and plan their fits."""
+        seed, methods = (
+            self.header.seed,
+            candidates(self.estimators, {*self.tables[0].columns, "series"}),
+        )
+        data, *rolling = (
+            [(x, shown(x, grid.columns)) for x in grid.variants] for grid in self.tables
+        )
+        if rolling:
+            plan = plan_backtests(seed, methods, data, rolling[0], read.table)
+        else:
+            plan = plan_fits(seed, methods, data, read.table)
+        return FitJob(self.name, self.header, self.estimators, read.files, plan, self.tables)
+
     @property
     def unit(self) -> str:
         return "window" if self.plan.rolls else "run"
@@ -70,16 +85,3 @@ def fit_tables(
     if (windows := Grid.parse(header.rolling, "rolling")).size > MAX_CELLS:
         raise InputError(f"rolling.sweep makes {windows.size:,} cells. The limit is {MAX_CELLS:,}")
     return [data, SettingsGrid.of(Rolling, windows, "rolling")]
-
-
-def plan_of(
-    seed: int,
-    estimators: dict[str, SettingsGrid[Estimator]],
-    tables: list[SettingsGrid[Any]],
-    read: Reader,
-) -> Plan:
-    methods = candidates(estimators, {*tables[0].columns, "series"})
-    data, *rolling = ([(x, shown(x, grid.columns)) for x in grid.variants] for grid in tables)
-    if rolling:
-        return plan_backtests(seed, methods, data, rolling[0], read.table)
-    return plan_fits(seed, methods, data, read.table)

@@ -9,9 +9,10 @@ from volsim.core.mcmc import CHAINS_IN_A_FIT, Mcmc
 from volsim.core.settings import build
 from volsim.data.table import Data
 from volsim.errors import InputError, brief
+from volsim.fitting.plan import Plan
 from volsim.spec.base import Header, Job
 from volsim.spec.choosing import Locate, OpenFit, Reader, choose_method, choose_process
-from volsim.spec.fit import FitJob, fit_tables, plan_of
+from volsim.spec.fit import FitJob, fit_tables
 from volsim.spec.settings_grid import Grid, SettingsGrid, grid_of, on_common_dates
 from volsim.spec.source import DATA_TABLES, JobLike, Source, apply, find, lookup
 from volsim.spec.study import CalibrationJob, StudyJob
@@ -112,8 +113,8 @@ def check_settings(source: Source, read: Reader, terse: bool = False) -> JobSett
     return JobSettings(_name(header, source), header, estimators, grid)
 
 
-def check(source: Source, read: Reader, terse: bool = False) -> Job:
-    """Check a job's document, and build the job."""
+def unread(source: Source, read: Reader, terse: bool = False) -> Job:
+    """Check a job's document, and build the job. A fit has yet to read its series."""
     name, header, estimators, grid = check_settings(source, read, terse)
     shared = name, header, estimators, read.files
     if header.simulate is not None:
@@ -122,7 +123,12 @@ def check(source: Source, read: Reader, terse: bool = False) -> Job:
     if header.calibrate is not None:
         return CalibrationJob(*shared, SettingsGrid.of(calibration.Calibrate, grid, "calibrate"))
     tables = fit_tables(header, estimators, SettingsGrid.of(Data, grid, "data"))
-    return FitJob(*shared, plan_of(header.seed, estimators, tables, read), tables)
+    return FitJob(*shared, Plan([]), tables)
+
+
+def check(source: Source, read: Reader, terse: bool = False) -> Job:
+    job = unread(source, read, terse)
+    return job.with_data(read) if isinstance(job, FitJob) else job
 
 
 def load_job(

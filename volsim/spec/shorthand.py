@@ -1,7 +1,9 @@
 """The jobs that `fit` and `calibrate` stand for, in which settings need no prefix."""
 
 import contextlib
+import functools
 import itertools
+import marshal
 import os
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -17,10 +19,11 @@ from volsim.numerics.streams import digest
 from volsim.spec.base import Header, Job
 from volsim.spec.choosing import Reader, beside, choose_method
 from volsim.spec.fit import FitJob
-from volsim.spec.job import check, folder_name
+from volsim.spec.job import check, folder_name, unread
 from volsim.spec.source import Source, apply, plain
 
 _TOP = Header.model_fields.keys() - {"estimators", "precision"}
+_LOCATE = Source({}, "", "", Path()).locator()
 _OTHER_KEYWORDS = ("sweep", "rolling", "seed", "out", "overwrite", "refresh")
 
 
@@ -31,16 +34,12 @@ def _job(document: dict[str, Any], stem: str, assignments: Sequence[str]) -> Job
     apply(document, list(assignments), lambda key: key if key[0] in _TOP else own + key)
     if document["estimators"][label].get("method") != method:
         raise InputError("--set cannot change the method")
-    job = _checked(document, stem)
+    source = Source(document, "", stem, Path())
+    job = check(source, Reader(source.locator()), terse=True)
     if job.header.name is not None:
         return job
     mark = digest([id_of(entry.cell.identity_text) for entry in job]).hex()[:6]  # of any revision
     return replace(job, name=f"{folder_name(stem)[:24]}-{mark}")
-
-
-def _checked(document: dict[str, Any], stem: str, given: Any = None) -> Job:
-    source, is_alone = Source(document, "", stem, Path()), len(document["estimators"]) == 1
-    return check(source, Reader(source.locator(), data=given), terse=is_alone)
 
 
 def _chosen(method: Any) -> type[Estimator]:
@@ -100,13 +99,14 @@ def _naming_keywords() -> Iterator[None]:
         raise
 
 
-@_naming_keywords()
-def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
+def _called(
+    method: Any, seed: Any, settings: dict[str, Any], path: str | None, read: Reader
+) -> FitJob:
     """The job for a call of `volsim.fit`, whose keywords mix [data] and the methods' settings.
 
     A setting goes to each method that has it, unless that method's own table gives another value.
     """
-    tables, data, settings = _tables(plain(method)), dict[str, Any](), plain(settings)
+    tables, data, settings = _tables(plain(method)), dict[str, Any](), dict(settings)
     owns = [_chosen(table.get("method")).attributes() for table in tables.values()]
     rolling = {"rolling": settings.pop("rolling")} if "rolling" in settings else {}
     sweeps = _shared_out(settings.pop("sweep", {}), owns)
@@ -126,10 +126,29 @@ def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> Fi
     for table, sweep in zip(tables.values(), sweeps, strict=True):
         if sweep != {}:
             table.setdefault("sweep", sweep)
-    if given is None or "path" in data:
+    stem, data = ("fit", data) if path is None else (Path(path).stem, data | {"path": path})
+    document = {"seed": seed, "name": folder_name(stem), "data": data, **rolling}
+    source = Source(document | {"estimators": tables}, "", stem, Path())
+    return cast(FitJob, unread(source, read, terse=len(tables) == 1))
+
+
+@functools.lru_cache(maxsize=64)
+def _called_again(call: bytes) -> FitJob | None:
+    """The same job serves every such call, unless its settings name a file, which may change."""
+    method, seed, settings, path = marshal.loads(call)
+    job = _called(method, seed, settings, path, read := Reader(_LOCATE))
+    return None if read.files else job
+
+
+@_naming_keywords()
+def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
+    if given is None or "path" in settings:
         raise InputError(f"the first argument must be the data or their path, not {brief(given)}")
-    stem = "fit"
-    if isinstance(given, str | os.PathLike):
-        data["path"], stem, given = os.fspath(given), Path(given).stem, None
-    document = {"seed": plain(seed), "name": folder_name(stem), "data": data, **rolling}
-    return cast(FitJob, _checked(document | {"estimators": tables}, stem, given))
+    path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
+    call = plain(method), plain(seed), plain(settings), path
+    read = Reader(_LOCATE, data=given if path is None else None)
+    try:
+        text = marshal.dumps(call, 2)
+    except ValueError:  # it has a user's function
+        text = None
+    return ((text and _called_again(text)) or _called(*call, read)).with_data(read)

@@ -79,6 +79,7 @@ class ConditionalEstimator(RegressionForecaster):
     def benchmark_lags(self) -> int:
         return self.ar_lags
 
+    @cached_by_columns
     def fitted_model(self, layout: Layout) -> ConditionalModel:
         dynamics = self.dynamics_for(layout)
         return conditional_model(self.mean_model(layout), dynamics, self.presample_rule())
@@ -103,6 +104,7 @@ class ConditionalEstimator(RegressionForecaster):
         mean, dynamics = self.mean_model(layout), self.dynamics_for(layout)
         return *mean.parameters, *dynamics.parameters(), *dynamics.dist.parameters
 
+    @cached_by_columns
     def model_parameters(self, layout: Layout) -> list[str]:
         return [each.name for each in self.declared(layout)]
 
@@ -173,7 +175,7 @@ class ConditionalEstimator(RegressionForecaster):
             spec = replace(spec, mean=spec.mean.holding(fixed))
             x, known_mean = split_fixed(x, self.coefficients(layout), fixed)
             y = y - known_mean
-        exogenous = batch.x[:, p:, [j - 1 for j in spec.dynamics.exogenous]]
+        exogenous = batch.x[:, p:, [j - 1 for j in spec.dynamics.exogenous] or slice(0)]
         given, log_measure = batch.ragged(augmented(x, y)), None
         if spec.dynamics.measure:
             measure = batch.x[:, p - spec.dynamics.measure_lags :, spec.dynamics.measure - 1]

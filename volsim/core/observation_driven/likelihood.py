@@ -102,6 +102,7 @@ class Likelihood:
         self._values, self._observed = values, symbols.observe(values | smoothing, delta)
         self._symbols, self._inputs = symbols, [*self.space.point, *symbols.constants]
         self.reported, self.box = symbols.reported(values), self.space.box
+        self._is_free, self.free_count = self.space.is_free, int(self.space.is_free.sum())
         self._embeddings = weakref.WeakKeyDictionary[Likelihood, Program]()
         self.objective = Objective(
             self.space.point, symbols.constants, symbols.row, self._observed.log_density
@@ -152,11 +153,11 @@ class Likelihood:
             hessian[row], outer[row] = own
         table, singular = wald_table(values, slopes, hessian, outer, held, kind)
         dynamic, moving = self.spec.mean.dynamic_names, self.spec.mean.error_lags
-        is_met, last = found[:, end + 1 :] > 0, found.shape[1] - end - 1 - len(moving)
+        is_unmet, last = ~(found[:, end + 1 :] > 0), found.shape[1] - end - 1 - len(moving)
         ends = itertools.pairwise([0, last - len(dynamic), last, None])
-        variance, mean, errors = (~is_met[:, i:j].all(axis=1) for i, j in ends)
+        variance, mean, errors = (np.logical_or.reduce(is_unmet[:, i:j], 1) for i, j in ends)
         rows = zip(self.reported, table.swapaxes(0, 1), strict=True)
-        on_bound = zip(self.space.parameters, (held & self.space.is_free).T, strict=True)
+        on_bound = zip(self.space.parameters, (held & self._is_free).T, strict=True)
         nonstationary = {"persistence": variance} | dict.fromkeys(dynamic, mean)
         noninvertible = {each.name: errors for each in moving}
         return Table(dict(rows), log_scale, singular, dict(on_bound), nonstationary, noninvertible)
@@ -170,8 +171,8 @@ class Likelihood:
     def filter(self, points: Floats, sample: Sample) -> Filtered:
         """Filter each dataset at its own point."""
         ends, outputs = self._filter(sample.inputs(points), sample.rows)
-        scale, (values, state) = sample.constants[:, SCALE], np.split(ends, [len(self._values)], 1)
-        end = Start(tuple(self._values), values, scale, state)
+        scale, k = sample.constants[:, SCALE], len(self._values)
+        end = Start(tuple(self._values), ends[:, :k], scale, ends[:, k:])
         return Filtered(Ragged(outputs, sample.lengths), end)
 
     @functools.cached_property
@@ -193,31 +194,23 @@ class Likelihood:
         return Standardised(z[:, 0], log_sd[:, 0], slopes, scores, bread)
 
     @functools.cached_property
-    def _fourth_powers(self) -> Program:
-        residual = self._symbols.residual([0.0] * len(self.spec.coefficients))
-        fourth = total((residual * residual) * (residual * residual))
-        return Program([], self._symbols.row, [fourth])
-
-    def kurtosis(self, sample: Sample) -> Floats:
-        """The kurtosis of each dataset's least-squares residuals."""
-        sums, _ = self._fourth_powers(sample.constants[:, :0], sample.rows)
-        return sums[:, 0] / sample.lengths
-
-    @functools.cached_property
     def _sharpest(self) -> Program:
         """A program for the highest log density of any date: overall, and given the regimes."""
         overall, densities = greatest(self._observed.log_density), self._observed.densities
         within = log(greatest(functools.reduce(larger, densities))) if densities else overall
         return Program(self._inputs, self._symbols.row, [overall, within])
 
-    def is_spike(self, points: Floats, sample: Sample) -> Bools:
-        """Whether the variance has collapsed onto a few values, at each of (datasets, points).
+    def may_have_spikes(self, sample: Sample) -> bool:
+        """With one regime that needs tied values. A second can collapse onto a single date."""
+        return self.spec.dynamics.regime_count > 1 or bool(
+            np.count_nonzero(sample.ceiling < np.inf)
+        )
 
-        With one regime that needs tied values. A second regime can collapse onto a single date.
-        """
-        switches = self.spec.dynamics.regime_count > 1
-        if np.isinf(sample.ceiling).all() and not switches:
+    def is_spike(self, points: Floats, sample: Sample) -> Bools:
+        """Whether the variance has collapsed onto a few values, at each of (datasets, points)."""
+        if not self.may_have_spikes(sample):
             return np.zeros(points.shape[:2], bool)
+        switches = self.spec.dynamics.regime_count > 1
         overall, within = self._sharpest(sample.inputs(points.swapaxes(0, 1)), sample.rows)[0].T
         return (within > sample.ceiling[:, None]) | (switches & (overall > _SPIKE))
 

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from volsim.core.batch import Batch, Layout
+from volsim.core.batch import Batch, Layout, cached_by_columns
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted_state import FittedState
@@ -25,9 +25,8 @@ from volsim.core.observation_driven.sample import Sample, Specification
 from volsim.core.parameters import POSITIVE
 from volsim.core.priors import ends_of
 from volsim.core.restrictions import check_within
-from volsim.inference import COLUMNS
 from volsim.inference.criteria import CRITERIA, criteria
-from volsim.numerics import Floats
+from volsim.numerics import Bools, Floats
 from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.streams import Streams
 
@@ -102,8 +101,14 @@ class Mle(ConditionalEstimator, Searcher):
     def dates_lost(self) -> int:
         return self.first_date + self.dynamics().marks
 
+    @cached_by_columns
     def parameters(self, layout: Layout) -> list[str]:
         return self.model_parameters(layout) + self.derived_parameters() + CRITERIA
+
+    @cached_by_columns
+    def _untested(self, layout: Layout) -> Bools:
+        tested = {each.name for each in self.declared(layout) if each.is_tested}
+        return np.array([name not in tested for name in self.parameters(layout)])
 
     def maximise(self, batch: Batch) -> tuple[Estimates, Optimum]:
         maxima = NestedMaxima(batch, self)
@@ -112,16 +117,18 @@ class Mle(ConditionalEstimator, Searcher):
         names, count = self.parameters(batch.layout), len(points)
 
         table = blank_table(count, len(names))
-        tested = {each.name for each in self.declared(batch.layout) if each.is_tested}
         for i, name in enumerate(names[: -len(CRITERIA)]):
-            kept = len(COLUMNS) - (name not in tested)
-            table[:, i, :kept] = found.rows[name][:, :kept]
-        n, k = sample.lengths - likelihood.spec.dynamics.marks, int(likelihood.space.is_free.sum())
+            table[:, i] = found.rows[name]
+        table[:, self._untested(batch.layout), -1] = np.nan
+        n, k = sample.lengths - likelihood.spec.dynamics.marks, likelihood.free_count
         table[:, -3:, 0] = criteria(value - n * found.log_scale, k, n)
-        not_invertible = ~converged & self.may_not_be_invertible(found.rows)
-        is_invertible = likelihood.is_invertible(points[:, None], sample)
-        not_invertible |= ~is_invertible[:, 0] & np.isfinite(value)
-        table[not_invertible, :, 1:] = np.nan
+        not_invertible, not_converged = np.zeros(count, bool), ~converged
+        if not likelihood.spec.dynamics.is_always_invertible:
+            is_invertible = likelihood.is_invertible(points[:, None], sample)[:, 0]
+            not_invertible = not_converged & self.may_not_be_invertible(found.rows)
+            not_invertible |= ~is_invertible & np.isfinite(value)
+            table[not_invertible, :, 1:] = np.nan
+            not_converged &= ~(not_invertible & (value > -0.5 * (LOG_2PI + 1) * n))  # white noise
 
         concerns = {
             "nonstationary": by_parameter(names, found.nonstationary, count),
@@ -131,20 +138,18 @@ class Mle(ConditionalEstimator, Searcher):
         warnings = {
             "not_invertible": not_invertible,
             **self.own_warnings(optimum),
-            "nonstationary": np.any([*found.nonstationary.values()], axis=0),
+            "nonstationary": functools.reduce(np.logical_or, found.nonstationary.values()),
             "ma_not_invertible": concerns["ma_not_invertible"].any(axis=1),
             "singular_hessian": found.singular,
             "on_bound": concerns["on_bound"].any(axis=1),
         }
-        degenerate = np.isfinite(sample.ceiling)
-        if degenerate.any():
+        if np.count_nonzero(degenerate := np.isfinite(sample.ceiling)):
             degenerate &= likelihood.is_spike(points[:, None], sample)[:, 0]
         own_failures = self.own_failures(batch)
         failures = {**own_failures, "singular": sample.singular, "degenerate": degenerate}
         if self.dynamics().may_go_negative:
             failures["negative_variance"] = ~np.isfinite(value)
-        beats_noise = value > -0.5 * (LOG_2PI + 1) * n
-        failures["not_converged"] = ~converged & ~(not_invertible & beats_noise)
+        failures["not_converged"] = not_converged
         estimates = Estimates(table, failures, warnings, (), concerns)
         return self.with_fixed(estimates, batch.layout), optimum
 
@@ -152,13 +157,14 @@ class Mle(ConditionalEstimator, Searcher):
         return self.maximise(batch)[0]
 
     def _paths(self, batch: Batch, run_filter: Callable[[], Filtered]) -> Callable[[int], Paths]:
-        @functools.cache
-        def filtered() -> tuple[Filtered, FittedState]:
-            each, lags = run_filter(), batch.ragged(batch.y).last(self.ar_lags)
-            return each, self.fitted_model(batch.layout).records(each.end._replace(lags=lags))
+        known: list[tuple[Filtered, FittedState]] = []  # for the whole batch, once it is asked for
 
         def paths(row: int) -> Paths:
-            each, starts = filtered()
+            if not known:
+                each, lags = run_filter(), batch.ragged(batch.y).last(self.ar_lags)
+                model = self.fitted_model(batch.layout)
+                known.append((each, model.records(each.end._replace(lags=lags))))
+            each, starts = known[0]
             sd, by_date, end = each.of(row)
             values = dict(zip(end.names, end.values[0].tolist(), strict=True))
             own = self.own_paths(by_date, values)

@@ -108,7 +108,7 @@ class NestedMaxima:
             points, no = np.empty((count, len(likelihood.space.names))), np.zeros(count, bool)
             self._known[key] = Maximum(points, np.empty(count), no.copy()), no
         (found, done), rows = self._known[key], np.arange(count) if rows is None else rows
-        if len(new := np.flatnonzero(~done[rows])):
+        if len(new := (~done[rows]).nonzero()[0]):
             own = sample if len(new) == len(rows) else sample.take(new)
             optimum = Optimum(likelihood, own, method.search(likelihood, own))
             self._raise_to_nested(method, optimum, rows[new])
@@ -119,8 +119,9 @@ class NestedMaxima:
 
     def _raise_to_nested(self, method: Searcher, optimum: Optimum, rows: RowNumbers) -> None:
         """Improve `optimum`, which is for the datasets in `rows`, in place from nested models."""
-        nested = [] if method.fixed else method.nested()
-        suspects = np.array(method.may_beat_it(optimum, nested) if nested else [], bool)
+        if method.fixed or not (nested := method.nested()):
+            return
+        suspects = np.array(method.may_beat_it(optimum, nested), bool)
 
         def from_nested(own: Optimum, some: RowNumbers) -> Maximum:
             starts = np.repeat(own.found.point[None], len(nested), axis=0)

@@ -44,7 +44,9 @@ def highest(found: Maximum, rank: Any = None, tie: float = _TIE) -> Maximum:
 
 def is_sound(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
     """Whether each dataset's search converged to an invertible, non-degenerate maximum."""
-    points = found.point[:, None]
+    points, dynamics = found.point[:, None], likelihood.spec.dynamics
+    if dynamics.is_always_invertible and not likelihood.may_have_spikes(sample):
+        return found.converged.copy()
     sound = likelihood.is_invertible(points, sample) & ~likelihood.is_spike(points, sample)
     return found.converged & sound[:, 0]
 
@@ -109,7 +111,7 @@ class Optimum(NamedTuple):
 
     def redo(self, doubtful: Any, search: Callable[["Optimum", RowNumbers], Maximum]) -> None:
         """Replace the doubtful maxima, in place. `search` gets their part of this, and its rows."""
-        if len(rows := np.flatnonzero(doubtful)):
+        if len(rows := doubtful.nonzero()[0]):
             self.found.put(rows, search(self.take(rows), rows))
 
     def restart(self, doubtful: Any, search: Callable[["Optimum", RowNumbers], Maximum]) -> None:

@@ -8,7 +8,7 @@ squared residual is 1 + Σδ².
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -75,6 +75,7 @@ class Sample(NamedTuple):
     singular: Bools
     ceiling: Floats  # the log density that only a spike on tied values exceeds. ∞ without ties
     lengths: Lengths
+    kurtosis: Floats  # of the least-squares residuals
 
     @property
     def rows(self) -> Ragged:
@@ -120,6 +121,10 @@ def _root_mean_squares(x: Floats) -> Floats:
     return np.sqrt(np.square(np.ascontiguousarray(x.swapaxes(1, 2))).mean(axis=2))
 
 
+def _sums_of_fourth_powers(x: Floats) -> Any:
+    return np.square(squares := np.square(x), out=squares).sum(axis=1)
+
+
 def _means(x: Floats) -> Floats:
     return np.asarray(np.ascontiguousarray(x).mean(axis=1))
 
@@ -138,6 +143,7 @@ def standardise(
     (v, lengths), (data, back, sizes, singular) = given, whiten(given, int(spec.has_constant))
     first = Ragged(data[:, : len(_BACKCAST), -1], np.minimum(lengths, len(_BACKCAST)))
     scale, before = back[:, -1, -1], first.map(backcast)
+    kurtosis = Ragged(data[..., -1], lengths).map(_sums_of_fourth_powers) / lengths
     parts, sizes = [data], np.ones_like(sizes) if known_scale else sizes
     if spec.exogenous:
         sizes = np.column_stack([sizes, own := Ragged(exogenous, lengths).map(_root_mean_squares)])
@@ -147,14 +153,14 @@ def standardise(
     if spec.dynamics.marks:
         parts.append(np.broadcast_to(np.arange(v.shape[1])[:, None] > 0, (*v.shape[:2], 1)))
     unit = np.ones(len(v)) if known_scale else scale
-    own_constants = [scale, before, np.zeros(len(v)), unit, lengths]
+    own_constants = [np.array([scale, before, np.zeros(len(v)), unit, lengths]).T]
     if log_measure is not None:
         earlier, later = np.split(log_measure, [spec.dynamics.measure_lags], axis=1)
-        own_constants += [Ragged(later, lengths).map(_means), earlier[:, ::-1]]
+        own_constants += [Ragged(later, lengths).map(_means)[:, None], earlier[:, ::-1]]
         parts.append(later[..., None])
-    constants = np.column_stack([*own_constants, sizes, back[:, :-1].reshape(len(v), -1)])
+    constants = np.concatenate([*own_constants, sizes, back[:, :-1].reshape(len(v), -1)], axis=1)
     data = np.concatenate(parts, axis=2) if parts[1:] else data
-    return Sample(data, constants, singular, np.full(len(v), np.inf), lengths)
+    return Sample(data, constants, singular, np.full(len(v), np.inf), lengths, kurtosis)
 
 
 class Symbols:

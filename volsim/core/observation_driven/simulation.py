@@ -43,9 +43,12 @@ class Start(NamedTuple):
         assert self.lags is not None
         names = [*self.names, "scale", *process.numbered("state", self.state.shape[1])]
         names += [*process.numbered("lag", self.lags.shape[1]), *more]
-        each = (self.values, np.reshape(self.scale, (-1, 1)), self.state, self.lags)
-        parts = [np.broadcast_to(x, (len(self.values), x.shape[1])) for x in each]
-        return as_starts(names, np.column_stack([*parts, *more.values()]))
+        whole, (k, state, lags) = np.empty((len(self.values), len(names))), _places(tuple(names))
+        whole[:, :k], whole[:, k] = self.values, self.scale
+        whole[:, state], whole[:, lags] = self.state, self.lags
+        for i, each in enumerate(more.values(), len(names) - len(more)):
+            whole[:, i] = each
+        return as_starts(names, whole)
 
     @classmethod
     def of_records(cls, starts: FittedState) -> "Start":

@@ -67,6 +67,8 @@ def _examples(cells: Cells) -> list[str]:
 
 def mark_of(origin: str, used: Sequence[Cells], others: Sequence[Cells] = ()) -> str:
     """The decimal mark, from the columns in use if they settle it."""
+    if all(isinstance(cells, np.ndarray) for cells in (*used, *others)):
+        return "."
     hint, own = 'Set data.decimal to "," or "."', list(map(_examples, used))
     try:
         every = (x for texts in (own, map(_examples, others)) for each in texts for x in each)

@@ -85,6 +85,8 @@ def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[An
         hint *= len(text) < 20 and text.isprintable() and not any(map(str.isdigit, text))
         raise InputError(f"{frame.place(index, column.name)}: {brief(text)} is not a number{hint}")
     values = column.values[rows]
+    if frame.dates is None and np.count_nonzero(np.isfinite(values)) == len(rows) > 0:
+        return (rows, rows, values), []
     if np.isinf(values).any():
         index = rows[np.isinf(values).argmax()]
         raise InputError(f"{frame.place(index, column.name)}: the value is infinite")

@@ -64,6 +64,10 @@ class Series:
     carried_after: int | None = None  # in an update of several: see `extending.carried_forward`
 
     @property
+    def each(self) -> list[Floats]:
+        return [self.y] if self.y.ndim == 1 else list(self.y.T)
+
+    @property
     def inverses(self) -> tuple[Inverse, ...]:
         return self.inverse, *self.others
 
@@ -171,7 +175,7 @@ class ColumnReader:
 
     def __init__(self, frame: Frame, data: Data) -> None:
         self.frame, self.data, self.notes = frame, data, list[str]()
-        self.settled = data.model_copy(update=frame.settled)
+        self.settled = data.model_copy(update=frame.settled) if frame.settled else data
         self._shared: tuple[Indices, list[Observations]] | None = None
         if frame.series[0].rows is None:
             rows, self.notes = rows_in_use(frame, data)
@@ -225,12 +229,11 @@ def _prepare(reader: ColumnReader, column: Column, only: Any = None) -> Prepared
     y = transformed(levels, data.transform, data.percent)
     keys, levels = keys[len(keys) - len(y) :], levels[len(levels) - len(y) :]
 
-    whole = np.ones(len(y), bool)
-    for regressor in regressors:
-        whole &= np.isin(keys, regressor.keys)
-    if dropped := np.count_nonzero(~whole):
+    if regressors and not (whole := np.all([np.isin(keys, x.keys) for x in regressors], 0)).all():
+        notes.append(
+            f"dropped {counted(len(y) - whole.sum(), 'value')} where a regressor is missing"
+        )
         y, keys, levels = y[whole], keys[whole], levels[whole]
-        notes.append(f"dropped {counted(dropped, 'value')} where a regressor is missing")
     x = _ones(1 << len(y).bit_length())[: len(y)]
     if regressors:
         x = np.column_stack([x, *(r.values[r.keys.searchsorted(keys)] for r in regressors)])

@@ -326,7 +326,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         found = likelihood.table(points, sample, self.se, curvatures)
         model = likelihood.spec.dynamics
         assert isinstance(model, Arma)
-        names, free = self.parameters(layout), int(likelihood.space.is_free.sum())
+        names, free = self.parameters(layout), likelihood.free_count
         table, last = blank_table(len(points), len(names)), names.index(CRITERIA[-1]) + 1
         table[..., 0] = 0
         for name in found.rows.keys() & set(names):

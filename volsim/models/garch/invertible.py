@@ -78,7 +78,7 @@ def at_the_edge(optimum: Optimum) -> Bools:
 
 def with_restricted(table: Table, optimum: Optimum, kind: Covariance) -> Table:
     """The table, with standard errors that take the restriction as known where it holds."""
-    if len(rows := np.flatnonzero(at_the_edge(optimum))):
+    if len(rows := at_the_edge(optimum).nonzero()[0]):
         likelihood, sample, found = optimum.take(rows)
         points = _turned(found.point, _places(likelihood), 1)
         own = likelihood_of(likelihood.spec, _coordinates).table(points, sample, kind)

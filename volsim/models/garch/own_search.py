@@ -100,7 +100,7 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     found = likelihood.maximise(start, smooth)
     gain = found.value + 0.5 * (LOG_2PI + 1) * sample.lengths  # over normal white noise
     is_sound_peak = is_sound(likelihood, sample, found)
-    is_clear = is_sound_peak & (gain > 12) & (likelihood.kurtosis(sample) < 15)
+    is_clear = is_sound_peak & (gain > 12) & (sample.kurtosis < 15)
     Optimum(likelihood, sample, found).restart(
         ~is_clear | bool(mean_starts(likelihood.spec.mean)),
         lambda _, rows: likelihood.maximise_from_each(

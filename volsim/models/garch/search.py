@@ -13,7 +13,7 @@ from volsim.core.distributions.base import NORMAL
 from volsim.core.observation_driven import peaks
 from volsim.core.observation_driven.likelihood import Likelihood
 from volsim.core.observation_driven.mean import Mean
-from volsim.core.observation_driven.peaks import Optimum, RowNumbers
+from volsim.core.observation_driven.peaks import Optimum, RowNumbers, among_cusps
 from volsim.core.observation_driven.sample import Sample
 from volsim.core.parameters import Space
 from volsim.models.garch.equations.base import VarianceEquation
@@ -31,6 +31,7 @@ def coordinates(equation: VarianceEquation, space: Space) -> dict[str, Number]:
     return equation.coordinates(space)
 
 
+@functools.lru_cache(maxsize=64)
 def _tuning(likelihood: Likelihood) -> Tuning:
     return tuning_of(likelihood.spec.dynamics)
 
@@ -73,12 +74,10 @@ def _gain(likelihood: Likelihood, sample: Sample, found: Maximum) -> Floats:
     return found.value - likelihood.objective.values(sample.inputs(calm), sample.rows)
 
 
-def _may_have_other_peaks(
-    likelihood: Likelihood, sample: Sample, found: Maximum, kurtosis: Floats
-) -> Bools:
+def _may_have_other_peaks(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
     """Whether other maxima are likely: at a high order, with outliers, or if `is_sound` fails."""
     always = _tuning(likelihood).always_restarts or bool(mean_starts(likelihood.spec.mean))
-    return always | (kurtosis > 15) | ~peaks.is_sound(likelihood, sample, found)
+    return always | (sample.kurtosis > 15) | ~peaks.is_sound(likelihood, sample, found)
 
 
 class Suspects(NamedTuple):
@@ -106,11 +105,12 @@ def suspects(optimum: Optimum) -> Suspects:
     """
     likelihood, sample, found = optimum
     tuning, names = _tuning(likelihood), likelihood.space.names
-    kurtosis, probes = likelihood.kurtosis(sample), _arch_probes(likelihood)
+    kurtosis, probes = sample.kurtosis, _arch_probes(likelihood)
     always, near_the_edge = tuning.suspect(dict(zip(names, found.point.T, strict=True)))
-    may_have_others = _may_have_other_peaks(likelihood, sample, found, kurtosis)
+    may_have_others = _may_have_other_peaks(likelihood, sample, found)
     always |= may_have_others | likelihood.spec.mean.in_mean
-    always |= (sample.lengths <= _SHORT) & (not tuning.has_few_peaks)
+    if not tuning.has_few_peaks:
+        always |= sample.lengths <= _SHORT
     points = np.where(np.isnan(probes), found.point[:, None], probes)
     leads = found.value[:, None] - likelihood.at(points, sample)
     leads[np.isnan(leads)] = 0
@@ -134,12 +134,12 @@ def _if_clear(found: Maximum, gain: Floats, box: Floats) -> Maximum:
 def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     """Maximise the likelihood, with restarts where other peaks are likely or ARCH is weak."""
     (first, others, shapes, wild), smooth = _starts(likelihood), peaks.smoothed(likelihood, sample)
-    cases = np.repeat(first[:, None], len(sample.lengths), axis=1)
+    cases = first[:, None].repeat(len(sample.lengths), axis=1)
     values = likelihood.objective.values(smooth.inputs(cases), sample.rows)
     found = likelihood.maximise(first[values.argmax(axis=0)], smooth)
     gain = _gain(likelihood, smooth, found)
-    kurtosis = likelihood.kurtosis(sample)
-    suspect = _may_have_other_peaks(likelihood, sample, found, kurtosis) | ~(gain > 12)
+    kurtosis = sample.kurtosis
+    suspect = _may_have_other_peaks(likelihood, sample, found) | ~(gain > 12)
     optimum = Optimum(likelihood, sample, found)
 
     def from_each(restarts: Floats, _: Optimum, rows: RowNumbers) -> Maximum:
@@ -150,11 +150,14 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
         inside = np.clip(own.found.point + moves[rows], *likelihood.box)
         return likelihood.maximise(inside, smooth.take(rows))
 
-    tiers = (others, suspect), (shapes, ~suspect & (kurtosis > 4)), (wild, kurtosis > _OUTLIER)
+    has_outlier = kurtosis > _OUTLIER
+    tiers = (others, suspect), (shapes, ~suspect & (kurtosis > 4)), (wild, has_outlier)
     for restarts, doubtful in (tier for tier in tiers if len(tier[0])):
         optimum.restart(doubtful, functools.partial(from_each, restarts))
-    is_rough = (kurtosis > _OUTLIER) | _tuning(likelihood).has_many_peaks
-    for nudge in _NUDGES if is_rough.any() else ():  # beside a bound there may be a higher peak
+    is_rough = has_outlier | _tuning(likelihood).has_many_peaks
+    for nudge in (
+        _NUDGES if np.count_nonzero(is_rough) else ()
+    ):  # beside a bound there may be a higher peak
         sides = (found.point <= likelihood.box[0]) * 1.0 - (found.point >= likelihood.box[1])
         doubtful = is_rough & sides.any(axis=1)
         optimum.restart(doubtful, functools.partial(off_the_bounds, nudge * sides))
@@ -163,11 +166,9 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
 
 def finish(optimum: Optimum) -> None:
     """Search among the cusps of those likelihoods that have any at their estimates."""
-    likelihood, sample, found = optimum
-    held = dict(zip(reversed(likelihood.spec.held), sample.constants.T[::-1], strict=False))
-
-    def powers() -> Floats | float:
-        point = dict(zip(likelihood.space.names, found.point.T, strict=True))
-        return _tuning(likelihood).power_of_errors(point | held)
-
-    peaks.among_cusps(optimum, powers)
+    (likelihood, sample, found), name = optimum, _tuning(optimum.likelihood).power_of_errors
+    if name in likelihood.spec.held:
+        place = likelihood.spec.held.index(name) - len(likelihood.spec.held)
+        among_cusps(optimum, lambda: sample.constants[:, place])
+    elif name:
+        among_cusps(optimum, lambda: found.point[:, likelihood.space.names.index(name)])

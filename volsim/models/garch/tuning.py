@@ -26,6 +26,7 @@ class Tuning:
     has_few_peaks = False  # at low orders, its likelihood is known seldom to have a second peak
     has_many_peaks = False  # a second peak is so common that a search always restarts
     restarts_from_nested = True
+    power_of_errors = ""  # the parameter that is the power of |u|. Below 1 there are cusps
     clear_gain = 15.0  # in log likelihood over a constant variance: a higher peak is then unlikely
     other_shapes: Sequence[Start] = ()  # restarts far from the usual `shape`, for fat-tailed data
 
@@ -107,10 +108,6 @@ class Tuning:
         fit better, and where one with fewer lags might."""
         return False, False
 
-    def power_of_errors(self, point: Mapping[str, Floats]) -> Floats | float:
-        """The lowest power of |u|, from the coordinates of maxima. Below 1 there are cusps."""
-        return 1.0
-
     def may_not_be_invertible(self, estimates: Mapping[str, Floats]) -> Any:
         """Whether a large error could lower the variance without limit, for each dataset."""
         return False
@@ -131,13 +128,11 @@ class _Gjr(Tuning):
 
 
 class _Aparch(Tuning):
+    power_of_errors = "delta"
     other_shapes = ({"delta": 0.3}, {"delta": 3.5})
 
     def tilted(self, start: Start, tilt: float) -> Start:
         return start | {gamma: 0.7 * tilt for _, gamma in self._pairs()}
-
-    def power_of_errors(self, point: Mapping[str, Floats]) -> Floats:
-        return point["delta"]
 
 
 class _InLogs(Tuning):

@@ -25,6 +25,7 @@ from volsim.numerics.recursions.assembly import text_of
 from volsim.numerics.recursions.terms import Number, Term
 
 _BLOCK = 64  # rows whose outputs are in lanes at once
+_NO_ROWS = Ragged.of(np.empty((1, 0)))
 
 
 class Code(NamedTuple):
@@ -194,15 +195,17 @@ class Program:
         One dataset can serve for all. Returns the results as (…, datasets, results) and the outputs
         as (…, datasets, rows, outputs), which are undefined after the end of a dataset.
         """
-        code, shape = self.code, inputs.shape
-        rows, lengths = Ragged.of(np.empty((1, 0, code.columns)) if data is None else data)
-        assert (shape[-1], rows.shape[2]) == (code.inputs, code.columns)
-        cases = writable(inputs).reshape(math.prod(shape[:-2]), *shape[-2:])
-        results = np.empty((*cases.shape[:2], code.results))
-        outputs = np.empty((*cases.shape[:2], rows.shape[1] * code.outputs))
-        _run(code, cases, flat(rows), lengths, results, outputs)
-        by_row = outputs.reshape(*shape[:-1], rows.shape[1], code.outputs)
-        return (results.reshape(*shape[:-1], code.results), by_row)
+        code, (*leading, count, size) = self.code, inputs.shape
+        rows, lengths = _NO_ROWS if data is None else Ragged.of(data)
+        assert size == code.inputs
+        assert data is None or rows.shape[2] == code.columns
+        cases, n = math.prod(leading), rows.shape[1]
+        shape = (1, cases) if count == 1 else (cases, count)  # one dataset's cases share the lanes
+        results, outputs = np.empty((*shape, code.results)), np.empty((*shape, n * code.outputs))
+        given = writable(inputs).reshape(*shape, size)
+        _run(code, given, flat(rows), lengths, results, outputs)
+        by_row = outputs.reshape(*leading, count, n, code.outputs)
+        return results.reshape(*leading, count, code.results), by_row
 
     def across(self, inputs: Floats, data: Floats) -> Floats:
         """The outputs as (outputs, rows, datasets), which suits many short simulated paths.
