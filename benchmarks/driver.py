@@ -15,7 +15,7 @@ from benchmarks.simulated import ACTORS, Costs, Simulated
 from volsim.engine.embedded import embedded_ray
 from volsim.engine.scheduler import Scheduler, run_summary_tasks
 from volsim.engine.shards import Backlog, Task, missing_tasks
-from volsim.engine.worker import Outcome, Worker, brief_of
+from volsim.engine.worker import ShardOutcome, Worker, brief_of
 from volsim.spec.base import Job
 from volsim.spec.job import load_job
 from volsim.store.backends.local import LocalFolder
@@ -49,12 +49,12 @@ def _job(method: str, cells: int, replicates: int | None = None) -> Job:
     return load_job(job)
 
 
-def _rays_seconds(tasks: list[Task], outcome: Outcome) -> float:
+def _rays_seconds(tasks: list[Task], outcome: ShardOutcome) -> float:
     """The driver's CPU time to send a shard to a real actor and take in its result."""
     import ray
 
     class Echo:
-        def run(self, tasks: list[Task]) -> Outcome:
+        def run(self, tasks: list[Task]) -> ShardOutcome:
             return outcome
 
     actor: Any = ray.remote(Echo).remote()

@@ -10,7 +10,7 @@ import numpy as np
 
 from volsim.engine.pool import Allowance, Demand, Done, Event, Pool, Ready, Returned
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Outcome
+from volsim.engine.worker import ShardOutcome
 from volsim.spec.base import Job
 from volsim.store.backends.folder import Staged
 from volsim.store.parts import Encoded, StagedPart
@@ -54,7 +54,7 @@ class Simulated(Pool):
     def start(self, worker: int) -> None:
         self._after(worker, 0, lambda: Ready(worker, self._has_store))
 
-    def _outcome(self, shard: Shard, seconds: float) -> Outcome:
+    def _outcome(self, shard: Shard, seconds: float) -> ShardOutcome:
         """The files have other contents, but those that pass through the driver the right size."""
         pieces = np.array([[x.id, at.start, at.stop, len(x.parameters)] for x, at in shard.tasks])
         size = self._costs.content.size * shard.replicates // self._costs.replicates
@@ -66,7 +66,7 @@ class Simulated(Pool):
                 [Staged(f"estimates/part-volsim-{name}.parquet", (name,))], pieces, size
             )
         whole = {x.id: self._costs.summary for x, at in shard.tasks if len(at) == self._whole}
-        return Outcome(content, whole, 0, seconds, seconds, 0.0, (), self._has_store)
+        return ShardOutcome(content, whole, 0, seconds, seconds, 0.0, (), self._has_store)
 
     def submit(self, worker: int, shard: Shard) -> None:
         _spin(

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from volsim.engine.pool import Allowance, Done, Lost, Pool, Ready
 from volsim.engine.scheduler import Scheduler
 from volsim.engine.shards import Backlog, missing_tasks
-from volsim.engine.worker import Outcome
+from volsim.engine.worker import ShardOutcome
 from volsim.spec.job import load_job
 from volsim.store.ledger import Ledger
 
@@ -40,7 +40,7 @@ class SimulatedPool(Pool):
         self.in_flight[worker] += 1
         self.most_in_flight = max(self.most_in_flight, self.in_flight[worker])
         self.free_at[worker] = max(self.clock, self.free_at[worker]) + seconds
-        done = Done(worker, shard, Outcome(shard.tasks, {}, 0, seconds, seconds, 0))
+        done = Done(worker, shard, ShardOutcome(shard.tasks, {}, 0, seconds, seconds, 0))
         event = Lost(worker, "killed") if self.kills(shard) else done
         heapq.heappush(self.events, (self.free_at[worker], next(self.order), event))
 

@@ -15,7 +15,7 @@ from volsim.report import calibration as ranks_report
 from volsim.report import fit, page, study
 from volsim.report.figures import distributions
 from volsim.report.figures.plots import Drawn, Plot
-from volsim.report.figures.sweeps import Layout
+from volsim.report.figures.sweeps import Arrangement
 from volsim.results.selection import Selection
 
 HOSTILE = '"><script>alert(1)</script> $\\x$ ../é中'
@@ -94,7 +94,7 @@ def test_the_figures_of_a_study_are_its_summary(tmp_path):
 
 def test_settings_that_move_together_make_one_line_and_a_missing_one_a_level():
     rows = [{"a": i, "b": -i, "estimator": "x"} for i in range(3)]
-    layout = Layout.of([*rows, {"a": None, "b": None, "estimator": "y"}], list(rows[0]), None)
+    layout = Arrangement.of([*rows, {"a": None, "b": None, "estimator": "y"}], list(rows[0]), None)
     assert [(line.keys, len(line.rows)) for line in layout.lines] == [([], 3), ([], 1)]
 
 

@@ -26,6 +26,7 @@ from volsim.spec.source import plain
 from volsim.store.snapshot import ResultSet
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -61,10 +62,6 @@ class Scenarios(SimulatedPaths):
         return as_figure(scenarios_plot(self, kind))
 
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-
 class _OfSeries(Results):
     """What a fit and a backtest share."""
 
@@ -90,7 +87,6 @@ class _OfSeries(Results):
         >>> fit.forecasts.query("quantity == 'value_at_risk' and step == 1").probability.tolist()
         [0.01, 0.05]
         """
-
         table = self._snapshot.fits.table("forecasts")
         announce(about_lost(table))
         return table.to_pandas()
@@ -267,7 +263,6 @@ class Fit(_OfSeries):
         >>> int(fit.forecast(20, tail_probabilities=0.025).step.max())
         20
         """
-
         settings = {"horizon": horizon, "paths": paths, "tail_probabilities": tail_probabilities}
         settings |= {"weights": weights, "positions": positions}
         table, warnings = forecast(self._snapshot.fits, regressors, plain(settings))

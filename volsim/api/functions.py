@@ -220,11 +220,11 @@ def simulate(
     from volsim.plugins.calls import seed_or_usual
     from volsim.plugins.isolation import in_this_process
     from volsim.spec.source import plain
-    from volsim.spec.study import Replicate, check_simulation
+    from volsim.spec.study import WhichDataset, check_simulation
     from volsim.study.cell import dataset_of, fault_of, shock_streams
 
     check_simulation("", process := _process(model, settings))
-    which = build(Replicate, plain({"seed": seed_or_usual(seed), "replicate": replicate}), "")
+    which = build(WhichDataset, plain({"seed": seed_or_usual(seed), "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
     with np.errstate(all="ignore"), in_this_process(_raise):
         batch = process.simulate(shock_streams(process, which.seed, False, replicates))

@@ -116,7 +116,9 @@ def replay(
                 *place, lambda old: overwrite or not out or old.read() == content
             ) as file:
                 file.write(content)
-        _say(f"Its data are in {out or f'{folder}/{name}'}{f', as {form}' * (form != 'csv')}.")
+        _say(
+            f"Its data are in {out or f'{folder}/{name}'}{f', as {form}' if form != 'csv' else ''}."
+        )
 
     before = words_of(one.stored)[0] if one.stored else ""
     with _traced(before):

@@ -39,7 +39,7 @@ def _setting(name: str, field: FieldInfo) -> str:
         return f"    {name} (required)"
     line = f"{name} (optional)" if field.default is None else f"{name} = {default_of(field)}"
     if others := [json.dumps(x) for x in choices_of(field.annotation) if x != field.default]:
-        line += f"  ({'or ' * (field.default is not None)}{', '.join(others)})"
+        line += f"  ({'or ' if field.default is not None else ''}{', '.join(others)})"
     return f"    {line}\n{_paragraph(field.description or '', 8)}"
 
 

@@ -64,7 +64,7 @@ def _json(result: Any) -> None:
     print("[", end="")
     for i, row in enumerate(_rows(result)):
         record = json.dumps(dict(zip(names, _for_json(row), strict=True)), default=str)
-        print(f"{',' * (i > 0)}\n{record}", end="")
+        print(f"{',' if i > 0 else ''}\n{record}", end="")
     print("\n]")
 
 

@@ -14,8 +14,8 @@ import functools
 import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -83,7 +83,7 @@ def check_long_run(kernel: Kernel, lags: int, rows: int, columns: int) -> None:
 
 
 class Lagged(Estimator):
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         "singular": "the series are collinear, or their past fits them exactly, as it does once an "
         "explosive series has grown large"
     }

@@ -1,7 +1,5 @@
 """The marginal likelihood p(y) = ∫ p(y | θ) p(θ) dθ, from a posterior's draws.
 
-Monte Carlo estimators of the log marginal likelihood log p(y), with their numerical errors.
-
 With the posterior kernel k(θ) = p(y | θ) p(θ), and a density g fitted to the posterior's draws:
 
     prior             p(y) = E p(y | θ) under the prior
@@ -63,7 +61,7 @@ ADVICE = {
 OUTPUT = frozenset({"marginal_likelihood", "marginal_draws"})
 
 
-class Likelihood(NamedTuple):
+class DataDensity(NamedTuple):
     """A model's likelihood. Each function takes all the parameters, including fixed ones."""
 
     log: Callable[[DrawsByName], Floats]
@@ -93,7 +91,7 @@ def summed(each: Callable[..., Number], data: Floats) -> Callable[[DrawsByName],
 class Joint:
     """The joint density p(y | θ) p(θ). Points are (draws, free parameters), all unbounded."""
 
-    likelihood: Likelihood
+    likelihood: DataDensity
     priors: dict[str, Prior]
     support: Callable[[str], Support | None]
     admits: Callable[[DrawsByName], Bools]
@@ -308,9 +306,9 @@ class WithEvidence(Mcmc, WithHoldBack):
     A subclass must add `ADVICE` to its `advice`, and `OUTPUT` to its `fit_only` and `study_only`.
     """
 
-    advice: ClassVar[Mapping[str, str]] = {**Mcmc.advice, **ADVICE}
-    fit_only: ClassVar[frozenset[str]] = OUTPUT
-    study_only: ClassVar[frozenset[str]] = Mcmc.study_only | OUTPUT
+    advice = {**Mcmc.advice, **ADVICE}
+    fit_only = OUTPUT
+    study_only = Mcmc.study_only | OUTPUT
     has_ordinate: ClassVar[bool] = False
 
     marginal_likelihood: Methods = Field(default=[])
@@ -320,7 +318,7 @@ class WithEvidence(Mcmc, WithHoldBack):
     """The number of fresh draws that a marginal_likelihood method makes for each chain."""
 
     @abstractmethod
-    def likelihood(self, batch: Batch) -> Likelihood:
+    def likelihood(self, batch: Batch) -> DataDensity:
         """The likelihood function of the batch's single dataset."""
 
     def extras(self, layout: Layout) -> list[str]:

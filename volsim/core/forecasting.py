@@ -40,7 +40,7 @@ def check_paths(paths: int, horizon: int, series: int = 1) -> None:
 class Forecaster(Updatable):
     """An estimator whose `fit` also forecasts. Each row of a batch may be a different series."""
 
-    fit_only: ClassVar[frozenset[str]] = frozenset({"horizon", "tail_probabilities", "paths"})
+    fit_only = frozenset({"horizon", "tail_probabilities", "paths"})
     expects_returns = True
     forecasts_a_measure: ClassVar[bool] = False
     """Whether the series is itself a measure of volatility, so that its forecasts are scored."""

@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
     acceptance: Floats  # (lanes,)
     failures: Flags
     paths: Paths = Paths()
-    warnings: Flags = {}  # noqa: RUF012
+    warnings: Flags = {}
     extras: tuple[Floats, ...] = ()
     """An array for each of `Mcmc.extras`: (lanes,), or (2, lanes) with standard errors second."""
 
@@ -81,11 +81,11 @@ def mean_of_chains(values: Iterable[Floats]) -> Floats:
 
 
 class Mcmc(Estimator):
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         "stuck": "a parameter never moved. Try another proposal",
         "low_ess": f"under {_FEW_EFFECTIVE_DRAWS} effective draws. Try more, or a new proposal",
     }
-    study_only: ClassVar[frozenset[str]] = frozenset({"diagnostics"})
+    study_only = frozenset({"diagnostics"})
     derived: ClassVar[frozenset[str]] = frozenset()
     """Quantities derived from the others. They can be constant, so mixing is not judged by them."""
     unbounded: ClassVar[frozenset[str]] = frozenset()

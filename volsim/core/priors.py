@@ -1,9 +1,5 @@
 """Priors and their supports, as a job writes them: `priors.rho = { beta = [20, 1.5] }`.
 
-Priors, as a job writes them: `priors.rho = { beta = [20, 1.5] }`.
-
-The families of priors. Each class has its arguments, its density and its draws.
-
 A density has two forms. `log_kernel` leaves out the constant and is made of terms, for a compiled
 posterior. `log_density` is normalised and works on arrays, for a marginal likelihood. Their last
 bits differ, and stored results depend on both, so neither is derived from the other.
@@ -127,7 +123,7 @@ def _log_gamma_density(shape: float, scaled: Floats, x: Floats) -> Floats:
     return shape * log_of(scaled) - scaled - log_of(x) - log_gamma_of(shape)
 
 
-class Normal(Family):
+class NormalPrior(Family):
     """A normal prior. Its density is not renormalised for any truncation to the support."""
 
     argument_names = ("mean", "sd")
@@ -223,7 +219,7 @@ class Fixed(Family):
 
 
 PRIOR_FAMILIES: dict[str, type[Family]] = {
-    "normal": Normal,
+    "normal": NormalPrior,
     "beta": Beta,
     "gamma": Gamma,
     "inverse_gamma": InverseGamma,

@@ -1,7 +1,5 @@
 """The settings `fixed`, which holds some parameters, and `hold_back`, which skips first dates.
 
-The setting `hold_back`, which puts likelihoods with different lags on a common sample.
-
 A model with p lags leaves the first p dates out of its likelihood. Multiplying the data by c then
 lowers its log likelihood by (n − p) log c. Without a common sample, the p that an information
 criterion or a marginal likelihood selects would depend on the units.

@@ -23,7 +23,7 @@ class SettingError(ValueError):
 
 
 @dataclass(frozen=True)
-class Table:
+class NumberFile:
     """The numbers in a user's file. Settings get one by calling the validation context."""
 
     name: str

@@ -1,6 +1,6 @@
 """The Ray actors: a pool of workers, and a cluster's hub. Import this only once Ray is connected.
 
-One actor on a cluster's head that every run reports to. Import this only once Ray is connected.
+The hub is one actor on a cluster's head, which every run reports to.
 
 It serves all their metrics on one port, and tells each what the others want. It keeps nothing that
 the next reports would not restore, and a run carries on without it.

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 
 from volsim.engine.shards import Backlog, Shard
-from volsim.engine.worker import Outcome
+from volsim.engine.worker import ShardOutcome
 from volsim.store.parts import StagedPart
 
 DURATION_BOUNDS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, float("inf"))
@@ -34,7 +34,7 @@ class Tally:
     given_up: list[str] = field(default_factory=list)
     durations: list[int] = field(default_factory=lambda: [0] * len(DURATION_BOUNDS))
 
-    def count(self, shard: Shard, outcome: Outcome) -> None:
+    def count(self, shard: Shard, outcome: ShardOutcome) -> None:
         for cell, replicates in shard.tasks:
             self.replicates += len(replicates)
             self.iterations += len(replicates) * cell.iterations

@@ -252,7 +252,7 @@ def run_job(job: Job, options: Options) -> Snapshot:
                 reporter.say(line)
             if not run.backlog and ((part := store.as_part()) or store.is_current()):
                 done = f"Done: all {store.stored_replicates:,} {job.unit}s are already in {folder}"
-                reporter.say(f"{done}{', which keeps its larger job' * bool(part)}.")
+                reporter.say(f"{done}{', which keeps its larger job' if part else ''}.")
                 return part or Snapshot(folder)
             if options.metrics_port:
                 run.listeners.append(lambda reading: board.post("", reading))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from volsim.engine.shards import Shard
-from volsim.engine.worker import Outcome, Worker, brief_of
+from volsim.engine.worker import ShardOutcome, Worker, brief_of
 from volsim.plugins.isolation import end_processes
 from volsim.spec.base import Job
 from volsim.store.writer import SummaryTask
@@ -39,7 +39,7 @@ class Ready(NamedTuple):
 class Done(NamedTuple):
     worker: int
     shard: Shard
-    outcome: Outcome
+    outcome: ShardOutcome
 
 
 class Lost(NamedTuple):

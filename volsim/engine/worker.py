@@ -63,7 +63,7 @@ class WorkerStore:
             return part
 
 
-class Outcome(NamedTuple):
+class ShardOutcome(NamedTuple):
     content: Content
     summaries: dict[int, CellSummary]  # for the cells that the shard covered entirely
     failed: int
@@ -143,7 +143,7 @@ class Worker:
                 own = ingredients(measure, rows.values[:, place], truth, self._significance)
                 yield rows.cell, rows.start, own.copy()
 
-    def run(self, tasks: list[Task], as_file: bool) -> Outcome:
+    def run(self, tasks: list[Task], as_file: bool) -> ShardOutcome:
         self._store.reach()
         start, in_kernels, compiling = time.perf_counter(), CLOCK.total, CLOCK.compiling
         content: Content
@@ -163,6 +163,6 @@ class Worker:
         in_kernels = CLOCK.total - in_kernels - compiling
         watched = list(self._watched(tasks, pieces))
         has_store = bool(self._store.folder)
-        return Outcome(
+        return ShardOutcome(
             content, summaries, failed, seconds, in_kernels, compiling, watched, has_store
         )

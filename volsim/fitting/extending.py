@@ -21,8 +21,8 @@ import numpy as np
 from volsim.core.settings import SettingError
 from volsim.data.notation import zones
 from volsim.data.notation.dates import date_text
-from volsim.data.series.frame import Column, Frame, interpret
-from volsim.data.series.observations import Observed, Origin, observations
+from volsim.data.series.frame import DataColumn, Frame, interpret
+from volsim.data.series.observations import Origin, RawColumn, observations
 from volsim.data.series.preparing import ColumnReader, Series, prepare
 from volsim.data.table import Data, RawTable, name_key
 from volsim.errors import InputError, brief, counted
@@ -95,19 +95,19 @@ def _frame(origin: Origin, zone: str | None) -> Frame:
     if each[0].keys.dtype.kind == "M":  # as a long table
         dates, values = (np.concatenate([x[part] for x in each]) for part in (1, 2))
         rows = np.split(np.arange(len(dates)), np.cumsum([len(x.keys) for x in each])[:-1])
-        columns = [Column(x.name, values, rows=own) for x, own in zip(each, rows, strict=True)]
+        columns = [DataColumn(x.name, values, rows=own) for x, own in zip(each, rows, strict=True)]
     else:
         dates, wide = None, np.full((len(each), 1 + max(x.keys[-1] for x in each)), np.nan)
         for column, x in zip(wide, each, strict=True):
             column[x.keys] = x.values
-        columns = [Column(x.name, column) for x, column in zip(each, wide, strict=True)]
+        columns = [DataColumn(x.name, column) for x, column in zip(each, wide, strict=True)]
     count, numbers = len(origin.series), range(len(columns[0].values))
     return Frame(
         "the updated data", numbers, dates, zone, None, columns[:count], columns[count:], [], []
     )
 
 
-def carried_forward(origin: Origin, after: int | None) -> list[Observed]:
+def carried_forward(origin: Origin, after: int | None) -> list[RawColumn]:
     """Several series, in which one that lacks a date later than `after` has not moved that day.
 
     The others' news is then not lost. A series is carried for a few dates in a row at most.
@@ -122,7 +122,7 @@ def carried_forward(origin: Origin, after: int | None) -> list[Observed]:
         lacking, last = lacking[is_near], last[is_near]
         still = 0.0 if origin.data.transform == "none" else values[last]
         more_keys = np.insert(keys, last + 1, lacking)
-        found.append(Observed(name, more_keys, np.insert(values, last + 1, still)))
+        found.append(RawColumn(name, more_keys, np.insert(values, last + 1, still)))
     return found
 
 
@@ -166,7 +166,7 @@ def _about_lacking(old: Series, new: Series) -> Iterator[str]:
                 yield f"{own.name}: it has no value {when}{more}, so {fate}"
 
 
-def _joined_by_date(old: Observed, new: Observed, where: str, zone: str | None) -> Observed:
+def _joined_by_date(old: RawColumn, new: RawColumn, where: str, zone: str | None) -> RawColumn:
     """Dates before the first that was fitted are left out. One date may have several values."""
     keys, values = (each[new.keys >= old.keys[0]] for each in (new.keys, new.values))
     places = old.keys.searchsorted(keys) + np.arange(len(keys)) - keys.searchsorted(keys)
@@ -182,10 +182,10 @@ def _joined_by_date(old: Observed, new: Observed, where: str, zone: str | None) 
             "Give only the later dates, or fit the revised data again"
         )
     longer = np.append(old.values, values[is_new])
-    return Observed(old.name, np.append(old.keys, keys[is_new]), longer)
+    return RawColumn(old.name, np.append(old.keys, keys[is_new]), longer)
 
 
-def _rows_before(old: Observed, new: Observed, where: str) -> int:
+def _rows_before(old: RawColumn, new: RawColumn, where: str) -> int:
     """What to add to the numbers of undated new rows, so that they follow or meet the old."""
     if (overlap := find_overlap(old.values, new.values)) is None:
         return int(1 + old.keys[-1])
@@ -209,7 +209,9 @@ def _rows_before(old: Observed, new: Observed, where: str) -> int:
     return int(old.keys[stop - 1] - new.keys[stop - 1 - overlap.offset])
 
 
-def _joined_by_row(old: Sequence[Observed], new: Sequence[Observed], where: str) -> list[Observed]:
+def _joined_by_row(
+    old: Sequence[RawColumn], new: Sequence[RawColumn], where: str
+) -> list[RawColumn]:
     """Without dates, the values of the fullest series show which rows were already fitted."""
     i = int(np.argmax([len(each.keys) for each in new]))
     last, shift = max(each.keys[-1] for each in old), _rows_before(old[i], new[i], where)
@@ -218,7 +220,7 @@ def _joined_by_row(old: Sequence[Observed], new: Sequence[Observed], where: str)
     for a, b in zip(old, new, strict=True):
         is_new = b.keys + shift > a.keys[-1]
         keys = np.append(a.keys, b.keys[is_new] + shift)
-        joined.append(Observed(a.name, keys, np.append(a.values, b.values[is_new])))
+        joined.append(RawColumn(a.name, keys, np.append(a.values, b.values[is_new])))
     return joined
 
 
@@ -245,7 +247,7 @@ class NewData:
         self._columns = {name_key(each.name): each for each in self.frame.series}
         self._columns |= {each.name: each for each in self.frame.series}
 
-    def column(self, name: str, is_alone: bool) -> Column | None:
+    def column(self, name: str, is_alone: bool) -> DataColumn | None:
         """The column of that name. Two lone series also match if either is without a name."""
         first, *others = self.frame.series
         if is_alone and not others and "y" in (name, first.name):
@@ -264,7 +266,7 @@ class NewData:
                 )
 
     def added_to(
-        self, series: Series, columns: Sequence[Column | None], carries: bool
+        self, series: Series, columns: Sequence[DataColumn | None], carries: bool
     ) -> tuple[Series, list[str]]:
         """The longer series, and warnings about it. `columns` has one for each in its origin.
 
@@ -273,7 +275,7 @@ class NewData:
         assert series.origin
         self._check_dates(series)
         frame, (data, own, regressors) = self.frame, series.origin
-        new, x = [Observed(each.name, each.keys[:0], each.values[:0]) for each in own], None
+        new, x = [RawColumn(each.name, each.keys[:0], each.values[:0]) for each in own], None
         for i, column in ((i, each) for i, each in enumerate(columns) if each):
             rows, theirs, _ = self._reader(column)
             if column.unreadable is not None or not np.isnan(column.values[rows]).all():

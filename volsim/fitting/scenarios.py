@@ -269,7 +269,7 @@ def _own_shocks(given: Any, wanted: _Wanted, series: tuple[int, ...]) -> Floats:
         raise InputError(
             f"shocks has the shape {shocks.shape}, and needs ({', '.join(map(str, shape))}): a row "
             "for each path, and a column for each "
-            f"step{', with a last axis of series' * bool(series)}"
+            f"step{', with a last axis of series' if series else ''}"
         )
     if not np.isfinite(shocks).all():
         path, step, *_ = np.argwhere(~np.isfinite(shocks))[0]

@@ -116,7 +116,7 @@ def propose(
     return lanes(0.0)
 
 
-class Task(NamedTuple):
+class ChainTask(NamedTuple):
     density: Code
     filter: Code  # its output is the log variance
     inputs: Floats  # a starting point, and then the constants
@@ -154,7 +154,7 @@ def log_density(walker: Walker, point: Vector) -> Lanes:
 
 
 @routine
-def begin(task: Task, size: int) -> Walker:
+def begin(task: ChainTask, size: int) -> Walker:
     """Start each chain at a random point near the given one, so that R-hat can show poor mixing."""
     density = Machine(task.density, empty(task.density.work), empty(task.data.shape[1]))
     gather(task.inputs, 0, density.work)
@@ -212,7 +212,7 @@ def keep(walker: Walker, records: Records, slot: int) -> None:
 
 
 @entry
-def sample(task: Task, records: Records) -> None:
+def sample(task: ChainTask, records: Records) -> None:
     walker = begin(task, len(records.points))
     value, accepts = log_density(walker, walker.point), lanes(0.0)
     for i in range(-task.burn_in, task.draws * task.thin):

@@ -173,7 +173,7 @@ def _describe(
             lowest[r, i] = ordered[i]
 
 
-class Description(NamedTuple):
+class OrderStatistics(NamedTuple):
     at_ranks: Floats  # (rows, ranks)
     lowest: Floats  # (rows, values). Up to any of the ranks, these are the values up to that rank
     moments: Floats  # (powers, the mean and the sd, rows), of the values and then of their squares
@@ -186,13 +186,13 @@ def describe(
     powers: int = 0,
     running: bool = False,
     first: int = 0,
-) -> Description:
+) -> OrderStatistics:
     """Describe each row from the `first` on, or if `running`, the sum of the rows up to each.
 
     `ranks` rise, and count from 0. If `lowest` is positive, `lowest` − 1 must be among them.
     """
     count = len(rows) - first
-    found = Description(
+    found = OrderStatistics(
         np.empty((count, len(ranks))), np.empty((count, lowest)), np.empty((powers, 2, count))
     )
     rows = flat(rows)

@@ -15,8 +15,8 @@ The first step has S = Z'Z, which is two-stage least squares.
 """
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from collections.abc import Callable
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 import scipy
@@ -194,7 +194,7 @@ class Gmm(Estimator):
     is not endogenous."""
 
     name = "gmm"
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         "singular": "the conditions repeat each other, or do not identify the parameters",
         "no_start": "the conditions are not finite at the starting values",
         "not_converged": "no minimum was found. Try other starting values",
@@ -227,7 +227,9 @@ class Gmm(Estimator):
         if self.moments and not self.start:
             raise SettingError("start", "must give each parameter of moments a starting value")
         for key in self.identity().keys() & (_LINEAR if self.moments else ("start",)):
-            raise SettingError(key, f"has no effect with{'out' * (not self.moments)} moments")
+            raise SettingError(
+                key, f"has no effect with{'out' if not self.moments else ''} moments"
+            )
         for name in (name for name in self.start if not name.isidentifier() or name == "j"):
             raise SettingError(f"start.{name}", "must be a Python name, and not j")
         if len(self._slopes) < len(self.endogenous) + len(self.exogenous):

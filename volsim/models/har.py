@@ -15,7 +15,7 @@ The log of a measure, and any series with negative values, is yₜ = mₜ + σv�
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -241,7 +241,7 @@ class Har(Forecaster, Refiltering):
     over the last day, week and month, and on any regressors."""
 
     name = "har"
-    advice: ClassVar[Mapping[str, str]] = SINGULAR
+    advice = SINGULAR
     expects_returns = False
     forecasts_a_measure = True
 

@@ -21,7 +21,7 @@ from pydantic import Field
 from volsim.core.autoregressive import Fitted, regress
 from volsim.core.base import Description, Process, WithResiduals, regression
 from volsim.core.batch import Batch, Layout
-from volsim.core.evidence import DrawsByName, Likelihood, Units, WithEvidence, summed
+from volsim.core.evidence import DataDensity, DrawsByName, Units, WithEvidence, summed
 from volsim.core.mcmc import BurnIn, Chain, Outcome, Schedule
 from volsim.core.priors import Prior, Support, arguments, fixed_values, normal_priors
 from volsim.core.regression.kernels import SINGULAR, augmented, split_fixed
@@ -44,7 +44,7 @@ def log_normal(values: Mapping[str, Number], row: Sequence[Number]) -> Number:
     return -0.5 * (LOG_2PI + log(variance) + error * error / variance)
 
 
-class Posterior(NamedTuple):
+class ConjugatePosterior(NamedTuple):
     fitted: Fitted  # the regression on the data and the priors' extra observations
     n: int
     precisions: Floats  # 1/sd²
@@ -54,7 +54,7 @@ class Posterior(NamedTuple):
     @classmethod
     def of(
         cls, v: Floats, priors: Floats, prior: tuple[float, float], sigma2: float
-    ) -> "Posterior":
+    ) -> "ConjugatePosterior":
         """The posterior given V = [X y], and a prior (mean, precision) for each coefficient."""
         means, precisions = priors.T
         rows = np.column_stack([np.eye(len(means)), means]) * np.sqrt(precisions)[:, None]
@@ -155,7 +155,7 @@ class LinearBayes(WithEvidence, WithResiduals):
     fixed. If all are proper it reports the exact log marginal likelihood, log_ml."""
 
     name = "linear.bayes"
-    advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **WithEvidence.advice}
+    advice = {**SINGULAR, **WithEvidence.advice}
     supports: ClassVar[Mapping[str, Support]] = {"sigma2": "positive"}
     has_ordinate = True
 
@@ -232,18 +232,20 @@ class LinearBayes(WithEvidence, WithResiduals):
             n=layout.n, beta=beta, design="random", sigma2=values["sigma2"]
         )
 
-    def _posterior(self, batch: Batch) -> Posterior:
+    def _posterior(self, batch: Batch) -> ConjugatePosterior:
         names, fixed = self._ols.parameters(batch.layout), fixed_values(self.priors)
         x, known_mean = split_fixed(self._ols.design(batch), names, fixed)
         a, b = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
         v = augmented(x, batch.y[:, self.ar_lags :] - known_mean)
-        return Posterior.of(v, normal_priors(self.priors, names), (a, b), fixed.get("sigma2", 0.0))
+        return ConjugatePosterior.of(
+            v, normal_priors(self.priors, names), (a, b), fixed.get("sigma2", 0.0)
+        )
 
-    def likelihood(self, batch: Batch) -> Likelihood:
+    def likelihood(self, batch: Batch) -> DataDensity:
         v = augmented(self._ols.design(batch), batch.y[:, self.ar_lags :])[0]
         names = [name for name in self.sampled(batch.layout) if name != "sigma2"]
         ordinate = functools.partial(self._posterior(batch).log_ordinate, names)
-        return Likelihood(summed(log_normal, v), self._units, ordinate)
+        return DataDensity(summed(log_normal, v), self._units, ordinate)
 
     def prepare(self, batch: Batch) -> Chain:
         posterior = self._posterior(batch)

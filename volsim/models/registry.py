@@ -1,6 +1,7 @@
 """Every process and method, by the name that a job uses. A new model is added here."""
 
 from volsim.core.base import Estimator, Process
+from volsim.core.fit_result import OwnTable
 from volsim.models.ar1_errors.estimators import Ar1Bayes, Ar1Exact, Ar1Mle
 from volsim.models.ar1_errors.process import Ar1Errors
 from volsim.models.arima.correlations import Acf, YuleWalker
@@ -35,69 +36,35 @@ from volsim.models.tv_gqarch_m.em import TvEm
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 from volsim.models.unit_roots import Adf, EngleGranger, Kpss, PhillipsPerron
 
-_PROCESSES: list[type[Process]] = [
-    Harvey,
-    Ar1Errors,
-    Sv,
-    Garch,
-    HarProcess,
-    Swarch,
-    MsGarch,
-    TvGqarchM,
-    Arima,
-    RandomWalk,
-    Var,
-    Vecm,
-    Dcc,
-    Msv,
-    Iv,
-    Target,
-]
-_METHODS: list[type[Estimator]] = [
-    HarveyTwoStep,
-    HarveyMle,
-    HarveyBayes,
-    Ar1Mle,
-    Ar1Bayes,
-    Ar1Exact,
-    Ols,
-    SvBayes,
-    SvQml,
-    SvGmm,
-    GarchMle,
-    GarchBayes,
-    Har,
-    SwarchMle,
-    MsGarchMle,
-    MsGarchBayes,
-    TvBayes,
-    TvEm,
-    ArchLm,
-    LjungBox,
-    SignBias,
-    OlsSize,
-    PathStatistics,
-    ArimaMle,
-    YuleWalker,
-    Acf,
-    Adf,
-    PhillipsPerron,
-    Kpss,
-    EngleGranger,
-    Johansen,
-    VecmJohansen,
-    VarOls,
-    Granger,
-    DccMle,
-    MsvBayes,
-    Gmm,
-    LinearBayes,
-    Rejection,
-    Resampling,
-    Metropolis,
-    RatioOfUniforms,
-]
+PROCESSES: dict[str, type[Process]] = {}
+METHODS: dict[str, type[Estimator]] = {}
+OWN_TABLES: dict[str, OwnTable] = {}
 
-PROCESSES = {process.name: process for process in _PROCESSES}
-METHODS = {method.name: method for method in _METHODS}
-OWN_TABLES = {table.name: table for method in _METHODS for table in method.tables}
+
+def register(*family: type[Process] | type[Estimator]) -> None:
+    for each in family:
+        if issubclass(each, Process):
+            PROCESSES[each.name] = each
+        else:
+            METHODS[each.name] = each
+            OWN_TABLES.update({table.name: table for table in each.tables})
+
+
+register(Harvey, HarveyTwoStep, HarveyMle, HarveyBayes)
+register(Ar1Errors, Ar1Mle, Ar1Bayes, Ar1Exact)
+register(Ols)
+register(Sv, SvBayes, SvQml, SvGmm)
+register(Garch, GarchMle, GarchBayes)
+register(HarProcess, Har)
+register(Swarch, MsGarch, SwarchMle, MsGarchMle, MsGarchBayes)
+register(TvGqarchM, TvBayes, TvEm)
+register(ArchLm, LjungBox, SignBias, OlsSize)
+register(PathStatistics)
+register(Arima, ArimaMle, YuleWalker, Acf)
+register(Adf, PhillipsPerron, Kpss, EngleGranger)
+register(RandomWalk, Var, Vecm, Johansen, VecmJohansen, VarOls, Granger)
+register(Dcc, DccMle)
+register(Msv, MsvBayes)
+register(Iv, Gmm)
+register(LinearBayes)
+register(Target, Rejection, Resampling, Metropolis, RatioOfUniforms)

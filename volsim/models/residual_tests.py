@@ -8,8 +8,7 @@ ols.size is not a test: it estimates the size of the usual t test of a first lag
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -36,7 +35,7 @@ def _residuals(x: Floats, y: Floats) -> tuple[Floats, dict[str, np.ndarray]]:
 
 
 class _Test(Estimator):
-    advice: ClassVar[Mapping[str, str]] = SINGULAR
+    advice = SINGULAR
 
     ar_lags: Annotated[Whole, Field(ge=0, le=200)] = 0
     """Lags of y in the regression whose residuals are tested. It always has a constant."""
@@ -167,7 +166,7 @@ class OlsSize(Estimator):
     it implies. For GARCH(1,1) their true values come from the asymptotic formula."""
 
     name = "ols.size"
-    advice: ClassVar[Mapping[str, str]] = SINGULAR
+    advice = SINGULAR
 
     def parameters(self, layout: Layout) -> list[str]:
         return ["variance_ratio", "size"]

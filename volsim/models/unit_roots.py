@@ -1,7 +1,5 @@
 """Tests of a unit root in a series, or in the residuals of a regression between series.
 
-The tests adf, phillips_perron, kpss and engle_granger.
-
 The last is the Dickey-Fuller test on the residuals of a cointegrating regression (Engle and Granger
 1987). The formulas are in `statistics` and `stationarity`.
 

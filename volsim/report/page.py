@@ -76,7 +76,7 @@ def _block(block: Block, draw: Callable[[Plot], Drawn]) -> str:
         own = block.content
         content = as_html(own) if isinstance(own, Sheet) else f"<pre>{html.escape(own)}</pre>"
         return f"<details><summary>{escaped(block.title)}</summary>{content}</details>"
-    return f"<p{' class=warning' * isinstance(block, WarningNote)}>{escaped(block)}</p>"
+    return f"<p{' class=warning' if isinstance(block, WarningNote) else ''}>{escaped(block)}</p>"
 
 
 def page(title: str, sections: Sequence[Section], draw: Callable[[Plot], Drawn]) -> bytes:

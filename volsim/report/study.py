@@ -12,7 +12,7 @@ from volsim.inference.measures import RATES
 from volsim.report.figures.curves import by_parameter, curve, heat_map, side_by_side
 from volsim.report.figures.distributions import Distributions
 from volsim.report.figures.plots import Plot, left_out
-from volsim.report.figures.sweeps import LABEL, Layout, Row, levels
+from volsim.report.figures.sweeps import LABEL, Arrangement, Row, levels
 from volsim.report.page import Block, Folded, Section
 from volsim.report.tables.sheet import Column, Sheet
 from volsim.report.tables.summaries import PARTIAL_RATES, partial_counts, stored_sheet
@@ -39,8 +39,8 @@ def _rows(table: Any, keys: list[str]) -> list[Row]:
     return table.select([*keys, "truth", "completed", "failed", *measures]).to_pylist()
 
 
-def _layout(chosen: Selection, rows: list[Row], against: str | None) -> Layout:
-    return Layout.of(rows, chosen.keys, against, levels(chosen.labels, LABEL))
+def _layout(chosen: Selection, rows: list[Row], against: str | None) -> Arrangement:
+    return Arrangement.of(rows, chosen.keys, against, levels(chosen.labels, LABEL))
 
 
 def _of(chosen: Selection, parameter: str) -> Any:
@@ -77,7 +77,7 @@ def figures(chosen: Selection, against: str | None) -> Iterator[Plot]:
         yield from (each for each in blocks if isinstance(each, Plot))
 
 
-def _curves(chosen: Selection, name: str, whole: Layout) -> Iterator[Plot]:
+def _curves(chosen: Selection, name: str, whole: Arrangement) -> Iterator[Plot]:
     for each, words in _MEASURES.items():
         if (layout := whole.with_values(each)).lines:
             yield curve(layout, each, f"{words} of {name}", _targets(chosen).get(each))

@@ -175,7 +175,7 @@ def _without(connection: Any, rows: Any, repeats: list[tuple[int, int, int]]) ->
     return rows.join(connection.from_arrow(table), f"cell = twice{within}", how="anti")
 
 
-class Result:
+class QueryResult:
     """The rows of a query. None is given out before the bytes behind it have been checked."""
 
     def __init__(self, connection: Any, scanner: Scanner) -> None:
@@ -267,7 +267,7 @@ def _register(scanner: Scanner, snapshot: Snapshot, sql: str, in_order: bool) ->
 
 
 @contextlib.contextmanager
-def execute(snapshot: Snapshot, sql: str, in_order: bool = False) -> Iterator[Result]:
+def execute(snapshot: Snapshot, sql: str, in_order: bool = False) -> Iterator[QueryResult]:
     """The query's result, which waits to be fetched."""
     others = "".join(f"{name}, " for name in SCHEMAS if snapshot.kind == "fit")
     tables = f"The tables are {others}estimates and summary"
@@ -283,7 +283,7 @@ def execute(snapshot: Snapshot, sql: str, in_order: bool = False) -> Iterator[Re
                 if not connection.extract_statements(sql):
                     raise InputError(f"the query is empty. {tables}")
                 _register(scanner, snapshot, sql, in_order)
-                yield Result(connection.execute(sql), scanner)
+                yield QueryResult(connection.execute(sql), scanner)
             except duckdb.CatalogException as error:
                 raise InputError(f"{str(error).splitlines()[0]} {tables}") from None
             except RuntimeError as error:

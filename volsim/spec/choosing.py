@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from volsim.core.base import Estimator, Model, Process
-from volsim.core.settings import SettingError, Table
+from volsim.core.settings import NumberFile, SettingError
 from volsim.data.files.objects import table_of
 from volsim.data.files.sources import read_matrix, read_table
 from volsim.data.files.text import as_path, read_text
@@ -38,14 +38,14 @@ class Reader:
         """`data` is an array or a table from Python, which stands in for the file of a fit."""
         self._locate, self._open_fit, self._data = locate, open_fit, data
         self._fits: dict[str, FittedSource] = {}
-        self._tables: dict[str, Table] = {}
+        self._tables: dict[str, NumberFile] = {}
         self.files: dict[str, Any] = {}
         """By name: a file's path, a table from Python, or the fits taken from a folder."""
 
-    def __call__(self, name: str) -> Table:
+    def __call__(self, name: str) -> NumberFile:
         if name not in self._tables:
             self.files[name] = self._locate(name)
-            self._tables[name] = Table(name, read_matrix(self.files[name]))
+            self._tables[name] = NumberFile(name, read_matrix(self.files[name]))
         return self._tables[name]
 
     def fit(self, written: Any, select: Mapping[str, Any]) -> FittedSource:
@@ -89,7 +89,7 @@ def _users(name: Any, where: str, read: Reader) -> type[Model] | None:
         else:
             return None
     except ValueError as error:
-        raise InputError(f"{where}{':' * isinstance(error, InputError)} {error}") from None
+        raise InputError(f"{where}{':' if isinstance(error, InputError) else ''} {error}") from None
     try:
         return model_of(function)
     except ValueError as error:

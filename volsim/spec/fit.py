@@ -21,9 +21,7 @@ from volsim.spec.settings_grid import Grid, SettingsGrid, candidates, shown
 @dataclass(frozen=True)
 class FitJob(Job):
     kind: ClassVar[Kind] = "fit"
-    unused_keys: ClassVar[frozenset[str]] = frozenset(
-        {"replicates", "common_shocks", "significance", "precision"}
-    )
+    unused_keys = frozenset({"replicates", "common_shocks", "significance", "precision"})
 
     plan: Plan
     tables: list[SettingsGrid[Any]]

@@ -15,7 +15,7 @@ from volsim.core.batch import Layout
 from volsim.core.priors import Prior
 from volsim.core.regression.process import MAX_N
 from volsim.core.restrictions import WithHoldBack
-from volsim.core.settings import Settings, Table, build, dotted
+from volsim.core.settings import NumberFile, Settings, build, dotted
 from volsim.errors import InputError, brief, suggest
 from volsim.fitting.scenarios import FittedSource
 from volsim.plugins.function import Function
@@ -158,7 +158,9 @@ class SettingsGrid(Generic[S]):
     def resolved(self) -> dict[str, Any]:
         """The table with its defaults filled in."""
         first = self.variants[0]
-        files = {name: value.name for name, value in first if isinstance(value, Table | Function)}
+        files = {
+            name: value.name for name, value in first if isinstance(value, NumberFile | Function)
+        }
         table = first.model_dump(mode="json", exclude_none=True) | files
         # Which settings exist can depend on a user's function, and that can be swept.
         functions = (
@@ -189,7 +191,7 @@ def _shown(settings: Settings, key: Key) -> Any:
     if not settings.has_setting(key[0]):
         return None
     value = settings.setting(key[0])
-    if isinstance(value, Table | Function | FittedSource):
+    if isinstance(value, NumberFile | Function | FittedSource):
         return value.name
     if isinstance(value, list | dict | Prior):
         field = settings.attributes()[key[0]]

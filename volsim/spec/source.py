@@ -1,7 +1,4 @@
-"""Find a job, read it as plain values, and apply `--set KEY=VALUE` assignments to it.
-
-Apply the command line's `--set KEY=VALUE` assignments to a job.
-"""
+"""Find a job, read it as plain values, and apply `--set KEY=VALUE` assignments to it."""
 
 import datetime
 import itertools

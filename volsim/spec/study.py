@@ -27,7 +27,7 @@ _MAX_ROWS = 10**11
 _FEWEST_REPLICATES = 20
 
 
-class Replicate(Settings):
+class WhichDataset(Settings):
     """Which dataset of a process is meant."""
 
     seed: Seed
@@ -169,7 +169,7 @@ class StudyJob(SimulatedJob):
 @dataclass(frozen=True)
 class CalibrationJob(SimulatedJob):
     kind: ClassVar[Kind] = "calibration"
-    unused_keys: ClassVar[frozenset[str]] = frozenset({"common_shocks", "precision"})
+    unused_keys = frozenset({"common_shocks", "precision"})
 
     subject: SettingsGrid[Calibrate]
 

@@ -24,7 +24,7 @@ from volsim.core.regression.process import MAX_REGRESSORS
 from volsim.core.settings import build
 from volsim.core.updating import Refiltering
 from volsim.data.notation.numbered_dates import UNIT
-from volsim.data.series.observations import Observed, Origin
+from volsim.data.series.observations import Origin, RawColumn
 from volsim.data.series.preparing import Series
 from volsim.data.table import Data
 from volsim.errors import InputError, argument
@@ -79,7 +79,7 @@ def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, FittedState]:
     (names, counts) = zip(*about["columns"], strict=True)
     spans = itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(counts)]))
     columns_at = zip(names, spans, strict=True)
-    columns = tuple(Observed(name, keys[at], values[at]) for name, at in columns_at)
+    columns = tuple(RawColumn(name, keys[at], values[at]) for name, at in columns_at)
     count = len(about["means"])
     origin = Origin(_data(json.dumps(about["data"])), columns[:count], columns[count:])
     starts = np.frombuffer(row["starts"], "<f8").reshape(about["runs"], -1, len(about["names"]))

@@ -1,7 +1,5 @@
 """Which replicates of which cells are stored, where, and how to read them back in order.
 
-Which replicates of which cells are stored, and where.
-
 Parts can overlap, as after a file was copied. Their bits are then equal, and the first is used.
 """
 

@@ -52,7 +52,6 @@ class SummaryTask(Protocol):
 
     @property
     def seconds(self) -> float: ...
-
     def run(self, folder: Folder) -> Any: ...
 
 

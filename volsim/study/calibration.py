@@ -68,7 +68,6 @@ class Calibrate(Settings):
 
 def _draw_from_priors(method: Mcmc, layout: Layout, streams: Streams) -> dict[str, Floats]:
     """Parameters drawn from the priors. A replicate redraws until the model admits them."""
-
     priors = {name: prior for name, prior in method.all_priors(layout).items() if prior}
     values, wanted = dict[str, Floats](), np.ones(len(streams.replicates), bool)
     for attempt in range(_MOST_ATTEMPTS):
@@ -112,7 +111,6 @@ class CalibrationCell(SimulatedCell):
 
     def estimate(self, replicates: range, batch: Batch) -> Estimates:
         """The rank of each true value among the draws, jittered to be exactly uniform on (0, 1)."""
-
         method, streams = self.estimator, self.draws(replicates)
         values = _draw_from_priors(method, self.layout, streams)
         ranked = {name: values[name] for name in self.parameters}

@@ -10,7 +10,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.fitted import NEGATIVE
 from volsim.core.joint.estimator import HOLDINGS
 from volsim.core.regression.process import MAX_N, MAX_VALUES
-from volsim.core.settings import SettingError, Table, Whole, checks_settings
+from volsim.core.settings import NumberFile, SettingError, Whole, checks_settings
 from volsim.data.files.objects import table_of
 from volsim.data.table import Data
 from volsim.fitting.forecasts import future_regressors
@@ -36,7 +36,7 @@ def _opened(written: Any, info: ValidationInfo) -> FittedSource:
     return found
 
 
-def _future(written: Any, info: ValidationInfo) -> Table | None:
+def _future(written: Any, info: ValidationInfo) -> NumberFile | None:
     if "fit" not in info.data:
         return None
     if not (fit := info.data["fit"]).needs_regressors or info.data.get("start") != "end":
@@ -45,7 +45,7 @@ def _future(written: Any, info: ValidationInfo) -> Table | None:
     is_file = isinstance(written, str)
     table = info.context.table(Data(path=written)) if is_file else table_of(written, Data())
     found = future_regressors(table, fit.series, fit.regressors, info.data.get("n"))
-    return Table(written if is_file else "as listed", found.values)
+    return NumberFile(written if is_file else "as listed", found.values)
 
 
 _BY_NAME = PlainSerializer(lambda given: given and given.name)
@@ -67,7 +67,7 @@ class FittedProcess(Process):
     start: Literal["end", "sample"] = "end"
     n: Annotated[Whole, Field(ge=1, le=MAX_N)] | None = None
     shocks: Shocks = "model"
-    regressors: Annotated[Table | None, PlainValidator(_future), _BY_NAME] = None
+    regressors: Annotated[NumberFile | None, PlainValidator(_future), _BY_NAME] = None
 
     @property
     def _length(self) -> int:

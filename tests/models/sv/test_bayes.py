@@ -10,7 +10,7 @@ from tests.helpers import assert_mean, batch_of, calibration, fixed, run, stream
 from tests.models.sv.oracle import smooth
 from volsim.core.settings import build
 from volsim.models.registry import METHODS
-from volsim.models.sv.bayes import Posterior, SvBayes
+from volsim.models.sv.bayes import SvBayes, SvPosterior
 
 SAMPLERS = ["fast", "single_move"]
 UNIT = {"normal": [0, 1]}
@@ -51,7 +51,7 @@ def test_calibration(tmp_path, sampler, settings):
 def test_a_sampler_that_drops_a_jacobian_fails_calibration(tmp_path, monkeypatch):
     class Broken(SvBayes):
         def prepare(self, batch):
-            posterior = Posterior(self, batch)
+            posterior = SvPosterior(self, batch)
             model = posterior._model  # takes the density of σ² for that of σ
             posterior._model = model._replace(sigma2=model.sigma2._replace(power=1.0))
             return posterior.chain

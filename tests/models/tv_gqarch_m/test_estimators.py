@@ -8,22 +8,26 @@ import volsim
 from tests.helpers import assert_mean, calibration, fixed, point, run, sp500, streams
 from tests.models.tv_gqarch_m.test_process import plain_loop
 from volsim.models.tv_gqarch_m import moves
-from volsim.models.tv_gqarch_m.guide import Path
-from volsim.models.tv_gqarch_m.model import NAMES, Theta
+from volsim.models.tv_gqarch_m.guide import LatentPath
+from volsim.models.tv_gqarch_m.model import NAMES, TvTheta
 from volsim.numerics import entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.streams import open_stream
 
-STRONG = Theta(delta=0.4, phi=0.8, sigma_u=0.5, omega=0.2, alpha=0.3, gamma=0.3, beta=0.5)
+STRONG = TvTheta(delta=0.4, phi=0.8, sigma_u=0.5, omega=0.2, alpha=0.3, gamma=0.3, beta=0.5)
 BAYES, EM = "tv_gqarch_m.bayes", "tv_gqarch_m.em"
 
 
 @entry
 def _sweep(theta, returns, xs, hs, naive, states):
     n, given = returns.shape[1], empty(theta.shape[1])
-    r, path, spare = empty(n), Path(empty(n), empty(n + 1)), Path(empty(n), empty(n + 1))
+    r, path, spare = (
+        empty(n),
+        LatentPath(empty(n), empty(n + 1)),
+        LatentPath(empty(n), empty(n + 1)),
+    )
     gather(theta, 0, given)
-    p = Theta(given[0], given[1], given[2], given[3], given[4], given[5], given[6])
+    p = TvTheta(given[0], given[1], given[2], given[3], given[4], given[5], given[6])
     for first in range(0, len(returns), lane_count()):
         stream = open_stream(states, first)
         gather(returns, first, r)

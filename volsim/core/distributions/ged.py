@@ -7,7 +7,6 @@ It is normal at ν = 2, and has fatter tails below that.
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
 
 from volsim.core.distributions.base import (
     NORMAL,
@@ -46,7 +45,7 @@ class Ged(Symmetric):
         ),
     )
     nests = NORMAL
-    nesting_values: ClassVar[Shapes] = {"nu": 2.0}
+    nesting_values = {"nu": 2.0}
     has_kink = True
     has_exponential_moments = True  # true for ν > 1, which the bounds of the search ensure
 

@@ -14,7 +14,6 @@ A negative λ makes the lower tail the heavier.
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
 
 import numpy as np
 
@@ -66,7 +65,7 @@ class StudentT(Symmetric):
         ),
     )
     nests = NORMAL
-    nesting_values: ClassVar[Shapes] = {"nu": _LARGEST_SEARCHED}
+    nesting_values = {"nu": _LARGEST_SEARCHED}
     draw_seconds = 9e-9
     has_exponential_moments = False
 
@@ -149,7 +148,7 @@ class SkewT(Distribution):
     title = "skewed t"
     parameters = (*STUDENT_T.parameters, _SKEW)
     nests = STUDENT_T
-    nesting_values: ClassVar[Shapes] = {"skew": 0.0}
+    nesting_values = {"skew": 0.0}
     draw_seconds = 1.5e-8
     has_exponential_moments = False
 

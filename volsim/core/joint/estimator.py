@@ -2,12 +2,11 @@
 
 import math
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from volsim.core.batch import Batch, Layout
-from volsim.core.fit_result import OwnTable
 from volsim.core.forecasting import Forecaster, check_paths
 from volsim.core.joint import forecasting
 from volsim.core.joint.forecasting import JointModel, Portfolio, Positions, Weights
@@ -37,8 +36,8 @@ def collinearity(batch: Batch) -> str | None:
 
 
 class JointForecaster(Forecaster):
-    fit_only: ClassVar[frozenset[str]] = Forecaster.fit_only | set(HOLDINGS)
-    tables: ClassVar[tuple[OwnTable, ...]] = (CORRELATIONS,)
+    fit_only = Forecaster.fit_only | set(HOLDINGS)
+    tables = (CORRELATIONS,)
 
     weights: Weights = None
     """In a fit, the shares of wealth in a portfolio whose risk is forecast: "equal", a list in the

@@ -1,7 +1,5 @@
 """Forecasts of several series: of each one, of each pair's covariance, and of a portfolio.
 
-Fitted models of several series.
-
 Their shocks are (paths, steps, series), uncorrelated and of unit variance. The lower Cholesky
 factor of the date's correlation matrix mixes them, so the first series gets the first shock alone.
 

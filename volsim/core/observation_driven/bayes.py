@@ -30,14 +30,14 @@ from volsim.numerics.arrays import flat
 from volsim.numerics.recursions.interpreter import numbers_of
 from volsim.numerics.streams import States, Streams
 
-Sampler = Callable[[LogPosterior, metropolis.Task, metropolis.Records], tuple[Any, Flags]]
+Sampler = Callable[[LogPosterior, metropolis.ChainTask, metropolis.Records], tuple[Any, Flags]]
 """Runs the chains and fills in the records. It returns their `Paths.own`, and any warnings."""
 
 _MOST_FILTERED = 1000  # the most draws of a chain for which the volatility path is filtered
 
 
 def plain_sampler(
-    _: LogPosterior, task: metropolis.Task, records: metropolis.Records
+    _: LogPosterior, task: metropolis.ChainTask, records: metropolis.Records
 ) -> tuple[Any, Flags]:
     metropolis.sample(task, records)
     return {}, {}
@@ -63,7 +63,7 @@ class Posterior:
         ends = np.empty((filtered_draws, count, log_posterior.filter.code.results))
         records = metropolis.Records(kept_points, np.empty((1, lane_count())), trace, ends, every)
         given = (flat(sample.inputs(self._starts[rows])), flat(sample.data), states)
-        task = metropolis.Task(
+        task = metropolis.ChainTask(
             log_posterior.density.code, log_posterior.filter.code, *given, *schedule[:3]
         )
         own, warnings = self._sampler(log_posterior, task, records)

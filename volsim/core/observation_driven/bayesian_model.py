@@ -15,13 +15,13 @@ import json
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from math import inf
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from volsim.core.base import Batching
 from volsim.core.batch import Batch, Layout
-from volsim.core.evidence import DrawsByName, Likelihood, Units
+from volsim.core.evidence import DataDensity, DrawsByName, Units
 from volsim.core.mcmc import BurnIn, Draws, Mcmc
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.sample import Specification, Symbols
@@ -41,13 +41,13 @@ def _is_known(x: Number) -> bool:
 
 class BayesianModel(ConditionalEstimator, Mcmc):
     batching = Batching(has_few_lanes=True)
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **ConditionalEstimator.advice,
         "no_start": "no stationary model was found that the priors allow. Check any fixed values",
         "stuck": "a parameter never moved. Try more burn_in, and check the priors",
         "low_ess": "under 100 effective draws. Try more draws, or raise thin",
     }
-    study_only: ClassVar[frozenset[str]] = Mcmc.study_only
+    study_only = Mcmc.study_only
 
     burn_in: BurnIn = 3000
     """Iterations discarded at the start of each chain, during which the sampler tunes itself."""
@@ -208,7 +208,7 @@ def _programs(spec: Specification, names: tuple[str, ...]) -> tuple[Program, Pro
     return density, Program([*point, *given], [], ends)
 
 
-def likelihood(method: BayesianModel, batch: Batch) -> Likelihood:
+def likelihood(method: BayesianModel, batch: Batch) -> DataDensity:
     (spec, sample) = method.standardised(batch, fixed_values(method.priors))
     names = tuple(method.prior_families(batch.layout))
     density, ends = _programs(spec, names)
@@ -221,4 +221,4 @@ def likelihood(method: BayesianModel, batch: Batch) -> Likelihood:
         each = zip(names, found[::2], found[1::2], strict=True)
         return {name: (zero, one - zero) for name, zero, one in each if name not in method.priors}
 
-    return Likelihood(lambda values: density(rows(values), sample.data)[0][:, 0], units)
+    return DataDensity(lambda values: density(rows(values), sample.data)[0][:, 0], units)

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -30,7 +29,7 @@ MAX_PARAMETERS = 60
 
 
 class ConditionalEstimator(RegressionForecaster):
-    advice: ClassVar[Mapping[str, str]] = SINGULAR | DEGENERATE
+    advice = SINGULAR | DEGENERATE
 
     ar_lags: Order = 0
     """Lags of y in the mean. Each lag costs one observation."""
@@ -87,8 +86,9 @@ class ConditionalEstimator(RegressionForecaster):
     def description(self, layout: Layout) -> Description:
         mean, dynamics = self.mean_model(layout), self.dynamics_for(layout)
         name, equations = dynamics.description()
+        name += " in mean" if mean.in_mean else ""
         return Description(
-            f"{mean.title()}{name}{' in mean' * mean.in_mean} with {dynamics.dist.title} errors",
+            f"{mean.title()}{name} with {dynamics.dist.title} errors",
             [regression([each.name for each in mean.parameters], "uₜ"), *equations],
         )
 

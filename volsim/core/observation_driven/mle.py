@@ -9,7 +9,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from math import inf
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from volsim.numerics.streams import Streams
 
 
 class Mle(ConditionalEstimator, Searcher):
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **ConditionalEstimator.advice,
         "not_converged": "no maximum was found. The series may be too short for this model, or "
         "have outliers or long runs of one value",

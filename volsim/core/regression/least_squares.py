@@ -12,7 +12,7 @@ responses.
 """
 
 from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -82,7 +82,7 @@ def fit(vs: Floats, n: int, robust: bool, lags: int, tables: Floats, singular: F
 
 
 class LeastSquares(WithResiduals):
-    advice: ClassVar[Mapping[str, str]] = SINGULAR
+    advice = SINGULAR
 
     ar_lags: Annotated[Whole, Field(ge=0, le=MAX_REGRESSORS)] = 0
     """Lags of y to include. Each lag costs one observation."""

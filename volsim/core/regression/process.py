@@ -13,14 +13,14 @@ from pydantic import Field, PlainValidator, ValidationInfo, field_serializer
 from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.base import NORMAL
-from volsim.core.settings import Real, SettingError, Table, Whole, checks_settings
+from volsim.core.settings import NumberFile, Real, SettingError, Whole, checks_settings
 from volsim.errors import brief, suggest
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
 # Judge, Hill, Griffiths and Lee (1980), The Theory and Practice of Econometrics, p. 156.
 # fmt: off
-_JUDGE = Table("judge", np.transpose([
+_JUDGE = NumberFile("judge", np.transpose([
     [14.53, 15.30, 15.92, 17.41, 18.37, 18.83, 18.84, 19.71, 20.01, 20.26,
      20.77, 21.17, 21.34, 22.91, 22.96, 23.69, 24.82, 25.54, 25.63, 28.73],
     [16.74, 16.81, 19.50, 22.12, 22.34, 17.47, 20.24, 20.37, 12.71, 22.98,
@@ -38,7 +38,7 @@ Observations = Annotated[Whole, Field(ge=2, le=MAX_N)]
 Coefficients = Annotated[list[Real], Field(min_length=1, max_length=MAX_REGRESSORS)]
 
 
-def _parse(written: Any, info: ValidationInfo) -> str | Table:
+def _parse(written: Any, info: ValidationInfo) -> str | NumberFile:
     if not isinstance(written, str):
         raise ValueError(f'must be "judge", "random" or the path of a file, not {brief(written)}')
     if written in _BUILT_IN:
@@ -51,14 +51,14 @@ def _parse(written: Any, info: ValidationInfo) -> str | Table:
         raise ValueError(f"cannot be used: {error}{hint}") from None
 
 
-Design = Annotated[str | Table, PlainValidator(_parse)]
+Design = Annotated[str | NumberFile, PlainValidator(_parse)]
 
 
-def fixed_design(design: str | Table, n: int, regressors: int) -> Floats | None:
+def fixed_design(design: str | NumberFile, n: int, regressors: int) -> Floats | None:
     """The (n, regressors) matrix that every replicate shares, or None if each draws its own."""
     if design == "random":
         return None
-    table = design if isinstance(design, Table) else _JUDGE
+    table = design if isinstance(design, NumberFile) else _JUDGE
     if n > len(table.values):
         raise SettingError(
             "n",
@@ -89,7 +89,7 @@ def _check_rank(x: Floats) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def checksum(design: str | Table, n: int, regressors: int) -> str | None:
+def checksum(design: str | NumberFile, n: int, regressors: int) -> str | None:
     """A hash of the numbers that a fixed design uses. Refuses one that is too short or singular."""
     x = fixed_design(design, n, regressors)
     if x is None:
@@ -142,7 +142,7 @@ class Regression(Process):
         checksum(self.design, self.n, k)
 
     @field_serializer("design")
-    def _design_by_content(self, design: str | Table) -> str:
+    def _design_by_content(self, design: str | NumberFile) -> str:
         if isinstance(design, str):
             return design
         return f"a file with checksum {checksum(design, self.n, len(self.beta))}"

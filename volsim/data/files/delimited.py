@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from volsim.data.files.rows import Grid, Numbers, Row, kind_of
+from volsim.data.files.rows import CellGrid, Numbers, TextRow, kind_of
 from volsim.data.files.text import arrow_reader
 from volsim.data.notation.columns import Cells, is_numeral, matches, tidy, to_number
 from volsim.data.table import MAX_CELLS_BY_CELL, check_size
@@ -217,7 +217,7 @@ def _telling(numbers: Numbers, unusual: Numbers, empty: Numbers, width: int) -> 
     return numbers[is_near]
 
 
-def read_grid(chunks: Chunks, origin: str, decimal: str | None = None) -> Grid:
+def read_grid(chunks: Chunks, origin: str, decimal: str | None = None) -> CellGrid:
     pieces = sorted(_pieces(chunks, origin, decimal), key=lambda piece: len(piece[1]))
     ends, parts = np.cumsum([0, *(len(at) for at, _ in pieces)]), [own for _, own in pieces]
     places = np.zeros(ends[-1] + 1, np.int32)  # of each row, when the pieces are laid end to end
@@ -233,11 +233,11 @@ def read_grid(chunks: Chunks, origin: str, decimal: str | None = None) -> Grid:
             f"{origin} has too many titles or empty lines among its rows. The limit is "
             f"{MAX_CELLS_BY_CELL:,} cells in the rows near them"
         )
-    among, rows = ends.searchsorted(places[shown], "right") - 1, list[Row]()
+    among, rows = ends.searchsorted(places[shown], "right") - 1, list[TextRow]()
     for i in np.unique(among):
         within = pa.array(places[at := shown[among == i]] - ends[i])
         lines = zip(*(cells.take(within).to_pylist() for cells in parts[i]), strict=True)
-        rows += map(Row.of, at.tolist(), map(list, lines))
+        rows += map(TextRow.of, at.tolist(), map(list, lines))
 
     def columns(wanted: Numbers) -> list[Cells]:
         low, high = int((at := places[wanted]).min()), int(at.max())
@@ -250,4 +250,4 @@ def read_grid(chunks: Chunks, origin: str, decimal: str | None = None) -> Grid:
         )
         return [x.slice(low - start, len(at)) if is_a_run else x.take(at - start) for x in whole]
 
-    return Grid(numbers, sorted(rows), columns)
+    return CellGrid(numbers, sorted(rows), columns)

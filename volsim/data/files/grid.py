@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from volsim.data.files.rows import Grid, Row, kind_of
+from volsim.data.files.rows import CellGrid, TextRow, kind_of
 from volsim.data.notation.columns import Cells, as_texts, column_of, distinct, matches
 from volsim.data.notation.dates import dates_across, is_date
 from volsim.data.notation.numbered_dates import DIGITS, are_numbered_dates
@@ -31,16 +31,15 @@ class Headings(NamedTuple):
     levels: list[list[str]]  # each column's cells in all the rows of headings, if there are several
 
 
-def _cells(row: Row) -> list[str]:
+def _cells(row: TextRow) -> list[str]:
     names = [" ".join(cell.split()) for cell in row.cells]
     names[0] = names[0].removeprefix("# ")
     bare = list(map(without_brackets, names))
     return bare if all(a != b for a, b in zip(names, bare, strict=True) if a) else names
 
 
-def _choose(above: list[Row], numbered: list[bool], width: int, wanted: list[str]) -> int:
+def _choose(above: list[TextRow], numbered: list[bool], width: int, wanted: list[str]) -> int:
     """The row that names the wanted columns, or else the one that looks most like headings."""
-
     keys = [name_key(row.cells[0]).rstrip(":") for row in above]
 
     def merit(i: int) -> tuple[int, ...]:
@@ -60,7 +59,7 @@ def _choose(above: list[Row], numbered: list[bool], width: int, wanted: list[str
     return max(range(len(above)), key=merit)
 
 
-def _spread(row: Row, width: int, first: int) -> list[str]:
+def _spread(row: TextRow, width: int, first: int) -> list[str]:
     """A row of headings, with each merged cell copied into the empty cells to its right."""
     cells = (_cells(row) + [""] * width)[:width]
     for j in range(2, width) if any(cells[1 : max(first, 1) + 1]) else ():
@@ -68,7 +67,7 @@ def _spread(row: Row, width: int, first: int) -> list[str]:
     return cells
 
 
-def _stack(above: list[Row], numbered: list[bool], chosen: int) -> list[int]:
+def _stack(above: list[TextRow], numbered: list[bool], chosen: int) -> list[int]:
     """The chosen row, and those that adjoin it, nearest first."""
     found = [chosen]
     for step in (1, -1):
@@ -82,7 +81,7 @@ def _stack(above: list[Row], numbered: list[bool], chosen: int) -> list[int]:
 
 
 def find_headings(
-    above: list[Row], numbered: list[bool], width: int, numeric: list[int], wanted: list[str]
+    above: list[TextRow], numbered: list[bool], width: int, numeric: list[int], wanted: list[str]
 ) -> Headings | None:
     """The headings in the rows above the data, or None if there are none.
 
@@ -121,10 +120,10 @@ def find_headings(
     return Headings(chosen, names, levels)
 
 
-class Shape:
+class RowShape:
     """What the rows of data look like, judged by a sample of the file's last three quarters."""
 
-    def __init__(self, rows: Sequence[Row], data: Data) -> None:
+    def __init__(self, rows: Sequence[TextRow], data: Data) -> None:
         self._codes, later = data.text_codes, rows[len(rows) // 4 :]
         sample = [row.cells for row in later[:: max(1, len(later) // _SAMPLE)]]
         sample = [cells for cells in sample if "number" in map(self._kind, cells)]
@@ -148,18 +147,18 @@ class Shape:
     def _kind(self, cell: str) -> str:
         return kind_of(cell, self._codes)
 
-    def _numeric_cells(self, row: Row) -> list[str]:
+    def _numeric_cells(self, row: TextRow) -> list[str]:
         return [row.cells[j] for j in self.numeric if j < len(row.cells)]
 
-    def has_number(self, row: Row) -> bool:
+    def has_number(self, row: TextRow) -> bool:
         own = self._numeric_cells(row)
         some = any(self._kind(cell) == "number" or re.search(r"\d[.,]\d+$", cell) for cell in own)
         return some and not row.is_comment
 
-    def date_of(self, row: Row) -> str:
+    def date_of(self, row: TextRow) -> str:
         return row.cells[self.date] if self.date is not None and self.date < len(row.cells) else ""
 
-    def is_data(self, row: Row) -> bool:
+    def is_data(self, row: TextRow) -> bool:
         if self.date is not None:
             cell = self.date_of(row)
             is_year = bool(_YEAR.fullmatch(cell)) and self.has_number(row)
@@ -168,7 +167,7 @@ class Shape:
         kinds = set(map(self._kind, self._numeric_cells(row)))
         return bool(kinds) and kinds <= {"number", "missing"} and not row.counts_from_zero
 
-    def is_damaged_data(self, row: Row) -> bool:
+    def is_damaged_data(self, row: TextRow) -> bool:
         """Whether a row is data with a fault in it, as opposed to a total or a footnote."""
         if self.date is None:
             is_label = self._kind(row.cells[0]) == "text" and not _YEAR.match(row.cells[0])
@@ -176,7 +175,7 @@ class Shape:
         has_digits = re.search(r"\d\d", self.date_of(row))
         return self.has_number(row) and bool(has_digits) and not _WORDS.match(row.cells[0])
 
-    def is_codes(self, row: Row, below: Sequence[Row]) -> bool:
+    def is_codes(self, row: TextRow, below: Sequence[TextRow]) -> bool:
         """Whether a row under the headings holds codes that describe the series, and not data.
 
         Such a row has words in place of a date, or else no date and whole numbers above fractions.
@@ -189,7 +188,7 @@ class Shape:
         return whole and not any(later)
 
 
-def _names(headings: list[str], body: Sequence[Row], shape: Shape) -> list[str]:
+def _names(headings: list[str], body: Sequence[TextRow], shape: RowShape) -> list[str]:
     # R writes no heading over its row names. Whole numbers may be decimals split at their commas.
     has_points = any(re.search(r"\d\.\d", cell) for row in body[:_SAMPLE] for cell in row.cells)
     labelled = 0 not in shape.numeric or [row.cells[0] for row in body[:2]] == ["1", "2"]
@@ -201,7 +200,7 @@ def _names(headings: list[str], body: Sequence[Row], shape: Shape) -> list[str]:
     return [""] * min(room, max(len(row.cells) for row in body if shape.is_data(row)))
 
 
-def _is_tickers(row: Row, below: Sequence[Row], wanted: Sequence[str]) -> bool:
+def _is_tickers(row: TextRow, below: Sequence[TextRow], wanted: Sequence[str]) -> bool:
     """Whether whole numbers, such as tickers, head columns of quite other numbers."""
     names = row.cells
     if not all(name.isdigit() and len(name) > 2 for name in names):
@@ -212,12 +211,12 @@ def _is_tickers(row: Row, below: Sequence[Row], wanted: Sequence[str]) -> bool:
     return bool(set(names) & set(wanted)) or (len(names) > 1 and unlike and fractions)
 
 
-def _is_span(row: Row, shape: Shape) -> bool:
+def _is_span(row: TextRow, shape: RowShape) -> bool:
     """Whether a row only gives the first and the last year of a wider table."""
     return len(row.cells) == 2 < shape.width - 1 and all(map(_YEAR.fullmatch, row.cells))
 
 
-def _first_of_data(rows: list[Row], shape: Shape, wanted: Sequence[str]) -> int | None:
+def _first_of_data(rows: list[TextRow], shape: RowShape, wanted: Sequence[str]) -> int | None:
     first = None
     for i, row in enumerate(rows):
         if shape.is_data(row) and len(row.cells) >= min(shape.width, 2):
@@ -234,8 +233,8 @@ def _first_of_data(rows: list[Row], shape: Shape, wanted: Sequence[str]) -> int 
     return first
 
 
-def _last_of_data(rows: list[Row], shape: Shape, first: int) -> int:
-    def ends(row: Row) -> bool:
+def _last_of_data(rows: list[TextRow], shape: RowShape, first: int) -> int:
+    def ends(row: TextRow) -> bool:
         return shape.has_number(row) and (shape.is_data(row) or shape.is_damaged_data(row))
 
     last = next((i for i in reversed(range(first, len(rows))) if ends(rows[i])), first)
@@ -244,7 +243,7 @@ def _last_of_data(rows: list[Row], shape: Shape, first: int) -> int:
     return last
 
 
-def _row_of_dates(rows: list[Row], shape: Shape) -> int | None:
+def _row_of_dates(rows: list[TextRow], shape: RowShape) -> int | None:
     """The index of a row of headings that are dates, above rows that are not, or None."""
     for i, row in enumerate(rows[: min(_MOST_TITLES, len(rows) - 1)]):
         if len(row.cells) >= max(shape.width - 1, 3) and (dates := dates_across(row.cells)):
@@ -268,12 +267,12 @@ def _are_words(columns: list[Cells], at: int | None, headings: list[str]) -> Any
     return same
 
 
-def find_table(grid: Grid, rows: list[Row], origin: str, data: Data) -> RawTable:
+def find_table(grid: CellGrid, rows: list[TextRow], origin: str, data: Data) -> RawTable:
     """The table in these of the grid's rows."""
-    shape = Shape(rows, data)
+    shape = RowShape(rows, data)
     top = _row_of_dates(rows, shape) if shape.date is None or data.layout == "rows" else None
     if top is not None:
-        shape = Shape(rows[top + 1 :], data)
+        shape = RowShape(rows[top + 1 :], data)
     start = 0 if top is None else top + 1
     if not shape.numeric or (first := _first_of_data(rows[start:], shape, data.wanted)) is None:
         raise InputError(f"{origin} has no column of numbers")
@@ -295,7 +294,7 @@ def find_table(grid: Grid, rows: list[Row], origin: str, data: Data) -> RawTable
     outside = rows[:first] + rows[last + 1 :]
     titles = {x.wording for x in outside if not shape.has_number(x) and not shape.is_data(x)}
 
-    def is_aside(row: Row) -> bool:
+    def is_aside(row: TextRow) -> bool:
         if row.cells == headings or row.is_comment or row.wording in titles:
             return True
         may_be = row.is_footnote or shape.date is not None

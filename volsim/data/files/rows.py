@@ -14,13 +14,13 @@ Numbers = NDArray[np.integer]  # of rows, as a spreadsheet shows them
 _FOOTNOTE = re.compile(r"(?i)([*†‡]+|[(\[]?\d[)\]/]) *[^\W\d]|(note|source)s?:")
 
 
-class Row(NamedTuple):
+class TextRow(NamedTuple):
     number: int
     cells: list[str]  # without the empty ones at the end
     width: int  # counting those
 
     @classmethod
-    def of(cls, number: int, cells: list[str]) -> "Row":
+    def of(cls, number: int, cells: list[str]) -> "TextRow":
         width = len(cells)
         while cells and not cells[-1]:
             cells.pop()
@@ -46,9 +46,9 @@ class Row(NamedTuple):
         return (re.sub(r"\d+", "#", self.cells[0]),) if is_title else tuple(self.cells)
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     numbers: Numbers  # of all the rows that hold anything
-    rows: list[Row]  # those that show the layout: all but the middle of a long run of data
+    rows: list[TextRow]  # those that show the layout: all but the middle of a long run of data
     columns: Callable[[Numbers], list[Cells]]  # the columns of any rows
 
     def places(self, numbers: list[int]) -> Numbers:

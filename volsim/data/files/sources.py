@@ -22,7 +22,7 @@ import pyarrow as pa
 from volsim.data.files.blocks import choose_table
 from volsim.data.files.delimited import read_grid
 from volsim.data.files.objects import from_arrow, from_pandas
-from volsim.data.files.rows import Row
+from volsim.data.files.rows import TextRow
 from volsim.data.files.text import chunks_of, encoding_of, read_text, unreadable
 from volsim.data.files.workbooks import from_html, from_workbook
 from volsim.data.notation import columns
@@ -176,7 +176,7 @@ def read_table(given: Path, data: Data) -> RawTable:
         return _from_text(path, origin, data, is_html)
 
 
-def _is_numbers(row: Row) -> bool:
+def _is_numbers(row: TextRow) -> bool:
     has_number = any(map(columns.is_numeral, row.cells)) or all(map(columns.is_missing, row.cells))
     return has_number and not row.counts_from_zero and not row.is_comment
 
@@ -188,7 +188,7 @@ def read_matrix(path: Path) -> Floats:
         raise InputError(f"{path} has no rows of numbers")
     headings, numbers = grid.rows[top - 1].cells if top else [], grid.numbers[top:]
     lines = zip(*map(columns.as_texts, grid.columns(numbers)), strict=True)
-    body = list(map(Row.of, numbers.tolist(), map(list, lines)))
+    body = list(map(TextRow.of, numbers.tolist(), map(list, lines)))
     try:
         mark = columns.decimal_mark(cell for row in body for cell in row.cells)
     except ValueError as error:
@@ -199,7 +199,7 @@ def read_matrix(path: Path) -> Floats:
     if numbered and all(mark in cell for row in body[1:] for cell in row.cells):
         raise InputError(f"{path}, row 1: 0, 1, … could be headings or data. Name the columns")
 
-    def number(row: Row, column: int) -> float:
+    def number(row: TextRow, column: int) -> float:
         cell = row.cells[column] if column < len(row.cells) else ""
         value = columns.to_number(cell, mark)
         if value is None or not math.isfinite(value):

@@ -12,7 +12,7 @@ import numpy as np
 
 from volsim.core.settings import SettingError
 from volsim.data.files.blocks import choose_table
-from volsim.data.files.rows import Grid, Numbers, Row
+from volsim.data.files.rows import CellGrid, Numbers, TextRow
 from volsim.data.notation.columns import Cells, column_of, text_of
 from volsim.data.table import Data, RawTable, check_size, name_key
 from volsim.errors import InputError, brief, suggest
@@ -22,7 +22,7 @@ _MAX_UNPACKED = 10**9
 
 def _table(lines: list[list[Any]], origin: str, data: Data) -> RawTable:
     check_size(origin, len(lines) - 1, max(map(len, lines), default=0), by_cell=True)
-    rows = [Row.of(i, list(map(text_of, line))) for i, line in enumerate(lines, 1)]
+    rows = [TextRow.of(i, list(map(text_of, line))) for i, line in enumerate(lines, 1)]
     rows = [row._replace(width=len(row.cells)) for row in rows if row.cells]
 
     def columns(wanted: Numbers) -> list[Cells]:
@@ -30,7 +30,7 @@ def _table(lines: list[list[Any]], origin: str, data: Data) -> RawTable:
         count = max(map(len, own))
         return [column_of([x[j] if j < len(x) else "" for x in own]) for j in range(count)]
 
-    return choose_table(Grid(np.array([x.number for x in rows]), rows, columns), origin, data)
+    return choose_table(CellGrid(np.array([x.number for x in rows]), rows, columns), origin, data)
 
 
 def _check_size(path: Path, origin: str) -> None:

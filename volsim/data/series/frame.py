@@ -44,7 +44,7 @@ _PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?$"
 _MAX_SERIES = 50_000
 
 
-class Column(NamedTuple):
+class DataColumn(NamedTuple):
     name: str
     values: Floats  # NaN where missing or unreadable
     unreadable: Bools | None = None
@@ -112,11 +112,11 @@ def _numbers(cells: Cells, mark: str, codes: frozenset[str]) -> tuple[Floats, An
     return values, bad if bad.any() else None
 
 
-def read_column(name: str, cells: Cells, mark: str, data: Data) -> Column:
+def read_column(name: str, cells: Cells, mark: str, data: Data) -> DataColumn:
     values, bad = (cells, None) if is_typed(cells, "f") else _numbers(cells, mark, data.text_codes)
     if marks := [code for code in data.missing if not isinstance(code, str)]:
         values = np.where(np.isin(values, marks), np.nan, values)
-    return Column(name, values, bad, None if bad is None else cells)
+    return DataColumn(name, values, bad, None if bad is None else cells)
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,8 @@ class Frame:
     dates: Dates | None  # in UTC if there is a zone
     zone: str | None
     frequencies: NDArray[np.int8] | None  # of each row's date, if they differ
-    series: list[Column]
-    regressors: list[Column]  # one without `rows` has those of the series that it goes with
+    series: list[DataColumn]
+    regressors: list[DataColumn]  # one without `rows` has those of the series that it goes with
     notes: list[str]
     warnings: list[str]
     settled: dict[str, Any] = field(default_factory=dict)
@@ -181,14 +181,14 @@ def _unique(names: list[str], columns: Sequence[int]) -> list[str]:
     return names
 
 
-def _read(table: RawTable, chosen: Sequence[int], mark: str, data: Data) -> dict[int, Column]:
+def _read(table: RawTable, chosen: Sequence[int], mark: str, data: Data) -> dict[int, DataColumn]:
     named = [j for j in chosen if j not in table.labels]
     names = [table.names[j] or (f"column_{j + 1}" if named[1:] else "y") for j in chosen]
     pairs = zip(_unique(names, chosen), chosen, strict=True)
     return {j: read_column(name, table.columns[j], mark, data) for name, j in pairs}
 
 
-def _by_name(columns: list[Column], groups: Groups, names: Iterable[str]) -> list[Column]:
+def _by_name(columns: list[DataColumn], groups: Groups, names: Iterable[str]) -> list[DataColumn]:
     """A series for each column and name. With one column, it is called by the name alone."""
     return [
         x._replace(name=f"{x.name} {name}" if columns[1:] else name, rows=groups.rows[name])
@@ -197,10 +197,10 @@ def _by_name(columns: list[Column], groups: Groups, names: Iterable[str]) -> lis
 
 
 def _named_series(
-    table: RawTable, columns: list[Column], groups: Groups | None, names: list[str], key: str
-) -> list[Column]:
+    table: RawTable, columns: list[DataColumn], groups: Groups | None, names: list[str], key: str
+) -> list[DataColumn]:
     """The series of a long table that `names` ask for, with or without their column's heading."""
-    known: dict[str, list[Column]] = {}
+    known: dict[str, list[DataColumn]] = {}
     for name in groups.rows if groups and names else ():
         assert groups
         own = _by_name(columns, groups, [name])

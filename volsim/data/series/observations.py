@@ -9,7 +9,7 @@ from volsim.data.notation import zones
 from volsim.data.notation.dates import FREQUENCIES, date_text
 from volsim.data.notation.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import period_ends
-from volsim.data.series.frame import Column, Frame
+from volsim.data.series.frame import DataColumn, Frame
 from volsim.data.table import Data
 from volsim.errors import InputError, brief, counted
 from volsim.numerics import Bools, Floats, Integers
@@ -76,13 +76,14 @@ def rows_in_use(frame: Frame, data: Data, rows: Indices | None = None) -> tuple[
     return rows[inside], notes
 
 
-def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[Any, list[str]]:
+def _usable(frame: Frame, column: DataColumn, rows: Indices, data: Data) -> tuple[Any, list[str]]:
     """The rows that have a value, their keys and values. Only those to resample share a date."""
     if column.unreadable is not None and (bad := column.unreadable[rows]).any():
         index = int(rows[bad.argmax()])
         text = column.cells[index].as_py()
         hint = f'. If it stands for a missing value, add "{text}" to data.missing'
-        hint *= len(text) < 20 and text.isprintable() and not any(map(str.isdigit, text))
+        if len(text) >= 20 or not text.isprintable() or any(map(str.isdigit, text)):
+            hint = ""
         raise InputError(f"{frame.place(index, column.name)}: {brief(text)} is not a number{hint}")
     values = column.values[rows]
     if frame.dates is None and np.count_nonzero(np.isfinite(values)) == len(rows) > 0:
@@ -124,7 +125,7 @@ def _usable(frame: Frame, column: Column, rows: Indices, data: Data) -> tuple[An
     return (kept, keys, values), notes
 
 
-class Observed(NamedTuple):
+class RawColumn(NamedTuple):
     """A column's values as they were read, before any resampling or transform."""
 
     name: str
@@ -136,15 +137,15 @@ class Origin(NamedTuple):
     """All that a series was made from, so that it can be made again with later observations."""
 
     data: Data
-    series: tuple[Observed, ...]  # several, in a system
-    regressors: tuple[Observed, ...]
+    series: tuple[RawColumn, ...]  # several, in a system
+    regressors: tuple[RawColumn, ...]
 
 
 class Observations(NamedTuple):
     values: Floats
     rows: Indices  # for messages: the last row that each value comes from
     keys: NDArray[np.generic]  # dates, or else the rows again
-    observed: Observed
+    observed: RawColumn
 
     def at(self, kept: Bools) -> "Observations":
         return Observations(self.values[kept], self.rows[kept], self.keys[kept], self.observed)
@@ -165,10 +166,10 @@ def aggregate_of(values: Floats, data: Data) -> str:
 
 
 def observations(
-    frame: Frame, column: Column, rows: Indices, data: Data
+    frame: Frame, column: DataColumn, rows: Indices, data: Data
 ) -> tuple[Observations, list[str]]:
     (kept, keys, values), notes = _usable(frame, column, rows, data)
-    observed = Observed(column.name, keys, values)
+    observed = RawColumn(column.name, keys, values)
     if frame.dates is None or not data.resample:
         return Observations(values, kept, observed.keys, observed), notes
     every_end = period_ends(frame.local_dates[kept], data.resample)

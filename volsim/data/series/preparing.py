@@ -15,12 +15,12 @@ from volsim.data.notation import zones
 from volsim.data.notation.dates import date_text
 from volsim.data.notation.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import following, following_instants, long_gaps
-from volsim.data.series.frame import Column, Frame
+from volsim.data.series.frame import DataColumn, Frame
 from volsim.data.series.observations import (
     Indices,
     Observations,
-    Observed,
     Origin,
+    RawColumn,
     aggregate_of,
     observations,
     rows_in_use,
@@ -137,7 +137,7 @@ class Prepared(NamedTuple):
     in_system: bool = False
 
 
-def _warnings(frame: Frame, column: Column, rows: Indices) -> list[str]:
+def _warnings(frame: Frame, column: DataColumn, rows: Indices) -> list[str]:
     values = column.values[rows]
     marks = np.isin(values, _USUAL_MARKS)
     if not marks.any() or (values[~marks] < values[marks].max() / 2).any():
@@ -158,7 +158,7 @@ def _about_gaps(dates: Dates) -> list[str]:
     ]
 
 
-def _about_jumps(frame: Frame, observed: Observed, may_split: bool) -> list[str]:
+def _about_jumps(frame: Frame, observed: RawColumn, may_split: bool) -> list[str]:
     lines, jumps = [], suspect_jumps(observed.values, may_split)
     for i, what in jumps[-_MOST_JUMPS:]:
         key = observed.keys[i : i + 1]
@@ -186,18 +186,18 @@ class ColumnReader:
         data = data.model_copy(update={"transform": "none"}) if frame.regressors else data
         return [observations(frame, x, self.rows_of(x, rows), data)[0] for x in frame.regressors]
 
-    def rows_of(self, regressor: Column, rows: Indices) -> Indices:
+    def rows_of(self, regressor: DataColumn, rows: Indices) -> Indices:
         own = regressor.rows
         return rows if own is None else rows_in_use(self.frame, self.data, own)[0]
 
-    def __call__(self, column: Column) -> tuple[Indices, list[Observations], list[str]]:
+    def __call__(self, column: DataColumn) -> tuple[Indices, list[Observations], list[str]]:
         if self._shared:
             return *self._shared, []
         rows, notes = rows_in_use(self.frame, self.data, column.rows)
         return rows, self._regressors(rows), notes
 
 
-def _prepare(reader: ColumnReader, column: Column, only: Any = None) -> Prepared:
+def _prepare(reader: ColumnReader, column: DataColumn, only: Any = None) -> Prepared:
     """Transform one column into a series, keeping just the dates or rows in `only` if given."""
     frame, data, (rows, regressors, notes) = reader.frame, reader.data, reader(column)
     own, more = observations(frame, column, rows, data)
@@ -210,7 +210,7 @@ def _prepare(reader: ColumnReader, column: Column, only: Any = None) -> Prepared
         lacks = data.transform.replace("_", " ").removesuffix("s")
         where = frame.place(sources[i], column.name)
         hint = f". If it stands for a missing value, set data.missing = {levels[i]:g}"
-        hint *= levels[i] in (0, *_USUAL_MARKS) and not data.resample
+        hint = hint if levels[i] in (0, *_USUAL_MARKS) and not data.resample else ""
         raise InputError(f"{where}: {what} is {levels[i]:g}, which has no {lacks}{hint}")
     lowest = own.observed.values.min()
     warnings = _warnings(frame, column, rows) if lowest <= max(_USUAL_MARKS) else []

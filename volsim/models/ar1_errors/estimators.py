@@ -10,7 +10,7 @@ import numpy as np
 from volsim.core.base import Description, Process, WithResiduals
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table
-from volsim.core.evidence import Likelihood, WithEvidence, summed
+from volsim.core.evidence import DataDensity, WithEvidence, summed
 from volsim.core.mcmc import Chain, Outcome, Schedule
 from volsim.core.parameters import CORRELATION, POSITIVE, numbered_values
 from volsim.core.priors import Prior, Support, arguments, fixed_values, normal_priors
@@ -83,7 +83,7 @@ class Ar1Mle(_OverGrid, WithFixed):
 
     name = "ar1_errors.mle"
     revision = 2
-    advice: ClassVar[Mapping[str, str]] = SINGULAR | {
+    advice = SINGULAR | {
         "no_maximum": "the likelihood rises all the way to rho = ±1, as it can when n is tiny",
         "not_converged": "no maximum was found with these fixed values",
     }
@@ -123,7 +123,7 @@ class Ar1Exact(_OverGrid):
     """The posterior means and sds of ar1_errors.bayes with its default priors, by quadrature."""
 
     name = "ar1_errors.exact"
-    advice: ClassVar[Mapping[str, str]] = SINGULAR
+    advice = SINGULAR
 
     def parameters(self, layout: Layout) -> list[str]:
         return _names(layout)
@@ -151,7 +151,7 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
 
     name = "ar1_errors.bayes"
     revision = 2
-    advice: ClassVar[Mapping[str, str]] = {**SINGULAR, **WithEvidence.advice}
+    advice = {**SINGULAR, **WithEvidence.advice}
     supports: ClassVar[Mapping[str, Support]] = {"rho": "correlation", "sigma2": "positive"}
 
     proposal: Literal["uniform", "normal"] = "normal"
@@ -194,8 +194,8 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
             n=layout.n, beta=beta, design="random", rho=values["rho"], sigma2=values["sigma2"]
         )
 
-    def likelihood(self, batch: Batch) -> Likelihood:
-        return Likelihood(summed(_log_density, augmented(batch.x, batch.y)[0]))
+    def likelihood(self, batch: Batch) -> DataDensity:
+        return DataDensity(summed(_log_density, augmented(batch.x, batch.y)[0]))
 
     def prepare(self, batch: Batch) -> Chain:
         betas, fixed = numbered("beta", batch.layout.regressors), fixed_values(self.priors)
@@ -207,7 +207,7 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
         shape, scale = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
         of_rho = posterior.RhoPrior(a, b, mean, 1 / (sd * sd), fixed.get("rho", math.nan))
         of_sigma2 = posterior.Sigma2Prior(shape, scale, fixed.get("sigma2", math.nan))
-        priors = posterior.Priors(normal_priors(self.priors, betas), of_rho, of_sigma2)
+        priors = posterior.Ar1Priors(normal_priors(self.priors, betas), of_rho, of_sigma2)
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             normal, out = self.proposal == "normal", (draws, singular[rows])

@@ -43,14 +43,14 @@ _BISECTIONS = 18  # the secant step that follows squares the error
 _REACH = 3.3  # the last node is 4·10⁻¹² from ±1
 
 
-class Moments(NamedTuple):
+class CrossProducts(NamedTuple):
     levels: Matrix
     differences: Matrix
     ends: Matrix
 
 
 class Ssr(NamedTuple):
-    """The three sums of `Moments` for the residuals at some β. They give the SSR at any ρ."""
+    """The three sums of `CrossProducts` for the residuals at some β. They give the SSR at any ρ."""
 
     levels: Lanes
     differences: Lanes
@@ -58,9 +58,12 @@ class Ssr(NamedTuple):
 
 
 @routine
-def moments_of(v: Matrix) -> Moments:
+def moments_of(v: Matrix) -> CrossProducts:
     size = v.columns
-    moments, row = Moments(empty(size, size), empty(size, size), empty(size, size)), empty(size)
+    moments, row = (
+        CrossProducts(empty(size, size), empty(size, size), empty(size, size)),
+        empty(size),
+    )
     for matrix in moments:
         linalg.clear(matrix)
     for t in range(v.rows):
@@ -82,7 +85,7 @@ def _mix(levels: Lanes, differences: Lanes, ends: Lanes, rho: Lanes) -> Lanes:
 
 
 @kernel
-def moments_at(moments: Moments, rho: Lanes, out: Matrix) -> None:
+def moments_at(moments: CrossProducts, rho: Lanes, out: Matrix) -> None:
     """Write the cross-products V*'V* of the data quasi-differenced at ρ into `out`."""
     for i in range(out.rows):
         for j in range(i + 1):
@@ -92,7 +95,7 @@ def moments_at(moments: Moments, rho: Lanes, out: Matrix) -> None:
 
 
 @kernel
-def ssr_of(moments: Moments, b: Vector) -> Ssr:
+def ssr_of(moments: CrossProducts, b: Vector) -> Ssr:
     levels, differences, ends = moments
     return Ssr(
         linalg.quadratic_form(levels, b),
@@ -113,7 +116,7 @@ def ssr_slope(ssr: Ssr, rho: Lanes) -> Lanes:
 
 
 @routine
-def _score(moments: Moments, n: int, size: Size, rho: Lanes) -> Lanes:
+def _score(moments: CrossProducts, n: int, size: Size, rho: Lanes) -> Lanes:
     """The score dℓ/dρ. As β is at its optimum, only the SSR's direct dependence on ρ counts."""
     factor, b = local(size, size), local(size)
     moments_at(moments, rho, factor)
@@ -124,7 +127,7 @@ def _score(moments: Moments, n: int, size: Size, rho: Lanes) -> Lanes:
 
 
 @routine
-def _loglik(moments: Moments, n: int, rho: Lanes) -> tuple[Lanes, Matrix]:
+def _loglik(moments: CrossProducts, n: int, rho: Lanes) -> tuple[Lanes, Matrix]:
     """The concentrated log likelihood ℓ(ρ), and the LDL' factor of V*'V*."""
     size = moments.levels.rows
     factor = empty(size, size)
@@ -145,7 +148,7 @@ def _next_bracket(grid: Floats, scores: Vector, start: Lanes) -> tuple[Lanes, La
 
 
 @routine
-def _refine(moments: Moments, n: int, size: Size, low: Lanes, high: Lanes) -> Lanes:
+def _refine(moments: CrossProducts, n: int, size: Size, low: Lanes, high: Lanes) -> Lanes:
     at_low, at_high = _score(moments, n, size, low), _score(moments, n, size, high)
     for _ in range(_BISECTIONS):
         middle = 0.5 * (low + high)
@@ -156,7 +159,7 @@ def _refine(moments: Moments, n: int, size: Size, low: Lanes, high: Lanes) -> La
 
 
 @routine
-def _maximise(moments: Moments, n: int, size: Size, grid: Floats) -> Lanes:
+def _maximise(moments: CrossProducts, n: int, size: Size, grid: Floats) -> Lanes:
     """ρ̂, or NaN if the likelihood has no peak inside (−1, 1)."""
     scores = empty(len(grid))
     for i in range(len(grid)):

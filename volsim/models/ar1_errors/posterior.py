@@ -11,7 +11,7 @@ With τ = 1/σ², X* the quasi-differenced regressors, and SSR(ρ) the sum of sq
 each combined with its prior. ρ is proposed uniformly, or from a normal distribution. The chain
 moves coefficients b on the orthogonalised columns.
 
-The exact posterior of a regression with AR(1) errors, by quadrature over ρ on `grid.nodes`.
+The exact posterior of a regression with AR(1) errors, by quadrature over ρ on `likelihood.nodes`.
 
 The priors are flat on β and ρ, and 1/σ² on σ². With m = n − k and X* the quasi-differenced X,
 
@@ -29,7 +29,14 @@ import numpy as np
 from volsim.core.mcmc import Schedule
 from volsim.core.regression.kernels import flag, load, prior_moments, record_beta
 from volsim.inference.asymptotic import ESTIMATE, SE, nan_table
-from volsim.models.ar1_errors.likelihood import Moments, Ssr, moments_at, moments_of, ssr_at, ssr_of
+from volsim.models.ar1_errors.likelihood import (
+    CrossProducts,
+    Ssr,
+    moments_at,
+    moments_of,
+    ssr_at,
+    ssr_of,
+)
 from volsim.numerics import Floats, entry, kernel, lane_count, linalg, routine, streams
 from volsim.numerics.arrays import Matrix, Size, Vector, as_lanes, empty, fill, flat, local, scatter
 from volsim.numerics.elementary import exp, log, log_of_ordinary
@@ -55,13 +62,13 @@ class Sigma2Prior(NamedTuple):
     fixed: float
 
 
-class Priors(NamedTuple):
+class Ar1Priors(NamedTuple):
     beta: Floats  # rows of (mean, precision)
     rho: RhoPrior
     sigma2: Sigma2Prior
 
 
-class State(NamedTuple):
+class Ar1State(NamedTuple):
     rho: Lanes
     log_edges: Lanes  # the function `log_edges` at this ρ
     tau: Lanes
@@ -76,7 +83,9 @@ def log_edges(rho: Lanes, prior: RhoPrior) -> Lanes:
 
 
 @kernel
-def draw_beta(state: State, moments: Moments, prior: Matrix, stream: Stream, b: Vector) -> None:
+def draw_beta(
+    state: Ar1State, moments: CrossProducts, prior: Matrix, stream: Stream, b: Vector
+) -> None:
     precision = local(b.rows, b.rows)
     moments_at(moments, state.rho, precision)
     for i in range(b.rows):
@@ -89,8 +98,8 @@ def draw_beta(state: State, moments: Moments, prior: Matrix, stream: Stream, b: 
 
 @kernel
 def update_rho(
-    state: State, ssr: Ssr, prior: RhoPrior, normal_proposal: bool, stream: Stream
-) -> tuple[State, Mask]:
+    state: Ar1State, ssr: Ssr, prior: RhoPrior, normal_proposal: bool, stream: Stream
+) -> tuple[Ar1State, Mask]:
     """A Metropolis-Hastings step for ρ, with log density `log_edges` + slope ρ − precision ρ²/2.
 
     The normal proposal is the Gaussian part, which then cancels. Where it would put little mass
@@ -110,18 +119,18 @@ def update_rho(
     edges = log_edges(rho, prior)
     accepted = (abs(rho) < 1) & (streams.log_uniform(stream) < log_ratio + edges - state.log_edges)
     rho, edges = where(accepted, rho, state.rho), where(accepted, edges, state.log_edges)
-    return State(rho, edges, state.tau), accepted
+    return Ar1State(rho, edges, state.tau), accepted
 
 
 @kernel
-def draw_tau(state: State, ssr: Ssr, n: int, prior: Sigma2Prior, stream: Stream) -> State:
+def draw_tau(state: Ar1State, ssr: Ssr, n: int, prior: Sigma2Prior, stream: Stream) -> Ar1State:
     rate = fma(0.5, ssr_at(ssr, state.rho), prior.scale)
     gamma = streams.gamma_variate(stream, n / 2 + prior.shape)
-    return State(state.rho, state.log_edges, gamma / rate)
+    return Ar1State(state.rho, state.log_edges, gamma / rate)
 
 
 @kernel
-def _start(moments: Moments, n: int, priors: Priors) -> State:
+def _start(moments: CrossProducts, n: int, priors: Ar1Priors) -> Ar1State:
     """Start ρ at the OLS residuals' first autocorrelation, and σ² at SSR(ρ)/n."""
     k = moments.levels.rows - 1
     ssr = Ssr(moments.levels[k, k], moments.differences[k, k], moments.ends[k, k])
@@ -129,7 +138,7 @@ def _start(moments: Moments, n: int, priors: Priors) -> State:
     if not isnan(priors.rho.fixed):
         rho = lanes(priors.rho.fixed)
     tau = n / ssr_at(ssr, rho) if isnan(priors.sigma2.fixed) else lanes(1 / priors.sigma2.fixed)
-    return State(rho, log_edges(rho, priors.rho), tau)
+    return Ar1State(rho, log_edges(rho, priors.rho), tau)
 
 
 @entry
@@ -137,7 +146,7 @@ def _chain(
     inputs: tuple[Floats, States],
     shape: tuple[int, Size],
     normal_proposal: bool,
-    priors: Priors,
+    priors: Ar1Priors,
     schedule: Schedule,
     out: tuple[Floats, Floats, Floats],
 ) -> None:
@@ -173,7 +182,7 @@ def _chain(
 def sample(
     v: Floats,
     normal_proposal: bool,
-    priors: Priors,
+    priors: Ar1Priors,
     states: States,
     schedule: Schedule,
     out: tuple[Floats, Floats],
@@ -188,7 +197,7 @@ def sample(
 
 @routine
 def _given_rho(
-    moments: Moments, ols: Matrix, m: int, size: Size, rho: Lanes, out: tuple[Vector, Vector]
+    moments: CrossProducts, ols: Matrix, m: int, size: Size, rho: Lanes, out: tuple[Vector, Vector]
 ) -> Lanes:
     """log p(ρ | y) up to a constant. Fills in the mean and variance of (β, ρ, σ²) given ρ."""
     k, factor, b, diagonal = size - 1, local(size, size), local(size), local(size)
@@ -209,7 +218,7 @@ def _given_rho(
 
 
 @routine
-def _integrate(moments: Moments, ols: Matrix, m: int, size: Size, grid: Floats) -> Matrix:
+def _integrate(moments: CrossProducts, ols: Matrix, m: int, size: Size, grid: Floats) -> Matrix:
     """Posterior means and sds, in one pass with weights relative to the largest density so far."""
     count = size + 1
     mean, variance, given = empty(count), empty(count), (empty(count), empty(count))

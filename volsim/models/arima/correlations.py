@@ -104,7 +104,7 @@ class YuleWalker(WithResiduals):
     """Choose the order by this criterion, and report it. Later coefficients are zero."""
 
     def description(self, layout: Layout) -> Description:
-        name = f"AR({'up to ' * bool(self.criterion)}{self.ar_lags})"
+        name = f"AR({'up to ' if self.criterion else ''}{self.ar_lags})"
         return Description(name, [regression(self.parameters(layout), "uₜ")])
 
     def parameters(self, layout: Layout) -> list[str]:

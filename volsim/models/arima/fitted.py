@@ -20,8 +20,7 @@ from volsim.inference import levinson
 from volsim.inference.forecasts import Forecasts, of_normal
 from volsim.models.arima import polynomials
 from volsim.models.arima.filter import Arma, step
-from volsim.models.arima.gaps import InLevels, run, values_at
-from volsim.models.arima.gaps import State as Kalman
+from volsim.models.arima.gaps import InLevels, KalmanState, run, values_at
 from volsim.numerics import Floats
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import Number, State, carry, columns, dot, inputs, sqrt
@@ -82,7 +81,7 @@ class ArimaModel(FittedModel):
         covariance = np.array(start.item()[-size * size :]).reshape(size, size)
         means = np.repeat(own.state * (not is_at_rest), len(shocks), axis=0)
         system = system._replace(const=0.0) if is_at_rest else system
-        y, variances = run(system, Kalman(means, covariance, 0 * covariance), shocks, -1)
+        y, variances = run(system, KalmanState(means, covariance, 0 * covariance), shocks, -1)
         return Simulated(sd * y, np.broadcast_to(sd * np.sqrt(variances), y.shape))
 
     def _run(self, start: Start, shocks: Floats) -> Floats:

@@ -35,7 +35,7 @@ class System(NamedTuple):
     const: float
 
 
-class State(NamedTuple):
+class KalmanState(NamedTuple):
     means: Floats  # (runs, states)
     covariance: Floats
     diffuse: Floats  # the part of the covariance that is infinite
@@ -79,7 +79,7 @@ def _with_y(system: System, p: Floats, out: Floats) -> float:
 
 @entry
 def _run(
-    system: System, state: State, data: Floats, unknown: int, variances: Floats, work: Floats
+    system: System, state: KalmanState, data: Floats, unknown: int, variances: Floats, work: Floats
 ) -> None:
     """Turn each row of y into its prediction errors, and give their variances, or NaN for none.
 
@@ -121,7 +121,7 @@ def _run(
                 p[i, j] += system.psi[i] * system.psi[j]
 
 
-def run(system: System, state: State, data: Floats, unknown: int) -> tuple[Floats, Floats]:
+def run(system: System, state: KalmanState, data: Floats, unknown: int) -> tuple[Floats, Floats]:
     """What `_run` makes of the data, and the variances. The state moves on in place."""
     size, data = len(state.covariance), np.array(data, np.float64, order="C")
     _run(
@@ -156,7 +156,7 @@ class InLevels(NamedTuple):
     def sd(values: Mapping[str, float]) -> float:
         return float(values["scale"] * np.sqrt(values["sigma2"]))
 
-    def _first(self, values: Mapping[str, float], system: System) -> State:
+    def _first(self, values: Mapping[str, float], system: System) -> KalmanState:
         r, size, psi = len(system.ar), len(system.z), system.psi
         ar = np.array(polynomials.autoregression(values, self.period))
         is_seasonal = "seasonal_ar_1" in values
@@ -169,9 +169,11 @@ class InLevels(NamedTuple):
         p[0, :r] = p[:r, 0] = gammas[:r]
         for i in range(1, r):  # a later forecast lacks one more of the innovations
             p[i, i:r] = p[i:r, i] = p[i - 1, i - 1 : r - 1] - psi[i - 1] * psi[i - 1 : -1]
-        return State(np.zeros((1, size)), p, np.diag(1.0 * (np.arange(size) >= r)))
+        return KalmanState(np.zeros((1, size)), p, np.diag(1.0 * (np.arange(size) >= r)))
 
-    def filtered(self, values: Mapping[str, float], series: Batch) -> tuple[Floats, Floats, State]:
+    def filtered(
+        self, values: Mapping[str, float], series: Batch
+    ) -> tuple[Floats, Floats, KalmanState]:
         """The prediction errors of one series, their variances, and the state after it."""
         system, u = self.system(values), series.y.copy()
         for j, name in self.slopes.items():

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -62,7 +62,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
 
     name = "arima.mle"
     revision = 3
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **SINGULAR,
         "not_converged": "no maximum was found. The series may be explosive, or need a difference",
         "on_bound": "a root is on the unit circle, so the standard errors mean little. In the MA "

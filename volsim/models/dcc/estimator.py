@@ -1,7 +1,6 @@
 """The method dcc.mle: fit each series' GARCH model, and then their correlations."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from volsim.core.joint.pairs import Pairs, adjacent_pairs, all_pairs, reported_p
 from volsim.core.parameters import CORRELATION, SHARE
 from volsim.inference.asymptotic import normal_table
 from volsim.inference.criteria import CRITERIA, criteria
-from volsim.models.dcc.fitted import FittedDcc, State
+from volsim.models.dcc.fitted import DccState, FittedDcc
 from volsim.models.dcc.recursion import Recursion, cross_sums, falls, scaled, weight_of_falls
 from volsim.models.dcc.second_step import NAMES, NU, SecondStep
 from volsim.models.dcc.settings import DccSettings, FittedMargin
@@ -117,7 +116,7 @@ class DccMle(DccSettings):
 
     name = "dcc.mle"
     revision = 3
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **GarchMle.advice,
         "singular": "the series or the regressors are collinear, or the fixed correlations are not "
         "those of a positive definite matrix",
@@ -176,7 +175,7 @@ class DccMle(DccSettings):
         else:
             s, n = targets_of(self, z, only_adjacent=False)
         recursion = Recursion(values[:1], values[1:2], values[2:3], s, n)
-        state = State(values, s[0], recursion.following(z)[0], n[0])
+        state = DccState(values, s[0], recursion.following(z)[0], n[0])
         moves, pairs = self.correlation != "constant", reported_pairs(one.layout.series)
         starts = [x.starts[0] for x in margins if x.starts is not None]
         sds = [x.volatility[0] for x in margins if x.volatility is not None]

@@ -17,22 +17,22 @@ from volsim.core.fitted_state import FittedState, names_of, with_values
 from volsim.core.joint.forecasting import CorrelatedMargins, Known, joined_starts
 from volsim.core.observation_driven.fitted import tail_of
 from volsim.inference.forecasts import NextStep, of_next_step
-from volsim.models.dcc.recursion import Course, scaled, shocks_for, walk
+from volsim.models.dcc.recursion import DccCourse, scaled, shocks_for, walk
 from volsim.models.dcc.second_step import NAMES
 from volsim.models.dcc.settings import Margins
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
 
-class State(NamedTuple):
+class DccState(NamedTuple):
     values: Floats  # a, b, g and ν
     s: Floats
     q: Floats
     n: Floats
 
-    def course(self, first: Floats) -> Course:
+    def course(self, first: Floats) -> DccCourse:
         a, b, g, _ = self.values
-        return Course.of(a, b, g, self.s, self.n, first)
+        return DccCourse.of(a, b, g, self.s, self.n, first)
 
 
 @functools.lru_cache(maxsize=8)
@@ -46,20 +46,20 @@ class FittedDcc(CorrelatedMargins):
         super().__init__(self._model, margins.whole.series)
         self._margins, self._matrices = margins, 2 + is_asymmetric
 
-    def records(self, margins: Sequence[FittedState], state: State) -> FittedState:
+    def records(self, margins: Sequence[FittedState], state: DccState) -> FittedState:
         lower = np.tril_indices(self.series)
         shared = np.concatenate([state.values, *(x[lower] for x in state[1 : 1 + self._matrices])])
         return joined_starts(margins, _fields(len(lower[0]), self._matrices), shared[None])
 
-    def state(self, start: FittedState) -> State:
+    def state(self, start: FittedState) -> DccState:
         (shared,), (i, j) = self.split(start)[1], np.tril_indices(self.series)
         matrices = np.zeros((3, self.series, self.series))
         rows = shared[len(NAMES) :].reshape(self._matrices, -1)
         for matrix, packed in zip(matrices, rows, strict=False):
             matrix[i, j] = matrix[j, i] = packed
-        return State(shared[: len(NAMES)], *matrices)
+        return DccState(shared[: len(NAMES)], *matrices)
 
-    def _shocks(self, state: State, future: Future) -> Floats:
+    def _shocks(self, state: DccState, future: Future) -> Floats:
         if future.shocks is not None:
             return future.shocks
         return shocks_for(future.streams, future.steps, self.series, state.values[-1])

@@ -16,7 +16,7 @@ from volsim.core.joint.pairs import Correlations, matrix_of_setting, with_dimens
 from volsim.core.observation_driven.simulation import datasets
 from volsim.core.regression.process import MAX_VALUES, numbered
 from volsim.core.settings import Real, SettingError, Whole, checks_settings
-from volsim.models.dcc.recursion import Course, shocks_for, walk
+from volsim.models.dcc.recursion import DccCourse, shocks_for, walk
 from volsim.models.garch.process import Garch
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
@@ -124,7 +124,7 @@ class Dcc(Garch):
     def simulate(self, streams: Streams) -> Batch:
         (s, n), steps = self.targets, self.n + self.lead
         shocks = shocks_for(streams, steps, self.dimension, self.shapes.get("nu", math.inf))
-        z, _ = walk(Course.of(self.dcc_a, self.dcc_b, self.dcc_g, s, n, s), shocks)
+        z, _ = walk(DccCourse.of(self.dcc_a, self.dcc_b, self.dcc_g, s, n, s), shocks)
         each = []
         for i, own in enumerate(self.each_margin):
             model = own.mean_model(), own.dynamics(), own.values(), own.layout()

@@ -91,7 +91,7 @@ class Recursion(NamedTuple):
         return q
 
 
-class Course(NamedTuple):
+class DccCourse(NamedTuple):
     """Qₜ₊₁ = intercept + a zz' + g nn' + b Qₜ, from the `first` Q."""
 
     a: float
@@ -101,7 +101,7 @@ class Course(NamedTuple):
     first: Floats
 
     @classmethod
-    def of(cls, a: float, b: float, g: float, s: Floats, n: Floats, first: Floats) -> "Course":
+    def of(cls, a: float, b: float, g: float, s: Floats, n: Floats, first: Floats) -> "DccCourse":
         return cls(float(a), float(b), float(g), flat((1 - a - b) * s - g * n), flat(first))
 
 
@@ -136,7 +136,7 @@ def _mix(factor: Matrix, undo: bool, path: Matrix, t: int, z: Vector) -> None:
 
 
 @entry
-def _walk(course: Course, undo: bool, paths: Floats, correlations: Floats) -> None:
+def _walk(course: DccCourse, undo: bool, paths: Floats, correlations: Floats) -> None:
     a, b, g, intercept, start = course
     k, steps, moves = len(start), paths.shape[1] // len(start), a != 0 or g != 0
     q, q_first, factor, factor_first = empty(k, k), empty(k, k), empty(k, k), empty(k, k)
@@ -172,7 +172,7 @@ def shocks_for(streams: Streams, steps: int, series: int, nu: float) -> Floats:
 
 
 def walk(
-    course: Course, shocks: Floats, undo: bool = False, with_correlations: bool = False
+    course: DccCourse, shocks: Floats, undo: bool = False, with_correlations: bool = False
 ) -> tuple[Floats, Floats]:
     """z as (paths, steps, series), and the correlations of `all_pairs` if they are wanted."""
     (count, steps, k), paths = shocks.shape, np.array(shocks, np.float64, order="C")

@@ -1,1 +1,1 @@
-"""GARCH, GJR, EGARCH and GQARCH, of any order."""
+"""GARCH and its relatives, of any order."""

@@ -8,8 +8,8 @@ factor of about two. A model with more lags than the data need is the slow case.
 
 import functools
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self, cast
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Self, cast
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, WrapValidator
@@ -20,8 +20,7 @@ from volsim.core.distributions.base import NORMAL
 from volsim.core.distributions.registry import DISTRIBUTIONS
 from volsim.core.distributions.setting import Dist, DistWithPriors
 from volsim.core.distributions.student_t import SKEW_T, STUDENT_T
-from volsim.core.evidence import ADVICE, OUTPUT, WithEvidence
-from volsim.core.evidence import Likelihood as Density
+from volsim.core.evidence import ADVICE, OUTPUT, DataDensity, WithEvidence
 from volsim.core.observation_driven.bayes import Bayes, Sampler, plain_sampler
 from volsim.core.observation_driven.bayesian_model import likelihood
 from volsim.core.observation_driven.estimator import ConditionalEstimator
@@ -128,7 +127,7 @@ class GarchMle(_GarchEstimator, Mle):
 
     name = "garch.mle"
     revision = 3
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **Mle.advice,
         "kept_invertible": "the likelihood rises towards values at which this model's variance can "
         "explode, so the estimate is the best with alpha_1 ≥ |gamma_1| and beta_1 ≥ 0. Its "
@@ -338,10 +337,10 @@ class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
 
     name = "garch.bayes"
     revision = 2
-    advice: ClassVar[Mapping[str, str]] = {**Bayes.advice, **ADVICE}
-    fit_only: ClassVar[frozenset[str]] = Bayes.fit_only | OUTPUT
-    study_only: ClassVar[frozenset[str]] = Bayes.study_only | OUTPUT
-    derived: ClassVar[frozenset[str]] = frozenset({"persistence"})
+    advice = {**Bayes.advice, **ADVICE}
+    fit_only = Bayes.fit_only | OUTPUT
+    study_only = Bayes.study_only | OUTPUT
+    derived = frozenset({"persistence"})
 
     dist: DistWithPriors = "normal"
     """The distribution of the errors."""
@@ -377,7 +376,7 @@ class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
         each = 1.8e-9 * (self.dynamics().dist.density_cost + self.dynamics().cost)
         return self.iterations * (1e-7 + layout.n * each) + self.seconds_for_evidence(layout)
 
-    def likelihood(self, batch: Batch) -> Density:
+    def likelihood(self, batch: Batch) -> DataDensity:
         return likelihood(self, batch)
 
     def sampler(self) -> Sampler:

@@ -1,7 +1,7 @@
 """Estimators of Harvey's heteroscedastic regression: two-step, maximum likelihood and Gibbs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -9,7 +9,7 @@ from pydantic import Field
 from volsim.core.base import Description, Process, WithResiduals
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
-from volsim.core.evidence import Likelihood, WithEvidence, summed
+from volsim.core.evidence import DataDensity, WithEvidence, summed
 from volsim.core.mcmc import Chain, Outcome, Schedule
 from volsim.core.parameters import numbered_values
 from volsim.core.priors import fixed_values, normal_priors
@@ -32,7 +32,7 @@ _NOT_CONVERGED = {"not_converged": "scoring found no maximum. In a small sample 
 
 
 class _HarveyEstimator(WithResiduals):
-    advice: ClassVar[Mapping[str, str]] = SINGULAR | _NOT_CONVERGED
+    advice = SINGULAR | _NOT_CONVERGED
 
     variance_columns: Columns | None = None
     """The numbers of the regressors that enter z besides the constant, which is regressor 1. By
@@ -131,7 +131,7 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
 
     name = "harvey.bayes"
     revision = 2
-    advice: ClassVar[Mapping[str, str]] = {**_HarveyEstimator.advice, **WithEvidence.advice}
+    advice = {**_HarveyEstimator.advice, **WithEvidence.advice}
 
     proposal: Literal["mle", "two_step"] = "mle"
     """The estimate that gives the normal proposal for γ its centre and covariance."""
@@ -167,9 +167,9 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
             n=layout.n, beta=beta, design="random", gamma=gamma, variance_columns=columns
         )
 
-    def likelihood(self, batch: Batch) -> Likelihood:
+    def likelihood(self, batch: Batch) -> DataDensity:
         data = augmented(np.concatenate([batch.x, self._z(batch)], axis=2), batch.y)
-        return Likelihood(summed(_log_density, data[0]))
+        return DataDensity(summed(_log_density, data[0]))
 
     def prepare(self, batch: Batch) -> Chain:
         (betas, gammas), fixed = self._names(batch.layout), fixed_values(self.priors)
@@ -183,7 +183,9 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
             start, variance = classical.two_step(v, z, modified=True), LOG_CHI2_VARIANCE
         centre = start.table[:, x.shape[2] : x.shape[2] + z.shape[2], 0]
         scale = float(self.c * np.sqrt(variance))
-        priors = gibbs.Priors(normal_priors(self.priors, betas), normal_priors(self.priors, gammas))
+        priors = gibbs.HarveyPriors(
+            normal_priors(self.priors, betas), normal_priors(self.priors, gammas)
+        )
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
             acceptance = gibbs.sample(

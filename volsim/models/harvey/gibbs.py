@@ -38,14 +38,14 @@ from volsim.numerics.streams import BLOCK, Noise, States, open_stream, refill, w
 _LARGEST_LOG_WEIGHT = 690.0  # within the range of quick_exp2
 
 
-class Priors(NamedTuple):
+class HarveyPriors(NamedTuple):
     """The normal priors of β and γ, as rows of (mean, precision)."""
 
     beta: Floats
     gamma: Floats
 
 
-class Data(NamedTuple):
+class HarveyData(NamedTuple):
     v: Matrix
     z: Matrix
     constant: int  # 1 if the first columns of V and Z are all ones, which saves many products
@@ -54,7 +54,7 @@ class Data(NamedTuple):
     beta_prior: Matrix
 
 
-class Proposal(NamedTuple):
+class GammaProposal(NamedTuple):
     factor: Matrix  # the LDL' factor of Z'Z
     sd: Vector  # along Z's orthogonal columns
     # −½Σzₜδ and the log prior of γ⁺ + δ add up to Σⱼ δⱼ(slopeⱼ + curvatureⱼ δⱼ).
@@ -63,7 +63,7 @@ class Proposal(NamedTuple):
     reach: Lanes  # a longer standardised draw could overflow the weights, and is rejected
 
 
-class State(NamedTuple):
+class HarveyState(NamedTuple):
     """The current state of the chains. Its arrays are updated in place."""
 
     b: Vector
@@ -73,7 +73,7 @@ class State(NamedTuple):
 
 
 @kernel
-def weighted_moments(data: Data, delta: Vector, moments: Matrix) -> None:
+def weighted_moments(data: HarveyData, delta: Vector, moments: Matrix) -> None:
     slopes = local(delta.rows)
     for j in range(delta.rows):
         slopes[j] = -LOG2_E * (data.centre[j] + delta[j])
@@ -91,7 +91,7 @@ def weighted_moments(data: Data, delta: Vector, moments: Matrix) -> None:
 
 
 @kernel
-def propose(proposal: Proposal, noise: Noise, row: int, delta: Vector) -> Lanes:
+def propose(proposal: GammaProposal, noise: Noise, row: int, delta: Vector) -> Lanes:
     """Draw δ, and return its log weight."""
     length2 = lanes(0.0)
     for j in range(delta.rows):
@@ -107,8 +107,8 @@ def propose(proposal: Proposal, noise: Noise, row: int, delta: Vector) -> Lanes:
 
 @kernel
 def update_gamma(
-    state: State, data: Data, proposal: Proposal, noise: Noise, row: int
-) -> tuple[State, Mask]:
+    state: HarveyState, data: HarveyData, proposal: GammaProposal, noise: Noise, row: int
+) -> tuple[HarveyState, Mask]:
     size = state.b.rows
     delta, moments, change = local(state.delta.rows), local(size, size), local(size, size)
     log_weight = propose(proposal, noise, row, delta)
@@ -123,11 +123,11 @@ def update_gamma(
         for j in range(i + 1):
             state.moments[i, j] = where(accepted, moments[i, j], state.moments[i, j])
     log_weight = where(accepted, log_weight, state.log_weight)
-    return State(state.b, state.delta, state.moments, log_weight), accepted
+    return HarveyState(state.b, state.delta, state.moments, log_weight), accepted
 
 
 @kernel
-def draw_beta(state: State, data: Data, noise: Noise, row: int) -> None:
+def draw_beta(state: HarveyState, data: HarveyData, noise: Noise, row: int) -> None:
     precision = local(state.b.rows, state.b.rows)
     for i in range(precision.rows):
         for j in range(i + 1):
@@ -139,7 +139,7 @@ def draw_beta(state: State, data: Data, noise: Noise, row: int) -> None:
 
 
 @kernel
-def record(state: State, base: Matrix, centre: Vector, draws: Matrix, slot: int) -> None:
+def record(state: HarveyState, base: Matrix, centre: Vector, draws: Matrix, slot: int) -> None:
     record_beta(state.b, base, draws, slot)
     for j in range(state.delta.rows):
         draws[state.b.rows - 1 + j, slot] = centre[j] + state.delta[j]
@@ -160,7 +160,7 @@ def _rotate(v: Matrix, z: Matrix, centre: Vector) -> tuple[Matrix, Matrix]:
 
 
 @routine
-def _proposal(z: Matrix, centre: Vector, scale: float, priors: Floats) -> Proposal:
+def _proposal(z: Matrix, centre: Vector, scale: float, priors: Floats) -> GammaProposal:
     """Set up the independence proposal for γ. This overwrites Z."""
     slack = lanes(_LARGEST_LOG_WEIGHT)
     for t in range(z.rows):
@@ -174,7 +174,7 @@ def _proposal(z: Matrix, centre: Vector, scale: float, priors: Floats) -> Propos
     factor, _ = linalg.orthogonalise(z)
     for j in range(z.columns):
         sd[j] = scale / sqrt(factor[j, j])
-    return Proposal(factor, sd, slope, curvature, maximum(slack, 0.0) / scale)
+    return GammaProposal(factor, sd, slope, curvature, maximum(slack, 0.0) / scale)
 
 
 @entry
@@ -182,7 +182,7 @@ def _chain(
     inputs: tuple[Floats, Floats, Floats, States],
     shape: tuple[int, Size, Size, Size],
     scale: float,
-    priors: Priors,
+    priors: HarveyPriors,
     schedule: Schedule,
     out: tuple[Floats, Floats],
 ) -> None:
@@ -192,10 +192,12 @@ def _chain(
     gather(centres, 0, centre)
     v, base = _rotate(load(vs, 0, n), z, centre)
     beta_prior = prior_moments(priors.beta, base)
-    data = Data(sized(v, columns), sized(z, z_columns), constant, centre, empty(n), beta_prior)
+    data = HarveyData(
+        sized(v, columns), sized(z, z_columns), constant, centre, empty(n), beta_prior
+    )
     proposal = _proposal(load(zs, 0, n), centre, scale, priors.gamma)
 
-    state = State(local(columns), local(z_columns), local(columns, columns), lanes(0.0))
+    state = HarveyState(local(columns), local(z_columns), local(columns, columns), lanes(0.0))
     fill(state.delta, 0.0)
     weighted_moments(data, state.delta, state.moments)
     accepts, noise = lanes(0.0), workspace_for_noise(z_columns + columns - 1)
@@ -217,7 +219,7 @@ def sample(
     z: Floats,
     centre: Floats,
     scale: float,
-    priors: Priors,
+    priors: HarveyPriors,
     states: States,
     schedule: Schedule,
     draws: Floats,

@@ -1,13 +1,11 @@
 """The method msv.bayes.
 
-The settings and priors of msv.bayes.
-
 A prior on `mu`, `phi`, `sigma2` or `correlation` stands for all the parameters of that kind.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -32,7 +30,7 @@ from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
 from volsim.inference.paths import moments_of, new_trace
 from volsim.models.msv import chain
-from volsim.models.msv.chain import Priors
+from volsim.models.msv.chain import MsvPriors
 from volsim.models.msv.process import FittedMsv, Msv
 from volsim.models.sv.bayes import SvBayes
 from volsim.models.sv.process import Start
@@ -60,9 +58,61 @@ def _numbered(kinds: Sequence[str], series: int) -> list[str]:
     return [f"{kind}_{i + 1}" for i in range(series) for kind in kinds]
 
 
-class BayesianMsv(JointForecaster, Mcmc):
+class MsvPosterior:
+    def __init__(self, method: "MsvBayes", batch: Batch) -> None:
+        self._method, self._layout, k = method, batch.layout, batch.layout.series
+        self._y, self._pairs = np.where(batch.y == 0, np.nan, batch.y), all_pairs(k)
+        priors = {name: x for name, x in method.all_priors(batch.layout).items() if x}
+        held, rows, fixed = method.constants_in(batch.layout), [], []
+        for i in range(1, k + 1):
+            (of_mu,) = normal_priors(priors, [f"mu_{i}"]).tolist() or [(0.0, 0.0)]
+            of_sigma2 = Positive.of(priors[f"sigma2_{i}"])
+            rows.append([*of_mu, *Bounded.of(priors[f"phi_{i}"]), *of_sigma2])
+            fixed.append([*(held.get(f"{x}_{i}", math.nan) for x in chain.KEPT[:3]), 0.0, 3.0])
+        shapes, names = np.zeros((k, k, len(Bounded._fields))), self._pairs.names
+        shapes[self._pairs.second, self._pairs.first] = [Bounded.of(priors[name]) for name in names]
+        of_pairs = MsvPriors(shapes, correlation_matrix(dict.fromkeys(names, math.nan) | held, k))
+        moves_levels = not any(name.startswith(("mu", "correlation")) for name in held)
+        is_stationary = method.start == "stationary"
+        self._given = (is_stationary, np.array(fixed), np.array(rows), of_pairs, moves_levels)
+
+    def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
+        (k, n), count, names = (self._layout.series, self._layout.n), len(states), self._pairs.names
+        trace = new_trace(n * schedule.in_a_fit, count, 0)
+        of_series = np.empty((k * len(chain.KEPT), schedule.draws, lane_count()))
+        of_pairs = np.empty((len(names), schedule.draws, lane_count()))
+        sums = np.zeros((k, *trace.sums.shape))
+        out = chain.MsvOutputs(of_series, of_pairs, np.empty((1, lane_count())), sums)
+        y = np.ascontiguousarray(self._y[rows].transpose(2, 0, 1))
+        chain.sample(chain.MsvInputs(y, *self._given, states), schedule, out)
+
+        each = [dict(zip(chain.KEPT, own, strict=True)) for own in np.split(out.own, k)]
+        found = dict(zip(names, out.correlations, strict=True))
+        for i, own in enumerate(each, 1):
+            found |= {f"{name}_{i}": x for name, x in own.items()}
+            found[f"sigma2_{i}"] = own["sigma"] * own["sigma"]
+        for at, name in enumerate(self._method.sampled(self._layout)):
+            draws[at, schedule.slots] = found[name]
+        if not schedule.in_a_fit:
+            return Outcome(out.acceptance[0], {})
+        moments = np.stack(
+            [moments_of(trace._replace(sums=x), schedule.draws) for x in out.sums], 3
+        )
+        margins = [
+            starts_of({name: x[:, :count].T for name, x in own.items()} | _AS_SV) for own in each
+        ]
+        starts = joined_starts(margins, tuple(names), out.correlations[..., :count].T)
+        return Outcome(out.acceptance[0], {}, Paths(starts, moments.reshape(count, -1, n * k)))
+
+
+class MsvBayes(JointForecaster, Mcmc):
+    """The exact posterior of several stochastic volatility series with correlated errors, by MCMC.
+    Each series has the default priors of sv.bayes, and the correlation matrix is uniform. A prior
+    on mu, phi, sigma2 or correlation serves for all the parameters of that kind."""
+
+    name = "msv.bayes"
     batching = Batching(has_few_lanes=True)
-    advice: ClassVar[Mapping[str, str]] = SELF_TUNING_ADVICE
+    advice = SELF_TUNING_ADVICE
     ignores_regressors = True
 
     burn_in: BurnIn = 1000
@@ -119,61 +169,6 @@ class BayesianMsv(JointForecaster, Mcmc):
         series = sum(without_index(name) == "mu" for name in values)
         return super().admits(values) & ~cholesky(correlation_matrix(values, series))[1]
 
-
-class Posterior:
-    def __init__(self, method: BayesianMsv, batch: Batch) -> None:
-        self._method, self._layout, k = method, batch.layout, batch.layout.series
-        self._y, self._pairs = np.where(batch.y == 0, np.nan, batch.y), all_pairs(k)
-        priors = {name: x for name, x in method.all_priors(batch.layout).items() if x}
-        held, rows, fixed = method.constants_in(batch.layout), [], []
-        for i in range(1, k + 1):
-            (of_mu,) = normal_priors(priors, [f"mu_{i}"]).tolist() or [(0.0, 0.0)]
-            of_sigma2 = Positive.of(priors[f"sigma2_{i}"])
-            rows.append([*of_mu, *Bounded.of(priors[f"phi_{i}"]), *of_sigma2])
-            fixed.append([*(held.get(f"{x}_{i}", math.nan) for x in chain.KEPT[:3]), 0.0, 3.0])
-        shapes, names = np.zeros((k, k, len(Bounded._fields))), self._pairs.names
-        shapes[self._pairs.second, self._pairs.first] = [Bounded.of(priors[name]) for name in names]
-        of_pairs = Priors(shapes, correlation_matrix(dict.fromkeys(names, math.nan) | held, k))
-        moves_levels = not any(name.startswith(("mu", "correlation")) for name in held)
-        is_stationary = method.start == "stationary"
-        self._given = (is_stationary, np.array(fixed), np.array(rows), of_pairs, moves_levels)
-
-    def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
-        (k, n), count, names = (self._layout.series, self._layout.n), len(states), self._pairs.names
-        trace = new_trace(n * schedule.in_a_fit, count, 0)
-        of_series = np.empty((k * len(chain.KEPT), schedule.draws, lane_count()))
-        of_pairs = np.empty((len(names), schedule.draws, lane_count()))
-        sums = np.zeros((k, *trace.sums.shape))
-        out = chain.Outputs(of_series, of_pairs, np.empty((1, lane_count())), sums)
-        y = np.ascontiguousarray(self._y[rows].transpose(2, 0, 1))
-        chain.sample(chain.Inputs(y, *self._given, states), schedule, out)
-
-        each = [dict(zip(chain.KEPT, own, strict=True)) for own in np.split(out.own, k)]
-        found = dict(zip(names, out.correlations, strict=True))
-        for i, own in enumerate(each, 1):
-            found |= {f"{name}_{i}": x for name, x in own.items()}
-            found[f"sigma2_{i}"] = own["sigma"] * own["sigma"]
-        for at, name in enumerate(self._method.sampled(self._layout)):
-            draws[at, schedule.slots] = found[name]
-        if not schedule.in_a_fit:
-            return Outcome(out.acceptance[0], {})
-        moments = np.stack(
-            [moments_of(trace._replace(sums=x), schedule.draws) for x in out.sums], 3
-        )
-        margins = [
-            starts_of({name: x[:, :count].T for name, x in own.items()} | _AS_SV) for own in each
-        ]
-        starts = joined_starts(margins, tuple(names), out.correlations[..., :count].T)
-        return Outcome(out.acceptance[0], {}, Paths(starts, moments.reshape(count, -1, n * k)))
-
-
-class MsvBayes(BayesianMsv):
-    """The exact posterior of several stochastic volatility series with correlated errors, by MCMC.
-    Each series has the default priors of sv.bayes, and the correlation matrix is uniform. A prior
-    on mu, phi, sigma2 or correlation serves for all the parameters of that kind."""
-
-    name = "msv.bayes"
-
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self | None:
         return cls() if isinstance(process, Msv) else None
@@ -218,7 +213,7 @@ class MsvBayes(BayesianMsv):
         )
 
     def prepare(self, batch: Batch) -> Chain:
-        return Posterior(self, batch).chain
+        return MsvPosterior(self, batch).chain
 
     def fitted_model(self, layout: Layout) -> FittedMsv:
         return FittedMsv(self.margin.fitted_model(Layout(layout.n)), layout.series)

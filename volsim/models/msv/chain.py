@@ -43,13 +43,13 @@ _STEPS = 3  # for one correlation, which cost nothing that grows with the series
 KEPT = ("mu", "phi", "sigma", "next_h")
 
 
-class Priors(NamedTuple):
+class MsvPriors(NamedTuple):
     shapes: Floats  # (series, series, the fields of `Bounded`)
     fixed: Floats  # (series, series), with NaN where a correlation is sampled
 
 
 @routine
-def _log_prior(priors: Priors, i: int, j: int, r: Lanes) -> Lanes:
+def _log_prior(priors: MsvPriors, i: int, j: int, r: Lanes) -> Lanes:
     a, b, mean, precision, _ = priors.shapes[i, j]
     return log_bounded(Bounded(a - 1, b - 1, mean, precision, 0.0), r)
 
@@ -67,7 +67,7 @@ def _gain(inverse: tuple[Lanes, ...], m: tuple[Lanes, ...], n: int, change: Lane
 
 
 @routine
-def update_each(priors: Priors, r: Matrix, products: Matrix, n: int, stream: Stream) -> None:
+def update_each(priors: MsvPriors, r: Matrix, products: Matrix, n: int, stream: Stream) -> None:
     k = r.rows
     sample, column, weighted = empty(k, k), empty(k), empty(k)
     for i in range(k):
@@ -127,7 +127,7 @@ def _inverse_wishart_root(products: Matrix, n: int, stream: Stream) -> Matrix:
 
 
 @routine
-def _log_weight(priors: Priors, r: Matrix) -> Lanes:
+def _log_weight(priors: MsvPriors, r: Matrix) -> Lanes:
     """log p(R) + (k + 1)/2 log |R|: the posterior over the proposal, apart from the priors of μ."""
     k, total = r.rows, lanes(0.0)
     factor = empty(k, k)
@@ -143,7 +143,7 @@ def _log_weight(priors: Priors, r: Matrix) -> Lanes:
 
 @routine
 def update_with_levels(
-    priors: Priors, r: Matrix, given: tuple[Matrix, int, Matrix], always: bool, stream: Stream
+    priors: MsvPriors, r: Matrix, given: tuple[Matrix, int, Matrix], always: bool, stream: Stream
 ) -> Vector:
     """Propose a covariance Σ of ε from its inverse Wishart likelihood, as in marginal augmentation.
 
@@ -174,17 +174,17 @@ def update_with_levels(
     return shifts
 
 
-class Inputs(NamedTuple):
+class MsvInputs(NamedTuple):
     y: Floats  # (series, datasets, n), with NaN where a return is missing
     stationary: bool
     fixed: Floats  # a row for each series, as `first_parameters` takes it
     priors: Floats  # likewise: the mean and precision of μ, φ's `Bounded` and σ²'s `Positive`
-    of_pairs: Priors
+    of_pairs: MsvPriors
     moves_levels: bool  # whether every μ and every correlation is sampled
     states: States
 
 
-class Outputs(NamedTuple):
+class MsvOutputs(NamedTuple):
     own: Floats  # (series × KEPT, draws, lanes)
     correlations: Floats  # (`all_pairs`, draws, lanes)
     acceptance: Floats
@@ -206,7 +206,7 @@ def _theta(own: _Series) -> Theta:
 
 
 @routine
-def _series(inputs: Inputs, i: int, stream: Stream) -> _Series:
+def _series(inputs: MsvInputs, i: int, stream: Stream) -> _Series:
     fixed, p, n = inputs.fixed[i], inputs.priors[i], inputs.y.shape[2]
     free = Free(isnan(fixed[0]), isnan(fixed[1]), isnan(fixed[2]), False, False)
     phi, sigma2 = Bounded(p[2], p[3], p[4], p[5], p[6]), Positive(p[7], p[8], p[9])
@@ -225,7 +225,7 @@ def _series(inputs: Inputs, i: int, stream: Stream) -> _Series:
 
 
 @routine
-def _every_series(inputs: Inputs, stream: Stream) -> list[_Series]:
+def _every_series(inputs: MsvInputs, stream: Stream) -> list[_Series]:
     """Apart, since in a function with a comprehension numba drops stores such as a.b[i] = x."""
     return [_series(inputs, i, stream) for i in range(len(inputs.y))]
 
@@ -255,7 +255,12 @@ def _set_errors(
 
 @routine
 def _update_correlations(
-    inputs: Inputs, each: list[_Series], r: Matrix, errors: Matrix, is_first: bool, stream: Stream
+    inputs: MsvInputs,
+    each: list[_Series],
+    r: Matrix,
+    errors: Matrix,
+    is_first: bool,
+    stream: Stream,
 ) -> None:
     k, n = r.rows, errors.rows
     products, levels = empty(k, k), empty(k, np.intp(2))
@@ -277,7 +282,7 @@ def _update_correlations(
 
 
 @routine
-def _record(each: list[_Series], r: Matrix, out: Outputs, slot: int) -> None:
+def _record(each: list[_Series], r: Matrix, out: MsvOutputs, slot: int) -> None:
     kept, pairs, at = as_lanes(out.own), as_lanes(out.correlations), 0
     for i, own in enumerate(each):
         for row in range(3):
@@ -289,7 +294,7 @@ def _record(each: list[_Series], r: Matrix, out: Outputs, slot: int) -> None:
 
 
 @entry
-def sample(inputs: Inputs, schedule: Schedule, out: Outputs) -> None:
+def sample(inputs: MsvInputs, schedule: Schedule, out: MsvOutputs) -> None:
     (k, _, n), stream = inputs.y.shape, streams.open_stream(inputs.states, 0)
     each = _every_series(inputs, stream)
     r, errors, y, pull = empty(k, k), empty(n, k), empty(n), empty(n)

@@ -1,8 +1,7 @@
 """The target.* methods, each of which estimates the target's moments from its own draws."""
 
 import math
-from collections.abc import Mapping
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -17,7 +16,7 @@ from volsim.models.sampling import samplers
 from volsim.models.sampling.process import MOMENTS
 from volsim.models.sampling.samplers import (
     Accepted,
-    Proposal,
+    CandidateDensity,
     ratio_of_uniforms,
     rejection,
     resampling,
@@ -70,8 +69,8 @@ class _WithProposal(_Sampler):
     """The degrees of freedom of a t proposal. By default the proposal is normal."""
 
     @property
-    def proposal(self) -> Proposal:
-        return Proposal(self.proposal_mean, self.proposal_sd, self.proposal_nu)
+    def proposal(self) -> CandidateDensity:
+        return CandidateDensity(self.proposal_mean, self.proposal_sd, self.proposal_nu)
 
 
 class Rejection(_WithProposal):
@@ -79,7 +78,7 @@ class Rejection(_WithProposal):
     estimates the first three moments about zero."""
 
     name = "target.rejection"
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         "no_bound": "the target over the proposal has no bound, or one so high that under 1 in "
         "10,000 candidates would be accepted. Widen the proposal, or set proposal_nu"
     }
@@ -92,7 +91,7 @@ class RatioOfUniforms(_Sampler):
     """Kinderman and Monahan's ratio of uniforms, centred on the mode. It needs no proposal."""
 
     name = "target.ratio_of_uniforms"
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         "no_bound": "the density, or x² times it, has no bound, or one so high that under 1 in "
         "10,000 candidates would be accepted"
     }
@@ -105,7 +104,7 @@ class Resampling(_WithProposal):
     """Importance resampling. It reports Kish's effective number of candidates."""
 
     name = "target.resampling"
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         "no_mass": "no candidate fell where the target has mass. Move or widen the proposal",
         "low_ess": f"under {_FEWEST} effective candidates. Move or widen the proposal",
     }
@@ -137,9 +136,7 @@ class Metropolis(_WithProposal):
     """Metropolis-Hastings. Its standard errors are by batch means."""
 
     name = "target.metropolis"
-    advice: ClassVar[Mapping[str, str]] = {
-        "low_ess": f"under {_FEWEST} effective draws. Raise n, or change the proposal"
-    }
+    advice = {"low_ess": f"under {_FEWEST} effective draws. Raise n, or change the proposal"}
 
     sampler: Literal["independence", "random_walk", "tailored"] = "independence"
     """Where the proposal is centred: at proposal_mean ("independence"), or at the last draw

@@ -40,7 +40,7 @@ _DIFFERENCE = 1e-3  # the finite-difference step, as a share of the proposal's s
 _WIDEST = 1.001  # the largest sd of a tailored proposal, as a multiple of the proposal's sd
 
 
-class Proposal(NamedTuple):
+class CandidateDensity(NamedTuple):
     """A proposal with this mean and sd: Student-t if `nu` is given, and otherwise normal."""
 
     mean: float
@@ -95,11 +95,11 @@ def _accept(
 
 
 @functools.lru_cache(maxsize=64)
-def _log_bound(f: Density, g: Proposal) -> float:
+def _log_bound(f: Density, g: CandidateDensity) -> float:
     return summit(lambda x: f.excess(x, -g.log(x)), f.grid(g.mean))[1]
 
 
-def rejection(f: Density, g: Proposal, n: int, streams: Streams) -> Accepted:
+def rejection(f: Density, g: CandidateDensity, n: int, streams: Streams) -> Accepted:
     """Take x from g with probability f(x)/(c g(x)), where c is the largest f/g."""
     bound = _log_bound(f, g)
 
@@ -138,7 +138,7 @@ def ratio_of_uniforms(f: Density, n: int, streams: Streams) -> Accepted:
 
 
 def resampling(
-    f: Density, g: Proposal, size: int, n: int, streams: Streams
+    f: Density, g: CandidateDensity, size: int, n: int, streams: Streams
 ) -> tuple[Floats, Floats, Floats]:
     """Resample n of `size` candidates from g, with probabilities proportional to f/g.
 
@@ -153,13 +153,13 @@ def resampling(
     return np.take_along_axis(x, chosen, axis=1), x, weights
 
 
-def _states(f: Density, g: Proposal, shocks: Floats) -> Floats:
+def _states(f: Density, g: CandidateDensity, shocks: Floats) -> Floats:
     """An array for the states, starting at g's mean, or at f's median if f has no mass there."""
     possible = np.isfinite(f.log(np.array([g.mean]))[0])
     return np.full((len(shocks) + 1, shocks.shape[1]), g.mean if possible else f.median)
 
 
-def independence(f: Density, g: Proposal, shocks: Floats, log_uniforms: Floats) -> Floats:
+def independence(f: Density, g: CandidateDensity, shocks: Floats, log_uniforms: Floats) -> Floats:
     x = _states(f, g, shocks)
     x[1:] = g.mean + g.sd * shocks
     weights = f.log(x) - g.log(x)
@@ -170,7 +170,7 @@ def independence(f: Density, g: Proposal, shocks: Floats, log_uniforms: Floats) 
     return x
 
 
-def random_walk(f: Density, g: Proposal, shocks: Floats, log_uniforms: Floats) -> Floats:
+def random_walk(f: Density, g: CandidateDensity, shocks: Floats, log_uniforms: Floats) -> Floats:
     x = _states(f, g, shocks)
     height = f.log(x[0])
     for t, (z, log_u) in enumerate(zip(shocks, log_uniforms, strict=True)):
@@ -180,7 +180,7 @@ def random_walk(f: Density, g: Proposal, shocks: Floats, log_uniforms: Floats) -
     return x
 
 
-def _taylor(f: Density, g: Proposal, x: Floats) -> Floats:
+def _taylor(f: Density, g: CandidateDensity, x: Floats) -> Floats:
     """log f at x, and the mean and sd of the normal that matches it there to second order.
 
     Where log f is convex, or so flat that the step would overshoot, the random walk's are used.
@@ -193,7 +193,7 @@ def _taylor(f: Density, g: Proposal, x: Floats) -> Floats:
     return np.array([here, np.where(fits, x + slope / bend, x), sd])
 
 
-def tailored(f: Density, g: Proposal, shocks: Floats, log_uniforms: Floats) -> Floats:
+def tailored(f: Density, g: CandidateDensity, shocks: Floats, log_uniforms: Floats) -> Floats:
     x = _states(f, g, shocks)
     now = _taylor(f, g, x[0])
     for t, (z, log_u) in enumerate(zip(shocks, log_uniforms, strict=True)):

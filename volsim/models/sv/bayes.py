@@ -39,73 +39,8 @@ _MAX_LATENT = 5 * 10**7
 _LEAST_BESIDE_A_MEAN = -25  # the lowest log variance whose errors survive adding a mean
 
 
-class BayesianSv(ZeroAware, Mcmc):
-    batching = Batching(has_few_lanes=True)
-    advice: ClassVar[Mapping[str, str]] = {**ZeroAware.advice, **SELF_TUNING_ADVICE}
-    fit_only: ClassVar[frozenset[str]] = ZeroAware.fit_only | {"keep_latent"}
-    unbounded: ClassVar[frozenset[str]] = frozenset({"kurtosis"})
-    derived: ClassVar[frozenset[str]] = frozenset(NAMES)
-    fewest = 10
-    supports: ClassVar[Mapping[str, Support]] = {
-        "phi": "correlation",
-        "sigma2": "positive",
-        "nu": "above_two",
-        "rho": "correlation",
-    }
-
-    burn_in: BurnIn = 1000
-    """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
-    draws: Draws = 5000
-    """Draws kept from each chain."""
-    dist: Literal["normal", "t"] = "normal"
-    """The distribution of the errors."""
-    leverage: bool = False
-    """Whether each error is correlated with the shock to the next log variance."""
-    start: Start = "stationary"
-    """Whether the first log variance has its stationary distribution, or is N(mu, sigma2)."""
-    sampler: Literal["fast", "single_move"] = "fast"
-    """How the log variances are redrawn: in blocks ("fast"), or one at a time ("single_move"),
-    which needs far more iterations."""
-    keep_latent: bool = False
-    """In a fit, keep every draw of the log variance path, in the table `latent`."""
-
-    def _volatility_parameters(self) -> list[str]:
-        return ["mu", "phi", "sigma", *["nu"] * (self.dist == "t"), *["rho"] * self.leverage]
-
-    def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
-        names = ["sigma2" if name == "sigma" else name for name in self._volatility_parameters()]
-        return {name: FAMILIES[self.support(name)] for name in names + self.coefficients(layout)}
-
-    def default_priors(self, layout: Layout) -> dict[str, Prior]:
-        return {
-            "mu": Prior("normal", (0.0, 100.0)),
-            "phi": Prior("beta", (5.0, 1.5)),
-            "sigma2": Prior("gamma", (0.5, 0.5)),
-            "nu": Prior("exponential", (0.1,)),
-            "rho": Prior("beta", (4.0, 4.0)),
-        } | dict.fromkeys(self.coefficients(layout), Prior("normal", (0.0, 1e4)))
-
-    def model_parameters(self, layout: Layout) -> list[str]:
-        return self._volatility_parameters() + self.coefficients(layout)
-
-    def quantities(self, layout: Layout) -> list[str]:
-        return [*self.model_parameters(layout), "sigma2", *NAMES]
-
-    def constants(self) -> dict[str, float]:
-        fixed = fixed_values(self.priors)
-        if "sigma2" not in fixed:
-            return fixed
-        fixed["sigma"] = math.sqrt(fixed["sigma2"])
-        if "phi" not in fixed or (self.dist == "t" and "nu" not in fixed):
-            return fixed
-        moments = implied_by(fixed["phi"], fixed["sigma"], fixed.get("rho", 0.0), fixed.get("nu"))
-        if self.leverage and "rho" not in fixed:
-            del moments["acf_squares"]
-        return fixed | moments
-
-
-class Posterior:
-    def __init__(self, method: BayesianSv, batch: Batch) -> None:
+class SvPosterior:
+    def __init__(self, method: "SvBayes", batch: Batch) -> None:
         self._method, self._layout = method, batch.layout
         priors = method.default_priors(batch.layout) | method.priors
         self._fixed, names = method.constants(), method.coefficients(batch.layout)
@@ -177,13 +112,75 @@ def _latent(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
 LATENT = OwnTable("latent", {"chain": int, "draw": int, **BY_DATE, "value": float}, _latent)
 
 
-class SvBayes(BayesianSv):
+class SvBayes(ZeroAware, Mcmc):
     """The exact posterior of the stochastic volatility model, by MCMC. Default priors: mu
     normal(0, 100); (phi + 1)/2 beta(5, 1.5); sigma2 gamma(0.5, 0.5); nu − 2 exponential(0.1);
     (rho + 1)/2 beta(4, 4); const and each beta_j normal(0, 10000)."""
 
     name = "sv.bayes"
-    tables: ClassVar[tuple[OwnTable, ...]] = (LATENT,)
+    tables = (LATENT,)
+    batching = Batching(has_few_lanes=True)
+    advice = {**ZeroAware.advice, **SELF_TUNING_ADVICE}
+    fit_only = ZeroAware.fit_only | {"keep_latent"}
+    unbounded = frozenset({"kurtosis"})
+    derived = frozenset(NAMES)
+    fewest = 10
+    supports: ClassVar[Mapping[str, Support]] = {
+        "phi": "correlation",
+        "sigma2": "positive",
+        "nu": "above_two",
+        "rho": "correlation",
+    }
+
+    burn_in: BurnIn = 1000
+    """Iterations discarded at the start of each chain. The sampler tunes itself in them."""
+    draws: Draws = 5000
+    """Draws kept from each chain."""
+    dist: Literal["normal", "t"] = "normal"
+    """The distribution of the errors."""
+    leverage: bool = False
+    """Whether each error is correlated with the shock to the next log variance."""
+    start: Start = "stationary"
+    """Whether the first log variance has its stationary distribution, or is N(mu, sigma2)."""
+    sampler: Literal["fast", "single_move"] = "fast"
+    """How the log variances are redrawn: in blocks ("fast"), or one at a time ("single_move"),
+    which needs far more iterations."""
+    keep_latent: bool = False
+    """In a fit, keep every draw of the log variance path, in the table `latent`."""
+
+    def _volatility_parameters(self) -> list[str]:
+        return ["mu", "phi", "sigma", *["nu"] * (self.dist == "t"), *["rho"] * self.leverage]
+
+    def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
+        names = ["sigma2" if name == "sigma" else name for name in self._volatility_parameters()]
+        return {name: FAMILIES[self.support(name)] for name in names + self.coefficients(layout)}
+
+    def default_priors(self, layout: Layout) -> dict[str, Prior]:
+        return {
+            "mu": Prior("normal", (0.0, 100.0)),
+            "phi": Prior("beta", (5.0, 1.5)),
+            "sigma2": Prior("gamma", (0.5, 0.5)),
+            "nu": Prior("exponential", (0.1,)),
+            "rho": Prior("beta", (4.0, 4.0)),
+        } | dict.fromkeys(self.coefficients(layout), Prior("normal", (0.0, 1e4)))
+
+    def model_parameters(self, layout: Layout) -> list[str]:
+        return self._volatility_parameters() + self.coefficients(layout)
+
+    def quantities(self, layout: Layout) -> list[str]:
+        return [*self.model_parameters(layout), "sigma2", *NAMES]
+
+    def constants(self) -> dict[str, float]:
+        fixed = fixed_values(self.priors)
+        if "sigma2" not in fixed:
+            return fixed
+        fixed["sigma"] = math.sqrt(fixed["sigma2"])
+        if "phi" not in fixed or (self.dist == "t" and "nu" not in fixed):
+            return fixed
+        moments = implied_by(fixed["phi"], fixed["sigma"], fixed.get("rho", 0.0), fixed.get("nu"))
+        if self.leverage and "rho" not in fixed:
+            del moments["acf_squares"]
+        return fixed | moments
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self:
@@ -232,4 +229,4 @@ class SvBayes(BayesianSv):
         )
 
     def prepare(self, batch: Batch) -> Chain:
-        return Posterior(self, batch).chain
+        return SvPosterior(self, batch).chain

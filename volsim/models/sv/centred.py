@@ -138,7 +138,7 @@ def update_parameters(
     return theta
 
 
-class Regression(NamedTuple):
+class WeightedRegression(NamedTuple):
     v: Matrix  # orthogonalised, with zeros in the rows whose return is missing
     base: Matrix
     prior: Matrix
@@ -146,7 +146,7 @@ class Regression(NamedTuple):
 
 
 @routine
-def prepare(v: Matrix, priors: Floats) -> tuple[Regression, Vector, Mask]:
+def prepare(v: Matrix, priors: Floats) -> tuple[WeightedRegression, Vector, Mask]:
     """The regression at its least-squares fit, its residuals, and the lanes that have full rank."""
     k, u, b = v.columns - 1, empty(v.rows), empty(v.columns)
     for t in range(v.rows):
@@ -158,12 +158,15 @@ def prepare(v: Matrix, priors: Floats) -> tuple[Regression, Vector, Mask]:
         u[t] = where(is_seen(u[t]), v[t, k], nan)
     fill(b, 0.0)
     b[k] = -1.0
-    return Regression(v, base, prior_moments(priors, base), b), u, full_rank
+    return WeightedRegression(v, base, prior_moments(priors, base), b), u, full_rank
 
 
 @routine
-def update(
-    regression: Regression, theta: Theta, data: tuple[Vector, Vector, Vector], stream: Stream
+def update_beta(
+    regression: WeightedRegression,
+    theta: Theta,
+    data: tuple[Vector, Vector, Vector],
+    stream: Stream,
 ) -> None:
     """Draw β. `data` is the residuals, which are updated in place, each 1/√τₜ, and the path."""
     (v, _, prior, b), (u, shrinkage, h), transition = regression, data, transition_of(theta)

@@ -1,7 +1,7 @@
 """The MCMC sampler of the stochastic volatility model: the order of a sweep, and what is kept.
 
 A sweep draws the path (`mixture`), interweaves two updates of the parameters (`transport` and
-`centred`), and then draws any t scales (`scales`) and regression coefficients (`mean`). The
+`centred`), and then draws any t scales (`scales`) and regression coefficients (`centred`). The
 single-move sampler uses `single_move` in place of `mixture` and `transport`.
 """
 
@@ -64,7 +64,7 @@ def sample(
     blocks, workspace = mixture.workspace_for_a_block(), transport.workspace_for(n + 1)
     for_theta = metropolis.start(transport.coordinates(model, theta), 3 / sqrt(n + 9))
     if student_t is not None:
-        spare = scales.Workspace(workspace.noise, empty(n), workspace.path)
+        spare = scales.ScaleSpace(workspace.noise, empty(n), workspace.path)
         for_nu = metropolis.start(scales.coordinates(nu), 10 / sqrt(n + 100))
     has_mean, beta, rest = regression.b.rows > 1, as_lanes(out.beta), as_lanes(out.rest)
 
@@ -89,7 +89,7 @@ def sample(
             data_t, tuning = (u, shrinkage, h), (for_nu, rate)
             theta, nu = scales.update(model, (theta, nu), data_t, tuning, spare, stream)
         if has_mean:
-            centred.update(regression, theta, (u, shrinkage, h), stream)
+            centred.update_beta(regression, theta, (u, shrinkage, h), stream)
         if model.student_t or has_mean:
             for t in range(n):
                 y[t] = u[t] * shrinkage[t]

@@ -4,7 +4,7 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -37,7 +37,7 @@ _PARAMETERS = ["mu", "phi", "sigma", "sigma2"]
 class _Classical(SvEstimator, Refiltering):
     """A classical estimator of the volatility. Any mean is removed by least squares first."""
 
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **SvEstimator.advice,
         "not_converged": "no optimum was found. The series may be too short: try sv.bayes",
         "on_bound": "phi is ±1 or sigma is 0, where standard errors do not hold. Try sv.bayes",

@@ -30,13 +30,13 @@ def _means(rows: Floats) -> Floats:
 
 
 class SvEstimator(RegressionForecaster):
-    advice: ClassVar[Mapping[str, str]] = SINGULAR
+    advice = SINGULAR
     fewest: ClassVar[int]
 
     def description(self, layout: Layout) -> Description:
         names = self.model_parameters(layout)
         errors, leverage = (STUDENT_T if "nu" in names else NORMAL).title, "rho" in names
-        name = f"stochastic volatility with {'leverage and ' * leverage}{errors} errors"
+        name = f"stochastic volatility with {'leverage and ' if leverage else ''}{errors} errors"
         mean = regression(self.coefficients(layout), "exp(hₜ/2) εₜ")
         correlated = ", where ηₜ and εₜ have the correlation ρ" if leverage else ""
         return Description(name, [mean, "hₜ₊₁ = μ + φ (hₜ − μ) + σ ηₜ" + (correlated)])

@@ -146,7 +146,7 @@ class FittedSv(FittedModel):
         return self.simulate(start, future._replace(x=original.x[0, : future.steps])).values
 
     def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
-        """Run `predictor`'s filter at each draw of the parameters.
+        """Run the assumed-density filter at each draw of the parameters.
 
         After a fit, each starts from the mean and the variance of all the draws' log variances.
         """

@@ -5,7 +5,7 @@ Given its component j, each date is linear and normal,
 
     log yₜ² = hₜ + ξₜ,    ξₜ ~ N(MEAN[j], VARIANCE[j]),
 
-and a block is drawn at once (see `kalman`). Here that draw is only a proposal. It is accepted with
+and a block is drawn at once (see `transport`). Here that draw is only a proposal. It is accepted with
 the ratio of the weights, exact density over mixture density, so the chain has none of the mixture's
 error. The log weight of a whole path would spread as √n, which is why there are blocks.
 
@@ -61,7 +61,7 @@ _SMALLEST_PULLED = 1e-2  # with a pull many dates are at this floor, and a tilt 
 _PULLED_BLOCKS = (_BLOCK, 30, 8)  # in turn, since with high correlations a long one can stick
 
 
-class Workspace(NamedTuple):
+class PathSpace(NamedTuple):
     """Working memory for one block."""
 
     log_y2: Vector
@@ -72,9 +72,9 @@ class Workspace(NamedTuple):
 
 
 @routine
-def workspace_for_a_block() -> Workspace:
+def workspace_for_a_block() -> PathSpace:
     size = _BLOCK + 1
-    return Workspace(empty(size), empty(size, 3), empty(size), empty(size), empty(size))
+    return PathSpace(empty(size), empty(size, 3), empty(size), empty(size), empty(size))
 
 
 @kernel
@@ -143,7 +143,7 @@ def update_path(
     theta: Theta,
     data: tuple[Vector, Vector, LinearisationPoint],
     sweep: int,
-    workspace: Workspace,
+    workspace: PathSpace,
     stream: Stream,
     pull: Vector | None = None,
 ) -> Lanes:

@@ -32,7 +32,7 @@ from volsim.numerics.streams import Stream, fill_normal, log_uniform
 _LARGEST_NU = 1e6  # beyond it, the density of ν is lost in rounding
 
 
-class Workspace(NamedTuple):
+class ScaleSpace(NamedTuple):
     x: Vector
     error: Vector  # εₜ, or NaN
     eta: Vector
@@ -55,7 +55,7 @@ def _update_x(
     theta: Theta,
     nu: Lanes,
     data: tuple[Vector, Vector, Vector],
-    workspace: Workspace,
+    workspace: ScaleSpace,
     stream: Stream,
 ) -> None:
     (u, shrinkage, h), transition, d = data, transition_of(theta), 0.5 * nu + 1 / 6
@@ -80,7 +80,7 @@ def _update_x(
 
 @routine
 def _log_density(
-    model: SvModel, theta: Theta, nu: Lanes, shift: Lanes, workspace: Workspace
+    model: SvModel, theta: Theta, nu: Lanes, shift: Lanes, workspace: ScaleSpace
 ) -> Lanes:
     """The joint log density of log(ν − 2), μ, x and the returns, with `shift` added to μ and h."""
     scale, gap = special.exp(-0.5 * shift), theta.mu + shift - model.mu_mean
@@ -116,7 +116,7 @@ def _update_nu(
     theta: Theta,
     nu: Lanes,
     tuning: tuple[Proposal, float],
-    workspace: Workspace,
+    workspace: ScaleSpace,
     stream: Stream,
 ) -> tuple[Lanes, Lanes]:
     """Update ν with x held fixed. Returns ν, and the shift to add to μ and the path."""
@@ -142,7 +142,7 @@ def update(
     parameters: tuple[Theta, Lanes],
     data: tuple[Vector, Vector, Vector],
     tuning: tuple[Proposal, float],
-    workspace: Workspace,
+    workspace: ScaleSpace,
     stream: Stream,
 ) -> tuple[Theta, Lanes]:
     """Update τ and ν. `data` is the residuals, each 1/√τₜ and h. The last two change in place."""

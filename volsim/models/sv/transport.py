@@ -4,7 +4,7 @@ Interweaving (Yu and Meng 2011; for this model, Kastner and Frühwirth-Schnatter
 parameters under two parameterisations of the path in each sweep. `centred` is the other half.
 Kastner and Frühwirth-Schnatter hold (h − μ)/σ fixed in this half. But these parameters can hardly
 move given the path, and they move little more given its shocks. We hold fixed instead the
-standardised noise e of a normal approximation to the path's posterior (see `kalman`):
+standardised noise e of a normal approximation to the path's posterior:
 
     hₜ = interceptₜ(θ) + gainₜ(θ) hₜ₊₁ + sdₜ(θ) eₜ,
     p(θ | e, y) ∝ p(θ, h(θ, e), y) Πₜ sdₜ(θ).
@@ -118,15 +118,15 @@ class LinearisationPoint(NamedTuple):
     scale: Vector  # exp(−h/2)
 
 
-class Workspace(NamedTuple):
+class MoveSpace(NamedTuple):
     gains: Matrix
     noise: Vector
     path: Vector
 
 
 @routine
-def workspace_for(length: int) -> Workspace:
-    return Workspace(empty(length, 3), empty(length), empty(length))
+def workspace_for(length: int) -> MoveSpace:
+    return MoveSpace(empty(length, 3), empty(length), empty(length))
 
 
 @routine
@@ -198,7 +198,7 @@ def update_parameters(
     theta: Theta,
     data: tuple[Vector, Vector, LinearisationPoint],
     tuning: tuple[Proposal, float],
-    workspace: Workspace,
+    workspace: MoveSpace,
     stream: Stream,
     pull: Vector | None = None,
 ) -> Theta:

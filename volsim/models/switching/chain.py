@@ -31,8 +31,8 @@ from volsim.models.switching import natural, particles, path_model, unordered
 from volsim.models.switching.labels import Fixed, coordinates_of, sorter_of
 from volsim.models.switching.markov import FEWEST_VISITS
 from volsim.models.switching.ms_garch import MsGarchDynamics
-from volsim.models.switching.natural import Walker, to_z
-from volsim.models.switching.path_model import ERRORS, Filter, PathModel
+from volsim.models.switching.natural import NaturalWalker, to_z
+from volsim.models.switching.path_model import ERRORS, ParticleFilter, PathModel
 from volsim.models.switching.unordered import log_prior
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, as_lanes, copy_where, empty
@@ -59,12 +59,14 @@ def filter_slots(n: int, regimes: int) -> int:
 class Workspace(NamedTuple):
     describer: Machine
     model: PathModel
-    filter: Filter
+    filter: ParticleFilter
     regimes: Vector  # the proposed path
 
 
 @routine
-def _log_target(walker: Walker, point: Vector, conditional: bool, workspace: Workspace) -> Lanes:
+def _log_target(
+    walker: NaturalWalker, point: Vector, conditional: bool, workspace: Workspace
+) -> Lanes:
     (describer, model, filter, _), chain = workspace, walker.in_z
     log_slope = to_z(walker.places, point, chain.trial)
     path_model.describe(describer, chain.trial, model)
@@ -73,7 +75,7 @@ def _log_target(walker: Walker, point: Vector, conditional: bool, workspace: Wor
 
 
 @routine
-def move(walker: Walker, steps: int, workspace: Workspace) -> None:
+def move(walker: NaturalWalker, steps: int, workspace: Workspace) -> None:
     """Update the point and the path, by random-walk and independence steps in turn.
 
     They use the mean and covariance that the chain has learnt. The step size is not tuned, since
@@ -95,7 +97,9 @@ def move(walker: Walker, steps: int, workspace: Workspace) -> None:
 
 
 @routine
-def _keep(walker: unordered.Walker, records: metropolis.Records, slot: int, counts: Matrix) -> None:
+def _keep(
+    walker: unordered.UnorderedWalker, records: metropolis.Records, slot: int, counts: Matrix
+) -> None:
     unordered.sort(walker, walker.point)
     metropolis.keep(walker.ordered, records, slot)
     code, _, data = walker.ordered.density
@@ -106,7 +110,7 @@ def _keep(walker: unordered.Walker, records: metropolis.Records, slot: int, coun
 
 @entry
 def _sample(
-    task: metropolis.Task,
+    task: metropolis.ChainTask,
     codes: tuple[Code, Code],
     places: natural.Places,
     errors: tuple[bool, bool],
@@ -121,7 +125,7 @@ def _sample(
         beside(walker.ordered.density, codes[0]),
         path_model.empty_model(n, count, errors),
     )
-    path, blocks = particles.Path(walker.regimes, empty(n)), particles.workspace_for(n, count)
+    path, blocks = particles.RegimePath(walker.regimes, empty(n)), particles.workspace_for(n, count)
     workspace = Workspace(describer, model, path_model.empty_filter(n, count, slots), empty(n))
     in_x, accepts = natural.begin(walker, places), lanes(0.0)
     for i in range(-task.burn_in, task.draws * task.thin):
@@ -149,7 +153,7 @@ def sample(
     fixed: Fixed,
     particle_count: int,
     log_posterior: LogPosterior,
-    task: metropolis.Task,
+    task: metropolis.ChainTask,
     records: metropolis.Records,
 ) -> tuple[dict[str, Floats], Flags]:
     """A `Sampler`. The regimes' probabilities are smoothed only, as there is no exact filter."""

@@ -6,7 +6,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from math import inf
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -14,7 +14,6 @@ from pydantic import Field
 from volsim.core.base import Process, highest_lag
 from volsim.core.batch import Layout
 from volsim.core.distributions.registry import DISTRIBUTIONS
-from volsim.core.fit_result import OwnTable
 from volsim.core.mcmc import BurnIn, Draws
 from volsim.core.observation_driven.bayes import Bayes, Sampler
 from volsim.core.observation_driven.estimator import ConditionalEstimator
@@ -52,7 +51,7 @@ _model = functools.lru_cache(maxsize=64)(SwitchingModel)
 
 
 class _SwitchingEstimator(ConditionalEstimator):
-    tables: ClassVar[tuple[OwnTable, ...]] = (REGIMES,)
+    tables = (REGIMES,)
 
     regimes: Annotated[Whole, Field(ge=2, le=markov.MAX_REGIMES)] = 2
     """The number of regimes."""
@@ -70,7 +69,7 @@ class _SwitchingEstimator(ConditionalEstimator):
 
 
 class _SwitchingMle(_SwitchingEstimator, Mle):
-    advice: ClassVar[Mapping[str, str]] = {**Mle.advice, **_EMPTY}
+    advice = {**Mle.advice, **_EMPTY}
 
     starts: Annotated[Whole, Field(ge=1, le=1024)] = 32
     """The number of starting points. The likelihood has many local maxima: the highest is taken."""
@@ -240,9 +239,9 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
 
     name = "ms_garch.bayes"
     revision = 2
-    advice: ClassVar[Mapping[str, str]] = {**Bayes.advice, **_EMPTY}
-    unbounded: ClassVar[frozenset[str]] = frozenset(f"duration_{j}" for j in _NUMBERS)
-    derived: ClassVar[frozenset[str]] = unbounded | {
+    advice = {**Bayes.advice, **_EMPTY}
+    unbounded = frozenset(f"duration_{j}" for j in _NUMBERS)
+    derived = unbounded | {
         *(f"persistence_{j}" for j in _NUMBERS),
         *(f"p_{i}_{j}" for i, j in itertools.permutations(_NUMBERS, 2)),
     }

@@ -33,10 +33,10 @@ def places_of(coordinates: dict[str, int], count: int) -> Places:
     return np.array([row for row in rows if None not in row], np.int64).reshape(-1, len(KINDS))
 
 
-class Walker(NamedTuple):
+class NaturalWalker(NamedTuple):
     """The same chains in x. `enter` and `leave` copy their point from and to z."""
 
-    in_z: unordered.Walker
+    in_z: unordered.UnorderedWalker
     places: Places
     point: Vector
     trial: Vector
@@ -72,19 +72,21 @@ def to_z(places: Places, x: Vector, z: Vector) -> Lanes:
 
 
 @routine
-def begin(in_z: unordered.Walker, places: Places) -> Walker:
+def begin(in_z: unordered.UnorderedWalker, places: Places) -> NaturalWalker:
     point, sd = empty(in_z.point.rows), 1 / np.sqrt(in_z.regimes.rows + 100)
     _to_x(places, in_z.point, point)
-    return Walker(in_z, places, point, empty(point.rows), metropolis.start(point, sd), in_z.stream)
+    return NaturalWalker(
+        in_z, places, point, empty(point.rows), metropolis.start(point, sd), in_z.stream
+    )
 
 
 @routine
-def enter(walker: Walker) -> None:
+def enter(walker: NaturalWalker) -> None:
     _to_x(walker.places, walker.in_z.point, walker.point)
 
 
 @routine
-def leave(walker: Walker) -> None:
+def leave(walker: NaturalWalker) -> None:
     """Copy the point to z, unless rounding has put it on a bound."""
     z = walker.in_z.trial
     is_inside = is_finite(to_z(walker.places, walker.point, z))
@@ -94,14 +96,14 @@ def leave(walker: Walker) -> None:
 
 
 @routine
-def log_density(walker: Walker, point: Vector) -> Lanes:
+def log_density(walker: NaturalWalker, point: Vector) -> Lanes:
     """The log density of this x and the chain's path."""
     log_slope = to_z(walker.places, point, walker.in_z.trial)
     return log_slope + unordered.log_density(walker.in_z, walker.in_z.trial)
 
 
 @routine
-def step_each(walker: Walker, value: Lanes) -> Lanes:
+def step_each(walker: NaturalWalker, value: Lanes) -> Lanes:
     """A Metropolis step of a random size in each coordinate, from and to the log density `value`.
 
     The ridge is far wider at one end, so proposals that were learnt at the other need this help.

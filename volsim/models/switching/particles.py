@@ -25,21 +25,21 @@ _BEYOND = 16  # dates past the block that the weights take in
 _FORGOTTEN = 1e-10  # a relative change in a variance that no longer matters
 
 
-class Path(NamedTuple):
+class RegimePath(NamedTuple):
     regimes: Vector
     h: Vector
 
 
-class Workspace(NamedTuple):
+class ParticleSpace(NamedTuple):
     pairs: Matrix  # [t − start, j · N + i]: the filter's weight for sₜ₋₁ = i and sₜ = j
-    trial: Path
-    chosen: Path
+    trial: RegimePath
+    chosen: RegimePath
 
 
 @routine
-def workspace_for(n: int, count: int) -> Workspace:
+def workspace_for(n: int, count: int) -> ParticleSpace:
     pairs = empty(_BLOCK + 1, count * count)
-    return Workspace(pairs, Path(empty(n), empty(n)), Path(empty(n), empty(n)))
+    return ParticleSpace(pairs, RegimePath(empty(n), empty(n)), RegimePath(empty(n), empty(n)))
 
 
 @kernel
@@ -60,7 +60,7 @@ def _variance(model: PathModel, t: int, regime: Lanes, before: Lanes) -> Lanes:
 
 
 @routine
-def _set_variances(model: PathModel, path: Path) -> None:
+def _set_variances(model: PathModel, path: RegimePath) -> None:
     h = lanes(0.0)
     for t in range(path.h.rows):
         path.h[t] = h = _variance(model, t, path.regimes[t], h)
@@ -74,7 +74,7 @@ def _density(shape: Shape, u: Lanes, h: Lanes) -> Lanes:
 
 
 @routine
-def _filter(model: PathModel, path: Path, start: int, stop: int, pairs: Matrix) -> None:
+def _filter(model: PathModel, path: RegimePath, start: int, stop: int, pairs: Matrix) -> None:
     """Run the approximate filter through the block and one date more, filling in `pairs`."""
     count, n, shape = model.beta.rows, path.h.rows, path_model.shape_of(model)
     probability, h, new_probability, new_h = empty(count), empty(count), empty(count), empty(count)
@@ -102,10 +102,10 @@ def _filter(model: PathModel, path: Path, start: int, stop: int, pairs: Matrix) 
 @routine
 def _propose(
     model: PathModel,
-    path: Path,
+    path: RegimePath,
     block: tuple[int, int],
     fresh: bool,
-    workspace: Workspace,
+    workspace: ParticleSpace,
     stream: Stream,
 ) -> Lanes:
     """Draw a trial path by backward sampling if `fresh`, or else copy the current path.
@@ -142,7 +142,7 @@ def _propose(
 
 @routine
 def _gain(
-    model: PathModel, path: Path, other: Path, span: tuple[int, int, int], before: Lanes
+    model: PathModel, path: RegimePath, other: RegimePath, span: tuple[int, int, int], before: Lanes
 ) -> tuple[Lanes, int]:
     """The log likelihood of `other` minus that of `path`, over the dates from start to stop.
 
@@ -181,10 +181,10 @@ def _copy(chosen: Mask, source: Vector, target: Vector, start: int, stop: int) -
 @routine
 def _update_block(
     model: PathModel,
-    path: Path,
+    path: RegimePath,
     block: tuple[int, int],
     particles: int,
-    workspace: Workspace,
+    workspace: ParticleSpace,
     stream: Stream,
 ) -> None:
     (start, stop), n = block, path.h.rows
@@ -207,7 +207,12 @@ def _update_block(
 
 @routine
 def update_path(
-    model: PathModel, path: Path, sweep: int, particles: int, workspace: Workspace, stream: Stream
+    model: PathModel,
+    path: RegimePath,
+    sweep: int,
+    particles: int,
+    workspace: ParticleSpace,
+    stream: Stream,
 ) -> None:
     """Update the regimes block by block. The blocks' boundaries shift from sweep to sweep."""
     _set_variances(model, path)

@@ -151,7 +151,7 @@ class Particles(NamedTuple):
     weight: Vector  # 0 in an empty slot
 
 
-class Filter(NamedTuple):
+class ParticleFilter(NamedTuple):
     parents: Particles
     children: Particles  # parent i's child in regime j is number j · slots + i
     root: Vector  # each child's √w
@@ -160,7 +160,7 @@ class Filter(NamedTuple):
 
 
 @routine
-def empty_filter(n: int, count: int, slots: int) -> Filter:
+def empty_filter(n: int, count: int, slots: int) -> ParticleFilter:
     """A filter of `slots` − 1 particles, for count × slots ≤ 256. One slot allows for rounding."""
     size = count * slots
     children = Particles(empty(size), empty(size), empty(size))
@@ -168,11 +168,11 @@ def empty_filter(n: int, count: int, slots: int) -> Filter:
         children.regime[child] = child // slots
     parents = Particles(empty(slots), empty(slots), empty(slots))
     kept = np.zeros((n, slots + 1, lane_count()), np.uint8)
-    return Filter(parents, children, empty(size), empty(size), kept)
+    return ParticleFilter(parents, children, empty(size), empty(size), kept)
 
 
 @kernel
-def _branch(model: PathModel, t: int, filter: Filter) -> tuple[Lanes, Lanes]:
+def _branch(model: PathModel, t: int, filter: ParticleFilter) -> tuple[Lanes, Lanes]:
     """Weight the children, but for a factor exp(log_peak − d/2). Returns their total, and d."""
     parents, children, deviances = filter.parents, filter.children, filter.root
     count, slots, least, total = model.beta.rows, parents.h.rows, lanes(inf), lanes(0.0)
@@ -222,7 +222,7 @@ def _first_point(root: Vector, c: Lanes, favoured: Lanes, u: Lanes) -> Lanes:
 
 
 @kernel
-def _select(filter: Filter, c: Lanes, first_point: Lanes, favoured: Lanes) -> Lanes:
+def _select(filter: ParticleFilter, c: Lanes, first_point: Lanes, favoured: Lanes) -> Lanes:
     """Lay the π end to end, and keep the children at first_point + 0, 1, …. Returns how many."""
     end, number, slots = -first_point, lanes(0.0), filter.parents.h.rows
     for child in range(filter.root.rows):
@@ -241,7 +241,7 @@ def _inherit(kept: NDArray[np.uint8], t: int, children: Vector, parents: Vector)
 
 
 @kernel
-def _promote(filter: Filter, t: int, number: Lanes, c: Lanes, total: Lanes) -> None:
+def _promote(filter: ParticleFilter, t: int, number: Lanes, c: Lanes, total: Lanes) -> None:
     """Make the kept children the parents, with the weights w/π = max(w, √w/c) over `total`."""
     parents, children, kept, slot = filter.parents, filter.children, filter.kept, cells(filter.slot)
     for child in range(filter.slot.rows):  # the last child that is written to a slot is its own
@@ -266,7 +266,7 @@ def _total(weights: Vector) -> Lanes:
 
 @routine
 def log_likelihood(
-    model: PathModel, filter: Filter, conditional: bool, regimes: Vector, stream: Stream
+    model: PathModel, filter: ParticleFilter, conditional: bool, regimes: Vector, stream: Stream
 ) -> Lanes:
     """The log of the likelihood's estimate. If `conditional`, the path `regimes` is kept."""
     parents, n, slots = filter.parents, regimes.rows, filter.parents.h.rows
@@ -291,7 +291,7 @@ def log_likelihood(
 
 
 @routine
-def draw_path(filter: Filter, u: Lanes, regimes: Vector) -> None:
+def draw_path(filter: ParticleFilter, u: Lanes, regimes: Vector) -> None:
     """Draw one of the last run's paths by its weight, from the uniform u."""
     weights, chosen = filter.parents.weight, local(1)
     left, chosen[0] = u * _total(weights), 0.0

@@ -13,7 +13,7 @@ from volsim.numerics.recursions.program import Code, Machine, beside, evaluate, 
 from volsim.numerics.streams import Stream
 
 
-class Walker(NamedTuple):
+class UnorderedWalker(NamedTuple):
     """The state of the chains, one in each lane. Its arrays are updated in place."""
 
     ordered: metropolis.Walker  # has the sorted point, and the sorted path in its data
@@ -33,18 +33,20 @@ def _without_data(machine: Machine, code: Code) -> Machine:
 
 
 @routine
-def begin(task: metropolis.Task, sorter: Code, size: int, count: int) -> Walker:
+def begin(task: metropolis.ChainTask, sorter: Code, size: int, count: int) -> UnorderedWalker:
     """Start as `metropolis.begin` does, with every date in the first of `count` regimes."""
     density, filter, point, trial, proposal, stream = metropolis.begin(task, size)
     regimes = empty(density.data.rows // task.density.columns)
     fill(regimes, 0.0)
     ordered = metropolis.Walker(density, filter, empty(size), trial, proposal, stream)
     sorting, prior = _without_data(density, sorter), _without_data(density, task.density)
-    return Walker(ordered, sorting, prior, empty(count), regimes, point, trial, proposal, stream)
+    return UnorderedWalker(
+        ordered, sorting, prior, empty(count), regimes, point, trial, proposal, stream
+    )
 
 
 @routine
-def _sort_point(walker: Walker, point: Vector) -> None:
+def _sort_point(walker: UnorderedWalker, point: Vector) -> None:
     evaluate(walker.sorter, point, point)
     for i in range(point.rows):
         walker.ordered.point[i] = result(walker.sorter, i)
@@ -53,7 +55,7 @@ def _sort_point(walker: Walker, point: Vector) -> None:
 
 
 @routine
-def sort(walker: Walker, point: Vector) -> None:
+def sort(walker: UnorderedWalker, point: Vector) -> None:
     """Renumber the regimes of this point and of the chain's path, into `walker.ordered`."""
     _sort_point(walker, point)
     data, columns = walker.ordered.density.data, walker.ordered.density.code.columns
@@ -65,14 +67,14 @@ def sort(walker: Walker, point: Vector) -> None:
 
 
 @routine
-def log_density(walker: Walker, point: Vector) -> Lanes:
+def log_density(walker: UnorderedWalker, point: Vector) -> Lanes:
     """log p* of this point and the chain's path."""
     sort(walker, point)
     return metropolis.log_density(walker.ordered, walker.ordered.point)
 
 
 @routine
-def log_prior(walker: Walker, point: Vector) -> Lanes:
+def log_prior(walker: UnorderedWalker, point: Vector) -> Lanes:
     """The log prior of the sorted point, which is its log posterior given no data."""
     _sort_point(walker, point)
     evaluate(walker.prior, walker.ordered.point, point)

@@ -3,7 +3,7 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
@@ -120,7 +120,7 @@ class VarOls(_Simulable):
     coefficient at lag l in equation i on series j, and irf_h_i_j the response of i to j at h."""
 
     name = "var.ols"
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **Lagged.advice,
         "nonstationary": "the estimates have an explosive root, so the responses do not die out "
         "and their standard errors mean little. Try differences, or vecm.johansen",
@@ -152,7 +152,7 @@ class VarOls(_Simulable):
 
     def description(self, layout: Layout) -> Description:
         right = *_deterministic(self.trend), *terms("A# yₜ₋#", self.lags), "εₜ"
-        name = f"VAR({'up to ' * bool(self.criterion)}{self.lags})"
+        name = f"VAR({'up to ' if self.criterion else ''}{self.lags})"
         return Description(name, [equation("yₜ", *right)])
 
     def _responses(self, g: int) -> list[str]:
@@ -223,7 +223,7 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
     and alpha_i_r is the speed at which series i adjusts."""
 
     name = "vecm.johansen"
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **Lagged.advice,
         "not_converged": "no maximum was found with these fixed values",
     }

@@ -1,7 +1,7 @@
 """The MCMC sampler of the time-varying GQARCH-M model: the order of a sweep, and what is kept.
 
-A sweep updates the noise z of `guide` in blocks (`blocks`), then the parameters with z held fixed
-(`inference.metropolis`), and then the errors one at a time (`sites`).
+A sweep updates the noise z of `guide` in blocks (`moves`), then the parameters with z held fixed
+(`inference.metropolis`), and then the errors one at a time.
 """
 
 from math import sqrt
@@ -14,7 +14,7 @@ from volsim.inference.paths import Trace, new_trace, trace_path
 from volsim.models.tv_gqarch_m import moves
 from volsim.models.tv_gqarch_m.guide import (
     Guide,
-    Path,
+    LatentPath,
     aim,
     log_weight,
     new_guide,
@@ -34,7 +34,7 @@ _WALKS = 3  # steps of the parameters' random walk in a sweep
 _RENEWALS = (1.0, 0.6)  # the sd of the new noise that a sweep proposes, in turn
 
 
-class Task(NamedTuple):
+class TvTask(NamedTuple):
     describer: Code
     approximate: Code  # the approximate log posterior, unused if no parameter is free
     inputs: Floats  # a starting point, and then the constants
@@ -48,7 +48,7 @@ class Task(NamedTuple):
     thin: int
 
 
-class Records(NamedTuple):
+class TvRecords(NamedTuple):
     ends: Floats  # (9, draws, lanes): the seven parameters, the last x and the next h
     acceptance: Floats  # (1, lanes)
     variance: Trace  # the path of log h
@@ -57,13 +57,13 @@ class Records(NamedTuple):
     noise: Floats  # (draws, chains, n), or empty
 
 
-def new_records(draws: int, chains: int, traced: int, every: int = 1, noise: int = 0) -> Records:
+def new_records(draws: int, chains: int, traced: int, every: int = 1, noise: int = 0) -> TvRecords:
     """Allocate the records. `traced` and `noise` are the number of dates, or 0 to keep none."""
     points = np.empty((len(NAMES) + 2, draws, lane_count()))
     volatility = new_trace(traced, chains, 0)
     price = new_trace(traced, chains, 0)
     ends = np.empty((draws * bool(noise), chains, noise))
-    return Records(points, np.empty((1, lane_count())), volatility, price, every, ends)
+    return TvRecords(points, np.empty((1, lane_count())), volatility, price, every, ends)
 
 
 class _Walker(NamedTuple):
@@ -85,7 +85,7 @@ _move_parameters = metropolis.sweeper(_log_density)
 
 
 @routine
-def _begin(task: Task) -> _Walker:
+def _begin(task: TvTask) -> _Walker:
     """Start at a draw from the approximate posterior, with a proposal adapted to that posterior.
 
     The approximation is smooth. Far from the mode, the exact density is too rough to adapt to.
@@ -110,7 +110,7 @@ def _begin(task: Task) -> _Walker:
 
 
 @routine
-def _keep(walker: _Walker, path: Path, records: Records, slot: int, spare: Vector) -> None:
+def _keep(walker: _Walker, path: LatentPath, records: TvRecords, slot: int, spare: Vector) -> None:
     p, n, ends = parameters(walker.guide), path.x.rows, as_lanes(records.ends)
     for i in range(len(p)):
         ends[i, slot] = p[i]
@@ -127,10 +127,10 @@ def _keep(walker: _Walker, path: Path, records: Records, slot: int, spare: Vecto
 
 
 @entry
-def sample(task: Task, records: Records) -> None:
+def sample(task: TvTask, records: TvRecords) -> None:
     walker, n, accepts = _begin(task), task.returns.shape[1], lanes(0.0)
     guide, z, stream, r = walker.guide, walker.z, walker.stream, walker.guide.describer.data
-    path, spare = Path(empty(n), empty(n + 1)), Path(empty(n), empty(n + 1))
+    path, spare = LatentPath(empty(n), empty(n + 1)), LatentPath(empty(n), empty(n + 1))
     for i in range(-task.burn_in, task.draws * task.thin):
         sweep = i + task.burn_in
         moves.renew(guide, z, _RENEWALS[sweep % len(_RENEWALS)], spare.x, stream)

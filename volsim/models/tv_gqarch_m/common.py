@@ -1,7 +1,7 @@
 """What the EM and Bayesian estimators of the time-varying GQARCH-M model share."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -18,9 +18,9 @@ from volsim.core.settings import SettingError, Whole
 from volsim.core.ties import notes_on_ties
 from volsim.inference.paths import moments_of, moments_of_draws, plain_bands, pooled, squared_bands
 from volsim.models.tv_gqarch_m import model
-from volsim.models.tv_gqarch_m.chain import Records
+from volsim.models.tv_gqarch_m.chain import TvRecords
 from volsim.models.tv_gqarch_m.guide import log_likelihood
-from volsim.models.tv_gqarch_m.model import NAMES, Theta, next_variance, run, units
+from volsim.models.tv_gqarch_m.model import NAMES, TvTheta, next_variance, run, units
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 from volsim.numerics import Floats, portable
 from volsim.numerics.elementwise import log_of
@@ -30,7 +30,7 @@ _STATE = ("x", "h")
 
 
 def records(ends: Floats, scale: float) -> FittedState:
-    """Records from rows of `Records.ends`, which are for data divided by `scale`."""
+    """Records from rows of `TvRecords.ends`, which are for data divided by `scale`."""
     return as_starts(NAMES + _STATE, ends * np.array([*units(scale), 1, scale * scale]))
 
 
@@ -52,7 +52,7 @@ class FittedTv(FittedModel):
         """The fully adapted step is that of `particles`."""
 
         def step(cloud: FittedState, t: int, own: Streams) -> tuple[Floats, FittedState, Floats]:
-            p, r, h = Theta(*(cloud[name] for name in NAMES)), series.y[0, t], cloud["h"]
+            p, r, h = TvTheta(*(cloud[name] for name in NAMES)), series.y[0, t], cloud["h"]
             innovation = r - (p.delta + p.sigma_u * p.phi * cloud["x"]) * h
             variance = h * (1 + p.sigma_u * p.sigma_u * h)
             x = p.phi * cloud["x"] + p.sigma_u * h * innovation / variance
@@ -97,8 +97,8 @@ def scales_of(batch: Batch) -> Floats:
 
 
 class TvEstimator(Forecaster):
-    tables: ClassVar[tuple[OwnTable, ...]] = (PATHS,)
-    advice: ClassVar[Mapping[str, str]] = {
+    tables = (PATHS,)
+    advice = {
         "no_start": "no parameters were found at which the data have a likelihood. Check any fixed "
         "values against the scale of the data"
     }
@@ -148,7 +148,7 @@ class TvEstimator(Forecaster):
         value, error = log_likelihood(theta, r, self.particles, offspring(state, "particles"))
         return np.array([value - len(r) * portable.log(np.array([scale]))[0], error])
 
-    def traced(self, records: Records, scales: Floats, starts: FittedState) -> Paths:
+    def traced(self, records: TvRecords, scales: Floats, starts: FittedState) -> Paths:
         """The paths of the variance and the price of risk, for chains on data of these scales."""
         count = -(-records.ends.shape[1] // records.every)
         h, price = moments_of(records.variance, count), moments_of(records.price, count)

@@ -1,4 +1,4 @@
-"""The method `tv_gqarch_m.em`: maximum likelihood by the simulated EM of `ascent`.
+"""The method `tv_gqarch_m.em`: maximum likelihood by simulated EM.
 
 Simulated (Monte Carlo) EM (Wei and Tanner 1990), for one series of unit scale.
 
@@ -15,7 +15,7 @@ gain in log likelihood. Standard errors are Louis' (1982).
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Annotated, ClassVar, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -35,7 +35,7 @@ from volsim.inference.criteria import CRITERIA, criteria
 from volsim.models.tv_gqarch_m import chain, common, model
 from volsim.models.tv_gqarch_m.common import TvEstimator, scales_of
 from volsim.models.tv_gqarch_m.guide import aim, log_weight, new_guide
-from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges, units
+from volsim.models.tv_gqarch_m.model import NAMES, TvTheta, check_ranges, units
 from volsim.numerics import Bools, Floats, entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.optimise import newton_targets
@@ -85,7 +85,7 @@ class Coordinates:
             values["beta"] *= 1 - values["alpha"]
         elif "alpha" not in held:
             values["alpha"] *= 1 - values["beta"]
-        p, given, self.names = Theta(**values), [*space.point, *constants], space.names
+        p, given, self.names = TvTheta(**values), [*space.point, *constants], space.names
         found, reported = model.filtered(p), [*p, p.alpha + p.beta]
         self.describer = model.describer(given, p)
         self.quasi = Objective(space.point, constants, found.row, found.log_density)
@@ -138,11 +138,11 @@ class Ascent:
     def _given(self, points: Floats) -> Floats:
         return flat(np.column_stack([points, np.tile(self._held, (len(points), 1))]))
 
-    def _sample(self, records: chain.Records, burn_in: int) -> None:
+    def _sample(self, records: chain.TvRecords, burn_in: int) -> None:
         states = offspring(self._state, "chains", next(self._runs), count=_CHAINS).states()
         code, given = self._space.describer.code, self._given(self._point[None])
         lengths = burn_in, records.ends.shape[1], _THIN
-        task = chain.Task(code, code, given, 0, self._r, self._z, states, False, *lengths)
+        task = chain.TvTask(code, code, given, 0, self._r, self._z, states, False, *lengths)
         chain.sample(task, records)
 
     def _draw(self, count: int) -> Floats:
@@ -151,7 +151,7 @@ class Ascent:
         self._sample(records, _BURN_IN)
         return flat(records.noise.reshape(-1, self._r.size))
 
-    def traced(self) -> chain.Records:
+    def traced(self) -> chain.TvRecords:
         """Run chains at the estimates, and record their paths of the variance and price of risk."""
         records = chain.new_records(500, _CHAINS, self._r.size)
         self._sample(records, 10 * _BURN_IN)
@@ -180,7 +180,7 @@ class Ascent:
 
     def _idle(self) -> Bools:
         """Which coordinates are unidentified at the current point, as φ is when σ is zero."""
-        p = Theta(*self._space.report(self._given(self._point[None]))[0][0, : len(NAMES)])
+        p = TvTheta(*self._space.report(self._given(self._point[None]))[0][0, : len(NAMES)])
         idle = ["sigma_u", "phi"] * int(p.sigma_u == 0) + ["gamma", "beta"] * int(p.alpha == 0)
         return np.isin(self._space.names, idle)
 
@@ -271,7 +271,7 @@ class TvEm(TvEstimator, WithHoldBack):
     name = "tv_gqarch_m.em"
     revision = 2
     batching = Batching(shares_lanes=False)
-    advice: ClassVar[Mapping[str, str]] = {
+    advice = {
         **TvEstimator.advice,
         "not_converged": "no maximum was found. Try fixing sigma_u, or tv_gqarch_m.bayes",
         "singular_hessian": "the likelihood is flat in some direction, so there are no standard "

@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.models.tv_gqarch_m import model
-from volsim.models.tv_gqarch_m.model import NAMES, Theta
+from volsim.models.tv_gqarch_m.model import NAMES, TvTheta
 from volsim.numerics import Floats, entry, kernel, lane_count, portable, routine, special
 from volsim.numerics.arrays import Vector, cells, empty, fill, flat, gather, scatter
 from volsim.numerics.elementary import empty_product, exp, is_finite, log_of_product, times
@@ -41,18 +41,18 @@ mean_variance, next_variance = kernel(model.mean_variance), kernel(model.next_va
 _FILTERS = 16
 
 
-class Path(NamedTuple):
+class LatentPath(NamedTuple):
     x: Vector
     h: Vector  # one value longer than x
 
 
-class State(NamedTuple):
+class GuideState(NamedTuple):
     before: Lanes  # xₜ₋₁
     h: Lanes
 
 
 class Guide(NamedTuple):
-    describer: Machine  # runs `quasi.describer`, and holds the returns as its data
+    describer: Machine  # runs `model.describer`, and holds the returns as its data
     steps: Vector  # three values a date: the filter's outputs, then `aim`'s precision and pull
 
 
@@ -62,28 +62,28 @@ def new_guide(describer: Machine) -> Guide:
 
 
 @routine
-def parameters(guide: Guide) -> Theta[Lanes]:
+def parameters(guide: Guide) -> TvTheta[Lanes]:
     m = guide.describer
-    return Theta(
+    return TvTheta(
         result(m, 0), result(m, 1), result(m, 2), result(m, 3), result(m, 4), result(m, 5),
         result(m, 6),
     )  # fmt: skip
 
 
 @kernel
-def prior_precision(p: Theta[Lanes], t: int) -> Lanes:
+def prior_precision(p: TvTheta[Lanes], t: int) -> Lanes:
     """The prior precision of xₜ − φxₜ₋₁: 1, or the stationary 1 − φ² at the first date."""
     return lanes(1.0) if t else 1 - p.phi * p.phi
 
 
 @kernel
-def error_at(p: Theta[Lanes], r: Lanes, x: Lanes, h: Lanes) -> Lanes:
+def error_at(p: TvTheta[Lanes], r: Lanes, x: Lanes, h: Lanes) -> Lanes:
     return fma(-fma(p.sigma_u, x, p.delta), h, r)
 
 
 @kernel
 def given_return(
-    p: Theta[Lanes], t: int, now: State, r: Lanes, later: tuple[Lanes, Lanes]
+    p: TvTheta[Lanes], t: int, now: GuideState, r: Lanes, later: tuple[Lanes, Lanes]
 ) -> tuple[Lanes, Lanes]:
     """The mean and variance of xₜ given the past, rₜ and the summary of later dates.
 
@@ -108,7 +108,7 @@ def aim(guide: Guide, point: Vector) -> None:
         bend = maximum(-feedback * reach * reach, -precision)
         precision, pull = precision + bend, pull + bend * x - feedback * reach * news
         steps[3 * t], steps[3 * t + 1] = precision, pull
-        mean, variance = given_return(p, t, State(lanes(0.0), h), r[t], (precision, pull))
+        mean, variance = given_return(p, t, GuideState(lanes(0.0), h), r[t], (precision, pull))
         precision, pull = p.phi * p.phi * maximum(1 - variance, 0.0), p.phi * mean
         inverse, square = 1 / h, fma(reach * reach, uncertainty, error * error)
         direct = inverse * (0.5 * fma(square, inverse, -1.0) + price * error)
@@ -116,13 +116,15 @@ def aim(guide: Guide, point: Vector) -> None:
 
 
 @kernel
-def _conditional(guide: Guide, p: Theta[Lanes], t: int, now: State) -> tuple[Lanes, Lanes]:
+def _conditional(guide: Guide, p: TvTheta[Lanes], t: int, now: GuideState) -> tuple[Lanes, Lanes]:
     later = guide.steps[3 * t], guide.steps[3 * t + 1]
     return given_return(p, t, now, guide.describer.data[t], later)
 
 
 @routine
-def filter_dates(guide: Guide, z: Vector, start: int, stop: int, now: State) -> tuple[Lanes, State]:
+def filter_dates(
+    guide: Guide, z: Vector, start: int, stop: int, now: GuideState
+) -> tuple[Lanes, GuideState]:
     """Filter the dates from `start` to `stop`. Returns their log weight and the next state."""
     p, r, squares, sizes = parameters(guide), guide.describer.data, lanes(0.0), empty_product()
     for t in range(start, stop):
@@ -130,14 +132,14 @@ def filter_dates(guide: Guide, z: Vector, start: int, stop: int, now: State) -> 
         x = fma(sqrt(variance), z[t], mean)
         error, shock, inverse = error_at(p, r[t], x, now.h), fma(-p.phi, now.before, x), 1 / now.h
         squares += error * error * inverse + (prior_precision(p, t) * shock * shock - z[t] * z[t])
-        sizes, now = times(sizes, variance * inverse), State(x, next_variance(p, now.h, error))
+        sizes, now = times(sizes, variance * inverse), GuideState(x, next_variance(p, now.h, error))
     value = 0.5 * (log_of_product(sizes) - squares)
     return where(is_finite(value), value, -inf), now
 
 
 @routine
-def first_state(guide: Guide) -> State:
-    return State(lanes(0.0), mean_variance(parameters(guide)))
+def first_state(guide: Guide) -> GuideState:
+    return GuideState(lanes(0.0), mean_variance(parameters(guide)))
 
 
 @routine
@@ -150,23 +152,23 @@ def log_weight(guide: Guide, z: Vector) -> Lanes:
 
 
 @routine
-def to_path(guide: Guide, z: Vector, path: Path) -> None:
+def to_path(guide: Guide, z: Vector, path: LatentPath) -> None:
     p, r, now = parameters(guide), guide.describer.data, first_state(guide)
     path.h[0] = now.h
     for t in range(r.rows):
         mean, variance = _conditional(guide, p, t, now)
         x = fma(sqrt(variance), z[t], mean)
-        now = State(x, next_variance(p, now.h, error_at(p, r[t], x, now.h)))
+        now = GuideState(x, next_variance(p, now.h, error_at(p, r[t], x, now.h)))
         path.x[t], path.h[t + 1] = now
 
 
 @kernel
-def state_at(path: Path, t: int) -> State:
-    return State(path.x[t - 1] if t else lanes(0.0), path.h[t])
+def state_at(path: LatentPath, t: int) -> GuideState:
+    return GuideState(path.x[t - 1] if t else lanes(0.0), path.h[t])
 
 
 @routine
-def to_noise(guide: Guide, path: Path, z: Vector) -> None:
+def to_noise(guide: Guide, path: LatentPath, z: Vector) -> None:
     p = parameters(guide)
     for t in range(z.rows):
         mean, variance = _conditional(guide, p, t, state_at(path, t))
@@ -181,7 +183,7 @@ class _Cloud(NamedTuple):
 
 
 @routine
-def _weigh(p: Theta[Lanes], r: Lanes, variance: Lanes, cloud: _Cloud) -> tuple[Lanes, Lanes]:
+def _weigh(p: TvTheta[Lanes], r: Lanes, variance: Lanes, cloud: _Cloud) -> tuple[Lanes, Lanes]:
     """Reweight the particles by r. Returns its log predictive density, and Σ weight².
 
     The new weights sum to one.
@@ -223,11 +225,11 @@ def _resample(cloud: _Cloud, lane: int, offset: float) -> None:
 
 
 @routine
-def _move(p: Theta[Lanes], t: int, r: Lanes, cloud: _Cloud, stream: Stream) -> None:
+def _move(p: TvTheta[Lanes], t: int, r: Lanes, cloud: _Cloud, stream: Stream) -> None:
     x, h, _, z = cloud
     fill_normal(stream, z, z.rows)
     for i in range(x.rows):
-        mean, variance = given_return(p, t, State(x[i], h[i]), r, (0.0, 0.0))
+        mean, variance = given_return(p, t, GuideState(x[i], h[i]), r, (0.0, 0.0))
         x[i] = fma(sqrt(variance), z[i], mean)
         h[i] = next_variance(p, h[i], error_at(p, r, x[i], h[i]))
 
@@ -238,7 +240,7 @@ def _filter(theta: Floats, returns: Floats, count: int, states: States, out: Flo
     cloud, offset = _Cloud(empty(count), empty(count), empty(count), empty(count)), empty(1)
     gather(theta, 0, given)
     gather(returns, 0, r)
-    p = Theta(given[0], given[1], given[2], given[3], given[4], given[5], given[6])
+    p = TvTheta(given[0], given[1], given[2], given[3], given[4], given[5], given[6])
     for first in range(0, len(out), lane_count()):
         stream, found[0] = open_stream(states, first), 0.0
         fill(cloud.x, 0.0)

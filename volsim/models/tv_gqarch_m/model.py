@@ -34,7 +34,7 @@ from volsim.numerics.streams import Streams
 T = TypeVar("T", covariant=True)
 
 
-class Theta(NamedTuple, Generic[T]):
+class TvTheta(NamedTuple, Generic[T]):
     """The parameters, as numbers, arrays, terms or lanes."""
 
     delta: T
@@ -46,7 +46,7 @@ class Theta(NamedTuple, Generic[T]):
     beta: T
 
 
-NAMES = Theta._fields
+NAMES = TvTheta._fields
 
 _MOST_VARIANCE = 5
 _RANGES = {
@@ -69,17 +69,17 @@ def check_ranges(values: Mapping[str, float], prefix: str = "") -> None:
         raise SettingError(prefix + "alpha", f"+ beta must be less than 1, not {total:g}")
 
 
-def units(scale: Operand) -> Theta[Operand]:
+def units(scale: Operand) -> TvTheta[Operand]:
     """What each parameter is multiplied by if the data are multiplied by `scale`."""
     one: Any = 1.0
-    return Theta(1 / scale, one, 1 / scale, scale * scale, one, scale, one)
+    return TvTheta(1 / scale, one, 1 / scale, scale * scale, one, scale, one)
 
 
-def mean_variance(p: Theta[Operand]) -> Operand:
+def mean_variance(p: TvTheta[Operand]) -> Operand:
     return (p.omega + p.alpha * p.gamma * p.gamma) / (1 - p.alpha - p.beta)
 
 
-def limits(p: Theta[Operand], own_omega: bool) -> list[Operand]:
+def limits(p: TvTheta[Operand], own_omega: bool) -> list[Operand]:
     """Constraints that are all positive on the prior's support, for data of unit scale.
 
     The first is α + β < 1. Under the default prior of ω, a second keeps the mean of h below 5.
@@ -89,13 +89,13 @@ def limits(p: Theta[Operand], own_omega: bool) -> list[Operand]:
     return [rest] + [room] * (not own_omega)
 
 
-def next_variance(p: Theta[Operand], h: Operand, error: Operand) -> Operand:
+def next_variance(p: TvTheta[Operand], h: Operand, error: Operand) -> Operand:
     return p.alpha * (error - p.gamma) * (error - p.gamma) + (p.omega + p.beta * h)
 
 
 @functools.cache
 def _program(continues: bool) -> Program:
-    p, end, (u, v) = Theta(*inputs(len(NAMES))), inputs(2 * continues), columns(2)
+    p, end, (u, v) = TvTheta(*inputs(len(NAMES))), inputs(2 * continues), columns(2)
     first: list[Number] = [0.0, mean_variance(p), 1 / sqrt(1 - p.phi * p.phi)]
     start: list[Number] = [*end, 1.0] if continues else first
     before, h, sd = state = list(map(State, start))
@@ -117,14 +117,14 @@ def run(starts: Floats, streams: Streams, steps: int, errors: Floats | None = No
     return _program(starts.shape[1] > len(NAMES))(given, shocks)[1]
 
 
-class Filtered(NamedTuple):
+class QuasiFiltered(NamedTuple):
     row: list[Term]
     log_density: Number
     residual: Number
     outputs: tuple[Number, Number, Number]  # hₜ, and the mean and variance of xₜ given rₜ
 
 
-def filtered(p: Theta[Number]) -> Filtered:
+def filtered(p: TvTheta[Number]) -> QuasiFiltered:
     (r,) = row = columns(1)
     h, mean, variance = state = list(map(State, (mean_variance(p), 0.0, 1 / (1 - p.phi * p.phi))))
     innovation = r - (p.delta + p.sigma_u * mean) * h
@@ -134,10 +134,10 @@ def filtered(p: Theta[Number]) -> Filtered:
     following = next_variance(p, h, error) + p.alpha * reach * reach * left
     carry(state, [following, p.phi * x, 1 + p.phi * p.phi * left])
     log_density = -0.5 * (LOG_2PI + log(h * inflation) + innovation * error / h)
-    return Filtered(row, log_density, innovation / sqrt(h * inflation), (h, x, left))
+    return QuasiFiltered(row, log_density, innovation / sqrt(h * inflation), (h, x, left))
 
 
-def describer(given: list[Term], p: Theta[Number], log_prior: Number = 0.0) -> Program:
+def describer(given: list[Term], p: TvTheta[Number], log_prior: Number = 0.0) -> Program:
     """A program whose results are the parameters and their log prior, with the filter's outputs."""
     found = filtered(p)
     return Program(given, found.row, [*p, log_prior], found.outputs)
@@ -145,6 +145,6 @@ def describer(given: list[Term], p: Theta[Number], log_prior: Number = 0.0) -> P
 
 @functools.cache
 def residuals() -> Program:
-    p = Theta(*inputs(len(NAMES)))
+    p = TvTheta(*inputs(len(NAMES)))
     found = filtered(p)
     return Program(p, found.row, [], [found.residual])

@@ -24,8 +24,8 @@ import math
 
 from volsim.models.tv_gqarch_m.guide import (
     Guide,
-    Path,
-    State,
+    GuideState,
+    LatentPath,
     error_at,
     filter_dates,
     first_state,
@@ -33,7 +33,7 @@ from volsim.models.tv_gqarch_m.guide import (
     next_variance,
     state_at,
 )
-from volsim.models.tv_gqarch_m.model import Theta
+from volsim.models.tv_gqarch_m.model import TvTheta
 from volsim.numerics import kernel, routine, streams
 from volsim.numerics.arrays import Vector
 from volsim.numerics.elementary import log, log_of_ordinary
@@ -46,28 +46,28 @@ _FORGOTTEN = 1e-10
 
 
 @kernel
-def _proposal(p: Theta[Lanes], r: Vector, path: Path, t: int) -> tuple[Lanes, Lanes]:
+def _proposal(p: TvTheta[Lanes], r: Vector, path: LatentPath, t: int) -> tuple[Lanes, Lanes]:
     """The mean and sd of the proposed change in xₜ."""
     mean, variance = given_return(p, t, state_at(path, t), r[t], (0.0, 0.0))
     return mean - path.x[t], sqrt(variance)
 
 
 @kernel
-def _misfit(p: Theta[Lanes], before: Lanes, x: Lanes, error: Lanes, h: Lanes) -> Lanes:
+def _misfit(p: TvTheta[Lanes], before: Lanes, x: Lanes, error: Lanes, h: Lanes) -> Lanes:
     """Minus twice the exponent in the density of a date after the first."""
     shock = fma(-p.phi, before, x)
     return fma(shock, shock, error * error / h)
 
 
 @kernel
-def _onward(p: Theta[Lanes], path: Path, t: int, x: Lanes) -> Lanes:
+def _onward(p: TvTheta[Lanes], path: LatentPath, t: int, x: Lanes) -> Lanes:
     """The squared innovation of xₜ₊₁ if xₜ were x, or 0 at the last date."""
     shock = fma(-p.phi, x, path.x[t + 1]) if t + 1 < path.x.rows else lanes(0.0)
     return shock * shock
 
 
 @kernel
-def _move_variance(p: Theta[Lanes], r: Vector, path: Path, t: int, stream: Stream) -> None:
+def _move_variance(p: TvTheta[Lanes], r: Vector, path: LatentPath, t: int, stream: Stream) -> None:
     """Redraw hₜ₊₁ and the sign of dₜ = εₜ − γ, holding hₜ₊₂ and so β dₜ² + dₜ₊₁².
 
     The density of (εₜ, hₜ₊₂) is that of (εₜ, εₜ₊₁) over |dₜ₊₁|, and δₜ₊₁ brings another 1/hₜ₊₁.
@@ -93,7 +93,7 @@ def _move_variance(p: Theta[Lanes], r: Vector, path: Path, t: int, stream: Strea
 
 
 @kernel
-def _flip_sign(p: Theta[Lanes], r: Vector, path: Path, t: int, stream: Stream) -> None:
+def _flip_sign(p: TvTheta[Lanes], r: Vector, path: LatentPath, t: int, stream: Stream) -> None:
     """A Metropolis step that flips the sign of εₜ − γ, which leaves every variance as it is."""
     before, x, h = path.x[t - 1], path.x[t], path.h[t]
     error = error_at(p, r[t], x, h)
@@ -104,7 +104,7 @@ def _flip_sign(p: Theta[Lanes], r: Vector, path: Path, t: int, stream: Stream) -
 
 
 @routine
-def fast_sweep(p: Theta[Lanes], r: Vector, path: Path, first: int, stream: Stream) -> None:
+def fast_sweep(p: TvTheta[Lanes], r: Vector, path: LatentPath, first: int, stream: Stream) -> None:
     """The O(T) sweep of Fiorentini, Sentana and Shephard (2004), on pairs of dates from `first`."""
     last = r.rows - 1
     for t in range(first, last, 2):
@@ -118,7 +118,9 @@ def fast_sweep(p: Theta[Lanes], r: Vector, path: Path, first: int, stream: Strea
 
 
 @routine
-def naive_sweep(p: Theta[Lanes], r: Vector, path: Path, trial: Path, stream: Stream) -> None:
+def naive_sweep(
+    p: TvTheta[Lanes], r: Vector, path: LatentPath, trial: LatentPath, stream: Stream
+) -> None:
     """The O(T²) sweep: with the other errors fixed, each εₜ changes every later h and δ."""
     for t in range(r.rows):
         (mean, sd), reach = _proposal(p, r, path, t), p.sigma_u * path.h[t]
@@ -140,7 +142,7 @@ def naive_sweep(p: Theta[Lanes], r: Vector, path: Path, trial: Path, stream: Str
 
 
 @routine
-def _later_gain(guide: Guide, z: Vector, start: int, old: State, new: State) -> Lanes:
+def _later_gain(guide: Guide, z: Vector, start: int, old: GuideState, new: GuideState) -> Lanes:
     """The change in the log weight of dates from `start` on, if their state is `new`, not `old`."""
     gain, apart = lanes(0.0), mask(True)
     for first in range(start, z.rows, _STRIDE):
@@ -168,4 +170,4 @@ def renew(guide: Guide, z: Vector, sd: float, trial: Vector, stream: Stream) -> 
         taken = streams.log_uniform(stream) < after - before + _later_gain(guide, z, stop, old, new)
         for t in range(start, stop):
             z[t] = where(taken, trial[t], z[t])
-        now = State(where(taken, new.before, old.before), where(taken, new.h, old.h))
+        now = GuideState(where(taken, new.before, old.before), where(taken, new.h, old.h))

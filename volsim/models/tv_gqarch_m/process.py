@@ -15,7 +15,7 @@ from volsim.core.base import Process, Property
 from volsim.core.batch import Batch, Layout
 from volsim.core.regression.process import Observations
 from volsim.core.settings import Real, checks_settings
-from volsim.models.tv_gqarch_m.model import NAMES, Theta, check_ranges, mean_variance, run, units
+from volsim.models.tv_gqarch_m.model import NAMES, TvTheta, check_ranges, mean_variance, run, units
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
@@ -23,7 +23,7 @@ _NORMAL = (1, 0, 1, 0, 3, 0, 15, 0, 105)  # the moments of a standard normal
 _POWERS = range(5)
 
 
-def _one_step(p: Theta[float], j: int, k: int) -> Floats:
+def _one_step(p: TvTheta[float], j: int, k: int) -> Floats:
     """The coefficients of E[εₜʲ hₜ₊₁ᵏ | hₜ], as a polynomial in hₜ."""
     from scipy import signal
 
@@ -39,7 +39,7 @@ def _one_step(p: Theta[float], j: int, k: int) -> Floats:
     return found
 
 
-def _growth(p: Theta[float], power: float) -> float:
+def _growth(p: TvTheta[float], power: float) -> float:
     """E[(αz² + β)^power] for a standard normal z. E[h^power] exists if this is less than 1."""
     from scipy import integrate
 
@@ -54,7 +54,7 @@ def _growth(p: Theta[float], power: float) -> float:
 class _Moments:
     """Stationary moments of δ, h and r. One that does not exist gets a meaningless number."""
 
-    def __init__(self, p: Theta[float]) -> None:
+    def __init__(self, p: TvTheta[float]) -> None:
         self.p, self.spread = p, p.sigma_u**2 / (1 - p.phi**2)
         self.step, self.h = np.array([_one_step(p, 0, k) for k in _POWERS]), np.eye(len(_POWERS))[0]
         for k in _POWERS[1:]:
@@ -87,7 +87,7 @@ class _Moments:
         return self.returns(a, b, lag) - self.returns(a) * self.returns(b)
 
 
-def _values(p: Theta[float], lags: int) -> Iterator[tuple[str, int | None, float, int, float]]:
+def _values(p: TvTheta[float], lags: int) -> Iterator[tuple[str, int | None, float, int, float]]:
     """Each property's name, lag, value, power of the data's scale, and the moment of h it needs."""
     m, each = _Moments(p), 1.0 if p.delta or p.sigma_u else 0.5  # r grows as that power of h
     m1, m2, m3, m4 = map(m.returns, _POWERS[1:])
@@ -109,14 +109,14 @@ def _values(p: Theta[float], lags: int) -> Iterator[tuple[str, int | None, float
         yield "h_leverage", lag, m.errors(0, 1, 1, lag), 3, 1.5
 
 
-def properties(p: Theta[float], lags: int) -> Iterator[Property]:
+def properties(p: TvTheta[float], lags: int) -> Iterator[Property]:
     growth = {half / 2: _growth(p, half / 2) for half in range(1, 9)}
     for k in _POWERS[1:]:
         fate = "below 1, so" if growth[k] < 1 else "not below 1, so no"
         yield Property(f"stationarity_{k}", None, growth[k], f"{fate} moment {k} of h exists")
     scale = np.sqrt(np.float64(mean_variance(p)))
     with np.errstate(all="ignore"):
-        found = list(_values(Theta(*np.divide(p, units(scale))), lags))
+        found = list(_values(TvTheta(*np.divide(p, units(scale))), lags))
         ordered = sorted(found, key=lambda row: (row[1] and row[0]) or "")
         for name, lag, value, power, needs in ordered:
             why = (
@@ -155,8 +155,8 @@ class TvGqarchM(Process):
         check_ranges(self.theta._asdict())
 
     @property
-    def theta(self) -> Theta[float]:
-        return Theta(*(getattr(self, name) for name in NAMES))
+    def theta(self) -> TvTheta[float]:
+        return TvTheta(*(getattr(self, name) for name in NAMES))
 
     def layout(self) -> Layout:
         return Layout(self.n)

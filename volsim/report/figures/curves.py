@@ -13,7 +13,7 @@ from volsim.report.figures import plots
 from volsim.report.figures.plots import BAND, COLOURS, REFERENCE, Entries, Plot, Style
 from volsim.report.figures.sweeps import (
     LABEL,
-    Layout,
+    Arrangement,
     Line,
     Row,
     are_numbers,
@@ -30,7 +30,7 @@ _Z = 1.96
 _MOST_WRITTEN = 6  # a map with more columns or rows has no numbers written in it
 
 
-def _panel_keys(layout: Layout) -> list[str]:
+def _panel_keys(layout: Arrangement) -> list[str]:
     """The settings that split a figure into panels.
 
     Estimators share a panel. With only one estimator, the lines of its second sweep do.
@@ -41,7 +41,7 @@ def _panel_keys(layout: Layout) -> list[str]:
     return shared if layout.labelled else shared[1:]
 
 
-def _styles(layout: Layout, lines: list[Line], apart: list[str]) -> dict[str, Style]:
+def _styles(layout: Arrangement, lines: list[Line], apart: list[str]) -> dict[str, Style]:
     owners = {layout.name(line, apart): line.rows[0][LABEL] for line in lines}
     return plots.styles_of(owners, layout.labels)
 
@@ -103,7 +103,7 @@ def _draw_truth(axes: Any, x: Any, rows: Any, joined: bool) -> dict[str, Any]:
     return {"45° line" if np.array_equal(truth, x) else "truth": lines[0]}
 
 
-def _draw_by_estimator(axes: Any, layout: Layout, measure: str) -> Entries:
+def _draw_by_estimator(axes: Any, layout: Arrangement, measure: str) -> Entries:
     """A point for each estimator, in a study that has no sweep."""
     labels = levels(layout.rows, LABEL)
     x, rows = _placed(layout.lines[0], LABEL, labels)
@@ -115,7 +115,7 @@ def _draw_by_estimator(axes: Any, layout: Layout, measure: str) -> Entries:
 
 
 def _draw_lines(
-    axes: Any, layout: Layout, lines: dict[str, Line], measure: str, styles: dict[str, Style]
+    axes: Any, layout: Arrangement, lines: dict[str, Line], measure: str, styles: dict[str, Style]
 ) -> Entries:
     values = levels(layout.rows, layout.x)
     joined, entries, references, truths = are_numbers(values), {}, dict[str, Any](), set()
@@ -137,14 +137,14 @@ def _finish(axes: Any, what: str, level: float | None) -> None:
         axes.set_ylabel(plots.short(what))
 
 
-def _caption(layout: Layout, what: str, level: float | None) -> str:
+def _caption(layout: Arrangement, what: str, level: float | None) -> str:
     by = "for each estimator" if layout.x == LABEL else f"against {layout.x}"
     spread = "bands" if are_numbers(levels(layout.rows, layout.x)) else "intervals"
     dotted = f" The dotted line is at {level or 0:g}." if level else ""
     return f"{what[0].upper()}{what[1:]} {by}, with 95% Monte Carlo {spread}.{dotted}"
 
 
-def curve(layout: Layout, measure: str, what: str, level: float | None = None) -> Plot:
+def curve(layout: Arrangement, measure: str, what: str, level: float | None = None) -> Plot:
     """A plot of a measure against a sweep. `what` names it, and `level` is its nominal value."""
     apart = _panel_keys(layout)
     every = grouped(layout.lines, lambda line: named(line.rows[0], apart))
@@ -171,7 +171,7 @@ def curve(layout: Layout, measure: str, what: str, level: float | None = None) -
 
 
 def by_parameter(
-    layouts: dict[str, Layout], measure: str, what: str, level: float | None
+    layouts: dict[str, Arrangement], measure: str, what: str, level: float | None
 ) -> Plot | None:
     """A panel of one measure for each parameter, unless the lines are too many for one panel."""
     layouts = {name: x._replace(labelled=len(x.labels) > 1) for name, x in layouts.items()}
@@ -198,7 +198,7 @@ def by_parameter(
 
 
 def side_by_side(
-    layout: Layout, parameter: str, measures: dict[str, str], targets: dict[str, float]
+    layout: Arrangement, parameter: str, measures: dict[str, str], targets: dict[str, float]
 ) -> Plot:
     """A panel for each measure, for a study with no sweep. `measures` maps each to its title."""
 
@@ -249,7 +249,9 @@ def _draw_map(axes: Any, rows: list[Row], keys: tuple[str, str], measure: str, s
     return image
 
 
-def heat_map(layout: Layout, measure: str, what: str, level: float | None = None) -> list[Plot]:
+def heat_map(
+    layout: Arrangement, measure: str, what: str, level: float | None = None
+) -> list[Plot]:
     """Heat maps of a measure, or an empty list unless an estimator has two sweeps."""
 
     def title(line: Line) -> str:

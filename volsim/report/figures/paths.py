@@ -151,7 +151,7 @@ def residuals_plot(name: str, rows: "DataFrame", errors: Errors, of: str = "") -
 
     def draw(figure: Figure) -> None:
         shapes = ", ".join(f"{key} = {x:.3g}" for key, x in errors.shapes.items())
-        against = f"against the {errors.dist.title}{f' ({shapes})' * bool(shapes)}"
+        against = f"against the {errors.dist.title}{f' ({shapes})' if shapes else ''}"
         titles = [against, "autocorrelation", "autocorrelation of the squares"]
         quantiles, *memories = plots.panels(figure, titles, height=2.2)
         expected, _ = errors.dist.tail(errors.shapes, (np.arange(len(z)) + 0.5) / len(z))

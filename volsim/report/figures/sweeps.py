@@ -50,7 +50,7 @@ class Line(NamedTuple):
     rows: list[Row]
 
 
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     x: str
     lines: list[Line]
     labelled: bool  # whether there are several estimators, to be told apart by more than x
@@ -60,7 +60,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(
         cls, rows: list[Row], keys: Sequence[str], against: str | None, labels: Sequence[str] = ()
-    ) -> "Layout":
+    ) -> "Arrangement":
         labels = labels or levels(rows, LABEL)
         values = {key: own for key in keys if key != LABEL and len(own := levels(rows, key)) > 1}
         axes = sorted(
@@ -89,6 +89,6 @@ class Layout(NamedTuple):
         keys = [key for key in line.keys if key not in apart_from]
         return named(line.rows[0], [LABEL] * self.labelled + keys)
 
-    def with_values(self, measure: str) -> "Layout":
+    def with_values(self, measure: str) -> "Arrangement":
         kept = [line for line in self.lines if np.isfinite(numbers(line.rows, measure)).any()]
         return self._replace(lines=kept)

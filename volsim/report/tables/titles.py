@@ -18,13 +18,13 @@ def _named(each: Described) -> str:
 
 def heading(job: dict[str, Any], models: Sequence[Described] = ()) -> str:
     if (kind := kind_of(job)) == "fit":
-        fit = f"{'rolling ' * ('rolling' in job)}fit"
+        fit = f"{'rolling ' if 'rolling' in job else ''}fit"
         what = f"a {fit} of {_named(models[0])}" if models else f"a {fit}"
         what = f"{fit}s of {len(models):,} models" if models[1:] else what
         return f"{job['name']}: {what}, seed {job['seed']}"
     source = f"of {job['simulate']['model']}" if kind == "study" else "from the priors"
     source = "of a fitted model" if source == "of fit" else source
-    count = f"{'up to ' * ('precision' in job)}{job['replicates']:,}"
+    count = f"{'up to ' if 'precision' in job else ''}{job['replicates']:,}"
     return f"{job['name']}: {count} replicates {source} in each cell, seed {job['seed']}"
 
 

@@ -35,7 +35,7 @@ class Seen(NamedTuple):
     version: str | None = None
     owner: str | None = None
     beat: float = 0.0
-    changes: list[Any] = []  # noqa: RUF012
+    changes: list[Any] = []
 
 
 def look(bucket: Bucket) -> Seen:

@@ -40,7 +40,7 @@ class S3Folder(Folder):
             raise InputError(f"an S3 URI has no option {name}. {suggest(name, _OPTIONS)}")
         if {"", ".", ".."} & set(self._root.split("/")):
             raise InputError(f"{uri} must look like s3://bucket/folder")
-        super().__init__(f"s3://{self._root}{'?' * bool(query)}{query}")
+        super().__init__(f"s3://{self._root}{'?' if query else ''}{query}")
         self._bucket = Bucket(self._root, self._options, self.retrier)
         self._lease: Lease | None = None
 

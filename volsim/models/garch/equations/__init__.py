@@ -1,1 +1,1 @@
-"""The variance equations, one class to a file. `registry` lists them."""
+"""The variance equations. `registry` lists them."""

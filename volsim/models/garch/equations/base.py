@@ -94,7 +94,11 @@ class VarianceEquation(Dynamics):
 
     def description(self) -> Description:
         orders = f"({self.arch_lags},{self.garch_lags})" if self.has_orders else ""
-        name = f"{'integrated ' * self.is_integrated}{self.title or self.name.upper()}{orders}"
+        name = (
+            ("integrated " if self.is_integrated else "")
+            + (self.title or self.name.upper())
+            + orders
+        )
         return Description(name, ["uₜ = √hₜ vₜ", *self.equations()])
 
     def equations(self) -> list[str]:

@@ -7,7 +7,6 @@
 """
 
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
 
 from volsim.core.base import equation
 from volsim.core.burn_in import SLOWEST
@@ -35,7 +34,7 @@ class Component(LongRunEquation):
     name = "component"
     title = "component GARCH"
     shape = (_RHO, _PHI)
-    ordered: ClassVar[Mapping[str, str]] = {
+    ordered = {
         "rho": "from 0 to 1",
         "beta_1": "from 0 to rho",
         "alpha_1": "from 0 to rho − beta",

@@ -18,7 +18,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from decimal import Context, Decimal, localcontext
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,7 @@ class Figarch(LongRunEquation):
     shape = (_PHI, _D)
     has_persistence = False
     cost = 10
-    ordered: ClassVar[Mapping[str, str]] = {
+    ordered = {
         "d": "at least 0 and below 1",
         "phi": "from 0 to (1 − d)/2",
         "beta_1": "from 0 to d + phi",

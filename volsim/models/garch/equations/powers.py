@@ -2,7 +2,7 @@
 
 GARCH (Bollerslev 1986), which without β is ARCH (Engle 1982):
 
-hₜ = ω + Σ αⱼ u²ₜ₋ⱼ + Σ βⱼ hₜ₋ⱼ
+    hₜ = ω + Σ αⱼ u²ₜ₋ⱼ + Σ βⱼ hₜ₋ⱼ
 
 The threshold model of Glosten, Jagannathan and Runkle (1993), in which falls have more effect:
 
@@ -26,7 +26,6 @@ it is Zakoïan's (1994) threshold model.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar
 
 from volsim.core.base import Description
 from volsim.core.distributions.base import smooth_abs
@@ -152,7 +151,7 @@ class Aparch(LaggedEquation):
     news = (ALPHA, _APARCH_GAMMA)
     shape = (_DELTA,)
     nests = GarchEquation
-    nesting_values: ClassVar[Mapping[str, float]] = {"delta": 2.0}
+    nesting_values = {"delta": 2.0}
     has_posterior = False  # ω's unit depends on δ
     cost = 4
 
