@@ -86,3 +86,14 @@ def test_a_type_checker_sees_through_the_decorators(tmp_path):
     said = subprocess.run(command, cwd=reference.FOLDER.parents[1], capture_output=True, text=True)
     assert re.findall(r'Revealed type is "(?:builtins\.)?(.*)"', said.stdout) == ["float", "str"]
     assert re.findall(r":(\d+): error", said.stdout) == ["11"]
+
+
+def test_a_fit_and_its_estimates_load_no_library_that_they_do_not_use():
+    code = (
+        "import sys, numpy, volsim\n"
+        "y = numpy.random.default_rng(1).normal(size=200)\n"
+        "volsim.Fit; print({'numba', 'pandas', 'scipy'} & set(sys.modules))\n"
+        "volsim.fit(y, 'ols').params\n"
+        "print({'arviz_stats', 'duckdb', 'matplotlib', 'ray'} & set(sys.modules))"
+    )
+    assert python(code) == "set()\nset()\n"

@@ -2,19 +2,29 @@
 
 import contextlib
 import sys
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from volsim.cli.arguments import Address, FolderArgument, Out, Overwrite, Refresh, Replace, Workers
+from volsim.cli.arguments import (
+    Address,
+    FolderArgument,
+    Out,
+    Overwrite,
+    Refresh,
+    Replace,
+    Text,
+    Texts,
+    Workers,
+    option,
+    positional,
+)
 from volsim.cli.reading import Conditions, Form, SheetFormat
-from volsim.cli.running import run_and_show
+
+if TYPE_CHECKING:
+    from volsim.store.snapshot import Snapshot
 
 app = typer.Typer()
-
-
-def _option(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
 
 
 _TRANSFORMS = "none (default), log_returns, simple_returns, diff or log."
@@ -27,21 +37,19 @@ _CALIBRATE_KEYS = (
 
 @app.command()
 def fit(
-    file: Annotated[
-        str, typer.Argument(metavar="FILE", help="CSV, text, Excel, Parquet or Stata.")
-    ],
-    method: Annotated[str, _option("--method", "M", "See volsim models.")],
+    file: Annotated[str, positional("FILE", "CSV, text, Excel, Parquet or Stata.")],
+    method: Annotated[str, option("M", "See volsim models.", "--method")],
     columns: Annotated[
-        list[str] | None, _option("--column", "C", "A series to fit. Default: every one.")
+        Texts, option("C", "A series to fit. Default: every one.", "--column")
     ] = None,
     regressors: Annotated[
-        list[str] | None, _option("--regressor", "C", "A further column. The first is number 2.")
+        Texts, option("C", "A further column. The first is number 2.", "--regressor")
     ] = None,
-    transform: Annotated[str | None, _option("--transform", "T", _TRANSFORMS)] = None,
-    start: Annotated[str | None, _option("--from", "DATE", "The first year, month or day.")] = None,
-    end: Annotated[str | None, _option("--to", "DATE", "The last one.")] = None,
-    resample: Annotated[str | None, _option("--resample", "PERIOD", _PERIODS)] = None,
-    assignments: Annotated[list[str] | None, _option("--set", "KEY=VALUE", _FIT_KEYS)] = None,
+    transform: Annotated[Text, option("T", _TRANSFORMS, "--transform")] = None,
+    start: Annotated[Text, option("DATE", "The first year, month or day.", "--from")] = None,
+    end: Annotated[Text, option("DATE", "The last one.", "--to")] = None,
+    resample: Annotated[Text, option("PERIOD", _PERIODS, "--resample")] = None,
+    assignments: Annotated[Texts, option("KEY=VALUE", _FIT_KEYS, "--set")] = None,
     out: Out = None,
     workers: Workers = None,
     overwrite: Overwrite = False,
@@ -60,7 +68,9 @@ def fit(
     }
     given = {name: value for name, value in data.items() if value is not None}
     with compiling_the_tables() if workers is None else contextlib.nullcontext():
-        from volsim.engine.options import Options  # the other process starts during these imports
+        # The other process starts during these imports.
+        from volsim.cli.running import run_and_show
+        from volsim.engine.options import Options
         from volsim.spec.shorthand import fit_command
 
         job = fit_command(file, method, given, assignments or [])
@@ -69,8 +79,8 @@ def fit(
 
 @app.command()
 def calibrate(
-    method: Annotated[str, typer.Argument(metavar="METHOD", help="A Bayesian method.")],
-    assignments: Annotated[list[str] | None, _option("--set", "KEY=VALUE", _CALIBRATE_KEYS)] = None,
+    method: Annotated[str, positional("METHOD", "A Bayesian method.")],
+    assignments: Annotated[Texts, option("KEY=VALUE", _CALIBRATE_KEYS, "--set")] = None,
     out: Out = None,
     workers: Workers = None,
     address: Address = None,
@@ -78,6 +88,7 @@ def calibrate(
     refresh: Refresh = False,
 ) -> None:
     """Test a sampler on datasets simulated from its own priors. Exits 1 if it fails."""
+    from volsim.cli.running import run_and_show
     from volsim.engine.options import Options
     from volsim.spec.shorthand import calibrate_command
 
@@ -85,16 +96,10 @@ def calibrate(
     run_and_show(job, Options(out, workers, overwrite, refresh=refresh, address=address))
 
 
-if TYPE_CHECKING:
-    from volsim.store.snapshot import Snapshot
-
-
-SeedOption = Annotated[int, typer.Option(metavar="N", help="The seed of the random draws.")]
-Horizon = Annotated[int | None, typer.Option(metavar="H", help="The number of steps.")]
-Paths = Annotated[int | None, typer.Option(metavar="N", help="The number of simulated paths.")]
-Regressors = Annotated[
-    str | None, typer.Option(metavar="FILE", help="Their future values, with a row for each step.")
-]
+SeedOption = Annotated[int, option("N", "The seed of the random draws.")]
+Horizon = Annotated[int | None, option("H", "The number of steps.")]
+Paths = Annotated[int | None, option("N", "The number of simulated paths.")]
+Regressors = Annotated[Text, option("FILE", "Their future values, with a row for each step.")]
 
 
 def _fits(folder: str, conditions: list[str] | None) -> "Snapshot":
@@ -115,16 +120,12 @@ def simulate(
     horizon: Horizon = None,
     seed: SeedOption = 1,
     shocks: Annotated[
-        str,
-        typer.Option(metavar="KIND", help="model, residuals, or a file with a row for each path."),
+        str, option("KIND", "model, residuals, or a file with a row for each path.")
     ] = "model",
     regressors: Regressors = None,
     where: Conditions = None,
     out: Annotated[
-        str | None,
-        typer.Option(
-            metavar="FILE", help="A .parquet or .csv file. Default: DIR/scenarios.parquet."
-        ),
+        Text, option("FILE", "A .parquet or .csv file. Default: DIR/scenarios.parquet.")
     ] = None,
     overwrite: Replace = False,
 ) -> None:
@@ -163,12 +164,9 @@ def forecast(
 @app.command()
 def update(
     folder: FolderArgument,
-    file: Annotated[str, typer.Argument(metavar="FILE", help="New observations, like the old.")],
+    file: Annotated[str, positional("FILE", "New observations, like the old.")],
     out: Annotated[
-        str | None,
-        typer.Option(
-            metavar="DIR", help="For the updated fit. Default: DIR and its new last date."
-        ),
+        Text, option("DIR", "For the updated fit. Default: DIR and its new last date.")
     ] = None,
     where: Conditions = None,
     overwrite: Overwrite = False,
@@ -176,6 +174,7 @@ def update(
 ) -> None:
     """Move fits on through new dates without estimating. The stored ones stay as they are."""
     from volsim.api.from_a_fit import beside, folder_after, update_job
+    from volsim.cli.running import run_and_show
     from volsim.engine.options import Options
 
     job = update_job(snapshot := _fits(folder, where), file)
@@ -187,13 +186,11 @@ def update(
 @app.command()
 def bootstrap(
     folder: FolderArgument,
-    replicates: Annotated[int, typer.Option(metavar="N", help="The number of new samples.")] = 2000,
-    shocks: Annotated[str, typer.Option(metavar="KIND", help="model or residuals.")] = "model",
+    replicates: Annotated[int, option("N", "The number of new samples.")] = 2000,
+    shocks: Annotated[str, option("KIND", "model or residuals.")] = "model",
     seed: SeedOption = 1,
     where: Conditions = None,
-    out: Annotated[
-        str | None, typer.Option(metavar="DIR", help="For the study. Default: DIR-bootstrap-….")
-    ] = None,
+    out: Annotated[Text, option("DIR", "For the study. Default: DIR-bootstrap-….")] = None,
     workers: Workers = None,
     address: Address = None,
     overwrite: Overwrite = False,
@@ -202,6 +199,7 @@ def bootstrap(
     """Estimate a fit again on samples simulated from it. That gives bias and intervals."""
     from volsim.api.from_a_fit import beside, bootstrap_job
     from volsim.cells.cell import id_of
+    from volsim.cli.running import run_and_show
     from volsim.engine.options import Options
     from volsim.results.selection import parse
 

@@ -11,8 +11,19 @@ import typer
 
 from volsim._version import __version__
 from volsim.cli import fitting, reading, remote
-from volsim.cli.arguments import Address, Assignments, JobArgument, Out, Overwrite, Refresh, Workers
-from volsim.cli.running import run_and_show
+from volsim.cli.arguments import (
+    Address,
+    Assignments,
+    JobArgument,
+    Out,
+    Overwrite,
+    Refresh,
+    Text,
+    Texts,
+    Workers,
+    option,
+    positional,
+)
 from volsim.errors import InputError, RunError, as_sentence, in_a_command, suggest
 
 app = typer.Typer(
@@ -47,12 +58,13 @@ def run(
     workers: Workers = None,
     address: Address = None,
     metrics_port: Annotated[
-        int | None, typer.Option(metavar="P", help="Serve Prometheus metrics on this port.")
+        int | None, option("P", "Serve Prometheus metrics on this port.")
     ] = None,
     overwrite: Overwrite = False,
     refresh: Refresh = False,
 ) -> None:
     """Run a job, or what is left of it, and show the summary."""
+    from volsim.cli.running import run_and_show
     from volsim.engine.options import Options
     from volsim.results.jobs import load_job
 
@@ -73,12 +85,9 @@ def plan(job: JobArgument, assignments: Assignments = None) -> None:
 
 @app.command("compile")
 def compile_ahead(
-    jobs: Annotated[
-        list[str] | None, typer.Argument(metavar="[JOB]...", help="Only what these jobs need.")
-    ] = None,
+    jobs: Annotated[Texts, positional("[JOB]...", "Only what these jobs need.")] = None,
     portable: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Compile into this folder, for other machines to use."),
+        Path | None, option("DIR", "Compile into this folder, for other machines to use.")
     ] = None,
 ) -> None:
     """Compile the kernels now, so that no later run waits for them."""
@@ -96,9 +105,7 @@ def compile_ahead(
 
 
 @app.command()
-def models(
-    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Only this one.")] = None,
-) -> None:
+def models(name: Annotated[Text, positional("NAME", "Only this one.")] = None) -> None:
     """List the processes and methods, or describe one."""
     from volsim.cli.reference import print_models
 
@@ -106,9 +113,7 @@ def models(
 
 
 @app.command()
-def examples(
-    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Print this one.")] = None,
-) -> None:
+def examples(name: Annotated[Text, positional("NAME", "Print this one.")] = None) -> None:
     """List the bundled jobs, or print one."""
     from volsim.spec.source import bundled_jobs
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from volsim.cli.arguments import FolderArgument, Replace
+from volsim.cli.arguments import FolderArgument, Replace, Text, Texts, flag, option, positional
 from volsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class FigureFormat(StrEnum):
 
 _WHERE = "Only this value of a swept setting, estimator, series or parameter. Can be repeated."
 
-Conditions = Annotated[list[str] | None, typer.Option("--where", metavar="KEY=VALUE", help=_WHERE)]
+Conditions = Annotated[Texts, option("KEY=VALUE", _WHERE, "--where")]
 Form = Annotated[SheetFormat, typer.Option("--format", help="How to print the table.")]
 
 
@@ -57,28 +57,21 @@ def show(
     folder: FolderArgument,
     form: Form = SheetFormat.table,
     where: Conditions = None,
-    measures: Annotated[
-        list[str] | None, _repeated("--measure", "M", "Such as bias or q50.")
-    ] = None,
+    measures: Annotated[Texts, _repeated("--measure", "M", "Such as bias or q50.")] = None,
     rows: Annotated[
-        list[str] | None, _repeated("--rows", "KEY", "Make a wide table, with this down its side.")
+        Texts, _repeated("--rows", "KEY", "Make a wide table, with this down its side.")
     ] = None,
     columns: Annotated[
-        list[str] | None, _repeated("--columns", "KEY", "Make a wide table, with this across.")
+        Texts, _repeated("--columns", "KEY", "Make a wide table, with this across.")
     ] = None,
     significance: Annotated[
         list[float] | None, _repeated("--significance", "A", "A level for rejection rates.")
     ] = None,
     null: Annotated[
-        list[str] | None,
-        _repeated("--null", "KEY=VALUE", "Where the null holds, for size_adjusted_power."),
+        Texts, _repeated("--null", "KEY=VALUE", "Where the null holds, for size_adjusted_power.")
     ] = None,
-    errors: Annotated[
-        bool, typer.Option("--errors/--no-errors", help="Whether a wide table has them.")
-    ] = True,
-    digits: Annotated[
-        int | None, typer.Option(metavar="N", help="The decimals of a wide table.")
-    ] = None,
+    errors: Annotated[bool, flag("--errors/--no-errors", "Whether a wide table has them.")] = True,
+    digits: Annotated[int | None, option("N", "The decimals of a wide table.")] = None,
 ) -> None:
     """Show the summary of a run. It need not be finished. Digits go as far as errors support."""
     from volsim.cli.showing import print_summary, print_wide
@@ -101,9 +94,7 @@ def show(
 @app.command()
 def compare(
     folder: FolderArgument,
-    baseline: Annotated[
-        str | None, typer.Option(metavar="LABEL", help="Compare with this one only.")
-    ] = None,
+    baseline: Annotated[Text, option("LABEL", "Compare with this one only.")] = None,
     form: Form = SheetFormat.table,
     where: Conditions = None,
 ) -> None:
@@ -116,15 +107,12 @@ def compare(
 @app.command()
 def report(
     folder: FolderArgument,
-    out: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Default: DIR/report.html.")
-    ] = None,
+    out: Annotated[Text, option("FILE", "Default: DIR/report.html.")] = None,
     figures: Annotated[
         FigureFormat | None, typer.Option(help="Also save each figure, in figures/ beside it.")
     ] = None,
     against: Annotated[
-        str | None,
-        typer.Option(metavar="SETTING", help="A study's x axis. Default: the longest sweep."),
+        Text, option("SETTING", "A study's x axis. Default: the longest sweep.")
     ] = None,
     where: Conditions = None,
     overwrite: Replace = False,
@@ -138,17 +126,13 @@ def report(
 @app.command()
 def replay(
     folder: FolderArgument,
-    replicate: Annotated[int | None, typer.Option(metavar="I", help="They count from 0.")] = None,
-    failed: Annotated[bool, typer.Option("--failed", help="The first that failed.")] = False,
-    estimator: Annotated[str | None, typer.Option(metavar="LABEL", help="Its estimator.")] = None,
+    replicate: Annotated[int | None, option("I", "They count from 0.")] = None,
+    failed: Annotated[bool, flag("--failed", "The first that failed.")] = False,
+    estimator: Annotated[Text, option("LABEL", "Its estimator.")] = None,
     where: Conditions = None,
-    out: Annotated[
-        str | None, typer.Option(metavar="FILE", help="For its data. Default: in DIR/replays.")
-    ] = None,
+    out: Annotated[Text, option("FILE", "For its data. Default: in DIR/replays.")] = None,
     overwrite: Replace = False,
-    trust: Annotated[
-        bool, typer.Option("--trust", help="Run the Python files that lie inside DIR.")
-    ] = False,
+    trust: Annotated[bool, flag("--trust", "Run the Python files that lie inside DIR.")] = False,
 ) -> None:
     """Run one replicate again in this process. Its data are saved, and any traceback shown."""
     from volsim.plugins.threads import ONE_THREAD
@@ -165,7 +149,7 @@ def replay(
 
 @app.command()
 def prune(
-    folder: FolderArgument, yes: Annotated[bool, typer.Option("--yes", help="Delete them.")] = False
+    folder: FolderArgument, yes: Annotated[bool, flag("--yes", "Delete them.")] = False
 ) -> None:
     """List or delete the results that a folder's job does not use."""
     from volsim.errors import printable
@@ -192,7 +176,7 @@ def prune(
 @app.command()
 def query(
     folder: FolderArgument,
-    sql: Annotated[str, typer.Argument(metavar="SQL", help="A query in DuckDB's SQL.")],
+    sql: Annotated[str, positional("SQL", "A query in DuckDB's SQL.")],
     form: Annotated[
         RowFormat, typer.Option("--format", help="How to print the rows.")
     ] = RowFormat.table,

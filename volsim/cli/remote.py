@@ -6,7 +6,16 @@ from typing import Annotated
 
 import typer
 
-from volsim.cli.arguments import Assignments, JobArgument, Overwrite, Refresh
+from volsim.cli.arguments import (
+    Assignments,
+    JobArgument,
+    Overwrite,
+    Refresh,
+    Text,
+    flag,
+    option,
+    positional,
+)
 from volsim.errors import InputError, RunError
 
 app = typer.Typer()
@@ -19,25 +28,21 @@ Address = Annotated[
         help="The cluster's dashboard, such as http://127.0.0.1:8265.",
     ),
 ]
-JobId = Annotated[str, typer.Argument(metavar="ID", help="What submit printed.")]
+JobId = Annotated[str, positional("ID", "What submit printed.")]
 
 
 @app.command()
 def submit(
     job: JobArgument,
     address: Address,
-    out: Annotated[
-        str, typer.Option(metavar="URI", help="An s3:// URI, or an absolute path on the head.")
-    ],
+    out: Annotated[str, option("URI", "An s3:// URI, or an absolute path on the head.")],
     assignments: Assignments = None,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="The most actors to use. Default: no limit.")
+        int | None, option("N", "The most actors to use. Default: no limit.")
     ] = None,
     overwrite: Overwrite = False,
     refresh: Refresh = False,
-    wait: Annotated[
-        bool, typer.Option("--wait", help="Follow the log until the job ends.")
-    ] = False,
+    wait: Annotated[bool, flag("--wait", "Follow the log until the job ends.")] = False,
 ) -> None:
     """Check a job, start it on a Ray cluster, and print its id."""
     from volsim.engine.client import Client, Unreachable
@@ -68,8 +73,7 @@ def submit(
 
 @app.command()
 def status(
-    address: Address,
-    name: Annotated[str | None, typer.Argument(metavar="ID", help="Only this job.")] = None,
+    address: Address, name: Annotated[Text, positional("ID", "Only this job.")] = None
 ) -> None:
     """Show the state and progress of submitted jobs."""
     from volsim.engine.client import Client
@@ -88,7 +92,7 @@ def status(
 def logs(
     name: JobId,
     address: Address,
-    follow: Annotated[bool, typer.Option("--follow", help="Keep printing until it ends.")] = False,
+    follow: Annotated[bool, flag("--follow", "Keep printing until it ends.")] = False,
 ) -> None:
     """Print the log of a submitted job."""
     from volsim.engine.client import Client

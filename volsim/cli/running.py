@@ -1,28 +1,22 @@
 """What `run`, `fit` and `calibrate` do once they have a job, and what `plan` prints."""
 
-from typing import TYPE_CHECKING
-
+from volsim.cli.showing import print_summary
+from volsim.engine.driver import run_job
+from volsim.engine.options import Options
 from volsim.engine.plan import plan
 from volsim.engine.progress import duration
 from volsim.errors import RunError
 from volsim.report.tables.sheet import Column, Sheet, text
 from volsim.report.tables.titles import heading
-from volsim.results.notes import shortened, warnings, what_was_read
+from volsim.results.notes import demand_success, shortened, warnings, what_was_read
+from volsim.results.selection import Selection
 from volsim.spec.base import Job
 from volsim.store.writer import size_text
-
-if TYPE_CHECKING:
-    from volsim.engine.options import Options
-    from volsim.spec.base import Job
 
 _ROWS_SHOWN = 120
 
 
-def run_and_show(job: "Job", options: "Options") -> None:
-    from volsim.cli.showing import print_summary
-    from volsim.engine.driver import run_job
-    from volsim.results.notes import demand_success
-    from volsim.results.selection import Selection
+def run_and_show(job: Job, options: Options) -> None:
 
     try:
         snapshot = run_job(job, options)

@@ -77,9 +77,7 @@ def _of_every_model() -> Iterator[Work]:
         if "chains" in method.model_fields:  # a few chains have narrower kernels than a study
             yield functools.partial(_fit, name, {**short, "chains": lane_count()})
     yield from (functools.partial(_fit, "garch.mle", {"dist": x}) for x in ("t", "ged"))
-    yield functools.partial(
-        _fit, "garch.mle", {}, are_several=True
-    )  # a lone series has fewer lanes
+    yield functools.partial(_fit, "garch.mle", {}, are_several=True)  # these have more lanes
     yield from (functools.partial(_simulate, name) for name in PROCESSES)
     for job in bundled_jobs():
         yield from _of_a_job(job)

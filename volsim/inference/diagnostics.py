@@ -15,7 +15,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from arviz_stats.base import array_stats
 
 from volsim.numerics import Floats, entry, lane_count, routine, special
 from volsim.numerics.arrays import Vector, as_lanes, empty
@@ -116,6 +115,8 @@ def pooled(draws: Floats, statistic: str) -> Pooled:
 
     `statistic` is "mean" or "median".
     """
+    from arviz_stats.base import array_stats  # it takes a second to load
+
     low, high = array_stats.hdi(draws.ravel(), 0.95)
     scale = np.subtract(*np.quantile(draws, [0.75, 0.25])) or np.ptp(draws)
     if not scale or draws.shape[1] < 8:

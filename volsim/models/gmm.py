@@ -16,10 +16,9 @@ The first step has S = Z'Z, which is two-stage least squares.
 
 import functools
 from collections.abc import Callable
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-import scipy
 from pydantic import BeforeValidator, Field
 
 from volsim.core.autoregressive import (
@@ -75,8 +74,10 @@ def _slope(h: Conditions, theta: Floats, i: int) -> Floats:
     return change / (2 * move[i])
 
 
-def _minimise(h: Conditions, start: Floats, root: Floats) -> scipy.optimize.OptimizeResult:
+def _minimise(h: Conditions, start: Floats, root: Floats) -> Any:
     """Minimise n g'S⁻¹g, where S = root root'."""
+
+    import scipy
 
     def weighted(each: Floats) -> Floats:
         total = each.sum(axis=0) / np.sqrt(len(each))
@@ -109,6 +110,8 @@ def general_two_step(
     h: Conditions, start: Floats, kernel: Kernel, lags: int, steps: int
 ) -> Solution:
     """Two-step GMM, whose first step has the identity as its weighting matrix."""
+    import scipy
+
     if not np.isfinite(each := h(start)).all():
         raise Failure("no_start")
     first = _minimise(h, start, np.eye(each.shape[1]))

@@ -5,7 +5,7 @@ Given its component j, each date is linear and normal,
 
     log yₜ² = hₜ + ξₜ,    ξₜ ~ N(MEAN[j], VARIANCE[j]),
 
-and a block is drawn at once (see `transport`). Here that draw is only a proposal. It is accepted with
+and a block is drawn at once (see `transport`). That draw is only a proposal. It is accepted with
 the ratio of the weights, exact density over mixture density, so the chain has none of the mixture's
 error. The log weight of a whole path would spread as √n, which is why there are blocks.
 

@@ -223,10 +223,7 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
     and alpha_i_r is the speed at which series i adjusts."""
 
     name = "vecm.johansen"
-    advice = {
-        **Lagged.advice,
-        "not_converged": "no maximum was found with these fixed values",
-    }
+    advice = {**Lagged.advice, "not_converged": "no maximum was found with these fixed values"}
 
     lags: Lags = 0
     """The number of lagged differences, which is one less than the order of the VAR in levels."""
