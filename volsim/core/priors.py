@@ -62,8 +62,8 @@ def _fill_gammas(states: States, shape: float, out: Floats) -> None:
     value = empty(out.shape[1])
     for first in range(0, len(out), lane_count()):
         stream = open_stream(states, first)
-        boost = special.exp(log_uniform(stream) / shape)
-        value[0] = gamma_variate(stream, lanes(shape + 1)) * boost
+        larger = gamma_variate(stream, lanes(shape + 1))
+        value[0] = larger * special.exp(log_uniform(stream) / shape)
         scatter(value, first, out)
 
 

@@ -13,8 +13,9 @@ from volsim.fitting.plan import Plan
 from volsim.spec.base import Header, Job
 from volsim.spec.choosing import Locate, OpenFit, Reader, choose_method, choose_process
 from volsim.spec.fit import FitJob, fit_tables
+from volsim.spec.overrides import apply
 from volsim.spec.settings_grid import Grid, SettingsGrid, grid_of, on_common_dates
-from volsim.spec.source import DATA_TABLES, JobLike, Source, apply, find, lookup
+from volsim.spec.source import DATA_TABLES, JobLike, Source, find, lookup
 from volsim.spec.study import CalibrationJob, StudyJob
 from volsim.study import calibration
 from volsim.study.fitted_process import FittedProcess

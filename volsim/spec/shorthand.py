@@ -20,7 +20,8 @@ from volsim.spec.base import Header, Job
 from volsim.spec.choosing import Reader, beside, choose_method
 from volsim.spec.fit import FitJob
 from volsim.spec.job import check, folder_name, unread
-from volsim.spec.source import Source, apply, plain
+from volsim.spec.overrides import apply
+from volsim.spec.source import Source, plain
 
 _TOP = Header.model_fields.keys() - {"estimators", "precision"}
 _LOCATE = Source({}, "", "", Path()).locator()
