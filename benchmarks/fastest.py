@@ -89,12 +89,11 @@ def _one_fit() -> bool:
     from scivol import GARCH, Normal
 
     against_peer, against_itself = [], []
-    for y in simulate("garch", 100).y:
-        fits = []
-        params = seconds(lambda y=y, fits=fits: fits.append(volsim.fit(y, "garch.mle")))
-        params += seconds(lambda fits=fits: fits[0].params)
-        against_itself.append(seconds(lambda fits=fits: fits[0].volatility) / params)
-        against_peer.append((params, seconds(lambda y=y: (GARCH(1, 1) + Normal()).fit(y).params)))
+    for y in simulate("garch", 200).y:
+        ours = seconds(lambda y=y: volsim.fit(y, "garch.mle").params)
+        against_peer.append((ours, seconds(lambda y=y: (GARCH(1, 1) + Normal()).fit(y).std_errors)))
+        fit = volsim.fit(y, "garch.mle")
+        against_itself.append(seconds(lambda fit=fit: fit.volatility) / ours)
     added = float(np.median(against_itself))
     figure("what .volatility adds to one fit (target: at most 60%)", f"{added:.0%}")
     return compare("one fit of GARCH(1,1)", "scivol", against_peer, 1.5) and added <= 0.6

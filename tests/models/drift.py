@@ -21,8 +21,8 @@ CUSUM = OwnTable("cusum", {**BY_DATE, "value": float}, _cusum, "The sum of the r
 class DriftModel(FittedModel):
     def simulate(self, starts, future):
         shocks = normals(future.streams, future.steps) if future.shocks is None else future.shocks
-        sd = starts["sd"][:, None] * np.ones_like(shocks)
-        return Simulated(starts["mean"][:, None] + sd * shocks, sd)
+        mean, sd = (starts[name][:, None] * np.ones_like(shocks) for name in ("mean", "sd"))
+        return Simulated(mean + sd * shocks, sd, mean, sd * sd)
 
     def resample(self, point, starts, original, future):
         return self.simulate(starts, future).values

@@ -104,7 +104,7 @@ class Cell(ABC):
     def within_ranges(self, found: Estimates) -> Estimates:
         """The estimates, with each interval cut off at the ends of its parameter's range."""
         (low, high), ends = _ranges_of(self.estimator, self._shape), found.table[..., 2:4]
-        ends.clip(low, high, out=ends)
+        np.minimum(np.maximum(ends, low, out=ends), high, out=ends)
         return found
 
     @property

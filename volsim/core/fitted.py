@@ -105,7 +105,10 @@ class FittedModel(ABC):
 
     @abstractmethod
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
-        """Go on from one start for all the paths, or from one for each."""
+        """Go on from one start for all the paths, or from one for each.
+
+        Forecasts ask `with_moments`, and then need `Simulated.mean` and `expected` too.
+        """
 
     @abstractmethod
     def resample(

@@ -226,7 +226,8 @@ class FitCell(Cell):
         return self.in_range(self.estimator.fit(batch, streams))
 
     def in_range(self, found: FitResult) -> FitResult:
-        return found._replace(estimates=self.within_ranges(found.estimates))
+        self.within_ranges(found.estimates)  # in place
+        return found
 
     def _streams(self, runs: range) -> Streams:
         """Their key is a hash of the data, which a method that draws nothing can do without."""

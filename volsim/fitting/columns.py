@@ -58,7 +58,7 @@ def in_zone(schema: Any, zone: str | None) -> Any:
 
 
 def zone_of(schema: Any) -> str | None:
-    return schema.field("date").type.tz if "date" in schema.names else None
+    return schema.field(at).type.tz if (at := schema.get_field_index("date")) >= 0 else None
 
 
 def as_piece(rows: Any) -> Piece:
@@ -137,7 +137,7 @@ def as_frame(table: Any) -> Any:
     text = index_of(("",)).dtype
 
     def values(column: Any) -> Any:
-        if (kind := column.type) == _TEXT and isinstance(text, pd.StringDtype):
+        if (kind := column.type) in (_TEXT, pa.large_string()) and isinstance(text, pd.StringDtype):
             return text.__from_arrow__(column)
         return (
             column.to_pandas().array if getattr(kind, "tz", None) else np.array(column.to_numpy())

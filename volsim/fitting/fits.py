@@ -185,7 +185,8 @@ class Fits(ABC):
     def _repeated_labels(self, counts: list[int], taken: list[str]) -> dict[str, Any]:
         if len(counts) == 1 and len(own := self.labels[0]) == 2:  # it has no swept settings
             return {
-                name: pa.repeat(pa.scalar(x, pa.string()), counts[0]) for name, x in own.items()
+                name: pa.repeat(pa.scalar(x, pa.large_string()), counts[0])
+                for name, x in own.items()
             }
         table = labels(self.catalog, "fit", taken).take(np.arange(len(counts)).repeat(counts))
         return dict(zip(table.column_names, table.columns, strict=True))
@@ -205,7 +206,7 @@ class Fits(ABC):
         counts = [0 if each is None else len(each) for each in rows]
         named, length = self._repeated_labels(counts, list(own)), sum(counts)
         if (members := own.pop(MEMBER, None)) is not None and members.null_count < length:
-            named["series"] = pc.coalesce(members, named["series"])
+            named["series"] = pc.coalesce(members, named["series"].cast(members.type))
         if name == "forecasts" and own[OTHER].null_count == length:
             del own[OTHER]
         return pa.table(named | own)

@@ -78,7 +78,8 @@ class Kernel:
         return self._dispatcher()._numba_type_
 
     def __call__(self, *arguments: Any) -> Any:
-        dispatcher, start = self._dispatcher(), time.perf_counter()
+        dispatcher = self._dispatchers.get(_LANES.get()) or self._dispatcher()
+        start = time.perf_counter()
         result = dispatcher(*arguments)
         CLOCK.total += time.perf_counter() - start
         return result

@@ -1,5 +1,6 @@
 """Datasets of different lengths in one array, so that they can share the vector lanes."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ class Ragged(NamedTuple):
 
     @property
     def is_even(self) -> bool:
-        return not np.count_nonzero(self.lengths < self.values.shape[1])
+        return min(self.lengths.tolist(), default=math.inf) >= self.values.shape[1]
 
     def row(self, index: int) -> Floats:
         return self.values[index, : self.lengths[index]]

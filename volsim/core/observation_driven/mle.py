@@ -139,9 +139,9 @@ class Mle(ConditionalEstimator, Searcher):
             "not_invertible": not_invertible,
             **self.own_warnings(optimum),
             "nonstationary": functools.reduce(np.logical_or, found.nonstationary.values()),
-            "ma_not_invertible": concerns["ma_not_invertible"].any(axis=1),
+            "ma_not_invertible": np.logical_or.reduce(concerns["ma_not_invertible"], 1),
             "singular_hessian": found.singular,
-            "on_bound": concerns["on_bound"].any(axis=1),
+            "on_bound": np.logical_or.reduce(concerns["on_bound"], 1),
         }
         if np.count_nonzero(degenerate := np.isfinite(sample.ceiling)):
             degenerate &= likelihood.is_spike(points[:, None], sample)[:, 0]

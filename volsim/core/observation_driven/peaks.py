@@ -45,7 +45,7 @@ def is_sound(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
     """Whether each dataset's search converged to an invertible, non-degenerate maximum."""
     points, dynamics = found.point[:, None], likelihood.spec.dynamics
     if dynamics.is_always_invertible and not likelihood.may_have_spikes(sample):
-        return found.converged.copy()
+        return found.converged
     sound = likelihood.is_invertible(points, sample) & ~likelihood.is_spike(points, sample)
     return found.converged & sound[:, 0]
 

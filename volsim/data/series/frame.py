@@ -67,8 +67,6 @@ def _examples(cells: Cells) -> list[str]:
 
 def mark_of(origin: str, used: Sequence[Cells], others: Sequence[Cells] = ()) -> str:
     """The decimal mark, from the columns in use if they settle it."""
-    if all(isinstance(cells, np.ndarray) for cells in (*used, *others)):
-        return "."
     hint, own = 'Set data.decimal to "," or "."', list(map(_examples, used))
     try:
         every = (x for texts in (own, map(_examples, others)) for each in texts for x in each)
@@ -230,6 +228,11 @@ def interpret(table: RawTable, data: Data) -> Frame:
     check_size(table.origin, len(table.rows), len(table.names))
     if not len(table.rows):
         raise InputError(f"{table.origin} has no rows")
+    if len(table.names) == 1 and is_typed(table.columns[0], "f") and not data.model_fields_set:
+        only = [DataColumn(table.names[0] or "y", table.columns[0])]  # there is nothing to sort out
+        return Frame(
+            table.origin, table.rows, None, None, None, only, [], table.notes, [*table.warnings]
+        )
     table, data = arranged(table, data)
     named, others = _columns(table, data.columns or (), "columns")
     regressors, other_regressors = _columns(table, data.regressors, "regressors")

@@ -196,7 +196,8 @@ class Objective:
     def values(self, inputs: Floats, data: Floats | Ragged) -> Floats:
         """The log likelihood, or −∞ where undefined. `inputs` can have a first axis of cases."""
         found = self._value(inputs, data)[0][..., 0]
-        return np.where(np.isfinite(found), found, -np.inf)
+        found[~np.isfinite(found)] = -np.inf
+        return found
 
     def maximise(
         self, inputs: Floats, data: Floats | Ragged, box: Floats, known: Maximum | None = None

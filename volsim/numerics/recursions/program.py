@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -172,7 +172,8 @@ class Program:
         results: Sequence[Number],
         outputs: Sequence[Number] = (),
     ) -> None:
-        self._terms, self._compiled = (inputs, row, results, outputs), dict[int, Any]()
+        self._terms = inputs, row, results, outputs
+        self._compiled: dict[int, tuple[Code, object]] = {}
 
     @property
     def code(self) -> Code:
@@ -185,7 +186,7 @@ class Program:
                 owner, (inputs, row, results, outputs) = MachineCode(text), map(len, self._terms)
             code = Code(owner.address, size, inputs, results, row, outputs)
             self._compiled.setdefault(count, (code, owner))
-        return cast(Code, self._compiled[count][0])
+        return self._compiled[count][0]
 
     def __call__(
         self, inputs: Floats, data: Floats | Ragged | None = None
