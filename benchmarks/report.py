@@ -23,7 +23,7 @@ def seconds(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def compare(name: str, peer: str, rounds: list[tuple[float, float]], goal: int) -> bool:
+def compare(name: str, peer: str, rounds: list[tuple[float, float]], goal: float) -> bool:
     """Each round has volsim's time and the peer's. The first warms both up."""
     ours, theirs = map(median, zip(*rounds[1:], strict=True))
     figure(f"{name}: volsim and {peer}", f"{ours * 1e3:.2g}, {theirs * 1e3:.2g} ms")

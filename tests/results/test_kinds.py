@@ -68,3 +68,25 @@ def test_the_commands_that_go_on_from_a_fit_refuse_a_backtest(cli):
     MADE["a backtest"](out="rolled")
     status, _, said = cli("forecast", "rolled")
     assert (status, "without [rolling]" in said) == (2, True)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_a_fits_tables_are_what_arrow_would_make_of_them_and_can_be_changed(zone):
+    y = volsim.simulate("garch", n=300).y.set_axis(pd.date_range("2020", periods=300, tz=zone))
+    fit = volsim.fit(y, "garch.bayes", draws=200, burn_in=100)
+    for name in ("volatility", "residuals", "residual_tests", "draws", "diagnostics", "regimes"):
+        expected = fit._snapshot.fits.table(name).to_pandas()
+        pd.testing.assert_frame_equal(getattr(fit, name), expected, check_exact=True)
+    fit.volatility.loc[0, "estimate"] = 0.0
+    fit.params.index.name = "mine"
+    assert volsim.fit(y, "garch.bayes", draws=200, burn_in=100).params.index.name == "parameter"
+
+
+def test_a_repeated_call_sees_an_edit_of_a_file_that_its_settings_name(tmp_path):
+    y, found = volsim.simulate("garch", n=300).y, []
+    for value in (1.0, 2.0):
+        (tmp_path / "own.py").write_text(
+            f"import volsim\n@volsim.estimator\ndef f(data): return {value}"
+        )
+        found += volsim.fit(y, f"{tmp_path / 'own.py'}:f").params.tolist()
+    assert found == [1.0, 2.0]

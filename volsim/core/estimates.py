@@ -87,9 +87,8 @@ class Estimates:
 def by_parameter(names: Sequence[str], flags: Flags, datasets: int) -> Bools:
     """A (datasets, parameters) mask for `Estimates.concerns`, from flags for some of the names."""
     mask = np.zeros((datasets, len(names)), bool)
-    for i, name in enumerate(names):
-        if name in flags:
-            mask[:, i] = flags[name]
+    for name in flags.keys() & names:
+        mask[:, names.index(name)] = flags[name]
     return mask
 
 

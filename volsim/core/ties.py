@@ -29,7 +29,7 @@ class Tie(NamedTuple):
 
 
 def _has_ties(ordered: Floats) -> Any:
-    return (ordered[..., _FEWEST - 1 :] == ordered[..., : 1 - _FEWEST]).any(axis=-1)
+    return np.logical_or.reduce(ordered[..., _FEWEST - 1 :] == ordered[..., : 1 - _FEWEST], -1)
 
 
 def commonest(y: Floats) -> Tie | None:

@@ -216,7 +216,7 @@ class FitCell(Cell):
 
     def batch(self, count: int = 1) -> Batch:
         """The batch that the estimator is given: `count` copies of the series."""
-        y, x = self.series.y[None].repeat(count, axis=0), self.series.x[None]
+        y, x = self.series.y[None].repeat(count, 0), self.series.x[None]
         x = x if count == 1 else np.broadcast_to(x, (count, *x.shape[1:]))
         whole = Batch(self.series.layout, y, x, is_continuous=not self.may_have_ties)
         return self.estimator.view(whole).after(self.estimator.dates_skipped)

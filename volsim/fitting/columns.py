@@ -11,7 +11,7 @@ from volsim.core.fit_result import BY_DATE, MEMBER, OTHER, WITH_BANDS, Columns, 
 from volsim.inference.forecasts import ERRORS
 from volsim.models.registry import OWN_TABLES
 
-_TEXT, _BYTES = pa.string(), pa.large_binary()
+_TEXT, _LONG_TEXT, _BYTES = pa.string(), pa.large_string(), pa.large_binary()
 _TYPES = {int: pa.int64(), float: pa.float64(), bool: pa.bool_(), str: _TEXT, bytes: _BYTES}
 _USUAL: dict[str, Columns] = {
     "draws": {"chain": int, "draw": int, "parameter": str, "value": float},
@@ -137,11 +137,12 @@ def as_frame(table: Any) -> Any:
     text = index_of(("",)).dtype
 
     def values(column: Any) -> Any:
-        if (kind := column.type) in (_TEXT, pa.large_string()) and isinstance(text, pd.StringDtype):
+        if (kind := column.type) == _TYPES[float] and column.null_count == len(column):
+            return np.full(len(column), np.nan)
+        if kind in (_TEXT, _LONG_TEXT) and isinstance(text, pd.StringDtype):
             return text.__from_arrow__(column)
-        return (
-            column.to_pandas().array if getattr(kind, "tz", None) else np.array(column.to_numpy())
-        )
+        is_zoned = getattr(kind, "tz", None)
+        return column.to_pandas().array if is_zoned else np.array(column.to_numpy())
 
     frame = pd.DataFrame(dict(enumerate(map(values, table.columns))), copy=False)
     frame.columns = index_of(tuple(table.column_names)).view()

@@ -177,15 +177,15 @@ def pieces_of(fits: Mapping[int, SeriesFit], name: str) -> Iterator[list[tuple[i
         every = _residual_tests(sound)
     else:
         every = ((key, piece) for key, fit in sound for piece in fit.pieces(name))
-    while True:
+    rows = _ROWS_AT_ONCE
+    while rows >= _ROWS_AT_ONCE:
         lot, rows = list[tuple[int, Piece]](), 0
         with np.errstate(all="ignore"):
             while rows < _ROWS_AT_ONCE and (each := next(every, None)):
                 lot.append(each)
                 rows += each[1].rows
-        if not lot:
-            return
-        yield lot
+        if lot:
+            yield lot
 
 
 def tables_of(fits: Sequence[SeriesFit | None], name: str) -> list[Any]:
@@ -198,7 +198,7 @@ def tables_of(fits: Sequence[SeriesFit | None], name: str) -> list[Any]:
             for i, piece in lot:
                 found[i].append(table.slice(first, piece.rows))
                 first += piece.rows
-    return [pa.concat_tables(each) if each else None for each in found]
+    return [pa.concat_tables(each) if each[1:] else next(iter(each), None) for each in found]
 
 
 def _kind(cell: FitCell) -> Hashable:

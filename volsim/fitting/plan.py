@@ -73,7 +73,7 @@ def unfit_values(series: Series, estimator: Estimator, where: str) -> str | None
 
 def _looks_like_prices(y: Floats) -> bool:
     """Whether a series is all positive, or else very persistent and nearly all positive."""
-    if (positive := np.count_nonzero(y > 0)) <= 0.9 * len(y):
+    if (positive := np.count_nonzero(y > 0.0)) <= 0.9 * len(y):
         return False
     d = y - y.mean()
     return bool(positive == len(y) or (d[1:] * d[:-1]).sum() > 0.8 * (d * d).sum())

@@ -1,12 +1,11 @@
 """The jobs that `fit` and `calibrate` stand for, in which settings need no prefix."""
 
-import contextlib
 import functools
 import itertools
 import marshal
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -88,18 +87,6 @@ def _shared_out(sweep: Any, settings: Sequence[Collection[str]]) -> list[Any]:
     ]
 
 
-@contextlib.contextmanager
-def _naming_keywords() -> Iterator[None]:
-    """To an error whose advice names keys of [data], add the keywords that stand for them."""
-    try:
-        yield
-    except InputError as error:
-        named = dict.fromkeys(re.findall(r"(?<=\s)data\.(\w+)", str(error)))
-        if keys := [f"{key}=…" for key in named if key in Data.attributes() and key != "path"]:
-            error.args = (f"{as_sentence(error)} In volsim.fit, give {' or '.join(keys)}",)
-        raise
-
-
 def _called(
     method: Any, seed: Any, settings: dict[str, Any], path: str | None, read: Reader
 ) -> FitJob:
@@ -141,15 +128,25 @@ def _called_again(call: bytes) -> FitJob | None:
     return None if read.files else job
 
 
-@_naming_keywords()
-def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
+def _job_of(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
     if given is None or "path" in settings:
         raise InputError(f"the first argument must be the data or their path, not {brief(given)}")
     path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
-    call = plain(method), plain(seed), plain(settings), path
+    call = plain(method), plain(seed), plain(settings) if settings else {}, path
     read = Reader(_LOCATE, data=given if path is None else None)
     try:
         text = marshal.dumps(call, 2)
     except ValueError:  # it has a user's function
         text = None
     return ((text and _called_again(text)) or _called(*call, read)).with_data(read)
+
+
+def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
+    """An error whose advice names keys of [data] also gets the keywords that stand for them."""
+    try:
+        return _job_of(given, method, seed, settings)
+    except InputError as error:
+        named = dict.fromkeys(re.findall(r"(?<=\s)data\.(\w+)", str(error)))
+        if keys := [f"{key}=…" for key in named if key in Data.attributes() and key != "path"]:
+            error.args = (f"{as_sentence(error)} In volsim.fit, give {' or '.join(keys)}",)
+        raise

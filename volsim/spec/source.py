@@ -82,6 +82,8 @@ def plain(value: Any, depth: int = 0, key: str = "") -> Any:
     """A copy in TOML's types, so that Python callers can pass arrays, tuples, ranges and paths."""
     if depth > _MAX_DEPTH:
         raise InputError(f"the job is nested more than {_MAX_DEPTH} deep")
+    if type(value) in (str, int, float, bool):
+        return value
     if getattr(getattr(value, "dtype", None), "kind", "") == "M":
         value = value.astype("datetime64[us]")
     if type(value).__module__.startswith("volsim.") and hasattr(value, "_snapshot"):

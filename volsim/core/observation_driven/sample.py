@@ -87,6 +87,8 @@ class Sample(NamedTuple):
 
     def inputs(self, points: Floats) -> Floats:
         """Append each dataset's constants to points of the shape (…, datasets, coordinates)."""
+        if points.shape[:-1] == self.constants.shape[:-1]:
+            return np.concatenate([points, self.constants], 1)
         *leading, k = points.shape
         whole = np.empty((*leading, k + self.constants.shape[1]))
         whole[..., :k], whole[..., k:] = points, self.constants
@@ -113,8 +115,8 @@ SCALE, KINK_WIDTH, UNIT = 0, 2, 3  # positions in `Sample.constants`
 
 def backcast(residuals: Floats) -> Floats:
     weights = _BACKCAST[: residuals.shape[1]]
-    weighted = (weights * np.square(residuals[:, : len(weights)])).sum(axis=1)
-    return np.asarray(weighted / weights.sum())
+    weighted = np.add.reduce(weights * np.square(residuals[:, : len(weights)]), 1)
+    return np.asarray(weighted / np.add.reduce(weights))
 
 
 def _root_mean_squares(x: Floats) -> Floats:

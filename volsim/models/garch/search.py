@@ -76,8 +76,9 @@ def _gain(likelihood: Likelihood, sample: Sample, found: Maximum) -> Floats:
 
 def _may_have_other_peaks(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
     """Whether other maxima are likely: at a high order, with outliers, or if `is_sound` fails."""
-    always = _tuning(likelihood).always_restarts or bool(mean_starts(likelihood.spec.mean))
-    return always | (sample.kurtosis > 15) | ~peaks.is_sound(likelihood, sample, found)
+    if _tuning(likelihood).always_restarts or mean_starts(likelihood.spec.mean):
+        return np.ones(len(sample.lengths), bool)
+    return (sample.kurtosis > 15) | ~peaks.is_sound(likelihood, sample, found)
 
 
 class Suspects(NamedTuple):
@@ -106,9 +107,10 @@ def suspects(optimum: Optimum) -> Suspects:
     likelihood, sample, found = optimum
     tuning, names = _tuning(likelihood), likelihood.space.names
     kurtosis, probes = sample.kurtosis, _arch_probes(likelihood)
-    always, near_the_edge = tuning.suspect(dict(zip(names, found.point.T, strict=True)))
-    may_have_others = _may_have_other_peaks(likelihood, sample, found)
-    always |= may_have_others | likelihood.spec.mean.in_mean
+    always, near_the_edge = tuning.suspect(names, found.point)
+    always = _may_have_other_peaks(likelihood, sample, found) | (
+        likelihood.spec.mean.in_mean or always
+    )
     if not tuning.has_few_peaks:
         always |= sample.lengths <= _SHORT
     points = np.where(np.isnan(probes), found.point[:, None], probes)

@@ -103,7 +103,7 @@ class Tuning:
         pairs = [(0.05, 0.93), (0.1, 0.8), (0.2, 0.6), (0.2, 0.2), (0.6, 0.2), (0.001, 0.001)]
         return [self.like_garch(1 - a - b, [a], [b]) for a, b in pairs]
 
-    def suspect(self, point: Mapping[str, Floats]) -> tuple[Any, Any]:
+    def suspect(self, names: Sequence[str], points: Floats) -> tuple[Any, Any]:
         """Two masks of datasets, from the coordinates of their maxima: where any nested model might
         fit better, and where one with fewer lags might."""
         return False, False
@@ -147,11 +147,11 @@ class _Egarch(_InLogs):
     def tilted(self, start: Start, tilt: float) -> Start:
         return start | {gamma: -tilt * start[alpha] for alpha, gamma in self._pairs()}
 
-    def suspect(self, point: Mapping[str, Floats]) -> tuple[Any, Any]:
+    def suspect(self, names: Sequence[str], points: Floats) -> tuple[Any, Any]:
         """Flag the maxima that have a negative β, and those near the edge of invertibility."""
         if not (self._q and self._p):
             return False, False
-        own = self.equation
+        own, point = self.equation, dict(zip(names, points.T, strict=True))
         alpha, beta = (sum(point[x] for x in own.names(kind)) for kind in (own.news[0], own.memory))
         return beta < 0, (alpha < 0.08) | (beta > 0.975)
 
