@@ -46,9 +46,11 @@ def _parameters_of(method: Estimator, layout: Layout) -> list[str]:
 
 @functools.lru_cache(maxsize=256)
 def _ranges_of(method: Estimator, layout: Layout) -> Floats:
-    """The two ends of each parameter's range, as (2, parameters, 1)."""
+    """The ends of the ranges, as (2, parameters, 1), up to the last parameter that has one."""
     known = method.ranges(layout)
-    ends = [known.get(name, (-np.inf, np.inf)) for name in _parameters_of(method, layout)]
+    names = _parameters_of(method, layout)
+    count = max((i + 1 for i, name in enumerate(names) if name in known), default=0)
+    ends = [known.get(name, (-np.inf, np.inf)) for name in names[:count]]
     return np.array(ends, float).reshape(-1, 2).T[..., None]
 
 
@@ -103,7 +105,8 @@ class Cell(ABC):
 
     def within_ranges(self, found: Estimates) -> Estimates:
         """The estimates, with each interval cut off at the ends of its parameter's range."""
-        (low, high), ends = _ranges_of(self.estimator, self._shape), found.table[..., 2:4]
+        low, high = _ranges_of(self.estimator, self._shape)
+        ends = found.table[:, : len(low), 2:4]
         np.minimum(np.maximum(ends, low, out=ends), high, out=ends)
         return found
 

@@ -130,6 +130,12 @@ def index_of(names: tuple[str, ...], name: str | None = None) -> Any:
     return pd.Index(names, name=name)
 
 
+@functools.cache
+def _null_of(kind: Any) -> Any:
+    null = pa.nulls(1, kind).to_pandas()
+    return null.to_numpy() if null.dtype.kind == "f" else null.array
+
+
 def as_frame(table: Any) -> Any:
     """What `to_pandas` gives, in half the time for a small table."""
     import pandas as pd
@@ -137,13 +143,14 @@ def as_frame(table: Any) -> Any:
     text = index_of(("",)).dtype
 
     def values(column: Any) -> Any:
-        if (kind := column.type) == _TYPES[float] and column.null_count == len(column):
-            return np.full(len(column), np.nan)
-        if kind in (_TEXT, _LONG_TEXT) and isinstance(text, pd.StringDtype):
+        if 0 < column.null_count == len(column):
+            return _null_of(column.type).repeat(len(column))
+        if (kind := column.type) in (_TEXT, _LONG_TEXT) and isinstance(text, pd.StringDtype):
             return text.__from_arrow__(column)
         is_zoned = getattr(kind, "tz", None)
         return column.to_pandas().array if is_zoned else np.array(column.to_numpy())
 
-    frame = pd.DataFrame(dict(enumerate(map(values, table.columns))), copy=False)
+    each = dict(enumerate(map(values, table.columns)))
+    frame = pd.DataFrame(each, pd.RangeIndex(len(table)), copy=False)
     frame.columns = index_of(tuple(table.column_names)).view()
     return frame
