@@ -35,7 +35,7 @@ estimators.a.method = "unhurried.py:unhurried"
 DRIVER = """
 import itertools
 from volsim.engine import dispatch
-from volsim.engine.recording import writer
+from volsim.store import writer
 from volsim.store.backends import lease
 dispatch.MAX_ROWS, limits = 32, itertools.cycle([0, 0, 1000])
 dispatch.rows_for_a_file = lambda *_: next(limits)
