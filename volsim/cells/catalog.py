@@ -62,20 +62,12 @@ def describe(
     """A catalog of the entries. `tables` is as in `with_sweeps`, and `sources` has `TRUTH_OF`."""
     entries, batches, settings = iter(given), [], []
     while chunk := list(itertools.islice(entries, _CHUNK)):
-        rows = []
-        for cell, label, values in chunk:
-            own = (
-                cell.id,
-                label,
-                cell.estimator.name,
-                cell.identity_text,
-                cell.revision,
-                cell.parameters,
-                cell.truth,
-            )
-            rows.append(dict(zip(SCHEMA.names, own, strict=True)))
-            settings.append(values)
-        batches.append(pa.RecordBatch.from_pylist(rows, SCHEMA))
+        rows = (
+            (x.id, label, x.estimator.name, x.identity_text, x.revision, x.parameters, x.truth)
+            for x, label, _ in chunk
+        )
+        batches.append(pa.record_batch(list(zip(*rows, strict=True)), SCHEMA))
+        settings += [entry.swept for entry in chunk]
     table = pa.Table.from_batches(batches)
     if sources:
         methods = [sources.get(label) for label in table["estimator"].to_pylist()]

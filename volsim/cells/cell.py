@@ -1,9 +1,7 @@
 """A cell is one source of data with one estimator setting. Its identity seeds its streams.
 
-Criteria can be compared only on the same dates.
-
-A marginal likelihood has no other use, so a job puts those on the same dates. Estimates keep their
-own dates, and `compare` finds the other criteria on common ones.
+Criteria can be compared only on the same dates. A marginal likelihood has no other use, so a job
+puts those on the same dates. Estimates keep their own, and `compare` finds the other criteria anew.
 """
 
 import copy

@@ -146,6 +146,14 @@ def at_the_last_dates(layout: Layout, count: int, **columns: Any) -> Piece:
     return Piece(count, {"t": np.arange(layout.n - count + 1, layout.n + 1), **columns})
 
 
+class Shares(NamedTuple):
+    """A figure of probabilities by date, stacked so that they add up to 1."""
+
+    of: str  # the column that says whose each is
+    column: str
+    caption: str
+
+
 class OwnTable(NamedTuple):
     """A table that only some models have. A method lists it in `Estimator.tables`.
 
@@ -159,3 +167,5 @@ class OwnTable(NamedTuple):
     """The docstring of that attribute. Without one there is no attribute."""
     is_kept: bool = True
     """Whether an update that filters only the new dates keeps the earlier rows."""
+    figure: Shares | None = None
+    """Its figure in a report, which `Fit.plot` draws under the table's name."""

@@ -2,11 +2,9 @@
 
 Forecasts, scenarios, the bootstrap and updating are all uses of one `FittedModel`.
 
-Move a hidden state through new dates, at parameters that stay as they are.
-
-Each draw of the parameters is an island with a small, fully adapted particle filter of its own. An
-island's first particles are the states of other draws, so the dependence between the parameters and
-the state at the fit's last date is left out.
+To move a hidden state on, each draw of the parameters is an island with a small, fully adapted
+particle filter. An island's first particles are the states of other draws, so the dependence
+between the parameters and the state at the fit's last date is left out.
 """
 
 from abc import ABC, abstractmethod

@@ -1,7 +1,5 @@
 """Compare the fits of each series: by their forecasts if they roll, or else by their criteria.
 
-Rank the fits of each series by their information criteria, on the same dates.
-
 A model whose likelihood starts earlier than a rival's is estimated again from the later date.
 """
 

@@ -3,11 +3,9 @@
 They are joined to the observations as they were read, and the series is then made again. So it is
 the one that a fit of all the data would have had, apart from keeping the mean that was subtracted.
 
-Where undated new rows repeat rows that were fitted.
-
-Each way of laying the new values against the old is judged by the chance that unrelated values
-would agree as closely, from the size of their differences beside the series' own steps, or else
-from how many are equal, since a row may have been dropped, inserted or revised.
+Undated new rows may repeat fitted ones. Each possible overlap is judged by the chance that
+unrelated values would agree as closely, from the size of their differences beside the series' own
+steps, or else from how many are equal, since a row may have been dropped, inserted or revised.
 """
 
 import functools

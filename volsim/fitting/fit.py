@@ -1,9 +1,7 @@
 """One method fitted to one series. It makes each of its tables when that is asked for.
 
-Fit many series at once, a series to each lane.
-
-A dataset's estimates depend only on itself and its own stream, so a series gets the bits that it
-would get alone.
+Many series are fitted at once, one in each lane. A series' estimates depend only on itself and its
+own stream, so it gets the bits that it would get alone.
 """
 
 import functools

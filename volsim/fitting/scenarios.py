@@ -30,10 +30,16 @@ from volsim.numerics import Bools, Floats, lane_count
 from volsim.numerics.arrays import keep_freed_memory
 from volsim.numerics.streams import Streams, canonical, digest
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Shocks = Literal["model", "residuals"]
 
 EXPLOSIVE = 100
 """A path is explosive if it goes beyond so many times the largest absolute value in the data."""
+_USUAL_PATHS, _USUAL_HORIZON = 10_000, 10
+_MOST_VALUES = 10**8  # in each array: 800 MB
+_VALUES_AT_ONCE = 100_000  # which then stay in the cache
 
 
 def path_streams(seed: int, paths: range) -> Streams:
@@ -160,14 +166,6 @@ def source_of(fit: SeriesFit, name: str = "", account: Any = None) -> FittedSour
     z = np.empty(0) if rows is None else rows["value"].drop_null().to_numpy()
     given = method, cell.series, portfolio, cell.inverses, names, fit.starts.ravel()
     return FittedSource(name, *given, point, truth, z, account or {})
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-_USUAL_PATHS, _USUAL_HORIZON = 10_000, 10
-_MOST_VALUES = 10**8  # in each array: 800 MB
-_VALUES_AT_ONCE = 100_000  # which then stay in the cache
 
 
 class _Wanted(Settings):

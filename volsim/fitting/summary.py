@@ -1,14 +1,7 @@
 """One series' summary under one estimator, and whether it can be trusted.
 
-Say in plain words whether a fit's chains have converged, and what to try if not.
-
-The thresholds are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
-
-The summary of a rolling fit: the scores of one estimator's forecasts of one series.
-
-Variance forecasts are compared with a constant-variance benchmark by the test of Diebold and
-Mariano (1995). Value at risk is backtested by the tests of Kupiec (1995) and Christoffersen (1998),
-and expected shortfall by that of Acerbi and Székely (2014). `inference.backtests` computes them.
+The thresholds for chains are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). A
+rolling fit's summary has the scores of its forecasts, which `inference.backtests` computes.
 """
 
 import itertools

@@ -14,6 +14,7 @@ from volsim.core.distributions.base import NORMAL
 from volsim.core.estimates import OK
 from volsim.core.updating import Updatable
 from volsim.fitting.fits import title
+from volsim.models.registry import OWN_TABLES
 from volsim.report.figures import paths, plots
 from volsim.report.figures.distributions import chains_plot, diagnostics_sheet
 from volsim.report.figures.plots import COLOURS, Plot, short
@@ -81,8 +82,9 @@ class OneFit:
             yield paths.path_plot(name, "volatility", volatility)
         for quantity, rows in table("paths").groupby("quantity"):
             yield from [paths.path_plot(name, quantity, rows)] * (quantity != "variance")
-        if len(regimes := table("regimes")):
-            yield paths.regimes_plot(name, regimes)
+        for own in OWN_TABLES.values():
+            if own.figure and len(rows := table(own.name)):
+                yield paths.shares_plot(name, own.name, own.figure, rows)
         if len(forecasts := table("forecasts")):
             yield paths.fans_plot(name, forecasts, volatility)
         yield from paths.residuals_plot(name, table("residuals"), self._errors())

@@ -1,7 +1,7 @@
 """Turn a job's document into a checked study, fit or calibration."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from volsim.cells.cell import MAX_CELLS, Kind, kind_of
 from volsim.core.base import Estimator, Process
@@ -24,7 +24,7 @@ _MAX_NAME = 100
 _NOT_IN_NAMES = '/\\:*?"<>|'
 _TABLES = {"study": "simulate", "fit": "data", "calibration": "calibrate"}
 _DATA_PATHS = [(*place, "path") for place in DATA_TABLES]
-_CLASSES: list[type[Job]] = [StudyJob, FitJob, CalibrationJob]
+_UNUSED_KEYS = {job.kind: job.unused_keys for job in (StudyJob, FitJob, CalibrationJob)}
 
 
 def folder_name(given: str) -> str:
@@ -49,9 +49,8 @@ def _header(document: dict[str, Any], kind: Kind) -> Header:
         raise InputError(
             f"the job {problem}. A study has [simulate], a fit [data] and a calibration [calibrate]"
         )
-    for job in _CLASSES:
-        for key in sorted(job.unused_keys & document.keys()) if job.kind == kind else ():
-            raise InputError(f"{key} has no effect in a {kind}")
+    for key in sorted(_UNUSED_KEYS[kind] & document.keys()):
+        raise InputError(f"{key} has no effect in a {kind}")
     if header.rolling is not None and kind != "fit":
         raise InputError(f"rolling has no effect in a {kind}. It needs [data]")
     if not header.estimators:
@@ -87,17 +86,11 @@ def _estimators(
     return family
 
 
-class JobSettings(NamedTuple):
-    """A job's settings, before it has read any data or built a process."""
+def unread(source: Source, read: Reader, terse: bool = False) -> Job:
+    """Check a job's document, and build the job. A fit has yet to read its series.
 
-    name: str
-    header: Header
-    estimators: dict[str, SettingsGrid[Estimator]]
-    grid: Grid  # of its first table
-
-
-def check_settings(source: Source, read: Reader, terse: bool = False) -> JobSettings:
-    """`terse` messages leave out the estimators' labels."""
+    `terse` messages leave out the estimators' labels.
+    """
     kind = kind_of(source.document)
     header, where = _header(source.document, kind), _TABLES[kind]
     own, methods, rolls = getattr(header, where), header.estimators, header.rolling is not None
@@ -111,13 +104,7 @@ def check_settings(source: Source, read: Reader, terse: bool = False) -> JobSett
         for label, at in places.items()
     }
     estimators = estimators if rolls or kind == "calibration" else on_common_dates(estimators)
-    return JobSettings(_name(header, source), header, estimators, grid)
-
-
-def unread(source: Source, read: Reader, terse: bool = False) -> Job:
-    """Check a job's document, and build the job. A fit has yet to read its series."""
-    name, header, estimators, grid = check_settings(source, read, terse)
-    shared = name, header, estimators, read.files
+    shared = _name(header, source), header, estimators, read.files
     if header.simulate is not None:
         process = _process(header.simulate.get("model"), grid, read)
         return StudyJob(*shared, SettingsGrid.of(process, grid, "simulate", read))

@@ -114,8 +114,7 @@ class ConditionalEstimator(RegressionForecaster):
     def check(self, layout: Layout) -> None:
         if (count := len(self.model_parameters(layout))) > MAX_PARAMETERS:
             raise SettingError("", f"has {count} parameters. The limit is {MAX_PARAMETERS}")
-        if layout.n < (needed := self.fewest(layout)):
-            raise SettingError("", f"needs at least {needed} observations, and has {layout.n}")
+        layout.check_length(self.fewest(layout))
         if (size := layout.n * len(self.coefficients(layout))) > MAX_VALUES:
             raise SettingError("", f"has n × coefficients {size:,}. The limit is {MAX_VALUES:,}")
         super().check(layout)

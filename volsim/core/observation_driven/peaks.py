@@ -3,10 +3,9 @@
 The kink of |v| is smoothed over a width that shrinks in stages, each started from the last optimum.
 Candidates are always compared on the exact likelihood.
 
-In APARCH, |u| can have a power below 1.
-There is then a cusp wherever a residual is zero, and one that points up is a local maximum.
-Smoothing finds the right neighbourhood. This search then tries the mean's constant at the nearest
-cusps, and climbs in the other parameters from the highest few.
+In APARCH, |u| can have a power below 1. There is then a cusp wherever a residual is zero, and one
+that points up is a local maximum. Smoothing finds the right neighbourhood. The search then tries
+the mean's constant at the nearest cusps, and climbs in the other parameters from the highest few.
 """
 
 import functools

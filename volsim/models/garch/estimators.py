@@ -1,10 +1,4 @@
-"""The estimators garch.mle and garch.bayes, for any registered variance equation.
-
-About how long `garch.mle` takes, for planning and for cutting a run's first shards.
-
-The constants were fitted to the times of 34 models on GARCH(1,1) data, which all come within a
-factor of about two. A model with more lags than the data need is the slow case.
-"""
+"""The estimators garch.mle and garch.bayes, for any registered variance equation."""
 
 import functools
 from abc import abstractmethod
@@ -53,7 +47,10 @@ def _always_restarts(method: "GarchMle") -> bool:
 
 
 def _alone(method: "GarchMle", layout: Layout) -> float:
-    """The seconds for each date, without the nested models."""
+    """The seconds for each date, without the nested models.
+
+    The constants were fitted to the times of 34 models on GARCH(1,1) data, within a factor of two.
+    """
     k, equation = len(method.model_parameters(layout)), method.dynamics()
     search = 4.8e-8 * (equation.cost + equation.dist.density_cost / 2) + 3e-9 * k * k
     search *= (1 + 1.25 * equation.has_kinks) * (1 + 1.8 * tuning_of(equation).is_asymmetric)

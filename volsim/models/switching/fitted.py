@@ -14,7 +14,15 @@ import numpy as np
 from volsim.core import fitted
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.kernels import uniforms
-from volsim.core.fit_result import BY_DATE, FitSummary, OwnTable, Paths, Piece, at_the_last_dates
+from volsim.core.fit_result import (
+    BY_DATE,
+    FitSummary,
+    OwnTable,
+    Paths,
+    Piece,
+    Shares,
+    at_the_last_dates,
+)
 from volsim.core.fitted import Moved
 from volsim.core.fitted_state import FittedState, numbered_fields
 from volsim.core.observation_driven.fitted import ConditionalModel
@@ -42,6 +50,7 @@ REGIMES = OwnTable(
     >>> volsim.fit(volsim.simulate("ms_garch"), "ms_garch.mle").regimes.regime.nunique()
     2
     """,
+    figure=Shares("regime", "smoothed", "The probability of each regime, given the whole series."),
 )
 
 

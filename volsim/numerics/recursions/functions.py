@@ -1,8 +1,6 @@
-"""Special functions of terms. They are built from term arithmetic, so they have derivatives too.
+"""Special functions and integrals of terms. They are term arithmetic, so they have derivatives too.
 
-Fixed quadrature rules, for integrals that equations need as terms and with derivatives.
-
-Their nodes are computed in decimal arithmetic, so they have the same bits on every machine.
+The nodes of the rules are computed in decimal arithmetic, and so are the same on every machine.
 """
 
 import functools

@@ -2,23 +2,23 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from pandas import DataFrame
 
 from volsim.core.distributions.base import Distribution, Shapes
+from volsim.core.fit_result import Shares
 from volsim.report.figures import plots
 from volsim.report.figures.distributions import autocorrelations
 from volsim.report.figures.plots import BAND, COLOURS, GREY, REFERENCE, Entries, Plot, short
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
 RETURNS = "The observed returns, between their mean plus and minus two conditional sds."
 
 _MOST_POINTS = 20_000
+_MOST_PANELS, _MOST_LABELLED, _MOST_NUMBERED = 12, 30, 10
 _FANS = ("volatility", "return", "cumulative_return", "level", "price_of_risk")
 
 
@@ -26,7 +26,7 @@ def _words(quantity: str) -> str:
     return quantity.replace("_", " ")
 
 
-def _dated(axes: Any, rows: "DataFrame", index: Any = None) -> tuple[Any, "DataFrame"]:
+def _dated(axes: Any, rows: DataFrame, index: Any = None) -> tuple[Any, DataFrame]:
     """The x values (dates, or else t) and their rows, thinned if there are too many to draw."""
     step = -(-len(rows) // _MOST_POINTS)
     if rows["date"].isna().any():
@@ -35,11 +35,11 @@ def _dated(axes: Any, rows: "DataFrame", index: Any = None) -> tuple[Any, "DataF
     return rows["date"].dt.tz_localize(None).to_numpy()[::step], rows[::step]
 
 
-def _centre(rows: "DataFrame") -> Any:
+def _centre(rows: DataFrame) -> Any:
     return rows["estimate"].fillna(rows["median"]).to_numpy(float)
 
 
-def draw_path(axes: Any, rows: "DataFrame") -> Entries:
+def draw_path(axes: Any, rows: DataFrame) -> Entries:
     x, own = _dated(axes, rows)
     axes.fill_between(x, own["lower"], own["upper"], color=COLOURS[0], **BAND)
     axes.plot(x, _centre(own), color=COLOURS[0], linewidth=0.8)
@@ -47,7 +47,7 @@ def draw_path(axes: Any, rows: "DataFrame") -> Entries:
     return {}
 
 
-def draw_returns(axes: Any, rows: "DataFrame") -> Entries:
+def draw_returns(axes: Any, rows: DataFrame) -> Entries:
     """The column `observed`, between bands of two conditional sds if the rows have those."""
     x, own = _dated(axes, rows)
     has_sd = "estimate" in own
@@ -60,7 +60,7 @@ def draw_returns(axes: Any, rows: "DataFrame") -> Entries:
     return entries
 
 
-def returns_plot(name: str, rows: "DataFrame") -> Plot:
+def returns_plot(name: str, rows: DataFrame) -> Plot:
     def panel(axes: Any) -> Entries:
         axes.set_ylabel("return" if "estimate" in rows else "series")
         return draw_returns(axes, rows)
@@ -69,7 +69,7 @@ def returns_plot(name: str, rows: "DataFrame") -> Plot:
     return plots.of_a_panel(f"returns {name}", caption, "returns", panel)
 
 
-def path_plot(name: str, quantity: str, rows: "DataFrame") -> Plot:
+def path_plot(name: str, quantity: str, rows: DataFrame) -> Plot:
     def panel(axes: Any) -> Entries:
         axes.set_ylabel(_words(quantity))
         return draw_path(axes, rows)
@@ -80,13 +80,13 @@ def path_plot(name: str, quantity: str, rows: "DataFrame") -> Plot:
     return plots.of_a_panel(f"{quantity} {name}", caption, quantity, panel)
 
 
-def regimes_plot(name: str, rows: "DataFrame") -> Plot:
+def shares_plot(name: str, table: str, shares: Shares, rows: DataFrame) -> Plot:
     def panel(axes: Any) -> Entries:
         below, entries = 0, {}
-        for i, (regime, own) in enumerate(rows.groupby("regime")):
+        for i, (whose, own) in enumerate(rows.groupby(shares.of)):
             x, own = _dated(axes, own)
-            above, colour = below + own["smoothed"].to_numpy(), COLOURS[i % len(COLOURS)]
-            entries[f"regime {regime}"] = axes.fill_between(
+            above, colour = below + own[shares.column].to_numpy(), COLOURS[i % len(COLOURS)]
+            entries[f"{shares.of} {whose}"] = axes.fill_between(
                 x, below, above, color=colour, alpha=0.75, linewidth=0
             )
             below = above
@@ -94,11 +94,10 @@ def regimes_plot(name: str, rows: "DataFrame") -> Plot:
         axes.margins(x=0)
         return entries
 
-    caption = "The probability of each regime, given the whole series."
-    return plots.of_a_panel(f"regimes {name}", caption, "regimes", panel)
+    return plots.of_a_panel(f"{table} {name}", shares.caption, table, panel)
 
 
-def _draw_fan(axes: Any, rows: "DataFrame") -> None:
+def _draw_fan(axes: Any, rows: DataFrame) -> None:
     steps, lower, upper = (rows[name].to_numpy(float) for name in ("step", "lower", "upper"))
     if len(steps) == 1:
         axes.vlines(steps, lower, upper, COLOURS[1], linewidth=8, alpha=0.25)
@@ -110,7 +109,7 @@ def _draw_fan(axes: Any, rows: "DataFrame") -> None:
     axes.set_xlabel("steps ahead")
 
 
-def fans_plot(name: str, forecasts: "DataFrame", volatility: "DataFrame", of: str = "") -> Plot:
+def fans_plot(name: str, forecasts: DataFrame, volatility: DataFrame, of: str = "") -> Plot:
     by_quantity = dict(list(forecasts.groupby("quantity")))
     shown = [each for each in _FANS if each in by_quantity]
 
@@ -145,7 +144,7 @@ class Errors(NamedTuple):
     are_hidden: bool  # whether a hidden volatility or regime makes the residuals differ
 
 
-def residuals_plot(name: str, rows: "DataFrame", errors: Errors, of: str = "") -> list[Plot]:
+def residuals_plot(name: str, rows: DataFrame, errors: Errors, of: str = "") -> list[Plot]:
     z = rows["value"].to_numpy(float)
     z = z[abs(z) < 1e75]
 
@@ -185,7 +184,7 @@ def _keep_in_view(axes: Any, realised: Any) -> None:
         axes.autoscale_view(scalex=False)
 
 
-def rolling_plots(name: str, forecasts: "DataFrame") -> Iterator[Plot]:
+def rolling_plots(name: str, forecasts: DataFrame) -> Iterator[Plot]:
     """Plots of a rolling fit's one-step forecasts of volatility and value at risk."""
     by_quantity = dict(list(forecasts[forecasts["step"] == 1].groupby("quantity")))
 
@@ -223,18 +222,12 @@ def rolling_plots(name: str, forecasts: "DataFrame") -> Iterator[Plot]:
     yield plots.of_a_panel(f"rolling volatility {name}", caption, "volatility", volatility)
 
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-_MOST_PANELS, _MOST_LABELLED, _MOST_NUMBERED = 12, 30, 10
-
-
 def _panels(
     name: str,
     caption: str,
-    each: dict[str, "DataFrame"],
+    each: dict[str, DataFrame],
     what: str,
-    panel: Callable[[Any, "DataFrame"], Entries] = draw_path,
+    panel: Callable[[Any, DataFrame], Entries] = draw_path,
     **shared: Any,
 ) -> Plot:
     titles = list(each)[:_MOST_PANELS]
@@ -252,7 +245,7 @@ def _panels(
     return Plot(name, caption + rest, draw, name.split()[0])
 
 
-def volatilities_plots(name: str, rows: "DataFrame") -> Iterator[Plot]:
+def volatilities_plots(name: str, rows: DataFrame) -> Iterator[Plot]:
     each = {str(key): own for key, own in rows.groupby("series", sort=False)}
     if "observed" in rows:
         yield _panels(f"returns {name}", RETURNS, each, "series", draw_returns)
@@ -261,7 +254,7 @@ def volatilities_plots(name: str, rows: "DataFrame") -> Iterator[Plot]:
     yield _panels(f"volatility {name}", caption, each, "series")
 
 
-def _matrix(name: str, last: "DataFrame", when: str) -> Plot:
+def _matrix(name: str, last: DataFrame, when: str) -> Plot:
     names = list(dict.fromkeys([*last["series"], *last["other_series"]]))
     values = np.where(np.eye(len(names)) > 0, 1.0, np.nan)
     i, j = (last[column].map(names.index) for column in ("series", "other_series"))
@@ -284,7 +277,7 @@ def _matrix(name: str, last: "DataFrame", when: str) -> Plot:
     )
 
 
-def correlations_plots(name: str, rows: "DataFrame", forecasts: "DataFrame") -> Iterator[Plot]:
+def correlations_plots(name: str, rows: DataFrame, forecasts: DataFrame) -> Iterator[Plot]:
     """The matrix is that of the next date if it was forecast, since that has every pair."""
     pairs = rows.groupby(["series", "other_series"], sort=False)
     ahead = forecasts[(forecasts["quantity"] == "correlation") & (forecasts["step"] == 1)]
