@@ -1,11 +1,14 @@
 """Arguments that several commands take."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 Text = str | None
 Texts = list[str] | None
+SheetFormat = Literal["table", "markdown", "latex", "csv"]
+
+_WHERE = "Only this value of a swept setting, estimator, series or parameter. Can be repeated."
 
 
 def option(metavar: str, text: str, *name: str) -> Any:
@@ -20,8 +23,8 @@ def positional(metavar: str, text: str) -> Any:
     return typer.Argument(metavar=metavar, help=text)
 
 
-JobArgument = Annotated[str, positional("JOB", "A job file, or the name of a bundled job.")]
-FolderArgument = Annotated[str, positional("DIR", "A results folder or s3:// URI.")]
+Job = Annotated[str, positional("JOB", "A job file, or the name of a bundled job.")]
+Folder = Annotated[str, positional("DIR", "A results folder or s3:// URI.")]
 Assignments = Annotated[
     Texts, option("KEY=VALUE", "Change the job: a dotted key, a TOML value.", "--set")
 ]
@@ -36,3 +39,5 @@ Workers = Annotated[
 ]
 Address = Annotated[Text, option("RAY", "Join this node's Ray cluster: auto, or HOST:PORT.")]
 Replace = Annotated[bool, flag("--overwrite", "Replace the file even if volsim did not write it.")]
+Conditions = Annotated[Texts, option("KEY=VALUE", _WHERE, "--where")]
+Form = Annotated[SheetFormat, typer.Option("--format", help="How to print the table.")]

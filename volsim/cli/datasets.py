@@ -17,14 +17,13 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv, parquet
 
-from volsim.cli.rows import as_text
 from volsim.data.files.sources import read_matrix
 from volsim.errors import InputError, RunError, counted
 from volsim.fitting.fits import title
 from volsim.fitting.scenarios import SimulatedPaths, simulate
 from volsim.plugins.calls import CRASHED, TIMED_OUT
 from volsim.report.tables.of_fits import scenario_sheet
-from volsim.report.tables.sheet import Column, Sheet, text
+from volsim.report.tables.sheet import Column, Sheet, for_a_spreadsheet, text
 from volsim.results.replay import Replay, Replicate, words_of
 from volsim.results.selection import Selection
 from volsim.spec.job import folder_name
@@ -83,9 +82,11 @@ def _as_file(data: Any) -> tuple[bytes, str]:
 
     if isinstance(data, pd.DataFrame):
         has_index = not data.index.equals(pd.RangeIndex(len(data)))
-        rows = data.map(as_text) if (data.dtypes.map(lambda x: x.kind) == "O").any() else data
-        rows = rows.rename(index=as_text, columns=as_text)
-        rows.index.names, rows.columns.names = (list(map(as_text, x.names)) for x in rows.axes)
+        has_text = any(each.kind == "O" for each in data.dtypes)
+        rows = data.map(for_a_spreadsheet) if has_text else data
+        rows = rows.rename(index=for_a_spreadsheet, columns=for_a_spreadsheet)
+        for axis in rows.axes:
+            axis.names = list(map(for_a_spreadsheet, axis.names))
         return rows.to_csv(index=has_index, lineterminator="\n").encode(), "csv"
     content = io.BytesIO()
     if is_plain(data):
@@ -112,13 +113,11 @@ def replay(
         else:  # the usual name is one that only volsim would choose
             home, own = os.path.split(out or "")
             place = (LocalFolder(home or "."), own) if out else (folder, name)
-            with creating(
-                *place, lambda old: overwrite or not out or old.read() == content
-            ) as file:
+            may_replace = overwrite or not out
+            with creating(*place, lambda old: may_replace or old.read() == content) as file:
                 file.write(content)
-        _say(
-            f"Its data are in {out or f'{folder}/{name}'}{f', as {form}' if form != 'csv' else ''}."
-        )
+        manner = "" if form == "csv" else f", as {form}"
+        _say(f"Its data are in {out or f'{folder}/{name}'}{manner}.")
 
     before = words_of(one.stored)[0] if one.stored else ""
     with _traced(before):
@@ -182,11 +181,8 @@ def simulate_and_save(
     out: str | None,
     overwrite: bool,
 ) -> None:
-    folder, name = (
-        (snapshot.folder, _FILE)
-        if out is None
-        else (LocalFolder(str(Path(out).parent)), Path(out).name)
-    )
+    folder = snapshot.folder if out is None else LocalFolder(str(Path(out).parent))
+    name = _FILE if out is None else Path(out).name
     if not name.lower().endswith((".parquet", ".csv")):
         raise InputError(f"--out must end in .parquet or .csv, not {out!r}")
     if not (is_named := shocks in ("model", "residuals")) and not Path(shocks).exists():

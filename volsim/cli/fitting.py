@@ -2,30 +2,14 @@
 
 import contextlib
 import sys
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from volsim.cli.arguments import (
-    Address,
-    FolderArgument,
-    Out,
-    Overwrite,
-    Refresh,
-    Replace,
-    Text,
-    Texts,
-    Workers,
-    option,
-    positional,
-)
-from volsim.cli.reading import Conditions, Form, SheetFormat
-
-if TYPE_CHECKING:
-    from volsim.store.snapshot import Snapshot
+from volsim.cli import arguments as common
+from volsim.cli.arguments import Text, Texts, option, positional
 
 app = typer.Typer()
-
 
 _TRANSFORMS = "none (default), log_returns, simple_returns, diff or log."
 _PERIODS = "Take the last price or the total return of each day, week, month, quarter or year."
@@ -50,10 +34,10 @@ def fit(
     end: Annotated[Text, option("DATE", "The last one.", "--to")] = None,
     resample: Annotated[Text, option("PERIOD", _PERIODS, "--resample")] = None,
     assignments: Annotated[Texts, option("KEY=VALUE", _FIT_KEYS, "--set")] = None,
-    out: Out = None,
-    workers: Workers = None,
-    overwrite: Overwrite = False,
-    refresh: Refresh = False,
+    out: common.Out = None,
+    workers: common.Workers = None,
+    overwrite: common.Overwrite = False,
+    refresh: common.Refresh = False,
 ) -> None:
     """Fit a method to the series in a file, and show the summary."""
     from volsim.engine.precompile import compiling_the_tables
@@ -81,11 +65,11 @@ def fit(
 def calibrate(
     method: Annotated[str, positional("METHOD", "A Bayesian method.")],
     assignments: Annotated[Texts, option("KEY=VALUE", _CALIBRATE_KEYS, "--set")] = None,
-    out: Out = None,
-    workers: Workers = None,
-    address: Address = None,
-    overwrite: Overwrite = False,
-    refresh: Refresh = False,
+    out: common.Out = None,
+    workers: common.Workers = None,
+    address: common.Address = None,
+    overwrite: common.Overwrite = False,
+    refresh: common.Refresh = False,
 ) -> None:
     """Test a sampler on datasets simulated from its own priors. Exits 1 if it fails."""
     from volsim.cli.running import run_and_show
@@ -102,20 +86,9 @@ Paths = Annotated[int | None, option("N", "The number of simulated paths.")]
 Regressors = Annotated[Text, option("FILE", "Their future values, with a row for each step.")]
 
 
-def _fits(folder: str, conditions: list[str] | None) -> "Snapshot":
-    from volsim.results.notes import about_missing_files
-    from volsim.results.selection import Selection, parse
-    from volsim.store.backends.local import open_folder
-    from volsim.store.snapshot import Snapshot
-
-    (snapshot := Snapshot(open_folder(folder))).demand_a_fit()
-    sys.stderr.writelines(f"{line}\n" for line in about_missing_files(snapshot))
-    return snapshot.only(Selection(snapshot, parse(conditions)).rows) if conditions else snapshot
-
-
 @app.command()
 def simulate(
-    folder: FolderArgument,
+    folder: common.Folder,
     paths: Paths = None,
     horizon: Horizon = None,
     seed: SeedOption = 1,
@@ -123,37 +96,39 @@ def simulate(
         str, option("KIND", "model, residuals, or a file with a row for each path.")
     ] = "model",
     regressors: Regressors = None,
-    where: Conditions = None,
+    where: common.Conditions = None,
     out: Annotated[
         Text, option("FILE", "A .parquet or .csv file. Default: DIR/scenarios.parquet.")
     ] = None,
-    overwrite: Replace = False,
+    overwrite: common.Replace = False,
 ) -> None:
     """Simulate paths from the last date of a fit, and save them. By default 10,000 of 10 steps."""
     from volsim.cli.datasets import simulate_and_save
+    from volsim.cli.showing import open_fits
 
     sizes = paths, horizon, seed
-    simulate_and_save(_fits(folder, where), sizes, shocks, regressors, out, overwrite)
+    simulate_and_save(open_fits(folder, where), sizes, shocks, regressors, out, overwrite)
 
 
 @app.command()
 def forecast(
-    folder: FolderArgument,
+    folder: common.Folder,
     horizon: Horizon = None,
     paths: Paths = None,
     regressors: Regressors = None,
-    where: Conditions = None,
-    form: Form = SheetFormat.table,
+    where: common.Conditions = None,
+    form: common.Form = "table",
 ) -> None:
     """Forecast again from a fit. It can take another horizon, or future regressors."""
     from volsim.cli.rows import print_csv
+    from volsim.cli.showing import open_fits
     from volsim.fitting import forecasting
     from volsim.report.tables.of_fits import forecast_sheet
     from volsim.report.tables.sheet import FORMATS
     from volsim.results.notes import shortened
 
     settings = {"horizon": horizon, "paths": paths}
-    table, warnings = forecasting.forecast(_fits(folder, where).fits, regressors, settings)
+    table, warnings = forecasting.forecast(open_fits(folder, where).fits, regressors, settings)
     if form == "csv":
         print_csv(table.column_names, (row.values() for row in table.to_pylist()))
     else:
@@ -163,21 +138,22 @@ def forecast(
 
 @app.command()
 def update(
-    folder: FolderArgument,
+    folder: common.Folder,
     file: Annotated[str, positional("FILE", "New observations, like the old.")],
     out: Annotated[
         Text, option("DIR", "For the updated fit. Default: DIR and its new last date.")
     ] = None,
-    where: Conditions = None,
-    overwrite: Overwrite = False,
-    refresh: Refresh = False,
+    where: common.Conditions = None,
+    overwrite: common.Overwrite = False,
+    refresh: common.Refresh = False,
 ) -> None:
     """Move fits on through new dates without estimating. The stored ones stay as they are."""
     from volsim.api.from_a_fit import beside, folder_after, update_job
     from volsim.cli.running import run_and_show
+    from volsim.cli.showing import open_fits
     from volsim.engine.options import Options
 
-    job = update_job(snapshot := _fits(folder, where), file)
+    job = update_job(snapshot := open_fits(folder, where), file)
     out = folder_after(str(snapshot.folder), job) if out is None else out
     options = Options(out, 0, overwrite, refresh=refresh)
     run_and_show(job, beside(snapshot, options))
@@ -185,28 +161,28 @@ def update(
 
 @app.command()
 def bootstrap(
-    folder: FolderArgument,
+    folder: common.Folder,
     replicates: Annotated[int, option("N", "The number of new samples.")] = 2000,
     shocks: Annotated[str, option("KIND", "model or residuals.")] = "model",
     seed: SeedOption = 1,
-    where: Conditions = None,
+    where: common.Conditions = None,
     out: Annotated[Text, option("DIR", "For the study. Default: DIR-bootstrap-….")] = None,
-    workers: Workers = None,
-    address: Address = None,
-    overwrite: Overwrite = False,
-    refresh: Refresh = False,
+    workers: common.Workers = None,
+    address: common.Address = None,
+    overwrite: common.Overwrite = False,
+    refresh: common.Refresh = False,
 ) -> None:
     """Estimate a fit again on samples simulated from it. That gives bias and intervals."""
     from volsim.api.from_a_fit import beside, bootstrap_job
     from volsim.cells.cell import id_of
     from volsim.cli.running import run_and_show
+    from volsim.cli.showing import open_fits
     from volsim.engine.options import Options
     from volsim.results.selection import parse
 
-    snapshot, source = _fits(folder, where), {"fit": folder, "select": parse(where or [])}
+    snapshot, source = open_fits(folder, where), {"fit": folder, "select": parse(where or [])}
     job = bootstrap_job(snapshot, source, shocks, replicates=replicates, seed=seed)
     mark = id_of(job.cells()[0].identity_text) % 16**6  # of any revision
-    usual = f"{str(snapshot.folder).rstrip('/')}-bootstrap-{mark:06x}"
-    out = usual if out is None else out
+    out = f"{str(snapshot.folder).rstrip('/')}-bootstrap-{mark:06x}" if out is None else out
     options = Options(out, workers, overwrite, address=address, refresh=refresh)
     run_and_show(job, beside(snapshot, options))

@@ -5,25 +5,14 @@ import gc
 import io
 import sys
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
 from volsim._version import __version__
+from volsim.cli import arguments as common
 from volsim.cli import fitting, reading, remote
-from volsim.cli.arguments import (
-    Address,
-    Assignments,
-    JobArgument,
-    Out,
-    Overwrite,
-    Refresh,
-    Text,
-    Texts,
-    Workers,
-    option,
-    positional,
-)
+from volsim.cli.arguments import Text, Texts, option, positional
 from volsim.errors import InputError, RunError, as_sentence, in_a_command, suggest
 
 app = typer.Typer(
@@ -52,16 +41,16 @@ def _options(
 
 @app.command()
 def run(
-    job: JobArgument,
-    out: Out = None,
-    assignments: Assignments = None,
-    workers: Workers = None,
-    address: Address = None,
+    job: common.Job,
+    out: common.Out = None,
+    assignments: common.Assignments = None,
+    workers: common.Workers = None,
+    address: common.Address = None,
     metrics_port: Annotated[
         int | None, option("P", "Serve Prometheus metrics on this port.")
     ] = None,
-    overwrite: Overwrite = False,
-    refresh: Refresh = False,
+    overwrite: common.Overwrite = False,
+    refresh: common.Refresh = False,
 ) -> None:
     """Run a job, or what is left of it, and show the summary."""
     from volsim.cli.running import run_and_show
@@ -75,7 +64,7 @@ def run(
 
 
 @app.command()
-def plan(job: JobArgument, assignments: Assignments = None) -> None:
+def plan(job: common.Job, assignments: common.Assignments = None) -> None:
     """Check a job, and estimate its CPU time and disk space."""
     from volsim.cli.running import print_plan
     from volsim.results.jobs import load_job
@@ -132,30 +121,17 @@ app.add_typer(reading.app)
 app.add_typer(remote.app)
 
 
-def _fail(error: BaseException, status: int) -> NoReturn:
-    print(as_sentence(error), file=sys.stderr)
-    sys.exit(status)
-
-
-def _collect_less() -> None:
-    """Collect garbage less often.
-
-    Searching the imports' many objects was a fifth of a short run.
-    """
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-
-
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
-        _collect_less()
+        # Collect garbage less often. Searching the imports' objects was a fifth of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
         with in_a_command():
             app(arguments, prog_name="volsim")
-    except InputError as error:
-        _fail(error, 2)
-    except (RunError, OSError) as error:
-        _fail(error, 1)
+    except (InputError, RunError, OSError) as error:
+        print(as_sentence(error), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

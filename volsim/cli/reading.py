@@ -2,61 +2,29 @@
 
 import os
 import sys
-from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
-from volsim.cli.arguments import FolderArgument, Replace, Text, Texts, flag, option, positional
+from volsim.cli import arguments as common
+from volsim.cli.arguments import Text, Texts, flag, option, positional
 from volsim.errors import InputError
-
-if TYPE_CHECKING:
-    from volsim.results.selection import Selection
 
 app = typer.Typer()
 
-
-class RowFormat(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
-
-
-class SheetFormat(StrEnum):
-    table = "table"
-    markdown = "markdown"
-    latex = "latex"
-    csv = "csv"
-
-
-class FigureFormat(StrEnum):
-    png = "png"
-    pdf = "pdf"
-
-
-_WHERE = "Only this value of a swept setting, estimator, series or parameter. Can be repeated."
-
-Conditions = Annotated[Texts, option("KEY=VALUE", _WHERE, "--where")]
-Form = Annotated[SheetFormat, typer.Option("--format", help="How to print the table.")]
+RowFormat = Literal["table", "csv", "json"]
+FigureFormat = Literal["png", "pdf"]
 
 
 def _repeated(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=f"{text} Can be repeated.")
 
 
-def _select(folder: str, conditions: list[str] | None) -> "Selection":
-    from volsim.results.selection import Selection, parse
-    from volsim.store.backends.local import open_folder
-    from volsim.store.snapshot import Snapshot
-
-    return Selection(Snapshot(open_folder(folder)), parse(conditions or []))
-
-
 @app.command()
 def show(
-    folder: FolderArgument,
-    form: Form = SheetFormat.table,
-    where: Conditions = None,
+    folder: common.Folder,
+    form: common.Form = "table",
+    where: common.Conditions = None,
     measures: Annotated[Texts, _repeated("--measure", "M", "Such as bias or q50.")] = None,
     rows: Annotated[
         Texts, _repeated("--rows", "KEY", "Make a wide table, with this down its side.")
@@ -74,11 +42,11 @@ def show(
     digits: Annotated[int | None, option("N", "The decimals of a wide table.")] = None,
 ) -> None:
     """Show the summary of a run. It need not be finished. Digits go as far as errors support."""
-    from volsim.cli.showing import print_summary, print_wide
+    from volsim.cli.showing import print_summary, print_wide, select
     from volsim.results.selection import parse
     from volsim.results.wide import POWER, wide
 
-    chosen, measures = _select(folder, where), measures or []
+    chosen, measures = select(folder, where), measures or []
     is_wide = rows or columns or significance or null or POWER in measures
     if is_wide or not errors or digits is not None:
         down, across = (
@@ -93,20 +61,20 @@ def show(
 
 @app.command()
 def compare(
-    folder: FolderArgument,
+    folder: common.Folder,
     baseline: Annotated[Text, option("LABEL", "Compare with this one only.")] = None,
-    form: Form = SheetFormat.table,
-    where: Conditions = None,
+    form: common.Form = "table",
+    where: common.Conditions = None,
 ) -> None:
     """Compare estimators. A study's in pairs, a rolling fit's by their losses, others by aic."""
-    from volsim.cli.showing import print_comparison
+    from volsim.cli.showing import print_comparison, select
 
-    print_comparison(_select(folder, where), baseline, form)
+    print_comparison(select(folder, where), baseline, form)
 
 
 @app.command()
 def report(
-    folder: FolderArgument,
+    folder: common.Folder,
     out: Annotated[Text, option("FILE", "Default: DIR/report.html.")] = None,
     figures: Annotated[
         FigureFormat | None, typer.Option(help="Also save each figure, in figures/ beside it.")
@@ -114,24 +82,25 @@ def report(
     against: Annotated[
         Text, option("SETTING", "A study's x axis. Default: the longest sweep.")
     ] = None,
-    where: Conditions = None,
-    overwrite: Replace = False,
+    where: common.Conditions = None,
+    overwrite: common.Replace = False,
 ) -> None:
     """Write the results as one web page, with figures."""
+    from volsim.cli.showing import select
     from volsim.report.writing import write_report
 
-    print(write_report(_select(folder, where), out, figures, against, overwrite)[0])
+    print(write_report(select(folder, where), out, figures, against, overwrite)[0])
 
 
 @app.command()
 def replay(
-    folder: FolderArgument,
+    folder: common.Folder,
     replicate: Annotated[int | None, option("I", "They count from 0.")] = None,
     failed: Annotated[bool, flag("--failed", "The first that failed.")] = False,
     estimator: Annotated[Text, option("LABEL", "Its estimator.")] = None,
-    where: Conditions = None,
+    where: common.Conditions = None,
     out: Annotated[Text, option("FILE", "For its data. Default: in DIR/replays.")] = None,
-    overwrite: Replace = False,
+    overwrite: common.Replace = False,
     trust: Annotated[bool, flag("--trust", "Run the Python files that lie inside DIR.")] = False,
 ) -> None:
     """Run one replicate again in this process. Its data are saved, and any traceback shown."""
@@ -140,16 +109,17 @@ def replay(
     if "numpy" not in sys.modules:
         os.environ.update(ONE_THREAD)
     from volsim.cli.datasets import replay
+    from volsim.cli.showing import select
 
     if (replicate is None) != failed:
         raise InputError("give either --replicate I or --failed")
     label = [] if estimator is None else [f"estimator={estimator}"]
-    replay(_select(folder, [*label, *(where or [])]), replicate, out, overwrite, trust)
+    replay(select(folder, [*label, *(where or [])]), replicate, out, overwrite, trust)
 
 
 @app.command()
 def prune(
-    folder: FolderArgument, yes: Annotated[bool, flag("--yes", "Delete them.")] = False
+    folder: common.Folder, yes: Annotated[bool, flag("--yes", "Delete them.")] = False
 ) -> None:
     """List or delete the results that a folder's job does not use."""
     from volsim.errors import printable
@@ -175,14 +145,12 @@ def prune(
 
 @app.command()
 def query(
-    folder: FolderArgument,
+    folder: common.Folder,
     sql: Annotated[str, positional("SQL", "A query in DuckDB's SQL.")],
-    form: Annotated[
-        RowFormat, typer.Option("--format", help="How to print the rows.")
-    ] = RowFormat.table,
+    form: Annotated[RowFormat, typer.Option("--format", help="How to print the rows.")] = "table",
 ) -> None:
     """Query the results in SQL. The tables are summary, estimates, and those of a fit."""
-    from volsim.cli.rows import PRINTERS
+    from volsim.cli.rows import print_result
     from volsim.results.notes import about_missing_files
     from volsim.results.query import execute
     from volsim.store.backends.local import open_folder
@@ -190,7 +158,7 @@ def query(
 
     snapshot = Snapshot(open_folder(folder))
     with execute(snapshot, sql) as result:
-        PRINTERS[form](result)
+        print_result(result, form)
     sys.stderr.writelines(f"{line}\n" for line in about_missing_files(snapshot))
     if not snapshot.complete:
         print("Incomplete: this covers the work that is stored so far.", file=sys.stderr)

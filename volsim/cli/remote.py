@@ -6,16 +6,8 @@ from typing import Annotated
 
 import typer
 
-from volsim.cli.arguments import (
-    Assignments,
-    JobArgument,
-    Overwrite,
-    Refresh,
-    Text,
-    flag,
-    option,
-    positional,
-)
+from volsim.cli import arguments as common
+from volsim.cli.arguments import Text, flag, option, positional
 from volsim.errors import InputError, RunError
 
 app = typer.Typer()
@@ -33,15 +25,15 @@ JobId = Annotated[str, positional("ID", "What submit printed.")]
 
 @app.command()
 def submit(
-    job: JobArgument,
+    job: common.Job,
     address: Address,
     out: Annotated[str, option("URI", "An s3:// URI, or an absolute path on the head.")],
-    assignments: Assignments = None,
+    assignments: common.Assignments = None,
     workers: Annotated[
         int | None, option("N", "The most actors to use. Default: no limit.")
     ] = None,
-    overwrite: Overwrite = False,
-    refresh: Refresh = False,
+    overwrite: common.Overwrite = False,
+    refresh: common.Refresh = False,
     wait: Annotated[bool, flag("--wait", "Follow the log until the job ends.")] = False,
 ) -> None:
     """Check a job, start it on a Ray cluster, and print its id."""

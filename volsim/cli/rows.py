@@ -2,10 +2,11 @@
 
 import csv
 import decimal
+import itertools
 import json
 import math
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from volsim.cells.catalog import cell_text
@@ -14,19 +15,10 @@ from volsim.report.tables.sheet import Column, Sheet, for_a_spreadsheet, text
 _TABLE_ROWS = 10_000
 
 
-def _names(result: Any) -> list[str]:
-    return [column[0] for column in result.description]
-
-
-def _rows(result: Any) -> Iterator[tuple[Any, ...]]:
-    while chunk := result.fetchmany(10_000):
-        yield from chunk
-
-
-def _table(result: Any) -> None:
-    rows = result.fetchmany(_TABLE_ROWS + 1)
+def _print_table(names: list[str], every: Iterable[Any]) -> None:
+    rows = list(itertools.islice(every, _TABLE_ROWS + 1))
     columns = []
-    for i, name in enumerate(_names(result)):
+    for i, name in enumerate(names):
         values = [row[i] for row in rows[:_TABLE_ROWS]]
         numeric = any(isinstance(value, int | float | decimal.Decimal) for value in values)
         columns.append(Column(name, [cell_text(value) for value in values], numeric))
@@ -35,18 +27,10 @@ def _table(result: Any) -> None:
         print(f"These are the first {_TABLE_ROWS:,} rows. --format csv gives all.", file=sys.stderr)
 
 
-def as_text(value: Any) -> Any:
-    return for_a_spreadsheet(value) if isinstance(value, str) else value
-
-
-def print_csv(names: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+def print_csv(names: list[str], rows: Iterable[Any]) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(as_text, names))
-    writer.writerows(map(as_text, row) for row in rows)
-
-
-def _csv(result: Any) -> None:
-    print_csv(_names(result), _rows(result))
+    writer.writerow(map(for_a_spreadsheet, names))
+    writer.writerows(map(for_a_spreadsheet, row) for row in rows)
 
 
 def _for_json(value: Any) -> Any:
@@ -59,13 +43,15 @@ def _for_json(value: Any) -> Any:
     return value
 
 
-def _json(result: Any) -> None:
-    names = _names(result)
+def _print_json(names: list[str], rows: Iterable[Any]) -> None:
     print("[", end="")
-    for i, row in enumerate(_rows(result)):
+    for i, row in enumerate(rows):
         record = json.dumps(dict(zip(names, _for_json(row), strict=True)), default=str)
         print(f"{',' if i > 0 else ''}\n{record}", end="")
     print("\n]")
 
 
-PRINTERS = {"table": _table, "csv": _csv, "json": _json}
+def print_result(result: Any, form: str) -> None:
+    names = [column[0] for column in result.description]
+    rows = itertools.chain.from_iterable(iter(lambda: result.fetchmany(_TABLE_ROWS + 1), []))
+    {"table": _print_table, "csv": print_csv, "json": _print_json}[form](names, rows)

@@ -17,7 +17,6 @@ _ROWS_SHOWN = 120
 
 
 def run_and_show(job: Job, options: Options) -> None:
-
     try:
         snapshot = run_job(job, options)
     except KeyboardInterrupt as interrupt:

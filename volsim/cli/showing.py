@@ -1,4 +1,4 @@
-"""What `show` and `compare` print."""
+"""Open a results folder, and print its summary or a comparison."""
 
 import shlex
 import sys
@@ -12,9 +12,21 @@ from volsim.report.tables.sheet import FORMATS
 from volsim.report.tables.titles import heading, models_of, titled
 from volsim.report.tables.wide import as_text
 from volsim.results.comparison import compare
-from volsim.results.notes import notes, shortened
-from volsim.results.selection import Selection
+from volsim.results.notes import about_missing_files, notes, shortened
+from volsim.results.selection import Selection, parse
 from volsim.results.wide import Wide
+from volsim.store.backends.local import open_folder
+from volsim.store.snapshot import Snapshot
+
+
+def select(folder: str, conditions: list[str] | None) -> Selection:
+    return Selection(Snapshot(open_folder(folder)), parse(conditions or []))
+
+
+def open_fits(folder: str, conditions: list[str] | None) -> Snapshot:
+    (snapshot := Snapshot(open_folder(folder))).demand_a_fit()
+    sys.stderr.writelines(f"{line}\n" for line in about_missing_files(snapshot))
+    return snapshot.only(Selection(snapshot, parse(conditions)).rows) if conditions else snapshot
 
 
 def _print_notes(chosen: Selection) -> None:

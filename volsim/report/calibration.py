@@ -30,13 +30,10 @@ def _ranks(chosen: Selection, title: str, entry: dict[str, Any]) -> Iterator[Blo
     def draw(figure: Figure) -> None:
         for axes, name in zip(plots.panels(figure, names, 4, 2.0), names, strict=True):
             ranks = stored.values(every.index(name))[0, 0]
-            count = np.count_nonzero(~np.isnan(ranks))
+            count = len(ranks := ranks[~np.isnan(ranks)])
             bins = int(np.clip(count // 20, 4, 20))
             axes.axhspan(*binom.ppf([0.005, 0.995], count, 1 / bins), color="#dddddd", linewidth=0)
-            is_missing = np.isnan(ranks)
-            axes.hist(
-                ranks[~is_missing], bins, range=(0, 1), color=COLOURS[0], alpha=0.7, rwidth=0.92
-            )
+            axes.hist(ranks, bins, range=(0, 1), color=COLOURS[0], alpha=0.7, rwidth=0.92)
             axes.axhline(count / bins, **REFERENCE)
             axes.set(xlim=(0, 1), xlabel="rank")
             if axes.get_subplotspec().is_first_col():

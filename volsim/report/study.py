@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from volsim.errors import InputError, brief, counted, suggest
 from volsim.inference.measures import RATES
-from volsim.report.figures.curves import by_parameter, curve, heat_map, side_by_side
-from volsim.report.figures.distributions import Distributions
+from volsim.report.figures import sweeps
+from volsim.report.figures.distributions import distribution_plot
 from volsim.report.figures.plots import Plot, left_out
 from volsim.report.figures.sweeps import LABEL, Arrangement, Row, levels
 from volsim.report.page import Block, Folded, Section
@@ -48,8 +48,7 @@ def _of(chosen: Selection, parameter: str) -> Any:
 
 
 def _targets(chosen: Selection) -> dict[str, float]:
-    job = chosen.snapshot.job
-    return {"bias": 0.0, "coverage": 0.95, "rejection": job["significance"]}
+    return {"bias": 0.0, "coverage": 0.95, "rejection": chosen.snapshot.job["significance"]}
 
 
 def _by_parameter(chosen: Selection, against: str | None) -> Iterator[Plot]:
@@ -57,34 +56,32 @@ def _by_parameter(chosen: Selection, against: str | None) -> Iterator[Plot]:
     names = chosen.parameters[:_MOST_PARAMETERS]
     wholes = {x: _layout(chosen, _rows(_of(chosen, x), chosen.keys), against) for x in names}
     for measure in dict.fromkeys(["rmse", "rejection", *_MEASURES]):
-        layouts = {
-            x: own for x, whole in wholes.items() if (own := whole.with_values(measure)).lines
-        }
-        if len(layouts) > 1:
-            level = _targets(chosen).get(measure)
-            yield from filter(None, [by_parameter(layouts, measure, _MEASURES[measure], level)])
+        layouts = {x: own for x in names if (own := wholes[x].with_values(measure)).lines}
+        words, level = _MEASURES[measure], _targets(chosen).get(measure)
+        if len(layouts) > 1 and (plot := sweeps.by_parameter(layouts, measure, words, level)):
+            yield plot
 
 
 def figures(chosen: Selection, against: str | None) -> Iterator[Plot]:
     """Every figure that can be asked for. Of two of one kind, the earlier is preferred."""
     _check(chosen, against)
     yield from _by_parameter(chosen, against)
-    spreads = Distributions(chosen)
+    groups = chosen.by_dataset()
     for name in chosen.parameters[:_MOST_PARAMETERS]:
         whole = _layout(chosen, _rows(_of(chosen, name), chosen.keys), against)
         yield from _curves(chosen, name, whole) if whole.x == LABEL else ()
-        blocks = _parameter(chosen, name, against, spreads)
+        blocks = _parameter(chosen, name, against, groups)
         yield from (each for each in blocks if isinstance(each, Plot))
 
 
 def _curves(chosen: Selection, name: str, whole: Arrangement) -> Iterator[Plot]:
     for each, words in _MEASURES.items():
         if (layout := whole.with_values(each)).lines:
-            yield curve(layout, each, f"{words} of {name}", _targets(chosen).get(each))
+            yield sweeps.curve(layout, each, f"{words} of {name}", _targets(chosen).get(each))
 
 
 def _parameter(
-    chosen: Selection, name: str, against: str | None, spreads: Distributions
+    chosen: Selection, name: str, against: str | None, groups: list[Any]
 ) -> Iterator[Block]:
     snapshot, table, targets = chosen.snapshot, _of(chosen, name), _targets(chosen)
     whole = _layout(chosen, _rows(table, chosen.keys), against)
@@ -92,15 +89,15 @@ def _parameter(
     if whole.x != LABEL:
         yield from _curves(chosen, name, whole)
     elif layouts:
-        yield side_by_side(whole, name, {each: _MEASURES[each] for each in layouts}, targets)
+        yield sweeps.side_by_side(whole, name, {each: _MEASURES[each] for each in layouts}, targets)
     for each in ("bias" if "bias" in layouts else "mean", "rmse", "coverage", "rejection"):
         if each in layouts:
             level = None if each == "rejection" else targets.get(each)
-            maps = heat_map(layouts[each], each, f"{_MEASURES[each]} of {name}", level)
+            maps = sweeps.heat_map(layouts[each], each, f"{_MEASURES[each]} of {name}", level)
             yield from (plot._replace(kind=f"{each}_map") for plot in maps)
     if any(any(partial_counts(table, each)) for each in RATES):
         yield f"{PARTIAL_RATES} The counts are in the table."
-    yield spreads.of(name) if layouts else "No replicate has an estimate."
+    yield distribution_plot(chosen, groups, name) if layouts else "No replicate has an estimate."
     if len(chosen.summary) > _OPEN_ROWS:
         most = _FOLDED_ROWS // min(len(chosen.parameters), _MOST_PARAMETERS)
         yield Folded("The numbers", stored_sheet(snapshot, table, most))
@@ -124,8 +121,8 @@ def _failures(chosen: Selection, against: str | None) -> Iterator[Block]:
         row[f"{_SHARE}_mcse"] = share and math.sqrt(share * (1 - share) / count)
     if any(row["failed"] for row in cells.values()):
         layout = _layout(chosen, list(cells.values()), against).with_values(_SHARE)
-        yield curve(layout, _SHARE, "share of replicates that failed")
-        yield from heat_map(layout, _SHARE, "share of replicates that failed")
+        yield sweeps.curve(layout, _SHARE, "share of replicates that failed")
+        yield from sweeps.heat_map(layout, _SHARE, "share of replicates that failed")
 
 
 def _overview(chosen: Selection, against: str | None) -> Iterator[Block]:
@@ -149,8 +146,8 @@ def _check(chosen: Selection, against: str | None) -> None:
 
 def sections(chosen: Selection, against: str | None) -> list[Section]:
     _check(chosen, against)
-    spreads = Distributions(chosen)
+    groups = chosen.by_dataset()
     names = chosen.parameters[:_MOST_PARAMETERS]
-    of_parameters = (Section(name, _parameter(chosen, name, against, spreads)) for name in names)
+    of_parameters = (Section(name, _parameter(chosen, name, against, groups)) for name in names)
     failures = Section("Failures", _failures(chosen, against))
     return [Section("Summary", _overview(chosen, against)), *of_parameters, failures]

@@ -1,6 +1,6 @@
 """The empirical distributions of a study's estimates, and of a fit's draws."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,21 @@ from volsim.report.figures.sweeps import LABEL, Row, levels, named
 from volsim.report.tables.sheet import Sheet, plain_column
 from volsim.results.selection import Selection
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _MOST_PANELS, _MOST_OVERLAID = 6, 5
+_MOST_PARAMETERS, _MOST_CHAINS, _MOST_POINTS, _LAGS, _MOST_ROWS = 12, 8, 1000, 50, 200
+_DIAGNOSTICS = {
+    "parameter": "",
+    "chain": "d",
+    "geweke_z": "z.2f",
+    "geweke_p_value": ".3f",
+    "raftery_draws": ",.0f",
+    "raftery_dependence": ".1f",
+    "heidelberger_stationary": "",
+    "heidelberger_precise": "",
+}
 
 
 class _Cell(NamedTuple):
@@ -53,71 +67,41 @@ def histogram(axes: Any, samples: Sequence[Floats], styles: Sequence[Style]) -> 
     return drawn
 
 
-class Distributions:
-    def __init__(self, chosen: Selection) -> None:
-        self._stored, self._keys = chosen.stored, chosen.keys
-        self._groups, self._labels = chosen.by_dataset(), levels(chosen.labels, LABEL)
-
-    def _estimates(self, cell: _Cell) -> Floats:
-        return self._stored(cell.id).values(cell.place)[0, 0]
-
-    def of(self, parameter: str) -> Plot:
-        """A parameter's histograms: a panel for each process setting, with estimators overlaid."""
-        every = [
-            [
-                _Cell(
-                    row["cell"],
-                    place := row["parameters"].index(parameter),
-                    row["truth"][place],
-                    labels,
-                )
-                for row, labels in group
-                if parameter in row["parameters"]
-            ]
-            for group in self._groups
-        ]
-        every = [group for group in every if group]
-        shown = [some(group, _MOST_OVERLAID) for group in some(every, _MOST_PANELS)]
-        labels = [cell.labels for group in every for cell in group]
-        varied = [key for key in self._keys if key != LABEL and len(levels(labels, key)) > 1]
-        within = [key for key in varied if len({cell.labels[key] for cell in every[0]}) > 1]
-        titles = [named(group[0].labels, (k for k in varied if k not in within)) for group in shown]
-        owners = {named(x.labels, [LABEL, *within]): x.labels[LABEL] for own in shown for x in own}
-        styles = plots.styles_of(owners, self._labels)
-
-        def draw(figure: Figure) -> None:
-            entries, truths = dict[str, Any](), dict[str, Any]()
-            for axes, group in zip(plots.panels(figure, titles, height=2.3), shown, strict=True):
-                names = [named(cell.labels, [LABEL, *within]) for cell in group]
-                own = [styles[name] for name in names]
-                handles = histogram(axes, list(map(self._estimates, group)), own)
-                entries |= zip(names, handles, strict=False)
-                for truth in {cell.truth for cell in group} - {None}:
-                    truths["truth"] = axes.axvline(truth, **REFERENCE)
-                axes.set_xlabel(short(f"estimate of {parameter}"))
-                if axes.get_subplotspec().is_first_col():
-                    axes.set_ylabel("density")
-            plots.legend(figure, entries | truths)
-
-        caption = f"The distribution of {parameter} over the replicates, without its far tails."
-        caption += plots.left_out(sum(map(len, shown)), len(labels), "cells")
-        return Plot(f"distribution of {parameter}", caption, draw, "distribution")
+def _cells(group: list[tuple[Row, Row]], parameter: str) -> Iterator[_Cell]:
+    for row, labels in group:
+        if parameter in row["parameters"]:
+            place = row["parameters"].index(parameter)
+            yield _Cell(row["cell"], place, row["truth"][place], labels)
 
 
-if TYPE_CHECKING:
-    import pandas as pd
+def distribution_plot(chosen: Selection, groups: list[Any], parameter: str) -> Plot:
+    """Histograms, in a panel for each group of `by_dataset`, with estimators overlaid."""
+    every = [cells for group in groups if (cells := list(_cells(group, parameter)))]
+    shown = [some(group, _MOST_OVERLAID) for group in some(every, _MOST_PANELS)]
+    labels = [cell.labels for group in every for cell in group]
+    varied = [key for key in chosen.keys if key != LABEL and len(levels(labels, key)) > 1]
+    within = [key for key in varied if len({cell.labels[key] for cell in every[0]}) > 1]
+    titles = [named(group[0].labels, (k for k in varied if k not in within)) for group in shown]
+    owners = {named(x.labels, [LABEL, *within]): x.labels[LABEL] for own in shown for x in own}
+    styles = plots.styles_of(owners, levels(chosen.labels, LABEL))
 
-_MOST_PARAMETERS, _MOST_CHAINS, _MOST_POINTS, _LAGS, _MOST_ROWS = 12, 8, 1000, 50, 200
-_DIAGNOSTICS = {
-    "parameter": "",
-    "chain": "d",
-    "geweke_z": "z.2f",
-    "geweke_p_value": ".3f",
-    "raftery_draws": ",.0f",
-    "raftery_dependence": ".1f",
-    "heidelberger_stationary": "",
-    "heidelberger_precise": "",
-}
+    def draw(figure: Figure) -> None:
+        entries, truths = dict[str, Any](), dict[str, Any]()
+        for axes, group in zip(plots.panels(figure, titles, height=2.3), shown, strict=True):
+            names = [named(cell.labels, [LABEL, *within]) for cell in group]
+            samples = [chosen.stored(cell.id).values(cell.place)[0, 0] for cell in group]
+            handles = histogram(axes, samples, [styles[name] for name in names])
+            entries |= zip(names, handles, strict=False)
+            for truth in {cell.truth for cell in group} - {None}:
+                truths["truth"] = axes.axvline(truth, **REFERENCE)
+            axes.set_xlabel(short(f"estimate of {parameter}"))
+            if axes.get_subplotspec().is_first_col():
+                axes.set_ylabel("density")
+        plots.legend(figure, entries | truths)
+
+    caption = f"The distribution of {parameter} over the replicates, without its far tails."
+    caption += plots.left_out(sum(map(len, shown)), len(labels), "cells")
+    return Plot(f"distribution of {parameter}", caption, draw, "distribution")
 
 
 def autocorrelations(rows: Floats, lags: int) -> Floats:

@@ -1,6 +1,7 @@
 """The sheets of fits: a digest of many series, a comparison, forecasts and scenarios."""
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from volsim.core.estimates import OK
 from volsim.errors import counted
 from volsim.fitting.comparison import SET_LEVEL
 from volsim.numerics import Floats
-from volsim.report.tables.sheet import Column, Sheet, on_the_point, plain_column
+from volsim.report.tables.sheet import Column, Sheet, columns_of, on_the_point, plain_column
 
 _POINTS = {"1%": 0.01, "5%": 0.05, "median": 0.5, "95%": 0.95, "99%": 0.99}
 _MOST_SERIES = 20  # that are shown one by one
@@ -27,12 +28,17 @@ def _texts(table: Any, names: list[str]) -> list[Column]:
     return [column for name in names for column in plain_column(table, name)]
 
 
+def _quantiles(samples: Iterable[Any], levels: dict[str, float], form: str) -> list[Column]:
+    """A row for each sample. Nothing is interpolated, since a value may be infinite."""
+    rows = [np.quantile(each, list(levels.values()), method="nearest") for each in samples]
+    return [_numbers(name, [row[i] for row in rows], form) for i, name in enumerate(levels)]
+
+
 def comparison_of_fits(name: str, table: Any) -> Sheet:
     if "loss" not in table.column_names:
         columns = _texts(table, keys_of(table, "loglik"))
-        for each in table.column_names[table.column_names.index("loglik") :]:
-            column = _numbers(each, table[each].to_pylist(), "d" if "rank" in each else ".2f")
-            columns.append(column)
+        for key in table.column_names[table.column_names.index("loglik") :]:
+            columns.append(_numbers(key, table[key].to_pylist(), "d" if "rank" in key else ".2f"))
         remarks = [
             "Fits with different hold_back have different samples, and are ranked apart. To rank "
             "them together, give each the largest hold_back."
@@ -62,11 +68,8 @@ def forecast_sheet(table: Any) -> Sheet:
 def scenario_sheet(title: str, at_the_end: dict[str, Floats]) -> Sheet:
     """Quantiles across paths. A path that became undefined counts as the lowest."""
     values = [np.where(np.isnan(each), -np.inf, each) for each in at_the_end.values()]
-    points = [np.quantile(each, list(_POINTS.values()), method="nearest") for each in values]
-    columns = [
-        _numbers(name, [each[i] for each in points], ".5g") for i, name in enumerate(_POINTS)
-    ]
-    return Sheet([Column("at the last step", list(map(cell_text, at_the_end))), *columns], title)
+    names = Column("at the last step", list(map(cell_text, at_the_end)))
+    return Sheet([names, *_quantiles(values, _POINTS, ".5g")], title)
 
 
 def _outcomes(summary: Any) -> str:
@@ -92,12 +95,8 @@ def digest_sheet(job: dict[str, Any], summary: Any, most_rows: int, more: str) -
     for key, estimate in zip(texts, summary["estimate"].to_pylist(), strict=True):
         if estimate is not None and (not rolls or key[-3] in _SCORES):
             groups.setdefault(key, []).append(estimate)
-    shown, levels = list(groups)[:most_rows], list(_PERCENTILES.values())
-    # Each point is one series' estimate, since an infinite one cannot be interpolated.
-    points = [np.quantile(groups[key], levels, method="nearest") for key in shown]
-    columns = [Column(name, [key[i] for key in shown]) for i, name in enumerate(keys)]
-    columns.append(Column("series", [f"{len(groups[key]):,}" for key in shown], True))
-    for i, name in enumerate(_PERCENTILES):
-        columns.append(Column(name, on_the_point(f"{each[i]:.4g}" for each in points), True))
+    shown = dict(list(groups.items())[:most_rows])
+    counts = Column("series", [f"{len(each):,}" for each in shown.values()], True)
+    columns = [*columns_of(keys, shown), counts, *_quantiles(shown.values(), _PERCENTILES, ".4g")]
     remark = f"This is the spread across series: {_outcomes(summary)}. See each one with {more}"
     return Sheet(columns, remarks=[remark])

@@ -4,7 +4,7 @@ import html
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from rich.cells import cell_len, set_cell_size
@@ -86,18 +86,22 @@ def plain_column(table: Any, name: str, form: str = "") -> list[Column]:
     return [Column(name, texts, bool(form))] if any(texts) else []
 
 
+def columns_of(headings: Sequence[str], rows: Collection[Sequence[str]]) -> list[Column]:
+    return [Column(heading, [row[i] for row in rows]) for i, heading in enumerate(headings)]
+
+
 def key_columns(table: Any) -> list[Column]:
     """The columns that name each row. A cell's settings and label are on its first row only."""
     keys = keys_of(table)
     rows = list(zip(*(map(cell_text, table[name].to_pylist()) for name in keys), strict=True))
     rows = [("",) * len(keys) if i and row == rows[i - 1] else row for i, row in enumerate(rows)]
-    columns = [Column(name, [row[i] for row in rows]) for i, name in enumerate(keys)]
-    return [*columns, Column("parameter", [name or "" for name in table["parameter"].to_pylist()])]
+    parameters = [name or "" for name in table["parameter"].to_pylist()]
+    return [*columns_of(keys, rows), Column("parameter", parameters)]
 
 
-def for_a_spreadsheet(text: str) -> str:
-    """Quote text that a spreadsheet would otherwise run as a formula."""
-    return f"'{text}" if text.startswith(_FORMULA) else text
+def for_a_spreadsheet(value: Any) -> Any:
+    """Quote text that a spreadsheet would otherwise run as a formula. Other values are kept."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA) else value
 
 
 def _aligned(columns: Sequence[Column]) -> list[tuple[str, ...]]:

@@ -18,7 +18,7 @@ from volsim.report.tables.sheet import Column, Sheet, measure
 from volsim.results.selection import Selection
 from volsim.store.snapshot import ResultSet
 
-POSITIONS = ("estimate", "se", "lower", "upper", "median", "hdi_lower", "hdi_upper")
+_POSITIONS = ("estimate", "se", "lower", "upper", "median", "hdi_lower", "hdi_upper")
 PARTIAL_RATES = (
     "Some replicates have no interval or p-value, as when an estimate is on a bound. A rate leaves "
     "them out, and its count says how many it rests on."
@@ -39,11 +39,6 @@ _OF_A_FIT = {
         "is its percentile interval.",
     ),
 }
-
-
-def _start_of(job: dict[str, Any]) -> str | None:
-    """Where the datasets of a study of a fit start, unless that is swept."""
-    return job["simulate"].get("start") if job["simulate"]["model"] == "fit" else None
 
 
 def _counts(table: Any, complete: bool) -> Iterator[Column]:
@@ -96,7 +91,7 @@ def _calibration_columns(table: Any) -> Iterator[Column]:
     yield Column("result", ["pass" if passed else "FAIL" for passed in table["passed"].to_pylist()])
 
 
-def fit_position(table: Any, name: str) -> Iterator[str]:
+def _fit_position(table: Any, name: str) -> Iterator[str]:
     """A column of a fit's summary, rounded to the second or third digit of the standard error.
 
     A large Monte Carlo error leaves fewer digits. A likelihood gets three decimals.
@@ -121,9 +116,9 @@ def _warnings(table: Any, firsts: Sequence[str]) -> Iterator[str]:
 
 
 def _fit_columns(table: Any, firsts: Sequence[str]) -> Iterator[Column]:
-    for name in POSITIONS[:4]:
+    for name in _POSITIONS[:4]:
         if name == "estimate" or table[name].null_count < len(table):
-            yield Column(name, sheet.on_the_point(fit_position(table, name)), True)
+            yield Column(name, sheet.on_the_point(_fit_position(table, name)), True)
     forms = {"p_value": ".4f", "ess_bulk": ",.0f", "ess_tail": ",.0f", "rhat": ".3f"}
     for name, form in forms.items():
         yield from sheet.plain_column(table, name, form)
@@ -131,6 +126,12 @@ def _fit_columns(table: Any, firsts: Sequence[str]) -> Iterator[Column]:
         yield from sheet.plain_column(table, "status")
     if any(words := list(_warnings(table, firsts))):
         yield Column("warning", words)
+
+
+def _by_line(keys: list[str], lines: dict[Any, Any], names: Iterable[str]) -> list[Column]:
+    """Columns from `lines`, which maps the values of the `keys` to the numbers of each name."""
+    numbers = (Column(name, [x.get(name, "") for x in lines.values()], True) for name in names)
+    return [*sheet.columns_of(keys, lines), *numbers]
 
 
 def _score_columns(table: Any) -> list[Column]:
@@ -153,11 +154,7 @@ def _score_columns(table: Any) -> list[Column]:
             line[heading] = f"{line.get(heading, '')} {own}".lstrip()
         elif name is None:
             line["status"] = row["status"]
-    names = dict.fromkeys(name for line in lines.values() for name in line)
-    labels = [Column(key, [at[i] for at in lines]) for i, key in enumerate(keys)]
-    return labels + [
-        Column(name, [line.get(name, "") for line in lines.values()], True) for name in names
-    ]
+    return _by_line(keys, lines, dict.fromkeys(name for line in lines.values() for name in line))
 
 
 def residual_sheets(chosen: Selection) -> list[Sheet]:
@@ -170,8 +167,7 @@ def residual_sheets(chosen: Selection) -> list[Sheet]:
     for row in table.to_pylist():  # a fit stored by an earlier release can have fewer tests
         line = lines.setdefault(tuple(cell_text(row[key]) for key in keys), {})
         line[row["test"]] = "" if row["p_value"] is None else f"{row['p_value']:.4f}"
-    columns = [Column(key, [at[i] for at in lines]) for i, key in enumerate(keys)]
-    columns += [Column(name, [x.get(name, "") for x in lines.values()], True) for name in tests]
+    columns = _by_line(keys, lines, tests)
     return [Sheet(columns, "Residuals: a small p-value means that some dependence is left.")]
 
 
@@ -205,7 +201,8 @@ def summary_sheet(
         columns = sheet.key_columns(table)
     if kind == "study":
         watched = job.get("precision", {}).get("measure")
-        if not measures and (start := _start_of(job)):
+        start = job["simulate"].get("start")  # of a fit's datasets, unless that is swept
+        if not measures and job["simulate"]["model"] == "fit" and start:
             measures, remark = _OF_A_FIT[start]
             measures, remarks = list(dict.fromkeys([*measures, watched or measures[0]])), [remark]
         columns += [*_study_columns(table, measures, watched), *_counts(table, complete)]
@@ -229,9 +226,8 @@ def summary_sheet(
                 f"The estimate of {' and '.join(medians)} is a median: it may have no mean."
             )
     if rest := count - len(columns[0].cells):
-        remarks.insert(
-            0, f"{rest:,} more rows: see them with {more or worded('volsim show', '.summary')}"
-        )
+        more = more or worded("volsim show", ".summary")
+        remarks.insert(0, f"{rest:,} more rows: see them with {more}")
     return Sheet(columns, remarks=remarks)
 
 
@@ -256,17 +252,11 @@ def _cells(table: Any, name: str, is_key: bool) -> Iterable[str]:
     if not is_key and f"{(measure := name.removesuffix('_mcse'))}_mcse" in names:
         errors = sheet.errors_of(table, measure)
         return map(sheet.rounded, values if name == measure else errors, errors)
-    if not is_key and name in POSITIONS and "se" in names:
-        return fit_position(table, name)
+    if not is_key and name in _POSITIONS and "se" in names:
+        return _fit_position(table, name)
+    values = map(sheet.for_a_spreadsheet, values)
     exact = is_key or name == "truth"
-    return (
-        sheet.for_a_spreadsheet(x)
-        if isinstance(x, str)
-        else f"{x:.5g}"
-        if isinstance(x, float) and not exact
-        else cell_text(x)
-        for x in values
-    )
+    return (f"{x:.5g}" if isinstance(x, float) and not exact else cell_text(x) for x in values)
 
 
 def write_csv(table: Any, left_out: Sequence[str], file: IO[str]) -> None:

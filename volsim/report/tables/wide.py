@@ -59,17 +59,16 @@ def _writer(table: Wide, digits: int | None) -> Callable[[Figure, float], str]:
     return write
 
 
-def _has_error(entry: Figure | None) -> bool:
-    return entry is not None and entry.error is not None and not math.isnan(entry.error)
-
-
 def _texts(table: Wide, at: Key, write: Callable[[Figure, float], str]) -> list[tuple[str, str]]:
     """The value and the error in each row of one column."""
-    entries = (table.entries.get((row, at)) for row in table.rows)
-    return [
-        (write(x, x.value), write(x, x.error or 0.0) if _has_error(x) else "") if x else ("", "")
-        for x in entries
-    ]
+    texts = []
+    for entry in (table.entries.get((row, at)) for row in table.rows):
+        value = write(entry, entry.value) if entry else ""
+        if entry and entry.error is not None and not math.isnan(entry.error):
+            texts.append((value, write(entry, entry.error or 0.0)))
+        else:
+            texts.append((value, ""))
+    return texts
 
 
 def _spans(table: Wide, before: int) -> Iterator[list[tuple[str, int]]]:
@@ -79,7 +78,7 @@ def _spans(table: Wide, before: int) -> Iterator[list[tuple[str, int]]]:
         yield [("", before), *((_label(name, k[-1]), len(list(own))) for k, own in groups)]
 
 
-def wide_sheet(table: Wide, title: str, with_errors: bool, digits: int | None) -> Sheet:
+def _sheet(table: Wide, title: str, with_errors: bool, digits: int | None) -> Sheet:
     write = _writer(table, digits)
     texts = [_texts(table, at, write) for at in table.columns]
     is_doubled = [with_errors and any(x for _, x in row) for row in zip(*texts, strict=True)]
@@ -104,11 +103,9 @@ def wide_sheet(table: Wide, title: str, with_errors: bool, digits: int | None) -
 def _as_csv(table: Wide, with_errors: bool, digits: int | None) -> str:
     """One line for each row, with all its labels, and with errors in columns of their own."""
     write, file = _writer(table, digits), io.StringIO()
-    headings = [x.heading for x in sheet.flattened(wide_sheet(table, "", False, digits))]
-    columns = [
-        [sheet.for_a_spreadsheet(x) if isinstance(x, str) else cell_text(x) for x in own]
-        for own in zip(table.down, *table.rows, strict=True)
-    ]
+    headings = [x.heading for x in sheet.flattened(_sheet(table, "", False, digits))]
+    labels = zip(table.down, *table.rows, strict=True)
+    columns = [[cell_text(sheet.for_a_spreadsheet(x)) for x in own] for own in labels]
     for heading, at in zip(headings[len(table.down) :], table.columns, strict=True):
         values, errors = zip(*_texts(table, at, write), strict=True)
         columns.append([sheet.for_a_spreadsheet(heading), *values])
@@ -126,4 +123,4 @@ def as_text(table: Wide, form: str, title: str, with_errors: bool, digits: int |
         return _as_csv(table, with_errors, digits)
     if form not in forms:
         raise InputError(f"there is no format {brief(form)}. {suggest(str(form), [*forms, 'csv'])}")
-    return forms[form](wide_sheet(table, title, with_errors, digits))
+    return forms[form](_sheet(table, title, with_errors, digits))
