@@ -24,9 +24,6 @@ DATE_HEADING = re.compile(
     r"|datum|fecha|data|jahr|yr|a[nñ]o|ann[eé]e|yyyy(qq?|mm(dd)?)?|time[ _]period"
     r"|year[ _]?(mon(th)?|quarter|qtr)"
 )
-Transform = Literal["none", "log_returns", "simple_returns", "diff", "log"]
-Period = Literal["day", "week", "month", "quarter", "year"]
-DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
 @dataclass(frozen=True)
@@ -139,6 +136,7 @@ def _code(value: Any) -> Any:
 Name = Annotated[str, BeforeValidator(_text)]
 Names = Annotated[list[Name], BeforeValidator(listed)]
 Date = Annotated[str, BeforeValidator(_date)]
+Code = Annotated[Real | str, BeforeValidator(_code)]
 
 
 class Data(Settings):
@@ -153,20 +151,18 @@ class Data(Settings):
     decimal: Literal[".", ","] | None = None
     layout: Literal["columns", "rows", "calendar"] | None = None
     date_column: Name | None = None
-    date_order: DateOrder | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: Annotated[str, BeforeValidator(_zone)] | None = None
     series_column: Names | None = None
     columns: Annotated[Names, Field(min_length=1)] | None = None
     regressors: Names = Field(default=[])
-    missing: Annotated[
-        list[Annotated[Real | str, BeforeValidator(_code)]], BeforeValidator(listed)
-    ] = Field(default=[])
+    missing: Annotated[list[Code], BeforeValidator(listed)] = Field(default=[])
     start_date: Date | None = None
     end_date: Date | None = None
     gaps: Literal["skip", "refuse"] | None = None
-    resample: Period | None = None
+    resample: Literal["day", "week", "month", "quarter", "year"] | None = None
     aggregate: Literal["mean", "last", "sum", "max"] | None = None
-    transform: Transform = "none"
+    transform: Literal["none", "log_returns", "simple_returns", "diff", "log"] = "none"
     percent: bool = True
     demean: bool = False
 

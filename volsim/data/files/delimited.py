@@ -1,9 +1,8 @@
 """Split delimited text into cells, with Arrow's CSV reader.
 
-What sets the cells of a text file apart. CleverCSV chooses, where there is a choice.
-
-It scores each delimiter by how alike the rows become, and by how many cells then make sense (van
-den Burg, Nazábal and Sutton 2019). What is left here is that a number can hold a comma or a space.
+Where there is a choice of delimiter, CleverCSV scores each by how alike the rows become, and by how
+many cells then make sense (van den Burg, Nazábal and Sutton 2019). What is left here is that a
+number can hold a comma or a space.
 """
 
 import re
@@ -22,8 +21,7 @@ from volsim.data.notation.columns import Cells, is_numeral, matches, tidy, to_nu
 from volsim.data.table import MAX_CELLS_BY_CELL, check_size
 from volsim.errors import InputError, brief
 
-QUOTED = re.compile(r'"[^"]*"')
-
+_QUOTED = re.compile(r'"[^"]*"')
 _SAMPLE = 50  # lines
 _HALVES = re.compile(  # 1,5 or 1.234,5 or 1,234.5
     r"([-+]?(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)),(\d+|\d{3}\.\d+)([eE][-+]?\d+)?", re.ASCII
@@ -57,11 +55,11 @@ def _has_spaces_between_numbers(line: str) -> bool:
     return any(x[1:] and "text" not in map(kind_of, x[-2:]) for x in odd)
 
 
-def delimiter_of(text: str, origin: str, decimal: str | None) -> str:
+def _delimiter_of(text: str, origin: str, decimal: str | None) -> str:
     """The delimiter, or ";" if there is only one column."""
     if stated := re.match(r' *"?sep=([\t -~])"? *\n', text):
         return stated[1]
-    lines = [QUOTED.sub("_", line).strip(" ") for line in text.split("\n")]
+    lines = [_QUOTED.sub("_", line).strip(" ") for line in text.split("\n")]
     lines = [line for line in lines if line and not line.startswith(("# ", "% "))]
     rows = [line for line in lines if re.search(r"[\d_]", line)] or lines
     sample = rows[len(rows) // 5 :: len(rows) // _SAMPLE + 1]
@@ -90,7 +88,7 @@ def delimiter_of(text: str, origin: str, decimal: str | None) -> str:
     )
 
 
-def refuse_blank_cells(text: str, origin: str) -> None:
+def _refuse_blank_cells(text: str, origin: str) -> None:
     """Refuse aligned columns with a blank cell inside a row, whose later cells would shift left."""
     lines = [x for x in map(str.rstrip, text.split("\n")) if x[-1:].isdigit() and "   " in x]
     rows = [(x, len(x.split())) for x in lines if x.lstrip()[0].isdigit()]
@@ -149,10 +147,10 @@ def _parts(chunks: Chunks, origin: str, decimal: str | None) -> Iterator[tuple[b
     for text in filter(None, chunks):
         text = text if text.isascii() else tidy(text.decode(errors="replace")).encode()
         if not delimiter:
-            delimiter = delimiter_of(text[:1_000_000].decode(errors="ignore"), origin, decimal)
+            delimiter = _delimiter_of(text[:1_000_000].decode(errors="ignore"), origin, decimal)
             text = re.sub(rb'\A"?sep=.*', b"", text)
         if delimiter == " ":
-            refuse_blank_cells(text.decode(), origin)
+            _refuse_blank_cells(text.decode(), origin)
             text = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", text))
         elif b" " in text and b' "' in text:  # a quotation mark counts only at a cell's start
             text = re.sub(rf'(?m)(^|{re.escape(delimiter)}) +"'.encode(), rb'\1"', text)
@@ -167,7 +165,7 @@ def _pieces(chunks: Chunks, origin: str, decimal: str | None) -> Iterator[_Run]:
     first, types = 1, list[Any]()
     for content, delimiter in _parts(chunks, origin, decimal):
         lines = (x.decode(errors="ignore") for x in content[-200_000:].rsplit(b"\n", 50)[1:] if x)
-        widths = [1 + QUOTED.sub("", line).count(delimiter) for line in lines]
+        widths = [1 + _QUOTED.sub("", line).count(delimiter) for line in lines]
         width = statistics.mode(widths[::-1] or [1])
         types = types if len(types) == width else [_TEXT] * width
         pieces = [(first + at, own) for at, own in _parse(content, delimiter, types, origin)]

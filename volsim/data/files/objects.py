@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from volsim.data.notation.columns import Cells, column_of, distinct, text_of
 from volsim.data.notation.numbered_dates import UNIT, are_numbered_dates
-from volsim.data.notation.zones import name_of
 from volsim.data.table import DATE_HEADING, Data, RawTable
 from volsim.errors import InputError, brief
 
@@ -74,7 +73,10 @@ def _from_pandas(values: Any) -> Typed:
         dates = pd.DatetimeIndex(values)
         if dates.tz is None:
             return dates.to_numpy(UNIT), None
-        return dates.tz_convert(None).to_numpy(UNIT), name_of(dates.tz)
+        zone = "UTC"  # for one that has no name
+        with contextlib.suppress(TypeError, ValueError):
+            zone = str(pa.lib.tzinfo_to_string(dates.tz))
+        return dates.tz_convert(None).to_numpy(UNIT), zone
     if values.dtype.kind in "iufb":
         return values.to_numpy(np.float64, na_value=np.nan), None
     pairs = zip(values.tolist(), pd.isna(values), strict=True)

@@ -1,9 +1,10 @@
-"""The cells of one column, and what they look like.
+"""The cells of one column: what they look like, and the numbers in them.
 
 A column is a NumPy array of floats or of dates, or an Arrow array of text with no nulls or padding.
 A long one may be dictionary-encoded, so that each distinct text is read once.
 """
 
+import contextlib
 import datetime
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -14,15 +15,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from volsim.errors import InputError
 from volsim.numerics import Bools, Floats
 
-_SPELLING = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\u200e\ufeff")
 Cells = Any
 Codes = NDArray[np.int32]
 
 _SAMPLE = 200
-
-
+_SPELLING = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b\u200e\ufeff")
 _SPELLING |= {ord(c) + 0xFEE0: ord(c) for c in "+-.0123456789"}  # their full-width forms
 _UNITS = re.compile(
     r" *(%|[A-Z]{0,2}\$|[€£¥₹₩₽]|\b(USD|EUR|GBP|JPY|CHF|INR|Rs\.?|kr\.?|zł)(?!\w)) *"
@@ -31,8 +31,9 @@ _SUFFIX = re.compile(r"(?<=\d) ?([kKMBT])(?=\)?$)")
 _FLAGS = re.compile(r"(?<=\d)( [bdepru]{1,3}| \([A-Za-z]\)|[*#†]{1,2})$")  # provisional, revised, …
 _TENOR = re.compile(r"\d\d? ?M")
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?", re.ASCII)
-GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or one and a bit?
-HUNDREDS = re.compile(r"[-+]?[1-9]\d\d")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or one and a bit?
+_HUNDREDS = re.compile(r"[-+]?[1-9]\d\d")
+_PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?$"
 _PATTERNS = {
     mark: re.compile(
         rf"[-+]?(\d+|[1-9]\d{{0,2}}{lakhs}([{group}' ]\d{{3}})+|(?=[{mark}]\d))"
@@ -85,19 +86,11 @@ def decimal_mark(cells: Iterable[str]) -> str:
         readings = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(readings) == 1:
             return readings[0]
-        if "," in cell and GROUPED.fullmatch(cell.partition("e")[0]):
+        if "," in cell and _GROUPED.fullmatch(cell.partition("e")[0]):
             doubtful = doubtful or cell
     if doubtful:
         raise ValueError(f"the comma in {doubtful} could mark decimals or thousands")
     return "."
-
-
-def doubtful_point(cells: Sequence[str]) -> str | None:
-    """A cell like 1.001, if one column has only such points and also whole numbers like 987."""
-    pointed = [cell for cell in cells if "." in cell and is_numeral(cell)]
-    if all(map(GROUPED.fullmatch, pointed)) and any(map(HUNDREDS.fullmatch, cells)):
-        return next(iter(pointed), None)
-    return None
 
 
 def to_number(cell: str, mark: str) -> float | None:
@@ -227,3 +220,71 @@ def is_counter(cells: Cells) -> bool:
     n, ends = len(cells), as_texts(cells[:3]) + as_texts(cells[-3:])
     runs = [range(start, start + n) for start in (0, 1) if n >= 3 and ends[1].isdigit()]
     return any(ends == [*map(str, [*x[:3], *x[-3:]])] for up in runs for x in (up, up[::-1]))
+
+
+def _doubtful_point(cells: Sequence[str]) -> str | None:
+    """A cell like 1.001, if one column has only such points and also whole numbers like 987."""
+    pointed = [cell for cell in cells if "." in cell and is_numeral(cell)]
+    if all(map(_GROUPED.fullmatch, pointed)) and any(map(_HUNDREDS.fullmatch, cells)):
+        return next(iter(pointed), None)
+    return None
+
+
+def _examples(cells: Cells) -> list[str]:
+    """A few of a column's texts, which say as much about its decimal mark as all of them do."""
+    if isinstance(cells, np.ndarray):
+        return []
+    few = as_texts(cells[-10:])
+    if all(_GROUPED.fullmatch(x) for x in few if "." in x and is_numeral(x)):
+        grouped = matches(cells, f"^{_GROUPED.pattern}$")
+        clear = matches(cells, r"[.,]\d") & ~grouped
+        for kind in (clear, grouped, matches(cells, f"^{_HUNDREDS.pattern}$")):
+            few += as_texts(cells.take(np.flatnonzero(kind)[:1000]))
+    return as_texts(cells[:10]) + few
+
+
+def mark_of(origin: str, used: Sequence[Cells], others: Sequence[Cells] = ()) -> str:
+    """The decimal mark, from the columns in use if they settle it."""
+    hint, own = 'Set data.decimal to "," or "."', list(map(_examples, used))
+    try:
+        every = (x for texts in (own, map(_examples, others)) for each in texts for x in each)
+        mark = decimal_mark(map(bare, every))
+    except ValueError as error:
+        if any("," in text for texts in own for text in texts):
+            raise InputError(f"{origin}: {error}. {hint}") from None
+        mark = "."
+    for cell in filter(None, map(_doubtful_point, own if mark == "." else ())):
+        raise InputError(f"{origin}: the point in {cell} could mark decimals or thousands. {hint}")
+    return mark
+
+
+def _number(cell: str, mark: str, codes: frozenset[str]) -> float | None:
+    """One cell as a number: NaN if it is missing, and None if it cannot be read."""
+    if cell not in codes and cell.lstrip("+-").lower() in ("inf", "infinity", "∞"):
+        return np.inf
+    value = np.nan if cell in codes else to_number(bare(cell), mark)
+    return np.nan if value is None and is_missing(cell) else value
+
+
+def as_numbers(cells: Cells, mark: str, codes: frozenset[str]) -> tuple[Floats, Any]:
+    """A column as floats, and a mask of its unreadable cells, or None if there are none.
+
+    Arrow converts the plain numbers, and Python reads each distinct other text once.
+    """
+    if is_typed(cells, "f"):
+        return cells, None
+    if pa.types.is_dictionary(cells.type):
+        (values, bad), at = as_numbers(cells.dictionary, mark, codes), cells.indices.to_numpy()
+        return values[at], None if bad is None else bad[at]
+    own = cells
+    if mark == ",":
+        own = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
+    if not codes:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return own.cast(pa.float64()).to_numpy(), None
+    plain, values, bad = matches(own, _PLAIN), np.empty(len(own)), np.zeros(len(own), bool)
+    at, others = distinct(cells.filter(~plain))
+    found = np.array([_number(text, mark, codes) for text in as_texts(others)], object)
+    values[plain], values[~plain] = own.filter(plain).cast(pa.float64()), found.astype(float)[at]
+    bad[~plain] = np.array([each is None for each in found], bool)[at]
+    return values, bad if bad.any() else None

@@ -31,7 +31,7 @@ def instants(times: Dates, zone: str, ambiguous: Any = True) -> Dates:
     return np.asarray(found.tz_convert(None).to_numpy(UNIT))
 
 
-def fixed_zone(seconds: float) -> str:
+def _fixed_zone(seconds: float) -> str:
     hours, minutes = divmod(round(abs(seconds) / 60), 60)
     return f"{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else "UTC"
 
@@ -39,7 +39,7 @@ def fixed_zone(seconds: float) -> str:
 def zone_with(moments: Dates, offsets: Floats) -> str:
     """A zone that has those offsets at those instants, or else UTC."""
     if not np.ptp(offsets):
-        return fixed_zone(offsets[0])
+        return _fixed_zone(offsets[0])
     changes = np.flatnonzero(np.diff(offsets))[:200]
     rows = np.unique([*changes, *changes + 1, *range(0, len(offsets), len(offsets) // 50 + 1)])
     times = moments[rows] + offsets[rows].astype("timedelta64[s]")
@@ -47,13 +47,3 @@ def zone_with(moments: Dates, offsets: Floats) -> str:
         if "/" in zone and np.array_equal(local(moments[rows], zone), times):
             return zone
     return "UTC"
-
-
-def name_of(zone: Any) -> str:
-    """The name of the time zone of a pandas or an Arrow column."""
-    from pyarrow.lib import tzinfo_to_string
-
-    try:
-        return zone if isinstance(zone, str) else str(tzinfo_to_string(zone))
-    except (TypeError, ValueError):
-        return "UTC"

@@ -1,6 +1,5 @@
 """Sort a table's columns into its dates, its series and its regressors."""
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
@@ -8,29 +7,18 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from volsim.core.settings import SettingError
 from volsim.data.notation import zones
 from volsim.data.notation.columns import (
-    GROUPED,
-    HUNDREDS,
     Cells,
-    as_texts,
-    bare,
-    decimal_mark,
-    distinct,
-    doubtful_point,
+    as_numbers,
     holds_numbers,
     is_counter,
-    is_missing,
-    is_numeral,
     is_typed,
-    matches,
+    mark_of,
     plain_numbers,
-    to_number,
 )
 from volsim.data.notation.numbered_dates import Dates
 from volsim.data.series import layouts
@@ -40,7 +28,6 @@ from volsim.data.table import Data, RawTable, check_size, name_key, place
 from volsim.errors import InputError, brief
 from volsim.numerics import Bools, Floats, Integers
 
-_PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?$"
 _MAX_SERIES = 50_000
 
 
@@ -52,66 +39,8 @@ class DataColumn(NamedTuple):
     rows: Integers | None = None  # in a long table, those that are this series
 
 
-def _examples(cells: Cells) -> list[str]:
-    """A few of a column's texts, which say as much about its decimal mark as all of them do."""
-    if isinstance(cells, np.ndarray):
-        return []
-    few = as_texts(cells[-10:])
-    if all(GROUPED.fullmatch(x) for x in few if "." in x and is_numeral(x)):
-        grouped = matches(cells, f"^{GROUPED.pattern}$")
-        clear = matches(cells, r"[.,]\d") & ~grouped
-        for kind in (clear, grouped, matches(cells, f"^{HUNDREDS.pattern}$")):
-            few += as_texts(cells.take(np.flatnonzero(kind)[:1000]))
-    return as_texts(cells[:10]) + few
-
-
-def mark_of(origin: str, used: Sequence[Cells], others: Sequence[Cells] = ()) -> str:
-    """The decimal mark, from the columns in use if they settle it."""
-    hint, own = 'Set data.decimal to "," or "."', list(map(_examples, used))
-    try:
-        every = (x for texts in (own, map(_examples, others)) for each in texts for x in each)
-        mark = decimal_mark(map(bare, every))
-    except ValueError as error:
-        if any("," in text for texts in own for text in texts):
-            raise InputError(f"{origin}: {error}. {hint}") from None
-        mark = "."
-    for cell in filter(None, map(doubtful_point, own if mark == "." else ())):
-        raise InputError(f"{origin}: the point in {cell} could mark decimals or thousands. {hint}")
-    return mark
-
-
-def _number(cell: str, mark: str, codes: frozenset[str]) -> float | None:
-    """One cell as a number: NaN if it is missing, and None if it cannot be read."""
-    if cell not in codes and cell.lstrip("+-").lower() in ("inf", "infinity", "∞"):
-        return np.inf
-    value = np.nan if cell in codes else to_number(bare(cell), mark)
-    return np.nan if value is None and is_missing(cell) else value
-
-
-def _numbers(cells: Cells, mark: str, codes: frozenset[str]) -> tuple[Floats, Any]:
-    """A column of text as floats, and a mask of its unreadable cells, or None if there are none.
-
-    Arrow converts the plain numbers, and Python reads each distinct other text once.
-    """
-    if pa.types.is_dictionary(cells.type):
-        (values, bad), at = _numbers(cells.dictionary, mark, codes), cells.indices.to_numpy()
-        return values[at], None if bad is None else bad[at]
-    own = cells
-    if mark == ",":
-        own = pc.replace_substring(pc.replace_substring(cells, ".", "_"), ",", ".")
-    if not codes:
-        with contextlib.suppress(pa.ArrowInvalid):
-            return own.cast(pa.float64()).to_numpy(), None
-    plain, values, bad = matches(own, _PLAIN), np.empty(len(own)), np.zeros(len(own), bool)
-    at, others = distinct(cells.filter(~plain))
-    found = np.array([_number(text, mark, codes) for text in as_texts(others)], object)
-    values[plain], values[~plain] = own.filter(plain).cast(pa.float64()), found.astype(float)[at]
-    bad[~plain] = np.array([each is None for each in found], bool)[at]
-    return values, bad if bad.any() else None
-
-
 def read_column(name: str, cells: Cells, mark: str, data: Data) -> DataColumn:
-    values, bad = (cells, None) if is_typed(cells, "f") else _numbers(cells, mark, data.text_codes)
+    values, bad = as_numbers(cells, mark, data.text_codes)
     if marks := [code for code in data.missing if not isinstance(code, str)]:
         values = np.where(np.isin(values, marks), np.nan, values)
     return DataColumn(name, values, bad, None if bad is None else cells)
@@ -271,12 +200,13 @@ def interpret(table: RawTable, data: Data) -> Frame:
     if ignored := [table.names[j] for j in idle if not named and table.names[j]]:
         notes.append(f"ignored {brief(ignored)[1:].rstrip(']')}, which is no series")
     notes += ["took commas as decimal marks"] * (mark == "," and not data.decimal)
-    notes += [groups.note] if groups else []
-    warnings = [] if groups or data.series_column else layouts.unused_names(table, idle)
-    warnings += layouts.similar_names(groups) if groups else []
     settled: dict[str, Any] = {"date_order": timing.order} if timing and timing.order else {}
     if groups:
+        notes.append(groups.note)
+        warnings = layouts.similar_names(groups)
         settled["series_column"] = [table.names[j] or str(j + 1) for j in groups.columns]
+    else:
+        warnings = [] if data.series_column else layouts.unused_names(table, idle)
     dates, zone, frequencies = timing[:3] if timing else (None, None, None)
     notes, warnings = table.notes + notes, [*table.warnings, *warnings]
     return Frame(

@@ -230,9 +230,7 @@ def _prepare(reader: ColumnReader, column: DataColumn, only: Any = None) -> Prep
     keys, levels = keys[len(keys) - len(y) :], levels[len(levels) - len(y) :]
 
     if regressors and not (whole := np.all([np.isin(keys, x.keys) for x in regressors], 0)).all():
-        notes.append(
-            f"dropped {counted(len(y) - whole.sum(), 'value')} where a regressor is missing"
-        )
+        notes.append(f"dropped {counted((~whole).sum(), 'value')} where a regressor is missing")
         y, keys, levels = y[whole], keys[whole], levels[whole]
     x = _ones(1 << len(y).bit_length())[: len(y)]
     if regressors:

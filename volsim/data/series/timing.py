@@ -1,8 +1,7 @@
-"""Work out when each row is, from its date and any columns of date parts or times of day.
+"""Find the column of dates, and when each row is, with any columns of date parts or times of day.
 
-Find the column of a table that holds its dates, even if they cannot be read.
-
-One that only looks like dates is then refused. Otherwise the rows might be fitted backwards.
+A column that only looks like dates is found too, and refused. Otherwise the rows might be fitted
+backwards.
 """
 
 import re
@@ -38,7 +37,7 @@ from volsim.data.table import DATE_HEADING, Data, RawTable, name_key, place
 from volsim.errors import InputError
 from volsim.numerics import Floats
 
-ADVICE = (
+_ADVICE = (
     ". Write dates as 2020-01-31, or name another column in data.date_column. If there are no "
     'dates, and the oldest row is first, set it to ""'
 )
@@ -88,7 +87,7 @@ def months_in(cells: Cells) -> dict[str, int]:
     return found if 4 * len(names & {*found}) >= 3 * len(names) else {}
 
 
-def is_date_or_clock(table: RawTable, j: int, dates: numbered_dates.Dates | None) -> bool:
+def is_date_or_clock(table: RawTable, j: int, dates: Dates | None) -> bool:
     """Whether a column of numbers only says again when each row is."""
     cells, part = table.columns[j], part_of(table.names[j])
     if (most := _LARGEST.get(part)) and name_key(table.names[j]) not in ("min", "mm"):
@@ -166,9 +165,7 @@ def looks_like_dates(name: str, cells: Cells) -> bool:
         return is_most and any(looks_like_dates(name, np.array(x, float)) for x in readings)
     if None not in (times := list(map(time_of_day, texts))):  # harmless if they run forward
         return bool(np.median(np.diff([each[0] for each in times if each])) < 0)
-    years = [
-        x for x in own if numbered_dates.YEAR.fullmatch(x)
-    ]  # on rows of their own, among months
+    years = [x for x in own if YEAR.fullmatch(x)]  # on rows of their own, among months
     if 2 * sum(bool(re.search(r"\d", text)) for text in texts) <= len(texts):
         return len(years) > 2 or len({*months_in(columns.column_of(own)).values()}) >= 4
     # Words with a number are dates if they repeat like months, or if the number counts down.
@@ -197,7 +194,7 @@ def find_dates(table: RawTable, taken: Collection[int] = ()) -> int | None:
             if plain_numbers(cells) is None or DATE_HEADING.fullmatch(name.lower()):
                 return j
             where = place(table.origin, table.rows[0], name or str(j + 1))
-            raise InputError(f"{where}: these numbers step like dates of an unknown kind{ADVICE}")
+            raise InputError(f"{where}: these numbers step like dates of an unknown kind{_ADVICE}")
     return first
 
 
@@ -349,7 +346,9 @@ def read_timing(table: RawTable, j: int, data: Data) -> Timing:
                 raise BadDate(int(turns.argmax()) + 1, "the year changes where it is not written")
     except BadDate as bad:
         where = place(table.origin, table.rows[bad.index], table.names[j] or str(j + 1))
-        hint = ADVICE + (". For digits alone, set data.date_order" if str(bad)[1].isdigit() else "")
+        hint = _ADVICE + (
+            ". For digits alone, set data.date_order" if str(bad)[1].isdigit() else ""
+        )
         unknown = bad.index < 12 and str(bad).endswith("is not a date")
         raise InputError(f"{where}: {bad}{hint if unknown else ''}") from None
     is_guessed = found.order and not data.date_order
