@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from volsim._version import __version__
+from volsim.cells.cell import Cell
 from volsim.cells.rows import Rows
 from volsim.engine.shards import Task
 from volsim.errors import InputError
@@ -22,8 +23,8 @@ from volsim.plugins.isolation import USERS_HOME
 from volsim.spec.base import Job
 from volsim.store.backends.folder import Folder, Invitation
 from volsim.store.backends.local import open_folder
-from volsim.store.fit_parts import FitPart
-from volsim.store.parts import Encoded, StagedPart, encode, stage_part
+from volsim.store.drafts import Draft
+from volsim.store.parts import Encoded, StagedPart, stage_part
 from volsim.store.summary import CellSummary, Measures
 from volsim.store.writer import Content, SummaryTask
 from volsim.study.cell import SimulatedCell, simulated_rows
@@ -48,9 +49,8 @@ class WorkerStore:
         if self._invitation and not self.folder and time.monotonic() >= self._next_try:
             self._try_later()
             with contextlib.suppress(OSError, InputError):
-                if (folder := open_folder(self._invitation.location)).accept(
-                    self._invitation.token
-                ):
+                folder = open_folder(self._invitation.location)
+                if folder.accept(self._invitation.token):
                     self.folder = folder
 
     def staged(self, part: Encoded) -> StagedPart | Encoded:
@@ -80,13 +80,13 @@ def compute(task: Task) -> Rows:
     return simulated_rows(cell, replicates)
 
 
-def fit_part(tasks: Sequence[tuple[FitCell, range]]) -> FitPart:
+def fit_part(tasks: Sequence[tuple[FitCell, range]]) -> Draft:
     """Fit some cells. Those that have all their runs here share the lanes, and get their tables."""
-    part = FitPart.of(fit_each(cell for cell, runs in tasks if runs == cell.whole()))
+    draft = Draft.of_fits(fit_each(cell for cell, runs in tasks if runs == cell.whole()))
     for cell, runs in tasks:
         if runs != cell.whole():
-            part.add_runs(cell, runs, cell.fit(runs))
-    return part
+            draft.add_runs(cell, runs, cell.fit(runs))
+    return draft
 
 
 def build_id() -> str:
@@ -128,13 +128,10 @@ class Worker:
     def attend(self, task: SummaryTask) -> Any:
         return self._store.folder and task.run(self._store.folder)
 
-    def _simulate(self, tasks: list[Task]) -> tuple[list[Rows], dict[int, CellSummary]]:
-        pieces = [compute(task) for task in tasks]
-        return pieces, {
-            cell.id: CellSummary.of_rows(rows, cell.truth, Measures(cell.kind, self._significance))
-            for (cell, replicates), rows in zip(tasks, pieces, strict=True)
-            if replicates == self._whole
-        }
+    def _summary(self, cell: Cell, rows: Rows) -> CellSummary:
+        truth = np.array(cell.truth, np.float64)
+        measures = Measures(cell.kind, self._significance).of(rows.values, truth)
+        return CellSummary.of(measures, self._whole, rows.status, rows.warning)
 
     def _watched(self, tasks: list[Task], pieces: list[Rows]) -> Iterator[tuple[int, int, Floats]]:
         for (cell, _), rows in zip(tasks, pieces, strict=True):
@@ -146,22 +143,23 @@ class Worker:
     def run(self, tasks: list[Task], as_file: bool) -> ShardOutcome:
         self._store.reach()
         start, in_kernels, compiling = time.perf_counter(), CLOCK.total, CLOCK.compiling
-        content: Content
         summaries: dict[int, CellSummary] = {}
         if fits := [(cell, runs) for cell, runs in tasks if isinstance(cell, FitCell)]:
-            part = fit_part(fits)
-            pieces, content = part.rows, part.encoded() if as_file else part.with_tables()
+            draft = fit_part(fits)
         else:
-            pieces, summaries = self._simulate(tasks)
-            content = encode(pieces) if as_file else pieces
+            draft = Draft([compute(task) for task in tasks])
+            for (cell, replicates), rows in zip(tasks, draft.rows, strict=True):
+                if replicates == self._whole:
+                    summaries[cell.id] = self._summary(cell, rows)
+        content: Content = draft.encoded() if as_file else draft.with_tables()
         if isinstance(content, Encoded):
             waited, content = self._store.waited, self._store.staged(content)
             start += max(self._store.waited - waited, 0)  # an outage is no part of a shard's cost
-        failed = sum(int(np.count_nonzero(rows.status.codes)) for rows in pieces)
+        failed = sum(int(np.count_nonzero(rows.status.codes)) for rows in draft.rows)
         compiling = CLOCK.compiling - compiling
         seconds = time.perf_counter() - start - compiling
         in_kernels = CLOCK.total - in_kernels - compiling
-        watched = list(self._watched(tasks, pieces))
+        watched = list(self._watched(tasks, draft.rows))
         has_store = bool(self._store.folder)
         return ShardOutcome(
             content, summaries, failed, seconds, in_kernels, compiling, watched, has_store

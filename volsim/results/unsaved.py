@@ -9,7 +9,7 @@ from volsim.fitting.fits import ComputedFits
 from volsim.spec.fit import FitJob
 from volsim.store import manifest
 from volsim.store.backends.folder import Folder, MemoryFolder
-from volsim.store.fit_parts import FitPart
+from volsim.store.drafts import Draft
 from volsim.store.snapshot import ResultSet, Snapshot
 from volsim.store.writer import Store
 
@@ -55,7 +55,7 @@ class Unsaved(ResultSet):
         with Store.open(folder := MemoryFolder(), self._job, overwrite=False) as store:
             store.begin(0)
             if distinct:
-                store.add(FitPart.of(distinct.values()).encoded(), {})
+                store.add(Draft.of_fits(distinct.values()).encoded(), {})
             store.flush()
             store.summarise(lambda: None)
             store.close({})

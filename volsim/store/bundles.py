@@ -54,11 +54,6 @@ class Bundle(NamedTuple):
         """Its reports come first, which is the order in which to delete them."""
         return [self.reports_file, *map(self.file, self.tables)]
 
-    def encoded_reports(self) -> bytes:
-        each = self.cells.items()
-        cells = {f"{i:016x}": {"tables": x.tables, "summary": x.report.as_json()} for i, x in each}
-        return as_json({"cells": cells})
-
 
 class _TableWriter:
     def __init__(self, schema: Any) -> None:
@@ -102,7 +97,9 @@ def encode(
     }
     bundle = Bundle(stem or new_stem(), cells)
     files = {bundle.file(name): writer.finish() for name, writer in writers.items()}
-    return files | {bundle.reports_file: bundle.encoded_reports()}
+    each = cells.items()
+    about = {f"{i:016x}": {"tables": x.tables, "summary": x.report.as_json()} for i, x in each}
+    return files | {bundle.reports_file: as_json({"cells": about})}
 
 
 def read_bundle(folder: Folder, name: str) -> Bundle:
@@ -116,14 +113,6 @@ def read_bundle(folder: Folder, name: str) -> Bundle:
             stem,
             {int(i, 16): Stored(FitSummary.from_json(x["summary"]), x["tables"]) for i, x in each},
         )
-
-
-def _read_bundles(folder: Folder, names: Sequence[str]) -> list[Bundle]:
-    """The bundles that have all their files among the `names`."""
-    with ThreadPoolExecutor(8) as threads:  # on S3 each is a round trip
-        found = list(threads.map(lambda name: read_bundle(folder, name), within(REPORTS, names)))
-    present = set(names)
-    return [each for each in found if present.issuperset(each.files)]
 
 
 def _spans(folder: Folder, file: Checked, bundle: Bundle, table: str) -> dict[int, tuple[int, int]]:
@@ -182,16 +171,16 @@ class Bundles:
     """The finished cells of a folder."""
 
     def __init__(self, folder: Folder, names: Sequence[str]) -> None:
-        self.folder, self._bundles = folder, _read_bundles(folder, names)
+        """Only a bundle that has all its files among the `names` counts."""
+        with ThreadPoolExecutor(8) as threads:  # on S3 each is a round trip
+            found = list(threads.map(lambda x: read_bundle(folder, x), within(REPORTS, names)))
+        self.folder, present = folder, set(names)
+        self._bundles = [each for each in found if present.issuperset(each.files)]
         self._homes = {cell: bundle for bundle in self._bundles for cell in bundle.cells}
 
     @functools.cached_property
     def summaries(self) -> dict[int, FitSummary]:
         return {cell: bundle.cells[cell].report for cell, bundle in self._homes.items()}
-
-    def cells_with(self, name: str) -> set[int]:
-        """The cells that have rows in the table `name`."""
-        return {cell for cell, bundle in self._homes.items() if name in bundle.cells[cell].tables}
 
     def files_of(self, name: str) -> list[str]:
         return [bundle.file(name) for bundle in self._bundles if name in bundle.tables]
@@ -209,7 +198,8 @@ class Bundles:
 
     def rows(self, name: str, cells: Sequence[int]) -> dict[int, Any]:
         """The rows in the table `name` of each of those cells that has any."""
-        wanted, found = self.cells_with(name).intersection(cells), dict[int, Any]()
+        wanted = {x for x in cells if x in self._homes and name in self._homes[x].cells[x].tables}
+        found: dict[int, Any] = {}
         for bundle in self.holding(wanted):
             found |= _read_rows(self.folder, bundle, name, wanted)
         return found

@@ -11,7 +11,7 @@ import functools
 import itertools
 import json
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -51,9 +51,7 @@ def naming(folder: Folder, name: str) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise Damaged(folder, name, is_gone=True) from None
-    except InputError:
-        raise
-    except MemoryError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
@@ -124,6 +122,15 @@ class SealedWriter:
         self.checksum = (last := xxh3_64_digest(blocks + rest)).hex()
         content[body:end] = np.frombuffer(blocks + _SEAL.pack(body, last, _MARK), np.uint8)
         return content
+
+
+def sealed(tables: Iterable[Any]) -> tuple[memoryview, str]:
+    """The content of a compressed file with these tables' rows, and the checksum of that."""
+    first = next(rest := iter(tables))
+    writer = SealedWriter(first.schema, compression="zstd")
+    for table in itertools.chain([first], rest):
+        writer.write(table)
+    return writer.finish().data, writer.checksum
 
 
 class Checked:

@@ -139,13 +139,10 @@ class PartReader:
         """The values of `count` rows of a part from row `first`, as (COLUMNS, count)."""
         return np.hstack([group[0][:, rows] for group, rows in self._slices(name, first, count)])
 
-    def labels(self, name: str, first: int, count: int) -> tuple[Labels, Labels]:
-        """The status and the warning of `count` rows of a part from row `first`."""
+    def labels(self, name: str, first: int, count: int) -> list[tuple[Labels, Labels]]:
+        """The status and the warning of `count` rows of a part from row `first`, by row group."""
         slices = self._slices(name, first, count)
-        status, warning = (
-            Labels.join([group[i].only(rows) for group, rows in slices]) for i in (1, 2)
-        )
-        return status, warning
+        return [(status.only(rows), warning.only(rows)) for (_, status, warning), rows in slices]
 
 
 class StoredCell:
@@ -156,9 +153,10 @@ class StoredCell:
 
     def labels(self) -> tuple[Labels, Labels]:
         """The status and the warning of each stored replicate."""
-        nothing = Labels.usual(0)
-        each = (self._reader.labels(name, at, len(own)) for name, at, _, own in self._places)
-        status, warning = map(Labels.join, zip((nothing, nothing), *each, strict=True))
+        found = [(Labels.usual(0), Labels.usual(0))]
+        for name, offset, _, own in self._places:
+            found += self._reader.labels(name, offset, len(own))
+        status, warning = map(Labels.join, zip(*found, strict=True))
         return status, warning
 
     def values(self, first: int, count: int = 1) -> Floats:

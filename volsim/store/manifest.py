@@ -15,7 +15,7 @@ from volsim.cells.catalog import SCHEMA
 from volsim.errors import InputError, printable
 from volsim.store import checksums
 from volsim.store.backends.folder import Folder
-from volsim.store.checksums import Checked, Damaged, SealedWriter
+from volsim.store.checksums import Checked, Damaged
 
 FILE, JOB, CATALOG, UNUSED = "run.json", "job.toml", "cells.parquet", "other_cells.parquet"
 """Stored cells that the folder's job does not use are in a second catalog, until a job asks for
@@ -96,12 +96,6 @@ def warn_of_changed_copies(folder: Folder, manifest: Mapping[str, Any]) -> None:
         if checksums.stored_checksum(folder, place) not in (None, checksum):
             warning = "Warning: %s has been edited or damaged since volsim wrote it."
             logging.getLogger("volsim").warning(warning, printable(f"{folder}/{place}"))
-
-
-def encoded_catalog(catalog: Any) -> tuple[memoryview, str]:
-    """The content of a catalog's file, and the checksum of that."""
-    (writer := SealedWriter(catalog.schema, compression="zstd")).write(catalog)
-    return writer.finish().data, writer.checksum
 
 
 def read_catalog(folder: Folder, name: str = CATALOG) -> tuple[Any, str | None]:

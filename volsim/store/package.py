@@ -27,7 +27,7 @@ from volsim.spec.choosing import PASSED_DATA
 from volsim.spec.source import DATA_TABLES, lookup
 from volsim.store import bundles, manifest
 from volsim.store.backends.folder import Folder
-from volsim.store.checksums import checksum_of, stored_checksum
+from volsim.store.checksums import checksum_of, sealed, stored_checksum
 from volsim.store.inventory import MODELS
 from volsim.store.manifest import JOB, copies
 from volsim.store.snapshot import ResultSet
@@ -77,8 +77,7 @@ def _extract_of(given: Sequence[ResultSet]) -> dict[str, bytes]:
         "stored": sorted(files),
         "parts": 0,
     }
-    encoded = manifest.encoded_catalog(cells)
-    files |= {manifest.CATALOG: encoded[0], manifest.FILE: manifest.encoded(described)}
+    files |= {manifest.CATALOG: sealed([cells])[0], manifest.FILE: manifest.encoded(described)}
     return {name: bytes(content) for name, content in files.items()}
 
 
@@ -198,14 +197,12 @@ class Package:
         for place in self.to_write:
             found = self._found[place]
             if found and (found != self.recorded.get(place) or place in superseded):
-                with (
-                    self._folder.open(place) as old,
-                    self._folder.create(f"{place}.{found[:8]}") as file,
-                ):
+                kept = f"{place}.{found[:8]}"
+                with self._folder.open(place) as old, self._folder.create(kept) as file:
                     shutil.copyfileobj(old, file)
                 is_superseded = place in superseded
                 what = f"The earlier {place}" if is_superseded else f"{place} had changed, and"
-                self.remarks.append(f"{what} is kept as {place}.{found[:8]}.")
+                self.remarks.append(f"{what} is kept as {kept}.")
             with _opened(self._files[place][0]) as new, self._folder.create(place) as file:
                 shutil.copyfileobj(new, file)
 

@@ -175,13 +175,12 @@ def stage_part(folder: Folder, encoded: Encoded) -> StagedPart:
     return StagedPart([folder.stage(*each) for each in files.items()], encoded.pieces, encoded.size)
 
 
-def write_part(folder: Folder, content: Sequence[Rows] | Encoded | StagedPart) -> tuple[Part, int]:
+def write_part(folder: Folder, content: Encoded | StagedPart) -> tuple[Part, int]:
     """Commit a part after the files that it needs. Returns the part and the bytes written."""
-    if not isinstance(content, StagedPart):
-        content = stage_part(folder, content if isinstance(content, Encoded) else encode(content))
-    folder.commit(content.files)
+    staged = stage_part(folder, content) if isinstance(content, Encoded) else content
+    folder.commit(staged.files)
     # A copy, since a view would keep the whole of a worker's result alive in Ray's memory.
-    return Part(content.files[-1].name, content.pieces.copy()), content.size
+    return Part(staged.files[-1].name, staged.pieces.copy()), staged.size
 
 
 def opened(folder: Folder, name: str) -> Checked:

@@ -9,7 +9,7 @@ from volsim.cells import catalog
 from volsim.store import earlier, inventory, manifest, parts
 from volsim.store.backends.folder import Folder
 from volsim.store.bundles import Bundles
-from volsim.store.checksums import Damaged
+from volsim.store.checksums import Damaged, sealed
 from volsim.store.ledger import Ledger
 from volsim.store.package import unused_files
 from volsim.store.repair import Repair
@@ -55,7 +55,7 @@ def _delete(snapshot: Snapshot, held: Holdings, files: list[str]) -> None:
     for name in repair.damaged:
         raise Damaged(folder, name)
     repair.keep_only(cells, manifest.most_replicates(described["job"]))
-    content, checksum = manifest.encoded_catalog(held.shown)
+    content, checksum = sealed([held.shown])
     if earlier.is_earlier(described):  # its new files are in today's format
         folder.write(manifest.CATALOG, content)
         described |= {"format_version": manifest.FORMAT_VERSION, earlier.FLAG: True}

@@ -14,7 +14,7 @@ from volsim.store import bundles, parts
 from volsim.store.backends.folder import Folder
 from volsim.store.bundles import Bundle
 from volsim.store.checksums import Damaged
-from volsim.store.fit_parts import chains_name, read_chains
+from volsim.store.drafts import chains_name, read_chains
 from volsim.store.inventory import CHAINS, REPORTS, within
 from volsim.store.ledger import CELL, Ledger
 from volsim.store.parts import Part

@@ -15,6 +15,11 @@ from volsim.store.backends.folder import Folder
 from volsim.store.checksums import Damaged
 
 
+def _rows(cells: Any) -> Iterator[tuple[int, str, str]]:
+    """The id, the label and the identity of each cell in a catalog."""
+    return zip(*(cells[x].to_pylist() for x in ("cell", "estimator", "identity")), strict=True)
+
+
 def _settings(identity: str, label: str) -> dict[str, Any]:
     """An identity under the keys that a job file would use."""
     fields = json.loads(identity)
@@ -31,9 +36,7 @@ def _spell(settings: dict[str, Any], key: str) -> str:
 def _difference(stored: dict[str, Any], wanted: Any, known: set[int]) -> str:
     """Compare a stored cell with the job's most similar one, preferring one that is not stored."""
     label = stored["estimator"]
-    columns = (wanted[column].to_pylist() for column in ("cell", "estimator", "identity"))
-    rows = zip(*columns, strict=True)
-    candidates = [(cell, identity) for cell, name, identity in rows if name == label]
+    candidates = [(cell, identity) for cell, name, identity in _rows(wanted) if name == label]
     series = stored.get("sweep.series")
     if series and series not in wanted["sweep.series"].to_pylist():
         return f'results for the series "{series}", which this job does not have'
@@ -67,7 +70,10 @@ def _grid_of(cell: Mapping[str, Any], swept: Collection[str]) -> tuple[str, str]
 def _changed(
     stored: Any, wanted: Any, swept_data: bool, free: Collection[str]
 ) -> Iterator[dict[str, Any]]:
-    """The stored cells that are not merely other points of the job's grid, labels or series."""
+    """The stored cells that are not merely other points of the job's grid, labels or series.
+
+    `swept_data` is whether the stored job sweeps a setting of [data]. Those in `free` may change.
+    """
     names = (name for each in (stored, wanted) for name in swept_columns(each, []))
     swept = {key for name in names for key in (name, name.removeprefix("estimator_"))}
     swept = {key.partition(".")[0] for key in swept} - {"series"} | {*free}
@@ -85,21 +91,6 @@ def _changed(
         own = methods.get(cell["estimator"], {method})
         if not (source in sources or is_other_data) or method not in own:
             yield cell
-
-
-def conflict(
-    stored: Any, known: set[int], wanted: Any, swept_data: bool, free: Collection[str]
-) -> str | None:
-    """Describe a stored cell whose fixed settings or data the job changes, if there is one.
-
-    `stored` and `wanted` are catalogs, and `known` is the cells that have rows. `swept_data` is
-    whether the stored job sweeps a setting of [data]. The settings `free` may change.
-    """
-    if dropped := known - set(wanted["cell"].to_pylist()):
-        for cell in _changed(stored, wanted, swept_data, free):
-            if cell["cell"] in dropped:
-                return _difference(cell, wanted, known)
-    return None
 
 
 class _Entry(NamedTuple):
@@ -124,12 +115,8 @@ class _Entry(NamedTuple):
         return json.dumps([self.label, names, rest], sort_keys=True)
 
 
-def _with_functions(catalog: Any) -> list[_Entry]:
-    columns = (catalog[name].to_pylist() for name in ("cell", "estimator", "identity"))
-    rows = zip(*columns, strict=True)
-    return [
-        _Entry(cell, label, json.loads(text)) for cell, label, text in rows if '"checksum"' in text
-    ]
+def _with_functions(cells: Any) -> list[_Entry]:
+    return [_Entry(i, label, json.loads(x)) for i, label, x in _rows(cells) if '"checksum"' in x]
 
 
 def outdated(stored: Any, wanted: Any) -> dict[int, list[str]]:
@@ -173,12 +160,9 @@ class Holdings:
         if not (self.manifest or self.names or len(self.described)):
             records = (manifest.FILE, summary.FILE, manifest.CATALOG, manifest.UNUSED)
             for name in filter(folder.exists, records):
-                lacks = (
-                    " that is damaged, or was not written by volsim"
-                    if name == manifest.FILE
-                    else " but no run.json"
-                )
-                raise InputError(f"{folder} has a {name}{lacks}. Use another folder")
+                foreign = "that is damaged, or was not written by volsim"
+                fault = foreign if name == manifest.FILE else "but no run.json"
+                raise InputError(f"{folder} has a {name} {fault}. Use another folder")
 
     @contextlib.contextmanager
     def _noting(self, name: str) -> Iterator[None]:
@@ -205,13 +189,13 @@ class Holdings:
 
     def kind(self, otherwise: Kind) -> Kind:
         """What kind of job the stored rows are from. With no record of that, their files tell."""
-        if not inventory.within(parts.SUBFOLDER, self.names):
+        if not (estimates := inventory.within(parts.SUBFOLDER, self.names)):
             return otherwise
         if len(self.described):
             return kind_of(json.loads(self.described["identity"][0].as_py()))
         if self.manifest:
             return kind_of(self.manifest["job"])
-        if len(inventory.within(parts.SUBFOLDER, self.names)) < len(self.names):
+        if len(estimates) < len(self.names):
             return "fit"
         return "study" if otherwise == "fit" else otherwise
 
@@ -237,25 +221,22 @@ class Holdings:
             return
         known = stored - outdated(self.shown, wanted).keys()
         swept_data = "sweep" in (self.manifest or {"job": {}})["job"].get("data", ())
-        free = earlier.changed_defaults(self.manifest)
-        if what := conflict(self.shown, known, wanted, swept_data, free):
-            raise InputError(
-                f"{self._folder} holds {what}. Use another {argument('out')}, "
-                f"{argument('refresh', True)} to run this job here and keep those results too, or "
-                f"{argument('overwrite', True)} to delete them"
-            )
+        free, dropped = earlier.changed_defaults(self.manifest), known - catalog.ids(wanted)
+        for cell in _changed(self.shown, wanted, swept_data, free) if dropped else ():
+            if cell["cell"] in dropped:
+                raise InputError(
+                    f"{self._folder} holds {_difference(cell, wanted, known)}. Use another "
+                    f"{argument('out')}, {argument('refresh', True)} to run this job here and keep "
+                    f"those results too, or {argument('overwrite', True)} to delete them"
+                )
 
     def superseded(self, stored: set[int], wanted: Any) -> list[str]:
         """Sentences on the stored cells that the job has in a newer form."""
         edits = {x: names for x, names in outdated(self.shown, wanted).items() if x in stored}
-        own, corrected = catalog.ids(wanted), dict[int, str]()
         free = earlier.changed_defaults(self.manifest)
-        missing = {
-            _but(free, x) for (x, _), cell in _by_content(wanted).items() if cell not in stored
-        }
-        for row in catalog.of_cells(self.described, stored - own).to_pylist():
-            if _but(free, row["identity"]) in missing:
-                corrected[row["cell"]] = row["method"]
+        missing = {_but(free, text) for cell, _, text in _rows(wanted) if cell not in stored}
+        others = catalog.of_cells(self.described, stored - catalog.ids(wanted)).to_pylist()
+        corrected = {x["cell"]: x["method"] for x in others if _but(free, x["identity"]) in missing}
         lines = []
         if edits:
             names = ", ".join(sorted({name for names in edits.values() for name in names}))

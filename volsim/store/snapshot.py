@@ -1,5 +1,6 @@
 """What readers are given: a read-only snapshot of a results folder, or of fits in memory."""
 
+import contextlib
 import copy
 import functools
 import logging
@@ -18,7 +19,7 @@ from volsim.store.backends.folder import Folder
 from volsim.store.bundles import Bundles
 from volsim.store.checksums import Checked, Damaged
 from volsim.store.fits import StoredFits
-from volsim.store.ledger import Ledger, PartReader
+from volsim.store.ledger import Ledger
 
 
 def _records(folder: Folder) -> tuple[dict[str, Any], Any]:
@@ -158,8 +159,8 @@ class Snapshot(ResultSet):
     def _summary_of_rows(self) -> tuple[Any, list[Any]]:
         if self.kind == "fit":
             return self.fits.summary, self.fits.problems
-        with summary.Summary(self.catalog, self.kind, self.manifest["job"]) as gathered:
-            gathered.add_stored(PartReader(self.folder), self.ledger)
+        with contextlib.closing(summary.Summary(self.catalog, self.kind, self.job)) as gathered:
+            gathered.add_stored(self.folder, self.ledger, lambda: None)
             return pa.concat_tables(gathered.tables()), gathered.problems()
 
     @functools.cached_property
@@ -168,16 +169,12 @@ class Snapshot(ResultSet):
 
         Columns that an earlier release did not store are computed from the rows.
         """
-        stored = self._stored_summary()
-        if stored is not None and not (
-            lacking := earlier.lacking_columns(stored.schema, self.manifest["job"])
-        ):
-            return stored, self.manifest["problems"]
-        table, problems = self._summary_of_rows()
-        if stored is None:
-            return table, problems
-        for name in lacking:
-            stored = stored.add_column(table.column_names.index(name), name, table[name])
+        if (stored := self._stored_summary()) is None:
+            return self._summary_of_rows()
+        if lacking := earlier.lacking_columns(stored.schema, self.job):
+            table, _ = self._summary_of_rows()
+            for name in lacking:
+                stored = stored.add_column(table.column_names.index(name), name, table[name])
         return stored, self.manifest["problems"]
 
     @property

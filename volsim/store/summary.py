@@ -8,7 +8,7 @@ temporary file until they are wanted in the job's order. Memory holds one cell a
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from volsim.cells.catalog import TRUTH_OF, swept_columns
 from volsim.cells.cell import Kind
-from volsim.cells.rows import Labels, Rows
+from volsim.cells.rows import Labels
 from volsim.inference.measures import COUNTS, MEASURE_COLUMNS, RATES, performance, rate_counts
 from volsim.numerics import Floats
 from volsim.store.backends.folder import Folder
@@ -73,13 +73,6 @@ class CellSummary(NamedTuple):
         ]
         return cls(table, sorted(flagged))
 
-    @classmethod
-    def of_rows(
-        cls, rows: Rows, truth: Sequence[float | None], measures: Measures
-    ) -> "CellSummary":
-        found = measures.of(rows.values, np.array(truth, np.float64))
-        return cls.of(found, range(rows.replicates), rows.status, rows.warning)
-
     def followed_by(self, measures: Sequence[Floats]) -> "CellSummary":
         """With the measures of the cell's later parameters."""
         counts = self.table[0, : len(_COUNTS)]
@@ -94,6 +87,7 @@ class Portion(NamedTuple):
     places: list[Place]
     first: int
     truth: Floats
+    width: int  # how many parameters the whole cell has
 
     @property
     def rows(self) -> int:
@@ -151,15 +145,9 @@ class Summary:
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115
         self._places: dict[int, tuple[int, int]] = {}
         self._flags: dict[int, list[Flagged]] = {}
-        self._begun: dict[
-            int, dict[int, Any]
-        ] = {}  # the portions that are done, by first parameter
-        self._widths: dict[int, int] = {}
+        self._begun: dict[int, dict[int, Any]] = {}  # a cell's finished portions, by their `first`
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._spool.close()
 
     def add(self, cell: int, summary: CellSummary) -> None:
@@ -172,24 +160,21 @@ class Summary:
         """What has no summary yet, in the order in which it was stored."""
         cells = self._catalog["cell"].to_pylist()
         rows = {cell: row for row, cell in enumerate(cells) if cell not in self._places}
-        in_order = sorted(
-            rows, key=lambda cell: ledger.pieces(cell)[:1, PART : OFFSET + 1].tolist()
-        )
-        for cell in in_order:
+        for cell in sorted(rows, key=lambda x: ledger.pieces(x)[:1, PART : OFFSET + 1].tolist()):
             truth = np.array(self._catalog["truth"][rows[cell]].as_py(), np.float64)
-            places, self._widths[cell] = ledger.places(cell), len(truth)
+            places = ledger.places(cell)
             step = max(1, _ROWS_IN_MEMORY // max(sum(len(x.replicates) for x in places), 1))
             for first in range(0, len(truth), step):
-                if cell in self._widths and first not in self._begun.get(cell, ()):
-                    yield Portion(cell, places, first, truth[first : first + step])
+                if cell not in self._places and first not in self._begun.get(cell, ()):
+                    yield Portion(cell, places, first, truth[first : first + step], len(truth))
 
     def add_portion(self, portion: Portion, found: Any) -> None:
-        done = self._begun.setdefault(cell := portion.cell, {})
+        done = self._begun.setdefault(portion.cell, {})
         done[portion.first] = found
-        if sum(len(x if first else x.table) for first, x in done.items()) == self._widths[cell]:
+        if sum(len(x if first else x.table) for first, x in done.items()) == portion.width:
             head, *rest = (done[first] for first in sorted(done))
-            self.add(cell, head.followed_by(rest))
-            del self._begun[cell], self._widths[cell]
+            self.add(portion.cell, head.followed_by(rest))
+            del self._begun[portion.cell]
 
     def shared_out(self, ledger: Ledger, seconds: float) -> Iterator[Summarising]:
         """The work that is left, in lots of about that length."""
@@ -202,10 +187,9 @@ class Summary:
         if lot:
             yield Summarising(lot, self._measures)
 
-    def add_stored(
-        self, reader: PartReader, ledger: Ledger, after_each: Callable[[], None] = lambda: None
-    ) -> None:
+    def add_stored(self, folder: Folder, ledger: Ledger, after_each: Callable[[], None]) -> None:
         """Summarise here what has no summary yet."""
+        reader = PartReader(folder)
         for portion in self._portions(ledger):
             self.add_portion(portion, portion.summarised(reader, self._measures))
             after_each()

@@ -2,27 +2,25 @@
 
 import contextlib
 import functools
-import itertools
 import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from volsim.cells import catalog
 from volsim.cells.cell import Cell
-from volsim.cells.rows import Rows
 from volsim.errors import InputError, argument, counted
 from volsim.fitting.cell import FitCell
 from volsim.spec.base import Job
-from volsim.store import earlier, fit_parts, inventory, manifest, summary
+from volsim.store import drafts, earlier, inventory, manifest, summary
 from volsim.store.backends.folder import Folder, MemoryFolder
 from volsim.store.bundles import Bundle, Bundles
-from volsim.store.checksums import Checked, Damaged, SealedWriter
-from volsim.store.fit_parts import ROWS_IN_A_BUNDLE, FitPart
+from volsim.store.checksums import Checked, Damaged, sealed
+from volsim.store.drafts import ROWS_IN_A_BUNDLE, Draft
 from volsim.store.fits import StoredFits
 from volsim.store.ledger import Ledger, PartReader, StoredCell
 from volsim.store.package import Package, unused_files
@@ -43,20 +41,13 @@ _SHORTEST_WAIT, _LONGEST_WAIT = 3.0, 300.0
 _SHARE, _FITS_SHARE = 0.1, 0.25  # a fit writes several files each time
 _SHORTEST_TASK, _LONGEST_TASK = 0.2, 10.0  # seconds
 
-
-Content = list[Rows] | FitPart | Encoded | StagedPart
-
-
-class SummaryTask(Protocol):
-    """Work on the stored results that any process with the folder can do."""
-
-    @property
-    def seconds(self) -> float: ...
-    def run(self, folder: Folder) -> Any: ...
+Content = Draft | Encoded | StagedPart
+SummaryTask = summary.Summarising | drafts.Pooling
+"""Work on the stored results that any process with the folder can do."""
 
 
 def _write_out(folder: Folder, content: Content) -> tuple[Part, int]:
-    return write_part(folder, content.encoded() if isinstance(content, FitPart) else content)
+    return write_part(folder, content.encoded() if isinstance(content, Draft) else content)
 
 
 def listing(parts: Sequence[Part], bundled: Sequence[Bundle], cells: set[int]) -> dict[str, Any]:
@@ -105,8 +96,7 @@ class Store:
         self._writers = ThreadPoolExecutor(_WRITERS, "volsim-writer")
         self._writing: deque[tuple[Future[tuple[Part, int]], int]] = deque()  # with its rows
         self._rows_being_written = 0
-        self._waiting: list[Rows] = []
-        self._waiting_rows, self._waiting_fits = 0, FitPart()
+        self._waiting = Draft()
         self._opened = self._flushed = time.monotonic()
         self._parts: list[Part] = []
         self.bytes_written = self.rows_written = 0
@@ -144,7 +134,7 @@ class Store:
                 store = cls(folder, job, overwrite, refresh)
             except OSError as error:
                 raise InputError(f"{folder} cannot be read or repaired: {error}") from None
-            with store._summary, store._writers:
+            with contextlib.closing(store._summary), store._writers:
                 yield store
 
     def cells(self) -> list[Cell]:
@@ -217,7 +207,7 @@ class Store:
         has_unused = bool(self._ids or catalog.ids(known) - catalog.ids(self._catalog))
         try:
             if has_unused:  # it lists the job's cells too, in case of a kill or of damage
-                folder.write(manifest.UNUSED, manifest.encoded_catalog(known)[0])
+                folder.write(manifest.UNUSED, sealed([known])[0])
             manifest.write(folder, self._manifest)
         except OSError as error:
             raise InputError(f"{folder} cannot be written: {error.strerror or error}") from None
@@ -225,7 +215,7 @@ class Store:
         if self._overwrites:
             folder.delete(*held.names, *unused_files(folder, self._manifest))
             self._manifest.pop(earlier.FLAG, None)
-        content, self._catalogs_checksum = manifest.encoded_catalog(self._catalog)
+        content, self._catalogs_checksum = sealed([self._catalog])
         folder.write(manifest.CATALOG, content)
         if not has_unused and folder.exists(manifest.UNUSED):
             folder.delete(manifest.UNUSED)
@@ -240,20 +230,13 @@ class Store:
             self.seconds_to_summarise -= summary.SECONDS_A_ROW * cell_summary.table[:, 0].sum()
         if isinstance(content, StagedPart):
             self._write(content, _COMMIT_ROWS)
-            return
-        if isinstance(content, Encoded):
+        elif isinstance(content, Encoded):
             self._write(content, content.size // BYTES_PER_ROW)
-            return
-        if isinstance(content, FitPart):
-            self._waiting_fits.add(content)
-            is_large = self._waiting_fits.size >= ROWS_IN_A_BUNDLE
-            if is_large or len(self._waiting_fits.rows) >= _PART_PIECES:
+        else:
+            self._waiting.add(content)
+            most = ROWS_IN_A_BUNDLE if self._job.kind == "fit" else _PART_ROWS
+            if self._waiting.size >= most or len(self._waiting.rows) >= _PART_PIECES:
                 self._write_waiting()
-            return
-        self._waiting += content
-        self._waiting_rows += sum(rows.size for rows in content)
-        if self._waiting_rows >= _PART_ROWS or len(self._waiting) >= _PART_PIECES:
-            self._write_waiting()
 
     def tick(self) -> None:
         """Write what has waited long enough, and raise the error of a write that failed."""
@@ -266,12 +249,9 @@ class Store:
             self._write_waiting()
 
     def _write_waiting(self) -> None:
-        if self._waiting:
-            self._write(self._waiting, self._waiting_rows)
-            self._waiting, self._waiting_rows, self._flushed = [], 0, time.monotonic()
-        if self._waiting_fits.rows:
-            self._write(self._waiting_fits, self._waiting_fits.size)
-            self._waiting_fits, self._flushed = FitPart(), time.monotonic()
+        if self._waiting.rows:
+            self._write(self._waiting, self._waiting.size)
+            self._waiting, self._flushed = Draft(), time.monotonic()
 
     def _write(self, content: Content, rows: int) -> None:
         """Start writing a part. It waits for earlier writes, so a slow store cannot fill memory."""
@@ -284,7 +264,7 @@ class Store:
         self._parts.append(part)
         if self._job.kind == "fit":
             split = int(np.count_nonzero(part.pieces[:, 1]))
-            self.seconds_to_summarise += fit_parts.SECONDS_A_PIECE * split
+            self.seconds_to_summarise += drafts.SECONDS_A_PIECE * split
         else:
             self.seconds_to_summarise += summary.SECONDS_A_ROW * int(part.sizes.sum())
 
@@ -316,7 +296,7 @@ class Store:
     def _poolings(self, stored: Bundles, ledger: Ledger, workers: int) -> Iterator[SummaryTask]:
         done = stored.summaries
         cells = [x for x in self.cells() if isinstance(x, FitCell) and x.id not in done]
-        return fit_parts.poolings(cells, ledger, workers)
+        return drafts.poolings(cells, ledger, workers)
 
     def take(self, task: SummaryTask, result: Any) -> None:
         if isinstance(task, summary.Summarising):
@@ -337,13 +317,11 @@ class Store:
             tables, problems = iter([fits.summary]), fits.problems
             bundled = stored.holding(catalog.ids(self._catalog))
         else:
-            self._summary.add_stored(PartReader(self.folder), ledger, after_each_cell)
+            self._summary.add_stored(self.folder, ledger, after_each_cell)
             tables, problems = self._summary.tables(), self._summary.problems()
-        writer = SealedWriter((first := next(tables)).schema, compression="zstd")
-        for table in itertools.chain([first], tables):
-            writer.write(table)
-        self.folder.write(summary.FILE, writer.finish().data)
-        checksums = {manifest.CATALOG: self._catalogs_checksum, summary.FILE: writer.checksum}
+        content, checksum = sealed(tables)
+        self.folder.write(summary.FILE, content)
+        checksums = {manifest.CATALOG: self._catalogs_checksum, summary.FILE: checksum}
         self._manifest |= {"complete": True, "problems": problems, "checksums": checksums}
         self._manifest |= listing(self._parts, bundled, catalog.ids(self._catalog))
 

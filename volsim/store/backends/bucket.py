@@ -61,6 +61,8 @@ class Bucket:
     def _new_client(self, is_signed: bool) -> Any:
         scheme = self._options.get("scheme", "https")
         endpoint = self._options.get("endpoint_override")
+        if endpoint and "://" not in endpoint:
+            endpoint = f"{scheme}://{endpoint}"
         config = botocore.config.Config(
             signature_version=None if is_signed else botocore.UNSIGNED,
             connect_timeout=5,
@@ -73,9 +75,7 @@ class Bucket:
         return self._session.create_client(
             "s3",
             region_name=self._options.get("region") or os.environ.get("AWS_REGION") or None,
-            endpoint_url=f"{scheme}://{endpoint}"
-            if endpoint and "://" not in endpoint
-            else endpoint or None,
+            endpoint_url=endpoint or None,
             use_ssl=scheme != "http",
             config=config,
         )

@@ -43,12 +43,6 @@ class Folder(ABC):
     def __init__(self, location: str) -> None:
         self._location, self.retrier = location, Retrier(location)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"retrier": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, retrier=Retrier(state["_location"]))
-
     def __str__(self) -> str:
         return self._location
 
@@ -108,8 +102,8 @@ class Folder(ABC):
         """Raise `OSError` if the lock is known to be lost."""
         return None
 
-    @abstractmethod
-    def free_bytes(self) -> float: ...
+    def free_bytes(self) -> float:
+        return math.inf
 
     @abstractmethod
     def locked(self) -> AbstractContextManager[None]:
@@ -148,9 +142,6 @@ class MemoryFolder(Folder):
     def delete(self, *names: str) -> None:
         for name in names:
             self._files.pop(name, None)
-
-    def free_bytes(self) -> float:
-        return math.inf
 
     def locked(self) -> AbstractContextManager[None]:
         return contextlib.nullcontext()

@@ -53,6 +53,10 @@ class Retrier:
         self._said: float | None = None
         self._has_given_up = False  # then the requests that tidy up do not each wait again
 
+    def __reduce__(self) -> tuple[type["Retrier"], tuple[str]]:
+        """A copy starts afresh, without the callbacks."""
+        return Retrier, (self._location,)
+
     def _pause(self, error: Unavailable, elapsed: float, pause: float) -> None:
         if elapsed >= self.seconds or self._has_given_up or (self.is_stopping() and elapsed > 1):
             self._has_given_up = True

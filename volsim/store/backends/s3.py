@@ -7,7 +7,6 @@ and completes it, which moves no data. An upload can be completed only once.
 import contextlib
 import io
 import itertools
-import math
 import re
 import secrets
 from collections.abc import Iterator, Sequence
@@ -126,9 +125,6 @@ class S3Folder(Folder):
         left = iter(names)
         while some := [Staged(name, ()) for name in itertools.islice(left, _DELETED_AT_ONCE)]:
             self.commit(some)
-
-    def free_bytes(self) -> float:
-        return math.inf
 
     def invitation(self) -> Invitation:
         """It names the driver's server, so that a worker's own settings lead it to no other."""

@@ -1,4 +1,4 @@
-"""A fit's results on their way to the store.
+"""Results on their way to the store: rows of estimates, and for a fit its tables or its chains.
 
 A cell's bundle, or the file of its chains, is written before the part that lists its replicates. So
 whatever the parts call done is there.
@@ -93,7 +93,7 @@ def _tables(fits: Mapping[int, SeriesFit], zone: str | None) -> Iterator[tuple[s
 
 
 @dataclass
-class FitPart:
+class Draft:
     """The results of one shard, or of several that the driver has gathered for one set of files."""
 
     rows: list[Rows] = field(default_factory=list)
@@ -102,23 +102,23 @@ class FitPart:
     size: int = 0  # in rows, once its tables are made
 
     @classmethod
-    def of(cls, fits: Iterable[SeriesFit]) -> "FitPart":
+    def of_fits(cls, fits: Iterable[SeriesFit]) -> "Draft":
         """Its tables are made when they are first needed, which can happen only once."""
-        part, by_zone = cls(), dict[str | None, dict[int, SeriesFit]]()
+        draft, by_zone = cls(), dict[str | None, dict[int, SeriesFit]]()
         for fit in fits:
-            part.rows.append(Rows.of(fit.cell.id, 0, fit.cell.parameters, fit.result.estimates))
+            draft.rows.append(Rows.of(fit.cell.id, 0, fit.cell.parameters, fit.result.estimates))
             by_zone.setdefault(fit.cell.series.zone, {})[fit.cell.id] = fit
         for zone, own in by_zone.items():
             summaries = {cell: fit.summary for cell, fit in own.items()}
-            part.finished.append(_Finished(zone, summaries, _tables(own, zone)))
-        return part
+            draft.finished.append(_Finished(zone, summaries, _tables(own, zone)))
+        return draft
 
     def add_runs(self, cell: FitCell, runs: range, found: FitResult) -> None:
         """Add some of a cell's chains or windows, which are pooled with the others at the end."""
         self.rows.append(Rows.of(cell.id, runs.start, cell.parameters, found.estimates))
         self.chains |= of_some_chains(cell, runs.start, found)
 
-    def with_tables(self) -> "FitPart":
+    def with_tables(self) -> "Draft":
         """A copy that holds its tables, and so can be sent to the driver."""
         finished = [each._replace(tables=list(each.tables)) for each in self.finished]
         size = sum(len(table) for each in finished for _, table in each.tables)
@@ -126,7 +126,7 @@ class FitPart:
         size += sum(map(len, self.chains.values())) // parts.BYTES_PER_ROW
         return replace(self, finished=finished, size=size)
 
-    def add(self, other: "FitPart") -> None:
+    def add(self, other: "Draft") -> None:
         self.rows += other.rows
         self.finished += other.finished
         self.chains |= other.chains
@@ -155,8 +155,8 @@ class Pooling(NamedTuple):
 
     def run(self, folder: Folder) -> list[Staged]:
         each = ((x, [read_chains(folder, x.id, i) for i in firsts]) for x, firsts in self.cells)
-        part = FitPart.of(SeriesFit(cell, FitResult.join(results)) for cell, results in each)
-        return [folder.stage(*each) for each in part.files().items()]
+        draft = Draft.of_fits(SeriesFit(cell, FitResult.join(results)) for cell, results in each)
+        return [folder.stage(*each) for each in draft.files().items()]
 
 
 def poolings(cells: Sequence[FitCell], ledger: Ledger, workers: int) -> Iterator[Pooling]:
