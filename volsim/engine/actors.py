@@ -1,9 +1,8 @@
 """The Ray actors: a pool of workers, and a cluster's hub. Import this only once Ray is connected.
 
-The hub is one actor on a cluster's head, which every run reports to.
-
-It serves all their metrics on one port, and tells each what the others want. It keeps nothing that
-the next reports would not restore, and a run carries on without it.
+The hub is one actor on a cluster's head, which every run reports to. It serves all their metrics on
+one port, and tells each what the others want. It keeps nothing that the next reports would not
+restore, and a run carries on without it.
 """
 
 import contextlib
@@ -46,9 +45,7 @@ class ActorPool(Pool):
         self._actors: dict[int, Any] = {}
         # Ray calls back as each result arrives. Polling with ray.wait would cost a pass over
         # every call in flight.
-        self._arrived: queue.SimpleQueue[tuple[int, Shard | SummaryTask | None, Future[Any]]] = (
-            queue.SimpleQueue()
-        )
+        self._arrived = queue.SimpleQueue[tuple[int, Shard | SummaryTask | None, Future[Any]]]()
 
     def allow(self, demand: Demand) -> Allowance:
         return self._allow(demand)
@@ -57,8 +54,7 @@ class ActorPool(Pool):
         call.future().add_done_callback(lambda future: self._arrived.put((worker, shard, future)))
 
     def start(self, worker: int) -> None:
-        actor = self._class.remote(*self._brief)
-        self._actors[worker] = actor
+        actor = self._actors[worker] = self._class.remote(*self._brief)
         self._watch(worker, None, actor.ready.remote())
 
     def submit(self, worker: int, shard: Shard) -> None:
@@ -175,13 +171,10 @@ class Link:
     def _report(self, demand: Demand | None) -> str | None:
         self._cores = int(ray.cluster_resources().get("CPU", 0))
         if self._hub is None:
-            options: dict[str, Any] = {
-                "name": _NAME,
-                "namespace": _NAMESPACE,
-                "lifetime": "detached",
-            }
-            on_the_head = ray.remote(num_cpus=0, resources={"node:__internal_head__": 0.001})
-            self._hub = on_the_head(Hub).options(get_if_exists=True, **options).remote()
+            hub: Any = ray.remote(num_cpus=0, resources={"node:__internal_head__": 0.001})(Hub)
+            self._hub = hub.options(
+                name=_NAME, namespace=_NAMESPACE, lifetime="detached", get_if_exists=True
+            ).remote()
         call = self._hub.report.remote(self._run, self._reading, demand)
         self._others, problem = ray.get(call, timeout=_REPORT_SECONDS * 8)
         return problem

@@ -7,7 +7,7 @@ import re
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -91,13 +91,13 @@ class Client:
             logging.getLogger(f"ray.dashboard.modules.{name}").setLevel(logging.ERROR)
         logging.getLogger("ray._private.runtime_env.packaging").setLevel(logging.ERROR)
         # Ray lets these variables override the address that it is given.
-        with self._explained(), environment({"RAY_ADDRESS": None, "RAY_API_SERVER_ADDRESS": None}):
-            self._sdk = _Sdk(self.url)
+        with environment({"RAY_ADDRESS": None, "RAY_API_SERVER_ADDRESS": None}):
+            self._sdk = self._ask(_Sdk, self.url)
 
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _ask(self, request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Make a request of the cluster, and explain a failure."""
         try:
-            yield
+            return request(*arguments, **options)
         except AuthenticationError:
             raise InputError(
                 f"the cluster at {self.url} needs its token, and got none or a wrong one. "
@@ -124,27 +124,19 @@ class Client:
         with tempfile.TemporaryDirectory(prefix="volsim-") as upload:
             _stage(job, options, Path(upload))
             client = cls(options.address)
-            with client._explained():
-                client._sdk.submit_job(
-                    entrypoint="exec python -m volsim.engine.submitted",
-                    submission_id=name,
-                    metadata={"volsim": __version__, "out": str(folder)},
-                    # On cancel, the time that a run has to store its work before it is killed.
-                    runtime_env={
-                        "working_dir": upload,
-                        "env_vars": {"RAY_JOB_STOP_WAIT_TIME_S": "60"},
-                    },
-                )
+            client._ask(
+                client._sdk.submit_job,
+                entrypoint="exec python -m volsim.engine.submitted",
+                submission_id=name,
+                metadata={"volsim": __version__, "out": str(folder)},
+                # On cancel, the time that a run has to store its work before it is killed.
+                runtime_env={"working_dir": upload, "env_vars": {"RAY_JOB_STOP_WAIT_TIME_S": "60"}},
+            )
         return client, name
 
     def _jobs(self) -> dict[str, Any]:
-        with self._explained():
-            jobs = sorted(self._sdk.list_jobs(), key=lambda job: job.start_time or 0)
-        return {
-            job.submission_id: job
-            for job in jobs
-            if job.submission_id and "volsim" in job.entrypoint
-        }
+        jobs = sorted(self._ask(self._sdk.list_jobs), key=lambda job: job.start_time or 0)
+        return {x.submission_id: x for x in jobs if x.submission_id and "volsim" in x.entrypoint}
 
     def require(self, name: str) -> None:
         if name not in (jobs := self._jobs()):
@@ -153,8 +145,7 @@ class Client:
 
     def log(self, name: str) -> str:
         """The complete lines of a job's log so far, without Ray's own."""
-        with self._explained():
-            text = self._sdk.get_job_logs(name)
+        text = self._ask(self._sdk.get_job_logs, name)
         return _RAYS_OWN.sub("", text[: text.rfind("\n") + 1])
 
     def _status(self, job: Any) -> Status:
@@ -170,25 +161,23 @@ class Client:
         return Status(job.submission_id, state, has_ended, job.driver_exit_code, out, detail)
 
     def status(self, name: str) -> Status:
-        with self._explained():
-            job = self._sdk.get_job_info(name)
-        return self._status(job)
+        return self._status(self._ask(self._sdk.get_job_info, name))
 
     def statuses(self) -> list[Status]:
         return [self._status(job) for job in self._jobs().values()]
 
     def _ended(self, name: str) -> bool:
-        with self._explained():
-            return bool(self._sdk.get_job_status(name).is_terminal())
+        return bool(self._ask(self._sdk.get_job_status, name).is_terminal())
+
+    def _await(self, name: str, is_over: Callable[[], object]) -> Status:
+        deadline = time.monotonic() + _START_SECONDS
+        while time.monotonic() < deadline and not is_over():
+            time.sleep(_POLL_SECONDS)
+        return self.status(name)
 
     def await_start(self, name: str) -> Status:
         """Wait until the job passes or fails the checks that only the cluster can make."""
-        deadline = time.monotonic() + _START_SECONDS
-        while time.monotonic() < deadline and not (
-            self._ended(name) or _BEGUN.search(self.log(name))
-        ):
-            time.sleep(_POLL_SECONDS)
-        return self.status(name)
+        return self._await(name, lambda: self._ended(name) or _BEGUN.search(self.log(name)))
 
     def follow(self, name: str) -> Iterator[str]:
         """The log, piece by piece, until the job ends."""
@@ -202,15 +191,9 @@ class Client:
             else:
                 yield log[shown:]
                 shown, heard = max(shown, len(log)), time.monotonic()
-            if not ended:
-                time.sleep(
-                    _POLL_SECONDS + min(shown / 20_000, 10)
-                )  # each poll fetches the whole log
+            if not ended:  # each poll fetches the whole log
+                time.sleep(_POLL_SECONDS + min(shown / 20_000, 10))
 
     def cancel(self, name: str) -> Status:
-        with self._explained():
-            self._sdk.stop_job(name)
-        deadline = time.monotonic() + _START_SECONDS
-        while not self._ended(name) and time.monotonic() < deadline:
-            time.sleep(_POLL_SECONDS)
-        return self.status(name)
+        self._ask(self._sdk.stop_job, name)
+        return self._await(name, lambda: self._ended(name))

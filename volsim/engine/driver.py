@@ -1,7 +1,6 @@
 """Run a job from its checked form to its summary."""
 
 import contextlib
-import logging
 import os
 import signal
 import threading
@@ -24,7 +23,6 @@ from volsim.engine.shards import Backlog, missing_tasks
 from volsim.errors import RunError, counted, printable
 from volsim.results.notes import what_was_read
 from volsim.spec.base import Job
-from volsim.store.backends.folder import Folder
 from volsim.store.snapshot import Snapshot
 from volsim.store.writer import Store
 
@@ -65,21 +63,13 @@ class StopRequest:
             raise Stopped(self.signal.name)
 
 
-def _voice(options: Options, reporter: Reporter) -> Callable[[str], None]:
-    """Outages, repairs and superseded results are announced even without progress."""
-    return reporter.say if options.progress else logging.getLogger("volsim").warning
-
-
 class _Run:
     def __init__(self, job: Job, options: Options, store: Store, reporter: Reporter) -> None:
         self.job, self.options, self.store, self.reporter = job, options, store, reporter
         cells, ledger = store.cells(), store.ledger
         self.rounds = Rounds(job, cells, ledger, store.found) if job.precision else None
-        self.backlog = (
-            self.rounds.backlog
-            if self.rounds
-            else Backlog(missing_tasks(cells, job.header.replicates, ledger))
-        )
+        tasks = [] if self.rounds else missing_tasks(cells, job.header.replicates, ledger)
+        self.backlog = self.rounds.backlog if self.rounds else Backlog(tasks)
         self.stop, self.started = StopRequest(), time.monotonic()
         self.listeners: list[Callable[[Reading], None]] = []
         self._tally, self._compute_seconds = Tally(), 0.0
@@ -134,10 +124,8 @@ class _Run:
             "shards_running": scheduler.running,
             "actors": scheduler.workers,
         }
-        progress, durations = scheduler.fraction_done, list(tally.durations)
-        self._reading = Reading(
-            self.job.name, active, progress, values, durations, tally.busy_seconds
-        )
+        durations = list(tally.durations), tally.busy_seconds
+        self._reading = Reading(self.job.name, active, scheduler.fraction_done, values, *durations)
         self._post()
 
     def _post(self) -> None:
@@ -181,10 +169,8 @@ class _Run:
                 self._compute_seconds = time.monotonic() - start
                 self._publish(scheduler, active=False)
         if given_up := self._tally.given_up:
-            others = (
-                f", and on {len(given_up) - 1} more shards (see run.json)" if given_up[1:] else ""
-            )
-            raise RunError(f"gave up on {given_up[0]}{others}")
+            others = f", and on {len(given_up) - 1} more shards (see run.json)"
+            raise RunError(f"gave up on {given_up[0]}{others if given_up[1:] else ''}")
 
     def to_the_end(self) -> None:
         address, stored, begun = self.options.cluster, self.store.stored_replicates, False
@@ -195,7 +181,7 @@ class _Run:
                 self.store.begin(self.backlog.rows)
                 begun, already = True, f", {stored:,} already stored" if stored else ""
                 for remark in self.store.remarks:
-                    _voice(self.options, self.reporter)(printable(remark))
+                    self.reporter.announce(printable(remark))
                 if unused := self.store.unused_cells:
                     self.reporter.say(
                         f"The folder keeps {counted(unused, 'cell')} that this job leaves out, for "
@@ -233,20 +219,12 @@ def _execute(run: _Run) -> None:
             ) from error
 
 
-def _opened(
-    folder: Folder, job: Job, options: Options, reporter: Reporter
-) -> contextlib.AbstractContextManager[Store]:
-    folder.retrier.say = _voice(options, reporter)
-    return Store.open(folder, job, options.overwrite, options.refresh)
-
-
 def run_job(job: Job, options: Options) -> Snapshot:
     folder, board, finished = options.folder(job.name), Board(), False
+    reporter = Reporter(options.progress, job.unit)
+    folder.retrier.say = reporter.announce
     try:
-        with (
-            Reporter(options.progress, job.unit) as reporter,
-            _opened(folder, job, options, reporter) as store,
-        ):
+        with reporter, Store.open(folder, job, options.overwrite, options.refresh) as store:
             run = _Run(job, options, store, reporter)
             for line in what_was_read(store.data_read):
                 reporter.say(line)
@@ -260,15 +238,13 @@ def run_job(job: Job, options: Options) -> Snapshot:
                 if problem := board.serve(host, options.metrics_port):
                     reporter.say(f"Warning: {problem}. The run goes on.")
             _execute(run)
-            reporter.say(
-                f"Done in {duration(time.monotonic() - run.started)}. Results are in {folder}."
-            )
+            taken = duration(time.monotonic() - run.started)
+            reporter.say(f"Done in {taken}. Results are in {folder}.")
             finished = True
             return Snapshot(folder)
     finally:
         if finished and board.is_scraped:
-            Reporter(options.progress).say(
-                "Waiting for the final metrics to be scraped. Ctrl-C skips this."
-            )
+            waiting = "Waiting for the final metrics to be scraped. Ctrl-C skips this."
+            Reporter(options.progress).say(waiting)
             board.await_scrape()
         board.close()

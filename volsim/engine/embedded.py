@@ -156,14 +156,13 @@ def _shut_down(home: Path) -> None:
 def _started(cores: int) -> Iterator[None]:
     home = private_home()
     access = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": _TOKEN, "RAY_GRAFANA_HOST": "DISABLED"}
-    switches = QUIET | access
     for_children = {
         USERS_HOME: os.path.expanduser("~"),
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
         "VOLSIM_CACHE_DIR": str(cache_root()),
     }
-    with environment(switches), staying_on_loopback():
+    with environment(QUIET | access), staying_on_loopback():
         import ray
 
         try:

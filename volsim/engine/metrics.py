@@ -50,6 +50,10 @@ class Reading(NamedTuple):
     busy_seconds: float
 
 
+def _families(kind: Any, helps: dict[str, str]) -> dict[str, Any]:
+    return {name: kind(f"volsim_{name}", text, labels=["study"]) for name, text in helps.items()}
+
+
 class Board(Collector):
     """The latest reading of each run, served to Prometheus. Runs of one name add up."""
 
@@ -67,15 +71,9 @@ class Board(Collector):
                 del self._studies[next(iter(self._studies))]
 
     def collect(self) -> Iterator[Any]:
-        counters = {
-            n: CounterMetricFamily(f"volsim_{n}", text, labels=["study"])
-            for n, text in _COUNTERS.items()
-        }
         others = {"runs_active": "Runs in progress", "progress_ratio": "Share of the work done"}
-        gauges = {
-            n: GaugeMetricFamily(f"volsim_{n}", text, labels=["study"])
-            for n, text in (_GAUGES | others).items()
-        }
+        counters = _families(CounterMetricFamily, _COUNTERS)
+        gauges = _families(GaugeMetricFamily, _GAUGES | others)
         metric = "volsim_shard_duration_seconds"
         durations = HistogramMetricFamily(metric, "Time to compute a shard", labels=["study"])
         with self._lock:
@@ -83,9 +81,7 @@ class Board(Collector):
             self._scraped.set()
         for study, runs in studies.items():
             readings = [reading for _, reading in runs.values()]
-            active = [
-                reading for heard, reading in runs.values() if reading.active and heard > recent
-            ]
+            active = [r for heard, r in runs.values() if r.active and heard > recent]
             for name in _COUNTERS:
                 counters[name].add_metric([study], sum(r.values.get(name, 0) for r in readings))
             for name in _GAUGES:

@@ -119,10 +119,9 @@ class InProcessPool(Pool):
 
     def start(self, worker: int) -> None:
         inbox = self._inboxes[worker] = queue.SimpleQueue()
-        self._threads[worker] = threading.Thread(
-            target=self._serve, args=(worker, inbox), daemon=True
-        )
-        self._threads[worker].start()
+        thread = threading.Thread(target=self._serve, args=(worker, inbox), daemon=True)
+        self._threads[worker] = thread
+        thread.start()
 
     def _serve(self, number: int, inbox: "queue.SimpleQueue[Shard | None]") -> None:
         worker = Worker(*self._brief)

@@ -1,6 +1,7 @@
 """Progress on standard error: a bar on a terminal, and plain lines anywhere else."""
 
 import contextlib
+import logging
 import sys
 import time
 from collections import deque
@@ -56,6 +57,11 @@ class Reporter:
             with contextlib.suppress(OSError):  # a log that has gone must not end the run
                 print(line, file=sys.stderr, flush=True)
 
+    def announce(self, line: str) -> None:
+        """Outages, repairs and superseded results are announced even without progress."""
+        say = self.say if self._enabled else logging.getLogger("volsim").warning
+        say(line)
+
     def stage(self, text: str) -> None:
         """Announce a stage that has no measure of progress. A log gets one line for it."""
         self._bar.update(self._task, description=text)
@@ -66,17 +72,16 @@ class Reporter:
     def update(self, scheduler: Scheduler) -> None:
         tally, now = scheduler.tally, time.monotonic()
         if not tally.most_workers:
-            waited = now - self._last_line >= _LOG_SECONDS
-            return self.stage("waiting for workers") if waited else None
+            if now - self._last_line >= _LOG_SECONDS:
+                self.stage("waiting for workers")
+            return
         if not tally.replicates:
             step = scheduler.dispatcher.seconds_left / max(scheduler.running, 1)
             is_long = self._unit != "replicate" and step > 3
             then = f", then about {duration(step)} of work" if is_long else ""
-            return (
-                None
-                if self._stage.startswith("loading")
-                else self.stage(f"loading kernels (the first use of a method compiles it){then}")
-            )
+            if not self._stage.startswith("loading"):
+                self.stage(f"loading kernels (the first use of a method compiles it){then}")
+            return
         self._fraction = max(self._fraction, scheduler.fraction_done)
         total = f"{(known := scheduler.dispatcher.backlog.replicates):,}"
         if scheduler.rounds:

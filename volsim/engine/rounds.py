@@ -63,12 +63,9 @@ class Rounds:
                 continue
             (place, truth), stored = watched, self._read(cell.id)
             values = np.full(int(stored.replicates.max(initial=-1)) + 1, np.nan)
-            values[stored.replicates] = ingredients(
-                self._precision.measure,
-                stored.values(place)[:, 0],
-                truth,
-                self._header.significance,
-            )
+            measure, level = self._precision.measure, self._header.significance
+            found = ingredients(measure, stored.values(place)[:, 0], truth, level)
+            values[stored.replicates] = found
             self._open[cell.id] = own = _Open(cell, truth, gaps, len(values), cap, values)
             self._begin_round(own, min(FIRST_ROUND, cap))
             self._decide(own)

@@ -1,8 +1,7 @@
 """Keep as many workers as are useful and allowed, feed them shards, and store what they return.
 
-Share out the summarising among the workers that can reach the store.
-
-It is only a saving. Whatever they fail to do in good time, the driver does afterwards.
+Then share out the summarising among the workers that can reach the store. That is only a saving:
+whatever they fail to do in good time, the driver does afterwards.
 """
 
 import itertools
@@ -21,11 +20,9 @@ from volsim.store.writer import Store, SummaryTask
 _DEPTH = 2  # shards in flight on a worker: the second hides the round trip to the driver
 _TICK = 0.1
 _WORTH_A_WORKER = 0.25  # seconds of work
-# A shard is late after three times its expected length, plus these seconds.
+# A shard is late after three times its expected length, plus these seconds. A summary task
+# always gets the longer time, since a kernel may have to compile.
 _GRACE, _COMPILING_GRACE = 3.0, 45.0
-_SUMMARY_GRACE = (
-    45.0  # seconds beyond three times the expected, in which a kernel may have to compile
-)
 
 
 @dataclass
@@ -106,9 +103,8 @@ class Scheduler:
                 if event := self._pool.next_event(_TICK):
                     self._handle(event)
             if afterwards and not self.tally.given_up:
-                kept = [
-                    n for n, x in self._live.items() if x.has_store and not (x.shards or x.leaving)
-                ]
+                idle = ((n, x) for n, x in self._live.items() if not (x.shards or x.leaving))
+                kept = [worker for worker, live in idle if live.has_store]
                 for worker in {*self._starting, *self._live}.difference(kept):
                     self._dismiss(worker)
                 afterwards(kept)
@@ -250,7 +246,7 @@ def run_summary_tasks(
     next_tick = pool.now()
     while True:
         while idle and (task := again.popleft() if again else next(waiting, None)):
-            busy[worker := idle.pop()] = task, pool.now() + 3 * task.seconds + _SUMMARY_GRACE
+            busy[worker := idle.pop()] = task, pool.now() + 3 * task.seconds + _COMPILING_GRACE
             pool.send(worker, task)
         if not busy:
             return

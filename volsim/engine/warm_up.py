@@ -1,5 +1,6 @@
 """Small runs that make the kernels compile. `precompile` starts this module as a program."""
 
+import contextlib
 import functools
 import gc
 import logging
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from volsim.core.distributions.kernels import normals
+from volsim.errors import InputError
 from volsim.inference.asymptotic import wald_table
 from volsim.inference.order import mean_and_sd
 from volsim.inference.serial import of_residuals
@@ -50,17 +52,14 @@ def _of_a_job(source: str) -> Iterator[Work]:
 
 def _fit(method: str, settings: dict[str, object], are_several: bool = False) -> None:
     """Fit the method with all its tables, to the first kind of data that it accepts."""
-    from volsim.errors import InputError
     from volsim.results.unsaved import Unsaved
     from volsim.spec.shorthand import fit_call
 
     z = normals(Streams(digest("warm-up"), range(3)), _DATES)
     for data in [z.T] if are_several else (z[0], np.square(z[0]), z.T):
-        try:
+        with contextlib.suppress(InputError):
             Unsaved(fit_call(data, method, 1, dict(settings))).saved()
-        except InputError:
-            continue
-        return
+            return
 
 
 def _simulate(model: str) -> None:
