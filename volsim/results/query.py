@@ -84,9 +84,8 @@ class _OnDisk(Scanner):
                 start = int(fields["pos"])
                 read.setdefault(name, set()).add((start, start + int(fields["bytes"])))
         size = sum(stop - start for spans in read.values() for start, stop in spans)
-        with ThreadPoolExecutor(
-            min(os.cpu_count() or 1, 8, 1 + size // _BYTES_A_THREAD)
-        ) as threads:
+        count = min(os.cpu_count() or 1, 8, 1 + size // _BYTES_A_THREAD)
+        with ThreadPoolExecutor(count) as threads:
             list(threads.map(self._check_file, read, read.values()))
 
     def explain(self) -> None:
@@ -193,12 +192,8 @@ class QueryResult:
         return found
 
 
-def _rows(scanner: Scanner, snapshot: Snapshot, name: str, schema: Any, files: list[str]) -> Any:
+def _rows(scanner: Scanner, schema: Any, files: list[str], repeats: dict[str, Any]) -> Any:
     """The files as one relation. A column that format version 1 did not have is null there."""
-    if name != "estimates":
-        repeats = snapshot.bundles.repeats_in(name)
-    else:
-        repeats = {} if snapshot.complete else snapshot.ledger.repeats
     plain, relations = [x for x in files if x not in repeats], []
     groups = [[x for x in plain if ("/part-" in x) == new] for new in (False, True)]
     for own in filter(None, groups + [[x] for x in files if x in repeats]):
@@ -214,22 +209,21 @@ def _rows(scanner: Scanner, snapshot: Snapshot, name: str, schema: Any, files: l
     return functools.reduce(lambda one, other: one.union(other), relations)
 
 
-def _view(
-    scanner: Scanner,
-    snapshot: Snapshot,
-    name: str,
-    schema: Any,
-    files: list[str],
-    in_order: bool = False,
-) -> None:
-    """Create the SQL view `name` of these files, with each cell's labels in place of its id."""
+def _view(scanner: Scanner, snapshot: Snapshot, name: str, in_order: bool = False) -> None:
+    """Create the SQL view of the table `name`, with each cell's labels in place of its id."""
+    if name == "estimates":
+        schema, files = parts.SCHEMA, snapshot.parts
+        repeats = {} if snapshot.complete else snapshot.ledger.repeats
+    else:
+        schema, files = SCHEMAS[name], snapshot.bundles.files_of(name)
+        repeats = snapshot.bundles.repeats_in(name)
     connection, cells = scanner.connection, labels(snapshot.catalog, snapshot.kind, schema.names)
     cells = cells.append_column("cell", snapshot.catalog["cell"])
     cells = cells.append_column(_PLACE, pa.array(range(len(cells))))
     named = cells.append_column(_NAMES, snapshot.catalog["parameters"])
     connection.register(f"_{name}_cells", named)
     if files:
-        _rows(scanner, snapshot, name, schema, files).create_view(f"_{name}_rows")
+        _rows(scanner, schema, files, repeats).create_view(f"_{name}_rows")
     else:
         connection.register(f"_{name}_rows", schema.empty_table())
     own = _RANKS if snapshot.kind == "calibration" else "r.* EXCLUDE (cell)"
@@ -244,6 +238,8 @@ def _view(
     if in_order:
         rows += f' ORDER BY "{_PLACE}", r.replicate, list_position("{_NAMES}", r.parameter)'
     connection.execute(f"CREATE VIEW {name} AS SELECT {labelled}, {own} FROM {rows}")
+    if files and "date" in schema.names:
+        _use_time_zone(connection, snapshot, files[0])
 
 
 def _use_time_zone(connection: Any, snapshot: Snapshot, name: str) -> None:
@@ -255,22 +251,11 @@ def _use_time_zone(connection: Any, snapshot: Snapshot, name: str) -> None:
             connection.execute("SET TimeZone = ?", [zone])
 
 
-def _register(scanner: Scanner, snapshot: Snapshot, sql: str, in_order: bool) -> None:
-    if "summary" in sql.lower():  # summarising an unfinished run reads all its rows
-        scanner.connection.register("summary", snapshot.summary)
-    _view(scanner, snapshot, "estimates", parts.SCHEMA, snapshot.parts, in_order)
-    for name, schema in SCHEMAS.items():
-        if snapshot.kind == "fit" and name in sql.lower():
-            _view(scanner, snapshot, name, schema, files := snapshot.bundles.files_of(name))
-            if files and "date" in schema.names:
-                _use_time_zone(scanner.connection, snapshot, files[0])
-
-
 @contextlib.contextmanager
 def execute(snapshot: Snapshot, sql: str, in_order: bool = False) -> Iterator[QueryResult]:
     """The query's result, which waits to be fetched."""
-    others = "".join(f"{name}, " for name in SCHEMAS if snapshot.kind == "fit")
-    tables = f"The tables are {others}estimates and summary"
+    of_a_fit = list(SCHEMAS) if snapshot.kind == "fit" else []
+    tables = f"The tables are {', '.join([*of_a_fit, 'estimates'])} and summary"
     with tempfile.TemporaryDirectory(prefix="volsim-query-") as spill:
         options: dict[str, Any] = {"autoinstall_known_extensions": False, "temp_directory": spill}
         with duckdb.connect(config=options) as connection:
@@ -282,7 +267,11 @@ def execute(snapshot: Snapshot, sql: str, in_order: bool = False) -> Iterator[Qu
                     connection.execute("SET enable_progress_bar = false")
                 if not connection.extract_statements(sql):
                     raise InputError(f"the query is empty. {tables}")
-                _register(scanner, snapshot, sql, in_order)
+                if "summary" in sql.lower():  # summarising an unfinished run reads all its rows
+                    connection.register("summary", snapshot.summary)
+                _view(scanner, snapshot, "estimates", in_order)
+                for name in (name for name in of_a_fit if name in sql.lower()):
+                    _view(scanner, snapshot, name)
                 yield QueryResult(connection.execute(sql), scanner)
             except duckdb.CatalogException as error:
                 raise InputError(f"{str(error).splitlines()[0]} {tables}") from None

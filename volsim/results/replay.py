@@ -35,6 +35,9 @@ from volsim.store.backends.local import LocalFolder
 from volsim.store.snapshot import Snapshot
 from volsim.study.cell import SimulatedCell, dataset_of, fault_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def _functions_in(value: Any) -> Iterator[str]:
     if isinstance(value, dict | list):
@@ -72,9 +75,8 @@ class _Locator:
             home = place.rpartition("/")[0] if place.lower().endswith(".py") else place
             for name in (x for x in self._copies if f"{x}/".startswith(f"{home}/")):
                 if ".." not in PurePosixPath(name).parts and self._folder.exists(name):
-                    (path := self._scratch / as_path(name)).parent.mkdir(
-                        parents=True, exist_ok=True
-                    )
+                    path = self._scratch / as_path(name)
+                    path.parent.mkdir(parents=True, exist_ok=True)
                     with self._folder.open(name) as file, path.open("wb") as copy:
                         shutil.copyfileobj(file, copy)
         return [self._root / as_path(place)]
@@ -139,10 +141,6 @@ def job_for(snapshot: Snapshot, label: str, swept: Mapping[str, Any], trust: boo
         f"this replicate needs {printable(str(locate.refused))}, a Python file that lies inside "
         f"the results folder. Read it, and if you trust it add {argument('trust', True)}"
     )
-
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True)
