@@ -10,7 +10,11 @@ from volsim.inference.measures import (
     of_ingredients,
     performance,
 )
-from volsim.study.precision import FIRST_ROUND, StoppingRule
+from volsim.study.precision import FIRST_ROUND, Precision
+
+
+def rule(measure, mcse):
+    return Precision(parameter="any", measure=measure, mcse=float(mcse))
 
 
 def used(target, values):
@@ -33,7 +37,7 @@ def used(target, values):
 def test_it_uses_little_more_than_it_needs_and_its_intervals_cover(
     measure, draw, value, variance, need
 ):
-    target, rng = StoppingRule(measure, np.sqrt(variance / need)), np.random.default_rng(0)
+    target, rng = rule(measure, np.sqrt(variance / need)), np.random.default_rng(0)
     sizes, covered = [], []
     for _ in range(600):
         values = 1.0 * draw(rng, 3 * need)
@@ -48,22 +52,22 @@ def test_it_uses_little_more_than_it_needs_and_its_intervals_cover(
 
 @pytest.mark.parametrize("rate", [0.0, 1.0])
 def test_a_rate_of_zero_or_one_runs_as_long_as_any_rate_would(rate):
-    assert 2500 <= used(StoppingRule("rejection", 0.01), np.full(10**5, rate)) < 2800
+    assert 2500 <= used(rule("rejection", 0.01), np.full(10**5, rate)) < 2800
 
 
 def test_nothing_else_stops_on_too_little():
     values = np.random.default_rng(0).normal(size=5000)
-    assert used(StoppingRule("mean", 9), np.zeros(5000)) == 5000
-    assert used(StoppingRule("mean", 9), np.where(np.arange(5000) % 10, np.nan, values)) >= 1000
-    assert used(StoppingRule("q01", 9), values) >= 1000
-    assert not StoppingRule("mean", 9).is_met(0, 1, 99)
+    assert used(rule("mean", 9), np.zeros(5000)) == 5000
+    assert used(rule("mean", 9), np.where(np.arange(5000) % 10, np.nan, values)) >= 1000
+    assert used(rule("q01", 9), values) >= 1000
+    assert not rule("mean", 9).is_met(0, 1, 99)
 
 
 @given(
     st.lists(st.floats(), min_size=1, max_size=5), st.integers(1, 900), st.sampled_from(MEASURES)
 )
 def test_any_values_end_within_the_cap(pattern, cap, measure):
-    assert used(StoppingRule(measure, 0.01), np.resize(pattern, cap)) <= cap
+    assert used(rule(measure, 0.01), np.resize(pattern, cap)) <= cap
 
 
 @pytest.mark.parametrize("measure", MEASURES)

@@ -77,9 +77,9 @@ class Rounds:
         own.size, own.awaited = size, sum(map(len, runs))
 
     def _decide(self, own: _Open) -> None:
-        target, cap = self._precision.target, self._header.replicates
+        cap = self._header.replicates
         while not own.awaited:
-            size, own.need = target.decide(own.values[: own.size], own.truth, cap)
+            size, own.need = self._precision.decide(own.values[: own.size], own.truth, cap)
             if size == own.size >= own.least:
                 del self._open[own.cell.id]
                 self._finished += 1

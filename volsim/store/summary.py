@@ -22,7 +22,7 @@ from volsim.numerics import Floats
 from volsim.store.backends.folder import Folder
 from volsim.store.ledger import OFFSET, PART, Ledger, PartReader, Place, StoredCell
 from volsim.study.calibration import RANK_COLUMNS, uniformity
-from volsim.study.precision import StoppingRule
+from volsim.study.precision import Precision
 
 FILE = "summary.parquet"
 
@@ -125,8 +125,8 @@ def column_of(name: str, values: Floats) -> Any:
 
 def _target_met(precision: Mapping[str, Any], own: dict[str, Any], owner: Any) -> Any:
     """The column `target_met`: one value for all of a cell's rows, null if it lacks the measure."""
-    target, by_cell = StoppingRule(precision["measure"], precision["mcse"]), {}
-    for row in np.flatnonzero(pc.equal(own["parameter"], precision["parameter"])).tolist():
+    target, by_cell = Precision.model_construct(**precision), {}
+    for row in np.flatnonzero(pc.equal(own["parameter"], target.parameter)).tolist():
         value, error = (own[target.measure + end][row].as_py() for end in ("", "_mcse"))
         count = int(own["completed"][row] - own["failed"][row])
         if value is not None or not count:

@@ -3,9 +3,8 @@
 Each replicate draws parameters from the method's priors and a dataset from those. If the method
 samples the posterior, the rank of each true value among its draws is uniform.
 
-Neyman's (1937) smooth test that the ranks of a simulation-based calibration are uniform.
-
-For n ranks u in (0, 1) and the Legendre polynomials Pⱼ, the statistic is
+That is checked by Neyman's (1937) smooth test. For n ranks u in (0, 1) and the Legendre polynomials
+Pⱼ, its statistic is
 
     n Σⱼ (2j + 1) (mean of Pⱼ(2u − 1))²,    j = 1, …, 4.
 

@@ -1,9 +1,8 @@
 """The cells whose datasets are simulated, and the computing of their replicates.
 
-Built-in methods on a user's process whose datasets have a shape of their own.
-
-A vector is one series. A matrix or a table of numbers is several, with a row for each date. A trial
-before the run finds which it is, and every replicate must then have that shape.
+A user's process may give a built-in method datasets with a shape of their own. A vector is one
+series. A matrix or a table of numbers is several, with a row for each date. A trial before the run
+finds which it is, and every replicate must then have that shape.
 """
 
 import functools
@@ -237,8 +236,8 @@ def bytes_per_row(cells: Iterable[Cell], usual: float) -> float:
             if isinstance(cell, SimulatedCell) and cell.timed_as not in sizes:
                 is_stored = ~np.isnan(simulated_rows(cell, range(cell.step)).values)
                 sizes[cell.timed_as] = 8 * is_stored.any(axis=2).sum() / cell.rows
-            rows = rows + cell.rows
-            total = total + cell.rows * sizes.get(cell.timed_as, usual)
+            rows += cell.rows
+            total += cell.rows * sizes.get(cell.timed_as, usual)
     finally:
         end_processes()
     return total / rows

@@ -20,14 +20,8 @@ from volsim.numerics.streams import Streams, digest
 
 _USUAL_HORIZON = 10
 _CEILING = 1e60  # on the values of an explosive path, so that its statistics are still numbers
-_NOT_OF_THE_MODEL = {"burn_in", "draws", "thin", "chains", "priors", "sampler", "particles"} | {
-    "se",
-    "starts",
-    "tolerance",
-    "fixed",
-    "hold_back",
-    "presample",
-}
+_OF_A_SAMPLER = {"burn_in", "draws", "thin", "chains", "priors", "sampler", "particles"}
+_NOT_OF_THE_MODEL = _OF_A_SAMPLER | {"se", "starts", "tolerance", "fixed", "hold_back", "presample"}
 
 
 def _opened(written: Any, info: ValidationInfo) -> FittedSource:

@@ -1,17 +1,15 @@
 """The [precision] table: each cell of a study runs until one measure is known well enough.
 
-A sequential rule that stops a cell when a measure's Monte Carlo error reaches its target.
-
-The replicates needed are estimated as the present number times (error/target)². The decision is
-taken after each round, from all the replicates so far and nothing else. Rounds end on a fixed
-ladder of sizes about 10% apart, and skip sizes that are well short of the estimated need.
+A cell stops when that measure's Monte Carlo error reaches its target. The replicates needed are
+estimated as the present number times (error/target)². The decision is taken after each round, from
+all the replicates so far and nothing else. Rounds end on a fixed ladder of sizes about 10% apart,
+and skip sizes that are well short of the estimated need.
 """
 
 import bisect
 import functools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
@@ -43,10 +41,21 @@ class Decision(NamedTuple):
     need: int  # a guess at the final size
 
 
-@dataclass(frozen=True)
-class StoppingRule:
+class Precision(Settings):
+    name: ClassVar[str] = "[precision]"
+
+    parameter: str
     measure: str
-    mcse: float
+    mcse: Annotated[Real, Field(gt=0)]
+
+    @field_validator("measure")
+    @classmethod
+    def _known(cls, measure: str) -> str:
+        if measure not in MEASURES:
+            is_power = measure == "power"
+            hint = "Power is called rejection." if is_power else suggest(measure, MEASURES)
+            raise ValueError(f"cannot be {brief(measure)}. {hint}")
+        return measure
 
     @property
     def _fewest(self) -> float:
@@ -85,27 +94,6 @@ class StoppingRule:
         ladder, aim = _ladder(), size * min(_AIM * shortfall, _MOST_GROWTH)
         rung = max(bisect.bisect_right(ladder, aim) - 1, bisect.bisect_right(ladder, size))
         return Decision(min(ladder[rung], cap), int(min(size * shortfall, cap)))
-
-
-class Precision(Settings):
-    name: ClassVar[str] = "[precision]"
-
-    parameter: str
-    measure: str
-    mcse: Annotated[Real, Field(gt=0)]
-
-    @field_validator("measure")
-    @classmethod
-    def _known(cls, measure: str) -> str:
-        if measure not in MEASURES:
-            is_power = measure == "power"
-            hint = "Power is called rejection." if is_power else suggest(measure, MEASURES)
-            raise ValueError(f"cannot be {brief(measure)}. {hint}")
-        return measure
-
-    @property
-    def target(self) -> StoppingRule:
-        return StoppingRule(self.measure, self.mcse)
 
     def watched(self, cell: Cell) -> tuple[int, float] | None:
         """The target parameter's index and true value, or None if the cell lacks the measure."""

@@ -62,6 +62,8 @@ def _resembled(process: Process, names: Sequence[str]) -> dict[str, Estimator]:
 
 def _candidates(process: Process, names: Sequence[str]) -> list[Estimator]:
     """Names that all fit an integrated series itself are not read as those of its differences."""
+    if process.is_users or isinstance(process, FittedProcess):
+        return []
     found = _resembled(process, names)
     if getattr(process, "gaps", None) and found["ar.yule_walker"].truth(process).keys() >= {*names}:
         del found["arima.mle"]
@@ -70,23 +72,19 @@ def _candidates(process: Process, names: Sequence[str]) -> list[Estimator]:
 
 def closest(process: Process, names: Sequence[str]) -> Estimator | None:
     """The method whose parameters those are taken to be, if they are not just the process's."""
-    if process.is_users or isinstance(process, FittedProcess):
-        return None
 
     def resemblance(method: Estimator) -> tuple[int, bool, int]:
         shared = _reported(method, process).intersection(names)
         valued = len(shared & method.truth(process).keys()) if shared else 0
         return len(shared), _is_own(method, process), valued
 
-    best = max(_candidates(process, names), key=resemblance)
-    return best if resemblance(best)[0] else None
+    best = max(_candidates(process, names), key=resemblance, default=None)
+    return best if best and resemblance(best)[0] else None
 
 
 def true_values(process: Process, names: Sequence[str]) -> dict[str, float]:
     """The true values of these parameters, and of any others that the process knows."""
     known = process.truth()
-    if process.is_users or isinstance(process, FittedProcess):
-        return known
     for method in _candidates(process, names):
         known = _overlaid(known, method, process) if _is_own(method, process) else known
     return _overlaid(known, best, process) if (best := closest(process, names)) else known
@@ -316,11 +314,10 @@ def model_of(function: Function) -> type[Own]:
     wants_rng = base is OwnEstimator and arguments.pop("rng", None) is not None
     _check_travel(function)
     fields, about = _fields(marked, base, arguments), inspect.getdoc(marked.function) or ""
-    model = create_model("Own", __base__=base, __doc__=about, **fields)
+    model: Any = create_model("Own", __base__=base, __doc__=about, **fields)
     defaults = {name: x.default for name, x in arguments.items() if x.default is not x.empty}
-    own = {"name": function.name, "function": function, "defaults": defaults}
-    for name, value in (own | {"wants_rng": wants_rng}).items():
-        setattr(model, name, value)
+    model.name, model.function = function.name, function
+    model.defaults, model.wants_rng = defaults, wants_rng
     return model
 
 
