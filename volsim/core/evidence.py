@@ -39,7 +39,7 @@ from volsim.numerics.streams import States, Streams, offspring
 DrawsByName = Mapping[str, Floats]
 Units = Mapping[str, tuple[Any, Any]]
 """A shift and a scale by name: a parameter is shift + scale × the variable that has the prior."""
-FEWEST_TERMS = 50  # Kish's effective number of terms in a mean, below which it warns
+_FEWEST_TERMS = 50  # Kish's effective number of terms in a mean, below which it warns
 
 _DEGREES = 5  # of freedom, of the t distribution that approximates the posterior
 _BATCHES = 25  # into which a chain is cut, for standard errors by batch means
@@ -104,13 +104,10 @@ class Joint:
         count, fixed = len(values[self.free[0]]), fixed_values(self.priors)
         return {n: np.full(count, fixed[n]) if n in fixed else values[n] for n in self.priors}
 
-    def _range(self, name: str) -> tuple[float, float]:
-        return ends_of(self.support(name))
-
     def points(self, values: DrawsByName) -> Floats:
         found = []
         for name in self.free:
-            (low, high), x = self._range(name), values[name]
+            (low, high), x = ends_of(self.support(name)), values[name]
             odds = (x - low) / (high - x if high < np.inf else 1)
             found.append(log_of(odds) if low > -np.inf else x)
         return np.transpose(found)
@@ -119,7 +116,7 @@ class Joint:
         """The parameter values at unbounded points, and the log Jacobian of that map."""
         found, log_slope = {}, np.zeros(len(points))
         for name, z in zip(self.free, points.T, strict=True):
-            (low, high), found[name] = self._range(name), z
+            (low, high), found[name] = ends_of(self.support(name)), z
             if high < np.inf:
                 found[name] = low + (high - low) / (1 + exp_of(-z))
                 log_slope += log_of(high - low) - np.abs(z) - 2 * log_of(1 + exp_of(-np.abs(z)))
@@ -154,7 +151,7 @@ class Joint:
                 stated[name] = prior.on(None).draw(streams.child(name))
             else:
                 drawn = prior.on(self.support(name)).draw(streams.child(name))
-                low, high = self._range(name)
+                low, high = ends_of(self.support(name))
                 above_low = np.fmax(drawn, np.nextafter(low, 3) + 1e-280)
                 stated[name] = np.fmin(above_low, min(np.nextafter(high, 0), 1e280))
         units = self.likelihood.units(stated)
@@ -365,7 +362,7 @@ class WithEvidence(Mcmc, WithHoldBack):
             value, variance, terms = found[:, :-1]
             failures = {**outcome.failures, "no_prior_mass": np.isnan(found[0, -1, :count])}
             sound = np.array(methods) != "newton_raftery"
-            has_few = np.logical_not((terms[sound, :count] >= FEWEST_TERMS).all(axis=0))
+            has_few = np.logical_not((terms[sound, :count] >= _FEWEST_TERMS).all(axis=0))
             warnings = {"unstable": np.full(count, not sound.all()), "few_terms": has_few}
             extras = (*outcome.extras, *np.stack([value, np.sqrt(variance)], axis=1))
             every_warning = {**outcome.warnings, **warnings}

@@ -11,7 +11,7 @@ from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, Flags, blank_table
 from volsim.core.fit_result import FitResult, Paths
-from volsim.core.priors import RANGES, Prior, Priors, Support, check_priors, fixed_values
+from volsim.core.priors import FAMILIES, RANGES, Prior, Priors, Support, check_priors, fixed_values
 from volsim.core.settings import SettingError, Whole
 from volsim.inference import posterior
 from volsim.inference.diagnostics import effective_draws, geweke
@@ -158,6 +158,10 @@ class Mcmc(Estimator):
     def support(self, name: str) -> Support | None:
         return self.supports.get(name)
 
+    def families_on_supports(self, names: Iterable[str]) -> dict[str, Sequence[str]]:
+        """The `prior_families` of a sampler that takes every prior that suits a support."""
+        return {name: FAMILIES[self.support(name)] for name in names}
+
     def admits(self, values: Mapping[str, Floats]) -> Bools:
         """Which of these sets of values are in the region that the priors are truncated to."""
         ranges = ((x, RANGES[own]) for name, x in values.items() if (own := self.support(name)))
@@ -224,9 +228,7 @@ class Mcmc(Estimator):
         for name, draws in zip(sampled, group.draws, strict=True):
             row = table[:, names.index(name)]
             if name in self.unbounded:
-                finite = posterior.without_infinity(draws)
-                row[:, 2:4] = posterior.with_infinity(posterior.summarise_draws(finite)[0][:, 2:])
-                row[:, 0] = posterior.with_infinity(posterior.medians(finite))
+                row[:, [0, 2, 3]] = posterior.median_and_interval(draws)
             else:
                 row[:, :4], effective = posterior.summary_at_any_scale(draws)
             if name not in self.derived:
@@ -300,4 +302,4 @@ def _any_constant(chains: Floats) -> Bools:
     """Whether some chain of (chains, draws, lanes) never moved, for each lane."""
     suspect = chains[:, 0] == chains[:, -1]
     are_stuck = suspect & (chains == chains[:, :1]).all(axis=1) if suspect.any() else suspect
-    return (are_stuck).any(axis=0)
+    return are_stuck.any(axis=0)

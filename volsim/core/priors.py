@@ -45,7 +45,7 @@ RANGES: dict[Support, tuple[float, float, str]] = {
 
 
 @entry
-def _normals(states: States, mean: float, sd: float, limit: float, out: Floats) -> None:
+def _fill_normals(states: States, mean: float, sd: float, limit: float, out: Floats) -> None:
     """Normal variates truncated to (−limit, limit), by rejection."""
     value = empty(out.shape[1])
     for first in range(0, len(out), lane_count()):
@@ -67,15 +67,9 @@ def _fill_gammas(states: States, shape: float, out: Floats) -> None:
         scatter(value, first, out)
 
 
-def normals(mean: float, sd: float, limit: float, streams: Streams) -> Floats:
+def _gammas(shape: float, streams: Streams, name: str = "") -> Floats:
     out = np.empty((len(streams.replicates), 1))
-    _normals(streams.states(), mean, sd, limit, out)
-    return out[:, 0]
-
-
-def gammas(shape: float, streams: Streams) -> Floats:
-    out = np.empty((len(streams.replicates), 1))
-    _fill_gammas(streams.states(), shape, out)
+    _fill_gammas(streams.child(name).states(), shape, out)
     return out[:, 0]
 
 
@@ -114,10 +108,6 @@ class Family(ABC):
         """One value for each stream."""
 
 
-def _gammas(shape: float, streams: Streams, name: str = "") -> Floats:
-    return gammas(shape, streams.child(name))
-
-
 def _log_gamma_density(shape: float, scaled: Floats, x: Floats) -> Floats:
     """The log density of x, if `scaled`, a multiple of x or of 1/x, is Gamma(shape, 1)."""
     return shape * log_of(scaled) - scaled - log_of(x) - log_gamma_of(shape)
@@ -138,8 +128,10 @@ class NormalPrior(Family):
 
     def draw(self, streams: Streams) -> Floats:
         """Draw, truncating only to a support symmetric about 0. The caller rejects for others."""
-        mean, sd = self.arguments
-        return normals(mean, sd, float(self.high) if self.low == -self.high else inf, streams)
+        (mean, sd), out = self.arguments, np.empty((len(streams.replicates), 1))
+        limit = float(self.high) if self.low == -self.high else inf
+        _fill_normals(streams.states(), mean, sd, limit, out)
+        return out[:, 0]
 
 
 class Beta(Family):

@@ -4,9 +4,7 @@ R-hat, effective sample sizes and the Monte Carlo error are ArviZ's (Vehtari, Ge
 Carpenter and Bürkner 2021). The tests of single chains are those of Geweke (1992), Raftery and
 Lewis (1992) and Heidelberger and Welch (1983), with the conventions and defaults of R's coda.
 
-A chain's long-run variance, its effective sample size and Geweke's (1992) test, on lanes.
-
-The estimate is that of R's coda: an autoregression by Yule-Walker, with its order chosen by AIC.
+A chain's long-run variance is coda's too: from an autoregression by Yule-Walker, of AIC's order.
 For its coefficients aⱼ and innovation variance σ², the long-run variance is σ²/(1 − Σaⱼ)².
 """
 
@@ -16,33 +14,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from volsim.numerics import Floats, entry, lane_count, routine, special
-from volsim.numerics.arrays import Vector, as_lanes, empty
-from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
-from volsim.numerics.tails import normal_tails
+from volsim.numerics import Floats, entry, lane_count, special
+from volsim.numerics.arrays import as_lanes, empty
+from volsim.numerics.elementwise import normal_tails_of
+from volsim.numerics.lanes import fma, lanes, where
 
 _QUANTILE, _ACCURACY, _CONFIDENCE, _SETTLED = 0.025, 0.005, 0.95, 0.001  # Raftery and Lewis's
 _LEVEL, _RELATIVE_ERROR = 0.05, 0.1  # Heidelberger and Welch's
 _FEWEST = 20  # draws in a chain for any test of it
 
 
-class Spectrum(NamedTuple):
-    mean: Lanes
-    variance: Lanes
-    long_run_variance: Lanes  # 0 for a chain that does not move
-
-
-@routine
-def _spectrum(draws: Vector, first: int, stop: int) -> Spectrum:
-    n, most, power = stop - first, 0, 1.2589254117941673
+@entry
+def _spectrum(chains: Floats, out: Floats) -> None:
+    draws, n, most, power = as_lanes(chains), len(chains), 0, 1.2589254117941673
     while most < n - 2 and power <= n * (1 + 1e-9):  # 10 log₁₀ n
         most, power = most + 1, power * 1.2589254117941673
     x, r, ar, last = empty(n), empty(most + 1), empty(most + 1), empty(most + 1)
     shift = lanes(0.0)
     for t in range(n):
-        shift += draws[first + t] - draws[first]
+        shift += draws[t] - draws[0]
     for t in range(n):
-        x[t] = draws[first + t] - draws[first] - shift / n
+        x[t] = draws[t] - draws[0] - shift / n
     for lag in range(most + 1):
         r[lag] = 0.0
     for t in range(n):
@@ -63,29 +55,18 @@ def _spectrum(draws: Vector, first: int, stop: int) -> Spectrum:
         aic = n * special.log(noise) + 2 * order
         best = where(aic < least_aic, noise / (n - order - 1) / (gain * gain), best)
         least_aic = where(aic < least_aic, aic, least_aic)
-    return Spectrum(draws[first] + shift / n, r[0] / (n - 1), best)
-
-
-@entry
-def _whole(draws: Floats, out: Floats) -> None:
     result = as_lanes(out)
-    result[0], result[1], result[2] = _spectrum(as_lanes(draws), 0, len(draws))
+    result[0], result[1], result[2] = draws[0] + shift / n, r[0] / (n - 1), best
 
 
-@entry
-def _geweke(draws: Floats, early: int, late: int, out: Floats) -> None:
-    x, n, result = as_lanes(draws), len(draws), as_lanes(out)
-    start, end = _spectrum(x, 0, early), _spectrum(x, n - late, n)
-    error = sqrt(start.long_run_variance / early + end.long_run_variance / late)
-    result[0] = (start.mean - end.mean) / error
-    result[1] = normal_tails(result[0])
+def spectrum(draws: Floats) -> Floats:
+    """The mean, variance and long-run variance of each lane of (draws, lanes), as three rows.
 
-
-def spectrum(draws: Floats) -> Spectrum:
-    """The mean, variance and long-run variance of each lane of (draws, lanes)."""
+    The long-run variance is 0 for a chain that does not move.
+    """
     out = np.empty((3, lane_count()))
-    _whole(draws, out)
-    return Spectrum(*out)
+    _spectrum(draws, out)
+    return out
 
 
 def effective_draws(draws: Floats) -> Floats:
@@ -96,9 +77,11 @@ def effective_draws(draws: Floats) -> Floats:
 
 def geweke(draws: Floats) -> tuple[Floats, Floats]:
     """Geweke's z and its p-value for each lane: the first tenth's mean against the last half's."""
-    out, last = np.empty((2, lane_count())), len(draws) - 1
-    _geweke(draws, -(-last // 10) + 1, -(-last // 2) + 1, out)
-    return out[0], out[1]
+    early, late = (-(-(len(draws) - 1) // parts) + 1 for parts in (10, 2))
+    (start, _, of_start), (end, _, of_end) = spectrum(draws[:early]), spectrum(draws[-late:])
+    with np.errstate(all="ignore"):
+        z = (start - end) / np.sqrt(of_start / early + of_end / late)
+    return z, normal_tails_of(z)
 
 
 class Pooled(NamedTuple):
@@ -187,9 +170,9 @@ def cramer_von_mises_tail(statistic: Floats) -> Floats:
 
 def _heidelberger_welch(draws: Floats) -> dict[str, Floats]:
     """Drop tenths from the front of each chain, up to four, until the rest looks stationary."""
-    n, nothing = draws.shape[1], np.full(len(draws), np.nan)
+    n = draws.shape[1]
     _, _, long_run = _by_lanes(spectrum, draws[:, -(-n // 2) - 1 :])
-    start, p_value, halfwidth, mean = (nothing.copy() for _ in range(4))
+    start, p_value, halfwidth, mean = np.full((4, len(draws)), np.nan)
     for first in (-(-tenths * n // 10) for tenths in range(5)):
         if not (waiting := np.isnan(start)).any():
             break

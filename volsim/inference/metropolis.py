@@ -7,18 +7,16 @@ A proposal θ' from q is accepted with probability
 A sweep takes random-walk steps whose covariance is learnt from the chain, as in the adaptive
 Metropolis of Haario, Saksman and Tamminen (2001). Ours differs in two ways. Each sweep ends with an
 independence step from a multivariate t, and adaptation stops after burn-in, so the draws that are
-kept come from an ordinary Markov chain. `proposals` gives the adaptation.
+kept come from an ordinary Markov chain.
 
-Adaptive Metropolis proposals, which learn a posterior's shape in burn-in and then stay fixed.
-
-The mean m and covariance Σ follow the chain (Haario, Saksman and Tamminen 2001), and the scale s is
-tuned to an acceptance rate, by stochastic approximation (Andrieu and Thoms 2008). After sweep i, at
-the point θ, with γ = 4/(i + 20) and a = 1 if the last random-walk step was accepted, or else 0,
+In burn-in the mean m and covariance Σ follow the chain, and the scale s is tuned to an acceptance
+rate, by stochastic approximation (Andrieu and Thoms 2008). After sweep i, at the point θ, with
+γ = 4/(i + 20) and a = 1 if the last random-walk step was accepted, or else 0,
 
     Σ ← Σ + γ((θ − m)(θ − m)' − Σ),    m ← m + γ(θ − m),    s ← s(1 + √γ (a − 0.3)/2).
 
 The random walk proposes from N(θ, s²Σ). A γ above the running mean's 1/i forgets the starting point
-sooner. We add an independence proposal: a t with 4 degrees of freedom, centre m and scale matrix Σ.
+sooner. The independence proposal is a t with 4 degrees of freedom, centre m and scale matrix Σ.
 """
 
 import math

@@ -143,13 +143,6 @@ def _median(draws: Floats, out: Floats) -> None:
     as_lanes(out)[0] = low if len(draws) % 2 else 0.5 * low + 0.5 * high
 
 
-def medians(draws: Floats) -> Floats:
-    """The median of each lane of (draws, lanes)."""
-    out = np.empty((1, lane_count()))
-    _median(draws, out)
-    return out[0]
-
-
 def summarise_draws(draws: Floats) -> tuple[Floats, Floats]:
     """Each lane's (mean, sd, lower, upper) and its effective sample size, from (draws, lanes)."""
     out = np.empty((5, lane_count()))
@@ -163,6 +156,13 @@ def without_infinity(draws: Floats) -> Floats:
 
 def with_infinity(quantiles: Floats) -> Floats:
     return np.where(quantiles > HUGE * 1e-10, np.inf, quantiles)
+
+
+def median_and_interval(draws: Floats) -> Floats:
+    """Each lane's (median, lower, upper), from (draws, lanes) that may be infinite."""
+    finite, median = without_infinity(draws), np.empty((1, lane_count()))
+    _median(finite, median)
+    return with_infinity(np.column_stack([median[0], summarise_draws(finite)[0][:, 2:]]))
 
 
 def units_of(means: Floats) -> Floats:
