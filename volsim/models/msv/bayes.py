@@ -17,15 +17,7 @@ from volsim.core.joint.estimator import JointForecaster
 from volsim.core.joint.forecasting import joined_starts
 from volsim.core.joint.pairs import all_pairs, correlation_matrix
 from volsim.core.mcmc import SELF_TUNING_ADVICE, BurnIn, Chain, Draws, Mcmc, Outcome, Schedule
-from volsim.core.priors import (
-    FAMILIES,
-    Bounded,
-    Positive,
-    Prior,
-    Support,
-    fixed_values,
-    normal_priors,
-)
+from volsim.core.priors import Bounded, Positive, Prior, Support, fixed_values, normal_priors
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError
 from volsim.inference.paths import moments_of, new_trace
@@ -34,16 +26,13 @@ from volsim.models.msv.chain import MsvPriors
 from volsim.models.msv.process import FittedMsv, Msv
 from volsim.models.sv.bayes import SvBayes
 from volsim.models.sv.process import Start
-from volsim.numerics import Bools, Floats, lane_count
+from volsim.numerics import Bools, Floats
+from volsim.numerics.arrays import empty_lanes
 from volsim.numerics.dense import cholesky
 from volsim.numerics.streams import States
 
 _KINDS = ("mu", "phi", "sigma2", "correlation")
-_SUPPORTS: dict[str, Support] = {
-    "phi": "correlation",
-    "sigma2": "positive",
-    "correlation": "correlation",
-}
+_SUPPORTS: dict[str, Support] = {**SvBayes.supports, "correlation": "correlation"}
 _AS_SV = {"rho": 0.0, "nu": math.inf, "next_sd": 0.0, "const": 0.0}
 _MOST_SERIES = 20
 _MOST_CALIBRATED = 5  # beyond which too few draws from the priors are positive definite
@@ -79,10 +68,10 @@ class MsvPosterior:
     def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
         (k, n), count, names = (self._layout.series, self._layout.n), len(states), self._pairs.names
         trace = new_trace(n * schedule.in_a_fit, count, 0)
-        of_series = np.empty((k * len(chain.KEPT), schedule.draws, lane_count()))
-        of_pairs = np.empty((len(names), schedule.draws, lane_count()))
+        of_series = empty_lanes(k * len(chain.KEPT), schedule.draws)
+        of_pairs = empty_lanes(len(names), schedule.draws)
         sums = np.zeros((k, *trace.sums.shape))
-        out = chain.MsvOutputs(of_series, of_pairs, np.empty((1, lane_count())), sums)
+        out = chain.MsvOutputs(of_series, of_pairs, empty_lanes(1), sums)
         y = np.ascontiguousarray(self._y[rows].transpose(2, 0, 1))
         chain.sample(chain.MsvInputs(y, *self._given, states), schedule, out)
 
@@ -95,12 +84,10 @@ class MsvPosterior:
             draws[at, schedule.slots] = found[name]
         if not schedule.in_a_fit:
             return Outcome(out.acceptance[0], {})
-        moments = np.stack(
-            [moments_of(trace._replace(sums=x), schedule.draws) for x in out.sums], 3
-        )
-        margins = [
-            starts_of({name: x[:, :count].T for name, x in own.items()} | _AS_SV) for own in each
-        ]
+        traces = [trace._replace(sums=x) for x in out.sums]
+        moments = np.stack([moments_of(x, schedule.draws) for x in traces], axis=3)
+        by_chain = ({name: x[:, :count].T for name, x in own.items()} for own in each)
+        margins = [starts_of(own | _AS_SV) for own in by_chain]
         starts = joined_starts(margins, tuple(names), out.correlations[..., :count].T)
         return Outcome(out.acceptance[0], {}, Paths(starts, moments.reshape(count, -1, n * k)))
 
@@ -142,8 +129,7 @@ class MsvBayes(JointForecaster, Mcmc):
         return _numbered(_KINDS[:3], layout.series) + all_pairs(layout.series).names
 
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
-        names = self._with_priors(layout)
-        return {name: FAMILIES[self.support(name)] for name in (*_KINDS, *names)}
+        return self.families_on_supports([*_KINDS, *self._with_priors(layout)])
 
     def all_priors(self, layout: Layout) -> dict[str, Prior | None]:
         """Those of sv.bayes. Uniform priors on the correlations make R uniform, which is LKJ(1)."""

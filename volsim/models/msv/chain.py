@@ -5,7 +5,7 @@ Given the other series, εᵢₜ is normal with the precision Pᵢᵢ, where P =
 gives each series in turn the steps of that sampler, all on the exact likelihood, and then updates
 R. The error of a missing return is integrated out in its own series' turn, and drawn afterwards.
 
-Update the correlation matrix R given the errors ε, whose cross-products are E = Σ εε':
+Given the errors ε, whose cross-products are E = Σ εε', the correlation matrix has the density
 
     p(R | ε) ∝ p(R) |R|^(−n/2) exp(−½ tr R⁻¹E)
 
@@ -14,7 +14,6 @@ Update the correlation matrix R given the errors ε, whose cross-products are E 
 """
 
 from math import inf, isnan
-from math import sqrt as root
 from typing import NamedTuple
 
 import numpy as np
@@ -23,18 +22,10 @@ from volsim.core.mcmc import Schedule
 from volsim.core.priors import Bounded, Positive, log_bounded
 from volsim.inference import metropolis
 from volsim.inference.paths import Trace, trace_path
-from volsim.models.sv import centred, mixture, transport
-from volsim.models.sv.model import (
-    Free,
-    SvModel,
-    Theta,
-    first_parameters,
-    first_path,
-    is_seen,
-    standardised,
-)
+from volsim.models.sv.chain import begin, interweave
+from volsim.models.sv.model import Free, SvModel, SvSeries, Theta, Workspace, is_seen, standardised
 from volsim.numerics import Floats, entry, routine, special, streams
-from volsim.numerics.arrays import Matrix, Vector, as_lanes, empty, fill, gather
+from volsim.numerics.arrays import Matrix, Vector, any_length, as_lanes, empty, gather
 from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, mask, sqrt, where
 from volsim.numerics.linalg import column_dot, factorise, invert, symmetric_times
 from volsim.numerics.streams import States, Stream
@@ -153,9 +144,7 @@ def update_with_levels(
     """
     (products, n, levels), k = given, r.rows
     root = _inverse_wishart_root(products, n, stream)
-    new = empty(k, k)
-    shifts = empty(k)
-    log_odds = lanes(0.0)
+    new, shifts, log_odds = empty(k, k), empty(k), lanes(0.0)
     for i in range(k):
         for j in range(i + 1):
             new[i, j] = 0.0
@@ -177,7 +166,7 @@ def update_with_levels(
 class MsvInputs(NamedTuple):
     y: Floats  # (series, datasets, n), with NaN where a return is missing
     stationary: bool
-    fixed: Floats  # a row for each series, as `first_parameters` takes it
+    fixed: Floats  # a row for each series, as `begin` takes it
     priors: Floats  # likewise: the mean and precision of μ, φ's `Bounded` and σ²'s `Positive`
     of_pairs: MsvPriors
     moves_levels: bool  # whether every μ and every correlation is sampled
@@ -191,63 +180,47 @@ class MsvOutputs(NamedTuple):
     sums: Floats  # each series' `Trace.sums`
 
 
-class _Series(NamedTuple):
-    model: SvModel
-    y: Vector
-    h: Vector
-    theta: Vector
-    linearisation: transport.LinearisationPoint
-    proposal: metropolis.Proposal
+class _Margin(NamedTuple):
+    series: SvSeries  # its y is the returns scaled by √Pᵢᵢ, in a vector that all the series share
+    returns: Vector
+    theta: Vector  # μ, φ and σ
 
 
 @routine
-def _theta(own: _Series) -> Theta:
-    return Theta(own.theta[0], own.theta[1], own.theta[2], lanes(0.0))
-
-
-@routine
-def _series(inputs: MsvInputs, i: int, stream: Stream) -> _Series:
-    fixed, p, n = inputs.fixed[i], inputs.priors[i], inputs.y.shape[2]
+def _margin(inputs: MsvInputs, i: int, y: Vector, workspace: Workspace, stream: Stream) -> _Margin:
+    fixed, p, returns, values = inputs.fixed[i], inputs.priors[i], empty(y.rows), any_length(3)
     free = Free(isnan(fixed[0]), isnan(fixed[1]), isnan(fixed[2]), False, False)
     phi, sigma2 = Bounded(p[2], p[3], p[4], p[5], p[6]), Positive(p[7], p[8], p[9])
     flat, unused = Bounded(1.0, 1.0, 0.0, 0.0, 1.0), Positive(0.0, 0.0, 0.0)
     model = SvModel(inputs.stationary, False, False, free, p[0], p[1], phi, sigma2, flat, unused)
-    y, values = empty(n), empty(np.intp(3))
-    gather(inputs.y[i], 0, y)
-    h, level = first_path(y)
-    theta, _ = first_parameters(level, fixed, stream)
+    gather(inputs.y[i], 0, returns)
+    series, theta, _ = begin(model, returns, fixed, y, workspace, stream)
     values[0], values[1], values[2] = theta.mu, theta.phi, theta.sigma
-    linearisation = transport.LinearisationPoint(empty(n + 1), empty(n + 1))
-    fill(linearisation.h, 0.0)
-    transport.move_towards(linearisation, h, 1.0)
-    proposal = metropolis.start(transport.coordinates(model, theta), 3 / root(n + 9))
-    return _Series(model, y, h, values, linearisation, proposal)
+    return _Margin(series, returns, values)
 
 
 @routine
-def _every_series(inputs: MsvInputs, stream: Stream) -> list[_Series]:
+def _margins(inputs: MsvInputs, n: int, stream: Stream) -> list[_Margin]:
     """Apart, since in a function with a comprehension numba drops stores such as a.b[i] = x."""
-    return [_series(inputs, i, stream) for i in range(len(inputs.y))]
+    y, workspace = empty(n), (empty(n + 1, 3), empty(n + 1), empty(n + 1))
+    return [_margin(inputs, i, y, workspace, stream) for i in range(len(inputs.y))]
 
 
 @routine
-def _given_the_others(
-    own: _Series, i: int, p: Matrix, errors: Matrix, out: tuple[Vector, Vector]
-) -> None:
-    (y, pull), scale = out, sqrt(p[i, i])
+def _given_the_others(own: _Margin, i: int, p: Matrix, errors: Matrix, pull: Vector) -> None:
+    y, scale = own.series.y, sqrt(p[i, i])
     for t in range(y.rows):
         total = lanes(0.0)
         for j in range(p.rows):
             total = total if j == i else fma(p[i, j], errors[t, j], total)
-        y[t], pull[t] = own.y[t] * scale, total * (1 / scale)
+        y[t], pull[t] = own.returns[t] * scale, total * (1 / scale)
 
 
 @routine
-def _set_errors(
-    own: _Series, i: int, p: Matrix, pull: Vector, errors: Matrix, stream: Stream
-) -> None:
+def _set_errors(own: _Margin, i: int, p: Matrix, errors: Matrix, pull: Vector) -> None:
+    y, h, stream = own.returns, own.series.h, own.series.stream
     for t in range(errors.rows):
-        errors[t, i], is_missing = standardised(own.y[t], own.h[t]), ~is_seen(own.y[t])
+        errors[t, i], is_missing = standardised(y[t], h[t]), ~is_seen(y[t])
         if any_lane(is_missing):
             drawn = (streams.normal_pair(stream, is_missing)[0] - pull[t]) / sqrt(p[i, i])
             errors[t, i] = where(is_missing, drawn, errors[t, i])
@@ -255,40 +228,34 @@ def _set_errors(
 
 @routine
 def _update_correlations(
-    inputs: MsvInputs,
-    each: list[_Series],
-    r: Matrix,
-    errors: Matrix,
-    is_first: bool,
-    stream: Stream,
+    inputs: MsvInputs, each: list[_Margin], r: Matrix, errors: Matrix, is_first: bool
 ) -> None:
-    k, n = r.rows, errors.rows
+    k, n, stream = r.rows, errors.rows, each[0].series.stream
     products, levels = empty(k, k), empty(k, np.intp(2))
-    for i, own in enumerate(each):
-        levels[i, 0], levels[i, 1] = own.theta[0] - own.model.mu_mean, own.model.mu_precision
+    for i, (series, _, theta) in enumerate(each):
+        levels[i, 0], levels[i, 1] = theta[0] - series.model.mu_mean, series.model.mu_precision
         for j in range(i + 1):
             products[i, j] = column_dot(errors, i, j)
     update_each(inputs.of_pairs, r, products, n, stream)
     if inputs.moves_levels:
-        given = products, n, levels
-        shifts = update_with_levels(inputs.of_pairs, r, given, is_first, stream)
-        for i, own in enumerate(each):
-            own.theta[0] += shifts[i]
-            shrink = special.exp(-0.5 * shifts[i])
-            own.h[n] += shifts[i]
+        shifts = update_with_levels(inputs.of_pairs, r, (products, n, levels), is_first, stream)
+        for i, (series, _, theta) in enumerate(each):
+            h, shrink = series.h, special.exp(-0.5 * shifts[i])
+            theta[0] += shifts[i]
+            h[n] += shifts[i]
             for t in range(n):
-                own.h[t] += shifts[i]
+                h[t] += shifts[i]
                 errors[t, i] *= shrink
 
 
 @routine
-def _record(each: list[_Series], r: Matrix, out: MsvOutputs, slot: int) -> None:
+def _record(each: list[_Margin], r: Matrix, out: MsvOutputs, slot: int) -> None:
     kept, pairs, at = as_lanes(out.own), as_lanes(out.correlations), 0
     for i, own in enumerate(each):
         for row in range(3):
             kept[len(KEPT) * i + row, slot] = own.theta[row]
-        kept[len(KEPT) * i + 3, slot] = own.h[own.y.rows]
-        trace_path(Trace(out.sums[i], out.own[:0]), own.h, slot)
+        kept[len(KEPT) * i + 3, slot] = own.series.h[own.returns.rows]
+        trace_path(Trace(out.sums[i], out.own[:0]), own.series.h, slot)
         for j in range(i + 1, r.rows):
             pairs[at, slot], at = r[j, i], at + 1
 
@@ -296,35 +263,25 @@ def _record(each: list[_Series], r: Matrix, out: MsvOutputs, slot: int) -> None:
 @entry
 def sample(inputs: MsvInputs, schedule: Schedule, out: MsvOutputs) -> None:
     (k, _, n), stream = inputs.y.shape, streams.open_stream(inputs.states, 0)
-    each = _every_series(inputs, stream)
-    r, errors, y, pull = empty(k, k), empty(n, k), empty(n), empty(n)
-    blocks, workspace = mixture.workspace_for_a_block(), transport.workspace_for(n + 1)
+    each, r, errors, pull = _margins(inputs, n, stream), empty(k, k), empty(n, k), empty(n)
     for i, own in enumerate(each):
         for j in range(i + 1):
             r[i, j] = 0.0 if isnan(inputs.of_pairs.fixed[i, j]) else inputs.of_pairs.fixed[i, j]
         for t in range(n):
-            errors[t, i] = standardised(own.y[t], own.h[t])
+            errors[t, i] = standardised(own.returns[t], own.series.h[t])
 
     accepts = lanes(0.0)
     for step in range(-schedule.burn_in, schedule.draws * schedule.thin):
         sweep = step + schedule.burn_in
         rate, (p, _) = metropolis.learning_rate(sweep) if step < 0 else 0.0, invert(r)
         for i, own in enumerate(each):
-            model, theta, data = own.model, _theta(own), (y, own.h, own.linearisation)
-            _given_the_others(own, i, p, errors, (y, pull))
-            accepted = mixture.update_path(model, theta, data, sweep, blocks, stream, pull)
-            if rate:
-                transport.move_towards(own.linearisation, own.h, rate)
-            if own.proposal.mean.rows:
-                tuning = own.proposal, rate
-                theta = transport.update_parameters(
-                    model, theta, data, tuning, workspace, stream, pull
-                )
-            theta = centred.update_parameters(model, theta, y, own.h, stream, pull)
+            _given_the_others(own, i, p, errors, pull)
+            theta = Theta(own.theta[0], own.theta[1], own.theta[2], lanes(0.0))
+            theta, accepted = interweave(own.series, theta, sweep, rate, pull)
             own.theta[0], own.theta[1], own.theta[2] = theta.mu, theta.phi, theta.sigma
-            _set_errors(own, i, p, pull, errors, stream)
+            _set_errors(own, i, p, errors, pull)
             accepts += accepted if step >= 0 else lanes(0.0)
-        _update_correlations(inputs, each, r, errors, sweep == 0, stream)
+        _update_correlations(inputs, each, r, errors, sweep == 0)
         if step >= 0 and (step + 1) % schedule.thin == 0:
             _record(each, r, out, step // schedule.thin)
     as_lanes(out.acceptance)[0] = accepts / (k * schedule.draws * schedule.thin)

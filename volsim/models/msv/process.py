@@ -101,7 +101,7 @@ class Msv(Process):
 
 
 def _own(point: Mapping[str, float], i: int) -> dict[str, float]:
-    return {name: point[f"{name}_{i + 1}"] for name in ("mu", "phi", "sigma")}
+    return {name: point[f"{name}_{i + 1}"] for name in _OWN}
 
 
 def _alone(several: Batch, i: int) -> Batch:

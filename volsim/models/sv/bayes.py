@@ -11,15 +11,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.fit_result import BY_DATE, FitSummary, OwnTable, Paths, Piece
 from volsim.core.fitted_state import starts_of
 from volsim.core.mcmc import SELF_TUNING_ADVICE, BurnIn, Chain, Draws, Mcmc, Outcome, Schedule
-from volsim.core.priors import (
-    FAMILIES,
-    Bounded,
-    Positive,
-    Prior,
-    Support,
-    fixed_values,
-    normal_priors,
-)
+from volsim.core.priors import Prior, Support, fixed_values, normal_priors
 from volsim.core.regression.kernels import augmented, split_fixed
 from volsim.core.regression.process import slope_names
 from volsim.core.settings import SettingError
@@ -28,8 +20,8 @@ from volsim.models.sv import chain
 from volsim.models.sv.common import ZeroAware
 from volsim.models.sv.model import NAMES, Free, SvModel, implied_by, implied_moments
 from volsim.models.sv.process import Start, Sv
-from volsim.numerics import Floats, lane_count
-from volsim.numerics.arrays import flat
+from volsim.numerics import Floats
+from volsim.numerics.arrays import empty_lanes, flat
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import States
 
@@ -49,38 +41,25 @@ class SvPosterior:
         x, known_mean = split_fixed(method.design(batch), names, self._fixed)
         y, self._subtracted = method.returns(batch)
         self._v = augmented(x, y - known_mean)
+        held = {"rho": math.nan if method.leverage else 0.0} | self._fixed
+        self._held = np.array([held.get(name, math.nan) for name in _KEPT[:5]])
 
-        sampled = method.sampled(batch.layout)
-        free = Free(*(name in sampled for name in Free._fields))
-        ((mean, precision),) = normal_priors(priors, ["mu"]).tolist() or [(0.0, 0.0)]
-        self._model = SvModel(
-            method.start == "stationary",
-            method.leverage,
-            method.dist == "t",
-            free,
-            mean,
-            precision,
-            Bounded.of(priors["phi"]),
-            Positive.of(priors["sigma2"]),
-            Bounded.of(priors["rho"]),
-            Positive.of(priors["nu"]),
-        )
+        free = Free(*(name in method.sampled(batch.layout) for name in Free._fields))
+        form = method.start == "stationary", method.leverage, method.dist == "t"
+        self._model = SvModel.of(form, free, priors)
 
     def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
         method, count = self._method, len(states)
         kept_paths = schedule.draws * (schedule.in_a_fit and method.keep_latent)
-        betas = np.empty((len(self._betas), schedule.draws, lane_count()))
-        others = np.empty((len(_KEPT), schedule.draws, lane_count()))
-        acceptance = np.empty((1, lane_count()))
         trace = new_trace(self._layout.n * schedule.in_a_fit, count, kept_paths)
-        out = chain.Outputs(betas, others, acceptance, np.zeros((count, 1)), trace)
-        held = {"rho": math.nan if method.leverage else 0.0} | self._fixed
-        fixed = np.array([held.get(name, math.nan) for name in _KEPT[:5]])
-        inputs = chain.Inputs(flat(self._v[rows]), self._layout.n, fixed, self._beta_priors, states)
-        slow, student_t = method.sampler != "fast" or None, self._model.student_t or None
-        chain.sample(self._model, slow, student_t, inputs, schedule, out)
+        kept = empty_lanes(len(self._betas) + len(_KEPT), schedule.draws)
+        out = chain.Outputs(kept, empty_lanes(1), np.zeros((count, 1)), trace)
+        v, n = flat(self._v[rows]), self._layout.n
+        inputs = chain.Inputs(self._model, v, n, self._held, self._beta_priors, states)
+        slow, has_t = method.sampler != "fast" or None, self._model.student_t or None
+        chain.sample(inputs, slow, has_t, schedule, out)
 
-        found = dict(zip([*_KEPT, *self._betas], [*out.rest, *out.beta], strict=True))
+        found = dict(zip([*self._betas, *_KEPT], kept, strict=True))
         nu = found["nu"] if self._model.student_t else None
         found |= implied_moments(found["phi"], found["sigma"], found["rho"], nu, exp_of)
         found["sigma2"] = found["sigma"] * found["sigma"]
@@ -153,7 +132,7 @@ class SvBayes(ZeroAware, Mcmc):
 
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
         names = ["sigma2" if name == "sigma" else name for name in self._volatility_parameters()]
-        return {name: FAMILIES[self.support(name)] for name in names + self.coefficients(layout)}
+        return self.families_on_supports(names + self.coefficients(layout))
 
     def default_priors(self, layout: Layout) -> dict[str, Prior]:
         return {

@@ -14,7 +14,7 @@ precision that the path and the prior give, and does not depend on the parameter
 pass gives the cross-products of (1, hₜ − c, zₜ, hₜ₊₁ − c), where c is μ at the start. After that a
 step costs nothing that grows with n.
 
-The Gibbs step for β. Given the path and the t scales, the model is a weighted regression:
+β has a Gibbs step. Given the path and the t scales, the model is a weighted regression:
 
     (yₜ − xₜβ) exp(−hₜ/2)/√τₜ = ρηₜ + √(1 − ρ²) · a standard normal
 
@@ -30,6 +30,7 @@ from volsim.core.regression.kernels import flag, load, prior_moments
 from volsim.models.sv.model import (
     Squares,
     SvModel,
+    SvSeries,
     Theta,
     choose,
     first_precision,
@@ -43,7 +44,7 @@ from volsim.models.sv.model import (
 from volsim.numerics import Floats, entry, lane_count, linalg, routine, special
 from volsim.numerics.arrays import Matrix, Vector, empty, fill, flat, local, scatter
 from volsim.numerics.lanes import Lanes, Mask, any_lane, lanes, sqrt, where
-from volsim.numerics.streams import Stream, fill_normal, log_uniform, normal_pair
+from volsim.numerics.streams import fill_normal, log_uniform, normal_pair
 
 _ONE, _H, _Z, _AFTER = range(4)
 _MU, _SHIFT, _PHI, _SIGMA, _RHO = range(5)
@@ -117,18 +118,16 @@ def _propose(
 
 
 @routine
-def update_parameters(
-    model: SvModel, theta: Theta, y: Vector, h: Vector, stream: Stream, pull: Vector | None = None
-) -> Theta:
-    moments, shift, free = _moments(theta.mu, y, h, pull), lanes(0.0), model.free
+def update_parameters(series: SvSeries, theta: Theta, pull: Vector | None) -> Theta:
+    model, free, h, stream = series.model, series.model.free, series.h, series.stream
+    moments, shift = _moments(theta.mu, series.y, h, pull), lanes(0.0)
     here = _log_joint(model, theta, shift, moments)
     for _ in range(_ROUNDS):
         for move, wanted in enumerate((free.mu, free.mu, free.phi, free.sigma, free.rho)):
             if not wanted:
                 continue
-            new, more, jacobian = _propose(
-                model, theta, moments, move, 2.4 * normal_pair(stream)[0]
-            )
+            step = 2.4 * normal_pair(stream)[0]
+            new, more, jacobian = _propose(model, theta, moments, move, step)
             there = _log_joint(model, new, shift + more, moments)
             accepted = log_uniform(stream) < there - here + jacobian
             here, shift = where(accepted, there, here), where(accepted, shift + more, shift)
@@ -143,11 +142,12 @@ class WeightedRegression(NamedTuple):
     base: Matrix
     prior: Matrix
     b: Vector
+    u: Vector  # the residuals at b, or NaN
 
 
 @routine
-def prepare(v: Matrix, priors: Floats) -> tuple[WeightedRegression, Vector, Mask]:
-    """The regression at its least-squares fit, its residuals, and the lanes that have full rank."""
+def prepare(v: Matrix, priors: Floats) -> tuple[WeightedRegression, Mask]:
+    """The regression at its least-squares fit, and the lanes that have full rank."""
     k, u, b = v.columns - 1, empty(v.rows), empty(v.columns)
     for t in range(v.rows):
         u[t] = v[t, k]
@@ -158,18 +158,15 @@ def prepare(v: Matrix, priors: Floats) -> tuple[WeightedRegression, Vector, Mask
         u[t] = where(is_seen(u[t]), v[t, k], nan)
     fill(b, 0.0)
     b[k] = -1.0
-    return WeightedRegression(v, base, prior_moments(priors, base), b), u, full_rank
+    return WeightedRegression(v, base, prior_moments(priors, base), b, u), full_rank
 
 
 @routine
 def update_beta(
-    regression: WeightedRegression,
-    theta: Theta,
-    data: tuple[Vector, Vector, Vector],
-    stream: Stream,
+    regression: WeightedRegression, series: SvSeries, theta: Theta, shrinkage: Vector
 ) -> None:
-    """Draw β. `data` is the residuals, which are updated in place, each 1/√τₜ, and the path."""
-    (v, _, prior, b), (u, shrinkage, h), transition = regression, data, transition_of(theta)
+    """Draw β and update the residuals. `shrinkage` is each 1/√τₜ."""
+    (v, _, prior, b, u), h, transition = regression, series.h, transition_of(theta)
     precision, row, k = empty(b.rows, b.rows), empty(b.rows), b.rows - 1
     weight = transition.sigma2 / transition.variance
     for i in range(b.rows):
@@ -182,7 +179,7 @@ def update_beta(
         row[k] -= theta.rho / theta.sigma * innovation(transition, h[t], 0.0, h[t + 1])
         linalg.add_outer(precision, row, weight)
     linalg.factorise(precision)
-    fill_normal(stream, b, k)
+    fill_normal(series.stream, b, k)
     linalg.draw_coefficients(precision, 1.0, b)
     for t in range(v.rows):
         u[t] = where(is_seen(u[t]), -linalg.row_dot(v, t, b), nan)
@@ -191,9 +188,9 @@ def update_beta(
 @entry
 def _least_squares(vs: Floats, n: int, flat_priors: Floats, out: tuple[Floats, ...]) -> None:
     for first in range(0, len(vs), lane_count()):
-        regression, u, full_rank = prepare(load(vs, first, n), flat_priors)
+        regression, full_rank = prepare(load(vs, first, n), flat_priors)
         linalg.back_substitute(regression.base, regression.b)
-        scatter(u, first, out[0])
+        scatter(regression.u, first, out[0])
         scatter(regression.b, first, out[1])
         flag(~full_rank, first, out[2])
 

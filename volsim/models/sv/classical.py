@@ -77,9 +77,10 @@ class _Classical(SvEstimator, Refiltering):
         return ["const", *self.coefficients(layout)[int(self.mean) :]]
 
     def _paths(self, u: Floats, values: dict[str, float]) -> Paths:
-        point = [values["mu"], values["phi"], max(values["sigma"], _NEGLIGIBLE_SD)]
-        (mean,), (variance,) = smooth(noisy_path(u[None]), np.array([point]))
-        next_h, next_variance = next_state(u, dict(zip(_PARAMETERS, point, strict=False)))
+        mu, phi, sigma = values["mu"], values["phi"], max(values["sigma"], _NEGLIGIBLE_SD)
+        mean, variance = smoothed = np.empty((2, len(u) + 1))
+        smooth(flat(noisy_path(u[None])), mu, phi, sigma, smoothed)
+        next_h, next_variance = next_state(u, {"mu": mu, "phi": phi, "sigma": sigma})
         own = {"rho": 0.0, "nu": math.inf, "next_h": next_h, "next_sd": math.sqrt(next_variance)}
         moments = normal_moments(mean[:-1], variance[:-1])[None]
         return Paths(starts_of(values | own)[None, None], moments)

@@ -39,7 +39,7 @@ class SvEstimator(RegressionForecaster):
         name = f"stochastic volatility with {'leverage and ' if leverage else ''}{errors} errors"
         mean = regression(self.coefficients(layout), "exp(hₜ/2) εₜ")
         correlated = ", where ηₜ and εₜ have the correlation ρ" if leverage else ""
-        return Description(name, [mean, "hₜ₊₁ = μ + φ (hₜ − μ) + σ ηₜ" + (correlated)])
+        return Description(name, [mean, "hₜ₊₁ = μ + φ (hₜ − μ) + σ ηₜ" + correlated])
 
     def errors(self, point: Mapping[str, float], series: int) -> tuple[Distribution, Shapes]:
         return (STUDENT_T, {"nu": point["nu"]}) if "nu" in point else (NORMAL, {})

@@ -3,9 +3,8 @@
 A start has μ, φ, σ, ρ, ν (infinite for normal errors) and the mean's coefficients. The next log
 variance is normal, with the mean `next_h` and the sd `next_sd`, which is 0 in a posterior draw.
 
-The sd of each return given those before it, by an assumed-density filter.
-
-The predicted state is taken as normal: hₜ ~ N(m, v) given the past, so the sd is exp(m/2 + v/4).
+An assumed-density filter gives the sd of each return given those before it. The predicted state is
+taken as normal: hₜ ~ N(m, v) given the past, so the sd is exp(m/2 + v/4).
 Quadrature on the exact likelihood of uₜ gives the mean and variance of hₜ₊₁, which define the next
 predicted state. The Kalman filter on log u² would react too slowly to the volatility: its residuals
 fail a test of their squares even where the model is right.
@@ -155,9 +154,8 @@ class FittedSv(FittedModel):
         if not sd.any():
             mean, sd = np.full_like(mean, mean.mean()), np.full_like(sd, mean.std())
         y = series.y[:, -new:]
-        u = np.where(
-            self._skips_zeros & (y == 0), np.nan, y - self.mean(starts, series.x[0, -new:])
-        )
+        u = y - self.mean(starts, series.x[0, -new:])
+        u = np.where(self._skips_zeros & (y == 0), np.nan, u)
         given = np.column_stack([values_of(starts, NAMES), mean, sd * sd])
         last, outputs = run(given, u, bool(starts["nu"][0] < inf))
         last[:, 1] = np.sqrt(last[:, 1])

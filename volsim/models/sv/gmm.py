@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.regression.kernels import flag
-from volsim.inference.asymptotic import P_VALUE, nan_table
-from volsim.models.sv.qml import LARGEST_PHI, SMALLEST_VARIANCE, put_parameters, three
+from volsim.inference.asymptotic import P_VALUE
+from volsim.models.sv.qml import LARGEST_PHI, SMALLEST_VARIANCE, table_of, three
 from volsim.numerics import Floats, Integers, entry, kernel, lane_count, routine, special
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, scatter
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, minimum, where
@@ -34,8 +34,12 @@ Conditions = Integers  # rows of (a, b, j)
 
 
 class _Sample(NamedTuple):
+    wanted: Conditions
     means: Vector
     weights: Matrix  # the inverse of the means' covariance
+
+
+_Found = tuple[_Sample, Lanes, Mask]  # with −J/2 at the estimate, and the lanes that converged
 
 
 def conditions(lags: int) -> Conditions:
@@ -147,14 +151,12 @@ def _model_covariance(wanted: Conditions, point: Vector, count: int) -> Matrix:
 
 
 @routine
-def _evaluate(
-    sample: _Sample, wanted: Conditions, point: Vector, gradient: Vector, information: Matrix
-) -> Lanes:
+def _evaluate(sample: _Sample, point: Vector, gradient: Vector, information: Matrix) -> Lanes:
     """The criterion −J/2 at (μ, φ, v). Fills in its gradient and its Gauss-Newton information."""
-    m, mu, phi, v = len(wanted), point[0], point[1], point[2]
+    m, mu, phi, v = len(sample.wanted), point[0], point[1], point[2]
     gaps, slopes, column, weighted = empty(m), empty(m, point.rows), empty(m), empty(m)
     for i in range(m):
-        (a, b, lag), before = wanted[i], lanes(1.0)
+        (a, b, lag), before = sample.wanted[i], lanes(1.0)
         for _ in range(lag - 1):
             before *= phi
         spread = (a * a + b * b + 2 * a * b * before * phi) / 8
@@ -184,30 +186,25 @@ def _start(means: Vector, phi: Lanes) -> Vector:
 
 
 @routine
-def _minimise(sample: _Sample, wanted: Conditions, start: Vector) -> Search:
+def _minimise(sample: _Sample, start: Vector) -> Search:
     gradient, information = three(0.0, 0.0, 0.0), empty(start.rows, start.rows)
     lower, upper = three(-inf, -LARGEST_PHI, SMALLEST_VARIANCE), three(inf, LARGEST_PHI, inf)
     search = begin(start, lower, upper)
     while any_lane(search.active):
-        value = _evaluate(sample, wanted, search.trial, gradient, information)
+        value = _evaluate(sample, search.trial, gradient, information)
         search = advance(search, value, gradient, information)
     return search
 
 
 @routine
-def _with_sample_weights(
-    size: Vector, wanted: Conditions, bandwidth: int, best: Vector
-) -> tuple[_Sample, Lanes, Mask]:
-    """GMM with Newey-West weights, which writes the estimate into `best`.
-
-    Returns the moments and weights, −J/2 at the estimate, and the lanes that converged.
-    """
+def _with_sample_weights(size: Vector, wanted: Conditions, bandwidth: int, best: Vector) -> _Found:
+    """GMM with Newey-West weights, which writes the estimate into `best`."""
     means = _means(size, wanted)
     weights, definite = invert(_sample_covariance(size, wanted, means, bandwidth))
-    sample, highest, found = _Sample(means, weights), lanes(-inf), mask(False)
+    sample, highest, found = _Sample(wanted, means, weights), lanes(-inf), mask(False)
     fill(best, nan)
     for phi in _STARTS:
-        search = _minimise(sample, wanted, _start(means, lanes(phi)))
+        search = _minimise(sample, _start(means, lanes(phi)))
         better = search.converged & (search.progress.value > highest + 1e-9)
         copy_where(better, search.point, best)
         highest, found = where(better, search.progress.value, highest), found | better
@@ -215,10 +212,8 @@ def _with_sample_weights(
 
 
 @routine
-def _with_model_weights(
-    size: Vector, wanted: Conditions, best: Vector
-) -> tuple[_Sample, Lanes, Mask]:
-    """Iterated GMM with the model's weights. Its results are as in `_with_sample_weights`.
+def _with_model_weights(size: Vector, wanted: Conditions, best: Vector) -> _Found:
+    """Iterated GMM with the model's weights, which writes the estimate into `best`.
 
     The precise moments are at even lags, which cannot tell φ from −φ, so the first autocovariance
     of |y| gives the sign to start from.
@@ -227,13 +222,12 @@ def _with_model_weights(
     for t in range(1, size.rows):
         sign = fma(size[t] - 1, size[t - 1] - 1, sign)
     copy_where(True, _start(means, where(sign < 0, -_FIRST_PHI, _FIRST_PHI)), best)
-    step = 0
-    while True:
+    for _ in range(_STEPS):
         weights, definite = invert(_model_covariance(wanted, best, count))
-        search = _minimise(_Sample(means, weights), wanted, best)
+        sample = _Sample(wanted, means, weights)
+        search = _minimise(sample, best)
         copy_where(True, search.point, best)
-        if (step := step + 1) == _STEPS:
-            return _Sample(means, weights), search.progress.value, search.converged & definite
+    return sample, search.progress.value, search.converged & definite
 
 
 @entry
@@ -257,15 +251,14 @@ def fit(
             sample, highest, found = _with_model_weights(size, wanted, best)
         else:
             sample, highest, found = _with_sample_weights(size, wanted, bandwidth, best)
-        _evaluate(sample, wanted, best, gradient, information)
+        _evaluate(sample, best, gradient, information)
         covariance, identified = invert(information)
 
         phi, v = best[1], best[2]
         bound = (abs(phi) >= LARGEST_PHI) | (v <= SMALLEST_VARIANCE) | ~identified
         covariance[2, 2] = quadratic_form(covariance, three(0.0, -2 * phi * v, 1 - phi * phi))
         best[0], best[2] = best[0] + 2 * special.log(scale), v * (1 - phi * phi)
-        table = nan_table(tables.shape[1] // 5)
-        put_parameters(table, best, covariance, bound)
+        table = table_of(best, covariance, bound)
         table[4, 0], table[4, P_VALUE] = -2 * highest, chi2_tail(-2 * highest, len(wanted) - 3)
         scatter(table, first, tables)
         flag(~found, first, flags[0])

@@ -14,13 +14,12 @@ tilts the density by a term linear in hₜ. It then has the exact slope and curv
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from volsim.models.sv import transport
 from volsim.models.sv.model import (
-    SvModel,
+    SvSeries,
     Theta,
     Transition,
     innovation,
@@ -28,9 +27,9 @@ from volsim.models.sv.model import (
     standardised,
     transition_of,
 )
-from volsim.models.sv.transport import LinearisationPoint, PredictedState, Site
+from volsim.models.sv.transport import PredictedState, Site
 from volsim.numerics import kernel, routine
-from volsim.numerics.arrays import Matrix, Vector, empty, local
+from volsim.numerics.arrays import Vector, local
 from volsim.numerics.elementary import (
     LOG2_E,
     empty_product,
@@ -55,26 +54,11 @@ _LOG2_HEIGHT = np.round(np.log2(np.array(PROBABILITY) * np.sqrt(_PRECISION)), 6)
 _SIZE = np.round(np.exp(_MEAN / 2 + 1 / (8 * _PRECISION)), 6)  # E|z| within the component
 
 _BLOCK = 100
+_ROOM = _BLOCK + 1  # for a block and the value after it
 _GOLDEN = (math.sqrt(5) - 1) / 2  # moves the blocks' edges evenly from sweep to sweep
 _SMALLEST_SQUARE = 1e-5  # the least z² at the linearisation point: the mixture's tail is thin
 _SMALLEST_PULLED = 1e-2  # with a pull many dates are at this floor, and a tilt makes up for it
 _PULLED_BLOCKS = (_BLOCK, 30, 8)  # in turn, since with high correlations a long one can stick
-
-
-class PathSpace(NamedTuple):
-    """Working memory for one block."""
-
-    log_y2: Vector
-    gains: Matrix
-    noise: Vector
-    proposal: Vector
-    tilt: Vector
-
-
-@routine
-def workspace_for_a_block() -> PathSpace:
-    size = _BLOCK + 1
-    return PathSpace(empty(size), empty(size, 3), empty(size), empty(size), empty(size))
 
 
 @kernel
@@ -138,19 +122,12 @@ def _prediction_after(transition: Transition, y: Lanes, h: Lanes) -> PredictedSt
 
 
 @routine
-def update_path(
-    model: SvModel,
-    theta: Theta,
-    data: tuple[Vector, Vector, LinearisationPoint],
-    sweep: int,
-    workspace: PathSpace,
-    stream: Stream,
-    pull: Vector | None = None,
-) -> Lanes:
+def update_path(series: SvSeries, theta: Theta, sweep: int, pull: Vector | None) -> Lanes:
     """Redraw each block given the value on either side. Returns the share that was accepted."""
-    (y, h, linearisation), (log_y2, gains, noise, proposal, tilt) = data, workspace
+    model, y, h, linearisation, scale, _, _, stream = series
+    log_y2, tilt, noise, proposal = local(_ROOM), local(_ROOM), local(_ROOM), local(_ROOM)
     n, transition, totals = y.rows, transition_of(theta), local(_COMPONENTS)
-    moved, tried = lanes(0.0), 0
+    gains, moved, tried = local(_ROOM, 3), lanes(0.0), 0
     size = _BLOCK if pull is None else _PULLED_BLOCKS[sweep % len(_PULLED_BLOCKS)]
     for edge in range(-1 - int(sweep * _GOLDEN % 1 * size), n, size):
         first, stop = max(edge + 1, 0), min(edge + size, n + 1)
@@ -164,12 +141,12 @@ def update_path(
         exact, mixture = lanes(0.0), empty_product()
         for i in range(returns):
             t = first + i
-            z = y[t] * linearisation.scale[t]
+            z = y[t] * scale[t]
             square = maximum(z * z, _SMALLEST_SQUARE)
             if pull is not None:
                 square = maximum(z * fma(0.5, pull[t], z), _SMALLEST_PULLED)
                 tilt[i] = 0.5 * (z * (z + pull[t]) - square)
-            log_y2[i] = linearisation.h[t] + log_of_ordinary(square)
+            log_y2[i] = linearisation[t] + log_of_ordinary(square)
         for i in range(returns):
             t = first + i
             step = innovation(transition, h[t], 0.0, h[t + 1])

@@ -6,9 +6,8 @@ NaN. The path has one more value than the returns: the last is where forecasts s
 A series among correlated ones has a `pull` cₜ from the others, which makes its log likelihood
 −(hₜ + zₜ² + 2cₜzₜ)/2. Otherwise that argument is None, and numba compiles no code for it.
 
-The moments of returns that the parameters imply.
-
-With v = σ²/(1 − φ²), and κ the kurtosis of the errors, which is 3 or 3(ν − 2)/(ν − 4):
+With v = σ²/(1 − φ²), and κ the kurtosis of the errors, which is 3 or 3(ν − 2)/(ν − 4), the
+parameters imply these moments of the returns:
 
     kurtosis                 κ exp(v)
     corr(yₜ², yₜ₊₁²)          ((1 + ρ²σ²) exp(vφ) − 1)/(κ exp(v) − 1)
@@ -18,22 +17,24 @@ For ν ≤ 4 the kurtosis is infinite, and the autocorrelation of y² is taken a
 """
 
 from collections.abc import Callable
-from math import inf, isnan
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from volsim.core.priors import Bounded, Positive, log_bounded, log_positive
-from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
+from volsim.core.priors import Bounded, Positive, Priors, log_bounded, log_positive, normal_priors
+from volsim.inference import LOG_CHI2_VARIANCE
+from volsim.inference.metropolis import Proposal
 from volsim.numerics import Floats, kernel, routine, special
-from volsim.numerics.arrays import Vector, empty
-from volsim.numerics.elementary import LOG2_E, is_finite, quick_exp2
+from volsim.numerics.arrays import Matrix, Vector
+from volsim.numerics.elementary import LOG2_E, quick_exp2
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, maximum, minimum, where
 from volsim.numerics.portable import trigamma
-from volsim.numerics.streams import Stream, uniform
+from volsim.numerics.streams import Stream
 
 NAMES = ("kurtosis", "acf_squares", "acf_log_squares")
-_SMOOTHING = 0.1
+
+Workspace = tuple[Matrix, Vector, Vector]  # for the gains, the noise and a proposed path
 
 
 class Theta(NamedTuple):
@@ -64,6 +65,26 @@ class SvModel(NamedTuple):
     sigma2: Positive
     rho: Bounded
     nu: Positive  # the prior of ν − 2
+
+    @classmethod
+    def of(cls, form: tuple[bool, bool, bool], free: Free, priors: Priors) -> "SvModel":
+        ((mean, precision),) = normal_priors(priors, ["mu"]).tolist() or [(0.0, 0.0)]
+        phi, rho = Bounded.of(priors["phi"]), Bounded.of(priors["rho"])
+        sigma2, nu = Positive.of(priors["sigma2"]), Positive.of(priors["nu"])
+        return cls(*form, free, mean, precision, phi, sigma2, rho, nu)
+
+
+class SvSeries(NamedTuple):
+    """One series in a sampler: what the steps of a sweep work on, and update in place."""
+
+    model: SvModel
+    y: Vector
+    h: Vector
+    linearisation: Vector  # the path about which `transport` and `mixture` approximate the model
+    scale: Vector  # exp(−linearisation/2)
+    proposal: Proposal  # for φ, σ and ρ
+    workspace: Workspace
+    stream: Stream
 
 
 class Transition(NamedTuple):
@@ -144,7 +165,7 @@ def log_joint_of(model: SvModel, theta: Theta, first: Lanes, squares: Squares) -
 
 
 @routine
-def squares_of(theta: Theta, y: Vector, h: Vector, pull: Vector | None = None) -> Squares:
+def log_joint(model: SvModel, theta: Theta, y: Vector, h: Vector, pull: Vector | None) -> Lanes:
     transition = transition_of(theta)
     returns, seen, unseen, count = lanes(0.0), lanes(0.0), lanes(0.0), lanes(0.0)
     for t in range(y.rows):
@@ -156,7 +177,7 @@ def squares_of(theta: Theta, y: Vector, h: Vector, pull: Vector | None = None) -
         seen = where(here, fma(gap, gap, seen), seen)
         unseen = where(here, unseen, fma(gap, gap, unseen))
         count = where(here, count + 1, count)
-    return Squares(returns, seen, unseen, count, y.rows - count)
+    return log_joint_of(model, theta, h[0], Squares(returns, seen, unseen, count, y.rows - count))
 
 
 @kernel
@@ -183,31 +204,3 @@ def implied_moments(
 def implied_by(phi: float, sigma: float, rho: float, nu: float | None) -> dict[str, float]:
     values = [None if value is None else np.float64(value) for value in (phi, sigma, rho, nu)]
     return {name: float(value) for name, value in implied_moments(*values, np.exp).items()}  # type: ignore
-
-
-@routine
-def first_path(u: Vector) -> tuple[Vector, Lanes]:
-    """A starting path and its level: log u² + 1.2704, smoothed forwards and then backwards."""
-    h, total, count = empty(u.rows + 1), lanes(0.0), lanes(0.0)
-    for t in range(u.rows):
-        h[t] = 2 * special.log(abs(u[t])) - LOG_CHI2_MEAN
-        total += where(is_finite(h[t]), h[t], 0.0)
-        count += where(is_finite(h[t]), 1.0, 0.0)
-    level = total / count
-    for t in range(u.rows):
-        h[t] = level = where(is_finite(h[t]), fma(_SMOOTHING, h[t] - level, level), level)
-    h[u.rows] = level
-    for t in range(u.rows - 1, -1, -1):
-        h[t] = fma(_SMOOTHING, h[t] - h[t + 1], h[t + 1])
-    return h, total / count
-
-
-@routine
-def first_parameters(level: Lanes, fixed: Floats, stream: Stream) -> tuple[Theta, Lanes]:
-    """Random starting values of θ and ν. `fixed` is (μ, φ, σ, ρ, ν), with NaN for those sampled."""
-    values = empty(len(fixed))
-    ranges = ((-1.0, 1.0), (0.5, 0.98), (0.1, 0.6), (-0.5, 0.5), (5.0, 30.0))
-    for i, (low, high) in enumerate(ranges):
-        drawn = fma(high - low, uniform(stream), low) + (level if i == 0 else lanes(0.0))
-        values[i] = drawn if isnan(fixed[i]) else lanes(fixed[i])
-    return Theta(values[0], values[1], values[2], values[3]), values[4]

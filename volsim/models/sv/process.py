@@ -15,12 +15,13 @@ from volsim.numerics import Floats, entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.elementary import exp
 from volsim.numerics.lanes import fma, sqrt
-from volsim.numerics.streams import States, Streams, gamma_variate, normal_pair, open_stream
+from volsim.numerics.streams import Streams, gamma_variate, normal_pair, open_stream
 
 OWN = "sv."
 """The prefix of this model's true values, since its rho and sigma2 are not a regression's."""
 
 Start = Literal["stationary", "mean"]
+Pair = tuple[Floats, Floats]
 
 _LARGEST_LOG_VARIANCE = 600
 
@@ -38,13 +39,7 @@ class Course(NamedTuple):
 
 
 @entry
-def _run(
-    courses: Floats,
-    student_t: bool,
-    given: Floats,
-    states: tuple[States, States],
-    out: tuple[Floats, Floats],
-) -> None:
+def _run(courses: Floats, student_t: bool, given: Floats, states: Pair, out: Pair) -> None:
     n = out[0].shape[1]
     course, volatility, error = empty(courses.shape[1]), empty(n), empty(n)
     for first in range(0, len(courses), lane_count()):
@@ -67,9 +62,7 @@ def _run(
         scatter(error, first, out[1])
 
 
-def simulate(
-    course: Course, n: int, streams: Streams, shocks: Floats | None = None
-) -> tuple[Floats, Floats]:
+def simulate(course: Course, n: int, streams: Streams, shocks: Floats | None = None) -> Pair:
     """Simulate the volatilities exp(hₜ/2) and the errors yₜ − xₜβ, with a row for each stream.
 
     Given `shocks` take the place of ε, and of its normal part in the leverage effect.
@@ -114,9 +107,6 @@ class Sv(Regression):
         return self.sigma / math.sqrt((1 - self.phi) * (1 + self.phi))
 
     @checks_settings
-    def _check_values(self) -> None:
-        self.check_range()
-
     def check_range(self) -> None:
         if (size := abs(self.mu) + 5 * self._stationary_sd) > _LARGEST_LOG_VARIANCE:
             key = "mu" if abs(self.mu) > size / 2 else "sigma"

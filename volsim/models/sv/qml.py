@@ -7,9 +7,7 @@ normal. Its fourth cumulant is π⁴, not 0, so the covariance of (μ, φ, σ²)
 
 where I is the information and I_R its column for R. The filter carries derivatives for all four.
 
-The Kalman smoother on log y²: the best linear estimate of the path, for given parameters.
-
-The state-space form is that of Harvey, Ruiz and Shephard (1994), as in `qml`.
+The Kalman smoother on the same xₜ gives the best linear estimate of the path, for given parameters.
 """
 
 from math import inf, isnan, nan
@@ -22,19 +20,8 @@ from volsim.inference.asymptotic import nan_table, put_interval, put_normal
 from volsim.models.sv import transport
 from volsim.models.sv.model import Theta, is_seen, transition_of
 from volsim.models.sv.transport import GAIN, INTERCEPT, SD, Site
-from volsim.numerics import Floats, entry, kernel, lane_count, portable, routine
-from volsim.numerics.arrays import (
-    Matrix,
-    Vector,
-    any_length,
-    copy_where,
-    empty,
-    fill,
-    flat,
-    gather,
-    local,
-    scatter,
-)
+from volsim.numerics import Floats, arrays, entry, kernel, lane_count, portable, routine
+from volsim.numerics.arrays import Matrix, Vector, copy_where, empty, fill, gather, local, scatter
 from volsim.numerics.elementary import empty_product, log_of_product, times
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, mask, maximum, sqrt, where
 from volsim.numerics.linalg import add_outer, clear, invert, symmetric_times
@@ -50,19 +37,20 @@ _STARTS = (0.95, 0.4, -0.6)  # starting values of φ: there can be a local maxim
 
 @kernel
 def three(a: Lanes, b: Lanes, c: Lanes) -> Vector:
-    vector = any_length(3)
+    vector = arrays.any_length(3)
     vector[0], vector[1], vector[2] = a, b, c
     return vector
 
 
 @routine
-def put_parameters(table: Matrix, point: Vector, covariance: Matrix, on_bound: Mask) -> None:
-    """Fill the rows for μ, φ, σ and σ² from (μ, φ, σ²). On a bound the standard errors are NaN."""
-    valid = where(on_bound, nan, 1.0)
+def table_of(point: Vector, covariance: Matrix, on_bound: Mask) -> Matrix:
+    """Rows for μ, φ, σ and σ² from (μ, φ, σ²), and a blank one. On a bound the errors are NaN."""
+    table, valid = nan_table(point.rows + 2), where(on_bound, nan, 1.0)
     for i in range(2):
         put_normal(table, i, point[i], valid * covariance[i, i])
     put_interval(table, 2, sqrt(point[2]), valid * covariance[2, 2] / (4 * point[2]), NORMAL_975)
     put_interval(table, 3, point[2], valid * covariance[2, 2], NORMAL_975)
+    return table
 
 
 @routine
@@ -163,10 +151,9 @@ def fit(observed: Floats, held: Floats, tables: Floats, flags: tuple[Floats, Flo
             copy_where(better, search.point, best)
             highest, found = where(better, search.progress.value, highest), found | better
         _evaluate(x, best, gradient, information)
-        table = nan_table(tables.shape[1] // 5)
         bound = (abs(best[_PHI]) >= LARGEST_PHI) & isnan(held[_PHI])
         bound |= (best[_SIGMA2] <= SMALLEST_VARIANCE) & isnan(held[_SIGMA2])
-        put_parameters(table, best, _covariance(information, count, held), bound)
+        table = table_of(best, _covariance(information, count, held), bound)
         table[4, 0] = highest
         scatter(table, first, tables)
         flag(~found, first, flags[0])
@@ -180,31 +167,22 @@ def noisy_path(u: Floats) -> Floats:
 
 
 @entry
-def _smooth(observed: Floats, parameters: Floats, means: Floats, variances: Floats) -> None:
-    n = observed.shape[1]
-    x, given, gains = empty(n), empty(parameters.shape[1]), empty(n + 1, 3)
-    mean, variance, zero = empty(n + 1), empty(n + 1), lanes(0.0)
-    for first in range(0, len(observed), lane_count()):
-        gather(observed, first, x)
-        gather(parameters, first, given)
-        theta = Theta(given[0], given[1], given[2], zero)
-        transition, predicted = transition_of(theta), transport.first_prediction(theta, True)
-        for t in range(n):
-            seen = is_seen(x[t])
-            site = Site(seen, where(seen, x[t], 0.0), zero, lanes(1 / LOG_CHI2_VARIANCE), zero)
-            predicted = transport.filter_step(predicted, site, transition, gains, t)
-        transport.close(predicted, gains, n)
-        after, after_variance = zero, zero
-        for t in range(n, -1, -1):
-            gain, sd = gains[t, GAIN], gains[t, SD]
-            mean[t] = after = fma(gain, after, gains[t, INTERCEPT])
-            variance[t] = after_variance = fma(gain * gain, after_variance, sd * sd)
-        scatter(mean, first, means)
-        scatter(variance, first, variances)
-
-
-def smooth(observed: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-    """The smoothed mean and variance of h₁ … hₙ₊₁, given (μ, φ, σ) for each `noisy_path`."""
-    mean, variance = np.empty((2, len(observed), observed.shape[1] + 1))
-    _smooth(flat(observed), flat(parameters), mean, variance)
-    return mean, variance
+def smooth(observed: Floats, mu: float, phi: float, sigma: float, out: Floats) -> None:
+    """Fill the two rows of `out` with the mean and variance of h₁ … hₙ₊₁, for one `noisy_path`."""
+    n, zero = observed.shape[1], lanes(0.0)
+    x, gains, means, variances = empty(n), empty(n + 1, 3), empty(n + 1), empty(n + 1)
+    gather(observed, 0, x)
+    theta = Theta(lanes(mu), lanes(phi), lanes(sigma), zero)
+    transition, predicted = transition_of(theta), transport.first_prediction(theta, True)
+    for t in range(n):
+        seen = is_seen(x[t])
+        site = Site(seen, where(seen, x[t], 0.0), zero, lanes(1 / LOG_CHI2_VARIANCE), zero)
+        predicted = transport.filter_step(predicted, site, transition, gains, t)
+    transport.close(predicted, gains, n)
+    mean, variance = zero, zero
+    for t in range(n, -1, -1):
+        gain, sd = gains[t, GAIN], gains[t, SD]
+        means[t] = mean = fma(gain, mean, gains[t, INTERCEPT])
+        variances[t] = variance = fma(gain * gain, variance, sd * sd)
+    scatter(means, 0, out[:1])
+    scatter(variances, 0, out[1:])

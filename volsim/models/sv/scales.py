@@ -32,7 +32,10 @@ from volsim.numerics.streams import Stream, fill_normal, log_uniform
 _LARGEST_NU = 1e6  # beyond it, the density of ν is lost in rounding
 
 
-class ScaleSpace(NamedTuple):
+class Scales(NamedTuple):
+    u: Vector  # the residuals
+    shrinkage: Vector  # 1/√τₜ
+    proposal: Proposal  # for log(ν − 2)
     x: Vector
     error: Vector  # εₜ, or NaN
     eta: Vector
@@ -51,16 +54,10 @@ def _log_leverage(rho: Lanes, eta: Lanes, z: Lanes) -> Lanes:
 
 
 @routine
-def _update_x(
-    theta: Theta,
-    nu: Lanes,
-    data: tuple[Vector, Vector, Vector],
-    workspace: ScaleSpace,
-    stream: Stream,
-) -> None:
-    (u, shrinkage, h), transition, d = data, transition_of(theta), 0.5 * nu + 1 / 6
+def _update_x(scales: Scales, theta: Theta, nu: Lanes, h: Vector, stream: Stream) -> None:
+    u, shrinkage, transition, d = scales.u, scales.shrinkage, transition_of(theta), 0.5 * nu + 1 / 6
     width = 1 / sqrt(9 * d)
-    fill_normal(stream, workspace.x, u.rows)
+    fill_normal(stream, scales.x, u.rows)
     for t in range(u.rows):
         error = standardised(u[t], h[t])
         eta = innovation(transition, h[t], 0.0, h[t + 1]) * (1 / theta.sigma)
@@ -69,33 +66,31 @@ def _update_x(
         x = (quick_exp2(log_cube * (LOG2_E / 3)) - 1) * (1 / width)
         here = fma(0.5 * x, x, d * (log_cube - cube))
         here += _log_leverage(theta.rho, eta, error * shrinkage[t])
-        root = fma(width, workspace.x[t], 1.0)
+        root = fma(width, scales.x[t], 1.0)
         cube = root * root * root
-        there = fma(0.5 * workspace.x[t], workspace.x[t], d * (log_of_ordinary(cube) - cube))
+        there = fma(0.5 * scales.x[t], scales.x[t], d * (log_of_ordinary(cube) - cube))
         there += _log_leverage(theta.rho, eta, error * _shrinkage(nu, error, root))
         accepted = (root > 0) & (log_uniform(stream) < there - here)
-        workspace.x[t] = where(accepted, workspace.x[t], x)
-        workspace.error[t], workspace.eta[t] = where(is_seen(u[t]), error, nan), eta
+        scales.x[t] = where(accepted, scales.x[t], x)
+        scales.error[t], scales.eta[t] = where(is_seen(u[t]), error, nan), eta
 
 
 @routine
-def _log_density(
-    model: SvModel, theta: Theta, nu: Lanes, shift: Lanes, workspace: ScaleSpace
-) -> Lanes:
+def _log_density(model: SvModel, theta: Theta, nu: Lanes, shift: Lanes, scales: Scales) -> Lanes:
     """The joint log density of log(ν − 2), μ, x and the returns, with `shift` added to μ and h."""
     scale, gap = special.exp(-0.5 * shift), theta.mu + shift - model.mu_mean
     d, inverse = 0.5 * nu + 1 / 6, 1 / (nu - 2)
     width, possible = 1 / sqrt(9 * d), mask(True)
     count, total, roots, tails = lanes(0.0), lanes(0.0), empty_product(), empty_product()
-    for t in range(workspace.error.rows):
-        seen = is_seen(workspace.error[t])
-        error = where(seen, scale * workspace.error[t], 0.0)
-        root = where(seen, fma(width, workspace.x[t], 1.0), 1.0)
+    for t in range(scales.error.rows):
+        seen = is_seen(scales.error[t])
+        error = where(seen, scale * scales.error[t], 0.0)
+        root = where(seen, fma(width, scales.x[t], 1.0), 1.0)
         possible &= root > 0
         roots, tails = times(roots, root), times(tails, fma(error * inverse, error, 1.0))
         count, total = count + where(seen, 1.0, 0.0), fma(d, fma(-root * root, root, 1.0), total)
         if model.leverage:
-            total += _log_leverage(theta.rho, workspace.eta[t], error * _shrinkage(nu, error, root))
+            total += _log_leverage(theta.rho, scales.eta[t], error * _shrinkage(nu, error, root))
     each = 0.5 * nu * special.log(d) - d - special.log_gamma(0.5 * nu) + 0.5 * special.log(inverse)
     total += count * each + 3 * d * log_of_product(roots) - 0.5 * (nu + 1) * log_of_product(tails)
     total -= 0.5 * (count * shift + model.mu_precision * gap * gap)
@@ -111,49 +106,30 @@ def coordinates(nu: Lanes) -> Vector:
 
 
 @routine
-def _update_nu(
-    model: SvModel,
-    theta: Theta,
-    nu: Lanes,
-    tuning: tuple[Proposal, float],
-    workspace: ScaleSpace,
-    stream: Stream,
-) -> tuple[Lanes, Lanes]:
-    """Update ν with x held fixed. Returns ν, and the shift to add to μ and the path."""
-    (proposal, rate), point, trial = tuning, coordinates(nu), empty(1)
-    share = model.free.mu / (1 + 2 * model.mu_precision / workspace.error.rows)
-    here, shift, first = _log_density(model, theta, nu, lanes(0.0), workspace), lanes(0.0), nu
-    for independent in (False, True):
-        log_odds = metropolis.propose(proposal, point, independent, stream, trial)
-        new = 2 + special.exp(trial[0])
-        new_shift = share * special.log(new / (new - 2) * (first - 2) / first)
-        there = _log_density(model, theta, new, new_shift, workspace)
-        accepted = log_uniform(stream) < there - here + log_odds
-        nu, here = where(accepted, new, nu), where(accepted, there, here)
-        point[0], shift = where(accepted, trial[0], point[0]), where(accepted, new_shift, shift)
-        if rate and not independent:
-            metropolis.learn(proposal, point, accepted, rate)
-    return nu, shift
-
-
-@routine
 def update(
-    model: SvModel,
-    parameters: tuple[Theta, Lanes],
-    data: tuple[Vector, Vector, Vector],
-    tuning: tuple[Proposal, float],
-    workspace: ScaleSpace,
-    stream: Stream,
+    model: SvModel, scales: Scales, theta: Theta, nu: Lanes, h: Vector, rate: float, stream: Stream
 ) -> tuple[Theta, Lanes]:
-    """Update τ and ν. `data` is the residuals, each 1/√τₜ and h. The last two change in place."""
-    (theta, nu), (u, shrinkage, h), shift = parameters, data, lanes(0.0)
-    _update_x(theta, nu, data, workspace, stream)
+    """Update x, and then ν with x held fixed. Each 1/√τₜ and the path change in place."""
+    _update_x(scales, theta, nu, h, stream)
+    shift = lanes(0.0)
     if model.free.nu:
-        nu, shift = _update_nu(model, theta, nu, tuning, workspace, stream)
+        point, trial, first = coordinates(nu), empty(1), nu
+        share = model.free.mu / (1 + 2 * model.mu_precision / scales.error.rows)
+        here = _log_density(model, theta, nu, shift, scales)
+        for independent in (False, True):
+            log_odds = metropolis.propose(scales.proposal, point, independent, stream, trial)
+            new = 2 + special.exp(trial[0])
+            new_shift = share * special.log(new / (new - 2) * (first - 2) / first)
+            there = _log_density(model, theta, new, new_shift, scales)
+            accepted = log_uniform(stream) < there - here + log_odds
+            nu, here = where(accepted, new, nu), where(accepted, there, here)
+            point[0], shift = where(accepted, trial[0], point[0]), where(accepted, new_shift, shift)
+            if rate and not independent:
+                metropolis.learn(scales.proposal, point, accepted, rate)
     width, scale = 1 / sqrt(4.5 * nu + 1.5), special.exp(-0.5 * shift)
-    for t in range(u.rows):
-        new = _shrinkage(nu, scale * workspace.error[t], fma(width, workspace.x[t], 1.0))
-        shrinkage[t] = where(is_seen(u[t]), new, 1.0)
+    for t in range(scales.u.rows):
+        shrinkage = _shrinkage(nu, scale * scales.error[t], fma(width, scales.x[t], 1.0))
+        scales.shrinkage[t] = where(is_seen(scales.u[t]), shrinkage, 1.0)
     for t in range(h.rows):
         h[t] += shift
     return Theta(theta.mu + shift, theta.phi, theta.sigma, theta.rho), nu

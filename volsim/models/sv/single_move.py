@@ -10,22 +10,21 @@ step of the same variance.
 """
 
 from volsim.models.sv.model import (
-    SvModel,
+    SvSeries,
     Theta,
     Transition,
     choose,
     first_precision,
     innovation,
     is_seen,
-    log_joint_of,
-    squares_of,
+    log_joint,
     standardised,
     transition_of,
 )
 from volsim.numerics import kernel, routine, special
-from volsim.numerics.arrays import Vector, copy_where
+from volsim.numerics.arrays import copy_where
 from volsim.numerics.lanes import Lanes, fma, lanes, sqrt, where
-from volsim.numerics.streams import Stream, fill_normal, log_uniform, normal_pair
+from volsim.numerics.streams import fill_normal, log_uniform, normal_pair
 
 
 @kernel
@@ -43,17 +42,11 @@ def _log_weight(
 
 
 @routine
-def update_path(
-    model: SvModel,
-    theta: Theta,
-    data: tuple[Vector, Vector],
-    sweep: int,
-    noise: Vector,
-    stream: Stream,
-) -> Lanes:
+def update_path(series: SvSeries, theta: Theta, sweep: int) -> Lanes:
     """Update each hₜ in turn, and return the share accepted. With leverage, proposals use zₜ₋₁."""
-    (y, h), transition, moved, walk = data, transition_of(theta), lanes(0.0), sweep % 2 == 1
-    mean, precision = theta.mu, first_precision(theta, model.stationary)  # of hₜ given the past
+    y, h, (_, noise, _), stream = series.y, series.h, series.workspace, series.stream
+    transition, moved, walk = transition_of(theta), lanes(0.0), sweep % 2 == 1
+    mean, precision = theta.mu, first_precision(theta, series.model.stationary)  # given the past
     fill_normal(stream, noise, h.rows)
     for t in range(y.rows):
         onward = where(is_seen(y[t]), 1 / transition.variance, 1 / transition.sigma2)
@@ -73,23 +66,15 @@ def update_path(
 
 
 @routine
-def stretch(
-    model: SvModel,
-    theta: Theta,
-    data: tuple[Vector, Vector],
-    sweep: int,
-    path: Vector,
-    stream: Stream,
-) -> Theta:
+def stretch(series: SvSeries, theta: Theta, sweep: int) -> Theta:
     """A non-centred move: scale σ and h − μ by one factor. Without it a small σ can hardly grow."""
-    y, h = data
+    model, y, h, stream, path = series.model, series.y, series.h, series.stream, series.workspace[2]
     step = normal_pair(stream)[0] * (lanes(1.0) if sweep % 2 else 4 / sqrt(lanes(y.rows + 16.0)))
     factor = special.exp(step)
     new = Theta(theta.mu, theta.phi, theta.sigma * factor, theta.rho)
     for t in range(h.rows):
         path[t] = fma(factor, h[t] - theta.mu, theta.mu)
-    here = log_joint_of(model, theta, h[0], squares_of(theta, y, h))
-    there = log_joint_of(model, new, path[0], squares_of(new, y, path))
+    here, there = log_joint(model, theta, y, h, None), log_joint(model, new, y, path, None)
     accepted = log_uniform(stream) < there - here + h.rows * step
     copy_where(accepted, path, h)
     return choose(accepted, new, theta)

@@ -16,39 +16,33 @@ uses the exact density and the Jacobian Π sdₜ.
 The approximation expands each return's log likelihood to second order about a linearisation point:
 the path's running mean in burn-in, which then stays fixed.
 
-Forward filtering, backward sampling (Carter and Kohn 1994; Frühwirth-Schnatter 1994).
-
-It is applied to a linear Gaussian approximation of the model. Each return is replaced by a *site*:
-a log likelihood that is quadratic in hₜ, and a zₜ that is linear in it. The filter then factorises
-the path's density into conditionals that run backwards,
-
-    hₜ = interceptₜ + gainₜ hₜ₊₁ + sdₜ noiseₜ,
-
-with independent standard normal noise. `gains` has a row of those three coefficients for each t.
-The filter is in information form: it carries precisions, so it never subtracts variances.
+Each return is thus replaced by a *site*: a log likelihood that is quadratic in hₜ, and a zₜ that is
+linear in it. Forward filtering, backward sampling (Carter and Kohn 1994; Frühwirth-Schnatter 1994)
+then gives the conditionals above, with independent standard normal noise. `gains` has a row of
+their three coefficients for each t. The filter is in information form: it carries precisions, so it
+never subtracts variances.
 """
 
 from typing import NamedTuple
 
 from volsim.inference import metropolis
-from volsim.inference.metropolis import Proposal
 from volsim.models.sv.model import (
     SvModel,
+    SvSeries,
     Theta,
     Transition,
     choose,
     first_precision,
     inverse_volatility,
     is_seen,
-    log_joint_of,
-    squares_of,
+    log_joint,
     transition_of,
 )
 from volsim.numerics import kernel, routine, special
 from volsim.numerics.arrays import Matrix, Vector, copy_where, empty
 from volsim.numerics.elementary import empty_product, log_of_product, times
 from volsim.numerics.lanes import Lanes, Mask, any_lane, fma, lanes, maximum, sqrt, where
-from volsim.numerics.streams import Stream, log_uniform
+from volsim.numerics.streams import log_uniform
 
 INTERCEPT, GAIN, SD = range(3)
 
@@ -113,49 +107,28 @@ def sample_backwards(gains: Matrix, noise: Vector, count: int, after: Lanes, pat
         path[t] = after
 
 
-class LinearisationPoint(NamedTuple):
-    h: Vector
-    scale: Vector  # exp(−h/2)
-
-
-class MoveSpace(NamedTuple):
-    gains: Matrix
-    noise: Vector
-    path: Vector
-
-
 @routine
-def workspace_for(length: int) -> MoveSpace:
-    return MoveSpace(empty(length, 3), empty(length), empty(length))
-
-
-@routine
-def move_towards(linearisation: LinearisationPoint, h: Vector, weight: float) -> None:
+def move_towards(series: SvSeries, weight: float) -> None:
     """Move the linearisation point the share `weight` of the way to the path h."""
+    h, linearisation, scale = series.h, series.linearisation, series.scale
     for t in range(h.rows):
-        linearisation.h[t] = fma(weight, h[t] - linearisation.h[t], linearisation.h[t])
-        linearisation.scale[t] = inverse_volatility(linearisation.h[t])
+        linearisation[t] = fma(weight, h[t] - linearisation[t], linearisation[t])
+        scale[t] = inverse_volatility(linearisation[t])
 
 
 @routine
-def _factorise(
-    model: SvModel,
-    theta: Theta,
-    y: Vector,
-    linearisation: LinearisationPoint,
-    gains: Matrix,
-    pull: Vector | None,
-) -> Lanes:
+def _factorise(series: SvSeries, theta: Theta, gains: Matrix, pull: Vector | None) -> Lanes:
     """Fill in `gains` at θ. Returns the log Jacobian of the path with respect to its noise."""
+    model, y, linearisation, scale = series.model, series.y, series.linearisation, series.scale
     transition, predicted = transition_of(theta), first_prediction(theta, model.stationary)
     jacobian = empty_product()
     for t in range(y.rows):
-        z = y[t] * linearisation.scale[t]
+        z = y[t] * scale[t]
         slope, precision = 0.5 * z * z - 0.5, 0.5 * z * z
         if pull is not None:
             slope = fma(0.5 * pull[t], z, slope)
             precision = maximum(fma(0.25 * pull[t], z, precision), 0.0)
-        site = Site(is_seen(y[t]), linearisation.h[t], slope, precision, z)
+        site = Site(is_seen(y[t]), linearisation[t], slope, precision, z)
         predicted = filter_step(predicted, site, transition, gains, t)
         jacobian = times(jacobian, gains[t, SD])
     close(predicted, gains, y.rows)
@@ -193,28 +166,19 @@ def _at(model: SvModel, theta: Theta, point: Vector) -> Theta:
 
 
 @routine
-def update_parameters(
-    model: SvModel,
-    theta: Theta,
-    data: tuple[Vector, Vector, LinearisationPoint],
-    tuning: tuple[Proposal, float],
-    workspace: MoveSpace,
-    stream: Stream,
-    pull: Vector | None = None,
-) -> Theta:
+def update_parameters(series: SvSeries, theta: Theta, rate: float, pull: Vector | None) -> Theta:
     """Update φ, σ and ρ with the noise held: a random-walk step, then an independence step."""
-    (y, h, linearisation), (proposal, rate), (gains, noise, path) = data, tuning, workspace
+    model, y, h, _, _, proposal, (gains, noise, path), stream = series
     point = coordinates(model, theta)
     trial = empty(point.rows)
-    here = _factorise(model, theta, y, linearisation, gains, pull)
-    here += log_joint_of(model, theta, h[0], squares_of(theta, y, h, pull))
+    here = _factorise(series, theta, gains, pull) + log_joint(model, theta, y, h, pull)
     _noise_of(gains, h, noise)
     for independent in (False, True):
         log_odds = metropolis.propose(proposal, point, independent, stream, trial)
         new = _at(model, theta, trial)
-        there = _factorise(model, new, y, linearisation, gains, pull)
+        there = _factorise(series, new, gains, pull)
         sample_backwards(gains, noise, h.rows, lanes(0.0), path)
-        there += log_joint_of(model, new, path[0], squares_of(new, y, path, pull))
+        there += log_joint(model, new, y, path, pull)
         accepted = log_uniform(stream) < there - here + log_odds
         if any_lane(accepted):
             copy_where(accepted, path, h)
