@@ -13,7 +13,7 @@ from volsim.core.estimates import Estimates, blank_table
 from volsim.core.evidence import DataDensity, WithEvidence, summed
 from volsim.core.mcmc import Chain, Outcome, Schedule
 from volsim.core.parameters import CORRELATION, POSITIVE, numbered_values
-from volsim.core.priors import Prior, Support, arguments, fixed_values, normal_priors
+from volsim.core.priors import Bounded, Prior, Support, arguments, fixed_values, normal_priors
 from volsim.core.regression.kernels import SINGULAR, augmented, fitted, split_fixed
 from volsim.core.regression.process import numbered
 from volsim.core.regression.restricted import maximise
@@ -23,7 +23,7 @@ from volsim.models.ar1_errors import likelihood, posterior
 from volsim.models.ar1_errors.likelihood import nodes
 from volsim.models.ar1_errors.process import Ar1Errors
 from volsim.numerics import Floats
-from volsim.numerics.arrays import Size, flat
+from volsim.numerics.arrays import Size, empty_lanes, flat
 from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.terms import Number, State, carry, dot, log
 from volsim.numerics.streams import States, Streams
@@ -70,12 +70,12 @@ class _OverGrid(_Ar1Estimator):
         size, nodes = layout.regressors + 1, max(67, 13 * math.sqrt(layout.n))
         return nodes * (2e-8 + 2e-10 * size**3) + layout.values * (5e-9 + 3e-10 * size)
 
-    def _fit(self, kernel: Callable[..., None], batch: Batch) -> tuple[Floats, Floats]:
+    def _fit(self, kernel: Callable[..., None], batch: Batch) -> Estimates:
         n, size = batch.layout.n, Size(batch.layout.regressors + 1)
         table = blank_table(len(batch.y), len(self.parameters(batch.layout)))
         singular = np.zeros((len(batch.y), 1))
         kernel(flat(augmented(batch.x, batch.y)), n, size, nodes(n), flat(table), singular)
-        return table, singular[:, 0]
+        return Estimates(table, {"singular": singular[:, 0] > 0})
 
 
 class Ar1Mle(_OverGrid, WithFixed):
@@ -96,12 +96,12 @@ class Ar1Mle(_OverGrid, WithFixed):
         return [*_names(layout), "loglik"]
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        table, singular = self._fit(likelihood.fit, batch)
-        rho = table[:, batch.layout.regressors, 0]
-        if not self.fixed:
-            return Estimates(table, {"singular": singular > 0, "no_maximum": np.isnan(rho)})
-        found = self._restricted(batch, table[:, :-1, 0])
-        return Estimates(found.table, {"singular": singular > 0, **found.failures})
+        free = self._fit(likelihood.fit, batch)
+        if self.fixed:
+            found = self._restricted(batch, free.table[:, :-1, 0])
+            return Estimates(found.table, {**free.failures, **found.failures})
+        rho = free.table[:, batch.layout.regressors, 0]
+        return Estimates(free.table, {**free.failures, "no_maximum": np.isnan(rho)})
 
     def check_fixed(self, layout: Layout) -> None:
         check_within(self.fixed, "rho", -1, 1, strictly=True)
@@ -132,8 +132,7 @@ class Ar1Exact(_OverGrid):
         _require_observations(layout, layout.regressors + 3)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        table, singular = self._fit(posterior.fit, batch)
-        return Estimates(table, {"singular": singular > 0})
+        return self._fit(posterior.fit, batch)
 
 
 def _log_density(values: Mapping[str, Number], row: Sequence[Number]) -> Number:
@@ -201,17 +200,17 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
         betas, fixed = numbered("beta", batch.layout.regressors), fixed_values(self.priors)
         x, known_mean = split_fixed(batch.x, betas, fixed)
         v, singular = augmented(x, batch.y - known_mean), np.zeros((len(x), 1))
+        n, size = v.shape[1], Size(v.shape[2])
 
-        a, b = arguments(self.priors, "rho", "beta") or (1.0, 1.0)
-        mean, sd = arguments(self.priors, "rho", "normal") or (0.0, math.inf)
+        of_beta = normal_priors(self.priors, betas)
+        of_rho = Bounded.of(self.priors["rho"]) if "rho" in self.priors else Bounded()
         shape, scale = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
-        of_rho = posterior.RhoPrior(a, b, mean, 1 / (sd * sd), fixed.get("rho", math.nan))
-        of_sigma2 = posterior.Sigma2Prior(shape, scale, fixed.get("sigma2", math.nan))
-        priors = posterior.Ar1Priors(normal_priors(self.priors, betas), of_rho, of_sigma2)
+        held = fixed.get("rho", math.nan), fixed.get("sigma2", math.nan)
+        model = posterior.Ar1Model(of_rho, shape, scale, *held, self.proposal == "normal")
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
-            normal, out = self.proposal == "normal", (draws, singular[rows])
-            acceptance = posterior.sample(v[rows], normal, priors, states, schedule, out)
-            return Outcome(acceptance, {"singular": singular[rows, 0] > 0})
+            inputs, acceptance = (flat(v[rows]), n, size, of_beta, states), empty_lanes(1)
+            posterior.sample(inputs, model, schedule, (draws, acceptance, singular[rows]))
+            return Outcome(acceptance[0], {"singular": singular[rows, 0] > 0})
 
         return chain

@@ -7,19 +7,17 @@ Concentrating out β and σ² leaves
 which can have several local maxima. So we do not alternate between β and ρ as they do: every
 maximum that the grid brackets is refined by bisection, and the highest is taken.
 
-Cross-products of the quasi-differenced data, at any ρ and at a cost that does not grow with n.
-
+The cross-products of the quasi-differenced data come at any ρ at a cost that does not grow with n.
 With v*₁ = √(1 − ρ²) v₁ and v*ₜ = vₜ − ρvₜ₋₁ for the rows of V = [X y],
 
     V*'V* = (1 − ρ)² Σvₜ'vₜ + ρ ΣΔvₜ'Δvₜ + ρ(1 − ρ)(v₁'v₁ + vₙ'vₙ).
 
 Unlike the expansion in powers of ρ, this does not cancel as ρ → 1.
 
-The values of ρ at which the likelihood is searched and the posterior integrated.
-
-They are ρ = tanh(sinh t) at equal steps in t: tanh-sinh quadrature (Takahasi and Mori 1974),
-without its usual factor π/2. On that scale a peak of the likelihood is at least about 1/√n wide
-wherever it lies, and the trapezoid rule converges geometrically.
+The likelihood is searched, and the posterior integrated, at ρ = tanh(sinh t) for equal steps in t:
+tanh-sinh quadrature (Takahasi and Mori 1974), without its usual factor π/2. On that scale a peak of
+the likelihood is at least about 1/√n wide wherever it lies, and the trapezoid rule converges
+geometrically.
 """
 
 import functools
@@ -36,6 +34,7 @@ from volsim.numerics.arrays import Matrix, Size, Vector, empty, local, scatter
 from volsim.numerics.elementary import log
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.lanes import Lanes, any_lane, fma, lanes, where
+from volsim.numerics.linalg import quadratic_form
 from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.tails import NORMAL_975
 
@@ -43,27 +42,18 @@ _BISECTIONS = 18  # the secant step that follows squares the error
 _REACH = 3.3  # the last node is 4·10⁻¹² from ±1
 
 
-class CrossProducts(NamedTuple):
-    levels: Matrix
-    differences: Matrix
-    ends: Matrix
+class Sums(NamedTuple):
+    """The three sums in V*'V*. They are matrices, or numbers for the residuals at some β."""
 
-
-class Ssr(NamedTuple):
-    """The three sums of `CrossProducts` for the residuals at some β. They give the SSR at any ρ."""
-
-    levels: Lanes
-    differences: Lanes
-    ends: Lanes
+    levels: Matrix | Lanes
+    differences: Matrix | Lanes
+    ends: Matrix | Lanes
 
 
 @routine
-def moments_of(v: Matrix) -> CrossProducts:
-    size = v.columns
-    moments, row = (
-        CrossProducts(empty(size, size), empty(size, size), empty(size, size)),
-        empty(size),
-    )
+def moments_of(v: Matrix) -> Sums:
+    size, row = v.columns, empty(v.columns)
+    moments = Sums(empty(size, size), empty(size, size), empty(size, size))
     for matrix in moments:
         linalg.clear(matrix)
     for t in range(v.rows):
@@ -80,54 +70,41 @@ def moments_of(v: Matrix) -> CrossProducts:
 
 
 @kernel
-def _mix(levels: Lanes, differences: Lanes, ends: Lanes, rho: Lanes) -> Lanes:
+def ssr_at(ssr: Sums, rho: Lanes) -> Lanes:
+    levels, differences, ends = ssr
     return fma((1 - rho) * (1 - rho), levels, fma(rho * (1 - rho), ends, rho * differences))
 
 
 @kernel
-def moments_at(moments: CrossProducts, rho: Lanes, out: Matrix) -> None:
+def moments_at(moments: Sums, rho: Lanes, out: Matrix) -> None:
     """Write the cross-products V*'V* of the data quasi-differenced at ρ into `out`."""
+    levels, differences, ends = moments
     for i in range(out.rows):
         for j in range(i + 1):
-            out[i, j] = _mix(
-                moments.levels[i, j], moments.differences[i, j], moments.ends[i, j], rho
-            )
+            out[i, j] = ssr_at(Sums(levels[i, j], differences[i, j], ends[i, j]), rho)
 
 
 @kernel
-def ssr_of(moments: CrossProducts, b: Vector) -> Ssr:
+def ssr_of(moments: Sums, b: Vector) -> Sums:
+    """The sums for the residuals at b, which give the SSR at any ρ."""
     levels, differences, ends = moments
-    return Ssr(
-        linalg.quadratic_form(levels, b),
-        linalg.quadratic_form(differences, b),
-        linalg.quadratic_form(ends, b),
-    )
-
-
-@kernel
-def ssr_at(ssr: Ssr, rho: Lanes) -> Lanes:
-    return _mix(ssr.levels, ssr.differences, ssr.ends, rho)
-
-
-@kernel
-def ssr_slope(ssr: Ssr, rho: Lanes) -> Lanes:
-    """The derivative of the SSR in ρ."""
-    return fma(2 * (rho - 1), ssr.levels, fma(1 - 2 * rho, ssr.ends, ssr.differences))
+    return Sums(quadratic_form(levels, b), quadratic_form(differences, b), quadratic_form(ends, b))
 
 
 @routine
-def _score(moments: CrossProducts, n: int, size: Size, rho: Lanes) -> Lanes:
+def _score(moments: Sums, n: int, size: Size, rho: Lanes) -> Lanes:
     """The score dℓ/dρ. As β is at its optimum, only the SSR's direct dependence on ρ counts."""
     factor, b = local(size, size), local(size)
     moments_at(moments, rho, factor)
     linalg.factorise(factor)
     linalg.least_squares(factor, b)
-    relative_slope = ssr_slope(ssr_of(moments, b), rho) / factor[size - 1, size - 1]
-    return -0.5 * n * relative_slope - rho / ((1 - rho) * (1 + rho))
+    ssr = ssr_of(moments, b)
+    slope = fma(2 * (rho - 1), ssr.levels, fma(1 - 2 * rho, ssr.ends, ssr.differences))
+    return -0.5 * n * (slope / factor[size - 1, size - 1]) - rho / ((1 - rho) * (1 + rho))
 
 
 @routine
-def _loglik(moments: CrossProducts, n: int, rho: Lanes) -> tuple[Lanes, Matrix]:
+def _loglik(moments: Sums, n: int, rho: Lanes) -> tuple[Lanes, Matrix]:
     """The concentrated log likelihood ℓ(ρ), and the LDL' factor of V*'V*."""
     size = moments.levels.rows
     factor = empty(size, size)
@@ -148,7 +125,7 @@ def _next_bracket(grid: Floats, scores: Vector, start: Lanes) -> tuple[Lanes, La
 
 
 @routine
-def _refine(moments: CrossProducts, n: int, size: Size, low: Lanes, high: Lanes) -> Lanes:
+def _refine(moments: Sums, n: int, size: Size, low: Lanes, high: Lanes) -> Lanes:
     at_low, at_high = _score(moments, n, size, low), _score(moments, n, size, high)
     for _ in range(_BISECTIONS):
         middle = 0.5 * (low + high)
@@ -159,7 +136,7 @@ def _refine(moments: CrossProducts, n: int, size: Size, low: Lanes, high: Lanes)
 
 
 @routine
-def _maximise(moments: CrossProducts, n: int, size: Size, grid: Floats) -> Lanes:
+def _maximise(moments: Sums, n: int, size: Size, grid: Floats) -> Lanes:
     """ρ̂, or NaN if the likelihood has no peak inside (−1, 1)."""
     scores = empty(len(grid))
     for i in range(len(grid)):

@@ -1,8 +1,7 @@
 """The posterior of a regression with AR(1) errors, by Gibbs sampling and by quadrature.
 
-Metropolis-within-Gibbs for a regression with AR(1) errors.
-
 With τ = 1/σ², X* the quasi-differenced regressors, and SSR(ρ) the sum of squares at the current β,
+Metropolis-within-Gibbs draws
 
     β | ρ, τ ~ N(β̂(ρ), (τ X*'X*)⁻¹)
     p(ρ | β, τ) ∝ (1 − ρ²)^½ exp(−τ SSR(ρ)/2),   by Metropolis-Hastings
@@ -11,9 +10,7 @@ With τ = 1/σ², X* the quasi-differenced regressors, and SSR(ρ) the sum of sq
 each combined with its prior. ρ is proposed uniformly, or from a normal distribution. The chain
 moves coefficients b on the orthogonalised columns.
 
-The exact posterior of a regression with AR(1) errors, by quadrature over ρ on `likelihood.nodes`.
-
-The priors are flat on β and ρ, and 1/σ² on σ². With m = n − k and X* the quasi-differenced X,
+Quadrature, on `likelihood.nodes`, takes flat priors on β and ρ, and 1/σ² on σ². With m = n − k,
 
     p(ρ | y) ∝ (1 − ρ²)^½ |X*'X*|^−½ SSR(ρ)^−m/2,
     σ² | ρ, y ~ IG(m/2, SSR/2),   β | σ², ρ, y ~ N(β̂(ρ), σ²(X*'X*)⁻¹),
@@ -24,48 +21,28 @@ so every posterior moment is a one-dimensional integral over ρ.
 from math import inf, isnan, nan
 from typing import NamedTuple
 
-import numpy as np
-
 from volsim.core.mcmc import Schedule
+from volsim.core.priors import Bounded
 from volsim.core.regression.kernels import flag, load, prior_moments, record_beta
 from volsim.inference.asymptotic import ESTIMATE, SE, nan_table
-from volsim.models.ar1_errors.likelihood import (
-    CrossProducts,
-    Ssr,
-    moments_at,
-    moments_of,
-    ssr_at,
-    ssr_of,
-)
+from volsim.models.ar1_errors.likelihood import Sums, moments_at, moments_of, ssr_at, ssr_of
 from volsim.numerics import Floats, entry, kernel, lane_count, linalg, routine, streams
-from volsim.numerics.arrays import Matrix, Size, Vector, as_lanes, empty, fill, flat, local, scatter
+from volsim.numerics.arrays import Matrix, Size, Vector, as_lanes, empty, fill, local, scatter
 from volsim.numerics.elementary import exp, log, log_of_ordinary
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, mask, maximum, minimum, sqrt, where
 from volsim.numerics.streams import States, Stream
 
-
-class RhoPrior(NamedTuple):
-    """The prior (1 + ρ)ᵃ⁻¹ (1 − ρ)ᵇ⁻¹ exp(−precision (ρ − mean)²/2), if `fixed` is NaN."""
-
-    a: float
-    b: float
-    mean: float
-    precision: float
-    fixed: float
+Inputs = tuple[Floats, int, Size, Floats, States]  # V, its shape, β's priors and the streams
+Outputs = tuple[Floats, Floats, Floats]  # the draws, the acceptance rate and the singular flags
 
 
-class Sigma2Prior(NamedTuple):
-    """The inverse gamma prior of σ², unless `fixed` is a number. Shape and scale 0 give 1/σ²."""
-
-    shape: float
+class Ar1Model(NamedTuple):
+    rho: Bounded  # its prior
+    shape: float  # of the inverse gamma prior of σ². Shape and scale 0 give 1/σ²
     scale: float
-    fixed: float
-
-
-class Ar1Priors(NamedTuple):
-    beta: Floats  # rows of (mean, precision)
-    rho: RhoPrior
-    sigma2: Sigma2Prior
+    fixed_rho: float  # NaN if it is sampled
+    fixed_sigma2: float
+    normal_proposal: bool
 
 
 class Ar1State(NamedTuple):
@@ -75,7 +52,7 @@ class Ar1State(NamedTuple):
 
 
 @kernel
-def log_edges(rho: Lanes, prior: RhoPrior) -> Lanes:
+def log_edges(rho: Lanes, prior: Bounded) -> Lanes:
     """The log of the non-Gaussian factors of ρ's conditional density: the powers of 1 ± ρ."""
     if prior.a == prior.b:
         return (prior.a - 0.5) * log_of_ordinary((1 - rho) * (1 + rho))
@@ -83,9 +60,7 @@ def log_edges(rho: Lanes, prior: RhoPrior) -> Lanes:
 
 
 @kernel
-def draw_beta(
-    state: Ar1State, moments: CrossProducts, prior: Matrix, stream: Stream, b: Vector
-) -> None:
+def draw_beta(state: Ar1State, moments: Sums, prior: Matrix, stream: Stream, b: Vector) -> None:
     precision = local(b.rows, b.rows)
     moments_at(moments, state.rho, precision)
     for i in range(b.rows):
@@ -98,17 +73,18 @@ def draw_beta(
 
 @kernel
 def update_rho(
-    state: Ar1State, ssr: Ssr, prior: RhoPrior, normal_proposal: bool, stream: Stream
+    state: Ar1State, ssr: Sums, model: Ar1Model, stream: Stream
 ) -> tuple[Ar1State, Mask]:
     """A Metropolis-Hastings step for ρ, with log density `log_edges` + slope ρ − precision ρ²/2.
 
     The normal proposal is the Gaussian part, which then cancels. Where it would put little mass
     inside (−1, 1), it is moved and narrowed, and cancels in part.
     """
+    prior = model.rho
     precision = fma(state.tau, ssr.levels - ssr.ends, prior.precision)
     lagged_products = ssr.levels - 0.5 * (ssr.differences + ssr.ends)
     slope = fma(state.tau, lagged_products, prior.precision * prior.mean)
-    if normal_proposal:
+    if model.normal_proposal:
         own_precision = maximum(precision, 1.0)
         own_slope = minimum(maximum(slope, -own_precision), own_precision)
         rho = fma(streams.normal_pair(stream)[0], sqrt(own_precision), own_slope) / own_precision
@@ -123,50 +99,43 @@ def update_rho(
 
 
 @kernel
-def draw_tau(state: Ar1State, ssr: Ssr, n: int, prior: Sigma2Prior, stream: Stream) -> Ar1State:
-    rate = fma(0.5, ssr_at(ssr, state.rho), prior.scale)
-    gamma = streams.gamma_variate(stream, n / 2 + prior.shape)
+def draw_tau(state: Ar1State, ssr: Sums, n: int, model: Ar1Model, stream: Stream) -> Ar1State:
+    rate = fma(0.5, ssr_at(ssr, state.rho), model.scale)
+    gamma = streams.gamma_variate(stream, n / 2 + model.shape)
     return Ar1State(state.rho, state.log_edges, gamma / rate)
 
 
 @kernel
-def _start(moments: CrossProducts, n: int, priors: Ar1Priors) -> Ar1State:
+def _start(moments: Sums, n: int, model: Ar1Model) -> Ar1State:
     """Start ρ at the OLS residuals' first autocorrelation, and σ² at SSR(ρ)/n."""
     k = moments.levels.rows - 1
-    ssr = Ssr(moments.levels[k, k], moments.differences[k, k], moments.ends[k, k])
+    ssr = Sums(moments.levels[k, k], moments.differences[k, k], moments.ends[k, k])
     rho = 1 - 0.5 * (ssr.differences + ssr.ends) / ssr.levels
-    if not isnan(priors.rho.fixed):
-        rho = lanes(priors.rho.fixed)
-    tau = n / ssr_at(ssr, rho) if isnan(priors.sigma2.fixed) else lanes(1 / priors.sigma2.fixed)
-    return Ar1State(rho, log_edges(rho, priors.rho), tau)
+    if not isnan(model.fixed_rho):
+        rho = lanes(model.fixed_rho)
+    tau = n / ssr_at(ssr, rho) if isnan(model.fixed_sigma2) else lanes(1 / model.fixed_sigma2)
+    return Ar1State(rho, log_edges(rho, model.rho), tau)
 
 
 @entry
-def _chain(
-    inputs: tuple[Floats, States],
-    shape: tuple[int, Size],
-    normal_proposal: bool,
-    priors: Ar1Priors,
-    schedule: Schedule,
-    out: tuple[Floats, Floats, Floats],
-) -> None:
-    (vs, states), (n, size) = inputs, shape
-    draws, acceptance = as_lanes(out[0]), as_lanes(out[1])
+def sample(inputs: Inputs, model: Ar1Model, schedule: Schedule, out: Outputs) -> None:
+    """Run one chain for each dataset."""
+    (vs, n, size, priors, states), draws, acceptance = inputs, as_lanes(out[0]), as_lanes(out[1])
     v, stream = load(vs, 0, n), streams.open_stream(states, 0)
     base, full_rank = linalg.orthogonalise(v)
     flag(~full_rank, 0, out[2])
-    moments, beta_prior = moments_of(v), prior_moments(priors.beta, base)
-    free_rho, free_sigma2 = isnan(priors.rho.fixed), isnan(priors.sigma2.fixed)
+    moments, beta_prior = moments_of(v), prior_moments(priors, base)
+    free_rho, free_sigma2 = isnan(model.fixed_rho), isnan(model.fixed_sigma2)
 
-    state, b = _start(moments, n, priors), local(size)
+    state, b = _start(moments, n, model), local(size)
     accepted, accepts = mask(True), lanes(0.0)
     for i in range(-schedule.burn_in, schedule.draws * schedule.thin):
         draw_beta(state, moments, beta_prior, stream, b)
         ssr = ssr_of(moments, b)
         if free_rho:
-            state, accepted = update_rho(state, ssr, priors.rho, normal_proposal, stream)
+            state, accepted = update_rho(state, ssr, model, stream)
         if free_sigma2:
-            state = draw_tau(state, ssr, n, priors.sigma2, stream)
+            state = draw_tau(state, ssr, n, model, stream)
         if i >= 0:
             accepts += where(accepted, 1.0, 0.0)
             if (i + 1) % schedule.thin == 0:
@@ -179,25 +148,9 @@ def _chain(
     acceptance[0] = accepts / (schedule.draws * schedule.thin)
 
 
-def sample(
-    v: Floats,
-    normal_proposal: bool,
-    priors: Ar1Priors,
-    states: States,
-    schedule: Schedule,
-    out: tuple[Floats, Floats],
-) -> Floats:
-    """Run one chain per dataset, as a `core.mcmc.Chain`. `out` is the draws and singular flags."""
-    (draws, singular), acceptance = out, np.empty((1, lane_count()))
-    shape = (v.shape[1], Size(v.shape[2]))
-    outputs = (draws, acceptance, singular)
-    _chain((flat(v), states), shape, normal_proposal, priors, schedule, outputs)
-    return acceptance[0]
-
-
 @routine
 def _given_rho(
-    moments: CrossProducts, ols: Matrix, m: int, size: Size, rho: Lanes, out: tuple[Vector, Vector]
+    moments: Sums, ols: Matrix, m: int, size: Size, rho: Lanes, out: tuple[Vector, Vector]
 ) -> Lanes:
     """log p(ρ | y) up to a constant. Fills in the mean and variance of (β, ρ, σ²) given ρ."""
     k, factor, b, diagonal = size - 1, local(size, size), local(size), local(size)
@@ -218,7 +171,7 @@ def _given_rho(
 
 
 @routine
-def _integrate(moments: CrossProducts, ols: Matrix, m: int, size: Size, grid: Floats) -> Matrix:
+def _integrate(moments: Sums, ols: Matrix, m: int, size: Size, grid: Floats) -> Matrix:
     """Posterior means and sds, in one pass with weights relative to the largest density so far."""
     count = size + 1
     mean, variance, given = empty(count), empty(count), (empty(count), empty(count))

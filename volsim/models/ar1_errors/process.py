@@ -12,16 +12,9 @@ from volsim.numerics import Floats, entry
 from volsim.numerics.streams import Streams
 
 
-def autoregress(shocks: Floats, rho: float, sigma2: float, stationary: bool) -> Floats:
-    """The AR(1) errors uₜ = ρuₜ₋₁ + σ·shockₜ along each row, from a stationary or a zero u₁."""
-    u = np.ascontiguousarray(sqrt(sigma2) * shocks)
-    u[:, 0] = u[:, 0] / sqrt((1 - rho) * (1 + rho)) if stationary else 0
-    _accumulate(u, rho)
-    return u
-
-
 @entry
 def _accumulate(u: Floats, rho: float) -> None:
+    """Turn each row of innovations into the errors uₜ = ρuₜ₋₁ + εₜ."""
     for row in range(u.shape[0]):
         for t in range(1, u.shape[1]):
             u[row, t] += rho * u[row, t - 1]
@@ -44,5 +37,7 @@ class Ar1Errors(Regression):
         return {**super().truth(), "rho": self.rho, "sigma2": self.sigma2, **white_noise}
 
     def errors(self, x: Floats, streams: Streams) -> Floats:
-        shocks = normals(streams, self.n)
-        return autoregress(shocks, self.rho, self.sigma2, self.start == "stationary")
+        u, rho = np.ascontiguousarray(sqrt(self.sigma2) * normals(streams, self.n)), self.rho
+        u[:, 0] = u[:, 0] / sqrt((1 - rho) * (1 + rho)) if self.start == "stationary" else 0
+        _accumulate(u, rho)
+        return u

@@ -8,12 +8,9 @@ there, and alternates GLS for β with the scoring step
 which we damp. V is [X y], as in `numerics.linalg`.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from volsim.core import estimates
-from volsim.core.estimates import Estimates
+from volsim.core.estimates import Estimates, blank_table
 from volsim.core.regression.kernels import flag, load, put_coefficients
 from volsim.inference import LOG_CHI2_MEAN, LOG_CHI2_VARIANCE
 from volsim.inference.asymptotic import ESTIMATE, nan_table, put_normal
@@ -28,10 +25,7 @@ _MAX_STEPS = 500
 _TOLERANCE = 1e-8  # root mean square of the full step's change in log variance
 _ROUNDING = 1e-11  # a smaller fall in the log-likelihood per observation is taken as rounding
 
-
-class Scoring(NamedTuple):
-    loglik: Lanes
-    step: Vector
+Outputs = tuple[Floats, Floats, Floats]  # the tables, and two columns of flags
 
 
 @routine
@@ -68,7 +62,7 @@ def _two_step_gamma(v: Matrix, z: Matrix, correction: float) -> tuple[Vector, Ma
 
 
 @routine
-def _score(v: Matrix, z: Matrix, gamma: Vector) -> Scoring:
+def _score(v: Matrix, z: Matrix, gamma: Vector) -> tuple[Lanes, Vector]:
     """The log-likelihood at γ and its GLS β, and the scoring step (Z'Z)⁻¹Z'(e²/σ² − 1)."""
     scaled, excess, deviance = standardised(v, z, gamma), empty(v.rows), lanes(0.0)
     orthogonalise(scaled)
@@ -76,7 +70,7 @@ def _score(v: Matrix, z: Matrix, gamma: Vector) -> Scoring:
         e = scaled[t, v.columns - 1]
         excess[t] = fma(e, e, -1.0)
         deviance += fma(e, e, LOG_2PI + row_dot(z, t, gamma))
-    return Scoring(-0.5 * deviance, _regress(excess, z)[0])
+    return -0.5 * deviance, _regress(excess, z)[0]
 
 
 @routine
@@ -104,26 +98,19 @@ def _maximise(v: Matrix, z: Matrix, gamma: Vector) -> tuple[Lanes, Mask]:
         length = minimum(damping, 1 / sqrt(size))
         for j in range(gamma.rows):
             trial[j] = fma(length, step[j], gamma[j])
-        there = _score(v, z, trial)
-        uphill = active & (there.loglik > loglik - _ROUNDING * z.rows)
-        curvature = (1 - _inner(z, step, there.step) / size) / length
+        new_loglik, new_step = _score(v, z, trial)
+        uphill = active & (new_loglik > loglik - _ROUNDING * z.rows)
+        curvature = (1 - _inner(z, step, new_step) / size) / length
         damping = where(uphill, 1 / maximum(curvature, 0.1), length / 2)
-        loglik = where(uphill, there.loglik, loglik)
+        loglik = where(uphill, new_loglik, loglik)
         copy_where(uphill, trial, gamma)
-        copy_where(uphill, there.step, step)
+        copy_where(uphill, new_step, step)
         size = _inner(z, step, step)
     return loglik, ~(size <= _TOLERANCE**2)
 
 
 @entry
-def _fit(
-    vs: Floats,
-    zs: Floats,
-    n: int,
-    correction: float,
-    maximise: bool,
-    out: tuple[Floats, Floats, Floats],
-) -> None:
+def _fit(vs: Floats, zs: Floats, n: int, correction: float, maximise: bool, out: Outputs) -> None:
     tables, singular, not_converged = out
     for first in range(0, len(vs), lane_count()):
         v, z = load(vs, first, n), load(zs, first, n)
@@ -145,17 +132,10 @@ def _fit(
         flag(~full_rank, first, singular)
 
 
-def _estimate(v: Floats, z: Floats, correction: float, maximise: bool) -> Estimates:
+def estimate(v: Floats, z: Floats, *, maximise: bool, modified: bool = True) -> Estimates:
+    """The two-step estimates, which add 1.2704 to γ₁ if `modified`, or the maximum from there."""
     datasets, n, columns = v.shape
-    table = estimates.blank_table(datasets, columns - 1 + z.shape[2] + maximise)
-    singular, lost = np.zeros((2, datasets, 1))
+    table = blank_table(datasets, columns - 1 + z.shape[2] + maximise)
+    (singular, lost), correction = np.zeros((2, datasets, 1)), -LOG_CHI2_MEAN if modified else 0.0
     _fit(flat(v), flat(z), n, correction, maximise, (flat(table), singular, lost))
     return Estimates(table, {"singular": singular[:, 0] > 0, "not_converged": lost[:, 0] > 0})
-
-
-def two_step(v: Floats, z: Floats, modified: bool) -> Estimates:
-    return _estimate(v, z, -LOG_CHI2_MEAN if modified else 0.0, maximise=False)
-
-
-def maximum_likelihood(v: Floats, z: Floats) -> Estimates:
-    return _estimate(v, z, -LOG_CHI2_MEAN, maximise=True)

@@ -20,9 +20,9 @@ from volsim.core.restrictions import WithFixed
 from volsim.core.settings import Real, SettingError
 from volsim.inference import LOG_CHI2_VARIANCE
 from volsim.models.harvey import classical, gibbs
-from volsim.models.harvey.classical import maximum_likelihood, two_step
 from volsim.models.harvey.process import Columns, Harvey, check_columns, variance_regressors
 from volsim.numerics import Floats
+from volsim.numerics.arrays import Size, empty_lanes, flat
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.terms import Number, dot, exp
@@ -56,6 +56,9 @@ class _HarveyEstimator(WithResiduals):
     def _z(self, batch: Batch) -> Floats:
         return variance_regressors(batch.x, self._columns(batch.layout))
 
+    def _rows(self, batch: Batch) -> Floats:
+        return augmented(np.concatenate([batch.x, self._z(batch)], axis=2), batch.y)
+
     def check(self, layout: Layout) -> None:
         check_columns(self._columns(layout), layout.regressors)
         super().check(layout)
@@ -87,7 +90,8 @@ class HarveyTwoStep(_HarveyEstimator):
         return 5e-7 + layout.values * (6e-9 + 2e-10 * layout.regressors)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        return two_step(augmented(batch.x, batch.y), self._z(batch), self.modified)
+        v = augmented(batch.x, batch.y)
+        return classical.estimate(v, self._z(batch), maximise=False, modified=self.modified)
 
 
 class HarveyMle(_HarveyEstimator, WithFixed):
@@ -107,15 +111,14 @@ class HarveyMle(_HarveyEstimator, WithFixed):
         return 5e-7 + layout.values * (1.5e-8 + 1.5e-9 * layout.regressors)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        found = maximum_likelihood(augmented(batch.x, batch.y), self._z(batch))
-        return self._restricted(batch, found) if self.fixed else found
-
-    def _restricted(self, batch: Batch, free: Estimates) -> Estimates:
-        first = two_step(augmented(batch.x, batch.y), z := self._z(batch), True)
-        starts = np.array([free.table[:, :-1, 0], first.table[..., 0]])
+        v, z = augmented(batch.x, batch.y), self._z(batch)
+        free = classical.estimate(v, z, maximise=True)
+        if not self.fixed:
+            return free
+        two_step = classical.estimate(v, z, maximise=False)
+        starts = np.array([free.table[:, :-1, 0], two_step.table[..., 0]])
         names = self.model_parameters(batch.layout)
-        data = augmented(np.concatenate([batch.x, z], axis=2), batch.y)
-        found = maximise(_log_density, names, self.fixed, starts, data)
+        found = maximise(_log_density, names, self.fixed, starts, self._rows(batch))
         return Estimates(found.table, {"singular": free.failures["singular"], **found.failures})
 
 
@@ -145,8 +148,8 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
     def check(self, layout: Layout) -> None:
         super().check(layout)
         betas, gammas = self._names(layout)
-        if (flat := sum(name not in self.priors for name in betas + gammas)) > layout.n:
-            problem = f"has {flat} flat priors, so its posterior is improper with n = {layout.n}"
+        if (count := sum(name not in self.priors for name in betas + gammas)) > layout.n:
+            problem = f"has {count} flat priors, so its posterior is improper with n = {layout.n}"
             raise SettingError("", problem)
         if fixed_values(self.priors).keys() >= set(gammas):
             for name in self.identity().keys() & {"proposal", "c"}:
@@ -168,8 +171,7 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
         )
 
     def likelihood(self, batch: Batch) -> DataDensity:
-        data = augmented(np.concatenate([batch.x, self._z(batch)], axis=2), batch.y)
-        return DataDensity(summed(_log_density, data[0]))
+        return DataDensity(summed(_log_density, self._rows(batch)[0]))
 
     def prepare(self, batch: Batch) -> Chain:
         (betas, gammas), fixed = self._names(batch.layout), fixed_values(self.priors)
@@ -177,21 +179,17 @@ class HarveyBayes(_HarveyEstimator, WithEvidence):
         z, known_log_variance = split_fixed(self._z(batch), gammas, fixed)
         v = augmented(x, batch.y - known_mean) * exp_of(-known_log_variance / 2)[..., None]
 
-        if self.proposal == "mle":
-            start, variance = classical.maximum_likelihood(v, z), 2.0
-        else:
-            start, variance = classical.two_step(v, z, modified=True), LOG_CHI2_VARIANCE
+        start = classical.estimate(v, z, maximise=self.proposal == "mle")
         centre = start.table[:, x.shape[2] : x.shape[2] + z.shape[2], 0]
-        scale = float(self.c * np.sqrt(variance))
-        priors = gibbs.HarveyPriors(
-            normal_priors(self.priors, betas), normal_priors(self.priors, gammas)
-        )
+        scale = float(self.c * np.sqrt(2.0 if self.proposal == "mle" else LOG_CHI2_VARIANCE))
+        priors = normal_priors(self.priors, betas), normal_priors(self.priors, gammas)
 
         def chain(rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
-            acceptance = gibbs.sample(
-                v[rows], z[rows], centre[rows], scale, priors, states, schedule, draws
-            )
-            failures = {why: failed[rows] for why, failed in start.failures.items()}
-            return Outcome(acceptance, failures)
+            constant = z.shape[2] > 0 and (v[rows, :, 0] == 1).all() and (z[rows, :, 0] == 1).all()
+            shape = v.shape[1], Size(v.shape[2]), Size(bool(constant)), Size(z.shape[2])
+            own, acceptance = (flat(v[rows]), flat(z[rows]), flat(centre[rows])), empty_lanes(1)
+            inputs = gibbs.HarveyInputs(*own, scale, *priors, states)
+            gibbs.sample(inputs, shape, schedule, (draws, acceptance))
+            return Outcome(acceptance[0], start.take(rows).failures)
 
         return chain

@@ -12,37 +12,29 @@ and coefficients b on the orthogonal columns.
 from math import inf
 from typing import NamedTuple
 
-import numpy as np
-
 from volsim.core.mcmc import Schedule
 from volsim.core.regression.kernels import load, prior_moments, record_beta
 from volsim.models.harvey.classical import standardised
-from volsim.numerics import Floats, entry, kernel, lane_count, linalg, routine
-from volsim.numerics.arrays import (
-    Matrix,
-    Size,
-    Vector,
-    as_lanes,
-    copy_where,
-    empty,
-    fill,
-    flat,
-    gather,
-    local,
-    sized,
-)
+from volsim.numerics import Floats, arrays, entry, kernel, linalg, routine
+from volsim.numerics.arrays import Matrix, Size, Vector, as_lanes, copy_where, empty, fill, local
 from volsim.numerics.elementary import LOG2_E, quick_exp2
 from volsim.numerics.lanes import Lanes, Mask, fma, lanes, maximum, minimum, sqrt, where
 from volsim.numerics.streams import BLOCK, Noise, States, open_stream, refill, workspace_for_noise
 
 _LARGEST_LOG_WEIGHT = 690.0  # within the range of quick_exp2
 
+Shape = tuple[int, Size, Size, Size]  # n, the columns of V, `HarveyData.constant`, those of Z
+Outputs = tuple[Floats, Floats]  # the draws and the acceptance rate
 
-class HarveyPriors(NamedTuple):
-    """The normal priors of β and γ, as rows of (mean, precision)."""
 
-    beta: Floats
-    gamma: Floats
+class HarveyInputs(NamedTuple):
+    v: Floats
+    z: Floats
+    centre: Floats  # γ⁺
+    scale: float  # s
+    beta_priors: Floats  # rows of (mean, precision)
+    gamma_priors: Floats
+    states: States
 
 
 class HarveyData(NamedTuple):
@@ -138,16 +130,9 @@ def draw_beta(state: HarveyState, data: HarveyData, noise: Noise, row: int) -> N
     linalg.draw_coefficients(precision, 1.0, state.b)
 
 
-@kernel
-def record(state: HarveyState, base: Matrix, centre: Vector, draws: Matrix, slot: int) -> None:
-    record_beta(state.b, base, draws, slot)
-    for j in range(state.delta.rows):
-        draws[state.b.rows - 1 + j, slot] = centre[j] + state.delta[j]
-
-
 @routine
-def _rotate(v: Matrix, z: Matrix, centre: Vector) -> tuple[Matrix, Matrix]:
-    """V orthogonalised under the weights at γ⁺, and the factor that did it."""
+def _rotate(v: Matrix, z: Matrix, centre: Vector) -> Matrix:
+    """Orthogonalise V in place under the weights at γ⁺. Returns the factor that did it."""
     base, _ = linalg.orthogonalise(standardised(v, z, centre))
     row = empty(v.columns)
     for t in range(v.rows):
@@ -156,7 +141,7 @@ def _rotate(v: Matrix, z: Matrix, centre: Vector) -> tuple[Matrix, Matrix]:
         linalg.forward_substitute(base, row)
         for j in range(v.columns):
             v[t, j] = row[j]
-    return v, base
+    return base
 
 
 @routine
@@ -178,24 +163,16 @@ def _proposal(z: Matrix, centre: Vector, scale: float, priors: Floats) -> GammaP
 
 
 @entry
-def _chain(
-    inputs: tuple[Floats, Floats, Floats, States],
-    shape: tuple[int, Size, Size, Size],
-    scale: float,
-    priors: HarveyPriors,
-    schedule: Schedule,
-    out: tuple[Floats, Floats],
-) -> None:
-    (vs, zs, centres, states), (n, columns, constant, z_columns) = inputs, shape
-    draws, acceptance = as_lanes(out[0]), as_lanes(out[1])
-    z, centre, stream = load(zs, 0, n), empty(centres.shape[1]), open_stream(states, 0)
-    gather(centres, 0, centre)
-    v, base = _rotate(load(vs, 0, n), z, centre)
-    beta_prior = prior_moments(priors.beta, base)
-    data = HarveyData(
-        sized(v, columns), sized(z, z_columns), constant, centre, empty(n), beta_prior
-    )
-    proposal = _proposal(load(zs, 0, n), centre, scale, priors.gamma)
+def sample(inputs: HarveyInputs, shape: Shape, schedule: Schedule, out: Outputs) -> None:
+    """Run one chain for each dataset."""
+    (n, columns, constant, z_columns), stream = shape, open_stream(inputs.states, 0)
+    v, z, centre = load(inputs.v, 0, n), load(inputs.z, 0, n), empty(inputs.centre.shape[1])
+    arrays.gather(inputs.centre, 0, centre)
+    base, draws = _rotate(v, z, centre), as_lanes(out[0])
+    prior = prior_moments(inputs.beta_priors, base)
+    sized_v, sized_z = arrays.sized(v, columns), arrays.sized(z, z_columns)
+    data = HarveyData(sized_v, sized_z, constant, centre, empty(n), prior)
+    proposal = _proposal(load(inputs.z, 0, n), centre, inputs.scale, inputs.gamma_priors)
 
     state = HarveyState(local(columns), local(z_columns), local(columns, columns), lanes(0.0))
     fill(state.delta, 0.0)
@@ -210,24 +187,8 @@ def _chain(
         if i >= 0:
             accepts += where(accepted, 1.0, 0.0)
             if (i + 1) % schedule.thin == 0:
-                record(state, base, centre, draws, schedule.offset + i // schedule.thin)
-    acceptance[0] = accepts / (schedule.draws * schedule.thin)
-
-
-def sample(
-    v: Floats,
-    z: Floats,
-    centre: Floats,
-    scale: float,
-    priors: HarveyPriors,
-    states: States,
-    schedule: Schedule,
-    draws: Floats,
-) -> Floats:
-    """Run one chain per dataset, as a `core.mcmc.Chain`, with γ⁺ = `centre` and s = `scale`."""
-    constant = z.shape[2] > 0 and bool((v[..., 0] == 1).all() and (z[..., 0] == 1).all())
-    shape = (v.shape[1], Size(v.shape[2]), Size(constant), Size(z.shape[2]))
-    acceptance = np.empty((1, lane_count()))
-    inputs = (flat(v), flat(z), flat(centre), states)
-    _chain(inputs, shape, scale, priors, schedule, (draws, acceptance))
-    return acceptance[0]
+                slot = schedule.offset + i // schedule.thin
+                record_beta(state.b, base, draws, slot)
+                for j in range(z_columns):
+                    draws[columns - 1 + j, slot] = centre[j] + state.delta[j]
+    as_lanes(out[1])[0] = accepts / (schedule.draws * schedule.thin)
