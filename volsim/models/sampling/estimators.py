@@ -14,13 +14,6 @@ from volsim.core.settings import Real, SettingError, Whole
 from volsim.inference.asymptotic import normal_table
 from volsim.models.sampling import samplers
 from volsim.models.sampling.process import MOMENTS
-from volsim.models.sampling.samplers import (
-    Accepted,
-    CandidateDensity,
-    ratio_of_uniforms,
-    rejection,
-    resampling,
-)
 from volsim.numerics import Floats
 from volsim.numerics.elementwise import log_of
 from volsim.numerics.streams import Streams
@@ -39,7 +32,7 @@ def _table(powers: Floats, variances: Floats) -> Floats:
     return normal_table(powers.mean(axis=2), variances, tested=False)
 
 
-def _of_accepted(found: Accepted) -> Estimates:
+def _of_accepted(found: samplers.Accepted) -> Estimates:
     powers = _powers(found.draws)
     table = _table(powers, powers.var(axis=2, ddof=1) / powers.shape[2])
     return Estimates(table, {"no_bound": found.unbounded}).extended(found.acceptance)
@@ -69,8 +62,8 @@ class _WithProposal(_Sampler):
     """The degrees of freedom of a t proposal. By default the proposal is normal."""
 
     @property
-    def proposal(self) -> CandidateDensity:
-        return CandidateDensity(self.proposal_mean, self.proposal_sd, self.proposal_nu)
+    def proposal(self) -> samplers.CandidateDensity:
+        return samplers.CandidateDensity(self.proposal_mean, self.proposal_sd, self.proposal_nu)
 
 
 class Rejection(_WithProposal):
@@ -84,7 +77,8 @@ class Rejection(_WithProposal):
     }
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        return _of_accepted(rejection(batch.layout.target, self.proposal, batch.layout.n, streams))
+        f, n = batch.layout.target, batch.layout.n
+        return _of_accepted(samplers.rejection(f, self.proposal, n, streams))
 
 
 class RatioOfUniforms(_Sampler):
@@ -97,7 +91,8 @@ class RatioOfUniforms(_Sampler):
     }
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        return _of_accepted(ratio_of_uniforms(batch.layout.target, batch.layout.n, streams))
+        f, n = batch.layout.target, batch.layout.n
+        return _of_accepted(samplers.ratio_of_uniforms(f, n, streams))
 
 
 class Resampling(_WithProposal):
@@ -122,8 +117,8 @@ class Resampling(_WithProposal):
         return 2 * (layout.n + self.candidates)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        f, n = batch.layout.target, batch.layout.n
-        draws, candidates, chances = resampling(f, self.proposal, self.candidates, n, streams)
+        f, g, n = batch.layout.target, self.proposal, batch.layout.n
+        draws, candidates, chances = samplers.resampling(f, g, self.candidates, n, streams)
         powers, each, w = _powers(draws), _powers(candidates), chances[:, None]
         errors = w * (each - (w * each).sum(axis=2, keepdims=True))
         table = _table(powers, np.square(errors).sum(axis=2) + powers.var(axis=2, ddof=1) / n)
@@ -153,13 +148,10 @@ class Metropolis(_WithProposal):
         return (layout.n + self.burn_in) // 4 + 1
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        g, n = self.proposal, batch.layout.n
-        shocks = g.shocks(streams, self.burn_in + n)
-        uniform = uniforms(streams.child("dice"), self.burn_in + n)
-        log_uniforms = log_of(uniform.T)
-        states = getattr(samplers, self.sampler)(
-            batch.layout.target, g, shocks.T.copy(), log_uniforms
-        )
+        f, g, n = batch.layout.target, self.proposal, batch.layout.n
+        shocks = g.shocks(streams, self.burn_in + n).T.copy()
+        log_uniforms = log_of(uniforms(streams.child("dice"), self.burn_in + n).T)
+        states = getattr(samplers, self.sampler)(f, g, shocks, log_uniforms)
         x = states[self.burn_in :].T.copy()
         powers, length = _powers(x[:, 1:]), math.isqrt(n)
         means = powers[..., n % length :].reshape(*powers.shape[:2], -1, length).mean(axis=3)

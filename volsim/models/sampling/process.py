@@ -3,7 +3,6 @@
 import math
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 
 from volsim.core.base import Process
@@ -86,4 +85,4 @@ class Target(Process):
 
     def simulate(self, streams: Streams) -> Batch:
         y = ratio_of_uniforms(self.target, self.n, streams).draws
-        return Batch(self.layout(), y, np.broadcast_to(1.0, (*y.shape, 1)))
+        return Batch.of_series(self.layout(), y)

@@ -39,6 +39,8 @@ _SLACK = 1e-6  # in a bound on logs, for the search's own error
 _DIFFERENCE = 1e-3  # the finite-difference step, as a share of the proposal's sd
 _WIDEST = 1.001  # the largest sd of a tailored proposal, as a multiple of the proposal's sd
 
+_Candidates = tuple[Floats, Bools, Bools]  # values, the accepted, those beyond the bound
+
 
 class CandidateDensity(NamedTuple):
     """A proposal with this mean and sd: Student-t if `nu` is given, and otherwise normal."""
@@ -71,12 +73,9 @@ class Accepted(NamedTuple):
 
 
 def _accept(
-    candidates: Callable[[Streams, int], tuple[Floats, Bools, Bools]],
-    rate: float,
-    n: int,
-    streams: Streams,
+    candidates: Callable[[Streams, int], _Candidates], rate: float, n: int, streams: Streams
 ) -> Accepted:
-    """The first n accepted candidates. `candidates` also flags any that exceed the bound."""
+    """The first n accepted candidates."""
     count = len(streams.replicates)
     draws, (kept, tried) = np.full((count, n), np.nan), np.zeros((2, count), int)
     broken = np.full(count, not rate >= LEAST_ACCEPTANCE)
@@ -103,7 +102,7 @@ def rejection(f: Density, g: CandidateDensity, n: int, streams: Streams) -> Acce
     """Take x from g with probability f(x)/(c g(x)), where c is the largest f/g."""
     bound = _log_bound(f, g)
 
-    def candidates(own: Streams, size: int) -> tuple[Floats, Bools, Bools]:
+    def candidates(own: Streams, size: int) -> _Candidates:
         x = g.draw(own, size)
         odds = f.log(x) - g.log(x) - bound
         log_uniforms = log_of(uniforms(own.child("dice"), size))
@@ -128,7 +127,7 @@ def ratio_of_uniforms(f: Density, n: int, streams: Streams) -> Accepted:
     """x = mode + v/u, for (u, v) uniform on 0 < u < √f(x), by rejection from a box."""
     (mode, top), left, right = f.peak, _reach(f, -1), _reach(f, 1)
 
-    def candidates(own: Streams, size: int) -> tuple[Floats, Bools, Bools]:
+    def candidates(own: Streams, size: int) -> _Candidates:
         u, v = uniforms(own, size), (left + right) * uniforms(own.child("v"), size) - left
         root = exp_of((f.log(mode + v / u) - top) / 2)
         reach = root * v / u / (1 + _SLACK)

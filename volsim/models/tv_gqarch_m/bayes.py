@@ -13,9 +13,10 @@ from volsim.core.base import Batching, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.fit_result import Paths
 from volsim.core.mcmc import SELF_TUNING_ADVICE, BurnIn, Chain, Draws, Mcmc, Outcome, Schedule
-from volsim.core.priors import FAMILIES, Prior, Support, coordinate, fixed_values, within
+from volsim.core.priors import Prior, Support, coordinate, fixed_values, within
 from volsim.models.tv_gqarch_m import chain, common, model
 from volsim.models.tv_gqarch_m.common import TvEstimator, scales_of
+from volsim.models.tv_gqarch_m.guide import log_likelihood
 from volsim.models.tv_gqarch_m.model import NAMES, TvTheta, check_ranges, limits, units
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 from volsim.numerics import Bools, Floats, lane_count
@@ -68,17 +69,15 @@ def _programs(stated_priors: tuple[_StatedPrior, ...]) -> tuple[Program, Program
         values, log_prior = [*values, value], log_prior + log_slope
         if stated.bent != stated.support:
             log_prior = where(value > 0, log_prior, -inf)
-    p = TvTheta(*values)
-    if (
-        TvTheta(*stated_priors).omega.prior.family != "fixed"
-    ):  # straighten the ridge between ω and β
+    p, of_omega = TvTheta(*values), TvTheta(*stated_priors).omega
+    if of_omega.prior.family != "fixed":  # straighten the ridge between ω and β
         p = p._replace(omega=p.omega * (1 - p.beta))
         log_prior += 0.0 if isinstance(p.beta, float) else log(1 - p.beta)
     own, usual = (TvTheta(*map(operator.mul, p, units(each))) for each in (scale, relative))
     for (prior, support, given), *x in zip(stated_priors, usual, own, strict=True):
         if prior.family != "fixed":
             log_prior += prior.on(support).log_kernel(x[given])
-    for limit in limits(usual, TvTheta(*stated_priors).omega.given):
+    for limit in limits(usual, of_omega.given):
         log_prior = where(limit > 0, log_prior, -inf)
     found, given_inputs = model.filtered(p), [*point, scale, relative]
     approximate = Program(given_inputs, found.row, [log_prior + quick_total(found.log_density)])
@@ -89,16 +88,14 @@ class TvPosterior:
     def __init__(self, method: "TvBayes", batch: Batch) -> None:
         self._method, self._names = method, method.sampled(batch.layout)
         priors = method.default_priors(batch.layout) | method.priors
-        stated_priors = {
-            n: _StatedPrior(priors[n], method.support(n), n in method.priors) for n in NAMES
-        }
-        self._describer, self._approximate = _programs(tuple(stated_priors.values()))
+        stated = {x: _StatedPrior(priors[x], method.support(x), x in method.priors) for x in NAMES}
+        self._describer, self._approximate = _programs(tuple(stated.values()))
         self._scales, free = scales_of(batch), [name for name in NAMES if name in self._names]
         self._returns = batch.y / self._scales[:, None]
         cases = np.empty((len(_STARTS), len(batch.y), len(free) + 2))
         cases[..., -2], cases[..., -1] = self._scales, self._scales if batch.has_unit_scale else 1
         for case, start in zip(cases, _STARTS, strict=True):
-            case[:, :-2] = [coordinate(stated_priors[n].bent, start[n]) for n in free]
+            case[:, :-2] = [coordinate(stated[n].bent, start[n]) for n in free]
         values = self._approximate(cases, self._returns[..., None])[0][..., 0]
         self._lost: Any = ~np.isfinite(values).any(axis=0)
         best = np.where(np.isfinite(values), values, -inf).argmax(axis=0)
@@ -106,19 +103,12 @@ class TvPosterior:
 
     def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
         method, r, scales = self._method, flat(self._returns[rows]), self._scales[rows]
-        (count, n), given = r.shape, flat(self._inputs[rows])
+        (count, n), given, noise = r.shape, flat(self._inputs[rows]), np.zeros_like(r)
         every = -(-schedule.draws // _MOST_TRACED)
         records = chain.new_records(schedule.draws, count, n * schedule.in_a_fit, every)
-        start = (
-            self._describer.code,
-            self._approximate.code,
-            given,
-            given.shape[1] - 2,
-            r,
-            np.zeros_like(r),
-            states,
-        )
-        chain.sample(chain.TvTask(*start, method.sampler == "naive", *schedule[:3]), records)
+        codes, free = (self._describer.code, self._approximate.code), given.shape[1] - 2
+        task = chain.TvTask(*codes, given, free, r, noise, states, method.sampler == "naive")
+        chain.sample(task, schedule, records)
 
         lanes = np.minimum(np.arange(lane_count()), count - 1)
         ends = records.ends[..., :count].T.copy()
@@ -127,7 +117,8 @@ class TvPosterior:
         for i, name in enumerate(self._names):
             draws[i, schedule.slots] = found[name]
         means = ends[..., : len(NAMES)].mean(axis=1)
-        loglik = np.array(list(map(method.log_likelihood, means, r, scales, states)))[lanes, 0]
+        at_means = functools.partial(log_likelihood, method.particles)
+        loglik = np.array(list(map(at_means, means, r, scales, states)))[lanes, 0]
         paths = Paths()
         if schedule.in_a_fit:
             starts = np.array(list(map(common.records, ends, scales)))
@@ -163,7 +154,7 @@ class TvBayes(TvEstimator, Mcmc):
     "naive"."""
 
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
-        return {name: FAMILIES[self.support(name)] for name in NAMES}
+        return self.families_on_supports(NAMES)
 
     def default_priors(self, layout: Layout) -> dict[str, Prior]:
         return {

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volsim.core.mcmc import Schedule
 from volsim.inference import metropolis
 from volsim.inference.paths import Trace, new_trace, trace_path
 from volsim.models.tv_gqarch_m import moves
@@ -23,11 +24,11 @@ from volsim.models.tv_gqarch_m.guide import (
     to_path,
 )
 from volsim.models.tv_gqarch_m.model import NAMES
-from volsim.numerics import Floats, entry, lane_count, routine
-from volsim.numerics.arrays import Vector, as_lanes, copy_where, empty, gather, scatter
+from volsim.numerics import Floats, entry, routine
+from volsim.numerics.arrays import Vector, as_lanes, copy_where, empty, empty_lanes, gather, scatter
 from volsim.numerics.elementary import log
 from volsim.numerics.lanes import Lanes, fma, lanes
-from volsim.numerics.recursions.program import Code, Machine, beside
+from volsim.numerics.recursions.program import Code, beside
 from volsim.numerics.streams import States, Stream, open_stream
 
 _WALKS = 3  # steps of the parameters' random walk in a sweep
@@ -43,9 +44,6 @@ class TvTask(NamedTuple):
     noise: Floats  # the guide's z to start from. The last one is left here
     states: States
     naive: bool
-    burn_in: int
-    draws: int
-    thin: int
 
 
 class TvRecords(NamedTuple):
@@ -59,11 +57,9 @@ class TvRecords(NamedTuple):
 
 def new_records(draws: int, chains: int, traced: int, every: int = 1, noise: int = 0) -> TvRecords:
     """Allocate the records. `traced` and `noise` are the number of dates, or 0 to keep none."""
-    points = np.empty((len(NAMES) + 2, draws, lane_count()))
-    volatility = new_trace(traced, chains, 0)
-    price = new_trace(traced, chains, 0)
-    ends = np.empty((draws * bool(noise), chains, noise))
-    return TvRecords(points, np.empty((1, lane_count())), volatility, price, every, ends)
+    variance, price = new_trace(traced, chains, 0), new_trace(traced, chains, 0)
+    ends, z = empty_lanes(len(NAMES) + 2, draws), np.empty((draws * bool(noise), chains, noise))
+    return TvRecords(ends, empty_lanes(1), variance, price, every, z)
 
 
 class _Walker(NamedTuple):
@@ -85,16 +81,15 @@ _move_parameters = metropolis.sweeper(_log_density)
 
 
 @routine
-def _begin(task: TvTask) -> _Walker:
+def _begin(task: TvTask, burn_in: int) -> _Walker:
     """Start at a draw from the approximate posterior, with a proposal adapted to that posterior.
 
     The approximation is smooth. Far from the mode, the exact density is too rough to adapt to.
     """
     n, stream = task.returns.shape[1], open_stream(task.states, 0)
-    describer = Machine(task.describer, empty(task.describer.work), empty(n))
-    z, point, trial = empty(n), empty(task.free), empty(task.free)
+    guide = new_guide(task.describer, task.returns)
+    describer, z, point, trial = guide.describer, empty(n), empty(task.free), empty(task.free)
     gather(task.inputs, 0, describer.work)
-    gather(task.returns, 0, describer.data)
     gather(task.noise, 0, z)
     copy_where(True, describer.work, point)
     proposal = metropolis.start(point, 2 / sqrt(n + 4))
@@ -102,11 +97,10 @@ def _begin(task: TvTask) -> _Walker:
         approximate = beside(describer, task.approximate)
         scout = metropolis.Walker(approximate, approximate, point, trial, proposal, stream)
         value = metropolis.log_density(scout, point)
-        for sweep in range(task.burn_in):
+        for sweep in range(burn_in):
             value = metropolis.sweep(scout, value, _WALKS, metropolis.learning_rate(sweep))[0]
-    walker = _Walker(new_guide(describer), z, point, trial, proposal, stream)
-    aim(walker.guide, point)
-    return walker
+    aim(guide, point)
+    return _Walker(guide, z, point, trial, proposal, stream)
 
 
 @routine
@@ -127,15 +121,15 @@ def _keep(walker: _Walker, path: LatentPath, records: TvRecords, slot: int, spar
 
 
 @entry
-def sample(task: TvTask, records: TvRecords) -> None:
-    walker, n, accepts = _begin(task), task.returns.shape[1], lanes(0.0)
+def sample(task: TvTask, schedule: Schedule, records: TvRecords) -> None:
+    walker, n, accepts = _begin(task, schedule.burn_in), task.returns.shape[1], lanes(0.0)
     guide, z, stream, r = walker.guide, walker.z, walker.stream, walker.guide.describer.data
     path, spare = LatentPath(empty(n), empty(n + 1)), LatentPath(empty(n), empty(n + 1))
-    for i in range(-task.burn_in, task.draws * task.thin):
-        sweep = i + task.burn_in
+    for i in range(-schedule.burn_in, schedule.draws * schedule.thin):
+        sweep = i + schedule.burn_in
         moves.renew(guide, z, _RENEWALS[sweep % len(_RENEWALS)], spare.x, stream)
         if task.free:
-            rate = metropolis.learning_rate(sweep + task.burn_in) if i < 0 else 0.0
+            rate = metropolis.learning_rate(sweep + schedule.burn_in) if i < 0 else 0.0
             accepts += _move_parameters(walker, log_weight(guide, z), _WALKS, rate)[1] * int(i >= 0)
             aim(guide, walker.point)
         to_path(guide, z, path)
@@ -144,7 +138,7 @@ def sample(task: TvTask, records: TvRecords) -> None:
         else:
             moves.fast_sweep(parameters(guide), r, path, sweep % 2, stream)
         to_noise(guide, path, z)
-        if i >= 0 and (i + 1) % task.thin == 0:
-            _keep(walker, path, records, i // task.thin, spare.x)
+        if i >= 0 and (i + 1) % schedule.thin == 0:
+            _keep(walker, path, records, i // schedule.thin, spare.x)
     scatter(z, 0, task.noise)
-    as_lanes(records.acceptance)[0] = accepts / (task.draws * task.thin)
+    as_lanes(records.acceptance)[0] = accepts / (schedule.draws * schedule.thin)

@@ -19,12 +19,11 @@ from volsim.core.ties import notes_on_ties
 from volsim.inference.paths import moments_of, moments_of_draws, plain_bands, pooled, squared_bands
 from volsim.models.tv_gqarch_m import model
 from volsim.models.tv_gqarch_m.chain import TvRecords
-from volsim.models.tv_gqarch_m.guide import log_likelihood
 from volsim.models.tv_gqarch_m.model import NAMES, TvTheta, next_variance, run, units
 from volsim.models.tv_gqarch_m.process import TvGqarchM
 from volsim.numerics import Floats, portable
 from volsim.numerics.elementwise import log_of
-from volsim.numerics.streams import Streams, offspring
+from volsim.numerics.streams import Streams
 
 _STATE = ("x", "h")
 
@@ -49,7 +48,7 @@ class FittedTv(FittedModel):
         return run(theta, future.streams, future.steps, future.shocks)[..., 0]
 
     def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
-        """The fully adapted step is that of `particles`."""
+        """The fully adapted step is that of the particle filter in `guide`."""
 
         def step(cloud: FittedState, t: int, own: Streams) -> tuple[Floats, FittedState, Floats]:
             p, r, h = TvTheta(*(cloud[name] for name in NAMES)), series.y[0, t], cloud["h"]
@@ -139,14 +138,6 @@ class TvEstimator(Forecaster):
         (scale,) = scales_of(batch)
         theta = np.divide([[point[name] for name in NAMES]], units(scale))
         return model.residuals()(theta, batch.y[..., None] / scale)[1][0, :, 0]
-
-    def log_likelihood(self, theta: Floats, r: Floats, scale: float, state: Floats) -> Floats:
-        """The log likelihood in the user's units, and its Monte Carlo error.
-
-        `theta` and `r` are for data of unit scale.
-        """
-        value, error = log_likelihood(theta, r, self.particles, offspring(state, "particles"))
-        return np.array([value - len(r) * portable.log(np.array([scale]))[0], error])
 
     def traced(self, records: TvRecords, scales: Floats, starts: FittedState) -> Paths:
         """The paths of the variance and the price of risk, for chains on data of these scales."""

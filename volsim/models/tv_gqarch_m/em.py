@@ -1,8 +1,7 @@
-"""The method `tv_gqarch_m.em`: maximum likelihood by simulated EM.
+"""The method `tv_gqarch_m.em`: maximum likelihood by simulated EM (Wei and Tanner 1990).
 
-Simulated (Monte Carlo) EM (Wei and Tanner 1990), for one series of unit scale.
-
-The E step draws the missing data z by MCMC at the current θ₀, which estimates
+For one series of unit scale, the E step draws the missing data z by MCMC at the current θ₀, which
+estimates
 
     Q(θ) = E[log p(r, z | θ) | r, θ₀].
 
@@ -22,8 +21,9 @@ from pydantic import Field
 
 from volsim.core.base import Batching, Process
 from volsim.core.batch import Batch, Layout
-from volsim.core.estimates import Estimates, blank_table
+from volsim.core.estimates import Estimates, blank_table, plain_table
 from volsim.core.fit_result import FitResult, Paths
+from volsim.core.mcmc import Schedule
 from volsim.core.observation_driven.mle import Mle
 from volsim.core.observation_driven.peaks import highest
 from volsim.core.parameters import CORRELATION, POSITIVE, SHARE, Space
@@ -34,14 +34,14 @@ from volsim.inference.asymptotic import wald_table
 from volsim.inference.criteria import CRITERIA, criteria
 from volsim.models.tv_gqarch_m import chain, common, model
 from volsim.models.tv_gqarch_m.common import TvEstimator, scales_of
-from volsim.models.tv_gqarch_m.guide import aim, log_weight, new_guide
+from volsim.models.tv_gqarch_m.guide import aim, log_likelihood, log_weight, new_guide
 from volsim.models.tv_gqarch_m.model import NAMES, TvTheta, check_ranges, units
 from volsim.numerics import Bools, Floats, entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.optimise import newton_targets
 from volsim.numerics.recursions.derivatives import differentiate
 from volsim.numerics.recursions.objective import Maximum, Objective
-from volsim.numerics.recursions.program import Code, Machine, Program
+from volsim.numerics.recursions.program import Code, Program
 from volsim.numerics.recursions.terms import Number, inputs
 from volsim.numerics.streams import Streams, offspring
 
@@ -105,9 +105,8 @@ def log_weights(code: Code, given: Floats, r: Floats, noise: Floats, out: Floats
 
     `out` is (rows of `given`, rows of `noise`, 1).
     """
-    n, none = r.shape[1], empty(given.shape[1] - code.inputs)
-    guide, z, found = new_guide(Machine(code, empty(code.work), empty(n))), empty(n), empty(1)
-    gather(r, 0, guide.describer.data)
+    guide, z, found = new_guide(code, r), empty(r.shape[1]), empty(1)
+    none = empty(given.shape[1] - code.inputs)
     for case in range(len(given)):
         gather(given[case : case + 1], 0, guide.describer.work)
         aim(guide, none)
@@ -138,23 +137,25 @@ class Ascent:
     def _given(self, points: Floats) -> Floats:
         return flat(np.column_stack([points, np.tile(self._held, (len(points), 1))]))
 
-    def _sample(self, records: chain.TvRecords, burn_in: int) -> None:
+    def _report(self) -> Floats:
+        """One row: the parameters and the persistence at the current point, then their slopes."""
+        return self._space.report(self._given(self._point[None]))[0]
+
+    def _sample(self, records: chain.TvRecords, burn_in: int) -> chain.TvRecords:
         states = offspring(self._state, "chains", next(self._runs), count=_CHAINS).states()
         code, given = self._space.describer.code, self._given(self._point[None])
-        lengths = burn_in, records.ends.shape[1], _THIN
-        task = chain.TvTask(code, code, given, 0, self._r, self._z, states, False, *lengths)
-        chain.sample(task, records)
+        task = chain.TvTask(code, code, given, 0, self._r, self._z, states, False)
+        chain.sample(task, Schedule(burn_in, records.ends.shape[1], _THIN, 0, False), records)
+        return records
 
     def _draw(self, count: int) -> Floats:
         """The E step: draws of the noise z given the returns, as (draws × chains, dates)."""
-        records = chain.new_records(count, _CHAINS, 0, noise=self._r.size)
-        self._sample(records, _BURN_IN)
+        records = self._sample(chain.new_records(count, _CHAINS, 0, noise=self._r.size), _BURN_IN)
         return flat(records.noise.reshape(-1, self._r.size))
 
     def traced(self) -> chain.TvRecords:
         """Run chains at the estimates, and record their paths of the variance and price of risk."""
-        records = chain.new_records(500, _CHAINS, self._r.size)
-        self._sample(records, 10 * _BURN_IN)
+        records = self._sample(chain.new_records(500, _CHAINS, self._r.size), 10 * _BURN_IN)
         return records._replace(ends=records.ends[..., :_CHAINS])
 
     def _weights(self, moves: Floats, noise: Floats) -> Floats:
@@ -180,7 +181,7 @@ class Ascent:
 
     def _idle(self) -> Bools:
         """Which coordinates are unidentified at the current point, as φ is when σ is zero."""
-        p = TvTheta(*self._space.report(self._given(self._point[None]))[0][0, : len(NAMES)])
+        p = TvTheta(*self._report()[0, : len(NAMES)])
         idle = ["sigma_u", "phi"] * int(p.sigma_u == 0) + ["gamma", "beta"] * int(p.alpha == 0)
         return np.isin(self._space.names, idle)
 
@@ -233,8 +234,7 @@ class Ascent:
             own = bend if i == j else (bend - bends[i, i] - bends[j, j]) / 2
             hessian[i, j] = hessian[j, i] = own / (steps[i] * steps[j])
         hessian = (hessian + _covariance(scores))[None]
-        reported = self._space.report(self._given(self._point[None]))
-        values, slopes = np.split(reported[0], [len(NAMES) + 1], 1)
+        values, slopes = np.split(self._report(), [len(NAMES) + 1], 1)
         (table,), (singular,) = wald_table(values, slopes, hessian, hessian, held[None], "hessian")
         return table, ["singular_hessian"] * int(singular) + ["on_bound"] * int(held.any())
 
@@ -242,9 +242,7 @@ class Ascent:
         if not self._start():
             return Found(None, ["no_start"])
         if not self._space.names:
-            table = np.full((len(NAMES) + 1, 5), np.nan)
-            table[:, 0] = self._space.report(self._given(self._point[None]))[0][0]
-            return Found(table, [])
+            return Found(plain_table(self._report())[0], [])
         draws, most = _FIRST_DRAWS, min(_MOST_DRAWS, _MOST_HELD // (_CHAINS * self._r.size))
         quiet = 0  # iterations in a row whose gain was small, or lost in the noise
         for iteration in range(1, _MOST_ITERATIONS + 1):
@@ -337,7 +335,8 @@ class TvEm(TvEstimator, WithHoldBack):
             if found.table is not None:
                 table[row, : len(_REPORTED)] = found.table
                 table[row, : len(NAMES), :4] *= np.array(units(scale))[:, None]
-                loglik = self.log_likelihood(found.table[: len(NAMES), 0], y / scale, scale, state)
+                theta = found.table[: len(NAMES), 0]
+                loglik = log_likelihood(self.particles, theta, y / scale, scale, state)
                 table[row, -4:-1, 0] = criteria(loglik[0], len(NAMES) - len(held), len(y))
                 table[row, -4, 1], table[row, -1, 0] = loglik[1], found.iterations
         table[:, [_REPORTED.index(name) for name in ("sigma_u", "persistence")], -1] = np.nan
@@ -345,8 +344,7 @@ class TvEm(TvEstimator, WithHoldBack):
         def paths(row: int) -> Paths:
             records, scale = ascents[row].traced(), scales[row]
             ends = records.ends.transpose(1, 2, 0).reshape(-1, len(records.ends))
-            scales_of_chains = np.full(records.ends.shape[2], scale)
-            return self.traced(records, scales_of_chains, common.records(ends, scale)[None])
+            return self.traced(records, np.full(_CHAINS, scale), common.records(ends, scale)[None])
 
         warnings = {name: flags.pop(name) for name in _WARNINGS}
         return FitResult(Estimates(table, flags, warnings, (), {"on_bound": edges}), later=paths)

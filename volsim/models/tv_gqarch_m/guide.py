@@ -1,7 +1,7 @@
 """The *guide*: a normal approximation q to the posterior of the path of x, and its weight.
 
 Under q, each xₜ is normal given the past, its own return, and a quadratic summary of what later
-dates say of it. That summary comes from the approximate filter (`quasi`), and takes in the
+dates say of it. That summary comes from the approximate filter in `model`, and takes in the
 first-order effect of xₜ on all later variances. For that conditional mean mₜ and variance vₜ,
 
     xₜ = mₜ + √vₜ zₜ,    w = p(r, x, θ)/q(x | r, θ),    p(z, θ | r) ∝ w N(z; 0, I).
@@ -10,9 +10,8 @@ The noise z is nearly standard normal under the posterior, at any θ. With z hel
 almost as if x had been integrated out. This is a non-centred parameterisation, standardised by the
 approximate posterior and not by the prior.
 
-The likelihood, by a fully adapted particle filter (Pitt and Shephard 1999).
-
-Given a particle's past, at any date after the first,
+The likelihood comes from a fully adapted particle filter (Pitt and Shephard 1999). Given a
+particle's past, at any date after the first,
 
     rₜ ~ N((δ + σφxₜ₋₁)hₜ, hₜ + σ²hₜ²),
 
@@ -27,15 +26,15 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.models.tv_gqarch_m import model
-from volsim.models.tv_gqarch_m.model import NAMES, TvTheta
+from volsim.models.tv_gqarch_m.model import TvTheta
 from volsim.numerics import Floats, entry, kernel, lane_count, portable, routine, special
 from volsim.numerics.arrays import Vector, cells, empty, fill, flat, gather, scatter
 from volsim.numerics.elementary import empty_product, exp, is_finite, log_of_product, times
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, packed, sqrt, where
 from volsim.numerics.portable import LOG_2PI
-from volsim.numerics.recursions.program import Machine, evaluate, result
-from volsim.numerics.streams import States, Stream, Streams, fill_normal, open_stream, uniform
+from volsim.numerics.recursions.program import Code, Machine, evaluate, result
+from volsim.numerics.streams import States, Stream, fill_normal, offspring, open_stream, uniform
 
 mean_variance, next_variance = kernel(model.mean_variance), kernel(model.next_variance)
 _FILTERS = 16
@@ -57,8 +56,10 @@ class Guide(NamedTuple):
 
 
 @routine
-def new_guide(describer: Machine) -> Guide:
-    return Guide(describer, empty(3 * describer.data.rows))
+def new_guide(describer: Code, returns: Floats) -> Guide:
+    machine = Machine(describer, empty(describer.work), empty(returns.shape[1]))
+    gather(returns, 0, machine.data)
+    return Guide(machine, empty(3 * machine.data.rows))
 
 
 @routine
@@ -256,13 +257,14 @@ def _filter(theta: Floats, returns: Floats, count: int, states: States, out: Flo
         scatter(found, first, out)
 
 
-def log_likelihood(
-    theta: Floats, r: Floats, particles: int, streams: Streams
-) -> tuple[float, float]:
-    """The log likelihood of one series, and its Monte Carlo error. Only `streams.key` is used."""
-    assert theta.shape == (len(NAMES),)
-    logs, states = np.empty((_FILTERS, 1)), Streams(streams.key, range(_FILTERS)).states()
+def log_likelihood(particles: int, theta: Floats, r: Floats, scale: float, state: States) -> Floats:
+    """The log likelihood of one series in the user's units, and its Monte Carlo error.
+
+    `theta` and `r` are for data of unit scale.
+    """
+    logs, states = np.empty((_FILTERS, 1)), offspring(state, "particles", count=_FILTERS).states()
     _filter(flat(theta[None]), flat(r[None]), -(-particles // _FILTERS), states, logs)
     ratios = exp_of(logs[:, 0] - logs.max())
     error = ratios.std(ddof=1) / np.sqrt(_FILTERS) / ratios.mean()
-    return logs.max() + portable.log(ratios.mean(keepdims=True))[0], error
+    value = logs.max() + portable.log(ratios.mean(keepdims=True))[0]
+    return np.array([value - len(r) * portable.log(np.array([scale]))[0], error])

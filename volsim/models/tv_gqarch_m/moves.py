@@ -1,10 +1,9 @@
 """The moves of the latent errors: one date at a time, and in blocks.
 
-Single-move Metropolis-Hastings for the errors εₜ, each proposed given its past and its return.
-
-Changing one εₜ changes every later variance, so the naive sweep costs O(T²). The O(T) sweep
-(Fiorentini, Sentana and Shephard 2004; Anyfantaki and Demos 2011) moves hₜ₊₁ with hₜ and hₜ₊₂ held
-fixed. That changes only εₜ and εₜ₊₁, and truncates the proposal to
+Single-move Metropolis-Hastings proposes each error εₜ given its past and its return. Changing one
+εₜ changes every later variance, so the naive sweep costs O(T²). The O(T) sweep (Fiorentini, Sentana
+and Shephard 2004; Anyfantaki and Demos 2011) moves hₜ₊₁ with hₜ and hₜ₊₂ held fixed. That changes
+only εₜ and εₜ₊₁, and truncates the proposal to
 
     (εₜ − γ)² ≤ (hₜ₊₂ − ω − βω − β²hₜ)/(αβ).
 
@@ -13,11 +12,10 @@ Anyfantaki and Demos take the signs of εₜ − γ as independent given h. They
 
 Changes are carried as differences, which keep their digits however small σ, α or β is.
 
-Preconditioned Crank-Nicolson steps (Cotter, Roberts, Stuart and White 2013) for the noise z.
-
-The proposal z' = √(1 − s²) z + s ξ, for standard normal ξ, leaves N(0, I) invariant. So it is
-accepted with the ratio of the weights in `guide` alone. We apply it to a block of dates at a time,
-and follow its effect on later dates until that is below 10⁻¹⁰.
+Blocks of the noise z take preconditioned Crank-Nicolson steps (Cotter, Roberts, Stuart and White
+2013). The proposal z' = √(1 − s²) z + s ξ, for standard normal ξ, leaves N(0, I) invariant. So it
+is accepted with the ratio of the weights in `guide` alone. We follow its effect on later dates
+until that is below 10⁻¹⁰.
 """
 
 import math

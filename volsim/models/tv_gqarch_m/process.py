@@ -1,6 +1,4 @@
-"""The data-generating process of the time-varying GQARCH-M model.
-
-The exact moments of the stationary time-varying GQARCH-M model.
+"""The data-generating process of the time-varying GQARCH-M model, and its stationary moments.
 
 The price of risk is independent of h and ε, so every moment of r is a sum of products of theirs.
 Given hₜ, the mean of εₜʲ hₜ₊₁ᵏ is a polynomial in hₜ, and that is all the algebra needed.
@@ -119,10 +117,9 @@ def properties(p: TvTheta[float], lags: int) -> Iterator[Property]:
         found = list(_values(TvTheta(*np.divide(p, units(scale))), lags))
         ordered = sorted(found, key=lambda row: (row[1] and row[0]) or "")
         for name, lag, value, power, needs in ordered:
-            why = (
-                f"does not exist: E(αz² + β)^{needs:g} is {growth[needs]:.4g}, and must be below 1"
-            )
-            known = (value * scale**power, None) if growth[needs] < 1 else (math.nan, why)
+            rate = growth[needs]
+            why = f"does not exist: E(αz² + β)^{needs:g} is {rate:.4g}, and must be below 1"
+            known = (value * scale**power, None) if rate < 1 else (math.nan, why)
             yield Property(name, lag, *known)
 
 
@@ -169,8 +166,7 @@ class TvGqarchM(Process):
         return {}
 
     def simulate(self, streams: Streams) -> Batch:
-        y = run(np.array([self.theta]), streams, self.n)[..., 0]
-        return Batch(self.layout(), y, np.broadcast_to(1.0, (*y.shape, 1)))
+        return Batch.of_series(self.layout(), run(np.array([self.theta]), streams, self.n)[..., 0])
 
     def properties(self, lags: int) -> list[Property]:
         return list(properties(self.theta, lags))
