@@ -6,7 +6,7 @@ partial autocorrelations. See Brockwell and Davis (2016).
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -52,16 +52,13 @@ class Acf(Estimator):
     name = "acf"
     revision = 2
     ignores_regressors = True
+    needs_every_period: ClassVar[bool] = True
 
     lags: SomeLags = 10
     """The highest lag to report."""
 
     def parameters(self, layout: Layout) -> list[str]:
         return numbered("acf", self.lags) + numbered("pacf", self.lags)
-
-    @property
-    def needs_every_period(self) -> bool:
-        return True
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
         return dict.fromkeys(self.parameters(layout), CORRELATION)
@@ -97,6 +94,7 @@ class YuleWalker(WithResiduals):
     name = "ar.yule_walker"
     revision = 2
     ignores_regressors = True
+    needs_every_period: ClassVar[bool] = True
 
     ar_lags: SomeLags = 1
     """The order of the autoregression. With a criterion it is the highest order to try."""
@@ -110,10 +108,6 @@ class YuleWalker(WithResiduals):
     def parameters(self, layout: Layout) -> list[str]:
         own = ["const", *numbered("ar", self.ar_lags), "sigma2", "mean"]
         return own + ["ar_lags"] * bool(self.criterion)
-
-    @property
-    def needs_every_period(self) -> bool:
-        return True
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
         return {"sigma2": POSITIVE} | stable_ranges("ar", self.ar_lags)

@@ -26,6 +26,7 @@ from volsim.models.arima.polynomials import PARTS
 from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.terms import Number, State, add_up, carry, dot, exp, log, where
 
+Orders = tuple[int, int, int, int]  # of the PARTS
 _EDGE = 1 - 1e-7  # the bound on the partial autocorrelations of an AR polynomial
 
 
@@ -50,7 +51,7 @@ def step(ar: Sequence[Number], state: Sequence[Number], error: Number) -> list[N
 
 @dataclass(frozen=True)
 class Arma(Filter):
-    orders: tuple[int, int, int, int]  # of the PARTS
+    orders: Orders
     period: int | None
 
     def check_fixed(self, fixed: Mapping[str, float]) -> None:
@@ -79,8 +80,8 @@ class Arma(Filter):
     def initial(self, values: Values, level: Number | None) -> list[Number]:
         ar = polynomials.autoregression(values, self.period)
         ma = polynomials.moving_average(values, self.period)
-        kappas = levinson.partials(ar) if self.orders[2] else numbered_values(values, "kappa_ar")
-        variance, *gammas = polynomials.autocovariances(kappas, ma, r := max(len(ar), len(ma), 1))
+        r = max(len(ar), len(ma), 1)
+        variance, *gammas = polynomials.autocovariances(values, self.period, r)
         return [variance, *gammas, *gammas, *[0.0] * r]
 
     def observe(self, values: Values, initial: Sequence[Number], row: Row) -> Observed:

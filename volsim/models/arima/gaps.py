@@ -14,8 +14,6 @@ import numpy as np
 from volsim.core.batch import Batch
 from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.simulation import Start
-from volsim.core.parameters import numbered_values
-from volsim.inference import levinson
 from volsim.models.arima import polynomials
 from volsim.numerics import Floats, entry, routine
 from volsim.numerics.dense import total
@@ -124,14 +122,8 @@ def _run(
 def run(system: System, state: KalmanState, data: Floats, unknown: int) -> tuple[Floats, Floats]:
     """What `_run` makes of the data, and the variances. The state moves on in place."""
     size, data = len(state.covariance), np.array(data, np.float64, order="C")
-    _run(
-        system,
-        state,
-        data,
-        unknown,
-        variances := np.empty(data.shape[1]),
-        np.empty((size + 3, size)),
-    )
+    variances, work = np.empty(data.shape[1]), np.empty((size + 3, size))
+    _run(system, state, data, unknown, variances, work)
     return data, variances
 
 
@@ -158,15 +150,8 @@ class InLevels(NamedTuple):
 
     def _first(self, values: Mapping[str, float], system: System) -> KalmanState:
         r, size, psi = len(system.ar), len(system.z), system.psi
-        ar = np.array(polynomials.autoregression(values, self.period))
-        is_seasonal = "seasonal_ar_1" in values
-        kappas: Any = (
-            levinson.partials(list(ar)) if is_seasonal else numbered_values(values, "kappa_ar")
-        )
-        ma = polynomials.moving_average(values, self.period)
-        gammas = polynomials.autocovariances(kappas, ma, r)
         p = np.zeros((size, size))
-        p[0, :r] = p[:r, 0] = gammas[:r]
+        p[0, :r] = p[:r, 0] = polynomials.autocovariances(values, self.period, r)[:r]
         for i in range(1, r):  # a later forecast lacks one more of the innovations
             p[i, i:r] = p[i:r, i] = p[i - 1, i - 1 : r - 1] - psi[i - 1] * psi[i - 1 : -1]
         return KalmanState(np.zeros((1, size)), p, np.diag(1.0 * (np.arange(size) >= r)))

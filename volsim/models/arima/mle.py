@@ -31,12 +31,12 @@ from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.inference import levinson
 from volsim.inference.criteria import CRITERIA, criteria
 from volsim.models.arima import polynomials
-from volsim.models.arima.filter import Arma, coordinates
+from volsim.models.arima.filter import Arma, Orders, coordinates
 from volsim.models.arima.fitted import ArimaModel
 from volsim.models.arima.gaps import maximise
 from volsim.models.arima.polynomials import PARTS, Differences, Period, gaps
 from volsim.models.arima.process import Arima
-from volsim.models.arima.search import resume, search
+from volsim.models.arima.search import search
 from volsim.numerics import Floats
 from volsim.numerics.ragged import Ragged
 from volsim.numerics.recursions.objective import Maximum
@@ -45,9 +45,8 @@ from volsim.numerics.streams import Streams
 
 _MOST_LAGS = 60  # in either polynomial, once it is multiplied out
 _MOST_MODELS = 49
+_RESUMPTIONS = 3  # of a search that has stalled
 _ON_THE_CIRCLE = 1 - 1e-4  # a larger partial autocorrelation counts as a root on the unit circle
-
-Orders = tuple[int, int, int, int]
 
 
 def _grows(y: Floats) -> Any:
@@ -176,7 +175,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         if (count := len(self.model_parameters(layout))) > MAX_PARAMETERS:
             raise SettingError("", f"has {count} parameters. The limit is {MAX_PARAMETERS}")
         longest = max(self._orders[2:]) * (self.period or 0)
-        layout.check_length(sum(self._gaps) + longest + 2 * count)
+        layout.check_length(self.dates_lost + longest + 2 * count)
         super().check(layout)
 
     @property
@@ -260,7 +259,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
 
     @property
     def benchmark_lags(self) -> int:
-        return sum(self._orders) + sum(self._gaps)
+        return sum(self._orders) + self.dates_lost
 
     def fitted_model(self, layout: Layout) -> ArimaModel:
         return ArimaModel(Arma(NORMAL, self._orders, self.period), self._gaps, self._slopes(layout))
@@ -302,7 +301,10 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         return search(likelihood, sample, self._starts(self._orders), stop_if_clear)
 
     def finish(self, optimum: Optimum) -> None:
-        resume(optimum)
+        """Restart, in place and with a fresh curvature, each search that has not converged."""
+        for _ in range(_RESUMPTIONS):
+            stalled = ~optimum.found.converged & ~optimum.sample.singular
+            optimum.redo(stalled, lambda x, _: x.likelihood.maximise(x.found.point, x.sample))
 
     def _across_gaps(self, batch: Batch, optimum: Optimum) -> tuple[Any, dict[int, Any]]:
         """Make exact, in place, the optima of the series with missing periods.
@@ -311,11 +313,9 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         """
         counts, curvatures = optimum.sample.lengths.copy(), {}
         for row in np.flatnonzero(np.isnan(batch.ragged(batch.y).padded(0.0)).any(axis=1)).tolist():
-            model, own = self.fitted_model(batch.layout).in_levels, optimum.take(np.array([row]))
-            curvatures[row], counts[row] = (
-                maximise(model, batch.only(row), own),
-                model.count(batch.only(row)),
-            )
+            model, series = self.fitted_model(batch.layout).in_levels, batch.only(row)
+            own = optimum.take(np.array([row]))
+            curvatures[row], counts[row] = maximise(model, series, own), model.count(series)
             optimum.found.put(np.array([row]), own.found)
         return counts, curvatures
 
@@ -342,8 +342,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
             on_the_circle = (np.abs(own) > _ON_THE_CIRCLE).any(axis=1)
             edges |= dict.fromkeys(numbered(part, own.shape[1]), on_the_circle)
         about = by_parameter(names, edges, len(points))
-        warnings: dict[str, Any] = {"on_bound": about.any(axis=1)}
-        warnings["singular_hessian"] = found.singular
+        warnings = {"on_bound": np.asarray(about.any(axis=1)), "singular_hessian": found.singular}
         failures = {"singular": sample.singular, "not_converged": ~converged}
         estimates = Estimates(table, failures, warnings, (), {"on_bound": about})
         return self.with_fixed(estimates, layout)
@@ -365,7 +364,7 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
             return likelihood.filter(points, sample)
 
         def paths(row: int) -> Paths:
-            return self._paths(batch, filtered(int(best[row])), row)
+            return self.fitted_model(batch.layout).paths(filtered(int(best[row])), batch, row)
 
         found = Estimates.join(tried).take(best * count + np.arange(count))
         if self.criterion:
@@ -373,17 +372,8 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         explosive = {"nonstationary": Ragged(sample.data[..., -1], sample.lengths).map(_grows)}
         return FitResult(replace(found, warnings={**explosive, **found.warnings}), later=paths)
 
-    def _paths(self, batch: Batch, filtered: Filtered, row: int) -> Paths:
-        sd, errors, end = filtered.of(row)
-        model, series = self.fitted_model(batch.layout), batch.only(row)
-        if np.isnan(series.y).any():
-            starts, residuals = model.across_gaps(end, series)
-            return Paths(starts=starts[None], residuals=residuals)
-        starts = model.records(end, series)
-        return Paths(starts=starts[None], residuals=end.scale * errors.T / sd)
-
     def update(
         self, batch: Batch, earlier: Sequence[Earlier], streams: Streams
     ) -> Callable[[int], Paths]:
         filtered = self.filtered_at(batch, [each.point for each in earlier])
-        return functools.partial(self._paths, batch, filtered)
+        return functools.partial(self.fitted_model(batch.layout).paths, filtered, batch)

@@ -1,12 +1,4 @@
-"""ARIMA lag polynomials and autocovariances, from named numbers or symbolic terms.
-
-Which coefficients of an ARMA model are not locally identified.
-
-The data depend on the two lag polynomials only through their ratio. A small change preserves the
-ratio if φ(L) dθ(L) − θ(L) dφ(L) = 0, which is a linear (Sylvester) system in the changes of the
-coefficients. It has a nonzero solution when a common factor can cancel, as in ARMA(2,2) for
-ARMA(1,1) data.
-"""
+"""ARIMA lag polynomials and autocovariances, from named numbers or symbolic terms."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,7 +15,6 @@ from volsim.numerics import Floats
 from volsim.numerics.recursions.terms import Operand, add_up, dot
 
 PARTS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
-_ONE: Any = 1.0  # as an operand of any kind
 
 Differences = Annotated[Whole, Field(ge=0, le=3)]
 Period = Annotated[Whole, Field(ge=2, le=366)]
@@ -42,10 +33,8 @@ def gaps(d: int, seasonal_d: int, period: int | None) -> list[int]:
     return [1] * d + [period or 1] * seasonal_d
 
 
-def _with_one(coefficients: Sequence[Operand]) -> list[Operand]:
-    terms = list(coefficients)
-    terms.insert(0, _ONE)
-    return terms
+def _with_one(coefficients: Sequence[Any]) -> list[Any]:
+    return [1.0, *coefficients]
 
 
 def times(a: Sequence[Operand], b: Sequence[Operand], step: int) -> list[Operand]:
@@ -70,18 +59,22 @@ def moving_average(values: Mapping[str, Operand], period: int | None) -> list[Op
 
 def integrated(ar: Sequence[Operand], gaps: Sequence[int]) -> list[Operand]:
     """The coefficients of the lags of y, if w is its difference over each of those gaps."""
-    found = [-x for x in ar]
+    found: list[Any] = [-x for x in ar]
     for gap in gaps:
-        found = times(found, [-_ONE], gap)
+        found = times(found, [-1.0], gap)
     return [-x for x in found]
 
 
-def autocovariances(kappas: Sequence[Operand], ma: Sequence[Operand], lags: int) -> list[Operand]:
+def autocovariances(values: Mapping[str, Operand], period: int | None, lags: int) -> list[Operand]:
     """The autocovariances of w from lag 0, for unit-variance εₜ.
 
-    `kappas` are the partial autocorrelations of the AR part.
+    They start from the AR part's partial autocorrelations, which a search has among its values.
     """
-    q, theta = len(ma), _with_one(ma)
+    kappas = numbered_values(values, "kappa_ar")
+    if not kappas or "seasonal_ar_1" in values:
+        kappas = levinson.partials(autoregression(values, period))
+    theta = _with_one(moving_average(values, period))
+    q = len(theta) - 1
     pure = levinson.autocovariances(kappas, lags + q)
     own = [dot(theta[: q + 1 - j], theta[j:]) for j in range(q + 1)]
     return [
@@ -101,7 +94,13 @@ def _polynomials(values: Values, period: int | None) -> tuple[Floats, Floats]:
 
 
 def unidentified(values: Values, period: int | None) -> list[str]:
-    """The names of the coefficients that are not identified at these values."""
+    """The names of the coefficients that are not locally identified at these values.
+
+    The data depend on the two lag polynomials only through their ratio. A small change preserves
+    the ratio if φ(L) dθ(L) − θ(L) dφ(L) = 0, which is a linear (Sylvester) system in the changes of
+    the coefficients. It has a nonzero solution when a common factor can cancel, as in ARMA(2,2) for
+    ARMA(1,1) data.
+    """
     names = [x for part in PARTS for x in numbered(part, len(numbered_values(values, part)))]
     if len(names) < 2:
         return []

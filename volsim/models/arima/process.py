@@ -73,9 +73,7 @@ class Arima(Autoregressive):
         """The autocovariances, ACF and PACF of y from lag 0, or nothing if y is not stationary."""
         if self.gaps or not self.is_stationary:
             return {}
-        kappas = levinson.partials(self.coefficients().ravel().tolist())
-        ma = polynomials.moving_average(self.values(), self.period)
-        gammas = polynomials.autocovariances(kappas, ma, lags)
+        gammas = polynomials.autocovariances(self.values(), self.period, lags)
         return {
             "autocovariance": [self.sigma2 * gamma for gamma in gammas],
             "autocorrelation": [gamma / gammas[0] for gamma in gammas],

@@ -30,8 +30,13 @@ from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.streams import Streams, digest
 
 _MORE = 12  # extra starts, for a dataset on which the others failed
-_RESUMPTIONS = 3  # of a search that has stalled
 _FIRST_PAIRS = [(0.5, -0.3), (-0.5, 0.3), (0.9, 0.8), (-0.9, -0.8), (0.8, 0.97), (-0.8, -0.97)]
+
+
+def _lags(likelihood: Likelihood) -> tuple[int, int, int]:
+    """The orders p and q, and the place in a point of the first of their coordinates."""
+    model: Any = likelihood.spec.dynamics
+    return model.orders[0], model.orders[1], len(likelihood.spec.coefficients)
 
 
 @functools.lru_cache(maxsize=32)
@@ -47,12 +52,12 @@ def _spread(likelihood: Likelihood, count: int) -> Floats:
 
 def _yule_walker(likelihood: Likelihood, sample: Sample) -> Floats:
     """The Yule-Walker start for the AR part, with small MA terms so that no roots cancel."""
-    model: Any = likelihood.spec.dynamics
-    products = functools.partial(lagged_products, lags=model.orders[0])
+    p, _, first = _lags(likelihood)
+    products = functools.partial(lagged_products, lags=p)
     gammas = Ragged(sample.data[..., -1:], sample.lengths).map(products)[..., 0, 0].T
     kappas, variances = levinson.from_autocovariances(list(gammas))
     slight = likelihood.space.points([{f"kappa_{part}_1": 0.1 for part in PARTS[1::2]}])
-    points, first = np.tile(slight, (len(sample.data), 1)), len(likelihood.spec.coefficients)
+    points = np.tile(slight, (len(sample.data), 1))
     for i, kappa in enumerate(kappas):
         points[:, first + i] = kappa
     points[:, -1] = log_of(variances[-1] / variances[0])
@@ -61,8 +66,7 @@ def _yule_walker(likelihood: Likelihood, sample: Sample) -> Floats:
 
 def _hannan_rissanen(likelihood: Likelihood, sample: Sample, points: Floats) -> Floats:
     """The Hannan-Rissanen start: regress y on its lags and on a long autoregression's residuals."""
-    model: Any = likelihood.spec.dynamics
-    (p, q, *_), first, points = model.orders, len(likelihood.spec.coefficients), points.copy()
+    (p, q, first), points = _lags(likelihood), points.copy()
 
     def partials(y: Floats) -> Floats:
         v = aligned([*lagged(y, 2 * q), y])
@@ -87,8 +91,7 @@ def _across_the_edge(likelihood: Likelihood, points: Floats) -> list[Floats]:
 def _cycles(likelihood: Likelihood, points: Floats, count: int) -> Iterator[Floats]:
     """Starts whose AR and MA parts have nearly cancelling complex roots, at evenly spread
     frequencies. They keep the first p − 2 AR terms of `points`."""
-    model: Any = likelihood.spec.dynamics
-    (p, q, *_), first = model.orders, len(likelihood.spec.coefficients)
+    p, q, first = _lags(likelihood)
     shorter = [-a for a in levinson.coefficients([*points[:, first : first + p - 2].T])]
     for cosine in portable.sine(0.25 + (np.arange(count) + 0.5) / (2 * count)):
         start = points.copy()
@@ -106,8 +109,7 @@ def _is_clear(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
     root could be on the unit circle, and where it is the wrong model. The checks rule those out in
     turn. Their thresholds come from fitting series from ARMA models that were drawn at random.
     """
-    model: Any = likelihood.spec.dynamics
-    first, (p, q, *_), points = len(likelihood.spec.coefficients), model.orders, found.point
+    (p, q, first), points = _lags(likelihood), found.point
     gain = found.value - likelihood.at(np.zeros_like(points)[:, None], sample)[:, 0]
     outer = likelihood.objective.outer(sample.inputs(points), sample.rows)
     with np.errstate(all="ignore"):
@@ -124,12 +126,11 @@ def _is_clear(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
 def _from_others(optimum: Optimum, starts: int, first: Floats) -> Maximum:
     """Improve on the search from `first`: by Hannan-Rissanen, other starts, `_across_the_edge`."""
     likelihood, sample, so_far = optimum
-    model: Any = likelihood.spec.dynamics
-    cycles = (starts - 1) // 2 if min(model.orders[:2]) >= 2 else 0
+    cycles = (starts - 1) // 2 if min(_lags(likelihood)[:2]) >= 2 else 0
     regressed = _hannan_rissanen(likelihood, sample, first)
     spread = _spread(likelihood, starts - 1 - cycles)
     cyclical = _cycles(likelihood, first, cycles) if cycles else ()
-    points = [regressed, *(np.broadcast_to(each, first.shape) for each in spread), *(cyclical)]
+    points = [regressed, *(np.broadcast_to(each, first.shape) for each in spread), *cyclical]
     found = Maximum.side_by_side(so_far, likelihood.maximise_from_each(np.array(points), sample))
     beside = np.array(_across_the_edge(likelihood, highest(found).point))
     return highest(Maximum.side_by_side(found, likelihood.maximise_from_each(beside, sample)))
@@ -141,11 +142,11 @@ def _from_starts(
     first = _yule_walker(likelihood, sample)
     found = likelihood.maximise(first, sample)
     if starts > 1:
-        is_clear = (
-            _is_clear(likelihood, sample, found) if stop_if_clear else np.zeros(len(first), bool)
-        )
+        doubtful = np.ones(len(first), bool)
+        if stop_if_clear:
+            doubtful = ~_is_clear(likelihood, sample, found)
         optimum = Optimum(likelihood, sample, found)
-        optimum.redo(~is_clear, lambda own, rows: _from_others(own, starts, first[rows]))
+        optimum.redo(doubtful, lambda own, rows: _from_others(own, starts, first[rows]))
     return found
 
 
@@ -164,10 +165,3 @@ def search(likelihood: Likelihood, sample: Sample, starts: int, stop_if_clear: b
 
     Optimum(likelihood, sample, found).redo(~found.converged & ~sample.singular, again)
     return found
-
-
-def resume(optimum: Optimum) -> None:
-    """Restart, in place and with a fresh curvature, each search that has still not converged."""
-    for _ in range(_RESUMPTIONS):
-        stalled = ~optimum.found.converged & ~optimum.sample.singular
-        optimum.redo(stalled, lambda x, _: x.likelihood.maximise(x.found.point, x.sample))
