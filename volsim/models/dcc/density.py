@@ -26,14 +26,12 @@ from volsim.numerics.linalg import add_outer, clear
 
 SCORES = 4  # for a, b, g and ν
 
-Indices = Integers
-
 
 class Blocks(NamedTuple):
     """The blocks to evaluate, a row for each."""
 
     z: Floats  # (series of all the datasets, dates)
-    members: Indices  # the rows of z in each block
+    members: Integers  # the rows of z in each block
     targets: Floats  # S, and then N
     values: Floats  # a, b, g, ν, and a date's constant with its derivative in ν
     is_asymmetric: bool
@@ -44,9 +42,7 @@ class Blocks(NamedTuple):
 class ByDate(NamedTuple):
     """Sums over blocks, of what the standard errors need. It is empty if they are not wanted."""
 
-    case: (
-        Indices  # (blocks, 2): the row of `sums` to add to, and the offset of the rows of `slopes`
-    )
+    case: Integers  # (blocks, 2): the row of `sums` to add to, and the offset of those of `slopes`
     slopes: Floats  # like z: the derivative of the log likelihood in each error
     sums: Floats  # (cases, dates × 5): the scores, and the date's effect through S and N
 

@@ -4,7 +4,6 @@ errors), and then the lower triangles of S, of the next Q and, if g may differ f
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,22 +16,11 @@ from volsim.core.fitted_state import FittedState, names_of, with_values
 from volsim.core.joint.forecasting import CorrelatedMargins, Known, joined_starts
 from volsim.core.observation_driven.fitted import tail_of
 from volsim.inference.forecasts import NextStep, of_next_step
-from volsim.models.dcc.recursion import DccCourse, scaled, shocks_for, walk
+from volsim.models.dcc.margins import Margins
+from volsim.models.dcc.recursion import DccState, scaled
 from volsim.models.dcc.second_step import NAMES
-from volsim.models.dcc.settings import Margins
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
-
-
-class DccState(NamedTuple):
-    values: Floats  # a, b, g and ν
-    s: Floats
-    q: Floats
-    n: Floats
-
-    def course(self, first: Floats) -> DccCourse:
-        a, b, g, _ = self.values
-        return DccCourse.of(a, b, g, self.s, self.n, first)
 
 
 @functools.lru_cache(maxsize=8)
@@ -59,15 +47,9 @@ class FittedDcc(CorrelatedMargins):
             matrix[i, j] = matrix[j, i] = packed
         return DccState(shared[: len(NAMES)], *matrices)
 
-    def _shocks(self, state: DccState, future: Future) -> Floats:
-        if future.shocks is not None:
-            return future.shocks
-        return shocks_for(future.streams, future.steps, self.series, state.values[-1])
-
     def correlated(self, starts: FittedState, future: Future) -> tuple[Floats, Floats | None]:
         state = self.state(starts)
-        shocks = self._shocks(state, future)
-        z, correlations = walk(state.course(state.q), shocks, False, future.with_moments)
+        z, correlations = state.walk(state.shocks(future), with_correlations=future.with_moments)
         return z, correlations if future.with_moments else None
 
     def known(self, start: FittedState, requests: Sequence[Request]) -> Known:
@@ -95,7 +77,7 @@ class FittedDcc(CorrelatedMargins):
         self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         state, margins, each = self.state(starts), self._margins, []
-        z, _ = walk(state.course(state.s), self._shocks(state, future))
+        z, _ = state._replace(q=state.s).walk(state.shocks(future))
         for i, own in enumerate(self.split(starts)[0]):
             given = margins.own(point, i), own, margins.batch(original, [i])
             each.append(self._model.resample(*given, self.future_of(future, z, i)))
@@ -111,4 +93,4 @@ class FittedDcc(CorrelatedMargins):
         state, series = self.state(starts), original.after(self._margins.method.dates_skipped)
         paths = self._margins.update(series, [Earlier(point, starts, 0)], Streams(b"", range(1)))
         z = self._margins.errors(series, point, [each(0) for each in paths])
-        return standard(walk(state.course(state.s), z.T[None], undo=True)[0][0])
+        return standard(state._replace(q=state.s).walk(z.T[None], undo=True)[0][0])

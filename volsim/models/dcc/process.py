@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
+from volsim.core.autoregressive import Share
 from volsim.core.batch import Batch, Layout
 from volsim.core.burn_in import for_decay
 from volsim.core.fitted import Future
@@ -15,16 +16,13 @@ from volsim.core.joint.forecasting import CorrelatedMargins
 from volsim.core.joint.pairs import Correlations, matrix_of_setting, with_dimension
 from volsim.core.observation_driven.simulation import datasets
 from volsim.core.regression.process import MAX_VALUES, numbered
-from volsim.core.settings import Real, SettingError, Whole, checks_settings
-from volsim.models.dcc.recursion import DccCourse, shocks_for, walk
+from volsim.core.settings import SettingError, Whole, checks_settings
+from volsim.models.dcc.recursion import DccState
 from volsim.models.garch.process import Garch
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams
 
 MOST_SERIES = 500
-
-Share = Annotated[Real, Field(ge=0, lt=1)]
-
 _SHARED = {"n", "burn_in", "variance", "integrated", "dist", "nu", "skew", "x", "variance_x"}
 
 
@@ -88,10 +86,8 @@ class Dcc(Garch):
 
     @checks_settings
     def _check_correlations(self) -> None:
-        if self.distribution.name not in ("normal", "t"):
-            raise SettingError(
-                "dist", f'must be "normal" or "t" in dcc, not "{self.distribution.name}"'
-            )
+        if (dist := self.distribution.name) not in ("normal", "t"):
+            raise SettingError("dist", f'must be "normal" or "t" in dcc, not "{dist}"')
         if len(self.margins) not in (0, self.dimension):
             raise SettingError("margins", f"needs a table for each of the {self.dimension} series")
         s, n = self.targets
@@ -122,13 +118,14 @@ class Dcc(Garch):
         return {}
 
     def simulate(self, streams: Streams) -> Batch:
-        (s, n), steps = self.targets, self.n + self.lead
-        shocks = shocks_for(streams, steps, self.dimension, self.shapes.get("nu", math.inf))
-        z, _ = walk(DccCourse.of(self.dcc_a, self.dcc_b, self.dcc_g, s, n, s), shocks)
+        (s, n), future = self.targets, Future(streams, self.n + self.lead)
+        values = [self.dcc_a, self.dcc_b, self.dcc_g, self.shapes.get("nu", math.inf)]
+        state = DccState(np.array(values), s, s, n)
+        z, _ = state.walk(state.shocks(future))
         each = []
         for i, own in enumerate(self.each_margin):
             model = own.mean_model(), own.dynamics(), own.values(), own.layout()
-            given = CorrelatedMargins.future_of(Future(streams, steps), z, i)
+            given = CorrelatedMargins.future_of(future, z, i)
             each.append(datasets(*model, self.lead, streams, given=given))
         x, layout = each[0].x, self.layout()
         if layout.measure_column:

@@ -1,21 +1,21 @@
 """The correlation recursion at given parameters: its targets, its path and its last state.
 
-Turn uncorrelated shocks e into standardised errors z = Lₜe, where LₜLₜ' = Rₜ, or back again.
+A walk turns uncorrelated shocks e into standardised errors z = Lₜe, where LₜLₜ' = Rₜ, or back.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from volsim.core.distributions.kernels import normals, t_scales
+from volsim.core.fitted import Future
 from volsim.core.joint.pairs import Pairs
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, flat, gather, scatter
 from volsim.numerics.dense import cholesky, diagonal, inverse, product, propagate, total, transposed
 from volsim.numerics.lanes import fma, lanes, minimum, sqrt
 from volsim.numerics.linalg import factorise
-from volsim.numerics.streams import Streams
 
 _POWER_STEPS = 40
 
@@ -51,13 +51,6 @@ def weight_of_falls(s: Floats, n: Floats) -> Floats:
     return np.asarray(np.sqrt(total(v * v)))
 
 
-def _discounted(b: Floats, terms: Floats) -> Floats:
-    """xₜ = Σⱼ bʲ termₜ₋₁₋ⱼ along (datasets, rows, dates), with a b for each dataset."""
-    before = np.concatenate([0 * terms[..., :1], terms[..., :-1]], axis=2)
-    roots = np.repeat(b, terms.shape[1]).reshape(-1, 1, 1, 1)
-    return propagate(roots, before.reshape(len(roots), -1, 1)).reshape(terms.shape)
-
-
 class Recursion(NamedTuple):
     """The parameters for some datasets, a row for each. z is always (datasets, series, dates)."""
 
@@ -75,8 +68,10 @@ class Recursion(NamedTuple):
         news = self.a[:, None, None] * (z[:, i] * z[:, j] - s)
         if self.g.any():
             excess = falls(z)[:, i] * falls(z)[:, j] - self.n[:, i, j, None]
-            news += self.g[:, None, None] * (excess)
-        q = s + _discounted(self.b, news)
+            news += self.g[:, None, None] * excess
+        before = np.concatenate([0 * news[..., :1], news[..., :-1]], axis=2)
+        roots = np.repeat(self.b, len(i)).reshape(-1, 1, 1, 1)  # Qₜ − S = Σⱼ bʲ newsₜ₋₁₋ⱼ
+        q = s + propagate(roots, before.reshape(len(roots), -1, 1)).reshape(news.shape)
         sd = np.sqrt(q[:, : len(series)])
         return np.asarray(q[:, len(series) :] / (sd[:, pairs.first] * sd[:, pairs.second]))
 
@@ -89,20 +84,6 @@ class Recursion(NamedTuple):
                 sums = cross_sums(weights * u, u)
                 q += size[:, None, None] * (sums - total(weights)[..., None] * target)
         return q
-
-
-class DccCourse(NamedTuple):
-    """Qₜ₊₁ = intercept + a zz' + g nn' + b Qₜ, from the `first` Q."""
-
-    a: float
-    b: float
-    g: float
-    intercept: Floats
-    first: Floats
-
-    @classmethod
-    def of(cls, a: float, b: float, g: float, s: Floats, n: Floats, first: Floats) -> "DccCourse":
-        return cls(float(a), float(b), float(g), flat((1 - a - b) * s - g * n), flat(first))
 
 
 @routine
@@ -136,7 +117,8 @@ def _mix(factor: Matrix, undo: bool, path: Matrix, t: int, z: Vector) -> None:
 
 
 @entry
-def _walk(course: DccCourse, undo: bool, paths: Floats, correlations: Floats) -> None:
+def _walk(course: tuple[Any, ...], undo: bool, paths: Floats, correlations: Floats) -> None:
+    """Qₜ₊₁ = intercept + a zz' + g nn' + b Qₜ, from Q₁ = start."""
     a, b, g, intercept, start = course
     k, steps, moves = len(start), paths.shape[1] // len(start), a != 0 or g != 0
     q, q_first, factor, factor_first = empty(k, k), empty(k, k), empty(k, k), empty(k, k)
@@ -165,17 +147,29 @@ def _walk(course: DccCourse, undo: bool, paths: Floats, correlations: Floats) ->
         scatter(found, first, correlations)
 
 
-def shocks_for(streams: Streams, steps: int, series: int, nu: float) -> Floats:
-    """Uncorrelated shocks of unit variance: normal, or multivariate t if ν is finite."""
-    e = normals(streams, steps * series).reshape(-1, steps, series)
-    return e if nu == math.inf else e * t_scales(nu, streams.child("scales"), steps)[..., None]
+class DccState(NamedTuple):
+    """One model's parameters, with the Q of the next date."""
 
+    values: Floats  # a, b, g and ν
+    s: Floats
+    q: Floats
+    n: Floats
 
-def walk(
-    course: DccCourse, shocks: Floats, undo: bool = False, with_correlations: bool = False
-) -> tuple[Floats, Floats]:
-    """z as (paths, steps, series), and the correlations of `all_pairs` if they are wanted."""
-    (count, steps, k), paths = shocks.shape, np.array(shocks, np.float64, order="C")
-    correlations = np.empty((count, steps, k * (k - 1) // 2 * with_correlations))
-    _walk(course, undo, flat(paths), flat(correlations))
-    return paths, correlations
+    def shocks(self, future: Future) -> Floats:
+        """Uncorrelated shocks of unit variance: those given, or normal, or t if ν is finite."""
+        if future.shocks is not None:
+            return future.shocks
+        streams, steps, series, nu = future.streams, future.steps, len(self.s), self.values[-1]
+        e = normals(streams, steps * series).reshape(-1, steps, series)
+        return e if nu == math.inf else e * t_scales(nu, streams.child("scales"), steps)[..., None]
+
+    def walk(
+        self, shocks: Floats, undo: bool = False, with_correlations: bool = False
+    ) -> tuple[Floats, Floats]:
+        """z as (paths, steps, series), and the correlations of `all_pairs` if they are wanted."""
+        (count, steps, k), paths = shocks.shape, np.array(shocks, np.float64, order="C")
+        correlations = np.empty((count, steps, k * (k - 1) // 2 * with_correlations))
+        a, b, g, _ = self.values.tolist()
+        course = a, b, g, flat((1 - a - b) * self.s - g * self.n), flat(self.q)
+        _walk(course, undo, flat(paths), flat(correlations))
+        return paths, correlations

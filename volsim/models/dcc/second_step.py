@@ -15,13 +15,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from volsim.core.distributions.student_t import STUDENT_T
 from volsim.core.observation_driven.likelihood import Standardised
 from volsim.inference.asymptotic import inverse_information
 from volsim.models.dcc.density import SCORES, Blocks, ByDate, evaluate
-from volsim.numerics import Bools, Floats
+from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.arrays import flat
 from volsim.numerics.dense import diagonal, product, total, transposed
 from volsim.numerics.optimise import maximise_each
@@ -40,8 +39,6 @@ _MOST_SHARE = 0.99999  # of 1 − a − δg that b may take
 _CLEAR_GAIN = 10.0  # over constant correlations, above which only two searches are made
 _DIFFERENCE = 1e-3  # the step of the differences, in conditional standard errors
 _NOTHING = ByDate(np.empty((0, 2), np.int64), np.empty((0, 0)), np.empty((0, 0)))
-
-Rows = NDArray[np.intp]
 
 
 @functools.lru_cache(maxsize=16)
@@ -64,7 +61,7 @@ class SecondStep:
     def __init__(
         self,
         z: Floats,
-        blocks: NDArray[np.intp],
+        blocks: Integers,
         targets: tuple[Floats, Floats, Floats],
         held: Mapping[str, float],
         has_sample_targets: bool,
@@ -73,7 +70,7 @@ class SecondStep:
 
         `targets` are S, N and δ. `held` has the parameters that are fixed, with ν = ∞ if normal.
         """
-        (self._count, self._series, _) = z.shape
+        self._count, self._series, _ = z.shape
         self._z = flat(z.reshape(-1, z.shape[2]))
         self._blocks = blocks
         i, j = (blocks[:, each] for each in np.tril_indices(blocks.shape[1]))
@@ -83,23 +80,22 @@ class SecondStep:
         self.is_free = np.array([name not in held for name in NAMES])
 
     def _evaluate(
-        self, rows: Rows, values: Floats, by_date: ByDate = _NOTHING
+        self, rows: Integers, values: Floats, by_date: ByDate = _NOTHING
     ) -> tuple[Floats, ...]:
         """The log likelihood, gradient and information of each dataset in `rows` at its values."""
         count, k = self._blocks.shape
         constants = np.tile([-k / 2 * LOG_2PI, 0.0], (len(rows), 1))
         constants = _t_constant(k)(values[:, NU:])[0] if self._flags[1] else constants
-        places = (self._series * rows[:, None, None] + self._blocks).reshape(-1, k)
-        members = places.astype(np.int64)
+        members = (self._series * rows[:, None, None] + self._blocks).reshape(-1, k)
         each = np.repeat(np.hstack([values, constants]), count, axis=0)
         out = np.empty((len(members), 1 + SCORES + SCORES**2))
         targets = self._targets[rows].reshape(len(members), -1)
         evaluate(Blocks(self._z, members, flat(targets), each, *self._flags), out, by_date)
         sums = total(transposed(out.reshape(len(rows), count, -1)))
         outer = sums[:, 1 + SCORES :].reshape(-1, SCORES, SCORES)
-        return (sums[:, 0], sums[:, 1 : 1 + SCORES], outer)
+        return sums[:, 0], sums[:, 1 : 1 + SCORES], outer
 
-    def _values(self, rows: Rows, points: Floats) -> tuple[Floats, Floats]:
+    def _values(self, rows: Integers, points: Floats) -> tuple[Floats, Floats]:
         """The parameters and their Jacobian. A search moves 1/ν, and b as a share of its range."""
         values, jacobian = points.copy(), np.tile(np.eye(SCORES), (len(rows), 1, 1))
         delta, room = self._delta[rows], 1 - points[:, A] - self._delta[rows] * points[:, G]
@@ -114,7 +110,7 @@ class SecondStep:
         values[values[:, B] > room + 1e-12, A] = np.nan
         return values, jacobian * self.is_free
 
-    def _at_points(self, rows: Rows, points: Floats) -> tuple[Floats, Floats, Floats]:
+    def _at_points(self, rows: Integers, points: Floats) -> tuple[Floats, Floats, Floats]:
         values, jacobian = self._values(rows, points)
         value, gradient, information = self._evaluate(rows, values)
         information = product(transposed(jacobian), product(information, jacobian))
@@ -126,7 +122,7 @@ class SecondStep:
         box = np.array([[0, 0, 0, 1 / most], [highest_a, _MOST_SHARE, 1, 1 / fewest]])
         return np.where(self.is_free, box, [*(held.get(name, 0.0) for name in NAMES[:NU]), 0.0])
 
-    def _search(self, rows: Rows, starts: Floats) -> tuple[Floats, Floats, Bools]:
+    def _search(self, rows: Integers, starts: Floats) -> tuple[Floats, Floats, Bools]:
         return maximise_each(lambda some, at: self._at_points(rows[some], at), starts, self._box())
 
     def maximise(self) -> Estimated:
@@ -168,9 +164,7 @@ class SecondStep:
         """
         if not len(free := np.flatnonzero(self.is_free)):
             return np.zeros(optimum.values.shape)
-        rows = np.arange(self._count)
-        (series, n) = (self._series, self._z.shape[1])
-        cases = 2 * len(free)
+        rows, n, cases = np.arange(self._count), self._z.shape[1], 2 * len(free)
         information = diagonal(self._evaluate(rows, optimum.values)[2])
         steps = _DIFFERENCE / np.sqrt(1 + information[:, free].T)
         moves = np.eye(SCORES)[free, None] * steps[..., None]  # (free, datasets, NAMES)
@@ -188,7 +182,7 @@ class SecondStep:
         sums = by_date.sums.reshape(2, len(free), self._count, n, SCORES + 1)
         terms = slopes(sums[..., SCORES], n)  # (free, datasets, dates)
         terms += np.moveaxis(sums[0, 0] + sums[1, 0], 2, 0)[free] / 2 - total(terms)[..., None] / n
-        in_errors = slopes(by_date.slopes, series, n)
+        in_errors = slopes(by_date.slopes, self._series, n)
         for i, margin in enumerate(margins):
             in_estimates = total(in_errors[:, :, i, None] * margin.slopes)
             weights = product(in_estimates[..., None, :], np.nan_to_num(margin.bread))
