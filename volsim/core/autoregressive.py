@@ -1,13 +1,11 @@
 """What the models on lags share: their settings, their least squares and their processes.
 
-Least squares on deterministic terms and lags, from the QR factorisation of V = [X Y].
+Least squares on deterministic terms and lags is from the QR factorisation of V = [X Y]. The
+triangular factor R, with R'R = V'V, gives the coefficients and the residual covariance. Series have
+the shape (datasets, dates, series).
 
-The triangular factor R, with R'R = V'V, gives the coefficients and the residual covariance. Series
-have the shape (datasets, dates, series).
-
-The base of the vector autoregressive processes, xₜ = A₁xₜ₋₁ + … + Aₚxₜ₋ₚ + impulseₜ.
-
-A family supplies the matrices A, and builds the impulses from independent innovations.
+The processes are vector autoregressions, xₜ = A₁xₜ₋₁ + … + Aₚxₜ₋ₚ + impulseₜ. A family supplies the
+matrices A, and builds the impulses from independent innovations.
 """
 
 import functools
@@ -15,7 +13,7 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -29,7 +27,6 @@ from volsim.core.regression.process import MAX_N, MAX_REGRESSORS, MAX_VALUES, Ob
 from volsim.core.settings import Real, SettingError, Whole, checks_settings
 from volsim.inference.long_run import Kernel, reach
 from volsim.numerics import Bools, Floats, Integers, dense, portable
-from volsim.numerics.dense import propagate
 from volsim.numerics.elementwise import log_of
 from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.program import Program
@@ -87,6 +84,7 @@ class Lagged(Estimator):
         "singular": "the series are collinear, or their past fits them exactly, as it does once an "
         "explosive series has grown large"
     }
+    needs_every_period: ClassVar[bool] = True
 
     trend: Trend = "c"
     """The deterministic terms: none, a constant, or a constant and a linear trend."""
@@ -94,10 +92,6 @@ class Lagged(Estimator):
     @property
     def terms(self) -> int:
         return len(trend_terms(self.trend))
-
-    @property
-    def needs_every_period(self) -> bool:
-        return True
 
     def truth(self, process: Process) -> dict[str, float]:
         return {}
@@ -195,20 +189,6 @@ def regress(v: Floats, responses: int = 1) -> Fitted:
     return Fitted(r, v.shape[2] - responses, v.shape[1], singular)
 
 
-def _best_lags(whole: Fitted, lags: int, criterion: Criterion) -> Integers:
-    """The lag order that minimises the criterion for each dataset. Ties go to the lowest.
-
-    The last regressors of `whole` must be `lags` lags of every response.
-    """
-    g, scores = whole.rest.shape[1], []
-    each = 2.0 if criterion == "aic" else portable.log(np.array([float(whole.rows)]))[0]
-    for kept in range(lags + 1):
-        rest = dense.triangle(whole.r[:, whole.k - (lags - kept) * g :, whole.k :])[0]
-        fewer = Fitted(rest, 0, whole.rows, whole.singular)
-        scores.append(each * kept * g * g - 2 * fewer.loglik)
-    return np.nan_to_num(scores, nan=np.inf).argmin(axis=0)
-
-
 def by_lags(
     series: Floats, lags: Integers, estimate: Callable[[Floats, int], Estimates]
 ) -> Estimates:
@@ -225,8 +205,17 @@ def at_own_lags(
     estimate: Callable[[Floats, int], Estimates],
     least: int = 0,
 ) -> Estimates:
-    """Estimate each dataset at the lag order that the criterion selects, and report that order."""
-    lags = least + _best_lags(whole, most - least, criterion)
+    """Estimate each dataset at the lag order that minimises the criterion, and report that order.
+
+    The last regressors of `whole` must be `most` − `least` lags of every response. Ties go to the
+    lowest order.
+    """
+    g, optional, scores = whole.rest.shape[1], most - least, []
+    each = 2.0 if criterion == "aic" else portable.log(np.array([float(whole.rows)]))[0]
+    for kept in range(optional + 1):
+        fewer = regress(whole.r[:, whole.k - (optional - kept) * g :, whole.k :], g)
+        scores.append(each * kept * g * g - 2 * fewer._replace(rows=whole.rows).loglik)
+    lags = least + np.nan_to_num(scores, nan=np.inf).argmin(axis=0)
     return by_lags(series, lags, estimate).failing("singular", whole.singular)
 
 
@@ -268,8 +257,7 @@ class Autoregressive(WithErrors):
         if self.burn_in is not None or not self.is_stationary or not self.coefficients().any():
             return self.burn_in or 0
         p, g, _ = self.coefficients().shape
-        needed = p * g + math.ceil(math.log(1e-8) / math.log(max(self.root, 0.11)))
-        return rounded_up(needed)
+        return rounded_up(p * g + math.ceil(math.log(1e-8) / math.log(max(self.root, 0.11))))
 
     @property
     def _variance_lead(self) -> int:
@@ -325,7 +313,7 @@ class Autoregressive(WithErrors):
 
     def respond(self, impulses: Floats) -> Floats:
         """Run the autoregression on the impulses, and return its last n dates."""
-        return propagate(self.coefficients()[None], impulses)[:, -self.n :]
+        return dense.propagate(self.coefficients()[None], impulses)[:, -self.n :]
 
     def as_batch(self, series: Floats) -> Batch:
         """From (datasets, dates, series)."""

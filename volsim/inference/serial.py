@@ -146,8 +146,7 @@ def of_residuals(
         statistics = np.transpose(each)
         found[rows, :3, 0], found[rows, :3, 1] = (lags + ar_order, lags, lags), statistics
         found[rows, :3, 2] = chi2_tail_of(statistics, lags)
-        biases = np.array(
-            [sign_bias(series[i][None], (series[i] * sds[i])[None])[1][0] for i in rows]
-        )
+        by_sign = (sign_bias(series[i][None], (series[i] * sds[i])[None]) for i in rows)
+        biases = np.concatenate([joint for _, joint in by_sign])
         found[rows, 3] = np.column_stack([np.ones(len(rows)), biases, chi2_tail_of(biases, 3)])
     return found

@@ -3,11 +3,10 @@
 S is their uncentred long-run variance at the first step's estimate. The same S is used for the
 second step, the standard errors and the overidentification statistic J = n g'S⁻¹g.
 
-GMM on a user's own moment conditions, one dataset at a time, with SciPy's optimiser.
+A user's own conditions are fitted one dataset at a time, with SciPy's optimiser. With S = CC',
+minimising n g'S⁻¹g is nonlinear least squares on √n C⁻¹g.
 
-With S = CC', minimising n g'S⁻¹g is nonlinear least squares on √n C⁻¹g.
-
-Linear GMM with instruments, on the conditions E zₜ(yₜ − xₜβ) = 0 (Hansen 1982):
+Linear GMM with instruments has the conditions E zₜ(yₜ − xₜβ) = 0:
 
     β̂ = (X'Z S⁻¹ Z'X)⁻¹ X'Z S⁻¹ Z'y
 
@@ -16,20 +15,13 @@ The first step has S = Z'Z, which is two-stage least squares.
 
 import functools
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from volsim.core.autoregressive import (
-    Autoregressive,
-    Lags,
-    aligned,
-    check_long_run,
-    check_room,
-    lagged,
-    regress,
-)
+from volsim.core import autoregressive
+from volsim.core.autoregressive import Autoregressive, Lags, aligned, lagged, regress
 from volsim.core.base import Estimator, Process, mean_truth
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, plain_table
@@ -56,12 +48,6 @@ class Failure(Exception):
     """A failed estimation. The exception's argument is the replicate's status."""
 
 
-class Solution(NamedTuple):
-    point: Floats
-    variances: Floats
-    j: float
-
-
 def _slope(h: Conditions, theta: Floats, i: int) -> Floats:
     """The conditions' derivative in θᵢ, by a central difference as short as rounding allows."""
     step, size = 1e-5 * abs(theta[i]) or 1e-12, np.abs(h(theta)).mean(axis=0)
@@ -76,7 +62,6 @@ def _slope(h: Conditions, theta: Floats, i: int) -> Floats:
 
 def _minimise(h: Conditions, start: Floats, root: Floats) -> Any:
     """Minimise n g'S⁻¹g, where S = root root'."""
-
     import scipy
 
     def weighted(each: Floats) -> Floats:
@@ -108,8 +93,8 @@ def _root(symmetric: Floats) -> Floats:
 
 def general_two_step(
     h: Conditions, start: Floats, kernel: Kernel, lags: int, steps: int
-) -> Solution:
-    """Two-step GMM, whose first step has the identity as its weighting matrix."""
+) -> tuple[Floats, Floats, float]:
+    """The estimates, their variances and J. The first step's weighting matrix is the identity."""
     import scipy
 
     if not np.isfinite(each := h(start)).all():
@@ -120,7 +105,7 @@ def general_two_step(
     last = first if steps == 1 else second
     bread = scipy.linalg.cho_solve((_root(last.jac.T @ last.jac), True), last.jac.T)
     covariance = bread @ variance @ bread.T if steps == 1 else bread @ bread.T
-    return Solution(last.x, covariance.diagonal(), 2 * second.cost)
+    return last.x, covariance.diagonal(), 2 * second.cost
 
 
 def with_j(table: Floats, j: Floats, df: int) -> Floats:
@@ -230,9 +215,7 @@ class Gmm(Estimator):
         if self.moments and not self.start:
             raise SettingError("start", "must give each parameter of moments a starting value")
         for key in self.identity().keys() & (_LINEAR if self.moments else ("start",)):
-            raise SettingError(
-                key, f"has no effect with{'out' if not self.moments else ''} moments"
-            )
+            raise SettingError(key, f"has no effect with{'' if self.moments else 'out'} moments")
         for name in (name for name in self.start if not name.isidentifier() or name == "j"):
             raise SettingError(f"start.{name}", "must be a Python name, and not j")
         if len(self._slopes) < len(self.endogenous) + len(self.exogenous):
@@ -302,8 +285,8 @@ class Gmm(Estimator):
             what = "conditions" if self.moments else "instruments, the constant included,"
             problem = f"needs from {k} to {_MOST_CONDITIONS} {what} and has {shape[1]}"
             raise SettingError("", problem)
-        check_room(shape[0], 0, shape[1] + 1, "")
-        check_long_run(self.kernel, self._lags(layout.n), shape[0], shape[1])
+        autoregressive.check_room(shape[0], 0, shape[1] + 1, "")
+        autoregressive.check_long_run(self.kernel, self._lags(layout.n), shape[0], shape[1])
 
     def truth(self, process: Process) -> dict[str, float]:
         if self.moments:

@@ -15,7 +15,7 @@ The log of a measure, and any series with negative values, is yₜ = mₜ + σv�
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -29,7 +29,6 @@ from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.fitted import FittedModel, Future, Request, Simulated, regression_term
 from volsim.core.fitted_state import FittedState, names_of, numbered_fields, starts_of, values_of
 from volsim.core.forecasting import Forecaster
-from volsim.core.regression import process
 from volsim.core.regression.kernels import SINGULAR, fitted
 from volsim.core.regression.least_squares import LeastSquares
 from volsim.core.regression.process import MAX_VALUES, Observations, normals, numbered, slope_names
@@ -78,7 +77,7 @@ def continued(ar: Floats, lags: Floats, impulses: Floats) -> Floats:
 
 
 def _after(point: Mapping[str, float], y: Floats, lags: int) -> FittedState:
-    last = zip(process.numbered("lag", lags), y[::-1].tolist(), strict=False)
+    last = zip(numbered("lag", lags), y[::-1].tolist(), strict=False)
     return starts_of({**point, **dict(last)})[None]
 
 
@@ -97,9 +96,9 @@ class HarModel(FittedModel):
         ratios = (y[lost:] / np.maximum(fitted, start["least"]))[y[lost:] > 0]
         return log_of(ratios / ratios.mean())
 
-    def records(
-        self, point: Mapping[str, float], series: Batch, earlier: FittedState | None
-    ) -> FittedState:
+    def paths(
+        self, series: Batch, point: Mapping[str, float], earlier: FittedState | None = None
+    ) -> Paths:
         """The start after one series. An update keeps the `earlier` s and least value."""
         (y,), own = series.y, dict(point)
         if self._as == "level" and earlier is not None and "spread" in names_of(earlier):
@@ -108,7 +107,7 @@ class HarModel(FittedModel):
             own["least"] = y[y > 0].min(initial=np.inf)
             logs = self._log_ratios(starts_of(own)[None], series)
             own["spread"] = np.sqrt(np.maximum(-2 * logs.mean(), 1e-30))
-        return _after(own, y, self._periods[-1])
+        return Paths(starts=_after(own, y, self._periods[-1])[None])
 
     def _intercepts(self, start: FittedState, x: Floats | None, steps: int) -> Floats:
         driven = np.zeros(steps) if x is None else regression_term(start, self._slopes, x)[0]
@@ -134,8 +133,7 @@ class HarModel(FittedModel):
         return self._values(start, np.full((1, steps), neutral), x)
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
-        own = future.shocks
-        shocks = process.normals(future.streams, future.steps) if own is None else own
+        shocks = normals(future.streams, future.steps) if future.shocks is None else future.shocks
         y = self._values(starts, shocks, future.x)
         if self._as == "level":
             mean = self._means(starts, future.steps, future.x)
@@ -229,11 +227,7 @@ class HarProcess(Process):
         ar, shocks = self._autoregression(), normals(streams, self.n + for_decay(self._root))
         lags = np.full(len(ar), self.const / (1 - math.fsum(self.har)))
         y = continued(ar, lags, self.const + math.sqrt(self.sigma2) * shocks)[:, -self.n :]
-        return Batch(self.layout(), np.ascontiguousarray(y), np.broadcast_to(1.0, (*y.shape, 1)))
-
-
-class _Regression(LeastSquares):
-    name = "har"
+        return Batch.of_series(self.layout(), np.ascontiguousarray(y))
 
 
 class Har(Forecaster, Refiltering):
@@ -244,6 +238,7 @@ class Har(Forecaster, Refiltering):
     advice = SINGULAR
     expects_returns = False
     forecasts_a_measure = True
+    benchmark_lags: ClassVar[int] = 0
 
     periods: Periods = Field(default=[1, 5, 22])
     """The numbers of dates over which the means are taken. The longest costs as many dates."""
@@ -261,7 +256,7 @@ class Har(Forecaster, Refiltering):
 
     @property
     def _least_squares(self) -> LeastSquares:
-        return _Regression.model_construct(se=self.se, newey_west_lags=self.newey_west_lags)
+        return LeastSquares.model_construct(se=self.se, newey_west_lags=self.newey_west_lags)
 
     @property
     def dates_lost(self) -> int:
@@ -270,10 +265,6 @@ class Har(Forecaster, Refiltering):
     @property
     def ar_order(self) -> int:
         return len(self.periods)
-
-    @property
-    def benchmark_lags(self) -> int:
-        return 0
 
     def _slopes(self, layout: Layout) -> list[str]:
         return slope_names(layout) if self.regressors else []
@@ -346,17 +337,14 @@ class Har(Forecaster, Refiltering):
     def fitted_model(self, layout: Layout) -> HarModel:
         return HarModel(self.periods, self._slopes(layout), layout.positive_as)
 
-    def _paths(
-        self, one: Batch, point: Mapping[str, float], earlier: FittedState | None = None
-    ) -> Paths:
-        return Paths(starts=self.fitted_model(one.layout).records(point, one, earlier)[None])
-
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
         found, names = self.estimate(batch, streams), self.parameters(batch.layout)
         points = [dict(zip(names, row, strict=True)) for row in found.table[..., 0].tolist()]
-        return FitResult(found, later=lambda row: self._paths(batch.only(row), points[row]))
+        model = self.fitted_model(batch.layout)
+        return FitResult(found, later=lambda row: model.paths(batch.only(row), points[row]))
 
     def update(
         self, batch: Batch, earlier: Sequence[Earlier], streams: Streams
     ) -> Callable[[int], Paths]:
-        return lambda row: self._paths(batch.only(row), *earlier[row][:2])
+        model = self.fitted_model(batch.layout)
+        return lambda row: model.paths(batch.only(row), *earlier[row][:2])

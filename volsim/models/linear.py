@@ -1,9 +1,7 @@
 """The estimator linear.bayes: exact draws from the conjugate posterior of a regression.
 
-The conjugate normal/inverse-gamma posterior of a linear regression (Zellner 1971).
-
-The priors are β | σ² ~ N(m, σ² diag(sd²)) and σ² ~ IG(a, b). A prior on βⱼ acts as one more
-observation, with x = eⱼ/sd and y = m/sd. Least squares on the augmented data then gives
+The priors are β | σ² ~ N(m, σ² diag(sd²)) and σ² ~ IG(a, b) (Zellner 1971). A prior on βⱼ acts as
+one more observation, with x = eⱼ/sd and y = m/sd. Least squares on the augmented data then gives
 
     β | σ², y ~ N(β̂, σ²(X'X)⁻¹),    σ² | y ~ IG(a + (n − f)/2, b + SSR/2)
 
@@ -13,12 +11,12 @@ where f counts the flat priors, which have sd = ∞.
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
-from volsim.core.autoregressive import Fitted, regress
+from volsim.core.autoregressive import regress
 from volsim.core.base import Description, Process, WithResiduals, regression
 from volsim.core.batch import Batch, Layout
 from volsim.core.evidence import DataDensity, DrawsByName, Units, WithEvidence, summed
@@ -44,30 +42,22 @@ def log_normal(values: Mapping[str, Number], row: Sequence[Number]) -> Number:
     return -0.5 * (LOG_2PI + log(variance) + error * error / variance)
 
 
-class ConjugatePosterior(NamedTuple):
-    fitted: Fitted  # the regression on the data and the priors' extra observations
-    n: int
-    precisions: Floats  # 1/sd²
-    prior: tuple[float, float]  # a and b, which are 0 for 1/σ²
-    sigma2: float  # its value if it is fixed, and otherwise 0
-
-    @classmethod
-    def of(
-        cls, v: Floats, priors: Floats, prior: tuple[float, float], sigma2: float
-    ) -> "ConjugatePosterior":
-        """The posterior given V = [X y], and a prior (mean, precision) for each coefficient."""
-        means, precisions = priors.T
-        rows = np.column_stack([np.eye(len(means)), means]) * np.sqrt(precisions)[:, None]
-        whole = np.concatenate([v, np.broadcast_to(rows, (len(v), *rows.shape))], axis=1)
-        return cls(regress(whole), v.shape[1], precisions, prior, sigma2)
-
-    @property
-    def shape(self) -> float:
-        return self.prior[0] + (self.n - int(np.count_nonzero(self.precisions == 0))) / 2
-
-    @property
-    def scale(self) -> Floats:
-        return self.prior[1] + np.square(self.fitted.rest[:, 0, 0]) / 2
+class ConjugatePosterior:
+    def __init__(
+        self, x: Floats, y: Floats, names: Sequence[str], priors: dict[str, Prior]
+    ) -> None:
+        """`names` are those of the coefficients of x."""
+        fixed = fixed_values(priors)
+        self.sigma2 = fixed.get("sigma2", 0.0)  # 0 if it is free
+        self.a, self.b = arguments(priors, "sigma2", "inverse_gamma") or (0.0, 0.0)  # 0 for 1/σ²
+        means, self.precisions = normal_priors(priors, names).T  # 1/sd²
+        free, known_mean = split_fixed(x, names, fixed)
+        rows = np.column_stack([np.eye(len(means)), means]) * np.sqrt(self.precisions)[:, None]
+        of_priors = np.broadcast_to(rows, (len(y), *rows.shape))
+        self.fitted = regress(np.concatenate([augmented(free, y - known_mean), of_priors], axis=1))
+        self.n = y.shape[1]
+        self.shape = self.a + (self.n - int(np.count_nonzero(self.precisions == 0))) / 2
+        self.scale = self.b + np.square(self.fitted.rest[:, 0, 0]) / 2
 
     @property
     def _log_root(self) -> Floats:
@@ -75,7 +65,7 @@ class ConjugatePosterior(NamedTuple):
         return dense.total(log_of(dense.diagonal(self.fitted.r)[:, :-1]))
 
     def log_marginal(self) -> Floats:
-        (a, b), shape = self.prior, self.shape
+        a, b, shape = self.a, self.b, self.shape
         found = (dense.total(log_of(self.precisions)) - self.n * LOG_2PI) / 2 - self._log_root
         if self.sigma2:
             return found - self.n / 2 * log_of(self.sigma2) - self.scale / self.sigma2
@@ -93,7 +83,7 @@ class ConjugatePosterior(NamedTuple):
             return dense.total(np.square(dense.product(beta, r.T)))
 
         deviance = k * (LOG_2PI + log_of(variance)) + distance(point) / variance
-        first = self._log_root[0] - (deviance) / 2
+        first = self._log_root[0] - deviance / 2
         if self.sigma2:
             return first + 0 * draws["sigma2"]
         scales = self.scale[0] + distance(draws) / 2
@@ -179,9 +169,8 @@ class LinearBayes(WithEvidence, WithResiduals):
         return self.ar_lags
 
     def prior_families(self, layout: Layout) -> dict[str, Sequence[str]]:
-        families: dict[str, Sequence[str]]
-        families = dict.fromkeys(self._ols.parameters(layout), ("normal", "fixed"))
-        return families | {"sigma2": ("inverse_gamma", "fixed")}
+        of_beta = dict.fromkeys(self._ols.parameters(layout), ("normal", "fixed"))
+        return {**of_beta, "sigma2": ("inverse_gamma", "fixed")}
 
     def extras(self, layout: Layout) -> list[str]:
         return ["log_ml"] * (not self.improper(layout)) + super().extras(layout)
@@ -233,13 +222,8 @@ class LinearBayes(WithEvidence, WithResiduals):
         )
 
     def _posterior(self, batch: Batch) -> ConjugatePosterior:
-        names, fixed = self._ols.parameters(batch.layout), fixed_values(self.priors)
-        x, known_mean = split_fixed(self._ols.design(batch), names, fixed)
-        a, b = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
-        v = augmented(x, batch.y[:, self.ar_lags :] - known_mean)
-        return ConjugatePosterior.of(
-            v, normal_priors(self.priors, names), (a, b), fixed.get("sigma2", 0.0)
-        )
+        x, names = self._ols.design(batch), self._ols.parameters(batch.layout)
+        return ConjugatePosterior(x, batch.y[:, self.ar_lags :], names, self.priors)
 
     def likelihood(self, batch: Batch) -> DataDensity:
         v = augmented(self._ols.design(batch), batch.y[:, self.ar_lags :])[0]

@@ -8,14 +8,14 @@ ols.size is not a test: it estimates the size of the usual t test of a first lag
 """
 
 from abc import abstractmethod
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from volsim.core.base import Estimator
 from volsim.core.batch import Batch, Layout
-from volsim.core.estimates import Estimates, blank_table, plain_table
+from volsim.core.estimates import Estimates, plain_table
 from volsim.core.regression.kernels import SINGULAR, augmented, lags_of, whiten
 from volsim.core.regression.process import MAX_VALUES
 from volsim.core.settings import SettingError, Whole
@@ -36,6 +36,7 @@ def _residuals(x: Floats, y: Floats) -> tuple[Floats, dict[str, np.ndarray]]:
 
 class _Test(Estimator):
     advice = SINGULAR
+    needs_every_period: ClassVar[bool] = True
 
     ar_lags: Annotated[Whole, Field(ge=0, le=200)] = 0
     """Lags of y in the regression whose residuals are tested. It always has a constant."""
@@ -54,14 +55,9 @@ class _Test(Estimator):
         layout.check_length(needed)
 
     def check(self, layout: Layout) -> None:
-        needed = self.ar_lags + self._columns(layout) + 2 * self._reach + 1
-        self._check_length(layout, needed)
+        self._check_length(layout, self.ar_lags + self._columns(layout) + 2 * self._reach + 1)
         if (size := layout.n * self._columns(layout)) > MAX_VALUES:
             raise SettingError("", f"has n × coefficients {size:,}. The limit is {MAX_VALUES:,}")
-
-    @property
-    def needs_every_period(self) -> bool:
-        return True
 
     def truth(self, process: object) -> dict[str, float]:
         return {}
@@ -93,14 +89,6 @@ class _OfLags(_Test):
     def _check_length(self, layout: Layout, needed: int) -> None:
         layout.check_lags("lags", self.lags, needed)
 
-    @abstractmethod
-    def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
-        """Each dataset's test statistic, and the degrees of freedom of its χ² limit."""
-
-    def _table(self, residuals: Floats) -> Floats:
-        statistics, df = self._statistics(residuals)
-        return plain_table(statistics, chi2_tail_of(statistics, df))
-
 
 class ArchLm(_OfLags):
     """Engle's LM test of no ARCH: n times the R² of the squared residuals on their own lags, where
@@ -114,8 +102,9 @@ class ArchLm(_OfLags):
     def parameters(self, layout: Layout) -> list[str]:
         return ["lm"]
 
-    def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
-        return arch_lm(residuals, self.lags), self.lags
+    def _table(self, residuals: Floats) -> Floats:
+        lm = arch_lm(residuals, self.lags)
+        return plain_table(lm, chi2_tail_of(lm, self.lags))
 
 
 class LjungBox(_OfLags):
@@ -136,9 +125,9 @@ class LjungBox(_OfLags):
         if self.lags <= self.ar_lags and not self.squares:
             raise SettingError("lags", f"must be more than ar_lags, which is {self.ar_lags}")
 
-    def _statistics(self, residuals: Floats) -> tuple[Floats, int]:
-        df = self.lags - (0 if self.squares else self.ar_lags)
-        return ljung_box(residuals, self.lags, self.squares), df
+    def _table(self, residuals: Floats) -> Floats:
+        q = ljung_box(residuals, self.lags, self.squares)
+        return plain_table(q, chi2_tail_of(q, self.lags - (0 if self.squares else self.ar_lags)))
 
 
 class SignBias(_Test):
@@ -146,10 +135,7 @@ class SignBias(_Test):
     positive, predicts the next squared residual: three t ratios, and the joint LM statistic."""
 
     name = "sign_bias"
-
-    @property
-    def _reach(self) -> int:
-        return 3
+    _reach: ClassVar[int] = 3
 
     def parameters(self, layout: Layout) -> list[str]:
         return ["sign", "negative_size", "positive_size", "lm"]
@@ -176,6 +162,6 @@ class OlsSize(Estimator):
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         u, failures = _residuals(batch.x[..., :1], batch.y)
-        ratio, table = np.square(u[:, 1:] * u[:, :-1]).mean(axis=1), blank_table(len(u), 2)
-        table[..., 0] = np.transpose([ratio, chi2_tail_of(_NOMINAL / ratio, 1)])
-        return Estimates(table, failures)
+        ratio = np.square(u[:, 1:] * u[:, :-1]).mean(axis=1)
+        size = chi2_tail_of(_NOMINAL / ratio, 1)
+        return Estimates(plain_table(np.column_stack([ratio, size])), failures)

@@ -1,9 +1,7 @@
 """Tests of a unit root in a series, or in the residuals of a regression between series.
 
-The last is the Dickey-Fuller test on the residuals of a cointegrating regression (Engle and Granger
-1987). The formulas are in `statistics` and `stationarity`.
-
-Unit-root statistics, for series of the shape (datasets, dates, 1). Both test ρ = 0 in
+The latter is the Dickey-Fuller test on the residuals of a cointegrating regression (Engle and
+Granger 1987). Series have the shape (datasets, dates, 1). The unit-root statistics test ρ = 0 in
 
     Δyₜ = deterministic terms + ρyₜ₋₁ + Σ cⱼΔyₜ₋ⱼ + εₜ
 
@@ -23,13 +21,13 @@ variance. Under the null η tends to Σ χ²₁/z²ₖ, where the z²ₖ are the
 """
 
 import functools
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from volsim.core import autoregressive
-from volsim.core.autoregressive import Criterion, Fitted, Lagged, LaggedTest, Trend, terms
+from volsim.core.autoregressive import Fitted, Lagged, LaggedTest, Trend, aligned, regress, terms
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, plain_table
 from volsim.core.settings import SettingError, Whole, checks_settings
@@ -68,40 +66,11 @@ def _triangles(ys: Floats, count: int, lags: int, level: int, out: tuple[Floats,
         write_triangles(v, first, out)
 
 
-def dickey_fuller(y: Floats, count: int, lags: int, criterion: Criterion | None) -> Estimates:
-    """The t ratio of yₜ₋₁ in the regression of Δyₜ on it, deterministic terms and lags of Δy.
-
-    A criterion compares the lag orders on a common sample. The chosen order then uses every date
-    that it can.
-    """
-
-    def fitted(y: Floats, lags: int, level: int) -> Fitted:
-        k = count + lags + 1
-        r, singular = np.empty((len(y), k + 1, k + 1)), np.empty((len(y), 1))
-        _triangles(flat(y), count, lags, level, (flat(r), singular))
-        return Fitted(r, k, y.shape[1] - 1 - lags, singular[:, 0] > 0)
-
-    def test(y: Floats, lags: int) -> Estimates:
-        found = fitted(y, lags, count + lags)
-        return Estimates(plain_table(_last_t(found)), {"singular": found.singular})
-
-    if not criterion:
-        return test(y, lags)
-    return autoregressive.at_own_lags(y, fitted(y, lags, count), lags, criterion, test)
-
-
-def phillips_perron(y: Floats, count: int, kernel: Kernel, lags: int) -> Estimates:
-    """Phillips and Perron's Zₜ = √(γ₀/λ²) t − (λ² − γ₀)/(2λ) · T se/s.
-
-    γ₀ is the residuals' variance, and λ² their long-run variance.
-    """
-    v = autoregressive.aligned([terms(count, y), y[:, :-1], np.diff(y, axis=1)])
-    found = autoregressive.regress(v)
-    short = found.covariance(found.rows)[:, 0, 0]
-    long = long_run_variance(found.residuals(v), kernel, lags)[:, 0, 0]
-    bias = (long - short) / (2 * np.sqrt(long)) * found.rows / found.r[:, -2, -2]
-    z = np.sqrt(short / long) * _last_t(found) - bias
-    return Estimates(plain_table(z), {"singular": found.singular})
+def _regression(y: Floats, count: int, lags: int, level: int) -> Fitted:
+    k = count + lags + 1
+    r, singular = np.empty((len(y), k + 1, k + 1)), np.empty((len(y), 1))
+    _triangles(flat(y), count, lags, level, (flat(r), singular))
+    return Fitted(r, k, y.shape[1] - 1 - lags, singular[:, 0] > 0)
 
 
 def mackinnon(t: Floats, trend: Trend, series: int) -> Floats:
@@ -109,13 +78,8 @@ def mackinnon(t: Floats, trend: Trend, series: int) -> Floats:
     from statsmodels.tsa import adfvalues
 
     case = "nc" if trend == "n" else trend
-    least, middle, most, small, large = (
-        getattr(adfvalues, f"tau_{name}")[series - 1]
-        for name in (
-            *(f"{each}_{case}" for each in ("min", "star", "max")),
-            *(f"{case}_{each}" for each in ("smallp", "largep")),
-        )
-    )
+    names = f"min_{case}", f"star_{case}", f"max_{case}", f"{case}_smallp", f"{case}_largep"
+    least, middle, most, small, large = (getattr(adfvalues, f"tau_{x}")[series - 1] for x in names)
     z = np.where(t <= middle, np.polyval(small[::-1], t), np.polyval(large[::-1], t))
     return np.where(t < least, 0, np.where(t > most, 1, normal_below(z)))
 
@@ -166,34 +130,10 @@ def _bandwidths(e: Floats, kernel: Kernel) -> Integers:
     return np.minimum(width, n - 2).astype(np.int64)
 
 
-def kpss(y: Floats, count: int, kernel: Kernel, lags: int | None) -> Estimates:
-    """The test for series of the shape (datasets, dates, 1), with `count` deterministic terms."""
-
-    def test(e: Floats, lags: int) -> Estimates:
-        sums = e[..., 0].cumsum(axis=1) / e.shape[1]
-        statistics = total(sums * sums) / long_run_variance(e, kernel, lags)[:, 0, 0]
-        return Estimates(plain_table(statistics, p_values(statistics, count > 1)))
-
-    found = autoregressive.regress(v := autoregressive.aligned([terms(count, y), y]))
-    e = found.residuals(v)
-    own = (
-        autoregressive.by_lags(e, _bandwidths(e[..., 0], kernel), test)
-        if lags is None
-        else test(e, lags)
-    )
-    return Estimates(own.table, {"singular": found.singular})
-
-
-def _with_p_value(found: Estimates, trend: Trend, series: int) -> Estimates:
-    if series <= _MOST_TABULATED:
-        found.table[:, 0, -1] = mackinnon(found.table[:, 0, 0], trend, series)
-    return found
-
-
 class _Augmented(LaggedTest):
     def _check_lags(self, n: int, terms: int) -> None:
         most = self.most_lags(n, terms)
-        autoregressive.check_room(n, most + 1, self.most_lags(n, terms) + terms + 2)
+        autoregressive.check_room(n, most + 1, most + terms + 2)
 
     def parameters(self, layout: Layout) -> list[str]:
         return ["t"] + ["lags"] * bool(self.chooser)
@@ -201,6 +141,27 @@ class _Augmented(LaggedTest):
     def seconds(self, layout: Layout) -> float:
         columns = self.most_lags(layout.n, self.terms) + self.terms + 1 + layout.regressors
         return autoregressive.regression_seconds(layout.n, columns) * (2 if self.chooser else 1)
+
+    def _dickey_fuller(self, y: Floats, count: int, trend: Trend, series: int) -> Estimates:
+        """The t ratio of yₜ₋₁ in the regression of Δyₜ on it, `count` terms and lags of Δy.
+
+        A criterion compares the lag orders on a common sample. The chosen order then uses every
+        date that it can. `trend` and `series` select the p-value.
+        """
+
+        def test(y: Floats, lags: int) -> Estimates:
+            fitted = _regression(y, count, lags, level=count + lags)
+            return Estimates(plain_table(_last_t(fitted)), {"singular": fitted.singular})
+
+        most = self.most_lags(y.shape[1], count)
+        if self.chooser:
+            whole = _regression(y, count, most, level=count)
+            found = autoregressive.at_own_lags(y, whole, most, self.chooser, test)
+        else:
+            found = test(y, most)
+        if series <= _MOST_TABULATED:
+            found.table[:, 0, -1] = mackinnon(found.table[:, 0, 0], trend, series)
+        return found
 
 
 class Adf(_Augmented):
@@ -213,9 +174,7 @@ class Adf(_Augmented):
         self._check_lags(layout.n, self.terms)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        lags = self.most_lags(batch.layout.n, self.terms)
-        found = dickey_fuller(batch.y[..., None], self.terms, lags, self.chooser)
-        return _with_p_value(found, self.trend, 1)
+        return self._dickey_fuller(batch.y[..., None], self.terms, self.trend, 1)
 
 
 class EngleGranger(_Augmented):
@@ -224,6 +183,7 @@ class EngleGranger(_Augmented):
     series."""
 
     name = "engle_granger"
+    joint: ClassVar[bool] = True
 
     drift: bool = False
     """Whether any of the other series drifts. It changes only the p-value."""
@@ -232,10 +192,6 @@ class EngleGranger(_Augmented):
     def _check_drift(self) -> None:
         if self.drift and self.trend != "c":
             raise SettingError("drift", f'has no effect with trend = "{self.trend}"')
-
-    @property
-    def joint(self) -> bool:
-        return True
 
     def check(self, layout: Layout) -> None:
         autoregressive.check_series(layout, 2)
@@ -247,13 +203,12 @@ class EngleGranger(_Augmented):
         return [unknown] * (batch.layout.series - self.drift > _MOST_TABULATED)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        v = autoregressive.aligned([terms(self.terms, batch.x), batch.y[..., 1:], batch.y[..., :1]])
-        levels, lags = autoregressive.regress(v), self.most_lags(batch.layout.n, 0)
-        found = dickey_fuller(levels.residuals(v), 0, lags, self.chooser)
-        found = found.failing("singular", levels.singular)
+        v = aligned([terms(self.terms, batch.x), batch.y[..., 1:], batch.y[..., :1]])
+        levels = regress(v)
         # A series that drifts acts as a trend would (Hansen 1992).
-        series = batch.layout.series - self.drift
-        return _with_p_value(found, "ct" if self.drift else self.trend, series)
+        trend: Trend = "ct" if self.drift else self.trend
+        found = self._dickey_fuller(levels.residuals(v), 0, trend, batch.layout.series - self.drift)
+        return found.failing("singular", levels.singular)
 
 
 class _WithKernel(Lagged):
@@ -285,9 +240,17 @@ class PhillipsPerron(_WithKernel):
         return ["t"]
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        lags = self._lags(batch.layout.n)
-        found = phillips_perron(batch.y[..., None], self.terms, self.kernel, lags)
-        return _with_p_value(found, self.trend, 1)
+        """Zₜ = √(γ₀/λ²) t − (λ² − γ₀)/(2λ) · T se/s.
+
+        γ₀ is the residuals' variance, and λ² their long-run variance.
+        """
+        y, lags = batch.y[..., None], self._lags(batch.layout.n)
+        found = regress(v := aligned([terms(self.terms, y), y[:, :-1], np.diff(y, axis=1)]))
+        short = found.covariance(found.rows)[:, 0, 0]
+        long = long_run_variance(found.residuals(v), self.kernel, lags)[:, 0, 0]
+        bias = (long - short) / (2 * np.sqrt(long)) * found.rows / found.r[:, -2, -2]
+        z = np.sqrt(short / long) * _last_t(found) - bias
+        return Estimates(plain_table(z, mackinnon(z, self.trend, 1)), {"singular": found.singular})
 
 
 class Kpss(_WithKernel):
@@ -306,5 +269,17 @@ class Kpss(_WithKernel):
     def parameters(self, layout: Layout) -> list[str]:
         return ["lm"] + ["lags"] * (self.lags is None)
 
+    def _test(self, e: Floats, lags: int) -> Estimates:
+        sums = e[..., 0].cumsum(axis=1) / e.shape[1]
+        statistics = total(sums * sums) / long_run_variance(e, self.kernel, lags)[:, 0, 0]
+        return Estimates(plain_table(statistics, p_values(statistics, self.trend == "ct")))
+
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        return kpss(batch.y[..., None], self.terms, self.kernel, self.lags)
+        y = batch.y[..., None]
+        found = regress(v := aligned([terms(self.terms, y), y]))
+        e = found.residuals(v)
+        if self.lags is None:
+            own = autoregressive.by_lags(e, _bandwidths(e[..., 0], self.kernel), self._test)
+        else:
+            own = self._test(e, self.lags)
+        return Estimates(own.table, {"singular": found.singular})

@@ -1,24 +1,66 @@
 """The base of the methods that forecast several series, and a portfolio of them."""
 
+import functools
+import json
 import math
 from abc import abstractmethod
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import PlainValidator
 
+from volsim.core import autoregressive
 from volsim.core.batch import Batch, Layout
 from volsim.core.forecasting import Forecaster, check_paths
-from volsim.core.joint import forecasting
-from volsim.core.joint.forecasting import JointModel, Portfolio, Positions, Weights
+from volsim.core.joint.forecasting import PORTFOLIO, JointModel, Portfolio
 from volsim.core.joint.pairs import CORRELATIONS
 from volsim.core.settings import SettingError
 from volsim.errors import brief
 
 _COLLINEAR = 1e-7  # the share of a series' variance that others may leave unexplained, by rounding
 _MOST_NAMED = 8
+_MOST_LEVERAGE = 30  # the sum of absolute weights. Percentages and amounts of money are above it
 
 HOLDINGS = ("weights", "positions")
 """The two settings that can describe a portfolio."""
+
+
+def _checked(words: tuple[str, ...], written: Any) -> Any:
+    if written in (None, *words):
+        return written
+    values = list(written.values()) if isinstance(written, dict) else written
+    is_list = isinstance(values, list)
+    if not is_list or not all(type(x) in (int, float) and abs(x) < 1e100 for x in values):
+        kinds = [*map(json.dumps, words), "a list of numbers or a number for each name"]
+        raise ValueError(f"must be {', '.join(kinds)}, not {brief(written)}")
+    if not any(values):
+        raise ValueError("must have one that is not zero")
+    numbers = [x + 0.0 for x in values]
+    is_by_name = isinstance(written, dict)
+    return dict(zip(map(str, written), numbers, strict=True)) if is_by_name else numbers
+
+
+Weights = Annotated[Any, PlainValidator(functools.partial(_checked, ("equal",)))]
+Positions = Annotated[Any, PlainValidator(functools.partial(_checked, ()))]
+
+
+def _in_order(
+    key: str, given: Sequence[float] | Mapping[str, float] | str, names: Sequence[str]
+) -> tuple[float, ...]:
+    """The weight or position of each series. Raises `SettingError` if they do not match."""
+    series = brief(list(names))
+    if isinstance(given, str):
+        return (1 / len(names),) * len(names)
+    if not isinstance(given, Mapping):
+        if len(given) != len(names):
+            raise SettingError(key, f"has {len(given)} values for the {len(names)} series {series}")
+        return tuple(given)
+    if unknown := [x for x in given if x not in names]:
+        raise SettingError(key, f"names {brief(unknown)}, and the series are {series}")
+    if key == "weights" and (missing := [x for x in names if x not in given]):
+        raise SettingError(key, f"lacks {brief(missing)}. Give 0 to a series that is not held")
+    return tuple(given.get(name, 0.0) for name in names)
 
 
 def collinearity(batch: Batch) -> str | None:
@@ -38,6 +80,7 @@ def collinearity(batch: Batch) -> str | None:
 class JointForecaster(Forecaster):
     fit_only = Forecaster.fit_only | set(HOLDINGS)
     tables = (CORRELATIONS,)
+    joint: ClassVar[bool] = True
 
     weights: Weights = None
     """In a fit, the shares of wealth in a portfolio whose risk is forecast: "equal", a list in the
@@ -51,10 +94,6 @@ class JointForecaster(Forecaster):
         return self.weights if self.positions is None else self.positions
 
     @property
-    def joint(self) -> bool:
-        return True
-
-    @property
     def is_known_by_columns(self) -> bool:
         """Whether the names of the series are part of a fit's identity."""
         return True
@@ -63,9 +102,7 @@ class JointForecaster(Forecaster):
     def fitted_model(self, layout: Layout) -> JointModel: ...
 
     def check_series(self, layout: Layout, most: int, spare_dates: int) -> None:
-        if not 2 <= layout.series <= most:
-            problem = f"needs from 2 to {most} series, and the data have {layout.series}"
-            raise SettingError("", problem)
+        autoregressive.check_series(layout, 2, most)
         if layout.n < (needed := layout.series + spare_dates):
             names = f" {brief(list(layout.names[: layout.series]))}" if layout.names else ""
             raise SettingError(
@@ -91,16 +128,15 @@ class JointForecaster(Forecaster):
                 "needs returns whose kind and units are known. Give the prices, with transform = "
                 '"log_returns" or "simple_returns"',
             )
-        if forecasting.PORTFOLIO in (names := layout.names[: layout.series]):
-            problem = f'needs the name "{forecasting.PORTFOLIO}", which a series has. Rename it'
-            raise SettingError(key, problem)
-        amounts = forecasting.in_order(key, self.holdings, names)
+        if PORTFOLIO in (names := layout.names[: layout.series]):
+            raise SettingError(key, f'needs the name "{PORTFOLIO}", which a series has. Rename it')
+        amounts = _in_order(key, self.holdings, names)
         gross = math.fsum(map(abs, amounts))
-        if self.weights and (unit or self.expects_returns) and gross > forecasting.MOST_LEVERAGE:
+        if self.weights and (unit or self.expects_returns) and gross > _MOST_LEVERAGE:
             raise SettingError(
                 key,
                 f"are shares of wealth, such as 0.6 and 0.4, and these come to {gross:,.6g} times "
-                f"the wealth. The limit is {forecasting.MOST_LEVERAGE}. Divide percentages by 100, "
+                f"the wealth. The limit is {_MOST_LEVERAGE}. Divide percentages by 100, "
                 "and give amounts of money as positions",
             )
         return Portfolio(amounts, unit, transform == "log_returns", bool(self.positions))
@@ -112,7 +148,7 @@ class JointForecaster(Forecaster):
         found = super().notes(batch)
         if self.weights is not None and self.expects_returns:
             names = batch.layout.names[: batch.layout.series]
-            total = math.fsum(forecasting.in_order("weights", self.weights, names))
+            total = math.fsum(_in_order("weights", self.weights, names))
             rest = "borrowed at no cost" if total > 1 else "cash that earns nothing"
             remark = f"the weights sum to {total:.4g}, so the rest is {rest}"
             found += [remark] * (abs(total - 1) > 1e-3)

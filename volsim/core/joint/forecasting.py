@@ -3,8 +3,7 @@
 Their shocks are (paths, steps, series), uncorrelated and of unit variance. The lower Cholesky
 factor of the date's correlation matrix mixes them, so the first series gets the first shock alone.
 
-A portfolio of the series. Rᵢ is the simple return of series i, exp(rᵢ) − 1 for a log return rᵢ.
-
+In a portfolio, Rᵢ is the simple return of series i, which is exp(rᵢ) − 1 for a log return rᵢ.
 With *weights* w it is rebalanced to those shares of wealth at every date, and returns Σ wᵢ Rᵢ.
 *Positions* are amounts of money that are held from the last date, and so grow with their prices.
 Their return is money too. Series that are no returns by their transform are weighted as they are,
@@ -12,22 +11,18 @@ and add up over time.
 """
 
 import functools
-import json
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import PlainValidator
 
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
 from volsim.core.fitted_state import FittedState, as_starts, evenly, names_of
 from volsim.core.forecasting import ForecastSimulation
 from volsim.core.joint.pairs import all_pairs
-from volsim.core.settings import SettingError
-from volsim.errors import brief
 from volsim.inference import forecasts
 from volsim.inference.forecasts import ESTIMATE, FIELDS, MCSE, SE, Forecasts, NextStep, Tail
 from volsim.numerics import Floats
@@ -37,9 +32,6 @@ from volsim.numerics.streams import Streams, offspring
 PORTFOLIO = "portfolio"
 """What the tables call it, in place of the name of a series."""
 
-
-MOST_LEVERAGE = 30
-"""The highest sum of absolute weights. Percentages and amounts of money are above it."""
 _VALUES_AT_ONCE = 2 * 10**6
 _MOST_LANES = 16  # blocks of paths must not depend on lanes, since their sums are added in turn
 
@@ -108,52 +100,11 @@ class CorrelatedMargins(JointModel):
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
         z, correlation = self.correlated(starts, future)
-        each = [
-            self.margin.simulate(own, self.future_of(future, z, i))[
-                : 4 if future.with_moments else 2
-            ]
-            for i, own in enumerate(self.split(starts)[0])
-        ]
-        by_kind = zip(*each, strict=True)
+        wanted, margins = 4 if future.with_moments else 2, enumerate(self.split(starts)[0])
+        each = [self.margin.simulate(own, self.future_of(future, z, i)) for i, own in margins]
+        by_kind = list(zip(*each, strict=True))[:wanted]
         values, volatility, *moments = (np.stack(parts, axis=2) for parts in by_kind)
         return Simulated(values, volatility, *moments)._replace(correlation=correlation)
-
-
-def _checked(words: tuple[str, ...], written: Any) -> Any:
-    if written in (None, *words):
-        return written
-    values = list(written.values()) if isinstance(written, dict) else written
-    is_list = isinstance(values, list)
-    if not is_list or not all(type(x) in (int, float) and abs(x) < 1e100 for x in values):
-        kinds = [*map(json.dumps, words), "a list of numbers or a number for each name"]
-        raise ValueError(f"must be {', '.join(kinds)}, not {brief(written)}")
-    if not any(values):
-        raise ValueError("must have one that is not zero")
-    numbers = [x + 0.0 for x in values]
-    is_by_name = isinstance(written, dict)
-    return dict(zip(map(str, written), numbers, strict=True)) if is_by_name else numbers
-
-
-Weights = Annotated[Any, PlainValidator(functools.partial(_checked, ("equal",)))]
-Positions = Annotated[Any, PlainValidator(functools.partial(_checked, ()))]
-
-
-def in_order(
-    key: str, given: Sequence[float] | Mapping[str, float] | str, names: Sequence[str]
-) -> tuple[float, ...]:
-    """The weight or position of each series. Raises `SettingError` if they do not match."""
-    series = brief(list(names))
-    if isinstance(given, str):
-        return (1 / len(names),) * len(names)
-    if not isinstance(given, Mapping):
-        if len(given) != len(names):
-            raise SettingError(key, f"has {len(given)} values for the {len(names)} series {series}")
-        return tuple(given)
-    if unknown := [x for x in given if x not in names]:
-        raise SettingError(key, f"names {brief(unknown)}, and the series are {series}")
-    if key == "weights" and (missing := [x for x in names if x not in given]):
-        raise SettingError(key, f"lacks {brief(missing)}. Give 0 to a series that is not held")
-    return tuple(given.get(name, 0.0) for name in names)
 
 
 class Portfolio(NamedTuple):
@@ -223,9 +174,8 @@ class JointForecastSimulation(ForecastSimulation):
 
     @property
     def _is_all_known(self) -> bool:
-        return (
-            self._known is not None and self._known.series[0].values.shape[2] == self.request.steps
-        )
+        known = self._known
+        return known is not None and known.series[0].values.shape[2] == self.request.steps
 
     @functools.cached_property
     def _futures(self) -> _Futures:
@@ -314,10 +264,11 @@ class JointForecastSimulation(ForecastSimulation):
             found = first
         else:
             assert mean is not None
-            linear_mean = portfolio.linear(mean)
-            moments = forecasts.future_moments(variance + self._lacks_moments(), linear_mean)
-            sd = np.sqrt(variance)
-            found = forecasts.summarise(sd, linear, moments[None], probabilities, first)
+            expected = variance + self._lacks_moments()
+            moments = forecasts.future_moments(expected, portfolio.linear(mean))
+            found = forecasts.summarise(
+                np.sqrt(variance), linear, moments[None], probabilities, first
+            )
         if linear is not None and portfolio.unit:
             returns = portfolio.returns(values)
             forecasts.in_place_of(found, "return", linear, returns, int(is_linear))

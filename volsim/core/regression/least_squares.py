@@ -1,14 +1,8 @@
 """Least squares on a constant, lags of y and regressors, which several families build on.
 
-Ordinary least squares, β̂ = (X'X)⁻¹X'y, with classical or robust standard errors.
-
-Observation t contributes hₜ = (X'X)⁻¹xₜ'eₜ to the error of β̂. White's (1980) variance is Σhₜ².
-Newey and West's (1987) adds 2Σhₜhₜ₋ₗ for each lag l up to L, with the weight 1 − l/(L + 1).
-
-The benchmark that forecasts are scored against: an AR(p) by OLS, with a constant variance.
-
-Its h-step forecast error has the variance σ² (1 + ψ₁² + … + ψₕ₋₁²), where ψ are its impulse
-responses.
+β̂ = (X'X)⁻¹X'y has classical or robust standard errors. Observation t contributes hₜ = (X'X)⁻¹xₜ'eₜ
+to its error. White's (1980) variance is Σhₜ². Newey and West's (1987) adds 2Σhₜhₜ₋ₗ for each lag l
+up to L, with the weight 1 − l/(L + 1).
 """
 
 from collections.abc import Mapping
@@ -34,18 +28,9 @@ from volsim.numerics.tails import t_975, t_tails
 
 
 @routine
-def _classical_variances(factor: Matrix, df: int) -> Vector:
-    k, variances = factor.rows - 1, empty(factor.rows)
-    inverse_diagonal(factor, k, variances)
-    for i in range(k):
-        variances[i] *= factor[k, k] / df
-    return variances
-
-
-@routine
-def _robust_variances(v: Matrix, factor: Matrix, lags: int) -> Vector:
+def _robust_variances(v: Matrix, factor: Matrix, lags: int, variances: Vector) -> None:
     """White's or Newey and West's variances. Overwrites the orthogonalised V with the hₜ."""
-    k, h, variances = v.columns - 1, empty(v.columns - 1), empty(v.columns)
+    k, h = v.columns - 1, empty(v.columns - 1)
     for t in range(v.rows):
         for i in range(k):
             h[i] = v[t, i] * v[t, k] / factor[i, i]
@@ -59,23 +44,24 @@ def _robust_variances(v: Matrix, factor: Matrix, lags: int) -> Vector:
             for t in range(lag, v.rows):
                 products = fma(v[t, i], v[t - lag, i], products)
             variances[i] += (2 * (1 - lag / (lags + 1)) if lag else 1.0) * products
-    return variances
 
 
 @entry
 def fit(vs: Floats, n: int, robust: bool, lags: int, tables: Floats, singular: Floats) -> None:
     k = vs.shape[1] // n - 1
-    df, b = n - k, empty(k + 1)
+    df, b, variances = n - k, empty(k + 1), empty(k + 1)
     point = t_975(float(df))
     for first in range(0, len(vs), lane_count()):
         v, table = load(vs, first, n), nan_table(k)
         factor, full_rank = orthogonalise(v)
         least_squares(factor, b)
-        variances = (
-            _robust_variances(v, factor, lags) if robust else _classical_variances(factor, df)
-        )
+        if robust:
+            _robust_variances(v, factor, lags, variances)
+        else:
+            inverse_diagonal(factor, k, variances)
         for i in range(k):
-            put_interval(table, i, b[i], variances[i], point)
+            variance = variances[i] if robust else variances[i] * (factor[k, k] / df)
+            put_interval(table, i, b[i], variance, point)
             table[i, P_VALUE] = t_tails(b[i] / table[i, SE], float(df))
         scatter(table, first, tables)
         flag(~full_rank, first, singular)
@@ -166,6 +152,9 @@ def _continue(coefficients: Floats, constant: Floats, past: list[Floats], steps:
 
 def constant_variance(batch: Batch, lags: int, steps: int, streams: Streams) -> Floats:
     """The benchmark's forecasts and their error variances, as (datasets, 2, steps).
+
+    The benchmark that forecasts are scored against is an AR(p) with a constant variance. Its h-step
+    error has the variance σ² (1 + ψ₁² + … + ψₕ₋₁²), where ψ are its impulse responses.
 
     The datasets may differ in length, since only the coefficients of the regression are used.
     """

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from volsim.core import autoregressive
-from volsim.core.autoregressive import Criterion, Lagged, Lags, Trend
+from volsim.core.autoregressive import Criterion, Lagged, Lags, Trend, trend_terms
 from volsim.core.base import Description, Process, equation, highest_lag, terms
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates
@@ -24,7 +24,7 @@ from volsim.models.systems.fitted import FittedSystem
 from volsim.models.systems.hypotheses import Number, ReducedRank
 from volsim.models.systems.levels import Levels, by_name, covariances, indexed, of_var, of_vecm
 from volsim.models.systems.processes import System, Vecm
-from volsim.models.systems.regression import error_correction, estimates, fit, responses
+from volsim.models.systems.regression import canonical, error_correction, estimates, fit, responses
 from volsim.numerics import Floats
 from volsim.numerics.dense import cholesky
 from volsim.numerics.streams import Streams
@@ -40,7 +40,7 @@ def _padded(by_lag: Floats, lags: int) -> Floats | None:
 
 
 def _deterministic(trend: Trend) -> list[str]:
-    return [f"{term} t" if term == "trend" else term for term in autoregressive.trend_terms(trend)]
+    return [f"{term} t" if term == "trend" else term for term in trend_terms(trend)]
 
 
 class _Simulable(Lagged, WithHoldBack, JointForecaster):
@@ -90,10 +90,8 @@ class _Simulable(Lagged, WithHoldBack, JointForecaster):
             # With hold_back, a model whose criterion dropped some lags starts that much later.
             skipped = 0 if self.hold_back is None else self.lags - int(point.get("lags", self.lags))
             own = {name: point[name] for name in self.model_parameters(batch.layout)}
-            model = self.fitted_model(batch.layout)
-            starts = model.records(own, series := batch.only(row), skipped)
-            residuals = model.residuals(starts, series).reshape(1, -1)
-            return Paths(starts=starts[None], residuals=residuals)
+            model, series = self.fitted_model(batch.layout), batch.only(row)
+            return model.paths(model.records(own, series, skipped), series)
 
         return FitResult(found, later=paths)
 
@@ -109,8 +107,7 @@ class _Simulable(Lagged, WithHoldBack, JointForecaster):
         def paths(row: int) -> Paths:
             starts = moved(row).starts
             assert starts is not None
-            residuals = model.residuals(starts[0], batch.only(row)).reshape(1, -1)
-            return Paths(starts=starts, residuals=residuals)
+            return model.paths(starts[0], batch.only(row))
 
         return paths
 
@@ -160,8 +157,7 @@ class VarOls(_Simulable):
 
     def model_parameters(self, layout: Layout) -> list[str]:
         g = layout.series
-        trend_terms = autoregressive.trend_terms(self.trend)
-        means = [name for term in trend_terms for name in indexed(term, g)]
+        means = [name for term in trend_terms(self.trend) for name in indexed(term, g)]
         return [*means, *indexed("ar", self.lags, g, g), *covariances(g)]
 
     def parameters(self, layout: Layout) -> list[str]:
@@ -244,7 +240,7 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
         return Description(f"error-correction model of rank {self.rank}", [equation("Δyₜ", *right)])
 
     def parameters(self, layout: Layout) -> list[str]:
-        g, terms = layout.series, autoregressive.trend_terms(self.trend)
+        g, terms = layout.series, trend_terms(self.trend)
         inside = indexed(f"beta_{terms.pop()}", self.rank) if self.restricted else []
         alphas = indexed("alpha", g, self.rank)
         betas = indexed("beta", range(self.rank + 1, g + 1), self.rank)
@@ -288,7 +284,8 @@ class VecmJohansen(ReducedRank, _Simulable, WithFixed):
         return known | self._shared_truth(process)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        found = error_correction(self._canonical(batch.y, self.lags), self.rank, self.lags)
+        correlations = canonical(batch.y, self.terms, self.lags, self.restricted)
+        found = error_correction(correlations, self.rank, self.lags)
         if not self.fixed:
             return found
         names = self.model_parameters(batch.layout)

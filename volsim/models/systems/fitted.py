@@ -11,6 +11,7 @@ import numpy as np
 from volsim.core.autoregressive import lagged
 from volsim.core.batch import Batch
 from volsim.core.distributions.base import NORMAL_TAIL
+from volsim.core.fit_result import Paths
 from volsim.core.fitted import Future, Moved, Request, Simulated, standard
 from volsim.core.fitted_state import FittedState, names_of, starts_of, values_of, with_values
 from volsim.core.joint.forecasting import JointModel, Known
@@ -25,10 +26,9 @@ from volsim.numerics.streams import Streams
 
 class _Equations:
     def __init__(self, levels: Levels) -> None:
-        self.const, self.trend, by_lag, covariance = (np.array(x, np.float64) for x in levels)
-        self.covariance = covariance
-        self.by_lag = by_lag.reshape(-1, *covariance.shape)
-        self.sd, self.root = np.sqrt(diagonal(covariance)), cholesky(covariance)[0]
+        self.const, self.trend, by_lag, self.covariance = (np.array(x, np.float64) for x in levels)
+        self.by_lag = by_lag.reshape(-1, *self.covariance.shape)
+        self.sd, self.root = np.sqrt(diagonal(self.covariance)), cholesky(self.covariance)[0]
 
     def deterministic(self, after: float, steps: int) -> Floats:
         return np.asarray(self.const + self.trend * (after + np.arange(1, steps + 1))[:, None])
@@ -110,9 +110,10 @@ class FittedSystem(JointModel):
             errors -= product(past[0, -count:], transposed(a))
         return errors
 
-    def residuals(self, starts: FittedState, original: Batch) -> Floats:
-        """Each equation's errors over their own sd, as (dates, series)."""
-        return self._errors(starts, original) / self._equations(starts).sd
+    def paths(self, starts: FittedState, original: Batch) -> Paths:
+        """The starts, with each equation's errors over their own sd as the residuals."""
+        residuals = self._errors(starts, original) / self._equations(starts).sd
+        return Paths(starts=starts[None], residuals=residuals.reshape(1, -1))
 
     def innovations(
         self, point: Mapping[str, float], starts: FittedState, original: Batch

@@ -1,4 +1,4 @@
-"""The tests on several series: granger and johansen."""
+"""The tests on several series: Granger's (1969) of causality, and Johansen's of the rank."""
 
 from abc import abstractmethod
 from typing import Annotated, ClassVar
@@ -7,26 +7,25 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from volsim.core import autoregressive
-from volsim.core.autoregressive import MAX_SERIES, Lagged, LaggedTest
+from volsim.core.autoregressive import Lagged, LaggedTest, aligned, lagged, regress, terms
 from volsim.core.batch import Batch, Layout
-from volsim.core.estimates import Estimates
+from volsim.core.estimates import Estimates, plain_table
 from volsim.core.settings import SettingError, Whole, listed
 from volsim.models.systems.levels import indexed
-from volsim.models.systems.regression import Canonical, canonical, granger, tests
+from volsim.models.systems.regression import canonical, limits, p_values
 from volsim.numerics import Floats
+from volsim.numerics.dense import total
+from volsim.numerics.elementwise import f_tail_of, log_of
 from volsim.numerics.streams import Streams
 
 _MOST_TABULATED = 12  # series, in the limits of Johansen's statistics
 
-Number = Annotated[Whole, Field(ge=1, le=MAX_SERIES)]
+Number = Annotated[Whole, Field(ge=1, le=autoregressive.MAX_SERIES)]
 
 
 class _JointTest(LaggedTest):
     fewest_lags: ClassVar[int]
-
-    @property
-    def joint(self) -> bool:
-        return True
+    joint: ClassVar[bool] = True
 
     def _most(self, layout: Layout) -> int:
         return max(self.most_lags(layout.n, self.terms, max(layout.series, 2)), self.fewest_lags)
@@ -49,10 +48,8 @@ class _JointTest(LaggedTest):
         y, most, least = batch.y, self._most(batch.layout), self.fewest_lags
         if not self.chooser:
             return self._test(y, most)
-        earlier = autoregressive.lagged(change := np.diff(y, axis=1), most - least)
-        deterministic = autoregressive.terms(self.terms, y)
-        v = autoregressive.aligned([deterministic, y[:, :-1], *earlier, change])
-        whole = autoregressive.regress(v, batch.layout.series)
+        earlier = lagged(change := np.diff(y, axis=1), most - least)
+        whole = regress(aligned([terms(self.terms, y), y[:, :-1], *earlier, change]), y.shape[2])
         return autoregressive.at_own_lags(y, whole, most, self.chooser, self._test, least)
 
 
@@ -85,7 +82,13 @@ class Granger(_JointTest):
 
     def _test(self, y: Floats, lags: int) -> Estimates:
         numbers = {*(self.cause or range(1, y.shape[2] + 1))} - {self.effect}
-        return granger(y, self.terms, lags, [x - 1 for x in sorted(numbers)], self.effect - 1)
+        causes, effect = [x - 1 for x in sorted(numbers)], self.effect - 1
+        others, tested = lagged(np.delete(y, causes, axis=2), lags), lagged(y[..., causes], lags)
+        found = regress(aligned([terms(self.terms, y), *others, *tested, y[..., [effect]]]))
+        above, below = lags * len(causes), found.rows - found.k
+        gains = np.square(found.r[:, -1 - above : -1, -1] / found.r[:, -1:, -1])
+        f = total(gains) * (below / above)
+        return Estimates(plain_table(f, f_tail_of(f, above, below)), {"singular": found.singular})
 
 
 class ReducedRank(Lagged):
@@ -96,9 +99,6 @@ class ReducedRank(Lagged):
         if self.restricted and not self.terms:
             raise SettingError("restricted", 'has no effect with trend = "n"')
         super().check(layout)
-
-    def _canonical(self, y: Floats, lags: int) -> Canonical:
-        return canonical(y, self.terms, lags, self.restricted)
 
 
 class Johansen(ReducedRank, _JointTest):
@@ -126,4 +126,9 @@ class Johansen(ReducedRank, _JointTest):
     def _test(self, y: Floats, lags: int) -> Estimates:
         trend = self.trend + (" drift" if self.drift else "")
         case = trend + (" restricted" if self.restricted else "")
-        return tests(self._canonical(y, lags), case)
+        whole, _, odds, _ = canonical(y, self.terms, lags, self.restricted)
+        each, g, parts = whole.rows * log_of(1 + odds), y.shape[2], []
+        for name, x in {"trace": each[:, ::-1].cumsum(axis=1)[:, ::-1], "max_eigen": each}.items():
+            p = [p_values(x[:, rank], limits()[1][case, name, g - rank]) for rank in range(g)]
+            parts.append(plain_table(x, np.transpose(p)))
+        return Estimates(np.concatenate(parts, axis=1), {"singular": whole.singular})

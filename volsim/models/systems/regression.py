@@ -1,6 +1,6 @@
 """Least squares for a VAR, and reduced-rank regression for an error-correction model.
 
-A VAR by least squares, its impulse responses, and Granger's (1969) causality test.
+A VAR is
 
     yₜ = deterministic terms + A₁yₜ₋₁ + … + Aₚyₜ₋ₚ + εₜ
 
@@ -29,7 +29,7 @@ from volsim.core.estimates import Estimates, plain_table
 from volsim.inference.asymptotic import normal_table
 from volsim.inference.criteria import criteria
 from volsim.numerics import Floats, dense
-from volsim.numerics.elementwise import f_tail_of, log_of, normal_below
+from volsim.numerics.elementwise import normal_below
 
 
 def fit(y: Floats, count: int, lags: int) -> Fitted:
@@ -110,16 +110,6 @@ def estimates(
     return Estimates(np.concatenate(parts, axis=1), {"singular": found.singular}, warnings)
 
 
-def granger(y: Floats, count: int, lags: int, causes: list[int], effect: int) -> Estimates:
-    """The F test that the lags of `causes` do not predict `effect`. Series count from 0 here."""
-    others, tested = lagged(np.delete(y, causes, axis=2), lags), lagged(y[..., causes], lags)
-    found = regress(aligned([terms(count, y), *others, *tested, y[..., [effect]]]))
-    above, below = lags * len(causes), found.rows - found.k
-    gains = np.square(found.r[:, -1 - above : -1, -1] / found.r[:, -1:, -1])
-    f = dense.total(gains) * (below / above)
-    return Estimates(plain_table(f, f_tail_of(f, above, below)), {"singular": found.singular})
-
-
 class Canonical(NamedTuple):
     whole: Fitted  # the regression of Δy on the short-run terms and then the levels
     short: int  # the number of short-run terms
@@ -158,15 +148,6 @@ def p_values(statistics: Floats, quantiles: list[float]) -> Floats:
     i, (probits, _) = np.clip(knots.searchsorted(x), 1, len(knots) - 1), limits()
     slopes = np.diff(probits) / np.diff(knots)
     return normal_below(-(np.take(probits, i) + slopes[i - 1] * (x - knots[i])))
-
-
-def tests(found: Canonical, case: str) -> Estimates:
-    each = found.whole.rows * log_of(1 + found.odds)
-    parts, g = [], each.shape[1]
-    for name, values in {"trace": each[:, ::-1].cumsum(axis=1)[:, ::-1], "max_eigen": each}.items():
-        p = [p_values(values[:, rank], limits()[1][case, name, g - rank]) for rank in range(g)]
-        parts.append(plain_table(values, np.transpose(p)))
-    return Estimates(np.concatenate(parts, axis=1), {"singular": found.whole.singular})
 
 
 def _normalised(vectors: Floats) -> Floats:
