@@ -18,6 +18,7 @@ import numpy as np
 from volsim.errors import brief, printable
 from volsim.numerics import Floats
 from volsim.numerics.streams import digest
+from volsim.numerics.tails import NORMAL_975
 from volsim.plugins.marks import Dataset, Estimate
 
 EXCEPTION, BAD_RESULT, TIMED_OUT, CRASHED = "exception", "bad_result", "timed_out", "crashed"
@@ -26,7 +27,6 @@ PROCESS_NOT_FINITE = "process_not_finite"
 _NUMBER = re.compile(r"(?<![\w.])-?(?:0x[0-9a-f]+|\d+\.?\d*(?:e[-+]?\d+)?)")
 _LONGEST_REASON, _MOST_BYTES = 200, 10**8
 _ABOUT_CODE = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
-_Z = 1.959963984540054
 
 
 class Item(NamedTuple):
@@ -206,7 +206,7 @@ def _rows(found: Any, count: int, name: str) -> list[list[float]]:
         if se < 0 or row[2] > row[3] or row[4] < 0 or row[4] > 1:
             raise BadResult(f"{name} must have se >= 0, lower <= upper and a p_value in [0, 1]")
         if found.lower is None:
-            row[2:4] = estimate - _Z * se, estimate + _Z * se
+            row[2:4] = estimate - NORMAL_975 * se, estimate + NORMAL_975 * se
         if found.p_value is None and se > 0:
             row[4] = math.erfc(abs(estimate) / se / math.sqrt(2))
     return rows

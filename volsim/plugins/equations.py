@@ -16,7 +16,7 @@ import numpy as np
 
 from volsim.errors import brief, suggest
 from volsim.numerics.recursions.terms import Term
-from volsim.plugins.formula import ERROR, VARIANCE, Declared, Formula, node
+from volsim.plugins.formula import ERROR, VARIANCE, Declared, Formula
 from volsim.plugins.function import Function, checksum_of, keywords
 from volsim.plugins.marks import Marked
 
@@ -37,11 +37,11 @@ class Tape:
     def __init__(self) -> None:
         self._terms: dict[tuple[Any, ...], Term] = {}
 
-    def record(self, *step: Any) -> "Traced":
+    def record(self, op: str, *operands: Any) -> "Traced":
         if len(self._terms) >= _MOST_STEPS:
             raise Untraceable(f"it has more than {_MOST_STEPS:,} operations, the limit")
-        kind = Condition if step[0] in ("below", "not", "and") else Traced
-        return kind(self, self._terms.setdefault(step, node(*step)))
+        kind = Condition if op in ("below", "not", "and") else Traced
+        return kind(self, self._terms.setdefault((op, *operands), Term(op, operands)))
 
     def number(self, x: Any) -> Term:
         if isinstance(x, Condition):
@@ -89,10 +89,6 @@ def _differs(tape: Tape, a: Any, b: Any) -> "Traced":
     return _or(tape, _below(tape, a, b), _below(tape, b, a))
 
 
-def _abs(tape: Tape, x: Any) -> "Traced":
-    return _where(tape, x < 0, -x, x)
-
-
 def _clip(tape: Tape, x: Any, lower: Any, upper: Any) -> Any:
     x = x if lower is None else np.maximum(x, lower)
     return x if upper is None else np.minimum(x, upper)
@@ -105,8 +101,7 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
     np.positive: lambda tape, x: x,
     np.multiply: _multiply,
     np.divide: _divide,
-    np.power: _power,
-    np.float_power: _power,
+    **dict.fromkeys((np.power, np.float_power), _power),
     np.square: lambda tape, x: _multiply(tape, x, x),
     np.sqrt: lambda tape, x: _power(tape, x, 0.5),
     np.exp: _basic("exp"),
@@ -114,8 +109,7 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
     np.expm1: lambda tape, x: np.exp(x) - 1,
     np.log1p: lambda tape, x: np.log(1 + x),
     np.tanh: lambda tape, x: 1 - 2 / (np.exp(2 * np.minimum(x, 20.0)) + 1),
-    np.absolute: _abs,
-    np.fabs: _abs,
+    **dict.fromkeys((np.absolute, np.fabs), lambda tape, x: _where(tape, x < 0, -x, x)),
     np.sign: lambda tape, x: _where(tape, x < 0, -1.0, x > 0),
     np.maximum: lambda tape, a, b: _where(tape, _below(tape, a, b), b, a),
     np.minimum: lambda tape, a, b: _where(tape, _below(tape, b, a), b, a),
@@ -131,13 +125,6 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((np.logical_or, np.bitwise_or), _or),
     **dict.fromkeys((np.logical_not, np.invert), _not),
 }
-
-
-def _needs_a_value(self: Any, *_: Any, **__: Any) -> NoReturn:
-    raise Untraceable(
-        "the math module, float() and arrays need values, which are not known yet. "
-        "Use NumPy's functions on single values, as in np.sqrt(h)"
-    )
 
 
 class Traced(np.lib.mixins.NDArrayOperatorsMixin):
@@ -168,6 +155,12 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
             "np.maximum(a, b) or np.minimum(a, b)"
         )
 
+    def _needs_a_value(self, *_: Any, **__: Any) -> NoReturn:
+        raise Untraceable(
+            "the math module, float() and arrays need values, which are not known yet. "
+            "Use NumPy's functions on single values, as in np.sqrt(h)"
+        )
+
     __float__ = __int__ = __index__ = __complex__ = __array__ = _needs_a_value
 
 
@@ -191,11 +184,8 @@ class Written(Function):
         return found
 
     def identity(self, *more: object) -> dict[str, str]:
-        return {
-            "function": self.short_name,
-            "checksum": self.checksum,
-            "equation": self.formula.text,
-        }
+        text = self.formula.text
+        return {"function": self.short_name, "checksum": self.checksum, "equation": text}
 
 
 def _itself(formula: Formula) -> Formula:

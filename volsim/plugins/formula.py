@@ -7,6 +7,7 @@ import functools
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +77,7 @@ def _pick(condition: Any, a: Number, b: Number) -> Number:
 
 
 _ARITHMETIC: dict[str, Callable[..., Number]] = {
+    "constant": lambda x: x,
     "add": lambda a, b: a + b,
     "multiply": lambda a, b: a * b,
     "divide": _over,
@@ -86,54 +88,37 @@ _ARITHMETIC: dict[str, Callable[..., Number]] = {
 }
 
 
-class Leaf(Term):
-    """An "argument", whose value is its name, or a "constant"."""
-
-    __slots__ = ("value",)
-
-    def __init__(self, op: str, value: Any) -> None:
-        super().__init__(op)
-        self.value = value
-
-
-def node(op: str, *operands: Any) -> Term:
-    """The operations "below", "not" and "and" give conditions, which only "where" can use."""
-    return Leaf(op, *operands) if op in ("argument", "constant") else Term(op, operands)
-
-
+@dataclass(unsafe_hash=True)
 class Formula:
-    def __init__(self, text: str) -> None:
-        """The text is JSON: the parameters, and then each operation with its operands' places."""
-        (parameters, self.steps), self.text, terms = json.loads(text), text, list[Term]()
+    """The leaves of its graph are an "argument", which holds a name, and a "constant".
+
+    The operations "below", "not" and "and" give conditions, which only "where" can use.
+    """
+
+    text: str  # JSON: the parameters, and then each operation with its operands' places
+
+    def __post_init__(self) -> None:
+        (parameters, self.steps), terms = json.loads(self.text), list[Term]()
         self.parameters = tuple(map(Declared._make, parameters))
         self.defaults = {each.name: each.start for each in self.parameters}
         for op, *operands in self.steps:
             is_leaf = op in ("argument", "constant")
-            terms.append(node(op, *(operands if is_leaf else (terms[i] for i in operands))))
+            terms.append(Term(op, tuple(operands if is_leaf else (terms[i] for i in operands))))
         self.root = terms[-1]  # the next variance
 
     @classmethod
     def of(cls, parameters: Sequence[Declared], root: Term) -> "Formula":
         places: dict[Any, int] = {term: i for i, term in enumerate(reachable([root]))}
-        steps = [
-            [x.op, x.value] if isinstance(x, Leaf) else [x.op, *map(places.get, x.args)]
-            for x in places
-        ]
+        steps = [[term.op, *(places.get(x, x) for x in term.args)] for term in places]
         return cls(json.dumps([parameters, steps], separators=(",", ":")))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.text,)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Formula) and other.text == self.text
-
-    def __hash__(self) -> int:
-        return hash(self.text)
-
     def _at(self, given: Mapping[str, Number], widths: Mapping[Term, Number]) -> dict[Term, Any]:
         def value(term: Term, args: list[Any]) -> Any:
-            if isinstance(term, Leaf):
-                return given[term.value] if term.op == "argument" else term.value
+            if term.op == "argument":
+                return given[args[0]]
             if term.op == "below":
                 return term.op, *args, args[1] - args[0], widths.get(term, 0.0)
             return (term.op, *args) if term.op in ("not", "and") else _ARITHMETIC[term.op](*args)
@@ -204,14 +189,14 @@ def _operation(op: str, given: list[_Text]) -> _Text:
 def as_text(formula: Formula, h: str, u: str) -> str:
     """The formula, with those names for its first two arguments. A long one becomes f(h, u)."""
 
-    def text(term: Term, args: list[_Text]) -> _Text:
-        if not isinstance(term, Leaf):
-            too_long = [each for each in args if len(each.words) > _LONGEST]
-            return too_long[0] if too_long else _operation(term.op, args)
-        if term.op == "argument":
-            return _Text({VARIANCE: h, ERROR: u}.get(term.value, term.value), _ATOM)
-        is_negative = term.value < 0
-        return _Text(f"−{-term.value:g}", _SUM) if is_negative else _Text(f"{term.value:g}", _ATOM)
+    def text(term: Term, args: list[Any]) -> _Text:
+        match term.op, args:
+            case "argument", [name]:
+                return _Text({VARIANCE: h, ERROR: u}.get(name, name), _ATOM)
+            case "constant", [x]:
+                return _Text(f"−{-x:g}", _SUM) if x < 0 else _Text(f"{x:g}", _ATOM)
+        too_long = [each for each in args if len(each.words) > _LONGEST]
+        return too_long[0] if too_long else _operation(term.op, args)
 
     words: str = folded([formula.root], text)[formula.root].words
     return words if len(words) <= _LONGEST else f"f({h}, {u})"

@@ -70,9 +70,7 @@ def keywords(function: Callable[..., Any], skipped: int = 0) -> dict[str, Parame
     with contextlib.suppress(Exception):  # an annotation may name what only a type checker sees
         signature = inspect.signature(function, eval_str=True)
     arguments = list(signature.parameters.values())
-    if len(arguments) < skipped or any(
-        each.kind == each.KEYWORD_ONLY for each in arguments[:skipped]
-    ):
+    if len(arguments) < skipped or any(x.kind == x.KEYWORD_ONLY for x in arguments[:skipped]):
         raise TypeError("it takes no first argument")
     return {each.name: each for each in arguments[skipped:] if each.kind in _BY_KEYWORD}
 

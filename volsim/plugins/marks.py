@@ -2,9 +2,19 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Generic, NamedTuple, ParamSpec, Protocol, TypeVar, overload
+from typing import (
+    Any,
+    Concatenate,
+    Generic,
+    NamedTuple,
+    ParamSpec,
+    Protocol,
+    TypeVar,
+    cast,
+    overload,
+)
 
-AnyFunction = Callable[..., Any]
+Options = ParamSpec("Options")
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -70,36 +80,38 @@ class Decorator(Protocol):
     def __call__(self, function: Callable[P, R], /) -> Marked[P, R]: ...
 
 
-def _marking(
-    function: Callable[P, R] | None, role: str, **options: Any
-) -> Marked[P, R] | Decorator:
+class Marker(Protocol[Options]):
+    """A decorator that takes the function at once, or else its options first."""
+
+    @overload
+    def __call__(
+        self, function: Callable[P, R], /, *_: Options.args, **options: Options.kwargs
+    ) -> Marked[P, R]: ...
+    @overload
+    def __call__(self, *_: Options.args, **options: Options.kwargs) -> Decorator: ...
+
+
+def _with_or_without_options(mark: Callable[Concatenate[Any, Options], Any]) -> Marker[Options]:
+    """The same function, with the type that lets a checker see through both forms."""
+    return cast(Marker[Options], mark)
+
+
+def _marking(function: Callable[..., Any] | None, role: str, **options: Any) -> Any:
     if function is not None and not callable(function):
         raise TypeError(f"volsim.{role} takes its options by keyword")
     mark = functools.partial(Marked, role=role, options=options)
     return mark if function is None else mark(function)
 
 
-@overload
+@_with_or_without_options
 def estimator(
-    function: Callable[P, R],
-    /,
-    *,
-    parameters: Names | None = ...,
-    truth: Truth | None = ...,
-    time_limit: float = ...,
-) -> Marked[P, R]: ...
-@overload
-def estimator(
-    *, parameters: Names | None = ..., truth: Truth | None = ..., time_limit: float = ...
-) -> Decorator: ...
-def estimator(
-    function: Callable[P, R] | None = None,
+    function: Callable[..., Any] | None = None,
     /,
     *,
     parameters: Names | None = None,
     truth: Truth | None = None,
     time_limit: float = _TIME_LIMIT,
-) -> Marked[P, R] | Decorator:
+) -> Any:
     """Make a method of a function, as a decorator with or without options.
 
     function: `function(data, **settings)`, where `data` has the arrays `y` and `x`. It returns a
@@ -123,30 +135,15 @@ def estimator(
     )
 
 
-@overload
+@_with_or_without_options
 def process(
-    function: Callable[P, R],
-    /,
-    *,
-    regressors: int | Callable[..., int] = ...,
-    truth: Truth | None = ...,
-    time_limit: float = ...,
-) -> Marked[P, R]: ...
-@overload
-def process(
-    *,
-    regressors: int | Callable[..., int] = ...,
-    truth: Truth | None = ...,
-    time_limit: float = ...,
-) -> Decorator: ...
-def process(
-    function: Callable[P, R] | None = None,
+    function: Callable[..., Any] | None = None,
     /,
     *,
     regressors: int | Callable[..., int] = 0,
     truth: Truth | None = None,
     time_limit: float = _TIME_LIMIT,
-) -> Marked[P, R] | Decorator:
+) -> Any:
     """Make a process of a function, as a decorator with or without options.
 
     function: `function(rng, n, **settings)`, which returns `n` values of `y`. It may instead return
@@ -167,13 +164,8 @@ def process(
     return _marking(function, "process", regressors=regressors, truth=truth, time_limit=time_limit)
 
 
-@overload
-def variance(function: Callable[P, R], /, *, bounds: Bounds | None = ...) -> Marked[P, R]: ...
-@overload
-def variance(*, bounds: Bounds | None = ...) -> Decorator: ...
-def variance(
-    function: Callable[P, R] | None = None, /, *, bounds: Bounds | None = None
-) -> Marked[P, R] | Decorator:
+@_with_or_without_options
+def variance(function: Callable[..., Any] | None = None, /, *, bounds: Bounds | None = None) -> Any:
     """Make a variance equation of a function, as a decorator with or without options.
 
     function: `function(h, u, **parameters)`, which returns the next variance. `h` is a date's

@@ -14,10 +14,9 @@ from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 from volsim.errors import brief
 from volsim.plugins.function import Function, Passed, checksum_of
 from volsim.plugins.live import contents
-from volsim.plugins.sources import File, InFile, described, imported, reached
+from volsim.plugins.sources import File, described, imported, load_from, reached
 
 _ENTRY_POINTS = "volsim.models"
-
 _MOST_FILES = 100
 
 
@@ -58,17 +57,17 @@ def in_file(written: Any, read: Files | None) -> Function:
         raise ValueError(f'must name a function, as "file.py:name" does, not {brief(written)}')
     read.source(path)  # a file that cannot be read has its own message
     try:
-        load = InFile(_with_neighbours(path, read), name)
+        load = functools.partial(load_from, files := _with_neighbours(path, read), name)
         with contextlib.redirect_stdout(sys.stderr):
             loaded = load()
-        code = reached(load.files, name)
+        code = reached(files, name)
     except (Exception, SystemExit) as error:
         raise ValueError(f"names {path}, which stops with {described(error)}") from None
     if not callable(loaded):
         raise ValueError(f"names the function {name}, which {path} does not define")
     if any("\N{REPLACEMENT CHARACTER}" in statement for statement in code):
         raise ValueError(f"names {path}, whose code has text that is not UTF-8. Save it as UTF-8")
-    return Function(written, name, checksum_of(code), load, checksum_of(load.files))
+    return Function(written, name, checksum_of(code), load, checksum_of(files))
 
 
 def function_of(written: Any, info: ValidationInfo) -> Function:

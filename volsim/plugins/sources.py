@@ -1,10 +1,9 @@
 """A user's Python file and the neighbours that it imports, held as text to send to workers.
 
-The part of a user's files that one function depends on.
-
-Comments, layout, docstrings and the definitions that it never reaches are left out, so that an edit
-to them keeps its results. A statement that does more than define names always counts, and so does a
-definition that may, as it is made, change a variable that the function reads.
+`reached` finds the part of those files that one function depends on. Comments, layout, docstrings
+and the definitions that it never reaches are left out, so that an edit to them keeps its results. A
+statement that does more than define names always counts, and so does a definition that may, as it
+is made, change a variable that the function reads.
 """
 
 import ast
@@ -16,9 +15,9 @@ import hashlib
 import linecache
 import re
 import sys
+import traceback
 import types
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 _PREFIX = "volsim_user_"  # starts the module name of each user's file
@@ -44,11 +43,6 @@ def imported(tree: ast.AST) -> Iterator[str]:
             yield from (alias.name.partition(".")[0] for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
             yield node.module.partition(".")[0]
-
-
-@functools.lru_cache(maxsize=64)
-def _importer(files: tuple[File, ...]) -> "_Importer":
-    return _Importer(files)
 
 
 class _Importer:
@@ -86,24 +80,20 @@ class _Importer:
         return self._modules[name]
 
 
-@dataclass(frozen=True)
-class InFile:
-    """A loader for the function `name` in the first of the files."""
+_importer = functools.lru_cache(maxsize=64)(_Importer)
 
-    files: tuple[File, ...]
-    name: str
 
-    def __call__(self) -> Any:
-        return getattr(_importer(self.files).module(self.files[0].name), self.name, None)
+def load_from(files: tuple[File, ...], name: str) -> Any:
+    """Whatever has that name in the first of the files, or None."""
+    return getattr(_importer(files).module(files[0].name), name, None)
 
 
 def described(error: BaseException) -> str:
     """An error's type and message, with the last line of the user's code in its traceback."""
-    frame, line = error.__traceback__, ""
-    while frame:
-        if frame.tb_frame.f_globals.get("__name__", "").startswith(_PREFIX):
-            line = f" at line {frame.tb_lineno}"
-        frame = frame.tb_next
+    line = ""
+    for frame, number in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").startswith(_PREFIX):
+            line = f" at line {number}"
     return f"{type(error).__name__}{line}: {error}"
 
 
@@ -136,7 +126,7 @@ def _top_level(text: str, own: set[str]) -> Iterator[ast.stmt]:
     for node in tree.body:
         if isinstance(node, ast.If) and ast.unparse(node.test) == "__name__ == '__main__'":
             yield from node.orelse
-        elif isinstance(node, ast.Import | ast.ImportFrom):
+        elif isinstance(node, _IMPORTS):
             for alias in node.names:
                 if isinstance(node, ast.ImportFrom) or alias.asname or alias.name in own:
                     (single := copy.copy(node)).names = [alias]
