@@ -67,22 +67,17 @@ class _LinkedOnly(_Library):
         return 0
 
 
-class _Compiler(Compiler):
-    library: type[_Library] = _Library
+def _pipeline(library: type[_Library]) -> type[Compiler]:
+    """numba's usual compiler, with its code put in a library of that kind."""
 
-    def define_pipelines(self) -> Any:
-        self.state.library = self.library(self.state.targetctx.codegen(), "kernel")
-        if self.library is not _LinkedOnly:
-            self.state.library.enable_object_caching()
-        return super().define_pipelines()
+    class Pipeline(Compiler):
+        def define_pipelines(self) -> Any:
+            self.state.library = library(self.state.targetctx.codegen(), "kernel")
+            if library is not _LinkedOnly:
+                self.state.library.enable_object_caching()
+            return super().define_pipelines()
 
-
-class _RolledCompiler(_Compiler):
-    library = _Rolled
-
-
-class _InnerCompiler(_Compiler):
-    library = _LinkedOnly
+    return Pipeline
 
 
 @contextlib.contextmanager
@@ -134,15 +129,16 @@ def dispatcher_of(given: Any, role: Role) -> Any:
     function = FunctionType(
         given.__code__, given.__globals__, given.__name__, given.__defaults__, given.__closure__
     )
-    function.__qualname__ += f"_on_{lane_count()}"  # or the linker could confuse two widths
+    # Each width has its own name, or the linker could confuse two of them.
+    function.__qualname__ = f"{given.__qualname__}_on_{lane_count()}"
     options: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
     if role in ("kernel", "routine"):
         options |= {"no_cpython_wrapper": True, "forceinline": role == "kernel"}
-        return numba.njit(pipeline_class=_InnerCompiler, **options)(function)
-    compiler = _Compiler if role == "entry" else _RolledCompiler
-    dispatcher = numba.njit(nogil=True, pipeline_class=compiler, **options)(function)
-    if function.__closure__ or not function.__module__.startswith("volsim."):
-        return dispatcher  # the cache would not notice a change in it
+        return numba.njit(pipeline_class=_pipeline(_LinkedOnly), **options)(function)
+    pipeline = _pipeline(_Library if role == "entry" else _Rolled)
+    dispatcher = numba.njit(nogil=True, pipeline_class=pipeline, **options)(function)
+    if "<locals>" in function.__qualname__ or not function.__module__.startswith("volsim."):
+        return dispatcher  # the cache would not notice a change in it, or in what it encloses
     dispatcher._cache, compile_or_load = _Cache(function), dispatcher.compile
 
     def compile_timed(signature: Any) -> Any:

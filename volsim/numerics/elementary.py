@@ -23,9 +23,8 @@ from volsim.numerics.lanes import (
 LOG2_E = 1.4426950408889634
 
 LN2, LN2_REST = 0.6931471805599453, 2.3190468138462996e-17
-ROUNDER = (
-    1.5 * 2.0**52 + 2046
-)  # adding it leaves round(x) + twice the exponent bias in the low bits
+ROUNDER = 1.5 * 2.0**52 + 2046
+"""Adding it leaves round(x) + twice the exponent bias in the low bits."""
 _ONE_BITS, _SQRT_HALF_BITS, _TWO_52_BITS = 0x3FF << 52, 0x3FE6A09E667F3BCD, 0x433 << 52
 _FRACTION = (1 << 52) - 1
 

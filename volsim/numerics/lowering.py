@@ -9,23 +9,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.core.typing.templates import (
-    AbstractTemplate,
-    AttributeTemplate,
-    infer_getattr,
-    infer_global,
-)
-from numba.extending import (
-    NativeValue,
-    lower_builtin,
-    lower_getattr_generic,
-    models,
-    register_model,
-    type_callable,
-    typeof_impl,
-    unbox,
-)
+from numba.core.typing import templates
+from numba.extending import NativeValue, lower_builtin, models, register_model, type_callable
 
 from volsim.numerics import arrays, lane_count, lanes
 
@@ -39,14 +26,14 @@ _INTP, _INT32, _DOUBLE = cgutils.intp_t, ir.IntType(32), ir.DoubleType()
 def _lowers(primitive: Any, typer: Callable[..., Any]) -> Callable[[Emit], Emit]:
     """Register the code of a primitive. `typer` gives its signature from its arguments' types."""
 
-    class Template(AbstractTemplate):
+    class Template(templates.AbstractTemplate):
         key = primitive
         prefer_literal = True
 
         def generic(self, given: Any, _: Any) -> Any:
             return typer(*given)
 
-    infer_global(primitive, types.Function(Template))
+    templates.infer_global(primitive, types.Function(Template))
     register: Callable[[Emit], Emit] = lower_builtin(primitive, types.VarArg(types.Any))
     return register
 
@@ -194,12 +181,7 @@ _function(lanes.minimum, (_L, _L), _L, _extreme("<"))
 _function(lanes.to_words, (_L,), _W, lambda builder, a: builder.bitcast(a, _W().llvm))
 _function(lanes.from_words, (_W,), _L, lambda builder, a: builder.bitcast(a, _L().llvm))
 _function(lanes.packed, (_M,), types.uint64, _packed)
-_function(
-    lanes.any_lane,
-    (_M,),
-    types.boolean,
-    lambda b, a: b.icmp_unsigned("!=", _packed(b, a), _INTP(0)),
-)
+_function(lanes.any_lane, (_M,), types.boolean, lambda b, a: cgutils.is_true(b, _packed(b, a)))
 
 
 @_lowers(lanes.trailing_zeros, lambda _: types.intp(types.intp))
@@ -223,12 +205,12 @@ def _polynomial(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 # ---- Arrays of lanes
 
 
-@typeof_impl.register(arrays.Size)
+@extending.typeof_impl.register(arrays.Size)
 def _typeof_size(size: int, _: Any) -> Any:
     return _LITERALS[size] if size < len(_LITERALS) else types.intp
 
 
-unbox(types.IntegerLiteral)(lambda size, *_: NativeValue(_INTP(size.literal_value)))
+extending.unbox(types.IntegerLiteral)(lambda size, *_: NativeValue(_INTP(size.literal_value)))
 
 
 class ArrayType(types.Type):
@@ -246,8 +228,8 @@ class _ArrayModel(models.StructModel):
         super().__init__(manager, array, members + [(axis, types.intp) for axis in _AXES])
 
 
-@infer_getattr
-class _Dimensions(AttributeTemplate):
+@templates.infer_getattr
+class _Dimensions(templates.AttributeTemplate):
     key = ArrayType
 
     def generic_resolve(self, array: ArrayType, axis: str) -> Any:
@@ -257,12 +239,15 @@ class _Dimensions(AttributeTemplate):
         return types.intp if size is None else types.IntegerLiteral(size)
 
 
-@lower_getattr_generic(ArrayType)
+@extending.lower_getattr_generic(ArrayType)
 def _dimension(context: Any, builder: Any, array: ArrayType, value: Any, axis: str) -> Any:
-    size = array.shape[_AXES.index(axis)]
-    return (
-        getattr(context.make_helper(builder, array, value), axis) if size is None else _INTP(size)
-    )
+    if (size := array.shape[_AXES.index(axis)]) is not None:
+        return _INTP(size)
+    return getattr(context.make_helper(builder, array, value), axis)
+
+
+def _data(context: Any, builder: Any, signature: Any, values: Any, place: int = 0) -> Any:
+    return context.make_helper(builder, signature.args[place], values[place]).data
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -274,7 +259,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         row, column = cgutils.unpack_tuple(builder, pair)
         columns = _dimension(context, builder, array, values[0], "columns")
         offset = builder.add(builder.mul(row, columns), column)
-    return builder.gep(context.make_helper(builder, array, values[0]).data, [offset], inbounds=True)
+    return builder.gep(_data(context, builder, signature, values), [offset], inbounds=True)
 
 
 def _indexes(array: Any, index: Any) -> bool:
@@ -347,10 +332,6 @@ def _as_lanes(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _sized(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     context.nrt.incref(builder, signature.args[0], values[0])
     return values[0]
-
-
-def _data(context: Any, builder: Any, signature: Any, values: Any, place: int = 0) -> Any:
-    return context.make_helper(builder, signature.args[place], values[place]).data
 
 
 @_lowers(arrays.cells, types.CPointer(types.float64))

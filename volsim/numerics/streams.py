@@ -1,19 +1,11 @@
 """Reproducible random streams, which depend on a key and a replicate, never on the order of work.
 
 A key is a BLAKE2b hash of names. SplitMix64 (Steele, Lea and Flood 2014) turns it into the starting
-state of each replicate's generator.
-
-Random variates on lanes, from one xoshiro256++ generator per lane (Blackman and Vigna 2021).
+state of each replicate's generator, and each lane runs one xoshiro256++ generator from there
+(Blackman and Vigna 2021).
 
 A draw that takes a mask advances only those lanes. A lane that has what it needs must stop
 drawing, or its later numbers would depend on how long its neighbours took.
-
-Draws from the truncated normal distribution on lanes, by rejection after Robert (1995).
-
-A sampler's random numbers, drawn for a block of iterations at a time.
-
-The steps of an iteration each wait for the last, whereas draws are independent. In a loop of their
-own the processor overlaps them, and no half of a pair of normals is wasted.
 """
 
 import hashlib
@@ -47,8 +39,9 @@ from volsim.numerics.lanes import (
 
 States = Floats
 """Four 64-bit words of generator state to a row, held in doubles so that they move as lanes do."""
+Stream: TypeAlias = Vector
 
-
+_ONE_BITS = 0x3FF << 52
 _WORTH_A_KERNEL = 4096  # streams
 BLOCK = 16
 
@@ -86,14 +79,11 @@ class Streams:
 
     def states(self) -> States:
         """Each word of the key seeds a SplitMix64 generator, whose i-th output is replicate i's."""
-        seeds, first = np.frombuffer(self.key, "<u8"), self.replicates.start + 1
-        if len(self.replicates) < _WORTH_A_KERNEL or self.replicates.step > 1:
-            index = np.arange(
-                first, self.replicates.stop + 1, self.replicates.step, dtype=np.uint64
-            )
+        seeds, own = np.frombuffer(self.key, "<u8"), self.replicates
+        if len(own) < _WORTH_A_KERNEL or own.step > 1:
+            index = np.arange(own.start + 1, own.stop + 1, own.step, dtype=np.uint64)
             return np.asarray(split_mix(seeds, index[:, None])).view(np.float64)
-
-        fill_states(seeds, first, words := np.empty((len(self.replicates), 4), np.uint64))
+        fill_states(seeds, own.start + 1, words := np.empty((len(own), 4), np.uint64))
         return words.view(np.float64)
 
 
@@ -113,11 +103,6 @@ class JoinedStreams(Streams):
 def offspring(state: States, *names: object, count: int = 1) -> Streams:
     """New streams derived from the starting generator state of one run, and from `names`."""
     return Streams(digest(*names, state.view(np.uint64).tolist()), range(count))
-
-
-Stream: TypeAlias = Vector
-
-_ONE_BITS = 0x3FF << 52
 
 
 _split_mix = kernel(split_mix)
@@ -260,7 +245,11 @@ def truncated_normal(stream: Stream, low: Lanes, high: Lanes) -> Lanes:
 
 
 class Noise(NamedTuple):
-    """Standard normals and log uniforms, with a row for each iteration of the block."""
+    """A sampler's standard normals and log uniforms, with a row for each of `BLOCK` iterations.
+
+    The steps of an iteration each wait for the last, whereas draws are independent. In a loop of
+    their own the processor overlaps them, and no half of a pair of normals is wasted.
+    """
 
     normals: Matrix
     log_uniforms: Vector

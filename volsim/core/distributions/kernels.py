@@ -1,6 +1,5 @@
 """Compiled generators of normal, uniform, t and GED variates: `count` for each stream."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -90,38 +89,36 @@ def _uniforms(states: States, out: Floats) -> None:
         scatter(v, first, out)
 
 
-def _plain(fill: Callable[..., None], streams: Streams, count: int) -> Floats:
+def _drawn(fill: Callable[..., None], streams: Streams, count: int, *arguments: Floats) -> Floats:
     out = np.empty((len(streams.replicates), count))
-    fill(streams.states(), out)
+    fill(*arguments, streams.states(), out)
     return out
 
 
-def _scaled(fill: Callable[..., None], nu: Floats | float, streams: Streams, count: int) -> Floats:
-    out, nus = np.empty((len(streams.replicates), count)), flat(np.reshape(nu, (-1, 1)))
-    fill(nus, streams.states(), streams.child("scales").states(), out)
-    return out
+def _column(nu: Floats | float) -> Floats:
+    return flat(np.reshape(nu, (-1, 1)))
 
 
 def normals(streams: Streams, count: int) -> Floats:
-    return _plain(standard_normals, streams, count)
+    return _drawn(standard_normals, streams, count)
 
 
 def uniforms(streams: Streams, count: int) -> Floats:
-    return _plain(_uniforms, streams, count)
+    return _drawn(_uniforms, streams, count)
 
 
 def student_ts(nu: Floats | float, streams: Streams, count: int) -> Floats:
-    return _scaled(_student_ts, nu, streams, count)
+    return _drawn(_student_ts, streams.child("scales"), count, _column(nu), streams.states())
 
 
 def t_scales(nu: float, streams: Streams, count: int) -> Floats:
     """The factors that turn standard normal vectors into multivariate t ones of unit variance."""
-    return _plain(functools.partial(_t_scales, np.array([[nu]])), streams, count)
+    return _drawn(_t_scales, streams, count, np.array([[nu]]))
 
 
 def polar_ts(nu: Floats | float, streams: Streams, count: int) -> Floats:
-    return _plain(functools.partial(_polar_ts, flat(np.reshape(nu, (-1, 1)))), streams, count)
+    return _drawn(_polar_ts, streams, count, _column(nu))
 
 
 def geds(nu: Floats | float, streams: Streams, count: int) -> Floats:
-    return _scaled(_geds, nu, streams, count)
+    return _drawn(_geds, streams.child("scales"), count, _column(nu), streams.states())
