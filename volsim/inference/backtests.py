@@ -13,8 +13,8 @@ The worst model is dropped again and again. Each time the test is that all those
 good, and a model's p-value is the highest of the tests up to its own dropping.
 
 The statistic's distribution comes from rotating the losses' mean with their slowest cosine
-components (see `backtests`). Under the null those are independent and alike, so the test is exact
-when they are normal. For two models it is the t test of Diebold and Mariano.
+components. Under the null those are independent and alike, so the test is exact when they are
+normal. For two models it is the t test of Diebold and Mariano.
 """
 
 import functools
@@ -144,11 +144,8 @@ def of_value_at_risk(hits: Bools, probability: float, overlap: int) -> Iterator[
     n, rate = len(hits), float(hits.mean())
     counts = np.bincount(hits, minlength=2)
     kupiec = _likelihood_ratio(counts, n * np.array([1 - probability, probability]))
-    error = (
-        mean_of("", hits.astype(np.float64), overlap).se
-        if overlap
-        else math.sqrt(rate * (1 - rate) / n)
-    )
+    binomial_error = math.sqrt(rate * (1 - rate) / n)
+    error = mean_of("", hits.astype(np.float64), overlap).se if overlap else binomial_error
     yield Measure("hit_rate", rate, error)
     effect = _design_effect(hits, overlap)
     p_value = _binomial_test(round(counts[1] / effect), max(round(n / effect), 1), probability)

@@ -189,7 +189,7 @@ def of_ingredients(measure: str, known: Floats, truth: float) -> tuple[float, fl
             value, error = _root_mean_square(x)
         else:
             measures = _moments(x, np.array([truth])) if measure in _MOMENTS else _quantiles(x)
-            value, error = (measures)[measure]
+            value, error = measures[measure]
     return float(value[0]), float(error[0])
 
 
@@ -205,18 +205,13 @@ def _difference(measure: str, a: Floats, b: Floats) -> tuple[float, float]:
     return value, influence.std(ddof=1) / math.sqrt(len(a)) if len(a) > 1 else math.nan
 
 
-def _pairs(
-    values: Floats, truths: tuple[float, float], measure: str, significance: float
-) -> Floats:
+def _pairs(values: Floats, truths: tuple[float, float], measure: str, level: float) -> Floats:
     """Both estimators' `ingredients`, as (2, replicates), in the replicates where both have one."""
-    both = np.array(
-        [
-            ingredients(measure, own, truth, significance)
-            - (truth if measure in COMPARED[:2] else 0)
-            for own, truth in zip(values, truths, strict=True)
-        ]
-    )
-    return both[:, ~np.isnan(both).any(axis=0)]
+    each = zip(values, truths, strict=True)
+    both = np.array([ingredients(measure, own, truth, level) for own, truth in each])
+    if measure not in RATES:
+        both = both - np.array(truths)[:, None]
+    return np.ascontiguousarray(both[:, ~np.isnan(both).any(axis=0)])
 
 
 def differences(values: Floats, truths: tuple[float, float], significance: float) -> list[float]:
@@ -225,10 +220,7 @@ def differences(values: Floats, truths: tuple[float, float], significance: float
     `values` is (2, COLUMNS, replicates).
     """
     with np.errstate(all="ignore"):
-        each = (
-            _difference(x, *map(np.array, _pairs(values, truths, x, significance)))
-            for x in COMPARED
-        )
+        each = (_difference(x, *_pairs(values, truths, x, significance)) for x in COMPARED)
         return [number for pair in each for number in pair]
 
 
@@ -253,8 +245,8 @@ def size_adjusted(null: Floats, alternative: Floats, level: float) -> tuple[floa
 
     Both are NaN unless the null has at least one replicate to reject.
     """
-    known = [~np.isnan(each) for each in (null, alternative)]
-    ordered, found = np.sort(null[known[0]]), alternative[known[1]]
+    in_null, in_alternative = ~np.isnan(null), ~np.isnan(alternative)
+    ordered, found = np.sort(null[in_null]), alternative[in_alternative]
     if level * len(ordered) < 1 or not len(found):
         return math.nan, math.nan
     reach = 2 * math.sqrt(level * (1 - level) / len(ordered))
@@ -262,8 +254,7 @@ def size_adjusted(null: Floats, alternative: Floats, level: float) -> tuple[floa
     least, rejected, most = (_rejections(ordered, x, found) for x in (low, level, high))
     power, slope = rejected.mean(), (most.mean() - least.mean()) / (high - low)
     influence = np.zeros(len(null))
-    influence[known[1]] = (rejected - power) / len(found)
-    influence[known[0]] -= (
-        slope * (_rejections(ordered, level, null[known[0]]) - level) / len(ordered)
-    )
+    influence[in_alternative] = (rejected - power) / len(found)
+    of_the_size = _rejections(ordered, level, null[in_null]) - level
+    influence[in_null] -= slope * of_the_size / len(ordered)
     return float(power), math.sqrt(np.square(influence).sum())
