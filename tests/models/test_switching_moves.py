@@ -60,7 +60,8 @@ def filtered(values, y, slots, given=None, runs=2000):
     if given is not None:
         paths[:] = given.reshape(runs, lane_count(), -1).swapaxes(1, 2)
     arrays = flat(sample.inputs(np.empty((1, 0)))), flat(sample.data)
-    errors, states = (*path_model.ERRORS[spec.dynamics.dist], count), streams(lane_count()).states()
+    errors = (*path_model.kind_of(spec.dynamics.dist), count)
+    states = streams(lane_count()).states()
     _run_filters(describer.code, *arrays, errors, slots, given is not None, states, paths, out)
     return np.exp(out.ravel()), paths.swapaxes(1, 2).reshape(-1, len(y))
 

@@ -1,15 +1,13 @@
 """The sampler of path-dependent MS-GARCH.
 
 Each sweep draws the regimes given the parameters (see `particles`), and then the parameters given
-the regimes, by adaptive Metropolis-Hastings in two sets of coordinates (see `natural`). Some
-sweeps end by moving both at once (see `marginal`). Any step of the parameters may swap the regimes'
-labels (see `labels`).
+the regimes, by adaptive Metropolis-Hastings in two sets of coordinates (see `walkers`). Any step of
+the parameters may swap the regimes' labels (see `labels`).
 
-A particle-marginal Metropolis-Hastings move (Andrieu, Doucet and Holenstein 2010).
-
-A long path of regimes pins the parameters down, so steps that hold the path are short. This move
-proposes θ' with a whole new path from a particle filter, whose likelihood estimate is L', and
-accepts both with the probability
+A long path of regimes pins the parameters down, so steps that hold the path are short. Some sweeps
+therefore end with a particle-marginal move (Andrieu, Doucet and Holenstein 2010). It proposes θ'
+with a whole new path from a particle filter, whose likelihood estimate is L', and accepts both with
+the probability
 
     min(1, p(θ') L' q(θ | θ') / (p(θ) L q(θ' | θ))).
 
@@ -27,13 +25,12 @@ import numpy as np
 from volsim.core.estimates import Flags
 from volsim.core.observation_driven.bayesian_model import LogPosterior
 from volsim.inference import metropolis
-from volsim.models.switching import natural, particles, path_model, unordered
+from volsim.models.switching import particles, path_model, walkers
 from volsim.models.switching.labels import Fixed, coordinates_of, sorter_of
 from volsim.models.switching.markov import FEWEST_VISITS
 from volsim.models.switching.ms_garch import MsGarchDynamics
-from volsim.models.switching.natural import NaturalWalker, to_z
-from volsim.models.switching.path_model import ERRORS, ParticleFilter, PathModel
-from volsim.models.switching.unordered import log_prior
+from volsim.models.switching.path_model import ParticleFilter, PathModel
+from volsim.models.switching.walkers import WalkerInX, WalkerInZ
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, as_lanes, copy_where, empty
 from volsim.numerics.lanes import Lanes, any_lane, lanes, where
@@ -47,8 +44,8 @@ MARGINAL_EVERY = 12
 MARGINAL_STEPS = 8
 """Proposals in a particle-marginal move. Each runs the filter once, as does the move's start."""
 _SHORTEST, _RANGE = 1.0, 2.5  # of the random walk's step, in standard deviations × √coordinates
-_sweep_in_z = metropolis.sweeper(unordered.log_density)
-_sweep_in_x = metropolis.sweeper(natural.log_density)
+_sweep_in_z = metropolis.sweeper(walkers.log_density_in_z)
+_sweep_in_x = metropolis.sweeper(walkers.log_density_in_x)
 
 
 def filter_slots(n: int, regimes: int) -> int:
@@ -64,18 +61,16 @@ class Workspace(NamedTuple):
 
 
 @routine
-def _log_target(
-    walker: NaturalWalker, point: Vector, conditional: bool, workspace: Workspace
-) -> Lanes:
+def _log_target(walker: WalkerInX, point: Vector, conditional: bool, workspace: Workspace) -> Lanes:
     (describer, model, filter, _), chain = workspace, walker.in_z
-    log_slope = to_z(walker.places, point, chain.trial)
+    log_slope = walkers.to_z(walker.places, point, chain.trial)
     path_model.describe(describer, chain.trial, model)
     estimate = path_model.log_likelihood(model, filter, conditional, chain.regimes, chain.stream)
-    return log_slope + log_prior(chain, chain.trial) + estimate
+    return log_slope + walkers.log_prior(chain, chain.trial) + estimate
 
 
 @routine
-def move(walker: NaturalWalker, steps: int, workspace: Workspace) -> None:
+def move(walker: WalkerInX, steps: int, workspace: Workspace) -> None:
     """Update the point and the path, by random-walk and independence steps in turn.
 
     They use the mean and covariance that the chain has learnt. The step size is not tuned, since
@@ -97,10 +92,8 @@ def move(walker: NaturalWalker, steps: int, workspace: Workspace) -> None:
 
 
 @routine
-def _keep(
-    walker: unordered.UnorderedWalker, records: metropolis.Records, slot: int, counts: Matrix
-) -> None:
-    unordered.sort(walker, walker.point)
+def _keep(walker: WalkerInZ, records: metropolis.Records, slot: int, counts: Matrix) -> None:
+    walkers.sort(walker, walker.point)
     metropolis.keep(walker.ordered, records, slot)
     code, _, data = walker.ordered.density
     for t in range(counts.rows):
@@ -112,39 +105,37 @@ def _keep(
 def _sample(
     task: metropolis.ChainTask,
     codes: tuple[Code, Code],
-    places: natural.Places,
+    places: walkers.Places,
     errors: tuple[bool, bool],
     sizes: tuple[int, int],
     records: metropolis.Records,
     visits: Floats,
 ) -> None:
-    counts, (particle_count, slots) = as_lanes(visits), sizes
+    (description, sorter), (particle_count, slots), counts = codes, sizes, as_lanes(visits)
     n, count = counts.rows, counts.columns
-    walker = unordered.begin(task, codes[1], len(records.points), count)
-    describer, model = (
-        beside(walker.ordered.density, codes[0]),
-        path_model.empty_model(n, count, errors),
-    )
-    path, blocks = particles.RegimePath(walker.regimes, empty(n)), particles.workspace_for(n, count)
+    in_z = walkers.begin_in_z(task, sorter, len(records.points), count)
+    describer = beside(in_z.ordered.density, description)
+    model = path_model.empty_model(n, count, errors)
+    blocks = particles.begin(model, in_z.regimes, in_z.stream)
     workspace = Workspace(describer, model, path_model.empty_filter(n, count, slots), empty(n))
-    in_x, accepts = natural.begin(walker, places), lanes(0.0)
+    in_x, accepts = walkers.begin_in_x(in_z, places), lanes(0.0)
     for i in range(-task.burn_in, task.draws * task.thin):
         sweep = i + task.burn_in
-        path_model.describe(describer, walker.point, model)
-        particles.update_path(model, path, sweep, particle_count, blocks, walker.stream)
+        path_model.describe(describer, in_z.point, model)
+        particles.update_path(blocks, sweep, particle_count)
         rate = metropolis.learning_rate(sweep) if i < 0 else 0.0
-        _, in_first = _sweep_in_z(walker, unordered.log_density(walker, walker.point), WALKS, rate)
-        natural.enter(in_x)
-        value = natural.step_each(in_x, natural.log_density(in_x, in_x.point))
+        _, in_first = _sweep_in_z(in_z, walkers.log_density_in_z(in_z, in_z.point), WALKS, rate)
+        walkers.to_x(places, in_z.point, in_x.point)
+        value = walkers.step_each(in_x)
         # Half the rate gives a longer memory, so that the proposals in x span the whole ridge.
         _, in_second = _sweep_in_x(in_x, value, WALKS, rate / 2)
         if (sweep + 1) % MARGINAL_EVERY == 0:
             move(in_x, MARGINAL_STEPS, workspace)
-        natural.leave(in_x)
+        walkers.leave(in_x)
         if i >= 0:
             accepts += (in_first + in_second) / 2
             if (i + 1) % task.thin == 0:
-                _keep(walker, records, i // task.thin, counts)
+                _keep(in_z, records, i // task.thin, counts)
     as_lanes(records.acceptance)[0] = accepts / (task.draws * task.thin)
 
 
@@ -162,9 +153,9 @@ def sample(
     n = task.data.shape[1] // describer.code.columns
     visits = np.zeros((n, dynamics.regimes, lane_count()))
     sizes = particle_count, filter_slots(n, dynamics.regimes)
-    places = natural.places_of(coordinates_of(dynamics, fixed, size), dynamics.regimes)
-    describing = (describer.code, sorter.code)
-    _sample(task, describing, places, ERRORS[dynamics.dist], sizes, records, visits)
+    places = walkers.places_of(coordinates_of(dynamics, fixed, size), dynamics.regimes)
+    codes, errors = (describer.code, sorter.code), path_model.kind_of(dynamics.dist)
+    _sample(task, codes, places, errors, sizes, records, visits)
     smoothed = visits[..., : len(task.states)].T / task.draws
     both = np.stack([np.full_like(smoothed, np.nan), smoothed], axis=1)
     return {"regimes": both}, {"empty_regime": both[:, 1].sum(axis=2).min(axis=1) < FEWEST_VISITS}

@@ -26,13 +26,13 @@ from volsim.core.observation_driven.sample import Presample, Sample, Specificati
 from volsim.core.parameters import POSITIVE, SHARE, Values
 from volsim.core.priors import fixed_values
 from volsim.core.settings import SettingError, Whole, checks_settings
-from volsim.models.switching import chain, markov
+from volsim.models.switching import chain
 from volsim.models.switching.chain import MARGINAL_EVERY, MARGINAL_STEPS, filter_slots
 from volsim.models.switching.fitted import REGIMES, SwitchingModel, regime_probabilities
-from volsim.models.switching.markov import FEWEST_VISITS
+from volsim.models.switching.markov import FEWEST_VISITS, MAX_REGIMES, exits, with_transitions
 from volsim.models.switching.ms_garch import KINDS, MsGarchDynamics, by_regime
 from volsim.models.switching.processes import MAX_SWARCH_LAGS, MsGarch, Swarch
-from volsim.models.switching.search import coordinates, point_of, search
+from volsim.models.switching.search import AnyDynamics, coordinates, point_of, search
 from volsim.models.switching.swarch import SwarchDynamics
 from volsim.numerics import Floats, Integers
 from volsim.numerics.recursions.objective import Maximum
@@ -44,8 +44,8 @@ _EMPTY = {
     "empty_regime": f"a regime is expected to hold fewer than {FEWEST_VISITS} dates, so its "
     "parameters mean little. Try fewer regimes, or t errors"
 }
-_NUMBERS = range(1, markov.MAX_REGIMES + 1)
-
+_NUMBERS = range(1, MAX_REGIMES + 1)
+_OF_REGIMES = re.compile(r"(omega|alpha|beta|persistence|duration|p)((_\d)+)")
 
 _model = functools.lru_cache(maxsize=64)(SwitchingModel)
 
@@ -53,13 +53,13 @@ _model = functools.lru_cache(maxsize=64)(SwitchingModel)
 class _SwitchingEstimator(ConditionalEstimator):
     tables = (REGIMES,)
 
-    regimes: Annotated[Whole, Field(ge=2, le=markov.MAX_REGIMES)] = 2
+    regimes: Annotated[Whole, Field(ge=2, le=MAX_REGIMES)] = 2
     """The number of regimes."""
     dist: Literal["normal", "t", "skew_t"] = "normal"
     """The distribution of the errors."""
 
     @abstractmethod
-    def dynamics(self) -> SwarchDynamics | MsGarchDynamics: ...
+    def dynamics(self) -> AnyDynamics: ...
 
     def numbers_by_date(self, layout: Layout) -> int:
         return super().numbers_by_date(layout) + 4 * self.regimes
@@ -215,9 +215,7 @@ class MsGarchMle(_SwitchingMle):
         def in_order(found: dict[str, Any]) -> dict[str, Any]:
             own = dict(found)
             for name in found:
-                if match := re.fullmatch(
-                    r"(omega|alpha|beta|persistence|duration|p)((_\d)+)", name
-                ):
+                if match := _OF_REGIMES.fullmatch(name):
                     indices = (order[int(j) - 1] + 1 for j in match[2][1:].split("_"))
                     numbers = zip(*indices, strict=True)
                     labels = ("_".join([match[1], *map(str, each)]) for each in numbers)
@@ -262,21 +260,17 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
         return "unconditional"
 
     def completed(self, values: Values) -> dict[str, Number]:
-        return markov.with_transitions(values, self.regimes)
+        return with_transitions(values, self.regimes)
 
     def starts(self) -> list[dict[str, float]]:
         starts = []
         cases = itertools.product([(0.1, 0.8), (0.1, 0.4), (0.01, 0.01)], [2, 20])
         for (alpha, beta), ratio in cases:
-            start = dict.fromkeys(markov.exits(self.regimes), 0.5)
+            start = dict.fromkeys(exits(self.regimes), 0.5)
             for j in _NUMBERS[: self.regimes]:
                 omega = (1 - alpha - beta) * ratio**j / ratio ** (self.regimes // 2) / 1.5
-                start |= {
-                    f"omega_{j}": omega,
-                    f"alpha_{j}": alpha,
-                    f"beta_{j}": beta,
-                    f"p_{j}_{j}": 0.97,
-                }
+                start |= {f"omega_{j}": omega, f"alpha_{j}": alpha, f"beta_{j}": beta}
+                start[f"p_{j}_{j}"] = 0.97
             starts.append(start)
         return starts
 

@@ -96,12 +96,17 @@ class Switching(Dynamics):
     def regime_count(self) -> int:
         return self.regimes
 
+    @property
+    def numbers(self) -> range:
+        """The regimes' numbers in the names of parameters."""
+        return range(1, self.regimes + 1)
+
     def transition_parameters(self) -> list[Parameter]:
         return [Parameter(name, is_tested=False) for name in transition_names(self.regimes)]
 
     def check_fixed(self, fixed: Mapping[str, float]) -> None:
-        for i in range(1, self.regimes + 1):
-            row = [f"p_{i}_{j}" for j in range(1, self.regimes + 1)]
+        for i in self.numbers:
+            row = [f"p_{i}_{j}" for j in self.numbers]
             for name in row:
                 check_within(fixed, name, 0, 1)
             if not (held := [name for name in row if name in fixed]):
@@ -123,8 +128,7 @@ class Switching(Dynamics):
         return same and self.dist.contains(other.dist)
 
     def transition(self, values: Values) -> list[list[Number]]:
-        numbers = range(1, self.regimes + 1)
-        return [[values[f"p_{i}_{j}"] for j in numbers] for i in numbers]
+        return [[values[f"p_{i}_{j}"] for j in self.numbers] for i in self.numbers]
 
     def next_regime(self, values: Values, regime: Number, uniform: Number) -> Number:
         columns = zip(*self.transition(values), strict=True)
@@ -132,10 +136,8 @@ class Switching(Dynamics):
 
     def about_the_chain(self) -> set[str]:
         """The transition probabilities and durations, unidentified if two regimes coincide."""
-        durations = (f"duration_{i + 1}" for i in range(self.regimes))
-        return {*transition_names(self.regimes), *durations}
+        return {*transition_names(self.regimes), *(f"duration_{i}" for i in self.numbers)}
 
     def derived(self, values: Values) -> dict[str, Number]:
         """The expected length of a stay in each regime."""
-        numbers = range(1, self.regimes + 1)
-        return {f"duration_{i}": 1 / (1 - values[f"p_{i}_{i}"]) for i in numbers}
+        return {f"duration_{i}": 1 / (1 - values[f"p_{i}_{i}"]) for i in self.numbers}

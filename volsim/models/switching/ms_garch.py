@@ -61,21 +61,15 @@ class MsGarchDynamics(Switching):
         return True
 
     def _of_the_regimes(self) -> list[Parameter]:
-        return [
-            each.numbered(j)
-            for j in range(1, self.regimes + 1)
-            for each in (replace(_OMEGA, ridge_with=f"beta_{j}"), _ALPHA, _BETA)
-        ]
-
-    def names(self) -> list[str]:
-        return [each.name for each in self._of_the_regimes()]
+        each = {j: (replace(_OMEGA, ridge_with=f"beta_{j}"), _ALPHA, _BETA) for j in self.numbers}
+        return [parameter.numbered(j) for j, own in each.items() for parameter in own]
 
     def parameters(self) -> list[Parameter]:
         return self._of_the_regimes() + self.transition_parameters()
 
     def sampled_parameters(self) -> list[Parameter]:
         """The parameters with priors: each regime's ω, α and β, p_j_j, and the `exits`."""
-        stays = [_share(f"p_{j}_{j}", 20.0, 1.0) for j in range(1, self.regimes + 1)]
+        stays = [_share(f"p_{j}_{j}", 20.0, 1.0) for j in self.numbers]
         leaves = [_share(name, 1.0, float(rest)) for name, rest in exits(self.regimes).items()]
         return self._of_the_regimes() + stays + leaves
 
@@ -86,7 +80,7 @@ class MsGarchDynamics(Switching):
 
     def check_fixed(self, fixed: Mapping[str, float]) -> None:
         super().check_fixed(fixed)
-        for j in range(1, self.regimes + 1):
+        for j in self.numbers:
             omega, alpha, beta = (f"{kind}_{j}" for kind in KINDS)
             check_within(fixed, omega, 0, strictly=True)
             check_within(fixed, alpha, 0, 1)
@@ -104,7 +98,7 @@ class MsGarchDynamics(Switching):
 
     def unidentified(self, values: Mapping[str, float]) -> set[str]:
         """The unidentified parameters. Labelling needs distinct unconditional variances."""
-        regimes, numbers = by_regime(values), range(1, self.regimes + 1)
+        regimes, numbers = by_regime(values), self.numbers
         levels = sorted(w / (1 - a - b) for w, a, b in regimes if a + b < 1)
         if len(set(regimes)) < self.regimes or any(map(math.isclose, levels, levels[1:])):
             kinds = (*KINDS, "persistence")

@@ -30,24 +30,22 @@ class RegimePath(NamedTuple):
     h: Vector
 
 
-class ParticleSpace(NamedTuple):
+class BlockSampler(NamedTuple):
+    """What the update of a block works on. Its arrays are updated in place."""
+
+    model: PathModel
+    path: RegimePath
+    stream: Stream
     pairs: Matrix  # [t − start, j · N + i]: the filter's weight for sₜ₋₁ = i and sₜ = j
     trial: RegimePath
     chosen: RegimePath
 
 
 @routine
-def workspace_for(n: int, count: int) -> ParticleSpace:
-    pairs = empty(_BLOCK + 1, count * count)
-    return ParticleSpace(pairs, RegimePath(empty(n), empty(n)), RegimePath(empty(n), empty(n)))
-
-
-@kernel
-def _pick(index: Lanes, options: Matrix, row: int, first: int, count: int) -> Lanes:
-    chosen = options[row, first]
-    for j in range(1, count):
-        chosen = where(index == j, options[row, first + j], chosen)
-    return chosen
+def begin(model: PathModel, regimes: Vector, stream: Stream) -> BlockSampler:
+    n, pairs = regimes.rows, empty(_BLOCK + 1, model.beta.rows * model.beta.rows)
+    trial, chosen = RegimePath(empty(n), empty(n)), RegimePath(empty(n), empty(n))
+    return BlockSampler(model, RegimePath(regimes, empty(n)), stream, pairs, trial, chosen)
 
 
 @kernel
@@ -57,13 +55,6 @@ def _variance(model: PathModel, t: int, regime: Lanes, before: Lanes) -> Lanes:
         base = where(regime == j, model.base[t, j], base)
         beta = where(regime == j, model.beta[j], beta)
     return fma(beta, before, base)
-
-
-@routine
-def _set_variances(model: PathModel, path: RegimePath) -> None:
-    h = lanes(0.0)
-    for t in range(path.h.rows):
-        path.h[t] = h = _variance(model, t, path.regimes[t], h)
 
 
 @kernel
@@ -79,10 +70,9 @@ def _filter(model: PathModel, path: RegimePath, start: int, stop: int, pairs: Ma
     count, n, shape = model.beta.rows, path.h.rows, path_model.shape_of(model)
     probability, h, new_probability, new_h = empty(count), empty(count), empty(count), empty(count)
     for i in range(count):
-        probability[i] = (
-            where(path.regimes[start - 1] == i, 1.0, 0.0) if start else model.ergodic[i]
-        )
-        h[i] = path.h[start - 1] if start else lanes(0.0)
+        probability[i], h[i] = model.ergodic[i], lanes(0.0)
+        if start:
+            probability[i], h[i] = where(path.regimes[start - 1] == i, 1.0, 0.0), path.h[start - 1]
     for t in range(start, stop + 1):
         total = lanes(0.0)
         for j in range(count):
@@ -100,27 +90,21 @@ def _filter(model: PathModel, path: RegimePath, start: int, stop: int, pairs: Ma
 
 
 @routine
-def _propose(
-    model: PathModel,
-    path: RegimePath,
-    block: tuple[int, int],
-    fresh: bool,
-    workspace: ParticleSpace,
-    stream: Stream,
-) -> Lanes:
+def _propose(sampler: BlockSampler, start: int, stop: int, fresh: bool) -> Lanes:
     """Draw a trial path by backward sampling if `fresh`, or else copy the current path.
 
     Returns the log of its prior probability over its proposal probability.
     """
-    (start, stop), count, ratio = block, model.beta.rows, empty_product()
+    model, path, stream, pairs, trial, _ = sampler
+    count, ratio = model.beta.rows, empty_product()
     weights, moves = empty(count), empty(count)
     after = path.regimes[stop] if stop < path.h.rows else lanes(0.0)
     for t in range(stop - 1, start - 1, -1):
         total = lanes(0.0)
         for i in range(count):
-            weights[i], moves[i] = workspace.pairs[t + 1 - start, i], model.transition[i, 0]
+            weights[i], moves[i] = pairs[t + 1 - start, i], model.transition[i, 0]
             for j in range(1, count):
-                pair = workspace.pairs[t + 1 - start, j * count + i]
+                pair = pairs[t + 1 - start, j * count + i]
                 weights[i] = where(after == j, pair, weights[i])
                 moves[i] = where(after == j, model.transition[i, j], moves[i])
             total += weights[i]
@@ -132,24 +116,28 @@ def _propose(
             regime, weight = where(here, i, regime), where(here, weights[i], weight)
             move = where(here, moves[i], move)
         ratio = times(ratio, (move if t + 1 < path.h.rows else lanes(1.0)) * total / weight)
-        workspace.trial.regimes[t] = after = regime
+        trial.regimes[t] = after = regime
     entry = lanes(0.0)
     for i in range(count):
         before = where(path.regimes[start - 1] == i, 1.0, 0.0) if start else model.ergodic[i]
-        entry = fma(before, _pick(after, model.transition, i, 0, count), entry)
+        move = model.transition[i, 0]
+        for j in range(1, count):
+            move = where(after == j, model.transition[i, j], move)
+        entry = fma(before, move, entry)
     return log_of_product(times(ratio, entry))
 
 
 @routine
 def _gain(
-    model: PathModel, path: RegimePath, other: RegimePath, span: tuple[int, int, int], before: Lanes
+    model: PathModel, path: RegimePath, other: RegimePath, start: int, own: int, stop: int
 ) -> tuple[Lanes, int]:
     """The log likelihood of `other` minus that of `path`, over the dates from start to stop.
 
-    `span` is (start, own, stop). From date `own` on, `other` has the regimes of `path`, and it is
-    filtered only until their variances agree. Fills in `other.h`, and also returns the end date.
+    From date `own` on, `other` has the regimes of `path`, and it is filtered only until their
+    variances agree. Fills in `other.h`, and also returns the end date.
     """
-    (start, own, stop), h, nu, shape = span, before, model.shape[0], path_model.shape_of(model)
+    nu, shape = model.shape[0], path_model.shape_of(model)
+    h = path.h[start - 1] if start else lanes(0.0)
     variances, tails, losses, apart = empty_product(), empty_product(), lanes(0.0), mask(True)
     for t in range(start, stop):
         old = path.h[t]
@@ -179,43 +167,29 @@ def _copy(chosen: Mask, source: Vector, target: Vector, start: int, stop: int) -
 
 
 @routine
-def _update_block(
-    model: PathModel,
-    path: RegimePath,
-    block: tuple[int, int],
-    particles: int,
-    workspace: ParticleSpace,
-    stream: Stream,
-) -> None:
-    (start, stop), n = block, path.h.rows
-    seen, before = min(stop + _BEYOND, n), path.h[start - 1] if start else lanes(0.0)
-    _filter(model, path, start, stop, workspace.pairs)
+def _update_block(sampler: BlockSampler, start: int, stop: int, particles: int) -> None:
+    model, path, stream, pairs, trial, chosen = sampler
+    _filter(model, path, start, stop, pairs)
     best, its_gain = lanes(0.0), lanes(0.0)
     for particle in range(particles):
-        weight, gain = _propose(model, path, block, particle > 0, workspace, stream), lanes(0.0)
+        weight, gain = _propose(sampler, start, stop, particle > 0), lanes(0.0)
         if particle:
-            gain = _gain(model, path, workspace.trial, (start, stop, seen), before)[0]
+            gain = _gain(model, path, trial, start, stop, min(stop + _BEYOND, path.h.rows))[0]
         key = weight + gain - special.log(-log_uniform(stream))  # Gumbel-max draw by weight
         better = mask(particle == 0) | (key > best)
-        _copy(better, workspace.trial.regimes, workspace.chosen.regimes, start, stop)
+        _copy(better, trial.regimes, chosen.regimes, start, stop)
         best, its_gain = where(better, key, best), where(better, gain, its_gain)
-    whole_gain, end = _gain(model, path, workspace.chosen, (start, stop, n), before)
+    whole_gain, end = _gain(model, path, chosen, start, stop, path.h.rows)
     accepted = log_uniform(stream) < whole_gain - its_gain
-    _copy(accepted, workspace.chosen.regimes, path.regimes, start, stop)
-    _copy(accepted, workspace.chosen.h, path.h, start, end)
+    _copy(accepted, chosen.regimes, path.regimes, start, stop)
+    _copy(accepted, chosen.h, path.h, start, end)
 
 
 @routine
-def update_path(
-    model: PathModel,
-    path: RegimePath,
-    sweep: int,
-    particles: int,
-    workspace: ParticleSpace,
-    stream: Stream,
-) -> None:
+def update_path(sampler: BlockSampler, sweep: int, particles: int) -> None:
     """Update the regimes block by block. The blocks' boundaries shift from sweep to sweep."""
-    _set_variances(model, path)
-    for first in range(-(sweep * 13 % _BLOCK), path.h.rows, _BLOCK):
-        block = max(first, 0), min(first + _BLOCK, path.h.rows)
-        _update_block(model, path, block, particles, workspace, stream)
+    model, path, h, n = sampler.model, sampler.path, lanes(0.0), sampler.path.h.rows
+    for t in range(n):
+        path.h[t] = h = _variance(model, t, path.regimes[t], h)
+    for first in range(-(sweep * 13 % _BLOCK), n, _BLOCK):
+        _update_block(sampler, max(first, 0), min(first + _BLOCK, n), particles)

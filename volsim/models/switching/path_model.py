@@ -1,8 +1,7 @@
 """Path-dependent MS-GARCH at given parameters, in the form that the samplers of regimes use.
 
-The discrete particle filter (Fearnhead and Clifford 2003) for path-dependent MS-GARCH.
-
-A particle is a path of regimes. At each date it has a child in every regime j, with the weight
+Its likelihood is estimated by the discrete particle filter (Fearnhead and Clifford 2003). A
+particle is a path of regimes. At each date it has a child in every regime j, with the weight
 
     w = the parent's weight × P(sₜ = j | sₜ₋₁) × p(uₜ | hₜ).
 
@@ -21,32 +20,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from volsim.core.distributions.base import NORMAL, Distribution
-from volsim.core.distributions.student_t import SKEW_T, STUDENT_T, mean_and_sd
+from volsim.core.distributions.base import Distribution
+from volsim.core.distributions.student_t import SKEW_T, mean_and_sd
 from volsim.core.observation_driven.bayesian_model import LogPosterior
 from volsim.models.switching.markov import ergodic
 from volsim.models.switching.ms_garch import MsGarchDynamics, by_regime
-from volsim.numerics import kernel, lane_count, routine
+from volsim.numerics import elementary, kernel, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, any_length, cells, empty, fill, local
-from volsim.numerics.elementary import (
-    LOG2_E,
-    empty_product,
-    log_of_ordinary,
-    log_of_product,
-    quick_exp2,
-    times,
-)
+from volsim.numerics.elementary import empty_product, log_of_ordinary, log_of_product, times
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, minimum, sqrt, where
 from volsim.numerics.recursions.program import Machine, Program, evaluate, result
 from volsim.numerics.recursions.terms import Number
 from volsim.numerics.streams import Stream, uniform
 
-ERRORS: dict[Distribution, tuple[bool, bool]] = {
-    NORMAL: (False, False),
-    STUDENT_T: (True, False),
-    SKEW_T: (True, True),
-}
-"""The distributions that it supports: whether each has a ν, and whether it is skewed."""
 _REFINEMENTS = 2  # of c. Any number is exact, and more of them leave fewer slots empty
 _ROUNDER = 1.5 * 2.0**52  # adding and subtracting it rounds to a whole number
 
@@ -64,12 +50,15 @@ class PathModel(NamedTuple):
     shape: Vector  # the numbers in a `Shape`
 
 
+def kind_of(errors: Distribution) -> tuple[bool, bool]:
+    """Whether normal, t or skewed t errors have a ν, and whether they are skewed."""
+    return "nu" in errors.names, "skew" in errors.names
+
+
 @routine
 def empty_model(n: int, count: int, errors: tuple[bool, bool]) -> PathModel:
     base, transition, shape = empty(n, count), empty(count, count), any_length(6)
-    return PathModel(
-        base, empty(count), transition, empty(count), empty(n), errors[0], errors[1], shape
-    )
+    return PathModel(base, empty(count), transition, empty(count), empty(n), *errors, shape)
 
 
 @functools.lru_cache(maxsize=32)
@@ -190,8 +179,8 @@ def _branch(model: PathModel, t: int, filter: ParticleFilter) -> tuple[Lanes, La
             deviances[child] = own = where(weight > 0, deviance(shape, u, h, inverse), inf)
             least = minimum(least, own)
     for child in range(count * slots):
-        exponent = maximum(0.5 * LOG2_E * (least - deviances[child]), -600.0)
-        children.weight[child] = weight = children.weight[child] * quick_exp2(exponent)
+        exponent = maximum(0.5 * elementary.LOG2_E * (least - deviances[child]), -600.0)
+        children.weight[child] = weight = children.weight[child] * elementary.quick_exp2(exponent)
         filter.root[child], total = sqrt(weight), total + weight
     return total, least
 

@@ -102,6 +102,6 @@ class MsGarch(_SwitchingProcess):
             raise SettingError("omega", "must be positive")
         variances = [w / max(1 - a - b, 1e-100) for w, a, b in regimes]
         order = sorted(range(len(regimes)), key=variances.__getitem__)
-        in_order = (x for j in order for x in regimes[j])
-        own = dict(zip(self.dynamics().names(), in_order, strict=True))
+        names = (f"{kind}_{j}" for j in self.dynamics().numbers for kind in KINDS)
+        own = dict(zip(names, (x for j in order for x in regimes[j]), strict=True))
         return own | self._transitions(order)

@@ -6,7 +6,6 @@ The starts are quasi-random. Half have persistent regimes, and half short-lived 
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,8 @@ from volsim.numerics import portable
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number, add_up, exp, larger, log
 
+AnyDynamics = SwarchDynamics | MsGarchDynamics
+
 _EDGE = 1e-6
 _LEAST_LOG_VARIANCE, _LEAST_OMEGA = -16.0, 1e-10
 _PRIMES = [p for p in range(2, 200) if all(p % d for d in range(2, p))]
@@ -34,8 +35,8 @@ def _chain(count: int, space: Space) -> dict[str, Number]:
     regimes = range(1, count + 1)
     values |= {f"p_{i}_{i}": space(f"stay_{i}", _EDGE, 1 - _EDGE, of=f"p_{i}_{i}") for i in regimes}
     found = {name: x for name, x in with_transitions(values, count).items() if name[0] == "p"}
-    for i in range(1, count + 1):
-        others = [j for j in range(1, count + 1) if j != i]
+    for i in regimes:
+        others = [j for j in regimes if j != i]
         shares = {f"p_{i}_{i}": f"stay_{i}"} | {f"p_{i}_{j}": f"leave_{i}_{j}" for j in others}
         if held := {name: space.held[name] for name in shares if name in space.held}:
             found |= held | _shared_out(1 - add_up(held.values()), shares, space)
@@ -72,7 +73,7 @@ def _of_swarch(dynamics: SwarchDynamics, space: Space) -> dict[str, Number]:
 def _of_ms_garch(dynamics: MsGarchDynamics, space: Space) -> dict[str, Number]:
     """Each regime is stationary, since it starts at its unconditional variance."""
     values, held = dict[str, Number](), space.held
-    for j in range(1, dynamics.regimes + 1):
+    for j in dynamics.numbers:
         omega, alpha, beta = (f"{kind}_{j}" for kind in KINDS)
         values[omega] = held.get(omega, space(omega, _LEAST_OMEGA))
         values[alpha] = held.get(alpha, space(alpha, 0, 0.999) * (1 - held.get(beta, 0.0)))
@@ -81,10 +82,10 @@ def _of_ms_garch(dynamics: MsGarchDynamics, space: Space) -> dict[str, Number]:
     return values
 
 
-def coordinates(dynamics: SwarchDynamics | MsGarchDynamics, space: Space) -> dict[str, Number]:
-    is_swarch = isinstance(dynamics, SwarchDynamics)
-    own: Any = _of_swarch if is_swarch else _of_ms_garch
-    return {**own(dynamics, space), **_chain(dynamics.regimes, space)}
+def coordinates(dynamics: AnyDynamics, space: Space) -> dict[str, Number]:
+    if isinstance(dynamics, SwarchDynamics):
+        return _of_swarch(dynamics, space) | _chain(dynamics.regimes, space)
+    return _of_ms_garch(dynamics, space) | _chain(dynamics.regimes, space)
 
 
 def _with_last_regime_split(values: Values, count: int) -> dict[str, Number]:
@@ -98,14 +99,10 @@ def _with_last_regime_split(values: Values, count: int) -> dict[str, Number]:
     return found
 
 
-def point_of(
-    dynamics: SwarchDynamics | MsGarchDynamics,
-    nested: SwarchDynamics | MsGarchDynamics,
-    values: Values,
-) -> dict[str, Number]:
+def point_of(dynamics: AnyDynamics, nested: AnyDynamics, values: Values) -> dict[str, Number]:
     if nested.regimes < dynamics.regimes:
         values = _with_last_regime_split(values, dynamics.regimes)
-    numbers = range(1, dynamics.regimes + 1)
+    numbers = dynamics.numbers
     point = {**values, **{f"stay_{i}": values[f"p_{i}_{i}"] for i in numbers}}
     for i, j in itertools.permutations(numbers, 2):
         onwards = add_up(values[f"p_{i}_{k}"] for k in numbers if k >= j and k != i)
@@ -125,8 +122,8 @@ def _spread_evenly(number: int) -> Iterator[float]:
     return ((0.5 + number * math.sqrt(prime)) % 1 for prime in _PRIMES)
 
 
-def _start(dynamics: SwarchDynamics | MsGarchDynamics, number: int) -> dict[str, float]:
-    uniforms, regimes = _spread_evenly(number), range(1, dynamics.regimes + 1)
+def _start(dynamics: AnyDynamics, number: int) -> dict[str, float]:
+    uniforms, regimes = _spread_evenly(number), dynamics.numbers
 
     def near_one(most: float) -> float:
         x = next(uniforms)
@@ -154,7 +151,6 @@ def _start(dynamics: SwarchDynamics | MsGarchDynamics, number: int) -> dict[str,
 def search(likelihood: Likelihood, sample: Sample, starts: int) -> Maximum:
     """Maximise from each start, ranking last any maximum where a regime's variance collapses."""
     dynamics, space = likelihood.spec.dynamics, likelihood.space
-    assert isinstance(dynamics, SwarchDynamics | MsGarchDynamics)
+    assert isinstance(dynamics, AnyDynamics)
     points = space.points([_start(dynamics, number) for number in range(starts)])
-    found = likelihood.maximise_from_each(points, sample)
-    return best(likelihood, sample, found)
+    return best(likelihood, sample, likelihood.maximise_from_each(points, sample))
