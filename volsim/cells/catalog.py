@@ -80,9 +80,8 @@ def swept_columns(catalog: Any, taken: Sequence[str]) -> dict[str, Any]:
     found = {}
     for field in (each for each in catalog.schema if each.name.startswith(_SWEPT)):
         name, table = field.name.removeprefix(_SWEPT), (field.metadata or {}).get(_TABLE)
-        found[f"{(table or b'estimator').decode()}_{name}" if name in taken else name] = catalog[
-            field.name
-        ]
+        owner = (table or b"estimator").decode()
+        found[f"{owner}_{name}" if name in taken else name] = catalog[field.name]
     return found
 
 
@@ -102,9 +101,8 @@ def labels(catalog: Any, kind: Kind, taken: Sequence[str] = ()) -> Any:
 def spelt(settings: Mapping[str, Any]) -> str:
     """Swept values as text for a message, such as "n = 20, rho = 0.5"."""
     given = {name: value for name, value in settings.items() if value is not None}
-    return ", ".join(
-        f"{name} = {x if isinstance(x, str) else json.dumps(x)}" for name, x in given.items()
-    )
+    texts = {name: x if isinstance(x, str) else json.dumps(x) for name, x in given.items()}
+    return ", ".join(f"{name} = {text}" for name, text in texts.items())
 
 
 def of_cells(catalog: Any, cells: Collection[int]) -> Any:
@@ -134,12 +132,9 @@ def labels_like(
     schema: Any, keys: Sequence[str], taken: Any, rows: Sequence[Any]
 ) -> dict[str, Any]:
     """Columns of labels for a comparison, named as a summary's `keys` unless those are `taken`."""
-    return {
-        f"estimator_{key}" if key in taken else key: pa.array(
-            [x.get(own.name) for x in rows], own.type
-        )
-        for key, own in zip(keys, schema, strict=True)
-    }
+    names = (f"estimator_{key}" if key in taken else key for key in keys)
+    columns = (pa.array([row.get(own.name) for row in rows], own.type) for own in schema)
+    return dict(zip(names, columns, strict=True))
 
 
 def cell_text(value: object) -> str:

@@ -129,10 +129,8 @@ class Cell(ABC):
     @functools.cached_property
     def timed_as(self) -> str:
         """The cell's timing group, within which `seconds` is wrong by about the same factor."""
-        name = self.estimator.name
-        return (
-            f"{name} {digest(self.estimator.identity()).hex()}" if self.estimator.is_users else name
-        )
+        own = self.estimator
+        return f"{own.name} {digest(own.identity()).hex()}" if own.is_users else own.name
 
     @property
     def iterations(self) -> int:
@@ -213,9 +211,8 @@ def unequal_samples(
                     "together, so they cannot be compared with those of the other models"
                 )
                 own = [(x, m) for x, m in own if not m.explains_a_regressor]
-            if len(starts := {first_date(x) for _, x in own}) > 1 and not (
-                is_compared and kind == "aic"
-            ):
+            starts = {first_date(method) for _, method in own}
+            if len(starts) > 1 and not (is_compared and kind == "aic"):
                 labels = " and ".join(dict.fromkeys(label for label, _ in own))
                 yield (
                     f"the {what} of {labels} leave out from {min(starts)} to {max(starts)} first "

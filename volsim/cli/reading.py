@@ -131,9 +131,8 @@ def prune(
     if unused:
         words, counts = Unused._fields[:3], Unused._fields[3:]
         columns = [Column(name, [getattr(x, name) for x in unused]) for name in words]
-        columns += [
-            Column(name, [f"{getattr(x, name):,}" for x in unused], True) for name in counts
-        ]
+        for name in counts:
+            columns.append(Column(name, [f"{getattr(x, name):,}" for x in unused], True))
         print(text(Sheet(columns)))
     for name in files:
         print(f"{printable(name)} is the copy of a file that the job does not read.")

@@ -56,9 +56,8 @@ def print_summary(
     elif most_rows and (digest := digest_sheet(job, chosen.summary, most_rows, more)):
         print(FORMATS[form](titled(digest, job, models_of(chosen))))
     else:
-        first = summaries.summary_sheet(
-            job, chosen.summary, snapshot.complete, most_rows, measures, more
-        )
+        table, is_complete = chosen.summary, snapshot.complete
+        first = summaries.summary_sheet(job, table, is_complete, most_rows, measures, more)
         first = titled(first, job, models_of(chosen))
         print("\n\n".join(map(FORMATS[form], [first, *summaries.residual_sheets(chosen)])))
     _print_notes(chosen)

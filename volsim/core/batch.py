@@ -151,9 +151,8 @@ class Batch:
         for own in (whole[row] for row in rows):
             seen, lost = np.flatnonzero(~np.isnan(own[:, 0])), np.flatnonzero(np.isnan(own[:, 0]))
             if len(seen):
-                a, b = (
-                    seen[np.clip(seen.searchsorted(lost) - i, 0, len(seen) - 1)] for i in (1, 0)
-                )
+                following = seen.searchsorted(lost)
+                a, b = (seen[np.clip(at, 0, len(seen) - 1)] for at in (following - 1, following))
                 rise = (own[b] - own[a]) * ((lost - a) / np.maximum(b - a, 1))[:, None]
                 own[lost] = own[a] + rise
         return replace(self, y=whole[..., 0].copy(), x=whole[..., 1:])
@@ -161,14 +160,12 @@ class Batch:
     def take(self, rows: Integers) -> "Batch":
         lengths = None if self.lengths is None else self.lengths[rows]
         objects = self.objects and [self.objects[row] for row in rows]
-        return replace(
-            self, y=self.y[rows], x=self.x[rows], failures={}, lengths=lengths, objects=objects
-        )
+        y, x = self.y[rows], self.x[rows]
+        return replace(self, y=y, x=x, failures={}, lengths=lengths, objects=objects)
 
     def only(self, row: int) -> "Batch":
         n = self.layout.n if self.lengths is None else int(self.lengths[row])
-        y = self.y[row : row + 1, :n]
-        x = self.x[row : row + 1, :n]
+        y, x = self.y[row : row + 1, :n], self.x[row : row + 1, :n]
         layout = replace(self.layout, n=n)
         return replace(self, layout=layout, y=y, x=x, failures={}, lengths=None)
 

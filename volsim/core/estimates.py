@@ -84,6 +84,10 @@ class Estimates:
         return cls(table, failures, warnings, parts[0].unbounded, concerns)
 
 
+def in_any(flags: Sequence[Flags]) -> Flags:
+    return {reason: np.any([each[reason] for each in flags], axis=0) for reason in flags[0]}
+
+
 def by_parameter(names: Sequence[str], flags: Flags, datasets: int) -> Bools:
     """A (datasets, parameters) mask for `Estimates.concerns`, from flags for some of the names."""
     mask = np.zeros((datasets, len(names)), bool)

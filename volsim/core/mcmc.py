@@ -9,7 +9,7 @@ from pydantic import Field
 
 from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
-from volsim.core.estimates import Estimates, Flags, blank_table
+from volsim.core.estimates import Estimates, Flags, blank_table, in_any
 from volsim.core.fit_result import FitResult, Paths
 from volsim.core.priors import FAMILIES, RANGES, Prior, Priors, Support, check_priors, fixed_values
 from volsim.core.settings import SettingError, Whole
@@ -238,9 +238,9 @@ class Mcmc(Estimator):
         if self.diagnostics:
             table[:, len(names) - 2 * len(sampled) :] = self._diagnose(group.draws, sampled)
         infinite = tuple(i for i, name in enumerate(names) if name in self.unbounded)
-        own = _in_any_chain([each.warnings for each in group.outcomes])
+        own = in_any([each.warnings for each in group.outcomes])
         warnings = {"stuck": stuck[:count], **own, "low_ess": slow[:count]}
-        failures = _in_any_chain([each.failures for each in group.outcomes])
+        failures = in_any([each.failures for each in group.outcomes])
         return Estimates(table[:count], failures, warnings, infinite)
 
     def _diagnose(self, draws: Floats, names: list[str]) -> Floats:
@@ -292,10 +292,6 @@ class Mcmc(Estimator):
 def runs_of(method: Estimator) -> int:
     """The number of independent runs that make up the fit of one series."""
     return method.chains if isinstance(method, Mcmc) else 1
-
-
-def _in_any_chain(flags: Sequence[Flags]) -> Flags:
-    return {reason: np.any([each[reason] for each in flags], axis=0) for reason in flags[0]}
 
 
 def _any_constant(chains: Floats) -> Bools:

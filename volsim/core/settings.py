@@ -157,12 +157,9 @@ def _explain(error: Any, kind: type[Settings], where: str) -> str:
     if cause:
         return f"{key} {cause}"
     if requirement := _REQUIREMENTS.get(error["type"]):
-        return f"{key} must be {requirement.format(**context)}, not {_written(error['input'])}"
+        written = json.dumps(x) if isinstance(x := error["input"], bool) else brief(x)
+        return f"{key} must be {requirement.format(**context)}, not {written}"
     return f"{key}: {error['msg']}"
-
-
-def _written(value: Any) -> str:
-    return json.dumps(value) if isinstance(value, bool) else brief(value)
 
 
 def build(kind: type[S], values: Mapping[str, Any], where: str, read: Any = None) -> S:

@@ -25,8 +25,7 @@ def _is_loopback(address: str) -> bool:
     except ValueError:
         raise InputError(
             f"{worded('run --address', 'address')} takes auto, or the head's HOST:PORT (usually "
-            "port 6379). "
-            "For an http:// address use volsim submit"
+            "port 6379). For an http:// address use volsim submit"
         ) from None
     try:
         with socket.create_connection((parts.hostname, parts.port), timeout=5) as connection:

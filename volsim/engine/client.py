@@ -69,9 +69,8 @@ def _stage(job: Job, options: Options, folder: Path) -> None:
     """Put the checked job and its files in the upload folder. Nothing else leaves this machine."""
     package = Package(job, LocalFolder(str(folder)))
     if (size := package.size()) > _MAX_UPLOAD:
-        raise InputError(
-            f"the job's files hold {size / 1e6:.0f} MB. The limit is {_MAX_UPLOAD // 10**6} MB"
-        )
+        limit = f"The limit is {_MAX_UPLOAD // 10**6} MB"
+        raise InputError(f"the job's files hold {size / 1e6:.0f} MB. {limit}")
     package.write()
     settings = {name: getattr(options, name) for name in ("out", "workers", "overwrite", "refresh")}
     request = {"version": __version__, "job": package.portable(job.resolved()), "options": settings}

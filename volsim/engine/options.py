@@ -35,10 +35,8 @@ def _refuse_temporary(folder: LocalFolder) -> None:
     """Refuse a results folder that would vanish with the submitted job's Ray session or pod."""
     refuse_relative(folder)
     path = folder.path.resolve()
-    if any(
-        part.startswith("session_") and (Path(*path.parts[:i], part, "sockets")).is_dir()
-        for i, part in enumerate(path.parts)
-    ):
+    sessions = (each for each in (path, *path.parents) if each.name.startswith("session_"))
+    if any((each / "sockets").is_dir() for each in sessions):
         problem = f"{folder} is in Ray's session folder, and would vanish with it. {_durable()}"
         raise InputError(problem)
     # From the mount table: os.path.ismount misses a volume that is bound from the same disk.
@@ -46,9 +44,8 @@ def _refuse_temporary(folder: LocalFolder) -> None:
     is_mounted = any(map(path.is_relative_to, mounts))
     lasting = is_mounted and not any(map(path.is_relative_to, ("/tmp", "/dev")))
     if "KUBERNETES_SERVICE_HOST" in os.environ and not lasting:
-        raise InputError(
-            f"{folder} is not on a lasting volume, and would vanish with the pod. {_durable()}"
-        )
+        problem = f"{folder} is not on a lasting volume, and would vanish with the pod."
+        raise InputError(f"{problem} {_durable()}")
 
 
 @dataclass(frozen=True)

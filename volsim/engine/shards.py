@@ -125,9 +125,8 @@ class Backlog:
     def count(self, seconds: float) -> int:
         """About how many shards of that cost are left."""
         waiting = [m for m in self._methods.values() if m.tasks]
-        return sum(
-            math.ceil(m.guess * m.correction / max(seconds, m.step_seconds)) for m in waiting
-        )
+        shards = (m.guess * m.correction / max(seconds, m.step_seconds) for m in waiting)
+        return sum(map(math.ceil, shards))
 
     def drop(self, name: str, chosen: Callable[[Cell], bool]) -> int:
         """Abandon some of a method's cells. Returns how many replicates that is."""

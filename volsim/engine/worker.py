@@ -160,7 +160,5 @@ class Worker:
         seconds = time.perf_counter() - start - compiling
         in_kernels = CLOCK.total - in_kernels - compiling
         watched = list(self._watched(tasks, draft.rows))
-        has_store = bool(self._store.folder)
-        return ShardOutcome(
-            content, summaries, failed, seconds, in_kernels, compiling, watched, has_store
-        )
+        times = seconds, in_kernels, compiling
+        return ShardOutcome(content, summaries, failed, *times, watched, bool(self._store.folder))

@@ -165,9 +165,8 @@ class RollingCell(FitCell):
         if self.measure:  # its benchmark is the mean of the window
             scored[:, quantities.index(CONSTANT), ESTIMATE] = benchmark
             realised[CONSTANT.name] = self._level(y)
-            realised["variance"] = (
-                self._level(y) if self._model.is_of_a_measure else realised["variance"]
-            )
+            if self._model.is_of_a_measure:
+                realised["variance"] = self._level(y)
         elif self.realised is not None:
             measured = np.append(self.realised, np.full(steps, np.nan))[dates]
             realised |= dict.fromkeys(("variance", CONSTANT.name), measured)
@@ -214,10 +213,8 @@ class RollingCell(FitCell):
             ((mean, variance),) = self._benchmark(self._batch([self.span(i)]), self.draws(window))
             if self.measure:
                 logged = portable.log(mean) if self.measure == "log" else mean
-                scored[i, self.quantities.index(Quantity("return")), [ESTIMATE, SE]] = (
-                    logged,
-                    0 * mean,
-                )
+                at_return = self.quantities.index(Quantity("return"))
+                scored[i, at_return, [ESTIMATE, SE]] = logged, 0 * mean
                 continue
             loadings = np.diag(np.sqrt(variance))
             found = of_normal(mean, loadings, probabilities, NORMAL_TAIL)
@@ -232,8 +229,7 @@ class RollingCell(FitCell):
         if not isinstance(model, JointModel):
             return ForecastSimulation(model, *given).of_series()
         portfolio = self.portfolio(self.method)
-        joint = JointForecastSimulation(model, *given, portfolio, with_pairs=False)
-        return joint.of_portfolio()
+        return JointForecastSimulation(model, *given, portfolio, with_pairs=False).of_portfolio()
 
     def _scored(
         self, windows: range, batch: Batch, found: Estimates, starts: Callable[[int], FittedState]
@@ -245,8 +241,8 @@ class RollingCell(FitCell):
         scored = np.full((len(windows), len(quantities), len(FIELDS) + 1, steps), np.nan)
         own = np.flatnonzero([each != CONSTANT for each in quantities])
         for row in np.flatnonzero(~found.failed).tolist():
-            forecasts = self._forecasts(model, starts(row), states[row : row + 1])
-            scored[row, own, :-1] = forecasts.values[: len(own)]
+            ahead = self._forecasts(model, starts(row), states[row : row + 1])
+            scored[row, own, :-1] = ahead.values[: len(own)]
         needed = [i for i in own if not quantities[i].name.endswith("shortfall")]
         is_lost = ~np.isfinite(scored[:, needed, ESTIMATE]).all(axis=(1, 2))
         scored[is_lost] = np.nan
@@ -279,9 +275,7 @@ class RollingCell(FitCell):
         points = [dict(zip(self.parameters, x, strict=True)) for x in by_window]
         is_sound = ~found.estimates.failed
         ends = {i: found.starts_of(i) for i in np.flatnonzero(is_sound).tolist()}
-        latest: dict[int, tuple[int, FittedState]] = {
-            i: (refits[i], each) for i, each in ends.items()
-        }
+        latest = {i: (refits[i], each) for i, each in ends.items()}
 
         def moved_on(window: int) -> FittedState:
             """The state goes through each window since the refit, wherever a shard may begin."""
@@ -290,9 +284,8 @@ class RollingCell(FitCell):
                 seen = self._batch([slice(self.origins[later])])
                 streams = self.draws(range(later, later + 1))
                 earlier = Earlier(points[i], starts[0], self.rolling.every)
-                starts = FitResult(
-                    found.estimates, later=method.update(seen, [earlier], streams)
-                ).starts_of(0)
+                paths = method.update(seen, [earlier], streams)
+                starts = FitResult(found.estimates, later=paths).starts_of(0)
             latest[i] = window, starts
             return starts
 
@@ -306,8 +299,7 @@ class RollingCell(FitCell):
                 Earlier(points[i], ends[i][0] if i in ends else np.empty(0), 0)
                 for i in owners.tolist()
             ]
-            paths = self._refiltered(windows, earlier)
-            result = FitResult(estimates, later=paths)
+            result = FitResult(estimates, later=self._refiltered(windows, earlier))
             return self._scored(windows, batch, estimates, result.starts_of)
 
         own = range(max(refits.start, runs.start), min(refits[-1] + every, runs.stop))

@@ -83,9 +83,8 @@ def set_apart(
     readings, found = plan.read_all(data, table, join), Realised()
     for settings, reading in zip(data, readings, strict=True) if names else ():
         measures = {column: _read(table, settings, column) for column in sorted(names)}
-        taken = {name_key(f"{x} {y.name}") for x in names for y in measures[x]} | {
-            *map(name_key, names)
-        }
+        in_long_tables = (f"{column} {each.name}" for column in names for each in measures[column])
+        taken = set(map(name_key, [*names, *in_long_tables]))
         reading.series[:] = [each for each in reading.series if name_key(each.name) not in taken]
         if not reading.series:
             raise InputError("the data have no series to fit besides rolling.realised")
@@ -138,9 +137,8 @@ def _why_not(
     if (rows := windows * rolling.horizon * len(rolling.quantities())) > _MAX_FORECASTS:
         return f"{about} would have {rows:,} forecasts. The limit is {_MAX_FORECASTS:,}"
     lengths = (rolling.window, n - 1)[: 1 + rolling.expanding]
-    reasons = (
-        plan.unfit(f"a window of {about}", replace(layout, n=m), estimator, where) for m in lengths
-    )
+    windowed = (replace(layout, n=length) for length in lengths)
+    reasons = (plan.unfit(f"a window of {about}", each, estimator, where) for each in windowed)
     as_rolled = estimator.model_copy(update={"horizon": rolling.horizon, "paths": rolling.paths})
     return next(filter(None, reasons), None) or plan.unfit_values(series, as_rolled, where)
 

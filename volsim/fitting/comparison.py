@@ -111,14 +111,12 @@ def _name(labels: Row, rivals: list[Row]) -> str:
 
 def _losses(table: Any, dates: int, measure: str) -> Losses:
     """From one cell's rows of the table `forecasts`."""
-    steps, step, origin = (
-        int(np.max(table["step"])),
-        *(table[x].to_numpy() for x in ("step", "origin")),
-    )
+    step, origin = (table[name].to_numpy() for name in ("step", "origin"))
     numbers = np.array([table[name].to_numpy() for name in ("estimate", "se", "realised")])
     pairs = table.select(["quantity", "probability"])
     kinds = pairs.group_by(["quantity", "probability"], use_threads=False).aggregate([])
     quantities = [Quantity(*each.values()) for each in kinds.to_pylist()]
+    steps = int(step.max())
     grid = np.full((len(quantities), steps, 3, dates), np.nan)
     grid[np.arange(len(table)) * len(quantities) // len(table), step - 1, :, origin] = numbers.T
     found, is_window = dict[Any, Floats](), np.isin(np.arange(dates), origin)
@@ -128,14 +126,10 @@ def _losses(table: Any, dates: int, measure: str) -> Losses:
         for name, own in backtests.losses(squares, variances).items():
             found[at + 1, name, None] = own
         for prefix, p, loss, limit, shortfall in risks:
-            found[at + 1, f"{prefix}fissler_ziegel", p] = backtests.fissler_ziegel(
-                loss, limit, shortfall, p
-            )
-    return {
-        key: np.where(is_window & np.isnan(own), np.inf, own)
-        for key, own in found.items()
-        if np.isfinite(own).any()
-    }
+            scores = backtests.fissler_ziegel(loss, limit, shortfall, p)
+            found[at + 1, f"{prefix}fissler_ziegel", p] = scores
+    scored = {key: own for key, own in found.items() if np.isfinite(own).any()}
+    return {key: np.where(is_window & np.isnan(own), np.inf, own) for key, own in scored.items()}
 
 
 def _on_common_dates(losses: Floats) -> Floats:

@@ -100,9 +100,8 @@ def _frame(origin: Origin, zone: str | None) -> Frame:
             column[x.keys] = x.values
         columns = [DataColumn(x.name, column) for x, column in zip(each, wide, strict=True)]
     count, numbers = len(origin.series), range(len(columns[0].values))
-    return Frame(
-        "the updated data", numbers, dates, zone, None, columns[:count], columns[count:], [], []
-    )
+    series, regressors = columns[:count], columns[count:]
+    return Frame("the updated data", numbers, series, regressors, [], [], dates=dates, zone=zone)
 
 
 def carried_forward(origin: Origin, after: int | None) -> list[RawColumn]:

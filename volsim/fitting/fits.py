@@ -157,10 +157,8 @@ class Fits(ABC):
         import pandas as pd
 
         points = (each.point() if each.numbers.size else {} for each in self.summaries)
-        rows = [
-            {name: point.get(name) for name in method.model_parameters()}
-            for point, method in zip(points, self.methods, strict=True)
-        ]
+        pairs = zip(points, (method.model_parameters() for method in self.methods), strict=True)
+        rows = [{name: point.get(name) for name in names} for point, names in pairs]
         if rows[1:]:
             index = labels(self.catalog, "fit").to_pandas()
             varying = [index[name] for name in index if index[name].nunique(dropna=False) > 1]
@@ -169,10 +167,8 @@ class Fits(ABC):
         if (status := self.summaries[0].status) != OK:
             which = title(self.labels[0])
             raise InputError(f"{which} has no estimates ({status}). Its .notes say why")
-        values, index = (
-            np.array([*rows[0].values()], float),
-            index_of(tuple(rows[0]), "parameter").view(),
-        )
+        values = np.array([*rows[0].values()], float)
+        index = index_of(tuple(rows[0]), "parameter").view()
         return pd.Series(values, index, name=self.labels[0]["series"], copy=False)
 
     def descriptions(self) -> list[Described]:
@@ -184,10 +180,8 @@ class Fits(ABC):
 
     def _repeated_labels(self, counts: list[int], taken: list[str]) -> dict[str, Any]:
         if len(counts) == 1 and len(own := self.labels[0]) == 2:  # it has no swept settings
-            return {
-                name: pa.repeat(pa.scalar(x, pa.large_string()), counts[0])
-                for name, x in own.items()
-            }
+            texts = {name: pa.scalar(x, pa.large_string()) for name, x in own.items()}
+            return {name: pa.repeat(text, counts[0]) for name, text in texts.items()}
         table = labels(self.catalog, "fit", taken).take(np.arange(len(counts)).repeat(counts))
         return dict(zip(table.column_names, table.columns, strict=True))
 

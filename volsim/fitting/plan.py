@@ -114,9 +114,8 @@ def _about_criteria(every: Sequence[Entry]) -> Iterator[str]:
     by_name = dict[str, dict[bytes, list[Entry]]]()
     counts = Counter(entry.swept["series"] for entry in every)
     for entry in (entry for entry in every if counts[entry.swept["series"]] > 1):
-        if isinstance(cell := entry.cell, FitCell) and reports_criteria(
-            cell.estimator, cell.layout
-        ):
+        cell = entry.cell
+        if isinstance(cell, FitCell) and reports_criteria(cell.estimator, cell.layout):
             samples = by_name.setdefault(entry.swept["series"], {})
             samples.setdefault(cell.series.y.tobytes(), []).append(entry)
     for samples in by_name.values():

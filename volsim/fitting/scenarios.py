@@ -94,14 +94,12 @@ class FittedSource:
         return self.model.mean_needs_regressors or self.model.all_needs_regressors
 
     def cautions(self, shocks: object) -> list[str]:
-        is_mixed = (
-            isinstance(shocks, str) and shocks == "residuals" and self.model.has_hidden_volatility
-        )
+        is_resampled = isinstance(shocks, str) and shocks == "residuals"
         return [
             f"the residuals of {self.method.name} include the uncertainty of its hidden "
-            "volatility, "
-            'which the paths then add again. Their tails are too heavy: compare shocks = "model"'
-        ] * is_mixed
+            "volatility, which the paths then add again. Their tails are too heavy: "
+            'compare shocks = "model"'
+        ] * (is_resampled and self.model.has_hidden_volatility)
 
     @functools.cached_property
     def _innovations(self) -> Floats:

@@ -65,10 +65,8 @@ def judge(
             )
             return "stuck", note, name
     judged = {name: row for name, row in summaries.items() if name not in method.derived}
-    sizes = {
-        name: float(np.nan_to_num(np.minimum(row["ess_bulk"], row["ess_tail"])))
-        for name, row in judged.items()
-    }
+    smaller = {name: np.minimum(row["ess_bulk"], row["ess_tail"]) for name, row in judged.items()}
+    sizes = {name: float(np.nan_to_num(size)) for name, size in smaller.items()}
     rhats = {name: np.nan_to_num(row["rhat"], nan=np.inf) for name, row in judged.items()}
     least = min(sizes.values(), default=math.inf)
     problem = worst = None

@@ -329,9 +329,8 @@ class Gmm(Estimator):
         for i, data in enumerate(batch.as_system().y):
             h, lags = functools.partial(conditions, data), self._lags(batch.layout.n)
             try:
-                points[i], variances[i], j[i] = general_two_step(
-                    h, self._first_point, self.kernel, lags, self.steps
-                )
+                found = general_two_step(h, self._first_point, self.kernel, lags, self.steps)
+                points[i], variances[i], j[i] = found
             except Failure as failure:
                 failures[failure.args[0]][i] = True
         return Estimates(with_j(normal_table(points, variances), j, m - k), failures)

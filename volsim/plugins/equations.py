@@ -211,9 +211,8 @@ def _declared(argument: inspect.Parameter, bounds: Any) -> Declared:
         raise ValueError(f"needs a number as the default of {name}, which is its starting value")
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
     if not (is_pair and all(x is None or _is_number(x) for x in bounds)):
-        raise ValueError(
-            f"has the bounds {brief(bounds)} for {name}. Write them as (0, 1) or (0, None)"
-        )
+        advice = "Write them as (0, 1) or (0, None)"
+        raise ValueError(f"has the bounds {brief(bounds)} for {name}. {advice}")
     ends = zip(bounds, (-math.inf, math.inf), strict=True)
     lower, upper = (far if x is None else float(x) for x, far in ends)
     if not (lower < upper and lower <= start <= upper):

@@ -42,13 +42,8 @@ def _used_by(function: Any) -> list[Any]:
     used += [cell.cell_contents for cell in function.__closure__ or ()]
     own = [x for x in used if isinstance(x, types.ModuleType) and not _is_installed(x)]
     used += [vars(module).get(name) for module in own for name in names]
-    return [
-        function.__code__,
-        function.__defaults__,
-        function.__kwdefaults__,
-        vars(function),
-        *used,
-    ]
+    defaults = function.__defaults__, function.__kwdefaults__
+    return [function.__code__, *defaults, vars(function), *used]
 
 
 def _of_code(code: types.CodeType) -> list[Any]:
@@ -159,10 +154,8 @@ class Held:
             seen: dict[int, Any] = {}
             list(_parts(self._function, seen))
             kinds = type | types.FunctionType | types.ModuleType
-            homes = {
-                _home(x) for _, x in seen.values() if isinstance(x, kinds) and not _is_installed(x)
-            }
-            homes -= cloudpickle.list_registry_pickle_by_value()
+            own = (x for _, x in seen.values() if isinstance(x, kinds) and not _is_installed(x))
+            homes = set(map(_home, own)) - cloudpickle.list_registry_pickle_by_value()
             found = [sys.modules[name] for name in homes & sys.modules.keys() if "." not in name]
             modules = [module for module in found if not hasattr(module, "__path__")]
             for module in modules:

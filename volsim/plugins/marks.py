@@ -130,9 +130,8 @@ def estimator(
     >>> float(volsim.fit([1, 2, 3, 4], lag_one).params["rho"])
     0.25
     """
-    return _marking(
-        function, "estimator", parameters=parameters, truth=truth, time_limit=time_limit
-    )
+    options = {"parameters": parameters, "truth": truth, "time_limit": time_limit}
+    return _marking(function, "estimator", **options)
 
 
 @_with_or_without_options

@@ -59,10 +59,8 @@ def plot_of(chosen: Selection, kind: str | None, against: str | None) -> Plot:
 def _about_the_run(snapshot: ResultSet) -> Iterator[Block]:
     run = snapshot.manifest
     yield from what_was_read(snapshot.account.get("read", []))
-    yield (
-        f"Run by volsim {run['packages']['volsim']} on {run['timings']['started'][:10]}, "
-        f"and drawn by volsim {__version__}."
-    )
+    version, day = run["packages"]["volsim"], run["timings"]["started"][:10]
+    yield f"Run by volsim {version} on {day}, and drawn by volsim {__version__}."
     yield Folded("The job, with its defaults", json.dumps(run["job"], indent=2))
 
 

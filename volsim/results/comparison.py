@@ -79,9 +79,8 @@ def compare(chosen: Selection, baseline: str | None = None) -> Any:
     groups = ([_cell(*each) for each in group] for group in chosen.by_dataset())
     every = (pair for cells in groups for pair in _pairs(cells, baseline))
     if len(pairs := list(itertools.islice(every, _MAX_PAIRS + 1))) > _MAX_PAIRS:
-        raise InputError(
-            f"there are over {_MAX_PAIRS:,} pairs, the limit. Choose some with {argument('where')}"
-        )
+        advice = f"Choose some with {argument('where')}"
+        raise InputError(f"there are over {_MAX_PAIRS:,} pairs, the limit. {advice}")
     job, rows = chosen.snapshot.job, []
 
     @functools.lru_cache(maxsize=max(_VALUES_KEPT // (6 * job["replicates"]), 2))

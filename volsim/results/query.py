@@ -199,12 +199,8 @@ def _rows(scanner: Scanner, schema: Any, files: list[str], repeats: dict[str, An
     for own in filter(None, groups + [[x] for x in files if x in repeats]):
         rows = scanner.scan(own)
         rows = _without(scanner.connection, rows, repeats[own[0]]) if own[0] in repeats else rows
-        columns = (
-            f'"{x}"'
-            if x in rows.columns
-            else f'NULL::{"TEXT" if x in (MEMBER, OTHER) else "DOUBLE"} AS "{x}"'
-            for x in schema.names
-        )
+        kinds = {x: "TEXT" if x in (MEMBER, OTHER) else "DOUBLE" for x in schema.names}
+        columns = (f'"{x}"' if x in rows.columns else f'NULL::{kinds[x]} AS "{x}"' for x in kinds)
         relations.append(rows.project(", ".join(columns)))
     return functools.reduce(lambda one, other: one.union(other), relations)
 

@@ -191,9 +191,8 @@ class Replicate:
         if len(found):
             names, at = entry["parameters"], slice(found[0], found[0] + 1)
             values = np.hstack([stored.values(i)[..., at] for i in range(len(names))])
-            self.stored = Rows(
-                entry["cell"], self.index, names, values, status.only(at), warning.only(at)
-            )
+            flags = status.only(at), warning.only(at)
+            self.stored = Rows(entry["cell"], self.index, names, values, *flags)
         if "updated" in json.loads(entry["identity"]):
             raise InputError("an update estimates nothing. Replay the fit that it came from")
         if earlier.is_earlier(snapshot.manifest):

@@ -47,9 +47,8 @@ def matching(table: Any, where: Where) -> Bools:
     kept = np.ones(len(table), bool)
     for name, wanted in where.items():
         if name not in table.column_names:
-            raise InputError(
-                f"{brief(name)} does not tell cells apart. {suggest(name, table.column_names)}"
-            )
+            hint = suggest(name, table.column_names)
+            raise InputError(f"{brief(name)} does not tell cells apart. {hint}")
         values, found = table[name].to_pylist(), set[Any]()
         present = [value for value in dict.fromkeys(values) if value is not None]
         is_list = isinstance(wanted, list | tuple | set)
@@ -86,9 +85,8 @@ class Selection:
         """Refuse a selection of several cells, with an example of how to choose one."""
         first, *others = self.labels
         if others:
-            own = {
-                k: x for k, x in first.items() if x is not None and any(y[k] != x for y in others)
-            }
+            given = {key: x for key, x in first.items() if x is not None}
+            own = {key: x for key, x in given.items() if any(each[key] != x for each in others)}
             flags = (f"--where {shlex.quote(f'{key}={cell_text(x)}')}" for key, x in own.items())
             example = worded(" ".join(flags), f"where={own}")
             raise InputError(f"{len(self.rows):,} cells match. Choose one, as in {example}")

@@ -204,9 +204,8 @@ def _ordered(entries: Sequence[Figure], names: Sequence[str]) -> list[Key]:
 def _remarks(chosen: Selection, measures: Sequence[str], null: Where | None) -> list[str]:
     remarks = []
     if POWER in measures:
-        at = ", ".join(
-            f"{key} = {x[0] if isinstance(x, list) else x}" for key, x in (null or {}).items()
-        )
+        values = {key: x[0] if isinstance(x, list) else x for key, x in (null or {}).items()}
+        at = ", ".join(f"{key} = {x}" for key, x in values.items())
         remarks.append(f"Size-adjusted power takes its critical values from the cells with {at}.")
     if chosen.snapshot.kind != "fit" and any(chosen.summary["failed"].to_pylist()):
         remarks.append("Replicates that failed are left out. The measure failed counts them.")
@@ -228,11 +227,8 @@ def wide(
     measures = _measures(chosen, measure, significance is not None, bool(null))
     if (POWER in measures) != bool(null):
         example = worded("--null rho=0", 'null={"rho": 0}')
-        raise InputError(
-            f"null has no effect without {POWER}"
-            if null
-            else f"{POWER} needs the swept settings at which the null holds, as in {example}"
-        )
+        needed = f"{POWER} needs the swept settings at which the null holds, as in {example}"
+        raise InputError(f"null has no effect without {POWER}" if null else needed)
     every = _entries(chosen, measures, _levels(chosen, significance, measures), null)
     if not (entries := [x for x in every if x.value is not None and not math.isnan(x.value)]):
         raise InputError(f"no cell has a value of {' or '.join(measures)}")

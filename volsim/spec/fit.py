@@ -34,17 +34,14 @@ class FitJob(Job):
 
     def with_data(self, read: Reader) -> "FitJob":
         """Read the series, and plan their fits."""
-        seed, methods = (
-            self.header.seed,
-            candidates(self.estimators, {*self.tables[0].columns, "series"}),
-        )
+        methods = candidates(self.estimators, {*self.tables[0].columns, "series"})
         data, *rolling = (
             [(x, shown(x, grid.columns)) for x in grid.variants] for grid in self.tables
         )
         if rolling:
-            plan = plan_backtests(seed, methods, data, rolling[0], read.table)
+            plan = plan_backtests(self.header.seed, methods, data, rolling[0], read.table)
         else:
-            plan = plan_fits(seed, methods, data, read.table)
+            plan = plan_fits(self.header.seed, methods, data, read.table)
         return FitJob(self.name, self.header, self.estimators, read.files, plan, self.tables)
 
     @property

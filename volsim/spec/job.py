@@ -57,9 +57,8 @@ def _header(document: dict[str, Any], kind: Kind) -> Header:
         raise InputError("estimators is empty. Add a table such as [estimators.mle]")
     for label in header.estimators:
         if not (label.strip() and label.isprintable() and len(label) <= _MAX_NAME):
-            raise InputError(
-                f"the label {brief(label)} must be 1 to {_MAX_NAME} printable characters"
-            )
+            rule = f"must be 1 to {_MAX_NAME} printable characters"
+            raise InputError(f"the label {brief(label)} {rule}")
     return header
 
 
@@ -129,9 +128,8 @@ def load_job(
     source = find(job)
     written = [lookup(source.document, key) for key in _DATA_PATHS]
     apply(source.document, list(assignments))
-    typed = next(
-        (x for key in _DATA_PATHS if (x := lookup(source.document, key)) not in written), None
-    )
+    paths = (lookup(source.document, key) for key in _DATA_PATHS)
+    typed = next((path for path in paths if path not in written), None)
     try:
         return check(source, Reader(locate or source.locator(typed), open_fit, source.data))
     except InputError as error:

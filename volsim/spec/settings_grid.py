@@ -158,21 +158,13 @@ class SettingsGrid(Generic[S]):
     def resolved(self) -> dict[str, Any]:
         """The table with its defaults filled in."""
         first = self.variants[0]
-        files = {
-            name: value.name for name, value in first if isinstance(value, NumberFile | Function)
-        }
+        files = {name: x.name for name, x in first if isinstance(x, NumberFile | Function)}
         table = first.model_dump(mode="json", exclude_none=True) | files
         # Which settings exist can depend on a user's function, and that can be swept.
-        functions = (
-            {x.name: each for _, x in each if isinstance(x, Function)} for each in self.variants
-        )
-        for other in {name: each for own in functions for name, each in own.items()}.values():
+        users = {x.name: own for own in self.variants for _, x in own if isinstance(x, Function)}
+        for other in users.values():
             theirs = other.model_dump(mode="json", exclude_none=True)
-            table = {
-                key: value
-                for key, value in table.items()
-                if theirs.get(key) == value or key in files
-            }
+            table = {key: x for key, x in table.items() if theirs.get(key) == x or key in files}
         for key in self.grid.keys:
             if lookup(self.grid.fixed, key) is None:
                 discard(table, key)
@@ -209,11 +201,8 @@ def on_common_dates(
 ) -> dict[str, SettingsGrid[Estimator]]:
     """The estimators, with one `hold_back` for all that report marginal likelihoods."""
     every = (each for family in estimators.values() for each in family.variants)
-    own = {
-        id(x): x
-        for x in every
-        if isinstance(x, WithHoldBack) and not x.joint and reports(x, Layout(MAX_N), "log_ml")
-    }
+    single = (x for x in every if isinstance(x, WithHoldBack) and not x.joint)
+    own = {id(x): x for x in single if reports(x, Layout(MAX_N), "log_ml")}
     latest = max(map(first_date, own.values()), default=0)
     moved = {
         key: method.model_copy(update={"hold_back": latest})

@@ -115,9 +115,8 @@ class StudyJob(SimulatedJob):
     def cell(self, source: Process, estimator: Estimator) -> Cell:
         shape = self._shape(source, estimator)
         _, unclear = self._guesses.get(estimator.name, ((), frozenset()))
-        return StudyCell(
-            self.header.seed, estimator, self.header.common_shocks, source, shape, unclear
-        )
+        seed, common_shocks = self.header.seed, self.header.common_shocks
+        return StudyCell(seed, estimator, common_shocks, source, shape, unclear)
 
     @functools.cached_property
     def _guesses(self) -> dict[str, tuple[list[str], frozenset[str]]]:
@@ -152,11 +151,8 @@ class StudyJob(SimulatedJob):
         warnings = list(unequal_samples(methods, self.subject.variants[0].layout()))
         warnings += self._about_truths()
         fitted = [each for each in self.subject.variants if isinstance(each, FittedProcess)]
-        warnings += [
-            x
-            for each in fitted
-            for x in each.fit.account["warnings"] + each.fit.cautions(each.shocks)
-        ]
+        for each in fitted:
+            warnings += each.fit.account["warnings"] + each.fit.cautions(each.shocks)
         read = [x for each in fitted for x in each.fit.account["read"]]
         found = {"read": read, "warnings": warnings}
         return {key: list(dict.fromkeys(lines)) for key, lines in found.items() if lines}
@@ -179,9 +175,8 @@ class CalibrationJob(SimulatedJob):
         for family in self.estimators.values():
             for method in family.variants:
                 if not isinstance(method, Mcmc):
-                    raise InputError(
-                        f"{method.name} does not sample a posterior, so it cannot be calibrated"
-                    )
+                    problem = "does not sample a posterior, so it cannot be calibrated"
+                    raise InputError(f"{method.name} {problem}")
                 for settings in self.subject.variants:
                     check_estimator(family.where, method, settings.layout(method))
                     check_calibration(family.where, method, settings.layout(method))

@@ -60,12 +60,11 @@ class _TableWriter:
         self.rows: dict[int, int] = {}  # of each cell, in order
         coded = [x.name for x in schema if x.type == pa.string() or x.name == "probability"]
         counts = [name for name in schema.names if name in _COUNTS]
+        # Most doubles are noise to a compressor, but a chain repeats its rejected draws.
+        without_doubles = dict.fromkeys([*coded, *counts, "keys"], "zstd")
         self._writer = SealedWriter(
             schema,
-            # Most doubles are noise to a compressor, but a chain repeats its rejected draws.
-            compression="zstd"
-            if "draw" in counts
-            else dict.fromkeys([*coded, *counts, "keys"], "zstd"),
+            compression="zstd" if "draw" in counts else without_doubles,
             use_dictionary=coded,
             column_encoding=dict.fromkeys(counts, "DELTA_BINARY_PACKED"),
             write_statistics=["cell"],
@@ -109,10 +108,8 @@ def read_bundle(folder: Folder, name: str) -> Bundle:
         each = (fields["cells"] if "cells" in fields else earlier.as_bundle(stem, fields)).items()
         if not all(STORED.keys() >= {*x["tables"]} for _, x in each):
             raise ValueError
-        return Bundle(
-            stem,
-            {int(i, 16): Stored(FitSummary.from_json(x["summary"]), x["tables"]) for i, x in each},
-        )
+        own = {int(i, 16): Stored(FitSummary.from_json(x["summary"]), x["tables"]) for i, x in each}
+        return Bundle(stem, own)
 
 
 def _spans(folder: Folder, file: Checked, bundle: Bundle, table: str) -> dict[int, tuple[int, int]]:

@@ -56,15 +56,10 @@ def model_row(fit: SeriesFit) -> Piece:
         "zone": series.zone,
         "carried_after": series.carried_after,
     }
-    return Piece(
-        1,
-        {
-            "description": json.dumps(description).encode(),
-            "starts": starts.tobytes(),
-            "keys": b"".join(each.keys.tobytes() for each in columns),
-            "values": b"".join(each.values.tobytes() for each in columns),
-        },
-    )
+    row = {"description": json.dumps(description).encode(), "starts": starts.tobytes()}
+    row["keys"] = b"".join(each.keys.tobytes() for each in columns)
+    row["values"] = b"".join(each.values.tobytes() for each in columns)
+    return Piece(1, row)
 
 
 @functools.lru_cache(maxsize=64)

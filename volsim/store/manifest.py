@@ -76,9 +76,8 @@ def read(folder: Folder) -> dict[str, Any] | None:
     with checksums.naming(folder, FILE):
         manifest = dict(json.loads(folder.read(FILE)))
         if (version := int(manifest["format_version"])) > FORMAT_VERSION:
-            raise InputError(
-                f"{folder}/{FILE} is in format {version}, from a later release. Upgrade volsim"
-            )
+            problem = f"{folder}/{FILE} is in format {version}, from a later release"
+            raise InputError(f"{problem}. Upgrade volsim")
         checksums.check_json(manifest, version == FORMAT_VERSION)
         _ = manifest["packages"]["volsim"], manifest["job"]["estimators"], manifest["complete"]
     return manifest

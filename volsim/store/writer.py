@@ -192,10 +192,8 @@ class Store:
         if copies + rows * BYTES_PER_ROW > free:
             needed = copies + rows * bytes_per_row(self._job.cells(), BYTES_PER_ROW)
             if needed > free:
-                raise InputError(
-                    f"{self.folder}: the job needs about {size_text(needed)}, "
-                    f"and {size_text(free)} is free"
-                )
+                sizes = f"about {size_text(needed)}, and {size_text(free)} is free"
+                raise InputError(f"{self.folder}: the job needs {sizes}")
 
     def begin(self, rows: int) -> None:
         """Make the folder this job's, with `rows` still to come."""

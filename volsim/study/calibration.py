@@ -132,9 +132,8 @@ def check_calibration(where: str, method: Mcmc, layout: Layout) -> None:
             f"{', '.join(improper)}, as in {example}"
         )
     if method.constants_in(layout).keys() >= priors.keys():
-        raise InputError(
-            f"{where or method.name}: every parameter is fixed, so there is nothing to calibrate"
-        )
+        problem = "every parameter is fixed, so there is nothing to calibrate"
+        raise InputError(f"{where or method.name}: {problem}")
     with refusing(where):
         if method.dates_skipped:
             raise SettingError("hold_back", "would change the likelihood that is to be tested")

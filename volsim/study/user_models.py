@@ -289,9 +289,8 @@ def _check_travel(function: Function) -> None:
     except Exception as error:
         raise ValueError(f"uses something that cannot be sent to a worker ({error})") from None
     if size > _MOST_BYTES:
-        raise ValueError(
-            f"uses {size / 1e6:,.0f} MB of values. The limit is {_MOST_BYTES // 10**6}"
-        )
+        limit = f"The limit is {_MOST_BYTES // 10**6}"
+        raise ValueError(f"uses {size / 1e6:,.0f} MB of values. {limit}")
 
 
 @functools.lru_cache(maxsize=256)

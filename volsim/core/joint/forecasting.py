@@ -266,9 +266,8 @@ class JointForecastSimulation(ForecastSimulation):
             assert mean is not None
             expected = variance + self._lacks_moments()
             moments = forecasts.future_moments(expected, portfolio.linear(mean))
-            found = forecasts.summarise(
-                np.sqrt(variance), linear, moments[None], probabilities, first
-            )
+            sd = np.sqrt(variance)
+            found = forecasts.summarise(sd, linear, moments[None], probabilities, first)
         if linear is not None and portfolio.unit:
             returns = portfolio.returns(values)
             forecasts.in_place_of(found, "return", linear, returns, int(is_linear))

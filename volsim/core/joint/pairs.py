@@ -95,10 +95,8 @@ def _correlations(layout: Layout, paths: Paths, summary: FitSummary) -> Iterator
         count, bands = moving.shape[2], {"estimate": moving.ravel()}
     elif pairs.names and pairs.names[0] in places:
         rows, count = summary.numbers[[places[name] for name in pairs.names]], layout.n
-        bands = {
-            name: rows[:, fit_result.NUMBERS.index(name)].repeat(count)
-            for name in fit_result.WITH_BANDS
-        }
+        columns = dict(zip(fit_result.NUMBERS, rows.T, strict=False))
+        bands = {name: columns[name].repeat(count) for name in fit_result.WITH_BANDS}
     else:
         return
     t = np.tile(fit_result.at_the_last_dates(layout, count).columns["t"], len(pairs.first))

@@ -63,12 +63,11 @@ class Posterior:
         ends = np.empty((filtered_draws, count, log_posterior.filter.code.results))
         records = metropolis.Records(kept_points, np.empty((1, lane_count())), trace, ends, every)
         given = (flat(sample.inputs(self._starts[rows])), flat(sample.data), states)
-        task = metropolis.ChainTask(
-            log_posterior.density.code, log_posterior.filter.code, *given, *schedule[:3]
-        )
+        programs = log_posterior.density.code, log_posterior.filter.code
+        task = metropolis.ChainTask(*programs, *given, *schedule[:3])
         own, warnings = self._sampler(log_posterior, task, records)
 
-        kept = draws[:, schedule.offset : schedule.offset + schedule.draws]
+        kept = draws[:, schedule.slots]
         for first in range(0, schedule.draws, _MOST_FILTERED):
             some = slice(first, first + _MOST_FILTERED)
             points = records.points[:, some, :count].transpose(1, 2, 0)
@@ -132,9 +131,8 @@ class Bayes(BayesianModel):
 
     def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
         whole = numbers_of(self.completed(values))
-        return _Assumed.model_construct(
-            mean=self.mean_model(layout), dynamics=self.dynamics(), values=whole, shape=layout
-        )
+        mean, dynamics = self.mean_model(layout), self.dynamics()
+        return _Assumed.model_construct(mean=mean, dynamics=dynamics, values=whole, shape=layout)
 
     def prepare(self, batch: Batch) -> Chain:
         return Posterior(self, batch, self.sampler()).chain

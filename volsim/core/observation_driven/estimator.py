@@ -59,9 +59,8 @@ class ConditionalEstimator(RegressionForecaster):
     def mean_model(self, layout: Layout | None = None) -> Mean:
         """The model of the conditional mean. Without a layout, it has no regressors."""
         columns = tuple(self.columns_in_mean(layout)) if layout else ()
-        return Mean(
-            self.mean, self.ar_lags, columns, self.has_variance_in_mean, ma_lags=self.error_lags
-        )
+        in_mean = self.has_variance_in_mean
+        return Mean(self.mean, self.ar_lags, columns, in_mean, ma_lags=self.error_lags)
 
     def presample_rule(self) -> Presample:
         return "sample"
@@ -87,10 +86,9 @@ class ConditionalEstimator(RegressionForecaster):
         mean, dynamics = self.mean_model(layout), self.dynamics_for(layout)
         name, equations = dynamics.description()
         name += " in mean" if mean.in_mean else ""
-        return Description(
-            f"{mean.title()}{name} with {dynamics.dist.title} errors",
-            [regression([each.name for each in mean.parameters], "uₜ"), *equations],
-        )
+        title = f"{mean.title()}{name} with {dynamics.dist.title} errors"
+        of_the_mean = regression([each.name for each in mean.parameters], "uₜ")
+        return Description(title, [of_the_mean, *equations])
 
     def errors(self, point: Mapping[str, float], series: int) -> tuple[Distribution, Shapes]:
         return (dist := self.dynamics().dist), {name: point[name] for name in dist.names}
@@ -145,11 +143,8 @@ class ConditionalEstimator(RegressionForecaster):
     def truth(self, process: Process) -> dict[str, float]:
         """All true values if the model nests the process, or the mean's if only that is right."""
         is_alone = not process.layout().series
-        if (
-            is_alone
-            and isinstance(process, ConditionalProcess)
-            and (known := self.truth_within(process))
-        ):
+        known = is_alone and isinstance(process, ConditionalProcess) and self.truth_within(process)
+        if known:
             return known
         layout = self.view(process.layout())
         whole = len(self.columns_in_mean(layout)) == layout.regressors - 1

@@ -130,10 +130,8 @@ class Mean:
 
     def unidentified(self, values: Mapping[str, float]) -> set[str]:
         """The parameters that are lost if the two lag polynomials can have a common factor."""
-        ar, ma = (
-            np.trim_zeros([1.0, *(sign * values[x.name] for x in own)], "b")
-            for sign, own in ((-1, self._lags), (1, self.error_lags))
-        )
+        ar = np.trim_zeros([1.0, *(-values[each.name] for each in self._lags)], "b")
+        ma = np.trim_zeros([1.0, *(values[each.name] for each in self.error_lags)], "b")
         has_room = len(ar) <= self.ar_lags and len(ma) <= self.ma_lags
         if not (has_room or (abs(np.subtract.outer(np.roots(ar), np.roots(ma))) < 1e-6).any()):
             return set()

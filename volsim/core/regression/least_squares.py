@@ -100,10 +100,8 @@ class LeastSquares(WithResiduals):
     def check(self, layout: Layout) -> None:
         rows, k = layout.n - self.ar_lags, len(self.model_parameters(layout))
         if rows <= k:
-            raise SettingError(
-                "ar_lags",
-                f"is {self.ar_lags}, which leaves {max(rows, 0)} observations for {k} coefficients",
-            )
+            left = f"leaves {max(rows, 0)} observations for {k} coefficients"
+            raise SettingError("ar_lags", f"is {self.ar_lags}, which {left}")
         if rows * k > MAX_VALUES:
             problem = f"makes n × coefficients {rows * k:,}. The limit is {MAX_VALUES:,}"
             raise SettingError("ar_lags", problem)

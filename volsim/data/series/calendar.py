@@ -83,9 +83,8 @@ def _by_timetable(dates: Dates, count: int) -> Dates | None:
     if days[-1] - days[0] < 3 * _DAY or seen[usual].sum() <= 0.7 * whole.sum():
         return None
     every_day = np.arange(days[0], days[-1] + _DAY)
-    held, passed = (
-        np.bincount(_weekday(each), minlength=7) for each in (np.unique(days), every_day)
-    )
+    held = np.bincount(_weekday(np.unique(days)), minlength=7)
+    passed = np.bincount(_weekday(every_day), minlength=7)
     offsets = np.arange(count // usual.sum() + 2)
     ahead = np.busday_offset(days[-1], offsets, "forward", weekmask=4 * held >= passed)
     later = np.add.outer(ahead, times[usual]).ravel()

@@ -50,15 +50,15 @@ def read_column(name: str, cells: Cells, mark: str, data: Data) -> DataColumn:
 class Frame:
     origin: str
     rows: Any  # the row numbers that messages use
-    dates: Dates | None  # in UTC if there is a zone
-    zone: str | None
-    frequencies: NDArray[np.int8] | None  # of each row's date, if they differ
     series: list[DataColumn]
     regressors: list[DataColumn]  # one without `rows` has those of the series that it goes with
     notes: list[str]
     warnings: list[str]
     settled: dict[str, Any] = field(default_factory=dict)
     """Settings that were detected, and that a table of only a few dates might not show."""
+    dates: Dates | None = None  # in UTC if there is a zone
+    zone: str | None = None
+    frequencies: NDArray[np.int8] | None = None  # of each row's date, if they differ
 
     def place(self, index: int, name: str) -> str:
         return place(self.origin, self.rows[index], name)
@@ -159,9 +159,7 @@ def interpret(table: RawTable, data: Data) -> Frame:
         raise InputError(f"{table.origin} has no rows")
     if len(table.names) == 1 and is_typed(table.columns[0], "f") and not data.model_fields_set:
         only = [DataColumn(table.names[0] or "y", table.columns[0])]  # there is nothing to sort out
-        return Frame(
-            table.origin, table.rows, None, None, None, only, [], table.notes, [*table.warnings]
-        )
+        return Frame(table.origin, table.rows, only, [], table.notes, [*table.warnings])
     table, data = arranged(table, data)
     named, others = _columns(table, data.columns or (), "columns")
     regressors, other_regressors = _columns(table, data.regressors, "regressors")
@@ -207,8 +205,6 @@ def interpret(table: RawTable, data: Data) -> Frame:
         settled["series_column"] = [table.names[j] or str(j + 1) for j in groups.columns]
     else:
         warnings = [] if data.series_column else layouts.unused_names(table, idle)
-    dates, zone, frequencies = timing[:3] if timing else (None, None, None)
+    dated = timing[:3] if timing else (None, None, None)
     notes, warnings = table.notes + notes, [*table.warnings, *warnings]
-    return Frame(
-        table.origin, table.rows, dates, zone, frequencies, series, x, notes, warnings, settled
-    )
+    return Frame(table.origin, table.rows, series, x, notes, warnings, settled, *dated)

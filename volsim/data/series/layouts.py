@@ -138,9 +138,8 @@ def _calendar(table: RawTable, year: int, seasons: dict[int, str]) -> RawTable:
         notes.append(f"ignored {brief(others)[1:].rstrip(']')}, which is no period")
     names, rows = [*(table.names[j] for j in labels), "date", ""], np.repeat(table.rows, count)
     columns = [*repeated, column_of(dates), values]
-    return RawTable(
-        table.origin, names, columns, rows, notes, table.warnings, labels=range(len(labels))
-    )
+    places = range(len(labels))
+    return RawTable(table.origin, names, columns, rows, notes, table.warnings, labels=places)
 
 
 def _as_calendar(table: RawTable, is_asked: bool) -> RawTable:
@@ -319,9 +318,8 @@ def similar_names(groups: Groups) -> list[str]:
     seen: dict[str, str] = {}
     for name in groups.rows:
         if (other := seen.setdefault(name_key(name).rstrip("."), name)) != name:
-            return [
-                f'"{other}" and "{name}" were read as two series. If they are one, spell it alike'
-            ]
+            both = f'"{other}" and "{name}"'
+            return [f"{both} were read as two series. If they are one, spell it alike"]
     return []
 
 

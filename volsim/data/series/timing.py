@@ -346,11 +346,9 @@ def read_timing(table: RawTable, j: int, data: Data) -> Timing:
                 raise BadDate(int(turns.argmax()) + 1, "the year changes where it is not written")
     except BadDate as bad:
         where = place(table.origin, table.rows[bad.index], table.names[j] or str(j + 1))
-        hint = _ADVICE + (
-            ". For digits alone, set data.date_order" if str(bad)[1].isdigit() else ""
-        )
+        of_digits = ". For digits alone, set data.date_order" if str(bad)[1].isdigit() else ""
         unknown = bad.index < 12 and str(bad).endswith("is not a date")
-        raise InputError(f"{where}: {bad}{hint if unknown else ''}") from None
+        raise InputError(f"{where}: {bad}{_ADVICE + of_digits if unknown else ''}") from None
     is_guessed = found.order and not data.date_order
     notes = [f"took the dates as {_ORDER_NAMES[str(found.order)]}"] if is_guessed else []
     head, zone = found.dates[:1000], table.zones.get(j)

@@ -242,9 +242,8 @@ class ArimaMle(Forecaster, Searcher, WithMissing):
         own |= {"const": process.const, "sigma2": process.sigma2}
         if any(x and name not in names for name, x in own.items()):
             return {}
-        orders = {
-            f"{part}_lags": len(np.trim_zeros(numbered_values(own, part), "b")) for part in PARTS
-        }
+        in_use = {part: np.trim_zeros(numbered_values(own, part), "b") for part in PARTS}
+        orders = {f"{part}_lags": len(each) for part, each in in_use.items()}
         known = dict.fromkeys(names, 0.0) | own | orders | {"mean": process.mean}
         smallest = {x: own[x] for part in PARTS for x in numbered(part, orders[f"{part}_lags"])}
         lost = polynomials.unidentified(smallest if self.criterion else known, self.period)

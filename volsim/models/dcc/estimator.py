@@ -91,9 +91,8 @@ def _products(layout: Layout) -> int:
 if TYPE_CHECKING:
     _WithMargins = JointForecaster
 else:
-    _fields = {
-        x: (GarchMle.model_fields[x].annotation, GarchMle.model_fields[x]) for x in _OF_A_MARGIN
-    }
+    _theirs = GarchMle.model_fields
+    _fields = {name: (_theirs[name].annotation, _theirs[name]) for name in _OF_A_MARGIN}
     _WithMargins = create_model("_WithMargins", __base__=JointForecaster, **_fields)
 
 

@@ -11,6 +11,7 @@ from pydantic import Field, ValidationError, model_validator
 from volsim.core.autoregressive import Share
 from volsim.core.batch import Batch, Layout
 from volsim.core.burn_in import for_decay
+from volsim.core.estimates import in_any
 from volsim.core.fitted import Future
 from volsim.core.joint.forecasting import CorrelatedMargins
 from volsim.core.joint.pairs import Correlations, matrix_of_setting, with_dimension
@@ -130,7 +131,5 @@ class Dcc(Garch):
         x, layout = each[0].x, self.layout()
         if layout.measure_column:
             x = np.concatenate([x, *(own.x[..., -1:] for own in each[1:])], axis=2)
-        failures = {
-            key: np.any([own.failures[key] for own in each], axis=0) for key in each[0].failures
-        }
+        failures = in_any([own.failures for own in each])
         return Batch(layout, np.stack([own.y for own in each], axis=2), x, failures=failures)

@@ -126,9 +126,8 @@ class Garch(ConditionalProcess):
         """The values of the parameters of a user's equation."""
         if not isinstance(own := self.variance, Written):
             return {}
-        return {
-            x: y for x, y in (own.formula.defaults | dict(own.given)).items() if x not in SHAPES
-        }
+        values = own.formula.defaults | dict(own.given)
+        return {name: x for name, x in values.items() if name not in SHAPES}
 
     def has_setting(self, name: str) -> bool:
         return name in self._own or super().has_setting(name)
@@ -221,7 +220,6 @@ class Garch(ConditionalProcess):
 
     def truth(self) -> dict[str, float]:
         has_mean_terms = any([self.in_mean, *listed(self.ar), *listed(self.ma), *listed(self.x)])
-        is_white_noise = not has_mean_terms
-        if is_white_noise and isinstance(equation := self.dynamics(), GarchEquation):
+        if not has_mean_terms and isinstance(equation := self.dynamics(), GarchEquation):
             return super().truth() | _t_test_limits(equation, self.values())
         return super().truth()

@@ -53,9 +53,8 @@ class Harvey(Regression):
         if count > k:
             raise SettingError("gamma", f"has {count} values, more than the {k} regressors")
         if count != (needed := len(self._columns) + 1):
-            raise SettingError(
-                "gamma", f"has {count} values, but the constant and variance_columns need {needed}"
-            )
+            problem = f"has {count} values, but the constant and variance_columns need {needed}"
+            raise SettingError("gamma", problem)
         check_columns(self._columns, k)
         if (x := fixed_design(self.design, self.n, k)) is not None:
             extreme = np.abs(combine(variance_regressors(x, self._columns), self.gamma)).max()

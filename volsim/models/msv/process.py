@@ -124,13 +124,11 @@ class FittedMsv(CorrelatedMargins):
         self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
         z = self._mixed(point, future)
-        each = (
-            self.margin.resample(
-                _own(point, i), own, _alone(original, i), self.future_of(future, z, i)
-            )
-            for i, own in enumerate(self.split(starts[:1])[0])
-        )
-        return np.stack(list(each), axis=2)
+        each = []
+        for i, own in enumerate(self.split(starts[:1])[0]):
+            its_future = self.future_of(future, z, i)
+            each.append(self.margin.resample(_own(point, i), own, _alone(original, i), its_future))
+        return np.stack(each, axis=2)
 
     def residuals(self, point: Mapping[str, float], original: Batch) -> Floats:
         """Each return over its sd given its own series' past, as (dates, series)."""

@@ -239,10 +239,8 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
     revision = 2
     advice = {**Bayes.advice, **_EMPTY}
     unbounded = frozenset(f"duration_{j}" for j in _NUMBERS)
-    derived = unbounded | {
-        *(f"persistence_{j}" for j in _NUMBERS),
-        *(f"p_{i}_{j}" for i, j in itertools.permutations(_NUMBERS, 2)),
-    }
+    derived = unbounded | {f"persistence_{j}" for j in _NUMBERS}
+    derived |= {f"p_{i}_{j}" for i, j in itertools.permutations(_NUMBERS, 2)}
 
     burn_in: BurnIn = 4000
     """Iterations discarded at the start of each chain, during which the sampler tunes itself."""

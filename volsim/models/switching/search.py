@@ -130,9 +130,8 @@ def _start(dynamics: AnyDynamics, number: int) -> dict[str, float]:
         return 0.997 - most * x * x * x
 
     fleeting = number % 2  # regimes that last a date or two, as in a mixture
-    start = {
-        f"stay_{j}": 0.02 + 0.9 * next(uniforms) if fleeting else near_one(0.2) for j in regimes
-    }
+    stays = {j: 0.02 + 0.9 * next(uniforms) if fleeting else near_one(0.2) for j in regimes}
+    start = {f"stay_{j}": stay for j, stay in stays.items()}
     levels = np.cumprod([1.0] + [1.3 + 10 * next(uniforms) / dynamics.regimes for _ in regimes[1:]])
     levels /= levels.mean()
     if isinstance(dynamics, SwarchDynamics):

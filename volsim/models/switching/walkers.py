@@ -143,9 +143,8 @@ def to_z(places: Places, x: Vector, z: Vector) -> Lanes:
 def begin_in_x(in_z: WalkerInZ, places: Places) -> WalkerInX:
     point, sd = empty(in_z.point.rows), 1 / np.sqrt(in_z.regimes.rows + 100)
     to_x(places, in_z.point, point)
-    return WalkerInX(
-        in_z, places, point, empty(point.rows), metropolis.start(point, sd), in_z.stream
-    )
+    trial, proposal = empty(point.rows), metropolis.start(point, sd)
+    return WalkerInX(in_z, places, point, trial, proposal, in_z.stream)
 
 
 @routine

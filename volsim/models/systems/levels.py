@@ -56,10 +56,8 @@ def of_vecm(values: Mapping[str, Number], g: int, rank: int, lags: int) -> Level
         for lag in range(lags + 1)
     ]
     # A restricted trend enters with the lagged levels, and so at t − 1.
-    const, trend = (
-        [dot(row, _vector(values, f"beta_{term}", rank)) for row in alpha]
-        for term in ("const", "trend")
-    )
+    const = [dot(row, _vector(values, "beta_const", rank)) for row in alpha]
+    trend = [dot(row, _vector(values, "beta_trend", rank)) for row in alpha]
     intercepts = [own.const[i] + const[i] - trend[i] for i in range(g)]
     return Levels(intercepts, [own.trend[i] + trend[i] for i in range(g)], by_lag, own.covariance)
 
@@ -90,13 +88,9 @@ class _LogDensity:
     def __call__(self, values: Mapping[str, Number], row: Sequence[Number]) -> Number:
         g, model = self.series, of_vecm(values, self.series, self.rank, self.lags)
         t, past, now = row[0], row[1:-g], row[-g:]
-        errors = [
-            now[i]
-            - model.const[i]
-            - model.trend[i] * t
-            - dot([x for lag in model.by_lag for x in lag[i]], past)
-            for i in range(g)
-        ]
+        lagged = ([x for lag in model.by_lag for x in lag[i]] for i in range(g))
+        each = zip(now, model.const, model.trend, lagged, strict=True)
+        errors = [y - const - trend * t - dot(weights, past) for y, const, trend, weights in each]
         # Eliminate one series at a time, which leaves each error given those before it.
         sigma, parts = [list(each) for each in model.covariance], []
         for i in range(g):

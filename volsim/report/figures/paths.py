@@ -86,9 +86,8 @@ def shares_plot(name: str, table: str, shares: Shares, rows: DataFrame) -> Plot:
         for i, (whose, own) in enumerate(rows.groupby(shares.of)):
             x, own = _dated(axes, own)
             above, colour = below + own[shares.column].to_numpy(), COLOURS[i % len(COLOURS)]
-            entries[f"{shares.of} {whose}"] = axes.fill_between(
-                x, below, above, color=colour, alpha=0.75, linewidth=0
-            )
+            band = axes.fill_between(x, below, above, color=colour, alpha=0.75, linewidth=0)
+            entries[f"{shares.of} {whose}"] = band
             below = above
         axes.set(ylabel="probability", ylim=(0, 1))
         axes.margins(x=0)
@@ -164,16 +163,13 @@ def residuals_plot(name: str, rows: DataFrame, errors: Errors, of: str = "") -> 
             axes.vlines(np.arange(len(found)) + 1, 0, found, COLOURS[0], linewidth=2)
             axes.set_xlabel("lag")
 
-    caption = (
-        f"The standardised residuals{of}. For independent ones, 95% of the bars end in the grey "
-        "band."
-    )
-    caption += (
-        " They include the uncertainty about the hidden volatility, so their tails are heavier "
-        "than the errors' even if the model is right."
-        if errors.are_hidden
-        else ""
-    )
+    caption = f"The standardised residuals{of}. "
+    caption += "For independent ones, 95% of the bars end in the grey band."
+    if errors.are_hidden:
+        caption += (
+            " They include the uncertainty about the hidden volatility, so their tails are heavier "
+            "than the errors' even if the model is right."
+        )
     return [Plot(f"residuals{of} {name}", caption, draw, "residuals")] if len(z) > 5 else []
 
 
@@ -192,10 +188,8 @@ def rolling_plots(name: str, forecasts: DataFrame) -> Iterator[Plot]:
         rows = by_quantity[quantity]
         x, own = _dated(axes, rows, rows["origin"] + 1)
         dots = axes.plot(x, own["realised"], ".", color=GREY, markersize=2.5)[0]
-        entries = {
-            "realised": dots,
-            "forecast": axes.plot(x, _centre(own), color=COLOURS[0], linewidth=0.9)[0],
-        }
+        (line,) = axes.plot(x, _centre(own), color=COLOURS[0], linewidth=0.9)
+        entries = {"realised": dots, "forecast": line}
         axes.set_ylabel(quantity)
         axes.margins(x=0.005)
         _keep_in_view(axes, own["realised"])
@@ -272,9 +266,8 @@ def _matrix(name: str, last: DataFrame, when: str) -> Plot:
             colour = "white" if abs(x) > 0.6 else "black"
             axes.text(column, row, f"{x:.2f}", ha="center", va="center", color=colour, fontsize=7)
 
-    return Plot(
-        f"correlation matrix {name}", f"The correlations {when}.", draw, "correlation_matrix"
-    )
+    caption = f"The correlations {when}."
+    return Plot(f"correlation matrix {name}", caption, draw, "correlation_matrix")
 
 
 def correlations_plots(name: str, rows: DataFrame, forecasts: DataFrame) -> Iterator[Plot]:

@@ -229,9 +229,8 @@ def as_html(sheet: Sheet) -> str:
     head += row("th", [column.heading for column in sheet.columns])
     rows = zip(*(column.cells for column in sheet.columns), strict=True)
     body = "\n".join(row("td", cells) for cells in rows)
-    table = (
-        f'<div class="volsim-table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
-    )
+    table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
+    table = f'<div class="volsim-table">{table}</div>'
     lines = [f"<p>{escaped(line)}</p>" if line else "" for line in (sheet.title, *sheet.remarks)]
     return "".join([lines[0], as_lines(sheet.preface), table, *lines[1:]])
 

@@ -210,9 +210,8 @@ def summary_sheet(
         if TRUTH_OF in table.column_names:
             guessed = table.filter(table[TRUTH_OF].is_valid()).select(["estimator", TRUTH_OF])
             for label, method in dict(zip(*guessed.to_pydict().values(), strict=True)).items():
-                remarks.append(
-                    f"The true values for {label} are those of the same names in {method}."
-                )
+                remark = f"The true values for {label} are those of the same names in {method}."
+                remarks.append(remark)
     elif kind == "calibration":
         columns += [*_calibration_columns(table), *_counts(table, complete)]
     elif not rolls:
@@ -222,9 +221,8 @@ def summary_sheet(
             how = worded("volsim compare", ".compare()")
             remarks.append(f"To rank the models, use {how}, which puts them on the same dates.")
         if medians := sorted({x["parameter"] for x in rows if x["median"] and x["se"] is None}):
-            remarks.append(
-                f"The estimate of {' and '.join(medians)} is a median: it may have no mean."
-            )
+            names = " and ".join(medians)
+            remarks.append(f"The estimate of {names} is a median: it may have no mean.")
     if rest := count - len(columns[0].cells):
         more = more or worded("volsim show", ".summary")
         remarks.insert(0, f"{rest:,} more rows: see them with {more}")

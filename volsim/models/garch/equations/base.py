@@ -94,12 +94,8 @@ class VarianceEquation(Dynamics):
 
     def description(self) -> Description:
         orders = f"({self.arch_lags},{self.garch_lags})" if self.has_orders else ""
-        name = (
-            ("integrated " if self.is_integrated else "")
-            + (self.title or self.name.upper())
-            + orders
-        )
-        return Description(name, ["uₜ = √hₜ vₜ", *self.equations()])
+        name = ("integrated " if self.is_integrated else "") + (self.title or self.name.upper())
+        return Description(name + orders, ["uₜ = √hₜ vₜ", *self.equations()])
 
     def equations(self) -> list[str]:
         if not self.written:

@@ -87,11 +87,9 @@ class Egarch(LaggedEquation):
         )
 
     def coordinates(self, space: Space) -> dict[str, Number]:
-        each = self.own_parameters()
-        return {
-            x.name: space.add(replace(x, bounds=POSITIVE) if x.name == "alpha_1" else x)
-            for x in each
-        }
+        own = self.own_parameters()
+        each = (replace(x, bounds=POSITIVE) if x.name == "alpha_1" else x for x in own)
+        return {x.name: space.add(x) for x in each}
 
     def point_of(self, nested: VarianceEquation, values: Values) -> dict[str, Number]:
         """A nested model's coordinates, with ω shifted to offset the change in E|v|."""

@@ -196,10 +196,8 @@ class LaggedEquation(VarianceEquation):
         if not self.is_integrated:
             return
         declared = (*self.own_parameters(), *self.dist.parameters)
-        one, other = (
-            number(self.persistence({x.name: x.start + shift for x in declared} | dict(fixed)))
-            for shift in (0.0, 0.1)
-        )
+        trials = ({x.name: x.start + shift for x in declared} for shift in (0.0, 0.1))
+        one, other = (number(self.persistence(each | dict(fixed))) for each in trials)
         if not self._balancing(fixed) and (one != other or abs(one - 1) > _ROUNDING):
             problem = "must leave an alpha or a beta free to make the persistence 1"
             raise SettingError("fixed", problem)

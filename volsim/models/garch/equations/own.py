@@ -76,9 +76,8 @@ class OwnEquation(VarianceEquation):
             gap, slope = self._on_average(values, h) - h, self._slope(values, h)
             newton = either(slope < 1 - _NUDGE, h + gap / (1 - slope + 1e-300), 0.0)
             h = either(newton > 0, newton, h * either(gap > 0, 10.0, 0.1))
-        has_settled = abs(self._on_average(values, h) - h) < _NUDGE * h * (
-            1 - self._slope(values, h)
-        )
+        gap = self._on_average(values, h) - h
+        has_settled = abs(gap) < _NUDGE * h * (1 - self._slope(values, h))
         return either(has_settled, h, 1e-8 * usual)
 
     def initial(self, values: Values, level: Number | None) -> list[Number]:
@@ -158,8 +157,6 @@ class OwnEquation(VarianceEquation):
     def unidentified(self, values: Mapping[str, float]) -> set[str]:
         """All of them if the variance ignores the errors, or else those that have no effect."""
         names = {each.name for each in self._declared}
-        return (
-            names
-            if self.is_constant(values)
-            else {x for x in names if not self._matters(values, x)}
-        )
+        if self.is_constant(values):
+            return names
+        return {name for name in names if not self._matters(values, name)}

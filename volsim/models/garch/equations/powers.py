@@ -38,9 +38,8 @@ from volsim.models.garch.equations.base import ALPHA, Variance, VarianceEquation
 from volsim.models.garch.equations.lagged import LaggedEquation, state_after
 from volsim.numerics.recursions.terms import Number, either, larger, log, power, where
 
-_GJR_GAMMA = Parameter(
-    "gamma", bounds=ALPHA.bounds, prior=Prior("normal", (0.0, 0.5))
-)  # bounds α + γ
+# The bounds are those of α + γ.
+_GJR_GAMMA = Parameter("gamma", bounds=ALPHA.bounds, prior=Prior("normal", (0.0, 0.5)))
 _GQARCH_GAMMA = Parameter("gamma", power=1, prior=Prior("normal", (0.0, 1.0)))
 _APARCH_GAMMA = Parameter("gamma", bounds=(-0.9997, 0.9997))
 _DELTA = Parameter(

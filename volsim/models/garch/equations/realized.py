@@ -94,12 +94,8 @@ class Realized(LaggedEquation):
         else:
             level = log(before.level) + 2 * log(values[dynamics.DATA_SCALE])
         measures = [*before.log_measures, *[0.0] * len(lags)]
-        return [
-            add_up(
-                p["gamma"] * x + p["beta"] * level for p, x in zip(lags[i:], measures, strict=False)
-            )
-            for i in range(len(lags))
-        ]
+        ahead = (zip(lags[i:], measures, strict=False) for i in range(len(lags)))
+        return [add_up(p["gamma"] * x + p["beta"] * level for p, x in pairs) for pairs in ahead]
 
     def observe(self, values: Values, initial: Sequence[Number], row: Row) -> Observed:
         known = list(map(State, initial))

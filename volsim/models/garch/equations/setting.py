@@ -19,19 +19,9 @@ from volsim.plugins.function import Passed
 SHAPES = {name for dist in DISTRIBUTIONS.values() for name in dist.names}
 """A user's equation that takes one of these shares it with the distribution."""
 
-_TAKEN = {
-    *CRITERIA,
-    "model",
-    "sweep",
-    "seed",
-    "replicate",
-    "estimator",
-    "parameter",
-    "scale",
-    "smoothing",
-    "next_mean",
-}
-_TAKEN |= {"n", "burn_in", "const", "in_mean", "dist", "variance", "next_variance", "integrated"}
+_TAKEN = {*CRITERIA, "model", "sweep", "seed", "replicate", "estimator", "parameter"}
+_TAKEN |= {"scale", "smoothing", "next_mean", "next_variance"}
+_TAKEN |= {"n", "burn_in", "const", "in_mean", "dist", "variance", "integrated"}
 _TAKEN |= {f"{kind}_lags" for kind in ("ar", "ma", "arch", "garch")}
 _TAKEN_WITH_NUMBERS = {"ar", "ma", "x", "variance_x", "state", "lag"}
 
