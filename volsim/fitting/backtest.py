@@ -80,6 +80,8 @@ class RollingCell(FitCell):
     rolling: Rolling
     realised: Floats | None = field(default=None, compare=False)  # the variance at each date
 
+    shares_a_batch = False
+
     def source(self) -> dict[str, Any]:
         own = self.rolling.identity()
         if self.realised is not None:
@@ -112,10 +114,6 @@ class RollingCell(FitCell):
     def measure(self) -> str:
         """Whether the series is the "level" or the "log" of the variance that is scored."""
         return (self.layout.positive_as or "level") if self.method.forecasts_a_measure else ""
-
-    @property
-    def shares_a_batch(self) -> bool:
-        return False
 
     @property
     def step(self) -> int:

@@ -48,6 +48,9 @@ class UpdatedCell(FitCell):
     tables: Mapping[str, Any] = field(compare=False)
     """The earlier rows that are kept, by table. There are none if the method is `Refiltering`."""
 
+    step = 1
+    iterations = 0
+
     def source(self) -> dict[str, Any]:
         source = f"from a state with checksum {checksum(self.earlier.starts)}"
         return super().source() | {"updated": source}
@@ -55,14 +58,6 @@ class UpdatedCell(FitCell):
     @property
     def shares_a_batch(self) -> bool:
         return isinstance(self.estimator, Refiltering)
-
-    @property
-    def step(self) -> int:
-        return 1
-
-    @property
-    def iterations(self) -> int:
-        return 0
 
     @functools.cached_property
     def seconds(self) -> float:

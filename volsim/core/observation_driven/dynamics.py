@@ -82,18 +82,13 @@ class Filter(ABC):
 
     nesting_values: ClassVar[Mapping[str, float]] = {}
     """Where a simpler model lacks a parameter, its value there is zero unless it is given here."""
+    marks: ClassVar[bool] = False
+    """Whether the data have a column `Row.mark`: 0 at the first date, and 1 at the others. A
+    sampler of regimes overwrites it with the regime at each date."""
 
     @property
     def regime_count(self) -> int:
         return 1
-
-    @property
-    def marks(self) -> bool:
-        """Whether the data have a column `Row.mark`: 0 at the first date, and 1 at the others.
-
-        A sampler of regimes overwrites it with the regime at each date.
-        """
-        return False
 
     @property
     def measure(self) -> int | None:

@@ -43,6 +43,8 @@ def _require_observations(layout: Layout, needed: int) -> None:
 
 
 class _Ar1Estimator(WithResiduals):
+    ar_order: ClassVar[int] = 1
+
     def description(self, layout: Layout) -> Description:
         equations = ["yₜ = xₜβ + uₜ", "uₜ = ρ uₜ₋₁ + εₜ, where εₜ ~ N(0, σ²)"]
         return Description("regression with AR(1) errors", equations)
@@ -53,10 +55,6 @@ class _Ar1Estimator(WithResiduals):
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
         return {"rho": CORRELATION, "sigma2": POSITIVE}
-
-    @property
-    def ar_order(self) -> int:
-        return 1
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         u = batch.y[0] - fitted(batch.x[0], numbered("beta", batch.layout.regressors), point)

@@ -42,6 +42,7 @@ class _Classical(SvEstimator, Refiltering):
         "not_converged": "no optimum was found. The series may be too short: try sv.bayes",
         "on_bound": "phi is ±1 or sigma is 0, where standard errors do not hold. Try sv.bayes",
     }
+    fewest = 20
 
     @abstractmethod
     def _optimise(self, u: Floats, table: Floats, flags: tuple[Floats, Floats]) -> None: ...
@@ -118,7 +119,6 @@ class SvQml(ZeroAware, _Classical, WithFixed):
     revision = 2
     # The filter passes over the dates after the last.
     batching = Batching(takes_any_lengths=True)
-    fewest = 20
 
     def parameters(self, layout: Layout) -> list[str]:
         return [*_PARAMETERS, "loglik"]
@@ -145,7 +145,6 @@ class SvGmm(_Classical):
 
     name = "sv.gmm"
     revision = 3
-    fewest = 20
 
     lags: Annotated[Whole, Field(ge=1, le=100)] = 10
     """The longest lag of the cross-moments, which use y² at odd lags and |y| at even ones."""

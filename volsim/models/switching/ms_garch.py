@@ -45,6 +45,9 @@ def by_regime(values: Mapping[str, T]) -> list[tuple[T, ...]]:
 class MsGarchDynamics(Switching):
     variant: Variant
 
+    marks = True
+    """A mark of 0 drops the first date from the likelihood. For "path" it is the regime."""
+
     def description(self) -> Description:
         earlier, kind = {
             "haas": ("hⱼ,ₜ₋₁", "Haas"),
@@ -54,11 +57,6 @@ class MsGarchDynamics(Switching):
         title = f"Markov-switching GARCH(1,1) ({kind})"
         errors = "uₜ = √hₜ vₜ, where hₜ is hⱼ,ₜ in the regime j = sₜ"
         return self.switching(title, errors, f"hⱼ,ₜ = ωⱼ + αⱼ u²ₜ₋₁ + βⱼ {earlier}")
-
-    @property
-    def marks(self) -> bool:
-        """A mark of 0 drops the first date from the likelihood. For "path" it is the regime."""
-        return True
 
     def _of_the_regimes(self) -> list[Parameter]:
         each = {j: (replace(_OMEGA, ridge_with=f"beta_{j}"), _ALPHA, _BETA) for j in self.numbers}

@@ -31,6 +31,7 @@ class Egarch(LaggedEquation):
     memory = _BETA
     depends_on_errors = True  # ω does, through E|v|
     may_be_negative = True
+    has_kinks = True
     cost = 2
 
     def impact(self, p: Values, u: Number, now: Variance) -> Number:
@@ -62,15 +63,8 @@ class Egarch(LaggedEquation):
     def stationarity_constraints(self, values: Values) -> list[Number]:
         return [] if self.is_integrated else stability([values[x] for x in self.names(_BETA)])
 
-    def decay(self, values: Mapping[str, float]) -> float:
-        return self.largest_root(values)
-
     def idle(self, p: Values) -> Sequence[Parameter]:
         return ()
-
-    @property
-    def has_kinks(self) -> bool:
-        return True
 
     @property
     def is_always_invertible(self) -> bool:

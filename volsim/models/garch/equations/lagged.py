@@ -115,6 +115,8 @@ class LaggedEquation(VarianceEquation):
         return largest_root_of(slopes)
 
     def decay(self, values: Mapping[str, float]) -> float:
+        if self.may_be_negative:  # as in an equation of log h, which is an autoregression
+            return self.largest_root(values)
         if not self.is_integrated and number(self.persistence(values)) < 1:  # however narrowly
             return min(self.largest_root(values), SLOWEST)
         # The variance has no mean, but it forgets its start at the rate exp E log(αv² + β) if that

@@ -46,6 +46,7 @@ class OwnEquation(VarianceEquation):
     has_orders = False
     has_persistence = False
     may_go_negative = True
+    is_always_invertible = False
     cost = 1
 
     def equations(self) -> list[str]:
@@ -105,10 +106,6 @@ class OwnEquation(VarianceEquation):
     @property
     def has_kinks(self) -> bool:
         return self.dist.has_kink or self.formula.has_kinks
-
-    @property
-    def is_always_invertible(self) -> bool:
-        return False
 
     def check(self, values: Mapping[str, float]) -> None:
         for name, _, lower, upper in self._declared:

@@ -152,6 +152,7 @@ class Aparch(LaggedEquation):
     nests = GarchEquation
     nesting_values = {"delta": 2.0}
     has_posterior = False  # ω's unit depends on δ
+    has_kinks = True
     cost = 4
 
     def impact(self, p: Values, u: Number, now: Variance) -> Number:
@@ -191,7 +192,3 @@ class Aparch(LaggedEquation):
             raise SettingError("gamma", "must be strictly between -1 and 1 in APARCH")
         if not (low := _DELTA.bounds[0]) <= values["delta"] <= (high := _DELTA.bounds[1]):
             raise SettingError("delta", f"must be from {low:g} to {high:g}")
-
-    @property
-    def has_kinks(self) -> bool:
-        return True

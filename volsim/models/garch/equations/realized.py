@@ -124,9 +124,6 @@ class Realized(LaggedEquation):
         slopes = [add_up(self.persistence_terms(p)) for p in self.lags(values)]
         return [] if self.is_integrated else dynamics.stability(slopes)
 
-    def decay(self, values: Mapping[str, float]) -> float:
-        return self.largest_root(values)
-
     def unidentified(self, values: Mapping[str, float]) -> set[str]:
         return super().unidentified(values) | ({"xi", "phi"} if self.is_constant(values) else set())
 
