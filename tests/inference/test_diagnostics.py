@@ -138,7 +138,7 @@ def test_the_test_of_ranks_has_its_size_and_some_power():
     z = noise(2000, 500)
 
     def rejected(values):
-        return 1 - uniformity(stats.norm.cdf(values)[None], np.empty(0), 0.05)[:, -1]
+        return 1 - uniformity(stats.norm.cdf(values)[None], 0.05)[:, -1]
 
     assert_mean(rejected(z), 0.05)
     assert min(rejected(z + 0.25).mean(), rejected(z * 1.2).mean(), rejected(z * 0.8).mean()) > 0.95

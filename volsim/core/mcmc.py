@@ -89,7 +89,7 @@ class Mcmc(Estimator):
     derived: ClassVar[frozenset[str]] = frozenset()
     """Quantities derived from the others. They can be constant, so mixing is not judged by them."""
     unbounded: ClassVar[frozenset[str]] = frozenset()
-    """Quantities that may be infinite, or have no posterior mean. Their estimate is the median."""
+    """Derived quantities that may be infinite, or have no mean. Their estimate is the median."""
     supports: ClassVar[Mapping[str, Support]] = {}
     """The support of each parameter that cannot take every real value."""
 
@@ -147,13 +147,9 @@ class Mcmc(Estimator):
         """Convert prior draws to parameters, where a prior is stated in units of a parameter."""
         return dict(values)
 
-    def constants(self) -> dict[str, float]:
+    def constants_in(self, layout: Layout) -> dict[str, float]:
         """The quantities that fixed priors determine."""
         return fixed_values(self.priors)
-
-    def constants_in(self, layout: Layout) -> dict[str, float]:
-        """The same, for a method in which one prior can stand for several."""
-        return self.constants()
 
     def support(self, name: str) -> Support | None:
         return self.supports.get(name)
@@ -229,8 +225,8 @@ class Mcmc(Estimator):
             row = table[:, names.index(name)]
             if name in self.unbounded:
                 row[:, [0, 2, 3]] = posterior.median_and_interval(draws)
-            else:
-                row[:, :4], effective = posterior.summary_at_any_scale(draws)
+                continue
+            row[:, :4], effective = posterior.summary_at_any_scale(draws)
             if name not in self.derived:
                 slow |= effective < _FEW_EFFECTIVE_DRAWS
                 chains = draws.reshape(-1, self.draws, lane_count())

@@ -180,7 +180,7 @@ class LinearBayes(WithEvidence, WithResiduals):
         super().check(layout)
         shape, _ = arguments(self.priors, "sigma2", "inverse_gamma") or (0.0, 0.0)
         spare = layout.n - self.ar_lags - len({*self.improper(layout)} - {"sigma2"})
-        if "sigma2" not in self.constants() and 2 * shape + spare <= 2:
+        if "sigma2" not in self.constants_in(layout) and 2 * shape + spare <= 2:
             raise SettingError("", "has too few observations for sigma2 to have a posterior mean")
 
     def check_calibration(self, layout: Layout) -> None:

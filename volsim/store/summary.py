@@ -44,7 +44,7 @@ class Measures(NamedTuple):
 
     def of(self, values: Floats, truth: Floats) -> Floats:
         if self.kind == "calibration":
-            return uniformity(values, truth, self.significance)
+            return uniformity(values, self.significance)
         measures = performance(values, truth, self.significance)
         return np.hstack([measures, rate_counts(values, truth)])
 

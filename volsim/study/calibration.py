@@ -147,7 +147,7 @@ def check_calibration(where: str, method: Mcmc, layout: Layout) -> None:
                 raise InputError(problem)
 
 
-def uniformity(values: Floats, truth: Floats, significance: float) -> Floats:
+def uniformity(values: Floats, significance: float) -> Floats:
     """Test each parameter's ranks for uniformity, giving (parameters, RANK_COLUMNS).
 
     `values` is (COLUMNS, parameters, replicates), with ranks as the estimates. Dropping a replicate

@@ -22,7 +22,7 @@ import numpy as np
 from volsim.core.base import Batching
 from volsim.core.batch import Batch, Layout
 from volsim.core.evidence import DataDensity, DrawsByName, Units
-from volsim.core.mcmc import BurnIn, Draws, Mcmc
+from volsim.core.mcmc import SELF_TUNING_ADVICE, BurnIn, Draws, Mcmc
 from volsim.core.observation_driven.estimator import ConditionalEstimator
 from volsim.core.observation_driven.sample import Specification, Symbols
 from volsim.core.parameters import Parameter, Values
@@ -44,8 +44,7 @@ class BayesianModel(ConditionalEstimator, Mcmc):
     advice = {
         **ConditionalEstimator.advice,
         "no_start": "no stationary model was found that the priors allow. Check any fixed values",
-        "stuck": "a parameter never moved. Try more burn_in, and check the priors",
-        "low_ess": "under 100 effective draws. Try more draws, or raise thin",
+        **SELF_TUNING_ADVICE,
     }
     study_only = Mcmc.study_only
 
@@ -98,7 +97,7 @@ class BayesianModel(ConditionalEstimator, Mcmc):
     def quantities(self, layout: Layout) -> list[str]:
         return list(self._everything(layout))
 
-    def constants(self) -> dict[str, float]:
+    def constants_in(self, layout: Layout) -> dict[str, float]:
         return {name: number(x) for name, x in self._everything().items() if _is_known(x)}
 
     def admits(self, values: Mapping[str, Floats]) -> Bools:

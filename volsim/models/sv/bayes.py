@@ -35,7 +35,7 @@ class SvPosterior:
     def __init__(self, method: "SvBayes", batch: Batch) -> None:
         self._method, self._layout = method, batch.layout
         priors = method.default_priors(batch.layout) | method.priors
-        self._fixed, names = method.constants(), method.coefficients(batch.layout)
+        self._fixed, names = method.constants_in(batch.layout), method.coefficients(batch.layout)
         self._betas = [name for name in names if name not in self._fixed]
         self._beta_priors = normal_priors(priors, names)
         x, known_mean = split_fixed(method.design(batch), names, self._fixed)
@@ -149,7 +149,7 @@ class SvBayes(ZeroAware, Mcmc):
     def quantities(self, layout: Layout) -> list[str]:
         return [*self.model_parameters(layout), "sigma2", *NAMES]
 
-    def constants(self) -> dict[str, float]:
+    def constants_in(self, layout: Layout) -> dict[str, float]:
         fixed = fixed_values(self.priors)
         if "sigma2" not in fixed:
             return fixed

@@ -173,7 +173,7 @@ class TvBayes(TvEstimator, Mcmc):
     def extras(self, layout: Layout) -> list[str]:
         return ["loglik"]
 
-    def constants(self) -> dict[str, float]:
+    def constants_in(self, layout: Layout) -> dict[str, float]:
         fixed = fixed_values(self.priors)
         both = fixed.keys() >= {"alpha", "beta"}
         return fixed | ({"persistence": fixed["alpha"] + fixed["beta"]} if both else {})
