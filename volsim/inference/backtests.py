@@ -7,14 +7,11 @@ The error of a mean loss is the equal-weighted cosine estimate of Lazarus, Lewis
 (2018): the mean square of the losses' ν slowest cosine components. Its t ratio has Student's
 distribution with ν degrees of freedom, which is a fixed-b test.
 
-The model confidence set of Hansen, Lunde and Nason (2011), by their range statistic.
-
-The worst model is dropped again and again. Each time the test is that all those left are equally
-good, and a model's p-value is the highest of the tests up to its own dropping.
-
-The statistic's distribution comes from rotating the losses' mean with their slowest cosine
-components. Under the null those are independent and alike, so the test is exact when they are
-normal. For two models it is the t test of Diebold and Mariano.
+The model confidence set of Hansen, Lunde and Nason (2011) drops the worst model again and again.
+Each time their range statistic tests that all those left are equally good, and a model's p-value is
+the highest of the tests up to its own dropping. The statistic's distribution comes from rotating
+the losses' mean with those cosine components. Under the null they are independent and alike, so the
+test is exact when they are normal. For two models it is the t test of Diebold and Mariano.
 """
 
 import functools

@@ -4,16 +4,13 @@ Morris, White and Crowther (2019) review such measures. Here no standard error a
 estimates are normal. Those of the moments come from their influence functions, and those of the
 quantiles from the spacing of the order statistics around them.
 
-Differences in performance between two estimators that saw the same datasets.
+When two estimators saw the same datasets, the error of a difference between them comes from that
+of their influence functions, replicate by replicate, so that whatever they have in common cancels.
 
-Each error comes from the difference of their influence functions, replicate by replicate, so that
-whatever the two have in common cancels.
-
-Size-adjusted power (Davidson and MacKinnon 1998).
-
-A test's critical p-value c is set so that it rejects a share α of the replicates under the null,
-and its power β is the share that it then rejects under the alternative. The error in c matters as
-much as the binomial one. With r the slope of β in α, the influence function of replicate i is
+For size-adjusted power (Davidson and MacKinnon 1998), a test's critical p-value c is set so that it
+rejects a share α of the replicates under the null, and its power β is the share that it then
+rejects under the alternative. The error in c matters as much as the binomial one. With r the slope
+of β in α, the influence function of replicate i is
 
     (1[p₁ᵢ ≤ c] − β)/R₁ − r (1[p₀ᵢ ≤ c] − α)/R₀
 

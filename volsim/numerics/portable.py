@@ -1,6 +1,6 @@
 """Constants, and functions of NumPy arrays, that need no compiler and give the same bits anywhere.
 
-Stirling's series, which the kernels and the compiled recursions both use:
+Among them is Stirling's series, which the kernels and the compiled recursions both use:
 
     log Γ(x) = (x − ½) log x − x + ½ log 2π + c₀/x + c₁/x³ + …
 

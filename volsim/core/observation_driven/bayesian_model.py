@@ -1,9 +1,8 @@
 """An observation-driven model with its priors, from which a posterior is built.
 
 Default priors are stated for data of unit scale, and are rescaled to the data. All priors are
-truncated to the region where the model is stationary.
-
-The compiled log posterior of an observation-driven model, on unbounded coordinates z:
+truncated to the region where the model is stationary. On unbounded coordinates z, the compiled
+log posterior is
 
     log p(z | y) = log p(y | θ(z)) + log p(θ(z)) + log |dθ/dz| + a constant
 
