@@ -151,10 +151,9 @@ class Cell(ABC):
 
         Settings that only ask for more output leave them alone.
         """
-        identity = {
-            at: without_code(table) if at in ("simulate", "estimator") else table
-            for at, table in self.identity().items()
-        }
+        identity = self.identity()
+        for table in identity.keys() & {"simulate", "estimator"}:
+            identity[table] = without_code(identity[table])
         for name in self.estimator.fit_only | self.estimator.study_only:
             identity["estimator"].pop(name, None)
         return Streams(digest("draws", self._keying(identity)), replicates)

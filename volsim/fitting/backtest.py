@@ -293,10 +293,8 @@ class RollingCell(FitCell):
             estimates = found.estimates.take(owners)
             if not isinstance(method, Refiltering):
                 return self._scored(windows, batch, estimates, lambda row: moved_on(windows[row]))
-            earlier = [
-                Earlier(points[i], ends[i][0] if i in ends else np.empty(0), 0)
-                for i in owners.tolist()
-            ]
+            last = {i: ends[i][0] if i in ends else np.empty(0) for i in owners.tolist()}
+            earlier = [Earlier(points[i], last[i], 0) for i in owners.tolist()]
             result = FitResult(estimates, later=self._refiltered(windows, earlier))
             return self._scored(windows, batch, estimates, result.starts_of)
 

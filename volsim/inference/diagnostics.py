@@ -199,11 +199,5 @@ def by_chain(draws: Floats) -> dict[str, Floats] | None:
         return None
     z, p_value = _by_lanes(geweke, draws)
     burn_in, total, dependence = np.transpose([_raftery_lewis(chain) for chain in draws])
-    return {
-        "geweke_z": z,
-        "geweke_p_value": p_value,
-        "raftery_burn_in": burn_in,
-        "raftery_draws": total,
-        "raftery_dependence": dependence,
-        **_heidelberger_welch(draws),
-    }
+    raftery = {"raftery_burn_in": burn_in, "raftery_draws": total, "raftery_dependence": dependence}
+    return {"geweke_z": z, "geweke_p_value": p_value} | raftery | _heidelberger_welch(draws)

@@ -239,9 +239,8 @@ def wide(
             f"the table has {len(row_keys):,} rows and {len(column_keys):,} columns, and the "
             f"limits are {_MOST_ROWS:,} and {_MOST_COLUMNS:,}. Choose with {argument('where')}"
         )
-    placed = {
-        (tuple(map(x.labels.get, down)), tuple(map(x.labels.get, across))): x for x in entries
-    }
+    places = ((tuple(map(x.labels.get, down)), tuple(map(x.labels.get, across))) for x in entries)
+    placed = dict(zip(places, entries, strict=True))
     others = (name for name in entries[0].labels if name not in down + across)
     shared = {name: x for name in others for x in _values(entries, name)}
     error = "se" if chosen.snapshot.kind == "fit" else "mcse"

@@ -35,9 +35,8 @@ class FitJob(Job):
     def with_data(self, read: Reader) -> "FitJob":
         """Read the series, and plan their fits."""
         methods = candidates(self.estimators, {*self.tables[0].columns, "series"})
-        data, *rolling = (
-            [(x, shown(x, grid.columns)) for x in grid.variants] for grid in self.tables
-        )
+        swept = [[(x, shown(x, grid.columns)) for x in grid.variants] for grid in self.tables]
+        data, *rolling = swept
         if rolling:
             plan = plan_backtests(self.header.seed, methods, data, rolling[0], read.table)
         else:

@@ -202,13 +202,10 @@ def on_common_dates(
     """The estimators, with one `hold_back` for all that report marginal likelihoods."""
     every = (each for family in estimators.values() for each in family.variants)
     single = (x for x in every if isinstance(x, WithHoldBack) and not x.joint)
-    own = {id(x): x for x in single if reports(x, Layout(MAX_N), "log_ml")}
-    latest = max(map(first_date, own.values()), default=0)
-    moved = {
-        key: method.model_copy(update={"hold_back": latest})
-        for key, method in own.items()
-        if method.hold_back is None and first_date(method) < latest
-    }
+    own = [x for x in single if reports(x, Layout(MAX_N), "log_ml")]
+    latest = max(map(first_date, own), default=0)
+    early = (x for x in own if x.hold_back is None and first_date(x) < latest)
+    moved = {id(x): x.model_copy(update={"hold_back": latest}) for x in early}
     return {
         label: replace(family, variants=[moved.get(id(x), x) for x in family.variants])
         for label, family in estimators.items()

@@ -70,13 +70,9 @@ def _extract_of(given: Sequence[ResultSet]) -> dict[str, bytes]:
         files |= bundles.encode(*own, stem=f"part-volsim-{cell:016x}")
     each = [x.manifest["data"] for x in fits]
     about = {key: list(dict.fromkeys(x for own in each for x in own[key])) for key in each[0]}
-    described = {key: fits[0].manifest[key] for key in ("job", "packages", "timings")} | {
-        "format_version": manifest.FORMAT_VERSION,
-        "complete": True,
-        "data": about,
-        "stored": sorted(files),
-        "parts": 0,
-    }
+    described = {key: fits[0].manifest[key] for key in ("job", "packages", "timings")}
+    described |= {"format_version": manifest.FORMAT_VERSION, "complete": True}
+    described |= {"data": about, "stored": sorted(files), "parts": 0}
     files |= {manifest.CATALOG: sealed([cells])[0], manifest.FILE: manifest.encoded(described)}
     return {name: bytes(content) for name, content in files.items()}
 

@@ -77,10 +77,8 @@ def autocovariances(values: Mapping[str, Operand], period: int | None, lags: int
     q = len(theta) - 1
     pure = levinson.autocovariances(kappas, lags + q)
     own = [dot(theta[: q + 1 - j], theta[j:]) for j in range(q + 1)]
-    return [
-        add_up(own[abs(j)] * pure[abs(lag + j)] for j in range(-q, q + 1))
-        for lag in range(lags + 1)
-    ]
+    shifts = range(-q, q + 1)
+    return [add_up(own[abs(j)] * pure[abs(lag + j)] for j in shifts) for lag in range(lags + 1)]
 
 
 def stable_ranges(part: str, order: int) -> dict[str, tuple[float, float]]:

@@ -27,14 +27,7 @@ from volsim.inference.criteria import CRITERIA, criteria
 from volsim.models.dcc.fitted import FittedDcc
 from volsim.models.dcc.margins import FittedMargin, Margins
 from volsim.models.dcc.process import MOST_SERIES, Dcc
-from volsim.models.dcc.recursion import (
-    DccState,
-    Recursion,
-    cross_sums,
-    falls,
-    scaled,
-    weight_of_falls,
-)
+from volsim.models.dcc.recursion import DccState, Recursion, cross_sums, fall_weight, falls, scaled
 from volsim.models.dcc.second_step import NAMES, NU, SecondStep
 from volsim.models.garch.estimators import GarchMle
 from volsim.numerics import Floats
@@ -234,11 +227,8 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
 
     def notes(self, batch: Batch) -> list[str]:
         layout, margins = batch.layout, self.margins(batch.layout)
-        ties = (
-            f"in {layout.name(i)}, {text}"
-            for i in range(layout.series)
-            for text in notes_on_ties(margins.batch(batch, [i]))
-        )
+        by_series = (notes_on_ties(margins.batch(batch, [i])) for i in range(layout.series))
+        ties = (f"in {layout.name(i)}, {text}" for i, own in enumerate(by_series) for text in own)
         no_moments = self.margin.dynamics().why_no_moments if self.steps(layout) > 1 else None
         return [*ties, *filter(None, [no_moments]), *super().notes(batch)]
 
@@ -291,7 +281,7 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
         is_asymmetric = self.correlation == "asymmetric"
         is_sparse = kind == "adjacent_pairs" and len(pairs.first) < k and not is_asymmetric
         s, falling = self._targets(z, is_sparse)
-        delta = weight_of_falls(s, falling) if is_asymmetric else np.zeros(count)
+        delta = fall_weight(s, falling) if is_asymmetric else np.zeros(count)
         blocks = np.transpose(all_pairs(k) if kind == "all_pairs" else adjacent_pairs(k))
         held = {name: x for name, x in self.fixed.items() if name in NAMES} | self.absent
         members = np.arange(k)[None] if kind == "full" else blocks

@@ -57,10 +57,8 @@ class FittedDcc(CorrelatedMargins):
         nu = float(state.values[-1])
         tail = tail_of(NORMAL, ()) if nu == math.inf else tail_of(STUDENT_T, (nu,))
         moments = [self._model.next_moments(own, requests[0].x) for own in margins]
-        each = [
-            of_next_step(NextStep(*own, tail), request.probabilities, request.shift)
-            for own, request in zip(moments, requests, strict=True)
-        ]
+        steps = zip((NextStep(*own, tail) for own in moments), requests, strict=True)
+        each = [of_next_step(step, wanted.probabilities, wanted.shift) for step, wanted in steps]
         mean, variance = np.transpose(moments)
         return Known(each, mean, scaled(state.q) * np.sqrt(variance * variance[:, None]), tail)
 

@@ -41,7 +41,7 @@ def scaled(q: Floats) -> Floats:
     return np.asarray(q / sd[..., None] / sd[..., None, :])
 
 
-def weight_of_falls(s: Floats, n: Floats) -> Floats:
+def fall_weight(s: Floats, n: Floats) -> Floats:
     """δ, the largest eigenvalue of S⁻¹N. Q stays positive definite if a + b + δg < 1."""
     half = inverse(cholesky(s)[0])
     matrix = product(transposed(half), product(n, half))

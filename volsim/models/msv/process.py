@@ -145,9 +145,8 @@ class FittedMsv(CorrelatedMargins):
     def moved_on(self, starts: FittedState, series: Batch, new: int, streams: Streams) -> Moved:
         """Each series is filtered on its own returns, as its own model is that of sv."""
         margins, shared = self.split(evenly(starts, min(len(starts), MOST_FILTERED)))
-        each = [
-            self.margin.moved_on(x, _alone(series, i), new, streams) for i, x in enumerate(margins)
-        ]
+        alone = [_alone(series, i) for i in range(len(margins))]
+        each = [self.margin.moved_on(x, alone[i], new, streams) for i, x in enumerate(margins)]
         moments = np.stack([x.moments for x in each if x.moments is not None], axis=2)
         names = tuple(all_pairs(self.series).names)
         joined = joined_starts([x.starts for x in each], names, shared)

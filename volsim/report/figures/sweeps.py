@@ -85,10 +85,9 @@ class Arrangement(NamedTuple):
         for own in by_label.values():
             others: list[str] = []
             for key in axes[1:]:  # settings that move together, as cases do, count once
-                before, after = (
-                    len({tuple(row[k] for k in (axes[0], *others, *more)) for row in own})
-                    for more in ((), (key,))
-                )
+                shared = (axes[0], *others)
+                before = len({tuple(row[k] for k in shared) for row in own})
+                after = len({tuple(row[k] for k in (*shared, key)) for row in own})
                 others += [key] * (after > before)
             groups = grouped(own, lambda row: tuple(row[key] for key in others))  # noqa: B023
             lines += [Line(others, each) for each in groups.values()]

@@ -44,7 +44,7 @@ def _usual_measure(p: Values, v: Number, level: Number) -> Number:
 
 @dataclass(frozen=True)
 class Realized(LaggedEquation):
-    measure_column: int = 2
+    measure: int = 2
 
     name = "realized"
     title = "realized GARCH"
@@ -62,11 +62,7 @@ class Realized(LaggedEquation):
         return [*super().equations(), "log xₜ = ξ + φ log hₜ + τ₁ vₜ + τ₂ (v²ₜ − 1) + σᵤ eₜ"]
 
     def with_regressors(self, columns: tuple[int, ...], measure: int | None) -> "Realized":
-        return replace(self, columns=columns, measure_column=measure or self.measure_column)
-
-    @property
-    def measure(self) -> int:
-        return self.measure_column
+        return replace(self, columns=columns, measure=measure or self.measure)
 
     @property
     def measure_lags(self) -> int:
