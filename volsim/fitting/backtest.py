@@ -30,17 +30,8 @@ from volsim.data.table import Name
 from volsim.errors import counted
 from volsim.fitting.cell import FitCell, batch_size, lanes_for, seconds_to_forecast
 from volsim.fitting.summary import CONSTANT, explained, scores_at
-from volsim.inference.forecasts import (
-    ESTIMATE,
-    FIELDS,
-    RISKS,
-    SE,
-    Forecasts,
-    Quantity,
-    compounded,
-    of_normal,
-    quantities_of,
-)
+from volsim.inference import forecasts
+from volsim.inference.forecasts import ESTIMATE, FIELDS, RISKS, SE, Forecasts, Quantity
 from volsim.numerics import Floats, portable, using_lanes
 from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import States, Streams
@@ -69,7 +60,7 @@ class Rolling(Settings):
     def quantities(self, has_losses: bool = True) -> list[Quantity]:
         """The quantities that are kept from each window's forecasts."""
         probabilities = tuple(self.tail_probabilities) if has_losses else ()
-        volatility, variance, *of_values = quantities_of(probabilities)
+        volatility, variance, *of_values = forecasts.quantities_of(probabilities)
         kept = len(of_values) if self.horizon > 1 else len(of_values) // 2  # the rest are sums
         return [volatility, variance, CONSTANT, *of_values[:kept]]
 
@@ -154,7 +145,9 @@ class RollingCell(FitCell):
         whole, portfolio = self.estimator.view(self.series.batch).y[0], self.portfolio(self.method)
         y = np.concatenate([whole, np.full((steps, *whole.shape[1:]), np.nan)])[dates]
         y = portfolio.returns(y) if portfolio else y
-        total = compounded(y, portfolio.compounding if portfolio else self.layout.compounding)
+        total = forecasts.compounded(
+            y, portfolio.compounding if portfolio else self.layout.compounding
+        )
         total[:, 0] = y[:, 0]
         realised = {"return": y, "cumulative_return": total}
         at_return = quantities.index(Quantity("return"))
@@ -215,7 +208,7 @@ class RollingCell(FitCell):
                 scored[i, at_return, [ESTIMATE, SE]] = logged, 0 * mean
                 continue
             loadings = np.diag(np.sqrt(variance))
-            found = of_normal(mean, loadings, probabilities, NORMAL_TAIL)
+            found = forecasts.of_normal(mean, loadings, probabilities, NORMAL_TAIL)
             scored[i, own, :-1] = found.values[: len(own)]
             self._realised(window, scored[i : i + 1], mean[None])
         return scored

@@ -28,16 +28,9 @@ from volsim.models.sv.model import (
     transition_of,
 )
 from volsim.models.sv.transport import PredictedState, Site
-from volsim.numerics import kernel, routine
+from volsim.numerics import elementary, kernel, routine
 from volsim.numerics.arrays import Vector, local
-from volsim.numerics.elementary import (
-    LOG2_E,
-    empty_product,
-    log_of_ordinary,
-    log_of_product,
-    rough_exp2,
-    times,
-)
+from volsim.numerics.elementary import empty_product, log_of_ordinary, log_of_product, times
 from volsim.numerics.lanes import Lanes, fma, lanes, maximum, where
 from volsim.numerics.streams import Stream, fill_normal, log_uniform, uniform
 
@@ -69,15 +62,15 @@ def _cumulate(
 
     `step` is hₜ₊₁ less its mean without leverage.
     """
-    total, scale = lanes(0.0), -0.5 * LOG2_E / transition.variance
+    total, scale = lanes(0.0), -0.5 * elementary.LOG2_E / transition.variance
     leverage_shift = where(y < 0, -transition.sigma_rho, transition.sigma_rho)
     for j in range(_COMPONENTS):
         d = xi - _MEAN[j]
-        exponent = fma(d * (-0.5 * LOG2_E * _PRECISION[j]), d, _LOG2_HEIGHT[j])
+        exponent = fma(d * (-0.5 * elementary.LOG2_E * _PRECISION[j]), d, _LOG2_HEIGHT[j])
         if leverage:
             gap = fma(leverage_shift, fma(d, -0.5 * _SIZE[j], -_SIZE[j]), step)
             exponent = fma(scale * gap, gap, exponent)
-        total += rough_exp2(maximum(exponent, -1000.0))
+        total += elementary.rough_exp2(maximum(exponent, -1000.0))
         totals[j] = total
     return total
 

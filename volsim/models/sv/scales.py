@@ -16,16 +16,9 @@ from volsim.core.priors import log_positive
 from volsim.inference import metropolis
 from volsim.inference.metropolis import Proposal
 from volsim.models.sv.model import SvModel, Theta, innovation, is_seen, standardised, transition_of
-from volsim.numerics import kernel, routine, special
+from volsim.numerics import elementary, kernel, routine, special
 from volsim.numerics.arrays import Vector, empty
-from volsim.numerics.elementary import (
-    LOG2_E,
-    empty_product,
-    log_of_ordinary,
-    log_of_product,
-    quick_exp2,
-    times,
-)
+from volsim.numerics.elementary import empty_product, log_of_ordinary, log_of_product, times
 from volsim.numerics.lanes import Lanes, fma, lanes, mask, sqrt, where
 from volsim.numerics.streams import Stream, fill_normal, log_uniform
 
@@ -63,7 +56,7 @@ def _update_x(scales: Scales, theta: Theta, nu: Lanes, h: Vector, stream: Stream
         eta = innovation(transition, h[t], 0.0, h[t + 1]) * (1 / theta.sigma)
         cube = shrinkage[t] * shrinkage[t] * fma(error, error, nu - 2) * (0.5 / d)
         log_cube = log_of_ordinary(cube)
-        x = (quick_exp2(log_cube * (LOG2_E / 3)) - 1) * (1 / width)
+        x = (elementary.quick_exp2(log_cube * (elementary.LOG2_E / 3)) - 1) * (1 / width)
         here = fma(0.5 * x, x, d * (log_cube - cube))
         here += _log_leverage(theta.rho, eta, error * shrinkage[t])
         root = fma(width, scales.x[t], 1.0)

@@ -11,18 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from volsim.core import fitted
+from volsim.core import fit_result, fitted
 from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.kernels import uniforms
-from volsim.core.fit_result import (
-    BY_DATE,
-    FitSummary,
-    OwnTable,
-    Paths,
-    Piece,
-    Shares,
-    at_the_last_dates,
-)
+from volsim.core.fit_result import FitSummary, OwnTable, Paths, Piece, Shares
 from volsim.core.fitted import Moved
 from volsim.core.fitted_state import FittedState, numbered_fields
 from volsim.core.observation_driven.fitted import ConditionalModel
@@ -38,12 +30,12 @@ def _regimes(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
         each = paths.own["regimes"].mean(axis=0).swapaxes(0, 1)
         for number, (filtered, smoothed) in enumerate(each, 1):
             own = {"regime": number, "filtered": filtered, "smoothed": smoothed}
-            yield at_the_last_dates(layout, len(smoothed), **own)
+            yield fit_result.at_the_last_dates(layout, len(smoothed), **own)
 
 
 REGIMES = OwnTable(
     "regimes",
-    {"regime": int, **BY_DATE, "filtered": float, "smoothed": float},
+    {"regime": int, **fit_result.BY_DATE, "filtered": float, "smoothed": float},
     _regimes,
     """A DataFrame of the filtered and smoothed probability of each regime at each date.
 
