@@ -56,8 +56,8 @@ class Scenarios(SimulatedPaths):
         >>> fit.simulate(horizon=250).plot().axes[0].get_ylabel()
         'level'
         """
+        from volsim.report.figures.paths import scenarios_plot
         from volsim.report.figures.plots import as_figure
-        from volsim.report.figures.scenarios import scenarios_plot
 
         return as_figure(scenarios_plot(self, kind))
 

@@ -145,9 +145,7 @@ class RollingCell(FitCell):
         whole, portfolio = self.estimator.view(self.series.batch).y[0], self.portfolio(self.method)
         y = np.concatenate([whole, np.full((steps, *whole.shape[1:]), np.nan)])[dates]
         y = portfolio.returns(y) if portfolio else y
-        total = forecasts.compounded(
-            y, portfolio.compounding if portfolio else self.layout.compounding
-        )
+        total = forecasts.compounded(y, (portfolio or self.layout).compounding)
         total[:, 0] = y[:, 0]
         realised = {"return": y, "cumulative_return": total}
         at_return = quantities.index(Quantity("return"))

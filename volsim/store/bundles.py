@@ -90,8 +90,8 @@ def encode(
         if name not in writers:
             writers[name] = _TableWriter(table.schema)
         writers[name].write(table)
-    tables = {cell: [name for name in writers if cell in writers[name].rows] for cell in reports}
-    cells = {cell: Stored(report, tables[cell]) for cell, report in reports.items()}
+    held = {cell: [name for name in writers if cell in writers[name].rows] for cell in reports}
+    cells = {cell: Stored(report, held[cell]) for cell, report in reports.items()}
     bundle = Bundle(stem or new_stem(), cells)
     files = {bundle.file(name): writer.finish() for name, writer in writers.items()}
     each = cells.items()
