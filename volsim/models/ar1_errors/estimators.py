@@ -187,8 +187,9 @@ class Ar1Bayes(_Ar1Estimator, WithEvidence):
 
     def process_at(self, values: Mapping[str, float], layout: Layout) -> Process:
         beta = [values[name] for name in numbered("beta", layout.regressors)]
-        errors = {"rho": values["rho"], "sigma2": values["sigma2"]}
-        return Ar1Errors.model_construct(n=layout.n, beta=beta, design="random", **errors)
+        return Ar1Errors.model_construct(
+            n=layout.n, beta=beta, design="random", rho=values["rho"], sigma2=values["sigma2"]
+        )
 
     def likelihood(self, batch: Batch) -> DataDensity:
         return DataDensity(summed(_log_density, augmented(batch.x, batch.y)[0]))
