@@ -152,20 +152,30 @@ def dispatcher_of(given: Any, role: Role) -> Any:
     return dispatcher
 
 
+def _machine() -> Any:
+    triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
+    return llvm.Target.from_triple(triple).create_target_machine(cpu, features, jit=True)
+
+
+def object_file(text: str) -> bytes:
+    """LLVM assembly, compiled for numba's target."""
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        machine = _machine()
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        return bytes(machine.emit_object(module))
+
+
 class MachineCode:
-    """LLVM assembly, compiled for numba's target. Its `address` lasts as long as this object."""
+    """An object file, loaded. The `address` of its function lasts as long as this object."""
 
     _at_exit = staticmethod(sys.is_finalizing)
 
-    def __init__(self, text: str) -> None:
-        triple, cpu, features = cpu_target.target_context.codegen().magic_tuple()
-        machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, jit=True)
-        self._context = llvm.create_context()  # so that its constants are freed with it
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, self._context), machine)
+    def __init__(self, content: bytes) -> None:
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(content))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("run")
 
     def __del__(self) -> None:
         if not self._at_exit():  # when numba's lock on LLVM may already be gone
             self._engine.close()
-            self._context.close()

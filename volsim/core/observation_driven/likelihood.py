@@ -20,9 +20,8 @@ from volsim.core.observation_driven.simulation import Start
 from volsim.core.parameters import Space, Values
 from volsim.inference.asymptotic import Covariance, inverse_information, wald_table
 from volsim.numerics import Bools, Floats
-from volsim.numerics.jit import compiling
 from volsim.numerics.ragged import Ragged
-from volsim.numerics.recursions.derivatives import differentiate
+from volsim.numerics.recursions.derivatives import with_slopes
 from volsim.numerics.recursions.objective import Maximum, Objective, quick_total
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import (
@@ -133,27 +132,28 @@ class Likelihood:
 
     @functools.cached_property
     def _report(self) -> Program:
-        values, point = list(self.reported.values()), self.space.point
-        slopes = [d.get(i, 0.0) for d in differentiate(values, point) for i in range(len(point))]
         constraints = self.spec.dynamics.stationarity_constraints(self._values)
         constraints += self.spec.mean.stationarity_constraints(self._values)
         constraints += self.spec.mean.invertibility_constraints(self._values)
-        return Program(self._inputs, [], [*values, *slopes, log(self._symbols.scale), *constraints])
+        results = [*self.reported.values(), log(self._symbols.scale), *constraints]
+        derive = functools.partial(with_slopes, k=len(self.space.point), of=len(self.reported))
+        return Program(self._inputs, [], results, derive=derive)
 
     def table(
         self, points: Floats, sample: Sample, kind: Covariance, curvatures: Mapping[int, Any] = {}
     ) -> Table:
         """`curvatures` replaces the Hessian and the outer product of the scores in some rows."""
         inputs, count, k = sample.inputs(points), len(self.reported), points.shape[1]
-        found, end = self._report(inputs)[0], count * (1 + k)
-        values, slopes, log_scale = found[:, :count], found[:, count:end], found[:, end]
+        found, end = self._report(inputs)[0], -count * k
+        values, log_scale, slopes = found[:, :count], found[:, count], found[:, end:]
         held = (points <= self.box[0]) | (points >= self.box[1])
         hessian, outer = self.objective.curvature(inputs, sample.rows, self.box)
         for row, own in curvatures.items():
             hessian[row], outer[row] = own
         table, singular = wald_table(values, slopes, hessian, outer, held, kind)
         dynamic, moving = self.spec.mean.dynamic_names, self.spec.mean.error_lags
-        is_unmet, last = ~(found[:, end + 1 :] > 0), found.shape[1] - end - 1 - len(moving)
+        is_unmet = ~(found[:, count + 1 : end] > 0)
+        last = is_unmet.shape[1] - len(moving)
         ends = itertools.pairwise([0, last - len(dynamic), last, None])
         variance, mean, errors = (np.logical_or.reduce(is_unmet[:, i:j], 1) for i, j in ends)
         rows = zip(self.reported, table.swapaxes(0, 1), strict=True)
@@ -178,17 +178,15 @@ class Likelihood:
     @functools.cached_property
     def _by_date(self) -> Program:
         log_density, variance, *_, error = self._observed
-        z, k = error / sqrt(variance), len(self.space.point)
-        with compiling():
-            slopes = differentiate([z, log_density], self.space.point)
-        outputs = [z, *(each.get(i, 0.0) for each in slopes for i in range(k))]
         log_sd = quick_total(0.5 * log(variance) + log(self._symbols.scale))
-        return Program(self._inputs, self._symbols.row, [log_sd], outputs)
+        outputs = [error / sqrt(variance), log_density]
+        derive = functools.partial(with_slopes, k=len(self.space.point), of=0)
+        return Program(self._inputs, self._symbols.row, [log_sd], outputs, derive)
 
     def standardised(self, points: Floats, sample: Sample) -> Standardised:
         inputs, k = sample.inputs(points), points.shape[1]
         log_sd, outputs = self._by_date(inputs, sample.rows)
-        z, slopes, scores = np.split(np.ascontiguousarray(outputs.swapaxes(1, 2)), [1, 1 + k], 1)
+        z, slopes, scores = np.split(np.ascontiguousarray(outputs.swapaxes(1, 2)), [2, 2 + k], 1)
         hessian, _ = self.objective.curvature(inputs, sample.rows, self.box)
         bread = inverse_information(hessian, (points <= self.box[0]) | (points >= self.box[1]))
         return Standardised(z[:, 0], log_sd[:, 0], slopes, scores, bread)
@@ -218,8 +216,8 @@ class Likelihood:
     def _memory(self) -> Program:
         (shift,) = inputs(1)
         last, *_ = self._symbols.observe(self._values, self._delta, shift).state
-        (slope,) = differentiate([last], [shift])
-        return Program([shift, *self._inputs], self._symbols.row, [slope.get(0, 0.0)])
+        derive = functools.partial(with_slopes, k=1, of=1)
+        return Program([shift, *self._inputs], self._symbols.row, [last], derive=derive)
 
     def is_invertible(self, points: Floats, sample: Sample) -> Bools:
         """Whether the filter is invertible on the sample, at each of (datasets, points).
@@ -230,7 +228,7 @@ class Likelihood:
         if self.spec.dynamics.is_always_invertible:
             return np.ones(points.shape[:2], bool)
         given = np.insert(sample.inputs(points.swapaxes(0, 1)), 0, 0.0, axis=2)
-        return np.abs(self._memory(given, sample.rows)[0][..., 0].T) < 1
+        return np.abs(self._memory(given, sample.rows)[0][..., 1].T) < 1
 
     def at(self, points: Floats, sample: Sample) -> Floats:
         """The log likelihood at each of (datasets, points)."""

@@ -25,7 +25,7 @@ from volsim.numerics.arrays import flat
 from volsim.numerics.dense import diagonal, product, total, transposed
 from volsim.numerics.optimise import maximise_each
 from volsim.numerics.portable import LOG_2PI, LOG_PI
-from volsim.numerics.recursions.derivatives import differentiate
+from volsim.numerics.recursions.derivatives import gradients
 from volsim.numerics.recursions.functions import log_half_step
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import add_up, inputs, log
@@ -47,7 +47,7 @@ def _t_constant(k: int) -> Program:
     (nu,) = inputs(1)
     rising = add_up(log(nu / 2 + k % 2 / 2 + j) for j in range(k // 2))
     value = rising + k % 2 * log_half_step(nu / 2) - k / 2 * (LOG_PI + log(nu - 2))
-    return Program([nu], [], [value, differentiate([value], [nu])[0][0]])
+    return Program([nu], [], [value, *gradients([value], [nu])])
 
 
 class Estimated(NamedTuple):

@@ -39,7 +39,7 @@ from volsim.models.tv_gqarch_m.model import NAMES, TvTheta, check_ranges, units
 from volsim.numerics import Bools, Floats, entry, lane_count
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.optimise import newton_targets
-from volsim.numerics.recursions.derivatives import differentiate
+from volsim.numerics.recursions.derivatives import gradients
 from volsim.numerics.recursions.objective import Maximum, Objective
 from volsim.numerics.recursions.program import Code, Program
 from volsim.numerics.recursions.terms import Number, inputs
@@ -89,9 +89,7 @@ class Coordinates:
         found, reported = model.filtered(p), [*p, p.alpha + p.beta]
         self.describer = model.describer(given, p)
         self.quasi = Objective(space.point, constants, found.row, found.log_density)
-        slopes = differentiate(reported, space.point)
-        flat = [slope.get(i, 0.0) for slope in slopes for i in range(len(space.point))]
-        self.report = Program(given, [], [*reported, *flat])
+        self.report = Program(given, [], [*reported, *gradients(reported, space.point)])
         self.starts = space.points(_STARTS)
         self.box = space.box if space.point else np.empty((2, 1, 0))
 

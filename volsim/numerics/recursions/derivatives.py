@@ -110,3 +110,17 @@ def differentiate(roots: Sequence[Number], point: Sequence[Term]) -> list[Partia
                 partial.history = [each.get(i, 0.0) for each in before]
                 partial.following = following.get(i, 0.0)
     return [spell_out(root) for root in roots]
+
+
+def gradients(roots: Sequence[Number], point: Sequence[Term]) -> list[Number]:
+    """The same in one list, root after root, with the zeros."""
+    return [each.get(i, 0.0) for each in differentiate(roots, point) for i in range(len(point))]
+
+
+def with_slopes(
+    inputs: Sequence[Term], results: Sequence[Number], outputs: Sequence[Number], k: int, of: int
+) -> tuple[list[Number], list[Number]]:
+    """A program's `derive`. The gradients in the first k inputs come after the outputs, for all of
+    those, and after the results, for the first `of`."""
+    point = inputs[:k]
+    return [*results, *gradients(results[:of], point)], [*outputs, *gradients(outputs, point)]

@@ -1,7 +1,7 @@
 """A log likelihood that is a sum over rows: its value, its derivatives and its maximum."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +19,11 @@ from volsim.numerics.arrays import (
     write_lane,
 )
 from volsim.numerics.elementary import LN2
-from volsim.numerics.jit import compiling
 from volsim.numerics.lanes import any_lane, mask, packed, where
 from volsim.numerics.optimise import advance, begin, restart, stop_near
 from volsim.numerics.ragged import Lengths, Ragged
-from volsim.numerics.recursions.derivatives import differentiate
-from volsim.numerics.recursions.program import Code, Machine, Program, evaluate_each
+from volsim.numerics.recursions.derivatives import gradients
+from volsim.numerics.recursions.program import Code, Computed, Machine, Program, evaluate_each
 from volsim.numerics.recursions.terms import (
     Number,
     State,
@@ -152,6 +151,25 @@ class Maximum(NamedTuple):
         return cls._make(np.concatenate(parts, axis=1) for parts in zip(*wide, strict=True))
 
 
+def _outer_products(scores: Sequence[Number]) -> list[Number]:
+    return [total(a * b) for i, a in enumerate(scores) for b in scores[: i + 1]]
+
+
+def _first_order(inputs: Sequence[Term], each: Sequence[Number], _: object, k: int) -> Computed:
+    """The log likelihood, its gradient, and the lower triangle of the scores' outer product."""
+    scores = gradients(each, inputs[:k])
+    return [quick_total(*each), *map(total, scores), *_outer_products(scores)], ()
+
+
+def _second_order(inputs: Sequence[Term], each: Sequence[Number], _: object, k: int) -> Computed:
+    """The lower triangles of the Hessian and of that product, unless the model is too large."""
+    if len(reachable(scores := gradients(each, inputs[:k]))) * k > _MOST_FOR_EXACT_HESSIAN:
+        return (), ()
+    slopes = gradients(scores, inputs[:k])
+    hessian = [total(slopes[k * i + j]) for i in range(k) for j in range(i + 1)]
+    return hessian + _outer_products(scores), ()
+
+
 class Objective:
     """A log likelihood that sums `each` over the rows of data, compiled when it is first needed.
 
@@ -161,37 +179,12 @@ class Objective:
     def __init__(
         self, point: Sequence[Term], constants: Sequence[Term], row: Sequence[Term], each: Number
     ) -> None:
-        self._point, self._inputs, self._row, self._each = point, [*point, *constants], row, each
-        self._pairs = [(i, j) for i in range(len(point)) for j in range(i + 1)]
-        larger, smaller = np.sort(np.indices((len(point),) * 2), axis=0)[::-1]
+        self._k, given = len(point), ([*point, *constants], row)
+        self._value = Program(*given, [quick_total(each)])
+        self._first_order = Program(*given, [each], derive=partial(_first_order, k=self._k))
+        self._second_order = Program(*given, [each], derive=partial(_second_order, k=self._k))
+        larger, smaller = np.sort(np.indices((self._k,) * 2), axis=0)[::-1]
         self._unpacked = larger * (larger + 1) // 2 + smaller
-
-    @cached_property
-    def _value(self) -> Program:
-        return Program(self._inputs, self._row, [quick_total(self._each)])
-
-    @cached_property
-    def _scores(self) -> list[Number]:
-        with compiling():
-            (found,) = differentiate([self._each], self._point)
-        return [found.get(i, 0.0) for i in range(len(self._point))]
-
-    def _outer_products(self) -> list[Number]:
-        return [total(self._scores[i] * self._scores[j]) for i, j in self._pairs]
-
-    @cached_property
-    def _first_order(self) -> Program:
-        results = [quick_total(self._each), *map(total, self._scores), *self._outer_products()]
-        return Program(self._inputs, self._row, results)
-
-    @cached_property
-    def _second_order(self) -> Program | None:
-        if len(reachable(self._scores)) * len(self._point) > _MOST_FOR_EXACT_HESSIAN:
-            return None
-        with compiling():
-            found = differentiate(self._scores, self._point)
-        hessian = [total(found[i].get(j, 0.0)) for i, j in self._pairs]
-        return Program(self._inputs, self._row, [*hessian, *self._outer_products()])
 
     def values(self, inputs: Floats, data: Floats | Ragged) -> Floats:
         """The log likelihood, or −∞ where undefined. `inputs` can have a first axis of cases."""
@@ -208,7 +201,7 @@ class Objective:
         search that is converging to its dataset's `known` maximum stops early, as unconverged.
         """
         rows, lengths = Ragged.of(data)
-        out = np.full((len(inputs), len(self._point) + 2), np.nan)
+        out = np.full((len(inputs), self._k + 2), np.nan)
         if known:
             peaks = np.column_stack([known.point, np.where(known.converged, known.value, np.nan)])
             out[:, :-1] = np.repeat(peaks, len(inputs) // len(rows), axis=0)
@@ -218,7 +211,7 @@ class Objective:
 
     def outer(self, inputs: Floats, data: Floats | Ragged) -> Floats:
         """The sum of the scores' outer products."""
-        return self._first_order(inputs, data)[0][:, 1 + len(self._point) + self._unpacked]
+        return self._first_order(inputs, data)[0][:, 1 + self._k + self._unpacked]
 
     def curvature(
         self, inputs: Floats, data: Floats | Ragged, box: Floats
@@ -228,10 +221,10 @@ class Objective:
         The Hessian of a very large model is by central differences of its exact gradient. Its rows
         and columns for coordinates on a bound are then undefined.
         """
-        k = len(self._point)
-        if self._second_order:
+        k = self._k
+        if self._second_order.code.results:
             both = self._second_order(inputs, data)[0]
-            return both[:, self._unpacked], both[:, len(self._pairs) + self._unpacked]
+            return both[:, self._unpacked], both[:, k * (k + 1) // 2 + self._unpacked]
         outer = self.outer(inputs, data)
         slack = np.minimum(inputs[:, :k] - box[0], box[1] - inputs[:, :k])
         steps = np.minimum(_DIFFERENCE / np.sqrt(1 + outer.diagonal(axis1=1, axis2=2)), slack)

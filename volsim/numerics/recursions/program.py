@@ -1,12 +1,18 @@
-"""Run a compiled recursion, from Python or from a kernel."""
+"""Run a compiled recursion, from Python or from a kernel.
 
+Its machine code is cached under a checksum of its equations, so a later process neither
+differentiates nor compiles them.
+"""
+
+import functools
 import math
+import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from volsim.numerics import Floats, lane_count, light_entry, routine
+from volsim.numerics import Floats, cache, lane_count, light_entry, routine
 from volsim.numerics.arrays import (
     Vector,
     call,
@@ -18,14 +24,17 @@ from volsim.numerics.arrays import (
     store,
     writable,
 )
-from volsim.numerics.cache import register_lanes
 from volsim.numerics.jit import compiling
 from volsim.numerics.ragged import Lengths, Ragged
 from volsim.numerics.recursions.assembly import text_of
-from volsim.numerics.recursions.terms import Number, Term
+from volsim.numerics.recursions.terms import Number, Term, checksum
 
 _BLOCK = 64  # rows whose outputs are in lanes at once
 _NO_ROWS = Ragged.of(np.empty((1, 0)))
+_SIZES = struct.Struct("<5q")  # those of a `Code`, in front of its object file
+
+Computed = tuple[Sequence[Number], Sequence[Number]]
+"""A program's results and its outputs."""
 
 
 class Code(NamedTuple):
@@ -162,7 +171,8 @@ class Program:
     """A compiled recursion over rows of data.
 
     `results` are computed once, from the inputs and the last states. `outputs` are computed for
-    every row.
+    every row. `derive` makes others in their place, such as derivatives, from the inputs, results
+    and outputs alone. It is called only if the cache lacks the program.
     """
 
     def __init__(
@@ -171,22 +181,37 @@ class Program:
         row: Sequence[Term],
         results: Sequence[Number],
         outputs: Sequence[Number] = (),
+        derive: functools.partial[Computed] | None = None,
     ) -> None:
-        self._terms = inputs, row, results, outputs
-        self._compiled: dict[int, tuple[Code, object]] = {}
+        self._terms, self._derive = (inputs, row, results, outputs), derive
+        self._loaded: dict[int, tuple[Code, object]] = {}
+
+    def _compile(self) -> bytes:
+        from volsim.numerics.compiler import object_file
+
+        inputs, row, *given = self._terms
+        results, outputs = self._derive(inputs, *given) if self._derive else given
+        register = min(lane_count(), cache.register_lanes())
+        text, size = text_of(inputs, row, results, outputs, register)
+        return _SIZES.pack(size, *map(len, (inputs, results, row, outputs))) + object_file(text)
+
+    def _load(self) -> tuple[Code, object]:
+        from volsim.numerics.compiler import MachineCode
+
+        how = self._derive and [self._derive.func.__name__, *self._derive.keywords.values()]
+        name = ".".join(map(str, ["volsim", checksum(*self._terms), lane_count(), *(how or ())]))
+        if (content := cache.load(name)) is None:
+            cache.save(name, content := self._compile())
+        owner = MachineCode(content[_SIZES.size :])
+        return Code(owner.address, *_SIZES.unpack_from(content)), owner
 
     @property
     def code(self) -> Code:
-        """Its machine code at the current number of lanes, which is compiled on first use."""
-        if (count := lane_count()) not in self._compiled:
+        """Its machine code at the current number of lanes, which is made on first use."""
+        if (count := lane_count()) not in self._loaded:
             with compiling():
-                from volsim.numerics.compiler import MachineCode
-
-                text, size = text_of(*self._terms, min(count, register_lanes()))
-                owner, (inputs, row, results, outputs) = MachineCode(text), map(len, self._terms)
-            code = Code(owner.address, size, inputs, results, row, outputs)
-            self._compiled.setdefault(count, (code, owner))
-        return self._compiled[count][0]
+                self._loaded.setdefault(count, self._load())
+        return self._loaded[count][0]
 
     def __call__(
         self, inputs: Floats, data: Floats | Ragged | None = None

@@ -6,6 +6,7 @@ on others. Floats mix in freely. Repeating an operation gives the same term agai
 not vary from row to row is computed once.
 """
 
+import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -279,3 +280,22 @@ def reachable(
             seen.add(term)
             waiting += beneath(term)
     return sorted(seen, key=lambda term: term.order)
+
+
+def checksum(*groups: Sequence[Number]) -> str:
+    """Text that is the same, in any process, only for groups of terms that have the same graph."""
+    terms, numbers = list[Term](), dict[Term, int]()
+
+    def name(x: Number) -> int | str:
+        if not isinstance(x, Term):
+            return float(x).hex()
+        if x not in numbers:
+            numbers[x] = len(terms)
+            terms.append(x)
+        return numbers[x]
+
+    graph: list[Any] = [list(map(name, group)) for group in groups]
+    for term in terms:  # which grows as it is read
+        count = name(term.count) if isinstance(term, Total) else getattr(term, "place", None)
+        graph.append((term.op, count, *map(name, sources(term))))
+    return hashlib.sha256(repr(graph).encode()).hexdigest()
