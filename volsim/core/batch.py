@@ -95,6 +95,8 @@ class Batch:
     """The length of each dataset, if they differ. The layout is then that of the longest."""
     objects: Sequence[bytes | None] | None = None
     """Each dataset that a user's process gave in a shape of its own, pickled."""
+    shared: dict[str, Any] | None = None
+    """What other methods have worked out for these same datasets, such as nested models' maxima."""
 
     @classmethod
     def stack(cls, ys: Sequence[Floats], xs: Sequence[Floats]) -> "Batch":
@@ -161,13 +163,13 @@ class Batch:
         lengths = None if self.lengths is None else self.lengths[rows]
         objects = self.objects and [self.objects[row] for row in rows]
         y, x = self.y[rows], self.x[rows]
-        return replace(self, y=y, x=x, failures={}, lengths=lengths, objects=objects)
+        return replace(self, y=y, x=x, failures={}, lengths=lengths, objects=objects, shared=None)
 
     def only(self, row: int) -> "Batch":
         n = self.layout.n if self.lengths is None else int(self.lengths[row])
         y, x = self.y[row : row + 1, :n], self.x[row : row + 1, :n]
         layout = replace(self.layout, n=n)
-        return replace(self, layout=layout, y=y, x=x, failures={}, lengths=None)
+        return replace(self, layout=layout, y=y, x=x, failures={}, lengths=None, shared=None)
 
 
 Shaped = TypeVar("Shaped", Layout, Batch)

@@ -23,7 +23,7 @@ from volsim.data.series.preparing import Series
 from volsim.data.series.transforms import Inverse
 from volsim.fitting.summary import summary_of
 from volsim.numerics import Floats, lane_count, using_lanes
-from volsim.numerics.streams import JoinedStreams, Streams
+from volsim.numerics.streams import Streams
 
 FEW_LANES = 4
 _FORECASTS_REVISION = 3  # of the code that summarises forecasts, and scores them
@@ -229,17 +229,11 @@ class FitCell(Cell):
         self.within_ranges(found.estimates)  # in place
         return found
 
-    def _streams(self, runs: range) -> Streams:
-        """Their key is a hash of the data, which a method that draws nothing can do without."""
-        if self.shares_a_batch:
-            return JoinedStreams(b"", runs, lambda: [self.draws(runs)])
-        return self.draws(runs)
-
     def fit(self, runs: range) -> FitResult:
         method, width = self.estimator, lanes_for(self.estimator, len(self.whole()))
         groups = [runs[first : first + width] for first in range(0, len(runs), width)]
         with using_lanes(width), np.errstate(all="ignore"):  # an overflow is reported as a failure
-            found = [method.fit(self.batch(len(g)), self._streams(g)) for g in groups]
+            found = [method.fit(self.batch(len(g)), self.draws(g)) for g in groups]
         return self.in_range(FitResult.join(found))
 
 

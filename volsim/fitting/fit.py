@@ -222,23 +222,31 @@ def _batches_of(cells: Sequence[FitCell]) -> Iterator[list[FitCell]]:
             del alike[-size:]
 
 
-def _together(cells: Sequence[FitCell]) -> list[FitResult]:
-    if len(cells) == 1:
-        return [cells[0].fit(cells[0].whole())]
-    method = cells[0].estimator
-    batch = Batch.stack([cell.series.y for cell in cells], [cell.series.x for cell in cells])
-    batch = replace(method.view(batch), layout=replace(cells[0].layout, n=batch.layout.n))
+Shared = dict[tuple[int, ...], dict[str, Any]]
+"""Each `Batch.shared`, by the ids of its series."""
+
+
+def _together(cells: Sequence[FitCell], shared: Shared) -> list[FitResult]:
+    first, method = cells[0], cells[0].estimator
+    if not first.shares_a_batch:
+        return [first.fit(first.whole())]
+    if cells[1:]:
+        batch = Batch.stack([cell.series.y for cell in cells], [cell.series.x for cell in cells])
+        batch = replace(method.view(batch), layout=replace(first.layout, n=batch.layout.n))
+    batch = batch.after(method.dates_skipped) if cells[1:] else first.batch()
+    batch = replace(batch, shared=shared.setdefault(tuple(id(x.series) for x in cells), {}))
     streams = JoinedStreams(b"", range(len(cells)), lambda: [x.draws(x.whole()) for x in cells])
     with np.errstate(all="ignore"):  # an overflow is reported as a failure
-        found = cells[0].fit_beside(cells, batch.after(method.dates_skipped), streams)
-    return [found.only(row) for row in range(len(cells))]
+        found = first.fit_beside(cells, batch, streams)
+    return [found.only(row) for row in range(len(cells))] if cells[1:] else [found]
 
 
 def fit_each(cells: Iterable[FitCell]) -> Iterator[SeriesFit]:
     """Fit the cells, in an order that suits the lanes."""
     keep_freed_memory()
+    shared = Shared()
     for batch in _batches_of(list(cells)):
-        yield from map(SeriesFit, batch, _together(batch))
+        yield from map(SeriesFit, batch, _together(batch, shared))
 
 
 def _interruptibly(work: Callable[[], T]) -> T:
@@ -261,7 +269,7 @@ def _interruptibly(work: Callable[[], T]) -> T:
 def fit_and_wait(cells: Sequence[FitCell]) -> list[SeriesFit]:
     """Like `fit_each`, for a caller who may press Ctrl-C. A lone series gets few lanes."""
     keep_freed_memory()
-    fits = list[SeriesFit]()
+    fits, shared = list[SeriesFit](), Shared()
     is_alone = len({id(cell.series) for cell in cells}) == 1
     for batch in _batches_of(cells):
         first = batch[0]
@@ -270,7 +278,7 @@ def fit_and_wait(cells: Sequence[FitCell]) -> list[SeriesFit]:
 
         def work(batch: list[FitCell] = batch, lanes: int = lanes) -> list[FitResult]:
             with using_lanes(lanes):
-                return _together(batch)
+                return _together(batch, shared)
 
         seconds = first.seconds * max(len(first.whole()), len(batch), lanes)
         is_slow = first.is_users or seconds > _NOTICEABLE_SECONDS

@@ -9,7 +9,7 @@ supplies each date's term, and the derivatives are exact.
 import functools
 import itertools
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from volsim.core.observation_driven.sample import SCALE, Sample, Specification, 
 from volsim.core.observation_driven.simulation import Start
 from volsim.core.parameters import Space, Values
 from volsim.inference.asymptotic import Covariance, inverse_information, wald_table
-from volsim.numerics import Bools, Floats
+from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.ragged import Ragged
 from volsim.numerics.recursions.derivatives import with_slopes
 from volsim.numerics.recursions.objective import Maximum, Objective, quick_total
@@ -111,24 +111,37 @@ class Likelihood:
         """Maximise the log likelihood, from one starting point for each dataset."""
         return self.objective.maximise(sample.inputs(points), sample.rows, self.box)
 
-    def maximise_from_each(
+    def maximise_in_one_queue(
         self,
-        points: Floats,
+        tiers: Sequence[tuple[Floats, Integers]],
         sample: Sample,
         known: Maximum | None = None,
         box: Floats | None = None,
-    ) -> Maximum:
-        """Maximise from several starts, given as (starts, k) or (starts, datasets, k).
+    ) -> list[Maximum]:
+        """Each tier has starts, as (starts, k) or (starts, rows, k), and the rows that take them.
 
-        Each array of the result has the leading axes (datasets, starts).
+        Its result has the leading axes (rows, starts). No lane idles until the last one begins.
         """
-        shape = len(sample.lengths), len(points)
-        each = points if points.ndim == 3 else np.repeat(points[:, None], shape[0], axis=1)
-        inputs = sample.inputs(each).swapaxes(0, 1)
-        cases = inputs.reshape(-1, inputs.shape[2])
-        limits = self.box if box is None else box
-        found = self.objective.maximise(cases, sample.rows, limits, known)
-        return Maximum._make([each.reshape(*shape, *each.shape[1:]) for each in found])
+        wide = ((x if x.ndim == 3 else x[:, None].repeat(len(rows), 1), rows) for x, rows in tiers)
+        each = [(x.swapaxes(0, 1), rows.repeat(len(x))) for x, rows in wide]
+        points = np.concatenate([x.reshape(len(rows), -1) for x, rows in each])
+        datasets = np.concatenate([rows for _, rows in each])
+        inputs, limits = (
+            np.hstack([points, sample.constants[datasets]]),
+            self.box if box is None else box,
+        )
+        found = self.objective.maximise(inputs, sample.rows, limits, known, datasets)
+        places = np.split(np.arange(len(points)), np.cumsum([len(rows) for _, rows in each]))
+        return [
+            found.take(own.reshape(x.shape[:2])) for (x, _), own in zip(each, places, strict=False)
+        ]
+
+    def maximise_from_each(
+        self, points: Floats, sample: Sample, box: Floats | None = None
+    ) -> Maximum:
+        """The same for one tier, which every dataset takes."""
+        tier = points, np.arange(len(sample.lengths))
+        return self.maximise_in_one_queue([tier], sample, box=box)[0]
 
     @functools.cached_property
     def _report(self) -> Program:
@@ -197,6 +210,15 @@ class Likelihood:
         overall, densities = greatest(self._observed.log_density), self._observed.densities
         within = log(greatest(functools.reduce(larger, densities))) if densities else overall
         return Program(self._inputs, self._symbols.row, [overall, within])
+
+    @functools.cached_property
+    def _largest(self) -> Program:
+        _, variance, *_, error = self._observed
+        return Program(self._inputs, self._symbols.row, [greatest(error * error / variance)])
+
+    def largest_square(self, points: Floats, sample: Sample) -> Floats:
+        """The largest squared standardised error of each dataset, at its own point."""
+        return self._largest(sample.inputs(points), sample.rows)[0][:, 0]
 
     def may_have_spikes(self, sample: Sample) -> bool:
         """With one regime that needs tied values. A second can collapse onto a single date."""

@@ -93,11 +93,14 @@ class Searcher(Refiltering, WithHoldBack, WithFixed):
 
 
 class NestedMaxima:
-    """The maxima of a model and of those it nests, on one batch. Each is computed only once."""
+    """The maxima of a model and of those it nests, on one batch.
+
+    Each is computed only once, even for the several models of a sweep: see `Batch.shared`.
+    """
 
     def __init__(self, batch: Batch, method: Searcher) -> None:
         self._batch, self._skipped = batch, method.dates_skipped
-        self._known: dict[str, tuple[Maximum, Bools]] = {}
+        self._known: dict[str, tuple[Maximum, Bools]] = {} if batch.shared is None else batch.shared
 
     def optimum(self, method: Searcher, rows: RowNumbers | None = None) -> Optimum:
         """The method's optimum on the datasets in `rows`, or on all of them."""

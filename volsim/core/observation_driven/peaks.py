@@ -113,13 +113,14 @@ class Optimum(NamedTuple):
             self.found.put(rows, search(self.take(rows), rows))
 
     def restart(self, doubtful: Any, search: Callable[["Optimum", RowNumbers], Maximum]) -> None:
-        """Like `redo`, but keep the `best` of each maximum and the ends of the new searches."""
+        """Like `redo`, but `keep_best`."""
+        if len(rows := doubtful.nonzero()[0]):
+            self.keep_best(rows, search(self.take(rows), rows))
 
-        def better(own: Optimum, rows: RowNumbers) -> Maximum:
-            every = Maximum.side_by_side(own.found, search(own, rows))
-            return best(own.likelihood, own.sample, every)
-
-        self.redo(doubtful, better)
+    def keep_best(self, rows: RowNumbers, ends: Maximum) -> None:
+        """Put in those rows the `best` of each maximum and the ends of its new searches."""
+        every = Maximum.side_by_side(self.found.take(rows), ends)
+        self.found.put(rows, best(self.likelihood, self.sample.take(rows), every))
 
 
 def _nearest_cusps(sample: Sample, points: Floats, k: int, count: int) -> Floats:

@@ -1,7 +1,9 @@
 """Maximising a GARCH likelihood, whatever its variance equation.
 
 One local search starts from the best of a few typical points. More starts are tried only where a
-second local maximum is likely.
+second local maximum is likely. That depends on the *gain*, the log likelihood over that of a
+constant variance, and on the largest squared standardised error, which is what one date can weigh
+against it. The thresholds come from fitting every model to thousands of windows of real returns.
 """
 
 import functools
@@ -23,7 +25,9 @@ from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
 _SHORT = 600  # dates, up to which an asymmetric model's likelihood often has several peaks
-_OUTLIER = 25  # a kurtosis
+_FAT, _VERY_FAT, _OUTLIER = 5, 15, 25  # kurtoses
+_LARGE_GAIN, _LARGE_LEAD = 80, 40  # over a constant variance, and over a model without β
+_OUTWEIGHS, _FAR_OUTWEIGHS = 2.5, 4  # the gain, over the largest squared standardised error
 _NUDGES = (0.3, 0.03)
 
 
@@ -43,16 +47,22 @@ def mean_starts(mean: Mean) -> list[Start]:
     return [{"ar_1": -0.85 * sign, "ma_1": 0.9 * sign} for sign in (1, -1)]
 
 
+class _Starts(NamedTuple):
+    first: Floats  # the candidates for the first start
+    others: Floats  # the restarts that look for other local maxima
+    shapes: Floats  # those that have other shapes
+    slow_and_quick: Floats
+    wild: Floats  # for a series with an outlier
+
+
 @functools.lru_cache(maxsize=32)
-def _starts(likelihood: Likelihood) -> list[Floats]:
-    """The candidates for the first start, the restarts that look for other local maxima, those of
-    the restarts that have other shapes, and further ones for a series with an outlier."""
-    tuning = _tuning(likelihood)
+def _starts(likelihood: Likelihood) -> _Starts:
+    tuning, points = _tuning(likelihood), likelihood.space.points
     first, others = tuning.starts()
     others += [first[len(first) // 3] | each for each in mean_starts(likelihood.spec.mean)]
     shapes = [first[0] | each for each in tuning.other_shapes]
-    distinct = np.unique(likelihood.space.points(tuning.for_an_outlier()), axis=0)
-    return [*map(likelihood.space.points, (first, others + shapes, shapes)), distinct]
+    tiers = map(points, (first, others + shapes, shapes, tuning.slow_and_quick()))
+    return _Starts._make([*tiers, np.unique(points(tuning.for_an_outlier()), axis=0)])
 
 
 @functools.lru_cache(maxsize=32)
@@ -74,11 +84,17 @@ def _gain(likelihood: Likelihood, sample: Sample, found: Maximum) -> Floats:
     return found.value - likelihood.objective.values(sample.inputs(calm), sample.rows)
 
 
-def _may_have_other_peaks(likelihood: Likelihood, sample: Sample, found: Maximum) -> Bools:
-    """Whether other maxima are likely: at a high order, with outliers, or if `is_sound` fails."""
-    if _tuning(likelihood).always_restarts or mean_starts(likelihood.spec.mean):
-        return np.ones(len(sample.lengths), bool)
-    return (sample.kurtosis > 15) | ~peaks.is_sound(likelihood, sample, found)
+def _always_restarts(likelihood: Likelihood) -> bool:
+    return _tuning(likelihood).always_restarts or bool(mean_starts(likelihood.spec.mean))
+
+
+def _is_high(optimum: Optimum, gain: Floats) -> Bools:
+    """Whether the gain is large, in a long series, with nothing but an α or a γ on a bound."""
+    likelihood, sample, found = optimum
+    is_news = [name.startswith(("alpha", "gamma")) for name in likelihood.space.names]
+    inside = (likelihood.box[0] < found.point) & (found.point < likelihood.box[1])
+    is_inside = (inside | is_news | ~likelihood.space.is_free).all(axis=1)
+    return np.asarray((gain > _LARGE_GAIN) & is_inside & (sample.lengths > _SHORT))
 
 
 class Suspects(NamedTuple):
@@ -101,26 +117,27 @@ def suspects(optimum: Optimum) -> Suspects:
     """Flag the datasets on which a nested model might beat the optimum that was found.
 
     That happens only if the optimum explains little, or under normal errors for fat-tailed data, or
-    in EGARCH near the edge of invertibility. The thresholds come from fitting every model to 10,000
-    windows of real returns.
+    in EGARCH near the edge of invertibility. It has not been seen to happen to a high peak that is
+    also far above the models without β, whatever the tails.
     """
     likelihood, sample, found = optimum
     tuning, names = _tuning(likelihood), likelihood.space.names
     kurtosis, probes = sample.kurtosis, _arch_probes(likelihood)
-    always, near_the_edge = tuning.suspect(names, found.point)
-    always = _may_have_other_peaks(likelihood, sample, found) | (
-        likelihood.spec.mean.in_mean or always
-    )
-    if not tuning.has_few_peaks:
-        always |= sample.lengths <= _SHORT
+    flagged, near_the_edge = tuning.suspect(names, found.point)
+    always = ~peaks.is_sound(*optimum) | flagged | likelihood.spec.mean.in_mean
+    always |= _always_restarts(likelihood) | (sample.lengths <= _SHORT) & (not tuning.has_few_peaks)
     points = np.where(np.isnan(probes), found.point[:, None], probes)
     leads = found.value[:, None] - likelihood.at(points, sample)
     leads[np.isnan(leads)] = 0
-    gain, is_misspecified = leads[:, 0], (tuning.equation.dist == NORMAL) & (kurtosis > 4.5)
-    near_arch = always | (leads.min(axis=1) < 4)
+    gain, lead = leads[:, 0], leads.min(axis=1)
     if "omega" in names:  # at its bound, a simpler variance that only drifts may do better
         near_the_edge = near_the_edge | (found.point <= likelihood.box[0])[:, names.index("omega")]
+    is_misspecified = (tuning.equation.dist == NORMAL) & (kurtosis > 4.5)
     little = gain < np.where(is_misspecified, 35, tuning.clear_gain)
+    if np.count_nonzero(is_wild := (kurtosis > _VERY_FAT)) or np.any(near_the_edge):
+        is_open = ~(_is_high(optimum, gain) & (lead > _LARGE_LEAD))
+        always, near_the_edge = always | (is_wild & is_open), near_the_edge & is_open
+    near_arch = always | (lead < 4)
     return Suspects(always | (gain < 4), near_arch, near_arch | little | near_the_edge)
 
 
@@ -133,33 +150,47 @@ def _if_clear(found: Maximum, gain: Floats, box: Floats) -> Maximum:
     return found._replace(converged=found.converged & inside & (gain > 3))
 
 
+def _restart_where_doubtful(optimum: Optimum, smooth: Sample) -> Bools:
+    """Improve the first maxima in place. Returns a mask of those in doubt for an outlier."""
+    (likelihood, sample, found), starts = optimum, _starts(optimum.likelihood)
+    gain, kurtosis = _gain(likelihood, smooth, found), sample.kurtosis
+    doubtful = ~peaks.is_sound(*optimum) | ~(gain > 12) | _always_restarts(likelihood)
+    has_outlier = may_have_two = is_fat = kurtosis > _FAT
+    if np.count_nonzero(is_fat):
+        weight = gain / likelihood.largest_square(found.point, smooth)
+        doubtful |= (kurtosis > _VERY_FAT) & ~(_is_high(optimum, gain) & (weight > _FAR_OUTWEIGHS))
+        has_outlier, may_have_two = doubtful & (kurtosis > _OUTLIER), is_fat & (weight < _OUTWEIGHS)
+    tiers = [
+        (starts.wild, has_outlier),  # these searches are the longest, so they begin first
+        (starts.slow_and_quick, ~doubtful & may_have_two),
+        (starts.shapes, ~doubtful & (kurtosis > 4)),
+        (starts.others, doubtful),
+    ]
+    each = ((points, mask.nonzero()[0]) for points, mask in tiers if len(points))
+    if queue := [(points, rows) for points, rows in each if len(rows)]:
+        ends = likelihood.maximise_in_one_queue(
+            queue, smooth, _if_clear(found, gain, likelihood.box)
+        )
+        for (_, rows), own in reversed(list(zip(queue, ends, strict=True))):
+            optimum.keep_best(rows, own)
+    return has_outlier
+
+
 def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     """Maximise the likelihood, with restarts where other peaks are likely or ARCH is weak."""
-    (first, others, shapes, wild), smooth = _starts(likelihood), peaks.smoothed(likelihood, sample)
+    first, smooth = _starts(likelihood).first, peaks.smoothed(likelihood, sample)
     cases = first[:, None].repeat(len(sample.lengths), axis=1)
     values = likelihood.objective.values(smooth.inputs(cases), sample.rows)
     found = likelihood.maximise(first[values.argmax(axis=0)], smooth)
-    gain = _gain(likelihood, smooth, found)
-    kurtosis = sample.kurtosis
-    suspect = _may_have_other_peaks(likelihood, sample, found) | ~(gain > 12)
     optimum = Optimum(likelihood, sample, found)
-
-    def from_each(restarts: Floats, _: Optimum, rows: RowNumbers) -> Maximum:
-        known = _if_clear(found, gain, likelihood.box).take(rows)
-        return likelihood.maximise_from_each(restarts, smooth.take(rows), known)
 
     def off_the_bounds(moves: Floats, own: Optimum, rows: RowNumbers) -> Maximum:
         inside = np.clip(own.found.point + moves[rows], *likelihood.box)
         return likelihood.maximise(inside, smooth.take(rows))
 
-    has_outlier = kurtosis > _OUTLIER
-    tiers = (others, suspect), (shapes, ~suspect & (kurtosis > 4)), (wild, has_outlier)
-    for restarts, doubtful in (tier for tier in tiers if len(tier[0])):
-        optimum.restart(doubtful, functools.partial(from_each, restarts))
-    is_rough = has_outlier | _tuning(likelihood).has_many_peaks
-    for nudge in (
-        _NUDGES if np.count_nonzero(is_rough) else ()
-    ):  # beside a bound there may be a higher peak
+    # Beside a bound there may be a higher peak.
+    is_rough = _restart_where_doubtful(optimum, smooth) | _tuning(likelihood).has_many_peaks
+    for nudge in _NUDGES if np.count_nonzero(is_rough) else ():
         sides = (found.point <= likelihood.box[0]) * 1.0 - (found.point >= likelihood.box[1])
         doubtful = is_rough & sides.any(axis=1)
         optimum.restart(doubtful, functools.partial(off_the_bounds, nudge * sides))

@@ -80,6 +80,15 @@ class Tuning:
             others += [self.start(0.12, 0.82, 0.0, lean) for lean in sorted(leans)]
         return first, list({tuple(start.items()): start for start in others}.values())
 
+    def slow_and_quick(self) -> list[Start]:
+        """A few large errors can make two peaks: the variance all but ignores them, or it jumps.
+
+        Where the likelihood has kinks, a higher smoothed peak need not end higher, so it gets none.
+        """
+        if not self._p or self.equation.has_kinks or self.always_restarts:
+            return []
+        return [self.start(0.004, 0.994, 0.0), self.start(0.2, 0.5, 0.0)]
+
     def for_an_outlier(self) -> list[Start]:
         """One huge error makes other peaks. At some a very large α lets the error before it
         foretell it, with the mean's help. At others the variance drifts towards it, or away."""

@@ -119,7 +119,7 @@ def gradients(roots: Sequence[Number], point: Sequence[Term]) -> list[Number]:
 
 def with_slopes(
     inputs: Sequence[Term], results: Sequence[Number], outputs: Sequence[Number], k: int, of: int
-) -> tuple[list[Number], list[Number]]:
+) -> tuple[Sequence[Number], Sequence[Number]]:
     """A program's `derive`. The gradients in the first k inputs come after the outputs, for all of
     those, and after the results, for the first `of`."""
     point = inputs[:k]

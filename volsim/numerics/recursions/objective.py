@@ -71,14 +71,19 @@ def quick_total(x: Number) -> Number:
 
 @light_entry
 def _maximise(
-    code: Code, inputs: Floats, data: Floats, ends: Lengths, box: Floats, out: Floats
+    code: Code,
+    queue: tuple[Floats, Integers],
+    data: Floats,
+    ends: Lengths,
+    box: Floats,
+    out: Floats,
 ) -> None:
-    """Run one search for each row of `inputs`, writing its point, value and convergence to `out`.
+    """Run the searches in the queue, writing each one's point, value and convergence to `out`.
 
     On entry a row of `out` holds the known maximum for `stop_near`. Some searches take twenty times
     as long as others, so a lane that is done takes the next one.
     """
-    k, starts = box.shape[2], len(inputs) // len(data)
+    k, (inputs, datasets) = box.shape[2], queue
     machine = Machine(code, empty(code.work), empty(data.shape[1]))
     start, lower, upper, gradient = empty(k), empty(k), empty(k), empty(k)
     information, found, fresh = empty(k, k), empty(k + 2), any_length(1)
@@ -106,8 +111,8 @@ def _maximise(
                         read_lane(found, lane, out[jobs[lane]])
                     jobs[lane] = following if following < len(inputs) else -1
                     if jobs[lane] >= 0:
-                        if held[lane] != following // starts:
-                            held[lane] = following // starts
+                        if held[lane] != datasets[following]:
+                            held[lane] = datasets[following]
                             lengths[lane] = ends[held[lane]]
                             write_lane(data[held[lane]], lane, machine.data)
                         write_lane(inputs[following], lane, machine.work)
@@ -193,20 +198,26 @@ class Objective:
         return found
 
     def maximise(
-        self, inputs: Floats, data: Floats | Ragged, box: Floats, known: Maximum | None = None
+        self,
+        inputs: Floats,
+        data: Floats | Ragged,
+        box: Floats,
+        known: Maximum | None = None,
+        datasets: Integers | None = None,
     ) -> Maximum:
-        """Maximise from each row of `inputs`, of which every dataset has the same number.
+        """Maximise from each row of `inputs`, on its row of `datasets`. By default they share out.
 
         `box` is the bounds, as (2, 1, k), with NaN for a coordinate that stays at its start. A
         search that is converging to its dataset's `known` maximum stops early, as unconverged.
         """
-        rows, lengths = Ragged.of(data)
-        out = np.full((len(inputs), self._k + 2), np.nan)
+        (rows, lengths), out = Ragged.of(data), np.full((len(inputs), self._k + 2), np.nan)
+        if datasets is None:
+            datasets = np.arange(len(rows)).repeat(len(inputs) // len(rows))
         if known:
             peaks = np.column_stack([known.point, np.where(known.converged, known.value, np.nan)])
-            out[:, :-1] = np.repeat(peaks, len(inputs) // len(rows), axis=0)
-        limits = np.ascontiguousarray(box)
-        _maximise(self._first_order.code, flat(inputs), flat(rows), lengths, limits, out)
+            out[:, :-1] = peaks[datasets]
+        queue, limits = (flat(inputs), datasets), np.ascontiguousarray(box)
+        _maximise(self._first_order.code, queue, flat(rows), lengths, limits, out)
         return Maximum(out[:, :-2], out[:, -2], out[:, -1] > 0)
 
     def outer(self, inputs: Floats, data: Floats | Ragged) -> Floats:
