@@ -64,9 +64,8 @@ def test_the_skewed_t_is_that_of_the_arch_package(nu, skew):
     assert [number(ours.partial_moments(values, k)[0]) for k in (1.0, 2.0)] == pytest.approx(
         lower, 1e-6
     )
-    for draw in (ours.draw, ours.draw_quickly):
-        draws = draw(values, streams(20), 2000).ravel()
-        assert stats.kstest(draws, lambda x: theirs.cdf(x, shape)).pvalue > 1e-4
+    draws = ours.draw(values, streams(20), 2000).ravel()
+    assert stats.kstest(draws, lambda x: theirs.cdf(x, shape)).pvalue > 1e-4
 
 
 PRIORS = {

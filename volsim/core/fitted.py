@@ -46,6 +46,7 @@ class Future(NamedTuple):
     x: Floats | None = None  # (steps, regressors), the constant first, if their future is known
     shocks: Floats | None = None  # (paths, steps), standardised, in place of the model's own
     with_moments: bool = False
+    pool: bytes | None = None  # a key, if normal shocks may be `dealt_normals`
 
     @property
     def paths(self) -> int:

@@ -16,7 +16,7 @@ from volsim.core.settings import Real, SettingError, Whole, checks_settings, lis
 from volsim.core.updating import Updatable
 from volsim.inference.forecasts import Forecasts, compound, future_moments, summarise, with_mean
 from volsim.numerics import Floats
-from volsim.numerics.streams import States, offspring
+from volsim.numerics.streams import States, digest, offspring
 
 _MOST_STEPS = 5 * 10**7  # paths × horizon
 USUAL_HORIZON, USUAL_PATHS = 10, 20_000
@@ -107,6 +107,7 @@ class ForecastSimulation:
 
     model: FittedModel
     starts: FittedState  # (runs, starts)
+    seed: int  # forecasts with the same seed share a pool of shocks
     states: Callable[[], States]  # the first state of each run's generator
     paths: int
     requests: Sequence[Request]  # one for each series. They differ only in shift and compounding
@@ -140,8 +141,9 @@ class ForecastSimulation:
     def _runs(self) -> list[Simulated]:
         count, steps, x = -(-self.paths // len(self.starts)), self.request.steps, self.request.x
         streams = (offspring(state, "forecast", count=count) for state in self.states())
+        pool = digest("shocks of forecasts", self.seed) if len(self.starts) == 1 else None
         return [
-            self.model.simulate(evenly(starts, count), Future(own, steps, x, with_moments=True))
+            self.model.simulate(evenly(starts, count), Future(own, steps, x, None, True, pool))
             for starts, own in zip(self.starts, streams, strict=True)
         ]
 

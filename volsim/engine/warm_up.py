@@ -31,7 +31,7 @@ def _tables() -> None:
     one, row = np.ones((1, 1)), columns(1)
     wald_table(one, one, -one[None], one[None], one < 0, "robust")
     z = normals(Streams(digest("warm-up"), range(1)), _DATES)
-    Program(inputs(1), row, [], row).across(one, z[..., None])
+    Program(inputs(1), row, [], row).across(one, z[None])
     mean_and_sd(z)
     of_residuals(list(z), [1.0], [0])
     cache.save("tables.done", b"")

@@ -214,7 +214,8 @@ class RollingCell(FitCell):
     def _forecasts(self, model: FittedModel, starts: FittedState, state: States) -> Forecasts:
         probabilities = tuple(self.rolling.tail_probabilities)
         request = Request(self.rolling.horizon, probabilities, compounding=self.layout.compounding)
-        given = starts, state.copy, self.rolling.paths, [request] * max(self.layout.series, 1)
+        requests = [request] * max(self.layout.series, 1)
+        given = starts, self.seed, state.copy, self.rolling.paths, requests
         if not isinstance(model, JointModel):
             return ForecastSimulation(model, *given).of_series()
         portfolio = self.portfolio(self.method)

@@ -26,7 +26,7 @@ from volsim.numerics import Floats, lane_count, using_lanes
 from volsim.numerics.streams import Streams
 
 FEW_LANES = 4
-_FORECASTS_REVISION = 3  # of the code that summarises forecasts, and scores them
+_FORECASTS_REVISION = 4  # of the code that summarises forecasts, and scores them
 _SECONDS_TO_DIAGNOSE = 2.5e-6  # per draw of one parameter
 _SECONDS_TO_SIMULATE = 1.5e-8  # per step of a path
 _NUMBERS_IN_A_ROW = 4  # this many numbers take as much room as a row of estimates
@@ -148,7 +148,8 @@ class FitCell(Cell):
 
     def _keying(self, identity: dict[str, Any]) -> dict[str, Any]:
         """The identity that seeds the streams. It has the series' numbers, but not its dates."""
-        return {k: x for k, x in identity.items() if k != "columns"} | {"data": self.series.numbers}
+        own = {key: x for key, x in identity.items() if key not in ("columns", "updated")}
+        return own | {"data": self.series.numbers}
 
     @functools.cached_property
     def layout(self) -> Layout:

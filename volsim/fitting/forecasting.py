@@ -8,12 +8,10 @@ import pyarrow.compute as pc
 from volsim.core.joint.estimator import HOLDINGS
 from volsim.core.settings import build, refusing
 from volsim.errors import InputError, worded
-from volsim.fitting.cell import FitCell
 from volsim.fitting.columns import SCHEMAS, as_arrow, in_zone
 from volsim.fitting.fit import SeriesFit
 from volsim.fitting.fits import Fits, title
 from volsim.fitting.forecasts import from_the_end, future_regressors, given_regressors
-from volsim.fitting.updating import UpdatedCell
 
 
 def _method(model: SeriesFit, changes: dict[str, Any]) -> Any:
@@ -45,8 +43,6 @@ def forecast(fits: Fits, regressors: Any, settings: dict[str, Any]) -> tuple[Any
             found.append(None)
             continue
         cell, method, x = model.cell, _method(model, changes), None
-        if isinstance(cell, UpdatedCell):  # it draws as it would once stored and loaded
-            cell = FitCell(cell.seed, cell.estimator, cell.series)
         if not method.knows_future(cell.layout):
             names = cell.series.regressor_names
             if given is None:

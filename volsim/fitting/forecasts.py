@@ -18,11 +18,11 @@ from volsim.core.joint.pairs import all_pairs
 from volsim.data.files.objects import table_of
 from volsim.data.files.sources import read_table
 from volsim.data.notation import zones
-from volsim.data.notation.columns import holds_numbers
+from volsim.data.notation.columns import holds_numbers, mark_of
 from volsim.data.notation.dates import date_text
 from volsim.data.notation.numbered_dates import Dates
 from volsim.data.series.calendar import period_ends, period_of, periods_of
-from volsim.data.series.frame import mark_of, read_column
+from volsim.data.series.frame import read_column
 from volsim.data.series.observations import span
 from volsim.data.series.preparing import Series
 from volsim.data.series.timing import Timing, find_dates, read_timing
@@ -207,7 +207,8 @@ def from_the_end(
     model, (x, dates) = method.fitted_model(cell.layout), ahead or (None, None)
     wanted = method.steps(cell.layout), tuple(method.tail_probabilities)
     requests = [Request(*wanted, own.subtracted_mean, x, own.compounding) for own in cell.inverses]
-    given = starts, lambda: cell.draws(range(len(starts))).states(), method.paths, requests
+    runs = range(len(starts))
+    given = starts, cell.seed, lambda: cell.draws(runs).states(), method.paths, requests
     if isinstance(model, JointModel):
         joint = JointForecastSimulation(model, *given, cell.portfolio(method))
         return list(_of_several(cell, joint, dates)) if joint.is_possible else []

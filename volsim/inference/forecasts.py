@@ -152,11 +152,12 @@ def future_moments(variances: Floats, means: Floats) -> Floats:
 
     By the law of total variance these give the moments of a future value, with far less noise than
     the simulated values would. Two more rows give their Monte Carlo errors: the sd over the paths
-    of the variance, and of the running sum of the mean. `means` is broadcast to the (paths, steps)
-    of `variances`.
+    of the variance, and of the running sum of the mean. Both are (paths, steps), or one row
+    that all the paths share, and `means` may have one column for all the steps.
     """
     found, means = np.empty((5, steps := variances.shape[1])), np.atleast_2d(means)
-    found[[0, 3]], found[1:3] = mean_and_sd(variances.T), mean_and_sd(means.T)
+    found[0], found[3] = mean_and_sd(variances.T)
+    found[1:3] = mean_and_sd(means.T)
     moves = means.shape[1] > 1
     found[4] = (
         mean_and_sd(means.cumsum(axis=1).T)[1] if moves else found[2] * (1 + np.arange(steps))
@@ -227,17 +228,23 @@ def _of_volatility(rows: Floats, variance: Floats, mcse: Floats) -> Floats:
 
 
 def _of_returns(
-    rows: Floats, probabilities: tuple[float, ...], first: int = 0, running: bool = False
+    rows: Floats,
+    probabilities: tuple[float, ...],
+    first: int = 0,
+    running: bool = False,
+    known: tuple[Floats, Floats, Floats] | None = None,
 ) -> Floats:
     """The fields of a return, of its values at risk and of its expected shortfalls.
 
     They are for each row from the `first` on, or if `running` for the sum of the rows up to it.
+    `known` is the return's mean, sd and Monte Carlo error, if there are better than the rows give.
     """
     plan, k = _plan(rows.shape[1], probabilities), len(probabilities)
-    own = describe(rows, plan.ranks, max(plan.tails, default=0), 1, running, first)
-    (points, errors), ((mean, sd),) = plan.quantiles(own.at_ranks), own.moments
-    found = np.full((1 + 2 * k, len(FIELDS), len(mean)), np.nan)
-    found[0] = _fields(mean, sd, sd / np.sqrt(rows.shape[1]), points, errors)
+    own = describe(rows, plan.ranks, max(plan.tails, default=0), int(not known), running, first)
+    points, errors = plan.quantiles(own.at_ranks)
+    found = np.full((1 + 2 * k, len(FIELDS), len(rows) - first), np.nan)
+    known = known or (*own.moments[0], own.moments[0, 1] / np.sqrt(rows.shape[1]))
+    found[0] = _fields(*known, points, errors)
     points, errors = points[len(_BAND) :], errors[len(_BAND) :]
     found[1 : 1 + k, ESTIMATE], found[1 : 1 + k, MCSE] = -points, errors
     for i, (p, count) in enumerate(zip(probabilities, plan.tails, strict=True)):
@@ -273,9 +280,9 @@ def summarise(
     parts = [_of_volatility(by_step(volatility)[later], variance[later], of_variance[later] / root)]
     if values is not None:
         spread, rows = spread + moments[:, 1].var(axis=0), by_step(values)
-        own, sums = (_of_returns(rows, probabilities, later.start, x) for x in (False, True))
         sd, error = np.sqrt([variance + spread, spread])[:, later]
-        own[0, [ESTIMATE, SE, MCSE]] = mean[later], sd, error / root
+        own = _of_returns(rows, probabilities, later.start, known=(mean[later], sd, error / root))
+        sums = _of_returns(rows, probabilities, later.start, running=True)
         sums[0, [ESTIMATE, MCSE]] = mean.cumsum()[later], of_sums[later] / root
         sums[0, SE, : 1 - later.start] = sd[: 1 - later.start]
         parts += own, sums

@@ -1,7 +1,8 @@
 """Order statistics and moments of simulated paths, in time that is linear in their number.
 
-A row is not sorted. Its values are counted into a histogram, and Hoare's (1961) selection runs in
-the few bins that hold a wanted rank. The order statistics are exactly those that sorting gives.
+A row is not sorted. Its values are counted into a histogram, whose bins keep lists of their
+members, and Hoare's (1961) selection runs in the few bins that hold a wanted rank. The order
+statistics are exactly those that sorting gives.
 """
 
 from typing import NamedTuple
@@ -14,49 +15,39 @@ from volsim.numerics.arrays import flat
 
 Ranks = Integers
 
-_BINS, _SAMPLE = 2048, 256  # the first values of a row give the range of its histogram
+_BINS, _SAMPLE = 1024, 64  # the first values of a row give the range of its histogram
 _SUMS = 256  # partial sums, added in an order that is the same on every processor
-_ONE = np.uint64(1)
+_HALF = np.uint64(32)  # bits
 
 
 class _Workspace(NamedTuple):
     """Python makes these arrays, since each kind that a kernel allocates is slow to compile."""
 
-    bins: NDArray[np.uint16]
-    chosen: NDArray[np.uint32]
-    starts: NDArray[np.uint32]
-    places: NDArray[np.uint32]
-    is_wanted: NDArray[np.uint8]
-    holders: Ranks
+    bins: NDArray[np.uint32]  # of a block of values
+    heads: NDArray[
+        np.uint64
+    ]  # each bin's count, and in the lower half the place of its last member
+    links: NDArray[np.uint32]  # the place of the member before each one
     ordered: Floats
     total: Floats  # of the rows so far, or empty
     sums: Floats
     squares: Floats
 
     @classmethod
-    def of(cls, length: int, ranks: int, running: bool) -> "_Workspace":
-        return cls(
-            np.empty(length, np.uint16),
-            np.empty(length, np.uint32),
-            np.empty(_BINS + 1, np.uint32),
-            np.empty(_BINS + 1, np.uint32),
-            np.empty(_BINS, np.uint8),
-            np.empty(ranks, np.int64),
-            np.empty(length),
-            np.zeros(length * running),
-            np.empty(_SUMS),
-            np.empty(_SUMS),
-        )
+    def of(cls, length: int, running: bool) -> "_Workspace":
+        lists = np.empty(_SUMS, np.uint32), np.empty(_BINS, np.uint64), np.empty(length, np.uint32)
+        return cls(*lists, np.empty(length), np.zeros(length * running), *np.empty((2, _SUMS)))
 
 
 @routine
 def _partition(x: Floats, pivot: float, or_equal: bool) -> int:
-    """Move the values below the pivot to the front, and return their number."""
-    count = np.uint64(0)
+    """Move the values below the pivot to the front, and return their number. NaN is the highest."""
+    count, is_highest = np.uint64(0), pivot != pivot
     for i in range(len(x)):
         value = x[i]
         x[i], x[count] = x[count], value
-        count += np.uint64((value < pivot) | (or_equal & (not value > pivot)))
+        is_below = (value < pivot) | (is_highest & (value == value))
+        count += np.uint64(is_below | (or_equal & ((value == pivot) | is_highest)))
     return int(np.int64(count))
 
 
@@ -74,50 +65,45 @@ def _put_in_place(x: Floats, rank: int) -> None:
 
 
 @routine
-def _bin_of_each(x: Floats, bins: NDArray[np.uint16]) -> None:
-    """A larger value is never in a lower bin. The last bin is for NaN."""
-    low, high = np.inf, -np.inf
+def _count(x: Floats, work: _Workspace) -> None:
+    """A larger value is never in a lower bin. NaN is in the last."""
+    (bins, heads, links), low, high = work[:3], np.inf, -np.inf
     for value in x[:_SAMPLE]:
         low, high = value if value < low else low, value if value > high else high
-    low, scale = (low, (_BINS - 3) / (high - low)) if 1e-300 < high - low < 1e300 else (0.0, 1.0)
-    for i in range(len(x)):
-        place = (x[i] - low) * scale + 1
-        place = 0.0 if place < 0 else place
-        place = _BINS - 2.0 if place > _BINS - 2 else place
-        bins[i] = np.int32(place if place < _BINS - 1 else _BINS - 1.0)
+    low, high = low - (high - low) / 4, high + (high - low) / 4
+    low, scale = (low, _BINS / (high - low)) if 1e-300 < high - low < 1e300 else (0.0, 1.0)
+    for b in range(_BINS):
+        heads[b] = 0
+    for first in range(0, len(x), _SUMS):
+        block, own = x[first : first + _SUMS], links[first : first + _SUMS]
+        for j in range(len(block)):
+            place = (block[j] - low) * scale
+            place = place if place < _BINS - 1 else _BINS - 1.0
+            bins[j] = np.int32(place if place > 0 else 0.0)
+        one_more = (np.uint64(1) << _HALF) + np.uint64(first)
+        for j in range(len(block)):
+            b = bins[j]
+            head = heads[b]
+            own[j], heads[b] = head, (head >> _HALF << _HALF) + one_more + np.uint64(j)
 
 
 @routine
 def _select(x: Floats, ranks: Ranks, lowest: int, work: _Workspace) -> None:
     """Fill `ordered` as sorting would, but only at the `ranks`. The `lowest` come in any order."""
-    bins, chosen, starts, places, is_wanted, holders, ordered = work[:7]
-    for b in range(_BINS + 1):
-        starts[b] = 0
-    _bin_of_each(x, bins)
-    for i in range(len(x)):
-        starts[bins[i] + _ONE] += 1
-    total = 0
-    for b in range(_BINS):
-        is_wanted[b], places[b] = total < lowest, total
-        total += starts[b + 1]
-        starts[b + 1] = total
-    for i, rank in enumerate(ranks):
-        b = holders[i - 1] if i else 0
-        while starts[b + 1] <= rank:
-            b += 1
-        holders[i], is_wanted[b] = b, 1
-    count = np.uint64(0)
-    for i in range(len(x)):
-        chosen[count] = i
-        count += is_wanted[bins[i]]
-    for at in chosen[:count]:
-        ordered[places[bins[at]]] = x[at]
-        places[bins[at]] += 1
-    done = 0
-    for i, rank in enumerate(ranks):
-        done = max(done, int(np.int64(starts[holders[i]])))
-        _put_in_place(ordered[done : starts[holders[i] + 1]], rank - done)
-        done = rank + 1
+    _count(x, work)
+    (_, heads, links, ordered), start, i = work[:4], 0, 0
+    for head in heads:
+        stop = start + int(np.int64(head >> _HALF))
+        if start < lowest or ranks[i] < stop:
+            members, at = ordered[start:stop], np.uint32(head)
+            for j in range(len(members)):
+                members[j], at = x[at], links[at]
+            while ranks[i] < stop:
+                _put_in_place(ordered[start:stop], ranks[i] - start)
+                start, i = ranks[i] + 1, i + 1
+                if i == len(ranks):
+                    return
+        start = stop
 
 
 @routine
@@ -196,10 +182,12 @@ def describe(
         np.empty((count, len(ranks))), np.empty((count, lowest)), np.empty((powers, 2, count))
     )
     rows = flat(rows)
-    _describe(rows, ranks, _Workspace.of(rows.shape[1], len(ranks), running), *found)
+    _describe(rows, ranks, _Workspace.of(rows.shape[1], running), *found)
     return found
 
 
 def mean_and_sd(rows: Floats) -> Floats:
     """The mean and the sd of each row, as (2, rows)."""
+    if rows.shape[1] == 1:
+        return np.array([rows[:, 0], 0 * abs(rows[:, 0])])
     return np.asarray(describe(rows, np.empty(0, np.int64), powers=1).moments[0])

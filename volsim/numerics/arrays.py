@@ -52,6 +52,11 @@ def cells(array: Vector | Matrix) -> Any:
 
 
 @primitive
+def fetch(source: Floats, at: int) -> Any:
+    """Lanes from consecutive places of a contiguous array, from `at` on."""
+
+
+@primitive
 def store(target: Floats, at: int, value: Lanes) -> Any:
     """Write the lanes of `value` to consecutive places of a contiguous array, from `at` on."""
 

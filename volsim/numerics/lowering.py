@@ -344,6 +344,12 @@ def _address_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.ptrtoint(_data(context, builder, signature, values), _INTP)
 
 
+@_lowers(arrays.fetch, lambda source, _: _L()(source, types.intp))
+def _fetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    first = builder.gep(_data(context, builder, signature, values), [values[1]])
+    return builder.load(builder.bitcast(first, _L().llvm.as_pointer()), align=8)
+
+
 @_lowers(arrays.store, lambda target, _, value: types.none(target, types.intp, value))
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     first = builder.gep(_data(context, builder, signature, values), [values[1]])

@@ -113,12 +113,11 @@ def test_the_process_is_a_plain_loop_on_the_same_shocks(process):
     np.testing.assert_allclose(found, y[-100:], atol=1e-10)
 
 
-@pytest.mark.parametrize("way", ["draw", "draw_quickly"])
 @pytest.mark.parametrize(
     ("dist", "nu"), [("t", 2.5), ("t", 500), ("ged", 0.6), ("ged", 1.4), ("ged", 9)]
 )
-def test_the_errors_have_their_distribution_into_the_tails(dist, nu, way):
-    draw = getattr(DISTRIBUTIONS[dist], way)
+def test_the_errors_have_their_distribution_into_the_tails(dist, nu):
+    draw = DISTRIBUTIONS[dist].draw
     v, exact = draw({"nu": nu}, streams(100), 5000).ravel(), errors(dist, nu)
     assert stats.kstest(v[:50_000], exact.cdf).pvalue > 1e-4
     assert_mean(np.transpose([v < exact.ppf(3e-4), v > exact.isf(3e-4)]), 3e-4)

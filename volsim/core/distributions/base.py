@@ -114,12 +114,6 @@ class Distribution(ABC):
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
         """A row of `count` draws for each stream. A parameter may have a value for each stream."""
 
-    def draw_quickly(
-        self, values: Mapping[str, Floats | float], streams: Streams, count: int
-    ) -> Floats:
-        """Other draws from the same distribution. Stored studies and forecasts rest on `draw`."""
-        return self.draw(values, streams, count)
-
 
 class Symmetric(Distribution):
     """A distribution that is symmetric about zero, so that its lower half describes it."""

@@ -1,5 +1,6 @@
 """Compiled generators of normal, uniform, t and GED variates: `count` for each stream."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,14 +12,16 @@ from volsim.numerics.lanes import Lanes, sqrt, where
 from volsim.numerics.streams import (
     States,
     Streams,
-    fill_normal,
     gamma_variate,
     log_uniform,
     on_the_circle,
     open_stream,
+    split_mix,
     standard_normals,
     uniform,
 )
+
+_POOL_ROWS, _MOST_DEALT = 16, 100_000
 
 
 @kernel
@@ -27,18 +30,6 @@ def _shape(nus: Floats, first: int) -> Lanes:
     given = empty(nus.shape[1])
     gather(nus, first, given)
     return where(given[0] > 0, given[0], 3.0)
-
-
-@entry
-def _student_ts(nus: Floats, states: States, scale_states: States, out: Floats) -> None:
-    """Unit-variance t variates: a standard normal times √((ν/2 − 1)/G), with G ~ Gamma(ν/2)."""
-    v = empty(out.shape[1])
-    for first in range(0, len(out), lane_count()):
-        nu, scales = _shape(nus, first), open_stream(scale_states, first)
-        fill_normal(open_stream(states, first), v, v.rows)
-        for t in range(v.rows):
-            v[t] *= sqrt((0.5 * nu - 1) / gamma_variate(scales, 0.5 * nu))
-        scatter(v, first, out)
 
 
 @entry
@@ -52,8 +43,8 @@ def _t_scales(nus: Floats, states: States, out: Floats) -> None:
 
 
 @entry
-def _polar_ts(nus: Floats, states: States, out: Floats) -> None:
-    """The same without rejection, as √((ν − 2)(U^(−2/ν) − 1)) cos θ (Bailey 1994)."""
+def _student_ts(nus: Floats, states: States, out: Floats) -> None:
+    """Unit-variance t variates, as √((ν − 2)(U^(−2/ν) − 1)) cos θ (Bailey 1994)."""
     v, cosines = empty(out.shape[1]), empty(out.shape[1])
     for first in range(0, len(out), lane_count()):
         nu, stream = _shape(nus, first), open_stream(states, first)
@@ -107,17 +98,34 @@ def uniforms(streams: Streams, count: int) -> Floats:
     return _drawn(_uniforms, streams, count)
 
 
+@functools.lru_cache(maxsize=4)
+def _pool(key: bytes, block: int, length: int) -> Floats:
+    return normals(Streams(key, range(block * _POOL_ROWS, (block + 1) * _POOL_ROWS)), length)
+
+
+def dealt_normals(pool: bytes, streams: Streams, count: int) -> Floats:
+    """Like `normals`, but dealt from a pool that is drawn once for all who have its key.
+
+    Each column is a different row of the pool, turned round by a random amount, so the values are
+    as independent as new ones. Two callers' means of a column have a correlation of 1/16.
+    """
+    if (paths := len(streams.replicates)) > _MOST_DEALT:
+        return normals(streams, count)
+    seed, out = np.frombuffer(streams.key, "<u8")[:1], np.empty((count, paths))
+    first, *turns = split_mix(seed, np.arange(1, count + 2, dtype=np.uint64)).tolist()
+    for t, turn in enumerate(turns):
+        row, at = _pool(pool, t // _POOL_ROWS, paths)[(first + t) % _POOL_ROWS], turn % paths
+        out[t, : paths - at], out[t, paths - at :] = row[at:], row[:at]
+    return out.T
+
+
 def student_ts(nu: Floats | float, streams: Streams, count: int) -> Floats:
-    return _drawn(_student_ts, streams.child("scales"), count, _column(nu), streams.states())
+    return _drawn(_student_ts, streams, count, _column(nu))
 
 
 def t_scales(nu: float, streams: Streams, count: int) -> Floats:
     """The factors that turn standard normal vectors into multivariate t ones of unit variance."""
     return _drawn(_t_scales, streams, count, np.array([[nu]]))
-
-
-def polar_ts(nu: Floats | float, streams: Streams, count: int) -> Floats:
-    return _drawn(_polar_ts, streams, count, _column(nu))
 
 
 def geds(nu: Floats | float, streams: Streams, count: int) -> Floats:

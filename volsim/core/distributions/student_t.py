@@ -1,10 +1,11 @@
-"""Student-t with ν > 2 degrees of freedom, scaled to unit variance (Bollerslev 1987):
+"""Student-t errors, and their skewed form.
 
-f(v) = Γ((ν + 1)/2) / (Γ(ν/2) √(π(ν − 2))) × (1 + v²/(ν − 2))^(−(ν + 1)/2)
+Student-t has ν > 2 degrees of freedom, and is scaled to unit variance (Bollerslev 1987):
 
-Hansen's (1994) skewed t, with ν > 2 degrees of freedom and a skew λ between −1 and 1.
+    f(v) = Γ((ν + 1)/2) / (Γ(ν/2) √(π(ν − 2))) × (1 + v²/(ν − 2))^(−(ν + 1)/2)
 
-Take the unit-variance Student-t density g, and stretch it by 1 − λ below zero and by 1 + λ above.
+Hansen's (1994) skewed t also has a skew λ between −1 and 1. Take the unit-variance Student-t
+density g, and stretch it by 1 − λ below zero and by 1 + λ above.
 That is the density of a variable w, with mean a and variance b², and v = (w − a)/b:
 
     f(v) = b g(w/(1 ± λ)),    w = bv + a,    a = 2λ E|t|,    b² = 1 + 3λ² − a²
@@ -18,7 +19,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from volsim.core.distributions.base import ABSENT_MOMENT, NORMAL, Distribution, Shapes, Symmetric
-from volsim.core.distributions.kernels import polar_ts, student_ts, uniforms
+from volsim.core.distributions.kernels import student_ts, uniforms
 from volsim.core.parameters import Parameter, Values
 from volsim.core.priors import Prior
 from volsim.core.settings import SettingError
@@ -66,7 +67,7 @@ class StudentT(Symmetric):
     )
     nests = NORMAL
     nesting_values = {"nu": _LARGEST_SEARCHED}
-    draw_seconds = 9e-9
+    draw_seconds = 5e-9
     has_exponential_moments = False
 
     def check(self, values: Shapes) -> None:
@@ -104,11 +105,6 @@ class StudentT(Symmetric):
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
         return student_ts(values["nu"], streams, count)
 
-    def draw_quickly(
-        self, values: Mapping[str, Floats | float], streams: Streams, count: int
-    ) -> Floats:
-        return polar_ts(values["nu"], streams, count)
-
 
 STUDENT_T = StudentT()
 
@@ -135,21 +131,13 @@ def _up_to_the_mean(values: Values, order: int) -> Number:
     return math.prod([a] * (order + 1)) * integral(integrand, unit_interval(10))
 
 
-def _skewed(values: Mapping[str, Floats | float], t: Floats, streams: Streams) -> Floats:
-    """Send the size of each Student-t variate to the upper side with probability (1 + λ)/2."""
-    own = {name: np.reshape(x, (-1, 1)) for name, x in values.items()}
-    (a, b), skew = on_arrays(mean_and_sd, own), own["skew"]
-    is_upper = uniforms(streams.child("sides"), t.shape[1]) < (1 + skew) / 2
-    return np.asarray(abs(t) * np.where(is_upper, (skew + 1) / b, (skew - 1) / b) - a / b)
-
-
 class SkewT(Distribution):
     name = "skew_t"
     title = "skewed t"
     parameters = (*STUDENT_T.parameters, _SKEW)
     nests = STUDENT_T
     nesting_values = {"skew": 0.0}
-    draw_seconds = 1.5e-8
+    draw_seconds = 1.1e-8
     has_exponential_moments = False
 
     def check(self, values: Shapes) -> None:
@@ -215,12 +203,12 @@ class SkewT(Distribution):
         return ((quantiles - a) / b).round(10), ((below / probabilities - a) / b).round(10)
 
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
-        return _skewed(values, STUDENT_T.draw(values, streams, count), streams)
-
-    def draw_quickly(
-        self, values: Mapping[str, Floats | float], streams: Streams, count: int
-    ) -> Floats:
-        return _skewed(values, STUDENT_T.draw_quickly(values, streams, count), streams)
+        """Send the size of each Student-t variate to the upper side with probability (1 + λ)/2."""
+        own = {name: np.reshape(x, (-1, 1)) for name, x in values.items()}
+        (a, b), skew = on_arrays(mean_and_sd, own), own["skew"]
+        t = STUDENT_T.draw(values, streams, count)
+        is_upper = uniforms(streams.child("sides"), count) < (1 + skew) / 2
+        return np.asarray(abs(t) * np.where(is_upper, (skew + 1) / b, (skew - 1) / b) - a / b)
 
 
 SKEW_T = SkewT()

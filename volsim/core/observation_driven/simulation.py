@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from volsim.core.batch import Batch, Layout
-from volsim.core.distributions.kernels import uniforms
+from volsim.core.distributions.base import NORMAL
+from volsim.core.distributions.kernels import dealt_normals, uniforms
 from volsim.core.fitted import NEGATIVE, Future, Simulated, went_negative
 from volsim.core.fitted_state import FittedState, as_starts, names_of
 from volsim.core.observation_driven.dynamics import DATA_SCALE, Dynamics, Innovations
@@ -146,10 +147,11 @@ def futures(
     model: tuple[Mean, Dynamics], start: Start, future: Future, driven: Sequence[Floats] = ()
 ) -> Simulated:
     """Go on from `start`. `driven` is empty, or the regressors' terms in mₜ and in hₜ."""
-    (streams, steps, _, shocks, with_moments), dynamics = future, model[1]
-    if shocks is None:
-        draw = dynamics.dist.draw if with_moments else dynamics.dist.draw_quickly
-        shocks = draw(_shapes(dynamics, start), streams, steps)
+    (streams, steps, _, shocks, with_moments, pool), dynamics = future, model[1]
+    if shocks is None and pool and dynamics.dist == NORMAL:
+        shocks = dealt_normals(pool, streams, steps)
+    elif shocks is None:
+        shocks = dynamics.dist.draw(_shapes(dynamics, start), streams, steps)
     row, first_uniform = _draws(dynamics, shocks, streams, steps)
     (given, known), row = _inputs(start, first_uniform), _with_regressors(row, driven)
     if not with_moments:
@@ -157,8 +159,13 @@ def futures(
         _, found = program(np.broadcast_to(given, (future.paths, given.shape[1])), _rows(row))
         y, sd, *measure = np.moveaxis(found, 2, 0)
         return Simulated(y, sd, measure=next(iter(measure), None))
+    data = row[0].T[None] if len(row) == 1 else np.array([each.T for each in row])
     program = _program(model, start.names, known, len(row), "futures")
-    y, sd, expected, *m = program.across(given, _rows(row)).swapaxes(1, 2)
+    if len(given) == 1 and not program.depends_on_data(2) and program.code.outputs == 3:
+        y, sd = _program(model, start.names, known, len(row), "paths").across(given, data)[:2].mT
+        expected, m = program(given, data.T[:1])[1][..., 2], []
+    else:
+        y, sd, expected, *m = program.across(given, data).mT
     constant = [i for i, name in enumerate(start.names) if name == "const"]
     mean = m[0] if m else start.values[:, constant].sum(axis=1, keepdims=True)
     return Simulated(y, sd, mean, expected)
@@ -201,7 +208,7 @@ def datasets(
     zeros = np.zeros((count, max(-burn_in, 0)))
     start = Start(tuple(values), np.array([list(values.values())], np.float64), lags=zeros[:1])
     draw = functools.partial(dynamics.dist.draw, _shapes(dynamics, start))
-    own, _, _, shocks, _ = given or Future(streams, steps)
+    own, _, _, shocks, *_ = given or Future(streams, steps)
     shocks = _extended(draw, own, steps, earlier) if shocks is None else shocks
     row, first_uniform = _draws(dynamics, shocks, own, steps, earlier)
     row = _with_regressors(row, driven)

@@ -18,6 +18,7 @@ from volsim.numerics.arrays import (
     call,
     cells,
     empty,
+    fetch,
     flat,
     gather,
     scatter,
@@ -27,7 +28,7 @@ from volsim.numerics.arrays import (
 from volsim.numerics.jit import compiling
 from volsim.numerics.ragged import Lengths, Ragged
 from volsim.numerics.recursions.assembly import text_of
-from volsim.numerics.recursions.terms import Number, Term, checksum
+from volsim.numerics.recursions.terms import Number, Term, checksum, reachable
 
 _BLOCK = 64  # rows whose outputs are in lanes at once
 _NO_ROWS = Ragged.of(np.empty((1, 0)))
@@ -148,23 +149,21 @@ def _run(
 
 @light_entry
 def _run_across(code: Code, inputs: Floats, data: Floats, outputs: Floats) -> None:
-    """`outputs` is (outputs, rows, datasets), so that a vector of lanes is copied as it is."""
+    """`data` and `outputs` end in an axis of paths, so a vector of lanes is copied as it is."""
     (width, n, count), work = outputs.shape, empty(code.work)
-    rows, block = empty(data.shape[1]), empty(n * width)
-    found, target = cells(block), outputs.reshape(-1)
+    rows, block = empty(n * len(data)), empty(n * width)
+    source, target = data.reshape(-1), outputs.reshape(-1)
     for first in range(0, count, lane_count()):
-        gather(data, first, rows)
+        first = min(first, count - lane_count())  # the last group may overlap the one before
         if first == 0 or len(inputs) > 1:
             gather(inputs, first, work)
+        for j in range(len(data)):
+            for t in range(n):
+                rows[t * len(data) + j] = fetch(source, (j * n + t) * count + first)
         call(code.address, work, rows, block, 0, n, -1)
         for j in range(width):
             for t in range(n):
-                at, to = (t * width + j) * lane_count(), (j * n + t) * count + first
-                if first + lane_count() <= count:
-                    store(target, to, block[t * width + j])
-                else:
-                    for lane in range(count - first):
-                        target[to + lane] = found[at + lane]
+                store(target, (j * n + t) * count + first, block[t * width + j])
 
 
 class Program:
@@ -213,6 +212,10 @@ class Program:
                 self._loaded.setdefault(count, self._load())
         return self._loaded[count][0]
 
+    @functools.lru_cache(maxsize=64)  # noqa: B019
+    def depends_on_data(self, output: int) -> bool:
+        return any(term.op == "column" for term in reachable([self._terms[3][output]]))
+
     def __call__(
         self, inputs: Floats, data: Floats | Ragged | None = None
     ) -> tuple[Floats, Floats]:
@@ -234,11 +237,14 @@ class Program:
         return results.reshape(*leading, count, code.results), by_row
 
     def across(self, inputs: Floats, data: Floats) -> Floats:
-        """The outputs as (outputs, rows, datasets), which suits many short simulated paths.
+        """Run many short paths. The data are (columns, rows, paths), and the outputs are alike.
 
-        One row of inputs can serve for all the datasets.
+        One row of inputs can serve for all the paths.
         """
-        assert (inputs.shape[1], data.shape[2]) == (self.code.inputs, self.code.columns)
-        outputs = np.empty((self.code.outputs, data.shape[1], len(data)))
-        _run_across(self.code, flat(inputs), flat(data), outputs)
+        (columns, n, count), code = data.shape, self.code
+        assert (inputs.shape[1], columns) == (code.inputs, code.columns)
+        if count < lane_count():
+            return self(np.broadcast_to(inputs, (count, code.inputs)), data.T)[1].T
+        outputs = np.empty((code.outputs, n, count))
+        _run_across(code, flat(inputs), writable(data), outputs)
         return outputs
