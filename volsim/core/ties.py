@@ -32,13 +32,14 @@ def _has_ties(ordered: Floats) -> Any:
     return np.logical_or.reduce(ordered[..., _FEWEST - 1 :] == ordered[..., : 1 - _FEWEST], -1)
 
 
-def commonest(y: Floats) -> Tie | None:
-    """The value that one series repeats most often, or None if it has no tie."""
-    if not _has_ties(ordered := np.sort(y)):
-        return None
+def _commonest(ordered: Floats) -> Tie:
     starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     counts = starts[1:] - starts[:-1]
-    return Tie(float(ordered[starts[counts.argmax()]]), int(counts.max()))
+    return Tie(float(ordered[starts[most := counts.argmax()]]), int(counts[most]))
+
+
+def has_ties(y: Floats) -> bool:
+    return bool(_has_ties(np.sort(y)))
 
 
 def highest_log_density(ys: Ragged) -> Floats:
@@ -47,11 +48,11 @@ def highest_log_density(ys: Ragged) -> Floats:
     Such a density is far narrower than the gaps between the other values around them.
     """
     found, densities = np.full(len(ys.lengths), np.inf), {}
-    for row in np.flatnonzero(_has_ties(np.sort(ys.padded(np.nan), axis=1))).tolist():
-        tie = commonest(ys.row(row))
-        assert tie
-        if len(gaps := np.sort(np.abs(ys.row(row) - tie.value))[tie.dates :]):
-            densities[row] = _SHARPEST / gaps[len(gaps) // 10]
+    for row in np.flatnonzero(_has_ties(every := np.sort(ys.padded(np.nan), axis=1))).tolist():
+        tie = _commonest(ordered := every[row, : ys.lengths[row]])
+        if others := len(ordered) - tie.dates:
+            tenth = tie.dates + others // 10
+            densities[row] = _SHARPEST / np.partition(np.abs(ordered - tie.value), tenth)[tenth]
     if densities:
         found[list(densities)] = portable.log(np.array(list(densities.values())))
     return found
@@ -59,8 +60,8 @@ def highest_log_density(ys: Ragged) -> Floats:
 
 def notes_on_ties(batch: Batch) -> list[str]:
     y = batch.y[0]
-    tie = None if batch.is_continuous else commonest(y)
-    if not tie or tie.dates < _NOTABLE * len(y):
+    tie = None if batch.is_continuous else _commonest(np.sort(y))
+    if not tie or tie.dates < max(_NOTABLE * len(y), _FEWEST):
         return []
     value = f"{tie.value:g}" if tie.value else "zero"
     return [

@@ -15,7 +15,7 @@ from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import JointForecaster
 from volsim.core.joint.forecasting import Portfolio
 from volsim.core.mcmc import Mcmc, runs_of
-from volsim.core.ties import commonest
+from volsim.core.ties import has_ties
 from volsim.data.notation import zones
 from volsim.data.notation.dates import date_text
 from volsim.data.series.calendar import Periods, periods_of, round_the_clock
@@ -179,7 +179,7 @@ class FitCell(Cell):
 
     @functools.cached_property
     def may_have_ties(self) -> bool:
-        return any(commonest(y) is not None for y in self.series.each)
+        return any(map(has_ties, self.series.each))
 
     @property
     def _draws_in_a_run(self) -> int:

@@ -79,9 +79,15 @@ def _text(values: Sequence[Any], counts: Sequence[int]) -> Any:
     return words.take(np.repeat(np.arange(len(words)), runs))
 
 
+@functools.lru_cache(maxsize=8)
+def _nulls(kind: Any, bits: int) -> Any:
+    """Columns of nulls share their memory, which is as long to clear as numbers are to copy."""
+    return pa.nulls(1 << bits, kind)
+
+
 def _array(kind: Any, values: Sequence[Any], counts: Sequence[int]) -> Any:
     if all(each is None for each in values):
-        return pa.nulls(sum(counts), kind)
+        return _nulls(kind, max(sum(counts) - 1, 0).bit_length())[: sum(counts)]
     if kind == _TEXT:
         return _text(values, counts)
     if kind == _BYTES:

@@ -232,7 +232,9 @@ def _together(cells: Sequence[FitCell], shared: Shared) -> list[FitResult]:
         return [first.fit(first.whole())]
     if cells[1:]:
         batch = Batch.stack([cell.series.y for cell in cells], [cell.series.x for cell in cells])
-        batch = replace(method.view(batch), layout=replace(first.layout, n=batch.layout.n))
+        layout = replace(first.layout, n=batch.layout.n)
+        is_continuous = not any(cell.may_have_ties for cell in cells)
+        batch = replace(method.view(batch), layout=layout, is_continuous=is_continuous)
     batch = batch.after(method.dates_skipped) if cells[1:] else first.batch()
     batch = replace(batch, shared=shared.setdefault(tuple(id(x.series) for x in cells), {}))
     streams = JoinedStreams(b"", range(len(cells)), lambda: [x.draws(x.whole()) for x in cells])

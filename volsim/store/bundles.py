@@ -99,15 +99,20 @@ def encode(
     return files | {bundle.reports_file: as_json({"cells": about})}
 
 
-def read_bundle(folder: Folder, name: str) -> Bundle:
+@functools.lru_cache(maxsize=16)  # a run reads its reports several times
+def _decoded(name: str, content: bytes) -> Bundle:
     stem = name.removeprefix(f"{REPORTS}/").removesuffix(".json")
+    check_json(fields := dict(json.loads(content)), is_of_this_format(name))
+    each = (fields["cells"] if "cells" in fields else earlier.as_bundle(stem, fields)).items()
+    if not all(STORED.keys() >= {*x["tables"]} for _, x in each):
+        raise ValueError
+    own = {int(i, 16): Stored(FitSummary.from_json(x["summary"]), x["tables"]) for i, x in each}
+    return Bundle(stem, own)
+
+
+def read_bundle(folder: Folder, name: str) -> Bundle:
     with naming(folder, name):
-        check_json(fields := dict(json.loads(folder.read(name))), is_of_this_format(name))
-        each = (fields["cells"] if "cells" in fields else earlier.as_bundle(stem, fields)).items()
-        if not all(STORED.keys() >= {*x["tables"]} for _, x in each):
-            raise ValueError
-        own = {int(i, 16): Stored(FitSummary.from_json(x["summary"]), x["tables"]) for i, x in each}
-        return Bundle(stem, own)
+        return _decoded(name, folder.read(name))
 
 
 def _spans(folder: Folder, file: Checked, bundle: Bundle, table: str) -> dict[int, tuple[int, int]]:

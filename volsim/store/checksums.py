@@ -82,7 +82,12 @@ def _of_fields(fields: Mapping[str, Any]) -> str:
 
 def as_json(fields: Mapping[str, Any], indent: int | None = None) -> bytes:
     """The checksum is of the values, so it survives a change of line ends."""
-    return json.dumps({**fields, "checksum": _of_fields(fields)}, indent=indent).encode() + b"\n"
+    if indent:
+        return (
+            json.dumps({**fields, "checksum": _of_fields(fields)}, indent=indent).encode() + b"\n"
+        )
+    text = json.dumps(fields).encode()  # only once, since the reports of many fits are long
+    return b'%s, "checksum": "%s"}\n' % (text[:-1], xxh3_64_hexdigest(text).encode())
 
 
 def check_json(fields: dict[str, Any], is_required: bool) -> None:

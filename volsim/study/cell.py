@@ -209,6 +209,7 @@ class StudyCell(SimulatedCell):
         rows = np.where(lost, lost.argmin(), np.arange(len(lost)))
         filled = replace(batch.take(rows), failures=batch.failures)
         found = self.within_ranges(self.estimator.estimate(filled, self.draws(replicates)))
+        found = replace(found, warnings={**batch.warnings, **found.warnings})
         return replace(found, failures={**batch.failures, **found.failures})
 
 

@@ -143,11 +143,11 @@ def _holds_numbered_dates(table: RawTable, j: int) -> bool:
 def _counts_time(values: np.ndarray, is_headed: bool) -> bool:
     """Whether numbers run one way under a date's heading, or in the whole steps of a calendar."""
     steps = np.diff(values)
-    if len(steps) < 4 or not steps.any() or columns.is_counter(values):
+    is_one_way = len(steps) >= 4 and (steps.min() >= 0 or steps.max() <= 0)
+    if not is_one_way or not steps.any() or columns.is_counter(values):
         return False
     is_calendar = np.mean(steps == (usual := np.median(steps))) > 0.7 and usual and not usual % 1
-    is_one_way = steps.min() >= 0 or steps.max() <= 0
-    return bool(is_one_way and (is_headed or (is_calendar and values.min() > 1000)))
+    return bool(is_headed or (is_calendar and values.min() > 1000))
 
 
 def looks_like_dates(name: str, cells: Cells) -> bool:
