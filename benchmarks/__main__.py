@@ -22,6 +22,7 @@ from benchmarks import (
     real_data,
     runs,
     several,
+    shares,
     start,
     sv,
     time_series,
@@ -40,7 +41,11 @@ parser.add_argument(
 parser.add_argument(
     "--returns", type=Path, help="a file of returns for sv, in place of the pound's in 1981-85"
 )
+parser.add_argument(
+    "--shares", type=Path, help="a CSV file with a column of percentage returns for each share"
+)
 BENCHMARKS = {
+    "shares": lambda: shares.measure(options.shares),
     "kernels": lambda: kernels.measure(options.baseline),
     "peak": peak.measure,
     "sv": lambda: sv.measure(options.returns),

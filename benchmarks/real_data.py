@@ -112,7 +112,7 @@ def garch() -> bool:
                 "rolling, ten steps",
                 partial(_in_memory, y[:1600], rolling=rolling | {"horizon": 10}),
                 windows[:600],
-                8,
+                15,
             ),
         ]
         met = [_beside(name, ours, with_arch, series, goal) for name, ours, series, goal in lines]

@@ -23,10 +23,14 @@ def seconds(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
+def _rounded(seconds: float) -> str:
+    return f"{float(f'{seconds * 1e3:.2g}'):,g}"
+
+
 def compare(name: str, peer: str, rounds: list[tuple[float, float]], goal: float) -> bool:
     """Each round has volsim's time and the peer's. The first warms both up."""
     ours, theirs = map(median, zip(*rounds[1:], strict=True))
-    figure(f"{name}: volsim and {peer}", f"{ours * 1e3:.2g}, {theirs * 1e3:.2g} ms")
+    figure(f"{name}: volsim and {peer}", f"{_rounded(ours)}, {_rounded(theirs)} ms")
     ratio = median(b / a for a, b in rounds[1:])
     return target(f"{name} against {peer}", f"{ratio:.1f}×", f"{goal}×", ratio >= goal)
 

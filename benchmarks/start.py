@@ -70,7 +70,9 @@ def _first_fit() -> tuple[float, float]:
 def _first_fits() -> bool:
     ours, theirs = map(median, zip(*(_first_fit() for _ in range(3)), strict=True))
     figure("the first fit, and a script that uses arch", f"{ours:.1f}, {theirs:.1f} s")
-    return target("the first over the second", f"{ours / theirs:.1f}×", "3×", ours <= 3 * theirs)
+    return target(
+        "the first over the second", f"{ours / theirs:.1f}×", "2.5×", ours <= 2.5 * theirs
+    )
 
 
 def _small_job(folder: str) -> bool:

@@ -1,21 +1,26 @@
-"""Small runs that make the kernels compile. `precompile` starts this module as a program."""
+"""Small runs that make the kernels compile. `precompile` starts this module as a program.
+
+It imports the models only where it needs them, since a first fit waits for `_tables`.
+"""
 
 import contextlib
 import functools
 import gc
+import itertools
 import logging
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from volsim.core.distributions.kernels import normals
+from volsim.core.distributions.kernels import normals, student_ts
 from volsim.errors import InputError
 from volsim.inference.asymptotic import wald_table
 from volsim.inference.order import mean_and_sd
 from volsim.inference.serial import of_residuals
-from volsim.models.registry import METHODS, PROCESSES
-from volsim.numerics import cache, lane_count
+from volsim.numerics import cache, lane_count, using_lanes
 from volsim.numerics.recursions.program import Program
 from volsim.numerics.recursions.terms import columns, inputs
 from volsim.numerics.streams import Streams, digest
@@ -23,31 +28,59 @@ from volsim.numerics.streams import Streams, digest
 Work = Callable[[], object]
 
 _DATES = 200
+_USUAL_EQUATIONS = ("garch", "gjr", "egarch", "aparch")
 _SHORT_CHAINS = {"draws": 200, "burn_in": 200}
 
 
 def _tables() -> None:
-    """The kernels that every fit needs after its search, in the order in which it needs them."""
+    """The kernels that a fit needs besides its search, in the order in which it needs them."""
     one, row = np.ones((1, 1)), columns(1)
+    (program := Program(inputs(1), row, [], row))(one, one[None])
     wald_table(one, one, -one[None], one[None], one < 0, "robust")
     z = normals(Streams(digest("warm-up"), range(1)), _DATES)
-    Program(inputs(1), row, [], row).across(one, z[None])
+    program.across(one, z[None])
     mean_and_sd(z)
     of_residuals(list(z), [1.0], [0])
     cache.save("tables.done", b"")
 
 
+def _kind_of(setting: Any, key: str = "") -> Hashable:
+    """What in a cell's identity can change its code: words, switches, orders and lists' lengths."""
+    if isinstance(setting, dict):
+        return tuple((x, _kind_of(y, x)) for x, y in setting.items() if x not in ("data", "priors"))
+    if isinstance(setting, list):
+        return len(setting)
+    return setting if isinstance(setting, str | bool) or key.endswith(("lags", "regimes")) else None
+
+
+def _on_noise(method: Any, layout: Any) -> None:
+    """Every maximum is in doubt on such data, so each model that the method nests is fitted too."""
+    from volsim.core.base import check_estimator
+    from volsim.core.batch import Batch
+
+    streams, n = Streams(digest("warm-up"), range(lane_count())), min(layout.n, _DATES)
+    y = np.round(student_ts(3.0, streams, n), 1)  # with outliers and ties
+    x = np.exp(normals(streams.child("x"), n * layout.regressors)).reshape(*y.shape, -1)
+    x[..., 0] = 1
+    with np.errstate(all="ignore"), contextlib.suppress(InputError):  # it may need more dates
+        check_estimator("", method, short := replace(layout, n=n))
+        method.estimate(Batch(short, y, x).after(method.dates_skipped), streams)
+
+
 def _of_a_job(source: str) -> Iterator[Work]:
-    """The smallest shard of each method in the job, on its cheapest cell."""
+    """The smallest shard of each method in the job, and of each model that has a recursion."""
+    from volsim.core.observation_driven.nesting import Searcher
     from volsim.engine.shards import Task
     from volsim.engine.worker import Worker, brief_of
     from volsim.results.jobs import load_job
 
     job = load_job(source, [])
-    dearest_first = sorted(job.cells(), key=lambda cell: -cell.seconds)
-    for cell in {cell.timed_as: cell for cell in dearest_first}.values():
+    dearest_first = sorted((x for x in job.cells() if x.parameters), key=lambda x: -x.seconds)
+    for cell in {(x.timed_as, _kind_of(x.identity())): x for x in dearest_first}.values():
         task = Task(cell, cell.whole(job.header.replicates)[: cell.step])
         yield functools.partial(Worker(*brief_of(job)).run, [task], False)
+        if isinstance(cell.estimator, Searcher):
+            yield functools.partial(_on_noise, cell.estimator, cell.layout)
 
 
 def _fit(method: str, settings: dict[str, object], are_several: bool = False) -> None:
@@ -62,12 +95,25 @@ def _fit(method: str, settings: dict[str, object], are_several: bool = False) ->
             return
 
 
-def _simulate(model: str) -> None:
-    if not any(field.is_required() for field in PROCESSES[model].model_fields.values()):
-        PROCESSES[model]().simulate(Streams(digest("warm-up"), range(1)))
+def _garch(settings: dict[str, Any], method: Any, layout: Any) -> None:
+    """A lone series has fewer lanes than several, and so other code."""
+    from volsim.fitting.cell import FEW_LANES
+
+    for lanes in (FEW_LANES, lane_count()):
+        _fit(method.name, settings, are_several=lanes > FEW_LANES)
+        with using_lanes(lanes):
+            _on_noise(method, layout)
+
+
+def _simulate(process: Any) -> None:
+    if not any(field.is_required() for field in process.model_fields.values()):
+        process().simulate(Streams(digest("warm-up"), range(1)))
 
 
 def _of_every_model() -> Iterator[Work]:
+    from volsim.core.batch import Layout
+    from volsim.core.distributions.registry import DISTRIBUTIONS
+    from volsim.models.registry import METHODS, PROCESSES
     from volsim.spec.source import bundled_jobs
 
     for name, method in METHODS.items():
@@ -75,9 +121,10 @@ def _of_every_model() -> Iterator[Work]:
         yield functools.partial(_fit, name, dict(short))
         if "chains" in method.model_fields:  # a few chains have narrower kernels than a study
             yield functools.partial(_fit, name, {**short, "chains": lane_count()})
-    yield from (functools.partial(_fit, "garch.mle", {"dist": x}) for x in ("t", "ged"))
-    yield functools.partial(_fit, "garch.mle", {}, are_several=True)  # these have more lanes
-    yield from (functools.partial(_simulate, name) for name in PROCESSES)
+    for variance, dist in itertools.product(_USUAL_EQUATIONS, DISTRIBUTIONS):
+        settings: dict[str, Any] = {"variance": variance, "dist": dist}
+        yield functools.partial(_garch, settings, METHODS["garch.mle"](**settings), Layout(_DATES))
+    yield from (functools.partial(_simulate, each) for each in PROCESSES.values())
     for job in bundled_jobs():
         yield from _of_a_job(job)
 

@@ -28,10 +28,15 @@ _PATIENCE = 30.0  # seconds that one process waits for another to compile a kern
 
 class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
-        """numba would build a pipeline for each declaration too."""
+        """Only tidy each function. numba would optimise it in full, and again once it is linked."""
         module.data_layout = self._codegen._data_layout
+        builder = llvm.create_pass_builder(self._codegen._tm, llvm.create_pipeline_tuning_options())
         for function in (each for each in module.functions if not each.is_declaration):
-            passes, builder = self._codegen._function_pass_manager()
+            passes = llvm.create_new_function_pass_manager()
+            passes.add_sroa_pass()
+            passes.add_simplify_cfg_pass()
+            passes.add_instruction_combine_pass()
+            passes.add_refprune_pass()
             passes.run(function, builder)
 
 
