@@ -42,20 +42,22 @@ def has_ties(y: Floats) -> bool:
     return bool(_has_ties(np.sort(y)))
 
 
-def highest_log_density(ys: Ragged) -> Floats:
-    """For each series, the log density above which a model can only be fitting tied values.
+def of_each(ys: Ragged) -> tuple[Floats, Floats]:
+    """Each series' share of dates at its commonest tie, and its highest sound log density.
 
-    Such a density is far narrower than the gaps between the other values around them.
+    A model with a higher one can only be fitting the tied values, since that density is far
+    narrower than the gaps between the other values around them.
     """
-    found, densities = np.full(len(ys.lengths), np.inf), {}
+    shares, found, densities = np.zeros(len(ys.lengths)), np.full(len(ys.lengths), np.inf), {}
     for row in np.flatnonzero(_has_ties(every := np.sort(ys.padded(np.nan), axis=1))).tolist():
         tie = _commonest(ordered := every[row, : ys.lengths[row]])
+        shares[row] = tie.dates / len(ordered)
         if others := len(ordered) - tie.dates:
             tenth = tie.dates + others // 10
             densities[row] = _SHARPEST / np.partition(np.abs(ordered - tie.value), tenth)[tenth]
     if densities:
         found[list(densities)] = portable.log(np.array(list(densities.values())))
-    return found
+    return shares, found
 
 
 def notes_on_ties(batch: Batch) -> list[str]:

@@ -23,7 +23,7 @@ from volsim.core.observation_driven.dynamics import (
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.parameters import Values
 from volsim.core.regression.kernels import whiten
-from volsim.core.ties import highest_log_density
+from volsim.core import ties
 from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.ragged import Lengths, Ragged
 from volsim.numerics.recursions.terms import Number, Total, columns, dot, inputs
@@ -76,6 +76,7 @@ class Sample(NamedTuple):
     ceiling: Floats  # the log density that only a spike on tied values exceeds. ∞ without ties
     lengths: Lengths
     kurtosis: Floats  # of the least-squares residuals
+    tied: Floats  # the share of the dates that have the commonest value, if there is a tie
 
     @property
     def rows(self) -> Ragged:
@@ -95,9 +96,10 @@ class Sample(NamedTuple):
         return whole
 
     def minding_ties(self, y: Floats) -> "Sample":
-        """A copy whose `ceiling` allows for the tied values in `y`, the original series."""
+        """A copy whose `ceiling` and `tied` allow for the tied values in `y`, the original series."""
         standard = Ragged(y / self.constants[:, SCALE, None], self.lengths)
-        return self._replace(ceiling=highest_log_density(standard))
+        tied, ceiling = ties.of_each(standard)
+        return self._replace(ceiling=ceiling, tied=tied)
 
     def holding(self, values: Sequence[Floats | float]) -> "Sample":
         """A copy with the values of `Specification.held`, each for all datasets or for each."""
@@ -162,7 +164,8 @@ def standardise(
         parts.append(later[..., None])
     constants = np.concatenate([*own_constants, sizes, back[:, :-1].reshape(len(v), -1)], axis=1)
     data = np.concatenate(parts, axis=2) if parts[1:] else data
-    return Sample(data, constants, singular, np.full(len(v), np.inf), lengths, kurtosis)
+    ceiling = np.full(len(v), np.inf)
+    return Sample(data, constants, singular, ceiling, lengths, kurtosis, np.zeros(len(v)))
 
 
 class Symbols:

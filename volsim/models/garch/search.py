@@ -27,7 +27,8 @@ from volsim.numerics.recursions.terms import Number
 _SHORT = 600  # dates, up to which an asymmetric model's likelihood often has several peaks
 _FAT, _VERY_FAT, _OUTLIER = 5, 15, 25  # kurtoses
 _LARGE_GAIN, _LARGE_LEAD = 80, 40  # over a constant variance, and over a model without β
-_OUTWEIGHS, _FAR_OUTWEIGHS = 2.5, 4  # the gain, over the largest squared standardised error
+_OUTWEIGHS, _FAR_OUTWEIGHS = 2.5, 7  # the gain, over the largest squared standardised error
+_FEW_TIES = 0.05  # a share of the dates
 _NUDGES = (0.3, 0.03)
 
 
@@ -89,12 +90,13 @@ def _always_restarts(likelihood: Likelihood) -> bool:
 
 
 def _is_high(optimum: Optimum, gain: Floats) -> Bools:
-    """Whether the gain is large, in a long series, with nothing but an α or a γ on a bound."""
+    """Whether a long series with few ties has a large gain, and only an α or a γ on a bound."""
     likelihood, sample, found = optimum
     is_news = [name.startswith(("alpha", "gamma")) for name in likelihood.space.names]
     inside = (likelihood.box[0] < found.point) & (found.point < likelihood.box[1])
     is_inside = (inside | is_news | ~likelihood.space.is_free).all(axis=1)
-    return np.asarray((gain > _LARGE_GAIN) & is_inside & (sample.lengths > _SHORT))
+    is_ordinary = (sample.lengths > _SHORT) & (sample.tied < _FEW_TIES)
+    return np.asarray((gain > _LARGE_GAIN) & is_inside & is_ordinary)
 
 
 class Suspects(NamedTuple):
