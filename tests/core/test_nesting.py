@@ -1,6 +1,7 @@
 """No method's maximum is below that of a model that it nests, on real series."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -51,6 +52,25 @@ def loglik(ys, method, unless=None, **settings):
 def test_windows_on_which_a_search_alone_falls_short(name, first, n, method, settings, restriction):
     y = returns()[name][None, first : first + n]
     assert loglik(y, method, **settings) > loglik(y, method, **settings | restriction) - 1e-5
+
+
+@pytest.mark.parametrize(
+    ("method", "sweep"),
+    [
+        (
+            "garch.mle",
+            {"variance": ["gjr", "garch"], "dist": ["normal", "t"], "mean": [True, False]},
+        ),
+        ("arima.mle", {"ar_lags": [2, 0, 1], "ma_lags": [0, 1]}),
+    ],
+)
+def test_the_models_of_a_sweep_share_their_maxima_and_keep_their_bits(method, sweep):
+    data = windows(250, 3000).T
+    together = volsim.fit(data, method, sweep=sweep)
+    for values in itertools.product(*sweep.values()):
+        own = dict(zip(sweep, values, strict=True))
+        alone = volsim.fit(data, method, **own).summary
+        assert together.select(**own).summary[alone.columns].equals(alone)
 
 
 def test_egarch_prefers_an_invertible_maximum_and_forecasts_sensibly():

@@ -160,3 +160,18 @@ def test_samples_of_a_fitted_random_walk_give_the_dickey_fuller_distribution(tmp
 def test_bad_jobs(own, words, tmp_path):
     with pytest.raises(InputError, match=words):
         study(out=tmp_path, **{"fit": fitted("garch.mle")} | own)
+
+
+@volsim.variance
+def wild(h, u, omega=0.01, alpha=0.6, slope=-0.8, beta=0.6):
+    return omega + alpha * u**2 + slope * u + beta * h
+
+
+def test_a_path_keeps_its_warning_beside_one_that_failed(tmp_path):
+    held = {"const": 0, "omega": 0.01, "alpha": 0.6, "slope": -0.8, "beta": 0.6}
+    fit = volsim.fit(-abs(Y[:100]) / 10, "garch.mle", variance=wild, fixed=held, horizon=0)
+    rows = study(fit, tmp_path, 400, n=200).estimates.query("parameter == 'total_return'")
+    explosive = fit.simulate(400, 200).explosive
+    assert (rows.status != "ok").any()
+    assert explosive.any()
+    assert ((rows.warning == "explosive") == explosive).all()

@@ -39,6 +39,12 @@ def test_an_update_filters_the_longer_series_at_the_same_parameters(method):
     assert len(earlier.residuals) + 100 == len(later.residuals)
 
 
+@pytest.mark.parametrize("method", ["garch.mle", "sv.bayes"])
+def test_forecasting_an_update_again_repeats_its_forecasts(method):
+    later = fitted(method, 600).update(Y[600:])
+    pd.testing.assert_frame_equal(later.forecast(), later.forecasts)
+
+
 def test_the_updated_variance_is_the_plain_recursion():
     earlier = fitted("garch.mle", 600)
     p, u = earlier.params, Y - earlier.params.const

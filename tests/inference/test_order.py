@@ -72,6 +72,34 @@ def test_monte_carlo_errors_are_the_spread_of_repeated_simulations():
         assert_mean((own[field] - truth) ** 2 - mcse**2)
 
 
+def _errors_in_mcse(tables):
+    """How far each simulated risk is from its mean over the tables, in its stated errors."""
+    rows = [x.query("probability > 0 and step > 1") for x in tables]
+    estimates, errors = (np.array([x[name] for x in rows]) for name in ("estimate", "mcse"))
+    return (estimates - estimates.mean(axis=0)) / np.sqrt(np.square(errors).mean(axis=0))
+
+
+@pytest.mark.parametrize("dist", ["normal", "t"])
+def test_the_errors_of_ten_step_risk_are_its_spread_over_seeds(dist):
+    y, own = sp500()[:1000], {"variance": "gjr", "dist": dist}
+    z = _errors_in_mcse([volsim.fit(y, "garch.mle", seed=i, **own).forecasts for i in range(200)])
+    assert_mean(z * z, 1)
+
+
+def test_series_that_share_a_pool_of_shocks_do_not_share_their_errors():
+    """These series differ only in a value too early to matter, and so in their random streams."""
+    data = np.tile(sp500().to_numpy()[:1000, None], 200)
+    data[0] += 1e-9 * np.arange(200)
+    z = _errors_in_mcse([x for _, x in volsim.fit(data, "garch.mle").forecasts.groupby("series")])
+    assert np.mean(z * z) == pytest.approx(1, abs=0.15)
+
+
+def test_a_longer_horizon_leaves_the_earlier_steps_alone():
+    fit = volsim.fit(sp500()[:500], "garch.mle")
+    longer = fit.forecast(40).query("step <= 10").reset_index(drop=True)
+    pd.testing.assert_frame_equal(longer, fit.forecasts)
+
+
 def test_the_first_step_is_exact_and_more_paths_shrink_the_error_of_the_rest():
     one, few, many = (
         volsim.fit(sp500()[:500], "garch.mle", dist="t", **own).forecasts

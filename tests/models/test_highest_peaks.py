@@ -31,6 +31,24 @@ def test_garch_after_one_fall_of_a_half(i):
     assert point(volsim.fit(y, "garch.mle", horizon=0)).loglik > peer - 1e-3
 
 
+@pytest.mark.parametrize(
+    ("name", "n"), [("crsp", 1000), ("ibm", 1700), ("wti", 2785), ("wti", 5000)]
+)
+def test_garch_on_long_series_with_fat_tails(name, n):
+    """The first has a slow peak and a quick one. The last two are clear, and get no restarts."""
+    y = returns()[name][:n]
+    starts = [(0, y.var() * (1 - a - b), a, b) for a, b in [(0.01, 0.98), (0.1, 0.85), (0.3, 0.3)]]
+    bounds = [(None, None), (1e-8, None), (0, 100), (0, 1)]
+    peer = max(-minimize(lambda p: -garch_loglik(p, y), x, bounds=bounds).fun for x in starts)
+    assert point(volsim.fit(y, "garch.mle", horizon=0)).loglik > peer - 1e-3
+
+
+def test_gjr_finds_a_slow_peak_far_from_the_usual_start():
+    y, near_it = returns()["crsp"][:1700], {"beta_1": 0.982}
+    free, held = (volsim.fit(y, "garch.mle", variance="gjr", fixed=x) for x in ({}, near_it))
+    assert point(free).loglik > point(held).loglik
+
+
 def test_dcc_finds_the_higher_of_a_slow_peak_and_a_quick_one():
     rng, t = np.random.default_rng(8), np.arange(2500)
     for _ in range(12):

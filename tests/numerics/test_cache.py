@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 import time
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pytest
 from filelock import FileLock
 
 import volsim
-from tests.helpers import flipped, python
+from tests.helpers import VOLSIM, flipped, python
 from volsim.numerics.cache import portable_targets
 
 EXP_OF_ONE = """
@@ -120,6 +121,29 @@ def test_precompiled_kernels_spare_a_new_machine_its_compiling(cli, tmp_path):
     assert (status, "VOLSIM_PRECOMPILED" in out) == (0, True)
     new = {"VOLSIM_CACHE_DIR": str(tmp_path / "new"), "VOLSIM_PRECOMPILED": str(tmp_path / "image")}
     assert python(NO_COMPILING + ADF.format(job), env=os.environ | new) == python(ADF.format(job))
+
+
+NO_RECURSIONS = """
+from volsim.numerics import compiler
+from volsim.numerics.recursions import derivatives
+compiler.object_file = derivatives.differentiate = None
+"""
+SHORT_FITS = """
+import volsim
+from tests.real_series import windows
+fit = volsim.fit(windows(150, 1500).T, "garch.mle", variance="gjr", dist="t")
+print(fit.params.to_numpy().tobytes().hex())
+"""
+
+
+def test_after_volsim_compile_no_model_that_a_job_nests_is_compiled_again(tmp_path):
+    job, env = tmp_path / "job.toml", os.environ | {"VOLSIM_CACHE_DIR": str(tmp_path / "cache")}
+    job.write_text(
+        '[data]\npath = "simulated-prices.csv"\ntransform = "log_returns"\n[estimators.a]\n'
+        'method = "garch.mle"\ndist = "t"\nsweep.variance = ["garch", "gjr"]\n'
+    )
+    subprocess.run([*VOLSIM, "compile", job], env=env, check=True, capture_output=True)
+    assert python(NO_COMPILING + NO_RECURSIONS + SHORT_FITS, env=env) == python(SHORT_FITS)
 
 
 def test_compiling_refuses_a_bad_job_first(cli):

@@ -203,3 +203,39 @@ def test_a_delayed_value_and_a_total_and_their_derivatives(rows):
     found = program(np.array([[0.6, rows]]), data[None, :, None])[0][0]
     slope = sum(plain(0.6 + 1e-20j, data)[7:]).imag * 1e20
     np.testing.assert_allclose(found, [*plain(0.6, data)[-7:], slope], 1e-10)
+
+
+RECIPES = st.lists(st.tuples(*map(st.integers, (0, -3, -3), (5, 2, 2))), min_size=3, max_size=5)
+
+
+@given(RECIPES, RECIPES)
+def test_graphs_with_one_checksum_have_the_same_values(one, other):
+    def traced(recipe):
+        given = inputs(3)
+        results = step(terms, recipe, [*given])
+        return terms.checksum(given, results), step(Exact, recipe, [0.37, -0.81, 1.9])
+
+    (name, values), (other_name, other_values) = traced(one), traced(other)
+    assert traced(one)[0] == name
+    assert name != other_name or values == pytest.approx(other_values)
+
+
+def test_the_checksum_sees_every_part_of_a_recursion():
+    def name(first=1.0, slope=0.5, swap=False, count=0, place=0):
+        (a, b), (x,), state = inputs(2), columns(1), State(first)
+        late = terms.Delayed([a, b])
+        late.following = state.following = slope * state + terms.Total(x, (a, b)[count]) * late
+        return terms.checksum([b, a] if swap else [a, b], [x], [state, late.waiting()[place]])
+
+    others = [name(first=2.0), name(slope=0.25), name(swap=True), name(count=1), name(place=1)]
+    assert name() == name()
+    assert len({name(), *others}) == 6
+
+
+@pytest.mark.parametrize("count", [1, 16, 37])
+def test_many_short_paths_run_across_as_they_do_one_by_one(count):
+    (a,), (x, y), state = inputs(1), columns(2), State(0.0)
+    state.following = a * state + x
+    program, random = Program([a], [x, y], [], [state * y, x]), np.random.default_rng(0)
+    slopes, data = random.normal(size=(count, 1)), random.normal(size=(count, 5, 2))
+    np.testing.assert_array_equal(program.across(slopes, data.T).T, program(slopes, data)[1])

@@ -227,7 +227,7 @@ def _garch() -> Program:
 
 
 class Autoregressive(WithErrors):
-    revision = 2
+    revision = 3
 
     n: Observations = 200
     """Observations in a dataset."""

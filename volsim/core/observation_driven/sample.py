@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from volsim.core import ties
 from volsim.core.observation_driven.dynamics import (
     DATA_SCALE,
     MEASURE_CENTRE,
@@ -23,7 +24,6 @@ from volsim.core.observation_driven.dynamics import (
 from volsim.core.observation_driven.mean import Mean
 from volsim.core.parameters import Values
 from volsim.core.regression.kernels import whiten
-from volsim.core import ties
 from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.ragged import Lengths, Ragged
 from volsim.numerics.recursions.terms import Number, Total, columns, dot, inputs
@@ -96,7 +96,7 @@ class Sample(NamedTuple):
         return whole
 
     def minding_ties(self, y: Floats) -> "Sample":
-        """A copy whose `ceiling` and `tied` allow for the tied values in `y`, the original series."""
+        """A copy whose `ceiling` and `tied` allow for the ties in `y`, the original series."""
         standard = Ragged(y / self.constants[:, SCALE, None], self.lengths)
         tied, ceiling = ties.of_each(standard)
         return self._replace(ceiling=ceiling, tied=tied)

@@ -123,7 +123,7 @@ class GarchMle(_GarchEstimator, Mle):
     positive, but the estimates need not be stationary."""
 
     name = "garch.mle"
-    revision = 3
+    revision = 4
     advice = {
         **Mle.advice,
         "kept_invertible": "the likelihood rises towards values at which this model's variance can "
@@ -333,7 +333,7 @@ class GarchBayes(_GarchEstimator, Bayes, WithEvidence):
     to stationary models."""
 
     name = "garch.bayes"
-    revision = 2
+    revision = 3
     advice = {**Bayes.advice, **ADVICE}
     fit_only = Bayes.fit_only | OUTPUT
     study_only = Bayes.study_only | OUTPUT

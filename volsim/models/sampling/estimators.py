@@ -54,6 +54,8 @@ class _Sampler(Estimator):
 
 
 class _WithProposal(_Sampler):
+    revision = 2
+
     proposal_mean: Annotated[Real, Field(ge=-1e30, le=1e30)] = 0.0
     """The mean of the proposal. A chain starts here."""
     proposal_sd: Annotated[Real, Field(ge=1e-30, le=1e30)] = 2.0

@@ -236,7 +236,7 @@ class MsGarchBayes(_SwitchingEstimator, Bayes):
     unconditional variances rise with the regime's number."""
 
     name = "ms_garch.bayes"
-    revision = 2
+    revision = 3
     advice = {**Bayes.advice, **_EMPTY}
     unbounded = frozenset(f"duration_{j}" for j in _NUMBERS)
     derived = unbounded | {f"persistence_{j}" for j in _NUMBERS}
