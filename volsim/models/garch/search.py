@@ -25,6 +25,7 @@ from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
 _SHORT = 600  # dates, up to which an asymmetric model's likelihood often has several peaks
+_SHORT_WITH_CUSPS, _TALL_CUSPS = 1500, 0.6  # dates, and a power of |u|
 _FAT, _VERY_FAT, _OUTLIER = 5, 15, 25  # kurtoses
 _LARGE_GAIN, _LARGE_LEAD = 80, 40  # over a constant variance, and over a model without β
 _OUTWEIGHS, _FAR_OUTWEIGHS = 2.5, 7  # the gain, over the largest squared standardised error
@@ -89,6 +90,14 @@ def _always_restarts(likelihood: Likelihood) -> bool:
     return _tuning(likelihood).always_restarts or bool(mean_starts(likelihood.spec.mean))
 
 
+def _powers(optimum: Optimum) -> Floats:
+    """The power of |u| at each maximum, in an equation that has a `power_of_errors`."""
+    (likelihood, sample, found), name = optimum, _tuning(optimum.likelihood).power_of_errors
+    if name in (held := likelihood.spec.held):
+        return sample.constants[:, held.index(name) - len(held)]
+    return found.point[:, likelihood.space.names.index(name)]
+
+
 def _is_high(optimum: Optimum, gain: Floats) -> Bools:
     """Whether a long series with few ties has a large gain, and only an α or a γ on a bound."""
     likelihood, sample, found = optimum
@@ -96,6 +105,8 @@ def _is_high(optimum: Optimum, gain: Floats) -> Bools:
     inside = (likelihood.box[0] < found.point) & (found.point < likelihood.box[1])
     is_inside = (inside | is_news | ~likelihood.space.is_free).all(axis=1)
     is_ordinary = (sample.lengths > _SHORT) & (sample.tied < _FEW_TIES)
+    if _tuning(likelihood).power_of_errors:  # any other start may end on a higher cusp
+        is_ordinary &= (sample.lengths > _SHORT_WITH_CUSPS) & (_powers(optimum) > _TALL_CUSPS)
     return np.asarray((gain > _LARGE_GAIN) & is_inside & is_ordinary)
 
 
@@ -201,9 +212,5 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
 
 def finish(optimum: Optimum) -> None:
     """Search among the cusps of those likelihoods that have any at their estimates."""
-    (likelihood, sample, found), name = optimum, _tuning(optimum.likelihood).power_of_errors
-    if name in likelihood.spec.held:
-        place = likelihood.spec.held.index(name) - len(likelihood.spec.held)
-        among_cusps(optimum, lambda: sample.constants[:, place])
-    elif name:
-        among_cusps(optimum, lambda: found.point[:, likelihood.space.names.index(name)])
+    if _tuning(optimum.likelihood).power_of_errors:
+        among_cusps(optimum, lambda: _powers(optimum))
