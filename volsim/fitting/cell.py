@@ -215,11 +215,11 @@ class FitCell(Cell):
     def whole(self, replicates: int = 1) -> range:
         return range(runs_of(self.estimator))
 
-    def batch(self, count: int = 1) -> Batch:
+    def batch(self, count: int = 1, shared: dict[str, Any] | None = None) -> Batch:
         """The batch that the estimator is given: `count` copies of the series."""
         y, x = self.series.y[None].repeat(count, 0), self.series.x[None]
         x = x if count == 1 else np.broadcast_to(x, (count, *x.shape[1:]))
-        whole = Batch(self.series.layout, y, x, is_continuous=not self.may_have_ties)
+        whole = Batch(self.series.layout, y, x, is_continuous=not self.may_have_ties, shared=shared)
         return self.estimator.view(whole).after(self.estimator.dates_skipped)
 
     def fit_beside(self, cells: Sequence[Self], batch: Batch, streams: Streams) -> FitResult:

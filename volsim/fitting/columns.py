@@ -80,14 +80,14 @@ def _text(values: Sequence[Any], counts: Sequence[int]) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def _nulls(kind: Any, bits: int) -> Any:
-    """Columns of nulls share their memory, which is as long to clear as numbers are to copy."""
-    return pa.nulls(1 << bits, kind)
+def filled(value: str | None, kind: Any, count: int) -> Any:
+    """A column of one label, or of nulls. Tables of one length share it."""
+    return pa.repeat(pa.scalar(value, kind), count)
 
 
 def _array(kind: Any, values: Sequence[Any], counts: Sequence[int]) -> Any:
     if all(each is None for each in values):
-        return _nulls(kind, max(sum(counts) - 1, 0).bit_length())[: sum(counts)]
+        return filled(None, kind, sum(counts))
     if kind == _TEXT:
         return _text(values, counts)
     if kind == _BYTES:
@@ -136,10 +136,10 @@ def index_of(names: tuple[str, ...], name: str | None = None) -> Any:
     return pd.Index(names, name=name)
 
 
-@functools.cache
-def _null_of(kind: Any) -> Any:
-    null = pa.nulls(1, kind).to_pandas()
-    return null.to_numpy() if null.dtype.kind == "f" else null.array
+@functools.lru_cache(maxsize=8)
+def _nulls_in_pandas(kind: Any, count: int) -> Any:
+    nulls = pa.nulls(count, kind).to_pandas()
+    return nulls.to_numpy() if nulls.dtype.kind == "f" else nulls.array
 
 
 def as_frame(table: Any) -> Any:
@@ -150,7 +150,7 @@ def as_frame(table: Any) -> Any:
 
     def values(column: Any) -> Any:
         if 0 < column.null_count == len(column):
-            return _null_of(column.type).repeat(len(column))
+            return _nulls_in_pandas(column.type, len(column)).copy()
         if (kind := column.type) in (_TEXT, _LONG_TEXT) and isinstance(text, pd.StringDtype):
             return text.__from_arrow__(column)
         is_zoned = getattr(kind, "tz", None)

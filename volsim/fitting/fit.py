@@ -226,17 +226,19 @@ Shared = dict[tuple[int, ...], dict[str, Any]]
 """Each `Batch.shared`, by the ids of its series."""
 
 
+def _stacked(cells: Sequence[FitCell], shared: dict[str, Any]) -> Batch:
+    method, is_continuous = cells[0].estimator, not any(cell.may_have_ties for cell in cells)
+    batch = method.view(Batch.stack([x.series.y for x in cells], [x.series.x for x in cells]))
+    layout = replace(cells[0].layout, n=batch.layout.n)
+    batch = replace(batch, layout=layout, is_continuous=is_continuous, shared=shared)
+    return batch.after(method.dates_skipped)
+
+
 def _together(cells: Sequence[FitCell], shared: Shared) -> list[FitResult]:
-    first, method = cells[0], cells[0].estimator
-    if not first.shares_a_batch:
+    if not (first := cells[0]).shares_a_batch:
         return [first.fit(first.whole())]
-    if cells[1:]:
-        batch = Batch.stack([cell.series.y for cell in cells], [cell.series.x for cell in cells])
-        layout = replace(first.layout, n=batch.layout.n)
-        is_continuous = not any(cell.may_have_ties for cell in cells)
-        batch = replace(method.view(batch), layout=layout, is_continuous=is_continuous)
-    batch = batch.after(method.dates_skipped) if cells[1:] else first.batch()
-    batch = replace(batch, shared=shared.setdefault(tuple(id(x.series) for x in cells), {}))
+    own = shared.setdefault(tuple(id(cell.series) for cell in cells), {})
+    batch = _stacked(cells, own) if cells[1:] else first.batch(1, own)
     streams = JoinedStreams(b"", range(len(cells)), lambda: [x.draws(x.whole()) for x in cells])
     with np.errstate(all="ignore"):  # an overflow is reported as a failure
         found = first.fit_beside(cells, batch, streams)

@@ -22,7 +22,7 @@ from volsim.core.updating import Updatable
 from volsim.data.series.preparing import Series
 from volsim.errors import InputError, argument, brief, worded
 from volsim.fitting.cell import FitCell
-from volsim.fitting.columns import SCHEMAS, in_zone, index_of, zone_of
+from volsim.fitting.columns import SCHEMAS, filled, in_zone, index_of, zone_of
 from volsim.fitting.fit import SeriesFit, fit_and_wait, tables_of
 from volsim.fitting.plan import Plan
 from volsim.fitting.summary import OWN_WARNING, SCORE_COLUMNS
@@ -180,8 +180,7 @@ class Fits(ABC):
 
     def _repeated_labels(self, counts: list[int], taken: list[str]) -> dict[str, Any]:
         if len(counts) == 1 and len(own := self.labels[0]) == 2:  # it has no swept settings
-            texts = {name: pa.scalar(x, pa.large_string()) for name, x in own.items()}
-            return {name: pa.repeat(text, counts[0]) for name, text in texts.items()}
+            return {name: filled(x, pa.large_string(), counts[0]) for name, x in own.items()}
         table = labels(self.catalog, "fit", taken).take(np.arange(len(counts)).repeat(counts))
         return dict(zip(table.column_names, table.columns, strict=True))
 

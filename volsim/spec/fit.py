@@ -1,10 +1,11 @@
 """A job that fits real series. It reads them, and leaves the rest to a `Plan`."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from volsim.cells.cell import MAX_CELLS, Entry, Kind
+from volsim.cells.cell import MAX_CELLS, Candidate, Entry, Kind
 from volsim.core.base import Estimator
 from volsim.core.forecasting import Forecaster
 from volsim.core.settings import build
@@ -12,7 +13,7 @@ from volsim.data.table import Data
 from volsim.errors import InputError
 from volsim.fitting.backtest import Rolling
 from volsim.fitting.backtest_plan import plan_backtests
-from volsim.fitting.plan import Plan, plan_fits
+from volsim.fitting.plan import Plan, Swept, plan_fits
 from volsim.spec.base import Header, Job
 from volsim.spec.choosing import Reader
 from volsim.spec.settings_grid import Grid, SettingsGrid, candidates, shown
@@ -32,11 +33,15 @@ class FitJob(Job):
         """A job whose cells are given outright: some of another job's, or those of an update."""
         return cls(document["name"], build(Header, document, ""), {}, {}, plan, [], document)
 
+    @functools.cached_property
+    def _variants(self) -> tuple[list[Candidate], list[list[tuple[Any, Swept]]]]:
+        """Those of the methods, and those of each table with their swept values."""
+        methods = candidates(self.estimators, {*self.tables[0].columns, "series"})
+        return methods, [[(x, shown(x, own.columns)) for x in own.variants] for own in self.tables]
+
     def with_data(self, read: Reader) -> "FitJob":
         """Read the series, and plan their fits."""
-        methods = candidates(self.estimators, {*self.tables[0].columns, "series"})
-        swept = [[(x, shown(x, grid.columns)) for x in grid.variants] for grid in self.tables]
-        data, *rolling = swept
+        methods, (data, *rolling) = self._variants
         if rolling:
             plan = plan_backtests(self.header.seed, methods, data, rolling[0], read.table)
         else:

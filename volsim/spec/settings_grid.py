@@ -1,6 +1,7 @@
 """One table of a job, built into checked settings at every point of its sweep."""
 
 import copy
+import functools
 import itertools
 import json
 import math
@@ -150,7 +151,7 @@ class SettingsGrid(Generic[S]):
                 raise InputError(problem)
         return cls(where, grid, list(variants.values()))
 
-    @property
+    @functools.cached_property
     def columns(self) -> dict[str, Key]:
         """The swept settings, by the name of their column."""
         return {dotted(*key): key for key in self.grid.keys}

@@ -222,9 +222,7 @@ class Likelihood:
 
     def may_have_spikes(self, sample: Sample) -> bool:
         """With one regime that needs tied values. A second can collapse onto a single date."""
-        return self.spec.dynamics.regime_count > 1 or bool(
-            np.count_nonzero(sample.ceiling < np.inf)
-        )
+        return self.spec.dynamics.regime_count > 1 or bool(np.count_nonzero(sample.tied))
 
     def is_spike(self, points: Floats, sample: Sample) -> Bools:
         """Whether the variance has collapsed onto a few values, at each of (datasets, points)."""

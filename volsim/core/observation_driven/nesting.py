@@ -112,7 +112,7 @@ class NestedMaxima:
             self._known[key] = Maximum(points, np.empty(count), no.copy()), no
         (found, done), rows = self._known[key], np.arange(count) if rows is None else rows
         if len(new := (~done[rows]).nonzero()[0]):
-            own = sample if len(new) == len(rows) else sample.take(new)
+            own = sample if len(new) == count else sample.take(new)
             optimum = Optimum(likelihood, own, method.search(likelihood, own))
             self._raise_to_nested(method, optimum, rows[new])
             method.finish(optimum)

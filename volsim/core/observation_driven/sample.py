@@ -84,7 +84,9 @@ class Sample(NamedTuple):
         return Ragged(self.data, self.lengths)
 
     def take(self, rows: slice | Integers) -> "Sample":
-        return Sample._make(each[rows] for each in self)
+        """Those datasets, without the dates after the longest of them."""
+        trimmed = self.data[:, : self.lengths[rows].max(initial=0)]
+        return Sample._make(each[rows] for each in (trimmed, *self[1:]))
 
     def inputs(self, points: Floats) -> Floats:
         """Append each dataset's constants to points of the shape (…, datasets, coordinates)."""

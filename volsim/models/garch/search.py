@@ -98,16 +98,22 @@ def _powers(optimum: Optimum) -> Floats:
     return found.point[:, likelihood.space.names.index(name)]
 
 
-def _is_high(optimum: Optimum, gain: Floats) -> Bools:
-    """Whether a long series with few ties has a large gain, and only an α or a γ on a bound."""
+def _is_inside(optimum: Optimum) -> Bools:
+    """Whether the series is long, and nothing but an α or a γ is on a bound."""
     likelihood, sample, found = optimum
     is_news = [name.startswith(("alpha", "gamma")) for name in likelihood.space.names]
     inside = (likelihood.box[0] < found.point) & (found.point < likelihood.box[1])
     is_inside = (inside | is_news | ~likelihood.space.is_free).all(axis=1)
-    is_ordinary = (sample.lengths > _SHORT) & (sample.tied < _FEW_TIES)
+    return np.asarray(is_inside & (sample.lengths > _SHORT))
+
+
+def _is_high(optimum: Optimum, gain: Floats) -> Bools:
+    """Whether such a maximum also has a large gain, on a series with few ties."""
+    likelihood, sample, _ = optimum
+    is_high = _is_inside(optimum) & (gain > _LARGE_GAIN) & (sample.tied < _FEW_TIES)
     if _tuning(likelihood).power_of_errors:  # any other start may end on a higher cusp
-        is_ordinary &= (sample.lengths > _SHORT_WITH_CUSPS) & (_powers(optimum) > _TALL_CUSPS)
-    return np.asarray((gain > _LARGE_GAIN) & is_inside & is_ordinary)
+        is_high &= (sample.lengths > _SHORT_WITH_CUSPS) & (_powers(optimum) > _TALL_CUSPS)
+    return is_high
 
 
 class Suspects(NamedTuple):
@@ -137,19 +143,22 @@ def suspects(optimum: Optimum) -> Suspects:
     tuning, names = _tuning(likelihood), likelihood.space.names
     kurtosis, probes = sample.kurtosis, _arch_probes(likelihood)
     flagged, near_the_edge = tuning.suspect(names, found.point)
-    always = ~peaks.is_sound(*optimum) | flagged | likelihood.spec.mean.in_mean
-    always |= _always_restarts(likelihood) | (sample.lengths <= _SHORT) & (not tuning.has_few_peaks)
+    is_rough = likelihood.spec.mean.in_mean or _always_restarts(likelihood)
+    always = ~peaks.is_sound(*optimum) | (is_rough or flagged)
+    if not tuning.has_few_peaks:
+        always |= sample.lengths <= _SHORT
     points = np.where(np.isnan(probes), found.point[:, None], probes)
     leads = found.value[:, None] - likelihood.at(points, sample)
     leads[np.isnan(leads)] = 0
     gain, lead = leads[:, 0], leads.min(axis=1)
+    if np.count_nonzero(near_the_edge):
+        near_the_edge &= ~(_is_inside(optimum) & (lead > _LARGE_LEAD))
     if "omega" in names:  # at its bound, a simpler variance that only drifts may do better
         near_the_edge = near_the_edge | (found.point <= likelihood.box[0])[:, names.index("omega")]
     is_misspecified = (tuning.equation.dist == NORMAL) & (kurtosis > 4.5)
     little = gain < np.where(is_misspecified, 35, tuning.clear_gain)
-    if np.count_nonzero(is_wild := (kurtosis > _VERY_FAT)) or np.any(near_the_edge):
-        is_open = ~(_is_high(optimum, gain) & (lead > _LARGE_LEAD))
-        always, near_the_edge = always | (is_wild & is_open), near_the_edge & is_open
+    if np.count_nonzero(is_wild := kurtosis > _VERY_FAT):
+        always |= is_wild & ~(_is_high(optimum, gain) & (lead > _LARGE_LEAD))
     near_arch = always | (lead < 4)
     return Suspects(always | (gain < 4), near_arch, near_arch | little | near_the_edge)
 
@@ -169,6 +178,8 @@ def _restart_where_doubtful(optimum: Optimum, smooth: Sample) -> Bools:
     gain, kurtosis = _gain(likelihood, smooth, found), sample.kurtosis
     doubtful = ~peaks.is_sound(*optimum) | ~(gain > 12) | _always_restarts(likelihood)
     has_outlier = may_have_two = is_fat = kurtosis > _FAT
+    if not (len(starts.shapes) or np.count_nonzero(doubtful | is_fat)):
+        return has_outlier
     if np.count_nonzero(is_fat):
         weight = gain / likelihood.largest_square(found.point, smooth)
         doubtful |= (kurtosis > _VERY_FAT) & ~(_is_high(optimum, gain) & (weight > _FAR_OUTWEIGHS))

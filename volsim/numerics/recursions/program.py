@@ -166,6 +166,10 @@ def _run_across(code: Code, inputs: Floats, data: Floats, outputs: Floats) -> No
                 store(target, (j * n + t) * count + first, block[t * width + j])
 
 
+def _groups(count: int) -> int:
+    return -(-count // lane_count())
+
+
 class Program:
     """A compiled recursion over rows of data.
 
@@ -232,7 +236,11 @@ class Program:
         shape = (1, cases) if count == 1 else (cases, count)  # one dataset's cases share the lanes
         results, outputs = np.empty((*shape, code.results)), np.empty((*shape, n * code.outputs))
         given = writable(inputs).reshape(*shape, size)
-        _run(code, given, flat(rows), lengths, results, outputs)
+        if len(rows) > 1 and not code.outputs and count * _groups(cases) < cases * _groups(count):
+            for i, length in enumerate(lengths.tolist()):  # the cases fill the lanes better
+                results[:, i] = self(given[:, i, None], rows[None, i, :length])[0][:, 0]
+        else:
+            _run(code, given, flat(rows), lengths, results, outputs)
         by_row = outputs.reshape(*leading, count, n, code.outputs)
         return results.reshape(*leading, count, code.results), by_row
 
