@@ -32,6 +32,15 @@ def test_changing_one_summary_leaves_the_next_alone():
     pd.testing.assert_frame_equal(volsim.fit(y, "garch.mle").summary, before)
 
 
+def test_changing_one_table_leaves_the_next_alone():
+    y = volsim.simulate("garch", n=300).y
+    table = volsim.fit(y, "garch.mle").volatility
+    before = table.copy()
+    table.loc[0, ["series", "t", "estimate", "se"]] = "other", 7, 3.0, 1.0
+    assert table["median"].isna().all()
+    assert volsim.fit(y, "garch.mle").volatility.equals(before)
+
+
 def test_what_a_method_remembers_depends_on_the_columns_and_is_not_copied():
     method = METHODS["garch.mle"]()
     assert method.model_parameters(Layout(99)) == ["const", "omega", "alpha_1", "beta_1"]

@@ -112,7 +112,7 @@ class Fit(_OfSeries):
     """
 
     def _fit_table(self, name: str) -> "pd.DataFrame":
-        return as_frame(self._snapshot.fits.table(name))
+        return as_frame(self._snapshot.fits.columns(name))
 
     @functools.cached_property
     def params(self) -> "pd.Series | pd.DataFrame":

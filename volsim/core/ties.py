@@ -4,6 +4,7 @@ A continuous density can collapse onto them. If its tails are heavy enough, or a
 the other dates, the likelihood then rises without limit as the variance vanishes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,8 +29,8 @@ class Tie(NamedTuple):
     dates: int
 
 
-def _has_ties(ordered: Floats) -> Any:
-    return np.logical_or.reduce(ordered[..., _FEWEST - 1 :] == ordered[..., : 1 - _FEWEST], -1)
+def _has_ties(ordered: Floats, fewest: int = _FEWEST) -> Any:
+    return np.logical_or.reduce(ordered[..., fewest - 1 :] == ordered[..., : 1 - fewest], -1)
 
 
 def _commonest(ordered: Floats) -> Tie:
@@ -61,10 +62,10 @@ def of_each(ys: Ragged) -> tuple[Floats, Floats]:
 
 
 def notes_on_ties(batch: Batch) -> list[str]:
-    y = batch.y[0]
-    tie = None if batch.is_continuous else _commonest(np.sort(y))
-    if not tie or tie.dates < max(_NOTABLE * len(y), _FEWEST):
+    y, fewest = batch.y[0], max(math.ceil(_NOTABLE * len(batch.y[0])), _FEWEST)
+    if batch.is_continuous or not _has_ties(ordered := np.sort(y), fewest):
         return []
+    tie = _commonest(ordered)
     value = f"{tie.value:g}" if tie.value else "zero"
     return [
         f"{tie.dates:,} of {len(y):,} values are exactly {value}, which the model cannot produce. "

@@ -1,7 +1,7 @@
 """The columns of a fit's tables, and the way from NumPy arrays to Arrow."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -142,8 +142,8 @@ def _nulls_in_pandas(kind: Any, count: int) -> Any:
     return nulls.to_numpy() if nulls.dtype.kind == "f" else nulls.array
 
 
-def as_frame(table: Any) -> Any:
-    """What `to_pandas` gives, in half the time for a small table."""
+def as_frame(columns: Mapping[str, Any]) -> Any:
+    """What `to_pandas` gives for these Arrow columns, in half the time if they are short."""
     import pandas as pd
 
     text = index_of(("",)).dtype
@@ -156,7 +156,7 @@ def as_frame(table: Any) -> Any:
         is_zoned = getattr(kind, "tz", None)
         return column.to_pandas().array if is_zoned else np.array(column.to_numpy())
 
-    each = dict(enumerate(map(values, table.columns)))
-    frame = pd.DataFrame(each, pd.RangeIndex(len(table)), copy=False)
-    frame.columns = index_of(tuple(table.column_names)).view()
+    each = dict(enumerate(map(values, columns.values())))
+    frame = pd.DataFrame(each, pd.RangeIndex(len(each[0])), copy=False)
+    frame.columns = index_of(tuple(columns)).view()
     return frame

@@ -186,6 +186,9 @@ class Fits(ABC):
 
     def table(self, name: str, rows: Sequence[Any] | None = None) -> Any:
         """One table of every fit's rows, or of those that are given, with its labels in front."""
+        return pa.table(self.columns(name, rows))
+
+    def columns(self, name: str, rows: Sequence[Any] | None = None) -> dict[str, Any]:
         rows = self.rows(name) if rows is None else rows
         pieces = [each for each in rows if each is not None]
         zones = {zone_of(piece.schema) for piece in pieces}
@@ -202,7 +205,7 @@ class Fits(ABC):
             named["series"] = pc.coalesce(members, named["series"].cast(members.type))
         if name == "forecasts" and own[OTHER].null_count == length:
             del own[OTHER]
-        return pa.table(named | own)
+        return named | own
 
     def _why_no_model(self, row: int) -> str:
         summary, (name, _, estimator, _) = self.summaries[row], self.methods[row]

@@ -19,8 +19,11 @@ from volsim.core.observation_driven.peaks import Optimum, RowNumbers, among_cusp
 from volsim.core.observation_driven.sample import Sample
 from volsim.core.parameters import Space
 from volsim.models.garch.equations.base import VarianceEquation
+from volsim.models.garch.equations.powers import GarchEquation
 from volsim.models.garch.tuning import Start, Tuning, tuning_of
 from volsim.numerics import Bools, Floats
+from volsim.numerics.dense import total
+from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 
@@ -30,6 +33,7 @@ _FAT, _VERY_FAT, _OUTLIER = 5, 15, 25  # kurtoses
 _LARGE_GAIN, _LARGE_LEAD = 80, 40  # over a constant variance, and over a model without β
 _OUTWEIGHS, _FAR_OUTWEIGHS = 2.5, 7  # the gain, over the largest squared standardised error
 _FEW_TIES = 0.05  # a share of the dates
+_USUAL = GarchEquation(NORMAL, 1, 1)
 _NUDGES = (0.3, 0.03)
 
 
@@ -79,6 +83,9 @@ def _constant_variance(likelihood: Likelihood) -> tuple[list[int], list[float]]:
 def _gain(likelihood: Likelihood, sample: Sample, found: Maximum) -> Floats:
     """How much higher each log likelihood is than that of a constant variance."""
     spec, calm = likelihood.spec, found.point.copy()
+    if spec.dynamics == _USUAL and not (spec.held or spec.mean.nonlinear):  # it has a closed form
+        squares = 1 + total(np.square(calm[:, : len(spec.coefficients)]))
+        return np.asarray(found.value + 0.5 * (LOG_2PI + squares) * sample.lengths)
     if spec.mean.in_mean:  # the constant may have been making up for that term
         calm[:, : len(spec.coefficients)] = 0
     places, values = _constant_variance(likelihood)
