@@ -32,7 +32,7 @@ _SHORT_WITH_CUSPS, _TALL_CUSPS = 1500, 0.6  # dates, and a power of |u|
 _FAT, _VERY_FAT, _OUTLIER = 5, 15, 25  # kurtoses
 _LARGE_GAIN, _LARGE_LEAD = 80, 40  # over a constant variance, and over a model without β
 _OUTWEIGHS, _FAR_OUTWEIGHS = 2.5, 7  # the gain, over the largest squared standardised error
-_FEW_TIES = 0.05  # a share of the dates
+_FEW_TIES, _MANY_TIES = 0.05, 0.1  # shares of the dates
 _USUAL = GarchEquation(NORMAL, 1, 1)
 _NUDGES = (0.3, 0.03)
 
@@ -159,7 +159,7 @@ def suspects(optimum: Optimum) -> Suspects:
     leads[np.isnan(leads)] = 0
     gain, lead = leads[:, 0], leads.min(axis=1)
     if np.count_nonzero(near_the_edge):
-        near_the_edge &= ~(_is_inside(optimum) & (lead > _LARGE_LEAD))
+        near_the_edge &= ~(_is_inside(optimum) & (lead > _LARGE_LEAD) & (sample.tied < _MANY_TIES))
     if "omega" in names:  # at its bound, a simpler variance that only drifts may do better
         near_the_edge = near_the_edge | (found.point <= likelihood.box[0])[:, names.index("omega")]
     is_misspecified = (tuning.equation.dist == NORMAL) & (kurtosis > 4.5)
