@@ -25,13 +25,14 @@ def reference(job, tmp_path_factory):
 @pytest.fixture
 def computed(monkeypatch):
     """The chains or runs that are fitted in this process, counted by method."""
-    counts, fit = {}, FitCell.fit
+    counts, in_range = {}, FitCell.in_range
 
-    def counting(cell, runs):
-        counts[cell.estimator.name] = counts.get(cell.estimator.name, 0) + len(runs)
-        return fit(cell, runs)
+    def counting(cell, found):
+        name = cell.estimator.name
+        counts[name] = counts.get(name, 0) + len(found.estimates.table)
+        return in_range(cell, found)
 
-    monkeypatch.setattr(FitCell, "fit", counting)
+    monkeypatch.setattr(FitCell, "in_range", counting)
     return counts
 
 

@@ -40,8 +40,11 @@ def test_there_is_a_fixture_of_every_table():
 
 def test_the_models_of_a_fit_in_format_2_go_on():
     stored = volsim.load(STORED / "format-2-models")
-    each, kept = (stored.forecast(), stored.forecasts), "estimator != 'qml'"
-    np.testing.assert_allclose(*(x.query(kept).estimate for x in each), rtol=1e-9)
+    new, old = (x.query("estimator != 'qml'") for x in (stored.forecast(), stored.forecasts))
+    is_exact = new.mcse == 0
+    np.testing.assert_allclose(new.estimate[is_exact], old.estimate[is_exact], rtol=1e-9)
+    z = (new.estimate - old.estimate) / np.hypot(new.mcse, old.mcse.fillna(new.mcse))
+    assert abs(z[~is_exact]).max() < 4.5  # the rest come from other random draws
     later = stored.update(pd.Series(50.0, pd.bdate_range("2020-06-01", periods=1), name="close"))
     assert (later.residuals.groupby("estimator").date.max() == "2020-06-01").all()
     assert later.residuals.estimator.nunique() == 7

@@ -227,7 +227,7 @@ def _garch() -> Program:
 
 
 class Autoregressive(WithErrors):
-    revision = 3
+    revision = 2
 
     n: Observations = 200
     """Observations in a dataset."""

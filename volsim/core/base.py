@@ -91,6 +91,11 @@ class Process(Model):
     def simulate(self, streams: Streams) -> Batch:
         """Simulate one dataset for each stream."""
 
+    @property
+    def revision_of_draws(self) -> int:
+        """Added to the `revision`, so that new draws of some errors outdate only their cells."""
+        return 0
+
     def truth_for(self, estimator: "Estimator") -> dict[str, float]:
         return estimator.truth(self)
 

@@ -15,7 +15,6 @@ from typing import Any
 
 from volsim.cells import catalog
 from volsim.cells.cell import id_of, kind_of
-from volsim.fitting.cell import FitCell
 from volsim.fitting.summary import OWN_WARNING
 from volsim.inference.measures import COUNTS, TAILS
 from volsim.models.registry import METHODS
@@ -87,21 +86,13 @@ def _is_of_the_second(folder: Folder, manifest: Mapping[str, Any], rows: Sequenc
     )
 
 
-def _between_defaults(estimator: Mapping[str, Any], backwards: bool = False) -> dict[str, Any]:
+def _with_todays_defaults(estimator: Mapping[str, Any]) -> dict[str, Any]:
     own = dict(estimator)
     for name, then in () if "criterion" in own else _DEFAULTS.get(str(own["method"]), {}).items():
         now = METHODS[own["method"]].model_fields[name].default
-        if own.setdefault(name, now if backwards else then) == (then if backwards else now):
+        if own.setdefault(name, then) == now:
             del own[name]
     return own
-
-
-class EarlierFitCell(FitCell):
-    """It has the identity under which it was stored, so it gives its stored forecasts again."""
-
-    def identity(self) -> dict[str, Any]:
-        own = super().identity()
-        return own | {"estimator": _between_defaults(own["estimator"], backwards=True)}
 
 
 def translated(
@@ -123,7 +114,7 @@ def translated(
                 del process["burn_in"]
             elif "burn_in" not in process and row.get("sweep.burn_in", given.get("burn_in")):
                 second, process["burn_in"] = second - _WITH_A_BURN_IN, 500
-        identity["estimator"] = _between_defaults(identity["estimator"])
+        identity["estimator"] = _with_todays_defaults(identity["estimator"])
         revisions.append(_revision(identity, second))
         identities.append(canonical(identity))
     cells = catalog.with_column(cells, "revision", revisions)

@@ -14,7 +14,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from volsim.cells.cell import id_of
 from volsim.core.base import Estimator
 from volsim.core.batch import Layout
 from volsim.core.estimates import Estimates
@@ -36,7 +35,7 @@ from volsim.inference import COLUMNS
 from volsim.inference.criteria import CRITERIA
 from volsim.models.registry import METHODS
 from volsim.store.bundles import Bundles
-from volsim.store.earlier import EARLIER_DATA_DEFAULTS, EarlierFitCell
+from volsim.store.earlier import EARLIER_DATA_DEFAULTS
 from volsim.store.inventory import MODELS
 
 
@@ -153,10 +152,7 @@ class StoredFits(Fits):
         if not method or series.identity != identity["data"]:
             again = f"Fit it again with {argument('overwrite', True)}"
             raise InputError(f"the stored model does not match its data. {again}")
-        summary, key = self.summaries[row], self._cells[row]
-        cell: FitCell = EarlierFitCell(identity["seed"], method, series)
-        if id_of(cell.identity_text) != key:
-            cell = FitCell(identity["seed"], method, series)
+        summary, cell = self.summaries[row], FitCell(identity["seed"], method, series)
         is_outdated = self.catalog["revision"][row].as_py() != cell.revision
         if is_outdated and isinstance(method, Refiltering):
             # An earlier revision's last state may be wrong, but its estimates give the right one.

@@ -162,7 +162,8 @@ class StudyCell(SimulatedCell):
 
     @property
     def revision(self) -> str:
-        return f"{numerics.REVISION}.{self.process.revision}.{self.estimator.revision}"
+        of_the_process = self.process.revision + self.process.revision_of_draws
+        return f"{numerics.REVISION}.{of_the_process}.{self.estimator.revision}"
 
     @functools.cached_property
     def layout(self) -> Layout:

@@ -49,6 +49,8 @@ class Distribution(ABC):
     nesting_values: ClassVar[Shapes] = {}
     has_kink: ClassVar[bool] = False
     """Whether the log density has a kink. If so, it must smooth it over the width `SMOOTHING`."""
+    revision_of_draws: ClassVar[int] = 0
+    """Raise it when `draw` gives other numbers. Studies with these errors are then redone."""
     draw_seconds: ClassVar[float] = 1.2e-8
     density_cost: ClassVar[int] = 2
     """The rough cost of evaluating the density, relative to the normal's."""

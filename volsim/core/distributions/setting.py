@@ -37,6 +37,10 @@ class WithErrors(Process):
         implied = "skew_t" if "skew" in self.shapes else "t" if "nu" in self.shapes else "normal"
         return DISTRIBUTIONS[self.dist or implied]
 
+    @property
+    def revision_of_draws(self) -> int:
+        return self.distribution.revision_of_draws
+
     @checks_settings
     def _check_errors(self) -> None:
         dist, shapes = self.distribution, self.shapes

@@ -67,6 +67,7 @@ class StudentT(Symmetric):
     )
     nests = NORMAL
     nesting_values = {"nu": _LARGEST_SEARCHED}
+    revision_of_draws = 1
     draw_seconds = 5e-9
     has_exponential_moments = False
 
@@ -137,6 +138,7 @@ class SkewT(Distribution):
     parameters = (*STUDENT_T.parameters, _SKEW)
     nests = STUDENT_T
     nesting_values = {"skew": 0.0}
+    revision_of_draws = 1
     draw_seconds = 1.1e-8
     has_exponential_moments = False
 

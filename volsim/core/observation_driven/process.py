@@ -48,7 +48,7 @@ def padded(key: str, given: float | list[float], lags: int | None, order: str) -
 
 
 class ConditionalProcess(WithErrors):
-    revision = 3
+    revision = 2
 
     n: Observations = 1000
     """Observations in a dataset."""
