@@ -162,6 +162,7 @@ class StoredFits(Fits):
             starts = starts if paths.starts is None else paths.starts
         estimates = Estimates(summary.numbers[None, :, : len(COLUMNS)])
         fit = _Loaded(cell, FitResult(estimates, paths=Paths(starts)), summary)
+        key = self._cells[row]
         fit.read = lambda name: self._bundles.rows(name, [key]).get(key)
         return fit
 
