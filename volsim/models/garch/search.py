@@ -190,7 +190,8 @@ def _restart_where_doubtful(optimum: Optimum, smooth: Sample) -> Bools:
     if np.count_nonzero(is_fat):
         weight = gain / likelihood.largest_square(found.point, smooth)
         doubtful |= (kurtosis > _VERY_FAT) & ~(_is_high(optimum, gain) & (weight > _FAR_OUTWEIGHS))
-        has_outlier, may_have_two = doubtful & (kurtosis > _OUTLIER), is_fat & (weight < _OUTWEIGHS)
+        has_outlier = doubtful & (kurtosis > _OUTLIER)
+        may_have_two = is_fat & (weight < _OUTWEIGHS) & (not likelihood.spec.dynamics.has_kinks)
     tiers = [
         (starts.wild, has_outlier),  # these searches are the longest, so they begin first
         (starts.slow_and_quick, ~doubtful & may_have_two),
@@ -228,7 +229,27 @@ def search(likelihood: Likelihood, sample: Sample) -> Maximum:
     return peaks.sharpen(likelihood, sample, found)
 
 
-def finish(optimum: Optimum) -> None:
-    """Search among the cusps of those likelihoods that have any at their estimates."""
+def _among_cusps(optimum: Optimum) -> Maximum:
     if _tuning(optimum.likelihood).power_of_errors:
         among_cusps(optimum, lambda: _powers(optimum))
+    return optimum.found
+
+
+def finish(optimum: Optimum) -> None:
+    """Search among any cusps, and try the slow and the quick start on a likelihood with kinks.
+
+    Those come last here, since the higher of two smoothed peaks need not end as the higher.
+    """
+    (likelihood, sample, found), starts = optimum, _starts(optimum.likelihood).slow_and_quick
+    _among_cusps(optimum)
+    if not (likelihood.spec.dynamics.has_kinks and len(starts)):
+        return
+
+    def to_the_end(own: Optimum, _: RowNumbers) -> Maximum:
+        ends = likelihood.maximise_from_each(starts, peaks.smoothed(likelihood, own.sample))
+        end = peaks.sharpen(likelihood, own.sample, peaks.best(likelihood, own.sample, ends))
+        return _among_cusps(own._replace(found=end))
+
+    if np.count_nonzero(is_fat := (sample.kurtosis > _FAT) & (sample.kurtosis <= _VERY_FAT)):
+        weight = _gain(likelihood, sample, found) / likelihood.largest_square(found.point, sample)
+        optimum.restart(is_fat & found.converged & (weight < _OUTWEIGHS), to_the_end)

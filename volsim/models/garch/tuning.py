@@ -81,11 +81,8 @@ class Tuning:
         return first, list({tuple(start.items()): start for start in others}.values())
 
     def slow_and_quick(self) -> list[Start]:
-        """A few large errors can make two peaks: the variance all but ignores them, or it jumps.
-
-        Where the likelihood has kinks, a higher smoothed peak need not end higher, so it gets none.
-        """
-        if not self._p or self.equation.has_kinks or self.always_restarts:
+        """A few large errors can make two peaks: the variance all but ignores them, or it jumps."""
+        if not self._p or self.always_restarts:
             return []
         return [self.start(0.004, 0.994, 0.0), self.start(0.2, 0.5, 0.0)]
 
@@ -155,6 +152,10 @@ class _Egarch(_InLogs):
 
     def tilted(self, start: Start, tilt: float) -> Start:
         return start | {gamma: -tilt * start[alpha] for alpha, gamma in self._pairs()}
+
+    def slow_and_quick(self) -> list[Start]:
+        """None, since its slow peaks are seldom invertible."""
+        return []
 
     def suspect(self, names: Sequence[str], points: Floats) -> tuple[Any, Any]:
         """Flag the maxima that have a negative β, and those near the edge of invertibility."""
