@@ -29,6 +29,12 @@ def test_calibration(tmp_path, settings):
     assert not summary.failed.any()
 
 
+def test_a_chain_starts_where_least_squares_is_explosive():
+    y = 20 * 1.03 ** np.arange(80) + np.random.default_rng(0).normal(size=80)
+    assert np.polyfit(y[:-1], y[1:], 1)[0] > 1
+    assert 0.97 < point(volsim.fit(y, "garch.bayes", ar_lags=1))["ar_1"] < 1
+
+
 def test_a_sampler_that_drops_a_jacobian_fails_calibration(tmp_path, monkeypatch):
     within = bayesian_model.within
     monkeypatch.setattr(bayesian_model, "within", lambda *given: (within(*given)[0], 0.0))

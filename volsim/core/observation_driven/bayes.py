@@ -34,6 +34,7 @@ Sampler = Callable[[LogPosterior, metropolis.ChainTask, metropolis.Records], tup
 """Runs the chains and fills in the records. It returns their `Paths.own`, and any warnings."""
 
 _MOST_FILTERED = 1000  # the most draws of a chain for which the volatility path is filtered
+_DAMPING = (0.999, 0.99, 0.9, 0.5, 0.0)  # tried in turn where least squares is not stationary
 
 
 def plain_sampler(
@@ -48,11 +49,20 @@ class Posterior:
         self._method, self._batch, self._sampler = method, batch, sampler
         spec, self._sample = method.standardised(batch, fixed_values(method.priors))
         self._log_posterior = log_posterior = log_posterior_of(method, spec, batch.layout)
-        cases = self._sample.inputs(np.repeat(log_posterior.starts[:, None], len(batch.y), axis=1))
-        values = log_posterior.density(cases, self._sample.data)[0][..., 0]
-        self._lost = np.isfinite(values).sum(axis=0) == 0
-        highest = np.where(np.isfinite(values), values, -np.inf).argmax(axis=0)
-        self._starts = log_posterior.starts[highest]
+        points = np.repeat(log_posterior.starts[:, None], count := len(batch.y), axis=1)
+        self._starts, self._lost = self._most_probable(points)
+        for factor in _DAMPING if set(spec.mean.dynamic_names) - spec.mean.fixed else ():
+            if (lost := self._lost).any():
+                delta = log_posterior.damped(self._sample.inputs(np.full((count, 1), factor)))[0]
+                points[:, lost, : delta.shape[1]] = delta[lost]
+                self._starts, self._lost = self._most_probable(points)
+
+    def _most_probable(self, points: Floats) -> tuple[Floats, Bools]:
+        """The best of each dataset's candidate starts, and whether none of them is possible."""
+        values = self._log_posterior.density(self._sample.inputs(points), self._sample.data)[0]
+        is_possible = np.isfinite(values[..., 0])
+        highest = np.where(is_possible, values[..., 0], -np.inf).argmax(axis=0)
+        return points[highest, np.arange(len(highest))], np.asarray(~is_possible.any(axis=0))
 
     def chain(self, rows: slice, states: States, schedule: Schedule, draws: Floats) -> Outcome:
         log_posterior, sample, count = self._log_posterior, self._sample.take(rows), len(states)

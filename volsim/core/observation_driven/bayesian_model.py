@@ -13,7 +13,7 @@ import functools
 import json
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from math import inf
+from math import inf, prod
 from typing import Any
 
 import numpy as np
@@ -167,6 +167,16 @@ class LogPosterior:
         ends = [*values.values(), *self.observed.state]
         self.filter = Program(self.inputs, self.row, ends, [log_variance])
         self.starts: Floats = np.array([_start(free, each, fixed) for each in method.starts()])
+        self._symbols = symbols
+
+    @functools.cached_property
+    def damped(self) -> Program:
+        """A program for δ once the roots of the least-squares autoregression are scaled by λ."""
+        symbols, (factor,) = self._symbols, inputs(1)
+        zeros = [0.0] * len(symbols.spec.coefficients)
+        fitted, lags = symbols.coefficients(zeros), enumerate(symbols.spec.mean.dynamic_names, 1)
+        values = {x: prod([factor] * lag) * fitted[x] for lag, x in lags if x in fitted}
+        return Program([factor, *symbols.constants], [], symbols.deltas(values, zeros))
 
     @functools.cached_property
     def sharpest(self) -> Program:
