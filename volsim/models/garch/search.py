@@ -252,4 +252,4 @@ def finish(optimum: Optimum) -> None:
 
     if np.count_nonzero(is_fat := (sample.kurtosis > _FAT) & (sample.kurtosis <= _VERY_FAT)):
         weight = _gain(likelihood, sample, found) / likelihood.largest_square(found.point, sample)
-        optimum.restart(is_fat & found.converged & (weight < _OUTWEIGHS), to_the_end)
+        optimum.restart(is_fat & peaks.is_sound(*optimum) & (weight < _OUTWEIGHS), to_the_end)
