@@ -205,7 +205,9 @@ class Objective:
         known: Maximum | None = None,
         datasets: Integers | None = None,
     ) -> Maximum:
-        """Maximise from each row of `inputs`, on its row of `datasets`. By default they share out.
+        """Maximise from each row of `inputs`, on the dataset that `datasets` numbers for it.
+
+        Without `datasets`, each dataset in turn takes an equal run of the rows.
 
         `box` is the bounds, as (2, 1, k), with NaN for a coordinate that stays at its start. A
         search that is converging to its dataset's `known` maximum stops early, as unconverged.
