@@ -53,6 +53,8 @@ def _with_years_carried(table: RawTable) -> RawTable:
     """Fill in the years, and the months beside them, that are written only where they change."""
     columns = list(table.columns)
     for j, cells in enumerate(columns[: min(3, len(columns) - 1)]):
+        if is_typed(cells, "M"):
+            continue
         (first,) = as_texts(cells[:1])
         is_year = bool(YEAR.fullmatch(first)) and are_years(float(first))
         if not (is_year or (is_date(first) and re.search(r"\d{4}", first))):

@@ -27,12 +27,13 @@ from volsim.core.observation_driven.sample import Presample, Rule, Sample, Speci
 from volsim.core.parameters import Values
 from volsim.core.settings import SettingError, Whole, checks_settings, listed
 from volsim.models.garch import invertible, own_search, search
+from volsim.models.garch.doubt import suspects
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.powers import GarchEquation, Gjr
 from volsim.models.garch.equations.setting import Equation, class_of, described, equation_of
 from volsim.models.garch.invertible import at_the_edge, with_restricted
 from volsim.models.garch.process import Garch
-from volsim.models.garch.search import coordinates, suspects
+from volsim.models.garch.search import coordinates
 from volsim.models.garch.tuning import tuning_of
 from volsim.numerics import Bools, Floats
 from volsim.numerics.recursions.objective import Maximum
@@ -123,7 +124,7 @@ class GarchMle(_GarchEstimator, Mle):
     positive, but the estimates need not be stationary."""
 
     name = "garch.mle"
-    revision = 4
+    revision = 5
     advice = {
         **Mle.advice,
         "kept_invertible": "the likelihood rises towards values at which this model's variance can "

@@ -14,8 +14,8 @@ import numpy as np
 from volsim.core.observation_driven.likelihood import Likelihood
 from volsim.core.observation_driven.peaks import Optimum, is_sound, sharpen, smoothed
 from volsim.core.observation_driven.sample import SCALE, Sample
+from volsim.models.garch.doubt import mean_starts
 from volsim.models.garch.equations.own import OwnEquation
-from volsim.models.garch.search import mean_starts
 from volsim.numerics import Floats
 from volsim.numerics.portable import LOG_2PI
 from volsim.numerics.recursions.objective import Maximum
