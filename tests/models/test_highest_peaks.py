@@ -49,6 +49,31 @@ def test_gjr_finds_a_slow_peak_far_from_the_usual_start():
     assert point(free).loglik > point(held).loglik
 
 
+@pytest.mark.parametrize("variance", ["garch", "gjr", "egarch", "aparch"])
+def test_t_errors_on_long_series_with_a_few_huge_falls(variance):
+    """Their peaks are high, so most of them get few restarts and no nested fits."""
+    data = pd.DataFrame({name: y[:2400] for name, y in returns().items() if len(y) >= 2400})
+    data.iloc[[500, 1300, 1900]] = -13 * data.std().to_numpy()
+
+    def logliks(**own):
+        summary = volsim.fit(data, "garch.mle", dist="t", horizon=0, **own).summary
+        return summary.query("parameter == 'loglik'").estimate.to_numpy()
+
+    assert data.kurt().min() > 15
+    held = [logliks(variance=variance, fixed={"beta_1": x}) for x in (0.5, 0.8, 0.93, 0.99)]
+    rivals = np.max([*held, logliks(variance=variance, garch_lags=0)], axis=0)
+    assert (logliks(variance=variance) > rivals - 1e-3).all()
+
+
+def test_egarch_when_a_calm_spell_ends_in_a_collapse():
+    """A low peak with α near 0 is 247 below the one at which the variance follows the calm."""
+    y = returns()["Mkt-RF"][:1000].copy()
+    y[350:601] = [*0.1 * y[350:600], -25 * y.std()]
+    near_it = {"const": 0, "omega": 0.12, "alpha_1": 0.57, "gamma_1": 0.57, "beta_1": 0.999}
+    free, held = (volsim.fit(y, "garch.mle", variance="egarch", fixed=x) for x in ({}, near_it))
+    assert point(free).loglik > point(held).loglik > -3100
+
+
 def test_dcc_finds_the_higher_of_a_slow_peak_and_a_quick_one():
     rng, t = np.random.default_rng(8), np.arange(2500)
     for _ in range(12):

@@ -47,9 +47,10 @@ def fewest(overlap: int) -> int:
 
 
 @functools.lru_cache(maxsize=1)
-def _waves(n: int) -> Floats:
-    """cos(πk/2n) for k from 0 up to 4n."""
-    return portable.sine(0.25 + np.arange(4 * n) / (4 * n))
+def _waves(n: int) -> Callable[[int], Floats]:
+    """The j-th cosine at each of n dates. All the scores of a backtest share them."""
+    turn, odd = portable.sine(0.25 + np.arange(4 * n) / (4 * n)), 2 * np.arange(n) + 1
+    return functools.cache(lambda j: turn[j * odd % (4 * n)])
 
 
 def degrees_of_freedom(x: Floats, overlap: int) -> int:
@@ -64,8 +65,7 @@ def degrees_of_freedom(x: Floats, overlap: int) -> int:
 def components(x: Floats, count: int) -> Floats:
     """The mean along the last axis, and then `count` cosine components with the same variance."""
     n, mean = x.shape[-1], x.mean(axis=-1)
-    d, odd = np.ascontiguousarray(x - mean[..., None]), 2 * np.arange(n) + 1
-    waves = (_waves(n)[j * odd % (4 * n)] for j in range(1, count + 1))
+    d, waves = np.ascontiguousarray(x - mean[..., None]), map(_waves(n), range(1, count + 1))
     return np.array([mean, *((d * each).sum(axis=-1) * (math.sqrt(2) / n) for each in waves)])
 
 

@@ -94,7 +94,7 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
     steps. The standard errors are robust, and those of the second step allow for the first."""
 
     name = "dcc.mle"
-    revision = 4
+    revision = 5
     advice = {
         **GarchMle.advice,
         "singular": "the series or the regressors are collinear, or the fixed correlations are not "

@@ -25,7 +25,7 @@ from volsim.numerics.portable import LOG_2PI
 _SHORT = 600  # dates, up to which an asymmetric model's likelihood often has several peaks
 _SHORT_WITH_CUSPS, _TALL_CUSPS = 1500, 0.5  # dates, and a power of |u|
 _FAT, _VERY_FAT, _OUTLIER = 5, 15, 25  # kurtoses
-_LARGE_LEAD = 40  # over a model without β
+_LARGE_GAIN, _LARGE_LEAD = 60, 40  # over a constant variance, and over a model without β
 _OUTWEIGHS, _FAR_OUTWEIGHS = 2.5, 7  # the gain, over the largest squared standardised error
 _FEW_TIES, _MANY_TIES = 0.05, 0.1  # shares of the dates
 _USUAL = GarchEquation(NORMAL, 1, 1)
@@ -89,7 +89,7 @@ def _is_inside(optimum: Optimum) -> Bools:
 def _is_high(optimum: Optimum, gain: Floats) -> Bools:
     """Whether such a maximum also has a large gain, on a series with few ties."""
     sample, tuning = optimum.sample, tuning_for(optimum.likelihood)
-    is_high = _is_inside(optimum) & (gain > tuning.large_gain) & (sample.tied < _FEW_TIES)
+    is_high = _is_inside(optimum) & (gain > _LARGE_GAIN) & (sample.tied < _FEW_TIES)
     if tuning.power_of_errors:  # any other start may end on a higher cusp
         is_high &= (sample.lengths > _SHORT_WITH_CUSPS) & (powers(optimum) > _TALL_CUSPS)
     return is_high
@@ -116,7 +116,8 @@ def suspects(optimum: Optimum) -> Suspects:
 
     That happens only if the optimum explains little, or under normal errors for fat-tailed data, or
     in EGARCH near the edge of invertibility. It has not been seen to happen to a high peak that is
-    also far above the models without β, whatever the tails.
+    also far above the models without β, unless the likelihood has kinks and one date weighs heavily
+    in it, as when a currency leaves its peg.
     """
     likelihood, sample, found = optimum
     tuning, names = tuning_for(likelihood), likelihood.space.names
@@ -137,7 +138,10 @@ def suspects(optimum: Optimum) -> Suspects:
     is_misspecified = (tuning.equation.dist == NORMAL) & (kurtosis > 4.5)
     little = gain < np.where(is_misspecified, 35, tuning.clear_gain)
     if np.count_nonzero(is_wild := kurtosis > _VERY_FAT):
-        always |= is_wild & ~(_is_high(optimum, gain) & (lead > _LARGE_LEAD))
+        is_clear = _is_high(optimum, gain) & (lead > _LARGE_LEAD)
+        if tuning.equation.has_kinks and tuning.equation.dist.has_exponential_moments:
+            is_clear &= gain > _FAR_OUTWEIGHS * likelihood.largest_square(found.point, sample)
+        always |= is_wild & ~is_clear
     near_arch = always | (lead < 4)
     return Suspects(always | (gain < 4), near_arch, near_arch | little | near_the_edge)
 

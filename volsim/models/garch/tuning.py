@@ -28,7 +28,6 @@ class Tuning:
     restarts_from_nested = True
     power_of_errors = ""  # the parameter that is the power of |u|. Below 1 there are cusps
     clear_gain = 15.0  # in log likelihood over a constant variance: a higher peak is then unlikely
-    large_gain = 60.0  # likewise, on a long series with a few huge errors
     other_shapes: Sequence[Start] = ()  # restarts far from the usual `shape`, for fat-tailed data
 
     def __init__(self, equation: VarianceEquation) -> None:
@@ -148,10 +147,6 @@ class _InLogs(Tuning):
 
 
 class _Egarch(_InLogs):
-    def __init__(self, equation: VarianceEquation) -> None:
-        super().__init__(equation)
-        self.large_gain = 80 if equation.dist.has_exponential_moments else 60
-
     def comparable(self, alpha: float, beta: float) -> tuple[float, float]:
         return 2 * alpha, beta + alpha
 
