@@ -24,7 +24,7 @@ from volsim.numerics.portable import LOG_2PI
 
 _SHORT = 600  # dates, up to which an asymmetric model's likelihood often has several peaks
 _SHORT_WITH_CUSPS, _TALL_CUSPS = 1500, 0.5  # dates, and a power of |u|
-_FAT, _VERY_FAT, _OUTLIER = 5, 15, 25  # kurtoses
+_FAT, _VERY_FAT, _OUTLIER, _EXTREME = 5, 15, 25, 50  # kurtoses
 _LARGE_GAIN, _LARGE_LEAD = 60, 40  # over a constant variance, and over a model without β
 _OUTWEIGHS, _FAR_OUTWEIGHS = 2.5, 7  # the gain, over the largest squared standardised error
 _FEW_TIES, _MANY_TIES = 0.05, 0.1  # shares of the dates
@@ -87,9 +87,13 @@ def _is_inside(optimum: Optimum) -> Bools:
 
 
 def _is_high(optimum: Optimum, gain: Floats) -> Bools:
-    """Whether such a maximum also has a large gain, on a series with few ties."""
+    """Whether such a maximum also has a large gain, on a series with few ties.
+
+    A gain means little if a few errors make most of the variance that it is measured from.
+    """
     sample, tuning = optimum.sample, tuning_for(optimum.likelihood)
     is_high = _is_inside(optimum) & (gain > _LARGE_GAIN) & (sample.tied < _FEW_TIES)
+    is_high &= sample.kurtosis < _EXTREME
     if tuning.power_of_errors:  # any other start may end on a higher cusp
         is_high &= (sample.lengths > _SHORT_WITH_CUSPS) & (powers(optimum) > _TALL_CUSPS)
     return is_high
