@@ -78,10 +78,15 @@ def powers(optimum: Optimum) -> Floats:
 
 
 def _is_inside(optimum: Optimum) -> Bools:
-    """Whether the series is long, and nothing but an α or a γ is on a bound."""
+    """Whether the series is long, and nothing but an α or a γ is on a bound.
+
+    Degrees of freedom below 3 count as on theirs: the variance then says little about the scale.
+    """
     likelihood, sample, found = optimum
     is_news = [name.startswith(("alpha", "gamma")) for name in likelihood.space.names]
     inside = (likelihood.box[0] < found.point) & (found.point < likelihood.box[1])
+    if not likelihood.spec.dynamics.dist.has_exponential_moments:
+        inside &= (found.point < 1 / 3) | [name != "nu" for name in likelihood.space.names]
     is_inside = (inside | is_news | ~likelihood.space.is_free).all(axis=1)
     return np.asarray(is_inside & (sample.lengths > _SHORT))
 
@@ -143,8 +148,10 @@ def suspects(optimum: Optimum) -> Suspects:
     little = gain < np.where(is_misspecified, 35, tuning.clear_gain)
     if np.count_nonzero(is_wild := kurtosis > _VERY_FAT):
         is_clear = _is_high(optimum, gain) & (lead > _LARGE_LEAD)
-        if tuning.equation.has_kinks and tuning.equation.dist.has_exponential_moments:
-            is_clear &= gain > _FAR_OUTWEIGHS * likelihood.largest_square(found.point, sample)
+        if tuning.equation.has_kinks:
+            is_damped = (kurtosis <= _OUTLIER) & (not tuning.equation.dist.has_exponential_moments)
+            weight = gain / likelihood.largest_square(found.point, sample)
+            is_clear &= is_damped | (weight > _FAR_OUTWEIGHS)
         always |= is_wild & ~is_clear
     near_arch = always | (lead < 4)
     return Suspects(always | (gain < 4), near_arch, near_arch | little | near_the_edge)
@@ -163,8 +170,8 @@ class Restarts(NamedTuple):
 def restarts(optimum: Optimum, smooth: Sample) -> Restarts:
     """What to try after the first search, which was on the `smooth` sample.
 
-    Under t errors a date weighs only the log of its square. The rival of a high peak is then a slow
-    or a quick variance, and it has been seen only in the models without kinks.
+    Under t errors a date weighs only the log of its square. In a likelihood without kinks, the only
+    rival of a high peak is then a slow or a quick variance.
     """
     (likelihood, sample, found), dynamics = optimum, optimum.likelihood.spec.dynamics
     gain, kurtosis = _gain(optimum._replace(sample=smooth)), sample.kurtosis
@@ -173,7 +180,7 @@ def restarts(optimum: Optimum, smooth: Sample) -> Restarts:
     if np.count_nonzero(is_fat):
         weight = gain / likelihood.largest_square(found.point, smooth)
         is_wild, is_light = kurtosis > _VERY_FAT, weight <= _FAR_OUTWEIGHS
-        is_sensitive = is_light & dynamics.dist.has_exponential_moments
+        is_sensitive = is_light & (dynamics.has_kinks or dynamics.dist.has_exponential_moments)
         doubtful |= is_wild & (is_sensitive | ~_is_high(optimum, gain))
         outlier = doubtful & (kurtosis > _OUTLIER)
         may_have_two = is_wild & is_light | is_fat & (weight < _OUTWEIGHS)
