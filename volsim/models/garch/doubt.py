@@ -86,7 +86,7 @@ def _is_inside(optimum: Optimum) -> Bools:
     is_news = [name.startswith(("alpha", "gamma")) for name in likelihood.space.names]
     inside = (likelihood.box[0] < found.point) & (found.point < likelihood.box[1])
     if not likelihood.spec.dynamics.dist.has_exponential_moments:
-        inside &= (found.point < 1 / 3) | [name != "nu" for name in likelihood.space.names]
+        inside &= (found.point < 1 / 3) | [name != "1/nu" for name in likelihood.space.names]
     is_inside = (inside | is_news | ~likelihood.space.is_free).all(axis=1)
     return np.asarray(is_inside & (sample.lengths > _SHORT))
 
