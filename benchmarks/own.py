@@ -66,7 +66,5 @@ def measure() -> bool:
         f"{replicates:,} calls of 5 ms on {cores} cores: volsim, pool", f"{ours:.1f}, {bare:.1f} s"
     )
     figure("volsim with its start-up, summary and shutdown", f"{whole:.1f} s")
-    free = _ours(100_000, cores, 0)[0] * cores / 100_000
-    figure("a function that does nothing, CPU time a call", f"{free * 1e6:.0f} µs")
     ratio = median(each[0] / each[2] for each in rounds)
     return target("volsim against the pool", f"{ratio:.3f}×", "1.1×", ratio <= 1.1)

@@ -14,8 +14,10 @@ from volsim.models.registry import METHODS, PROCESSES
 FOLDER = Path(__file__).parents[1] / "docs/reference"
 
 _NOTICE = "<!-- Generated from the code by `python -m tests.reference`. -->"
-_ORDER = "fit run load simulate properties estimator Estimate process variance InputError RunError"
+_ORDER = "fit run load simulate properties estimator Estimate process Dataset variance"
+_ORDER += " InputError RunError"
 _KINDS = ("Results", "Study", "Fit", "Backtest")
+_BATCH = ("fit", "simulate", "Fitted")
 _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
@@ -27,17 +29,19 @@ def _members(kind):
 
 def public_names():
     """Everything that a user can call or read, by the name that the reference gives it."""
-    assert {*_ORDER.split(), *_KINDS, "__version__"} == set(volsim.__all__)
+    assert {*_ORDER.split(), *_KINDS, "batch", "__version__"} == set(volsim.__all__)
     names, shared = {f"volsim.{name}": getattr(volsim, name) for name in _ORDER.split()}, {}
     for name in _KINDS:
         names[f"volsim.{name}"] = kind = getattr(volsim, name)
         names |= {f"{name}.{key}": x for key, x in _members(kind).items() if key not in shared}
         shared = shared or _members(kind)
+    names |= {f"volsim.batch.{name}": getattr(volsim.batch, name) for name in _BATCH}
+    names |= {f"Fitted.{key}": x for key, x in _members(volsim.batch.Fitted).items()}
     return names | {"Scenarios": Scenarios, "Scenarios.plot": Scenarios.plot}
 
 
 def parameters_of(member):
-    if not (inspect.isfunction(member) or member is volsim.Estimate):
+    if not (inspect.isfunction(member) or member in (volsim.Estimate, volsim.Dataset)):
         return None
     return [x for x in inspect.signature(member).parameters.values() if x.name != "self"]
 
@@ -62,8 +66,9 @@ def python_page():
     parts = [
         _NOTICE,
         "# The Python interface",
-        "These names are the whole public interface, and every submodule is private. The examples "
-        "are tested. They assume `import volsim` and `import pandas as pd`.",
+        "These names are the whole public interface, and every other submodule is private. The "
+        "examples are tested. They assume `import volsim`, `import numpy as np` and "
+        "`import pandas as pd`.",
     ]
     for name, member in public_names().items():
         depth = "###" if "." in name and name[0].isupper() else "##"

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -29,7 +30,7 @@ def run_example(name, known):
 @pytest.fixture(scope="module")
 def examples_of_results(tmp_path_factory):
     with contextlib.chdir(tmp_path_factory.mktemp("examples")):
-        yield run_example("volsim.Results", {"volsim": volsim, "pd": pd})
+        yield run_example("volsim.Results", {"volsim": volsim, "pd": pd, "np": np})
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -39,7 +40,7 @@ def test_its_docstring_has_its_parameters_its_result_and_an_example_that_works(
     text, parameters = NAMES[name].__doc__, reference.parameters_of(NAMES[name])
     assert [x.name for x in parameters or () if not re.search(f"\n +{x.name}: ", text)] == []
     assert "Returns " in text or isinstance(NAMES[name], type) or parameters is None
-    alone = {"volsim": volsim, "pd": pd}
+    alone = {"volsim": volsim, "pd": pd, "np": np}
     run_example(name, alone if name.startswith("volsim.") else examples_of_results)
 
 

@@ -19,7 +19,7 @@ def rule(measure, mcse):
 
 def used(target, values):
     size = min(FIRST_ROUND, len(values))
-    while (after := target.decide(values[:size], 0.0, len(values)).size) != size:
+    while (after := target.decide(values[:size], len(values)).size) != size:
         assert size < after <= min(2 * size, len(values))
         size = after
     return size
@@ -42,7 +42,7 @@ def test_it_uses_little_more_than_it_needs_and_its_intervals_cover(
     for _ in range(600):
         values = 1.0 * draw(rng, 3 * need)
         sizes.append(size := used(target, values))
-        found, error = of_ingredients(measure, values[:size], 0.0)
+        found, error = of_ingredients(measure, values[:size])
         assert error <= target.mcse
         covered.append(abs(found - value) < 1.96 * error)
     assert need < np.mean(sizes) < 1.15 * need
@@ -79,6 +79,4 @@ def test_the_watched_error_is_the_summarys(measure):
         zip(MEASURE_COLUMNS, performance(values[:, None], np.array([0.3]), 0.1)[0], strict=True)
     )
     own = ingredients(measure, values, 0.3, 0.1)
-    assert of_ingredients(measure, own[~np.isnan(own)], 0.3) == pytest.approx(
-        (row[measure], row[f"{measure}_mcse"])
-    )
+    assert of_ingredients(measure, own) == pytest.approx((row[measure], row[f"{measure}_mcse"]))

@@ -10,15 +10,21 @@ from scipy.stats import norm
 
 import volsim
 from volsim import Estimate
-from volsim.plugins.calls import Estimation, Item, Simulation
-from volsim.plugins.marks import Dataset
+from volsim.plugins.calls import Items
+from volsim.plugins.returned import Estimation, Simulation
 from volsim.spec.job import load_job
 
-ITEM = Item(np.arange(8, dtype=np.uint32), Dataset(np.zeros(3), np.ones((3, 1))))
+SEEDS = np.arange(8, dtype=np.uint32)[None]
+ITEMS = Items(SEEDS, volsim.Dataset(np.zeros((1, 3))))
 
 
 def outcome(returned):
-    return Estimation({}, ["a", "b"], False)(lambda data: returned, ITEM)
+    call = Estimation({}, False, ["a", "b"])
+    if (found := call(lambda data: returned, ITEMS, 0)).failure:
+        return found
+    estimates = call.estimates(found.values)
+    failure = next(iter(estimates.failures), None)
+    return found._replace(values=estimates.table[0].tolist(), failure=failure)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +75,9 @@ def test_a_bad_result_is_named(returned, words):
     [(0, [1, 2], "shape (2,)"), (1, [1, 2, 3], "y, x"), (2, ([1, 2, 3], [1, 2, 3]), "(3, 2)")],
 )
 def test_a_bad_dataset_is_named(regressors, returned, words):
-    assert words in Simulation({}, 3, regressors)(lambda rng: returned, ITEM).failure
+    assert (
+        words in Simulation({}, True, 3, regressors)(lambda rng: returned, Items(SEEDS), 0).failure
+    )
 
 
 def test_a_call_cannot_change_the_next():
@@ -78,8 +86,8 @@ def test_a_call_cannot_change_the_next():
         items.append(0)
         return data.y[0] + len(items) + rng.random() + np.random.rand() + random.random()
 
-    call = Estimation({"items": []}, ["a"], True)
-    assert call(greedy, ITEM).values[0][0] == call(greedy, ITEM).values[0][0] > 2
+    call = Estimation({"items": []}, True, ["a"])
+    assert call(greedy, ITEMS, 0).values[0, 0, 0] == call(greedy, ITEMS, 0).values[0, 0, 0] > 2
 
 
 @volsim.process(regressors=lambda k: k, truth=lambda slope: {"beta_2": slope})

@@ -39,7 +39,7 @@ def size(data):
 
 @volsim.estimator(parameters=["columns", "series"])
 def usual(data):
-    y, x = data
+    y, x = data.y, data.x
     assert (y.ndim, x[0, 0]) == (1, 1) and (data.series == np.c_[y, x[:, 1:]]).all()
     return x.shape[1], data.series.shape[1]
 """

@@ -1,7 +1,6 @@
 """The functions that `volsim` exports. Each imports what it needs when it is called."""
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
 if TYPE_CHECKING:
@@ -11,7 +10,6 @@ if TYPE_CHECKING:
 
     from volsim.api.fits import Backtest, Fit
     from volsim.api.results import Results
-    from volsim.core.base import Process
 
     Method = str | Callable[..., Any] | Mapping[str, Any]
     Methods = Method | Sequence[Method] | Mapping[str, Method]
@@ -150,15 +148,6 @@ def load(folder: str | os.PathLike[str]) -> "Results":
     return results_of(snapshot)
 
 
-def _process(model: Any, settings: dict[str, Any]) -> "Process":
-    from volsim.core.settings import build
-    from volsim.spec.choosing import Reader, beside, choose_process
-    from volsim.spec.source import plain
-
-    read = Reader(beside(Path()))
-    return build(choose_process(plain(model), "model", read), plain(settings), "", read)
-
-
 def properties(model: str, *, lags: int = 10, **settings: Any) -> "pd.DataFrame":
     """The closed-form moments of a process.
 
@@ -177,17 +166,14 @@ def properties(model: str, *, lags: int = 10, **settings: Any) -> "pd.DataFrame"
 
     from volsim.core.settings import build
     from volsim.errors import InputError
+    from volsim.spec.shorthand import lone_process
     from volsim.spec.source import plain
     from volsim.spec.study import Lags
 
-    rows = _process(model, settings).properties(build(Lags, plain({"lags": lags}), "").lags)
+    rows = lone_process(model, settings).properties(build(Lags, plain({"lags": lags}), "").lags)
     if not rows:
         raise InputError(f"no properties of {model} are known in closed form. Simulate it instead")
     return pd.DataFrame(rows).astype({"lag": "Int64"})
-
-
-def _raise(error: BaseException) -> None:
-    raise error
 
 
 def simulate(
@@ -219,15 +205,18 @@ def simulate(
     from volsim.errors import InputError
     from volsim.plugins.calls import seed_or_usual
     from volsim.plugins.isolation import in_this_process
+    from volsim.spec.shorthand import lone_process
     from volsim.spec.source import plain
     from volsim.spec.study import WhichDataset, check_simulation
     from volsim.study.cell import dataset_of, fault_of, shock_streams
 
-    check_simulation("", process := _process(model, settings))
+    check_simulation("", process := lone_process(model, settings))
     which = build(WhichDataset, plain({"seed": seed_or_usual(seed), "replicate": replicate}), "")
     replicates = range(which.replicate, which.replicate + 1)
-    with np.errstate(all="ignore"), in_this_process(_raise):
+    with np.errstate(all="ignore"), in_this_process() as errors:
         batch = process.simulate(shock_streams(process, which.seed, False, replicates))
+    if which.replicate in errors:
+        raise errors[which.replicate]
     if fault := fault_of(batch):
         raise InputError(f"{process.name} failed: {fault}")
     return dataset_of(batch)

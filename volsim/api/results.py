@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal, Self, overload
 from volsim.errors import InputError
 from volsim.report.tables.of_fits import digest_sheet
 from volsim.report.tables.sheet import TABLE_STYLE, Sheet, as_html, text
-from volsim.report.tables.summaries import summary_sheet
+from volsim.report.tables.summaries import solution_sheets, summary_sheet
 from volsim.report.tables.titles import heading, models_of, titled
 from volsim.results.comparison import compare
 from volsim.results.notes import notes, shortened
 from volsim.results.selection import Selection, Where
+from volsim.results.solution import solution
 from volsim.results.unsaved import Unsaved
 from volsim.spec.base import Job
 from volsim.store.snapshot import ResultSet
@@ -83,10 +84,11 @@ class Results:
         return titled(sheet, job, models)._replace(remarks=remarks)
 
     def __str__(self) -> str:
-        return text(self._sheet(_ROWS_SHOWN))
+        return "\n\n".join(map(text, [self._sheet(_ROWS_SHOWN), *solution_sheets(self._snapshot)]))
 
     def _repr_html_(self) -> str:
-        return f"<style>{TABLE_STYLE}</style>{as_html(self._sheet(_ROWS_SHOWN))}"
+        sheets = self._sheet(_ROWS_SHOWN), *solution_sheets(self._snapshot)
+        return f"<style>{TABLE_STYLE}</style>{''.join(map(as_html, sheets))}"
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(str(self))
@@ -200,8 +202,9 @@ class Results:
     ) -> "pd.DataFrame | str":
         """Lay the summary out as a wide table, as journals print them. Nothing is averaged.
 
-        measure: a numeric column of the summary, "size_adjusted_power", or a list of those. By
-            default it is a study's bias and RMSE, or a fit's estimate.
+        measure: a numeric column of the summary, any quantile such as "q20" or "q995",
+            "size_adjusted_power", or a list of those. By default it is a study's bias and RMSE, or
+            a fit's estimate.
         rows: what goes down the side: a swept setting, "estimator", "series", "parameter",
             "measure", "significance", or a list of those. Anything else that varies is added.
         columns: what goes across the top, likewise. By default the estimators do.
@@ -234,17 +237,25 @@ class Results:
         return wide_frame(table, bool(errors))
 
     def plot(
-        self, kind: str | None = None, *, where: Where | None = None, against: str | None = None
+        self,
+        kind: str | None = None,
+        *,
+        where: Where | None = None,
+        against: str | None = None,
+        null: Where | None = None,
+        significance: float | None = None,
     ) -> "Figure":
         """Draw one of the report's figures. A notebook shows it inline.
 
-        kind: of a study, "rmse" (the default), "rejection", "mean", "bias", "sd", "coverage",
+        kind: of a study, "rmse" (the default), any other measure that `table` takes,
             "distribution", or a heat map such as "bias_map". Of a fit, "returns" (the default),
             "volatility", "forecasts", "residuals", "estimates", "chains", "regimes",
             "price_of_risk", "correlations" or "correlation_matrix". Of a rolling fit, "risk" (the
             default) or "volatility". Of a calibration, "ranks".
         where: only the cells with these swept values, estimators, series or parameters.
         against: the swept setting on a study's x axis. By default that with the most values.
+        null: for size-adjusted power, the swept settings at which the null hypothesis holds.
+        significance: the level of that power, or of a rejection rate. By default the job's.
 
         Returns a matplotlib Figure, which you can change, and save with its `savefig`.
 
@@ -256,12 +267,17 @@ class Results:
         from volsim.report.figures.plots import as_figure
         from volsim.report.writing import plot_of
 
-        return as_figure(plot_of(Selection(self._snapshot, where), kind, against))
+        return as_figure(
+            plot_of(Selection(self._snapshot, where), kind, against, null, significance)
+        )
 
-    def compare(self, baseline: str | None = None, *, where: Where | None = None) -> "pd.DataFrame":
+    def compare(
+        self, baseline: str | Where | None = None, *, where: Where | None = None
+    ) -> "pd.DataFrame":
         """Compare the estimators with each other.
 
-        baseline: the label of the estimator to compare the others with.
+        baseline: the label of the estimator to compare the others with. In a study it may instead
+            be swept settings of the process, as a dict, to compare its other settings with.
         where: only the cells with these swept values, estimators, series or parameters.
 
         Returns a DataFrame. A study gives paired differences with Monte Carlo errors. A rolling fit
@@ -332,3 +348,21 @@ class Study(Results):
     >>> isinstance(volsim.fit([1, 2, 4, 3], "arima.mle", ar_lags=0).bootstrap(20), volsim.Study)
     True
     """
+
+    @functools.cached_property
+    def solution(self) -> "pd.DataFrame":
+        """What a job's [solve] table has found, with a row for each remaining cell.
+
+        It has the setting, and `lower` and `upper` for its 95% Monte Carlo interval. They are NaN
+        where the target is not between the two ends.
+
+        >>> solve = {"setting": "n", "between": [20, 400], "parameter": "t"}
+        >>> job = {
+        ...     "simulate": {"model": "arima", "ar": 0.8},
+        ...     "estimators": {"adf": {"method": "adf", "lags": 0}},
+        ...     "solve": solve | {"measure": "rejection", "value": 0.8},
+        ... }
+        >>> volsim.run(job, "results/solved", progress=False).solution.n.round(-1).tolist()
+        [90.0]
+        """
+        return solution(self._snapshot).to_pandas(use_threads=False)

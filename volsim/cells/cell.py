@@ -112,6 +112,11 @@ class Cell(ABC):
     def truth(self) -> list[float | None]:
         return [None] * len(self.parameters)
 
+    @property
+    def may_have_own_truths(self) -> bool:
+        """Whether its replicates may bring true values besides those."""
+        return False
+
     @functools.cached_property
     def seconds(self) -> float:
         """Rough CPU time per replicate."""

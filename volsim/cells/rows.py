@@ -7,13 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from volsim.core.estimates import Estimates, Flags
+from volsim.inference import alike
 from volsim.numerics import Floats
-from volsim.plugins.calls import PROCESS_NOT_FINITE, TIMED_OUT
+from volsim.plugins.calls import IN_ITS_BATCH, PROCESS_NOT_FINITE, SPLIT, TIMED_OUT
 
 _NOT_FINITE = "not_finite"
 _ADVICE = {
     PROCESS_NOT_FINITE: "the process returned an infinite or undefined value",
     TIMED_OUT: "time_limit allows more",
+    IN_ITS_BATCH: "any dataset of the batch may have caused it",
+    SPLIT: "the batch failed and its parts did not, so no replicate is to blame",
     _NOT_FINITE: "an estimate came out infinite or undefined",
     "explosive": "the path went beyond 100 times the largest value in the data. Means and tail "
     "means may then be huge, and quantiles still hold. See whether the fit is stationary",
@@ -80,6 +83,7 @@ class Rows(NamedTuple):
     start: int
     parameters: Sequence[str]
     values: Floats  # (COLUMNS, parameters, replicates); all NaN where a replicate failed
+    """If any true value differs by replicate, those follow the `COLUMNS`."""
     status: Labels
     warning: Labels
 
@@ -95,6 +99,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, cell: int, start: int, parameters: Sequence[str], found: Estimates) -> "Rows":
         values = found.table.T.copy()
+        values = values if found.truth is None else np.concatenate([values, [found.truth.T]])
         count = values.shape[2]
         failures = {**found.failures, _NOT_FINITE: found.not_finite}
         status = Labels._first_raised(failures, count)
@@ -108,7 +113,7 @@ class Rows(NamedTuple):
         """Join consecutive runs of one cell's replicates."""
         if len(parts) == 1:
             return parts[0]
-        values = np.concatenate([part.values for part in parts], axis=2)
+        values = np.concatenate(alike([part.values for part in parts]), axis=2)
         status = Labels.join([part.status for part in parts])
         warning = Labels.join([part.warning for part in parts])
         return parts[0]._replace(values=values, status=status, warning=warning)

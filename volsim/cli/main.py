@@ -103,8 +103,8 @@ def models(name: Annotated[Text, positional("NAME", "Only this one.")] = None) -
 
 @app.command()
 def examples(name: Annotated[Text, positional("NAME", "Print this one.")] = None) -> None:
-    """List the bundled jobs, or print one."""
-    from volsim.spec.source import bundled_jobs
+    """List the bundled jobs, or print one or its Python file."""
+    from volsim.spec.source import bundled_code, bundled_jobs
 
     texts = {job: path.read_text("utf-8") for job, path in bundled_jobs().items()}
     if name is None:
@@ -112,6 +112,8 @@ def examples(name: Annotated[Text, positional("NAME", "Print this one.")] = None
             print(f"{job:{max(map(len, texts))}}  {text.splitlines()[0].removeprefix('# ')}")
     elif name in texts:
         print(texts[name], end="")
+    elif path := bundled_code().get(name):
+        print(path.read_text("utf-8"), end="")
     else:
         raise InputError(f"there is no bundled job {name}. {suggest(name, texts)}")
 

@@ -43,11 +43,12 @@ def show(
 ) -> None:
     """Show the summary of a run. It need not be finished. Digits go as far as errors support."""
     from volsim.cli.showing import print_summary, print_wide, select
+    from volsim.results.further import is_further
     from volsim.results.selection import parse
-    from volsim.results.wide import POWER, wide
+    from volsim.results.wide import wide
 
     chosen, measures = select(folder, where), measures or []
-    is_wide = rows or columns or significance or null or POWER in measures
+    is_wide = rows or columns or significance or null or any(map(is_further, measures))
     if is_wide or not errors or digits is not None:
         down, across = (
             [x.strip() for x in ",".join(k).split(",")] if k else None for k in (rows, columns)
@@ -62,14 +63,19 @@ def show(
 @app.command()
 def compare(
     folder: common.Folder,
-    baseline: Annotated[Text, option("LABEL", "Compare with this one only.")] = None,
+    baseline: Annotated[
+        Texts,
+        _repeated(
+            "--baseline", "LABEL", "Compare with this one only, or with the process at KEY=VALUE."
+        ),
+    ] = None,
     form: common.Form = "table",
     where: common.Conditions = None,
 ) -> None:
     """Compare estimators. A study's in pairs, a rolling fit's by their losses, others by aic."""
     from volsim.cli.showing import print_comparison, select
 
-    print_comparison(select(folder, where), baseline, form)
+    print_comparison(select(folder, where), baseline or [], form)
 
 
 @app.command()

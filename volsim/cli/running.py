@@ -41,6 +41,8 @@ def print_plan(job: Job) -> None:
     print("\nCPU time is a rough figure for one recent core, without start-up or compiling.")
     if job.precision:
         print("These figures are for the cap. Cells that meet the target stop sooner.")
+    if job.header.solve:
+        print("These figures are for the first stage. The search takes about three times as much.")
     for label, cost in by_label.items():
         if cost.failure:
             print(f"Warning: a trial of {label} failed ({cost.failure}), so its time is unknown.")

@@ -59,7 +59,8 @@ def print_summary(
         table, is_complete = chosen.summary, snapshot.complete
         first = summaries.summary_sheet(job, table, is_complete, most_rows, measures, more)
         first = titled(first, job, models_of(chosen))
-        print("\n\n".join(map(FORMATS[form], [first, *summaries.residual_sheets(chosen)])))
+        others = *summaries.residual_sheets(chosen), *summaries.solution_sheets(snapshot)
+        print("\n\n".join(map(FORMATS[form], [first, *others])))
     _print_notes(chosen)
 
 
@@ -69,8 +70,10 @@ def print_wide(chosen: Selection, table: Wide, form: str, errors: bool, digits: 
     _print_notes(chosen)
 
 
-def print_comparison(chosen: Selection, baseline: str | None, form: str) -> None:
-    table = compare(chosen, baseline)
+def print_comparison(chosen: Selection, baselines: list[str], form: str) -> None:
+    labels = chosen.snapshot.catalog["estimator"].to_pylist()
+    is_label = len(baselines) == 1 and (baselines[0] in labels or "=" not in baselines[0])
+    table = compare(chosen, baselines[0] if is_label else parse(baselines, "--baseline") or None)
     if form == "csv":
         summaries.write_csv(table, [], sys.stdout)
     else:

@@ -13,6 +13,7 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -220,10 +221,10 @@ def at_own_lags(
 
 
 @functools.cache
-def _garch() -> Program:
+def _garch(gives_variance: bool) -> Program:
     (alpha, beta), (v,), h = inputs(2), columns(1), State(1.0)
     h.following = (1 - alpha - beta) + h * (alpha * v * v + beta)
-    return Program([alpha, beta], [v], [], [sqrt(h) * v])
+    return Program([alpha, beta], [v], [], [h if gives_variance else sqrt(h) * v])
 
 
 class Autoregressive(WithErrors):
@@ -294,8 +295,11 @@ class Autoregressive(WithErrors):
         each = 1.5 * self.distribution.draw_seconds + 2e-10 * self.coefficients()[:, 0].size
         return dates * self.series_count * each
 
-    def _innovations(self, streams: Streams, earlier: int) -> Floats:
-        """One series of innovations. The last n do not depend on how many are drawn before them."""
+    def _innovations(self, streams: Streams, earlier: int, as_variance: bool = False) -> Floats:
+        """One series of innovations, or of their GARCH variances.
+
+        The last n do not depend on how many are drawn before them.
+        """
         draw = functools.partial(self.distribution.draw, self.shapes)
         v, warming = draw(streams, self.n), self._variance_lead
         if earlier + warming:
@@ -303,13 +307,33 @@ class Autoregressive(WithErrors):
         if not warming:
             return v
         given = np.tile([self.garch_alpha, self.garch_beta], (len(v), 1))
-        return _garch()(given, v[..., None])[1][:, warming:, 0]
+        return _garch(as_variance)(given, v[..., None])[1][:, warming:, 0]
 
-    def innovations(self, streams: Streams, series: int, extra: int = 0) -> Floats:
-        """Independent innovations of unit variance, as (datasets, extra + burn-in + n, series)."""
-        earlier = self.lead + extra
+    def innovations(self, streams: Streams, series: int) -> Floats:
+        """Independent innovations of unit variance, as (datasets, dates, series)."""
+        earlier = self.lead + self.error_lags
         each = [self._innovations(streams.child("series", j), earlier) for j in range(series)]
         return np.stack(each, axis=2) if series > 1 else each[0][..., None]
+
+    @property
+    def error_lags(self) -> int:
+        """How many innovations are drawn before the burn-in."""
+        return 0
+
+    @abstractmethod
+    def loadings(self) -> Floats:
+        """The weight of each innovation in the error of each series, as (innovations, series)."""
+
+    def with_latent(self, streams: Streams) -> Batch:
+        batch, squares = self.simulate(streams), np.square(self.loadings())
+        h = np.ones((1, 1, len(squares)))
+        if self.garch_alpha:
+            own = (streams.child("series", j) for j in range(len(squares)))
+            each = [self._innovations(x, self.lead + self.error_lags, True) for x in own]
+            h = np.stack(each, axis=2)[:, -self.n :]
+        sd = np.sqrt(dense.product(h, squares))
+        volatility = np.broadcast_to(sd if batch.layout.series else sd[..., 0], batch.y.shape)
+        return replace(batch, latent={"volatility": volatility})
 
     def respond(self, impulses: Floats) -> Floats:
         """Run the autoregression on the impulses, and return its last n dates."""

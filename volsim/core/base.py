@@ -59,7 +59,7 @@ def regression(coefficients: Sequence[str], error: str) -> str:
 class Model(Settings):
     name: ClassVar[str]
     is_users: ClassVar[bool] = False
-    """Whether it calls a user's function, which takes one dataset at a time at an unknown cost."""
+    """Whether it calls a user's function, whose cost is unknown."""
     revision: ClassVar[int] = 1
     """Raise it when any of its numbers change. Stored cells are then computed again."""
 
@@ -70,6 +70,15 @@ class Model(Settings):
     @abstractmethod
     def seconds(self, layout: Layout) -> float:
         """Rough CPU time per dataset. The scheduler corrects it as it measures."""
+
+    def batch_size(self, layout: Layout) -> int:
+        """The size of the fixed blocks of replicates that a user's function of a batch is given."""
+        return 1
+
+
+def whole_batches(replicates: range, size: int) -> range:
+    """The blocks of that size which hold these replicates."""
+    return range(replicates.start // size * size, -(-replicates.stop // size) * size)
 
 
 class Property(NamedTuple):
@@ -90,6 +99,10 @@ class Process(Model):
     @abstractmethod
     def simulate(self, streams: Streams) -> Batch:
         """Simulate one dataset for each stream."""
+
+    def with_latent(self, streams: Streams) -> Batch:
+        """The same datasets, with any `Batch.latent` paths that `simulate` saves itself."""
+        return self.simulate(streams)
 
     @property
     def revision_of_draws(self) -> int:
@@ -136,6 +149,7 @@ class Batching(NamedTuple):
     takes_any_lengths: bool = False  # see `Batch.lengths`
     values: int = 10**6  # the count of numbers in a batch, which then stays in the cache
     reads_data: bool = True  # if it needs only their layout, a study simulates none for it
+    reads_latent: bool = False
     has_few_lanes: bool = False  # whether a few runs are worth kernels with fewer lanes
 
 

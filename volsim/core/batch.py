@@ -6,7 +6,7 @@ shape, which only a user's estimator can read.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
@@ -80,6 +80,15 @@ def _columns(regressors: int, in_variance: Any, measure: int | None, series: int
     return Layout(0, regressors, in_variance, measure_column=measure, series=series)
 
 
+def mapped(change: Callable[[Any], Any], arrays: Any) -> Any:
+    """Apply a function to an array, or to each in a dict, or in a named tuple of those."""
+    if isinstance(arrays, dict):
+        return {name: change(each) for name, each in arrays.items()}
+    if isinstance(arrays, tuple):
+        return type(arrays)(*[mapped(change, each) for each in arrays])
+    return None if arrays is None else change(arrays)
+
+
 @dataclass(frozen=True)
 class Batch:
     """Datasets of one layout, one to a row."""
@@ -93,8 +102,10 @@ class Batch:
     warnings: Flags = field(default_factory=dict)  # about the datasets, for their estimates
     lengths: Lengths | None = None
     """The length of each dataset, if they differ. The layout is then that of the longest."""
-    objects: Sequence[bytes | None] | None = None
-    """Each dataset that a user's process gave in a shape of its own, pickled."""
+    objects: Any = None
+    """In place of y and x, a `Stack` of the datasets that have a shape of a user's own."""
+    latent: Mapping[str, Floats] = field(default_factory=dict)  # hidden paths, shaped like y
+    truth: Mapping[str, Floats] = field(default_factory=dict)  # values that differ by dataset
     shared: dict[str, Any] | None = None
     """What other methods have worked out for these same datasets, such as nested models' maxima."""
 
@@ -123,9 +134,9 @@ class Batch:
         return replace(self, layout=self.layout.as_system(), y=y, x=self.x[..., :1])
 
     @classmethod
-    def of_series(cls, layout: Layout, y: Floats) -> "Batch":
+    def of_series(cls, layout: Layout, y: Floats, **latent: Floats) -> "Batch":
         """A batch without regressors."""
-        return cls(layout, y, np.broadcast_to(1.0, (*y.shape[:2], 1)))
+        return cls(layout, y, np.broadcast_to(1.0, (*y.shape[:2], 1)), latent=latent)
 
     def ragged(self, values: Floats) -> Ragged:
         """An array of (datasets, dates, …) that lacks only some first dates, with its lengths."""
@@ -159,11 +170,19 @@ class Batch:
                 own[lost] = own[a] + rise
         return replace(self, y=whole[..., 0].copy(), x=whole[..., 1:])
 
-    def take(self, rows: Integers) -> "Batch":
-        lengths = None if self.lengths is None else self.lengths[rows]
-        objects = self.objects and [self.objects[row] for row in rows]
-        y, x = self.y[rows], self.x[rows]
-        return replace(self, y=y, x=x, failures={}, lengths=lengths, objects=objects, shared=None)
+    def take(self, rows: Integers | slice) -> "Batch":
+        """Those datasets, without their flags."""
+        names = ("y", "x", "lengths", "objects", "latent", "truth")
+        own = {name: mapped(lambda x: x[rows], getattr(self, name)) for name in names}
+        return replace(self, **own, failures={}, warnings={}, shared=None)
+
+    def within(self, first: int, count: int) -> "Batch":
+        """So many consecutive datasets, with their flags."""
+        if count == len(self.y):
+            return self
+        rows = slice(first, first + count)
+        failures, warnings = (mapped(lambda x: x[rows], x) for x in (self.failures, self.warnings))
+        return replace(self.take(rows), failures=failures, warnings=warnings)
 
     def only(self, row: int) -> "Batch":
         n = self.layout.n if self.lengths is None else int(self.lengths[row])

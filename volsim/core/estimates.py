@@ -24,6 +24,8 @@ class Estimates:
     unbounded: tuple[int, ...] = ()  # the parameters that may be infinite without failing
     concerns: Flags = field(default_factory=dict)
     """For each warning that concerns only some parameters, a (datasets, parameters) mask."""
+    truth: Floats | None = None
+    """The true values that differ by dataset, as (datasets, parameters) with NaN for the rest."""
 
     @property
     def _flags(self) -> tuple[Flags, Flags, Flags]:
@@ -44,7 +46,8 @@ class Estimates:
         failures, warnings, concerns = (
             {reason: raised[rows] for reason, raised in flags.items()} for flags in self._flags
         )
-        return Estimates(self.table[rows], failures, warnings, self.unbounded, concerns)
+        truth = None if self.truth is None else self.truth[rows]
+        return Estimates(self.table[rows], failures, warnings, self.unbounded, concerns, truth)
 
     def concerned(self, reason: str, parameters: Sequence[str]) -> list[str]:
         """The parameters that a warning concerns, in any dataset that has it and did not fail."""
@@ -66,6 +69,15 @@ class Estimates:
         own = table[:, parameters]
         own[(own[..., 0] == 0) & np.isnan(own[..., 1])] = 0, 0, 0, 0, 1
         return replace(self, table=table)
+
+    def with_truths(self, parameters: Sequence[str], known: Mapping[str, Floats]) -> "Estimates":
+        """A copy that has those true values by dataset, wherever it has none of its own."""
+        if known.keys().isdisjoint(parameters):
+            return self
+        unknown = np.full(len(self.table), np.nan)
+        truth = np.column_stack([known.get(name, unknown) for name in parameters])
+        own = truth if self.truth is None else np.where(np.isnan(self.truth), truth, self.truth)
+        return replace(self, truth=own)
 
     def extended(self, values: NDArray[Any]) -> "Estimates":
         """A copy with `values` appended as further parameters, which have no standard errors."""

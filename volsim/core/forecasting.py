@@ -12,7 +12,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
 from volsim.core.fitted_state import FittedState, evenly
 from volsim.core.mcmc import Mcmc
-from volsim.core.settings import Real, SettingError, Whole, checks_settings, listed
+from volsim.core.settings import Real, SettingError, Settings, Whole, checks_settings, listed
 from volsim.core.updating import Updatable
 from volsim.inference.forecasts import Forecasts, compound, future_moments, summarise, with_mean
 from volsim.numerics import Floats
@@ -35,6 +35,17 @@ def check_paths(paths: int, horizon: int, series: int = 1) -> None:
     if (size := paths * horizon * series) > _MOST_STEPS:
         factors = "× horizon" + (" × series" if series > 1 else "")
         raise SettingError("paths", f"{factors} is {size:,}. The limit is {_MOST_STEPS:,}")
+
+
+class Steps(Settings):
+    """How far to forecast, and from how many paths."""
+
+    horizon: Annotated[Whole, Field(ge=1, le=1000)]
+    paths: PathCount = USUAL_PATHS
+
+    @checks_settings
+    def _check_paths(self) -> None:
+        check_paths(self.paths, self.horizon)
 
 
 class Forecaster(Updatable):
@@ -107,7 +118,7 @@ class ForecastSimulation:
 
     model: FittedModel
     starts: FittedState  # (runs, starts)
-    seed: int  # forecasts with the same seed share a pool of shocks
+    seed: int | None  # forecasts with the same seed share a pool of shocks
     states: Callable[[], States]  # the first state of each run's generator
     paths: int
     requests: Sequence[Request]  # one for each series. They differ only in shift and compounding
@@ -141,7 +152,8 @@ class ForecastSimulation:
     def _runs(self) -> list[Simulated]:
         count, steps, x = -(-self.paths // len(self.starts)), self.request.steps, self.request.x
         streams = (offspring(state, "forecast", count=count) for state in self.states())
-        pool = digest("shocks of forecasts", self.seed) if len(self.starts) == 1 else None
+        is_shared = len(self.starts) == 1 and self.seed is not None
+        pool = digest("shocks of forecasts", self.seed) if is_shared else None
         return [
             self.model.simulate(evenly(starts, count), Future(own, steps, x, None, True, pool))
             for starts, own in zip(self.starts, streams, strict=True)

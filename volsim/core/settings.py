@@ -111,6 +111,7 @@ def dotted(*parts: str | int) -> str:
     return ".".join(str(part) for part in parts if part != "")
 
 
+_UNSWEPT = ("a job", "[precision]", "[forecast]", "[solve]")
 _REQUIREMENTS = {
     "int_type": "a whole number",
     "float_type": "a number",
@@ -148,7 +149,7 @@ def _explain(error: Any, kind: type[Settings], where: str) -> str:
     key += "".join(f" (value {part + 1})" for part in position if isinstance(part, int))
     if error["type"] == "extra_forbidden":
         owner = getattr(kind, "name", "a job")
-        names = [*kind.attributes(), *["sweep"] * (owner not in ("a job", "[precision]"))]
+        names = [*kind.attributes(), *["sweep"] * (owner not in _UNSWEPT)]
         return f"{key} is not a setting of {owner}. {suggest(position[0], names)}"
     if error["type"] == "missing":
         return f"{key} is missing"

@@ -157,8 +157,15 @@ class _Run:
                 tasks = self.store.summary_tasks(len(workers))
                 run_summary_tasks(pool, workers, tasks, self.store.take, self._tally, tick_quietly)
 
+        def next_stage() -> bool:
+            if self.job.header.solve:
+                self.store.flush()
+                ledger, replicates = self.store.advance(), self.job.header.replicates
+                self.backlog.add(missing_tasks(self.store.cells(), replicates, ledger))
+            return bool(self.backlog)
+
         try:
-            scheduler.run(tick, summarise)
+            scheduler.run(tick, summarise, next_stage)
         except Stopped:
             scheduler.salvage()
             raise
@@ -187,8 +194,9 @@ class _Run:
                         f"The folder keeps {counted(unused, 'cell')} that this job leaves out, for "
                         "any job that asks for them. volsim prune lists them."
                     )
+                may_grow = self.rounds or self.job.header.solve
                 work = counted(self.backlog.replicates, self.job.unit)
-                work = f"at least {work}" if self.rounds and self.backlog else work
+                work = f"at least {work}" if may_grow and self.backlog else work
                 self.reporter.say(f"{self.job.name}: {work} to compute{already}.")
                 if self.backlog:
                     self._compute(pool or self._local_pool(stack))

@@ -23,7 +23,6 @@ _FEWEST_OPEN, _OPEN_PER_WORKER = 64, 4
 @dataclass
 class _Open:
     cell: Cell
-    truth: float
     gaps: list[range]  # in what was stored, up to the cap
     least: int  # the cell cannot stop before this size, so nothing stored is left out
     need: int
@@ -66,7 +65,7 @@ class Rounds:
             measure, level = self._precision.measure, self._header.significance
             found = ingredients(measure, stored.values(place)[:, 0], truth, level)
             values[stored.replicates] = found
-            self._open[cell.id] = own = _Open(cell, truth, gaps, len(values), cap, values)
+            self._open[cell.id] = own = _Open(cell, gaps, len(values), cap, values)
             self._begin_round(own, min(FIRST_ROUND, cap))
             self._decide(own)
 
@@ -79,7 +78,7 @@ class Rounds:
     def _decide(self, own: _Open) -> None:
         cap = self._header.replicates
         while not own.awaited:
-            size, own.need = self._precision.decide(own.values[: own.size], own.truth, cap)
+            size, own.need = self._precision.decide(own.values[: own.size], cap)
             if size == own.size >= own.least:
                 del self._open[own.cell.id]
                 self._finished += 1

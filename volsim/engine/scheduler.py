@@ -86,15 +86,19 @@ class Scheduler:
         return min(done / (done + self.seconds_left + 1e-9), 0.999)
 
     def run(
-        self, tick: Callable[[], None], afterwards: Callable[[list[int]], None] | None = None
+        self,
+        tick: Callable[[], None],
+        afterwards: Callable[[list[int]], None] | None = None,
+        more: Callable[[], bool] = lambda: False,
     ) -> None:
         """Run all the shards. `tick` is called often, and may raise to stop the run.
 
-        If all went well, `afterwards` gets the idle workers that can reach the store.
+        Whenever none is left, `more` may add to the backlog, and says whether it did. If all went
+        well, `afterwards` gets the idle workers that can reach the store.
         """
         next_tick = self._pool.now()
         try:
-            while not self.dispatcher.finished:
+            while not self.dispatcher.finished or (not self.tally.given_up and more()):
                 if self._pool.now() >= next_tick:
                     tick()
                     self._store.tick()

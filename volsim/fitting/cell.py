@@ -26,7 +26,7 @@ from volsim.numerics import Floats, lane_count, using_lanes
 from volsim.numerics.streams import Streams
 
 FEW_LANES = 4
-_FORECASTS_REVISION = 4  # of the code that summarises forecasts, and scores them
+FORECASTS_REVISION = 4  # of the code that summarises forecasts, and scores them
 _SECONDS_TO_DIAGNOSE = 2.5e-6  # per draw of one parameter
 _SECONDS_TO_SIMULATE = 1.5e-8  # per step of a path
 _NUMBERS_IN_A_ROW = 4  # this many numbers take as much room as a row of estimates
@@ -144,7 +144,7 @@ class FitCell(Cell):
     @property
     def revision(self) -> str:
         own = super().revision
-        return f"{own}.{_FORECASTS_REVISION}" if isinstance(self.estimator, Forecaster) else own
+        return f"{own}.{FORECASTS_REVISION}" if isinstance(self.estimator, Forecaster) else own
 
     def _keying(self, identity: dict[str, Any]) -> dict[str, Any]:
         """The identity that seeds the streams. It has the series' numbers, but not its dates."""

@@ -2,13 +2,14 @@
 
 import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from volsim.core.batch import Layout
 from volsim.core.fit_result import MEMBER, Paths, Piece, Words
 from volsim.core.fitted import Request
 from volsim.core.fitted_state import FittedState
@@ -33,6 +34,7 @@ from volsim.fitting.backtest import SCORED, RollingCell
 from volsim.fitting.cell import FitCell
 from volsim.inference.forecasts import FIELDS, Forecasts, Quantity, of_rising_function
 from volsim.numerics import Floats
+from volsim.numerics.streams import States
 
 
 def _columns(table: RawTable, names: Sequence[str]) -> list[int]:
@@ -215,6 +217,24 @@ def from_the_end(
     if not (simulation := ForecastSimulation(model, *given)).is_possible:
         return []
     return [_piece(cell, _with_levels(simulation.of_series(), cell.series.inverse), dates)]
+
+
+def of_each_series(
+    method: Forecaster,
+    layout: Layout,
+    starts: FittedState,
+    seed: int | None,
+    states: Callable[[], States],
+    request: Request,
+) -> list[Forecasts]:
+    """The forecasts of series that have had no transform."""
+    model, count = method.fitted_model(layout), max(layout.series, 1)
+    given = starts, seed, states, method.paths, [request] * count
+    if isinstance(model, JointModel):
+        return list(
+            map(JointForecastSimulation(model, *given, None, False).of_series, range(count))
+        )
+    return [ForecastSimulation(model, *given).of_series()]
 
 
 def from_each_window(cell: RollingCell, paths: Paths) -> Iterator[Piece]:

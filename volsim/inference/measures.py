@@ -18,13 +18,18 @@ where p₀ and p₁ are its p-values under the null and the alternative. Pairing
 for common shocks, and does no harm without them.
 """
 
+import itertools
 import math
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
+from volsim.inference import COLUMNS
 from volsim.numerics import Bools, Floats
 
 Measure = tuple[Floats, Floats]  # value and Monte Carlo error, for each parameter
+Pair = Sequence[Floats]  # one parameter's values in two cells, for the same replicates
 
 QUANTILES = {
     "q01": 0.01,
@@ -43,12 +48,28 @@ TAILS = {name.replace("q", "tail"): p for name, p in QUANTILES.items() if min(p,
 """The mean of the estimates beyond each of the outer quantiles: an expected shortfall."""
 _MOMENTS = ("mean", "bias", "sd", "rmse", "skewness", "kurtosis")
 RATES = ("coverage", "rejection")
-NEED_TRUTH = ("bias", "rmse", "coverage")
-MEASURES = (*_MOMENTS, *QUANTILES, "iqr", *TAILS, "model_se", *RATES)
+_OF_ERRORS = {"bias": "mean", "median_bias": "q50", "rmse": "rmse"}
+"""These are measures of the estimate less the truth."""
+NEED_TRUTH = (*_OF_ERRORS, "coverage")
+MEASURES = (*_MOMENTS, *QUANTILES, "median_bias", "iqr", *TAILS, "model_se", *RATES)
 COUNTS = tuple(f"{name}_count" for name in RATES)
 """The denominator of each rate: replicates with an interval and a true value, or with a p-value."""
 MEASURE_COLUMNS = tuple(name + suffix for name in MEASURES for suffix in ("", "_mcse"))
 COMPARED = ("bias", "rmse", "coverage", "rejection")
+OF_SETTINGS = ("mean", *COMPARED)
+"""What is compared between two estimators, and between two settings of the process."""
+
+
+def digits_of(probability: float) -> str:
+    """A probability as part of a name: 05 for 0.05, and 975 for 0.975."""
+    return f"{probability:.12f}"[2:].rstrip("0").ljust(2, "0")
+
+
+def probability_of(name: object) -> float | None:
+    """That of a quantile such as q20 or q995, or None if the name is none."""
+    found = re.fullmatch(r"q([0-9]{2,12})", str(name))
+    probability = float(f"0.{found[1]}") if found else 0.0
+    return probability if probability and name == f"q{digits_of(probability)}" else None
 
 
 def _mean(x: Floats) -> Measure:
@@ -112,8 +133,9 @@ def _tail_mean(ordered: Floats, point: Floats, p: float) -> Measure:
     return point + mean / share, np.sqrt(variance / (count - 1)) / share
 
 
-def _quantiles(x: Floats) -> dict[str, Measure]:
-    ordered, count = np.sort(x, axis=1), x.shape[1]
+def _at_quantiles(ordered: Floats, p: Floats) -> Measure:
+    """The quantiles of sorted rows and their errors, as (rows, probabilities)."""
+    count = ordered.shape[1]
 
     def at(p: Floats) -> Floats:
         position = p * (count - 1)
@@ -121,11 +143,14 @@ def _quantiles(x: Floats) -> dict[str, Measure]:
         low, high = ordered[:, below], ordered[:, np.minimum(below + 1, count - 1)]
         return low + (position - below) * (high - low)
 
-    p = np.array(list(QUANTILES.values()))
     p_error = np.sqrt(p * (1 - p) / count)
     left, right = np.maximum(p - 2 * p_error, 0), np.minimum(p + 2 * p_error, 1)
-    errors = p_error * (at(right) - at(left)) / (right - left) * (1 if count > 1 else np.nan)
-    found = dict(zip(QUANTILES, zip(at(p).T, errors.T, strict=True), strict=True))
+    return at(p), p_error * (at(right) - at(left)) / (right - left) * (1 if count > 1 else np.nan)
+
+
+def _quantiles(x: Floats) -> dict[str, Measure]:
+    points, errors = _at_quantiles(ordered := np.sort(x, axis=1), np.array([*QUANTILES.values()]))
+    found = dict(zip(QUANTILES, zip(points.T, errors.T, strict=True), strict=True))
     (first, a), (third, b) = found["q25"], found["q75"]
     for name, share in TAILS.items():
         point, _ = found[name.replace("tail", "q")]
@@ -138,10 +163,22 @@ def rejects(p_values: Floats, level: float) -> Bools:
     return p_values <= level * (1 + 1e-12)
 
 
+def _truths(values: Floats, truth: Floats | float) -> Floats | float:
+    """Each replicate's true value: its own if it has one, and otherwise the cell's."""
+    own = values[len(COLUMNS) :]
+    return np.where(np.isnan(own[0]), truth, own[0]) if len(own) else truth
+
+
+def _varying(values: Floats) -> list[int]:
+    """The parameters whose true values differ by replicate."""
+    own = values[len(COLUMNS) :]
+    return np.flatnonzero(~np.isnan(own[0]).all(axis=1)).tolist() if len(own) else []
+
+
 def performance(values: Floats, truth: Floats, significance: float) -> Floats:
     """Every performance measure, as (parameters, MEASURE_COLUMNS).
 
-    `values` is (COLUMNS, parameters, replicates).
+    `values` is (COLUMNS, parameters, replicates), or `with_truths`.
 
     A replicate that failed has NaN estimates, and is left out. NaN also stands for what is unknown,
     both in `truth` and in the result.
@@ -150,44 +187,67 @@ def performance(values: Floats, truth: Floats, significance: float) -> Floats:
     values = values if succeeded.all() else values[:, :, succeeded]
     if values.shape[2] == 0:
         return np.full((len(truth), len(MEASURE_COLUMNS)), np.nan)
-    estimate, se, lower, upper, p_value = np.ascontiguousarray(values)
+    estimate, se, lower, upper, p_value = np.ascontiguousarray(values[: len(COLUMNS)])
     with np.errstate(all="ignore"):
-        true = truth[:, None]
+        true = _truths(values, truth[:, None])
         measures = _moments(estimate, truth) | _quantiles(estimate)
+        median, error = measures["q50"]
+        measures["median_bias"] = median - truth, error + 0 * truth
         measures["model_se"] = _root_mean_square(se)
         measures["coverage"] = _rate((lower <= true) & (true <= upper), ~np.isnan(lower + true))
         measures["rejection"] = _rate(rejects(p_value, significance), ~np.isnan(p_value))
-    return np.transpose([column for name in MEASURES for column in measures[name]])
+    table = np.transpose([column for name in MEASURES for column in measures[name]])
+    for i, name in itertools.product(_varying(values), _OF_ERRORS):
+        own, at = ingredients(name, values[:, i], truth[i], 0.0), MEASURE_COLUMNS.index(name)
+        table[i, at : at + 2] = of_ingredients(name, own)
+    return table
+
+
+def mean_truths(values: Floats, truth: Floats) -> Floats:
+    """Each parameter's true value, or the mean of those that differ by replicate."""
+    found = truth.copy()
+    for i in _varying(values):
+        own = np.asarray(_truths(values[:, i], truth[i]))[None, ~np.isnan(values[0, i])]
+        with np.errstate(all="ignore"):
+            (found[i],), _ = _mean(own)
+    return found
 
 
 def rate_counts(values: Floats, truth: Floats) -> Floats:
     """The replicates behind each rate, as (parameters, COUNTS). `values` is as in `performance`."""
-    _, _, lower, _, p_value = values
-    return np.count_nonzero([~np.isnan(lower + truth[:, None]), ~np.isnan(p_value)], axis=2).T
+    _, _, lower, _, p_value, *_ = values
+    with np.errstate(all="ignore"):
+        has_both = ~np.isnan(lower + _truths(values, truth[:, None]))
+    return np.count_nonzero([has_both, ~np.isnan(p_value)], axis=2).T
 
 
 def ingredients(measure: str, values: Floats, truth: float, significance: float) -> Floats:
-    """Each replicate's contribution to a measure, or NaN. `values` is (COLUMNS, replicates)."""
-    estimate, se, lower, upper, p_value = values
+    """Each replicate's contribution to a measure, or NaN. `values` are one parameter's."""
+    (estimate, se, lower, upper, p_value, *_), true = values, _truths(values, truth)
     if measure == "coverage":
-        return np.where(np.isnan(lower + truth), np.nan, (lower <= truth) & (truth <= upper))
+        return np.where(np.isnan(lower + true), np.nan, (lower <= true) & (true <= upper))
     if measure == "rejection":
         return np.where(np.isnan(p_value), np.nan, rejects(p_value, significance))
-    return se if measure == "model_se" else estimate
+    return se if measure == "model_se" else estimate - true if measure in _OF_ERRORS else estimate
 
 
-def of_ingredients(measure: str, known: Floats, truth: float) -> tuple[float, float]:
-    """A measure and its Monte Carlo error, as in `performance`, from `ingredients` without NaNs."""
-    x = known[None]
+def of_ingredients(measure: str, each: Floats) -> tuple[float, float]:
+    """A measure or any quantile, with its Monte Carlo error, from the `ingredients`."""
+    x, measure = each[None, ~np.isnan(each)], _OF_ERRORS.get(measure, measure)
+    if not x.size:
+        return math.nan, math.nan
     with np.errstate(all="ignore"):
         if measure in RATES:
             value, error = _rate(x > 0, x >= 0)
         elif measure == "model_se":
             value, error = _root_mean_square(x)
+        elif probability := probability_of(measure):
+            value, error = _at_quantiles(np.sort(x), np.array([probability]))
         else:
-            measures = _moments(x, np.array([truth])) if measure in _MOMENTS else _quantiles(x)
-            value, error = measures[measure]
-    return float(value[0]), float(error[0])
+            value, error = (_moments(x, np.zeros(1)) if measure in _MOMENTS else _quantiles(x))[
+                measure
+            ]
+    return value.item(), error.item()
 
 
 def _difference(measure: str, a: Floats, b: Floats) -> tuple[float, float]:
@@ -202,26 +262,26 @@ def _difference(measure: str, a: Floats, b: Floats) -> tuple[float, float]:
     return value, influence.std(ddof=1) / math.sqrt(len(a)) if len(a) > 1 else math.nan
 
 
-def _pairs(values: Floats, truths: tuple[float, float], measure: str, level: float) -> Floats:
+def _pairs(values: Pair, truths: tuple[float, float], measure: str, level: float) -> Floats:
     """Both estimators' `ingredients`, as (2, replicates), in the replicates where both have one."""
     each = zip(values, truths, strict=True)
     both = np.array([ingredients(measure, own, truth, level) for own, truth in each])
-    if measure not in RATES:
-        both = both - np.array(truths)[:, None]
     return np.ascontiguousarray(both[:, ~np.isnan(both).any(axis=0)])
 
 
-def differences(values: Floats, truths: tuple[float, float], significance: float) -> list[float]:
-    """The first estimator less the second in each of `COMPARED`, each with its Monte Carlo error.
-
-    `values` is (2, COLUMNS, replicates).
-    """
+def differences(
+    values: Pair,
+    truths: tuple[float, float],
+    significance: float,
+    measures: Sequence[str] = COMPARED,
+) -> list[float]:
+    """The first cell less the second in those measures, each with its Monte Carlo error."""
     with np.errstate(all="ignore"):
-        each = (_difference(x, *_pairs(values, truths, x, significance)) for x in COMPARED)
+        each = (_difference(x, *_pairs(values, truths, x, significance)) for x in measures)
         return [number for pair in each for number in pair]
 
 
-def pair_counts(values: Floats, truths: tuple[float, float]) -> list[float]:
+def pair_counts(values: Pair, truths: tuple[float, float]) -> list[float]:
     """The number of paired replicates behind the differences in coverage and in rejection."""
     return [_pairs(values, truths, rate, 0.0).shape[1] for rate in RATES]
 

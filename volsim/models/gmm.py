@@ -166,6 +166,9 @@ class Iv(Autoregressive):
     def truth(self) -> dict[str, float]:
         return {"const": self.beta[0], "beta_1": self.beta[0], "beta_2": self.beta[1]}
 
+    def loadings(self) -> Floats:
+        return np.sqrt([[1 - self.ar * self.ar]])
+
     def simulate(self, streams: Streams) -> Batch:
         shocks = self.innovations(streams, 2 + self.instruments)
         x = self.respond(np.sqrt(1 - self.ar * self.ar) * shocks)

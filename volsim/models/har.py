@@ -227,7 +227,8 @@ class HarProcess(Process):
         ar, shocks = self._autoregression(), normals(streams, self.n + for_decay(self._root))
         lags = np.full(len(ar), self.const / (1 - math.fsum(self.har)))
         y = continued(ar, lags, self.const + math.sqrt(self.sigma2) * shocks)[:, -self.n :]
-        return Batch.of_series(self.layout(), np.ascontiguousarray(y))
+        volatility = np.broadcast_to(math.sqrt(self.sigma2), y.shape)
+        return Batch.of_series(self.layout(), np.ascontiguousarray(y), volatility=volatility)
 
 
 class Har(Forecaster, Refiltering):

@@ -2,26 +2,38 @@
 
 import contextlib
 import contextvars
+import io
 import os
+import pickle
 import random
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from multiprocessing import Pipe
-from typing import Any
+from tempfile import TemporaryFile
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from volsim.numerics.jit import compiling
 from volsim.plugins.calls import Call, Items, Result
 from volsim.plugins.function import Function
+from volsim.plugins.narrowing import Settled, narrowed
 from volsim.plugins.threads import ONE_THREAD
 
 USERS_HOME = "VOLSIM_USERS_HOME"
 """The variable that passes the real home to a user's function, since embedded Ray has its own."""
 
 _MOST_IDLE = 16  # supervisors that a worker keeps
+_MOST_KEPT = 2**25  # bytes in a shared file, whose pages are quicker to use again than to renew
+_SWITCHES = {**ONE_THREAD, "PYTHONHASHSEED": "0", "PYTHONBREAKPOINT": "0"}
+
+
+def _new_file() -> io.FileIO:
+    if hasattr(os, "memfd_create"):
+        return io.FileIO(os.memfd_create("volsim"), "r+")
+    return TemporaryFile(buffering=0)
 
 
 class _Supervised:
@@ -30,11 +42,13 @@ class _Supervised:
         self._line, theirs = Pipe()
         paths = os.pathsep.join(map(os.path.abspath, sys.path))
         home = {"HOME": os.environ[USERS_HOME]} if USERS_HOME in os.environ else {}
+        self._files = _new_file(), _new_file()
+        shared = [each.fileno() for each in (theirs, *self._files)]
         with theirs:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", f"{__package__}.supervisor", str(theirs.fileno())],
-                env=os.environ | home | ONE_THREAD | {"PYTHONPATH": paths, "PYTHONHASHSEED": "0"},
-                pass_fds=[theirs.fileno()],
+                [sys.executable, "-P", "-m", f"{__package__}.supervisor", *map(str, shared)],
+                env=os.environ | home | _SWITCHES | {"PYTHONPATH": paths},
+                pass_fds=shared,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -51,6 +65,25 @@ class _Supervised:
             raise RuntimeError(f"a worker cannot load {self.function.name}: {answer}")
         return answer
 
+    def results(self, call: Call, items: Items, seconds: float) -> list[Result]:
+        with open(self._files[0].fileno(), "wb", closefd=False) as request:
+            request.seek(0)
+            pickle.dump((call, items), request, 5)
+        size, found = self.ask(seconds), list[Result]()
+        with open(self._files[1].fileno(), "rb", closefd=False) as spool:
+            spool.seek(0)
+            while spool.tell() < size:
+                found += pickle.load(spool)
+        for file in (each for each in self._files if each.tell() > _MOST_KEPT):
+            file.truncate(0)
+        return found
+
+    def close(self) -> None:
+        """End it, from the thread that has it. Another thread may only `end` it."""
+        self.end()
+        for each in (self._line, *self._files):
+            each.close()
+
     def end(self) -> None:
         self._process.terminate()
         try:
@@ -63,10 +96,17 @@ class _Supervised:
 _lock = threading.Lock()
 _idle: list[_Supervised] = []
 _busy: set[_Supervised] = set()
-_here = contextvars.ContextVar[Callable[[BaseException], None] | None]("here", default=None)
 
 
-def _supervised(function: Function, request: object) -> Any:
+class _Here(NamedTuple):
+    replicate: int | None
+    errors: dict[int, BaseException]
+
+
+_here = contextvars.ContextVar[_Here | None]("here", default=None)
+
+
+def _supervised(function: Function, call: Call, items: Items, seconds: float) -> list[Result]:
     with _lock:
         if kept := next((each for each in _idle if each.function == function), None):
             _idle.remove(kept)
@@ -76,9 +116,9 @@ def _supervised(function: Function, request: object) -> Any:
         if not kept:
             with compiling():
                 own.ask(function.loaded)
-        results = own.ask(request)
+        results = own.results(call, items, seconds)
     except BaseException:
-        own.end()
+        own.close()
         raise
     finally:
         with _lock:
@@ -86,36 +126,56 @@ def _supervised(function: Function, request: object) -> Any:
     with _lock:
         _idle.append(own)
         while len(_idle) > _MOST_IDLE:
-            _idle.pop(0).end()
+            _idle.pop(0).close()
     return results
 
 
 def end_processes(thread: int | None = None) -> None:
     """End the idle supervisors, and the busy ones that work for `thread`."""
     with _lock:
-        for each in [*_idle, *(each for each in _busy if each.thread == thread)]:
+        for each in (each for each in _busy if each.thread == thread):
             each.end()
-        _idle.clear()
+        while _idle:
+            _idle.pop().close()
 
 
 @contextlib.contextmanager
-def in_this_process(on_error: Callable[[BaseException], None]) -> Iterator[None]:
+def in_this_process(replicate: int | None = None) -> Iterator[dict[int, BaseException]]:
     """Within this block, call users' functions in this process and with no time limit.
 
-    The program's global random generators are restored afterwards.
+    With a `replicate`, that holds only for its own calls. The dict gets the exception of each
+    replicate that fails with one. The program's global random generators are restored afterwards.
     """
-    token, states = _here.set(on_error), (np.random.get_state(), random.getstate())
+    here, states = _Here(replicate, {}), (np.random.get_state(), random.getstate())
+    token = _here.set(here)
     try:
-        yield
+        yield here.errors
     finally:
         _here.reset(token)
         np.random.set_state(states[0])
         random.setstate(states[1])
 
 
-def results_of(function: Function, call: Call, items: Items, seconds: float) -> list[Result]:
-    if on_error := _here.get():
-        with np.errstate(all="warn", under="ignore"):
-            own = function.loaded().function
-            return [call(own, items.one(i), on_error) for i in range(len(items.seeds))]
-    return [Result(*each) for each in _supervised(function, (call, items, seconds))]
+def _unsupervised(function: Function, call: Call, items: Items, _: float) -> list[Result]:
+    with np.errstate(all="warn", under="ignore"):
+        own = function.loaded().function
+        return [call(own, items, number) for number in range(items.calls)]
+
+
+def results_of(
+    function: Function, call: Call, items: Items, seconds: float, replicates: list[int]
+) -> list[Result]:
+    """The results of all the items in order. `replicates` has the index of each."""
+    here = _here.get()
+    is_here = here and (here.replicate is None or replicates == [here.replicate])
+    run = _unsupervised if is_here else _supervised
+    found: list[Settled] = narrowed(items, lambda some: run(function, call, some, seconds))
+    for rows, called, result in found if here else ():
+        assert here
+        own = replicates[rows.start : rows.stop]
+        if not is_here and here.replicate in own:  # again, for its prints and its traceback
+            row = replicates.index(here.replicate)
+            again = items.only(called if items.batches else range(row, row + 1))
+            (result,) = _unsupervised(function, call, again, seconds)
+        here.errors.update(dict.fromkeys(own, result.error) if result.error else {})
+    return [each.result for each in found]

@@ -26,17 +26,38 @@ _TIME_LIMIT = 60.0
 
 
 class Dataset(NamedTuple):
-    """The data that a user's estimator is given. The estimator may modify these arrays."""
+    """What a process may return, and what a user's estimator is given and may modify.
 
-    y: Any  # (n,)
-    x: Any  # (n, regressors); the first column is the constant. Any further series come next
+    y: n values, or a column of them for each series.
+    x: the regressors, with a row for each date. An estimator gets the constant as the first column,
+        and any further series of a built-in process next. A process may leave the constant out.
+    latent: a dict of the hidden paths, such as "volatility".
+    truth: a dict of the true values that differ by replicate, by the names of the parameters.
+
+    In a batch every array has a first axis of datasets.
+
+    >>> @volsim.process
+    ... def drifting(rng, n=50):
+    ...     level = rng.normal(size=n).cumsum()
+    ...     return volsim.Dataset(level + rng.normal(size=n), latent={"level": level})
+    >>> volsim.batch.simulate(drifting, 3).latent["level"].shape
+    (3, 50)
+    """
+
+    y: Any
+    x: Any = None
+    latent: Any = None
+    truth: Any = None
 
     @property
     def series(self) -> Any:
         """All the columns but the constant, as one matrix with y first."""
         import numpy as np
 
-        return np.column_stack([self.y, self.x[:, 1:]])
+        if self.x is None:
+            return np.column_stack([self.y])
+        y = np.reshape(self.y, (*np.shape(self.x)[:-1], -1))
+        return np.concatenate([y, self.x[..., 1:]], axis=-1)
 
 
 class Estimate(NamedTuple):
@@ -47,6 +68,7 @@ class Estimate(NamedTuple):
     lower: the lower end of a 95% interval.
     upper: its upper end.
     p_value: that of the test that the parameter is zero, or of any test that you choose.
+    truth: in a study, the true value in this replicate, if it differs between replicates.
 
     >>> @volsim.estimator
     ... def mean(data):
@@ -61,6 +83,7 @@ class Estimate(NamedTuple):
     lower: Any = None
     upper: Any = None
     p_value: Any = None
+    truth: Any = None
 
 
 class Marked(Generic[P, R]):
@@ -96,10 +119,12 @@ def _with_or_without_options(mark: Callable[Concatenate[Any, Options], Any]) -> 
     return cast(Marker[Options], mark)
 
 
-def _marking(function: Callable[..., Any] | None, role: str, **options: Any) -> Any:
+def _marking(function: Any, role: str, batch: bool | int = False, **options: Any) -> Any:
     if function is not None and not callable(function):
         raise TypeError(f"volsim.{role} takes its options by keyword")
-    mark = functools.partial(Marked, role=role, options=options)
+    mark = functools.partial(
+        Marked, role=role, options=options | ({"batch": batch} if batch else {})
+    )
     return mark if function is None else mark(function)
 
 
@@ -110,6 +135,7 @@ def estimator(
     *,
     parameters: Names | None = None,
     truth: Truth | None = None,
+    batch: bool | int = False,
     time_limit: float = _TIME_LIMIT,
 ) -> Any:
     """Make a method of a function, as a decorator with or without options.
@@ -119,7 +145,9 @@ def estimator(
         `numpy.random.Generator`.
     parameters: the names of what it estimates. By default there is one, named as the function.
     truth: true values that the process knows by other names, or a function that gives them.
-    time_limit: the seconds that one replicate may take.
+    batch: whether it takes many datasets at once, on a first axis, and returns arrays. A number
+        sets how many it gets.
+    time_limit: the seconds that one call may take.
 
     Returns the function, which can be called as before, and can be the `method` of a job or a fit.
 
@@ -131,7 +159,7 @@ def estimator(
     0.25
     """
     options = {"parameters": parameters, "truth": truth, "time_limit": time_limit}
-    return _marking(function, "estimator", **options)
+    return _marking(function, "estimator", batch, **options)
 
 
 @_with_or_without_options
@@ -141,16 +169,20 @@ def process(
     *,
     regressors: int | Callable[..., int] = 0,
     truth: Truth | None = None,
+    batch: bool | int = False,
     time_limit: float = _TIME_LIMIT,
 ) -> Any:
     """Make a process of a function, as a decorator with or without options.
 
-    function: `function(rng, n, **settings)`, which returns `n` values of `y`. It may instead return
-        any array, DataFrame or dict, and then needs no `n`. A user's estimator gets exactly that.
+    function: `function(rng, n, **settings)`, which returns `n` values of `y`, or a `Dataset`. It
+        may instead return any array, DataFrame or dict, and then needs no `n`. A user's estimator
+        gets exactly that.
     regressors: if it is not 0, the function returns `y, x`, and `x` has so many columns. None of
         them is the constant.
     truth: the true values. By default each setting is that of the parameter that has its name.
-    time_limit: the seconds that one replicate may take.
+    batch: whether it makes many datasets at once, on a first axis. Its argument `datasets` gets
+        their number, which a number here sets.
+    time_limit: the seconds that one call may take.
 
     Returns the function, which can be called as before, and can be the `model` of a job.
 
@@ -160,7 +192,8 @@ def process(
     >>> volsim.simulate(noise, n=10).shape
     (10, 1)
     """
-    return _marking(function, "process", regressors=regressors, truth=truth, time_limit=time_limit)
+    options = {"regressors": regressors, "truth": truth, "time_limit": time_limit}
+    return _marking(function, "process", batch, **options)
 
 
 @_with_or_without_options

@@ -2,22 +2,28 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pyarrow.compute as pc
 
 from volsim.errors import InputError, brief, counted, suggest
-from volsim.inference.measures import RATES
+from volsim.inference.measures import MEASURES, RATES, probability_of
 from volsim.report.figures import sweeps
 from volsim.report.figures.distributions import distribution_plot
 from volsim.report.figures.plots import Plot, left_out
 from volsim.report.figures.sweeps import LABEL, Arrangement, Row, levels
 from volsim.report.page import Block, Folded, Section
 from volsim.report.tables.sheet import Column, Sheet
-from volsim.report.tables.summaries import PARTIAL_RATES, partial_counts, stored_sheet
+from volsim.report.tables.summaries import (
+    PARTIAL_RATES,
+    partial_counts,
+    solution_sheets,
+    stored_sheet,
+)
+from volsim.results.further import POWER, Further, is_further
 from volsim.results.notes import explained, first_of
-from volsim.results.selection import Selection
+from volsim.results.selection import Selection, Where
 
 _MOST_PARAMETERS = 20
 
@@ -29,13 +35,14 @@ _MEASURES = {
     "coverage": "coverage",
     "rejection": "rejection rate",
 }
+_OTHERS = {**_MEASURES, "median_bias": "median bias", POWER: "size-adjusted power"}
 _OPEN_ROWS, _FOLDED_ROWS = 60, 4000  # limits on the summary's rows in the whole report
 _MOST_REASONS = 100
 _SHARE = "failed share"  # a column name that no setting can have
 
 
-def _rows(table: Any, keys: list[str]) -> list[Row]:
-    measures = (name + end for name in _MEASURES for end in ("", "_mcse"))
+def _rows(table: Any, keys: list[str], wanted: Iterable[str] = _MEASURES) -> list[Row]:
+    measures = (name + end for name in wanted for end in ("", "_mcse"))
     return table.select([*keys, "truth", "completed", "failed", *measures]).to_pylist()
 
 
@@ -62,6 +69,11 @@ def _by_parameter(chosen: Selection, against: str | None) -> Iterator[Plot]:
             yield plot
 
 
+def is_only_on_request(kind: object) -> bool:
+    """Whether that is a measure which the report does not draw."""
+    return is_further(kind) or (kind in MEASURES and kind not in _MEASURES)
+
+
 def figures(chosen: Selection, against: str | None) -> Iterator[Plot]:
     """Every figure that can be asked for. Of two of one kind, the earlier is preferred."""
     _check(chosen, against)
@@ -72,6 +84,35 @@ def figures(chosen: Selection, against: str | None) -> Iterator[Plot]:
         yield from _curves(chosen, name, whole) if whole.x == LABEL else ()
         blocks = _parameter(chosen, name, against, groups)
         yield from (each for each in blocks if isinstance(each, Plot))
+
+
+def figure_of(
+    chosen: Selection, measure: str, against: str | None, null: Where | None, level: float | None
+) -> Plot | None:
+    """The figure of any measure, for as many of the parameters that have it as fit in one."""
+    _check(chosen, against)
+    wanted = [measure] if measure in MEASURES and level is None else []
+    further, level = (
+        None if wanted else Further(chosen, null),
+        level or chosen.snapshot.job["significance"],
+    )
+    layouts = {}
+    for name in chosen.parameters[:_MOST_PARAMETERS]:
+        rows = _rows(_of(chosen, name), chosen.keys, wanted)
+        for row in rows if further else ():
+            assert further
+            row[measure], row[f"{measure}_mcse"] = further.of(
+                row | {"parameter": name}, measure, level
+            )
+        if (layout := _layout(chosen, rows, against).with_values(measure)).lines:
+            layouts[name] = layout
+    p = probability_of(measure)
+    words = f"{100 * p:g}% quantile" if p else _OTHERS.get(measure, measure)
+    target = {"median_bias": 0.0, POWER: level, "rejection": level}.get(measure)
+    if len(layouts) > 1 and (plot := sweeps.by_parameter(layouts, measure, words, target)):
+        return plot
+    each = (sweeps.curve(own, measure, f"{words} of {x}", target) for x, own in layouts.items())
+    return next(each, None)
 
 
 def _curves(chosen: Selection, name: str, whole: Arrangement) -> Iterator[Plot]:
@@ -131,6 +172,7 @@ def _overview(chosen: Selection, against: str | None) -> Iterator[Block]:
     swept = ", ".join(key for key in chosen.keys if key != LABEL)
     over = f", over {swept}" if swept else ""
     yield f"{counted(len(labels), 'cell')} of {', '.join(methods)}{over}."
+    yield from solution_sheets(snapshot)
     if len(chosen.summary) <= _OPEN_ROWS:
         yield stored_sheet(snapshot, chosen.summary)
     yield from itertools.islice(_by_parameter(chosen, against), 1)

@@ -6,6 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 from volsim._version import __version__
 from volsim.errors import InputError, brief, suggest
@@ -13,8 +14,10 @@ from volsim.report import calibration, fit, study
 from volsim.report.figures.plots import Drawn, Plot, render
 from volsim.report.page import Block, Folded, Lines, Section, WarningNote, page
 from volsim.report.tables.titles import heading, model_lines, models_of
+from volsim.results.further import POWER, check_null
 from volsim.results.notes import notes, shortened, what_was_read
 from volsim.results.selection import Selection
+from volsim.results.wide import levels_of
 from volsim.store.backends.folder import Folder
 from volsim.store.backends.local import LocalFolder, creating
 from volsim.store.snapshot import ResultSet
@@ -40,10 +43,26 @@ def _figures(chosen: Selection, kind: str | None, against: str | None) -> Iterat
         yield from (block for block in blocks if isinstance(block, Plot))
 
 
-def plot_of(chosen: Selection, kind: str | None, against: str | None) -> Plot:
+def plot_of(
+    chosen: Selection,
+    kind: str | None,
+    against: str | None,
+    null: Any = None,
+    significance: Any = None,
+) -> Plot:
     """The first figure of that kind. By default it is the one that says most about such results."""
     check_against(chosen.snapshot, against)
     is_study, found = chosen.snapshot.kind == "study", dict[str, Plot]()
+    kind = POWER if kind is None and null else kind
+    check_null(null, kind == POWER)
+    levels = levels_of(chosen, significance, [kind] if is_study and kind else [])
+    if levels[1:]:
+        raise InputError("a figure has one significance level, and a table takes several")
+    if kind and is_study and (study.is_only_on_request(kind) or significance is not None):
+        level = None if significance is None else levels[0]
+        if own := study.figure_of(chosen, kind, against, null, level):
+            return own
+        raise InputError(f"no cell has a value of {kind}")
     wanted = [kind] if kind is not None else _USUAL_IN_A_STUDY if is_study else []
     for plot in _figures(chosen, kind, against):
         if not wanted or plot.kind == wanted[0]:

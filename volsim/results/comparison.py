@@ -1,25 +1,24 @@
-"""Paired comparisons of a study's estimators on the same datasets."""
+"""Paired comparisons of a study's estimators, or of its process's settings, by replicate."""
 
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from volsim.cells.catalog import labels_like, spelt
-from volsim.errors import InputError, argument, brief, suggest
+from volsim.errors import InputError, argument, brief, suggest, worded
 from volsim.fitting.comparison import compare_fits
-from volsim.inference.measures import COMPARED, COUNTS, differences, pair_counts
+from volsim.inference.measures import COMPARED, COUNTS, OF_SETTINGS, differences, pair_counts
 from volsim.numerics import Floats
-from volsim.results.selection import Selection
+from volsim.results.selection import Selection, Where
 from volsim.store.summary import column_of
 
 _MAX_PAIRS = 200_000
 
-_NUMBERS = [name + end for name in COMPARED for end in ("", "_mcse")] + list(COUNTS)
 _VALUES_KEPT = 2 * 10**7  # values cached for cells that may be in another pair
 
 
@@ -62,7 +61,30 @@ def _pairs(cells: list[_Cell], baseline: str | None) -> Iterator[tuple[_Cell, _C
                 yield from ((cell, x) for x in partners.get(tuple(map(cell.swept.get, shared)), ()))
 
 
-def compare(chosen: Selection, baseline: str | None = None) -> Any:
+def _across_settings(chosen: Selection, baseline: Where | None) -> Iterator[tuple[_Cell, _Cell]]:
+    """Each cell with the one that has the baseline's settings of the process, or else the first."""
+    whole = Selection(chosen.snapshot)
+    if baseline:
+        bases = whole.counterparts(baseline, "baseline")
+    else:
+        own, bases = chosen.of_estimators(), dict[tuple[Any, ...], int]()
+        baseline = dict.fromkeys(key for key in chosen.keys if key not in own)
+        for row, labels in zip(chosen.rows, chosen.labels, strict=True):
+            bases.setdefault(whole.rest(labels, baseline), row)
+    cells = list(map(_cell, whole.catalog.to_pylist(), whole.labels))
+    for row, labels in zip(chosen.rows, chosen.labels, strict=True):
+        if (base := bases.get(whole.rest(labels, baseline), row)) != row:
+            yield cells[row], cells[base]
+
+
+def _limited(every: Iterable[tuple[_Cell, _Cell]]) -> list[tuple[_Cell, _Cell]]:
+    if len(pairs := list(itertools.islice(every, _MAX_PAIRS + 1))) > _MAX_PAIRS:
+        advice = f"Choose some with {argument('where')}"
+        raise InputError(f"there are over {_MAX_PAIRS:,} pairs, the limit. {advice}")
+    return pairs
+
+
+def compare(chosen: Selection, baseline: str | Where | None = None) -> Any:
     """The comparison that suits these results.
 
     That of a study has a row for each pair of cells and each parameter that they share.
@@ -71,17 +93,20 @@ def compare(chosen: Selection, baseline: str | None = None) -> Any:
         problem = f"only the estimators of a study or a fit can be compared, and this is a {kind}"
         raise InputError(problem)
     names = chosen.catalog["estimator"].unique().to_pylist()
-    if baseline is not None and baseline not in names:
-        hint = suggest(str(baseline), names)
-        raise InputError(f"there is no estimator {brief(baseline)}. {hint}")
-    if kind == "fit":
-        return compare_fits(chosen.fits, chosen.snapshot.job["seed"], baseline)
-    groups = ([_cell(*each) for each in group] for group in chosen.by_dataset())
-    every = (pair for cells in groups for pair in _pairs(cells, baseline))
-    if len(pairs := list(itertools.islice(every, _MAX_PAIRS + 1))) > _MAX_PAIRS:
-        advice = f"Choose some with {argument('where')}"
-        raise InputError(f"there are over {_MAX_PAIRS:,} pairs, the limit. {advice}")
+    label, at = (
+        (None, baseline) if isinstance(baseline, Mapping) and kind == "study" else (baseline, None)
+    )
+    if label is not None and label not in names:
+        raise InputError(f"there is no estimator {brief(label)}. {suggest(str(label), names)}")
+    assert not isinstance(label, Mapping)
     job, rows = chosen.snapshot.job, []
+    if kind == "fit":
+        return compare_fits(chosen.fits, job["seed"], label)
+    groups = ([_cell(*each) for each in group] for group in chosen.by_dataset())
+    pairs = [] if at else _limited(pair for cells in groups for pair in _pairs(cells, label))
+    measures: Sequence[str] = COMPARED
+    if at or (not pairs and job["common_shocks"]):
+        pairs, measures = _limited(_across_settings(chosen, at)), OF_SETTINGS
 
     @functools.lru_cache(maxsize=max(_VALUES_KEPT // (6 * job["replicates"]), 2))
     def succeeded(cell: int, place: int) -> tuple[Any, Floats]:
@@ -97,21 +122,23 @@ def compare(chosen: Selection, baseline: str | None = None) -> Any:
             (i, a), (j, b) = (succeeded(x.id, list(x.truth).index(name)) for x in (cell, base))
             both, i, j = np.intersect1d(i, j, assume_unique=True, return_indices=True)
             truths = cell.truth[name], base.truth[name]
-            found = differences(values := np.array([a[:, i], b[:, j]]), truths, job["significance"])
+            found = differences(values := (a[:, i], b[:, j]), truths, job["significance"], measures)
             if not (len(both) and np.isnan(found).all()):
                 rows.append((labels, name, len(both), found + pair_counts(values, truths)))
     if not rows:
         raise InputError(
             "there is nothing to compare. That takes two estimators, or two settings of one, "
-            "that name a parameter alike and have its true value or its p-value"
+            "that name a parameter alike and have its true value or its p-value. For settings of "
+            f"the process, set common_shocks, or give {worded('--baseline n=50', 'baseline={…}')}"
         )
-    return _table(chosen, rows)
+    return _table(chosen, rows, measures)
 
 
-def _table(chosen: Selection, rows: list[Any]) -> Any:
+def _table(chosen: Selection, rows: list[Any], measures: Sequence[str]) -> Any:
     labels, names, counts, numbers = zip(*rows, strict=True)
     own = {"baseline": [each["baseline "] for each in labels], "parameter": names, "pairs": counts}
-    for name, column in zip(_NUMBERS, np.transpose(numbers), strict=True):
+    headings = [name + end for name in measures for end in ("", "_mcse")] + list(COUNTS)
+    for name, column in zip(headings, np.transpose(numbers), strict=True):
         own[name] = column_of(name, column)
     schema = chosen.summary.select(chosen.keys).schema
     return pa.table(labels_like(schema, chosen.keys, own, labels) | own)

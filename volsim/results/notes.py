@@ -12,6 +12,7 @@ from volsim.cells.rows import advice_on
 from volsim.core.estimates import OK
 from volsim.errors import RunError, counted, printable
 from volsim.models.registry import METHODS
+from volsim.results.solution import about_the_solution
 from volsim.store.snapshot import ResultSet
 
 _MOST_LINES, _MOST_NAMED = 20, 3
@@ -82,7 +83,8 @@ def _about_the_run(snapshot: ResultSet) -> list[str]:
         lines = warnings(snapshot.account["warnings"], snapshot.problems)
         incomplete = ["Incomplete: this covers the series that are finished."]
         return incomplete * (not snapshot.complete) + lines
-    lines = warnings(snapshot.account.get("warnings", []), [])
+    unsolved = about_the_solution(snapshot) if "solve" in snapshot.job else []
+    lines = warnings(snapshot.account.get("warnings", []), unsolved)
     lines += [_about_replicates(problem, snapshot.catalog) for problem in snapshot.problems]
     if precision := snapshot.job.get("precision"):
         unfinished = ["Incomplete: this covers the replicates that are stored."]

@@ -29,7 +29,8 @@ from volsim.store.snapshot import Snapshot
 
 _BYTES_A_THREAD = 50 * 10**6  # for less than this, threads only wait for each other
 _RANKS = "replicate, parameter, estimate AS rank, status, warning"
-_PLACE, _NAMES = "its place", "its parameters"  # columns that no setting can be called
+_PLACE, _NAMES, _TRUTHS = "its place", "its parameters", "its truths"  # as no setting is called
+_TRUTH = parts.TRUTH.name
 _MOST_ROWS = 5 * 10**7  # in `estimates` as a DataFrame, which then takes about 6 GB
 
 
@@ -42,7 +43,7 @@ class Scanner:
     def scan(self, names: Sequence[str]) -> Any:
         """These files as one relation."""
         tables = [Checked(self._folder, name).table() for name in names]
-        return self.connection.from_arrow(pa.concat_tables(tables))
+        return self.connection.from_arrow(pa.concat_tables(tables, promote_options="default"))
 
     def check(self) -> None:
         """Raise `Damaged` if anything read so far was. Call it before using what was fetched."""
@@ -65,7 +66,7 @@ class _OnDisk(Scanner):
             self.connection.execute("CALL enable_logging('FileSystem')")
         self._names.update(names)
         paths = [glob.escape(f"{self._root}/{name}") for name in names]
-        return self.connection.read_parquet(paths, hive_partitioning=False)
+        return self.connection.read_parquet(paths, hive_partitioning=False, union_by_name=True)
 
     def _check_file(self, name: str, spans: set[tuple[int, int]]) -> None:
         with Checked(self._folder, name) as file:
@@ -152,7 +153,7 @@ class _Remote(Scanner):
 
     def scan(self, names: Sequence[str]) -> Any:
         paths = [f"volsim://{name}" for name in names]
-        return self.connection.read_parquet(paths, hive_partitioning=False)
+        return self.connection.read_parquet(paths, hive_partitioning=False, union_by_name=True)
 
     def check(self) -> None:
         if isinstance(self._error, OSError):
@@ -199,9 +200,12 @@ def _rows(scanner: Scanner, schema: Any, files: list[str], repeats: dict[str, An
     for own in filter(None, groups + [[x] for x in files if x in repeats]):
         rows = scanner.scan(own)
         rows = _without(scanner.connection, rows, repeats[own[0]]) if own[0] in repeats else rows
-        kinds = {x: "TEXT" if x in (MEMBER, OTHER) else "DOUBLE" for x in schema.names}
+        relations.append(rows)
+    names = schema.names + [_TRUTH] * any(_TRUTH in rows.columns for rows in relations)
+    kinds = {x: "TEXT" if x in (MEMBER, OTHER) else "DOUBLE" for x in names}
+    for i, rows in enumerate(relations):
         columns = (f'"{x}"' if x in rows.columns else f'NULL::{kinds[x]} AS "{x}"' for x in kinds)
-        relations.append(rows.project(", ".join(columns)))
+        relations[i] = rows.project(", ".join(columns))
     return functools.reduce(lambda one, other: one.union(other), relations)
 
 
@@ -213,17 +217,25 @@ def _view(scanner: Scanner, snapshot: Snapshot, name: str, in_order: bool = Fals
     else:
         schema, files = SCHEMAS[name], snapshot.bundles.files_of(name)
         repeats = snapshot.bundles.repeats_in(name)
-    connection, cells = scanner.connection, labels(snapshot.catalog, snapshot.kind, schema.names)
+    connection, found = (
+        scanner.connection,
+        _rows(scanner, schema, files, repeats) if files else None,
+    )
+    names = schema.names if found is None else found.columns
+    cells = labels(snapshot.catalog, snapshot.kind, names)
     cells = cells.append_column("cell", snapshot.catalog["cell"])
     cells = cells.append_column(_PLACE, pa.array(range(len(cells))))
-    named = cells.append_column(_NAMES, snapshot.catalog["parameters"])
-    connection.register(f"_{name}_cells", named)
-    if files:
-        _rows(scanner, schema, files, repeats).create_view(f"_{name}_rows")
-    else:
+    cells = cells.append_column(_NAMES, snapshot.catalog["parameters"])
+    connection.register(f"_{name}_cells", cells.append_column(_TRUTHS, snapshot.catalog["truth"]))
+    if found is None:
         connection.register(f"_{name}_rows", schema.empty_table())
+    else:
+        found.create_view(f"_{name}_rows")
     own = _RANKS if snapshot.kind == "calibration" else "r.* EXCLUDE (cell)"
-    labelled = f'c.* EXCLUDE (cell, "{_PLACE}", "{_NAMES}")'
+    if _TRUTH in names:
+        of_the_cell = f'"{_TRUTHS}"[list_position("{_NAMES}", r.parameter)]'
+        own += f" REPLACE (coalesce(r.{_TRUTH}, {of_the_cell}) AS {_TRUTH})"
+    labelled = f'c.* EXCLUDE (cell, "{_PLACE}", "{_NAMES}", "{_TRUTHS}")'
     if MEMBER in schema.names:
         labelled += f" REPLACE (coalesce(r.{MEMBER}, c.series) AS series)"
         own = f"r.* EXCLUDE (cell, {MEMBER})"

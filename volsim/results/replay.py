@@ -21,7 +21,7 @@ from volsim.data.files.text import as_path
 from volsim.errors import InputError, argument, brief, printable
 from volsim.fitting.backtest import RollingCell
 from volsim.fitting.cell import FitCell
-from volsim.inference import COLUMNS
+from volsim.inference import COLUMNS, alike, with_truths
 from volsim.plugins.function import FROM_PYTHON
 from volsim.plugins.isolation import in_this_process
 from volsim.plugins.naming import names_a_file
@@ -116,6 +116,12 @@ def job_for(snapshot: Snapshot, label: str, swept: Mapping[str, Any], trust: boo
     """The stored job, with only that estimator and no function that these swept values lack."""
     document = plain({key: x for key, x in snapshot.job.items() if key != "precision"})
     document["estimators"] = {label: document["estimators"][label]}
+    if solve := document.get("solve"):  # so that its first stage has this cell
+        low, high = solve["between"]
+        solve["between"] = [
+            own if (own := swept.get(solve["setting"])) not in (None, high) else low,
+            high,
+        ]
     for table in (document.get("simulate", {}), document["estimators"][label]):
         if "sweep" in table:
             table["sweep"] = _narrowed(table["sweep"], list(swept.values()))
@@ -173,7 +179,7 @@ class Replicate:
     """
 
     def __init__(self, chosen: Selection, index: int | None, job: Job | None, trust: bool) -> None:
-        snapshot, self._errors = chosen.snapshot.saved(), list[BaseException]()
+        snapshot = chosen.snapshot.saved()
         ids = chosen.catalog["cell"].to_pylist()
         if index is not None:
             chosen.demand_one()
@@ -190,7 +196,7 @@ class Replicate:
         self.stored: Rows | None = None
         if len(found):
             names, at = entry["parameters"], slice(found[0], found[0] + 1)
-            values = np.hstack([stored.values(i)[..., at] for i in range(len(names))])
+            values = np.hstack(alike([stored.values(i)[..., at] for i in range(len(names))]))
             flags = status.only(at), warning.only(at)
             self.stored = Rows(entry["cell"], self.index, names, values, *flags)
         if "updated" in json.loads(entry["identity"]):
@@ -222,27 +228,35 @@ class Replicate:
                 data["date"] = data["date"].dt.tz_localize("UTC").dt.tz_convert(series.zone)
             return data
         assert batch
-        return None if fault_of(batch) or not (batch.y.size or batch.objects) else dataset_of(batch)
+        has_data = batch.y.size or batch.objects is not None
+        return dataset_of(batch) if has_data and not fault_of(batch) else None
 
     def run(self, with_data: Callable[[Any], None] = lambda data: None) -> Replay:
         """Replay the replicate. `with_data` gets its data first, in case the estimator crashes."""
         import pandas as pd
 
         cell, runs = self.cell, range(self.index, self.index + 1)
-        with np.errstate(all="ignore"), in_this_process(self._errors.append):
+        runs = cell.computed_with(runs) if isinstance(cell, SimulatedCell) else runs
+        row = self.index - runs.start
+        with np.errstate(all="ignore"), in_this_process(self.index) as errors:
             batch = cell.datasets(runs) if isinstance(cell, SimulatedCell) else None
-            if (data := self._frame(batch)) is not None:
+            own = (
+                cell.seen(batch.within(row, 1))
+                if isinstance(cell, SimulatedCell) and batch
+                else None
+            )
+            if (data := self._frame(own)) is not None:
                 with_data(data)
             if isinstance(cell, SimulatedCell) and batch:
-                found = cell.estimate(runs, batch)
+                found = cell.estimate(runs, batch).take(slice(row, row + 1))
             else:
                 assert isinstance(cell, FitCell)
                 found = cell.fit(runs).estimates
         rows = Rows.of(cell.id, self.index, cell.parameters, found)
-        columns = dict(zip(COLUMNS, rows.values[..., 0], strict=True))
+        columns = dict(zip((*COLUMNS, "truth"), rows.values[..., 0], strict=False))
         estimates = pd.DataFrame({"parameter": rows.parameters, **columns})
         same = self.stored and _bits(self.stored) == _bits(rows)
-        return Replay(data, estimates, *words_of(rows), next(iter(self._errors), None), same)
+        return Replay(data, estimates, *words_of(rows), errors.get(self.index), same)
 
 
 def words_of(rows: Rows) -> tuple[str, str | None]:
@@ -251,5 +265,5 @@ def words_of(rows: Rows) -> tuple[str, str | None]:
 
 
 def _bits(rows: Rows) -> tuple[Any, ...]:
-    values = np.where(np.isnan(rows.values), np.nan, rows.values)
+    values = np.where(np.isnan(own := with_truths(rows.values)), np.nan, own)
     return list(rows.parameters), values.tobytes(), words_of(rows)

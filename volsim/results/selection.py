@@ -4,7 +4,7 @@ import contextlib
 import functools
 import json
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,7 +78,8 @@ class Selection:
         chosen = matching(named, {name: x for name, x in where.items() if name != "parameter"})
         self.rows: list[int] = np.flatnonzero(chosen).tolist()  # row numbers in the whole catalog
         self.catalog = snapshot.catalog.filter(chosen)
-        self.labels: list[dict[str, Any]] = named.filter(chosen).to_pylist()
+        self._named = named.filter(chosen)
+        self.labels: list[dict[str, Any]] = self._named.to_pylist()
         """For each cell, its values of the summary's `keys`."""
 
     def demand_one(self) -> None:
@@ -107,6 +108,22 @@ class Selection:
         groups = [[labels for _, labels in group] for group in self.by_dataset()]
         varied = (k for k in self.keys for own in groups if any(x[k] != own[0][k] for x in own))
         return {"estimator", *varied}
+
+    def rest(self, labels: Mapping[str, Any], settings: Collection[str]) -> tuple[Any, ...]:
+        """A cell's labels apart from those settings."""
+        return tuple(labels[key] for key in self.keys if key not in settings)
+
+    def counterparts(self, at: Where, what: str) -> dict[tuple[Any, ...], int]:
+        """The place of each cell that has those settings, by the `rest` of its labels."""
+        for key in at.keys() & (self.of_estimators() | {"parameter"}):
+            raise InputError(
+                f"{what} must name swept settings of the process, and {key} is not one"
+            )
+        found = dict[tuple[Any, ...], int]()
+        for place in np.flatnonzero(matching(self._named, at)).tolist():
+            if found.setdefault(self.rest(self.labels[place], at), place) != place:
+                raise InputError(f"{what} must give one value to each setting, not {brief(at)}")
+        return found
 
     def by_dataset(self) -> list[list[tuple[dict[str, Any], dict[str, Any]]]]:
         """The cells, as (catalog row, labels), grouped by their process or their series."""

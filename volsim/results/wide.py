@@ -9,78 +9,19 @@ import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
-from volsim.cells.catalog import spelt
-from volsim.errors import InputError, argument, brief, suggest, worded
-from volsim.inference import COLUMNS
+from volsim.errors import InputError, argument, brief, suggest
 from volsim.inference.criteria import CRITERIA
-from volsim.inference.measures import of_ingredients, rejects, size_adjusted
-from volsim.numerics import Floats
-from volsim.results.selection import Selection, Where, matching
+from volsim.results.further import POWER, Further, check_null, is_further
+from volsim.results.selection import Selection, Where
 
-Row = Mapping[str, Any]  # of the summary
 MEASURE, LEVEL = "measure", "significance"
 
-POWER = "size_adjusted_power"
 _AT_LEVELS = ("rejection", POWER)
 _MOST_ROWS, _MOST_COLUMNS, _MOST_LEVELS = 100_000, 1000, 20
 
 Key = tuple[Any, ...]
-
-
-class Rates:
-    def __init__(self, chosen: Selection, null: Where | None) -> None:
-        """`null` gives the swept settings at which the null hypothesis holds."""
-        whole, self._null = Selection(chosen.snapshot), dict(null or {})
-        self._whole, self._count = whole, chosen.snapshot.job["replicates"]
-        entries = whole.catalog.select(["cell", "parameters"]).to_pylist()
-        self._cells = {self._key(x): row for x, row in zip(whole.labels, entries, strict=True)}
-        self._p_values = functools.lru_cache(max(10**7 // self._count, 2))(self._read)
-        self._nulls = self._null_cells() if self._null else {}
-
-    def _key(self, row: Row) -> tuple[Any, ...]:
-        return tuple(row[key] for key in self._whole.keys)
-
-    def _rest(self, row: Row) -> tuple[Any, ...]:
-        return tuple(row[key] for key in self._whole.keys if key not in self._null)
-
-    def _null_cells(self) -> dict[tuple[Any, ...], Row]:
-        """The labels of each cell under the null, by those of its other settings."""
-        whole, found = self._whole, dict[tuple[Any, ...], Row]()
-        for key in self._null.keys() & (whole.of_estimators() | {"parameter"}):
-            raise InputError(f"null must name swept settings of the process, and {key} is not one")
-        rows = whole.summary.select(whole.keys)
-        for row in rows.filter(matching(rows, self._null)).to_pylist():
-            if found.setdefault(self._rest(row), row) != row:
-                problem = f"null must give one value to each setting, not {brief(self._null)}"
-                raise InputError(problem)
-        return found
-
-    def _read(self, key: tuple[Any, ...], parameter: str) -> Floats:
-        """A cell's p-values by replicate. One that failed, or is not stored yet, has NaN."""
-        entry, found = self._cells[key], np.full(self._count, np.nan)
-        if parameter in entry["parameters"]:
-            stored = self._whole.stored(entry["cell"])
-            values = stored.values(entry["parameters"].index(parameter))
-            found[stored.replicates] = values[COLUMNS.index("p_value"), 0]
-        return found
-
-    def rejection(self, row: Row, level: float) -> tuple[float, float]:
-        p_values = self._p_values(self._key(row), row["parameter"])
-        rejected = rejects(p_values[~np.isnan(p_values)], level)
-        return of_ingredients("rejection", rejected.astype(np.float64), np.nan)
-
-    def size_adjusted_power(self, row: Row, level: float) -> tuple[float, float]:
-        if (null := self._nulls.get(self._rest(row))) is None:
-            others = spelt({k: row[k] for k in self._whole.keys if k not in self._null})
-            raise InputError(
-                f"no cell has {spelt(self._null)} with {others}. Give {argument('null')} every "
-                "setting that differs under the null hypothesis"
-            )
-        both = (self._p_values(self._key(each), row["parameter"]) for each in (null, row))
-        return size_adjusted(next(both), next(both), level)
 
 
 class Figure(NamedTuple):
@@ -116,12 +57,14 @@ def _measures(chosen: Selection, given: Any, has_levels: bool, has_null: bool) -
         if has_null or has_levels:
             return [_AT_LEVELS[has_null]]
         return ["bias", "rmse"] if summary["truth"].null_count < len(summary) else ["mean"]
-    for name in (name for name in measures if name not in known):
+    for name in (
+        name for name in measures if name not in known and not (is_study and is_further(name))
+    ):
         raise InputError(f"there is no measure {brief(name)}. {suggest(str(name), known)}")
     return measures
 
 
-def _levels(chosen: Selection, given: Any, measures: Sequence[str]) -> list[float]:
+def levels_of(chosen: Selection, given: Any, measures: Sequence[str]) -> list[float]:
     if not set(measures) & set(_AT_LEVELS):
         if given is not None:
             raise InputError(f"significance has no effect without {' or '.join(_AT_LEVELS)}")
@@ -138,7 +81,7 @@ def _levels(chosen: Selection, given: Any, measures: Sequence[str]) -> list[floa
 def _entries(
     chosen: Selection, measures: Sequence[str], levels: Sequence[float], null: Where | None
 ) -> Iterator[Figure]:
-    summary, rates = chosen.summary, Rates(chosen, null) if levels else None
+    summary, further = chosen.summary, functools.cache(lambda: Further(chosen, null))
     names = [*chosen.keys, "parameter", *["step", "probability"] * chosen.snapshot.rolls]
     errors = {x: "se" if x == "estimate" else f"{x}_mcse" for x in measures}
     wanted = {*names, *errors, *errors.values(), "rejection_count"}
@@ -147,11 +90,14 @@ def _entries(
         for measure in measures:
             if measure not in _AT_LEVELS:
                 own = labels | {MEASURE: measure} | ({LEVEL: None} if levels else {})
-                yield Figure(own, row[measure], row.get(errors[measure]))
+                if measure in row:
+                    yield Figure(own, row[measure], row.get(errors[measure]))
+                else:
+                    yield Figure(own, *further().of(row, measure, 0.0))
             elif row["rejection_count"]:
                 for level in levels:
                     own = labels | {MEASURE: measure, LEVEL: level}
-                    yield Figure(own, *getattr(rates, measure)(row, level))
+                    yield Figure(own, *further().of(row, measure, level))
 
 
 def _count(entries: Sequence[Figure], names: Sequence[str]) -> int:
@@ -222,14 +168,9 @@ def wide(
 ) -> Wide:
     for name in {MEASURE, LEVEL} & set(chosen.keys):
         raise InputError(f"a setting called {name} cannot be told from the table's own. Rename it")
-    if not (null is None or isinstance(null, Mapping)):
-        raise InputError(f'null must be a dict, such as {{"rho": 0}}, not {brief(null)}')
     measures = _measures(chosen, measure, significance is not None, bool(null))
-    if (POWER in measures) != bool(null):
-        example = worded("--null rho=0", 'null={"rho": 0}')
-        needed = f"{POWER} needs the swept settings at which the null holds, as in {example}"
-        raise InputError(f"null has no effect without {POWER}" if null else needed)
-    every = _entries(chosen, measures, _levels(chosen, significance, measures), null)
+    check_null(null, POWER in measures)
+    every = _entries(chosen, measures, levels_of(chosen, significance, measures), null)
     if not (entries := [x for x in every if x.value is not None and not math.isnan(x.value)]):
         raise InputError(f"no cell has a value of {' or '.join(measures)}")
     down, across = _sides(chosen, entries, rows, columns)

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
@@ -12,10 +12,12 @@ from volsim.cells.catalog import describe
 from volsim.cells.cell import Cell, Entry, Kind
 from volsim.core.base import Estimator
 from volsim.core.settings import Real, Seed, Settings, Whole, build
+from volsim.numerics import Floats
 from volsim.spec.settings_grid import SettingsGrid
 from volsim.study.precision import Precision
 
 MAX_REPLICATES = 10**7
+OF_A_STUDY = frozenset({"common_shocks", "precision", "forecast", "solve"})
 
 
 class Header(Settings):
@@ -31,6 +33,8 @@ class Header(Settings):
     calibrate: dict[str, Any] | None = None
     rolling: dict[str, Any] | None = None
     precision: dict[str, Any] | None = None
+    forecast: dict[str, Any] | None = None
+    solve: dict[str, Any] | None = None
     estimators: dict[str, dict[str, Any]]
 
 
@@ -92,6 +96,13 @@ class Job(ABC):
     def truth_sources(self) -> dict[str, str]:
         """For each user's estimator whose true values are guessed, whose they are."""
         return {}
+
+    def advance(self, stored: Callable[[Cell, int], Floats | None]) -> bool:
+        """Add any cells that depend on the results so far, and say whether there were some.
+
+        `stored` gives the values of a cell's parameter by its index, or None if any are missing.
+        """
+        return False
 
     def cells(self) -> list[Cell]:
         """The job's distinct cells, each once however many labels it has."""

@@ -14,15 +14,15 @@ from volsim.errors import InputError
 from volsim.fitting.backtest import Rolling
 from volsim.fitting.backtest_plan import plan_backtests
 from volsim.fitting.plan import Plan, Swept, plan_fits
-from volsim.spec.base import Header, Job
+from volsim.spec.base import OF_A_STUDY, Header, Job
 from volsim.spec.choosing import Reader
-from volsim.spec.settings_grid import Grid, SettingsGrid, candidates, shown
+from volsim.spec.settings_grid import Grid, SettingsGrid, candidates
 
 
 @dataclass(frozen=True)
 class FitJob(Job):
     kind: ClassVar[Kind] = "fit"
-    unused_keys = frozenset({"replicates", "common_shocks", "significance", "precision"})
+    unused_keys = OF_A_STUDY | {"replicates", "significance"}
 
     plan: Plan
     tables: list[SettingsGrid[Any]]
@@ -37,7 +37,7 @@ class FitJob(Job):
     def _variants(self) -> tuple[list[Candidate], list[list[tuple[Any, Swept]]]]:
         """Those of the methods, and those of each table with their swept values."""
         methods = candidates(self.estimators, {*self.tables[0].columns, "series"})
-        return methods, [[(x, shown(x, own.columns)) for x in own.variants] for own in self.tables]
+        return methods, [list(zip(own.variants, own.shown(), strict=True)) for own in self.tables]
 
     def with_data(self, read: Reader) -> "FitJob":
         """Read the series, and plan their fits."""

@@ -1,6 +1,6 @@
 """Turn a job's document into a checked study, fit or calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from volsim.cells.cell import MAX_CELLS, Kind, kind_of
@@ -12,19 +12,26 @@ from volsim.errors import InputError, brief
 from volsim.fitting.plan import Plan
 from volsim.spec.base import Header, Job
 from volsim.spec.choosing import Locate, OpenFit, Reader, choose_method, choose_process
+from volsim.spec.design import Designer, scope_of
 from volsim.spec.fit import FitJob, fit_tables
 from volsim.spec.overrides import apply
-from volsim.spec.settings_grid import Grid, SettingsGrid, grid_of, on_common_dates
+from volsim.spec.settings_grid import Grid, Scope, SettingsGrid, grid_of, on_common_dates
+from volsim.spec.solve import SolvingJob, owners
 from volsim.spec.source import DATA_TABLES, JobLike, Source, find, lookup
 from volsim.spec.study import CalibrationJob, StudyJob
 from volsim.study import calibration
 from volsim.study.fitted_process import FittedProcess
+from volsim.study.forecast_cell import Ahead
+from volsim.study.solving import Solve
 
 _MAX_NAME = 100
 _NOT_IN_NAMES = '/\\:*?"<>|'
 _TABLES = {"study": "simulate", "fit": "data", "calibration": "calibrate"}
 _DATA_PATHS = [(*place, "path") for place in DATA_TABLES]
 _UNUSED_KEYS = {job.kind: job.unused_keys for job in (StudyJob, FitJob, CalibrationJob)}
+
+Tables = dict[str, tuple[type[Any], Grid]]  # the process's and the estimators', by their places
+Families = Callable[[Scope, Mapping[str, Any]], dict[str, SettingsGrid[Estimator]]]
 
 
 def folder_name(given: str) -> str:
@@ -70,19 +77,42 @@ def _process(model: Any, grid: Grid, read: Reader) -> type[Process]:
 
 
 def _estimators(
-    method: Any, grid: Grid, where: str, kind: Kind, rolls: bool, read: Reader
+    chosen: type[Estimator],
+    grid: Grid,
+    where: str,
+    kind: Kind,
+    rolls: bool,
+    read: Reader,
+    scope: Scope,
 ) -> SettingsGrid[Estimator]:
-    chosen = choose_method(method, f"{where}.method".lstrip("."), read)
     if kind == "fit" and not rolls and issubclass(chosen, Mcmc) and "chains" not in grid.fixed:
         everywhere = any(all(("chains",) in point for point in axis) for axis in grid.axes)
-        fixed = grid.fixed | ({} if everywhere else {"chains": CHAINS_IN_A_FIT})
-        grid = Grid(fixed, grid.axes, grid.sweep)
-    family = SettingsGrid.of(chosen, grid, where, read)
+        grid = grid.with_fixed({} if everywhere else {"chains": CHAINS_IN_A_FIT})
+    family = SettingsGrid.of(chosen, grid, where, read, scope)
     usable = {"fit": chosen.fit_only, "study": chosen.study_only}.get(kind, frozenset())
     for variant in family.variants:
         for name in variant.identity().keys() & (chosen.fit_only | chosen.study_only) - usable:
             raise InputError(f"{where}.{name} has no effect in a {kind}".lstrip("."))
     return family
+
+
+def _study(name: str, header: Header, tables: Tables, families: Families, read: Reader) -> StudyJob:
+    (where, (kind, grid)), *methods = tables.items()
+    ahead = None if header.forecast is None else build(Ahead, header.forecast, "forecast")
+    solve = None if header.solve is None else build(Solve, header.solve, "solve")
+    solved = (
+        {at: {solve.unknown: solve.between[0]} for at in owners(solve, tables)} if solve else {}
+    )
+    used = Scope(wanted={name for _, (_, own) in methods for name in own.used})
+    subject = SettingsGrid.of(kind, grid.with_fixed(solved.get(where, {})), where, read, used)
+    estimators = families(scope_of(subject, subject.tables[0], subject.variants[0]), solved)
+    designer, shared = (
+        Designer(subject, estimators, ahead, read),
+        (name, header, estimators, read.files),
+    )
+    if solve:
+        return SolvingJob(*shared, subject, [], ahead, solve, list(solved), designer)
+    return StudyJob(*shared, subject, designer.design(), ahead)
 
 
 def unread(source: Source, read: Reader, terse: bool = False) -> Job:
@@ -98,19 +128,30 @@ def unread(source: Source, read: Reader, terse: bool = False) -> Job:
     grids = {label: grid_of(methods[label], "method", at) for label, at in places.items()}
     if (cells := grid.size * sum(each.size for each in grids.values())) > MAX_CELLS:
         raise InputError(f"the sweeps make {cells:,} cells. The limit is {MAX_CELLS:,}")
-    estimators = {
-        label: _estimators(methods[label].get("method"), grids[label], at, kind, rolls, read)
+    chosen = {
+        label: choose_method(methods[label].get("method"), f"{at}.method".lstrip("."), read)
         for label, at in places.items()
     }
-    estimators = estimators if rolls or kind == "calibration" else on_common_dates(estimators)
-    shared = _name(header, source), header, estimators, read.files
+
+    def families(scope: Scope, solved: Mapping[str, Any]) -> dict[str, SettingsGrid[Estimator]]:
+        found = {
+            x: _estimators(
+                chosen[x], grids[x].with_fixed(solved.get(at, {})), at, kind, rolls, read, scope
+            )
+            for x, at in places.items()
+        }
+        return found if rolls or kind == "calibration" else on_common_dates(found)
+
     if header.simulate is not None:
-        process = _process(header.simulate.get("model"), grid, read)
-        return StudyJob(*shared, SettingsGrid.of(process, grid, "simulate", read))
+        tables: Tables = {where: (_process(own.get("model"), grid, read), grid)}
+        tables |= {at: (chosen[label], grids[label]) for label, at in places.items()}
+        return _study(_name(header, source), header, tables, families, read)
+    shared = _name(header, source), header, (estimators := families(Scope(), {})), read.files
     if header.calibrate is not None:
         return CalibrationJob(*shared, SettingsGrid.of(calibration.Calibrate, grid, "calibrate"))
-    tables = fit_tables(header, estimators, SettingsGrid.of(Data, grid, "data"))
-    return FitJob(*shared, Plan([]), tables)
+    return FitJob(
+        *shared, Plan([]), fit_tables(header, estimators, SettingsGrid.of(Data, grid, "data"))
+    )
 
 
 def check(source: Source, read: Reader, terse: bool = False) -> Job:

@@ -34,6 +34,9 @@ def _parse_assignment(assignment: str) -> tuple[Key, Any]:
 
 def _set_setting(table: dict[str, Any], key: Key, value: Any) -> None:
     """Set a setting or a sweep, in place of whatever the job says about that setting."""
+    discard(table, ("derive", *key[key[0] == "sweep" :]))
+    for place in ((), ("sweep",)) if key[0] == "derive" and key[1:] else ():
+        discard(table, (*place, *key[1:]))
     if key[0] == "sweep" and len(key) > 1:
         swept = [key[1:]]
         if key[1:] == ("cases",) and isinstance(value, list):

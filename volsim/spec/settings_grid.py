@@ -5,10 +5,10 @@ import functools
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from volsim.cells.cell import MAX_CELLS, Candidate, first_date, reports
 from volsim.core.base import Estimator
@@ -21,8 +21,10 @@ from volsim.errors import InputError, brief, suggest
 from volsim.fitting.scenarios import FittedSource
 from volsim.plugins.function import Function
 from volsim.spec.choosing import Reader
+from volsim.spec.formulas import Formulas, names_in
 from volsim.spec.source import Key, discard, lookup, put
 
+DERIVE = "derive"
 _RANGE = ("from", "to", "step")
 
 Point = dict[Key, Any]
@@ -120,6 +122,17 @@ class Grid:
     def size(self) -> int:
         return math.prod(map(len, self.axes))
 
+    @property
+    def used(self) -> set[str]:
+        """The names that its formulas use."""
+        swept = (
+            x for axis in self.axes for point in axis for k, x in point.items() if k[0] == DERIVE
+        )
+        return names_in([self.fixed.get(DERIVE), *swept])
+
+    def with_fixed(self, values: Mapping[str, Any]) -> "Grid":
+        return replace(self, fixed=self.fixed | {**values})
+
     def __iter__(self) -> Iterator[tuple[Point, dict[str, Any]]]:
         """Each point, and the whole table of settings there. The last axis moves fastest."""
         for parts in itertools.product(*self.axes):
@@ -131,25 +144,82 @@ class Grid:
             yield point, settings
 
 
+class Scope(NamedTuple):
+    """What a table's formulas share with another table."""
+
+    known: Mapping[str, Any] = {}  # the process's numbers, for an estimator
+    wanted: Collection[str] = ()  # the names that the estimators use, for a process
+
+
+_ALONE = Scope()
+
+
+def _merged(given: Any, derived: Any, where: str) -> Any:
+    if given is None:
+        return derived
+    if not (isinstance(given, dict) and isinstance(derived, dict)):
+        raise InputError(f"{where} is both derived and set or swept. Keep one")
+    return given | {k: _merged(given.get(k), x, dotted(where, k)) for k, x in derived.items()}
+
+
+def derived_table(kind: type[Settings], table: dict[str, Any], where: str, scope: Scope) -> Any:
+    """A table with its formulas worked out, and the names that formulas use."""
+    if DERIVE not in table or DERIVE in kind.attributes():
+        return table, {*scope.wanted}
+    given, fields = {k: x for k, x in table.items() if k != DERIVE}, kind.model_fields
+    defaults = ((name, fields[field].default) for name, field in kind.attributes().items())
+    known = {**scope.known, **{k: x for k, x in defaults if type(x) in (int, float)}, **given}
+    derived = Formulas(table[DERIVE], known, where).values()
+    return _merged(given, derived, where), {*scope.wanted, *names_in(table[DERIVE])}
+
+
+def built(
+    kind: type[S], table: dict[str, Any], where: str, read: Reader | None, scope: Scope
+) -> tuple[S, dict[str, Any]]:
+    """The settings, and the table's other values, which only formulas use."""
+    table, used = derived_table(kind, table, where, scope)
+    others = {name: table[name] for name in used & table.keys() - kind.attributes().keys()}
+    found = build(kind, {k: x for k, x in table.items() if k not in others}, where, read)
+    if any(map(found.has_setting, others)):  # which settings exist can depend on a user's function
+        others = {name: x for name, x in others.items() if not found.has_setting(name)}
+        found = build(kind, {k: x for k, x in table.items() if k not in others}, where, read)
+    return found, others
+
+
 @dataclass(frozen=True)
 class SettingsGrid(Generic[S]):
     where: str
     grid: Grid
     variants: list[S]
+    tables: list[dict[str, Any]]  # from which each was built
 
     @classmethod
     def of(
-        cls, kind: type[S], grid: Grid, where: str, read: Reader | None = None
+        cls,
+        kind: type[S],
+        grid: Grid,
+        where: str,
+        read: Reader | None = None,
+        scope: Scope = _ALONE,
     ) -> "SettingsGrid[S]":
-        variants: dict[str, S] = {}
-        for point, values in grid:
-            variant = build(kind, values, where, read)
-            identity = json.dumps(variant.identity(), sort_keys=True)
-            if variants.setdefault(identity, variant) is not variant:
+        variants, tables, seen = [], [], set()
+        for point, table in grid:
+            variant, others = built(kind, table, where, read, scope)
+            identity = json.dumps([variant.identity(), others, table.get(DERIVE)], sort_keys=True)
+            if identity in seen:
                 again = ", ".join(f"{dotted(*key)} = {brief(v)}" for key, v in point.items())
                 problem = f"{where}.sweep repeats the same settings at {again or 'an empty case'}"
                 raise InputError(problem)
-        return cls(where, grid, list(variants.values()))
+            seen.add(identity)
+            variants.append(variant)
+            tables.append(table)
+        return cls(where, grid, variants, tables)
+
+    def shown(self, columns: Mapping[str, Key] | None = None) -> list[dict[str, Any]]:
+        """Each variant's swept values for a flat table: a number, a boolean, text, or None."""
+        keys = (self.columns if columns is None else columns).items()
+        each = zip(self.variants, self.tables, strict=True)
+        return [{name: _shown(own, key, table) for name, key in keys} for own, table in each]
 
     @functools.cached_property
     def columns(self) -> dict[str, Key]:
@@ -166,7 +236,8 @@ class SettingsGrid(Generic[S]):
         for other in users.values():
             theirs = other.model_dump(mode="json", exclude_none=True)
             table = {key: x for key, x in table.items() if theirs.get(key) == x or key in files}
-        for key in self.grid.keys:
+        formulas = (own.get(DERIVE) for own in self.tables if not first.has_setting(DERIVE))
+        for key in {*self.grid.keys, *((name,) for own in formulas for name in own or ())}:
             if lookup(self.grid.fixed, key) is None:
                 discard(table, key)
         return table | self.grid.fixed | ({"sweep": self.grid.sweep} if self.grid.axes else {})
@@ -180,9 +251,10 @@ def grid_of(table: dict[str, Any], selector: str, where: str) -> Grid:
     return grid
 
 
-def _shown(settings: Settings, key: Key) -> Any:
+def _shown(settings: Settings, key: Key, table: dict[str, Any]) -> Any:
     if not settings.has_setting(key[0]):
-        return None
+        value = lookup(table, key)
+        return json.dumps(value) if isinstance(value, list | dict) else value
     value = settings.setting(key[0])
     if isinstance(value, NumberFile | Function | FittedSource):
         return value.name
@@ -190,11 +262,6 @@ def _shown(settings: Settings, key: Key) -> Any:
         field = settings.attributes()[key[0]]
         value = lookup(settings.model_dump(mode="json", include={field}), key)
     return json.dumps(value) if isinstance(value, list | dict) else value
-
-
-def shown(settings: Settings, columns: dict[str, Key]) -> dict[str, Any]:
-    """The swept values for a flat table: each a number, a boolean, text, or None if absent."""
-    return {name: _shown(settings, key) for name, key in columns.items()}
 
 
 def on_common_dates(
@@ -221,7 +288,7 @@ def candidates(estimators: Mapping[str, SettingsGrid[Estimator]], taken: Any) ->
         for name, key in grid.columns.items()
     }
     return [
-        Candidate(each, label, shown(each, columns), grid.where)
+        Candidate(each, label, swept, grid.where)
         for label, grid in estimators.items()
-        for each in grid.variants
+        for each, swept in zip(grid.variants, grid.shown(columns), strict=True)
     ]

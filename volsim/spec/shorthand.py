@@ -1,4 +1,4 @@
-"""The jobs that `fit` and `calibrate` stand for, in which settings need no prefix."""
+"""The jobs that `fit` and `calibrate` stand for, and lone models, whose settings need no prefix."""
 
 import functools
 import itertools
@@ -11,18 +11,21 @@ from pathlib import Path
 from typing import Any, cast
 
 from volsim.cells.cell import id_of
-from volsim.core.base import Estimator
+from volsim.core.base import Estimator, Process
+from volsim.core.joint.estimator import HOLDINGS, JointForecaster
+from volsim.core.mcmc import CHAINS_IN_A_FIT, Mcmc
+from volsim.core.settings import build
 from volsim.data.table import Data
 from volsim.errors import InputError, as_sentence, brief, suggest
 from volsim.numerics.streams import digest
 from volsim.spec.base import Header, Job
-from volsim.spec.choosing import Reader, beside, choose_method
+from volsim.spec.choosing import Reader, beside, choose_method, choose_process
 from volsim.spec.fit import FitJob
 from volsim.spec.job import check, folder_name, unread
 from volsim.spec.overrides import apply
 from volsim.spec.source import Source, plain
 
-_TOP = Header.model_fields.keys() - {"estimators", "precision"}
+_TOP = Header.model_fields.keys() - {"estimators", "precision", "forecast", "solve"}
 _LOCATE = Source({}, "", "", Path()).locator()
 _OTHER_KEYWORDS = ("sweep", "rolling", "seed", "out", "overwrite", "refresh")
 
@@ -128,16 +131,20 @@ def _called_again(call: bytes) -> FitJob | None:
     return None if read.files else job
 
 
+def _marshalled(call: tuple[Any, ...]) -> bytes | None:
+    try:
+        return marshal.dumps(call, 2)
+    except ValueError:  # it has a user's function
+        return None
+
+
 def _job_of(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
     if given is None or "path" in settings:
         raise InputError(f"the first argument must be the data or their path, not {brief(given)}")
     path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
     call = plain(method), plain(seed), plain(settings) if settings else {}, path
     read = Reader(_LOCATE, data=given if path is None else None)
-    try:
-        text = marshal.dumps(call, 2)
-    except ValueError:  # it has a user's function
-        text = None
+    text = _marshalled(call)
     return ((text and _called_again(text)) or _called(*call, read)).with_data(read)
 
 
@@ -150,3 +157,34 @@ def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> Fi
         if keys := [f"{key}=…" for key in named if key in Data.attributes() and key != "path"]:
             error.args = (f"{as_sentence(error)} In volsim.fit, give {' or '.join(keys)}",)
         raise
+
+
+def _lone_method(method: Any, settings: dict[str, Any], read: Reader) -> Estimator:
+    kind = choose_method(method, "method", read)
+    for name in settings.keys() & {*HOLDINGS} if issubclass(kind, JointForecaster) else ():
+        raise InputError(f"{name} has no effect here. A portfolio is forecast by volsim.fit")
+    usual = {"chains": CHAINS_IN_A_FIT} if issubclass(kind, Mcmc) else {}
+    found = build(kind, usual | settings, "", read)
+    for name in found.identity().keys() & kind.study_only - kind.fit_only:
+        raise InputError(f"{name} has no effect in a fit")
+    return found
+
+
+@functools.lru_cache(maxsize=64)
+def _lone_method_again(call: bytes) -> Estimator | None:
+    method, settings = marshal.loads(call)
+    found = _lone_method(method, settings, read := Reader(_LOCATE))
+    return None if read.files else found
+
+
+def lone_method(method: Any, settings: dict[str, Any]) -> Estimator:
+    """A method with the settings of a fit. It is built once, unless it names a file."""
+    call = plain(method), plain(settings)
+    return ((text := _marshalled(call)) and _lone_method_again(text)) or _lone_method(
+        *call, Reader(_LOCATE)
+    )
+
+
+def lone_process(model: Any, settings: dict[str, Any]) -> Process:
+    read = Reader(beside(Path()))
+    return build(choose_process(plain(model), "model", read), plain(settings), "", read)

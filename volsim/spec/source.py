@@ -34,14 +34,17 @@ class Source:
     data: Any = None  # an array or a table from Python, in place of a file
 
     def locator(self, typed: object = None) -> Callable[[str], Path]:
-        """A function that finds a named file: beside the job, or else among the bundled data.
+        """A function that finds a named file: beside the job, or else among the bundled ones.
 
         The name `typed` on the command line is first sought in the current folder.
         """
 
         def locate(name: str) -> Path:
             path = as_path(os.path.expanduser(name))
-            beside, bundled = self.folder / path, _jobs() / "data" / path
+            beside, bundled = (
+                self.folder / path,
+                _jobs() / ("" if path.suffix == ".py" else "data") / path,
+            )
             places = [path] * (name == typed) + [beside] + [bundled] * (bundled.name == name)
             return next(filter(os.path.lexists, places), beside)
 
@@ -68,6 +71,10 @@ def _jobs() -> Path:
 
 def bundled_jobs() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in _jobs().glob("*.toml")))
+
+
+def bundled_code() -> dict[str, Path]:
+    return {path.name: path for path in _jobs().glob("*.py")}
 
 
 def _is_labelled(value: Any, key: str) -> bool:

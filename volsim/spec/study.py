@@ -2,26 +2,27 @@
 
 import functools
 import itertools
-from abc import abstractmethod
-from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, ClassVar, NamedTuple, cast
 
 from pydantic import Field
 
-from volsim.cells.cell import Cell, Entry, Kind, unequal_samples
+from volsim.cells.cell import Candidate, Cell, Entry, Kind, unequal_samples
 from volsim.core.base import Estimator, Process, check_estimator
 from volsim.core.batch import Layout
 from volsim.core.mcmc import Mcmc
 from volsim.core.settings import Seed, Settings, Whole, refusing
 from volsim.errors import InputError
-from volsim.spec.base import MAX_REPLICATES, Job
-from volsim.spec.settings_grid import SettingsGrid, candidates, shown
+from volsim.spec.base import MAX_REPLICATES, OF_A_STUDY, Job
+from volsim.spec.settings_grid import SettingsGrid, candidates
 from volsim.study.calibration import Calibrate, CalibrationCell, check_calibration
 from volsim.study.cell import StudyCell, check_readable, tried
 from volsim.study.fitted_process import FittedProcess
-from volsim.study.user_models import OwnEstimator, meanings, true_values
+from volsim.study.forecast_cell import Ahead, ForecastCell
+from volsim.study.truths import meanings, true_values
+from volsim.study.user_models import OwnEstimator
 
 _MAX_ROWS = 10**11
 _FEWEST_REPLICATES = 20
@@ -32,6 +33,10 @@ class WhichDataset(Settings):
 
     seed: Seed
     replicate: Annotated[Whole, Field(ge=0, lt=MAX_REPLICATES)]
+
+
+class HowMany(Settings):
+    datasets: Annotated[Whole, Field(ge=1, le=MAX_REPLICATES)]
 
 
 class Lags(Settings):
@@ -45,85 +50,111 @@ def check_simulation(where: str, process: Process) -> None:
         process.check_simulation()
 
 
-@dataclass(frozen=True)
-class SimulatedJob(Job):
-    """Its cells pair each variant of its first table with each variant of each estimator."""
+class Variant(NamedTuple):
+    """The process at one point of its sweep, with the estimators that are applied to it."""
 
-    subject: SettingsGrid[Any]
+    process: Process
+    swept: dict[str, Any]
+    methods: Sequence[Candidate]
+    longer: Process | None = None  # with the dates that [forecast] hides
+
+
+@dataclass(frozen=True)
+class StudyJob(Job):
+    kind: ClassVar[Kind] = "study"
+
+    subject: SettingsGrid[Process]
+    design: list[Variant]
+    ahead: Ahead | None
 
     @property
     def grids(self) -> list[SettingsGrid[Any]]:
         return [self.subject]
 
-    @abstractmethod
-    def cell(self, source: Any, estimator: Estimator) -> Cell: ...
-
-    def __iter__(self) -> Iterator[Entry]:
-        methods = candidates(self.estimators, columns := self.subject.columns)
-        for source in self.subject.variants:
-            swept = shown(source, columns)
-            for estimator, label, own, _ in methods:
-                yield Entry(self.cell(source, estimator), label, swept | own)
-
-
-@dataclass(frozen=True)
-class StudyJob(SimulatedJob):
-    kind: ClassVar[Kind] = "study"
-
-    subject: SettingsGrid[Process]
-
     def __post_init__(self) -> None:
-        """Refuse an estimator that cannot read some of the datasets, and too large a job."""
-        if any(family.variants[0].batching.reads_data for family in self.estimators.values()):
-            for process in self.subject.variants:
-                check_simulation(self.subject.where, process)
-        rows = 0
-        for family in self.estimators.values():
-            for estimator in family.variants:
-                for shape, count in self._shapes(estimator).items():
-                    layout = estimator.view(shape)
-                    if not estimator.is_users:
-                        check_readable(family.where, estimator, self.subject.variants[0], shape)
-                    check_estimator(family.where, estimator, layout)
-                    rows += count * len(estimator.parameters(layout)) * self.header.replicates
-                for process in self.subject.variants if estimator.is_users else ():
-                    with refusing(family.where):
-                        estimator.truth(process)
-        if rows > _MAX_ROWS:
-            raise InputError(f"the job would store {rows:,} rows. The limit is {_MAX_ROWS:,}")
+        self._check(self.design)
+        if self.ahead and not any(cast(ForecastCell, entry.cell).forecasts for entry in self):
+            raise InputError(
+                "forecast has no effect, since no estimator forecasts. One of your own must report "
+                "a parameter such as forecast_return_1"
+            )
         if self.precision:
             self.precision.check(entry.cell for entry in self)
 
-    @functools.cached_property
-    def _declared(self) -> dict[int, Layout]:
-        return {id(process): process.layout() for process in self.subject.variants}
+    def _check(self, design: Sequence[Variant]) -> None:
+        """Refuse an estimator that cannot read some of the datasets, and too large a job."""
+        rows, widths = 0, dict[tuple[int, Layout], int]()
+        for variant in design:
+            if any(each.estimator.batching.reads_data for each in variant.methods):
+                check_simulation(self.subject.where, variant.process)
+            for estimator, _, _, where in variant.methods:
+                shape = self._shape(variant, estimator)
+                if (id(estimator), shape) not in widths:
+                    if not estimator.is_users:
+                        check_readable(where, estimator, variant.process, shape)
+                    check_estimator(where, estimator, layout := estimator.view(shape))
+                    widths[id(estimator), shape] = len(estimator.parameters(layout))
+                rows += widths[id(estimator), shape] * self.header.replicates
+                with refusing(where):
+                    if estimator.is_users:
+                        estimator.truth(variant.process)
+                    if isinstance(
+                        cell := self.ahead and self._cell(variant, estimator), ForecastCell
+                    ):
+                        cell.check()
+        if rows > _MAX_ROWS:
+            raise InputError(f"the job would store {rows:,} rows. The limit is {_MAX_ROWS:,}")
 
     @functools.cached_property
-    def _tried(self) -> dict[int, Layout]:
-        """The layouts for a built-in method. Those of a user's process are found by a trial."""
-        first, *others = self.subject.variants
-        if not (first.is_users and (found := tried(first))):
-            return self._declared
-        return {id(first): found} | {id(x): tried(x) or x.layout() for x in others}
+    def _layouts(self) -> dict[tuple[int, bool], Layout]:
+        return {}
 
-    def _shape(self, process: Process, estimator: Estimator) -> Layout:
-        return (self._declared if estimator.is_users else self._tried)[id(process)]
+    @functools.cached_property
+    def _needs_trials(self) -> bool:
+        first = self.design[0]
+        return first.process.is_users and tried(first.longer or first.process) is not None
 
-    def _shapes(self, estimator: Estimator) -> Counter[Layout]:
-        return Counter(self._shape(process, estimator) for process in self.subject.variants)
+    def _shape(self, variant: Variant, estimator: Estimator) -> Layout:
+        """That of a user's process is found by a trial, if volsim itself must read its datasets."""
+        process, is_read = variant.process, bool(self.ahead) or not estimator.is_users
+        if (key := (id(process), is_read)) not in self._layouts:
+            shape, drawn = process.layout(), variant.longer or process
+            if is_read and self._needs_trials and (found := tried(drawn)):
+                if self.ahead and found.n != drawn.layout().n:
+                    problem = f"returns {found.n:,} rows at n = {drawn.layout().n:,}"
+                    raise InputError(
+                        f"forecast needs a row for each date, and the process {problem}"
+                    )
+                shape = replace(found, n=shape.n) if self.ahead else found
+            self._layouts[key] = shape
+        return self._layouts[key]
 
-    def cell(self, source: Process, estimator: Estimator) -> Cell:
-        shape = self._shape(source, estimator)
-        _, unclear = self._guesses.get(estimator.name, ((), frozenset()))
-        seed, common_shocks = self.header.seed, self.header.common_shocks
-        return StudyCell(seed, estimator, common_shocks, source, shape, unclear)
+    def _cell(self, variant: Variant, estimator: Estimator, unclear: Any = frozenset()) -> Cell:
+        seed, common_shocks, shape = (
+            self.header.seed,
+            self.header.common_shocks,
+            self._shape(variant, estimator),
+        )
+        given = seed, estimator, common_shocks, variant.process, shape, unclear
+        if self.ahead and variant.longer:
+            return ForecastCell(*given, ahead=self.ahead, longer=variant.longer)
+        return StudyCell(*given)
+
+    def entries_of(self, variant: Variant) -> Iterator[Entry]:
+        for estimator, label, own, _ in variant.methods:
+            _, unclear = self._guesses.get(estimator.name, ((), frozenset()))
+            yield Entry(self._cell(variant, estimator, unclear), label, variant.swept | own)
+
+    def __iter__(self) -> Iterator[Entry]:
+        return itertools.chain.from_iterable(map(self.entries_of, self.design))
 
     @functools.cached_property
     def _guesses(self) -> dict[str, tuple[list[str], frozenset[str]]]:
         """The `meanings` of the parameters of each user's estimator that leaves some open."""
         cells, unstated = defaultdict(list), defaultdict[str, set[str]](set)
-        every = (each for family in self.estimators.values() for each in family.variants)
-        for method, process in itertools.product(every, self.subject.variants):
+        for process, method in (
+            (x.process, own.estimator) for x in self.design for own in x.methods
+        ):
             if isinstance(method, OwnEstimator):
                 names = method.parameters(method.view(process.layout()))
                 if own := {*names} - method.stated(process, true_values(process, names)).keys():
@@ -157,15 +188,18 @@ class StudyJob(SimulatedJob):
         found = {"read": read, "warnings": warnings}
         return {key: list(dict.fromkeys(lines)) for key, lines in found.items() if lines}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: x for key, x in vars(self).items() if key not in ("_layouts", "designer")}
+
     def resolved(self) -> dict[str, Any]:
         job = super().resolved()
         return job | {"simulate": {"model": self.subject.variants[0].name, **job["simulate"]}}
 
 
 @dataclass(frozen=True)
-class CalibrationJob(SimulatedJob):
+class CalibrationJob(Job):
     kind: ClassVar[Kind] = "calibration"
-    unused_keys = frozenset({"common_shocks", "precision"})
+    unused_keys = OF_A_STUDY
 
     subject: SettingsGrid[Calibrate]
 
@@ -181,6 +215,15 @@ class CalibrationJob(SimulatedJob):
                     check_estimator(family.where, method, settings.layout(method))
                     check_calibration(family.where, method, settings.layout(method))
 
-    def cell(self, source: Calibrate, estimator: Estimator) -> Cell:
-        assert isinstance(estimator, Mcmc)
-        return CalibrationCell(self.header.seed, estimator, source)
+    @property
+    def grids(self) -> list[SettingsGrid[Any]]:
+        return [self.subject]
+
+    def __iter__(self) -> Iterator[Entry]:
+        methods = candidates(self.estimators, self.subject.columns)
+        for source, swept in zip(self.subject.variants, self.subject.shown(), strict=True):
+            for estimator, label, own, _ in methods:
+                assert isinstance(estimator, Mcmc)
+                yield Entry(
+                    CalibrationCell(self.header.seed, estimator, source), label, swept | own
+                )

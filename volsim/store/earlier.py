@@ -132,8 +132,8 @@ def in_place_of_a_lost_catalog(folder: Folder, wanted: Any, manifest: Mapping[st
 
 def lacking_columns(schema: Any, job: dict[str, Any]) -> list[str]:
     """The columns that a stored summary lacks because an earlier release wrote it."""
-    tails = (name + end for name in TAILS for end in ("", "_mcse"))
-    added = {"study": (*tails, *COUNTS), "fit": (OWN_WARNING,) * ("rolling" not in job)}
+    measures = (name + end for name in ("median_bias", *TAILS) for end in ("", "_mcse"))
+    added = {"study": (*measures, *COUNTS), "fit": (OWN_WARNING,) * ("rolling" not in job)}
     return [name for name in added.get(kind_of(job), ()) if name not in schema.names]
 
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from volsim.cells.rows import Labels
 from volsim.core.estimates import OK
-from volsim.inference import COLUMNS
+from volsim.inference import COLUMNS, with_truths
 from volsim.numerics import Floats, Integers
 from volsim.store.backends.folder import Folder
-from volsim.store.parts import Part, opened, read_footer
+from volsim.store.parts import TRUTH, Part, opened, read_footer
 
 CELL, START, STOP, PARAMETERS, PART, OFFSET, _SKIPPED = range(7)
 
@@ -124,8 +124,10 @@ class PartReader:
         self._group = functools.lru_cache(maxsize=8)(self._decode)
 
     def _decode(self, name: str, group: int) -> tuple[Floats, Labels, Labels]:
-        table = self._file(name).table([group], [*COLUMNS, "status", "warning"])
-        values = np.array([table[column].to_numpy() for column in COLUMNS])
+        file = self._file(name)
+        numbers = [x for x in (*COLUMNS, TRUTH.name) if x in file.metadata.schema.names]
+        table = file.table([group], [*numbers, "status", "warning"])
+        values = np.array([table[column].to_numpy() for column in numbers])
         return values, _labels(table["status"], OK), _labels(table["warning"], "")
 
     def _slices(self, name: str, first: int, count: int) -> list[tuple[Any, slice]]:
@@ -160,12 +162,13 @@ class StoredCell:
         return status, warning
 
     def values(self, first: int, count: int = 1) -> Floats:
-        """The values of `count` parameters from index `first`, as (COLUMNS, count, replicates)."""
+        """The values of `count` parameters from index `first`, as `Rows.values` has them."""
         values, filled = np.empty((len(COLUMNS), count, len(self.replicates))), 0
         for name, offset, stride, own in self._places:
             size = (count - 1) * stride + len(own)
             block = self._reader.values(name, offset + first * stride, size)
             runs = np.lib.stride_tricks.sliding_window_view(block, len(own), axis=1)
-            values[:, :, filled : filled + len(own)] = runs[:, ::stride]
+            values = with_truths(values) if len(runs) > len(values) else values
+            values[: len(runs), :, filled : filled + len(own)] = runs[:, ::stride]
             filled += len(own)
         return values

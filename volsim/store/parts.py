@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from volsim.cells.rows import Labels, Rows
 from volsim.core.estimates import OK
-from volsim.inference import COLUMNS
+from volsim.inference import COLUMNS, with_truths
 from volsim.numerics import Integers
 from volsim.store.backends.folder import Folder, Staged, new_stem
 from volsim.store.checksums import Checked, Damaged, SealedWriter, naming
@@ -44,6 +44,8 @@ _CODED = pa.schema(
     column.with_type(pa.dictionary(pa.int32(), pa.string())) if column.name in _WORDS else column
     for column in SCHEMA
 )
+TRUTH = pa.field("truth", pa.float64())
+"""A last column, in the parts where some true value differs by replicate."""
 
 
 class Part(NamedTuple):
@@ -87,7 +89,11 @@ def _coded(codes: NDArray[np.int32], words: Sequence[str], null: Any = None) -> 
     return pa.DictionaryArray.from_arrays(indices, pa.array(words, pa.string()), safe=False)
 
 
-def _table(pieces: Sequence[Rows]) -> Any:
+def _schema(has_truths: bool) -> Any:
+    return _CODED.append(TRUTH) if has_truths else _CODED
+
+
+def _table(pieces: Sequence[Rows], has_truths: bool) -> Any:
     names = {name: None for rows in pieces for name in rows.parameters}
     code = {name: i for i, name in enumerate(names)}
     # A segment is one parameter of one piece.
@@ -106,18 +112,21 @@ def _table(pieces: Sequence[Rows]) -> Any:
         return Labels(joined.codes[spread(firsts) + within], joined.words)
 
     parameter = np.array([code[name] for rows in pieces for name in rows.parameters], np.int32)
-    values = np.concatenate([rows.values.reshape(len(COLUMNS), -1) for rows in pieces], axis=1)
+    each = (with_truths(rows.values) if has_truths else rows.values for rows in pieces)
+    values = np.concatenate([own.reshape(len(own), -1) for own in each], axis=1)
+    numbers = [pa.array(column, mask=np.isnan(column)) for column in values]
     status = labels([rows.status for rows in pieces])
     warning = labels([rows.warning for rows in pieces])
     columns = [
         spread([rows.cell for rows in pieces]),
         spread([rows.start for rows in pieces]) + within,
         _coded(np.repeat(parameter, lengths), list(names)),
-        *(pa.array(column, mask=np.isnan(column)) for column in values),
+        *numbers[: len(COLUMNS)],
         _coded(status.codes, [OK, *status.words]),
         _coded(warning.codes, ["", *warning.words], null=warning.codes == 0),
+        *numbers[len(COLUMNS) :],
     ]
-    return pa.table(columns, schema=_CODED)
+    return pa.table(columns, schema=_schema(has_truths))
 
 
 def _batches(pieces: Sequence[Rows]) -> Iterator[list[Rows]]:
@@ -132,7 +141,7 @@ def _batches(pieces: Sequence[Rows]) -> Iterator[list[Rows]]:
     yield batch
 
 
-def _encoded(tables: Iterable[Any], listed: list[list[int]]) -> Encoded:
+def _encoded(tables: Iterable[Any], listed: list[list[int]], has_truths: bool) -> Encoded:
     options = {
         "compression": "none",  # estimates are noise to a compressor
         "use_dictionary": ["cell", *_WORDS],  # which makes the join to a cell's labels quick
@@ -140,7 +149,7 @@ def _encoded(tables: Iterable[Any], listed: list[list[int]]) -> Encoded:
         "write_statistics": ["cell"],
         "store_schema": False,  # readers then see plain text columns
     }
-    writer = SealedWriter(_CODED, **options)
+    writer = SealedWriter(_schema(has_truths), **options)
     for table in tables:
         writer.write(table, _GROUP)
     return Encoded(writer.finish({_FOOTER: json.dumps(listed)}), np.array(listed, np.int64))
@@ -148,7 +157,8 @@ def _encoded(tables: Iterable[Any], listed: list[list[int]]) -> Encoded:
 
 def encode(pieces: Sequence[Rows]) -> Encoded:
     listed = [[r.cell, r.start, r.start + r.replicates, len(r.parameters)] for r in pieces]
-    return _encoded(map(_table, _batches(pieces)), listed)
+    has_truths = any(len(rows.values) > len(COLUMNS) for rows in pieces)
+    return _encoded((_table(x, has_truths) for x in _batches(pieces)), listed, has_truths)
 
 
 def cut_down(folder: Folder, part: Part) -> Part:
@@ -161,10 +171,11 @@ def cut_down(folder: Folder, part: Part) -> Part:
     for cell, start, stop, _ in part.pieces.tolist():
         own = order[ordered.searchsorted(cell) : ordered.searchsorted(cell, "right")]
         rows.append(own[(start <= replicates[own]) & (replicates[own] < stop)])
-    kept = table.take(np.concatenate(rows)).cast(_CODED)
+    has_truths = TRUTH.name in table.column_names
+    kept = table.take(np.concatenate(rows)).cast(_schema(has_truths))
     if len(kept) != part.sizes.sum():
         raise Damaged(folder, part.name)
-    smaller, _ = write_part(folder, _encoded([kept], part.pieces.tolist()))
+    smaller, _ = write_part(folder, _encoded([kept], part.pieces.tolist(), has_truths))
     folder.delete(part.name)
     return smaller
 
@@ -190,7 +201,8 @@ def opened(folder: Folder, name: str) -> Checked:
 def _listed(folder: Folder, name: str, file: Checked) -> Part:
     with naming(folder, name):
         part = Part(name, np.array(file.listed(_FOOTER), np.int64).reshape(-1, 4))
-        if part.sizes.sum() != file.metadata.num_rows or file.metadata.schema.names != SCHEMA.names:
+        is_known = file.metadata.schema.names in (SCHEMA.names, [*SCHEMA.names, TRUTH.name])
+        if part.sizes.sum() != file.metadata.num_rows or not is_known:
             raise ValueError
     return part
 

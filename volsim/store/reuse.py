@@ -93,6 +93,13 @@ def _changed(
             yield cell
 
 
+def _derived(job: Mapping[str, Any]) -> set[str]:
+    """The settings that a job's formulas give, which change as its sweeps do."""
+    tables = [job.get("simulate", {}), *job.get("estimators", {}).values()]
+    formulas = (own.get("derive") for table in tables for own in (table, table.get("sweep", {})))
+    return {name for own in formulas if isinstance(own, dict) for name in own}
+
+
 class _Entry(NamedTuple):
     cell: int
     label: str
@@ -212,7 +219,7 @@ class Holdings:
         most, asked = (manifest.most_replicates(x) or 0 for x in (self.manifest["job"], document))
         return new <= old and asked <= most and (new, asked) != (old, most)
 
-    def refuse_other_settings(self, stored: set[int], wanted: Any) -> None:
+    def refuse_other_settings(self, stored: set[int], wanted: Any, job: dict[str, Any]) -> None:
         """Refuse a job that changes the seed, the data or a fixed setting, which may be a slip.
 
         `stored` is the cells that have rows. A job may always go back to cells that are there.
@@ -222,6 +229,7 @@ class Holdings:
         known = stored - outdated(self.shown, wanted).keys()
         swept_data = "sweep" in (self.manifest or {"job": {}})["job"].get("data", ())
         free, dropped = earlier.changed_defaults(self.manifest), known - catalog.ids(wanted)
+        free |= _derived(job) | _derived((self.manifest or {}).get("job", {}))
         for cell in _changed(self.shown, wanted, swept_data, free) if dropped else ():
             if cell["cell"] in dropped:
                 raise InputError(

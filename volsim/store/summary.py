@@ -17,7 +17,14 @@ import pyarrow.compute as pc
 from volsim.cells.catalog import TRUTH_OF, swept_columns
 from volsim.cells.cell import Kind
 from volsim.cells.rows import Labels
-from volsim.inference.measures import COUNTS, MEASURE_COLUMNS, RATES, performance, rate_counts
+from volsim.inference.measures import (
+    COUNTS,
+    MEASURE_COLUMNS,
+    RATES,
+    mean_truths,
+    performance,
+    rate_counts,
+)
 from volsim.numerics import Floats
 from volsim.store.backends.folder import Folder
 from volsim.store.ledger import OFFSET, PART, Ledger, PartReader, Place, StoredCell
@@ -40,13 +47,13 @@ class Measures(NamedTuple):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return RANK_COLUMNS if self.kind == "calibration" else MEASURE_COLUMNS + COUNTS
+        return RANK_COLUMNS if self.kind == "calibration" else (*MEASURE_COLUMNS, *COUNTS, "truth")
 
     def of(self, values: Floats, truth: Floats) -> Floats:
         if self.kind == "calibration":
             return uniformity(values, self.significance)
         measures = performance(values, truth, self.significance)
-        return np.hstack([measures, rate_counts(values, truth)])
+        return np.column_stack([measures, rate_counts(values, truth), mean_truths(values, truth)])
 
 
 class Flagged(NamedTuple):
@@ -140,7 +147,7 @@ class Summary:
     """Gathers the summaries of a catalog's cells, then gives them as tables."""
 
     def __init__(self, catalog: Any, kind: Kind, header: Mapping[str, Any]) -> None:
-        self._catalog, self._measures = catalog, Measures(kind, header["significance"])
+        self.catalog, self._measures = catalog, Measures(kind, header["significance"])
         self._replicates, self._precision = header["replicates"], header.get("precision")
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115
         self._places: dict[int, tuple[int, int]] = {}
@@ -158,10 +165,10 @@ class Summary:
 
     def _portions(self, ledger: Ledger) -> Iterator[Portion]:
         """What has no summary yet, in the order in which it was stored."""
-        cells = self._catalog["cell"].to_pylist()
+        cells = self.catalog["cell"].to_pylist()
         rows = {cell: row for row, cell in enumerate(cells) if cell not in self._places}
         for cell in sorted(rows, key=lambda x: ledger.pieces(x)[:1, PART : OFFSET + 1].tolist()):
-            truth = np.array(self._catalog["truth"][rows[cell]].as_py(), np.float64)
+            truth = np.array(self.catalog["truth"][rows[cell]].as_py(), np.float64)
             places = ledger.places(cell)
             step = max(1, _ROWS_IN_MEMORY // max(sum(len(x.replicates) for x in places), 1))
             for first in range(0, len(truth), step):
@@ -201,15 +208,15 @@ class Summary:
 
     def tables(self) -> Iterator[Any]:
         """The summary in the job's order, a few cells at a time."""
-        for first in range(0, len(self._catalog), _CHUNK):
-            cells = self._catalog.slice(first, _CHUNK).combine_chunks()
+        for first in range(0, len(self.catalog), _CHUNK):
+            cells = self.catalog.slice(first, _CHUNK).combine_chunks()
             owner = pc.list_parent_indices(cells["parameters"])
             numbers = np.concatenate([self._load(cell) for cell in cells["cell"].to_pylist()])
             counts, measures = np.split(numbers.reshape(len(owner), -1).T, [len(_COUNTS)])
             own = {
                 "estimator": cells["estimator"].take(owner),
                 "parameter": pc.list_flatten(cells["parameters"]),
-                "truth": pc.list_flatten(cells["truth"]),
+                "truth": None,  # it comes with the measures
                 "replicates": np.full(len(owner), self._replicates),
                 **dict(zip(_COUNTS, counts.astype(np.int64), strict=True)),
             }
@@ -230,7 +237,7 @@ class Summary:
         `first` is the first such replicate, and `row` is its cell's row in the catalog.
         """
         totals: dict[tuple[str, str, str], dict[str, Any]] = {}
-        entries = (self._catalog[column].to_pylist() for column in ("cell", "estimator", "method"))
+        entries = (self.catalog[column].to_pylist() for column in ("cell", "estimator", "method"))
         for row, (cell, label, method) in enumerate(zip(*entries, strict=True)):
             for each in self._flags.get(cell, ()):
                 new = {"estimator": label, "method": method, **each._asdict(), "replicates": 0}

@@ -15,6 +15,7 @@ from volsim.cells import catalog
 from volsim.cells.cell import Cell
 from volsim.errors import InputError, argument, counted
 from volsim.fitting.cell import FitCell
+from volsim.numerics import Floats
 from volsim.spec.base import Job
 from volsim.store import drafts, earlier, inventory, manifest, summary
 from volsim.store.backends.folder import Folder, MemoryFolder
@@ -72,20 +73,17 @@ class Store:
     def __init__(self, folder: Folder, job: Job, overwrite: bool, refresh: bool) -> None:
         """Check the locked folder and repair it. It becomes this job's only with `begin`."""
         self.folder, self._job, self._overwrites = folder, job, overwrite
-        self._catalog, self._manifest = job.catalog(), manifest.begin(job.resolved())
+        cells, self._manifest = job.catalog(), manifest.begin(job.resolved())
         self._most = manifest.most_replicates(self._manifest["job"])
         if account := job.account():
             self._manifest["data"] = account
         self.data_read = account.get("read", [])
-        self._held = held = Holdings(folder, self._catalog)
+        self._held = held = Holdings(folder, cells)
         self._package = None
         if not isinstance(folder, MemoryFolder):
             self._package = Package(job, folder, held.manifest or {})
             self._manifest = self._package.portable(self._manifest) | self._package.record()
-            self._catalog = self._package.portable_catalog(self._catalog)
-        self._ids = {} if overwrite else held.earlier_ids(self._catalog)
-        ids = [self._ids.get(cell, cell) for cell in self._catalog["cell"].to_pylist()]
-        self._catalog = catalog.with_column(self._catalog, "cell", ids)
+        self._describe(cells)
         self.remarks: list[str] = []
         """What the run does to the stored results, besides adding to them."""
         self.ledger, self._was_repaired = (Ledger([]), False) if overwrite else self._kept(refresh)
@@ -101,8 +99,37 @@ class Store:
         self._parts: list[Part] = []
         self.bytes_written = self.rows_written = 0
         self.seconds_to_summarise = 0.0  # roughly, for what has come so far
+        self._catalogs_checksum = ""  # once the folder is this job's
         for part in self.ledger.parts:
             self._count(part)
+        if job.header.solve:
+            self.advance()
+
+    def _describe(self, cells: Any) -> None:
+        cells = self._package.portable_catalog(cells) if self._package else cells
+        self._ids = {} if self._overwrites else self._held.earlier_ids(cells)
+        ids = [self._ids.get(cell, cell) for cell in cells["cell"].to_pylist()]
+        self._catalog = catalog.with_column(cells, "cell", ids)
+
+    def advance(self) -> Ledger:
+        """Let the job add the cells that follow from what is stored. Returns all that is stored."""
+        ledger, has_grown = Ledger(self._parts, self._most), False
+
+        def stored(cell: Cell, place: int) -> Floats | None:
+            if ledger.missing(own := self._ids.get(cell.id, cell.id), self._job.header.replicates):
+                return None
+            return StoredCell(self._reader, ledger.places(own)).values(place)[:, 0]
+
+        while self._job.advance(stored):
+            self._describe(self._job.catalog())
+            self._summary.catalog, has_grown = self._catalog, True
+        if has_grown and self._catalogs_checksum:
+            self._write_catalog()
+        return ledger
+
+    def _write_catalog(self) -> None:
+        content, self._catalogs_checksum = sealed([self._catalog])
+        self.folder.write(manifest.CATALOG, content)
 
     def _kept(self, refresh: bool) -> tuple[Ledger, bool]:
         """What the folder holds once it is repaired, and whether it needed that."""
@@ -117,7 +144,7 @@ class Store:
         if not refresh:
             is_whole = not (repair.damaged or held.lacks_files)
             guarded = stored if is_whole else stored | catalog.ids(held.shown)
-            held.refuse_other_settings(guarded, self._catalog)
+            held.refuse_other_settings(guarded, self._catalog, self._manifest["job"])
         if damaged := sorted(held.damaged + repair.damaged):
             others = f" and {counted(len(damaged) - 1, 'other file')}" if damaged[1:] else ""
             self.remarks.append(f"Repairing the damage to {damaged[0]}{others}.")
@@ -213,8 +240,7 @@ class Store:
         if self._overwrites:
             folder.delete(*held.names, *unused_files(folder, self._manifest))
             self._manifest.pop(earlier.FLAG, None)
-        content, self._catalogs_checksum = sealed([self._catalog])
-        folder.write(manifest.CATALOG, content)
+        self._write_catalog()
         if not has_unused and folder.exists(manifest.UNUSED):
             folder.delete(manifest.UNUSED)
         if self._package:

@@ -6,7 +6,6 @@ finds which it is, and every replicate must then have that shape.
 """
 
 import functools
-import pickle
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -17,8 +16,8 @@ import numpy as np
 from volsim import numerics
 from volsim.cells.cell import Cell, Kind
 from volsim.cells.rows import Rows
-from volsim.core.base import Estimator, Process
-from volsim.core.batch import Batch, Layout
+from volsim.core.base import Estimator, Process, whole_batches
+from volsim.core.batch import Batch, Layout, mapped
 from volsim.core.estimates import Estimates, blank_table
 from volsim.core.regression.process import MAX_VALUES
 from volsim.errors import InputError
@@ -26,23 +25,33 @@ from volsim.fitting.scenarios import path_streams
 from volsim.numerics import Floats, lane_count
 from volsim.numerics.arrays import keep_freed_memory
 from volsim.numerics.streams import Streams, digest
-from volsim.plugins.calls import BAD_RESULT, PROCESS_NOT_FINITE
+from volsim.plugins import stacks
+from volsim.plugins.calls import BAD_RESULT, EXCEPTION, PROCESS_NOT_FINITE
 from volsim.plugins.function import without_code
 from volsim.plugins.isolation import end_processes
+from volsim.plugins.marks import Dataset
 from volsim.study.fitted_process import FittedProcess
 
 _TRIALS = 8  # replicates, of which one must succeed if nothing else tells the shape
 
 
-def _numbers(given: Any) -> Floats | None:
-    values = np.empty(()) if isinstance(given, Mapping) else np.asarray(given)
-    if values.dtype.kind not in "fiub" or values.ndim not in (1, 2) or not values.size:
+def _readable(stack: stacks.Stack) -> Dataset | None:
+    """Datasets as a built-in method takes them, or None unless each is a series or a matrix."""
+    if stacks.is_pickled(stack):
+        own = stacks.one(stack, 0)
+        stack = own if isinstance(own, Mapping) else mapped(lambda x: np.asarray(x)[None], own)
+    data = stack if isinstance(stack, Dataset) else Dataset(stack)
+    y = data.y
+    if isinstance(y, Mapping) or y.dtype.kind not in "fiub" or y.ndim not in (2, 3) or not y.size:
         return None
-    is_column = values.shape[1:] == (1,)
-    return values.astype(np.float64)[:, 0] if is_column else values.astype(np.float64)
+    y = y[..., 0] if y.shape[2:] == (1,) else y
+    x = np.broadcast_to(1.0, (*y.shape[:2], 1)) if data.x is None else data.x
+    return data._replace(y=y, x=x)
 
 
 def _described(given: Any) -> str:
+    if isinstance(given, Dataset):
+        return f"a Dataset whose y has the shape {given.y.shape}"
     if isinstance(given, Mapping):
         return "a dict"
     if hasattr(given, "columns"):
@@ -54,26 +63,30 @@ def tried(process: Process) -> Layout | None:
     """The layout of a user's process, or None if it gives the n values that it declares."""
     for i in range(_TRIALS):
         batch = process.simulate(Streams(digest("trial"), range(i, i + 1)))
-        if batch.objects and batch.objects[0]:
+        if batch.objects is not None and not batch.failed[0]:
             break
-        if batch.layout.n:
+        may_recur = any(x.startswith(f"process_{EXCEPTION}") for x in batch.failures)
+        if batch.layout.n and not (may_recur and fault_of(batch)):
             return None
     else:
+        if batch.layout.n:
+            return None
         reason = next(x for x, raised in batch.failures.items() if raised[0])
         raise InputError(
             f"{process.short_name()} gave no dataset in a trial ({reason}). A built-in method must "
             "know the shape of the data before the run"
         )
-    if (values := _numbers(given := pickle.loads(batch.objects[0]))) is None:
+    if (data := _readable(batch.objects)) is None:
+        given = stacks.one(batch.objects, 0)
         raise InputError(
             f"{process.short_name()} returns {_described(given)}, which only an estimator of your "
             "own can read. A built-in method needs a series, or a matrix with a column for each"
         )
-    if values.size > MAX_VALUES:
+    if (size := data.y.size + data.x[..., 1:].size) > MAX_VALUES:
         raise InputError(
-            f"{process.short_name()} returns {values.size:,} values. The limit is {MAX_VALUES:,}"
+            f"{process.short_name()} returns {size:,} values. The limit is {MAX_VALUES:,}"
         )
-    return Layout(len(values), series=sum(values.shape[1:]))
+    return Layout(data.y.shape[1], data.x.shape[2], series=sum(data.y.shape[2:]))
 
 
 def check_readable(where: str, estimator: Estimator, process: Process, shape: Layout) -> None:
@@ -81,26 +94,34 @@ def check_readable(where: str, estimator: Estimator, process: Process, shape: La
     if process.is_users and shape.series and not estimator.joint:
         raise InputError(
             f"{where}: {estimator.name} reads one series, and {process.short_name()} returns "
-            f"{shape.series:,} columns. Return one, or y, x with @volsim.process(regressors=…)"
+            f"{shape.series:,} columns. Return one, or volsim.Dataset(y, x) with the others as x"
         )
 
 
 def as_series(batch: Batch, layout: Layout) -> Batch:
     """The batch with its objects as numbers. One that has another shape fails."""
-    assert batch.objects
-    y = np.full((len(batch.y), layout.n, layout.series)[: 3 if layout.series else 2], np.nan)
-    is_wrong = ~batch.failed
-    for row, packed in enumerate(batch.objects):
-        values = batch.y[row] if packed is None else _numbers(pickle.loads(packed))
-        if values is not None and values.shape == y.shape[1:]:
-            y[row], is_wrong[row] = values, False
+    if batch.objects is None and batch.layout == layout:
+        return batch
+    count, stack = (
+        len(batch.y),
+        Dataset(batch.y, batch.x) if batch.objects is None else batch.objects,
+    )
+    y = np.full((count, layout.n, layout.series)[: 3 if layout.series else 2], np.nan)
+    x, latent = np.ones((count, layout.n, layout.regressors)), dict[str, Floats]()
+    is_wrong, each = ~batch.failed, (slice(i, i + 1) for i in range(count))
+    for rows in each if stacks.is_pickled(stack) else [slice(None)]:
+        data = _readable(stacks.take(stack, rows))
+        if data and (data.y.shape[1:], data.x.shape[1:]) == (y.shape[1:], x.shape[1:]):
+            y[rows], x[rows], is_wrong[rows] = data.y, data.x, False
+            for name, path in (data.latent or {}).items():
+                if path.shape == data.y.shape:
+                    latent.setdefault(name, np.full(y.shape, np.nan))[rows] = path
     reason = f"process_{BAD_RESULT}: a built-in method needs every dataset to have the shape"
-    failures = {k: x for k, x in batch.failures.items() if k != PROCESS_NOT_FINITE}
+    failures = {k: own for k, own in batch.failures.items() if k != PROCESS_NOT_FINITE}
     failures[f"{reason} {y.shape[1:]}"] = is_wrong
-    failures[PROCESS_NOT_FINITE] = np.asarray(~np.isfinite(y).reshape(len(y), -1).all(axis=1))
-    has_x = (layout.n, layout.series) == (batch.layout.n, 0)
-    x = batch.x if has_x else np.broadcast_to(1.0, (*y.shape[:2], 1))
-    return replace(batch, layout=layout, y=y, x=x, failures=failures, objects=None)
+    is_finite = np.isfinite(y).reshape(count, -1).all(axis=1) & np.isfinite(x).all(axis=(1, 2))
+    failures[PROCESS_NOT_FINITE] = np.asarray(~is_finite)
+    return replace(batch, layout=layout, y=y, x=x, failures=failures, objects=None, latent=latent)
 
 
 class SimulatedCell(Cell):
@@ -112,6 +133,14 @@ class SimulatedCell(Cell):
     def footprint(self) -> int:
         """The count of numbers held in memory for each dataset of a batch."""
         return self.estimator.footprint(self.layout)
+
+    def computed_with(self, replicates: range) -> range:
+        """These replicates, and the others of any batches that a user's estimator takes whole."""
+        return whole_batches(replicates, self.estimator.batch_size(self.layout))
+
+    def seen(self, batch: Batch) -> Batch:
+        """What the estimator is given of its `datasets`."""
+        return batch
 
     @abstractmethod
     def datasets(self, replicates: range) -> Batch: ...
@@ -125,8 +154,13 @@ def dataset_of(batch: Batch) -> Any:
     """The first dataset, as users get it: a DataFrame, or whatever their own process gave."""
     import pandas as pd
 
-    if batch.objects and batch.objects[0]:
-        return pickle.loads(batch.objects[0])
+    if batch.objects is not None:
+        if not isinstance(own := stacks.one(batch.objects, 0), Dataset):
+            return own
+        if (data := _readable(stacks.take(batch.objects, slice(1)))) is None:
+            return own
+        layout = Layout(data.y.shape[1], data.x.shape[2], series=sum(data.y.shape[2:]))
+        batch = Batch(layout, data.y, data.x)
     values = batch.as_system().y[0]
     names = batch.layout.names or ["y", *(f"x_{j + 2}" for j in range(values.shape[1] - 1))]
     return pd.DataFrame(values, columns=names)
@@ -190,42 +224,67 @@ class StudyCell(SimulatedCell):
     def has_users_data(self) -> bool:
         return self.process.is_users
 
+    @property
+    def step(self) -> int:
+        sizes = (
+            self.process.batch_size(self.process.layout()),
+            self.estimator.batch_size(self.layout),
+        )
+        return max(super().step, *sizes)
+
+    @property
+    def may_have_own_truths(self) -> bool:
+        return self.is_users
+
+    def _drawn(self, process: Process, replicates: range, with_latent: bool) -> Batch:
+        shocks = shock_streams(self.process, self.seed, self.common_shocks, replicates)
+        batch = process.with_latent(shocks) if with_latent else process.simulate(shocks)
+        return replace(batch, is_continuous=not process.may_have_ties)
+
     def datasets(self, replicates: range) -> Batch:
         if not self.estimator.batching.reads_data:
             nothing = np.empty((len(replicates), 0))
             return Batch(self.layout, nothing, nothing)
-        shocks = shock_streams(self.process, self.seed, self.common_shocks, replicates)
-        batch = replace(self.process.simulate(shocks), is_continuous=not self.process.may_have_ties)
-        is_ready = self.estimator.is_users or not batch.objects
+        batch = self._drawn(self.process, replicates, self.estimator.batching.reads_latent)
+        is_ready = self.estimator.is_users or not self.has_users_data
         return batch if is_ready else as_series(batch, self.shape)
 
+    def _estimate(self, batch: Batch, streams: Streams) -> Estimates:
+        return self.estimator.estimate(batch, streams)
+
     def estimate(self, replicates: range, batch: Batch) -> Estimates:
-        batch = self.estimator.view(batch).after(self.estimator.dates_skipped)
-        if not (lost := batch.failed).any():
-            found = self.within_ranges(self.estimator.estimate(batch, self.draws(replicates)))
-            return replace(found, warnings={**batch.warnings, **found.warnings})
-        if lost.all():
+        own = self.estimator.view(batch).after(self.estimator.dates_skipped)
+        if (lost := batch.failed).all():
             return Estimates(blank_table(len(lost), len(self.parameters)), batch.failures)
-        # A kernel needs data in each lane.
-        rows = np.where(lost, lost.argmin(), np.arange(len(lost)))
-        filled = replace(batch.take(rows), failures=batch.failures)
-        found = self.within_ranges(self.estimator.estimate(filled, self.draws(replicates)))
-        found = replace(found, warnings={**batch.warnings, **found.warnings})
-        return replace(found, failures={**batch.failures, **found.failures})
+        if lost.any():  # a kernel needs data in each lane
+            rows = np.where(lost, lost.argmin(), np.arange(len(lost)))
+            own = replace(own.take(rows), failures=batch.failures)
+        found = self.within_ranges(self._estimate(own, self.draws(replicates)))
+        failures, warnings = (
+            {**batch.failures, **found.failures},
+            {**batch.warnings, **found.warnings},
+        )
+        found = replace(found, failures=failures, warnings=warnings)
+        return found.with_truths(self.parameters, batch.truth)
 
 
 def simulated_rows(cell: SimulatedCell, replicates: range) -> Rows:
     """A user's datasets may be of any size, so their first batch is small, and sizes the next."""
     keep_freed_memory()
-    most = cell.estimator.batching.values
+    most, step = cell.estimator.batching.values, max(cell.step, lane_count())
     parts, footprint = [], most if cell.has_users_data else cell.footprint
     while replicates:
-        size = max(most // footprint // lane_count(), 1) * lane_count()
+        size = (
+            max(most // footprint // step, 1) * step - replicates.start % cell.step * cell.is_users
+        )
         some, replicates = replicates[:size], replicates[size:]
         with np.errstate(all="ignore"):  # an overflow is reported as a failed replicate
-            found = cell.estimate(some, batch := cell.datasets(some))
+            found = cell.estimate(whole := cell.computed_with(some), batch := cell.datasets(whole))
+        if whole != some:
+            found = found.take(slice(some.start - whole.start, some.stop - whole.start))
         parts.append(Rows.of(cell.id, some.start, cell.parameters, found))
-        footprint = max([cell.footprint, 1, *(len(x) // 8 for x in batch.objects or () if x)])
+        objects = 0 if batch.objects is None else stacks.bytes_of_one(batch.objects) // 8
+        footprint = max(cell.footprint, 1, objects)
     return Rows.join(parts)
 
 

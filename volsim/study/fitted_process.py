@@ -126,11 +126,12 @@ class FittedProcess(Process):
     def simulate(self, streams: Streams) -> Batch:
         fit, layout, count = self.fit, self.layout(), len(streams.replicates)
         x: Floats | None
+        latent = dict[str, Floats]()
         if self.start == "sample":
             y, x = fit.samples(streams, layout.n, self.shocks), fit.original.x[0, : layout.n]
         else:
             x = self.regressors.values[: layout.n] if self.regressors else None
-            y = fit.paths(streams, layout.n, self.shocks, x).values
+            y, latent["volatility"], *_ = fit.paths(streams, layout.n, self.shocks, x)
         failures = {NEGATIVE: lost} if (lost := fit.are_lost(y)).any() else {}
         if (explosive := fit.are_explosive(y)).any():
             y = np.clip(np.nan_to_num(y), -_CEILING, _CEILING)
@@ -141,4 +142,5 @@ class FittedProcess(Process):
             x = np.ones((1, 1))
         x = np.broadcast_to(x, (count, layout.n, layout.regressors))
         warnings = {"explosive": explosive & ~lost}
-        return Batch(layout, np.ascontiguousarray(y), x, failures=failures, warnings=warnings)
+        y = np.ascontiguousarray(y)
+        return Batch(layout, y, x, failures=failures, warnings=warnings, latent=latent)

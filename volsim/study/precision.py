@@ -41,12 +41,13 @@ class Decision(NamedTuple):
     need: int  # a guess at the final size
 
 
-class Precision(Settings):
-    name: ClassVar[str] = "[precision]"
+class Watching(Settings):
+    """A table of a job that follows one measure of one parameter."""
+
+    name: ClassVar[str]
 
     parameter: str
     measure: str
-    mcse: Annotated[Real, Field(gt=0)]
 
     @field_validator("measure")
     @classmethod
@@ -56,6 +57,37 @@ class Precision(Settings):
             hint = "Power is called rejection." if is_power else suggest(measure, MEASURES)
             raise ValueError(f"cannot be {brief(measure)}. {hint}")
         return measure
+
+    def watched(self, cell: Cell) -> tuple[int, float] | None:
+        """The target parameter's index and true value, or None if the cell lacks the measure."""
+        if self.parameter not in (parameters := cell.parameters):
+            return None
+        truth = cell.truth[place := parameters.index(self.parameter)]
+        if truth is None:
+            lacks_it = self.measure in NEED_TRUTH and not cell.may_have_own_truths
+            return None if lacks_it else (place, math.nan)
+        return place, truth
+
+    def check(self, cells: Iterable[Cell]) -> None:
+        names, table = dict[str, None](), self.name.strip("[]")
+        for cell in cells:
+            if self.watched(cell):
+                return
+            names |= dict.fromkeys(cell.parameters)
+        if self.parameter in names:
+            raise InputError(
+                f"{table}: {self.parameter} has no true value here, so it has no {self.measure}. "
+                'Try measure = "mean"'
+            )
+        hint = suggest(self.parameter, names)
+        problem = f"{table}.parameter: no estimator reports {brief(self.parameter)}. {hint}"
+        raise InputError(problem)
+
+
+class Precision(Watching):
+    name: ClassVar[str] = "[precision]"
+
+    mcse: Annotated[Real, Field(gt=0)]
 
     @property
     def _fewest(self) -> float:
@@ -75,46 +107,22 @@ class Precision(Settings):
     def is_met(self, value: float, error: float, count: int) -> bool:
         return count >= self._fewest and self._cautious(value, error, count) <= self.mcse
 
-    def _shortfall(self, ingredients: Floats, truth: float) -> float:
+    def _shortfall(self, ingredients: Floats) -> float:
         """The ratio of the replicates needed to the replicates run so far."""
         known = ingredients[~np.isnan(ingredients)]
         if (count := len(known)) < self._fewest:
             return self._fewest / count if count else math.inf
-        value, error = of_ingredients(self.measure, known, truth)
+        value, error = of_ingredients(self.measure, known)
         if error == 0 and self.measure in RATES:  # a rate of 0 or 1: allow for the worst case, ½
             ratio = 0.5 / math.sqrt(count) / self.mcse
         else:
             ratio = self._cautious(value, error, count) / self.mcse if error > 0 else math.inf
         return ratio * ratio
 
-    def decide(self, ingredients: Floats, truth: float, cap: int) -> Decision:
-        size, shortfall = len(ingredients), self._shortfall(ingredients, truth)
+    def decide(self, ingredients: Floats, cap: int) -> Decision:
+        size, shortfall = len(ingredients), self._shortfall(ingredients)
         if shortfall <= 1:
             return Decision(size, size)
         ladder, aim = _ladder(), size * min(_AIM * shortfall, _MOST_GROWTH)
         rung = max(bisect.bisect_right(ladder, aim) - 1, bisect.bisect_right(ladder, size))
         return Decision(min(ladder[rung], cap), int(min(size * shortfall, cap)))
-
-    def watched(self, cell: Cell) -> tuple[int, float] | None:
-        """The target parameter's index and true value, or None if the cell lacks the measure."""
-        if self.parameter not in (parameters := cell.parameters):
-            return None
-        truth = cell.truth[place := parameters.index(self.parameter)]
-        if truth is None:
-            return None if self.measure in NEED_TRUTH else (place, float("nan"))
-        return place, truth
-
-    def check(self, cells: Iterable[Cell]) -> None:
-        names: dict[str, None] = {}
-        for cell in cells:
-            if self.watched(cell):
-                return
-            names |= dict.fromkeys(cell.parameters)
-        if self.parameter in names:
-            raise InputError(
-                f"precision: {self.parameter} has no true value here, so it has no {self.measure}. "
-                'Try measure = "mean"'
-            )
-        hint = suggest(self.parameter, names)
-        problem = f"precision.parameter: no estimator reports {brief(self.parameter)}. {hint}"
-        raise InputError(problem)

@@ -1,115 +1,52 @@
-"""A decorated function as a process or an estimator.
-
-The true values for a user's estimator, which is known only by the names of its parameters.
-
-One name can mean different things: beta_1 is a regression's constant, and GARCH's coefficient of
-the last variance. So the names are read together, as those of the built-in method that reports the
-most of them, and they get that method's true values. A tie goes to the process's own family.
-"""
+"""A decorated function as a process or an estimator."""
 
 import functools
 import inspect
+import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field, create_model
 
-from volsim.core.base import Batching, Estimator, Model, Process
+from volsim.core.base import Batching, Estimator, Model, Process, whole_batches
 from volsim.core.batch import Batch, Layout
-from volsim.core.estimates import Estimates, Flags, blank_table
+from volsim.core.estimates import Estimates
 from volsim.core.regression.process import MAX_REGRESSORS, MAX_VALUES, Observations
 from volsim.core.settings import Real, SettingError, checks_settings
 from volsim.errors import brief
-from volsim.models.registry import METHODS
+from volsim.numerics import Bools, Floats, Integers
 from volsim.numerics.streams import Streams
-from volsim.plugins.calls import PROCESS_NOT_FINITE, Call, Estimation, Items, Result, Simulation
+from volsim.plugins import stacks
+from volsim.plugins.calls import PROCESS_NOT_FINITE, SPLIT, Call, Items, Result
 from volsim.plugins.function import Function, Parameter, called_with, field_of, keywords
 from volsim.plugins.isolation import results_of
 from volsim.plugins.live import Held
 from volsim.plugins.marks import Dataset, Marked
+from volsim.plugins.returned import WIDTH, Estimation, Simulation
 from volsim.plugins.sources import described
-from volsim.study.fitted_process import FittedProcess
+from volsim.study.truths import true_values
 
 _MOST_PARAMETERS, _LONGEST_NAME, _MOST_BYTES = 1000, 100, 50 * 10**6
 _MOST_SECONDS = 10**6
+_USUAL_BATCH, _OF_ANY_SHAPE, _LARGEST_BATCH = 256, 64, 10**5  # datasets
+_VALUES_IN_A_BATCH = 2**20
 
 TimeLimit = Annotated[Real, Field(gt=0, le=_MOST_SECONDS)]
 
 
-def _is_own(method: Estimator, process: Process) -> bool:
-    return method.name.partition(".")[0] == process.name
-
-
-def _reported(method: Estimator, process: Process) -> set[str]:
-    return set(method.parameters(method.view(process.layout())))
-
-
-def _overlaid(known: dict[str, float], method: Estimator, process: Process) -> dict[str, float]:
-    """The `known` true values, with the method's own in place of every name that it reports."""
-    reported, own = _reported(method, process), method.truth(process)
-    others = {name: value for name, value in known.items() if name not in reported}
-    return others | {name: value for name, value in own.items() if name in reported}
-
-
-def _resembled(process: Process, names: Sequence[str]) -> dict[str, Estimator]:
-    """The built-in methods, set up for that process and for those names."""
-    found = (kind.resembling(process, names) for kind in METHODS.values())
-    return {method.name: method for method in found if method}
-
-
-def _candidates(process: Process, names: Sequence[str]) -> list[Estimator]:
-    """Names that all fit an integrated series itself are not read as those of its differences."""
-    if process.is_users or isinstance(process, FittedProcess):
-        return []
-    found = _resembled(process, names)
-    if getattr(process, "gaps", None) and found["ar.yule_walker"].truth(process).keys() >= {*names}:
-        del found["arima.mle"]
-    return list(found.values())
-
-
-def closest(process: Process, names: Sequence[str]) -> Estimator | None:
-    """The method whose parameters those are taken to be, if they are not just the process's."""
-
-    def resemblance(method: Estimator) -> tuple[int, bool, int]:
-        shared = _reported(method, process).intersection(names)
-        valued = len(shared & method.truth(process).keys()) if shared else 0
-        return len(shared), _is_own(method, process), valued
-
-    best = max(_candidates(process, names), key=resemblance, default=None)
-    return best if best and resemblance(best)[0] else None
-
-
-def true_values(process: Process, names: Sequence[str]) -> dict[str, float]:
-    """The true values of these parameters, and of any others that the process knows."""
-    known = process.truth()
-    for method in _candidates(process, names):
-        known = _overlaid(known, method, process) if _is_own(method, process) else known
-    return _overlaid(known, best, process) if (best := closest(process, names)) else known
-
-
-def meanings(cells: Sequence[tuple[Process, Sequence[str]]]) -> tuple[list[str], set[str]]:
-    """The methods that some cells' names are read as, and the names that this gives two meanings.
-
-    A name has two if those methods would give it different values in one cell.
-    """
-    methods = sorted({method.name for cell in cells if (method := closest(*cell))})
-    unclear = set[str]()
-    for process, names in cells if methods[1:] else ():
-        kinds = _resembled(process, names)
-        each = [kinds[name].truth(process) for name in methods if name in kinds]
-        for name in names:
-            values = [own[name] for own in each if name in own]
-            differs = values and not math.isclose(min(values), max(values), abs_tol=1e-12)
-            unclear |= {name} if differs else set()
-    return methods, unclear
-
-
-def _flags(reasons: Sequence[str | None], prefix: str = "") -> Flags:
-    each = np.array(reasons, object)
-    return {prefix + reason: each == reason for reason in dict.fromkeys(reasons) if reason}
+def _flags(results: Sequence[Result], kind: str, rows: Integers, count: int) -> dict[str, Bools]:
+    """The failures or the warnings of results that are for those `rows`, among so many."""
+    found, first = dict[str, Bools](), 0
+    for result in results:
+        if reason := getattr(result, kind):
+            raised = found.setdefault(reason, np.zeros(count, bool))
+            raised[rows[first : first + result.rows]] = True
+        first += result.rows
+    return found
 
 
 def _true_values(found: Any) -> dict[str, float]:
@@ -123,6 +60,7 @@ class Own(Model):
     selector: ClassVar[str]  # the key that names the function in a job
     function: ClassVar[Function]
     defaults: ClassVar[dict[str, Any]]  # the defaults of the function's arguments
+    batch: ClassVar[bool | int]  # the decorator's option
     is_users = True
 
     time_limit: float
@@ -160,18 +98,66 @@ class Own(Model):
             what = unknown if type(error) is LookupError else f"stops with {described(error)}"
             raise SettingError("", f"has a function for {name} that {what}") from None
 
-    def _results(self, call: Call, streams: Streams, batch: Batch | None = None) -> list[Result]:
-        """Call the function for each replicate. A dataset that failed gets an empty result."""
-        seeds = streams.states().view(np.uint32)
-        rows = np.flatnonzero(~batch.failed) if batch else np.arange(len(seeds))
-        own = batch.take(rows) if batch else None
-        items = Items(seeds[rows], Dataset(own.y, own.x), own.objects) if own else Items(seeds)
-        results = results_of(self.function, call, items, self.time_limit)
-        found = dict(zip(rows.tolist(), results, strict=True))
-        return [found.get(row) or Result(None) for row in range(len(seeds))]
+    def batch_size(self, layout: Layout) -> int:
+        if self.batch is not True:
+            return self.batch or 1
+        if not layout.n:
+            return _OF_ANY_SHAPE
+        return min(
+            _USUAL_BATCH, 1 << max((_VALUES_IN_A_BATCH // layout.values).bit_length() - 1, 0)
+        )
+
+    def _results(
+        self, call: Call, streams: Streams, size: int, rows: Integers, data: stacks.Stack = None
+    ) -> list[Result]:
+        """Call the function for those rows of the streams, in any batches of that size."""
+        if not len(rows):
+            return []
+        replicates, batches = streams.replicates.start + rows, list[range]()
+        if self.batch:
+            edges = [0, *(np.flatnonzero(np.diff(replicates // size)) + 1).tolist(), len(rows)]
+            batches = list(itertools.starmap(range, itertools.pairwise(edges)))
+        items = Items(streams.states().view(np.uint32)[rows], data, batches)
+        return results_of(self.function, call, items, self.time_limit, replicates.tolist())
 
     def seconds(self, layout: Layout) -> float:
-        return 5e-3 + 1e-5 * layout.values
+        return (5e-3 + 1e-5 * layout.values) / self.batch_size(layout)
+
+
+def _has_the_layout(data: stacks.Stack, layout: Layout) -> bool:
+    if not isinstance(data, Dataset) or data.y.shape[1:] != (layout.n,):
+        return False
+    return (1 if data.x is None else data.x.shape[2]) == layout.regressors
+
+
+def _as_batch(results: Sequence[Result], layout: Layout) -> Batch:
+    """A replicate that failed has the dataset of a neighbour, if any has one."""
+    rows = np.arange(count := sum(each.rows for each in results))
+    failures = {f"process_{k}": x for k, x in _flags(results, "failure", rows, count).items()}
+    warned = _flags(results, "warning", rows, count).items()
+    warnings = {f"process_{k}": x for k, x in warned if k.startswith(SPLIT)}
+    is_made, not_finite = np.zeros((2, count), bool)
+    truth, first = dict[str, Floats](), 0
+    for size, data, failure, *_ in results:
+        own, first = slice(first, first + size), first + size
+        is_made[own] = not failure
+        if _has_the_layout(data, layout):
+            arrays = (x.reshape(size, -1) for x in data[:2] if x is not None)
+            not_finite[own] = ~np.all([np.isfinite(x).all(axis=1) for x in arrays], axis=0)
+        for name, values in (data.truth or {}).items() if isinstance(data, Dataset) else ():
+            truth.setdefault(name, np.full(count, np.nan))[own] = values
+    empty = Batch.of_series(layout, np.broadcast_to(np.nan, (count, layout.n)))
+    failures[PROCESS_NOT_FINITE] = not_finite
+    batch = replace(empty, failures=failures, warnings=warnings, truth=truth)
+    if not is_made.any():
+        return batch
+    data = stacks.joined([each.values for each in results if not each.failure])
+    data = data if is_made.all() else stacks.take(data, np.maximum(is_made.cumsum() - 1, 0))
+    if not _has_the_layout(data, layout):
+        return replace(batch, objects=data)
+    return replace(
+        batch, y=data.y, x=batch.x if data.x is None else data.x, latent=data.latent or {}
+    )
 
 
 class OwnProcess(Own, Process):
@@ -205,22 +191,16 @@ class OwnProcess(Own, Process):
         return _true_values({k: x for k, x in arguments.items() if isinstance(x, numbers.Real)})
 
     def simulate(self, streams: Streams) -> Batch:
-        layout = self.layout()
-        call = Simulation(self._changed_arguments(), layout.n, layout.regressors - 1)
-        results = self._results(call, streams)
-        lost = np.full((layout.n, layout.regressors), np.nan)
-        x = np.array([own if isinstance(own, np.ndarray) else lost for own, *_ in results])
-        objects = [own if isinstance(own, bytes) else None for own, *_ in results]
-        failures = dict(_flags([each.failure for each in results], "process_"))
-        is_finite = np.isfinite(x).all(axis=(1, 2))
-        failures[PROCESS_NOT_FINITE] = ~is_finite & [not each for each in objects]
-        y, x[..., 0] = x[..., 0].copy(), 1
-        return Batch(layout, y, x, failures=failures, objects=objects if any(objects) else None)
+        layout, wanted = self.layout(), streams.replicates
+        call = Simulation(self._changed_arguments(), True, layout.n, layout.regressors - 1)
+        whole = whole_batches(wanted, size := self.batch_size(layout))
+        results = self._results(call, Streams(streams.key, whole), size, np.arange(len(whole)))
+        return _as_batch(results, layout).within(wanted.start - whole.start, len(wanted))
 
 
 class OwnEstimator(Own, Estimator):
     selector = "method"
-    batching = Batching(shares_lanes=False)
+    batching = Batching(shares_lanes=False, reads_latent=True)
     wants_rng: ClassVar[bool]
 
     def parameters(self, layout: Layout) -> list[str]:
@@ -253,15 +233,21 @@ class OwnEstimator(Own, Estimator):
         return known | self.stated(process, known)
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        names = self.parameters(batch.layout)
-        call = Estimation(self._changed_arguments(), names, self.wants_rng)
-        results = self._results(call, streams, batch)
-        table = blank_table(len(results), len(names))
-        for row, result in enumerate(results):
-            if result.values is not None:
-                table[row] = result.values
-        _, failures, warnings = zip(*results, strict=True)
-        return Estimates(table, _flags(failures), _flags(warnings))
+        names, count, data = self.parameters(batch.layout), len(batch.y), batch.objects
+        call = Estimation(self._changed_arguments(), self.wants_rng, names)
+        if data is None:
+            x = batch.x if batch.layout.regressors > 1 else None
+            data = Dataset(batch.y, x, dict(batch.latent), dict(batch.truth))
+        if len(rows := np.flatnonzero(~batch.failed)) < count:
+            data = stacks.take(data, rows)
+        results = self._results(call, streams, self.batch_size(batch.layout), rows, data)
+        failures, warnings = (_flags(results, x, rows, count) for x in ("failure", "warning"))
+        table = np.full((count, len(names), WIDTH), np.nan)
+        if tables := [each.values for each in results if not each.failure]:
+            is_lost = np.any([batch.failed, *failures.values()], axis=0)
+            table[~is_lost] = np.concatenate(tables)
+        found = call.estimates(table)
+        return replace(found, failures={**failures, **found.failures}, warnings=warnings)
 
 
 def _fields(
@@ -279,7 +265,7 @@ def _fields(
         f"own_{name}": field_of(each, Observations if (base, name) == (OwnProcess, "n") else None)
         for name, each in arguments.items()
     }
-    about = "Seconds for one replicate, after which it has failed."
+    about = "Seconds for one call, after which it has failed."
     return fields | {"time_limit": (TimeLimit, Field(float(limit), description=about))}
 
 
@@ -311,12 +297,18 @@ def model_of(function: Function) -> type[Own]:
         first = "rng, a random generator" if base is OwnProcess else "data, one dataset"
         raise ValueError(f"needs a first argument: {first}") from None
     wants_rng = base is OwnEstimator and arguments.pop("rng", None) is not None
+    batch = marked.options.get("batch", False)
+    if not (isinstance(batch, int) and 0 <= batch <= _LARGEST_BATCH):
+        sizes = f"True, or a number of datasets up to {_LARGEST_BATCH:,}"
+        raise ValueError(f"has batch={brief(batch)}, which must be {sizes}")
+    if batch and base is OwnProcess and arguments.pop("datasets", None) is None:
+        raise ValueError("makes a batch, and so needs an argument datasets, their number")
     _check_travel(function)
     fields, about = _fields(marked, base, arguments), inspect.getdoc(marked.function) or ""
     model: Any = create_model("Own", __base__=base, __doc__=about, **fields)
     defaults = {name: x.default for name, x in arguments.items() if x.default is not x.empty}
     model.name, model.function = function.name, function
-    model.defaults, model.wants_rng = defaults, wants_rng
+    model.defaults, model.wants_rng, model.batch = defaults, wants_rng, batch
     return model
 
 

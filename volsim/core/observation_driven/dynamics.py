@@ -66,6 +66,7 @@ class Generated(NamedTuple):
     variance: Number  # hₜ
     expected: Number  # an unbiased estimate of E hₜ, with as little simulation noise as is known
     measure: Number = 0.0  # in the user's units
+    regime: Number = 0.0  # counted from 0
 
 
 def stability(coefficients: Sequence[Number]) -> list[Number]:

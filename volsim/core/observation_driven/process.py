@@ -121,6 +121,11 @@ class ConditionalProcess(WithErrors):
         mean |= {name: values.get(name.replace("beta", "x"), 0.0) for name in slopes}
         return mean if any(listed(self.ar)) else mean | {"beta_1": self.const, "rho": 0.0}
 
-    def simulate(self, streams: Streams) -> Batch:
+    def simulate(self, streams: Streams, with_latent: bool = False) -> Batch:
         model = self.mean_model(), self.dynamics(), self.values(), self.layout()
-        return datasets(*model, self.lead - self._extension, streams, self._extension)
+        return datasets(
+            *model, self.lead - self._extension, streams, self._extension, None, with_latent
+        )
+
+    def with_latent(self, streams: Streams) -> Batch:
+        return self.simulate(streams, True)

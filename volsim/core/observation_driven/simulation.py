@@ -71,12 +71,13 @@ def _program(
     names: tuple[str, ...],
     known: tuple[int, int],
     width: int,
-    wanted: Literal["y", "paths", "futures", "moments"],
+    wanted: Literal["y", "paths", "latent", "futures", "moments"],
 ) -> Program:
     """Compile one step of a simulation. `known` counts the states and lags of y that are given.
 
     A row has up to four columns: vₜ, a draw for the regime or the realised measure, and the
-    exogenous terms of mₜ and of hₜ. Any measure is the last output of "y" and of "paths".
+    exogenous terms of mₜ and of hₜ. Any measure is the last output of all but "futures" and
+    "moments".
     """
     (mean, dynamics), given, (scale, first_uniform) = model, inputs(len(names)), inputs(2)
     state, lags, row = inputs(known[0]), inputs(known[1]), columns(width)
@@ -85,12 +86,15 @@ def _program(
     (shock, draw, offset, exogenous), (initial, errors) = padded[:4], mean.split(state)
     innovations = Innovations(shock, exogenous, draw, first_uniform, draw)
     initial = initial or dynamics.initial(values, None)
-    u, h, expected, measure = dynamics.generate(values, initial, innovations)
+    u, h, expected, measure, regime = dynamics.generate(values, initial, innovations)
     y, m = mean.generate(values, lags, errors, offset, scale, (u, h))
     sd, h, expected = scale * sqrt(h), scale * scale * h, scale * scale * expected
     simulated = [y, sd, expected, *([m] if mean.ar_lags or mean.nonlinear or width > 2 else [])]
     more = [measure] * (dynamics.measure is not None)
     outputs = {"y": [y, *more], "paths": [y, sd, *more], "futures": simulated, "moments": [m, h]}
+    outputs["latent"] = (
+        [y, sd, regime + 1, *more] if dynamics.regime_count > 1 else outputs["paths"]
+    )
     return Program([*given, scale, first_uniform, *state, *lags], row, [], outputs[wanted])
 
 
@@ -187,6 +191,7 @@ def datasets(
     streams: Streams,
     earlier: int = 0,
     given: Future | None = None,
+    with_latent: bool = False,
 ) -> Batch:
     """Simulate a batch. Regressors are standard normal, and those in the variance are squared.
 
@@ -213,11 +218,15 @@ def datasets(
     row, first_uniform = _draws(dynamics, shocks, own, steps, earlier)
     row = _with_regressors(row, driven)
     first, known = _inputs(start, first_uniform)
-    program = _program((mean, dynamics), start.names, known, len(row), "y")
+    program = _program(
+        (mean, dynamics), start.names, known, len(row), "latent" if with_latent else "y"
+    )
     _, found = program(np.broadcast_to(first, (count, first.shape[1])), _rows(row))
     y = found[..., 0]
     failures = {NEGATIVE: went_negative(y)} if dynamics.may_go_negative else {}
     if dynamics.measure is not None:
-        x[:, -steps:, dynamics.measure - 1] = found[..., 1]
+        x[:, -steps:, dynamics.measure - 1] = found[..., -1]
     y = np.concatenate([zeros, y], axis=1) if burn_in < 0 else y[:, -layout.n :]
-    return Batch(layout, y, x[:, -layout.n :], failures=failures)
+    names = ("volatility", "regime")[: with_latent * min(dynamics.regime_count, 2)]
+    latent = {name: found[:, -layout.n :, i] for i, name in enumerate(names, 1)}
+    return Batch(layout, y, x[:, -layout.n :], failures=failures, latent=latent)

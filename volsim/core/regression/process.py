@@ -5,6 +5,7 @@ import hashlib
 import os
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -132,6 +133,10 @@ class Regression(Process):
     def errors(self, x: Floats, streams: Streams) -> Floats:
         """Draw the errors u, with a row for each stream."""
 
+    @abstractmethod
+    def volatility(self, x: Floats, streams: Streams) -> Floats | float:
+        """The conditional sd of those errors."""
+
     @checks_settings
     def _check_design(self) -> None:
         k = len(self.beta)
@@ -166,3 +171,8 @@ class Regression(Process):
                 x[:, :, j] = normals(streams.child("regressor", j), self.n)
         y = combine(x, self.beta) + self.errors(x, streams)
         return Batch(self.layout(), y, np.broadcast_to(x, shape))
+
+    def with_latent(self, streams: Streams) -> Batch:
+        batch = self.simulate(streams)
+        volatility = np.broadcast_to(self.volatility(batch.x, streams), batch.y.shape)
+        return replace(batch, latent={"volatility": volatility})

@@ -33,8 +33,9 @@ from volsim.numerics import Floats
 
 _FEWEST = 3
 _MOST_NAMED, _MOST_JUMPS = 20, 6
-_SIZES = 1e-100, 1e100  # bounds on the largest value, so squares and their inverses stay finite
+SIZES = 1e-100, 1e100  # bounds on the largest value, so squares and their inverses stay finite
 _NOUNS = {"none": "value", "diff": "difference", "log": "log"}
+FLAT = 1e-11  # a range of less than this share of the largest value is that of a constant
 _USUAL_MARKS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 
 
@@ -240,10 +241,10 @@ def _prepare(reader: ColumnReader, column: DataColumn, only: Any = None) -> Prep
     if len(y) < _FEWEST:
         raise InputError(f"{where}: it leaves {counted(len(y), 'value')}, too few to fit")
     low, high = float(y.min()), float(y.max())
-    if low >= high - 1e-11 * (largest := max(high, -low)):
+    if low >= high - FLAT * (largest := max(high, -low)):
         after = "" if data.transform == "none" else f' after transform = "{data.transform}"'
         raise InputError(f"{where}: every value is {y[0]:g}{after}, so there is nothing to fit")
-    if not _SIZES[0] < largest < _SIZES[1]:
+    if not SIZES[0] < largest < SIZES[1]:
         raise InputError(f"{where}: its values reach {largest:g}. Rescale them to within 1e±100")
     centre = math.fsum(y) / len(y) if data.demean else 0.0
     inverse = Inverse(data.transform, data.percent, centre, float(levels[-1]))

@@ -36,6 +36,9 @@ class Ar1Errors(Regression):
         white_noise = {"ar_1": 0.0} if self.rho == 0 else {}
         return {**super().truth(), "rho": self.rho, "sigma2": self.sigma2, **white_noise}
 
+    def volatility(self, x: Floats, streams: Streams) -> float:
+        return sqrt(self.sigma2)
+
     def errors(self, x: Floats, streams: Streams) -> Floats:
         u, rho = np.ascontiguousarray(sqrt(self.sigma2) * normals(streams, self.n)), self.rho
         u[:, 0] = u[:, 0] / sqrt((1 - rho) * (1 + rho)) if self.start == "stationary" else 0

@@ -89,9 +89,16 @@ class Arima(Autoregressive):
             Property(name, lag, found[name][lag]) for name in found for lag in range(1, lags + 1)
         ]
 
+    @property
+    def error_lags(self) -> int:
+        return len(polynomials.moving_average(self.values(), self.period))
+
+    def loadings(self) -> Floats:
+        return np.sqrt([[self.sigma2]])
+
     def simulate(self, streams: Streams) -> Batch:
         ma = polynomials.moving_average(self.values(), self.period)
-        e, q = np.sqrt(self.sigma2) * self.innovations(streams, 1, len(ma)), len(ma)
+        e, q = np.sqrt(self.sigma2) * self.innovations(streams, 1), len(ma)
         u = add_up(x * e[:, q - lag : e.shape[1] - lag] for lag, x in enumerate([1.0, *ma]) if x)
         w = self.mean + self.respond(u) if self.is_stationary else self.respond(self.const + u)
         for gap in self.gaps:

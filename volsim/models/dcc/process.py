@@ -118,7 +118,10 @@ class Dcc(Garch):
         """None for a method of one series, which takes the others for regressors."""
         return {}
 
-    def simulate(self, streams: Streams) -> Batch:
+    def with_latent(self, streams: Streams) -> Batch:
+        return self.simulate(streams, True)
+
+    def simulate(self, streams: Streams, with_latent: bool = False) -> Batch:
         (s, n), future = self.targets, Future(streams, self.n + self.lead)
         values = [self.dcc_a, self.dcc_b, self.dcc_g, self.shapes.get("nu", math.inf)]
         state = DccState(np.array(values), s, s, n)
@@ -127,9 +130,11 @@ class Dcc(Garch):
         for i, own in enumerate(self.each_margin):
             model = own.mean_model(), own.dynamics(), own.values(), own.layout()
             given = CorrelatedMargins.future_of(future, z, i)
-            each.append(datasets(*model, self.lead, streams, given=given))
+            each.append(datasets(*model, self.lead, streams, given=given, with_latent=with_latent))
         x, layout = each[0].x, self.layout()
         if layout.measure_column:
             x = np.concatenate([x, *(own.x[..., -1:] for own in each[1:])], axis=2)
         failures = in_any([own.failures for own in each])
-        return Batch(layout, np.stack([own.y for own in each], axis=2), x, failures=failures)
+        latent = {k: np.stack([own.latent[k] for own in each], axis=2) for k in each[0].latent}
+        y = np.stack([own.y for own in each], axis=2)
+        return Batch(layout, y, x, failures=failures, latent=latent)

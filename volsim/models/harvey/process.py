@@ -69,6 +69,8 @@ class Harvey(Regression):
         gammas = dict(zip(numbered("gamma", len(self.gamma)), self.gamma, strict=True))
         return {**super().truth(), **gammas, "rho": 0.0, "ar_1": 0.0}
 
+    def volatility(self, x: Floats, streams: Streams) -> Floats:
+        return exp_of(combine(variance_regressors(x, self._columns), self.gamma) / 2)
+
     def errors(self, x: Floats, streams: Streams) -> Floats:
-        sd = exp_of(combine(variance_regressors(x, self._columns), self.gamma) / 2)
-        return sd * normals(streams, self.n)
+        return self.volatility(x, streams) * normals(streams, self.n)

@@ -94,10 +94,12 @@ class Msv(Process):
     def simulate(self, streams: Streams) -> Batch:
         e = normals(streams, self.n * self.dimension).reshape(-1, self.n, self.dimension)
         y = product(e, cholesky(self._matrix)[0])
+        volatility = np.empty(y.shape)
         for i in range(self.dimension):
             own_streams = streams.child("series", i)
-            y[..., i] = simulate(self._margin(i).course(), self.n, own_streams, y[..., i])[1]
-        return Batch.of_series(self.layout(), y)
+            course = self._margin(i).course()
+            volatility[..., i], y[..., i] = simulate(course, self.n, own_streams, y[..., i])
+        return Batch.of_series(self.layout(), y, volatility=volatility)
 
 
 def _own(point: Mapping[str, float], i: int) -> dict[str, float]:

@@ -130,3 +130,6 @@ class Sv(Regression):
 
     def errors(self, x: Floats, streams: Streams) -> Floats:
         return simulate(self.course(), self.n, streams)[1]
+
+    def volatility(self, x: Floats, streams: Streams) -> Floats:
+        return simulate(self.course(), self.n, streams)[0]

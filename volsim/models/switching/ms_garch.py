@@ -150,7 +150,7 @@ class MsGarchDynamics(Switching):
         u = sqrt(pick(regime, h)) * innovations.shock
         self._step(values, state, Row(u, mark=regime if self.variant == "path" else 1.0))
         usual = pick(previous, [dot(row, h) for row in self.transition(values)])
-        return Generated(u, pick(regime, h), usual)
+        return Generated(u, pick(regime, h), usual, regime=regime)
 
     def derived(self, values: Values) -> dict[str, Number]:
         own = {f"persistence_{j}": a + b for j, (_, a, b) in enumerate(by_regime(values), 1)}

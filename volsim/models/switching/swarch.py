@@ -125,7 +125,8 @@ class SwarchDynamics(Switching):
         carry([*squares, fall], [*[w * w, *squares][: len(squares)], where(w > 0, 0.0, w * w)])
         carry([previous], [regime])
         usual_scale = pick(previous, [dot(row, g) for row in self.transition(values)])
-        return Generated(sqrt(pick(regime, g)) * w, pick(regime, g) * h, usual_scale * h)
+        scale = pick(regime, g)
+        return Generated(sqrt(scale) * w, scale * h, usual_scale * h, regime=regime)
 
     def derived(self, values: Values) -> dict[str, Number]:
         return {"persistence": self.persistence(values)} | super().derived(values)

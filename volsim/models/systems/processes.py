@@ -64,6 +64,9 @@ class RandomWalk(Autoregressive):
     def innovation_covariance(self) -> Floats:
         return self.sigma2 * np.eye(self.dimension)
 
+    def loadings(self) -> Floats:
+        return np.asarray(np.sqrt(self.sigma2) * np.eye(self.dimension))
+
     def simulate(self, streams: Streams) -> Batch:
         steps = self.innovations(streams, self.dimension)
         steps *= np.sqrt(self.sigma2)
@@ -100,9 +103,11 @@ class _Correlated(Autoregressive):
         """No true values for univariate methods, whose models the first series does not obey."""
         return {}
 
+    def loadings(self) -> Floats:
+        return cholesky(self.innovation_covariance())[0]
+
     def simulate(self, streams: Streams) -> Batch:
-        root = cholesky(self.innovation_covariance())[0]
-        errors = product(self.innovations(streams, len(root)), root)
+        errors = product(self.innovations(streams, self.series_count), self.loadings())
         return self.as_batch(self.respond(errors + self.intercepts()))
 
 

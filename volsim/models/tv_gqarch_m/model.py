@@ -102,14 +102,14 @@ def _program(continues: bool) -> Program:
     x, error = p.phi * before + sd * u, sqrt(h) * v
     carry(state, [x, next_variance(p, h, error), 1.0])
     price = p.delta + p.sigma_u * x
-    return Program([*p, *end], [u, v], [], [price * h + error, *[price, h] * continues])
+    return Program([*p, *end], [u, v], [], [price * h + error, price, h])
 
 
 def run(starts: Floats, streams: Streams, steps: int, errors: Floats | None = None) -> Floats:
     """Simulate returns as (runs, steps, outputs), from a row of parameters for each run or for all.
 
-    If each row also holds the last x and the next h, the run continues from them, and the outputs
-    are rₜ, δₜ and hₜ. Given `errors` take the place of εₜ/√hₜ.
+    The outputs are rₜ, δₜ and hₜ. If each row also holds the last x and the next h, the run
+    continues from them. Given `errors` take the place of εₜ/√hₜ.
     """
     errors = normals(streams.child("error"), steps) if errors is None else errors
     shocks = np.stack([normals(streams.child("price"), steps), errors], axis=2)

@@ -166,7 +166,8 @@ class TvGqarchM(Process):
         return {}
 
     def simulate(self, streams: Streams) -> Batch:
-        return Batch.of_series(self.layout(), run(np.array([self.theta]), streams, self.n)[..., 0])
+        y, price, h = np.moveaxis(run(np.array([self.theta]), streams, self.n), 2, 0)
+        return Batch.of_series(self.layout(), y.copy(), volatility=np.sqrt(h), price_of_risk=price)
 
     def properties(self, lags: int) -> list[Property]:
         return list(properties(self.theta, lags))

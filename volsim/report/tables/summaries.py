@@ -12,10 +12,11 @@ from volsim.cells.cell import kind_of
 from volsim.core.estimates import OK
 from volsim.errors import worded
 from volsim.fitting.summary import OWN_WARNING
-from volsim.inference.measures import COMPARED, COUNTS, RATES
+from volsim.inference.measures import COUNTS, OF_SETTINGS, RATES
 from volsim.report.tables import sheet
 from volsim.report.tables.sheet import Column, Sheet, measure
 from volsim.results.selection import Selection
+from volsim.results.solution import solution
 from volsim.store.snapshot import ResultSet
 
 _POSITIONS = ("estimate", "se", "lower", "upper", "median", "hdi_lower", "hdi_upper")
@@ -200,7 +201,7 @@ def summary_sheet(
         table, count = table.slice(0, most_rows), len(table)
         columns = sheet.key_columns(table)
     if kind == "study":
-        watched = job.get("precision", {}).get("measure")
+        watched = job.get("precision", job.get("solve", {})).get("measure")
         start = job["simulate"].get("start")  # of a fit's datasets, unless that is swept
         if not measures and job["simulate"]["model"] == "fit" and start:
             measures, remark = _OF_A_FIT[start]
@@ -233,15 +234,36 @@ def stored_sheet(snapshot: ResultSet, table: Any, most_rows: int | None = None) 
     return summary_sheet(snapshot.job, table, snapshot.complete, most_rows)
 
 
+def solution_sheets(snapshot: ResultSet) -> list[Sheet]:
+    if not (solve := snapshot.job.get("solve")):
+        return []
+    table = solution(snapshot)
+    *keys, setting, _, _ = table.column_names
+    columns = [Column(key, list(map(cell_text, table[key].to_pylist()))) for key in keys]
+    ends = zip(*(table[x].to_pylist() for x in (setting, "lower", "upper")), strict=True)
+    errors = [abs((high or x or 0) - (low or x or 0)) / 40 for x, low, high in ends]
+    for name in (setting, "lower", "upper"):
+        columns.append(
+            Column(name, list(map(sheet.rounded, table[name].to_pylist(), errors)), True)
+        )
+    what = f"the {solve['measure']} of {solve['parameter']} is {solve['value']:g}"
+    return [
+        Sheet(columns, f"The {solve['setting']} at which {what}, with a 95% Monte Carlo interval:")
+    ]
+
+
 def comparison_sheet(name: str, table: Any) -> Sheet:
     columns = [*sheet.key_columns(table), *sheet.plain_column(table, "pairs", ",")]
-    columns += [column for each in COMPARED for column in _with_count(table, each, True)]
+    measures = [each for each in OF_SETTINGS if each in table.column_names]
+    columns += [column for each in measures for column in _with_count(table, each, True)]
     remarks = [
         "Pairs are the replicates in which both succeeded. A difference of more than two errors "
         "is unlikely to be chance. Where the null is false, rejection is power.",
         *_about_counts(columns),
     ]
     title = f"{name}: each estimator less its baseline, on the same datasets"
+    if "mean" in measures:
+        title = f"{name}: each setting of the process less its baseline, replicate by replicate"
     return Sheet(columns, title, remarks)
 
 

@@ -1,0 +1,82 @@
+"""Make a request's calls in turn, in the process that runs a user's function."""
+
+import contextlib
+import pickle
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from volsim.core.batch import mapped
+from volsim.plugins import stacks
+from volsim.plugins.calls import BadResult, Call, Items, Result, merged
+
+if TYPE_CHECKING:
+    from volsim.plugins.compiled import Loop
+
+BETWEEN_CALLS = -1
+_WORTH_COMPILING, _WORTH_A_LOOP = 2000, 64  # calls so far, and in one request
+_CHECKED, _AT_ONCE = 8, 512  # replicates
+
+
+def _bits(stack: stacks.Stack) -> bytes:
+    return pickle.dumps((str(stacks.form_of(stack)), mapped(lambda x: x.tobytes(), stack)))
+
+
+class Caller:
+    """`progress[0]` holds the number of the call that is under way, for a supervisor to watch."""
+
+    def __init__(self, function: Any, progress: Any) -> None:
+        self._function, self._progress = function, progress
+        self._may_loop, self._calls = hasattr(function, "py_func"), 0
+
+    def _checked_loop(self, call: Call, items: Items, done: list[Result]) -> "Loop | None":
+        """A compiled loop, if it gives the bits of the first replicates, which are `done`."""
+        from volsim.plugins.compiled import Loop
+
+        first, *others = merged(done)
+        if others or first.failure or stacks.is_pickled(first.values):
+            return None
+        try:
+            loop = Loop(self._function, call, items, call.invoke(self._function, items, range(1)))
+            count, returned = loop(range(len(done)), self._progress)
+            if _bits(call.read(returned, count)) == _bits(first.values):
+                return loop
+        except Exception:
+            pass
+        self._may_loop = False
+        return None
+
+    def _suits_a_loop(self, call: Call, items: Items) -> bool:
+        has_lists = any(isinstance(x, list | dict) for x in call.settings.values())
+        is_plain = not (items.batches or has_lists or stacks.is_pickled(items.data))
+        is_worth_it = self._calls >= _WORTH_COMPILING and items.calls >= _WORTH_A_LOOP
+        return self._may_loop and is_plain and is_worth_it
+
+    def results(
+        self, call: Call, items: Items, at: int, verdicts: Mapping[int, str]
+    ) -> Iterator[tuple[int, Result]]:
+        """The results from the call `at` on, each with the number of the call that follows it.
+
+        `verdicts` has the failures of calls that must not be made again.
+        """
+        loop, done, self._calls = None, list[Result](), self._calls + items.calls
+        suits_a_loop = not verdicts and at == 0 and self._suits_a_loop(call, items)
+        while at < items.calls:
+            if loop:
+                count, returned = loop(range(at, min(at + _AT_ONCE, items.calls)), self._progress)
+                with contextlib.suppress(BadResult):
+                    if count:
+                        result, at = Result(count, call.read(returned, count)), at + count
+                        self._progress[0] = BETWEEN_CALLS
+                        yield at, result
+                    if count == _AT_ONCE or at == items.calls:
+                        continue
+            if at in verdicts:
+                result = Result(len(items.batches[at]) if items.batches else 1, None, verdicts[at])
+            else:
+                self._progress[0] = at
+                result = call(self._function, items, at)
+                self._progress[0] = BETWEEN_CALLS
+            yield (at := at + 1), result
+            if suits_a_loop and at <= _CHECKED:
+                done.append(result)
+                loop = self._checked_loop(call, items, done) if at == _CHECKED else None
