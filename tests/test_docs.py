@@ -104,10 +104,13 @@ def test_links_lead_somewhere(page):
         assert anchor in ["", *(re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings)]
 
 
-def test_the_manuals_sweep_has_the_cells_that_it_says():
-    job, stopping = blocks("docs/studies.md", "toml")
-    assert len(list(load_job(tomllib.loads(job)))) == 2 * 7 * 2 * 2
-    assert load_job(tomllib.loads(stopping)).precision.mcse == 0.002
+def test_the_manuals_designs_have_the_cells_that_it_says():
+    sweep, derived, scored, solved, stopping = map(tomllib.loads, blocks("docs/studies.md", "toml"))
+    assert len(list(load_job(sweep))) == 2 * 7 * 2 * 2
+    assert [x.cell.estimator.lags for x in load_job(derived)] == [4, 4, 4, 5, 5, 5]
+    assert "forecast_hit_rate_05_5" in load_job(scored).cells()[0].parameters
+    assert len(load_job(solved).cells()) == 2 * 5
+    assert load_job(stopping).precision.mcse == 0.002
 
 
 @pytest.fixture
@@ -126,16 +129,27 @@ def test_the_manuals_own_estimator_is_compared_and_replayed(cli, own_examples):
     assert cli(*replay.split()[1:])[2].endswith("bit for bit.\n")
 
 
-def test_the_manuals_path_to_lanes_keeps_the_numbers(own_examples):
-    job = {
-        "replicates": 20,
-        "simulate": {"model": "shocks.py:heavy_ar"},
-        "estimators": {"a": {"method": "compiled.py:slope"}},
-    }
-    stored = run(job, "out").query("SELECT estimate FROM estimates ORDER BY replicate").to_numpy()
-    ys = np.array([volsim.simulate("shocks.py:heavy_ar", replicate=i).y for i in range(20)])
-    runpy.run_path("kernels.py")["slopes"](ys, out := np.empty((20, 1)))
-    np.testing.assert_allclose(stored, out, rtol=1e-13)
+def mean_of(model, method, parameter):
+    job = {"replicates": 20, "simulate": {"model": model}, "estimators": {"a": {"method": method}}}
+    rows = run(job, "out", overwrite=True).summary.set_index("parameter")
+    assert rows.failed.max() == 0
+    return rows.loc[parameter]
+
+
+def test_the_manuals_quicker_functions_agree(own_examples):
+    both = (
+        mean_of("many.py:walks", x, "ar_1")["mean"] for x in ("many.py:slopes", "compiled.py:slope")
+    )
+    assert next(both) == pytest.approx(next(both), rel=1e-13)
+    wild, usual = (
+        mean_of("shocks.py:heavy_ar", x, "t") for x in ("wild.py:wild_dickey_fuller", "adf")
+    )
+    assert min(wild.rejection, usual.rejection) > 0.5
+
+
+def test_the_manuals_hidden_truths(own_examples):
+    assert mean_of("hidden.py:random_slope", "ols", "beta_2").rmse < 0.2
+    assert mean_of("sv", "hidden.py:recent_sd", "last_sd").rmse < 0.4
 
 
 def test_the_manuals_variance_equation_prices_duans_call(own_examples, monkeypatch):

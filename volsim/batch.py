@@ -11,7 +11,7 @@ import numpy as np
 
 from volsim.core.settings import build
 from volsim.errors import InputError, brief, suggest
-from volsim.fitting.arrays import ArrayFit, as_batch
+from volsim.fitting.arrays import ArrayFit, as_arrays
 from volsim.inference.forecasts import ESTIMATE, LOWER, SE, UPPER
 from volsim.plugins import stacks
 from volsim.plugins.calls import seed_or_usual
@@ -142,8 +142,8 @@ def fit(
     -2.9
     """
     estimator = lone_method(method, settings)
-    batch, is_one = as_batch(y, x, estimator)
-    return Fitted(ArrayFit(estimator, batch, _seed(rng)), is_one)
+    y, x, is_one = as_arrays(y, x, estimator)
+    return Fitted(ArrayFit(estimator, y, x, _seed(rng)), is_one)
 
 
 def simulate(

@@ -101,11 +101,16 @@ class Cell(ABC):
     def parameters(self) -> list[str]:
         return _parameters_of(self.estimator, self._shape)
 
+    @functools.cached_property
+    def _ranges(self) -> Floats:
+        return _ranges_of(self.estimator, self._shape)
+
     def within_ranges(self, found: Estimates) -> Estimates:
         """The estimates, with each interval cut off at the ends of its parameter's range."""
-        low, high = _ranges_of(self.estimator, self._shape)
-        ends = found.table[:, : len(low), 2:4]
-        np.minimum(np.maximum(ends, low, out=ends), high, out=ends)
+        if self._ranges.size:
+            low, high = self._ranges
+            ends = found.table[:, : len(low), 2:4]
+            np.minimum(np.maximum(ends, low, out=ends), high, out=ends)
         return found
 
     @property

@@ -1,5 +1,6 @@
 """An estimator's results on a batch: a table, and flags for the failures and the warnings."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -36,11 +37,11 @@ class Estimates:
         sound = np.isfinite(self.table[..., 0])
         for parameter in self.unbounded:
             sound[:, parameter] |= np.isinf(self.table[:, parameter, 0])
-        return np.logical_not(sound.all(axis=1))
+        return ~np.logical_and.reduce(sound, 1)
 
     @property
     def failed(self) -> Bools:
-        return np.logical_or.reduce([self.not_finite, *self.failures.values()])
+        return functools.reduce(np.logical_or, self.failures.values(), self.not_finite)
 
     def take(self, rows: slice | Integers) -> "Estimates":
         failures, warnings, concerns = (
@@ -109,12 +110,13 @@ def by_parameter(names: Sequence[str], flags: Flags, datasets: int) -> Bools:
 
 
 def blank_table(datasets: int, parameters: int) -> Floats:
-    return np.full((datasets, parameters, len(COLUMNS)), np.nan)
+    (table := np.empty((datasets, parameters, len(COLUMNS)))).fill(np.nan)
+    return table
 
 
 def plain_table(values: Floats, p_values: Floats | None = None) -> Floats:
     """A table of estimates without standard errors. `values` has a row for each dataset."""
-    table = blank_table(len(values), values[0].size)
+    table = blank_table(len(values), values.size // len(values))
     table[..., 0] = values.reshape(table.shape[:2])
     if p_values is not None:
         table[..., -1] = p_values.reshape(table.shape[:2])

@@ -1,9 +1,9 @@
 """Fit one method to the rows of an array, with the bits of a fit but none of its bookkeeping."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,25 +24,32 @@ from volsim.fitting.forecasts import of_each_series
 from volsim.fitting.plan import unfit
 from volsim.inference import COLUMNS
 from volsim.inference.forecasts import FIELDS, Quantity, quantities_of
-from volsim.numerics import Bools, Floats, Integers, lane_count, using_lanes
-from volsim.numerics.streams import JoinedStreams
+from volsim.numerics import Bools, Floats, lane_count, light_entry, using_lanes
+from volsim.numerics.arrays import empty, flat, gather, scatter
+from volsim.numerics.lanes import mask, maximum, minimum, where
+from volsim.numerics.streams import JoinedStreams, Streams
 from volsim.plugins.calls import BadResult
 from volsim.plugins.isolation import in_this_process
 from volsim.plugins.returned import numbers, with_constant
 
 
 def _array(given: Any, name: str) -> Floats:
-    """A copy in C order, so that later results do not depend on what becomes of the original."""
+    """A copy, so that later results do not depend on what becomes of the original."""
     try:
-        return np.ascontiguousarray(numbers(given, name))
+        return numbers(given, name, "C")
     except BadResult as error:
         raise InputError(f"{error}, in rows of one length") from None
+
+
+@functools.lru_cache(maxsize=64)
+def _constant(count: int, n: int) -> Floats:
+    return np.broadcast_to(1.0, (count, n, 1))
 
 
 def _regressors(given: Any, count: int, n: int, is_one: bool, rows: str = "dates") -> Floats:
     """With the constant, as (datasets, n, regressors)."""
     if given is None:
-        return np.broadcast_to(1.0, (count, n, 1))
+        return _constant(count, n)
     x = _array(given, "x")
     own = x[..., None] if x.shape == (n,) or (x.shape == (count, n) and not is_one) else x
     if own.shape[:-1] not in ((n,), (count, n)):
@@ -54,7 +61,7 @@ def _regressors(given: Any, count: int, n: int, is_one: bool, rows: str = "dates
     return np.broadcast_to(own, (count, n, own.shape[-1]))
 
 
-def as_batch(y: Any, x: Any, method: Estimator) -> tuple[Batch, bool]:
+def as_arrays(y: Any, x: Any, method: Estimator) -> tuple[Floats, Floats, bool]:
     """The datasets, and whether they were given as one without a first axis."""
     y = _array(y, "y")
     takes_x_as_series = x is not None and (y.ndim == 1 or (y.ndim, np.ndim(x)) == (2, 3))
@@ -66,12 +73,24 @@ def as_batch(y: Any, x: Any, method: Estimator) -> tuple[Batch, bool]:
             f"({each}{',' if axes == 1 else ''}) for one dataset"
         )
     y = y[None] if (is_one := y.ndim == axes) else y
-    x = _regressors(x, len(y), y.shape[1], is_one)
-    layout = Layout(y.shape[1], x.shape[2], series=sum(y.shape[2:]))
-    if problem := unfit("a dataset", method.view(layout), method, ""):
-        axes_are = f"y has the shape {y.shape[is_one:]}, with {layout.n:,} dates"
-        raise InputError(f"{problem.removesuffix('.')}. {axes_are}")
-    return Batch(layout, y, x), is_one
+    return y, _regressors(x, len(y), y.shape[1], is_one), is_one
+
+
+@light_entry
+def _ranges(rows: Floats, limits: tuple[float, float, float], out: Floats) -> None:
+    """Whether a fit would take each row, whether it is positive, and whether it has a NaN."""
+    values, found, (flat_share, smallest, limit) = empty(rows.shape[1]), empty(out.shape[1]), limits
+    for first in range(0, len(rows), lane_count()):
+        gather(rows, first, values)
+        low, high, has_gaps = values[0], values[0], mask(False)
+        for t in range(values.rows):
+            low, high = minimum(low, values[t]), maximum(high, values[t])
+            has_gaps |= ~(values[t] <= high)
+        largest = maximum(high, -low)
+        is_sound = (low < high - flat_share * largest) & (smallest < largest) & (largest < limit)
+        found[0], found[1] = where(is_sound, 1.0, 0.0), where((low >= 0) & ~has_gaps, 1.0, 0.0)
+        found[2] = where(has_gaps, 1.0, 0.0)
+        scatter(found, first, out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,69 +101,106 @@ class _Row(Series):
         return replace(super().layout, names=tuple(f"series {j + 1}" for j in range(count)))
 
 
+def _cell_of(method: Estimator, seed: int, y: Floats, x: Floats) -> FitCell:
+    first, *others = (Inverse("none", True, 0.0, last) for last in np.ravel(y[-1]).tolist())
+    return FitCell(seed, method, _Row(y, x, None, first, others=(*others,)))
+
+
+class _Plan(NamedTuple):
+    """What all the datasets of one shape share."""
+
+    cell: FitCell  # of such a dataset, without its values
+    parameters: list[str]
+    layout: Layout
+    reads_a_measure: bool  # if so, it matters whether a dataset is positive
+    size: int  # of a batch, or 0 if each is fitted alone
+    takes_gaps: bool
+    checks_each: bool
+
+
+@functools.lru_cache(maxsize=64)
+def _plan(method: Estimator, shape: tuple[int, ...], regressors: int) -> _Plan:
+    layout = Layout(shape[0], regressors, series=sum(shape[1:]))
+    if problem := unfit("a dataset", method.view(layout), method, ""):
+        raise InputError(f"{problem.removesuffix('.')}. A dataset in y has the shape {shape}")
+    cell = _cell_of(
+        method, 0, np.broadcast_to(-1.0, shape), np.broadcast_to(1.0, (shape[0], regressors))
+    )
+    size = batch_size(method, cell.layout) if cell.shares_a_batch else 0
+    reads_a_measure = isinstance(method, Forecaster) and method.forecasts_a_measure
+    may_be_collinear = isinstance(method, JointForecaster) and method.expects_returns
+    return _Plan(
+        cell,
+        cell.parameters,
+        layout,
+        reads_a_measure,
+        size,
+        isinstance(method, WithMissing),
+        may_be_collinear,
+    )
+
+
 class ArrayFit:
     """`table` is (datasets, parameters, COLUMNS), with NaN for a dataset that is not `ok`."""
 
-    def __init__(self, method: Estimator, batch: Batch, seed: int) -> None:
-        self.method, self._batch, self._seed = method, batch, seed
-        self._cell = functools.cache(self._new_cell)
-        self.parameters = (first := self._cell(0)).parameters
-        self.table, self.ok = (
-            blank_table(len(batch.y), len(self.parameters)),
-            np.zeros(len(batch.y), bool),
-        )
-        self._results: list[tuple[Integers, FitResult]] = []
-        is_narrow = len(batch.y) <= FEW_LANES and method.batching.has_few_lanes
-        self._lanes = FEW_LANES if is_narrow and first.shares_a_batch else lane_count()
+    def __init__(self, method: Estimator, y: Floats, x: Floats, seed: int) -> None:
+        self.method, self._y, self._x, self._seed = method, y, x, seed
+        self._plan = plan = _plan(method, y.shape[1:], x.shape[2])
+        self.parameters, self._results = plan.parameters, list[tuple[Sequence[int], FitResult]]()
+        is_narrow = plan.size and len(y) <= FEW_LANES and method.batching.has_few_lanes
+        self._lanes = FEW_LANES if is_narrow else lane_count()
+        flags = np.empty((len(y) * sum(y.shape[2:]) or len(y), 3))
+        _ranges(y if y.ndim == 2 else flat(y.mT.reshape(len(flags), -1)), (FLAT, *SIZES), flags)
+        is_plain = x.shape[2] == 1 and not (plan.checks_each or plan.reads_a_measure)
         with np.errstate(all="ignore"), using_lanes(self._lanes):
-            is_sound, is_positive = self._checked()
-            if not first.shares_a_batch:
-                self._one_at_a_time(np.flatnonzero(is_sound))
-                return
-            size = batch_size(method, first.layout)
-            for kind, mask in (("level", is_positive), ("", ~is_positive)):
-                rows = np.flatnonzero(is_sound & mask)
-                for at in range(0, len(rows), size):
-                    self._together(rows[at : at + size], kind)
+            sound, _, gaps = np.add.reduce(flags).tolist()
+            if is_plain and len(y) <= plan.size and sound == len(flags) and not gaps:
+                self.table, self.ok = self._together(range(len(y)), y, x, False)
+            else:
+                self._in_groups(flags.reshape(len(y), -1, 3) > 0)
 
-    def _new_cell(self, row: int) -> FitCell:
-        y = self._batch.y[row]
-        first, *others = (Inverse("none", True, 0.0, x) for x in np.ravel(y[-1]).tolist())
-        return FitCell(
-            self._seed, self.method, _Row(y, self._batch.x[row], None, first, others=(*others,))
+    def _cell(self, row: int) -> FitCell:
+        return _cell_of(self.method, self._seed, self._y[row], self._x[row])
+
+    def _together(
+        self, rows: Sequence[int], y: Floats, x: Floats, is_positive: bool
+    ) -> tuple[Floats, Bools]:
+        method, known = self.method, list[Streams]()
+
+        def streams() -> list[Streams]:
+            known[:] = known or (cell.draws(cell.whole()) for cell in map(self._cell, rows))
+            return known
+
+        layout = (
+            replace(self._plan.layout, positive_as="level") if is_positive else self._plan.layout
         )
-
-    def _checked(self) -> tuple[Bools, Bools]:
-        """Which datasets a fit would take, and which it would read as a positive measure."""
-        (y, x), method = (self._batch.y, self._batch.x), self.method
-        low, high = y.min(axis=1), y.max(axis=1)
-        has_gaps = np.isnan(low) if isinstance(method, WithMissing) else np.zeros(len(y), bool)
-        is_positive = low >= 0 if y.ndim == 2 else np.zeros(len(y), bool)
-        if np.count_nonzero(has_gaps):
-            low, high = np.fmin.reduce(y, 1), np.fmax.reduce(y, 1)
-        largest = np.maximum(high, -low)
-        is_sound = (low < high - FLAT * largest) & (SIZES[0] < largest) & (largest < SIZES[1])
-        is_sound = is_sound.all(axis=1) if y.ndim == 3 else is_sound
-        is_sound &= x.shape[2] == 1 or np.isfinite(x).all(axis=(1, 2))
-        may_be_collinear = isinstance(method, JointForecaster) and method.expects_returns
-        for row in np.flatnonzero(is_sound & (has_gaps | may_be_collinear)).tolist():
-            has_ends = not np.isnan(y[row, [0, -1]]).any()
-            is_sound[row] = has_ends and not method.check_data(self._cell(row).batch())
-        return is_sound, is_positive
-
-    def _together(self, rows: Integers, positive_as: str) -> None:
-        batch = self._batch if len(rows) == len(self.ok) else self._batch.take(rows)
-        batch = replace(batch, layout=replace(batch.layout, positive_as=positive_as))
-        cells = map(self._cell, rows.tolist())
-        each = functools.cache(lambda: [cell.draws(cell.whole()) for cell in cells])
-        own = self.method.view(batch).after(self.method.dates_skipped)
-        found = self._cell(0).fit_beside([], own, JoinedStreams(b"", range(len(rows)), each))
-        self.ok[rows] = is_ok = ~found.estimates.failed
-        self.table[rows[is_ok]] = found.estimates.table[is_ok]
+        batch = method.view(Batch(layout, y, x)).after(method.dates_skipped)
+        found = self._plan.cell.fit_beside([], batch, JoinedStreams(b"", range(len(y)), streams))
         self._results.append((rows, found))
+        table, failed = found.estimates.table.copy(), found.estimates.failed
+        if np.count_nonzero(failed):
+            table[failed] = np.nan
+        return table, ~failed
 
-    def _one_at_a_time(self, rows: Integers) -> None:
-        for row in rows.tolist():
+    def _in_groups(self, flags: Bools) -> None:
+        """Leave out the datasets that a fit would refuse. `flags` has `_ranges` for each series."""
+        (y, x), plan = (self._y, self._x), self._plan
+        self.table, self.ok = blank_table(len(y), len(plan.parameters)), np.zeros(len(y), bool)
+        is_positive, has_gaps = flags[:, 0, 1] & plan.reads_a_measure, flags[..., 2].any(axis=1)
+        is_sound = np.asarray(flags[..., 0].all(axis=1) & (plan.takes_gaps | ~has_gaps))
+        is_sound &= x.shape[2] == 1 or np.isfinite(x).all(axis=(1, 2))
+        for row in np.flatnonzero(is_sound & (has_gaps | plan.checks_each)).tolist():
+            has_an_end = not np.isnan(y[row, -1]).any()
+            is_sound[row] = has_an_end and not self.method.check_data(self._cell(row).batch())
+        if not plan.size:
+            return self._one_at_a_time(np.flatnonzero(is_sound).tolist())
+        for kind in (False, True):
+            rows = np.flatnonzero(is_sound & (is_positive == kind))
+            for own in (rows[at : at + plan.size] for at in range(0, len(rows), plan.size)):
+                self.table[own], self.ok[own] = self._together(own.tolist(), y[own], x[own], kind)
+
+    def _one_at_a_time(self, rows: list[int]) -> None:
+        for row in rows:
             with in_this_process():
                 fit = SeriesFit(cell := self._cell(row), cell.fit(cell.whole()))
             if fit.summary.status == OK:
@@ -154,9 +210,7 @@ class ArrayFit:
 
     @functools.cached_property
     def _fits(self) -> dict[int, SeriesFit]:
-        each = (
-            (row, found, i) for rows, found in self._results for i, row in enumerate(rows.tolist())
-        )
+        each = ((row, found, i) for rows, found in self._results for i, row in enumerate(rows))
         return {
             row: SeriesFit(self._cell(row), found.only(i), lanes=self._lanes)
             for row, found, i in each
@@ -164,7 +218,7 @@ class ArrayFit:
         }
 
     def by_date(self, table: str, column: str) -> Floats:
-        layout, has_any = self._cell(0).layout, False
+        layout, has_any = self._plan.cell.layout, False
         found = np.full((len(self.ok), layout.n, max(layout.series, 1)), np.nan)
         with np.errstate(all="ignore"):
             for row, fit in self._fits.items():
@@ -176,7 +230,7 @@ class ArrayFit:
         return found if layout.series else found[..., 0]
 
     def _requests(self, method: Forecaster, x: Any) -> Iterator[Request]:
-        model, layout = method.fitted_model(self._cell(0).layout), self._cell(0).layout
+        model, layout = method.fitted_model(self._plan.cell.layout), self._plan.cell.layout
         wanted, count = (method.horizon, tuple(method.tail_probabilities)), len(self.ok)
         if (x is None) == (model.mean_needs_regressors or model.all_needs_regressors):
             needed = "the model has regressors. Give their future values as x"
@@ -191,10 +245,10 @@ class ArrayFit:
         """Each quantity, as (FIELDS, datasets, steps), with a last axis of any several series."""
         if not isinstance(method := self.method, Forecaster):
             raise InputError(f"{method.short_name()} makes no forecasts")
-        if horizon is not None:
-            steps = build(Steps, {"horizon": horizon, "paths": method.paths}, "")
-            method = method.model_copy(update={"horizon": steps.horizon})
-        requests, layout = list(self._requests(method, x)), self._cell(0).layout
+        horizon = max(method.steps(self._plan.cell.layout), 1) if horizon is None else horizon
+        steps = build(Steps, {"horizon": horizon, "paths": method.paths}, "")
+        method = method.model_copy(update={"horizon": steps.horizon})
+        requests, layout = list(self._requests(method, x)), self._plan.cell.layout
         shape = len(FIELDS), len(self.ok), method.horizon, max(layout.series, 1)
         found = {
             each: np.full(shape, np.nan)

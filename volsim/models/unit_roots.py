@@ -21,6 +21,7 @@ variance. Under the null η tends to Σ χ²₁/z²ₖ, where the z²ₖ are the
 """
 
 import functools
+import math
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -32,12 +33,13 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, plain_table
 from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.inference.long_run import Kernel, default_lags, long_run_variance, reach
-from volsim.numerics import Floats, Integers, entry, lane_count, portable
+from volsim.numerics import Floats, Integers, entry, lane_count, portable, routine
 from volsim.numerics.arrays import empty, flat, gather
 from volsim.numerics.dense import total, write_triangles
-from volsim.numerics.elementwise import exp_of, normal_below
-from volsim.numerics.lanes import lanes
+from volsim.numerics.elementwise import exp_of, of_each
+from volsim.numerics.lanes import Lanes, lanes, where
 from volsim.numerics.streams import Streams
+from volsim.numerics.tails import normal_tails
 
 _INTERVALS, _NODES = 16, 20
 _LEAST = 0.004  # below which the p-value is 1 to nine digits
@@ -47,7 +49,7 @@ _MOST_TABULATED = 6  # series, in MacKinnon's tables
 
 
 def _last_t(found: Fitted) -> Floats:
-    return found.r[:, -2, -1] / found.r[:, -1, -1] * np.sqrt(found.rows - found.k)
+    return found.r[:, -2, -1] / found.r[:, -1, -1] * math.sqrt(found.rows - found.k)
 
 
 @entry
@@ -73,15 +75,30 @@ def _regression(y: Floats, count: int, lags: int, level: int) -> Fitted:
     return Fitted(r, k, y.shape[1] - 1 - lags, singular[:, 0] > 0)
 
 
-def mackinnon(t: Floats, trend: Trend, series: int) -> Floats:
-    """MacKinnon's (1994) asymptotic p-values: statsmodels' coefficients, in portable arithmetic."""
+@routine
+def _p_value(
+    t: Lanes, ends: tuple[float, ...], small: tuple[float, ...], large: tuple[float, ...]
+) -> Lanes:
+    least, middle, most = ends
+    z_small = (small[2] * t + small[1]) * t + small[0]
+    z = where(t <= middle, z_small, ((large[3] * t + large[2]) * t + large[1]) * t + large[0])
+    half = normal_tails(z) / 2
+    return where(t < least, 0.0, where(t > most, 1.0, where(z < 0, half, 1 - half)))
+
+
+@functools.cache
+def _response_surface(trend: Trend, series: int) -> tuple[tuple[float, ...], ...]:
     from statsmodels.tsa import adfvalues
 
     case = "nc" if trend == "n" else trend
     names = f"min_{case}", f"star_{case}", f"max_{case}", f"{case}_smallp", f"{case}_largep"
-    least, middle, most, small, large = (getattr(adfvalues, f"tau_{x}")[series - 1] for x in names)
-    z = np.where(t <= middle, np.polyval(small[::-1], t), np.polyval(large[::-1], t))
-    return np.where(t < least, 0, np.where(t > most, 1, normal_below(z)))
+    *ends, small, large = (getattr(adfvalues, f"tau_{x}")[series - 1] for x in names)
+    return tuple(tuple(map(float, each)) for each in (ends, small, large))
+
+
+def mackinnon(t: Floats, trend: Trend, series: int) -> Floats:
+    """MacKinnon's (1994) asymptotic p-values: statsmodels' coefficients, in portable arithmetic."""
+    return of_each(_p_value, t, *_response_surface(trend, series))
 
 
 def _sine(x: Floats) -> Floats:

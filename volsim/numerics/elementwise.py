@@ -24,29 +24,31 @@ def _in_place(function: Callable[..., Lanes]) -> Callable[..., None]:
     return entry(apply)
 
 
-def _mapped(function: Callable[..., Lanes], values: Floats | float, *arguments: Any) -> Floats:
-    padded = np.ones((-(-np.size(values) // lane_count()), lane_count()))
-    used = padded.reshape(-1)[: np.size(values)].reshape(np.shape(values))
+def of_each(function: Callable[..., Lanes], values: Floats | float, *arguments: Any) -> Floats:
+    """Apply a routine of lanes, which may take further arguments."""
+    values, count = np.asarray(values), lane_count()
+    (padded := np.empty((-(-values.size // count), count)))[-1:] = 1.0
+    used = padded.reshape(-1)[: values.size].reshape(values.shape)
     used[...] = values
     _in_place(function)(padded, arguments)
     return used
 
 
 def exp_of(values: Floats | float) -> Floats:
-    return _mapped(exp, values)
+    return of_each(exp, values)
 
 
 def log_of(values: Floats | float) -> Floats:
-    return _mapped(log, values)
+    return of_each(log, values)
 
 
 def log_gamma_of(values: Floats | float) -> Floats:
-    return _mapped(special.log_gamma, values)
+    return of_each(special.log_gamma, values)
 
 
 def normal_tails_of(values: Floats) -> Floats:
     """The two-sided normal p-value P(|Z| > |z|) of each value."""
-    return _mapped(normal_tails, values)
+    return of_each(normal_tails, values)
 
 
 def normal_below(values: Floats) -> Floats:
@@ -55,9 +57,9 @@ def normal_below(values: Floats) -> Floats:
 
 
 def chi2_tail_of(values: Floats, df: int) -> Floats:
-    return _mapped(chi2_tail, values, df)
+    return of_each(chi2_tail, values, df)
 
 
 def f_tail_of(values: Floats, above: int, below: int) -> Floats:
     """P(F > f), with `above` and `below` degrees of freedom in the numerator and denominator."""
-    return _mapped(f_tail, values, float(above), float(below))
+    return of_each(f_tail, values, float(above), float(below))

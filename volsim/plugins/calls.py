@@ -4,6 +4,7 @@ import copy
 import itertools
 import random
 import re
+import traceback
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -65,12 +66,24 @@ def _own_seeds(words: Any) -> Iterator[int]:
         yield int.from_bytes(digest("own call", words.tolist(), i)[:7], "little")
 
 
+def seed_generators(words: Any, of_numpy: Any, of_python: Any) -> None:
+    of_numpy.seed(words)
+    of_python.seed(int.from_bytes(words.tobytes()))
+
+
 class BadResult(Exception):
     pass
 
 
+def _is_from_numbas_named_tuples(error: BaseException) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(x.f_globals.get("__name__") == "numba.core.typing.collections" for x, _ in frames)
+
+
 def _reason(event: BaseException) -> str:
     """An exception or warning in one line. Numbers become #, so one cause gives one reason."""
+    if isinstance(event, AssertionError) and _is_from_numbas_named_tuples(event):
+        return "numba needs the fields of an Estimate or a Dataset in order, with None for a gap"
     line = next(iter(str(event).strip().splitlines()), "")[:_LONGEST_REASON]
     return ": ".join(filter(None, [type(event).__name__, printable(_NUMBER.sub("#", line))]))
 
@@ -99,7 +112,9 @@ class Call(ABC):
             return function(stacks.whole(items.data, slice(rows.start, rows.stop)), **named)
         return function(stacks.one(items.data, rows.start), **named)
 
-    def __call__(self, function: Any, items: Items, number: int) -> Result:
+    def __call__(
+        self, function: Any, items: Items, number: int, seeds_globals: bool = True
+    ) -> Result:
         """Make one of the calls, catching its exceptions and warnings.
 
         The global generators are seeded too, since libraries draw from them.
@@ -107,8 +122,8 @@ class Call(ABC):
         global _seeds
         rows = items.batches[number] if items.batches else range(number, number + 1)
         seed, count, outer = items.seeds[rows.start], len(rows), _seeds
-        np.random.seed(seed)
-        random.seed(int.from_bytes(seed.tobytes()))
+        if seeds_globals:
+            seed_generators(seed, np.random, random)
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", append=True)
             try:

@@ -1,8 +1,8 @@
 """Users' functions that numba compiles: the types of their data, and a loop over replicates.
 
 The loop calls the function as Python would, and returns what a function of a batch would. Each
-replicate gets the state that `numpy.random.default_rng` makes from its seed, by O'Neill's seed
-sequence and her PCG64 generator (2014). The loop is used only once it has matched plain calls.
+replicate gets the state that `numpy.random.default_rng` makes from its seed, by the seed
+sequence and PCG64 of O'Neill (2014). The loop is used only once it has matched plain calls.
 """
 
 import ctypes
@@ -58,7 +58,11 @@ def _entry(given: Any, name: Any) -> Any:
     if name.literal_value not in given.names:
         raise numba.TypingError(f'there is no "{name.literal_value}" among {given.names}')
     place = given.names.index(name.literal_value)
-    return lambda given, name: given.entries[place]
+
+    def entry(given: Any, name: Any) -> Any:
+        return given.entries[place]
+
+    return entry
 
 
 def _named_like(_: Any, example: _ByName, entries: Any) -> Any:
@@ -176,7 +180,8 @@ class Loop:
         self._example, self._leaves, lines, data = example, list[Any](), [], list[Any]()
         for path, value in _places(example, "returned"):
             if isinstance(value, Mapping | tuple | list):
-                lines.append(f"if len({path}) != {len(value)}: return i")
+                is_fixed = isinstance(value, tuple)  # and numba's may lack its last, empty fields
+                lines += [] if is_fixed else [f"if len({path}) != {len(value)}: return i"]
                 continue
             out = f"out[{len(self._leaves)}]"
             self._leaves.append(np.asarray(value))

@@ -24,11 +24,13 @@ _NOTHING = np.array([math.nan] * len(Estimate._fields) + [1.0, 1.0])
 _erfc = np.frompyfunc(math.erfc, 1, 1)
 
 
-def numbers(value: Any, what: str) -> Floats:
+def numbers(value: Any, what: str, order: Any = "K") -> Floats:
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy(order)
     kind = f"of type {type(value).__name__}"
     with contextlib.suppress(TypeError, ValueError):
         if (array := np.asarray(value)).dtype.kind in "fiub":
-            return array.astype(np.float64)
+            return array.astype(np.float64, order)
         kind = "complex" if array.dtype.kind == "c" else kind
     raise BadResult(f"{what} is {'None' if value is None else kind}, and must be real numbers")
 
@@ -167,6 +169,9 @@ class Estimation(Call):
     def read(self, returned: Any, datasets: int | None) -> Floats:
         names, is_batch = self.parameters, datasets is not None
         (table := np.empty((datasets or 1, len(names), WIDTH)))[...] = _NOTHING
+        if isinstance(returned, float) and table.size == WIDTH and not is_batch:
+            table[0, 0, 0] = returned
+            return table
         if isinstance(returned, Estimate):
             each = (np.transpose([x[k] for k in names]) if _has(x, names) else x for x in returned)
             returned = Estimate(*each)

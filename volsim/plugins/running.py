@@ -2,12 +2,15 @@
 
 import contextlib
 import pickle
+import random
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from volsim.core.batch import mapped
 from volsim.plugins import stacks
-from volsim.plugins.calls import BadResult, Call, Items, Result, merged
+from volsim.plugins.calls import BadResult, Call, Items, Result, merged, seed_generators
 
 if TYPE_CHECKING:
     from volsim.plugins.compiled import Loop
@@ -27,6 +30,31 @@ class Caller:
     def __init__(self, function: Any, progress: Any) -> None:
         self._function, self._progress = function, progress
         self._may_loop, self._calls = hasattr(function, "py_func"), 0
+        self._twins: tuple[np.random.RandomState, random.Random] | None = None
+        self._draws_globally = False
+
+    def _result(self, call: Call, items: Items, number: int) -> Result:
+        """Seeding the global generators is half the cost of a call, and few functions use them.
+
+        So after the first call they are only watched, by drawing beside twins of them. A call that
+        is then found to have used them is made again, and every later one is seeded.
+        """
+        is_seeded = self._draws_globally or not self._twins
+        result = call(self._function, items, number, is_seeded)
+        if self._draws_globally:
+            return result
+        if not self._twins:
+            self._twins = np.random.RandomState(), random.Random()
+            seed_generators(
+                items.seeds[items.batches[number].start if items.batches else number], *self._twins
+            )
+        if (
+            self._twins[0].random() == np.random.random()
+            and self._twins[1].random() == random.random()
+        ):
+            return result
+        self._draws_globally = True
+        return result if is_seeded else call(self._function, items, number)
 
     def _checked_loop(self, call: Call, items: Items, done: list[Result]) -> "Loop | None":
         """A compiled loop, if it gives the bits of the first replicates, which are `done`."""
@@ -74,7 +102,7 @@ class Caller:
                 result = Result(len(items.batches[at]) if items.batches else 1, None, verdicts[at])
             else:
                 self._progress[0] = at
-                result = call(self._function, items, at)
+                result = self._result(call, items, at)
                 self._progress[0] = BETWEEN_CALLS
             yield (at := at + 1), result
             if suits_a_loop and at <= _CHECKED:

@@ -54,11 +54,11 @@ def bytes_of_one(stack: Stack) -> int:
 
 def form_of(stack: Stack) -> Hashable:
     """What stacks must share to be joined as arrays."""
+    if isinstance(stack, np.ndarray):
+        return stack.shape[1:], stack.dtype
     if isinstance(stack, dict):
         return tuple((name, form_of(each)) for name, each in stack.items())
-    if isinstance(stack, Dataset):
-        return Dataset, *map(form_of, stack)
-    return None if stack is None else (stack.shape[1:], stack.dtype)
+    return None if stack is None else (Dataset, *map(form_of, stack))
 
 
 def joined(stacks: Sequence[Stack]) -> Stack:
@@ -69,21 +69,30 @@ def joined(stacks: Sequence[Stack]) -> Stack:
             x if is_pickled(x) else pickled([take(x, i) for i in range(length(x))]) for x in stacks
         )
         return np.concatenate(list(rows))
+    if isinstance(stacks[0], np.ndarray):
+        return np.concatenate(stacks)
     columns = zip(*map(_arrays, stacks), strict=True)
     return mapped(lambda _: np.concatenate(next(columns)), stacks[0])
 
 
 def _complete(data: Any, axes: int) -> Any:
     """A `Dataset` with its constant and its dicts. Its dates are the last of so many first axes."""
-    if not isinstance(data, Dataset):
+    if type(data) is not Dataset:
         return data
     y, x, latent, truth = data
-    x = np.ones((*y.shape[:axes], 1)) if x is None else x
+    if x is None:
+        (x := np.empty((*y.shape[:axes], 1))).fill(1.0)
     return Dataset(y, x, ByName(latent or ()), ByName(truth or ()))
 
 
 def one(stack: Stack, row: int) -> Any:
     """A copy of one dataset. It is in C order, since the last bits of BLAS depend on that."""
+    if type(stack) is Dataset:  # the usual case, spelt out since it is much of a call's cost
+        y, x, *named = stack
+        own = [
+            each and {name: values[row].copy() for name, values in each.items()} for each in named
+        ]
+        return _complete(Dataset(y[row].copy(), None if x is None else x[row].copy(), *own), 1)
     own = pickle.loads(stack[row]) if is_pickled(stack) else mapped(lambda x: x[row].copy(), stack)
     return _complete(own, 1)
 

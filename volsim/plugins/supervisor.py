@@ -20,6 +20,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from volsim.numerics.arrays import keep_freed_memory
 from volsim.plugins.calls import CRASHED, TIMED_OUT, merged
 from volsim.plugins.running import BETWEEN_CALLS, Caller
 from volsim.plugins.sources import described
@@ -52,6 +53,7 @@ def _serve(function: Any, line: Connection, files: list[int], progress: Any) -> 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         if sys.platform == "linux":
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        keep_freed_memory()
         caller = Caller(function, progress)
         while True:
             _answer(caller, files, progress, line.recv())

@@ -26,6 +26,7 @@ from volsim.spec.overrides import apply
 from volsim.spec.source import Source, plain
 
 _TOP = Header.model_fields.keys() - {"estimators", "precision", "forecast", "solve"}
+_PLAIN = frozenset({str, int, float, bool})
 _LOCATE = Source({}, "", "", Path()).locator()
 _OTHER_KEYWORDS = ("sweep", "rolling", "seed", "out", "overwrite", "refresh")
 
@@ -131,20 +132,16 @@ def _called_again(call: bytes) -> FitJob | None:
     return None if read.files else job
 
 
-def _marshalled(call: tuple[Any, ...]) -> bytes | None:
-    try:
-        return marshal.dumps(call, 2)
-    except ValueError:  # it has a user's function
-        return None
-
-
 def _job_of(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
     if given is None or "path" in settings:
         raise InputError(f"the first argument must be the data or their path, not {brief(given)}")
     path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
     call = plain(method), plain(seed), plain(settings) if settings else {}, path
     read = Reader(_LOCATE, data=given if path is None else None)
-    text = _marshalled(call)
+    try:
+        text = marshal.dumps(call, 2)
+    except ValueError:  # it has a user's function
+        text = None
     return ((text and _called_again(text)) or _called(*call, read)).with_data(read)
 
 
@@ -170,19 +167,18 @@ def _lone_method(method: Any, settings: dict[str, Any], read: Reader) -> Estimat
     return found
 
 
-@functools.lru_cache(maxsize=64)
-def _lone_method_again(call: bytes) -> Estimator | None:
-    method, settings = marshal.loads(call)
-    found = _lone_method(method, settings, read := Reader(_LOCATE))
+@functools.lru_cache(maxsize=64, typed=True)
+def _lone_method_again(method: str, /, **settings: Any) -> Estimator | None:
+    found = _lone_method(method, plain(settings), read := Reader(_LOCATE))
     return None if read.files else found
 
 
 def lone_method(method: Any, settings: dict[str, Any]) -> Estimator:
-    """A method with the settings of a fit. It is built once, unless it names a file."""
-    call = plain(method), plain(settings)
-    return ((text := _marshalled(call)) and _lone_method_again(text)) or _lone_method(
-        *call, Reader(_LOCATE)
-    )
+    """A method with the settings of a fit. One with plain settings is built only once."""
+    is_plain = type(method) is str and _PLAIN.issuperset(map(type, settings.values()))
+    if is_plain and (found := _lone_method_again(method, **settings)):
+        return found
+    return _lone_method(plain(method), plain(settings), Reader(_LOCATE))
 
 
 def lone_process(model: Any, settings: dict[str, Any]) -> Process:

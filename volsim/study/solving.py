@@ -24,7 +24,7 @@ from volsim.numerics.tails import NORMAL_975
 from volsim.study.precision import Watching
 
 _FIRST_POINTS, MOST_POINTS = 5, 60
-_CLEAR, _FAR = 2.0, 7.0  # Monte Carlo errors from the target
+_CLEAR, _FAR = 3.0, 12.0  # Monte Carlo errors from the target
 _IN_A_WINDOW = 9  # points
 _SPAN_FOR_LOGS = 4  # the ratio of the ends from which the points are spaced geometrically
 
@@ -80,14 +80,19 @@ class Solve(Watching):
         low, high = self.between if is_whole else map(float, self.between)
         return [low, *sorted(self._inside(low, high, _FIRST_POINTS - 2, is_whole)), high]
 
-    def _error(self, point: Point) -> float:
-        """A rate has the error that it would have at the target."""
-        if self.measure in RATES:
-            return math.sqrt(self.value * (1 - self.value) / point.replicates)
-        return point.error if point.error > 0 else 0.0
+    def _gap(self, point: Point) -> tuple[float, float]:
+        """The measure less its target, and the error of that.
+
+        For a rate it is the sine of the gap in arcsin √p, whose variance hardly depends on p.
+        """
+        if self.measure not in RATES:
+            return point.value - self.value, point.error if point.error > 0 else 0.0
+        (a, b), (c, d) = ((math.sqrt(p), math.sqrt(1 - p)) for p in (point.value, self.value))
+        return a * d - b * c, 0.5 / math.sqrt(point.replicates)
 
     def _distance(self, point: Point) -> float:
-        return abs(point.value - self.value) / (self._error(point) or 1e-300)
+        gap, error = self._gap(point)
+        return abs(gap) / (error or 1e-300)
 
     def _window(self, points: Sequence[Point]) -> list[Point]:
         """The points around the first crossing, out to one on each side that is clear of it."""
@@ -133,8 +138,8 @@ class Solve(Watching):
         grid, terms = np.linspace(0, 1, 4001), min(len(window), 3)
         design = np.vander((at - at[0]) / (at[-1] - at[0]), terms)
         weights = np.vander(grid, terms) @ np.linalg.pinv(design)
-        errors = np.array(list(map(self._error, window)))
-        gaps = abs(weights @ np.array([each.value for each in window]) - self.value)
+        values, errors = np.transpose(list(map(self._gap, window)))
+        gaps = abs(weights @ values)
         se = np.sqrt(np.square(weights * errors).sum(axis=1))
         se = np.maximum(se, abs(weights @ errors)) if share_shocks else se
         inside = np.flatnonzero(gaps <= np.maximum(NORMAL_975 * se, gaps.min()))
