@@ -37,6 +37,12 @@ def _seed(rng: Any) -> int:
     return build(WhichDataset, {"seed": int(rng), "replicate": 0}, "").seed
 
 
+def _without_a_seed(settings: dict[str, Any]) -> dict[str, Any]:
+    if "seed" in settings:
+        raise InputError("seed is not a setting. Give it as rng")
+    return settings
+
+
 class Fitted:
     """What `volsim.batch.fit` returns. `fitted[name]` is one parameter's `Estimate`.
 
@@ -103,7 +109,7 @@ class Fitted:
         """Forecast from the end of each dataset.
 
         horizon: the number of steps. By default the method's setting, which is 10.
-        x: the future regressors, with a row for each step, if the model has any.
+        x: the future regressors, if the model has any. Their rows set the horizon.
 
         Returns a dict by quantity, such as "return", "variance" or ("value_at_risk", 0.01). Each is
         an `Estimate` whose arrays have an axis of steps, and a last one of any several series. Its
@@ -126,10 +132,12 @@ def fit(
     """Fit a method to each row of an array. The numbers are those of `volsim.fit`, to the bit.
 
     y: (datasets, dates), with a last axis of series for a joint method. Without the first axis it
-        is one dataset, whose results are numbers.
+        is one dataset, whose results are numbers. A DataFrame has a row for each date, as in
+        `volsim.fit`.
     method: a name such as "adf" or "garch.mle".
     x: the regressors, as (datasets, dates, regressors), or without the first axis if the datasets
-        share them. The constant is added, unless it is the first column.
+        share them. The constant is added, unless it is the first column. A joint method takes them
+        as further series.
     rng: a `numpy.random.Generator` or a seed, for a method that draws. By default as in
         `volsim.fit`.
     settings: the method's own.
@@ -141,7 +149,7 @@ def fit(
     >>> float(np.quantile(t.estimate, 0.05).round(1))
     -2.9
     """
-    estimator = lone_method(method, settings)
+    estimator = lone_method(method, _without_a_seed(settings))
     y, x, is_one = as_arrays(y, x, estimator)
     return Fitted(ArrayFit(estimator, y, x, _seed(rng)), is_one)
 
@@ -163,7 +171,9 @@ def simulate(
     >>> data.y.shape, data.latent["volatility"].shape
     ((100, 250), (100, 250))
     """
-    check_simulation("", process := lone_process(model, settings))
+    if hasattr(model, "bootstrap"):
+        raise InputError("model must be a process. A fit has its own .simulate and .bootstrap")
+    check_simulation("", process := lone_process(model, _without_a_seed(settings)))
     count = build(HowMany, {"datasets": plain(datasets)}, "").datasets
     if (size := count * process.layout().values) > _MOST_VALUES:
         raise InputError(f"so many datasets have {size:,} values. The limit is {_MOST_VALUES:,}")

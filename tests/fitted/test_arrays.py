@@ -77,7 +77,7 @@ def test_lists_integers_and_any_order_in_memory_give_the_same_bits():
     y = np.random.default_rng(0).integers(-9, 9, (20, 60)).cumsum(axis=1)
     expected = volsim.batch.fit(y.astype(float), "adf")["t"].estimate
     backwards = y[:, ::-1].copy()[:, ::-1]
-    for each in (y, y.tolist(), np.asfortranarray(y, np.float32), backwards, pd.DataFrame(y)):
+    for each in (y, y.tolist(), np.asfortranarray(y, np.float32), backwards, pd.DataFrame(y.T)):
         same(volsim.batch.fit(each, "adf")["t"].estimate, expected)
 
 
@@ -99,7 +99,7 @@ def test_a_forecast_takes_future_regressors():
     data = volsim.batch.simulate("garch", 2, n=300, x=[2.0])
     fitted = volsim.batch.fit(data.y, "garch.mle", x=data.x)
     expected = fitted["const"].estimate[:, None] + np.outer(fitted["x_2"].estimate, [3, -1])
-    np.testing.assert_allclose(fitted.forecast(2, [3, -1])["return"].estimate, expected)
+    np.testing.assert_allclose(fitted.forecast(x=[3, -1])["return"].estimate, expected)
     with pytest.raises(volsim.InputError, match="Give their future values"):
         fitted.forecast(2)
 
@@ -132,6 +132,10 @@ def test_arima_takes_a_missing_date():
         (["a", "b"], "adf", {}, "must be real numbers"),
         (np.ones((3, 30)), "ols", {"x": np.ones((29, 2))}, r"x has the shape \(29, 2\)"),
         (np.ones(30), "adf", {"lag": 1}, "Did you mean lags"),
+        (pd.DataFrame({"day": ["a"], "y": 1}), "adf", {}, "its column day is not"),
+        (volsim.Dataset(np.ones(30)), "adf", {}, "Give its y"),
+        (np.ones(30), "adf", {"x": np.ones(30)}, "x has no effect"),
+        (np.ones(30), "adf", {"seed": 1}, "Give it as rng"),
         (np.ones(30), "adf", {"rng": "a"}, "rng must be"),
         (np.ones((30, 2)), "dcc.mle", {"weights": "equal"}, "weights has no effect here"),
     ],

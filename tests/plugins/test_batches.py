@@ -31,6 +31,13 @@ def noise(rng, datasets, n=20, limit=9.0):
         raise ValueError("too high")
     return y
 
+@volsim.process(batch=100)
+def drawing_twice(rng, datasets, n=20, limit=9.0):
+    scale, y = rng.uniform(1, 2, (datasets, 1)), rng.normal(size=(datasets, n))
+    if (y[:, 0] > limit).any():
+        raise ValueError("too high")
+    return scale * y
+
 @volsim.estimator(parameters=["mean", "draw"], batch=24)
 def means(data, rng, how="", limit=1.5):
     if how and (high := data.y[:, 0] > limit).any():
@@ -83,6 +90,11 @@ def compiled_sum(data, rng, power=2.0):
 @numba.njit
 def with_a_gap(data):
     return volsim.Estimate(1.0, p_value=0.5)
+
+@volsim.estimator
+@numba.njit
+def rarely_in_numba(data):
+    return np.random.rand() + random.random() if data.y[0] > 3 else 0.0
 
 @volsim.estimator
 def now_and_then(data):
@@ -152,9 +164,12 @@ def test_a_batch_that_hangs_loses_one_replicate():
     assert rows.replicate[rows.status != "ok"].tolist() == [first_values(24).argmax()]
 
 
-def test_a_process_that_fails_is_not_drawn_again_until_it_succeeds():
-    results = run(job("mean", replicates=3200, process={"limit": 2.0}), "out")
-    assert abs(results.summary.failed[0] / 3200 - 0.02275) < 4 * (0.02275 / 3200) ** 0.5
+@pytest.mark.parametrize("model", ["noise", "drawing_twice"])
+def test_a_process_of_a_batch_fails_as_often_as_its_datasets_do(model):
+    results = run(job("mean", model, replicates=20_000, process={"limit": 2.0}), "out")
+    assert abs(results.summary.failed[0] / 20_000 - 0.02275) < 4 * (0.02275 / 20_000) ** 0.5
+    assert results.estimates.estimate.dropna().is_unique
+    assert results.replay(replicate=int(results.estimates.estimate.idxmax())).identical
     failed = results.replay()
     assert (failed.status, failed.identical) == ("process_exception: ValueError: too high", True)
     assert isinstance(failed.error, ValueError)
@@ -257,6 +272,15 @@ def test_global_generators_that_are_used_only_now_and_then_are_seeded_all_the_sa
     assert used[0] > 0
     assert all(results.replay(i).identical for i in used[:3])
     assert random.getstate() == before
+
+
+def test_numbas_own_generators_are_seeded_even_where_a_compiled_loop_meets_them():
+    results, again = (run(job("rarely_in_numba", replicates=8000), out) for out in "ab")
+    used = results.estimates.query("estimate > 0")
+    assert len(used) > 3
+    assert used.estimate.is_unique
+    assert results.estimates.estimate.equals(again.estimates.estimate)
+    assert all(results.replay(i).identical for i in used.replicate[-2:])
 
 
 @pytest.mark.parametrize(

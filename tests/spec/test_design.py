@@ -338,3 +338,18 @@ def test_a_table_and_a_plot_take_any_quantile_the_median_bias_and_adjusted_power
             paired.table(name)
     with pytest.raises(volsim.InputError, match="needs the swept settings at which the null"):
         paired.plot("size_adjusted_power")
+
+
+def test_any_quantile_can_be_solved_for(tmp_path):
+    solve = {"setting": "const", "between": [-3, 3], "parameter": "const", "measure": "q20"}
+    process, solve = {"model": "arima", "ar": 0, "n": 4}, solve | {"value": 1}
+    results = run(study(process, {"a": {"method": "ols"}}, replicates=4000, solve=solve), tmp_path)
+    assert results.solution.const[0] == pytest.approx(1 + 0.8416 / 2, abs=0.05)
+    assert "The const at which the q20 of const is 1" in str(results)
+    with pytest.raises(volsim.InputError, match="as in q025, q05 and q50"):
+        results.table("q2.5")
+
+
+def test_a_forecast_that_is_not_scored_is_reported(tmp_path):
+    job = study({"model": ramp}, {"a": {"method": naive}}, replicates=3)
+    assert "is not scored, since the job has no [forecast]" in str(run(job, tmp_path))

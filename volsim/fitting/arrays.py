@@ -30,6 +30,7 @@ from volsim.numerics.lanes import mask, maximum, minimum, where
 from volsim.numerics.streams import JoinedStreams, Streams
 from volsim.plugins.calls import BadResult
 from volsim.plugins.isolation import in_this_process
+from volsim.plugins.marks import Dataset
 from volsim.plugins.returned import numbers, with_constant
 
 
@@ -38,7 +39,13 @@ def _array(given: Any, name: str) -> Floats:
     try:
         return numbers(given, name, "C")
     except BadResult as error:
-        raise InputError(f"{error}, in rows of one length") from None
+        kinds = getattr(given, "dtypes", None)
+        if texts := [
+            str(x) for x, own in getattr(kinds, "items", dict)() if own.kind not in "fiub"
+        ]:
+            raise InputError(f"{name} must be numbers, and its column {texts[0]} is not") from None
+        hint = ". Give its y" if isinstance(given, Dataset) else ", in rows of one length"
+        raise InputError(f"{error}{hint}") from None
 
 
 @functools.lru_cache(maxsize=64)
@@ -63,7 +70,10 @@ def _regressors(given: Any, count: int, n: int, is_one: bool, rows: str = "dates
 
 def as_arrays(y: Any, x: Any, method: Estimator) -> tuple[Floats, Floats, bool]:
     """The datasets, and whether they were given as one without a first axis."""
-    y = _array(y, "y")
+    is_by_column, y = hasattr(y, "columns") and not method.joint, _array(y, "y")
+    if x is not None and method.ignores_regressors:
+        raise InputError(f"x has no effect, since {method.short_name()} uses no regressors")
+    y = np.ascontiguousarray(y.T) if is_by_column else y
     takes_x_as_series = x is not None and (y.ndim == 1 or (y.ndim, np.ndim(x)) == (2, 3))
     axes = 2 if method.joint and not takes_x_as_series else 1
     if y.ndim not in (axes, axes + 1) or not y.size:
@@ -122,7 +132,9 @@ class _Plan(NamedTuple):
 def _plan(method: Estimator, shape: tuple[int, ...], regressors: int) -> _Plan:
     layout = Layout(shape[0], regressors, series=sum(shape[1:]))
     if problem := unfit("a dataset", method.view(layout), method, ""):
-        raise InputError(f"{problem.removesuffix('.')}. A dataset in y has the shape {shape}")
+        raise InputError(
+            f"{problem.removesuffix('.')}. A dataset in y has the shape {shape}, with dates first"
+        )
     cell = _cell_of(
         method, 0, np.broadcast_to(-1.0, shape), np.broadcast_to(1.0, (shape[0], regressors))
     )
@@ -245,6 +257,8 @@ class ArrayFit:
         """Each quantity, as (FIELDS, datasets, steps), with a last axis of any several series."""
         if not isinstance(method := self.method, Forecaster):
             raise InputError(f"{method.short_name()} makes no forecasts")
+        if horizon is None and x is not None:
+            horizon = np.atleast_1d(_array(x, "x")).shape[-2:][0]
         horizon = max(method.steps(self._plan.cell.layout), 1) if horizon is None else horizon
         steps = build(Steps, {"horizon": horizon, "paths": method.paths}, "")
         method = method.model_copy(update={"horizon": steps.horizon})

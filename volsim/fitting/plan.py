@@ -48,7 +48,8 @@ def unfit(what: str, layout: Layout, estimator: Estimator, where: str) -> str | 
     if n > MAX_N:
         return f"{what} has {n:,} observations. The limit is {MAX_N:,}"
     if not k + 1 < n <= most:
-        return f"for {what}, {k} regressors need from {k + 2} to {most:,} values, and it has {n:,}"
+        need = f"for {what}, {k} regressors need" if k > 1 else f"{what} needs"
+        return f"{need} from {k + 2} to {most:,} values, and it has {n:,}"
     try:
         check_estimator(where, estimator, layout)
     except InputError as error:

@@ -21,10 +21,11 @@ for common shocks, and does no harm without them.
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from volsim.errors import suggest
 from volsim.inference import COLUMNS
 from volsim.numerics import Bools, Floats
 
@@ -70,6 +71,15 @@ def probability_of(name: object) -> float | None:
     found = re.fullmatch(r"q([0-9]{2,12})", str(name))
     probability = float(f"0.{found[1]}") if found else 0.0
     return probability if probability and name == f"q{digits_of(probability)}" else None
+
+
+def measure_like(name: str, known: Iterable[str]) -> str:
+    """A sentence on what may be meant. The nearest spelling of a quantile is another quantile."""
+    if name == "power":
+        return "Power is called rejection."
+    if name == "median" or re.fullmatch(r"q[0-9.]+%?", name):
+        return "A quantile is named by its decimals, as in q025, q05 and q50 for the median."
+    return suggest(name, known)
 
 
 def _mean(x: Floats) -> Measure:
@@ -259,6 +269,8 @@ def _difference(measure: str, a: Floats, b: Floats) -> tuple[float, float]:
         value, influence = roots[0] - roots[1], (a / (roots[0] or 1) - b / (roots[1] or 1)) / 2
     else:
         value, influence = (a - b).mean(), a - b
+    if len(a) > 1 and np.abs(a - b).max() < 1e-13 * np.abs(a).max():  # rounding errors alone
+        return 0.0, 0.0
     return value, influence.std(ddof=1) / math.sqrt(len(a)) if len(a) > 1 else math.nan
 
 

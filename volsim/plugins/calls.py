@@ -1,9 +1,11 @@
 """One call of a user's function: how it is seeded, and what becomes of its errors and warnings."""
 
 import copy
+import ctypes
 import itertools
 import random
 import re
+import sys
 import traceback
 import warnings
 from abc import ABC, abstractmethod
@@ -23,6 +25,7 @@ PROCESS_NOT_FINITE, IN_ITS_BATCH, SPLIT = "process_not_finite", "in_its_batch", 
 
 _NUMBER = re.compile(r"(?<![\w.])-?(?:0x[0-9a-f]+|\d+\.?\d*(?:e[-+]?\d+)?)")
 _LONGEST_REASON = 200
+_NUMBAS = "numba._helperlib"
 _ABOUT_CODE = (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning)
 
 
@@ -37,10 +40,10 @@ class Items(NamedTuple):
     def calls(self) -> int:
         return len(self.batches or self.seeds)
 
-    def only(self, rows: range) -> "Items":
-        """The inputs of a single call on those rows."""
+    def only(self, rows: range, turn: int = 0) -> "Items":
+        """The inputs of a single call on those rows. Each further `turn` has other seeds."""
         own, batches = slice(rows.start, rows.stop), [range(len(rows))] if self.batches else ()
-        return Items(self.seeds[own], stacks.take(self.data, own), batches)
+        return Items(self.seeds[own] ^ turn, stacks.take(self.data, own), batches)
 
 
 class Result(NamedTuple):
@@ -69,6 +72,17 @@ def _own_seeds(words: Any) -> Iterator[int]:
 def seed_generators(words: Any, of_numpy: Any, of_python: Any) -> None:
     of_numpy.seed(words)
     of_python.seed(int.from_bytes(words.tobytes()))
+
+
+def _numbas_generators() -> tuple[int, ...]:
+    """The addresses of `np.random` and `random` in compiled code, once numba is imported."""
+    found = sys.modules.get(_NUMBAS)
+    return (found.rnd_get_np_state_ptr(), found.rnd_get_py_state_ptr()) if found else ()
+
+
+def numbas_places() -> list[int]:
+    """The first bytes of numba's generators, which change with every draw."""
+    return [ctypes.c_uint64.from_address(each).value for each in _numbas_generators()]
 
 
 class BadResult(Exception):
@@ -124,6 +138,8 @@ class Call(ABC):
         seed, count, outer = items.seeds[rows.start], len(rows), _seeds
         if seeds_globals:
             seed_generators(seed, np.random, random)
+            for i, address in enumerate(_numbas_generators(), 1):
+                sys.modules[_NUMBAS].rnd_seed(address, np.roll(seed, i).tobytes())
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", append=True)
             try:

@@ -170,12 +170,12 @@ def results_of(
     is_here = here and (here.replicate is None or replicates == [here.replicate])
     run = _unsupervised if is_here else _supervised
     found: list[Settled] = narrowed(items, lambda some: run(function, call, some, seconds))
-    for rows, called, result in found if here else ():
+    for rows, called, result, turn in found if here else ():
         assert here
         own = replicates[rows.start : rows.stop]
         if not is_here and here.replicate in own:  # again, for its prints and its traceback
             row = replicates.index(here.replicate)
-            again = items.only(called if items.batches else range(row, row + 1))
+            again = items.only(called if items.batches else range(row, row + 1), turn)
             (result,) = _unsupervised(function, call, again, seconds)
         here.errors.update(dict.fromkeys(own, result.error) if result.error else {})
     return [each.result for each in found]

@@ -10,7 +10,15 @@ import numpy as np
 
 from volsim.core.batch import mapped
 from volsim.plugins import stacks
-from volsim.plugins.calls import BadResult, Call, Items, Result, merged, seed_generators
+from volsim.plugins.calls import (
+    BadResult,
+    Call,
+    Items,
+    Result,
+    merged,
+    numbas_places,
+    seed_generators,
+)
 
 if TYPE_CHECKING:
     from volsim.plugins.compiled import Loop
@@ -18,6 +26,7 @@ if TYPE_CHECKING:
 BETWEEN_CALLS = -1
 _WORTH_COMPILING, _WORTH_A_LOOP = 2000, 64  # calls so far, and in one request
 _CHECKED, _AT_ONCE = 8, 512  # replicates
+_JUST_SEEDED = 624 | 2**63  # the Mersenne twister's position and first word
 
 
 def _bits(stack: stacks.Stack) -> bytes:
@@ -39,11 +48,12 @@ class Caller:
         So after the first call they are only watched, by drawing beside twins of them. A call that
         is then found to have used them is made again, and every later one is seeded.
         """
-        is_seeded = self._draws_globally or not self._twins
+        is_seeded, before = self._draws_globally or not self._twins, numbas_places()
         result = call(self._function, items, number, is_seeded)
         if self._draws_globally:
             return result
         if not self._twins:
+            before = [_JUST_SEEDED] * len(before)
             self._twins = np.random.RandomState(), random.Random()
             seed_generators(
                 items.seeds[items.batches[number].start if items.batches else number], *self._twins
@@ -51,9 +61,11 @@ class Caller:
         if (
             self._twins[0].random() == np.random.random()
             and self._twins[1].random() == random.random()
+            and numbas_places() == before
         ):
             return result
         self._draws_globally = True
+        is_seeded &= len(before) == len(numbas_places())
         return result if is_seeded else call(self._function, items, number)
 
     def _checked_loop(self, call: Call, items: Items, done: list[Result]) -> "Loop | None":
@@ -77,7 +89,7 @@ class Caller:
         has_lists = any(isinstance(x, list | dict) for x in call.settings.values())
         is_plain = not (items.batches or has_lists or stacks.is_pickled(items.data))
         is_worth_it = self._calls >= _WORTH_COMPILING and items.calls >= _WORTH_A_LOOP
-        return self._may_loop and is_plain and is_worth_it
+        return self._may_loop and is_plain and is_worth_it and not self._draws_globally
 
     def results(
         self, call: Call, items: Items, at: int, verdicts: Mapping[int, str]
@@ -90,7 +102,11 @@ class Caller:
         suits_a_loop = not verdicts and at == 0 and self._suits_a_loop(call, items)
         while at < items.calls:
             if loop:
+                before = numbas_places()
                 count, returned = loop(range(at, min(at + _AT_ONCE, items.calls)), self._progress)
+                if numbas_places() != before:
+                    loop, self._draws_globally = None, True
+                    continue
                 with contextlib.suppress(BadResult):
                     if count:
                         result, at = Result(count, call.read(returned, count)), at + count

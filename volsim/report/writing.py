@@ -10,6 +10,7 @@ from typing import Any
 
 from volsim._version import __version__
 from volsim.errors import InputError, brief, suggest
+from volsim.inference.measures import MEASURES, measure_like
 from volsim.report import calibration, fit, study
 from volsim.report.figures.plots import Drawn, Plot, render
 from volsim.report.page import Block, Folded, Lines, Section, WarningNote, page
@@ -72,7 +73,8 @@ def plot_of(
         return found[each]
     if kind is None or not found:
         raise InputError("these results have nothing to draw. Their .summary has the numbers")
-    raise InputError(f"there is no figure {brief(kind)} here. {suggest(str(kind), found)}")
+    hint = measure_like(str(kind), [*found, *MEASURES]) if is_study else suggest(str(kind), found)
+    raise InputError(f"there is no figure {brief(kind)} here. {hint}")
 
 
 def _about_the_run(snapshot: ResultSet) -> Iterator[Block]:

@@ -9,6 +9,8 @@ from volsim.cells.catalog import keys_of, spelt
 from volsim.core.settings import build
 from volsim.errors import InputError
 from volsim.inference.measures import RATES
+from volsim.results.further import Further, is_further
+from volsim.results.selection import Selection
 from volsim.store.snapshot import ResultSet
 from volsim.study.solving import Point, Solution, Solve
 
@@ -24,12 +26,12 @@ def _solved(snapshot: ResultSet, solve: Solve) -> list[_Solved]:
     keys = keys_of(summary)
     column = next(x for x in (f"estimator_{name}", f"simulate_{name}", name) if x in keys)
     rows = (x for x in summary.to_pylist() if x["parameter"] == solve.parameter)
+    further = Further(Selection(snapshot), None) if is_further(measure) else None
     groups: dict[tuple[Any, ...], list[Point]] = {}
     for row in (x for x in rows if x[column] is not None and x["completed"] == x["replicates"]):
         count = row[f"{measure}_count"] if measure in RATES else row["completed"] - row["failed"]
-        value, error = (
-            math.nan if x is None else x for x in (row[measure], row[f"{measure}_mcse"])
-        )
+        found = further.of(row, measure, 0.0) if further else (row[measure], row[f"{measure}_mcse"])
+        value, error = (math.nan if x is None else x for x in found)
         key = tuple((key, row[key]) for key in keys if key != column)
         groups.setdefault(key, []).append(Point(row[column], value, error, count))
     is_of_the_process = snapshot.catalog.schema.field(f"sweep.{name}").metadata

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from volsim.errors import InputError, argument, brief, suggest
 from volsim.inference.criteria import CRITERIA
+from volsim.inference.measures import measure_like
 from volsim.results.further import POWER, Further, check_null, is_further
 from volsim.results.selection import Selection, Where
 
@@ -60,7 +61,8 @@ def _measures(chosen: Selection, given: Any, has_levels: bool, has_null: bool) -
     for name in (
         name for name in measures if name not in known and not (is_study and is_further(name))
     ):
-        raise InputError(f"there is no measure {brief(name)}. {suggest(str(name), known)}")
+        hint = (measure_like if is_study else suggest)(str(name), known)
+        raise InputError(f"there is no measure {brief(name)}. {hint}")
     return measures
 
 

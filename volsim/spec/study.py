@@ -20,7 +20,7 @@ from volsim.spec.settings_grid import SettingsGrid, candidates
 from volsim.study.calibration import Calibrate, CalibrationCell, check_calibration
 from volsim.study.cell import StudyCell, check_readable, tried
 from volsim.study.fitted_process import FittedProcess
-from volsim.study.forecast_cell import Ahead, ForecastCell
+from volsim.study.forecast_cell import Ahead, Forecast, ForecastCell
 from volsim.study.truths import meanings, true_values
 from volsim.study.user_models import OwnEstimator
 
@@ -177,10 +177,24 @@ class StudyJob(Job):
                     "Give the estimator its own, as in truth=lambda …: {…}"
                 )
 
+    def _about_forecasts(self) -> Iterator[str]:
+        layout = self.design[0].process.layout()
+        for label, family in self.estimators.items():
+            own = family.variants[0]
+            names = own.parameters(own.view(layout)) if own.is_users else []
+            for name in (x for x in names if x.startswith("forecast_")):
+                if self.ahead and not Forecast.named(name):
+                    examples = (
+                        "forecast_return_1, forecast_variance_2 or forecast_value_at_risk_05_1"
+                    )
+                    yield f"{label}: {name} is not scored. A forecast has a name like {examples}"
+                elif Forecast.named(name) and not self.ahead:
+                    yield f"{label}: {name} is not scored, since the job has no [forecast] table"
+
     def account(self) -> dict[str, list[str]]:
         methods = [(x, each) for x, family in self.estimators.items() for each in family.variants]
         warnings = list(unequal_samples(methods, self.subject.variants[0].layout()))
-        warnings += self._about_truths()
+        warnings += [*self._about_truths(), *self._about_forecasts()]
         fitted = [each for each in self.subject.variants if isinstance(each, FittedProcess)]
         for each in fitted:
             warnings += each.fit.account["warnings"] + each.fit.cautions(each.shocks)

@@ -18,7 +18,15 @@ from pydantic import Field, field_validator
 from volsim.cells.cell import Cell
 from volsim.core.settings import Real, Settings
 from volsim.errors import InputError, brief, suggest
-from volsim.inference.measures import MEASURES, NEED_TRUTH, QUANTILES, RATES, TAILS, of_ingredients
+from volsim.inference.measures import (
+    MEASURES,
+    NEED_TRUTH,
+    RATES,
+    TAILS,
+    measure_like,
+    of_ingredients,
+    probability_of,
+)
 from volsim.numerics import Floats
 
 FIRST_ROUND = 128
@@ -52,10 +60,8 @@ class Watching(Settings):
     @field_validator("measure")
     @classmethod
     def _known(cls, measure: str) -> str:
-        if measure not in MEASURES:
-            is_power = measure == "power"
-            hint = "Power is called rejection." if is_power else suggest(measure, MEASURES)
-            raise ValueError(f"cannot be {brief(measure)}. {hint}")
+        if measure not in MEASURES and not probability_of(measure):
+            raise ValueError(f"cannot be {brief(measure)}. {measure_like(measure, MEASURES)}")
         return measure
 
     def watched(self, cell: Cell) -> tuple[int, float] | None:
@@ -91,7 +97,7 @@ class Precision(Watching):
 
     @property
     def _fewest(self) -> float:
-        p = (QUANTILES | TAILS).get(self.measure, 0.5)
+        p = probability_of(self.measure) or TAILS.get(self.measure, 0.5)
         return max(_FEWEST, round(_FEWEST_IN_A_TAIL / min(p, 1 - p)))
 
     def _cautious(self, value: float, error: float, count: int) -> float:

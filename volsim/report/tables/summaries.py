@@ -202,6 +202,7 @@ def summary_sheet(
         columns = sheet.key_columns(table)
     if kind == "study":
         watched = job.get("precision", job.get("solve", {})).get("measure")
+        watched = watched if watched in table.column_names else None
         start = job["simulate"].get("start")  # of a fit's datasets, unless that is swept
         if not measures and job["simulate"]["model"] == "fit" and start:
             measures, remark = _OF_A_FIT[start]
