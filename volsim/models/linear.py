@@ -138,6 +138,9 @@ class NormalRegression(Regression):
     def errors(self, x: Floats, streams: Streams) -> Floats:
         return math.sqrt(self.sigma2) * normals(streams, self.n)
 
+    def volatility(self, x: Floats, streams: Streams) -> float:
+        return math.sqrt(self.sigma2)
+
 
 class LinearBayes(WithEvidence, WithResiduals):
     """Independent draws from the conjugate posterior of a normal regression. A coefficient's prior

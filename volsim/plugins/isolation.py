@@ -36,6 +36,16 @@ def _new_file() -> io.FileIO:
     return TemporaryFile(buffering=0)
 
 
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """Send a broadcast array, such as a constant volatility, without its repeats."""
+        if type(value) is not np.ndarray or 0 not in value.strides:
+            return NotImplemented
+        own = value[tuple(slice(None if step else 1) for step in value.strides)]
+        is_smaller = own.size < value.size
+        return (np.broadcast_to, (own.copy(), value.shape)) if is_smaller else NotImplemented
+
+
 class _Supervised:
     def __init__(self, function: Function) -> None:
         self.function, self.thread = function, threading.get_ident()
@@ -68,7 +78,7 @@ class _Supervised:
     def results(self, call: Call, items: Items, seconds: float) -> list[Result]:
         with open(self._files[0].fileno(), "wb", closefd=False) as request:
             request.seek(0)
-            pickle.dump((call, items), request, 5)
+            _Pickler(request, 5).dump((call, items))
         size, found = self.ask(seconds), list[Result]()
         with open(self._files[1].fileno(), "rb", closefd=False) as spool:
             spool.seek(0)
