@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING
 from volsim._version import __version__
 from volsim.api.functions import fit, load, properties, run, simulate
 from volsim.errors import InputError, RunError
-from volsim.plugins.marks import Dataset, Estimate, estimator, process, variance
+from volsim.plugins.marks import Dataset, Estimate, estimator, model, process, variance
 
 if TYPE_CHECKING:
-    from volsim import batch
+    from volsim import batch, distributions
     from volsim.api.fits import Backtest, Fit
     from volsim.api.results import Results, Study
 else:
 
     def __getattr__(name: str) -> object:
-        """The results' classes and `batch` are imported on first use, so volsim loads quickly."""
+        """These classes and modules are imported on first use, so that volsim loads quickly."""
         if name not in __all__:
             raise AttributeError(f"module 'volsim' has no attribute {name!r}")
-        if name == "batch":
-            return importlib.import_module("volsim.batch")
+        if name in ("batch", "distributions"):
+            return importlib.import_module(f"volsim.{name}")
         from volsim.api import fits
 
         return getattr(fits, name)
@@ -42,9 +42,11 @@ __all__ = [
     "Study",
     "__version__",
     "batch",
+    "distributions",
     "estimator",
     "fit",
     "load",
+    "model",
     "process",
     "properties",
     "run",

@@ -198,6 +198,11 @@ class Estimator(Model):
         return data.as_system() if self.joint else data.first_alone()
 
     @property
+    def regressor_names(self) -> Sequence[str]:
+        """The columns that it reads by name, and needs even at the dates where y is missing."""
+        return ()
+
+    @property
     def dates_skipped(self) -> int:
         """The number of initial dates that are dropped before the estimator sees a dataset."""
         return 0

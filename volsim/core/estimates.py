@@ -15,6 +15,17 @@ OK = "ok"  # the status of what did not fail
 Flags = Mapping[str, Bools]
 
 
+class BadValue(str):
+    """Why a method cannot take one value of a series. Whoever knows its date puts that in front."""
+
+    place: int
+
+    @classmethod
+    def of(cls, reason: str, place: int) -> "BadValue":
+        (own := cls(reason)).place = place
+        return own
+
+
 @dataclass(frozen=True)
 class Estimates:
     """An estimator's results on a batch. Flags map a reason to the datasets it applies to."""
@@ -27,6 +38,8 @@ class Estimates:
     """For each warning that concerns only some parameters, a (datasets, parameters) mask."""
     truth: Floats | None = None
     """The true values that differ by dataset, as (datasets, parameters) with NaN for the rest."""
+    mcse: Floats | None = None
+    """Likewise the Monte Carlo errors of any estimates that rest on simulation, for a fit."""
 
     @property
     def _flags(self) -> tuple[Flags, Flags, Flags]:
@@ -47,8 +60,10 @@ class Estimates:
         failures, warnings, concerns = (
             {reason: raised[rows] for reason, raised in flags.items()} for flags in self._flags
         )
-        truth = None if self.truth is None else self.truth[rows]
-        return Estimates(self.table[rows], failures, warnings, self.unbounded, concerns, truth)
+        truth, mcse = (None if x is None else x[rows] for x in (self.truth, self.mcse))
+        return Estimates(
+            self.table[rows], failures, warnings, self.unbounded, concerns, truth, mcse
+        )
 
     def concerned(self, reason: str, parameters: Sequence[str]) -> list[str]:
         """The parameters that a warning concerns, in any dataset that has it and did not fail."""

@@ -1,6 +1,6 @@
 """The result of fitting one real series: estimates, draws, paths by date, and the last state."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from volsim.core.estimates import OK, Estimates
 from volsim.core.fitted_state import FittedState
 from volsim.inference import COLUMNS
 from volsim.inference.forecasts import BANDS
-from volsim.inference.paths import bands, pooled
+from volsim.inference.paths import bands, plain_bands, pooled
 from volsim.numerics import Floats
 
 MEMBER, OTHER = "member", "other_series"
@@ -169,3 +169,27 @@ class OwnTable(NamedTuple):
     """Whether an update that filters only the new dates keeps the earlier rows."""
     figure: Shares | None = None
     """Its figure in a report, which `Fit.plot` draws under the table's name."""
+
+
+PATH = "path of "
+"""The start of a key of `Paths.own` that has a latent quantity's `Moments`, or its values."""
+
+
+def _latent(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
+    for key, own in paths.own.items():
+        if key.startswith(PATH):
+            each = plain_bands(pooled(own)) if own.ndim == 3 else {"estimate": own[0]}
+            yield at_the_last_dates(layout, own.shape[-1], quantity=key.removeprefix(PATH), **each)
+
+
+PATHS = OwnTable(
+    "paths",
+    {"quantity": str, **BY_DATE, **WITH_BANDS},
+    _latent,
+    """A DataFrame of a fit's other latent quantities at each date, with any 95% bands.
+
+    >>> y = volsim.simulate("tv_gqarch_m", n=100)
+    >>> sorted(set(volsim.fit(y, "tv_gqarch_m.bayes", draws=500).paths.quantity))
+    ['price_of_risk', 'variance']
+    """,
+)

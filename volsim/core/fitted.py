@@ -99,6 +99,7 @@ class FittedModel(ABC):
     all_needs_regressors = False
     """Whether the mean, or whether every forecast, needs future values of the regressors."""
 
+    is_joint = False
     is_of_a_measure = False
     """Whether the series is a positive measure of variance, or its log. It then has no losses."""
 

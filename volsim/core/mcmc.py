@@ -11,7 +11,7 @@ from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, Flags, blank_table, in_any
 from volsim.core.fit_result import FitResult, Paths
-from volsim.core.priors import FAMILIES, RANGES, Prior, Priors, Support, check_priors, fixed_values
+from volsim.core.priors import FAMILIES, Prior, Priors, Support, check_priors, ends_of, fixed_values
 from volsim.core.settings import SettingError, Whole
 from volsim.inference import posterior
 from volsim.inference.diagnostics import effective_draws, geweke
@@ -160,13 +160,17 @@ class Mcmc(Estimator):
 
     def admits(self, values: Mapping[str, Floats]) -> Bools:
         """Which of these sets of values are in the region that the priors are truncated to."""
-        ranges = ((x, RANGES[own]) for name, x in values.items() if (own := self.support(name)))
+        ranges = ((x, ends_of(own)) for name, x in values.items() if (own := self.support(name)))
         inside = np.ones(len(next(iter(values.values()))), bool)
-        in_range = ((low < x) & (x < high) for x, (low, high, _) in ranges)
+        in_range = ((low < x) & (x < high) for x, (low, high) in ranges)
         return np.logical_and.reduce([inside, *in_range])
 
     def check_calibration(self, layout: Layout) -> None:
         """Raise `SettingError` if datasets drawn from its priors would be no fair test of it."""
+
+    def layout_to_calibrate(self, layout: Layout) -> Layout:
+        """The layout of [calibrate], with any series and regressors that its model sets."""
+        return layout
 
     def remedy(self) -> str | None:
         """What to try if the chains mix badly, besides running them for longer."""

@@ -32,9 +32,9 @@ from volsim.numerics.streams import (
     open_stream,
 )
 
-Support = Literal["correlation", "share", "positive", "above_two"]
-"""The name of a parameter's support. A normal prior is truncated to it. Any other prior is on the
-distance from its lower end, which a beta prior measures as a share of the interval."""
+Support = Literal["correlation", "share", "positive", "above_two"] | tuple[float, float]
+"""The name of a parameter's support, or its ends. A normal prior is truncated to it. Any other
+is on the distance from its lower end, which a beta prior measures as a share of the interval."""
 
 RANGES: dict[Support, tuple[float, float, str]] = {
     "share": (0, 1, "strictly between 0 and 1"),
@@ -74,7 +74,7 @@ def _gammas(shape: float, streams: Streams, name: str = "") -> Floats:
 
 
 def ends_of(support: Support | None) -> tuple[float, float]:
-    return RANGES[support][:2] if support else (-inf, inf)
+    return RANGES[support][:2] if isinstance(support, str) else support or (-inf, inf)
 
 
 @dataclass(frozen=True)
@@ -310,7 +310,8 @@ def check_priors(
             allowed = " or ".join(families[name])
             raise SettingError(f"priors.{name}", f"can be {allowed}, but not {prior.family}")
         if prior.family == "fixed" and (own := support(name)):
-            low, high, words = RANGES[own]
+            low, high = ends_of(own)
+            words = RANGES[own][2] if own in RANGES else f"strictly between {low:g} and {high:g}"
             if not low < prior.arguments[0] < high:
                 raise SettingError(f"priors.{name}", f"must be fixed {words}")
 
@@ -335,6 +336,8 @@ def normal_priors(priors: Priors, names: Sequence[str]) -> Floats:
 def within(support: Support | None, z: Number) -> tuple[Number, Number]:
     """The value at coordinate z, and the log of its derivative up to a constant."""
     low, high = ends_of(support)
+    if low == -inf and high < inf:
+        return high - exp(-z), -z
     if high < inf:
         return low + (high - low) * logistic(z), log(logistic(z) * logistic(-z))
     return (low + exp(z), z) if low > -inf else (z, 0.0)
@@ -342,10 +345,10 @@ def within(support: Support | None, z: Number) -> tuple[Number, Number]:
 
 def coordinate(support: Support | None, x: float) -> float:
     """The coordinate at which the parameter has the value x."""
-    if support is None:
+    if (ends := ends_of(support)) == (-inf, inf):
         return x
-    low, high = ends_of(support)
-    return float(portable.log(np.array([(x - low) / (high - x if high < inf else 1)]))[0])
+    above, below = (gap if gap < inf else 1 for gap in (x - ends[0], ends[1] - x))
+    return float(portable.log(np.array([above / below]))[0])
 
 
 @routine

@@ -74,7 +74,11 @@ def as_arrays(y: Any, x: Any, method: Estimator) -> tuple[Floats, Floats, bool]:
     if x is not None and method.ignores_regressors:
         raise InputError(f"x has no effect, since {method.short_name()} uses no regressors")
     y = np.ascontiguousarray(y.T) if is_by_column else y
-    takes_x_as_series = x is not None and (y.ndim == 1 or (y.ndim, np.ndim(x)) == (2, 3))
+    takes_x_as_series = (
+        x is not None
+        and not method.regressor_names
+        and (y.ndim == 1 or (y.ndim, np.ndim(x)) == (2, 3))
+    )
     axes = 2 if method.joint and not takes_x_as_series else 1
     if y.ndim not in (axes, axes + 1) or not y.size:
         each = "dates, series" if axes == 2 else "dates"

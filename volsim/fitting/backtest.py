@@ -216,7 +216,7 @@ class RollingCell(FitCell):
         request = Request(self.rolling.horizon, probabilities, compounding=self.layout.compounding)
         requests = [request] * max(self.layout.series, 1)
         given = starts, self.seed, state.copy, self.rolling.paths, requests
-        if not isinstance(model, JointModel):
+        if not (isinstance(model, JointModel) and model.is_joint):
             return ForecastSimulation(model, *given).of_series()
         portfolio = self.portfolio(self.method)
         return JointForecastSimulation(model, *given, portfolio, with_pairs=False).of_portfolio()

@@ -10,6 +10,7 @@ import numpy as np
 from volsim.cells.cell import Cell, Kind
 from volsim.core.base import Estimator, WithMissing
 from volsim.core.batch import Batch, Layout
+from volsim.core.estimates import BadValue
 from volsim.core.fit_result import FitResult, FitSummary
 from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import JointForecaster
@@ -93,6 +94,29 @@ def with_missing(series: Series, is_seasonal: bool) -> Series:
     return replace(series, y=y, x=x, moments=moments)
 
 
+def _with_every_regressor(series: Series) -> Series:
+    """The series with its regressors' own values where it is missing, or NaN if they are too."""
+    assert series.origin
+    _, own, regressors = series.origin
+    x, is_missing = series.x.copy(), np.isnan(series.each[0])
+    last = functools.reduce(np.intersect1d, (each.keys for each in (*own, *regressors)))[-1]
+    keys = last + np.arange(1 - len(x), 1) if series.moments is None else series.moments
+    for j, each in enumerate(regressors, 1):
+        at = np.minimum(each.keys.searchsorted(keys), len(each.keys) - 1)
+        x[is_missing, j] = np.where(each.keys[at] == keys, each.values[at], np.nan)[is_missing]
+    return replace(series, x=x)
+
+
+def about_values(series: Series, method: Estimator) -> str | None:
+    """What the method's `check_data` says of the series, with the date of any one bad value."""
+    seen = as_seen_by(series, method)
+    if not isinstance(reason := method.check_data(method.view(seen.batch)), BadValue):
+        return reason
+    if seen.dates is None:
+        return f"at observation {reason.place + 1:,}, {reason}"
+    return f"on {date_text(seen.dates[reason.place])}, {reason}"
+
+
 def seconds_to_forecast(method: Estimator, layout: Layout) -> float:
     """For all the runs of a fit together."""
     steps = method.steps(layout) * method.paths if isinstance(method, Forecaster) else 0
@@ -113,7 +137,10 @@ def batch_size(method: Estimator, layout: Layout) -> int:
 
 
 def as_seen_by(series: Series, method: Estimator) -> Series:
-    return with_missing(series, method.season > 1) if isinstance(method, WithMissing) else series
+    if not isinstance(method, WithMissing):
+        return series
+    whole = with_missing(series, method.season > 1)
+    return _with_every_regressor(whole) if whole is not series and method.regressor_names else whole
 
 
 def about_a_missing_period(series: Series, method: Estimator) -> str | None:

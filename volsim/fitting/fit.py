@@ -140,8 +140,8 @@ class SeriesFit:
             for _, columns in self._residuals:
                 z, member = columns["value"], columns[MEMBER]
                 sd = self._sd(x for x in filtered if x.columns[MEMBER] == member)
-                seen = z[~np.isnan(z)] if isinstance(method, WithMissing) else z
-                yield seen, 1.0 if sd is None else sd[-len(z) :], method.ar_order, member
+                seen = ~np.isnan(z) if isinstance(method, WithMissing) else slice(None)
+                yield z[seen], 1.0 if sd is None else sd[-len(z) :][seen], method.ar_order, member
 
 
 def _draws(each: Iterable[tuple[str, Floats]]) -> Iterator[Piece]:

@@ -211,7 +211,7 @@ def from_the_end(
     requests = [Request(*wanted, own.subtracted_mean, x, own.compounding) for own in cell.inverses]
     runs = range(len(starts))
     given = starts, cell.seed, lambda: cell.draws(runs).states(), method.paths, requests
-    if isinstance(model, JointModel):
+    if isinstance(model, JointModel) and model.is_joint:
         joint = JointForecastSimulation(model, *given, cell.portfolio(method))
         return list(_of_several(cell, joint, dates)) if joint.is_possible else []
     if not (simulation := ForecastSimulation(model, *given)).is_possible:
@@ -230,7 +230,7 @@ def of_each_series(
     """The forecasts of series that have had no transform."""
     model, count = method.fitted_model(layout), max(layout.series, 1)
     given = starts, seed, states, method.paths, [request] * count
-    if isinstance(model, JointModel):
+    if isinstance(model, JointModel) and model.is_joint:
         return list(
             map(JointForecastSimulation(model, *given, None, False).of_series, range(count))
         )

@@ -19,7 +19,7 @@ from volsim.data.series.frame import interpret
 from volsim.data.series.preparing import Prepared, Series, prepare
 from volsim.data.table import Data, RawTable
 from volsim.errors import InputError, counted
-from volsim.fitting.cell import FitCell, Refusal, about_a_missing_period, as_seen_by
+from volsim.fitting.cell import FitCell, Refusal, about_a_missing_period, about_values, as_seen_by
 from volsim.numerics import Floats
 
 Swept = dict[str, Any]
@@ -62,14 +62,13 @@ def unfit_values(series: Series, estimator: Estimator, where: str) -> str | None
     if reason := about_a_missing_period(series, estimator):
         return reason
     if not isinstance(estimator, JointForecaster):
-        takes_missing = isinstance(estimator, WithMissing)
-        return estimator.check_data(as_seen_by(series, estimator).batch) if takes_missing else None
+        return about_values(series, estimator) if isinstance(estimator, WithMissing) else None
     try:
         with refusing(where):
             estimator.portfolio(estimator.view(series.layout), *series.inverse[:2])
     except InputError as error:
         return str(error)
-    return estimator.check_data(estimator.view(series.batch))
+    return about_values(series, estimator)
 
 
 def _looks_like_prices(y: Floats) -> bool:
@@ -134,7 +133,7 @@ def _about_criteria(every: Sequence[Entry]) -> Iterator[str]:
 def _about_missing(entries: Sequence[Entry]) -> Iterator[str]:
     for cell, _, swept in entries:
         if isinstance(cell, FitCell) and isinstance(cell.estimator, WithMissing):
-            (places,), dates = np.isnan(cell.series.y).nonzero(), cell.series.dates
+            (places,), dates = np.isnan(cell.series.each[0]).nonzero(), cell.series.dates
             if len(places):
                 first = f"value {places[0] + 1}" if dates is None else date_text(dates[places[0]])
                 yield (

@@ -139,6 +139,8 @@ def summary_of(method: Estimator, layout: Layout, names: list[str], found: FitRe
             return _of_chains(method, layout, names, found)
     numbers = np.full((len(names), len(NUMBERS)), np.nan)
     numbers[:, : len(COLUMNS)] = found.estimates.table[0]
+    if found.estimates.mcse is not None:
+        numbers[:, NUMBERS.index("mcse")] = found.estimates.mcse[0]
     raised = [reason for reason, flag in found.estimates.warnings.items() if flag[0]]
     about = {reason: found.estimates.concerned(reason, names) for reason in raised}
     note = ". Also, ".join(explained(reason, about[reason], method.advice) for reason in raised)

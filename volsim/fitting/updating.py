@@ -11,7 +11,7 @@ import numpy as np
 
 from volsim.cells.catalog import sweeps_of
 from volsim.cells.cell import Cell, Entry
-from volsim.core.base import Estimator
+from volsim.core.base import Estimator, WithMissing
 from volsim.core.batch import Batch
 from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, FitSummary
@@ -27,6 +27,7 @@ from volsim.fitting.cell import (
     FitCell,
     Refusal,
     about_a_missing_period,
+    about_values,
     as_seen_by,
     seconds_to_forecast,
 )
@@ -112,6 +113,8 @@ class _Update:
             longer, warnings = new.added_to(series, columns, method.expects_returns)
         if reason := about_a_missing_period(longer, method):
             raise InputError(f"{name}: {reason}")
+        if isinstance(method, WithMissing) and (reason := about_values(longer, method)):
+            raise InputError(f"{name}: {reason}")
         is_named, longer = own[1:] and longer is not series, as_seen_by(longer, method)
         if len(longer.y) > MAX_N:
             problem = f"{name} would have {len(longer.y):,} observations. The limit is {MAX_N:,}"
@@ -128,7 +131,8 @@ class _Update:
         assert isinstance(method, Updatable)
         series, n, tables = self._extended(old, name, method), len(old.y), {}
         if not isinstance(method, Refiltering):
-            if not (np.array_equal(series.y[:n], old.y) and np.array_equal(series.x[:n], old.x)):
+            pairs = (series.y, old.y), (series.x, old.x)
+            if not all(np.array_equal(new[:n], own, equal_nan=True) for new, own in pairs):
                 raise InputError(
                     f"the new data change the last period of {name}, which was not complete when "
                     f"it was fitted. {method.name} cannot take a value back. Fit it again, with "

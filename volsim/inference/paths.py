@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.numerics import Floats, lane_count, routine
-from volsim.numerics.arrays import Vector, as_lanes, scatter
+from volsim.numerics.arrays import Matrix, Vector, as_lanes, scatter
 from volsim.numerics.elementary import exp
 from volsim.numerics.elementwise import exp_of
-from volsim.numerics.lanes import fma
+from volsim.numerics.lanes import fma, lanes, where
 
 _NORMAL_POINTS = {"median": 0.0, "lower": -1.959963984540054, "upper": 1.959963984540054}
 _ORIGIN, _POWERS, _VOLATILITY, _VARIANCE = 0, 1, 5, 6
@@ -121,6 +121,24 @@ def trace_path(trace: Trace, h: Vector, slot: int) -> None:
         sums[t, _VARIANCE] = fma(growth, growth, sums[t, _VARIANCE])
     if slot < len(trace.draws):
         scatter(h, 0, trace.draws[slot])
+
+
+@routine
+def add_weighted(trace: Trace, t: int, h: Matrix, row: int, weights: Vector) -> None:
+    """Trace one date from a row of particles, whose weights add up to those of one draw."""
+    sums, origin = as_lanes(trace.sums), lanes(0.0)
+    for i in range(weights.rows):
+        origin = where(weights[i] > 1e-12, h[row, i], origin)
+    first = second = third = fourth = growths = squares = lanes(0.0)
+    for i in range(weights.rows):
+        w = weights[i]
+        d = where(w > 1e-100, h[row, i] - origin, 0.0)
+        square, growth = d * d, exp(0.5 * d) - 1
+        first, second = fma(w, d, first), fma(w, square, second)
+        third, fourth = fma(w, square * d, third), fma(w, square * square, fourth)
+        growths, squares = fma(w, growth, growths), fma(w, growth * growth, squares)
+    for place, value in enumerate((origin, first, second, third, fourth, growths, squares)):
+        sums[t, place] = value
 
 
 def moments_of(trace: Trace, count: int) -> Floats:

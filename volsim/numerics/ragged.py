@@ -39,6 +39,9 @@ class Ragged(NamedTuple):
     def row(self, index: int) -> Floats:
         return self.values[index, : self.lengths[index]]
 
+    def take(self, rows: Integers) -> "Ragged":
+        return Ragged(self.values[rows], self.lengths[rows])
+
     def last(self, count: int) -> Floats:
         """The last `count` dates of each dataset, newest first."""
         dates = self.lengths[:, None] - 1 - np.arange(count)

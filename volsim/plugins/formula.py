@@ -1,4 +1,4 @@
-"""A user's variance equation as a graph of terms, with each operation as the user wrote it.
+"""A user's equations as a graph of terms, with each operation as the user wrote it.
 
 The graph's text is all that workers get. It is stored with a fit, which so needs no file to go on.
 """
@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from volsim.numerics.recursions.functions import log_gamma
 from volsim.numerics.recursions.interpreter import on_arrays
 from volsim.numerics.recursions.terms import (
     Number,
     Term,
     either,
     exp,
+    floor,
     folded,
     log,
     power,
@@ -85,7 +87,31 @@ _ARITHMETIC: dict[str, Callable[..., Number]] = {
     "exp": exp,
     "log": log,
     "where": _pick,
+    "floor": floor,
+    "log_gamma": log_gamma,
 }
+
+
+def operate(op: str, args: Sequence[Any], width: Number = 0.0) -> Any:
+    """The value of one step of a graph. A comparison is smoothed over that `width`."""
+    if op == "below":
+        return op, *args, args[1] - args[0], width
+    return (op, *args) if op in ("not", "and") else _ARITHMETIC[op](*args)
+
+
+def terms_of(steps: Sequence[Sequence[Any]]) -> list[Term]:
+    """A graph from its steps, each of which is an operation with its operands' places."""
+    terms = list[Term]()
+    for op, *operands in steps:
+        is_leaf = op in ("argument", "constant")
+        terms.append(Term(op, tuple(operands if is_leaf else (terms[i] for i in operands))))
+    return terms
+
+
+def steps_of(roots: Sequence[Term]) -> tuple[list[list[Any]], dict[Any, int]]:
+    """The inverse of `terms_of`, and each term's place."""
+    places: dict[Any, int] = {term: i for i, term in enumerate(reachable(roots))}
+    return [[term.op, *(places.get(x, x) for x in term.args)] for term in places], places
 
 
 @dataclass(unsafe_hash=True)
@@ -98,30 +124,22 @@ class Formula:
     text: str  # JSON: the parameters, and then each operation with its operands' places
 
     def __post_init__(self) -> None:
-        (parameters, self.steps), terms = json.loads(self.text), list[Term]()
+        parameters, self.steps = json.loads(self.text)
         self.parameters = tuple(map(Declared._make, parameters))
         self.defaults = {each.name: each.start for each in self.parameters}
-        for op, *operands in self.steps:
-            is_leaf = op in ("argument", "constant")
-            terms.append(Term(op, tuple(operands if is_leaf else (terms[i] for i in operands))))
-        self.root = terms[-1]  # the next variance
+        self.root = terms_of(self.steps)[-1]  # the next variance
 
     @classmethod
     def of(cls, parameters: Sequence[Declared], root: Term) -> "Formula":
-        places: dict[Any, int] = {term: i for i, term in enumerate(reachable([root]))}
-        steps = [[term.op, *(places.get(x, x) for x in term.args)] for term in places]
-        return cls(json.dumps([parameters, steps], separators=(",", ":")))
+        return cls(json.dumps([parameters, steps_of([root])[0]], separators=(",", ":")))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.text,)
 
     def _at(self, given: Mapping[str, Number], widths: Mapping[Term, Number]) -> dict[Term, Any]:
         def value(term: Term, args: list[Any]) -> Any:
-            if term.op == "argument":
-                return given[args[0]]
-            if term.op == "below":
-                return term.op, *args, args[1] - args[0], widths.get(term, 0.0)
-            return (term.op, *args) if term.op in ("not", "and") else _ARITHMETIC[term.op](*args)
+            is_given = term.op == "argument"
+            return given[args[0]] if is_given else operate(term.op, args, widths.get(term, 0.0))
 
         return folded([self.root], value)
 
@@ -186,17 +204,18 @@ def _operation(op: str, given: list[_Text]) -> _Text:
     return _Text(f"{op}({', '.join(each.words for each in given)})", _ATOM)
 
 
-def as_text(formula: Formula, h: str, u: str) -> str:
-    """The formula, with those names for its first two arguments. A long one becomes f(h, u)."""
+def as_text(root: Term, names: Mapping[Any, str], too_long: str) -> str:
+    """An expression, with those `names` for its arguments or for any of its terms."""
 
     def text(term: Term, args: list[Any]) -> _Text:
         match term.op, args:
             case "argument", [name]:
-                return _Text({VARIANCE: h, ERROR: u}.get(name, name), _ATOM)
+                return _Text(names.get(name, name), _ATOM)
             case "constant", [x]:
                 return _Text(f"−{-x:g}", _SUM) if x < 0 else _Text(f"{x:g}", _ATOM)
-        too_long = [each for each in args if len(each.words) > _LONGEST]
-        return too_long[0] if too_long else _operation(term.op, args)
+        longest = [each for each in args if len(each.words) > _LONGEST]
+        return longest[0] if longest else _operation(term.op, args)
 
-    words: str = folded([formula.root], text)[formula.root].words
-    return words if len(words) <= _LONGEST else f"f({h}, {u})"
+    given = {x: _Text(name, _ATOM) for x, name in names.items() if isinstance(x, Term)}
+    words: str = folded([root], text, given)[root].words
+    return words if len(words) <= _LONGEST else too_long

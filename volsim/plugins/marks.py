@@ -99,6 +99,23 @@ class Marked(Generic[P, R]):
         return self.function(*arguments, **settings)
 
 
+class MarkedModel(Marked[..., Any]):
+    """A function decorated with `volsim.model`. It is a process, and has two methods."""
+
+    def _method(self, name: str) -> Marked[..., Any]:
+        method = Marked(self.function, self.role, self.options | {"method": name})
+        method.__name__ = f"{self.__name__}.{name}"
+        return method
+
+    @property
+    def mle(self) -> Marked[..., Any]:
+        return self._method("mle")
+
+    @property
+    def bayes(self) -> Marked[..., Any]:
+        return self._method("bayes")
+
+
 class Decorator(Protocol):
     def __call__(self, function: Callable[P, R], /) -> Marked[P, R]: ...
 
@@ -216,3 +233,31 @@ def variance(function: Callable[..., Any] | None = None, /, *, bounds: Bounds | 
     ['const', 'omega', 'alpha', 'theta', 'beta']
     """
     return _marking(function, "variance", bounds=bounds)
+
+
+@overload
+def model(function: Callable[..., Any], /, *, bounds: Bounds | None = None) -> MarkedModel: ...
+@overload
+def model(*, bounds: Bounds | None = None) -> Callable[[Callable[..., Any]], MarkedModel]: ...
+def model(function: Callable[..., Any] | None = None, /, *, bounds: Bounds | None = None) -> Any:
+    """Make a process and its estimators from the equations of one date.
+
+    function: `function(t, **parameters)`, whose defaults are the starting values. It calls
+        `t.state(name, first=…)`, `t.observe(distribution)`, `t.draw(distribution)`, `t.x(name)` and
+        `t.next(**states)`, with the distributions of `volsim.distributions`.
+    bounds: the lowest and the highest value of any parameter, with None for no limit.
+
+    Returns the `model` of a job or a simulation. Its attributes `mle` and `bayes` are methods.
+
+    >>> from volsim.distributions import Poisson
+    >>> @volsim.model(bounds={"omega": (0, None), "alpha": (0, 1)})
+    ... def counts(t, omega=2.0, alpha=0.5):
+    ...     mean = t.state("mean", first=omega / (1 - alpha))
+    ...     t.next(mean=omega + alpha * t.observe(Poisson(mean)))
+    >>> volsim.fit(volsim.simulate(counts, n=50_000), counts.mle).params.round(1).tolist()
+    [2.0, 0.5]
+    """
+    if function is not None and not callable(function):
+        raise TypeError("volsim.model takes its options by keyword")
+    mark = functools.partial(MarkedModel, role="model", options={"bounds": bounds})
+    return mark if function is None else mark(function)

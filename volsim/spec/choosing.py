@@ -82,9 +82,13 @@ def _users(name: Any, where: str, read: Reader) -> type[Model] | None:
     from volsim.study.user_models import model_of
 
     try:
+        if isinstance(name, dict):
+            from volsim.models.own.classes import from_identity
+
+            return from_identity(name)
         if isinstance(name, Passed) or naming.names_a_file(name):
             function = naming.in_file(name, read)
-        elif isinstance(name, str) and (point := naming.registered().get(name)):
+        elif isinstance(name, str) and (point := naming.entry_point(name)):
             function = naming.in_package(point)
         else:
             return None
@@ -108,6 +112,9 @@ def _choose(
         hint = suggest(str(name), [*kinds, *naming.registered()])
         raise InputError(f"{where}: there is no {noun} {brief(name)}. {hint}")
     if not issubclass(found, role):
+        if hasattr(found, "graph"):
+            fix = "without .mle or .bayes" if role is Process else "with .mle or .bayes after it"
+            raise InputError(f"{where}: {found.short_name()} must be named here {fix}")
         has, needs = ("estimator", "process")[:: 1 if role is Process else -1]
         problem = f"{where}: {name} is a @volsim.{has}, and this key takes a @volsim.{needs}"
         raise InputError(problem)

@@ -76,7 +76,12 @@ def fit_tables(
     header: Header, estimators: dict[str, SettingsGrid[Estimator]], data: SettingsGrid[Data]
 ) -> list[SettingsGrid[Any]]:
     """The table [data] as these estimators need it, and any table [rolling]."""
-    methods = (each for grid in estimators.values() for each in grid.variants)
+    methods = [each for grid in estimators.values() for each in grid.variants]
+    if named := list(dict.fromkeys(name for each in methods for name in each.regressor_names)):
+        each = (
+            x if x.regressors else x.model_copy(update={"regressors": named}) for x in data.variants
+        )
+        data = replace(data, variants=list(each))
     if any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods):
         data = replace(data, variants=list(map(_summed, data.variants)))
     if header.rolling is None:

@@ -10,7 +10,7 @@ import functools
 import itertools
 import json
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -83,10 +83,14 @@ def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, FittedState]:
 
 @functools.lru_cache(maxsize=256)
 def _estimator(identity: str) -> Estimator | None:
-    """A stored cell's built-in estimator, or None if it involves a user's function."""
+    """A stored cell's estimator, or None if that would call a user's function."""
     settings = json.loads(identity)
-    with contextlib.suppress(KeyError, InputError):
-        if isinstance(method := settings.pop("method"), str) and method != "gmm":
+    with contextlib.suppress(KeyError, ValueError, InputError):
+        if isinstance(method := settings.pop("method"), dict):
+            from volsim.models.own.classes import from_identity
+
+            return cast(Estimator, build(from_identity(method), settings, ""))
+        if method != "gmm":
             return build(METHODS[method], settings, "")
     return None
 

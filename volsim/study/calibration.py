@@ -62,7 +62,7 @@ class Calibrate(Settings):
         if self.dimension and not method.joint:
             raise InputError(f"calibrate.dimension has no effect on {method.name}")
         series = (self.dimension or _USUAL_SERIES) * method.joint
-        return Layout(self.n, self.regressors, series=series)
+        return method.layout_to_calibrate(Layout(self.n, self.regressors, series=series))
 
 
 def _draw_from_priors(method: Mcmc, layout: Layout, streams: Streams) -> dict[str, Floats]:

@@ -101,6 +101,7 @@ class FittedProcess(Process):
             own.regressors if has_x else 1,
             compounding=own.compounding,
             series=own.series,
+            names=own.names if has_x and self.fit.method.regressor_names else (),
             portfolio=self.fit.portfolio,
         )
 

@@ -280,13 +280,19 @@ def _check_travel(function: Function) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def model_of(function: Function) -> type[Own]:
+def model_of(function: Function) -> type[Model]:
     """The process or estimator class for a decorated function.
 
     Raises a `ValueError` whose message continues after the function's name.
     """
     if not isinstance(marked := function.loaded(), Marked):
-        raise ValueError("is not decorated with @volsim.estimator or @volsim.process")
+        raise ValueError(
+            "is not decorated with @volsim.estimator, @volsim.process or @volsim.model"
+        )
+    if marked.role == "model":
+        from volsim.models.own.classes import of_function
+
+        return of_function(function.name, marked)
     if marked.role == "variance":
         problem = "is a @volsim.variance. Give it as the setting variance of garch or garch.mle"
         raise ValueError(problem)
@@ -312,5 +318,5 @@ def model_of(function: Function) -> type[Own]:
     return model
 
 
-def _rebuilt(function: Function, values: dict[str, Any]) -> Own:
+def _rebuilt(function: Function, values: dict[str, Any]) -> Model:
     return model_of(function).model_construct(**values)

@@ -27,7 +27,7 @@ from volsim.numerics.streams import Streams
 _LEAST, _LARGEST = 0.1, 1e6
 
 
-def _log_width(nu: Number) -> Number:
+def log_width(nu: Number) -> Number:
     return 0.5 * (log_gamma(1 / nu) - log_gamma(3 / nu))
 
 
@@ -55,17 +55,17 @@ class Ged(Symmetric):
 
     def log_density(self, values: Values, v: Number, square: Number) -> Number:
         nu, smoothing = values["nu"], values.get(SMOOTHING, 0.0)
-        log_peak = log(nu) - LOG_2 - _log_width(nu) - log_gamma(1 / nu)
+        log_peak = log(nu) - LOG_2 - log_width(nu) - log_gamma(1 / nu)
         log_abs = 0.5 * log(square + (smoothing * smoothing + 1e-100))
-        return log_peak - exp(nu * (log_abs - _log_width(nu)))
+        return log_peak - exp(nu * (log_abs - log_width(nu)))
 
     def mean_abs(self, values: Values) -> Number:
         nu = values["nu"]
-        return exp(_log_width(nu) + log_gamma(2 / nu) - log_gamma(1 / nu))
+        return exp(log_width(nu) + log_gamma(2 / nu) - log_gamma(1 / nu))
 
     def partial_moments(self, values: Values, order: Number) -> tuple[Number, Number]:
         nu = values["nu"]
-        half = 0.5 * exp(order * _log_width(nu) + log_gamma((order + 1) / nu) - log_gamma(1 / nu))
+        half = 0.5 * exp(order * log_width(nu) + log_gamma((order + 1) / nu) - log_gamma(1 / nu))
         return half, half
 
     def kurtosis(self, values: Shapes) -> float:
@@ -77,3 +77,6 @@ class Ged(Symmetric):
 
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
         return geds(values["nu"], streams, count)
+
+
+GED = Ged()

@@ -46,8 +46,13 @@ _SKEW = Parameter(
 )
 
 
-def _log_peak(nu: Number) -> Number:
-    return log_half_step(nu / 2) - 0.5 * (LOG_PI + log(nu - 2))
+def _log_peak(nu: Number, spread: Number) -> Number:
+    return log_half_step(nu / 2) - 0.5 * (LOG_PI + log(spread))
+
+
+def log_t_density(nu: Number, spread: Number, square: Number) -> Number:
+    """`spread` is ν for Student's own t, and ν − 2 for unit variance."""
+    return _log_peak(nu, spread) - (nu + 1) / 2 * log(1 + square / spread)
 
 
 class StudentT(Symmetric):
@@ -78,12 +83,11 @@ class StudentT(Symmetric):
             raise SettingError("nu", f"must be at most {_LARGEST:,.0f}, not {nu:g}")
 
     def log_density(self, values: Values, v: Number, square: Number) -> Number:
-        nu = values["nu"]
-        return _log_peak(nu) - (nu + 1) / 2 * log(1 + square / (nu - 2))
+        return log_t_density(values["nu"], values["nu"] - 2, square)
 
     def mean_abs(self, values: Values) -> Number:
         nu = values["nu"]
-        return 2 * (nu - 2) / (nu - 1) * exp(_log_peak(nu))
+        return 2 * (nu - 2) / (nu - 1) * exp(_log_peak(nu, nu - 2))
 
     def partial_moments(self, values: Values, order: Number) -> tuple[Number, Number]:
         nu = values["nu"]

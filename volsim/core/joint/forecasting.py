@@ -49,6 +49,10 @@ class Known(NamedTuple):
 
 
 class JointModel(FittedModel):
+    is_joint = True
+    knows_correlations = True
+    """If not, covariances and a portfolio's variance are those of the simulated values."""
+
     def known(self, start: FittedState, requests: Sequence[Request]) -> Known | None:
         """What is exact from a single start, given a request for each series."""
         return None
@@ -231,7 +235,21 @@ class JointForecastSimulation(ForecastSimulation):
         """The means of the conditional covariances and correlations: (2, pairs, FIELDS, steps)."""
         first, second = all_pairs(len(self.shifts))
         found = np.full((2, len(first), len(FIELDS), self.request.steps), np.nan)
-        if not self._is_all_known:
+        if not self.model.knows_correlations:
+            values = self._futures.paths.values
+            errors = values - values.mean(axis=0)
+            sd = np.sqrt(np.square(errors).mean(axis=0))
+            for pair, (i, j) in enumerate(zip(first, second, strict=True)):
+                a, b, scale = (
+                    errors[..., i] / sd[:, i],
+                    errors[..., j] / sd[:, j],
+                    sd[:, i] * sd[:, j],
+                )
+                r = (a * b).mean(axis=0)
+                spreads = (a * b).std(axis=0) * scale, (a * b - r * (a * a + b * b) / 2).std(axis=0)
+                found[:, pair, ESTIMATE] = r * scale, r
+                found[:, pair, MCSE] = spreads / np.sqrt(self.paths)
+        elif not self._is_all_known:
             mean, square = self._futures.pair_sums.transpose(1, 0, 3, 2) / self.paths
             mean[0] += self._lacks_moments()
             sd = np.sqrt(np.maximum(square - mean * mean, 0))
@@ -262,6 +280,12 @@ class JointForecastSimulation(ForecastSimulation):
         linear = portfolio.linear(values) if self._has_values else None
         if first and steps == 1:
             found = first
+        elif not self.model.knows_correlations:
+            assert linear is not None
+            squares = np.square(linear - linear.mean(axis=0))
+            moments, sd = forecasts.future_moments(squares, linear), np.sqrt(squares.mean(axis=0))
+            found = forecasts.summarise(sd + 0 * linear, linear, moments[None], probabilities, None)
+            found.values[2, SE], found.values[0, MCSE] = sd, found.values[1, MCSE] / (2 * sd)
         else:
             assert mean is not None
             expected = variance + self._lacks_moments()

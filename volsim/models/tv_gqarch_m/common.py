@@ -9,7 +9,7 @@ from pydantic import Field
 from volsim.core import fit_result, fitted
 from volsim.core.base import Description, Process
 from volsim.core.batch import Batch, Layout
-from volsim.core.fit_result import BY_DATE, WITH_BANDS, FitSummary, OwnTable, Paths, Piece
+from volsim.core.fit_result import PATHS, FitSummary, Paths, Piece
 from volsim.core.fitted import FittedModel, Future, Moved, Simulated
 from volsim.core.fitted_state import FittedState, as_starts, values_of, with_values
 from volsim.core.forecasting import Forecaster
@@ -77,26 +77,13 @@ def _paths(layout: Layout, paths: Paths, _: FitSummary) -> Iterator[Piece]:
             yield fit_result.at_the_last_dates(layout, moments.shape[2], quantity=name, **each)
 
 
-PATHS = OwnTable(
-    "paths",
-    {"quantity": str, **BY_DATE, **WITH_BANDS},
-    _paths,
-    """A DataFrame of a fit's other latent quantities at each date, with their 95% bands.
-
-    >>> y = volsim.simulate("tv_gqarch_m", n=100)
-    >>> sorted(set(volsim.fit(y, "tv_gqarch_m.bayes", draws=500).paths.quantity))
-    ['price_of_risk', 'variance']
-    """,
-)
-
-
 def scales_of(batch: Batch) -> Floats:
     """The root mean square of each series, by which it is divided before estimation."""
     return np.sqrt(np.square(batch.y).mean(axis=1))
 
 
 class TvEstimator(Forecaster):
-    tables = (PATHS,)
+    tables = (PATHS._replace(rows=_paths),)
     advice = {
         "no_start": "no parameters were found at which the data have a likelihood. Check any fixed "
         "values against the scale of the data"

@@ -8,6 +8,8 @@ alone decides.
 """
 
 import itertools
+import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ from volsim.numerics.recursions.instructions import (
     vector_types,
 )
 from volsim.numerics.recursions.terms import (
+    LOOPS,
     Delayed,
     Number,
     State,
@@ -28,6 +31,7 @@ from volsim.numerics.recursions.terms import (
     Total,
     Waiting,
     either,
+    inputs,
     reachable,
     sources,
     total,
@@ -112,6 +116,28 @@ _SHARED = """
 declare void @llvm.memmove.p0.p0.i64(ptr, ptr, i64, i1)
 declare double @llvm.vector.reduce.fmax.v{COUNT}f64({LANES})
 """
+_LOOP = """
+define internal {V} @{op}.{S}({arguments}) {{
+entry:
+  {entry}
+  br label %turn
+turn:
+  %turns = phi i64 [0, %entry], [%later, %turn]
+  {carry}
+  {body}
+  %going = fcmp olt {V} {0}, {1}
+  {move}
+  %later = add i64 %turns, 1
+  %some = call i1 @llvm.vector.reduce.or.{B}({M} %going)
+  %soon = icmp slt i64 %later, 1000000
+  %again = and i1 %some, %soon
+  br i1 %again, label %turn, label %end
+end:
+  %result = select {M} %going, {V} {nan}, {V} {2}
+  ret {V} %result
+}}
+"""
+_CALLED = re.compile(r"@(call\.\w+\.\d+)\.v(\d+)f64")
 _ARGUMENTS = {
     "begin": "ptr %work, ptr null, ptr %own, ptr null, ptr null, ptr null, ptr %rings",
     "step": "ptr %work, ptr %now, ptr %next, ptr %row, ptr %out, ptr %old, ptr %new",
@@ -344,6 +370,26 @@ def _routine(
     return "\n".join([before, run, *functions]), size
 
 
+def _loop(op: str, width: int) -> str:
+    """The function for a `looping` operation. A lane that is done keeps its states."""
+    given, types = inputs(int(op.rpartition(".")[2])), vector_types(width)
+    result, going = LOOPS[op](*given)
+    assert isinstance(going, Term)
+    terms, writer = reachable(ends := [*going.args, result], _operands), _Writer({}, width)
+    states, vector = [term for term in terms if isinstance(term, State)], types["V"]
+    writer.known |= {x: f"%a{i}" for i, x in enumerate(given)}
+    writer.compute([term for term in terms if term.args and not term.varies], {})
+    text = {"entry": writer.take(), "carry": "", "move": ""}
+    writer.known |= {x: f"%s{i}" for i, x in enumerate(states)}
+    writer.compute([term for term in terms if term.args and term.varies], {})
+    for i, (first, new) in enumerate(map(writer.value, sources(state)) for state in states):
+        text["carry"] += f"%s{i} = phi {vector} [{first}, %entry], [%n{i}, %turn]\n"
+        text["move"] += f"%n{i} = select {types['M']} %going, {vector} {new}, {vector} %s{i}\n"
+    text |= {"body": writer.take(), "op": op, "nan": constant(math.nan)}
+    arguments = ", ".join(f"{vector} {writer.known[x]}" for x in given)
+    return _LOOP.format(*map(writer.value, ends), arguments=arguments, **text, **types)
+
+
 def text_of(
     inputs: Sequence[Term],
     row: Sequence[Term],
@@ -353,5 +399,9 @@ def text_of(
 ) -> tuple[str, int]:
     """The program's LLVM assembly, and the size of its workspace. `register` is in lanes."""
     text, size = _routine("run", inputs, row, results, outputs, register)
+    defined = set[tuple[str, str]]()
+    while called := set(_CALLED.findall(text)) - defined:
+        text += "".join(_loop(op, int(width)) for op, width in sorted(called))
+        defined |= called
     declared = (DECLARATIONS.format(**vector_types(width)) for width in {lane_count(), register})
     return "\n".join([_SHARED.format(**_all_lanes()), *declared, text]), size

@@ -40,6 +40,8 @@ def _slopes(term: Term) -> Iterator[tuple[Number, Number]]:
             yield a, 1 / a
         case "abs", (a,):
             yield a, where(a < 0, -1.0, 1.0)
+        case "floor", _:
+            pass
         case "select", (a, b, x, y):
             yield from ((x, where(a < b, 1.0, 0.0)), (y, where(a < b, 0.0, 1.0)))
         case _:

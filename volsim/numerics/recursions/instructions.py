@@ -6,12 +6,14 @@ import struct
 from collections.abc import Sequence
 
 from volsim.numerics.elementary import ATANH, EXP, LN2, LN2_REST, LOG2_E, ROUNDER
-from volsim.numerics.recursions.terms import Number, Term, apply, columns, reachable, where
+from volsim.numerics.recursions.terms import CALL, Number, Term, apply, columns, reachable, where
 
 DECLARATIONS = """
 declare {V} @llvm.fma.{S}({V}, {V}, {V})
 declare {V} @llvm.sqrt.{S}({V})
 declare {V} @llvm.fabs.{S}({V})
+declare {V} @llvm.floor.{S}({V})
+declare i1 @llvm.vector.reduce.or.{B}({M})
 """
 
 _TEMPLATES = {
@@ -21,6 +23,7 @@ _TEMPLATES = {
     "reciprocal": "{r} = fdiv {V} splat (double 1.0), {0}",
     "sqrt": "{r} = call {V} @llvm.sqrt.{S}({V} {0})",
     "abs": "{r} = call {V} @llvm.fabs.{S}({V} {0})",
+    "floor": "{r} = call {V} @llvm.floor.{S}({V} {0})",
     "select": "{r}.m = fcmp olt {V} {0}, {1}\n{r} = select {M} {r}.m, {V} {2}, {V} {3}",
     # x = fraction · 2^exponent. The exponent is NaN unless x is within about 10^±308.
     "fraction": """{r}.b = bitcast {V} {0} to {W}
@@ -46,7 +49,8 @@ _TEMPLATES = {
 def vector_types(width: int) -> dict[str, str]:
     """The LLVM types for `width` lanes, with which the templates and declarations are formatted."""
     elements = {"V": "double", "W": "i64", "M": "i1"}
-    return {key: f"<{width} x {each}>" for key, each in elements.items()} | {"S": f"v{width}f64"}
+    suffixes = {"S": f"v{width}f64", "B": f"v{width}i1"}
+    return {key: f"<{width} x {each}>" for key, each in elements.items()} | suffixes
 
 
 def _polynomial(x: Number, coefficients: Sequence[float]) -> Number:
@@ -102,6 +106,9 @@ def template(op: str) -> str:
     """An operation's LLVM code, to be formatted with operands, result `r` and `vector_types`."""
     if op in _TEMPLATES:
         return _TEMPLATES[op]
+    if op.startswith(CALL):
+        given = ", ".join(f"{{V}} {{{i}}}" for i in range(int(op.rpartition(".")[2])))
+        return f"{{r}} = call {{V}} @{op}.{{S}}({given})"
     (x,) = columns(1)
     _, *terms = reachable([{"exp": _exp, "log": _log}[op](x)], operands)
     names = {term: f"{{r}}.{i}" for i, term in enumerate(terms)} | {x: "{0}", terms[-1]: "{r}"}

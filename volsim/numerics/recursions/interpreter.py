@@ -20,6 +20,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda x: np.divide(1.0, x),
     "sqrt": np.sqrt,
     "abs": np.abs,
+    "floor": np.floor,
     "select": _choose,
     "either": _choose,
     "exp": exp_of,

@@ -224,7 +224,12 @@ class Objective:
 
     def outer(self, inputs: Floats, data: Floats | Ragged) -> Floats:
         """The sum of the scores' outer products."""
-        return self._first_order(inputs, data)[0][:, 1 + self._k + self._unpacked]
+        return self.scores(inputs, data)[1]
+
+    def scores(self, inputs: Floats, data: Floats | Ragged) -> tuple[Floats, Floats]:
+        """The gradient, and the sum of the scores' outer products."""
+        found = self._first_order(inputs, data)[0]
+        return found[:, 1 : 1 + self._k], found[:, 1 + self._k + self._unpacked]
 
     def curvature(
         self, inputs: Floats, data: Floats | Ragged, box: Floats

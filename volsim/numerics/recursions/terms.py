@@ -230,9 +230,28 @@ def log(x: Number) -> Number:
     return apply("log", x)
 
 
+def floor(x: Number) -> Number:
+    return apply("floor", x)
+
+
 def power(x: Number, exponent: Number) -> Number:
     """x to that power, for a positive x."""
     return exp(exponent * log(x))
+
+
+Loop = Callable[..., tuple[Number, Condition]]
+LOOPS: dict[str, Loop] = {}
+CALL = "call."
+
+
+def looping(loop: Loop) -> Callable[..., Number]:
+    """Make an operation, without derivatives, of a loop over `State`s of its own.
+
+    The function gives a result and a condition. The states move on while the condition holds, and
+    the result is taken once it fails. It is NaN if that has not happened in a million turns.
+    """
+    LOOPS[op := f"{CALL}{loop.__name__}.{loop.__code__.co_argcount}"] = loop
+    return lambda *arguments: apply(op, *arguments)
 
 
 def dot(a: Iterable[Operand], b: Iterable[Operand]) -> Operand:

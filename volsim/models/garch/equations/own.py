@@ -25,7 +25,7 @@ from volsim.core.settings import SettingError
 from volsim.models.garch.equations.base import Variance, VarianceEquation
 from volsim.numerics.recursions.interpreter import on_arrays
 from volsim.numerics.recursions.terms import Number, State, either, sqrt
-from volsim.plugins.formula import Declared, Formula, as_text
+from volsim.plugins.formula import ERROR, VARIANCE, Declared, Formula, as_text
 
 _NEWTON_STEPS, _NUDGE = 12, 1e-6
 
@@ -50,7 +50,8 @@ class OwnEquation(VarianceEquation):
     cost = 1
 
     def equations(self) -> list[str]:
-        return [equation("hₜ", as_text(self.formula, "hₜ₋₁", "uₜ₋₁"), *self.exogenous_terms())]
+        own = as_text(self.formula.root, {VARIANCE: "hₜ₋₁", ERROR: "uₜ₋₁"}, "f(hₜ₋₁, uₜ₋₁)")
+        return [equation("hₜ", own, *self.exogenous_terms())]
 
     @functools.cached_property
     def _declared(self) -> list[Declared]:
