@@ -104,7 +104,7 @@ class OwnMethod(OfAGraph, Forecaster, WithMissing):
         regressor_places(self.graph, layout)
         layout.check_length(len(self.graph.names) + 2)
         if self.particles:
-            stages = programs.filter_stages(self.graph, not self.graph.is_hidden)[1:]
+            stages = programs.filter_stages(self.graph, not self.graph.is_hidden)[1:3]
             if self.particles > (most := MOST_NUMBERS * 4 // sum(sum(x[1:]) for x in stages)):
                 raise SettingError("particles", f"must be at most {most:,} for this model")
         super().check(layout)

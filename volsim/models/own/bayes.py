@@ -173,7 +173,7 @@ class _Chains:
         noisy = Noisy(filters, Streams(digest("tuning"), range(1)), self._method.particles)
         peak = noisy.near_a_peak(space, find)
         noisy.start_again()
-        variance = noisy.variance(noisy.settled(space.values((peak or usual).centre), _VARIANCE))
+        variance = noisy.settled_around(space, peak or usual, _VARIANCE)
         failure = "" if peak and variance < _MOST_VARIANCE else noisy.why_not
         return _Tuned(peak or usual, filters, noisy.counts, failure)
 

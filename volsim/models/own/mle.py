@@ -28,7 +28,7 @@ from volsim.numerics import Bools, Floats
 from volsim.numerics.ragged import Ragged
 from volsim.numerics.streams import Streams, offspring
 
-_FAILURES = ("outside_support", "undefined", "collapsed", "too_noisy", "not_converged")
+_FAILURES = ("outside_support", "undefined", "collapsed", "too_noisy", "jagged", "not_converged")
 _WARNINGS = ("singular_hessian", "on_bound", "noisy")
 
 
@@ -47,8 +47,10 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
         **{name: Mle.advice[name] for name in ("on_bound", "singular_hessian")},
         "not_converged": "no maximum was found. Try starting values nearer the data's, and bounds "
         "that keep the model defined",
-        "noisy": "the Monte Carlo error of an estimate is over a tenth of its standard error. Try "
-        "more particles",
+        "jagged": "the likelihood rises towards values at which the states do not forget their "
+        "first values, and there it has no smooth peak. Try a longer series, or narrower bounds",
+        "noisy": "the Monte Carlo error of an estimate may be over a tenth of its standard error. "
+        "Try more particles, or heavier tails if there are outliers",
     }
 
     se: Literal["robust", "hessian", "opg"] | None = None
@@ -87,6 +89,8 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
         )
         slopes = np.tile(np.eye(k)[:, is_free], (len(rows), 1, 1))
         self._fill(table, rows, search.values(points), slopes, hessian, outer, held=held)
+        if len(lost := np.flatnonzero(~converged & np.isfinite(value))):
+            table.flags["jagged"][rows[lost]] = ~search.is_invertible(points[lost], data.take(lost))
         table.on_bound[np.ix_(rows, np.flatnonzero(is_free))] = held
         table.numbers[rows, k : k + 3, 0] = criteria(value, points.shape[1], data.lengths)
         table.flags["undefined"][rows], table.flags["not_converged"][rows] = (
@@ -117,7 +121,8 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
             given = (x[None] for x in (values, slopes, fitted.hessian, fitted.outer))
             self._fill(table, np.array([row]), *given, held=np.zeros((1, len(scale)), bool))
             table.mcse[row, :k][is_free] = scale * np.sqrt(fitted.of_coordinates(fitted.error))
-            table.flags["noisy"][row] = fitted.ratio > surface.WANTED
+            is_noisy = fitted.ratio > surface.WANTED or noisy.variance(repeats) > surface.QUIET
+            table.flags["noisy"][row] = is_noisy
         (value, error), dates = (
             surface.log_mean(repeats),
             int(np.isfinite(data[:, : len(self.graph.series)]).any(axis=1).sum()),

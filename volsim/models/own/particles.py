@@ -32,6 +32,7 @@ from volsim.numerics.streams import States, Stream, Streams, normal_pair, open_s
 from volsim.plugins.model_graph import ModelGraph
 
 LANES, FEW_LANES = 8, 4  # more would push the particles out of the cache
+_NONE = np.empty(0, np.int64)
 LAG = 64  # a smoothed state has seen from so many to twice as many later dates
 
 
@@ -48,13 +49,17 @@ class Plan(NamedTuple):
     weigh: Step
     move: Step
     counts: Integers
+    due: Integers  # 1 at each date that resamples. If it is empty, each filter decides
+    key: int  # the column that particles are sorted by
 
     @classmethod
-    def of(cls, stages: FilterStages, counts: Integers) -> "Plan":
+    def of(cls, stages: FilterStages, counts: Integers, due: Integers) -> "Plan":
         def step(stage: Stage) -> Step:
             return Step(stage.program.code, stage.given, stage.normals)
 
-        return cls(step(stages.first), step(stages.weigh), step(stages.move), counts)
+        return cls(
+            step(stages.first), step(stages.weigh), step(stages.move), counts, due, stages.key
+        )
 
 
 class Cloud(NamedTuple):
@@ -68,6 +73,7 @@ class Cloud(NamedTuple):
     weights: Vector  # its last place has their sum
     parents: Integers  # (lanes, particles), from the last resampling
     spare: Floats
+    sorting: Any  # each particle's bucket, each bucket's end, and the particles in order
     stream: Stream
 
 
@@ -79,7 +85,8 @@ def new_cloud(plan: Plan, data: Vector, stream: Stream) -> Cloud:
     work = empty(max(first.work, weigh.work, move.work))
     before, after = empty(most * weigh.columns), empty(most * max(first.columns, move.columns))
     parents = np.empty((lane_count(), most), np.int64)
-    return Cloud(plan, work, data, before, after, empty(most), parents, np.empty(most), stream)
+    spares = np.empty(most), np.empty((3, most), np.uint32)
+    return Cloud(plan, work, data, before, after, empty(most), parents, *spares, stream)
 
 
 @routine
@@ -123,19 +130,45 @@ def _weigh(cloud: Cloud, t: int) -> tuple[Lanes, Lanes]:
 
 
 @routine
+def _sort(cloud: Cloud, lane: int, count: int) -> None:
+    """Order the particles by one state, to within buckets that hold one particle on average."""
+    keys, buckets, ends, order = cloud.spare, cloud.sorting[0], cloud.sorting[1], cloud.sorting[2]
+    after, stride = cells(cloud.after), cloud.plan.move.code.columns * lane_count()
+    low, high = np.inf, -np.inf
+    for i in range(count):
+        keys[i] = x = after[i * stride + cloud.plan.key * lane_count() + lane]
+        low, high, ends[i + 1] = x if x < low else low, x if x > high else high, 0
+    scale, ends[0] = (count - 1) / (high - low), 0
+    for i in range(count):
+        x = (keys[i] - low) * scale
+        buckets[i] = bucket = np.uint32(x if 0 < x < count else 0.0)
+        ends[bucket + 1] += 1
+    for i in range(count):
+        ends[i + 1] += ends[i]
+    for i in range(count):
+        order[ends[buckets[i]]] = i
+        ends[buckets[i]] += 1
+
+
+@routine
 def _resample(cloud: Cloud, lane: int, count: int, new: int, given: Vector) -> None:
     """`given` has the offset of the systematic draw, and the log weight of a new particle."""
     weights, after, parents = cells(cloud.weights), cells(cloud.after), cloud.parents[lane]
     spare, stride = cloud.spare, cloud.plan.move.code.columns * lane_count()
     scale = new / weights[(cloud.weights.rows - 1) * lane_count() + lane]
     reached, parent = cells(given)[lane] / scale, 0
+    _sort(cloud, lane, count)
+    order = cloud.sorting[2]
+    for i in range(count):
+        spare[i] = weights[i * lane_count() + lane]
     for j in range(new):
         parents[j] = 0
     for i in range(count - 1):  # each marks where its successor's copies begin
-        reached += weights[i * lane_count() + lane]
+        reached += spare[order[i]]
         parents[np.uint64(min(int(reached * scale), new))] = i + 1
     for j in range(new):
-        parents[j] = parent = max(parent, parents[j])
+        parent = max(parent, parents[j])
+        parents[j] = order[parent]
     for column in range(1, cloud.plan.move.given):
         at = column * lane_count() + lane
         for j in range(new):
@@ -153,7 +186,10 @@ def _move(cloud: Cloud, t: int, effective: Lanes) -> Any:
     counts, given = cloud.plan.counts, empty(2)
     count, new = counts[t], counts[t + 1]
     must = new != count or t + 2 == len(counts)
-    chosen = -1 if must else np.int64(packed(effective < 0.5 * count))
+    chosen = (
+        -cloud.plan.due[t] if len(cloud.plan.due) else np.int64(packed(effective < 0.5 * count))
+    )
+    chosen = -1 if must else chosen
     given[0], given[1] = uniform(cloud.stream), cloud.work[0] - special.log(lanes(new))
     for lane in range(lane_count()):
         if chosen >> lane & 1:
@@ -270,11 +306,13 @@ class ParticleFilter:
     @property
     def width(self) -> int:
         """The count of numbers in a particle."""
-        return sum(sum(stage[1:]) for stage in filter_stages(self.graph, self.has_gaps)[1:])
+        return sum(sum(stage[1:]) for stage in filter_stages(self.graph, self.has_gaps)[1:3])
 
-    def plan(self, counts: Integers | int, purpose: str = "", last: int = 1) -> Plan:
+    def plan(
+        self, counts: Integers | int, purpose: str = "", last: int = 1, due: Integers = _NONE
+    ) -> Plan:
         each = np.append(np.broadcast_to(counts, self.n), last)
-        return Plan.of(filter_stages(self.graph, self.has_gaps, purpose), each)
+        return Plan.of(filter_stages(self.graph, self.has_gaps, purpose), each, due)
 
     def by_date(
         self,
@@ -282,6 +320,7 @@ class ParticleFilter:
         counts: Integers | int,
         streams: Streams,
         uniforms: Floats | None = None,
+        due: Integers = _NONE,
     ) -> Floats:
         """(filters, dates, …): the log predictive density, and the effective number of particles.
 
@@ -289,7 +328,7 @@ class ParticleFilter:
         """
         rows = self.rows if uniforms is None else np.hstack([self.rows, uniforms])
         with using_lanes(LANES):
-            plan = self.plan(counts, "" if uniforms is None else "residuals")
+            plan = self.plan(counts, "" if uniforms is None else "residuals", due=due)
             out = np.empty((len(values), self.n, plan.weigh.code.results + 1))
             _by_date(plan, (flat(values), flat(rows[None]), streams.states()), flat(out))
         out[..., 0][out[..., 0] < 0.5 * DEAD] = -np.inf

@@ -13,6 +13,7 @@ import numpy as np
 from volsim.core.distributions.kernels import normals, uniforms
 from volsim.core.distributions.laws import Law, Noise
 from volsim.numerics import Floats
+from volsim.numerics.recursions.derivatives import with_slopes
 from volsim.numerics.recursions.objective import Objective, quick_total
 from volsim.numerics.recursions.probabilities import Tails, normal_quantile
 from volsim.numerics.recursions.program import Program
@@ -28,11 +29,12 @@ from volsim.numerics.recursions.terms import (
     greatest,
     inputs,
     log,
+    reachable,
     total,
     where,
 )
 from volsim.numerics.streams import Streams
-from volsim.plugins.model_graph import REGRESSOR, STATE, Evaluation, ModelGraph
+from volsim.plugins.model_graph import DRAW, REGRESSOR, STATE, Evaluation, ModelGraph
 
 DEAD = -1e300
 """The log weight of a particle that cannot explain the data, or at which the model is undefined."""
@@ -194,6 +196,16 @@ def tracer(graph: ModelGraph, continues: bool) -> Program:
 
 
 @_remembered
+def memory(graph: ModelGraph) -> Program:
+    """Its inputs are 0 and the parameters. Its results end in the slopes of the last states
+    in a shift of all the first ones."""
+    (shift,), values = inputs(1), inputs(len(graph.names))
+    found = filtered(graph, values, [x + shift for x in first_states(graph, values, _Drawn())])
+    derive = functools.partial(with_slopes, k=1, of=len(found.states))
+    return Program([shift, *values], found.row, found.states, derive=derive)
+
+
+@_remembered
 def transformer(graph: ModelGraph) -> Program:
     """Its row ends in a uniform for each series, and its outputs are the `Tails` of each."""
     found, u = filtered(graph, values := inputs(len(graph.names))), columns(len(graph.series))
@@ -220,6 +232,7 @@ class FilterStages(NamedTuple):
     first: Stage
     weigh: Stage  # its first result is the largest log weight
     move: Stage
+    key: int  # the column of the first state that has a shock of its own, if any has
 
 
 @_remembered
@@ -259,12 +272,15 @@ def filter_stages(graph: ModelGraph, has_gaps: bool, purpose: str = "") -> Filte
     date.known |= observed | dict(zip(reversed(events), reversed(after), strict=False))
     moved = [weight - shift, *map(date, graph.following.values()), *_blanks(early)]
     started = [-shift, *first_states(graph, values, initial), *_blanks(early)]
+    each_next = enumerate(graph.following.values(), 1)
+    shocked = (i for i, x in each_next if any(term.op == DRAW for term in reachable([x])))
     return FilterStages(
         Stage.of(constants, [], initial, started),
         Stage.of(
             constants, before, early, weighed + _blanks(late), [greatest(log_weight), *results]
         ),
         Stage.of(constants, after, late, moved),
+        next(shocked, min(len(graph.first), 1)),
     )
 
 

@@ -53,6 +53,15 @@ class Search:
     def is_held(self, points: Floats) -> Bools:
         return np.asarray((points <= self.box[0]) | (points >= self.box[1]))
 
+    def is_invertible(self, points: Floats, rows: Ragged) -> Bools:
+        """Whether a change in the first states has not grown by the last date (Wintenberger 2013).
+
+        Where it has, the likelihood is jagged, and its high points are no estimates.
+        """
+        given = self.values(points.reshape(-1, self._k)).reshape(*points.shape[:-1], -1)
+        found = programs.memory(self._space.graph)(np.insert(given, 0, 0.0, axis=-1), rows)[0]
+        return np.asarray((abs(found[..., found.shape[-1] // 2 :]) <= 1 + 1e-9).all(axis=-1))
+
     def _are_doubtful(self, first: Searched) -> Bools:
         """A peak is trusted if it is inside the bounds, sharp, and shaped as its scores predict."""
         (points, _, converged), hessian, outer = first
@@ -83,11 +92,20 @@ class Search:
         more = self._objective.maximise(starts, rows, self.box, first)
         by_dataset = Maximum._make(x.reshape(-1, count, *x.shape[1:]) for x in more)
         every = Maximum.side_by_side(first, by_dataset)
-        heights = np.where(np.isfinite(every.value), every.value + 1e-4 * every.converged, -np.inf)
-        heights[:, 0] += 1e-6
-        best = Maximum._make(x[np.arange(len(heights)), heights.argmax(axis=1)] for x in every)
+        every = every._replace(value=np.nan_to_num(every.value, nan=-np.inf, neginf=-np.inf))
+        is_invertible = self.is_invertible(every.point.swapaxes(0, 1), rows).T
+        heights = every.value + 1e-4 * every.converged + 1e-6 * (np.arange(count + 1) == 0)
+
+        def highest(allowed: Bools) -> Maximum:
+            chosen = np.where(allowed | ~allowed.any(axis=1, keepdims=True), heights, -np.inf)
+            return Maximum._make(x[np.arange(len(x)), chosen.argmax(axis=1)] for x in every)
+
+        best = highest(is_invertible & np.isfinite(heights))
         if len(stalled := np.flatnonzero(~best.converged & np.isfinite(best.value))):
             best.put(stalled, self._gone_on(best.take(stalled), rows.take(stalled)))
+            is_sound = is_invertible & every.converged
+            has_strayed = ~self.is_invertible(best.point, rows) & is_sound.any(axis=1)
+            best.put(own := np.flatnonzero(has_strayed), highest(is_sound).take(own))
         return best
 
     def _gone_on(self, stalled: Maximum, rows: Ragged) -> Maximum:

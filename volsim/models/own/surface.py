@@ -1,13 +1,12 @@
 """Maximise a particle filter's likelihood, which is noisy and jumps as the parameters change.
 
-Filters run at pairs of points c ± u around a centre c, with u on two spheres, in units of standard
-errors. Their log likelihoods are regressed on a quadratic (Box and Wilson 1951):
+Filters run at c, c ± u and c ± 1.8u, for a centre c and some random directions u in units of
+standard errors. Those of a direction share their random numbers and their dates of resampling, so
+most of their noise cancels. Richardson's extrapolation then gives a value of g'u that skew does not
+bias. Regressions over the directions give the gradient g and the Hessian H (Box and Wilson 1951).
 
-    ½ (ℓ(c + u) − ℓ(c − u)) = g'u + b'u |u|²,        ½ (ℓ(c + u) + ℓ(c − u)) = a + ½ u'Hu
-
-The term in b keeps the likelihood's skew out of the gradient g. The estimate is c − H⁻¹g, and the
-regression gives its Monte Carlo error. The particles are raised until that is a tenth of each
-standard error, most at the dates where the filter is noisiest.
+The estimate is c − H⁻¹g, and the regression gives its Monte Carlo error. The particles are raised
+until that is a tenth of each standard error, most at the dates where the filter is noisiest.
 """
 
 import functools
@@ -22,17 +21,20 @@ from volsim.models.own.approach import Coordinates, Peak, approach, crossed, inv
 from volsim.models.own.particles import ParticleFilter
 from volsim.numerics import Floats, Integers, dense
 from volsim.numerics.elementwise import exp_of, log_of
-from volsim.numerics.streams import Streams
+from volsim.numerics.streams import JoinedStreams, Streams
 
 WANTED, TOLERATED = 0.1, 0.3  # Monte Carlo errors, in standard errors
-FIRST_COUNT, MOST_COUNT, MOST_WORK = 256, 2**17, 2**26  # particles: at a date, and over all dates
+FIRST_COUNT, MOST_COUNT, MOST_WORK = 256, 2**16, 2**25  # particles: at a date, and over all dates
 MOST_NUMBERS = 2**22  # in the particles of one filter
 
+_ON_THE_WAY, _AT_THE_PEAK = 1.0, 0.5  # variances of the log likelihood
+_LENGTHS = np.array([0.03, 0.12, 0.25, 0.5, 1, 1.5])[:, None]
 _FEWEST = 32
 _REPEATS, _BLOCK = 16, 16  # filters at one point, and dates that share a number of particles
-_MOST_ROUNDS, _MOST_POOLED = 24, 8
-_OUTER = 1.8  # times the inner radius
-_NOISIEST = 3.0  # sd of the log likelihood, beyond which its bias outweighs any averaging
+_MOST_ROUNDS, _MOST_POOLED = 30, 8
+_RADIUS, _OUTER = 1.25, 1.8  # in standard errors, and the outer radius over that
+QUIET, _NOISIEST = 1.5, 4.0
+"""Variances of the log likelihood. Above these, the correction of its bias is in doubt, or of no use."""
 
 
 class Noisy:
@@ -42,6 +44,7 @@ class Noisy:
         self.filters, self._streams, self._calls = filters, streams, itertools.count()
         self.counts: Integers = np.full(filters.n, count or FIRST_COUNT)
         self._most = min(MOST_COUNT, MOST_NUMBERS // filters.width) * (count is None)
+        self._due, self._bias = np.empty(0, np.int64), 0.0
         self.why_not = ""  # the failure, should the last repeated filters be too noisy
 
     def streams(self, count: int) -> Streams:
@@ -50,10 +53,30 @@ class Noisy:
     def __call__(self, values: Floats) -> Floats:
         return self.filters.by_date(values, self.counts, self.streams(len(values)))[..., 0]
 
+    def coupled(self, values: Floats) -> Floats:
+        """From (cases, groups, parameters), near the point of the last `repeated` filters.
+
+        The cases of a group share their random numbers. A log likelihood is too low by half its
+        variance, which would favour points where the filter is quiet. That is added back, taking
+        the variance to be in proportion to the `_unevenness` of the weights.
+        """
+        (cases, groups, k), own = values.shape, self.streams(values.shape[1])
+        streams = JoinedStreams(b"", range(cases * groups), lambda: [own] * cases)
+        found = self.filters.by_date(values.reshape(-1, k), self.counts, streams, due=self._due)
+        corrected = found[..., 0] + self._unevenness(found) * self._bias
+        return np.asarray(corrected).reshape(cases, groups, -1)
+
+    def _unevenness(self, found: Floats) -> Floats:
+        return np.asarray(self._due * (1 / found[..., 1] - 1 / self.counts))
+
     def repeated(self, values: Floats) -> Floats:
         """Several filters at one point. They have collapsed if most rest on one particle."""
         each = np.tile(values, (_REPEATS, 1))
         found = self.filters.by_date(each, self.counts, self.streams(_REPEATS))
+        is_forced = np.diff(self.counts, append=0) != 0
+        self._due = ((found[0, :, 1] < 0.5 * self.counts) | is_forced).astype(np.int64)
+        usual = dense.total(self._unevenness(found)[0]) + 1e-12
+        self._bias = min(0.5 * self.variance(found[..., 0]) / usual, 4.0)
         is_lost = not np.isfinite(found[..., 0]).all() or np.median(found[..., 1].min(axis=1)) < 2
         is_undefined = not np.isfinite(found[:, 0, 0]).any()
         self.why_not = "undefined" if is_undefined else "collapsed" if is_lost else "too_noisy"
@@ -70,13 +93,15 @@ class Noisy:
             return False
         before, n = self.counts[::_BLOCK], len(self.counts)
         own = np.nan_to_num(_by_block(repeats, _BLOCK), nan=10, posinf=10) + 1e-12
-        need = own * before
-        shape = np.sqrt(np.maximum(np.maximum(need, np.append(need[1:], 0) / 2), np.median(need)))
         inflation = now / dense.total(own) if now < np.inf else 1.0
+        # Little is gained by making the other dates much quieter than those that are at the limit.
+        stuck = dense.total(own * (is_full := before >= self._most)) * inflation
+        need, variance = own * before * ~is_full + 1e-12, max(variance - stuck, stuck / 3)
+        shape = np.sqrt(np.maximum(np.maximum(need, np.append(need[1:], 0) / 2), np.median(need)))
         wanted = shape * (dense.total(need / shape) * inflation / variance)
         if (even := dense.total(need) * inflation / variance) < 1.5 * wanted.mean():
             wanted = np.full(len(wanted), even)
-        wanted = np.minimum(np.minimum(wanted, 16 * before), self._most)
+        wanted = np.minimum(np.minimum(wanted, 4 * before), self._most)
         wanted *= min(1, MOST_WORK / n / wanted.mean())
         step = 2.0 ** (np.frexp(wanted)[1] - 2)  # so that many dates and datasets have one number
         counts = (
@@ -92,6 +117,20 @@ class Noisy:
             if not self.aim_at(variance, repeats):
                 break
         return repeats
+
+    def settled_around(self, space: Coordinates, peak: Peak, variance: float) -> float:
+        """Settle at a peak, and return the variance there.
+
+        The particles then rise up to fourfold if it is twice as high on the peak's flanks.
+        """
+        found, k = self.variance(self.settled(space.values(peak.centre), variance)), len(peak.axes)
+        why_not, most = self.why_not, 4 * self.counts
+        for values in space.values(peak.at(2 * np.vstack([np.eye(k), -np.eye(k)]))):
+            if np.isfinite(repeats := self.repeated(values)).all():
+                self.aim_at(2 * variance, repeats)
+                self.counts = np.minimum(self.counts, most)
+        self.why_not = why_not
+        return found
 
     def start_again(self) -> None:
         """Go back to few particles, since a poor starting point may have needed too many."""
@@ -125,24 +164,22 @@ def log_mean(repeats: Floats) -> tuple[float, float]:
 
 
 class _Design(NamedTuple):
-    u: Floats  # (pairs, coordinates)
-    odd: Floats  # (pairs, dates)
-    even: Floats  # (pairs,)
-    centre: Floats  # (repeats,)
+    u: Floats  # (directions, coordinates)
+    odd: Floats  # (directions, dates): each date's share of g'u
+    even: Floats  # (directions, radii): u'Hu/2
 
 
-def _design(
-    noisy: Noisy, space: Coordinates, peak: Peak, radius: float, repeats: Floats
-) -> _Design:
-    """The pairs at which the likelihood is undefined are left out."""
-    k = len(peak.centre)
-    pairs = max(-(-k * (k + 3) // 8) * 8, 32)
-    u = normals(noisy.streams(pairs), k)
-    sizes = radius * np.where(np.arange(pairs) % 4, 1.0, _OUTER)
-    u *= (sizes / np.sqrt(dense.total(u * u)))[:, None]
-    up, down = np.split(noisy(space.values(peak.at(np.vstack([u, -u])))), 2)
-    kept = np.isfinite(even := dense.total(up + down) / 2)
-    return _Design(u[kept], (up - down)[kept] / 2, even[kept], dense.total(repeats))
+def _design(noisy: Noisy, space: Coordinates, peak: Peak, radius: float) -> _Design:
+    """The directions in which the likelihood is undefined are left out."""
+    k, square = len(peak.centre), _OUTER * _OUTER
+    u = normals(noisy.streams(max(-(-k * (k + 3) // 8) * 6, 24)), k)
+    u *= (radius / np.sqrt(dense.total(u * u)))[:, None]
+    points = np.array([peak.at(size * u) for size in (0, 1, -1, _OUTER, -_OUTER)])
+    here, up, down, far_up, far_down = noisy.coupled(space.values(points))
+    odd = (square * (up - down) - (far_up - far_down) / _OUTER) / (2 * (square - 1))
+    even = dense.total(np.array([up + down, far_up + far_down]) / 2 - here).T
+    kept = np.isfinite(even).all(axis=1)
+    return _Design(u[kept], odd[kept], even[kept])
 
 
 class _Regression(NamedTuple):
@@ -170,6 +207,7 @@ class Surface(NamedTuple):
     outer: Floats  # the sum of the outer products of each date's scores
     curvature: Floats  # the Hessian or that sum, made positive definite
     step: Floats
+    distance: float  # the step's length in standard errors
     error: Floats  # the Monte Carlo covariance of the step
     ratio: float  # the largest Monte Carlo error, in standard errors
     residual: float  # the variance that the gradient's regression leaves unexplained
@@ -182,68 +220,75 @@ class Surface(NamedTuple):
 def _surface(design: _Design, space: Coordinates, peak: Peak) -> Surface | None:
     u, k = design.u.T, len(peak.centre)
     rows, others = np.tril_indices(k)
-    odd = _Regression.of(
-        np.vstack([u, u * dense.total(np.square(design.u))]), dense.total(design.odd)
-    )
+    odd = _Regression.of(u, dense.total(design.odd))
     squares = u[rows] * u[others] * np.where(rows == others, 0.5, 1.0)[:, None]
-    squares = np.pad(squares, ((1, 0), (0, len(design.centre) // 2)))
-    squares[0] = 1
-    even = _Regression.of(
-        squares, np.append(design.even, design.centre.reshape(-1, 2).mean(axis=1))
-    )
+    even = _Regression.of(np.hstack([squares, _OUTER * _OUTER * squares]), design.even.T.ravel())
     if not (odd and even and (inverse := inverted(crossed(u, u))) is not None):
         return None
     scores = dense.product(dense.product(inverse, u), design.odd)
     hessian, outer = np.empty((k, k)), crossed(scores, scores)
-    hessian[rows, others] = hessian[others, rows] = even.slopes[1:]
+    hessian[rows, others] = hessian[others, rows] = even.slopes
     ridge = peak.ridge(1 / np.square(space.widths))
     is_sound = inverted(ridge / 4 - hessian - outer / 8) is not None
     curvature = (-hessian if is_sound else outer) + ridge / 4
     if (covariance := inverted(curvature)) is None:
         return None
-    error = dense.product(covariance, dense.product(odd.covariance[:k, :k], covariance))
-    step = dense.total(covariance * odd.slopes[:k])
-    found = Surface(peak, hessian, outer, curvature, step, error, 0.0, odd.variance)
+    error = dense.product(covariance, dense.product(odd.covariance, covariance))
+    step = dense.total(covariance * odd.slopes)
+    distance = float(np.sqrt(dense.total(step * odd.slopes)))
+    error += covariance * np.square(0.15 * min(distance, 0.5))  # that of H, over the step
+    found = Surface(peak, hessian, outer, curvature, step, distance, error, 0.0, odd.variance)
     ratios = found.of_coordinates(error) / found.of_coordinates(covariance)
     # An error of 0.2 in the Hessian is one of a tenth in a standard error.
     blur = (
-        even.covariance.diagonal()[1:][rows == others]
+        even.covariance.diagonal()[rows == others]
         / np.square(np.maximum(curvature.diagonal(), 1))
         / 4
     )
     return found._replace(ratio=float(np.sqrt(max(ratios.max(), blur.max()))))
 
 
+def _stepped(noisy: Noisy, space: Coordinates, found: Surface) -> Floats:
+    """The next centre. A step of over a standard error is tried at several lengths."""
+    if found.distance < 1:
+        return found.peak.at(found.step)[0]
+    points = found.peak.at(_LENGTHS * found.step * np.minimum(1, 4 / found.distance))
+    heights = dense.total(noisy.coupled(space.values(points[:, None].repeat(4, axis=1))))
+    return np.asarray(points[dense.total(heights).argmax()])
+
+
 def _climbed(noisy: Noisy, space: Coordinates, peak: Peak) -> Surface | None:
     """The last surface, or None if no maximum was found."""
-    radius, variance, pooled = min(np.sqrt(len(peak.centre)), 2.0), 0.15, list[_Design]()
+    radius, variance, pooled = _RADIUS, _ON_THE_WAY, list[_Design]()
     for _ in range(_MOST_ROUNDS):
         at = space.values(peak.centre)
         repeats = noisy.repeated(at) if pooled else noisy.settled(at, variance)
-        if not (noise := noisy.variance(repeats)) < _NOISIEST**2:
+        if not (noise := noisy.variance(repeats)) < 4 * _NOISIEST:
             return None
-        pooled.append(_design(noisy, space, peak, radius, repeats))
-        if not (
-            found := _surface(
-                _Design._make(map(np.concatenate, zip(*pooled, strict=True))), space, peak
-            )
-        ):
+        pooled.append(_design(noisy, space, peak, radius))
+        design = _Design._make(map(np.concatenate, zip(*pooled, strict=True)))
+        if not (found := _surface(design, space, peak)):
             radius, pooled = 0.6 * radius, []
             continue
-        distance = np.sqrt(dense.total(found.step * dense.total(found.curvature * found.step)))
-        is_there = distance < 0.35 * radius + 2 * found.ratio
-        if is_there and (found.ratio <= WANTED or len(pooled) == _MOST_POOLED):
-            return found
-        shortfall, misfit = np.square(found.ratio / (0.9 * WANTED)), found.residual - noise / 2
-        if is_there and shortfall * len(pooled) < 3:
-            continue
-        if is_there and misfit > 1.5 * noise:  # the likelihood is far from quadratic at this radius
-            radius *= 0.7
-        elif is_there and not noisy.aim_at(variance := noise / shortfall / len(pooled), repeats):
-            continue
-        centre = peak.at(found.step * np.minimum(1, _OUTER * radius / distance))[0]
+        rounds = len(pooled) * np.square(found.ratio / WANTED)  # that it would take
+        if found.distance < 0.25 + 2 * min(found.ratio, TOLERATED):
+            if found.ratio <= WANTED or len(pooled) == _MOST_POOLED or noise > 2 * _NOISIEST:
+                return found
+            if rounds > 4 and found.residual > noise and radius > 0.5:
+                radius *= 0.7  # the likelihood is far from a polynomial
+            elif rounds <= 4 or not noisy.aim_at(
+                variance := noise * max(1.5 / rounds, 0.2), repeats
+            ):
+                continue
+        elif found.distance < 1.5:
+            variance = min(variance, _AT_THE_PEAK)
+        else:
+            variance = _ON_THE_WAY
+            noisy.start_again()
         ridge = peak.ridge(0.75 / np.square(space.widths))
-        peak, pooled = peak.reshaped(found.curvature + ridge)._replace(centre=centre), []
+        curvature = (found.curvature + found.outer) / 2 + ridge
+        centre, pooled = _stepped(noisy, space, found), []
+        peak = peak.reshaped(curvature)._replace(centre=centre)
     return None
 
 
@@ -279,8 +324,8 @@ def maximise(noisy: Noisy, space: Coordinates, start: Peak | None = None) -> Fou
         point = surface.peak.at(surface.step)[0] if surface else peak.centre if peak else point
         failure = "" if surface else "not_converged"
     values = space.values(point)
-    repeats = noisy.repeated(values) if space.free else noisy.settled(values, 0.15)
-    if not noisy.variance(repeats) < _NOISIEST**2 or (surface and surface.ratio > TOLERATED):
+    repeats = noisy.repeated(values) if space.free else noisy.settled(values, _AT_THE_PEAK / 3)
+    if not noisy.variance(repeats) < _NOISIEST or (surface and surface.ratio > TOLERATED):
         failure = noisy.why_not
     found = Found(space, surface, values, repeats, failure)
     if surface and not failure and (bound := _on_a_bound(noisy, found)):
