@@ -14,7 +14,12 @@ from pathlib import Path
 from jupyter_client.manager import KernelManager
 
 TOP = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/tutorials/risk.md", "docs/tutorials/study.md"]
+PAGES = [
+    "README.md",
+    "docs/tutorials/risk.md",
+    "docs/tutorials/study.md",
+    "docs/tutorials/model.md",
+]
 
 _CELL = re.compile(
     r"```python\n(?P<code>(?:(?!```).)*)```\n"

@@ -14,7 +14,7 @@ from volsim.models.registry import METHODS, PROCESSES
 FOLDER = Path(__file__).parents[1] / "docs/reference"
 
 _NOTICE = "<!-- Generated from the code by `python -m tests.reference`. -->"
-_ORDER = "fit run load simulate properties estimator Estimate process Dataset variance"
+_ORDER = "fit run load simulate properties estimator Estimate process Dataset variance model"
 _ORDER += " InputError RunError"
 _KINDS = ("Results", "Study", "Fit", "Backtest")
 _BATCH = ("fit", "simulate", "Fitted")
@@ -29,7 +29,9 @@ def _members(kind):
 
 def public_names():
     """Everything that a user can call or read, by the name that the reference gives it."""
-    assert {*_ORDER.split(), *_KINDS, "batch", "__version__"} == set(volsim.__all__)
+    assert {*_ORDER.split(), *_KINDS, "batch", "distributions", "__version__"} == set(
+        volsim.__all__
+    )
     names, shared = {f"volsim.{name}": getattr(volsim, name) for name in _ORDER.split()}, {}
     for name in _KINDS:
         names[f"volsim.{name}"] = kind = getattr(volsim, name)

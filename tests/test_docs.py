@@ -147,6 +147,14 @@ def test_the_manuals_quicker_functions_agree(own_examples):
     assert min(wild.rejection, usual.rejection) > 0.5
 
 
+def test_the_manuals_model_recovers_its_truth():
+    (block,), known = blocks("docs/writing-a-model.md", "python"), {}
+    exec(block, known)
+    row = known["fit"].summary.set_index("parameter").loc["phi"]
+    assert row.lower < 0.9 < row.upper
+    assert known["posterior"].summary.rhat.max() < 1.02
+
+
 def test_the_manuals_hidden_truths(own_examples):
     assert mean_of("hidden.py:random_slope", "ols", "beta_2").rmse < 0.2
     assert mean_of("sv", "hidden.py:recent_sd", "last_sd").rmse < 0.4

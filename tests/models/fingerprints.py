@@ -13,6 +13,7 @@ import numpy as np
 
 from tests.models import fit_fingerprints
 from tests.models.garch.own_equations import ngarch
+from tests.models.own import written
 from volsim.core.evidence import Method
 from volsim.engine.shards import Task
 from volsim.engine.worker import compute
@@ -92,11 +93,27 @@ _PARTS = {
     "own": {"variance": ngarch},
 }
 """Further forms of garch.mle, each on data from its own model."""
-NAMES = [*METHODS, *(f"garch.mle:{part}" for part in _PARTS)]
+_OWN = {
+    "own:mle": (written.examples.poisson_autoregression, "mle", {}),
+    "own:particle_mle": (written.switching_counts, "mle", {"fixed": {"low": 1, "high": 6}}),
+    "own:bayes": (
+        written.kalman,
+        "bayes",
+        _BRIEFLY := {"priors": written.PRIORS, "burn_in": 20, "draws": 20},
+    ),
+    "own:particle_bayes": (written.linear, "bayes", _BRIEFLY),
+}
+NAMES = [*METHODS, *(f"garch.mle:{part}" for part in _PARTS), *_OWN]
 FITS = [f"fit:{name}" for name in fit_fingerprints.NAMES]
 
 
 def cells_of(name):
+    if name in _OWN:
+        model, method, own = _OWN[name]
+        estimators = {"only": {"method": getattr(model, method), **own}}
+        return list(
+            load_job({"simulate": {"model": model, "n": 40}, "estimators": estimators}).cells()
+        )
     method, _, part = name.partition(":")
     process, own = _PROCESSES.get(method.partition(".")[0], _OTHERWISE), _VARIANTS.get(method, {})
     if part:

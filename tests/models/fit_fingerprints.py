@@ -13,7 +13,11 @@ from volsim.fitting.columns import SCHEMAS
 from volsim.models.registry import METHODS
 from volsim.spec.shorthand import fit_call
 
-NAMES = [*ON_MACRO, *ON_STOCKS]
+_OWN = {
+    "example_models.py:beta_t_egarch.mle": {},
+    "example_models.py:stochastic_volatility.mle": {"fixed": {"phi": 0.9, "sigma": 0.2}},
+}
+NAMES = [*ON_MACRO, *ON_STOCKS, *_OWN]
 
 _NEW = 5  # dates that are kept for the update
 _NOT_PORTABLE = ["ess_bulk", "ess_tail", "rhat", "mcse"]  # ArviZ uses NumPy's own FFT
@@ -39,8 +43,9 @@ def _of_table(table):
 
 def fingerprint(name):
     """The key, which has the revisions of the code that it depends on, and the hashes."""
-    method, whole = METHODS[name], data_for(name).round(4)[-300:]
-    settings = (ON_MACRO | ON_STOCKS)[name]
+    like = "garch.mle" if name in _OWN else name
+    method, whole = METHODS[like], data_for(like).round(4)[-100 if name in _OWN else -300 :]
+    settings = (ON_MACRO | ON_STOCKS | _OWN)[name]
     settings = settings | ({"burn_in": 50, "draws": 120} if issubclass(method, Mcmc) else {})
     settings |= {"weights": "equal"} if "weights" in method.model_fields else {}
     fit = volsim.fit(data := whole[:-_NEW], name, **settings)

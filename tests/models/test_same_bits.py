@@ -43,7 +43,7 @@ def test_other_numbers_cannot_be_recorded_under_the_same_revision(tmp_path):
     "methods",
     [
         pytest.param(
-            ["harvey.bayes", "garch.mle", "garch.mle:figarch", "johansen", "target.metropolis"],
+            ["harvey.bayes", "garch.mle", "garch.mle:figarch", "johansen", "own:particle_mle"],
             id="some",
         ),
         pytest.param(NAMES + FITS, id="all", marks=pytest.mark.slow),

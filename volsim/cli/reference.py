@@ -12,7 +12,8 @@ from volsim.core.base import Model, Process
 from volsim.core.priors import Prior
 from volsim.models.registry import METHODS, PROCESSES
 from volsim.plugins.naming import registered
-from volsim.spec.choosing import Reader, beside, choose_either
+from volsim.spec.choosing import Reader, choose_either
+    from volsim.spec.shorthand import LOCATE
 
 
 def _paragraph(text: str, indent: int) -> str:
@@ -58,7 +59,7 @@ def print_models(name: str | None) -> None:
     models: list[type[Model]] = [*PROCESSES.values(), *METHODS.values()]
     if name is not None:
         named = [x for x in models if x.name == name]  # har is a process and a method
-        named = named or [choose_either(name, Reader(beside(Path())))]
+        named = named or [choose_either(name, Reader(LOCATE))]
         return print("\n\n".join(map(_describe, named)))
     width = max(len(_title(model)) for model in models)
     for model in models:

@@ -124,6 +124,10 @@ def _of_every_model() -> Iterator[Work]:
     for variance, dist in itertools.product(_USUAL_EQUATIONS, DISTRIBUTIONS):
         settings: dict[str, Any] = {"variance": variance, "dist": dist}
         yield functools.partial(_garch, settings, METHODS["garch.mle"](**settings), Layout(_DATES))
+    hidden, prior = "example_models.py:stochastic_volatility", {"normal": [0.5, 0.1]}
+    yield functools.partial(_fit, f"{hidden}.mle", {})
+    priors = dict.fromkeys(("mu", "phi", "sigma"), prior)
+    yield functools.partial(_fit, f"{hidden}.bayes", {**_SHORT_CHAINS, "priors": priors})
     yield from (functools.partial(_simulate, each) for each in PROCESSES.values())
     for job in bundled_jobs():
         yield from _of_a_job(job)

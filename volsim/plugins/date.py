@@ -31,11 +31,9 @@ def _check_name(name: Any) -> None:
 class Date:
     def __init__(self, tape: Tape, function: Callable[..., Any]) -> None:
         self._tape, self._function = tape, function
-        self._first, self._next, self._lines = (
-            dict[str, Term](),
-            dict[str, Term](),
-            dict[str, str](),
-        )
+        self._first = dict[str, Term]()
+        self._next = dict[str, Term]()
+        self._lines = dict[str, str]()
         self._events: dict[str, list[Term]] = {DRAW: [], OBSERVE: []}
         self._regressors = dict[str, None]()
 

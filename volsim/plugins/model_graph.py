@@ -72,10 +72,8 @@ class ModelGraph:
         at_first = {STATE + name: f"{name}₁" for name in self.first}
         for name, first in self.first.items():
             sign, start = ("~", _law_of(first)) if first.op == DRAW else ("=", first)
-            moved, start_text = (
-                as_text(self.following[name], names, "…"),
-                as_text(start, at_first, "…"),
-            )
+            moved = as_text(self.following[name], names, "…")
+            start_text = as_text(start, at_first, "…")
             yield f"{name}ₜ₊₁ = {moved}, from {name}₁ {sign} {start_text}"
 
 

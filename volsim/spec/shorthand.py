@@ -19,7 +19,7 @@ from volsim.data.table import Data
 from volsim.errors import InputError, as_sentence, brief, suggest
 from volsim.numerics.streams import digest
 from volsim.spec.base import Header, Job
-from volsim.spec.choosing import Reader, beside, choose_method, choose_process
+from volsim.spec.choosing import Reader, choose_method, choose_process
 from volsim.spec.fit import FitJob
 from volsim.spec.job import check, folder_name, unread
 from volsim.spec.overrides import apply
@@ -27,7 +27,7 @@ from volsim.spec.source import Source, plain
 
 _TOP = Header.model_fields.keys() - {"estimators", "precision", "forecast", "solve"}
 _PLAIN = frozenset({str, int, float, bool})
-_LOCATE = Source({}, "", "", Path()).locator()
+LOCATE = Source({}, "", "", Path()).locator()
 _OTHER_KEYWORDS = ("sweep", "rolling", "seed", "out", "overwrite", "refresh")
 
 
@@ -47,7 +47,7 @@ def _job(document: dict[str, Any], stem: str, assignments: Sequence[str]) -> Job
 
 
 def _chosen(method: Any) -> type[Estimator]:
-    return choose_method(method, "method", Reader(beside(Path())))
+    return choose_method(method, "method", Reader(LOCATE))
 
 
 def fit_command(path: str, method: str, data: dict[str, Any], assignments: Sequence[str]) -> Job:
@@ -128,7 +128,7 @@ def _called(
 def _called_again(call: bytes) -> FitJob | None:
     """The same job serves every such call, unless its settings name a file, which may change."""
     method, seed, settings, path = marshal.loads(call)
-    job = _called(method, seed, settings, path, read := Reader(_LOCATE))
+    job = _called(method, seed, settings, path, read := Reader(LOCATE))
     return None if read.files else job
 
 
@@ -137,7 +137,7 @@ def _job_of(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> Fit
         raise InputError(f"the first argument must be the data or their path, not {brief(given)}")
     path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
     call = plain(method), plain(seed), plain(settings) if settings else {}, path
-    read = Reader(_LOCATE, data=given if path is None else None)
+    read = Reader(LOCATE, data=given if path is None else None)
     try:
         text = marshal.dumps(call, 2)
     except ValueError:  # it has a user's function
@@ -169,7 +169,7 @@ def _lone_method(method: Any, settings: dict[str, Any], read: Reader) -> Estimat
 
 @functools.lru_cache(maxsize=64, typed=True)
 def _lone_method_again(method: str, /, **settings: Any) -> Estimator | None:
-    found = _lone_method(method, plain(settings), read := Reader(_LOCATE))
+    found = _lone_method(method, plain(settings), read := Reader(LOCATE))
     return None if read.files else found
 
 
@@ -178,9 +178,9 @@ def lone_method(method: Any, settings: dict[str, Any]) -> Estimator:
     is_plain = type(method) is str and _PLAIN.issuperset(map(type, settings.values()))
     if is_plain and (found := _lone_method_again(method, **settings)):
         return found
-    return _lone_method(plain(method), plain(settings), Reader(_LOCATE))
+    return _lone_method(plain(method), plain(settings), Reader(LOCATE))
 
 
 def lone_process(model: Any, settings: dict[str, Any]) -> Process:
-    read = Reader(beside(Path()))
+    read = Reader(LOCATE)
     return build(choose_process(plain(model), "model", read), plain(settings), "", read)

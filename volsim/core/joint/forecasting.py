@@ -240,11 +240,9 @@ class JointForecastSimulation(ForecastSimulation):
             errors = values - values.mean(axis=0)
             sd = np.sqrt(np.square(errors).mean(axis=0))
             for pair, (i, j) in enumerate(zip(first, second, strict=True)):
-                a, b, scale = (
-                    errors[..., i] / sd[:, i],
-                    errors[..., j] / sd[:, j],
-                    sd[:, i] * sd[:, j],
-                )
+                a = errors[..., i] / sd[:, i]
+                b = errors[..., j] / sd[:, j]
+                scale = sd[:, i] * sd[:, j]
                 r = (a * b).mean(axis=0)
                 spreads = (a * b).std(axis=0) * scale, (a * b - r * (a * a + b * b) / 2).std(axis=0)
                 found[:, pair, ESTIMATE] = r * scale, r

@@ -33,6 +33,7 @@ class Coordinates:
     def __init__(self, graph: ModelGraph, fixed: Mapping[str, float]) -> None:
         self.graph, self.fixed = graph, dict(fixed)
         self.free = [each for each in graph.parameters if each.name not in fixed]
+        self.is_free = np.array([name not in fixed for name in graph.names], bool)
         self.low, self.high = np.array([x[2:] for x in self.free], float).reshape(-1, 2).T
         self.sides = np.isfinite([self.low, self.high]).sum(axis=0)
         margin = np.where(self.sides == 2, 0.01 * (self.high - self.low), 0.01)
@@ -51,11 +52,12 @@ class Coordinates:
     def values(self, points: Floats) -> Floats:
         """All the parameters, along the last axis."""
         given = {x.name: points[..., i] for i, x in enumerate(self.free)}
-        return np.stack(on_arrays(self.terms, given | {"": np.zeros(points.shape[:-1])}), axis=-1)
+        shape = np.zeros(points.shape[:-1])  # so that values which are all fixed have it too
+        return np.stack([*on_arrays(self.terms, given | {"": shape}), shape], axis=-1)[..., :-1]
 
     def slopes(self, point: Floats) -> Floats:
         """The derivative of each free parameter in its coordinate."""
-        x = self.values(point)[[name not in self.fixed for name in self.graph.names]]
+        x = self.values(point)[self.is_free]
         above, below = (np.where(gap < inf, gap, 1.0) for gap in (x - self.low, self.high - x))
         return np.asarray(above * below / np.where(self.sides == 2, self.high - self.low, 1.0))
 

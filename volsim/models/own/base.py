@@ -101,6 +101,8 @@ class OwnMethod(OfAGraph, Forecaster, WithMissing):
     def check(self, layout: Layout) -> None:
         if (has := max(layout.series, 1)) != (needs := len(self.graph.series)):
             raise SettingError("", f"observes {needs} series, and the data have {has}")
+        if not self.graph.names:
+            raise SettingError("", "has no parameters to estimate")
         regressor_places(self.graph, layout)
         layout.check_length(len(self.graph.names) + 2)
         if self.particles:

@@ -79,18 +79,14 @@ _sweep = metropolis.sweeper(_log_density)
 
 @entry
 def _sample(task: metropolis.ChainTask, plan: Plan, records: metropolis.Records, sd: float) -> None:
-    work, data, stream = (
-        empty(task.density.work),
-        empty(task.data.shape[1]),
-        open_stream(task.states, 0),
-    )
+    work = empty(task.density.work)
+    data = empty(task.data.shape[1])
+    stream = open_stream(task.states, 0)
     gather(task.inputs, 0, work)
     gather(task.data, 0, data)
-    points, point, trial = (
-        as_lanes(records.points),
-        empty(len(records.points)),
-        empty(len(records.points)),
-    )
+    points = as_lanes(records.points)
+    point = empty(len(records.points))
+    trial = empty(len(records.points))
     fill(point, 0.0)
     proposal, accepts = metropolis.start(point, sd), lanes(0.0)
     walker = _Walker(
@@ -189,10 +185,8 @@ class _Chains:
         (peak, filters, counts, _), count = tuned[0], len(tuned)
         k, peaks = len(peak.centre), [x.peak._replace(axes=x.peak.axes / self._sd) for x in tuned]
         given = np.array([[*np.zeros(k), *each.centre, *each.axes.flat] for each in peaks])
-        points, acceptance = (
-            np.empty((k, schedule.draws, lane_count())),
-            np.empty((1, lane_count())),
-        )
+        points = np.empty((k, schedule.draws, lane_count()))
+        acceptance = np.empty((1, lane_count()))
         records = metropolis.Records(points, acceptance, new_trace(0, 0, 0), np.empty((0, 0, 0)), 1)
         code = (self._posterior.exact if counts is None else self._posterior.prior).code
         data = flat(np.array([each.filters.rows for each in tuned]))
@@ -207,10 +201,8 @@ class _Chains:
     def _paths(self, tuned: Sequence[_Tuned], draws: Floats, states: States) -> Paths:
         size = max(min(_TRACED, 10**7 // self._data[0].size // (1 + len(self._graph.first))), 8)
         size = _TRACED_BY_PARTICLES if self._graph.is_hidden else size
-        chosen, model = (
-            np.arange(size) * draws.shape[1] // size,
-            self._method.fitted_model(self._batch.layout),
-        )
+        chosen = np.arange(size) * draws.shape[1] // size
+        model = self._method.fitted_model(self._batch.layout)
         found = {
             i: model.paths(
                 draws[i, chosen], own.filters.rows, offspring(states[i], "paths")
@@ -234,8 +226,7 @@ class _Chains:
                     found[some], acceptance[some] = self._run(
                         [tuned[i] for i in some], states[some], schedule
                     )
-        is_free = [name not in self._posterior.space.fixed for name in names]
-        draws[:, schedule.slots] = np.nan_to_num(found[..., is_free].T)
+        draws[:, schedule.slots] = np.nan_to_num(found[..., self._posterior.space.is_free].T)
         failures = {x: np.array([each.failure == x for each in tuned]) for x in _FAILURES}
         return Outcome(
             acceptance,

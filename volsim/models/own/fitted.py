@@ -123,10 +123,8 @@ class FittedOwn(JointModel):
         """
         graph, rows = self._graph, rows_of(self._graph, series).row(0)
         values, n, g = programs.in_order(graph, point), len(rows), len(graph.series)
-        streams, filters = (
-            Streams(digest("residuals"), range(_FILTERS)),
-            ParticleFilter(graph, rows),
-        )
+        streams = Streams(digest("residuals"), range(_FILTERS))
+        filters = ParticleFilter(graph, rows)
         u = uniforms(Streams(digest("spread of counts"), range(1)), n * g).reshape(n, g)
         if graph.is_hidden or filters.has_gaps:
             found = filters.by_date(values.repeat(_FILTERS, 0), _FOR_RESIDUALS, streams, u)

@@ -83,60 +83,46 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
     def _exactly(self, table: _Table, rows: np.ndarray, data: Ragged) -> None:
         search, k = Search(self._space), len(self.graph.names)
         (points, value, converged), hessian, outer = search(data, getattr(self, "starts", None))
-        is_free, held = (
-            np.array([x not in self.fixed for x in self.graph.names]),
-            search.is_held(points),
-        )
+        is_free = self._space.is_free
+        held = search.is_held(points)
         slopes = np.tile(np.eye(k)[:, is_free], (len(rows), 1, 1))
         self._fill(table, rows, search.values(points), slopes, hessian, outer, held=held)
         if len(lost := np.flatnonzero(~converged & np.isfinite(value))):
             table.flags["jagged"][rows[lost]] = ~search.is_invertible(points[lost], data.take(lost))
         table.on_bound[np.ix_(rows, np.flatnonzero(is_free))] = held
         table.numbers[rows, k : k + 3, 0] = criteria(value, points.shape[1], data.lengths)
-        table.flags["undefined"][rows], table.flags["not_converged"][rows] = (
-            ~np.isfinite(value),
-            ~converged,
-        )
+        table.flags["undefined"][rows] = ~np.isfinite(value)
+        table.flags["not_converged"][rows] = ~converged
 
     def _by_particles(self, table: _Table, row: int, data: Floats, streams: Streams) -> None:
-        noisy, names = (
-            surface.Noisy(ParticleFilter(self.graph, data), streams, self.particles),
-            self.graph.names,
-        )
+        noisy = surface.Noisy(ParticleFilter(self.graph, data), streams, self.particles)
+        names = self.graph.names
         space, fitted, values, repeats, failure = surface.maximise(noisy, self._space)
         if failure:
             table.flags[failure][row] = True
             return
-        k, is_free = len(names), np.array([x not in space.fixed for x in names])
-        table.numbers[row, :k, 0], table.on_bound[row, :k] = (
-            values,
-            ~is_free & [x not in self.fixed for x in names],
-        )
+        k, is_free = len(names), space.is_free
+        table.numbers[row, :k, 0] = values
+        table.on_bound[row, :k] = ~is_free & self._space.is_free
         if fitted:
-            scale, slopes = (
-                space.slopes(fitted.peak.at(fitted.step)[0]),
-                np.zeros((k, len(space.free))),
-            )
+            scale = space.slopes(fitted.peak.at(fitted.step)[0])
+            slopes = np.zeros((k, len(space.free)))
             slopes[is_free] = scale[:, None] * fitted.peak.axes.T
             given = (x[None] for x in (values, slopes, fitted.hessian, fitted.outer))
             self._fill(table, np.array([row]), *given, held=np.zeros((1, len(scale)), bool))
             table.mcse[row, :k][is_free] = scale * np.sqrt(fitted.of_coordinates(fitted.error))
             is_noisy = fitted.ratio > surface.WANTED or noisy.variance(repeats) > surface.QUIET
             table.flags["noisy"][row] = is_noisy
-        (value, error), dates = (
-            surface.log_mean(repeats),
-            int(np.isfinite(data[:, : len(self.graph.series)]).any(axis=1).sum()),
-        )
+        value, error = surface.log_mean(repeats)
+        dates = int(np.isfinite(data[:, : len(self.graph.series)]).any(axis=1).sum())
         table.numbers[row, k : k + 3, 0] = criteria(np.array([value]), len(self._space.free), dates)
         table.numbers[row, k : k + 3, 1] = table.mcse[row, k : k + 3] = error, 2 * error, 2 * error
         table.numbers[row, k + 3 :, 0] = noisy.counts.mean().round()
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
-        data, count, size = (
-            rows_of(self.graph, batch),
-            len(batch.y),
-            len(self.parameters(batch.layout)),
-        )
+        data = rows_of(self.graph, batch)
+        count = len(batch.y)
+        size = len(self.parameters(batch.layout))
         flags = {reason: np.zeros(count, bool) for reason in (*_FAILURES, *_WARNINGS)}
         table = _Table(
             blank_table(count, size),
@@ -179,6 +165,7 @@ class ExactMle(OwnMle, Refiltering):
     """The number of starting points. By default there is one, or 16 if its peak is in doubt."""
 
     def check(self, layout: Layout) -> None:
+        super().check(layout)
         for name in (
             x for x in self.graph.names if x not in {*self.fixed, *self.graph.influences(True)}
         ):
@@ -187,7 +174,6 @@ class ExactMle(OwnMle, Refiltering):
                 f"cannot estimate {name}, which only sets a threshold. Sweep fixed.{name}, or "
                 "use .bayes",
             )
-        super().check(layout)
 
     def seconds(self, layout: Layout) -> float:
         return 6 * (1 + len(self.graph.names)) * (self.starts or 1) * self.seconds_to_filter(layout)

@@ -339,17 +339,13 @@ class ParticleFilter:
     ) -> Smoothed:
         """`start` has each filter's first particles, as (filters, count, states)."""
         k, states, parts = len(self.graph.first), streams.states(), list[Smoothed]()
-        start, traced = (
-            np.empty((len(values), 0)) if start is None else start,
-            k + len(self.graph.series),
-        )
+        start = np.empty((len(values), 0)) if start is None else start
+        traced = k + len(self.graph.series)
         with using_lanes(FEW_LANES):
             plan = self.plan(count, "paths", kept)
             for own in (slice(i, i + FEW_LANES) for i in range(0, len(values), FEW_LANES)):
-                given, size = (
-                    (flat(values[own]), flat(self.rows[None]), states[own]),
-                    len(states[own]),
-                )
+                given = (flat(values[own]), flat(self.rows[None]), states[own])
+                size = len(states[own])
                 traces = new_trace(self.n * traced, size, 0), new_trace(self.n * traced, size, 0)
                 _smooth(plan, given, traces, (flat(start[own]), ends := np.empty((size, kept * k))))
                 a, b = (moments_of(x, 1).reshape(size, -1, self.n, traced) for x in traces)

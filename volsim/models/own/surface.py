@@ -34,7 +34,7 @@ _REPEATS, _BLOCK = 16, 16  # filters at one point, and dates that share a number
 _MOST_ROUNDS, _MOST_POOLED = 30, 8
 _RADIUS, _OUTER = 1.25, 1.8  # in standard errors, and the outer radius over that
 QUIET, _NOISIEST = 1.5, 4.0
-"""Variances of the log likelihood. Above these, the correction of its bias is in doubt, or of no use."""
+"""Variances of the log likelihood. Above these, its bias is corrected badly, or not at all."""
 
 
 class Noisy:
@@ -75,7 +75,7 @@ class Noisy:
         found = self.filters.by_date(each, self.counts, self.streams(_REPEATS))
         is_forced = np.diff(self.counts, append=0) != 0
         self._due = ((found[0, :, 1] < 0.5 * self.counts) | is_forced).astype(np.int64)
-        usual = dense.total(self._unevenness(found)[0]) + 1e-12
+        usual = float(dense.total(self._unevenness(found)[0])) + 1e-12
         self._bias = min(0.5 * self.variance(found[..., 0]) / usual, 4.0)
         is_lost = not np.isfinite(found[..., 0]).all() or np.median(found[..., 1].min(axis=1)) < 2
         is_undefined = not np.isfinite(found[:, 0, 0]).any()
@@ -93,9 +93,9 @@ class Noisy:
             return False
         before, n = self.counts[::_BLOCK], len(self.counts)
         own = np.nan_to_num(_by_block(repeats, _BLOCK), nan=10, posinf=10) + 1e-12
-        inflation = now / dense.total(own) if now < np.inf else 1.0
+        inflation = now / float(dense.total(own)) if now < np.inf else 1.0
         # Little is gained by making the other dates much quieter than those that are at the limit.
-        stuck = dense.total(own * (is_full := before >= self._most)) * inflation
+        stuck = float(dense.total(own * (is_full := before >= self._most))) * inflation
         need, variance = own * before * ~is_full + 1e-12, max(variance - stuck, stuck / 3)
         shape = np.sqrt(np.maximum(np.maximum(need, np.append(need[1:], 0) / 2), np.median(need)))
         wanted = shape * (dense.total(need / shape) * inflation / variance)
