@@ -14,6 +14,7 @@ import volsim
 from tests.cluster.services import free_port
 from tests.helpers import bits, fit_job, python, run, same_fit, sp500, wait_for
 from tests.models.garch import own_equations
+from volsim.spec.source import bundled_code
 
 JOB = """
 name = "it's a job; $(true)"
@@ -120,12 +121,14 @@ def test_a_stored_fit_travels_with_a_study_of_it(cluster, s3, tmp_path):
     assert bits(volsim.load("s3://results/year")) == bits(run(job, tmp_path / "local"))
 
 
-def test_a_users_variance_equation_travels_with_its_job(cluster, s3, tmp_path):
+def test_a_users_equations_travel_with_their_job(cluster, s3, tmp_path):
     shutil.copy(own_equations.__file__, tmp_path / "mine.py")
+    shutil.copy(bundled_code()["example_models.py"], tmp_path / "written.py")
     (job := tmp_path / "ngarch.toml").write_text(
         "replicates = 64\n"
         'simulate = { model = "garch", n = 300, variance = "mine.py:ngarch", theta = 0.3 }\n'
-        'estimators.a = { method = "garch.mle", variance = "mine.py:ngarch" }'
+        'estimators.a = { method = "garch.mle", variance = "mine.py:ngarch" }\n'
+        'estimators.b = { method = "written.py:beta_t_egarch.mle" }'
     )
     cluster.resize(1, 1)
     done = cluster.volsim("submit", job, "--out", "s3://results/ngarch", "--wait")

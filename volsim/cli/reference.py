@@ -3,7 +3,6 @@
 import json
 import re
 import textwrap
-from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
@@ -13,7 +12,7 @@ from volsim.core.priors import Prior
 from volsim.models.registry import METHODS, PROCESSES
 from volsim.plugins.naming import registered
 from volsim.spec.choosing import Reader, choose_either
-    from volsim.spec.shorthand import LOCATE
+from volsim.spec.shorthand import LOCATE
 
 
 def _paragraph(text: str, indent: int) -> str:

@@ -298,3 +298,14 @@ def test_the_hidden_paths_of_the_process_are_its_states():
     assert all(stats.kstest(each.ravel(), "norm").pvalue > 1e-3 for each in shocks)
     given = volsim.simulate(written.autoregression, n=4, phi=0.5, sd=0, x={"rate": [4, 0, 0, 1]})
     assert given.equals(pd.DataFrame({"y": [4, 2, 1, 1.5], "rate": [4.0, 0, 0, 1]}))
+
+
+def test_a_mean_is_found_however_far_its_start_is_from_the_units_of_the_data():
+    @volsim.model(bounds={"sd": (0, None)})
+    def noisy_mean(t, mean=1e-3, sd=1.0):
+        t.observe(Normal(mean + 0.5 * sd * t.draw(Normal()), sd))
+
+    y = 900 + 4000 * np.random.default_rng(0).normal(size=100)
+    row = volsim.fit(y, noisy_mean.mle).summary.iloc[0]
+    assert abs(row.estimate - y.mean()) < 4 * row.mcse
+    assert row.se == pytest.approx(y.std() / 10, rel=0.15)

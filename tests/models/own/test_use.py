@@ -250,3 +250,16 @@ def test_any_equation_has_the_likelihood_of_a_plain_loop(operations, value):
         total = total - 0.5 * (np.log(2 * np.pi) + (each - level) ** 2)
         level = moved(level, each, value)
     assert point(volsim.fit(y, any_model.mle, fixed={"a": value})).loglik == pytest.approx(total)
+
+
+def test_the_names_of_states_and_regressors_stay_text_in_a_report(cli):
+    name = "<b>$\\oops$ 'a'"
+
+    @volsim.model
+    def odd(t, slope=1.0):
+        t.next(**{name: t.observe(Normal(0.5 * t.state(name, first=0) + slope * t.x(name)))})
+
+    fit = volsim.fit(volsim.simulate(odd, n=50), odd.mle, out="fit")
+    assert set(fit.paths.quantity) == {name}
+    assert cli("report", "fit")[0] == 0
+    assert "<b>$" not in Path("fit/report.html").read_text("utf-8")

@@ -40,7 +40,9 @@ class Coordinates:
         given = np.array([each.start for each in self.free])
         inside = given + margin * (given == self.low) - margin * (given == self.high)
         self.start = self.point(inside)
-        self.widths = np.where(self.sides, 1.0, 10 * np.where(given == 0, 1, abs(given)))
+        self.sizes = np.where((self.sides > 0) | (given == 0), 1.0, abs(given))
+        self.floors = np.where(self.sides, 1.0, 1e-18 / np.square(self.sizes))
+        """A least curvature for each coordinate, since a bounded one is flat far out."""
 
     def point(self, values: Floats) -> Floats:
         return np.array([coordinate(x[2:], own) for x, own in zip(self.free, values, strict=True)])
@@ -125,7 +127,7 @@ def approach(
         return dense.total(by_date(values[:, 0]))[:, None]
 
     if peak is None:
-        sizes = np.where(space.sides, 0.2, 0.01 * space.widths)
+        sizes = np.where(space.sides, 0.2, 0.1 * space.sizes)
         peak = Peak(in_other_units(space, heights, 1)[0], np.diag(sizes))
     k, reach = len(peak.centre), np.full(len(peak.centre), 1.5)
     for _ in range(_MOST_STEPS):
@@ -137,19 +139,15 @@ def approach(
             reach = np.where(is_lost, reach / 4, reach)
             continue
         noise, scores = dense.total(np.square(here - again)) / 2, (up - down) / (2 * reach[:, None])
-        nudge = 1e-4 * space.widths
+        nudge = 1e-3 * np.sqrt(dense.total(np.square(peak.axes.T)))
         lower, prior, upper = log_priors(peak.centre + np.array([[-1], [0], [1]]) * nudge)
         slope = dense.total(scores) + dense.total(peak.axes * (upper - lower) / (2 * nudge))
         scores -= dense.total(scores)[:, None] / scores.shape[1]
-        bend = np.maximum(
-            (2 * prior - lower - upper) / (nudge * nudge), 1 / np.square(space.widths)
-        )
+        bend = np.maximum((2 * prior - lower - upper) / (nudge * nudge), space.floors)
         curvature = crossed(scores, scores) + peak.ridge(bend)
-        inverse = inverted(curvature)
-        step = dense.total(
-            np.diag(1 / curvature.diagonal()) if inverse is None else inverse * slope
-        )
-        step *= slope if inverse is None else 1.0
+        if (inverse := inverted(curvature)) is None:
+            inverse = np.diag(1 / curvature.diagonal())
+        step = dense.total(inverse * slope)
         gain, centre = dense.total(step * slope), peak.centre
         if gain > 0.5 + k * noise / np.square(reach).min():
             tried = dense.product(_LENGTHS * step, peak.axes)

@@ -15,7 +15,7 @@ from volsim.core.joint.estimator import JointForecaster
 from volsim.core.settings import SettingError, Whole
 from volsim.models.own import programs
 from volsim.models.own.fitted import FittedOwn, regressor_places, rows_of
-from volsim.models.own.surface import MOST_NUMBERS
+from volsim.models.own.noisy import MOST_NUMBERS
 from volsim.numerics import Bools, Floats
 from volsim.plugins.function import checksum_of
 from volsim.plugins.model_graph import ModelGraph

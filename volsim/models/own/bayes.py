@@ -25,16 +25,16 @@ from volsim.inference.paths import new_trace
 from volsim.models.own import programs
 from volsim.models.own.approach import Coordinates, Peak, approach
 from volsim.models.own.base import OwnMethod
+from volsim.models.own.by_date import ByDate
 from volsim.models.own.fitted import rows_of
+from volsim.models.own.noisy import Noisy
 from volsim.models.own.particles import (
     FEW_LANES,
     Cloud,
-    ParticleFilter,
     Plan,
     log_likelihood,
     new_cloud,
 )
-from volsim.models.own.surface import Noisy
 from volsim.numerics import Floats, Integers, entry, lane_count, routine, using_lanes
 from volsim.numerics.arrays import Vector, as_lanes, call, copy_where, empty, fill, flat, gather
 from volsim.numerics.elementary import is_finite
@@ -136,7 +136,7 @@ _posterior_of = functools.lru_cache(maxsize=32)(_Posterior)
 
 class _Tuned(NamedTuple):
     peak: Peak
-    filters: ParticleFilter
+    filters: ByDate
     counts: Integers | None  # of particles, unless the likelihood is exact
     failure: str = ""
 
@@ -148,23 +148,20 @@ class _Tuned(NamedTuple):
 
 class _Chains:
     def __init__(self, method: "OwnBayes", batch: Batch) -> None:
-        self._method, self._graph, self._batch = method, method.graph, batch
+        self._method, self._graph = method, method.graph
         self._posterior = _posterior_of(method.graph, tuple(method.priors.items()))
         self._data, self._is_unfit = rows_of(method.graph, batch).values, method.are_unfit(batch)
         self._sd, self._known = 2 / math.sqrt(batch.layout.n + 4), dict[bytes, _Tuned]()
 
     def _tune(self, row: int) -> _Tuned:
         space, rows, graph = self._posterior.space, self._data[row], self._graph
-        filters, usual = ParticleFilter(graph, rows), Peak(space.start, np.eye(len(space.start)))
+        filters, usual = ByDate(graph, rows), Peak(space.start, np.eye(len(space.start)))
         if self._is_unfit[row]:
             return _Tuned(usual, filters, None, "outside_support")
         find = functools.partial(approach, space=space, log_priors=self._posterior.log_priors)
-        if not (graph.is_hidden or filters.has_gaps):
-            peak = find(
-                lambda values: programs.log_densities(graph)(values[:, None], rows[None])[1][
-                    :, 0, :, 0
-                ]
-            )
+        if not filters.is_needed:
+            program = programs.log_densities(graph)
+            peak = find(lambda values: program(values[:, None], rows[None])[1][:, 0, :, 0])
             return _Tuned(peak or usual, filters, None, "" if peak else "undefined")
         noisy = Noisy(filters, Streams(digest("tuning"), range(1)), self._method.particles)
         peak = noisy.near_a_peak(space, find)
@@ -202,11 +199,8 @@ class _Chains:
         size = max(min(_TRACED, 10**7 // self._data[0].size // (1 + len(self._graph.first))), 8)
         size = _TRACED_BY_PARTICLES if self._graph.is_hidden else size
         chosen = np.arange(size) * draws.shape[1] // size
-        model = self._method.fitted_model(self._batch.layout)
         found = {
-            i: model.paths(
-                draws[i, chosen], own.filters.rows, offspring(states[i], "paths")
-            ).arrays()
+            i: own.filters.paths(draws[i, chosen], offspring(states[i], "paths")).arrays()
             for i, own in enumerate(tuned)
             if not own.failure
         }
@@ -223,16 +217,12 @@ class _Chains:
         for kind, own in groups.items():
             with using_lanes(width := lane_count() if kind is None else FEW_LANES):
                 for some in (own[i : i + width] for i in range(0, len(own), width)):
-                    found[some], acceptance[some] = self._run(
-                        [tuned[i] for i in some], states[some], schedule
-                    )
+                    alike = [tuned[i] for i in some]
+                    found[some], acceptance[some] = self._run(alike, states[some], schedule)
         draws[:, schedule.slots] = np.nan_to_num(found[..., self._posterior.space.is_free].T)
         failures = {x: np.array([each.failure == x for each in tuned]) for x in _FAILURES}
-        return Outcome(
-            acceptance,
-            failures,
-            self._paths(tuned, found, states) if schedule.in_a_fit else Paths(),
-        )
+        paths = self._paths(tuned, found, states) if schedule.in_a_fit else Paths()
+        return Outcome(acceptance, failures, paths)
 
 
 class OwnBayes(OwnMethod, Mcmc):

@@ -21,7 +21,9 @@ from volsim.inference.criteria import CRITERIA, criteria
 from volsim.models.own import programs, surface
 from volsim.models.own.approach import Coordinates
 from volsim.models.own.base import OwnMethod
+from volsim.models.own.by_date import ByDate
 from volsim.models.own.fitted import rows_of
+from volsim.models.own.noisy import Noisy, log_mean
 from volsim.models.own.particles import ParticleFilter
 from volsim.models.own.search import Search
 from volsim.numerics import Bools, Floats
@@ -95,7 +97,7 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
         table.flags["not_converged"][rows] = ~converged
 
     def _by_particles(self, table: _Table, row: int, data: Floats, streams: Streams) -> None:
-        noisy = surface.Noisy(ParticleFilter(self.graph, data), streams, self.particles)
+        noisy = Noisy(ParticleFilter(self.graph, data), streams, self.particles)
         names = self.graph.names
         space, fitted, values, repeats, failure = surface.maximise(noisy, self._space)
         if failure:
@@ -113,7 +115,7 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
             table.mcse[row, :k][is_free] = scale * np.sqrt(fitted.of_coordinates(fitted.error))
             is_noisy = fitted.ratio > surface.WANTED or noisy.variance(repeats) > surface.QUIET
             table.flags["noisy"][row] = is_noisy
-        value, error = surface.log_mean(repeats)
+        value, error = log_mean(repeats)
         dates = int(np.isfinite(data[:, : len(self.graph.series)]).any(axis=1).sum())
         table.numbers[row, k : k + 3, 0] = criteria(np.array([value]), len(self._space.free), dates)
         table.numbers[row, k : k + 3, 1] = table.mcse[row, k : k + 3] = error, 2 * error, 2 * error
@@ -145,9 +147,13 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
         return self.with_fixed(replace(found, mcse=table.mcse), batch.layout)
 
     def _paths(self, batch: Batch, values: Floats, streams: Streams) -> Callable[[int], Paths]:
-        model, data = self.fitted_model(batch.layout), rows_of(self.graph, batch)
-        states = functools.cache(streams.states)
-        return lambda i: model.paths(values[i, None], data.row(i), offspring(states()[i], "paths"))
+        data, states = rows_of(self.graph, batch), functools.cache(streams.states)
+
+        def paths(row: int) -> Paths:
+            own = offspring(states()[row], "paths")
+            return ByDate(self.graph, data.row(row)).paths(values[row, None], own)
+
+        return paths
 
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
         found = self.estimate(batch, streams)

@@ -302,6 +302,7 @@ class ParticleFilter:
     def __init__(self, graph: ModelGraph, rows: Floats) -> None:
         self.graph, self.rows, self.n = graph, rows, len(rows)
         self.has_gaps = bool(np.isnan(rows[:, : len(graph.series)]).any())
+        self.is_needed = graph.is_hidden or self.has_gaps
 
     @property
     def width(self) -> int:
