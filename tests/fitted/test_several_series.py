@@ -13,7 +13,7 @@ from statsmodels.tsa.api import VAR
 import volsim
 from tests.helpers import assert_mean, bundled, macro, run
 from tests.models.dcc import plain
-from volsim.core.joint.forecasting import Portfolio
+from volsim.core.joint.portfolio import Portfolio
 
 WEIGHTS = {"C": 0.7, "A": 0.8, "B": -0.5}
 W = np.array([0.8, -0.5, 0.7])

@@ -6,22 +6,24 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from volsim.api.from_a_fit import bootstrap_job, run_beside, update_job
+from volsim.api.from_a_fit import best, bootstrap_job, copy_job, refit, run_beside, update_job
 from volsim.api.results import Results, Study, announce
 from volsim.cells.catalog import labels
 from volsim.core.estimates import OK
 from volsim.core.fit_result import OwnTable
 from volsim.core.mcmc import Mcmc
 from volsim.errors import InputError, brief, suggest
+from volsim.fitting import risk
 from volsim.fitting.columns import as_frame
 from volsim.fitting.fits import Fits
-from volsim.fitting.forecasting import about_lost, forecast
+from volsim.fitting.forecasting import Again, about_lost, forecast
 from volsim.fitting.scenarios import SimulatedPaths, simulate
 from volsim.models.registry import OWN_TABLES
 from volsim.plugins.calls import seed_or_usual
 from volsim.results.selection import matching
 from volsim.results.unsaved import Unsaved
 from volsim.spec.base import Job
+from volsim.spec.fit import FitJob
 from volsim.spec.source import plain
 from volsim.store.snapshot import ResultSet
 
@@ -216,8 +218,9 @@ class Fit(_OfSeries):
         horizon: int | None = None,
         *,
         seed: int | None = None,
-        shocks: Any = "model",
+        shocks: Any = None,
         regressors: Any = None,
+        stress: Any = None,
     ) -> "Scenarios":
         """Simulate paths that go on from the last date of one fit.
 
@@ -225,8 +228,11 @@ class Fit(_OfSeries):
         horizon: the number of steps. By default 10, or as many as `shocks` or `regressors` has.
         seed: as in `volsim.fit`. Path i depends only on it and on i.
         shocks: "model" for the fitted distribution, "residuals" to resample the standardised
-            residuals, or an array of (paths, horizon) with unit variance.
+            residuals, "pareto" to give those Pareto tails, or an array of (paths, horizon) with
+            unit variance. By default it is the method's own setting, or else "model".
         regressors: their future values, if the model has any: by date, or a row for each step.
+        stress: the standardised errors of the first steps on every path, such as [-4, -3]. Several
+            series can each have their own, in a table by their names.
 
         Returns the `Scenarios`, with the arrays `returns`, `volatility` and `levels`.
 
@@ -235,7 +241,7 @@ class Fit(_OfSeries):
         (10000, 250)
         """
         sizes = plain([paths, horizon, seed_or_usual(seed)])
-        found = simulate(Scenarios, self._snapshot.fits, sizes, shocks, regressors)
+        found = simulate(Scenarios, self._snapshot.fits, sizes, shocks, regressors, stress)
         announce(found.notes)
         return found
 
@@ -265,9 +271,134 @@ class Fit(_OfSeries):
         """
         settings = {"horizon": horizon, "paths": paths, "tail_probabilities": tail_probabilities}
         settings |= {"weights": weights, "positions": positions}
-        table, warnings = forecast(self._snapshot.fits, regressors, plain(settings))
+        return self._again(forecast, settings, regressors)
+
+    def _again(self, make: Any, settings: dict[str, Any], *more: Any) -> "pd.DataFrame":
+        table, warnings = make(self._snapshot.fits, Again(plain(settings), *more))
         announce(warnings)
         return table.to_pandas()
+
+    def risk(
+        self,
+        horizon: int = 1,
+        *,
+        tail_probabilities: Any = None,
+        weights: Any = None,
+        positions: Any = None,
+        stress: Any = None,
+        regressors: Any = None,
+        paths: int | None = None,
+    ) -> "pd.DataFrame":
+        """The value at risk and the expected shortfall of the loss over the whole horizon.
+
+        horizon: the number of steps.
+        tail_probabilities: by default the fit's own, which are usually 0.01 and 0.05.
+        weights: in a fit of several series, a portfolio's shares of wealth. Several portfolios are
+            a dict of them by name, or a DataFrame or a file with a column for each.
+        positions: in place of weights, the amounts of money held in each series.
+        stress: the standardised errors of the first steps, as in `simulate`.
+        regressors: their future values, as in `forecast`.
+        paths: the number of simulated futures, for the figures that are not exact.
+
+        Returns a DataFrame with a row for each series and probability, or for each portfolio if
+        there are any. Losses are positive, and each figure has its Monte Carlo error.
+
+        >>> fit.risk(horizon=10)[["probability", "value_at_risk"]].round({"value_at_risk": 0})
+           probability  value_at_risk
+        0         0.01           19.0
+        1         0.05           11.0
+        """
+        settings = {"horizon": horizon, "paths": paths, "tail_probabilities": tail_probabilities}
+        settings |= {"weights": weights, "positions": positions}
+        return self._again(risk.risk, settings, regressors, stress)
+
+    def contributions(
+        self,
+        horizon: int = 1,
+        *,
+        tail_probabilities: Any = None,
+        weights: Any = None,
+        positions: Any = None,
+        stress: Any = None,
+        regressors: Any = None,
+        paths: int | None = None,
+    ) -> "pd.DataFrame":
+        """Each position's part of a portfolio's `risk`. The parts add up to the whole.
+
+        horizon: the number of steps.
+        tail_probabilities: as in `risk`.
+        weights: as in `risk`.
+        positions: as in `risk`.
+        stress: as in `risk`.
+        regressors: as in `risk`.
+        paths: as in `risk`.
+
+        Returns a DataFrame with a row for each portfolio, series that it holds, and probability.
+
+        >>> joint = volsim.fit(volsim.simulate("dcc", dimension=3), "dcc.mle", weights="equal")
+        >>> parts = joint.contributions(tail_probabilities=0.01)
+        >>> bool(abs(parts.value_at_risk.sum() - joint.risk().value_at_risk[0]) < 1e-9)
+        True
+        """
+        settings = {"horizon": horizon, "paths": paths, "tail_probabilities": tail_probabilities}
+        settings |= {"weights": weights, "positions": positions}
+        return self._again(risk.contributions, settings, regressors, stress)
+
+    def _kept(self, found: ResultSet | FitJob, out: Any, overwrite: bool, refresh: bool) -> "Fit":
+        """The fits, or those of the job, in memory or in a new folder."""
+        if out is None:
+            own = Fit(Unsaved(found), found) if isinstance(found, FitJob) else Fit(found)
+            return own._announced()
+        job = found if isinstance(found, FitJob) else copy_job(found)
+        return Fit(run_beside(self._snapshot, job, out, 0, overwrite, refresh), job)._announced()
+
+    def best(
+        self,
+        criterion: str = "bic",
+        *,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        refresh: bool = False,
+    ) -> "Fit":
+        """Keep only the best fit of each series, as `compare` ranks them.
+
+        criterion: "bic" or "aic".
+        out: another folder in which to store them.
+        overwrite: discard any results stored in `out`.
+        refresh: go on even if `out` has other data or settings, and keep those results too.
+
+        Returns a fit with one model for each series, which remembers the candidates for `refit`.
+
+        >>> sweep = {"dist": ["normal", "t"]}
+        >>> rivals = volsim.fit(prices, "garch.mle", transform="log_returns", sweep=sweep)
+        >>> rivals.best("bic").risk().dist.tolist()
+        ['t', 't']
+        """
+        return self._kept(best(self._snapshot, criterion), out, overwrite, refresh)
+
+    def refit(
+        self,
+        data: Any,
+        *,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        refresh: bool = False,
+    ) -> "Fit":
+        """Estimate again, with the same settings. This fit is unchanged.
+
+        data: the whole history, in the form of the original data. It may have new series.
+        out: another folder for the new fit. Without one it stays in memory.
+        overwrite: discard any results stored in `out`.
+        refresh: go on even if `out` has other data or settings, and keep those results too.
+
+        Returns the new fit. After `best` each series keeps its model, and a new one gets the best
+        of the same candidates. A series that the data lack keeps its earlier fit, with a warning.
+
+        >>> early = volsim.fit(prices, "garch.mle", transform="log_returns", end_date=2020)
+        >>> len(early.refit(prices).volatility)
+        2500
+        """
+        return self._kept(refit(self._snapshot, data), out, overwrite, refresh)
 
     def update(
         self,
@@ -292,16 +423,13 @@ class Fit(_OfSeries):
         >>> len(later.volatility) - len(fit.volatility)
         1
         """
-        job = update_job(self._snapshot, data)
-        if out is None:
-            return Fit(Unsaved(job), job)._announced()
-        return Fit(run_beside(self._snapshot, job, out, 0, overwrite, refresh), job)._announced()
+        return self._kept(update_job(self._snapshot, data), out, overwrite, refresh)
 
     def bootstrap(
         self,
         replicates: int = 2000,
         *,
-        shocks: str = "model",
+        shocks: str | None = None,
         seed: int | None = None,
         out: str | os.PathLike[str] | None = None,
         workers: int | None = 0,
@@ -311,7 +439,7 @@ class Fit(_OfSeries):
         """Simulate samples like the original from one fit, and estimate each of them again.
 
         replicates: the number of samples.
-        shocks: "model" for the fitted distribution, or "residuals" to resample the residuals.
+        shocks: "model", "residuals" or "pareto", as in `simulate`.
         seed: the seed of the random draws, by default as in `volsim.fit`.
         out: a folder for the results. Without one they stay in memory.
         workers: the number of Ray actors. By default it runs in this process.

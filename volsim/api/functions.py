@@ -114,10 +114,11 @@ def fit(
     """
     from volsim.api.fits import results_of
     from volsim.plugins.calls import seed_or_usual
+    from volsim.results.jobs import OPEN_FIT
     from volsim.results.unsaved import Unsaved
     from volsim.spec.shorthand import fit_call
 
-    job = fit_call(data, method, seed_or_usual(seed), settings)
+    job = fit_call(data, method, seed_or_usual(seed), settings, OPEN_FIT)
     if out is None:
         return results_of(Unsaved(job), job)._announced()
     from volsim.engine.driver import run_job

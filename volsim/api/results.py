@@ -77,6 +77,7 @@ class Results:
     def _sheet(self, most_rows: int) -> Sheet:
         snapshot = self._snapshot
         job, table = self._job.resolved() if self._job else snapshot.job, snapshot.summary
+        table = snapshot.fits.with_series_named(table) if snapshot.kind == "fit" else table
         sheet = digest_sheet(job, table, most_rows, ".summary")
         sheet = sheet or summary_sheet(job, table, self.complete, most_rows)
         models = snapshot.fits.descriptions() if snapshot.kind == "fit" else []
@@ -228,6 +229,7 @@ class Results:
         from volsim.results.wide import wide, wide_frame
 
         chosen = Selection(self._snapshot, where)
+        chosen = chosen if format in (None, "csv") else chosen.for_people()
         table = wide(chosen, measure, rows, columns, significance, null)
         if format is not None:
             title = heading(self._snapshot.job, models_of(chosen))

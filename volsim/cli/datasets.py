@@ -11,12 +11,13 @@ import sys
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, get_args
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv, parquet
 
+from volsim.core.resampling import Shocks
 from volsim.data.files.sources import read_matrix
 from volsim.errors import InputError, RunError, counted
 from volsim.fitting.fits import title
@@ -176,8 +177,9 @@ def _has_paths(file: Any) -> bool:
 def simulate_and_save(
     snapshot: Snapshot,
     sizes: tuple[Any, Any, int],
-    shocks: str,
+    shocks: str | None,
     regressors: str | None,
+    stress: Any,
     out: str | None,
     overwrite: bool,
 ) -> None:
@@ -185,15 +187,18 @@ def simulate_and_save(
     name = _FILE if out is None else Path(out).name
     if not name.lower().endswith((".parquet", ".csv")):
         raise InputError(f"--out must end in .parquet or .csv, not {out!r}")
-    if not (is_named := shocks in ("model", "residuals")) and not Path(shocks).exists():
-        raise InputError(f"--shocks must be model, residuals or a file, not {shocks!r}")
-    given_shocks = shocks if is_named else read_matrix(Path(shocks))
-    found = simulate(SimulatedPaths, snapshot.fits, sizes, given_shocks, regressors)
+    given_shocks: Any = shocks
+    if shocks and shocks not in get_args(Shocks):
+        if not Path(shocks).exists():
+            raise InputError(f"--shocks must be model, residuals, pareto or a file, not {shocks!r}")
+        given_shocks = read_matrix(Path(shocks))
+    found = simulate(SimulatedPaths, snapshot.fits, sizes, given_shocks, regressors, stress)
     with creating(folder, name, lambda old: overwrite or _has_paths(old)) as file:
         _write(found, file, name.lower().endswith(".csv"))
     ends = {name: each[:, -1] for name, each in _arrays(found).items()}
     if found.returns.ndim == 3:
-        ends = {f"{name}_{i}": x for name, each in ends.items() for i, x in enumerate(each.T, 1)}
+        each = ((name, zip(found.series, own.T, strict=True)) for name, own in ends.items())
+        ends = {f"{name}[{series}]": x for name, own in each for series, x in own}
     if found.portfolio is not None:
         ends = {"portfolio": found.portfolio[:, -1], **ends}
     paths, steps = map(counted, found.returns.shape, ("path", "step"))

@@ -11,7 +11,7 @@ import typer
 
 from volsim._version import __version__
 from volsim.cli import arguments as common
-from volsim.cli import fitting, reading, remote
+from volsim.cli import fitting, from_a_fit, reading, remote
 from volsim.cli.arguments import Text, Texts, option, positional
 from volsim.errors import InputError, RunError, as_sentence, in_a_command, suggest
 
@@ -119,6 +119,7 @@ def examples(name: Annotated[Text, positional("NAME", "Print this one.")] = None
 
 
 app.add_typer(fitting.app)
+app.add_typer(from_a_fit.app)
 app.add_typer(reading.app)
 app.add_typer(remote.app)
 

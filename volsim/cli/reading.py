@@ -54,6 +54,7 @@ def show(
             [x.strip() for x in ",".join(k).split(",")] if k else None for k in (rows, columns)
         )
         at_null = parse(null or [], "--null")
+        chosen = chosen if form == "csv" else chosen.for_people()
         table = wide(chosen, measures, down, across, significance or None, at_null)
         print_wide(chosen, table, form, errors, digits)
     else:

@@ -56,7 +56,7 @@ def print_summary(
     elif most_rows and (digest := digest_sheet(job, chosen.summary, most_rows, more)):
         print(FORMATS[form](titled(digest, job, models_of(chosen))))
     else:
-        table, is_complete = chosen.summary, snapshot.complete
+        table, is_complete = chosen.for_people().summary, snapshot.complete
         first = summaries.summary_sheet(job, table, is_complete, most_rows, measures, more)
         first = titled(first, job, models_of(chosen))
         others = *summaries.residual_sheets(chosen), *summaries.solution_sheets(snapshot)

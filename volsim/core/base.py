@@ -202,6 +202,14 @@ class Estimator(Model):
         """The columns that it reads by name, and needs even at the dates where y is missing."""
         return ()
 
+    def for_columns(self, layout: Layout) -> Self:
+        """The method with any names of columns in its settings matched to those of real data."""
+        return self
+
+    def afresh(self) -> Self:
+        """The method for other samples, without any estimates that it took from an earlier fit."""
+        return self
+
     @property
     def dates_skipped(self) -> int:
         """The number of initial dates that are dropped before the estimator sees a dataset."""
@@ -232,6 +240,10 @@ class Estimator(Model):
     def model_parameters(self, layout: Layout) -> list[str]:
         """The parameters that define the model, without derived quantities and criteria."""
         return [name for name in self.parameters(layout) if name not in CRITERIA]
+
+    def with_series_named(self, parameter: str, series: Sequence[str]) -> str:
+        """A parameter as people read it. A method of several series names them, as omega[EUR]."""
+        return parameter
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
         """The range of each parameter whose interval could otherwise leave it."""

@@ -32,6 +32,7 @@ class Layout:
     names: tuple[str, ...] = ()  # of the series and then of the regressors, if they are known
     positive_as: str = ""  # whether a real series is the "level" or the "log" of a positive one
     portfolio: Any = None  # the `Portfolio` of a fit whose paths these are
+    lags: tuple[int, ...] = ()  # by how many dates each regressor is lagged, if any is
 
     @property
     def values(self) -> int:
@@ -60,6 +61,10 @@ class Layout:
     def name(self, series: int) -> str:
         """What messages call a series, given its index."""
         return f'"{self.names[series]}"' if self.names else f"series {series + 1}"
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        return self.names[max(self.series, 1) :]
 
     def after(self, dates: int) -> "Layout":
         return replace(self, n=self.n - dates) if dates else self

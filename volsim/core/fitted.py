@@ -7,6 +7,7 @@ particle filter. An island's first particles are the states of other draws, so t
 between the parameters and the state at the fit's last date is left out.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volsim.core.batch import Batch
-from volsim.core.distributions.kernels import uniforms
+from volsim.core.distributions.kernels import normals, uniforms
 from volsim.core.fitted_state import FittedState, evenly
 from volsim.inference.forecasts import Forecasts
 from volsim.numerics import Bools, Floats
@@ -47,10 +48,26 @@ class Future(NamedTuple):
     shocks: Floats | None = None  # (paths, steps), standardised, in place of the model's own
     with_moments: bool = False
     pool: bytes | None = None  # a key, if normal shocks may be `dealt_normals`
+    stress: Floats | None = None
+    """Each series' own standardised errors at the first steps of every path: (steps,) or (steps,
+    series). They take the place of any `shocks` too."""
 
     @property
     def paths(self) -> int:
         return len(self.streams.replicates)
+
+    def stressed(self, shocks: Floats) -> Floats:
+        if self.stress is None:
+            return shocks
+        (shocks := shocks.copy())[:, : len(self.stress)] = self.stress
+        return shocks
+
+    def normal_shocks(self, *series: int) -> Floats:
+        """The shocks that are given, or else normal ones, before any stress."""
+        if self.shocks is not None:
+            return self.shocks
+        drawn = normals(self.streams, self.steps * math.prod(series))
+        return drawn.reshape(self.paths, self.steps, *series)
 
 
 class Simulated(NamedTuple):
@@ -73,6 +90,7 @@ class Request(NamedTuple):
     shift: float = 0.0
     x: Floats | None = None  # as in `Future`
     compounding: float = 0.0  # as in `Layout`
+    stress: Floats | None = None  # as in `Future`
 
     @property
     def compounds(self) -> bool:

@@ -1,9 +1,10 @@
 """The estimators that forecast, and the simulation that gives their forecasts."""
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -14,11 +15,19 @@ from volsim.core.fitted_state import FittedState, evenly
 from volsim.core.mcmc import Mcmc
 from volsim.core.settings import Real, SettingError, Settings, Whole, checks_settings, listed
 from volsim.core.updating import Updatable
-from volsim.inference.forecasts import Forecasts, compound, future_moments, summarise, with_mean
+from volsim.inference.forecasts import (
+    Forecasts,
+    compound,
+    future_moments,
+    risks_of,
+    summarise,
+    with_mean,
+)
 from volsim.numerics import Floats
 from volsim.numerics.streams import States, digest, offspring
 
 _MOST_STEPS = 5 * 10**7  # paths × horizon
+_FEWEST_IN_A_TAIL = 2.5  # expected losses beyond a value at risk: Basel's year of data, at 1%
 USUAL_HORIZON, USUAL_PATHS = 10, 20_000
 
 Horizon = Annotated[Whole, Field(ge=0, le=1000)]
@@ -48,10 +57,18 @@ class Steps(Settings):
         check_paths(self.paths, self.horizon)
 
 
+class Fitted(NamedTuple):
+    """One dataset in a method's view, with its estimates and its starts."""
+
+    series: Batch
+    point: Mapping[str, float]
+    starts: FittedState
+
+
 class Forecaster(Updatable):
     """An estimator whose `fit` also forecasts. Each row of a batch may be a different series."""
 
-    fit_only = frozenset({"horizon", "tail_probabilities", "paths"})
+    fit_only = frozenset({"horizon", "tail_probabilities", "paths", "shocks"})
     expects_returns = True
     forecasts_a_measure: ClassVar[bool] = False
     """Whether the series is itself a measure of volatility, so that its forecasts are scored."""
@@ -71,6 +88,13 @@ class Forecaster(Updatable):
         """The horizon of a fit to such data."""
         return self.horizon
 
+    def model_ahead(self, layout: Layout, fitted: Callable[[], Fitted]) -> FittedModel:
+        """The model that makes its forecasts, which may take its shocks from what was fitted."""
+        return self.fitted_model(layout)
+
+    def check_shocks(self, layout: Layout, probabilities: Sequence[float]) -> None:
+        """Raise `SettingError` if such data are too few for the tails that it takes from them."""
+
     @property
     def benchmark_lags(self) -> int:
         """The order of the benchmark autoregression that rolling forecasts are scored against."""
@@ -89,16 +113,35 @@ class Forecaster(Updatable):
         model = self.fitted_model(layout)
         return not (model.mean_needs_regressors or model.all_needs_regressors)
 
+    def known_steps(self, layout: Layout) -> int:
+        """The steps for which lags make known the regressors that it needs."""
+        return min(sorted(layout.lags)[self.measure_count(layout) :], default=0)
+
+    def _about_few_dates(self, layout: Layout) -> Iterator[str]:
+        p = min(self.tail_probabilities, default=1.0)
+        if self.expects_returns and layout.n * p < _FEWEST_IN_A_TAIL:
+            yield (
+                f"{layout.n:,} dates are too few for a value at risk at the probability {p:g}. It "
+                f"rests on the model's shape more than on the data until there are "
+                f"{math.ceil(_FEWEST_IN_A_TAIL / p):,}"
+            )
+
+    def _about_regressors(self, layout: Layout) -> Iterator[str]:
+        known = self.known_steps(layout)
+        if layout.regressors > 1 and not self.knows_future(layout) and known < self.steps(layout):
+            what = (
+                "nothing" if self.fitted_model(layout).all_needs_regressors else "only volatility"
+            )
+            what = f"nothing after step {known}" if known else what
+            yield (
+                f"{what} is forecast, since future values of the regressors are unknown. Give them "
+                "to .forecast() in Python, or to the command volsim forecast"
+            )
+
     def notes(self, batch: Batch) -> list[str]:
-        steps = self.steps(batch.layout)
-        if not steps or batch.layout.regressors == 1 or self.knows_future(batch.layout):
+        if not self.steps(layout := batch.layout):
             return []
-        model = self.fitted_model(batch.layout)
-        what = "nothing" if model.all_needs_regressors else "only volatility"
-        return [
-            f"{what} is forecast, since future values of the regressors are unknown. Give them to "
-            ".forecast() in Python, or to the command volsim forecast"
-        ]
+        return [*self._about_regressors(layout), *self._about_few_dates(layout)]
 
 
 class RegressionForecaster(Forecaster):
@@ -136,17 +179,36 @@ class ForecastSimulation:
     def _has_values(self) -> bool:
         return self.request.x is not None or not self.model.mean_needs_regressors
 
+    @property
+    def _may_be_exact(self) -> bool:
+        return self.starts.size == 1 and self.request.stress is None
+
     @functools.cached_property
     def _without_sd(self) -> tuple[str, ...]:
         return self.model.without_sd(self.starts.ravel()) if self.request.steps > 1 else ()
 
     def of_series(self, i: int = 0) -> Forecasts:
-        request, found = self.requests[i], self._exact(i) if self.starts.size == 1 else None
+        request, found = self.requests[i], self._exact(i) if self._may_be_exact else None
         if not found or found.values.shape[2] < request.steps:
             found = self._simulated(i, self.values(i) if self._has_values else None, found)
         if self._has_values and request.compounds:
             compound(found, self.values(i), request.compounding)
         return found.without_sd(self._without_sd)
+
+    def _lacks_a_mean(self, i: int) -> bool:
+        return any(
+            run.expected is None or np.isnan(run.expected[:, -1]).any() for run in self._runs
+        )
+
+    def risks(self, i: int = 0, log_unit: float = 0.0) -> Floats:
+        """`Forecasts.risks` of one series, without the work for its other forecasts.
+
+        If the series is `log_unit` times a price's log returns, see `forecasts.risks_of`.
+        """
+        request, exact = self.requests[i], self._exact(i) if self._may_be_exact else None
+        if request.compounds or (exact and exact.values.shape[2] == request.steps):
+            return self.of_series(i).risks(request.probabilities)
+        return risks_of(self.values(i), request.probabilities, not self._lacks_a_mean(i), log_unit)
 
     @functools.cached_property
     def _runs(self) -> list[Simulated]:
@@ -154,10 +216,9 @@ class ForecastSimulation:
         streams = (offspring(state, "forecast", count=count) for state in self.states())
         is_shared = len(self.starts) == 1 and self.seed is not None
         pool = digest("shocks of forecasts", self.seed) if is_shared else None
-        return [
-            self.model.simulate(evenly(starts, count), Future(own, steps, x, None, True, pool))
-            for starts, own in zip(self.starts, streams, strict=True)
-        ]
+        futures = (Future(own, steps, x, None, True, pool, self.request.stress) for own in streams)
+        each = zip(self.starts, futures, strict=True)
+        return [self.model.simulate(evenly(starts, count), future) for starts, future in each]
 
     def values(self, i: int = 0) -> Floats:
         """One series' simulated values, as (runs, paths, steps)."""

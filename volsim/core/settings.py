@@ -6,7 +6,7 @@ import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -85,6 +85,11 @@ class Settings(BaseModel):
 
     def setting(self, name: str) -> Any:
         return getattr(self, self.attributes()[name])
+
+    def changed(self, **changes: Any) -> Self:
+        """A copy with other values, unchecked, and without what was cached from the old ones."""
+        own = {name: getattr(self, name) for name in type(self).model_fields}
+        return type(self).model_construct(**own | changes)
 
     def identity(self) -> dict[str, Any]:
         """The settings that determine the numerical results.

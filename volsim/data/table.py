@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from volsim.core.settings import Real, SettingError, Settings, checks_settings, listed
 from volsim.data.notation.columns import Cells
@@ -18,6 +18,8 @@ from volsim.errors import InputError, brief, suggest
 
 MAX_ROWS, _MAX_COLUMNS, _MAX_CELLS = 50_000_000, 100_000, 250_000_000
 MAX_CELLS_BY_CELL = 20_000_000  # where Python handles every cell
+_MOST_LAGS = 1000
+REALISED = "realised_variance"
 
 DATE_HEADING = re.compile(
     r"(.*[ _])?(dates?|datetime|timestamp)([ _].*)?|time|day|week|month|quarter|year|period|dt|ds"
@@ -133,6 +135,15 @@ def _code(value: Any) -> Any:
     return float(value) if is_number else value.strip()
 
 
+def _lags(value: Any) -> Any:
+    each = value.values() if isinstance(value, dict) else listed(value)
+    if not all(type(x) is int and 0 <= x <= _MOST_LAGS for x in each):
+        kinds = f"a whole number from 0 to {_MOST_LAGS:,}, or one for each regressor"
+        raise ValueError(f"must be {kinds}, not {brief(value)}")
+    return value
+
+
+Lags = Annotated[Any, PlainValidator(_lags)]
 Name = Annotated[str, BeforeValidator(_text)]
 Names = Annotated[list[Name], BeforeValidator(listed)]
 Date = Annotated[str, BeforeValidator(_date)]
@@ -156,12 +167,13 @@ class Data(Settings):
     series_column: Names | None = None
     columns: Annotated[Names, Field(min_length=1)] | None = None
     regressors: Names = Field(default=[])
+    regressor_lags: Lags = 0
     missing: Annotated[list[Code], BeforeValidator(listed)] = Field(default=[])
     start_date: Date | None = None
     end_date: Date | None = None
     gaps: Literal["skip", "refuse"] | None = None
     resample: Literal["day", "week", "month", "quarter", "year"] | None = None
-    aggregate: Literal["mean", "last", "sum", "max"] | None = None
+    aggregate: Literal["mean", "last", "sum", "max", "realised_variance"] | None = None
     transform: Literal["none", "log_returns", "simple_returns", "diff", "log"] = "none"
     percent: bool = True
     demean: bool = False
@@ -170,10 +182,38 @@ class Data(Settings):
     def _check_together(self) -> None:
         if self.aggregate not in (None, "mean") and not self.resample:
             raise SettingError("aggregate", "has no effect without resample")
-        if not self.percent and not self.transform.endswith("_returns"):
+        if (is_realised := self.aggregate == REALISED) and self.transform == "diff":
+            raise SettingError("transform", f'cannot be "diff" with aggregate = "{REALISED}"')
+        if not (self.percent or is_realised or self.transform.endswith("_returns")):
             raise SettingError("percent", f'has no effect with transform = "{self.transform}"')
         if self.date_order and self.date_column == "":
             raise SettingError("date_order", "has no effect without a column of dates")
+
+    def lags_of(self, regressors: Sequence[str]) -> tuple[int, ...]:
+        """The lag of each of those regressors, or none if they all have none."""
+        key, given = "regressor_lags", self.regressor_lags
+        if given and not regressors:
+            raise SettingError(key, "has no effect without regressors")
+        if isinstance(given, dict):
+            places = {name_key(name): j for j, name in enumerate(regressors)}
+            for name in (name for name in given if name_key(name) not in places):
+                hint = suggest(name, regressors)
+                raise SettingError(key, f"names {brief(name)}, which is not a regressor. {hint}")
+            by_place = {places[name_key(name)]: lag for name, lag in given.items()}
+            given = [by_place.get(j, 0) for j in range(len(regressors))]
+        lags = given if isinstance(given, list) else [given] * len(regressors)
+        if len(lags) != len(regressors):
+            raise SettingError(key, f"has {len(lags)} values for {brief(list(regressors))}")
+        return tuple(lags) if any(lags) else ()
+
+    def of_a_measure(self) -> "Data":
+        """With realised variances, the settings that give those."""
+        return self.changed(transform="log" if self.transform == "log" else "none")
+
+    def of_returns(self) -> "Data":
+        """With realised variances, the settings that give the returns of the same periods."""
+        transform = self.transform if self.transform.endswith("_returns") else "log_returns"
+        return self.changed(aggregate="last", transform=transform)
 
     @property
     def wanted(self) -> list[str]:

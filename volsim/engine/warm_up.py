@@ -85,13 +85,14 @@ def _of_a_job(source: str) -> Iterator[Work]:
 
 def _fit(method: str, settings: dict[str, object], are_several: bool = False) -> None:
     """Fit the method with all its tables, to the first kind of data that it accepts."""
+    from volsim.results.jobs import OPEN_FIT
     from volsim.results.unsaved import Unsaved
     from volsim.spec.shorthand import fit_call
 
     z = normals(Streams(digest("warm-up"), range(3)), _DATES)
     for data in [z.T] if are_several else (z[0], np.square(z[0]), z.T):
         with contextlib.suppress(InputError):
-            Unsaved(fit_call(data, method, 1, dict(settings))).saved()
+            Unsaved(fit_call(data, method, 1, dict(settings), OPEN_FIT)).saved()
             return
 
 

@@ -14,13 +14,13 @@ from volsim.core.fit_result import MEMBER, FitResult
 from volsim.core.fitted import Request
 from volsim.core.forecasting import Forecaster, Steps
 from volsim.core.joint.estimator import JointForecaster
-from volsim.core.settings import build
+from volsim.core.settings import build, refusing
 from volsim.data.series.preparing import FLAT, SIZES, Series
 from volsim.data.series.transforms import Inverse
 from volsim.errors import InputError
 from volsim.fitting.cell import FEW_LANES, FitCell, batch_size
 from volsim.fitting.fit import SeriesFit
-from volsim.fitting.forecasts import of_each_series
+from volsim.fitting.forecasts import Ahead, of_each_series
 from volsim.fitting.plan import unfit
 from volsim.inference import COLUMNS
 from volsim.inference.forecasts import FIELDS, Quantity, quantities_of
@@ -267,6 +267,8 @@ class ArrayFit:
         steps = build(Steps, {"horizon": horizon, "paths": method.paths}, "")
         method = method.model_copy(update={"horizon": steps.horizon})
         requests, layout = list(self._requests(method, x)), self._plan.cell.layout
+        with refusing(""):
+            method.check_shocks(layout, method.tail_probabilities)
         shape = len(FIELDS), len(self.ok), method.horizon, max(layout.series, 1)
         found = {
             each: np.full(shape, np.nan)
@@ -275,9 +277,10 @@ class ArrayFit:
         with np.errstate(all="ignore"):
             for row, fit in self._fits.items():
                 states = fit.cell.draws(range(len(fit.starts))).states
-                each = of_each_series(
-                    method, fit.cell.layout, fit.starts, self._seed, states, requests[row]
-                )
+                ahead = Ahead(fit.cell, fit.summary.point, fit.starts, method)
+                model = method.model_ahead(fit.cell.layout, ahead.fitted)
+                given = fit.starts, self._seed, states, method.paths, requests[row]
+                each = of_each_series(model, fit.cell.layout, *given)
                 for j, own in enumerate(each):
                     for quantity, values in zip(own.quantities, own.values, strict=True):
                         found.setdefault(quantity, np.full(shape, np.nan))[:, row, :, j] = values

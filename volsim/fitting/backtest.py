@@ -20,15 +20,17 @@ from volsim.core.estimates import OK, Estimates
 from volsim.core.fit_result import Earlier, FitResult, FitSummary, Paths
 from volsim.core.fitted import FittedModel, Request
 from volsim.core.fitted_state import FittedState
-from volsim.core.forecasting import Forecaster, ForecastSimulation, PathCount, TailProbabilities
-from volsim.core.joint.forecasting import JointForecastSimulation, JointModel
+from volsim.core.forecasting import Fitted, Forecaster, PathCount, TailProbabilities
+from volsim.core.joint.forecasting import JointForecastSimulation, simulation_of
+from volsim.core.joint.portfolio import Portfolio
 from volsim.core.regression.least_squares import constant_variance
 from volsim.core.settings import Settings, Whole, checks_settings
 from volsim.core.updating import Refiltering
-from volsim.data.series.preparing import checksum
+from volsim.data.series.preparing import Series, checksum
 from volsim.data.table import Name
 from volsim.errors import counted
 from volsim.fitting.cell import FitCell, batch_size, lanes_for, seconds_to_forecast
+from volsim.fitting.regressors import known_regressors
 from volsim.fitting.summary import CONSTANT, explained, scores_at
 from volsim.inference import forecasts
 from volsim.inference.forecasts import ESTIMATE, FIELDS, RISKS, SE, Forecasts, Quantity
@@ -70,6 +72,8 @@ class RollingCell(FitCell):
     estimator: Forecaster
     rolling: Rolling
     realised: Floats | None = field(default=None, compare=False)  # the variance at each date
+    returns: Series | None = field(default=None, compare=False)
+    """If the series is their realised variance, the returns of its rivals, at the same dates."""
 
     shares_a_batch = False
 
@@ -77,6 +81,8 @@ class RollingCell(FitCell):
         own = self.rolling.identity()
         if self.realised is not None:
             own["realised"] = f"with checksum {checksum(self.realised)}"
+        if self.returns:
+            return {"data": self.returns.identity, "rolling": own, "measure": self.measure}
         return super().source() | {"rolling": own}
 
     def _keying(self, identity: dict[str, Any]) -> dict[str, Any]:
@@ -89,7 +95,7 @@ class RollingCell(FitCell):
         """The number of values up to the end of each window."""
         return range(self.rolling.window, len(self.series.y), self.rolling.every)
 
-    @property
+    @functools.cached_property
     def layout(self) -> Layout:
         return replace(self.estimator.view(self.series.layout), n=self.rolling.window)
 
@@ -98,13 +104,18 @@ class RollingCell(FitCell):
         return self.method.fitted_model(self.layout)
 
     @functools.cached_property
+    def _portfolios(self) -> list[Portfolio]:
+        return self.portfolios(self.method)
+
+    @functools.cached_property
     def quantities(self) -> list[Quantity]:
         return self.rolling.quantities(not self._model.is_of_a_measure)
 
     @property
     def measure(self) -> str:
         """Whether the series is the "level" or the "log" of the variance that is scored."""
-        return (self.layout.positive_as or "level") if self.method.forecasts_a_measure else ""
+        is_one = self.method.forecasts_a_measure or self.returns
+        return (self.layout.positive_as or "level") if is_one else ""
 
     @property
     def step(self) -> int:
@@ -145,6 +156,9 @@ class RollingCell(FitCell):
         whole, portfolio = self.estimator.view(self.series.batch).y[0], self.portfolio(self.method)
         y = np.concatenate([whole, np.full((steps, *whole.shape[1:]), np.nan)])[dates]
         y = portfolio.returns(y) if portfolio else y
+        if self.realised is not None:
+            measured = np.append(self.realised, np.full(steps, np.nan))[dates]
+            y = np.where(np.isnan(measured), np.nan, y) if self.measure else y
         total = forecasts.compounded(y, (portfolio or self.layout).compounding)
         total[:, 0] = y[:, 0]
         realised = {"return": y, "cumulative_return": total}
@@ -157,7 +171,6 @@ class RollingCell(FitCell):
             if self._model.is_of_a_measure:
                 realised["variance"] = self._level(y)
         elif self.realised is not None:
-            measured = np.append(self.realised, np.full(steps, np.nan))[dates]
             realised |= dict.fromkeys(("variance", CONSTANT.name), measured)
         realised["volatility"] = np.sqrt(realised["variance"])
         for name in RISKS:
@@ -211,27 +224,52 @@ class RollingCell(FitCell):
             self._realised(window, scored[i : i + 1], mean[None])
         return scored
 
-    def _forecasts(self, model: FittedModel, starts: FittedState, state: States) -> Forecasts:
-        probabilities = tuple(self.rolling.tail_probabilities)
-        request = Request(self.rolling.horizon, probabilities, compounding=self.layout.compounding)
-        requests = [request] * max(self.layout.series, 1)
-        given = starts, self.seed, state.copy, self.rolling.paths, requests
-        if not (isinstance(model, JointModel) and model.is_joint):
-            return ForecastSimulation(model, *given).of_series()
-        portfolio = self.portfolio(self.method)
-        return JointForecastSimulation(model, *given, portfolio, with_pairs=False).of_portfolio()
+    def _regressors(self, window: int) -> Floats | None:
+        """The lagged regressors of its steps. Any that it could not know are NaN."""
+        if self.layout.regressors == 1 or self.method.knows_future(self.layout):
+            return None
+        origin, steps = self.origins[window], self.rolling.horizon
+        later = self.series.x[origin : origin + steps], known_regressors(self.series, steps).values
+        lags = (steps, *(self.layout.lags or [0] * (self.layout.regressors - 1)))
+        return np.where(np.arange(steps)[:, None] < lags, np.vstack(later)[:steps], np.nan)
+
+    def _forecasts(
+        self, window: int, fitted: Callable[[], Fitted], starts: FittedState, state: States
+    ) -> Forecasts:
+        wanted = self.rolling.horizon, tuple(self.rolling.tail_probabilities)
+        request = Request(*wanted, 0.0, self._regressors(window), self.layout.compounding)
+        given = (
+            starts,
+            self.seed,
+            state.copy,
+            self.rolling.paths,
+            [request] * max(self.layout.series, 1),
+        )
+        model = self.method.model_ahead(self.layout, fitted)
+        found = simulation_of(model, *given, portfolios=self._portfolios)
+        return (
+            found.of_portfolio()
+            if isinstance(found, JointForecastSimulation)
+            else found.of_series()
+        )
 
     def _scored(
         self, windows: range, batch: Batch, found: Estimates, starts: Callable[[int], FittedState]
     ) -> FitResult:
         """Forecast from each window's `starts`, which are asked for in order."""
         quantities, streams = self.quantities, self.draws(windows)
-        model, states = self._model, streams.states()
+        states = streams.states()
+
+        def fitted(row: int, own: FittedState) -> Fitted:
+            point = dict(zip(self.parameters, found.table[row, :, 0].tolist(), strict=True))
+            return Fitted(batch.only(row), point, own.ravel())
+
         benchmark, steps = self._benchmark(batch, streams), self.rolling.horizon
         scored = np.full((len(windows), len(quantities), len(FIELDS) + 1, steps), np.nan)
         own = np.flatnonzero([each != CONSTANT for each in quantities])
         for row in np.flatnonzero(~found.failed).tolist():
-            ahead = self._forecasts(model, starts(row), states[row : row + 1])
+            given = functools.partial(fitted, row, last := starts(row))
+            ahead = self._forecasts(windows[row], given, last, states[row : row + 1])
             scored[row, own, :-1] = ahead.values[: len(own)]
         needed = [i for i in own if not quantities[i].name.endswith("shortfall")]
         is_lost = ~np.isfinite(scored[:, needed, ESTIMATE]).all(axis=(1, 2))
@@ -318,6 +356,7 @@ class RollingCell(FitCell):
     def _note(self, rows: Rows, found: Estimates) -> str | None:
         def why(reason: str) -> str:
             concerned = found.concerned(reason, self.parameters)
+            concerned = [self.estimator.with_series_named(x, self.layout.names) for x in concerned]
             return explained(reason, concerned, self.estimator.advice)
 
         lines = [

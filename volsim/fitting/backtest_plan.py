@@ -9,19 +9,23 @@ import numpy as np
 from volsim.cells.cell import Candidate, Cell
 from volsim.core.base import Estimator
 from volsim.core.forecasting import Forecaster
-from volsim.core.joint.estimator import HOLDINGS, JointForecaster
+from volsim.core.joint.estimator import JointForecaster
+from volsim.core.joint.portfolio import HOLDINGS, are_several
 from volsim.core.mcmc import runs_of
 from volsim.core.regression.process import MAX_N
 from volsim.core.settings import dotted, refusing
+from volsim.data.notation.dates import date_text
 from volsim.data.series.frame import interpret
 from volsim.data.series.preparing import Prepared, Series, prepare
-from volsim.data.table import Data, name_key
+from volsim.data.series.transforms import Inverse
+from volsim.data.table import REALISED, Data, name_key
 from volsim.errors import InputError
 from volsim.fitting import plan
 from volsim.fitting.backtest import Rolling, RollingCell
 from volsim.fitting.cell import Refusal, as_seen_by, spread_over_periods
 from volsim.fitting.plan import DataRead, Plan, ReadTable, Swept
 from volsim.numerics import Floats
+from volsim.numerics.elementwise import exp_of
 
 RealisedColumns = str | dict[str, str] | None
 """One column, or that of each series by the series' name."""
@@ -29,6 +33,7 @@ Realised = dict[tuple[Series, str], Floats]
 """For a series and a column, the realised variance at each of the series' dates, or NaN."""
 
 _PLAUSIBLE = 10  # times the series' own variance, or that much less
+_MOST_CARRIED = 5
 _MAX_FORECASTS = 2 * 10**7  # rows of the forecasts table for one cell
 
 
@@ -40,7 +45,13 @@ def column_for(columns: RealisedColumns, series: str) -> str | None:
 
 def _read(table: ReadTable, data: Data, column: str) -> list[Prepared]:
     """A column as it is, or summed over each period. In a long table it has many series."""
-    changes = {"columns": [column], "regressors": [], "transform": "none", "percent": True}
+    changes = {
+        "columns": [column],
+        "regressors": [],
+        "regressor_lags": 0,
+        "transform": "none",
+        "percent": True,
+    }
     own = data.model_copy(update=changes | {"gaps": "skip", "aggregate": "sum"})
     with refusing("rolling.realised, read as data"):
         return prepare(interpret(table(own), own), own)[1]
@@ -105,12 +116,17 @@ def set_apart(
 def _check_method(method: Estimator, where: str) -> None:
     if not isinstance(method, Forecaster):
         raise InputError(f"{method.name} makes no forecasts, so it cannot be rolled")
-    if isinstance(method, JointForecaster) and method.holdings is None:
+    if isinstance(method, JointForecaster) and method.joint and method.holdings is None:
         raise InputError(
-            f"{dotted(where, 'weights')} is missing. With [rolling], "
-            f'{method.name} backtests a portfolio, such as weights = "equal"'
+            f"{dotted(where, 'weights')} is missing. With [rolling], {method.short_name()} "
+            'backtests a portfolio, such as weights = "equal", or [1, 0] for the first series alone'
         )
-    for name in sorted(method.identity().keys() & method.fit_only - {*HOLDINGS}):
+    if isinstance(method, JointForecaster) and are_several(method.holdings):
+        key = HOLDINGS[method.positions is not None]
+        raise InputError(
+            f"{dotted(where, key)} must be one portfolio with [rolling]. Sweep several"
+        )
+    for name in sorted(method.identity().keys() & method.fit_only - {*HOLDINGS, "shocks"}):
         moved = f". Set rolling.{name}" if name in Rolling.model_fields else ""
         raise InputError(f"{dotted(where, name)} has no effect with [rolling]{moved}")
     if runs_of(method) > 1:
@@ -127,10 +143,11 @@ def _why_not(
         return plan.unfit(about, layout, estimator, where)
     if n <= rolling.window:
         return f"rolling.window is {rolling.window:,}, and {about} has only {n:,} values"
-    if not estimator.knows_future(layout):
-        return f"{where or estimator.name} uses regressors, whose future a window cannot know"
-    if estimator.forecasts_a_measure and rolling.realised:
-        return f"rolling.realised has no effect on {estimator.name}, whose series is the measure"
+    if not estimator.knows_future(layout) and estimator.known_steps(layout) < rolling.horizon:
+        return (
+            f"{where or estimator.name} uses regressors, whose future a window cannot know. To use "
+            f"their earlier values, set data.regressor_lags = {rolling.horizon}"
+        )
     if estimator.joint and rolling.realised:
         return f"rolling.realised is for single series, and {estimator.name} has a portfolio"
     windows = -(-(n - rolling.window) // rolling.every)
@@ -140,7 +157,25 @@ def _why_not(
     windowed = (replace(layout, n=length) for length in lengths)
     reasons = (plan.unfit(f"a window of {about}", each, estimator, where) for each in windowed)
     as_rolled = estimator.model_copy(update={"horizon": rolling.horizon, "paths": rolling.paths})
-    return next(filter(None, reasons), None) or plan.unfit_values(series, as_rolled, where)
+    why = next(filter(None, reasons), None) or plan.unfit_values(series, as_rolled, where)
+    window = replace(layout, n=rolling.window)
+    return why or plan.too_few_shocks(estimator, window, rolling.tail_probabilities, where)
+
+
+def _as_series(name: str, returns: Series, realised: Floats) -> Series:
+    """Realised variances to fit. A date that lacks one has the last, and is not scored."""
+    dates = np.arange(len(realised))
+    last = np.maximum.accumulate(np.where(np.isnan(realised), -1 - _MOST_CARRIED, dates))
+    if (is_lost := (last < 0) | (dates - last > _MOST_CARRIED)).any():
+        at = int(is_lost.argmax())
+        when = f"value {at + 1:,}" if returns.dates is None else date_text(returns.dates[at])
+        raise InputError(
+            f'rolling.realised has nothing for "{name}" at {when} or just before, and a method '
+            "needs it as its series. Leave out such dates with data.start_date or data.end_date"
+        )
+    return replace(
+        returns, y=realised[last], inverse=Inverse("none", True, 0.0, realised[last[-1]])
+    )
 
 
 def plan_backtests(
@@ -158,18 +193,34 @@ def plan_backtests(
             "data.demean would let each window see the mean of its future. "
             "Set the method's mean = true instead"
         )
+    if any(columns) and any(each.aggregate == REALISED for each, _ in data):
+        raise InputError(f'rolling.realised has no effect with data.aggregate = "{REALISED}"')
     for each in methods:
         _check_method(each.estimator, each.where)
 
     def pair(source: tuple[Prepared, Rolling], estimator: Any, where: str) -> Cell:
-        (name, series, account, *_), rolling = source
-        if series is None or (why := _why_not(name, series, rolling, estimator, where)):
-            return Refusal(seed, estimator, account if series is None else why or "")
-        column = column_for(rolling.realised, name)
-        realised = measured[series, column] if column else None
+        whole, rolling = source
+        if (series := (own := plan.source_for(whole, estimator)).series) is None:
+            return Refusal(seed, estimator, own.account)
+        name, returns, realised = own.name, None, None
+        if column := column_for(rolling.realised, name):
+            realised = measured[series, column]
+            if estimator.forecasts_a_measure:
+                returns, series = series, _as_series(name, series, realised)
+        elif whole.series and whole.returns and whole.returns.series and not estimator.joint:
+            is_log = whole.series.inverse.transform == "log"
+            realised = exp_of(whole.series.y) if is_log else whole.series.y
+            returns = whole.returns.series if own is whole else None
+            if len(realised) != len(whole.returns.series.y):
+                return Refusal(
+                    seed, estimator, "its returns and realised variances differ in dates"
+                )
+        estimator = plan.for_series(series, estimator, where).afresh()
+        if why := _why_not(name, series, rolling, estimator, where):
+            return Refusal(seed, estimator, why)
         if (seen := as_seen_by(series, estimator)) is not series and realised is not None:
             realised = spread_over_periods(series, realised)
-        return RollingCell(seed, estimator, seen, rolling, realised)
+        return RollingCell(seed, estimator, seen, rolling, realised, returns)
 
     sources = [
         (each, (each, rolling), swept | {"series": each.name} | own)

@@ -1,6 +1,7 @@
 """The cell of a fit: one estimator on a user's own series. Its replicates are its chains."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -14,7 +15,7 @@ from volsim.core.estimates import BadValue
 from volsim.core.fit_result import FitResult, FitSummary
 from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import JointForecaster
-from volsim.core.joint.forecasting import Portfolio
+from volsim.core.joint.portfolio import Portfolio
 from volsim.core.mcmc import Mcmc, runs_of
 from volsim.core.ties import has_ties
 from volsim.data.notation import zones
@@ -27,7 +28,7 @@ from volsim.numerics import Floats, lane_count, using_lanes
 from volsim.numerics.streams import Streams
 
 FEW_LANES = 4
-FORECASTS_REVISION = 4  # of the code that summarises forecasts, and scores them
+FORECASTS_REVISION = 5  # of the code that summarises forecasts, and scores them
 _SECONDS_TO_DIAGNOSE = 2.5e-6  # per draw of one parameter
 _SECONDS_TO_SIMULATE = 1.5e-8  # per step of a path
 _NUMBERS_IN_A_ROW = 4  # this many numbers take as much room as a row of estimates
@@ -101,9 +102,10 @@ def _with_every_regressor(series: Series) -> Series:
     x, is_missing = series.x.copy(), np.isnan(series.each[0])
     last = functools.reduce(np.intersect1d, (each.keys for each in (*own, *regressors)))[-1]
     keys = last + np.arange(1 - len(x), 1) if series.moments is None else series.moments
-    for j, each in enumerate(regressors, 1):
+    for j, (each, lag) in enumerate(itertools.zip_longest(regressors, series.layout.lags), 1):
         at = np.minimum(each.keys.searchsorted(keys), len(each.keys) - 1)
-        x[is_missing, j] = np.where(each.keys[at] == keys, each.values[at], np.nan)[is_missing]
+        values = np.where(each.keys[at] == keys, each.values[at], np.nan)
+        x[is_missing, j] = np.append(np.full(lag or 0, np.nan), values)[: len(x)][is_missing]
     return replace(series, x=x)
 
 
@@ -189,11 +191,15 @@ class FitCell(Cell):
         more = self.series.x[-1, 1 : 1 + max(self.layout.series - len(own), 0)]
         return *own, *(Inverse("none", True, 0.0, x) for x in more)
 
-    def portfolio(self, method: Estimator | None = None) -> Portfolio | None:
-        """The portfolio of the cell's own method, or of that one with other settings."""
+    def portfolios(self, method: Estimator | None = None) -> list[Portfolio]:
+        """Those of the cell's own method, or of that one with other settings."""
         if not isinstance(method := method or self.estimator, JointForecaster):
-            return None
-        return method.portfolio(self.layout, *self.series.inverse[:2])
+            return []
+        return method.portfolios(self.layout, *self.series.inverse[:2])
+
+    def portfolio(self, method: Estimator | None = None) -> Portfolio | None:
+        """The portfolio, if there is just one."""
+        return found[0] if len(found := self.portfolios(method)) == 1 else None
 
     @property
     def shares_a_batch(self) -> bool:

@@ -41,7 +41,7 @@ window, and infinite where the window has no forecast."""
 
 
 @dataclass
-class _Rival:
+class Rival:
     labels: Row
     row: int
     method: WithHoldBack
@@ -49,7 +49,7 @@ class _Rival:
     point: dict[str, float]
 
 
-def _on_one_sample(fits: Fits, groups: list[list[_Rival]]) -> None:
+def _on_one_sample(fits: Fits, groups: list[list[Rival]]) -> None:
     """A fit that then fails, or that was stored without its data, keeps its own dates."""
     latest = ((x, max(each.held_back for each in group)) for group in groups for x in group)
     early = [(rival, start) for rival, start in latest if rival.held_back < start]
@@ -66,7 +66,7 @@ def _on_one_sample(fits: Fits, groups: list[list[_Rival]]) -> None:
             rival.point = fit.summary.point()
 
 
-def _rows(each: list[_Rival], baseline: str | None) -> Iterator[tuple[Row, Row]]:
+def _rows(each: list[Rival], baseline: str | None) -> Iterator[tuple[Row, Row]]:
     bases = [x for x in each if x.labels["estimator"] == baseline]
     for rival in sorted(each, key=lambda x: x.point["aic"]):
         row: Row = {"hold_back": rival.held_back} | {name: rival.point[name] for name in CRITERIA}
@@ -77,23 +77,28 @@ def _rows(each: list[_Rival], baseline: str | None) -> Iterator[tuple[Row, Row]]
         yield rival.labels, row
 
 
-def ranked(
-    fits: Fits, by_data: Iterable[list[int]], baseline: str | None
-) -> Iterator[tuple[Row, Row]]:
-    """Each fit's labels and criteria. Likelihoods of a realised measure too are ranked apart."""
-    groups = dict[tuple[int, bool], list[_Rival]]()
-    for i, row in ((i, row) for i, rows in enumerate(by_data) for row in rows):
+def comparable(fits: Fits, groups: Iterable[list[int]]) -> list[list[Rival]]:
+    """The fits with criteria, in groups of the same data. A realised measure makes other data."""
+    found = dict[tuple[int, bool], list[Rival]]()
+    for i, row in ((i, row) for i, rows in enumerate(groups) for row in rows):
         method, point = fits.methods[row].estimator, fits.summaries[row].point()
         if isinstance(method, WithHoldBack) and "aic" in point:
-            rival = _Rival(fits.labels[row], row, method, first_date(method), point)
-            groups.setdefault((i, method.explains_a_regressor), []).append(rival)
-    _on_one_sample(fits, list(groups.values()))
-    for group in groups.values():
+            rival = Rival(fits.labels[row], row, method, first_date(method), point)
+            found.setdefault((i, method.explains_a_regressor), []).append(rival)
+    _on_one_sample(fits, list(found.values()))
+    return list(found.values())
+
+
+def ranked(
+    fits: Fits, groups: Iterable[list[int]], baseline: str | None
+) -> Iterator[tuple[Row, Row]]:
+    """Each fit's labels and criteria."""
+    for group in comparable(fits, groups):
         for start in sorted({x.held_back for x in group}):
             yield from _rows([x for x in group if x.held_back == start], baseline)
 
 
-def _rivals(fits: Fits) -> list[list[int]]:
+def by_data(fits: Fits) -> list[list[int]]:
     """The fits that have estimates, grouped by their data."""
     groups = dict[Any, list[int]]()
     for row, (labels, summary) in enumerate(zip(fits.labels, fits.summaries, strict=True)):
@@ -160,7 +165,7 @@ def _tested(losses: Floats, base: int, overlap: int, streams: Streams) -> Iterat
 
 def _by_forecasts(fits: Fits, seed: int, baseline: str | None) -> Iterator[tuple[Row, Row]]:
     streams = Streams(digest("confidence set", seed), range(backtests.RESAMPLES))
-    for rivals in (fits.only(rows) for rows in _rivals(fits) if rows[1:]):
+    for rivals in (fits.only(rows) for rows in by_data(fits) if rows[1:]):
         identities, labels = rivals.identities, rivals.labels
         if len({each["rolling"].get("realised") for each in identities}) > 1:
             raise InputError(
@@ -171,8 +176,10 @@ def _by_forecasts(fits: Fits, seed: int, baseline: str | None) -> Iterator[tuple
         dates = 1 + max(int(np.max(each["origin"])) for each in tables)
         of_a_measure = any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods)
         measure = "log" if identities[0]["data"]["transform"] == "log" else "level"
+        usual = measure if of_a_measure and "realised" not in identities[0]["rolling"] else ""
+        measures = (own.get("measure", usual) for own in identities)
         with np.errstate(all="ignore"):
-            each = [_losses(x, dates, measure if of_a_measure else "") for x in tables]
+            each = [_losses(x, dates, own) for x, own in zip(tables, measures, strict=True)]
         every = max(own["rolling"].get("every", 1) for own in identities)
         for key in dict.fromkeys(key for own in each for key in own):
             names = [x for x, own in zip(labels, each, strict=True) if key in own]
@@ -187,7 +194,7 @@ def _by_forecasts(fits: Fits, seed: int, baseline: str | None) -> Iterator[tuple
 
 def compare_fits(fits: Fits, seed: int, baseline: str | None) -> Any:
     """A row for each fit: in a rolling fit, one for each step and loss."""
-    rolls, rivals = fits.rolls, _rivals(fits)
+    rolls, rivals = fits.rolls, by_data(fits)
     rows = list(_by_forecasts(fits, seed, baseline) if rolls else ranked(fits, rivals, baseline))
     if not rows or not any(each[1:] for each in rivals):
         needed = "forecasts from the same dates" if rolls else "aic and bic"

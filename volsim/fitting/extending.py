@@ -30,8 +30,8 @@ _WINDOW = 8  # values that are compared at every offset, to find the offsets wor
 _BY_CHANCE = math.log(1e-3)
 _AGREEMENT = 1e-9  # relative, which allows for a number's passing through text
 _MOST_CARRIED = 5
-_OF_A_FILE = ("sheet", "table", "encoding")
-_OF_A_LAYOUT = ("series_column", "date_order", "date_column", "layout", "decimal", *_OF_A_FILE)
+OF_A_FILE = ("sheet", "table", "encoding")
+_OF_A_LAYOUT = ("series_column", "date_order", "date_column", "layout", "decimal", *OF_A_FILE)
 
 
 class Overlap(NamedTuple):
@@ -225,7 +225,7 @@ def _interpreted(
     table: Callable[[Data], RawTable], data: Data, is_file: bool
 ) -> tuple[Frame, Data]:
     """Read new data as the old were read. If that fails, detect their layout and columns afresh."""
-    errors, dropped = list[Exception](), ["path", "end_date", *_OF_A_FILE * (not is_file)]
+    errors, dropped = list[Exception](), ["path", "end_date", *OF_A_FILE * (not is_file)]
     for more in ((), _OF_A_LAYOUT, ("columns",), (*_OF_A_LAYOUT, "columns")):
         own = data.model_copy(update=dict.fromkeys([*dropped, *more]))
         try:

@@ -25,7 +25,7 @@ from volsim.core.mcmc import Mcmc
 from volsim.fitting.backtest import RollingCell
 from volsim.fitting.cell import FEW_LANES, FitCell, batch_size
 from volsim.fitting.columns import SCHEMAS, as_arrow, as_piece, in_zone
-from volsim.fitting.forecasts import from_each_window, from_the_end
+from volsim.fitting.forecasts import Ahead, from_each_window
 from volsim.inference.diagnostics import by_chain
 from volsim.inference.serial import RESIDUAL_TESTS, of_residuals
 from volsim.numerics import Floats, lane_count, using_lanes
@@ -88,7 +88,7 @@ class SeriesFit:
             case "residuals":
                 return self._residuals
             case "forecasts" if isinstance(method, Forecaster):
-                return from_the_end(cell, method, self.starts)
+                return Ahead(cell, self.summary.point, self.starts, method).pieces()
             case "draws" | "diagnostics" if isinstance(method, Mcmc) and draws is not None:
                 each = zip(method.sampled(cell.layout), draws.transpose(1, 0, 2), strict=True)
                 return _draws(each) if name == "draws" else _diagnostics(each, method.unbounded)
@@ -203,7 +203,7 @@ def _kind(cell: FitCell) -> Hashable:
     """Cells of one kind can share a batch."""
     own, batching = cell.series.layout, cell.estimator.batching
     names, n = own.series and own.names, None if batching.takes_any_lengths else own.n
-    return id(cell.estimator), own.regressors, names, own.compounding, own.positive_as, n
+    return id(cell.estimator), own.regressors, own.lags, names, own.compounding, own.positive_as, n
 
 
 def _batches_of(cells: Sequence[FitCell]) -> Iterator[list[FitCell]]:

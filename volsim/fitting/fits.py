@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from volsim.cells.catalog import labels, with_sweeps
+from volsim.cells.catalog import labels, with_column, with_sweeps
 from volsim.core.base import Description, Estimator, WithResiduals
 from volsim.core.batch import Layout
 from volsim.core.estimates import OK
@@ -31,8 +31,8 @@ from volsim.numerics import Floats
 
 _BAD_DATA, _UNFINISHED = "bad_data", "unfinished"
 _GO_ON = (
-    "the GARCH, switching and stochastic volatility methods, dcc.mle, har, arima.mle, var.ols and "
-    "vecm.johansen"
+    "the GARCH, switching and stochastic volatility methods, dcc.mle, har, arima.mle, var.ols, "
+    "vecm.johansen, historical and ewma"
 )
 
 
@@ -171,6 +171,22 @@ class Fits(ABC):
         index = index_of(tuple(rows[0]), "parameter").view()
         return pd.Series(values, index, name=self.labels[0]["series"], copy=False)
 
+    def with_series_named(self, summary: Any) -> Any:
+        """Some rows of the summary for people, who read omega[EUR] in place of omega_2."""
+        each = [(i, x.estimator) for i, x in enumerate(self.methods) if x.estimator]
+        if self.rolls or not (joint := {i: method for i, method in each if method.joint}):
+            return summary
+        shown = dict[Any, str]()
+        for i, series in zip(joint, self.only(list(joint)).series(), strict=True):
+            for name in self.methods[i].parameters if series else ():
+                assert series
+                own = joint[i].with_series_named(name, series.layout.names)
+                shown[self.labels[i]["series"], self.labels[i]["estimator"], name] = own
+        keys = zip(
+            *(summary[x].to_pylist() for x in ("series", "estimator", "parameter")), strict=True
+        )
+        return with_column(summary, "parameter", [shown.get(key, key[2]) for key in keys])
+
     def descriptions(self) -> list[Described]:
         """The distinct models of the fits that have estimates, or would have."""
         each = zip((x["estimator"] for x in self.labels), self.methods, strict=True)
@@ -184,15 +200,21 @@ class Fits(ABC):
         table = labels(self.catalog, "fit", taken).take(np.arange(len(counts)).repeat(counts))
         return dict(zip(table.column_names, table.columns, strict=True))
 
-    def table(self, name: str, rows: Sequence[Any] | None = None) -> Any:
-        """One table of every fit's rows, or of those that are given, with its labels in front."""
-        return pa.table(self.columns(name, rows))
+    def table(self, name: str) -> Any:
+        """One table of every fit's rows, with its labels in front."""
+        return pa.table(self.columns(name))
 
-    def columns(self, name: str, rows: Sequence[Any] | None = None) -> dict[str, Any]:
-        rows = self.rows(name) if rows is None else rows
+    def columns(self, name: str) -> dict[str, Any]:
+        return self._labelled(SCHEMAS[name], self.rows(name))
+
+    def labelled(self, schema: Any, rows: Sequence[Any]) -> Any:
+        """Like `table`, for rows that were made afresh: those of each fit, or None."""
+        return pa.table(self._labelled(schema, rows))
+
+    def _labelled(self, schema: Any, rows: Sequence[Any]) -> dict[str, Any]:
         pieces = [each for each in rows if each is not None]
         zones = {zone_of(piece.schema) for piece in pieces}
-        schema = in_zone(SCHEMAS[name], "UTC" if len(zones) > 1 else next(iter(zones), None))
+        schema = in_zone(schema, "UTC" if len(zones) > 1 else next(iter(zones), None))
         if len(zones) > 1:
             pieces = [piece.cast(in_zone(piece.schema, "UTC")) for piece in pieces]
         if len(pieces) != 1 or pieces[0].schema != schema:  # an earlier release lacks some columns
@@ -203,7 +225,7 @@ class Fits(ABC):
         named, length = self._repeated_labels(counts, list(own)), sum(counts)
         if (members := own.pop(MEMBER, None)) is not None and members.null_count < length:
             named["series"] = pc.coalesce(members, named["series"].cast(members.type))
-        if name == "forecasts" and own[OTHER].null_count == length:
+        if "quantity" in own and OTHER in own and own[OTHER].null_count == length:
             del own[OTHER]
         return named | own
 

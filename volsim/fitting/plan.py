@@ -4,6 +4,7 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +12,17 @@ import numpy as np
 from volsim.cells.cell import MAX_CELLS, Candidate, Cell, Entry, reports_criteria, unequal_samples
 from volsim.core.base import Estimator, WithMissing, check_estimator
 from volsim.core.batch import Layout
+from volsim.core.forecasting import Forecaster
 from volsim.core.joint.estimator import JointForecaster
 from volsim.core.regression.process import MAX_N, MAX_VALUES
 from volsim.core.settings import refusing
 from volsim.data.notation.dates import date_text
-from volsim.data.series.frame import interpret
-from volsim.data.series.preparing import Prepared, Series, prepare
-from volsim.data.table import Data, RawTable
+from volsim.data.series.frame import Frame, interpret
+from volsim.data.series.preparing import LONG_GAP, Prepared, Series, prepare
+from volsim.data.table import REALISED, Data, RawTable
 from volsim.errors import InputError, counted
 from volsim.fitting.cell import FitCell, Refusal, about_a_missing_period, about_values, as_seen_by
+from volsim.fitting.margins import about_margins, check_margins
 from volsim.numerics import Floats
 
 Swept = dict[str, Any]
@@ -36,10 +39,41 @@ class DataRead(NamedTuple):
     warnings: list[str]
 
 
+def _read(frame: Frame, data: Data, join: bool) -> DataRead:
+    if data.aggregate != REALISED:
+        return DataRead(*prepare(frame, data, join), frame.warnings)
+    account, measures = prepare(frame, data.of_a_measure(), join)
+    each = zip(measures, prepare(frame, data.of_returns(), join)[1], strict=True)
+    return DataRead(account, [x._replace(returns=returns) for x, returns in each], frame.warnings)
+
+
 def read_all(data: Iterable[Data], table: ReadTable, join: bool) -> list[DataRead]:
     with refusing("data"):
-        frames = ((interpret(table(each), each), each) for each in data)
-        return [DataRead(*prepare(frame, each, join), frame.warnings) for frame, each in frames]
+        return [_read(interpret(table(each), each), each, join) for each in data]
+
+
+def source_for(source: Prepared, estimator: Estimator) -> Prepared:
+    """With realised variances, a model of returns gets the returns of the same periods."""
+    return source.returns if source.returns and estimator.expects_returns else source
+
+
+def for_series(series: Series, estimator: Estimator, where: str) -> Estimator:
+    """The estimator, with the names in its settings matched to the series. Raises `InputError`."""
+    with refusing(where):
+        check_margins(series, matched := estimator.for_columns(estimator.view(series.layout)))
+    return matched
+
+
+def too_few_shocks(
+    estimator: Estimator, layout: Layout, probabilities: Sequence[float], where: str
+) -> str | None:
+    try:
+        with refusing(where):
+            if isinstance(estimator, Forecaster):
+                estimator.check_shocks(layout, probabilities)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def unfit(what: str, layout: Layout, estimator: Estimator, where: str) -> str | None:
@@ -65,7 +99,7 @@ def unfit_values(series: Series, estimator: Estimator, where: str) -> str | None
         return about_values(series, estimator) if isinstance(estimator, WithMissing) else None
     try:
         with refusing(where):
-            estimator.portfolio(estimator.view(series.layout), *series.inverse[:2])
+            estimator.portfolios(estimator.view(series.layout), *series.inverse[:2])
     except InputError as error:
         return str(error)
     return about_values(series, estimator)
@@ -96,7 +130,7 @@ def _about_returns(cell: FitCell, title: str) -> Iterator[str]:
             )
 
 
-def _warnings(entry: Entry) -> Iterator[str]:
+def warnings_of(entry: Entry) -> Iterator[str]:
     cell, name = entry.cell, entry.swept["series"]
     if isinstance(cell, Refusal):
         yield f"{name} was not fitted: {cell.reason}"
@@ -108,6 +142,7 @@ def _warnings(entry: Entry) -> Iterator[str]:
         if cell.estimator.ignores_regressors and cell.layout.regressors > 1:
             yield f"{cell.estimator.name} does not use the regressors"
         yield from (f"{name}: {text}" for text in cell.estimator.notes(cell.batch()))
+        yield from about_margins(cell.series, cell.estimator)
 
 
 def _about_criteria(every: Sequence[Entry]) -> Iterator[str]:
@@ -142,6 +177,20 @@ def _about_missing(entries: Sequence[Entry]) -> Iterator[str]:
                 )
 
 
+def _about_unlagged(entries: Sequence[Entry]) -> Iterator[str]:
+    for cell in (entry.cell for entry in entries if isinstance(entry.cell, FitCell)):
+        method, layout = cell.estimator, cell.layout
+        if layout.regressors == 1 or not isinstance(method, Forecaster):
+            continue
+        if not (method.knows_future(layout) or method.known_steps(layout)):
+            each = zip_longest(layout.regressor_names, layout.lags)
+            for name in (name for name, lag in each if not lag):
+                yield (
+                    f'The regressor "{name}" has no lag, so its value at each date is taken as '
+                    "known beforehand. To use the one before, set data.regressor_lags = 1"
+                )
+
+
 @dataclass(frozen=True)
 class Plan:
     """The fits that are to be made, each under its labels."""
@@ -150,6 +199,13 @@ class Plan:
     rolls: bool = False
     readings: Sequence[DataRead] = ()
     notes: dict[str, list[str]] | None = None  # the account, if nothing was read for it
+
+    def _closes_gaps(self, name: str) -> bool:
+        """Whether any method takes that series' values as consecutive, in spite of its gaps."""
+        cells = [entry.cell for entry in self.entries if entry.swept["series"] == name]
+        return not (
+            cells and all(isinstance(x, FitCell) and np.isnan(x.series.y).any() for x in cells)
+        )
 
     @functools.cached_property
     def account(self) -> dict[str, list[str]]:
@@ -160,10 +216,20 @@ class Plan:
         for reading in self.readings:
             sound = [each for each in reading.series if each.series]
             read += [reading.account, *(f"{each.name}: {each.account}" for each in sound)]
+            read += [
+                f"{each.name}, for models of returns: {each.returns.account}"
+                for each in sound
+                if each.returns and any(x.cell.estimator.expects_returns for x in self.entries)
+            ]
             warnings += reading.warnings
-            warnings += [f"{each.name}: {text}" for each in sound for text in each.warnings]
-        read += _about_missing(self.entries)
-        warnings += [text for entry in self.entries for text in _warnings(entry)]
+            warnings += [
+                f"{each.name}: {text}"
+                for each in sound
+                for text in each.warnings
+                if not text.startswith(LONG_GAP) or self._closes_gaps(each.name)
+            ]
+        read += [*_about_missing(self.entries), *_about_unlagged(self.entries)]
+        warnings += [text for entry in self.entries for text in warnings_of(entry)]
         warnings += _about_criteria(self.entries) if self.entries[1:] and not self.rolls else ()
         return {"read": list(dict.fromkeys(read)), "warnings": list(dict.fromkeys(warnings))}
 
@@ -209,10 +275,13 @@ def plan_fits(
     seed: int, methods: Sequence[Candidate], data: Sequence[tuple[Data, Swept]], table: ReadTable
 ) -> Plan:
     def pair(source: Prepared, estimator: Estimator, where: str) -> Cell:
-        if (series := source.series) is None:
+        if (series := (source := source_for(source, estimator)).series) is None:
             return Refusal(seed, estimator, source.account)
+        estimator = for_series(series, estimator, where)
         what, layout = f'the series "{source.name}"', estimator.view(series.layout)
-        if why := unfit(what, layout, estimator, where) or unfit_values(series, estimator, where):
+        why = unfit(what, layout, estimator, where) or unfit_values(series, estimator, where)
+        probabilities = getattr(estimator, "tail_probabilities", ())
+        if why := why or too_few_shocks(estimator, layout, probabilities, where):
             return Refusal(seed, estimator, why)
         return FitCell(seed, estimator, as_seen_by(series, estimator))
 

@@ -4,7 +4,7 @@ import functools
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,9 @@ from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import FittedModel, Future, Simulated, standard, went_negative
 from volsim.core.fitted_state import FittedState
 from volsim.core.forecasting import Forecaster
-from volsim.core.joint.forecasting import Portfolio
+from volsim.core.joint.portfolio import Portfolio
 from volsim.core.mcmc import Mcmc
+from volsim.core.resampling import Pool, Shocks, check_pool
 from volsim.core.settings import Seed, Settings, Whole, build, refusing
 from volsim.data.notation.numbered_dates import Dates
 from volsim.data.series.preparing import Series
@@ -24,7 +25,13 @@ from volsim.data.series.transforms import Inverse
 from volsim.errors import InputError, brief, counted, worded
 from volsim.fitting.fit import SeriesFit
 from volsim.fitting.fits import Fits
-from volsim.fitting.forecasts import FutureRegressors, future_regressors, given_regressors
+from volsim.fitting.regressors import (
+    FutureRegressors,
+    future_regressors,
+    given_regressors,
+    known_regressors,
+)
+from volsim.fitting.stress import stress_of
 from volsim.inference.criteria import CRITERIA
 from volsim.numerics import Bools, Floats, lane_count
 from volsim.numerics.arrays import keep_freed_memory
@@ -32,8 +39,6 @@ from volsim.numerics.streams import Streams, canonical, digest
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Shocks = Literal["model", "residuals"]
 
 EXPLOSIVE = 100
 """A path is explosive if it goes beyond so many times the largest absolute value in the data."""
@@ -94,7 +99,7 @@ class FittedSource:
         return self.model.mean_needs_regressors or self.model.all_needs_regressors
 
     def cautions(self, shocks: object) -> list[str]:
-        is_resampled = isinstance(shocks, str) and shocks == "residuals"
+        is_resampled = isinstance(shocks, str) and shocks != "model"
         return [
             f"the residuals of {self.method.name} include the uncertainty of its hidden "
             "volatility, which the paths then add again. Their tails are too heavy: "
@@ -102,26 +107,31 @@ class FittedSource:
         ] * (is_resampled and self.model.has_hidden_volatility)
 
     @functools.cached_property
-    def _innovations(self) -> Floats:
+    def _pools(self) -> dict[str, Pool]:
         own = self.model.innovations(self.point, self.starts, self.original)
-        return standard(self.residuals) if own is None else own
+        own = standard(self.residuals) if own is None else own
+        return {"residuals": Pool(own, False), "pareto": Pool(own, True)}
 
     def _future(self, streams: Streams, steps: int, shocks: Shocks | Floats) -> Future:
         if not isinstance(shocks, str):
             return Future(streams, steps, shocks=shocks)
-        if shocks == "model":
-            return Future(streams, steps)
-        pool = self._innovations
-        return Future(streams, steps, shocks=pool[_picks(streams, "residuals", steps, len(pool))])
+        drawn = None if shocks == "model" else self._pools[shocks].draw(streams, steps)
+        return Future(streams, steps, shocks=drawn)
 
     def paths(
-        self, streams: Streams, steps: int, shocks: Shocks | Floats, x: Floats | None
+        self,
+        streams: Streams,
+        steps: int,
+        shocks: Shocks | Floats,
+        x: Floats | None,
+        stress: Floats | None = None,
     ) -> Simulated:
         """Go on from the last date, each path from a start drawn at random."""
         starts = self.starts
         if len(starts) > 1:
             starts = starts[_picks(streams, "start", 1, len(starts))[:, 0]]
-        found = self.model.simulate(starts, self._future(streams, steps, shocks)._replace(x=x))
+        future = self._future(streams, steps, shocks)._replace(x=x, stress=stress)
+        found = self.model.simulate(starts, future)
         means = [each.subtracted_mean for each in self.inverses]
         return found._replace(values=found.values + means) if any(means) else found
 
@@ -239,6 +249,9 @@ P = TypeVar("P", bound=SimulatedPaths)
 
 
 def _regressors(source: FittedSource, given: Any, steps: int | None) -> FutureRegressors | None:
+    known = source.method.known_steps(source.original.layout)
+    if given is None and source.needs_regressors and 0 < (steps or 1) <= known:
+        return known_regressors(source.series, steps or min(known, _USUAL_HORIZON))
     if (given is None) == source.needs_regressors:
         raise InputError(
             f"the model has the regressors {', '.join(source.regressors)}. Give their future "
@@ -257,7 +270,9 @@ def _own_shocks(given: Any, wanted: _Wanted, series: tuple[int, ...]) -> Floats:
     except (TypeError, ValueError):
         shocks = np.empty(())
     if not shocks.ndim:
-        raise InputError(f'shocks must be "model", "residuals" or an array, not {brief(given)}')
+        raise InputError(
+            f'shocks must be "model", "residuals", "pareto" or an array, not {brief(given)}'
+        )
     shape = (wanted.paths or "paths", wanted.horizon or "horizon", *series)
     sizes = zip(shocks.shape, shape, strict=False)
     is_misshapen = shocks.ndim != len(shape)
@@ -273,17 +288,28 @@ def _own_shocks(given: Any, wanted: _Wanted, series: tuple[int, ...]) -> Floats:
     return shocks
 
 
-def simulate(kind: type[P], fits: Fits, sizes: Sequence[Any], shocks: Any, regressors: Any) -> P:
+def simulate(
+    kind: type[P],
+    fits: Fits,
+    sizes: Sequence[Any],
+    shocks: Any,
+    regressors: Any,
+    stress: Any = None,
+) -> P:
     """`sizes` has the paths, the horizon and the seed, as the user gave them."""
     wanted = build(_Wanted, dict(zip(_Wanted.model_fields, sizes, strict=True)), "")
     source = source_of(fits.only_model())
     series = (len(source.inverses),) * source.method.joint
-    if is_own := not (isinstance(shocks, str) and shocks in ("model", "residuals")):
+    shocks = getattr(source.method, "shocks", "model") if shocks is None else shocks
+    if is_own := not (isinstance(shocks, str) and shocks in get_args(Shocks)):
         paths, horizon, *_ = (shocks := _own_shocks(shocks, wanted, series)).shape
     else:
         paths, horizon = wanted.paths or _USUAL_PATHS, wanted.horizon
+        with refusing(""):
+            check_pool(shocks, source.original.layout.n)
     x, dates = _regressors(source, regressors, horizon) or (None, None)
     horizon = horizon or (_USUAL_HORIZON if x is None else len(x))
+    stress = stress_of(stress, source.original.layout, horizon)
     if (size := paths * horizon * len(source.inverses)) > _MOST_VALUES:
         raise InputError(
             f"{paths:,} paths of {horizon:,} steps would need {24e-9 * size:,.0f} GB. The limit is "
@@ -298,7 +324,7 @@ def simulate(kind: type[P], fits: Fits, sizes: Sequence[Any], shocks: Any, regre
         for first in range(0, paths, step):
             own = slice(first, min(first + step, paths))
             streams = path_streams(wanted.seed, range(paths)[own])
-            found = source.paths(streams, horizon, shocks[own] if is_own else shocks, x)
+            found = source.paths(streams, horizon, shocks[own] if is_own else shocks, x, stress)
             returns[own], volatility[own] = found[:2]
             is_lost = source.are_lost(found.values)
             explosive[own] = source.are_explosive(found.values) & ~is_lost

@@ -143,7 +143,10 @@ def summary_of(method: Estimator, layout: Layout, names: list[str], found: FitRe
         numbers[:, NUMBERS.index("mcse")] = found.estimates.mcse[0]
     raised = [reason for reason, flag in found.estimates.warnings.items() if flag[0]]
     about = {reason: found.estimates.concerned(reason, names) for reason in raised}
-    note = ". Also, ".join(explained(reason, about[reason], method.advice) for reason in raised)
+    named = {
+        k: [method.with_series_named(x, layout.names) for x in own] for k, own in about.items()
+    }
+    note = ". Also, ".join(explained(reason, named[reason], method.advice) for reason in raised)
     concerned = {name: reason for reason in reversed(raised) for name in about[reason]}
     first = next(iter(raised), None)
     return FitSummary(list(names), numbers, OK, first, note or None, concerned)
@@ -212,3 +215,6 @@ def scores_at(
             of_tails = backtests.of_shortfall(losses, limits, shortfalls, p, overlap)
             found = itertools.chain(of_limits, of_tails)
             yield from ((p, x._replace(name=prefix + x.name), len(losses)) for x in found)
+            if step == 1 and p == backtests.BASEL_PROBABILITY:
+                days = min(len(losses), backtests.BASEL_DAYS)
+                yield from ((p, x, days) for x in backtests.of_basel(losses > limits))

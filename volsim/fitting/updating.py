@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -127,24 +127,52 @@ class _Update:
         return longer
 
     def cell(self, model: SeriesFit, name: str) -> UpdatedCell:
-        old, method = model.cell.series, model.cell.estimator
-        assert isinstance(method, Updatable)
-        series, n, tables = self._extended(old, name, method), len(old.y), {}
-        if not isinstance(method, Refiltering):
-            pairs = (series.y, old.y), (series.x, old.x)
-            if not all(np.array_equal(new[:n], own, equal_nan=True) for new, own in pairs):
-                raise InputError(
-                    f"the new data change the last period of {name}, which was not complete when "
-                    f"it was fitted. {method.name} cannot take a value back. Fit it again, with "
-                    "data.end_date at the end of a period"
-                )
-            names = [*_KEPT, *(table.name for table in method.tables if table.is_kept)]
-            tables = {x: rows for x in names if (rows := model.table(x)) is not None}
-        earlier = Earlier(model.summary.point(), model.starts.ravel(), len(series.y) - n)
-        return UpdatedCell(model.cell.seed, method, series, earlier, model.summary, tables)
+        return _updated(model, self._extended(model.cell.series, name, model.cell.estimator), name)
 
 
-def _reader_of(data: Any) -> ReadTable:
+def _updated(model: SeriesFit, series: Series, name: str) -> UpdatedCell:
+    old, method = model.cell.series, model.cell.estimator
+    assert isinstance(method, Updatable)
+    n, tables = len(old.y), {}
+    if not isinstance(method, Refiltering):
+        pairs = (series.y, old.y), (series.x, old.x)
+        if not all(np.array_equal(new[:n], own, equal_nan=True) for new, own in pairs):
+            raise InputError(
+                f"the new data change the last period of {name}, which was not complete when "
+                f"it was fitted. {method.name} cannot take a value back. Fit it again, with "
+                "data.end_date at the end of a period"
+            )
+        names = [*_KEPT, *(table.name for table in method.tables if table.is_kept)]
+        tables = {x: rows for x in names if (rows := model.table(x)) is not None}
+    earlier = Earlier(model.summary.point(), model.starts.ravel(), len(series.y) - n)
+    return UpdatedCell(model.cell.seed, method, series, earlier, model.summary, tables)
+
+
+def unchanged(model: SeriesFit, name: str) -> UpdatedCell:
+    """A cell that gives the same fit again, without estimating."""
+    return _updated(model, model.cell.series, name)
+
+
+def going_on(
+    fits: Fits, cell: Callable[[SeriesFit, str], Cell], verb: str
+) -> tuple[list[Entry], list[str]]:
+    """An entry for each fit, and a warning for each that has no model and so gets no estimates."""
+    models, names, entries, warnings = fits.models(), list(map(title, fits.labels)), [], []
+    usable = next((each for each in models if isinstance(each, SeriesFit)), None)
+    if usable is None:
+        raise InputError(f"{names[0]} cannot be {verb}: {models[0]}")
+    for i, (model, swept) in enumerate(zip(models, sweeps_of(fits.catalog), strict=True)):
+        if isinstance(model, SeriesFit):
+            own = cell(model, swept["series"])
+        else:
+            method = fits.methods[i].estimator or usable.cell.estimator
+            own = Refusal(usable.cell.seed, method, model.removeprefix("it was not fitted: "))
+            warnings.append(f"{names[i]}: it cannot be {verb}, since {model}")
+        entries.append(Entry(own, fits.labels[i]["estimator"], swept))
+    return entries, warnings
+
+
+def reader_of(data: Any) -> ReadTable:
     if not isinstance(data, str | os.PathLike):
         return functools.partial(table_of, data)
     path = Path(data).expanduser()
@@ -154,19 +182,9 @@ def _reader_of(data: Any) -> ReadTable:
 
 def plan_updates(fits: Fits, data: Any) -> Plan:
     """A fit that has no model stays in the summary without estimates, unless none has one."""
-    update = _Update(fits, _reader_of(data), isinstance(data, str | os.PathLike))
-    models, names, entries = fits.models(), list(map(title, fits.labels)), []
-    usable = next((each for each in models if isinstance(each, SeriesFit)), None)
-    if usable is None:
-        raise InputError(f"{names[0]} cannot be updated: {models[0]}")
-    for i, (model, swept) in enumerate(zip(models, sweeps_of(fits.catalog), strict=True)):
-        if isinstance(model, SeriesFit):
-            cell: Cell = update.cell(model, swept["series"])
-        else:
-            method = fits.methods[i].estimator or usable.cell.estimator
-            cell = Refusal(usable.cell.seed, method, model.removeprefix("it was not fitted: "))
-            update.warnings.append(f"{names[i]}: it cannot be updated, since {model}")
-        entries.append(Entry(cell, fits.labels[i]["estimator"], swept))
+    update = _Update(fits, reader_of(data), isinstance(data, str | os.PathLike))
+    entries, lacking = going_on(fits, update.cell, "updated")
+    update.warnings += lacking
     frame = next(iter(update.new.values())).frame
     given = [each.name for each in frame.series]
     if not update.matched:
@@ -175,6 +193,6 @@ def plan_updates(fits: Fits, data: Any) -> Plan:
         raise InputError(problem)
     read = [f"Read {counted(len(frame.rows), 'row')} of {frame.origin}", *frame.notes]
     if unknown := [name for name in given if name not in update.matched]:
-        read.append(f"left out {brief(unknown)}, which the fit does not have")
+        read.append(f"left out {brief(unknown)}, which the fit does not have. A refit takes it in")
     notes = {"read": ["; ".join(read), *update.read], "warnings": frame.warnings + update.warnings}
     return Plan(entries, notes={key: list(dict.fromkeys(x)) for key, x in notes.items()})

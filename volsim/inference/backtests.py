@@ -28,6 +28,8 @@ from volsim.numerics.elementwise import chi2_tail_of, exp_of, f_tail_of
 _FEWEST = 20  # forecasts, for a standard error of their mean loss
 _MOST_COSINES = 60
 RESAMPLES = 5000
+BASEL_DAYS, BASEL_PROBABILITY = 250, 0.01
+ZONES = ("green", "yellow", "red")
 
 
 class Measure(NamedTuple):
@@ -111,12 +113,35 @@ def _likelihood_ratio(seen: Integers, expected: Floats) -> float:
     return max(2 * float((seen[used] * portable.log(seen[used] / expected[used])).sum()), 0.0)
 
 
-def _binomial_test(hits: int, n: int, p: float) -> float:
-    """The probability of all the counts that are no likelier than this one."""
+def _binomial(n: int, p: float) -> tuple[Floats, Floats]:
+    """The logs of the probabilities of 0 to n hits, and those themselves, each up to a constant."""
     k = np.arange(1.0, n + 1)
     logs = np.append(0.0, portable.log((n + 1 - k) / k * (p / (1 - p))).cumsum())
-    chances = exp_of(np.maximum(logs - logs.max(), -700))
+    return logs, exp_of(np.maximum(logs - logs.max(), -700))
+
+
+def _binomial_test(hits: int, n: int, p: float) -> float:
+    """The probability of all the counts that are no likelier than this one."""
+    logs, chances = _binomial(n, p)
     return float(chances[logs <= logs[hits] + 1e-7].sum() / chances.sum())
+
+
+def basel_zones(hits: Bools) -> Integers:
+    """0, 1 or 2 for green, yellow or red, from the hits at 1% in each run of 250 days.
+
+    Yellow begins where so many hits or fewer have the probability 95%, and red at 99.99% (Basel
+    Committee 1996). That is at 5 and at 10. Fewer than 250 days are one run, with the same rule.
+    """
+    n = min(len(hits), BASEL_DAYS)
+    chances, sums = _binomial(n, BASEL_PROBABILITY)[1], np.append(0, hits.cumsum())
+    firsts = (chances.cumsum() / chances.sum()).searchsorted([0.95, 0.9999])
+    return np.asarray(firsts.searchsorted(sums[n:] - sums[: len(sums) - n], "right"))
+
+
+def of_basel(hits: Bools) -> Iterator[Measure]:
+    if len(hits) >= _FEWEST:
+        yield Measure("basel_hits", float(hits[-BASEL_DAYS:].sum()))
+        yield Measure("basel_zone", float(basel_zones(hits)[-1]))
 
 
 def _design_effect(hits: Bools, overlap: int) -> float:

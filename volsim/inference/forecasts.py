@@ -12,7 +12,7 @@ import numpy as np
 
 from volsim.inference.order import describe, mean_and_sd
 from volsim.numerics import Bools, Floats, Integers
-from volsim.numerics.elementwise import exp_of
+from volsim.numerics.elementwise import exp_of, log_of
 
 BANDS = ("estimate", "se", "median", "lower", "upper")
 ERRORS = ("mcse", "median_mcse", "lower_mcse", "upper_mcse")
@@ -40,6 +40,12 @@ class Forecasts(NamedTuple):
     def of(self, name: str) -> Floats | None:
         known = Quantity(name) in self.quantities
         return self.values[self.quantities.index(Quantity(name))] if known else None
+
+    def risks(self, probabilities: Sequence[float]) -> Floats:
+        """Those of the loss over all the steps, as (RISKS, the estimate and its mcse, p)."""
+        wanted = ([Quantity(f"cumulative_{name}", p) for p in probabilities] for name in RISKS)
+        places = [list(map(self.quantities.index, each)) for each in wanted]
+        return self.values[places, :, -1][..., [ESTIMATE, MCSE]].swapaxes(1, 2)
 
     def without_sd(self, names: Collection[str]) -> "Forecasts":
         """After the first step those quantities have no sd, unless they are certain."""
@@ -257,6 +263,29 @@ def _of_returns(
     return found
 
 
+def risks_of(
+    values: Floats, probabilities: tuple[float, ...], has_mean: bool, log_unit: float
+) -> Floats:
+    """`Forecasts.risks` from (…, paths, steps).
+
+    A log return may have no mean, but a price cannot fall below zero. With a `log_unit`, the
+    expected shortfall is then the log return of the mean fall in the price.
+    """
+    totals = functools.reduce(np.add, by_step(values))[None]
+
+    def of(rows: Floats) -> Floats:
+        fields = _of_returns(rows, probabilities)[1:, [ESTIMATE, MCSE], 0]
+        return fields.reshape(2, -1, 2).swapaxes(1, 2)
+
+    found = of(totals)
+    if not has_mean and log_unit:
+        fall, error = of(exp_of(np.minimum(totals / log_unit, 100)) - 1)[1]
+        found[1] = -log_unit * log_of(1 - fall), log_unit * error / (1 - fall)
+    elif not has_mean:
+        found[1] = np.nan
+    return found
+
+
 def _without_means(quantities: Sequence[Quantity], found: Floats, steps: Bools) -> None:
     for (name, _), fields in zip(quantities, found, strict=True) if steps.any() else ():
         if not name.endswith("value_at_risk"):
@@ -312,12 +341,36 @@ def in_place_of(found: Forecasts, name: str, linear: Floats, values: Floats, fir
     if name == "return":
         own[0, SE] = before[SE]
     places = slice(at, at + len(own))
-    _without_means(found.quantities[places], own, np.isnan(found.values[0, SE, first:]))
-    is_wild = ~(sd <= mean_and_sd(control)[1])
+    is_wild = ~(sd <= mean_and_sd(control)[1]) | np.isnan(found.values[0, SE, first:])
     _as_median(own[0], is_wild)
     for fields in own[1 + len(probabilities) :]:
         fields[:, is_wild & ~(fields[MCSE] < 0.25 * abs(fields[ESTIMATE]))] = np.nan
     found.values[places, :, first:] = own
+
+
+def correct_by(found: Forecasts, exact: Forecasts, control: Floats, returns: Floats) -> None:
+    """Take out of the first step's simulated risks the error that the same paths give a control.
+
+    `exact` has the true risks of the `control`, whose values are close to the `returns`. What is
+    left of a quantile's error comes from the paths that are in only one of the two tails, and from
+    the difference between the two densities.
+    """
+    probabilities = tuple(p for name, p in found.quantities if p and name == RISKS[0])
+    ours, theirs = (_of_returns(x[None], probabilities)[1:, :, 0] for x in (returns, control))
+    k, count = len(probabilities), len(returns)
+    errors = np.empty(2 * k)
+    for i, p in enumerate(probabilities):
+        (a, b), spread = (ours[i, ESTIMATE], theirs[i, ESTIMATE]), control.std()
+        excess = np.maximum(-a - returns, 0), np.maximum(-b - control, 0)
+        apart = 1 + np.count_nonzero((excess[0] > 0) != (excess[1] > 0))
+        mismatch = 2 * (a - b) / max(abs(b), spread)
+        errors[i] = ours[i, MCSE] * np.sqrt(apart / (count * p * (1 - p)) + mismatch * mismatch)
+        errors[k + i] = (excess[0] - excess[1]).std() / (p * np.sqrt(count))
+    risks = exact.values[3 : 3 + 2 * k, ESTIMATE, 0] + (ours - theirs)[:, ESTIMATE]
+    for first in (3, 4 + 2 * k):  # those of the step, and the cumulative ones
+        own = found.values[first : first + 2 * k, :, 0]
+        is_better = errors < own[:, MCSE]
+        own[is_better, ESTIMATE], own[is_better, MCSE] = risks[is_better], errors[is_better]
 
 
 def compounded(returns: Floats, unit: float) -> Floats:

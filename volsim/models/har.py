@@ -133,13 +133,13 @@ class HarModel(FittedModel):
         return self._values(start, np.full((1, steps), neutral), x)
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
-        shocks = normals(future.streams, future.steps) if future.shocks is None else future.shocks
+        shocks = future.stressed(future.normal_shocks())
         y = self._values(starts, shocks, future.x)
         if self._as == "level":
             mean = self._means(starts, future.steps, future.x)
             return Simulated(y, np.sqrt(y), mean, mean)
         sd = exp_of(y / 2) if self._as else np.full(y.shape, np.sqrt(starts["sigma2"][0]))
-        return Simulated(y, sd)
+        return Simulated(y, sd, y - np.sqrt(starts["sigma2"][0]) * shocks, sd * sd)
 
     def exact(self, start: FittedState, request: Request) -> Forecasts:
         if self._as == "level":  # only the first step is lognormal

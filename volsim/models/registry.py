@@ -7,6 +7,7 @@ from volsim.models.ar1_errors.process import Ar1Errors
 from volsim.models.arima.correlations import Acf, YuleWalker
 from volsim.models.arima.mle import ArimaMle
 from volsim.models.arima.process import Arima
+from volsim.models.baselines import Ewma, Historical
 from volsim.models.dcc.estimator import DccMle
 from volsim.models.dcc.process import Dcc
 from volsim.models.garch.estimators import GarchBayes, GarchMle
@@ -56,6 +57,7 @@ register(Ols)
 register(Sv, SvBayes, SvQml, SvGmm)
 register(Garch, GarchMle, GarchBayes)
 register(HarProcess, Har)
+register(Historical, Ewma)
 register(Swarch, MsGarch, SwarchMle, MsGarchMle, MsGarchBayes)
 register(TvGqarchM, TvBayes, TvEm)
 register(ArchLm, LjungBox, SignBias, OlsSize)

@@ -37,6 +37,17 @@ def product(a: Floats, b: Floats) -> Floats:
     return found
 
 
+def cross_sums(u: Floats, v: Floats, only_adjacent: bool = False) -> Floats:
+    """The symmetric matrix Σₜ uₜvₜ', from (…, series, dates). Unwanted pairs get zeros."""
+    series = u.shape[-2]
+    found = np.zeros((*u.shape[:-1], series))
+    for i in range(series):
+        others = slice(max(i - 1, 0) if only_adjacent else 0, i + 1)
+        products = u[..., i, None, :] * v[..., others, :]
+        found[..., i, others] = found[..., others, i] = total(products)
+    return found
+
+
 def inverse(upper: Floats) -> Floats:
     """The inverse of each upper-triangular matrix, by back substitution."""
     found = np.broadcast_to(np.eye(upper.shape[-1]), upper.shape).copy()

@@ -48,6 +48,20 @@ class ModelGraph:
     def laws(self) -> list[type[Law]]:
         return [LAWS[_law_of(each).op] for each in self.series]
 
+    @functools.cached_property
+    def is_of_volatility(self) -> bool:
+        """Whether it observes one series of either sign, whose scale moves with the states."""
+        law, (kind, *others) = _law_of(self.series[0]), self.laws
+        scales = [
+            x for name, x in zip(kind.names(), law.args, strict=True) if name in ("sd", "scale")
+        ]
+        return not (others or kind.support) and _has_argument(scales, STATE)
+
+    @functools.cached_property
+    def lags_its_regressors(self) -> bool:
+        """Whether they only move the states on, so that a date's own are not needed for it."""
+        return bool(self.regressors) and not _has_argument(self.series, REGRESSOR)
+
     def influences(self, smoothly: bool = False) -> set[str]:
         """The arguments that the observations depend on, or have a derivative in, at any date."""
 
@@ -75,6 +89,10 @@ class ModelGraph:
             moved = as_text(self.following[name], names, "…")
             start_text = as_text(start, at_first, "…")
             yield f"{name}ₜ₊₁ = {moved}, from {name}₁ {sign} {start_text}"
+
+
+def _has_argument(roots: Sequence[Term], kind: str) -> bool:
+    return any(x.op == "argument" and str(x.args[0]).startswith(kind) for x in reachable(roots))
 
 
 def _law_of(event: Term) -> Any:

@@ -11,7 +11,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from volsim.core.distributions.laws import LAWS
 from volsim.errors import brief, suggest
+from volsim.numerics.portable import COEFFICIENTS
 from volsim.numerics.recursions.terms import Term
 from volsim.plugins.formula import Declared
 from volsim.plugins.function import keywords
@@ -20,8 +22,9 @@ from volsim.plugins.marks import Marked
 _MOST_STEPS = 2000
 
 ALLOWED = (
-    "An equation may use arithmetic, powers, comparisons, abs, and NumPy's exp, log, sqrt, where, "
-    "maximum and minimum"
+    "An equation may use arithmetic, powers, comparisons and abs; NumPy's exp, log, sqrt, where, "
+    "maximum, minimum, clip, sign, floor, ceil, tanh, log1p and expm1; and gamma, gammaln, digamma "
+    "and expit from scipy.special"
 )
 
 
@@ -90,6 +93,14 @@ def _clip(tape: Tape, x: Any, lower: Any, upper: Any) -> Any:
     return x if upper is None else np.minimum(x, upper)
 
 
+def _digamma(_: Tape, x: Any) -> Any:
+    """For a positive x, by the derivative of Stirling's series at x + 8."""
+    r, series = 1 / (x + 8), 0.0
+    for i, coefficient in reversed(list(enumerate(COEFFICIENTS))):
+        series = (series + (2 * i + 1) * coefficient) * (r * r)
+    return np.log(x + 8) - r / 2 - series - sum(1 / (x + i) for i in range(8))
+
+
 _OPERATIONS: dict[Any, Callable[..., Any]] = {
     np.add: _add,
     np.subtract: lambda tape, a, b: _add(tape, a, _multiply(tape, -1.0, b)),
@@ -126,6 +137,7 @@ _OPERATIONS: dict[Any, Callable[..., Any]] = {
 _OF_SCIPY: dict[str, Callable[..., Any]] = {
     "gammaln": _basic("log_gamma"),
     "gamma": lambda tape, x: np.exp(_basic("log_gamma")(tape, x)),
+    "psi": _digamma,
     "expit": lambda tape, x: 1 / (1 + np.exp(-x)),
 }
 
@@ -223,4 +235,6 @@ def tracing(function: Callable[..., Any]) -> Iterator[Tape]:
         line = line_of(traceback.extract_tb(error.__traceback__), function)
         if isinstance(error, Untraceable):
             raise ValueError(f"cannot be compiled{line}: {error}") from None
-        raise ValueError(f"stops{line} with {type(error).__name__}: {error}. {ALLOWED}") from None
+        law = LAWS.get(str(error).partition(".__init__()")[0])
+        hint = f"Its arguments are {', '.join(law.names())}" if law else ALLOWED
+        raise ValueError(f"stops{line} with {type(error).__name__}: {error}. {hint}") from None

@@ -109,7 +109,7 @@ class OneFit:
 
 def _intervals(chosen: Selection) -> list[Plot]:
     """A plot of the estimates and intervals of the parameters that several fits share."""
-    first_rows = chosen.summary.slice(0, _MOST_ROWS).to_pylist()
+    first_rows = chosen.for_people().summary.slice(0, _MOST_ROWS).to_pylist()
     rows = [row for row in first_rows if row["lower"] is not None]
     keys = [key for key in chosen.keys if len(levels(rows, key)) > 1]
     fitted = list(dict.fromkeys(named(row, keys) for row in rows))
@@ -153,7 +153,7 @@ def _together(chosen: Selection, each: Sequence[OneFit]) -> Iterator[Plot]:
 
 def _overview(chosen: Selection, each: Sequence[OneFit]) -> Iterator[Block]:
     snapshot = chosen.snapshot
-    sheet = stored_sheet(snapshot, chosen.summary, _MOST_ROWS)
+    sheet = stored_sheet(snapshot, chosen.for_people().summary, _MOST_ROWS)
     yield sheet if len(sheet.columns[0].cells) <= _OPEN_ROWS else Folded("The estimates", sheet)
     yield from () if snapshot.rolls else _intervals(chosen)
     yield from residual_sheets(chosen)

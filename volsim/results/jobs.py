@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any, cast
 
 from volsim.errors import InputError, brief
+from volsim.fitting.fits import Fits
 from volsim.fitting.scenarios import FittedSource, source_of
 from volsim.results.notes import notes
 from volsim.results.selection import Selection
 from volsim.results.unsaved import Unsaved
 from volsim.spec import job
 from volsim.spec.base import Job
-from volsim.spec.choosing import Locate, Reader
+from volsim.spec.choosing import Locate, OpenFit, Reader
 from volsim.spec.fit import FitJob
 from volsim.spec.source import JobLike, PassedFit, Source
 from volsim.store import manifest
@@ -46,7 +47,7 @@ def _snapshot(written: Any, read: Reader) -> ResultSet:
     return Snapshot(open_folder(written if "://" in written else read.folder(written)))
 
 
-def open_fit(written: Any, select: Mapping[str, Any], read: Reader) -> FittedSource:
+def _one_fit(written: Any, select: Mapping[str, Any], read: Reader) -> FittedSource:
     try:
         (snapshot := _snapshot(written, read)).demand_a_fit()
         snapshot = snapshot.only(Selection(snapshot, select).rows)
@@ -60,10 +61,17 @@ def open_fit(written: Any, select: Mapping[str, Any], read: Reader) -> FittedSou
         raise ValueError(f"cannot be used: {error}") from None
 
 
+def _every_fit(written: Any, read: Reader) -> Fits:
+    return _snapshot(written, read).demand_a_fit()
+
+
+OPEN_FIT = OpenFit(_one_fit, _every_fit)
+
+
 def load_job(given: JobLike, assignments: Sequence[str] = (), locate: Locate | None = None) -> Job:
     """Read and check a job. If it is a results folder's own, first check that folder's copies."""
     if isinstance(given, str | os.PathLike) and (path := Path(given)).name == manifest.JOB:
         folder = LocalFolder(str(path.parent))
         with contextlib.suppress(InputError, OSError):  # the run reports a damaged manifest
             manifest.warn_of_changed_copies(folder, manifest.read(folder) or {})
-    return job.load_job(given, assignments, locate, open_fit)
+    return job.load_job(given, assignments, locate, OPEN_FIT)

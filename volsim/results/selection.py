@@ -1,6 +1,7 @@
 """`--where KEY=VALUE`: choose cells by their label and swept settings."""
 
 import contextlib
+import copy
 import functools
 import json
 import shlex
@@ -95,6 +96,13 @@ class Selection:
     @functools.cached_property
     def fits(self) -> Fits:
         return self.snapshot.fits.only(self.rows)
+
+    def for_people(self) -> "Selection":
+        """A copy whose summary names the series that a parameter belongs to."""
+        own = copy.copy(self)
+        if self.snapshot.kind == "fit":
+            own.summary = self.fits.with_series_named(self.summary)
+        return own
 
     @functools.cached_property
     def _reader(self) -> PartReader:

@@ -49,6 +49,12 @@ class Unsaved(ResultSet):
         fits = self._fits.only(rows)
         return Unsaved(replace(self._job, plan=fits.plan), fits)
 
+    def described_as(self, job: dict[str, Any], account: dict[str, list[str]]) -> "Unsaved":
+        plan = replace(self._fits.plan, notes=account)
+        return Unsaved(
+            FitJob.of(plan, job), ComputedFits(plan, self._fits.each, self._job.swept_by())
+        )
+
     @functools.cached_property
     def _saved(self) -> Snapshot:
         distinct = {fit.cell.id: fit for fit in self._fits.each if fit}

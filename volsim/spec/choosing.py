@@ -3,23 +3,33 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from volsim.core.base import Estimator, Model, Process
-from volsim.core.settings import NumberFile, SettingError
+from volsim.core.joint.portfolio import HOLDINGS
+from volsim.core.settings import NumberFile, SettingError, dotted
 from volsim.data.files.objects import table_of
 from volsim.data.files.sources import read_matrix, read_table
 from volsim.data.files.text import as_path, read_text
 from volsim.data.table import Data, RawTable
 from volsim.errors import InputError, brief, suggest
+from volsim.fitting.book import margins_of
+from volsim.fitting.fits import Fits
+from volsim.fitting.holdings import holdings_of
 from volsim.fitting.scenarios import FittedSource
 from volsim.models.registry import METHODS, PROCESSES
 from volsim.plugins import naming
 from volsim.plugins.function import Passed
 
 Locate = Callable[[str], Path]
-OpenFit = Callable[[Any, Mapping[str, Any], "Reader"], FittedSource]
-"""Opens what a job gives as its `fit`, and chooses one of its fits."""
+
+
+class OpenFit(NamedTuple):
+    """Opens what a job gives as a fit: a folder, results from Python, or a table to fit."""
+
+    one: Callable[[Any, Mapping[str, Any], "Reader"], FittedSource]  # chosen from its fits
+    every: Callable[[Any, "Reader"], Fits]
+
 
 PASSED_DATA = "data from Python"  # their name among a job's files
 
@@ -39,6 +49,7 @@ class Reader:
         self._locate, self._open_fit, self._data = locate, open_fit, data
         self._fits: dict[str, FittedSource] = {}
         self._tables: dict[str, NumberFile] = {}
+        self.has_filled_in = False
         self.files: dict[str, Any] = {}
         """By name: a file's path, a table from Python, or the fits taken from a folder."""
 
@@ -51,8 +62,27 @@ class Reader:
     def fit(self, written: Any, select: Mapping[str, Any]) -> FittedSource:
         assert self._open_fit, "only `results.jobs.load_job` can open a fit"
         if (key := repr((written, select))) not in self._fits:
-            self._fits[key] = self._open_fit(written, select, self)
+            self._fits[key] = self._open_fit.one(written, select, self)
         return self._fits[key]
+
+    def filled_in(self, table: dict[str, Any], where: str) -> dict[str, Any]:
+        """An estimator's table with what a fit of margins or a file of holdings has, in its place.
+
+        The job can then be run again without either.
+        """
+        for key in HOLDINGS:
+            if isinstance(name := table.get(key), str) and name != "equal" and self.has(name):
+                table, self.has_filled_in = (
+                    table | {key: holdings_of(key, str(self._locate(name)))},
+                    True,
+                )
+        if not (isinstance(table.get("margins"), str) and self._open_fit):
+            return table
+        try:
+            own, self.has_filled_in = margins_of(self._open_fit.every(table["margins"], self)), True
+        except InputError as error:
+            raise InputError(f"{dotted(where, 'margins')} cannot be used: {error}") from None
+        return own | table | {"margins": own["margins"]}
 
     def folder(self, name: str) -> Path:
         """A local results folder: beside the job, or else from the current folder."""

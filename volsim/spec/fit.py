@@ -1,6 +1,8 @@
 """A job that fits real series. It reads them, and leaves the rest to a `Plan`."""
 
+import contextlib
 import functools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -18,6 +20,23 @@ from volsim.spec.base import OF_A_STUDY, Header, Job
 from volsim.spec.choosing import Reader
 from volsim.spec.settings_grid import Grid, SettingsGrid, candidates
 
+BEST = "best"
+"""The key, in the document of a book, of its `criterion` and its `candidates`."""
+
+
+@contextlib.contextmanager
+def _blaming_the_method(named_the_regressors: bool) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        found = re.match(
+            r"data\.regressors names (.*, which is not a column of .*?)\. ", str(error)
+        )
+        if not (found and named_the_regressors):
+            raise
+        advice = "Add it, or list other columns in data.regressors"
+        raise InputError(f"the method reads the regressor {found[1]}. {advice}") from None
+
 
 @dataclass(frozen=True)
 class FitJob(Job):
@@ -31,7 +50,8 @@ class FitJob(Job):
     @classmethod
     def of(cls, plan: Plan, document: dict[str, Any]) -> "FitJob":
         """A job whose cells are given outright: some of another job's, or those of an update."""
-        return cls(document["name"], build(Header, document, ""), {}, {}, plan, [], document)
+        header = build(Header, {key: x for key, x in document.items() if key != BEST}, "")
+        return cls(document["name"], header, {}, {}, plan, [], document)
 
     @functools.cached_property
     def _variants(self) -> tuple[list[Candidate], list[list[tuple[Any, Swept]]]]:
@@ -42,10 +62,11 @@ class FitJob(Job):
     def with_data(self, read: Reader) -> "FitJob":
         """Read the series, and plan their fits."""
         methods, (data, *rolling) = self._variants
-        if rolling:
-            plan = plan_backtests(self.header.seed, methods, data, rolling[0], read.table)
-        else:
-            plan = plan_fits(self.header.seed, methods, data, read.table)
+        with _blaming_the_method("regressors" not in (self.header.data or {})):
+            if rolling:
+                plan = plan_backtests(self.header.seed, methods, data, rolling[0], read.table)
+            else:
+                plan = plan_fits(self.header.seed, methods, data, read.table)
         return FitJob(self.name, self.header, self.estimators, read.files, plan, self.tables)
 
     @property
@@ -82,7 +103,10 @@ def fit_tables(
             x if x.regressors else x.model_copy(update={"regressors": named}) for x in data.variants
         )
         data = replace(data, variants=list(each))
-    if any(isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods):
+    has_own_measure = bool(header.rolling and header.rolling.get("realised"))
+    if not has_own_measure and any(
+        isinstance(x, Forecaster) and x.forecasts_a_measure for x in methods
+    ):
         data = replace(data, variants=list(map(_summed, data.variants)))
     if header.rolling is None:
         return [data]

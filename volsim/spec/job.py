@@ -125,6 +125,7 @@ def unread(source: Source, read: Reader, terse: bool = False) -> Job:
     own, methods, rolls = getattr(header, where), header.estimators, header.rolling is not None
     grid = grid_of(own, "model", where) if kind == "study" else Grid.parse(own, where)
     places = {label: "" if terse else f"estimators.{label}" for label in methods}
+    methods = {label: read.filled_in(methods[label], at) for label, at in places.items()}
     grids = {label: grid_of(methods[label], "method", at) for label, at in places.items()}
     if (cells := grid.size * sum(each.size for each in grids.values())) > MAX_CELLS:
         raise InputError(f"the sweeps make {cells:,} cells. The limit is {MAX_CELLS:,}")

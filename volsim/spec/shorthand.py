@@ -12,14 +12,15 @@ from typing import Any, cast
 
 from volsim.cells.cell import id_of
 from volsim.core.base import Estimator, Process
-from volsim.core.joint.estimator import HOLDINGS, JointForecaster
+from volsim.core.joint.estimator import JointForecaster
+from volsim.core.joint.portfolio import HOLDINGS
 from volsim.core.mcmc import CHAINS_IN_A_FIT, Mcmc
 from volsim.core.settings import build
 from volsim.data.table import Data
 from volsim.errors import InputError, as_sentence, brief, suggest
 from volsim.numerics.streams import digest
 from volsim.spec.base import Header, Job
-from volsim.spec.choosing import Reader, choose_method, choose_process
+from volsim.spec.choosing import OpenFit, Reader, choose_method, choose_process
 from volsim.spec.fit import FitJob
 from volsim.spec.job import check, folder_name, unread
 from volsim.spec.overrides import apply
@@ -31,7 +32,9 @@ LOCATE = Source({}, "", "", Path()).locator()
 _OTHER_KEYWORDS = ("sweep", "rolling", "seed", "out", "overwrite", "refresh")
 
 
-def _job(document: dict[str, Any], stem: str, assignments: Sequence[str]) -> Job:
+def _job(
+    document: dict[str, Any], stem: str, assignments: Sequence[str], open_fit: OpenFit | None = None
+) -> Job:
     """Build a job of one method. Its default name ends in a hash, so each setting has a folder."""
     ((label, table),) = document["estimators"].items()
     own, method = ("estimators", label), table["method"]
@@ -39,7 +42,7 @@ def _job(document: dict[str, Any], stem: str, assignments: Sequence[str]) -> Job
     if document["estimators"][label].get("method") != method:
         raise InputError("--set cannot change the method")
     source = Source(document, "", stem, Path())
-    job = check(source, Reader(source.locator()), terse=True)
+    job = check(source, Reader(source.locator(), open_fit), terse=True)
     if job.header.name is not None:
         return job
     mark = digest([id_of(entry.cell.identity_text) for entry in job]).hex()[:6]  # of any revision
@@ -50,9 +53,11 @@ def _chosen(method: Any) -> type[Estimator]:
     return choose_method(method, "method", Reader(LOCATE))
 
 
-def fit_command(path: str, method: str, data: dict[str, Any], assignments: Sequence[str]) -> Job:
+def fit_command(
+    path: str, method: str, data: dict[str, Any], assignments: Sequence[str], open_fit: OpenFit
+) -> Job:
     document = {"data": {"path": path, **data}, "estimators": _tables(method)}
-    return _job(document, Path(path).stem, assignments)
+    return _job(document, Path(path).stem, assignments, open_fit)
 
 
 def calibrate_command(method: str, assignments: Sequence[str]) -> Job:
@@ -125,30 +130,34 @@ def _called(
 
 
 @functools.lru_cache(maxsize=64)
-def _called_again(call: bytes) -> FitJob | None:
+def _called_again(call: bytes, open_fit: OpenFit) -> FitJob | None:
     """The same job serves every such call, unless its settings name a file, which may change."""
     method, seed, settings, path = marshal.loads(call)
-    job = _called(method, seed, settings, path, read := Reader(LOCATE))
-    return None if read.files else job
+    job = _called(method, seed, settings, path, read := Reader(LOCATE, open_fit))
+    return None if read.files or read.has_filled_in else job
 
 
-def _job_of(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
+def _job_of(
+    given: Any, method: Any, seed: Any, settings: dict[str, Any], open_fit: OpenFit
+) -> FitJob:
     if given is None or "path" in settings:
         raise InputError(f"the first argument must be the data or their path, not {brief(given)}")
     path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
     call = plain(method), plain(seed), plain(settings) if settings else {}, path
-    read = Reader(LOCATE, data=given if path is None else None)
+    read = Reader(LOCATE, open_fit, given if path is None else None)
     try:
         text = marshal.dumps(call, 2)
     except ValueError:  # it has a user's function
         text = None
-    return ((text and _called_again(text)) or _called(*call, read)).with_data(read)
+    return ((text and _called_again(text, open_fit)) or _called(*call, read)).with_data(read)
 
 
-def fit_call(given: Any, method: Any, seed: Any, settings: dict[str, Any]) -> FitJob:
+def fit_call(
+    given: Any, method: Any, seed: Any, settings: dict[str, Any], open_fit: OpenFit
+) -> FitJob:
     """An error whose advice names keys of [data] also gets the keywords that stand for them."""
     try:
-        return _job_of(given, method, seed, settings)
+        return _job_of(given, method, seed, settings, open_fit)
     except InputError as error:
         named = dict.fromkeys(re.findall(r"(?<=\s)data\.(\w+)", str(error)))
         if keys := [f"{key}=…" for key in named if key in Data.attributes() and key != "path"]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from volsim.core.joint.portfolio import HOLDINGS
 from volsim.core.settings import dotted
 from volsim.data.files.text import UNDECODED, as_path, read_text
 from volsim.errors import InputError, brief, suggest
@@ -18,7 +19,13 @@ from volsim.plugins.function import FROM_PYTHON, Passed
 _MAX_BYTES = 10**6
 _MAX_DEPTH = 12
 DATA_TABLES = [("data",), ("simulate", "fit", "data")]
-_BY_NAME = ("weights", "positions", "fixed", "realised")  # settings that can be tables by name
+_BY_NAME = (
+    "weights",
+    "positions",
+    "fixed",
+    "realised",
+    "regressor_lags",
+)  # settings that can be tables by name
 _PASSED = itertools.count(1)
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -97,6 +104,8 @@ def plain(value: Any, depth: int = 0, key: str = "") -> Any:
         return PassedFit.of(value._snapshot)
     if callable(value):
         return Passed.of(value)
+    if key in HOLDINGS and hasattr(value, "columns") and hasattr(value, "index"):
+        value = {name: value[name].fillna(0) for name in value.columns}  # a portfolio in each
     if _is_labelled(value, key):
         if value.index.has_duplicates:
             twice = value.index[value.index.duplicated()][0]
@@ -107,7 +116,10 @@ def plain(value: Any, depth: int = 0, key: str = "") -> Any:
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, Mapping):
-        return {str(name): plain(item, depth + 1, str(name)) for name, item in value.items()}
+        return {
+            str(name): plain(item, depth + 1, key if key in HOLDINGS else str(name))
+            for name, item in value.items()
+        }
     if isinstance(value, range) and len(value[: _MAX_BYTES + 1]) > _MAX_BYTES:
         raise InputError(f"{value} has more than {_MAX_BYTES:,} values")
     if isinstance(value, list | tuple | range):

@@ -82,7 +82,7 @@ def _series_and_starts(row: dict[str, bytes]) -> tuple[Series, FittedState]:
 
 
 @functools.lru_cache(maxsize=256)
-def _estimator(identity: str) -> Estimator | None:
+def estimator_of(identity: str) -> Estimator | None:
     """A stored cell's estimator, or None if that would call a user's function."""
     settings = json.loads(identity)
     with contextlib.suppress(KeyError, ValueError, InputError):
@@ -98,7 +98,7 @@ def _estimator(identity: str) -> Estimator | None:
 @functools.lru_cache(maxsize=256)
 def _method(name: str, identity: str, series: int, reported: tuple[str, ...]) -> Method:
     """Its layout has as many regressors as make the estimator report those quantities."""
-    estimator, wanted = _estimator(identity), [x for x in reported if x not in CRITERIA]
+    estimator, wanted = estimator_of(identity), [x for x in reported if x not in CRITERIA]
     for k in range(1, MAX_REGRESSORS + 1) if estimator and reported else ():
         assert estimator
         layout = estimator.view(Layout(10**6, k, series=series))

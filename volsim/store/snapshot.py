@@ -73,6 +73,10 @@ class ResultSet(ABC):
     def only(self, rows: Sequence[int]) -> "ResultSet":
         """The results of a fit with only those rows of its catalog."""
 
+    @abstractmethod
+    def described_as(self, job: dict[str, Any], account: dict[str, list[str]]) -> "ResultSet":
+        """The same fits, with another document of their job and another account of the data."""
+
     def demand_a_fit(self) -> Fits:
         if self.kind != "fit":
             raise InputError(f"{self.folder} holds a {self.kind}, and this needs a fit")
@@ -142,6 +146,12 @@ class Snapshot(ResultSet):
         fits, own = self.fits.only(rows), copy.copy(self)
         own.catalog, own.manifest = self.catalog.take(rows), self.manifest | {"data": fits.account}
         own.fits, own._summarised = fits, (fits.summary, fits.problems)
+        return own
+
+    def described_as(self, job: dict[str, Any], account: dict[str, list[str]]) -> "Snapshot":
+        own = copy.copy(self)
+        own.manifest = self.manifest | {"job": job, "data": account}
+        vars(own).pop("fits", None)
         return own
 
     def _stored_summary(self) -> Any:

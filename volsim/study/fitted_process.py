@@ -8,13 +8,14 @@ from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo
 from volsim.core.base import Estimator, Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.fitted import NEGATIVE
-from volsim.core.joint.estimator import HOLDINGS
+from volsim.core.joint.portfolio import HOLDINGS
 from volsim.core.regression.process import MAX_N, MAX_VALUES
+from volsim.core.resampling import Shocks, check_pool
 from volsim.core.settings import NumberFile, SettingError, Whole, checks_settings
 from volsim.data.files.objects import table_of
 from volsim.data.table import Data
-from volsim.fitting.forecasts import future_regressors
-from volsim.fitting.scenarios import FittedSource, Shocks
+from volsim.fitting.regressors import future_regressors
+from volsim.fitting.scenarios import FittedSource
 from volsim.numerics import Floats
 from volsim.numerics.streams import Streams, digest
 
@@ -74,6 +75,7 @@ class FittedProcess(Process):
         fit, n, method, own = self.fit, self._length, self.fit.method, self.fit.original.layout
         if (size := n * own.first_alone().regressors) > MAX_VALUES:
             raise SettingError("n", f"× regressors is {size:,}. The limit is {MAX_VALUES:,}")
+        check_pool(self.shocks, own.n)
         if self.start == "sample":
             if len(fit.regressors) > method.measure_count(own) and n > own.n:
                 raise SettingError("n", f"is {n:,}, but the fit's regressors have {own.n:,} values")
@@ -113,7 +115,7 @@ class FittedProcess(Process):
 
     @property
     def may_have_ties(self) -> bool:
-        return self.shocks == "residuals"
+        return self.shocks != "model"
 
     def truth(self) -> dict[str, float]:
         return dict(self.fit.truth) if self.start == "sample" else {}

@@ -17,7 +17,8 @@ from volsim.core.base import Process
 from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table, plain_table
 from volsim.core.fitted import Request
-from volsim.core.forecasting import Forecaster, Steps, TailProbabilities
+from volsim.core.fitted_state import FittedState
+from volsim.core.forecasting import Fitted, Forecaster, Steps, TailProbabilities
 from volsim.core.mcmc import Mcmc, runs_of
 from volsim.core.settings import SettingError, Whole
 from volsim.fitting.cell import FORECASTS_REVISION, seconds_to_forecast
@@ -120,6 +121,8 @@ class ForecastCell(StudyCell):
         if len(set(self.parameters)) < len(self.parameters):
             raise SettingError("", "reports a hit rate, which the study adds. Leave it out")
         forecasting.check_paths(self.ahead.paths, self.ahead.horizon, self.layout.series or 1)
+        if isinstance(self.estimator, Forecaster):
+            self.estimator.check_shocks(self.layout, self.ahead.tail_probabilities)
 
     @functools.cached_property
     def _method(self) -> Any:
@@ -158,10 +161,17 @@ class ForecastCell(StudyCell):
         has_x = model.mean_needs_regressors or model.all_needs_regressors
         wanted = self.ahead.horizon, tuple(self.ahead.tail_probabilities)
         states = np.stack([own.states() for own in chains], axis=1)
+
+        def fitted(row: int, starts: FittedState) -> Fitted:
+            point = dict(zip(self.parameters, found.table[row, :, 0].tolist(), strict=False))
+            return Fitted(batch.only(row), point, starts.ravel())
+
         for row in np.flatnonzero(~found.failed).tolist():
             request = Request(*wanted, x=whole.x[row, batch.layout.n :] if has_x else None)
             starts = np.concatenate([each.starts_of(row) for each in fits])
-            each = of_each_series(method, self.layout, starts, None, states[row].copy, request)
+            model = method.model_ahead(self.layout, functools.partial(fitted, row, starts))
+            given = starts, None, states[row].copy, method.paths, request
+            each = of_each_series(model, self.layout, *given)
             for i, (quantity, step, series) in enumerate(self._made):
                 own = each[series - 1]
                 fields = own.values[own.quantities.index(quantity), :, step - 1]

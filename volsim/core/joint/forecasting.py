@@ -2,20 +2,14 @@
 
 Their shocks are (paths, steps, series), uncorrelated and of unit variance. The lower Cholesky
 factor of the date's correlation matrix mixes them, so the first series gets the first shock alone.
-
-In a portfolio, Rᵢ is the simple return of series i, which is exp(rᵢ) − 1 for a log return rᵢ.
-With *weights* w it is rebalanced to those shares of wealth at every date, and returns Σ wᵢ Rᵢ.
-*Positions* are amounts of money that are held from the last date, and so grow with their prices.
-Their return is money too. Series that are no returns by their transform are weighted as they are,
-and add up over time.
 """
 
 import functools
-import math
+import itertools
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,17 +17,22 @@ from volsim.core.fitted import FittedModel, Future, Request, Simulated
 from volsim.core.fitted_state import FittedState, as_starts, evenly, names_of
 from volsim.core.forecasting import ForecastSimulation
 from volsim.core.joint.pairs import all_pairs
+from volsim.core.joint.portfolio import Portfolio
 from volsim.inference import forecasts
+from volsim.inference.empirical import Empirical
 from volsim.inference.forecasts import ESTIMATE, FIELDS, MCSE, SE, Forecasts, NextStep, Tail
 from volsim.numerics import Floats
-from volsim.numerics.elementwise import exp_of
 from volsim.numerics.streams import Streams, offspring
-
-PORTFOLIO = "portfolio"
-"""What the tables call it, in place of the name of a series."""
 
 _VALUES_AT_ONCE = 2 * 10**6
 _MOST_LANES = 16  # blocks of paths must not depend on lanes, since their sums are added in turn
+
+
+class Outcomes(NamedTuple):
+    """The equally likely values of the next date, as (outcomes, series)."""
+
+    values: Floats
+    has_pareto_tails: bool
 
 
 class Known(NamedTuple):
@@ -46,6 +45,9 @@ class Known(NamedTuple):
     mean: Floats  # NaN if it needs regressors that are not given
     covariance: Floats
     tail: Tail  # of any linear combination, once it is standardised
+    as_elliptical: Callable[[Floats], Floats] | None = None
+    """If the next values only have that distribution's copula, this gives them its margins too."""
+    outcomes: Outcomes | None = None  # in place of that distribution
 
 
 class JointModel(FittedModel):
@@ -59,8 +61,15 @@ class JointModel(FittedModel):
 
 
 @functools.lru_cache(maxsize=8)
-def _fields(margin: tuple[str, ...], series: int, shared: tuple[str, ...]) -> tuple[str, ...]:
-    return *(f"{i + 1}.{name}" for i in range(series) for name in margin), *shared
+def _fields(margins: tuple[tuple[str, ...], ...], shared: tuple[str, ...]) -> tuple[str, ...]:
+    return *(f"{i}.{name}" for i, own in enumerate(margins, 1) for name in own), *shared
+
+
+@functools.lru_cache(maxsize=8)
+def _margins(record: np.dtype[Any]) -> list[list[str]]:
+    """The inverse of `_fields`: each margin's own."""
+    each = (name.partition(".") for name in record.names or () if "." in name)
+    return [[x[2] for x in own] for _, own in itertools.groupby(each, lambda x: x[0])]
 
 
 def joined_starts(
@@ -68,7 +77,7 @@ def joined_starts(
 ) -> FittedState:
     """Records with each series' own fields, as "2.omega", and then those that the series share."""
     parts = [as_floats(each) for each in margins]
-    fields = _fields(names_of(margins[0]), len(margins), names)
+    fields = _fields(tuple(map(names_of, margins)), names)
     return as_starts(fields, np.concatenate([*parts, shared], axis=-1))
 
 
@@ -79,19 +88,18 @@ def as_floats(starts: FittedState) -> Floats:
 class CorrelatedMargins(JointModel):
     """Each series has a univariate model, its *margin*, and only their shocks are correlated."""
 
-    def __init__(self, margin: FittedModel, series: int) -> None:
-        self.margin, self.series = margin, series
-        self.has_hidden_volatility = margin.has_hidden_volatility
-        self.may_go_negative = margin.may_go_negative
-        self.mean_needs_regressors = margin.mean_needs_regressors
-        self.all_needs_regressors = margin.all_needs_regressors
+    def __init__(self, margins: Sequence[FittedModel]) -> None:
+        self.margins, self.series = margins, len(margins)
+        self.has_hidden_volatility = any(x.has_hidden_volatility for x in margins)
+        self.may_go_negative = any(x.may_go_negative for x in margins)
+        self.mean_needs_regressors = any(x.mean_needs_regressors for x in margins)
+        self.all_needs_regressors = any(x.all_needs_regressors for x in margins)
 
     def split(self, starts: FittedState) -> tuple[list[FittedState], Floats]:
         """The inverse of `joined_starts`: each margin's starts, and the shared values."""
-        names = names_of(starts)
-        own = [x[2:] for x in names[: len(names) // self.series] if x.startswith("1.")]
-        *margins, shared = np.split(as_floats(starts), len(own) * np.arange(1, self.series + 1), -1)
-        return [as_starts(own, each) for each in margins], shared
+        names = _margins(starts.dtype)
+        *margins, shared = np.split(as_floats(starts), np.cumsum(list(map(len, names))), -1)
+        return list(map(as_starts, names, margins)), shared
 
     @abstractmethod
     def correlated(self, starts: FittedState, future: Future) -> tuple[Floats, Floats | None]:
@@ -100,55 +108,18 @@ class CorrelatedMargins(JointModel):
     @staticmethod
     def future_of(future: Future, z: Floats, i: int) -> Future:
         streams, shocks = future.streams.child("series", i), np.ascontiguousarray(z[..., i])
-        return future._replace(streams=streams, shocks=shocks)
+        return future._replace(streams=streams, shocks=shocks, stress=None)
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
         z, correlation = self.correlated(starts, future)
-        wanted, margins = 4 if future.with_moments else 2, enumerate(self.split(starts)[0])
-        each = [self.margin.simulate(own, self.future_of(future, z, i)) for i, own in margins]
-        by_kind = list(zip(*each, strict=True))[:wanted]
+        wanted, margins = 4 if future.with_moments else 2, self.split(starts)[0]
+        each = [
+            model.simulate(own, self.future_of(future, z, i))
+            for i, (model, own) in enumerate(zip(self.margins, margins, strict=True))
+        ]
+        by_kind = (np.broadcast_arrays(*parts) for parts in list(zip(*each, strict=True))[:wanted])
         values, volatility, *moments = (np.stack(parts, axis=2) for parts in by_kind)
         return Simulated(values, volatility, *moments)._replace(correlation=correlation)
-
-
-class Portfolio(NamedTuple):
-    """Values of the series are (…, steps, series)."""
-
-    weights: tuple[float, ...]  # or positions
-    unit: float = 0.0  # the return that means doubling, or 0 if the series are no returns
-    of_logs: bool = False
-    is_money: bool = False
-
-    @property
-    def compounding(self) -> float:
-        """As in `Layout`, for its own returns."""
-        return 0.0 if self.is_money else self.unit
-
-    def _weighted(self, values: Floats) -> Floats:
-        found = np.zeros(values.shape[:-1])
-        for i, weight in enumerate(self.weights):
-            found += weight * values[..., i] if weight else 0.0
-        return found
-
-    def linear(self, values: Floats) -> Floats:
-        """The first-order approximation of its return, from the values along the last axis."""
-        return self._weighted(values) / (self.unit if self.is_money else 1.0)
-
-    def _growth(self, values: Floats) -> Floats:
-        return exp_of(values / self.unit) if self.of_logs else 1 + values / self.unit
-
-    def returns(self, values: Floats) -> Floats:
-        """Its return at each step."""
-        if self.is_money:
-            worth = np.maximum(self._growth(values), 0).cumprod(axis=-2)
-            return self._weighted(np.diff(worth, axis=-2, prepend=1.0))
-        if not self.of_logs:
-            return self._weighted(values)
-        return self.unit * (self._weighted(self._growth(values)) - math.fsum(self.weights))
-
-    def cumulative(self, returns: Floats) -> Floats:
-        """Its return up to each step, from its `returns`."""
-        return forecasts.compounded(returns, self.compounding)
 
 
 class _Futures(NamedTuple):
@@ -156,7 +127,7 @@ class _Futures(NamedTuple):
 
     paths: Simulated
     pair_sums: Floats  # (covariance and correlation, first and second powers, steps, pairs)
-    portfolio_variance: Floats  # (paths, steps)
+    portfolio_variances: Floats  # (portfolios, paths, steps)
 
 
 @dataclass(frozen=True)
@@ -164,37 +135,47 @@ class JointForecastSimulation(ForecastSimulation):
     """The paths begin at evenly spaced starts of all the runs together."""
 
     model: JointModel
-    portfolio: Portfolio | None
-    with_pairs: bool = True
+    portfolios: Sequence[Portfolio] = ()
+    with_pairs: bool = False
+    with_each_risk: bool = False
+    """Whether each series has its own value at risk and expected shortfall."""
+
+    @property
+    def _probabilities(self) -> tuple[float, ...]:
+        return self.request.probabilities if self.with_each_risk else ()
 
     @functools.cached_property
     def shifts(self) -> list[float]:
         return [each.shift for each in self.requests]
 
     @functools.cached_property
-    def _known(self) -> Known | None:
-        requests = [each._replace(probabilities=(), compounding=0.0) for each in self.requests]
-        return self.model.known(self.starts[0], requests) if self.starts.size == 1 else None
+    def known(self) -> Known | None:
+        own = {"probabilities": self._probabilities, "compounding": 0.0}
+        requests = [each._replace(**own) for each in self.requests]  # type: ignore[arg-type]
+        return self.model.known(self.starts[0], requests) if self._may_be_exact else None
 
     @property
     def _is_all_known(self) -> bool:
-        known = self._known
+        known = self.known
         return known is not None and known.series[0].values.shape[2] == self.request.steps
 
     @functools.cached_property
     def _futures(self) -> _Futures:
-        (steps, _, _, x, _), (first, second) = self.request, all_pairs(len(self.shifts))
-        with_moments = steps > 1 or not self._known
+        (steps, _, _, x, _, stress), (first, second) = self.request, all_pairs(len(self.shifts))
+        with_moments = steps > 1 or not self.known
         width = len(self.shifts) + len(first) * with_moments
         size = max(_VALUES_AT_ONCE // (steps * width) // _MOST_LANES, 1) * _MOST_LANES
         starts = evenly(self.starts.ravel(), self.paths)
         key = offspring(self.states()[0], "forecast").key
         whole = np.empty((4 if with_moments else 2, self.paths, steps, len(self.shifts)))
-        sums, variance = np.zeros((2, 2, steps, len(first))), np.zeros((self.paths, steps))
+        sums, variance = (
+            np.zeros((2, 2, steps, len(first))),
+            np.zeros((len(self.portfolios), self.paths, steps)),
+        )
         for start in range(0, self.paths, size):
             rows = slice(start, min(start + size, self.paths))
             streams = Streams(key, range(self.paths)[rows])
-            future = Future(streams, steps, x, with_moments=with_moments)
+            future = Future(streams, steps, x, with_moments=with_moments, stress=stress)
             found = self.model.simulate(starts if len(starts) == 1 else starts[rows], future)
             for array, part in zip(whole, found, strict=False):
                 array[rows] = part
@@ -205,26 +186,37 @@ class JointForecastSimulation(ForecastSimulation):
             both = covariance, np.broadcast_to(found.correlation, covariance.shape)
             for total, each in zip(sums, both, strict=True) if self.with_pairs else ():
                 total += each.sum(axis=0), np.square(each).sum(axis=0)
-            if self.portfolio:
-                w = self.portfolio.linear(np.eye(len(self.shifts)))
-                variance[rows] = np.square(w * found.volatility).sum(axis=2)
+            for portfolio, own in zip(self.portfolios, variance, strict=True):
+                w = portfolio.linear(np.eye(len(self.shifts)))
+                own[rows] = np.square(w * found.volatility).sum(axis=2)
                 crossed = covariance * (2 * w[first] * w[second])
-                variance[rows] += np.ascontiguousarray(crossed).sum(axis=2)
+                own[rows] += np.ascontiguousarray(crossed).sum(axis=2)
         whole[::2] += self.shifts  # the values, and their conditional means
         return _Futures(Simulated(*whole), sums, variance)
 
+    @property
+    def paths_of_all(self) -> Floats:
+        """The simulated values, as (paths, steps, series)."""
+        return self._futures.paths.values
+
     def values(self, i: int = 0) -> Floats:
-        return self._futures.paths.values[None, ..., i]
+        return self.paths_of_all[None, ..., i]
 
     def _exact(self, i: int) -> Forecasts | None:
-        return self._known.series[i] if self._known else None
+        return self.known.series[i] if self.known else None
 
     def _simulated(self, i: int, values: Floats | None, first: Forecasts | None) -> Forecasts:
         _, volatility, mean, expected, *_ = self._futures.paths
         assert mean is not None
         assert expected is not None
         moments = forecasts.future_moments(expected[..., i], mean[..., i])[None]
-        return forecasts.summarise(volatility[None, ..., i], values, moments, (), first)
+        return forecasts.summarise(
+            volatility[None, ..., i], values, moments, self._probabilities, first
+        )
+
+    def _lacks_a_mean(self, i: int) -> bool:
+        expected = self._futures.paths.expected
+        return expected is None or bool(np.isnan(expected[:, -1, i]).any())
 
     def _lacks_moments(self) -> Floats:
         """NaN at each step where the variances have no mean, and otherwise zero."""
@@ -256,28 +248,42 @@ class JointForecastSimulation(ForecastSimulation):
             found[:, :, MCSE] = sd / np.sqrt(self.paths)
             if "variance" in self._without_sd:
                 found[0, :, SE, 1:] = np.nan
-        if self._known:
-            h, exact = self._known.covariance, slice(None if self._is_all_known else 1)
+        if self.known:
+            h, exact = self.known.covariance, slice(None if self._is_all_known else 1)
             both = h[first, second], h[first, second] / np.sqrt(h[first, first] * h[second, second])
             found[:, :, ESTIMATE, exact] = np.array(both)[..., None]
             found[:, :, SE, exact] = found[:, :, MCSE, exact] = 0
         return found
 
-    def of_portfolio(self) -> Forecasts:
+    def is_exact(self, portfolio: Portfolio) -> bool:
+        """Whether the distribution of its return at the first step is known."""
+        if not (known := self.known):
+            return False
+        is_linear = not (portfolio.of_logs or known.as_elliptical)
+        return is_linear or bool(known.outcomes) or not self._has_values
+
+    def _next_step(self, known: Known, portfolio: Portfolio) -> Forecasts:
+        """The first step: exact, or else that of the linear portfolio of elliptical series."""
+        centre, tail = float(portfolio.linear(known.mean + self.shifts)), known.tail
+        variance = float(portfolio.linear(portfolio.linear(known.covariance)))
+        if known.outcomes and self._has_values:
+            values, has_pareto_tails = known.outcomes
+            returns = portfolio.returns((values + self.shifts)[:, None])[:, 0]
+            centre = float(returns.mean()) if portfolio.of_logs else centre
+            tail = Empirical((returns - centre) / np.sqrt(variance), has_pareto_tails)
+        step = NextStep(centre, variance, tail)
+        return forecasts.of_next_step(step, self.request.probabilities, 0.0)
+
+    def of_portfolio(self, i: int = 0) -> Forecasts:
         """Its variance is w'Hw, which for log returns and positions is right to the first order."""
-        (steps, probabilities, *_), portfolio, first = self.request, self.portfolio, None
-        assert portfolio
-        is_linear = not (portfolio.of_logs and self._has_values)  # at the first step
-        if known := self._known:
-            centre = float(portfolio.linear(known.mean + self.shifts))
-            exact = float(portfolio.linear(portfolio.linear(known.covariance)))
-            first = forecasts.of_next_step(NextStep(centre, exact, known.tail), probabilities, 0.0)
-            if steps == 1 and is_linear:
-                return first
-        (values, _, mean, *_), _, variance = self._futures
+        (steps, probabilities, *_), portfolio, known = self.request, self.portfolios[i], self.known
+        first, is_exact = known and self._next_step(known, portfolio), self.is_exact(portfolio)
+        if first and steps == 1 and is_exact:
+            return first
+        (values, _, mean, *_), variance = self._futures.paths, self._futures.portfolio_variances[i]
         linear = portfolio.linear(values) if self._has_values else None
         if first and steps == 1:
-            found = first
+            found = first._replace(values=first.values.copy())
         elif not self.model.knows_correlations:
             assert linear is not None
             squares = np.square(linear - linear.mean(axis=0))
@@ -290,11 +296,26 @@ class JointForecastSimulation(ForecastSimulation):
             moments = forecasts.future_moments(expected, portfolio.linear(mean))
             sd = np.sqrt(variance)
             found = forecasts.summarise(sd, linear, moments[None], probabilities, first)
-        if linear is not None and portfolio.unit:
-            returns = portfolio.returns(values)
-            forecasts.in_place_of(found, "return", linear, returns, int(is_linear))
+        if linear is not None and (portfolio.unit or (known and not is_exact)):
+            returns, skipped = (
+                portfolio.returns(values),
+                int(is_exact or not (known or portfolio.of_logs)),
+            )
+            forecasts.in_place_of(found, "return", linear, returns, skipped)
             totals = linear.cumsum(axis=1), portfolio.cumulative(returns)
-            forecasts.in_place_of(found, "cumulative_return", *totals, int(is_linear))
+            forecasts.in_place_of(found, "cumulative_return", *totals, skipped)
+            if known and first and not is_exact:
+                control = values[:, 0] - self.shifts
+                control = known.as_elliptical(control) if known.as_elliptical else control
+                control = portfolio.linear(control + self.shifts)
+                forecasts.correct_by(found, first, control, returns[:, 0])
             each = (len(found.quantities) - 2) // 2  # one step's total is that step's return
             found.values[2 + each :, SE, 0] = found.values[2 : 2 + each, SE, 0]
         return found.without_sd(self._without_sd)
+
+
+def simulation_of(model: FittedModel, *given: Any, **joint: Any) -> ForecastSimulation:
+    """The simulation that suits the model. The keywords are those of a joint one."""
+    if isinstance(model, JointModel) and model.is_joint:
+        return JointForecastSimulation(model, *given, **joint)
+    return ForecastSimulation(model, *given)

@@ -107,12 +107,14 @@ class ConditionalModel(FittedModel):
             ((mean, variance),) = next_date(self._model, Start.of_records(start), driven).tolist()
         return np.nan if x is None and self.mean_needs_regressors else mean, variance
 
+    def tail(self, start: FittedState) -> Tail:
+        dist = self._dynamics.dist
+        return tail_of(dist, tuple(start[name].item() for name in dist.names))
+
     def exact(self, start: FittedState, request: Request) -> Forecasts | None:
         if self.has_hidden_volatility:
             return None
-        dist = self._dynamics.dist
-        tail = tail_of(dist, tuple(start[name].item() for name in dist.names))
-        step = NextStep(*self.next_moments(start, request.x), tail)
+        step = NextStep(*self.next_moments(start, request.x), self.tail(start))
         return of_next_step(step, request.probabilities, request.shift)
 
     def resample(

@@ -106,7 +106,7 @@ class Mle(ConditionalEstimator, Searcher):
         return self.model_parameters(layout) + self.derived_parameters() + CRITERIA
 
     @cached_by_columns
-    def _untested(self, layout: Layout) -> Bools:
+    def untested(self, layout: Layout) -> Bools:
         tested = {each.name for each in self.declared(layout) if each.is_tested}
         return np.array([name not in tested for name in self.parameters(layout)])
 
@@ -119,7 +119,7 @@ class Mle(ConditionalEstimator, Searcher):
         table = blank_table(count, len(names))
         for i, name in enumerate(names[: -len(CRITERIA)]):
             table[:, i] = found.rows[name]
-        table[:, self._untested(batch.layout), -1] = np.nan
+        table[:, self.untested(batch.layout), -1] = np.nan
         n, k = sample.lengths - likelihood.spec.dynamics.marks, likelihood.free_count
         table[:, -3:, 0] = criteria(value - n * found.log_scale, k, n)
         not_invertible, not_converged = np.zeros(count, bool), ~converged

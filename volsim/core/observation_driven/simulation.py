@@ -151,12 +151,12 @@ def futures(
     model: tuple[Mean, Dynamics], start: Start, future: Future, driven: Sequence[Floats] = ()
 ) -> Simulated:
     """Go on from `start`. `driven` is empty, or the regressors' terms in mₜ and in hₜ."""
-    (streams, steps, _, shocks, with_moments, pool), dynamics = future, model[1]
+    (streams, steps, _, shocks, with_moments, pool, _), dynamics = future, model[1]
     if shocks is None and pool and dynamics.dist == NORMAL:
         shocks = dealt_normals(pool, streams, steps)
     elif shocks is None:
         shocks = dynamics.dist.draw(_shapes(dynamics, start), streams, steps)
-    row, first_uniform = _draws(dynamics, shocks, streams, steps)
+    row, first_uniform = _draws(dynamics, future.stressed(shocks), streams, steps)
     (given, known), row = _inputs(start, first_uniform), _with_regressors(row, driven)
     if not with_moments:
         program = _program(model, start.names, known, len(row), "paths")

@@ -10,7 +10,8 @@ from volsim.data.notation.dates import FREQUENCIES, date_text
 from volsim.data.notation.numbered_dates import UNIT, Dates
 from volsim.data.series.calendar import period_ends
 from volsim.data.series.frame import DataColumn, Frame
-from volsim.data.table import Data
+from volsim.data.series.transforms import transformed
+from volsim.data.table import REALISED, Data
 from volsim.errors import InputError, brief, counted
 from volsim.numerics import Bools, Floats, Integers
 
@@ -165,6 +166,15 @@ def aggregate_of(values: Floats, data: Data) -> str:
     return "last" if is_level else "sum"
 
 
+def _squared_returns(frame: Frame, rows: Indices, observed: RawColumn, data: Data) -> Floats:
+    """The square of the log return up to each price. The first has none, and gets zero."""
+    name, _, prices = observed
+    if (bad := prices <= 0).any():
+        where, price = frame.place(rows[bad.argmax()], name), prices[bad.argmax()]
+        raise InputError(f"{where}: the price is {price:g}, which has no log return")
+    return np.append(0.0, np.square(transformed(prices, "log_returns", data.percent)))
+
+
 def observations(
     frame: Frame, column: DataColumn, rows: Indices, data: Data
 ) -> tuple[Observations, list[str]]:
@@ -178,6 +188,15 @@ def observations(
         values = values[firsts + counts - 1]
     elif aggregate == "max":
         values = np.maximum.reduceat(values, firsts)
+    elif aggregate == REALISED:
+        if np.median(counts) < 2:
+            raise InputError(
+                f'{frame.origin}, column "{column.name}": most {data.resample}s have only one '
+                "price, and a realised variance needs several. Give intraday prices with times"
+            )
+        values = np.add.reduceat(_squared_returns(frame, kept, observed, data), firsts)
+        if len(ends) > 1:  # the first period lacks the return from the close before it
+            values, ends, firsts, counts = values[1:], ends[1:], firsts[1:], counts[1:]
     else:
         values = np.add.reduceat(values, firsts) / (counts if aggregate == "mean" else 1)
     if data.resample != "day":
@@ -190,7 +209,7 @@ def observations(
             gaps, when = counted(len(after), "gap"), date_text(ends[after[0]])
             notes.append(f"found {gaps} of a {data.resample} or more, the first after {when}")
     sizes = (f"{counts.min()} to " if np.ptp(counts) else "") + counted(counts.max(), "value")
-    notes.append(f"took the {aggregate} of each {data.resample} ({sizes})")
+    notes.append(f"took the {aggregate.replace('_', ' ')} of each {data.resample} ({sizes})")
     if 2 * counts[-1] < np.median(counts):
         last = date_text(frame.local_dates[kept[-1]])
         notes.append(f"the last {data.resample} ends early, on {last} (data.end_date can drop it)")

@@ -5,6 +5,7 @@ import hashlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,11 +27,13 @@ from volsim.data.series.observations import (
     rows_in_use,
     span,
 )
+from volsim.data.series.regressors import Aligned
 from volsim.data.series.transforms import NEEDS_POSITIVE, Inverse, suspect_jumps, transformed
-from volsim.data.table import Data
+from volsim.data.table import REALISED, Data
 from volsim.errors import InputError, counted
 from volsim.numerics import Floats
 
+LONG_GAP = "there is no value between"
 _FEWEST = 3
 _MOST_NAMED, _MOST_JUMPS = 20, 6
 SIZES = 1e-100, 1e100  # bounds on the largest value, so squares and their inverses stay finite
@@ -63,6 +66,7 @@ class Series:
     origin: Origin | None = None
     others: tuple[Inverse, ...] = ()  # those of the series after the first
     carried_after: int | None = None  # in an update of several: see `extending.carried_forward`
+    ahead: Floats | None = None  # lagged regressors at the next dates, or NaN if not yet known
 
     @property
     def each(self) -> list[Floats]:
@@ -82,6 +86,7 @@ class Series:
             series=sum(self.y.shape[1:]),
             names=tuple(each.name for each in columns),
             positive_as=self._positive_as,
+            lags=self.origin.data.lags_of(self.regressor_names) if self.origin else (),
         )
 
     @property
@@ -120,7 +125,8 @@ class Series:
     def identity(self) -> dict[str, object]:
         dates = "none" if self.moments is None else f"dates with checksum {checksum(self.moments)}"
         dates += f" in {self.zone}" if self.zone else ""
-        return {"series": self.numbers, "dates": dates, **self.inverse._asdict()}
+        ahead = {} if self.ahead is None else {"ahead": f"with checksum {checksum(self.ahead)}"}
+        return {"series": self.numbers, "dates": dates, **self.inverse._asdict(), **ahead}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Series) and self.identity == other.identity
@@ -136,6 +142,7 @@ class Prepared(NamedTuple):
     warnings: list[str]
     is_system: bool = False
     in_system: bool = False
+    returns: "Prepared | None" = None  # of the same periods, if this is a realised variance
 
 
 def _warnings(frame: Frame, column: DataColumn, rows: Indices) -> list[str]:
@@ -154,7 +161,7 @@ def _about_gaps(dates: Dates) -> list[str]:
     before, after = map(date_text, dates[rows[0] : rows[0] + 2])
     others = f", nor in {counted(len(rows) - 1, 'other long gap')}" if len(rows) > 1 else ""
     return [
-        f"there is no value between {before} and {after}{others}, so one step of the series spans "
+        f"{LONG_GAP} {before} and {after}{others}, so one step of the series spans "
         "that time. To fit one side of it, set data.start_date or data.end_date"
     ]
 
@@ -177,6 +184,7 @@ class ColumnReader:
     def __init__(self, frame: Frame, data: Data) -> None:
         self.frame, self.data, self.notes = frame, data, list[str]()
         self.settled = data.model_copy(update=frame.settled) if frame.settled else data
+        self.lags = data.lags_of([each.name for each in frame.regressors])
         self._shared: tuple[Indices, list[Observations]] | None = None
         if frame.series[0].rows is None:
             rows, self.notes = rows_in_use(frame, data)
@@ -184,7 +192,8 @@ class ColumnReader:
 
     def _regressors(self, rows: Indices) -> list[Observations]:
         frame, data = self.frame, self.data
-        data = data.model_copy(update={"transform": "none"}) if frame.regressors else data
+        aggregate = None if data.aggregate == REALISED else data.aggregate
+        data = data.changed(transform="none", aggregate=aggregate) if frame.regressors else data
         return [observations(frame, x, self.rows_of(x, rows), data)[0] for x in frame.regressors]
 
     def rows_of(self, regressor: DataColumn, rows: Indices) -> Indices:
@@ -214,8 +223,9 @@ def _prepare(reader: ColumnReader, column: DataColumn, only: Any = None) -> Prep
         hint = hint if levels[i] in (0, *_USUAL_MARKS) and not data.resample else ""
         raise InputError(f"{where}: {what} is {levels[i]:g}, which has no {lacks}{hint}")
     lowest = own.observed.values.min()
+    is_of_prices = data.transform in NEEDS_POSITIVE or data.aggregate == REALISED
     warnings = _warnings(frame, column, rows) if lowest <= max(_USUAL_MARKS) else []
-    warnings += _about_jumps(frame, own.observed, data.transform in NEEDS_POSITIVE)
+    warnings += _about_jumps(frame, own.observed, is_of_prices)
     for other in frame.regressors:
         theirs = _warnings(frame, other, reader.rows_of(other, rows))
         warnings += [f'in "{other.name}", {text}' for text in theirs]
@@ -228,14 +238,17 @@ def _prepare(reader: ColumnReader, column: DataColumn, only: Any = None) -> Prep
     if frame.dates is not None and len(keys) > _FEWEST:
         warnings += _about_gaps(zones.local(np.asarray(keys, UNIT), frame.zone))
     y = transformed(levels, data.transform, data.percent)
-    keys, levels = keys[len(keys) - len(y) :], levels[len(levels) - len(y) :]
-
-    if regressors and not (whole := np.all([np.isin(keys, x.keys) for x in regressors], 0)).all():
-        notes.append(f"dropped {counted((~whole).sum(), 'value')} where a regressor is missing")
-        y, keys, levels = y[whole], keys[whole], levels[whole]
-    x = _ones(1 << len(y).bit_length())[: len(y)]
-    if regressors:
-        x = np.column_stack([x, *(r.values[r.keys.searchsorted(keys)] for r in regressors)])
+    first, x, ahead = len(keys) - len(y), _ones(1 << len(y).bit_length())[: len(y)], None
+    aligned = Aligned.of(keys, regressors, reader.lags) if regressors else None
+    keys, levels = keys[first:], levels[first:]
+    if aligned:
+        x = np.column_stack([x, aligned.values[first : first + len(y)]])
+        if len(whole := np.flatnonzero(~np.isnan(x).any(axis=1))) < len(y):
+            notes.append(
+                f"dropped {counted(len(y) - len(whole), 'value')} where a regressor is missing"
+            )
+            y, x, keys, levels = y[whole], x[whole], keys[whole], levels[whole]
+        ahead = aligned.after(first + whole[-1]) if len(whole) else None
 
     where = f'{frame.origin}, column "{column.name}"'
     if len(y) < _FEWEST:
@@ -250,7 +263,7 @@ def _prepare(reader: ColumnReader, column: DataColumn, only: Any = None) -> Prep
     inverse = Inverse(data.transform, data.percent, centre, float(levels[-1]))
     moments = None if frame.dates is None else np.asarray(keys, UNIT)
     origin = Origin(reader.settled, (own.observed,), tuple(each.observed for each in regressors))
-    series = Series(y - centre, x, moments, inverse, frame.zone, origin)
+    series = Series(y - centre, x, moments, inverse, frame.zone, origin, ahead=ahead)
     notes += [f"subtracted the mean, {centre:.4g}"] * data.demean
     noun = _NOUNS.get(data.transform) or data.transform[:-1].replace("_", " ")
     account = "; ".join([counted(len(y), noun) + span(series.dates), *notes])
@@ -307,7 +320,10 @@ def prepare(frame: Frame, data: Data, join: bool = False) -> tuple[str, list[Pre
     If there are several to `join`, that system comes last.
     """
     reader = ColumnReader(frame, data)
-    notes = [f'regressor {j} is "{x.name}"' for j, x in enumerate(frame.regressors, 2)]
+    notes = [
+        f'regressor {j} is "{x.name}"' + (f", lagged by {counted(lag, 'date')}" if lag else "")
+        for j, (x, lag) in enumerate(zip_longest(frame.regressors, reader.lags), 2)
+    ]
     found = [_attempt(each.name, _prepare, reader, each) for each in frame.series]
     if join and found[1:]:
         names = [each.name for each in found]

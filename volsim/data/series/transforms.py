@@ -62,6 +62,11 @@ class Inverse(NamedTuple):
         return np.asarray(levels + (self.last_level - levels[-1]) * (self.transform == "diff"))
 
     @property
+    def log_unit(self) -> float:
+        """What the log returns of the prices are multiplied by, or 0 if the series is not those."""
+        return (100.0 if self.percent else 1.0) * (self.transform == "log_returns")
+
+    @property
     def compounding(self) -> float:
         """As in `Layout`."""
         return (100.0 if self.percent else 1.0) * (self.transform == "simple_returns")

@@ -16,7 +16,7 @@ from volsim.core.fitted import FittedModel, Future, Request, Simulated, regressi
 from volsim.core.fitted_state import FittedState, as_starts, names_of, starts_of
 from volsim.core.observation_driven.likelihood import Filtered
 from volsim.core.observation_driven.simulation import Start
-from volsim.core.regression.process import normals, numbered
+from volsim.core.regression.process import numbered
 from volsim.inference.forecasts import Forecasts, of_normal
 from volsim.models.arima import polynomials
 from volsim.models.arima.filter import Arma, step
@@ -102,9 +102,11 @@ class ArimaModel(FittedModel):
         return Simulated(sd * y, np.broadcast_to(sd * np.sqrt(variances), y.shape))
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
-        shocks = normals(future.streams, future.steps) if future.shocks is None else future.shocks
-        y, sd, *_ = self._ahead(starts, shocks)
-        return Simulated(y + self._term(starts, future.x), sd)
+        y, sd, *_ = self._ahead(starts, shocks := future.stressed(future.normal_shocks()))
+        y = y + self._term(starts, future.x)
+        return (
+            Simulated(y, sd, y - sd * shocks, sd * sd) if future.with_moments else Simulated(y, sd)
+        )
 
     def exact(self, start: FittedState, request: Request) -> Forecasts:
         steps = request.steps
@@ -122,6 +124,5 @@ class ArimaModel(FittedModel):
         state, own = np.array([self._arma.initial(values, None)]), starts_of(values)[None]
         first = original.y[:, :lost] - self._term(own, x[:lost])
         start = Start(tuple(values), np.array([[*values.values()]]), 1.0, state, first[:, ::-1])
-        shocks = normals(future.streams, future.steps) if future.shocks is None else future.shocks
-        later = self._run(start, shocks[:, lost:]).values
+        later = self._run(start, future.normal_shocks()[:, lost:]).values
         return np.hstack([np.tile(first, (future.paths, 1)), later]) + self._term(own, x)

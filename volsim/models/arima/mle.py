@@ -15,7 +15,6 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.distributions.base import NORMAL
 from volsim.core.estimates import Estimates, blank_table, by_parameter
 from volsim.core.fit_result import Earlier, FitResult, Paths
-from volsim.core.forecasting import Forecaster
 from volsim.core.observation_driven.estimator import MAX_PARAMETERS
 from volsim.core.observation_driven.likelihood import Filtered, Likelihood, likelihood_of
 from volsim.core.observation_driven.mean import Mean
@@ -27,6 +26,7 @@ from volsim.core.observation_driven.sample import Sample, Specification, standar
 from volsim.core.parameters import POSITIVE, Values, numbered_values
 from volsim.core.regression.kernels import SINGULAR, augmented
 from volsim.core.regression.process import numbered, slope_names
+from volsim.core.resampling import WithShocks
 from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.inference import levinson
 from volsim.inference.criteria import CRITERIA, criteria
@@ -55,7 +55,7 @@ def _grows(y: Floats) -> Any:
     return np.abs((before * y[:, 1:]).sum(axis=1)) > np.square(before).sum(axis=1)
 
 
-class ArimaMle(Forecaster, Searcher, WithMissing):
+class ArimaMle(WithShocks, Searcher, WithMissing):
     """Exact Gaussian maximum likelihood for seasonal ARIMA, after differencing. With regressors it
     is a regression with ARIMA errors."""
 

@@ -11,27 +11,30 @@ from pydantic import create_model
 from volsim.core.base import Description, Process, equation
 from volsim.core.batch import Batch, Layout, Shaped
 from volsim.core.distributions.base import Distribution, Shapes
-from volsim.core.estimates import Estimates, Flags, plain_table
+from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.forecasting import USUAL_HORIZON, Horizon
 from volsim.core.joint.estimator import JointForecaster
-from volsim.core.joint.pairs import MANY_SERIES, Pairs, adjacent_pairs, all_pairs, reported_pairs
+from volsim.core.joint.pairs import MANY_SERIES, all_pairs, reported_pairs
 from volsim.core.parameters import CORRELATION, SHARE
 from volsim.core.regression.process import MAX_VALUES
+from volsim.core.resampling import WithShocks
 from volsim.core.restrictions import WithFixed, WithHoldBack, check_within
 from volsim.core.settings import SettingError, checks_settings
 from volsim.core.ties import notes_on_ties
 from volsim.core.updating import Refiltering
-from volsim.inference.asymptotic import normal_table
-from volsim.inference.criteria import CRITERIA, criteria
+from volsim.errors import brief
+from volsim.inference.criteria import CRITERIA
+from volsim.models.dcc import copula
 from volsim.models.dcc.fitted import FittedDcc
-from volsim.models.dcc.margins import FittedMargin, Margins
+from volsim.models.dcc.margins import Margins
+from volsim.models.dcc.own_margins import Margin, OwnMargins
 from volsim.models.dcc.process import MOST_SERIES, Dcc
-from volsim.models.dcc.recursion import DccState, Recursion, cross_sums, fall_weight, falls, scaled
-from volsim.models.dcc.second_step import NAMES, NU, SecondStep
+from volsim.models.dcc.recursion import DccState, Recursion
+from volsim.models.dcc.second_step import NAMES, NU
+from volsim.models.dcc.two_steps import TwoSteps
+from volsim.models.garch.columns import WithColumns
 from volsim.models.garch.estimators import GarchMle
-from volsim.numerics import Floats
-from volsim.numerics.dense import cholesky, total
 from volsim.numerics.streams import Streams
 
 _VALUES_AT_ONCE = 400_000
@@ -40,41 +43,6 @@ _OF_A_MARGIN = (
     *("variance", "arch_lags", "garch_lags", "integrated", "presample", "mean", "ar_lags"),
     *("ma_lags", "in_mean", "regressors", "mean_columns", "variance_columns"),
 )
-
-
-def _mean_correlations(recursion: Recursion, z: Floats, pairs: Pairs) -> Floats:
-    """The table of S scaled to a unit diagonal.
-
-    To the first order its error is the mean of zᵢzⱼ − Rᵢⱼ(zᵢ² + zⱼ²)/2, which no earlier date
-    predicts, over 1 − κ. Here κ is the share of that error which the recursion feeds back. The
-    margins' estimates have no effect on it if the correlations are constant, and little otherwise.
-    """
-    (a, b, g, s, _), one, other = recursion, z[:, pairs.first], z[:, pairs.second]
-    rho = scaled(s)[:, pairs.first, pairs.second]
-    news = one * other - recursion.correlations(z, pairs) * (one * one + other * other) / 2
-    feedback = (a[:, None] + g[:, None] * (0.25 + rho / (2 * np.pi))) / (1 - b[:, None])
-    variances = total(news * news) / np.square(z.shape[2] * (1 - feedback))
-    return normal_table(rho, np.where(feedback < 0.999, variances, np.nan))
-
-
-def _warnings(
-    margins: Sequence[FittedMargin], own: Flags, shape: tuple[int, ...], first: int
-) -> tuple[Flags, Flags]:
-    """The warnings of both steps, and the parameters that each concerns, as in `Estimates`.
-
-    `own` is the second step's, by its parameters. The margins' parameters begin at `first`.
-    """
-    concerns, width = {}, margins[0].estimates.table.shape[1] - len(CRITERIA)
-    for reason in margins[0].estimates.warnings:
-        about = concerns[reason] = np.zeros(shape, bool)
-        for i, (found, *_) in enumerate(margins):
-            raised = found.warnings[reason][:, None]
-            named = found.concerns.get(reason, np.ones((1, width), bool))[:, :width]
-            named = np.where(named.any(axis=1, keepdims=True), named, True)
-            about[:, first + i * width : first + (i + 1) * width] = raised & named
-        if reason in own:
-            about[:, : own[reason].shape[1]] = own[reason]
-    return {reason: np.asarray(about.any(axis=1)) for reason, about in concerns.items()}, concerns
 
 
 def _products(layout: Layout) -> int:
@@ -89,9 +57,9 @@ else:
     _WithMargins = create_model("_WithMargins", __base__=JointForecaster, **_fields)
 
 
-class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
+class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed, WithShocks, WithColumns):
     """Constant, dynamic or asymmetric conditional correlations, over any model of garch.mle, in two
-    steps. The standard errors are robust, and those of the second step allow for the first."""
+    steps. With `margins` each series has its own model, and a copula joins them."""
 
     name = "dcc.mle"
     revision = 5
@@ -105,7 +73,10 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
     """How the correlations move: not at all, as Engle's DCC, or more after joint falls."""
     dist: Literal["normal", "t"] = "normal"
     """The distribution of the errors. With t, each margin is estimated with its own nu, and the
-    second step then estimates that of the multivariate t."""
+    second step then estimates that of the multivariate t. With margins it is the copula."""
+    margins: OwnMargins = None
+    """Each series' own model: a fit by garch.mle or its folder, whose estimates are kept, or a
+    table of the settings of garch.mle for each series by its name."""
     likelihood: Literal["full", "adjacent_pairs", "all_pairs"] | None = None
     """What the second step maximises: the full likelihood, or the composite one of pairs of series.
     By default it is full for up to 30 series, and of adjacent pairs for more."""
@@ -117,12 +88,38 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
         own: dict[str, Any] = {x: getattr(self, x) for x in (*_OF_A_MARGIN, "dist", "hold_back")}
         return GarchMle.model_construct(**own)
 
-    def margins(self, layout: Layout) -> Margins:
-        return Margins(self.margin, layout, self.fixed)
+    @functools.cached_property
+    def _methods(self) -> list[GarchMle]:
+        """The distinct models of the margins."""
+        return (
+            list(dict.fromkeys(x.method for x in self.margins)) if self.margins else [self.margin]
+        )
+
+    def first_step(self, layout: Layout) -> Margins:
+        return Margins(self.margins or [Margin(self.margin)] * layout.series, layout, self.fixed)
 
     @checks_settings
     def _check_margin(self) -> None:
         self.margin.check_settings()
+        for name in _OF_A_MARGIN if self.margins else ():
+            if getattr(self, name) != GarchMle.model_fields[name].default:
+                raise SettingError(name, "has no effect with margins, which have their own")
+
+    def for_columns(self, layout: Layout) -> Self:
+        if not self.margins:
+            return super().for_columns(layout)
+        margins, names = self.margins, layout.names[: layout.series]
+        if by_name := {each.series: each for each in margins if each.series}:
+            if lacking := [name for name in names if name not in by_name]:
+                problem = f"has no estimates for {brief(lacking)}, only for {brief(list(by_name))}"
+                raise SettingError("margins", problem)
+            margins = [by_name[name] for name in names]
+        each = (x._replace(method=x.method.for_columns(layout)) for x in margins)
+        return self.changed(margins=tuple(each))
+
+    def afresh(self) -> Self:
+        margins = self.margins and tuple(Margin(x.method, x.series) for x in self.margins)
+        return self.changed(margins=margins) if margins else self
 
     def view(self, data: Shaped) -> Shaped:
         return data.as_several()
@@ -137,15 +134,15 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
 
     @property
     def dates_lost(self) -> int:
-        return self.margin.dates_lost
+        return max(each.dates_lost for each in self._methods)
 
     @property
     def ar_order(self) -> int:
-        return self.margin.ar_order
+        return max(each.ar_order for each in self._methods)
 
     @property
     def benchmark_lags(self) -> int:
-        return self.margin.benchmark_lags
+        return max(each.benchmark_lags for each in self._methods)
 
     def measure_count(self, layout: Layout) -> int:
         return layout.series * self.margin.explains_a_regressor
@@ -162,33 +159,37 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
         return [x for x in NAMES if x not in self.absent]
 
     def description(self, layout: Layout) -> Description:
-        name, equations = self.margin.description(self.margins(layout).layout)
+        name, equations = self.margin.description(self.first_step(layout).layout)
         asymmetry = "dcc_g (nₜ₋₁n′ₜ₋₁ − N)" if self.correlation == "asymmetric" else ""
         moves = "dcc_a (vₜ₋₁v′ₜ₋₁ − S)", asymmetry, "dcc_b (Qₜ₋₁ − S)"
         own = equation("Qₜ", "S", *moves * (self.correlation != "constant"))
         kind = {"constant": "constant correlations", "dcc": "DCC", "asymmetric": "asymmetric DCC"}
         last = f"{own}, which scaled to a unit diagonal is the correlation matrix of vₜ"
+        if self.margins:
+            name = f"each series' own model, with a {self.dist} copula"
+            equations = [
+                f"vₜ = the {self.dist} quantiles at the probabilities of the margins' errors"
+            ]
         return Description(f"{kind[self.correlation]} over {name}", [*equations, last])
 
     def errors(self, point: Mapping[str, float], series: int) -> tuple[Distribution, Shapes]:
-        dist = self.margin.dynamics().dist
-        return dist, {name: point[f"{name}_{series + 1}"] for name in dist.names}
+        return (self.margins[series] if self.margins else Margin(self.margin)).errors(point, series)
 
     def model_parameters(self, layout: Layout) -> list[str]:
-        margins = self.margins(layout)
+        margins = self.first_step(layout)
         of_margins = margins.numbered(margins.parameters)
         return self.shared + reported_pairs(layout.series).names + of_margins
 
     def parameters(self, layout: Layout) -> list[str]:
-        margins = self.margins(layout)
+        margins = self.first_step(layout)
         own = self.shared + reported_pairs(layout.series).names + margins.numbered(margins.reported)
         return own + CRITERIA * (self.likelihood_for(layout) == "full")
 
     def free_count(self, layout: Layout) -> int:
-        """The number of parameters that the joint density has. A margin's own ν is not one."""
-        margins = self.margins(layout)
-        unused = margins.numbered(self.margin.dynamics().dist.names)
-        tied = layout.series * self.margin.integrated
+        """The number of parameters in the joint density. Only a copula uses a margin's own ν."""
+        margins = self.first_step(layout)
+        unused = margins.numbered(lambda x: [*x.fixed] if self.margins else x.dynamics().dist.names)
+        tied = sum(each.method.integrated for each in margins.each)
         unreported = len(all_pairs(layout.series).first) - len(reported_pairs(layout.series).first)
         return len({*self.model_parameters(layout)} - {*self.fixed, *unused}) - tied + unreported
 
@@ -212,25 +213,27 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
                 f'is "full", which takes up to {_MOST_IN_FULL} series, and {MAX_VALUES:,} for '
                 'dates × pairs. Use "adjacent_pairs" or "all_pairs"',
             )
-        self.margins(layout).check()
+        if self.margins and (count := len(self.margins)) != layout.series:
+            raise SettingError("margins", f"has {count} models for {layout.series} series")
+        self.first_step(layout).check()
         super().check(layout)
 
     def seconds(self, layout: Layout) -> float:
         k, kind = layout.series, self.likelihood_for(layout)
         blocks = {"full": k * k * (k + 12) / 40, "all_pairs": k * k / 2}.get(kind, k)
-        passes = 4 + 7 * len(self.shared)
-        first = k * (self.margin.seconds(self.margins(layout).layout) + 8e-8 * layout.n)
+        passes = (4 + 7 * len(self.shared)) * (4 if self.margins and self.dist == "t" else 1)
+        first = k * (self.margin.seconds(self.first_step(layout).layout) + 8e-8 * layout.n)
         return first + 3e-9 * layout.n * blocks * passes
 
     def footprint(self, layout: Layout) -> int:
         return 4 * layout.values
 
     def notes(self, batch: Batch) -> list[str]:
-        layout, margins = batch.layout, self.margins(batch.layout)
+        layout, margins = batch.layout, self.first_step(batch.layout)
         by_series = (notes_on_ties(margins.batch(batch, [i])) for i in range(layout.series))
         ties = (f"in {layout.name(i)}, {text}" for i, own in enumerate(by_series) for text in own)
-        no_moments = self.margin.dynamics().why_no_moments if self.steps(layout) > 1 else None
-        return [*ties, *filter(None, [no_moments]), *super().notes(batch)]
+        no_moments = (x.dynamics().why_no_moments for x in self._methods if self.steps(layout) > 1)
+        return [*ties, *filter(None, no_moments), *super().notes(batch)]
 
     @classmethod
     def resembling(cls, process: Process, names: Sequence[str]) -> Self | None:
@@ -244,85 +247,44 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
         """The mean of zz' is not quite S if the correlations move (Aielli 2013), so it has none."""
         if not isinstance(process, Dcc):
             return process.truth() if process.is_users else {}
-        each = (self.margin.truth(own).items() for own in process.each_margin)
+        methods = [each.method for each in self.first_step(process.layout()).each]
+        each = (x.truth(own).items() for x, own in zip(methods, process.each_margin, strict=False))
         known = {f"{name}_{i + 1}": x for i, own in enumerate(each) for name, x in own}
         own = {"dcc_a": process.dcc_a, "dcc_b": process.dcc_b, "dcc_g": process.dcc_g}
         if not (process.dcc_a or process.dcc_g):
             pairs = all_pairs(process.dimension)
             own = dict(zip(pairs.names, process.targets[0][pairs].tolist(), strict=True))
             own |= {"dcc_a": 0.0, "dcc_g": 0.0}
-        is_nested = all(map(self.margin.truth_within, process.each_margin))
+        is_nested = all(map(GarchMle.truth_within, methods, process.each_margin))
         is_nested &= not any(own.get(name) for name in self.absent)
         return known | own | process.shapes if is_nested else known
 
     def fitted_model(self, layout: Layout) -> FittedDcc:
-        return FittedDcc(self.margins(layout), self.correlation == "asymmetric")
+        kind = self.correlation == "asymmetric", bool(self.margins)
+        return FittedDcc(self.first_step(layout), *kind, self.dates_skipped)
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
-        own = self.margin.ranges(self.margins(layout).layout)
-        found = {f"{name}_{i + 1}": x for name, x in own.items() for i in range(layout.series)}
+        margins = self.first_step(layout)
+        each = enumerate((own.method.ranges(margins.layout) for own in margins.each), 1)
+        found = {f"{name}_{i}": x for i, own in each for name, x in own.items()}
         found |= dict.fromkeys(reported_pairs(layout.series).names, CORRELATION)
+        own = self.margin.ranges(margins.layout)
         return found | {name: own.get(name, SHARE) for name in self.shared}
 
-    def _targets(self, z: Floats, only_adjacent: bool) -> tuple[Floats, Floats]:
-        """S and N. A fixed correlation takes the place of the sample's own in S."""
-        s, pairs = cross_sums(z, z, only_adjacent) / z.shape[2], reported_pairs(z.shape[1])
-        for name, i, j in zip(pairs.names, *pairs, strict=True) if self.fixed else ():
-            if name in self.fixed:
-                s[:, i, j] = s[:, j, i] = self.fixed[name] * np.sqrt(s[:, i, i] * s[:, j, j])
-        if self.correlation != "asymmetric":
-            return s, np.zeros_like(s)
-        return s, cross_sums(falls(z), falls(z)) / z.shape[2]
-
-    def _estimates(self, layout: Layout, margins: Sequence[FittedMargin]) -> Estimates:
-        z = np.stack([each.standardised.z for each in margins], axis=1)
-        count, k, n = z.shape
-        kind, pairs = self.likelihood_for(layout), reported_pairs(k)
-        is_asymmetric = self.correlation == "asymmetric"
-        is_sparse = kind == "adjacent_pairs" and len(pairs.first) < k and not is_asymmetric
-        s, falling = self._targets(z, is_sparse)
-        delta = fall_weight(s, falling) if is_asymmetric else np.zeros(count)
-        blocks = np.transpose(all_pairs(k) if kind == "all_pairs" else adjacent_pairs(k))
-        held = {name: x for name, x in self.fixed.items() if name in NAMES} | self.absent
-        members = np.arange(k)[None] if kind == "full" else blocks
-        targets_are_free = self.fixed.keys().isdisjoint(pairs.names)
-        step = SecondStep(z, members, (s, falling, delta), held, targets_are_free)
-        optimum = step.maximise()
-        variances = step.variances(optimum, [each.standardised for each in margins])
-        shared = [NAMES.index(name) for name in self.shared]
-        own = normal_table(optimum.values, variances)
-        own[:, NU, -1] = np.nan  # zero is no value of ν to test
-        recursion = Recursion._make([*optimum.values.T[:NU], s, falling])
-        parts = [own[:, shared], _mean_correlations(recursion, z, pairs)]
-        parts += [each.estimates.table[:, : -len(CRITERIA)] for each in margins]
-        if kind == "full":
-            log_sds = np.transpose([each.standardised.log_sd for each in margins])
-            loglik = optimum.loglik - total(log_sds)
-            parts.append(plain_table(criteria(loglik, self.free_count(layout), n)))
-        table = np.concatenate(parts, axis=1)
-        on_bound = optimum.is_held & step.is_free
-        is_singular, first = np.isnan(variances), len(shared) + len(pairs.first)
-        flags = {"on_bound": on_bound[:, shared], "singular_hessian": is_singular[:, shared]}
-        warnings, concerns = _warnings(margins, flags, table.shape[:2], first)
-        failures = {
-            f"{reason}: in {layout.name(i)}": raised
-            for i, each in enumerate(margins)
-            for reason, raised in each.estimates.failures.items()
-        }
-        failures["singular"] = np.zeros(count, bool) if is_sparse else cholesky(s)[1]
-        failures["not_converged"] = ~optimum.converged
-        return Estimates(table, failures, warnings, (), concerns)
+    def _steps(self, layout: Layout) -> TwoSteps:
+        kind = self.likelihood_for(layout), self.correlation == "asymmetric", bool(self.margins)
+        return TwoSteps(self.first_step(layout), *kind, self.absent, self.free_count(layout))
 
     def estimate(self, batch: Batch, streams: Streams) -> Estimates:
         return self.fit(batch, streams).estimates
 
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
         count, size = len(batch.y), max(_VALUES_AT_ONCE // batch.y[0].size, 1)
-        parts, paths = [], []
+        parts, paths, steps = [], [], self._steps(batch.layout)
         for first in range(0, count, size):
             some = batch.take(np.arange(first, min(first + size, count)))
-            margins = self.margins(batch.layout).fit(some)
-            parts.append(self._estimates(some.layout, margins))
+            margins = steps.margins.fit(some, with_slopes=not self.margins)
+            parts.append(steps.estimates(some, margins))
             paths.append([each.paths for each in margins])
         found = self.with_fixed(Estimates.join(parts), batch.layout)
         names = self.parameters(batch.layout)
@@ -336,7 +298,7 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
     def update(
         self, batch: Batch, earlier: Sequence[Earlier], streams: Streams
     ) -> Callable[[int], Paths]:
-        paths = self.margins(batch.layout).update(batch, earlier, streams)
+        paths = self.first_step(batch.layout).update(batch, earlier)
         return lambda row: self._paths(
             batch.only(row), earlier[row].point, [each(row) for each in paths], earlier[row]
         )
@@ -349,20 +311,26 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed):
         earlier: Earlier | None = None,
     ) -> Paths:
         """One dataset's paths and last state. An update keeps the `earlier` S and N."""
-        model = self.fitted_model(one.layout)
-        z = self.margins(one.layout).errors(one, point, margins)[None]
-        values = np.array([self.absent.get(name, point.get(name)) for name in NAMES])
+        model, steps = self.fitted_model(one.layout), self._steps(one.layout)
+        errors, sds = steps.margins.errors(one, point, margins)
+        values, z = (
+            np.array([self.absent.get(name, point.get(name)) for name in NAMES]),
+            errors[None],
+        )
+        if self.margins:
+            own_points = [copula.quantiles(*self.errors(point, i)) for i in range(len(errors))]
+            shared = [copula.elliptical(values[NU])] * len(errors)
+            z = np.ascontiguousarray(copula.mapped(errors.T, own_points, shared).T[None])
         if earlier:
             _, s, _, n = (each[None] for each in model.state(earlier.starts))
         else:
-            s, n = self._targets(z, only_adjacent=False)
+            s, n = steps.targets(z, only_adjacent=False)
         recursion = Recursion(values[:1], values[1:2], values[2:3], s, n)
         state = DccState(values, s[0], recursion.following(z)[0], n[0])
         moves, pairs = self.correlation != "constant", reported_pairs(one.layout.series)
         starts = [x.starts[0] for x in margins if x.starts is not None]
-        sds = [x.volatility[0] for x in margins if x.volatility is not None]
         records = model.records(starts, state)
-        volatility = np.transpose(sds).reshape(1, -1)
-        residuals = z[0].T.reshape(1, -1)
+        volatility = sds.T.reshape(1, -1)
+        residuals = errors.T.reshape(1, -1)
         own = {"correlations": recursion.correlations(z, pairs)} if moves else {}
         return Paths(starts=records[None], volatility=volatility, residuals=residuals, own=own)

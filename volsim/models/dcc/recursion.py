@@ -8,12 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from volsim.core.distributions.kernels import normals, t_scales
+from volsim.core.distributions.kernels import t_scales
 from volsim.core.fitted import Future
 from volsim.core.joint.pairs import Pairs
 from volsim.numerics import Floats, entry, lane_count, routine
 from volsim.numerics.arrays import Matrix, Vector, empty, flat, gather, scatter
-from volsim.numerics.dense import cholesky, diagonal, inverse, product, propagate, total, transposed
+from volsim.numerics.dense import (
+    cholesky,
+    cross_sums,
+    diagonal,
+    inverse,
+    product,
+    propagate,
+    total,
+    transposed,
+)
 from volsim.numerics.lanes import fma, lanes, minimum, sqrt
 from volsim.numerics.linalg import factorise
 
@@ -22,17 +31,6 @@ _POWER_STEPS = 40
 
 def falls(z: Floats) -> Floats:
     return np.minimum(z, 0)
-
-
-def cross_sums(u: Floats, v: Floats, only_adjacent: bool = False) -> Floats:
-    """The symmetric matrix Σₜ uₜvₜ', from (…, series, dates). Unwanted pairs get zeros."""
-    series = u.shape[-2]
-    found = np.zeros((*u.shape[:-1], series))
-    for i in range(series):
-        others = slice(max(i - 1, 0) if only_adjacent else 0, i + 1)
-        products = u[..., i, None, :] * v[..., others, :]
-        found[..., i, others] = found[..., others, i] = total(products)
-    return found
 
 
 def scaled(q: Floats) -> Floats:
@@ -157,11 +155,10 @@ class DccState(NamedTuple):
 
     def shocks(self, future: Future) -> Floats:
         """Uncorrelated shocks of unit variance: those given, or normal, or t if ν is finite."""
-        if future.shocks is not None:
-            return future.shocks
-        streams, steps, series, nu = future.streams, future.steps, len(self.s), self.values[-1]
-        e = normals(streams, steps * series).reshape(-1, steps, series)
-        return e if nu == math.inf else e * t_scales(nu, streams.child("scales"), steps)[..., None]
+        e, nu = future.normal_shocks(len(self.s)), self.values[-1]
+        if future.shocks is not None or nu == math.inf:
+            return e
+        return e * t_scales(nu, future.streams.child("scales"), future.steps)[..., None]
 
     def walk(
         self, shocks: Floats, undo: bool = False, with_correlations: bool = False

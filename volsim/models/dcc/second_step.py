@@ -65,19 +65,44 @@ class SecondStep:
         targets: tuple[Floats, Floats, Floats],
         held: Mapping[str, float],
         has_sample_targets: bool,
+        nus: Floats | None = None,
     ) -> None:
         """`z` is (datasets, series, dates), and `blocks` has a row of series for each block.
 
         `targets` are S, N and δ. `held` has the parameters that are fixed, with ν = ∞ if normal.
+        With `nus`, ν is held at another value for each dataset.
         """
         self._count, self._series, _ = z.shape
-        self._z = flat(z.reshape(-1, z.shape[2]))
+        self.z, self._z = z, flat(z.reshape(-1, z.shape[2]))
+        self._nus = np.full(len(z), held.get("nu", np.nan)) if nus is None else nus
         self._blocks = blocks
         i, j = (blocks[:, each] for each in np.tril_indices(blocks.shape[1]))
         self._targets = np.concatenate([each[:, i, j] for each in targets[:2]], axis=2)
-        self._delta, self._held = targets[2], held
+        self.targets, self._delta, self._held = targets[:2], targets[2], held
         self._flags = held.get("dcc_g") != 0, held.get("nu") != math.inf, has_sample_targets
         self.is_free = np.array([name not in held for name in NAMES])
+        self.is_free[NU] &= nus is None
+
+    @property
+    def blocks_of_each(self) -> Integers:
+        """The number of blocks that each series is in."""
+        return np.bincount(self._blocks.ravel())
+
+    def _with_own_nu(self, values: Floats) -> Floats:
+        return np.column_stack([values[:, :NU], self._nus])
+
+    def loglik(self, values: Floats) -> Floats:
+        """At those values of a, b and g."""
+        return self._evaluate(np.arange(self._count), self._with_own_nu(values))[0]
+
+    def slopes_by_date(self, values: Floats) -> tuple[Floats, Floats]:
+        """Likewise its derivatives: each date's in ν, and those in each z."""
+        rows, n = np.arange(self._count), self._z.shape[1]
+        case = rows.repeat(len(self._blocks))
+        sums = np.zeros((self._count, n * (SCORES + 1)))
+        by_date = ByDate(np.column_stack([case, 0 * case]), np.zeros(self._z.shape), sums)
+        self._evaluate(rows, self._with_own_nu(values), by_date)
+        return sums.reshape(self._count, n, -1)[..., NU], by_date.slopes.reshape(self.z.shape)
 
     def _evaluate(
         self, rows: Integers, values: Floats, by_date: ByDate = _NOTHING
@@ -106,7 +131,7 @@ class SecondStep:
             values[:, NU] = 1 / points[:, NU]
             jacobian[:, NU, NU] = -np.square(values[:, NU])
         else:
-            values[:, NU] = self._held["nu"]
+            values[:, NU] = self._nus[rows]
         values[values[:, B] > room + 1e-12, A] = np.nan
         return values, jacobian * self.is_free
 

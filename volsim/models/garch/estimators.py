@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self, cast
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer, WrapValidator
+from pydantic import Field, PlainSerializer, WrapValidator
 
 from volsim.core.base import Batching, Process, highest_lag
 from volsim.core.batch import Batch, Layout, cached_by_columns
@@ -25,8 +25,10 @@ from volsim.core.observation_driven.peaks import Optimum
 from volsim.core.observation_driven.process import Order
 from volsim.core.observation_driven.sample import Presample, Rule, Sample, Specification
 from volsim.core.parameters import Values
-from volsim.core.settings import SettingError, Whole, checks_settings, listed
+from volsim.core.resampling import WithShocks
+from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.models.garch import invertible, own_search, search
+from volsim.models.garch.columns import Column, Columns, WithColumns, numbers
 from volsim.models.garch.doubt import suspects
 from volsim.models.garch.equations.base import VarianceEquation
 from volsim.models.garch.equations.powers import GarchEquation, Gjr
@@ -39,8 +41,6 @@ from volsim.numerics import Bools, Floats
 from volsim.numerics.recursions.objective import Maximum
 from volsim.numerics.recursions.terms import Number
 from volsim.plugins.equations import Written
-
-Columns = Annotated[list[Annotated[Whole, Field(ge=2)]], BeforeValidator(listed)]
 
 
 def _always_restarts(method: "GarchMle") -> bool:
@@ -119,7 +119,7 @@ class _GarchEstimator(ConditionalEstimator):
         return [j for j in super().columns_in_mean(layout) if j != layout.measure_column]
 
 
-class GarchMle(_GarchEstimator, Mle):
+class GarchMle(_GarchEstimator, Mle, WithShocks, WithColumns):
     """Maximum likelihood for a GARCH-type model, with exact derivatives. The variance is kept
     positive, but the estimates need not be stationary."""
 
@@ -144,11 +144,11 @@ class GarchMle(_GarchEstimator, Mle):
     dist: Dist = "normal"
     """The distribution of the errors."""
     variance_columns: Columns | None = None
-    """The regressors in the variance equation. The constant is number 1. By default those of the
-    process, or else none."""
+    """The regressors in the variance equation, by name or by number. The constant is number 1. By
+    default those of the process, or else none."""
     mean_columns: Columns | None = None
     """The regressors in the mean. By default all that are not in the variance."""
-    measure_column: Annotated[Whole, Field(ge=2)] | None = None
+    measure_column: Column | None = None
     """With variance = "realized", the regressor that is the measure. By default the last."""
     integrated: bool = False
     """Whether to hold the persistence at 1. With fixed.omega = 0 too, GARCH(1,1) is the
@@ -193,7 +193,7 @@ class GarchMle(_GarchEstimator, Mle):
     def _measure(self, layout: Layout) -> int | None:
         if not self.explains_a_regressor:
             return None
-        return self.measure_column or max(layout.regressors, 2)
+        return next(iter(numbers([self.measure_column])), max(layout.regressors, 2))
 
     @cached_by_columns
     def dynamics_for(self, layout: Layout) -> VarianceEquation:
@@ -226,11 +226,11 @@ class GarchMle(_GarchEstimator, Mle):
 
     def columns_in_variance(self, layout: Layout) -> list[int]:
         given = self.variance_columns
-        return list(layout.variance_columns or ()) if given is None else given
+        return list(layout.variance_columns or ()) if given is None else numbers(given)
 
     def columns_in_mean(self, layout: Layout) -> list[int]:
         if self.mean_columns is not None:
-            return self.mean_columns
+            return numbers(self.mean_columns)
         elsewhere = [*self.columns_in_variance(layout), self._measure(layout)]
         return [j for j in super().columns_in_mean(layout) if j not in elsewhere]
 
@@ -249,6 +249,7 @@ class GarchMle(_GarchEstimator, Mle):
         return tuning_of(self.dynamics()).may_not_be_invertible(estimates)
 
     def check(self, layout: Layout) -> None:
+        self.check_columns()
         count = f"{layout.regressors}, counting the constant"
         for key in ("variance_columns", "mean_columns"):
             columns = getattr(self, key) or []

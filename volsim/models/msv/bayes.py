@@ -202,7 +202,7 @@ class MsvBayes(JointForecaster, Mcmc):
         return MsvPosterior(self, batch).chain
 
     def fitted_model(self, layout: Layout) -> FittedMsv:
-        return FittedMsv(self.margin.fitted_model(Layout(layout.n)), layout.series)
+        return FittedMsv([self.margin.fitted_model(Layout(layout.n))] * layout.series)
 
     def residuals(self, batch: Batch, point: Mapping[str, float], sd: Floats | None) -> Floats:
         return self.fitted_model(batch.layout).residuals(point, batch)

@@ -112,11 +112,8 @@ def _alone(several: Batch, i: int) -> Batch:
 
 class FittedMsv(CorrelatedMargins):
     def _mixed(self, correlations: Mapping[str, float] | FittedState, future: Future) -> Floats:
-        shocks = future.shocks
-        if shocks is None:
-            draws = normals(future.streams, future.steps * self.series)
-            shocks = draws.reshape(future.paths, -1, self.series)
-        return product(shocks, cholesky(correlation_matrix(correlations, self.series))[0])
+        root = cholesky(correlation_matrix(correlations, self.series))[0]
+        return future.stressed(product(future.normal_shocks(self.series), root))
 
     def correlated(self, starts: FittedState, future: Future) -> tuple[Floats, Floats | None]:
         mixed = self._mixed(starts, future)
@@ -129,7 +126,9 @@ class FittedMsv(CorrelatedMargins):
         each = []
         for i, own in enumerate(self.split(starts[:1])[0]):
             its_future = self.future_of(future, z, i)
-            each.append(self.margin.resample(_own(point, i), own, _alone(original, i), its_future))
+            each.append(
+                self.margins[i].resample(_own(point, i), own, _alone(original, i), its_future)
+            )
         return np.stack(each, axis=2)
 
     def residuals(self, point: Mapping[str, float], original: Batch) -> Floats:
@@ -148,7 +147,7 @@ class FittedMsv(CorrelatedMargins):
         """Each series is filtered on its own returns, as its own model is that of sv."""
         margins, shared = self.split(evenly(starts, min(len(starts), MOST_FILTERED)))
         alone = [_alone(series, i) for i in range(len(margins))]
-        each = [self.margin.moved_on(x, alone[i], new, streams) for i, x in enumerate(margins)]
+        each = [self.margins[i].moved_on(x, alone[i], new, streams) for i, x in enumerate(margins)]
         moments = np.stack([x.moments for x in each if x.moments is not None], axis=2)
         names = tuple(all_pairs(self.series).names)
         joined = joined_starts([x.starts for x in each], names, shared)

@@ -56,16 +56,16 @@ class OfAGraph(Model):
 
 class OwnMethod(OfAGraph, Forecaster, WithMissing):
     selector = "method"
-    expects_returns = False
     tables = (PATHS,)
     advice = {
         "outside_support": "an observation is a value that its distribution cannot take, or the "
         "series ends in a missing value",
         "undefined": "the model has no likelihood at any point that was tried. Check its starting "
-        "values and its bounds: an sd, a scale or a mean may be negative",
+        "values, its bounds and each first= of its states: an sd, a scale or a mean may be zero or "
+        "negative",
         "collapsed": "the particle filter collapsed, since at some date almost no particle could "
-        "explain the data. Look for an outlier or too small an sd in t.observe. A distribution "
-        "with heavier tails may help, or more particles",
+        "explain the data. Look for a first= far from the data, an outlier, or too small an sd in "
+        "t.observe. Heavier tails may help, or more particles",
         "too_noisy": "the particle filter's likelihood is too noisy. Give more particles, or leave "
         "that setting out so that they are raised as needed",
     }
@@ -81,6 +81,13 @@ class OwnMethod(OfAGraph, Forecaster, WithMissing):
     @property
     def ignores_regressors(self) -> bool:  # type: ignore[override]
         return not self.graph.regressors
+
+    @property
+    def expects_returns(self) -> bool:  # type: ignore[override]
+        return self.graph.is_of_volatility
+
+    def known_steps(self, layout: Layout) -> int:
+        return super().known_steps(layout) + self.graph.lags_its_regressors
 
     @property
     def regressor_names(self) -> Sequence[str]:
@@ -157,6 +164,9 @@ class OfSeveral(OwnMethod, JointForecaster):
 
     tables = (PATHS,)
     fit_only = JointForecaster.fit_only
+
+    def series_in(self, kind: str) -> int:
+        return 0
 
     def view(self, data: Shaped) -> Shaped:
         return data.as_several()

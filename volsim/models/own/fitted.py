@@ -22,7 +22,7 @@ from volsim.plugins.model_graph import ModelGraph
 def regressor_places(graph: ModelGraph, layout: Layout) -> list[int]:
     """The columns of x that the model names, or all in order if the data have other names."""
     wanted, count = graph.regressors, layout.regressors - 1
-    given = layout.names[max(layout.series, 1) :]
+    given = layout.regressor_names
     places = {x: j for j, name in enumerate(given, 1) for x in (name.casefold(), name)}
     found = [j for name in wanted if (j := places.get(name, places.get(name.casefold())))]
     if len(found) == len(wanted):
@@ -30,7 +30,11 @@ def regressor_places(graph: ModelGraph, layout: Layout) -> list[int]:
     if count == len(wanted) and not found:
         return list(range(1, count + 1))
     has = ", ".join(given) or count or "none"
-    raise SettingError("", f"needs the regressors {', '.join(wanted)}, and the data have {has}")
+    raise SettingError(
+        "",
+        f"needs the regressors {', '.join(wanted)}, and the data have {has}. Give them those "
+        f"names, or list just {len(wanted)} with other names, in that order",
+    )
 
 
 def rows_of(graph: ModelGraph, batch: Batch) -> Ragged:
@@ -61,9 +65,12 @@ class FittedOwn(JointModel):
     def _run(self, constants: Floats, future: Future, x: Floats | None) -> list[Floats]:
         """The series, their means and their sds."""
         graph, given = self._graph, self._x(x, future.steps)[None]
-        if (shocks := future.shocks) is not None:
+        series = (len(graph.series),) * self.is_joint
+        if (shocks := future.shocks) is None and future.stress is not None:
+            shocks = future._replace(streams=future.streams.child("scores")).normal_shocks(*series)
+        if shocks is not None:
             given = np.broadcast_to(given, (len(shocks), *given.shape[1:]))
-            given = np.concatenate([given, np.atleast_3d(shocks)], axis=2)
+            given = np.concatenate([given, np.atleast_3d(future.stressed(shocks))], axis=2)
         simulator = programs.simulator(graph, shocks is not None, True)
         found = simulator(constants, given, future.streams)
         parts = np.split(found[..., : 3 * len(graph.series)], 3, axis=2)

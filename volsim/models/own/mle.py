@@ -13,6 +13,7 @@ from volsim.core.batch import Batch, Layout
 from volsim.core.estimates import Estimates, blank_table
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.observation_driven.mle import Mle
+from volsim.core.resampling import WithShocks
 from volsim.core.restrictions import WithFixed, WithHoldBack, check_within
 from volsim.core.settings import SettingError, Whole
 from volsim.core.updating import Refiltering
@@ -33,6 +34,8 @@ from volsim.numerics.streams import Streams, offspring
 _FAILURES = ("outside_support", "undefined", "collapsed", "too_noisy", "jagged", "not_converged")
 _WARNINGS = ("singular_hessian", "on_bound", "noisy")
 
+_FAR = 30
+
 
 class _Table(NamedTuple):
     """The results for a batch, which are filled in by rows."""
@@ -51,6 +54,8 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
         "that keep the model defined",
         "jagged": "the likelihood rises towards values at which the states do not forget their "
         "first values, and there it has no smooth peak. Try a longer series, or narrower bounds",
+        "first_state": "at the first date the model's mean or sd is far from the data's scale, "
+        "which distorts the estimates. Give each first= in the data's units, or as a parameter",
         "noisy": "the Monte Carlo error of an estimate may be over a tenth of its standard error. "
         "Try more particles, or heavier tails if there are outliers",
     }
@@ -155,14 +160,28 @@ class OwnMle(OwnMethod, WithFixed, WithHoldBack):
 
         return paths
 
+    def _start_badly(self, values: Floats, data: Ragged) -> Bools:
+        """Whether the first date is far beyond the typical change between dates."""
+        graph, count = self.graph, len(self.graph.series)
+        y = data.padded(np.nan)[..., :count]
+        changes = np.square(np.diff(y, axis=1))
+        typical = np.sqrt(np.nansum(changes, axis=1) / (2 * np.isfinite(changes).sum(axis=1))).T
+        mean, sd = np.split(programs.first_moments(graph, values, data.values[:, 0]), 2)
+        is_off = (
+            (sd > _FAR * typical) | (_FAR * sd < typical) | (abs(mean - y[:, 0].T) > _FAR * typical)
+        )
+        return np.asarray((is_off & np.isfinite(sd)).any(axis=0))
+
     def fit(self, batch: Batch, streams: Streams) -> FitResult:
         found = self.estimate(batch, streams)
-        return FitResult(
-            found, later=self._paths(batch, found.table[:, : len(self.graph.names), 0], streams)
-        )
+        values = found.table[:, : len(self.graph.names), 0]
+        if self.graph.first and not self.graph.is_hidden:
+            flags = self._start_badly(values, rows_of(self.graph, batch))
+            found = replace(found, warnings={"first_state": flags, **found.warnings})
+        return FitResult(found, later=self._paths(batch, values, streams))
 
 
-class ExactMle(OwnMle, Refiltering):
+class ExactMle(OwnMle, Refiltering, WithShocks):
     """Maximum likelihood with exact derivatives. Missing values are integrated out by particles."""
 
     batching = Batching(takes_any_lengths=True, has_few_lanes=True)

@@ -103,7 +103,9 @@ class OwnModel(OfAGraph, Process):
         if in_detail:
             latent["volatility"] = shaped(found[..., 2 * g : 3 * g])
             latent |= zip(graph.first, np.moveaxis(found[..., 3 * g :], 2, 0), strict=True)
-        failures = {UNDEFINED: ~np.isfinite(y).reshape(len(y), -1).all(axis=1)}
+        drawn = [name for name in graph.regressors if name not in self.x]
+        hint = f". x.{drawn[0]} is not given, and so is standard normal" if drawn else ""
+        failures = {UNDEFINED + hint: ~np.isfinite(y).reshape(len(y), -1).all(axis=1)}
         x = np.broadcast_to(x, (len(y), *x.shape[1:]))
         return Batch(self.layout(), y, x, failures=failures, latent=latent)
 

@@ -14,6 +14,7 @@ from volsim.core.distributions.kernels import normals, uniforms
 from volsim.core.distributions.laws import Law, Noise
 from volsim.numerics import Floats
 from volsim.numerics.recursions.derivatives import with_slopes
+from volsim.numerics.recursions.interpreter import on_arrays
 from volsim.numerics.recursions.objective import Objective, quick_total
 from volsim.numerics.recursions.probabilities import Tails, normal_quantile
 from volsim.numerics.recursions.program import Program
@@ -145,6 +146,23 @@ def next_law(graph: ModelGraph) -> tuple[Law, Program]:
     shapes = law.standard.shapes.values() if law.standard else ()
     results = [each + law.fault for each in (*law.moments(), *shapes)]
     return law, Program([x for each in given for x in each], [], results)
+
+
+def first_moments(graph: ModelGraph, values: Floats, rows: Floats) -> Floats:
+    """Each series' mean and then each one's sd at the first date, for each row of both arrays."""
+
+    def moments(given: dict[str, Number]) -> list[Number]:
+        terms, k, g = list(given.values()), len(graph.names), len(graph.series)
+        states = first_states(graph, terms[:k], _Drawn())
+        date = Evaluation(_named(graph, terms[:k], states, terms[k + g :]), _Drawn())
+        date.known |= zip(graph.series, terms[k:], strict=False)
+        return [
+            x
+            for own in zip(*(date.law(y).moments() for y in graph.series), strict=True)
+            for x in own
+        ]
+
+    return np.array(on_arrays(moments, {str(i): x for i, x in enumerate([*values.T, *rows.T])}))
 
 
 class Filtered(NamedTuple):

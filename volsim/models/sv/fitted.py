@@ -129,7 +129,10 @@ class FittedSv(FittedModel):
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
         course = Course(*values_of(starts, (*NAMES, *STATE)).T)
-        sd, errors = simulate(course, future.steps, future.streams, future.shocks)
+        if (shocks := future.shocks) is None and future.stress is not None:
+            shocks = np.empty((future.paths, len(future.stress)))
+        shocks = None if shocks is None else future.stressed(shocks)
+        sd, errors = simulate(course, future.steps, future.streams, shocks)
         mean = self.mean(starts, future.x)
         return Simulated(mean + errors, sd, mean, sd * sd if future.with_moments else None)
 

@@ -40,21 +40,22 @@ class Course(NamedTuple):
 
 @entry
 def _run(courses: Floats, student_t: bool, given: Floats, states: Pair, out: Pair) -> None:
-    n = out[0].shape[1]
+    n, known = out[0].shape[1], given.shape[1]
+    first_errors = empty(known)
     course, volatility, error = empty(courses.shape[1]), empty(n), empty(n)
     for first in range(0, len(courses), lane_count()):
         shocks, scales = open_stream(states[0], first), open_stream(states[1], first)
         gather(courses, first, course)
         mu, phi, sigma, rho, nu = course[0], course[1], course[2], course[3], course[4]
         h = fma(course[6], normal_pair(shocks)[0], course[5])
-        if len(given):
-            gather(given, first, error)
+        if known:
+            gather(given, first, first_errors)
         for t in range(n):
             z, other = normal_pair(shocks)
-            z = error[t] if len(given) else z
+            z = first_errors[t] if t < known else z
             volatility[t] = exp(0.5 * h)
             error[t] = volatility[t] * z
-            if student_t:
+            if student_t and t >= known:
                 error[t] *= sqrt((0.5 * nu - 1) / gamma_variate(scales, 0.5 * nu))
             eta = fma(rho, z, sqrt((1 - rho) * (1 + rho)) * other)
             h = fma(sigma, eta, fma(phi, h - mu, mu))
@@ -65,14 +66,15 @@ def _run(courses: Floats, student_t: bool, given: Floats, states: Pair, out: Pai
 def simulate(course: Course, n: int, streams: Streams, shocks: Floats | None = None) -> Pair:
     """Simulate the volatilities exp(hₜ/2) and the errors yₜ − xₜβ, with a row for each stream.
 
-    Given `shocks` take the place of ε, and of its normal part in the leverage effect.
+    Given `shocks` take the place of ε at the first steps or at all, and of its normal part in the
+    leverage effect.
     """
     count = len(streams.replicates)
     courses = np.column_stack([np.broadcast_to(value, count) for value in course])
     out = np.empty((count, n)), np.empty((count, n))
     states = streams.states(), streams.child("scales").states()
-    student_t = shocks is None and bool(np.all(np.less(course.nu, inf)))
-    given = np.empty((0, n)) if shocks is None else flat(shocks)
+    student_t = bool(np.all(np.less(course.nu, inf)))
+    given = np.empty((count, 0)) if shocks is None else flat(shocks)
     _run(courses.astype(np.float64), student_t, given, states, out)
     return out
 

@@ -16,6 +16,7 @@ from volsim.core.estimates import Estimates
 from volsim.core.fit_result import Earlier, FitResult, Paths
 from volsim.core.joint.estimator import JointForecaster, collinearity
 from volsim.core.parameters import POSITIVE
+from volsim.core.resampling import WithShocks
 from volsim.core.restrictions import WithFixed, WithHoldBack, check_within
 from volsim.core.settings import SettingError, Whole, checks_settings
 from volsim.inference.criteria import CRITERIA
@@ -43,7 +44,7 @@ def _deterministic(trend: Trend) -> list[str]:
     return [f"{term} t" if term == "trend" else term for term in trend_terms(trend)]
 
 
-class _Simulable(Lagged, WithHoldBack, JointForecaster):
+class _Simulable(Lagged, WithHoldBack, JointForecaster, WithShocks):
     revision = 2
     expects_returns = False
 
@@ -65,6 +66,9 @@ class _Simulable(Lagged, WithHoldBack, JointForecaster):
     @property
     def is_known_by_columns(self) -> bool:
         return isinstance(self.holdings, dict)
+
+    def series_in(self, kind: str) -> int:
+        return {"const": 1, "trend": 1, "covariance": 2, "ar": 2, "gamma": 2, "irf": 2}.get(kind, 0)
 
     def ranges(self, layout: Layout) -> Mapping[str, tuple[float, float]]:
         return {f"covariance_{i}_{i}": POSITIVE for i in range(1, layout.series + 1)}

@@ -16,11 +16,10 @@ from volsim.core.fitted import Future, Moved, Request, Simulated, standard
 from volsim.core.fitted_state import FittedState, names_of, starts_of, values_of, with_values
 from volsim.core.joint.forecasting import JointModel, Known
 from volsim.core.joint.pairs import all_pairs
-from volsim.core.regression.process import normals
 from volsim.inference.forecasts import of_responses
 from volsim.models.systems.levels import Levels, by_name, indexed
 from volsim.numerics import Floats
-from volsim.numerics.dense import cholesky, diagonal, product, propagate, transposed
+from volsim.numerics.dense import cholesky, diagonal, inverse, product, propagate, transposed
 from volsim.numerics.streams import Streams
 
 
@@ -57,18 +56,15 @@ class FittedSystem(JointModel):
     def _equations(self, start: FittedState) -> _Equations:
         return _Equations(self._in_levels(dict(zip(names_of(start), start.item(), strict=True))))
 
-    def _shocks(self, future: Future) -> Floats:
-        if future.shocks is not None:
-            return future.shocks
-        drawn = normals(future.streams, future.steps * self._series)
-        return drawn.reshape(future.paths, future.steps, self._series)
-
     def _ahead(self, start: FittedState, equations: _Equations, shocks: Floats) -> Floats:
         lags = values_of(start, indexed("lag", self._lags, self._series))
         return equations.run(start["t"][0], lags.reshape(-1, self._series), shocks)
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
-        equations, shocks = self._equations(starts), self._shocks(future)
+        equations, shocks = self._equations(starts), future.normal_shocks(self._series)
+        if future.stress is not None:
+            unmixed = product(future.stress * equations.sd, inverse(equations.root))
+            shocks = future._replace(stress=unmixed).stressed(shocks)
         y = self._ahead(starts, equations, shocks)
         sd = np.broadcast_to(equations.sd, y.shape)
         if not future.with_moments:
@@ -98,7 +94,10 @@ class FittedSystem(JointModel):
     def resample(
         self, point: Mapping[str, float], starts: FittedState, original: Batch, future: Future
     ) -> Floats:
-        first, shocks = original.y[0, : self._lags], self._shocks(future)[:, self._lags :]
+        first, shocks = (
+            original.y[0, : self._lags],
+            future.normal_shocks(self._series)[:, self._lags :],
+        )
         later = self._equations(starts).run(self._first_date(starts, original), first[::-1], shocks)
         return np.concatenate([np.tile(first, (future.paths, 1, 1)), later], axis=1)
 

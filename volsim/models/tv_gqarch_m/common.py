@@ -37,7 +37,10 @@ class FittedTv(FittedModel):
     has_hidden_volatility = True
 
     def simulate(self, starts: FittedState, future: Future) -> Simulated:
-        found = run(values_of(starts, NAMES + _STATE), future.streams, future.steps, future.shocks)
+        errors = future.stressed(
+            future._replace(streams=future.streams.child("error")).normal_shocks()
+        )
+        found = run(values_of(starts, NAMES + _STATE), future.streams, future.steps, errors)
         y, price, h = np.moveaxis(found, 2, 0)
         return Simulated(y, np.sqrt(h), price * h, h, price)
 

@@ -13,6 +13,7 @@ from volsim.core.distributions.base import Distribution, Shapes
 from volsim.core.fit_result import Shares
 from volsim.errors import InputError, brief, suggest
 from volsim.fitting.scenarios import SimulatedPaths
+from volsim.inference.backtests import BASEL_DAYS, BASEL_PROBABILITY, ZONES, basel_zones
 from volsim.numerics import Floats
 from volsim.report.figures import plots
 from volsim.report.figures.distributions import autocorrelations
@@ -24,6 +25,7 @@ _MOST_POINTS = 20_000
 _MOST_PANELS, _MOST_LABELLED, _MOST_NUMBERED = 12, 30, 10
 _FANS = ("volatility", "return", "cumulative_return", "level", "price_of_risk")
 _BANDS = {"98% of paths": (0.01, 0.99), "90%": (0.05, 0.95), "50%": (0.25, 0.75)}
+_ZONE_COLOURS = ("#2e9e4f", "#f0c419", "#c8102e")
 _MOST_STEPS, _EXAMPLES = 500, 3
 
 
@@ -229,6 +231,21 @@ def _keep_in_view(axes: Any, realised: Any) -> None:
         axes.autoscale_view(scalex=False)
 
 
+def _draw_zones(axes: Any, x: Any, rows: DataFrame) -> Entries:
+    """A strip along the bottom, with Basel's zone for the 250 days up to each date."""
+    (seen,) = np.nonzero(rows[["realised", "estimate"]].notna().all(axis=1).to_numpy())
+    if len(seen) < BASEL_DAYS or len(x) < len(rows):
+        return {}
+    zones = basel_zones((rows["realised"] > rows["estimate"]).to_numpy()[seen])
+    dates, place = x[seen[BASEL_DAYS - 1 :]], {"transform": axes.get_xaxis_transform()}
+    strips = {}
+    for zone in np.unique(zones).tolist():
+        look = {"color": _ZONE_COLOURS[zone], "linewidth": 0, "step": "pre", **place}
+        is_in = (zones == zone) | np.append(zones[1:] == zone, False)
+        strips[f"Basel: {ZONES[zone]}"] = axes.fill_between(dates, 0, 0.025, where=is_in, **look)
+    return strips
+
+
 def rolling_plots(name: str, forecasts: DataFrame) -> Iterator[Plot]:
     """Plots of a rolling fit's one-step forecasts of volatility and value at risk."""
     by_quantity = dict(list(forecasts[forecasts["step"] == 1].groupby("quantity")))
@@ -256,9 +273,11 @@ def rolling_plots(name: str, forecasts: DataFrame) -> Iterator[Plot]:
             losses = -own["realised"][hits]
             axes.plot(x[hits], losses, "x", color=colour, markersize=4, zorder=9 - p)
             _keep_in_view(axes, own["realised"])
+            entries |= _draw_zones(axes, x, rows) if p == BASEL_PROBABILITY else {}
         return entries
 
     caption = "Forecasts one step ahead. A cross is a loss beyond the value at risk."
+    caption += " Any strip at the bottom is Basel's zone for the 250 days up to each date."
     yield plots.of_a_panel(f"rolling risk {name}", caption, "risk", risk)
     caption = "Volatility as forecast one step ahead, and the absolute error that followed."
     volatility = functools.partial(realised, quantity="volatility")

@@ -1,5 +1,6 @@
 """The sheets of fits: a digest of many series, a comparison, forecasts and scenarios."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -11,6 +12,7 @@ from volsim.cells.cell import kind_of
 from volsim.core.estimates import OK
 from volsim.errors import counted
 from volsim.fitting.comparison import SET_LEVEL
+from volsim.inference.forecasts import RISKS
 from volsim.numerics import Floats
 from volsim.report.tables.sheet import Column, Sheet, columns_of, on_the_point, plain_column
 
@@ -62,7 +64,38 @@ def forecast_sheet(table: Any) -> Sheet:
     columns = _texts(table, [*keys_of(table, "replicate"), "step", "date"])
     names = ("estimate", "se", "lower", "upper", "mcse")
     own = (x for x in names if table[x].null_count < len(table))
-    return Sheet(columns + [_numbers(name, table[name].to_pylist(), ".5g") for name in own])
+    columns += [_numbers(name, table[name].to_pylist(), ".5g") for name in own]
+    remark = (
+        "A value_at_risk is of that one step, and a cumulative_value_at_risk of all the steps up "
+        "to it. volsim risk gives the second alone."
+    )
+    return Sheet(columns, remarks=[remark] * (RISKS[0] in table["quantity"].to_pylist()))
+
+
+def _amounts(heading: str, values: list[float | None], errors: list[float | None]) -> Column:
+    """To four digits of the largest, with each Monte Carlo error that shows in them."""
+    largest = max((abs(x) for x in values if x), default=1.0)
+    form = f"z,.{max(3 - math.floor(math.log10(largest)), 0)}f"
+    shown = [f" ({x:{form}})" if x and f"{x:{form}}".strip("0.") else "" for x in errors]
+    width, texts = max(map(len, shown)), ("" if x is None else format(x, form) for x in values)
+    cells = [text + error.ljust(width) for text, error in zip(texts, shown, strict=True)]
+    return Column(heading + " (mcse)" * any(shown), cells, True)
+
+
+def risk_sheet(name: str, table: Any) -> Sheet:
+    """The risk of each series or portfolio, or the contributions to that."""
+    keys = [x for x in keys_of(table, "probability") if x not in ("series", "portfolio", "held")]
+    keys = [x for x in keys if len(table[x].unique()) > 1]
+    names = [
+        x for x in ("portfolio", "series", *keys, "probability", "date") if x in table.column_names
+    ]
+    columns = _texts(table, names)
+    if is_in_parts := "held" in table.column_names:
+        columns.append(_amounts("held", table["held"].to_pylist(), [None] * len(table)))
+    columns += [_amounts(x, table[x].to_pylist(), table[f"{x}_mcse"].to_pylist()) for x in RISKS]
+    what = "each position's part in the risk" if is_in_parts else "the risk"
+    steps = counted(table["horizon"][0].as_py(), "step")
+    return Sheet(columns, f"{name}: {what} of the total loss over {steps}")
 
 
 def scenario_sheet(title: str, at_the_end: dict[str, Floats]) -> Sheet:

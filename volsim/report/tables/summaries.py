@@ -12,6 +12,7 @@ from volsim.cells.cell import kind_of
 from volsim.core.estimates import OK
 from volsim.errors import worded
 from volsim.fitting.summary import OWN_WARNING
+from volsim.inference.backtests import ZONES
 from volsim.inference.measures import COUNTS, OF_SETTINGS, RATES
 from volsim.report.tables import sheet
 from volsim.report.tables.sheet import Column, Sheet, measure
@@ -141,7 +142,8 @@ def _score_columns(table: Any) -> list[Column]:
     for row in table.to_pylist():
         line = lines.setdefault((*(cell_text(row[key]) for key in keys), row["step"]), {})
         name, estimate, p_value = row["parameter"], row["estimate"], row["p_value"]
-        line |= {"step": str(row["step"] or ""), "windows": f"{row['windows'] or 0:,}"}
+        if not (name or "").startswith("basel"):
+            line |= {"step": str(row["step"] or ""), "windows": f"{row['windows'] or 0:,}"}
         of = "total " if (name or "").startswith("cumulative_") else ""
         name = name and name.removeprefix("cumulative_")
         if name in ("mse_improvement", "mae_improvement", "qlike_improvement"):
@@ -153,6 +155,10 @@ def _score_columns(table: Any) -> list[Column]:
             heading = f"{of}hits at {100 * row['probability']:g}% (p)"
             own = f"{estimate:.2%}" if name == "hit_rate" else f"({p_value:.3f})"
             line[heading] = f"{line.get(heading, '')} {own}".lstrip()
+        elif name == "basel_hits":
+            line["Basel"] = f"({estimate:.0f})"
+        elif name == "basel_zone":
+            line["Basel"] = f"{ZONES[int(estimate)]} {line.get('Basel', '')}".rstrip()
         elif name is None:
             line["status"] = row["status"]
     return _by_line(keys, lines, dict.fromkeys(name for line in lines.values() for name in line))
@@ -190,6 +196,8 @@ def summary_sheet(
                 " Hits exceed the value at risk, and their p is Kupiec's. That of the expected "
                 "shortfall is Acerbi and Székely's."
             )
+        if "basel_zone" in kinds:
+            remarks[0] += " Basel's zone comes with its hits at 1% in the last 250 windows."
         if "cumulative_kupiec" in kinds:
             remarks[0] += (
                 " Totals are of the loss over all the steps, and the other scores are of that "
