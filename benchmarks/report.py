@@ -1,3 +1,7 @@
+import os
+import resource
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -41,3 +45,13 @@ def a_replicate(process: dict, method: dict, count: int) -> Callable[[int], floa
     return lambda i: (
         seconds(partial(compute, Task(cell, range(count * i, count * (i + 1))))) / count
     )
+
+
+def in_a_new_process(code: str, folder: str) -> float:
+    """CPU time, with the imports. Python's own byte code is kept, as pip's is."""
+    env = {name: x for name, x in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=env, capture_output=True, check=True
+    )
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before

@@ -4,10 +4,6 @@ The shares are the 20 that skfolio holds, from 2008 to 2018, unless a file of re
 """
 
 import itertools
-import os
-import resource
-import subprocess
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -17,7 +13,7 @@ import pandas as pd
 from arch import arch_model
 
 import volsim
-from benchmarks.report import compare, figure, seconds
+from benchmarks.report import compare, figure, in_a_new_process, seconds
 from tests.real_series import returns
 
 _IN_ARCH = {
@@ -41,26 +37,16 @@ for _, y in pandas.read_csv("returns.csv").items():
 """
 
 
-def _usual_shares() -> pd.DataFrame:
+def usual_shares() -> pd.DataFrame:
     from skfolio.datasets import load_sp500_dataset
 
     return (100 * np.log(load_sp500_dataset()).diff()).loc["2008":"2018"]
 
 
-def _in_a_new_process(code: str, folder: str) -> float:
-    """CPU time, with the imports. Python's own byte code is kept, as pip's is."""
-    env = {name: x for name, x in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    subprocess.run(
-        [sys.executable, "-c", code], cwd=folder, env=env, capture_output=True, check=True
-    )
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-
-
 def _nightly(shares: pd.DataFrame) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         shares.to_csv(Path(folder, "returns.csv"), index=False)
-        rounds = [tuple(_in_a_new_process(x, folder) for x in (_OURS, _THEIRS)) for _ in range(4)]
+        rounds = [tuple(in_a_new_process(x, folder) for x in (_OURS, _THEIRS)) for _ in range(4)]
     return compare("12 models in a new process", "arch", rounds, 6)
 
 
@@ -79,7 +65,7 @@ def _warm(data: pd.DataFrame, variance: str, dist: str, goal: int, what: str = "
 
 
 def measure(file: Path | None) -> bool:
-    shares = pd.read_csv(file).select_dtypes("number") if file else _usual_shares()
+    shares = pd.read_csv(file).select_dtypes("number") if file else usual_shares()
     others = pd.DataFrame({name: pd.Series(y) for name, y in returns().items()})
     figure("shares and dates", f"{shares.shape[1]}, {len(shares):,}")
     with warnings.catch_warnings(action="ignore"):

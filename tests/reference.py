@@ -8,7 +8,7 @@ from pathlib import Path
 
 import volsim
 from volsim.api.fits import Scenarios
-from volsim.cli.reference import choices_of, default_of
+from volsim.cli.reference import choices_of, default_of, help_on
 from volsim.models.registry import METHODS, PROCESSES
 
 FOLDER = Path(__file__).parents[1] / "docs/reference"
@@ -83,7 +83,7 @@ def _text(words):
     return re.sub(r"([|*])", r"\\\1", " ".join(words.split()))
 
 
-def _row(name, field):
+def _row(name, field, meaning):
     default = "" if field.default is None else "required" if field.is_required() else None
     values = [f"`{json.dumps(choice)}`" for choice in choices_of(field.annotation)]
     values += [
@@ -93,11 +93,12 @@ def _row(name, field):
         if (limit := getattr(each, key, None)) is not None
     ]
     default = f"`{default_of(field)}`" if default is None else default
-    return f"| `{name}` | {default} | {', '.join(values)} | {_text(field.description or '')} |"
+    return f"| `{name}` | {default} | {', '.join(values)} | {_text(meaning)} |"
 
 
 def _model(kind, model):
-    rows = [_row(name, model.model_fields[own]) for name, own in model.attributes().items()]
+    each = model.attributes().items()
+    rows = [_row(name, model.model_fields[own], help_on(model, own)) for name, own in each]
     table = ["| Setting | Default | Values | Meaning |", "|---|---|---|---|", *rows]
     return [f"### The {kind} {model.name}", _text(model.__doc__), "\n".join(table) * bool(rows)]
 

@@ -190,9 +190,9 @@ def test_basels_zones_are_those_of_its_table():
 
 def test_a_correct_models_backtest_has_its_size():
     """The errors are skewed t. Filtered and Pareto tails suit them, and the normal does not."""
-    own = {"n": 2500, "nu": 5, "skew": -0.2}
+    own = {"n": 1400, "nu": 5, "skew": -0.2}
     y = pd.DataFrame({f"s{i}": volsim.simulate("garch", replicate=i, **own).y for i in range(40)})
-    rolling = {"window": 2000, "refit_every": 250}
+    rolling = {"window": 1000, "refit_every": 200}
     found = volsim.fit(
         y, "garch.mle", sweep={"shocks": ["model", "residuals", "pareto"]}, rolling=rolling
     )

@@ -1,7 +1,12 @@
 """What `volsim models` prints. It is generated from the settings themselves."""
 
+import ast
+import functools
+import inspect
+import itertools
 import json
 import re
+import sys
 import textwrap
 from typing import Any, Literal, get_args, get_origin
 
@@ -34,13 +39,37 @@ def choices_of(annotation: Any) -> list[Any]:
     return [choice for inner in get_args(annotation) for choice in choices_of(inner)]
 
 
-def _setting(name: str, field: FieldInfo) -> str:
+@functools.cache
+def _docstrings(module: str) -> dict[tuple[str, str], str]:
+    """The text under each field, by its class and its name."""
+    tree = ast.parse(inspect.getsource(sys.modules[module]))
+    return {
+        (own.name, ast.unparse(field.target)): str(text.value.value)
+        for own in ast.walk(tree)
+        if isinstance(own, ast.ClassDef)
+        for field, text in itertools.pairwise(own.body)
+        if isinstance(field, ast.AnnAssign)
+        and isinstance(text, ast.Expr)
+        and isinstance(text.value, ast.Constant)
+    }
+
+
+def help_on(model: type[Model], field: str) -> str:
+    """It is read only now, since pydantic's own reading would triple the time of every import."""
+    if given := model.model_fields[field].description:
+        return given
+    classes = [*model.__mro__, *getattr(model, "settings_from", object).__mro__]
+    own = (x for x in classes if x.__module__.startswith("volsim."))
+    return next(filter(None, (_docstrings(x.__module__).get((x.__name__, field)) for x in own)), "")
+
+
+def _setting(name: str, field: FieldInfo, text: str) -> str:
     if field.is_required():
         return f"    {name} (required)"
     line = f"{name} (optional)" if field.default is None else f"{name} = {default_of(field)}"
     if others := [json.dumps(x) for x in choices_of(field.annotation) if x != field.default]:
         line += f"  ({'or ' if field.default is not None else ''}{', '.join(others)})"
-    return f"    {line}\n{_paragraph(field.description or '', 8)}"
+    return f"    {line}\n{_paragraph(text, 8)}"
 
 
 def _title(model: type[Model]) -> str:
@@ -49,7 +78,8 @@ def _title(model: type[Model]) -> str:
 
 def _describe(model: type[Model]) -> str:
     lines = [_title(model), _paragraph(model.__doc__ or "", 2)]
-    lines += [_setting(name, model.model_fields[own]) for name, own in model.attributes().items()]
+    each = model.attributes().items()
+    lines += [_setting(name, model.model_fields[x], help_on(model, x)) for name, x in each]
     return "\n".join(line.rstrip() for line in lines if line)
 
 

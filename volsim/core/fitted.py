@@ -47,7 +47,7 @@ class Future(NamedTuple):
     x: Floats | None = None  # (steps, regressors), the constant first, if their future is known
     shocks: Floats | None = None  # (paths, steps), standardised, in place of the model's own
     with_moments: bool = False
-    pool: bytes | None = None  # a key, if normal shocks may be `dealt_normals`
+    pool: bytes | None = None  # a key, if the shocks may be `dealt`
     stress: Floats | None = None
     """Each series' own standardised errors at the first steps of every path: (steps,) or (steps,
     series). They take the place of any `shocks` too."""

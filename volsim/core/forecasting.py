@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from volsim.core.batch import Batch, Layout
+from volsim.core.fit_result import Paths
 from volsim.core.fitted import FittedModel, Future, Request, Simulated
 from volsim.core.fitted_state import FittedState, evenly
 from volsim.core.mcmc import Mcmc
@@ -63,6 +64,7 @@ class Fitted(NamedTuple):
     series: Batch
     point: Mapping[str, float]
     starts: FittedState
+    paths: Paths | None = None  # if they are at hand. They may begin before the dataset does
 
 
 class Forecaster(Updatable):

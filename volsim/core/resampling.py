@@ -138,17 +138,25 @@ class WithShocks(Forecaster):
     "residuals" (filtered historical simulation), or from those with generalised "pareto" tails."""
 
     def check_shocks(self, layout: Layout, probabilities: Sequence[float]) -> None:
-        check_pool(self.shocks, layout.n - getattr(self, "dates_lost", 0), probabilities)
+        check_pool(self.shocks, self._residual_count(layout), probabilities)
+
+    def _residual_count(self, layout: Layout) -> int:
+        return layout.n - getattr(self, "dates_lost", 0)
 
     def innovations(self, fitted: Fitted) -> Floats:
         """The standardised innovations of a fit to those dates."""
-        series, point, starts = fitted
+        series, point, starts, paths = fitted
         if (own := self.fitted_model(series.layout).innovations(point, starts, series)) is not None:
             return own
         series = series.after(self.dates_skipped)
-        paths = self.update(series, [Earlier(point, starts, 0)], Streams(b"", range(1)))(0)
-        sd = None if paths.volatility is None else paths.volatility[0]
-        z = self.residuals(series, point, sd) if paths.residuals is None else paths.residuals[0]
+        paths = paths or self.update(series, [Earlier(point, starts, 0)], Streams(b"", range(1)))(0)
+        last = slice(-self._residual_count(series.layout), None)
+        sd = None if paths.volatility is None else paths.volatility[0, last]
+        z = (
+            self.residuals(series, point, sd)
+            if paths.residuals is None
+            else paths.residuals[0, last]
+        )
         assert z is not None
         return standard(z[~np.isnan(z)])
 

@@ -254,22 +254,24 @@ class RollingCell(FitCell):
         )
 
     def _scored(
-        self, windows: range, batch: Batch, found: Estimates, starts: Callable[[int], FittedState]
+        self, windows: range, batch: Batch, found: Estimates, paths: Callable[[int], Paths]
     ) -> FitResult:
-        """Forecast from each window's `starts`, which are asked for in order."""
+        """Forecast from each window's `paths`, which are asked for in order."""
         quantities, streams = self.quantities, self.draws(windows)
         states = streams.states()
 
-        def fitted(row: int, own: FittedState) -> Fitted:
+        def fitted(row: int, own: Paths) -> Fitted:
             point = dict(zip(self.parameters, found.table[row, :, 0].tolist(), strict=True))
-            return Fitted(batch.only(row), point, own.ravel())
+            assert own.starts is not None
+            return Fitted(batch.only(row), point, own.starts.ravel(), own)
 
         benchmark, steps = self._benchmark(batch, streams), self.rolling.horizon
         scored = np.full((len(windows), len(quantities), len(FIELDS) + 1, steps), np.nan)
         own = np.flatnonzero([each != CONSTANT for each in quantities])
         for row in np.flatnonzero(~found.failed).tolist():
-            given = functools.partial(fitted, row, last := starts(row))
-            ahead = self._forecasts(windows[row], given, last, states[row : row + 1])
+            given = functools.partial(fitted, row, last := paths(row))
+            assert last.starts is not None
+            ahead = self._forecasts(windows[row], given, last.starts, states[row : row + 1])
             scored[row, own, :-1] = ahead.values[: len(own)]
         needed = [i for i in own if not quantities[i].name.endswith("shortfall")]
         is_lost = ~np.isfinite(scored[:, needed, ESTIMATE]).all(axis=(1, 2))
@@ -305,7 +307,7 @@ class RollingCell(FitCell):
         ends = {i: found.starts_of(i) for i in np.flatnonzero(is_sound).tolist()}
         latest = {i: (refits[i], each) for i, each in ends.items()}
 
-        def moved_on(window: int) -> FittedState:
+        def moved_on(window: int) -> Paths:
             """The state goes through each window since the refit, wherever a shard may begin."""
             reached, starts = latest[i := (window - refits.start) // every]
             for later in range(reached + 1, window + 1):
@@ -315,7 +317,7 @@ class RollingCell(FitCell):
                 paths = method.update(seen, [earlier], streams)
                 starts = FitResult(found.estimates, later=paths).starts_of(0)
             latest[i] = window, starts
-            return starts
+            return Paths(starts)
 
         def part(windows: range) -> FitResult:
             batch = self._batch(list(map(self.span, windows)))
@@ -325,8 +327,7 @@ class RollingCell(FitCell):
                 return self._scored(windows, batch, estimates, lambda row: moved_on(windows[row]))
             last = {i: ends[i][0] if i in ends else np.empty(0) for i in owners.tolist()}
             earlier = [Earlier(points[i], last[i], 0) for i in owners.tolist()]
-            result = FitResult(estimates, later=self._refiltered(windows, earlier))
-            return self._scored(windows, batch, estimates, result.starts_of)
+            return self._scored(windows, batch, estimates, self._refiltered(windows, earlier))
 
         own = range(max(refits.start, runs.start), min(refits[-1] + every, runs.stop))
         return (part(own[i : i + size]) for i in range(0, len(own), size))
@@ -347,7 +348,7 @@ class RollingCell(FitCell):
             if every > 1:
                 yield from self._between_refits(some, found, runs, between)
             else:
-                yield self._scored(some, batch, found.estimates, found.starts_of)
+                yield self._scored(some, batch, found.estimates, found.paths_of)
 
     def fit(self, runs: range) -> FitResult:
         with np.errstate(all="ignore"):  # an overflow is reported as a failure

@@ -19,7 +19,7 @@ IN_A_TAIL = 10  # one value in so many
 FEWEST_FOR_PARETO = 25 * IN_A_TAIL
 
 _ENDS = -8.1, 16.0  # of the search, in log(1 + θ × the largest excess)
-_ROUNDS, _GRID = 6, np.arange(33) / 32
+_ROUNDS, _GRID = 3, np.arange(17) / 16
 
 
 class Pareto(NamedTuple):
@@ -35,14 +35,23 @@ class Pareto(NamedTuple):
         (low, high), excess = _ENDS, largest[1:] - largest[0]
         if not (reach := excess[-1]) > 0:
             return cls(largest[0], -0.5, 0.0)
-        for _ in range(_ROUNDS):
-            points = low + (high - low) * _GRID
+
+        def at(points: Floats) -> tuple[Floats, Floats]:
+            """ξ, and β in units of the largest excess."""
             theta = exp_of(points) - 1
             xi = log_of(1 + theta[:, None] * (excess / reach)).sum(axis=1) / len(excess)
-            heights = np.where((xi > -0.5) & (xi != 0), -log_of(xi / theta) - xi, -np.inf)
+            return xi, xi / theta
+
+        for _ in range(_ROUNDS):
+            xi, beta = at(points := low + (high - low) * _GRID)
+            heights = np.where((xi > -0.5) & (xi != 0), -log_of(beta) - xi, -np.inf)
             best = int(heights.argmax())
-            low, high = points[max(best - 1, 0)], points[min(best + 1, len(points) - 1)]
-        return cls(largest[0], xi[best], reach * xi[best] / theta[best])
+            low, high = points[near := [max(best - 1, 0), min(best + 1, len(points) - 1)]]
+        before, after = heights[best] - heights[near]
+        is_inside = 0 < before < np.inf and 0 < after < np.inf  # so a parabola has its peak there
+        move = (high - low) / 4 * (before - after) / (before + after) if is_inside else 0.0
+        (shape,), (scale,) = at(points[best : best + 1] + move)
+        return cls(largest[0], shape, reach * scale)
 
     def quantiles(self, shares: Floats) -> Floats:
         return self.threshold + self.beta / self.xi * (exp_of(-self.xi * log_of(shares)) - 1)

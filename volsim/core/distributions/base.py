@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from volsim.core.distributions.kernels import normals
+from volsim.core.distributions.kernels import dealt, normals
 from volsim.core.parameters import Parameter, Values
 from volsim.inference.forecasts import remembered
 from volsim.numerics import Floats
@@ -116,6 +116,10 @@ class Distribution(ABC):
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
         """A row of `count` draws for each stream. A parameter may have a value for each stream."""
 
+    def deal(self, values: Shapes, pool: bytes, streams: Streams, count: int) -> Floats:
+        """Like `draw`, but from numbers that are `dealt` from that pool, if that is quicker."""
+        return self.draw(values, streams, count)
+
 
 class Symmetric(Distribution):
     """A distribution that is symmetric about zero, so that its lower half describes it."""
@@ -173,6 +177,9 @@ class Normal(Symmetric):
 
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
         return normals(streams, count)
+
+    def deal(self, values: Shapes, pool: bytes, streams: Streams, count: int) -> Floats:
+        return dealt(normals, pool, streams, count)
 
 
 NORMAL = Normal()

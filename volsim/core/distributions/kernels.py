@@ -5,13 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from volsim.numerics import Floats, entry, kernel, lane_count, special
+from volsim.numerics import Floats, entry, kernel, lane_count, routine, special
 from volsim.numerics.arrays import empty, flat, gather, scatter
 from volsim.numerics.elementary import exp, log_of_ordinary
+from volsim.numerics.elementwise import log_of, of_each
 from volsim.numerics.lanes import Lanes, sqrt, where
+from volsim.numerics.portable import sine
 from volsim.numerics.streams import (
     States,
     Streams,
+    digest,
     gamma_variate,
     log_uniform,
     on_the_circle,
@@ -98,25 +101,49 @@ def uniforms(streams: Streams, count: int) -> Floats:
     return _drawn(_uniforms, streams, count)
 
 
-@functools.lru_cache(maxsize=4)
-def _pool(key: bytes, block: int, length: int) -> Floats:
-    return normals(Streams(key, range(block * _POOL_ROWS, (block + 1) * _POOL_ROWS)), length)
+Draw = Callable[[Streams, int], Floats]
 
 
-def dealt_normals(pool: bytes, streams: Streams, count: int) -> Floats:
-    """Like `normals`, but dealt from a pool that is drawn once for all who have its key.
+@functools.lru_cache(maxsize=12)
+def _pool(draw: Draw, key: bytes, block: int, length: int) -> Floats:
+    return draw(Streams(key, range(block * _POOL_ROWS, (block + 1) * _POOL_ROWS)), length)
+
+
+def dealt(draw: Draw, pool: bytes, streams: Streams, count: int) -> Floats:
+    """Like `draw`, but dealt from a pool that is drawn once for all who have its key.
 
     Each column is a different row of the pool, turned round by a random amount, so the values are
     as independent as new ones. Two callers' means of a column have a correlation of 1/16.
     """
     if (paths := len(streams.replicates)) > _MOST_DEALT:
-        return normals(streams, count)
+        return draw(streams, count)
     seed, out = np.frombuffer(streams.key, "<u8")[:1], np.empty((count, paths))
     first, *turns = split_mix(seed, np.arange(1, count + 2, dtype=np.uint64)).tolist()
     for t, turn in enumerate(turns):
-        row, at = _pool(pool, t // _POOL_ROWS, paths)[(first + t) % _POOL_ROWS], turn % paths
+        row, at = _pool(draw, pool, t // _POOL_ROWS, paths)[(first + t) % _POOL_ROWS], turn % paths
         out[t, : paths - at], out[t, paths - at :] = row[at:], row[:at]
     return out.T
+
+
+def _log_uniforms(streams: Streams, count: int) -> Floats:
+    return log_of(uniforms(streams, count))
+
+
+def _cosines(streams: Streams, count: int) -> Floats:
+    return sine(uniforms(streams, count))
+
+
+@routine
+def _radius(log_u: Lanes, nu: float) -> Lanes:
+    return sqrt((nu - 2) * (exp(-2 / nu * log_u) - 1))
+
+
+def dealt_student_ts(nu: float, pool: bytes, streams: Streams, count: int) -> Floats:
+    """Like `student_ts`, from dealt values of log U and of cos θ."""
+    log_u = dealt(_log_uniforms, digest("radii", pool.hex()), streams.child("radii"), count)
+    found = of_each(_radius, log_u.T, nu).T
+    found *= dealt(_cosines, digest("angles", pool.hex()), streams, count)
+    return found
 
 
 def student_ts(nu: Floats | float, streams: Streams, count: int) -> Floats:

@@ -13,13 +13,15 @@ That is the density of a variable w, with mean a and variance b², and v = (w �
 A negative λ makes the lower tail the heavier.
 """
 
+import functools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from volsim.core.distributions.base import ABSENT_MOMENT, NORMAL, Distribution, Shapes, Symmetric
-from volsim.core.distributions.kernels import student_ts, uniforms
+from volsim.core.distributions.kernels import dealt, dealt_student_ts, student_ts, uniforms
 from volsim.core.parameters import Parameter, Values
 from volsim.core.priors import Prior
 from volsim.core.settings import SettingError
@@ -34,7 +36,7 @@ from volsim.numerics.recursions.functions import (
 )
 from volsim.numerics.recursions.interpreter import number, on_arrays
 from volsim.numerics.recursions.terms import Number, either, exp, log, power, sqrt, where
-from volsim.numerics.streams import Streams
+from volsim.numerics.streams import Streams, digest
 
 _LARGEST_SEARCHED, _LARGEST = 500.0, 1e6
 _SKEW = Parameter(
@@ -110,6 +112,9 @@ class StudentT(Symmetric):
     def draw(self, values: Mapping[str, Floats | float], streams: Streams, count: int) -> Floats:
         return student_ts(values["nu"], streams, count)
 
+    def deal(self, values: Shapes, pool: bytes, streams: Streams, count: int) -> Floats:
+        return dealt_student_ts(values["nu"], pool, streams, count)
+
 
 STUDENT_T = StudentT()
 
@@ -119,6 +124,16 @@ def mean_and_sd(values: Values) -> tuple[Number, Number]:
     skew = values["skew"]
     a = 2 * skew * STUDENT_T.mean_abs(values)
     return a, sqrt(1 + 3 * skew * skew - a * a)
+
+
+@functools.lru_cache(maxsize=64)
+def _mean_and_sd_at(nu: float, skew: float) -> tuple[float, ...]:
+    return tuple(map(number, mean_and_sd({"nu": nu, "skew": skew})))
+
+
+def _skewed(t: Floats, uniform: Floats, skew: Any, a: Any, b: Any) -> Floats:
+    sizes = np.where(uniform < (1 + skew) / 2, (skew + 1) / b, (skew - 1) / b)
+    return np.asarray(abs(t) * sizes - a / b)
 
 
 def _log_t(values: Values, z: Number) -> Number:
@@ -199,7 +214,7 @@ class SkewT(Distribution):
 
     def tail(self, values: Shapes, probabilities: Floats) -> tuple[Floats, Floats]:
         """Quantiles and tail means, rounded to ten decimals since SciPy's last bits vary by CPU."""
-        (a, b), skew = map(number, mean_and_sd(values)), values["skew"]
+        (a, b), skew = _mean_and_sd_at(values["nu"], values["skew"]), values["skew"]
         is_upper = probabilities > (1 - skew) / 2
         stretch = np.where(is_upper, 1 + skew, 1 - skew)
         beyond = np.where(is_upper, 1 - probabilities, probabilities) / stretch
@@ -212,9 +227,13 @@ class SkewT(Distribution):
         """Send the size of each Student-t variate to the upper side with probability (1 + λ)/2."""
         own = {name: np.reshape(x, (-1, 1)) for name, x in values.items()}
         (a, b), skew = on_arrays(mean_and_sd, own), own["skew"]
-        t = STUDENT_T.draw(values, streams, count)
-        is_upper = uniforms(streams.child("sides"), count) < (1 + skew) / 2
-        return np.asarray(abs(t) * np.where(is_upper, (skew + 1) / b, (skew - 1) / b) - a / b)
+        t, u = STUDENT_T.draw(values, streams, count), uniforms(streams.child("sides"), count)
+        return _skewed(t, u, skew, a, b)
+
+    def deal(self, values: Shapes, pool: bytes, streams: Streams, count: int) -> Floats:
+        u = dealt(uniforms, digest("sides", pool.hex()), streams.child("sides"), count)
+        t, skew = STUDENT_T.deal(values, pool, streams, count), values["skew"]
+        return _skewed(t, u, skew, *_mean_and_sd_at(values["nu"], skew))
 
 
 SKEW_T = SkewT()

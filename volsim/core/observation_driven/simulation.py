@@ -7,8 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from volsim.core.batch import Batch, Layout
-from volsim.core.distributions.base import NORMAL
-from volsim.core.distributions.kernels import dealt_normals, uniforms
+from volsim.core.distributions.kernels import uniforms
 from volsim.core.fitted import NEGATIVE, Future, Simulated, went_negative
 from volsim.core.fitted_state import FittedState, as_starts, names_of
 from volsim.core.observation_driven.dynamics import DATA_SCALE, Dynamics, Innovations
@@ -152,10 +151,11 @@ def futures(
 ) -> Simulated:
     """Go on from `start`. `driven` is empty, or the regressors' terms in mₜ and in hₜ."""
     (streams, steps, _, shocks, with_moments, pool, _), dynamics = future, model[1]
-    if shocks is None and pool and dynamics.dist == NORMAL:
-        shocks = dealt_normals(pool, streams, steps)
+    shapes = _shapes(dynamics, start)
+    if shocks is None and pool and all(len(x) == 1 for x in shapes.values()):
+        shocks = dynamics.dist.deal({k: x.item() for k, x in shapes.items()}, pool, streams, steps)
     elif shocks is None:
-        shocks = dynamics.dist.draw(_shapes(dynamics, start), streams, steps)
+        shocks = dynamics.dist.draw(shapes, streams, steps)
     row, first_uniform = _draws(dynamics, future.stressed(shocks), streams, steps)
     (given, known), row = _inputs(start, first_uniform), _with_regressors(row, driven)
     if not with_moments:

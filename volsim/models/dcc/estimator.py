@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import create_model
@@ -63,6 +63,7 @@ class DccMle(_WithMargins, Refiltering, WithHoldBack, WithFixed, WithShocks, Wit
 
     name = "dcc.mle"
     revision = 5
+    settings_from: ClassVar[type[GarchMle]] = GarchMle  # whose help the margins' settings have
     advice = {
         **GarchMle.advice,
         "singular": "the series or the regressors are collinear, or the fixed correlations are not "
