@@ -23,7 +23,7 @@ assert volsim.load("book").update("today.csv"{}).risk({}).notna().all(axis=None)
 _DAYS = {
     "update and one-day risk": _DAY.format("", 1),
     "update and ten-day risk": _DAY.format("", 10),
-    "stored update and ten-day risk": _DAY.format(', out="later", overwrite=True', 10),
+    "stored update and one-day risk": _DAY.format(', out="later", overwrite=True', 1),
 }
 
 

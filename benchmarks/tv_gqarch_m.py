@@ -8,6 +8,7 @@ from benchmarks.report import figure, target
 from volsim.inference.diagnostics import pooled
 from volsim.models.tv_gqarch_m.model import NAMES
 from volsim.models.tv_gqarch_m.process import TvGqarchM
+from volsim.results.jobs import OPEN_FIT
 from volsim.spec.shorthand import fit_call
 
 _METHOD = "tv_gqarch_m.bayes"
@@ -18,7 +19,7 @@ _MOST_FOR_NAIVE_ESS = 1000  # beyond it a run that is long enough takes from ten
 def _sample(n: int, sampler: str, burn_in: int, draws: int) -> tuple[float, float]:
     """The CPU seconds of four chains in this process, and their least bulk ESS."""
     own = {"sampler": sampler, "burn_in": burn_in, "draws": draws, "horizon": 0, "particles": 32}
-    ((cell, *_),) = fit_call(volsim.simulate("tv_gqarch_m", n=n).y, _METHOD, 1, own)
+    ((cell, *_),) = fit_call(volsim.simulate("tv_gqarch_m", n=n).y, _METHOD, 1, own, OPEN_FIT)
     start = time.process_time()
     found = cell.fit(cell.whole())
     seconds = time.process_time() - start

@@ -11,13 +11,19 @@ from volsim.core.forecasting import Forecaster
 from volsim.core.mcmc import Mcmc
 from volsim.fitting.columns import SCHEMAS
 from volsim.models.registry import METHODS
+from volsim.results.jobs import OPEN_FIT
 from volsim.spec.shorthand import fit_call
 
 _OWN = {
     "example_models.py:beta_t_egarch.mle": {},
     "example_models.py:stochastic_volatility.mle": {"fixed": {"phi": 0.9, "sigma": 0.2}},
 }
-NAMES = [*ON_MACRO, *ON_STOCKS, *_OWN]
+_FORMS = {
+    "garch.mle with pareto": {"shocks": "pareto", "dist": "skew_t"},
+    "garch.mle with skew_t": {"dist": "skew_t"},
+    "dcc.mle with a copula": {"dist": "t", "margins": [{"dist": "t"}, {}, {"dist": "skew_t"}]},
+}
+NAMES = [*ON_MACRO, *ON_STOCKS, *_OWN, *_FORMS]
 
 _NEW = 5  # dates that are kept for the update
 _NOT_PORTABLE = ["ess_bulk", "ess_tail", "rhat", "mcse"]  # ArviZ uses NumPy's own FFT
@@ -43,9 +49,10 @@ def _of_table(table):
 
 def fingerprint(name):
     """The key, which has the revisions of the code that it depends on, and the hashes."""
+    key, name = name, name.partition(" with ")[0]
     like = "garch.mle" if name in _OWN else name
     method, whole = METHODS[like], data_for(like).round(4)[-100 if name in _OWN else -300 :]
-    settings = (ON_MACRO | ON_STOCKS | _OWN)[name]
+    settings = (ON_MACRO | ON_STOCKS | _OWN | _FORMS)[key]
     settings = settings | ({"burn_in": 50, "draws": 120} if issubclass(method, Mcmc) else {})
     settings |= {"weights": "equal"} if "weights" in method.model_fields else {}
     fit = volsim.fit(data := whole[:-_NEW], name, **settings)
@@ -61,5 +68,5 @@ def fingerprint(name):
         rolling = {"window": len(whole) - 40, "refit_every": 20, "horizon": 2}
         backtest = volsim.fit(whole, name, rolling=rolling, **settings)
         found["backtest"] = _hashed([_of_table(backtest.summary), _of_table(backtest.forecasts)])
-    (cell,) = fit_call(data, name, 1, settings).cells()
-    return f"fit:{name} {cell.revision}", found
+    (cell,) = fit_call(data, name, 1, settings, OPEN_FIT).cells()
+    return f"fit:{key} {cell.revision}", found

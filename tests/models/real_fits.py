@@ -24,6 +24,7 @@ ON_STOCKS = {
     **{name: {} for name in ("garch.mle", "garch.bayes", "swarch.mle", "ms_garch.mle", "dcc.mle")},
     **{name: {} for name in ("sv.qml", "sv.gmm", "sv.bayes", "msv.bayes", "ms_garch.bayes")},
     **{name: {} for name in ("arch_lm", "ljung_box", "sign_bias", "path_statistics")},
+    **{name: {} for name in ("historical", "ewma")},
     "tv_gqarch_m.bayes": {},
     "tv_gqarch_m.em": {"particles": 100, "tolerance": 0.1, "fixed": {"phi": 0.5, "beta": 0.8}},
 }

@@ -9,7 +9,7 @@ as it does after a page break.
 import contextlib
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -165,6 +165,17 @@ def _asked_for(parts: list[list[TextRow]], origin: str, wanted: str) -> int:
     has = f"Give its number: in {origin}, table {_listed(parts)}"
     has = has if parts[1:] else f"{origin} has only one"
     raise SettingError("table", f"is {brief(wanted)}, which does not name one table. {has}")
+
+
+Choose = Callable[[CellGrid, str, Data], RawTable]
+
+
+def every_row(grid: CellGrid, origin: str, _: Data) -> RawTable:
+    """All the rows, headings included, for a list in which no row may pass for a footnote."""
+    if not len(grid.numbers):
+        raise InputError(f"{origin} is empty")
+    columns = grid.columns(grid.numbers)
+    return RawTable(origin, [""] * len(columns), columns, grid.numbers, [])
 
 
 def choose_table(grid: CellGrid, origin: str, data: Data) -> RawTable:

@@ -22,7 +22,7 @@ import numpy as np
 import pyarrow as pa
 
 from volsim.core.settings import SettingError
-from volsim.data.files.blocks import choose_table
+from volsim.data.files.blocks import Choose, choose_table
 from volsim.data.files.delimited import read_grid
 from volsim.data.files.objects import from_arrow, from_pandas
 from volsim.data.files.rows import CellGrid, Numbers, TextRow
@@ -92,7 +92,7 @@ def _plain_file(origin: Path, most: int) -> Iterator[Path]:
         yield path
 
 
-def _from_cells(lines: list[list[Any]], origin: str, data: Data) -> RawTable:
+def _from_cells(lines: list[list[Any]], origin: str, data: Data, choose: Choose) -> RawTable:
     check_size(origin, len(lines) - 1, max(map(len, lines), default=0), by_cell=True)
     rows = [TextRow.of(i, list(map(columns.text_of, line))) for i, line in enumerate(lines, 1)]
     rows = [row._replace(width=len(row.cells)) for row in rows if row.cells]
@@ -102,7 +102,7 @@ def _from_cells(lines: list[list[Any]], origin: str, data: Data) -> RawTable:
         return list(map(columns.column_of, itertools.zip_longest(*own, fillvalue="")))
 
     grid = CellGrid(np.array([x.number for x in rows]), rows, columns_of)
-    return choose_table(grid, origin, data)
+    return choose(grid, origin, data)
 
 
 def _check_sheets(path: Path, origin: str) -> None:
@@ -140,11 +140,11 @@ def _sheets(path: Path, origin: str, wanted: str | None, is_old: bool) -> dict[s
         raise InputError(f"{origin} cannot be read as a workbook: {error}") from None
 
 
-def _from_workbook(path: Path, origin: str, data: Data, is_old: bool) -> RawTable:
+def _from_workbook(path: Path, origin: str, data: Data, is_old: bool, choose: Choose) -> RawTable:
     sheets, found = _sheets(path, origin, data.sheet, is_old), {}
     for name, frame in sheets.items():
         try:
-            found[name] = _from_cells(frame.to_numpy().tolist(), origin, data)
+            found[name] = _from_cells(frame.to_numpy().tolist(), origin, data, choose)
         except (InputError, SettingError):
             if sum(bool(each.size) for each in sheets.values()) == bool(frame.size):
                 raise
@@ -160,7 +160,7 @@ def _from_workbook(path: Path, origin: str, data: Data, is_old: bool) -> RawTabl
     return replace(found[name], notes=notes + found[name].notes)
 
 
-def _from_html(text: str, origin: str, data: Data) -> RawTable:
+def _from_html(text: str, origin: str, data: Data, choose: Choose) -> RawTable:
     """A page's tables are laid one under another, with their headings as ordinary rows."""
     import pandas as pd
 
@@ -172,15 +172,15 @@ def _from_html(text: str, origin: str, data: Data) -> RawTable:
     except (ValueError, SyntaxError) as error:
         raise InputError(f"{origin} cannot be read as an HTML table: {error}") from None
     lines: list[list[Any]] = [row for x in frames for row in [*x.to_numpy().tolist(), [""]]]
-    return _from_cells(lines, origin, data)
+    return _from_cells(lines, origin, data, choose)
 
 
-def _from_text(path: Path, origin: str, data: Data, is_html: bool) -> RawTable:
+def _from_text(path: Path, origin: str, data: Data, is_html: bool, choose: Choose) -> RawTable:
     chunks = chunks_of(path, origin, encoding := data.encoding or encoding_of(path))
     if is_html:
-        table = _from_html(b"".join(chunks).decode(errors="replace"), origin, data)
+        table = _from_html(b"".join(chunks).decode(errors="replace"), origin, data, choose)
     else:
-        table = choose_table(read_grid(chunks, origin, data.decimal), origin, data)
+        table = choose(read_grid(chunks, origin, data.decimal), origin, data)
         pa.default_memory_pool().release_unused()
     if not (data.encoding or encoding.startswith("utf")):
         table.notes.insert(0, f"took the text as {encoding} (data.encoding sets it)")
@@ -236,7 +236,7 @@ def _from_stata(path: Path, origin: str) -> RawTable:
     return from_pandas(origin, table, first=1)
 
 
-def read_table(given: Path, data: Data) -> RawTable:
+def read_table(given: Path, data: Data, choose: Choose = choose_table) -> RawTable:
     with _plain_file(given, MAX_BYTES) as path:
         start, origin = _first_bytes(path), str(given)
         workbook = start.startswith((_ZIP, _OLD_EXCEL))
@@ -251,10 +251,10 @@ def read_table(given: Path, data: Data) -> RawTable:
                 "a workbook. Save it as Parquet or CSV"
             )
         if workbook:
-            return _from_workbook(path, origin, data, start.startswith(_OLD_EXCEL))
+            return _from_workbook(path, origin, data, start.startswith(_OLD_EXCEL), choose)
         if typed:
             return (_from_parquet if start.startswith(_PARQUET) else _from_stata)(path, origin)
-        return _from_text(path, origin, data, is_html)
+        return _from_text(path, origin, data, is_html, choose)
 
 
 def _is_numbers(row: TextRow) -> bool:
