@@ -55,7 +55,7 @@ def holdings_of(key: str, given: Any) -> Any:
         raise InputError(f"{table.origin} must have the names of the series, and then their {key}")
     if twice := [name for i, name in enumerate(names) if name in names[:i]]:
         raise InputError(f"{table.origin} has {brief(twice[0])} more than once. Give its total")
-    mark, found = mark_of(table.origin, list(map(column_of, amounts.values()))), {}
+    mark, found = mark_of(table.origin, list(map(column_of, amounts.values()))), dict[str, Any]()
     for j, cells in amounts.items():
         heading = headings[j] or f"column_{j + 1}"
         wheres = (place(table.origin, number, heading) for number, _ in body)
