@@ -14,6 +14,7 @@ import pytest
 import volsim
 from tests import reference
 from tests.helpers import python
+from volsim.cli.reference import help_on
 from volsim.models.registry import METHODS, PROCESSES
 
 NAMES = reference.public_names()
@@ -52,9 +53,7 @@ def test_the_reference_is_current(file):
 
 def test_every_setting_is_described():
     models = [*PROCESSES.values(), *METHODS.values()]
-    assert [
-        (x.name, k) for x in models for k, f in x.model_fields.items() if not f.description
-    ] == []
+    assert [(x.name, k) for x in models for k in x.model_fields if not help_on(x, k)] == []
 
 
 def test_results_is_exported_without_loading_anything_heavy():

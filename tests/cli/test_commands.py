@@ -10,6 +10,7 @@ import typer
 import volsim
 from tests.helpers import python, run, small_job
 from volsim.cli.main import app
+from volsim.cli.reference import help_on
 from volsim.models.registry import METHODS, PROCESSES
 from volsim.report.tables.sheet import rounded
 from volsim.spec.job import load_job
@@ -94,9 +95,9 @@ def test_models_lists_each_on_one_line_and_describes_every_setting_of_one(cli):
     for name, model in [*PROCESSES.items(), *METHODS.items()]:
         text = cli("models", name)[1]
         assert sum(line.startswith(text.split("\n")[0]) for line in listed) == 1
-        for setting, field in model.model_fields.items():
+        for setting in model.model_fields:
             assert f"    {setting} " in text
-            assert field.description
+            assert help_on(model, setting)
 
 
 def test_a_printed_example_is_the_bundled_job(cli):

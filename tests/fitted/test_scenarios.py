@@ -198,7 +198,7 @@ def test_explosive_paths_are_counted_and_kept():
         ({"shocks": np.zeros(5)}, r"shape \(5,\), and needs \(paths, horizon\)"),
         ({"shocks": SHOCKS, "horizon": 40}, r"needs \(paths, 40\)"),
         ({"shocks": [[0, np.nan]]}, r"shocks\[0, 1\] is not a finite number"),
-        ({"shocks": "bootstrap"}, 'must be "model", "residuals" or an array'),
+        ({"shocks": "bootstrap"}, 'must be "model", "residuals", "pareto" or an array'),
         ({"paths": 10**7, "horizon": 250}, "Run them as a study"),
         ({"paths": 0}, "paths"),
         ({"regressors": [1, 2]}, "the model uses none"),

@@ -169,5 +169,5 @@ def test_the_equation_follows_the_settings(prices, tmp_path, method, settings, n
 def test_every_model_that_forecasts_has_a_name_and_an_equation(method):
     cell = cells_of(method)[0]
     name, equations = cell.estimator.description(cell.layout)
-    is_described = name != cell.estimator.name and all(" = " in line for line in equations)
+    is_described = name != cell.estimator.name and all(" = " in x or " ~ " in x for x in equations)
     assert (is_described and equations) or not isinstance(cell.estimator, Forecaster)

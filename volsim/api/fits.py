@@ -394,9 +394,9 @@ class Fit(_OfSeries):
         Returns the new fit. After `best` each series keeps its model, and a new one gets the best
         of the same candidates. A series that the data lack keeps its earlier fit, with a warning.
 
-        >>> early = volsim.fit(prices, "garch.mle", transform="log_returns", end_date=2020)
-        >>> len(early.refit(prices).volatility)
-        2500
+        >>> y = np.random.default_rng(1).standard_t(5, 600)
+        >>> len(volsim.fit(y[:500], "garch.mle").refit(y).volatility)
+        600
         """
         return self._kept(refit(self._snapshot, data), out, overwrite, refresh)
 

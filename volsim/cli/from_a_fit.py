@@ -86,7 +86,7 @@ def risk(
     where: common.Conditions = None,
     form: common.Form = "table",
 ) -> None:
-    """Give the value at risk and the expected shortfall of each series, or of portfolios."""
+    """Give the value at risk and the expected shortfall."""
     from volsim.cli.risk import print_rows, settings_in, stress_in
     from volsim.cli.showing import open_fits
     from volsim.fitting import risk as tables

@@ -16,7 +16,7 @@ from volsim.core.regression.process import MAX_N
 from volsim.core.settings import dotted, refusing
 from volsim.data.notation.dates import date_text
 from volsim.data.series.frame import interpret
-from volsim.data.series.preparing import Prepared, Series, prepare
+from volsim.data.series.preparing import Join, Prepared, Series, prepare
 from volsim.data.series.transforms import Inverse
 from volsim.data.table import REALISED, Data, name_key
 from volsim.errors import InputError
@@ -76,7 +76,11 @@ def _aligned(name: str, series: Series, measure: Prepared) -> Floats:
         raise InputError(f'rolling.realised {fault} for the series "{name}"')
     errors = series.y[ours] - series.y[ours].mean()
     ratio = values.mean() / np.square(errors).mean()
-    if series.inverse.transform.endswith("returns") and not 1 / _PLAUSIBLE < ratio < _PLAUSIBLE:
+    is_unpredictable = abs((errors[1:] * errors[:-1]).sum()) < 0.3 * np.square(errors).sum()
+    is_of_returns = series.inverse.transform.endswith("returns") or (
+        series.inverse.transform == "none" and series.y.min() < 0 and is_unpredictable
+    )
+    if is_of_returns and not 1 / _PLAUSIBLE < ratio < _PLAUSIBLE:
         raise InputError(
             f'rolling.realised is {ratio:.2g} times the variance of the series "{name}". It must '
             "be a variance over one step, in the square of the returns' units. Rescale it, or "
@@ -86,7 +90,7 @@ def _aligned(name: str, series: Series, measure: Prepared) -> Floats:
 
 
 def set_apart(
-    data: Sequence[Data], table: ReadTable, choices: Sequence[RealisedColumns], join: bool
+    data: Sequence[Data], table: ReadTable, choices: Sequence[RealisedColumns], join: Join
 ) -> tuple[list[DataRead], Realised]:
     """Read the series, and their realised variances, which are not fitted themselves."""
     given = filter(None, choices)
@@ -186,7 +190,7 @@ def plan_backtests(
     table: ReadTable,
 ) -> Plan:
     columns = [rolling.realised for rolling, _ in windows]
-    join = any(each.estimator.joint for each in methods) and not any(columns)
+    join = not any(columns) and plan.to_join(methods)
     readings, measured = set_apart([each for each, _ in data], table, columns, join)
     if any(each.demean for each, _ in data):
         raise InputError(

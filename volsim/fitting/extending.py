@@ -8,9 +8,10 @@ unrelated values would agree as closely, from the size of their differences besi
 steps, or else from how many are equal, since a row may have been dropped, inserted or revised.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ _WINDOW = 8  # values that are compared at every offset, to find the offsets wor
 _BY_CHANCE = math.log(1e-3)
 _AGREEMENT = 1e-9  # relative, which allows for a number's passing through text
 _MOST_CARRIED = 5
+_MOST_LABELS = 6  # first columns, of which one may name the series
 OF_A_FILE = ("sheet", "table", "encoding")
 _OF_A_LAYOUT = ("series_column", "date_order", "date_column", "layout", "decimal", *OF_A_FILE)
 
@@ -163,6 +165,22 @@ def _about_lacking(old: Series, new: Series) -> Iterator[str]:
                 yield f"{own.name}: it has no value {when}{more}, so {fate}"
 
 
+def _about_skipping(old: Series, new: Series) -> Iterator[str]:
+    """A warning if daily data go on only after more days than a holiday explains."""
+    if old.moments is None or new.moments is None or len(new.moments) <= (n := len(old.moments)):
+        return
+    days = zones.local(new.moments[max(n - 250, 0) : n + 1], new.zone).astype("datetime64[D]")
+    if np.median(np.diff(days[:-1]).astype(int)) != 1:
+        return
+    week = "1111100" if np.is_busday(days[:-1]).all() else "1111111"
+    if (skipped := int(np.busday_count(days[-2] + 1, days[-1], week))) >= week.count("0") // 2 + 1:
+        yield (
+            f"the new data skip {counted(skipped, 'day')} of trading between {days[-2]} and "
+            f"{days[-1]}, so one step spans that time. Unless the market was closed, update the "
+            "earlier fit again with those days too"
+        )
+
+
 def _joined_by_date(old: RawColumn, new: RawColumn, where: str, zone: str | None) -> RawColumn:
     """Dates before the first that was fitted are left out. One date may have several values."""
     keys, values = (each[new.keys >= old.keys[0]] for each in (new.keys, new.values))
@@ -222,7 +240,7 @@ def _joined_by_row(
 
 
 def _interpreted(
-    table: Callable[[Data], RawTable], data: Data, is_file: bool
+    table: Callable[[Data], RawTable], data: Data, is_file: bool, names: Set[str]
 ) -> tuple[Frame, Data]:
     """Read new data as the old were read. If that fails, detect their layout and columns afresh."""
     errors, dropped = list[Exception](), ["path", "end_date", *OF_A_FILE * (not is_file)]
@@ -232,14 +250,24 @@ def _interpreted(
             return interpret(table(own), own), own
         except (InputError, SettingError) as error:
             errors.append(error)
+    # One day of a long table is too short to show which column names the series.
+    with contextlib.suppress(InputError, SettingError):
+        for heading in filter(None, table(own).names[:_MOST_LABELS]):
+            long = own.model_copy(update={"series_column": [heading]})
+            with contextlib.suppress(InputError, SettingError):
+                frame = interpret(table(long), long)
+                if names & {x.name for x in frame.series}:
+                    return frame, long
     raise errors[0]
 
 
 class NewData:
     """New observations, read with the [data] settings of a fit."""
 
-    def __init__(self, table: Callable[[Data], RawTable], data: Data, is_file: bool) -> None:
-        self.frame, self._data = _interpreted(table, data, is_file)
+    def __init__(
+        self, table: Callable[[Data], RawTable], data: Data, is_file: bool, names: Set[str]
+    ) -> None:
+        self.frame, self._data = _interpreted(table, data, is_file, names)
         self._reader = ColumnReader(self.frame, self._data)
         self._columns = {name_key(each.name): each for each in self.frame.series}
         self._columns |= {each.name: each for each in self.frame.series}
@@ -292,4 +320,5 @@ class NewData:
         if (after := series.carried_after) is None and carries and own[1:]:
             after = int(functools.reduce(np.intersect1d, (x.keys for x in own)).view(np.int64)[-1])
         longer, warnings = made_from(origin, series.zone, means, after)
+        warnings = [*_about_skipping(series, longer), *warnings]
         return longer, [*_about_lacking(series, longer), *warnings] if own[1:] else warnings

@@ -4,6 +4,7 @@ A margin keeps the settings that made its series, and a few of the values that w
 the first, and those 1, 2, 4, … before the last. So it can be checked without the fit it came from.
 """
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from volsim.data.notation.dates import date_text
 from volsim.data.series.observations import RawColumn
 from volsim.data.series.preparing import Series
 from volsim.errors import brief
+from volsim.fitting.extending import made_from
 from volsim.inference.criteria import CRITERIA
 
 _AGREEMENT = 1e-9  # relative, which allows for a number's passing through text
@@ -76,6 +78,18 @@ def _fitted_to(series: Series, method: Estimator) -> Iterator[tuple[RawColumn, A
         assert series.origin
         each = zip(series.origin.series, margins, strict=False)
         yield from ((column, margin.fitted_to) for column, margin in each if margin.fitted_to)
+
+
+def with_holidays(series: Series, method: Estimator) -> Series:
+    """Margins keep their own dates: a series that lacks one is unchanged on it, as in an update."""
+    origin = series.origin
+    if not (getattr(method, "margins", None) and origin and origin.series[1:]):
+        return series
+    shared = functools.reduce(np.intersect1d, (each.keys for each in origin.series))
+    if all(np.count_nonzero(each.keys >= shared[0]) == len(shared) for each in origin.series):
+        return series
+    means = [each.subtracted_mean for each in series.inverses]
+    return made_from(origin, series.zone, means, int(shared.view(np.int64)[0]))[0]
 
 
 def check_margins(series: Series, method: Estimator) -> None:

@@ -18,11 +18,11 @@ from volsim.core.regression.process import MAX_N, MAX_VALUES
 from volsim.core.settings import refusing
 from volsim.data.notation.dates import date_text
 from volsim.data.series.frame import Frame, interpret
-from volsim.data.series.preparing import LONG_GAP, Prepared, Series, prepare
+from volsim.data.series.preparing import LONG_GAP, Join, Prepared, Series, prepare
 from volsim.data.table import REALISED, Data, RawTable
 from volsim.errors import InputError, counted
 from volsim.fitting.cell import FitCell, Refusal, about_a_missing_period, about_values, as_seen_by
-from volsim.fitting.margins import about_margins, check_margins
+from volsim.fitting.margins import about_margins, check_margins, with_holidays
 from volsim.numerics import Floats
 
 Swept = dict[str, Any]
@@ -39,7 +39,7 @@ class DataRead(NamedTuple):
     warnings: list[str]
 
 
-def _read(frame: Frame, data: Data, join: bool) -> DataRead:
+def _read(frame: Frame, data: Data, join: Join) -> DataRead:
     if data.aggregate != REALISED:
         return DataRead(*prepare(frame, data, join), frame.warnings)
     account, measures = prepare(frame, data.of_a_measure(), join)
@@ -47,14 +47,21 @@ def _read(frame: Frame, data: Data, join: bool) -> DataRead:
     return DataRead(account, [x._replace(returns=returns) for x, returns in each], frame.warnings)
 
 
-def read_all(data: Iterable[Data], table: ReadTable, join: bool) -> list[DataRead]:
+def read_all(data: Iterable[Data], table: ReadTable, join: Join) -> list[DataRead]:
     with refusing("data"):
         return [_read(interpret(table(each), each), each, join) for each in data]
 
 
 def source_for(source: Prepared, estimator: Estimator) -> Prepared:
     """With realised variances, a model of returns gets the returns of the same periods."""
-    return source.returns if source.returns and estimator.expects_returns else source
+    source = source.returns if source.returns and estimator.expects_returns else source
+    return source._replace(series=source.series and with_holidays(source.series, estimator))
+
+
+def to_join(methods: Iterable[Candidate]) -> Join:
+    joint = [x.estimator for x in methods if x.estimator.joint]
+    needs = [x.needs_only if isinstance(x, JointForecaster) else None for x in joint]
+    return frozenset().union(*filter(None, needs)) if joint and all(needs) else bool(joint)
 
 
 def for_series(series: Series, estimator: Estimator, where: str) -> Estimator:
@@ -285,7 +292,7 @@ def plan_fits(
             return Refusal(seed, estimator, why)
         return FitCell(seed, estimator, as_seen_by(series, estimator))
 
-    readings = read_all((x for x, _ in data), table, any(x.estimator.joint for x in methods))
+    readings = read_all((x for x, _ in data), table, to_join(methods))
     each = zip(data, readings, strict=True)
     sources = [(x, x, swept | {"series": x.name}) for (_, swept), own in each for x in own.series]
     return Plan(paired(readings, sources, methods, pair), False, readings)

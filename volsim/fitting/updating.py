@@ -92,7 +92,8 @@ class UpdatedCell(FitCell):
 class _Update:
     def __init__(self, fits: Fits, table: ReadTable, is_file: bool) -> None:
         self._table, self._is_file = table, is_file
-        self._is_alone = len({each["series"] for each in fits.labels}) == 1
+        self._names = {each["series"] for each in fits.labels}
+        self._is_alone = len(self._names) == 1
         self.new: dict[int, NewData] = {}  # by the id of the settings, which equal ones share
         self.matched: set[str] = set()
         self.read: list[str] = []
@@ -103,12 +104,14 @@ class _Update:
         data, own, _ = series.origin
         if id(data) not in self.new:
             with refusing("data"):
-                self.new[id(data)] = NewData(self._table, data, self._is_file)
+                self.new[id(data)] = NewData(
+                    self._table, data, self._is_file, self._names | {x.name for x in own}
+                )
         new, names = self.new[id(data)], [each.name for each in own] if own[1:] else [name]
         columns = [new.column(each, self._is_alone and not own[1:]) for each in names]
         self.matched |= {each.name for each in columns if each}
         if not any(columns):
-            longer, warnings = series, ["the new data lack it"]
+            longer, warnings = series, ["the new data lack it, so its forecasts stay as they were"]
         else:
             longer, warnings = new.added_to(series, columns, method.expects_returns)
         if reason := about_a_missing_period(longer, method):

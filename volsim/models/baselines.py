@@ -27,6 +27,7 @@ from volsim.core.fitted_state import FittedState, as_starts
 from volsim.core.joint.estimator import JointForecaster
 from volsim.core.joint.forecasting import JointModel, Known, as_floats
 from volsim.core.joint.pairs import all_pairs
+from volsim.core.joint.portfolio import by_name
 from volsim.core.regression.process import numbered
 from volsim.core.resampling import Shocks, WithShocks, check_pool
 from volsim.core.settings import Real, Whole
@@ -122,6 +123,11 @@ class _Baseline(JointForecaster, WithShocks, Refiltering):
         return self.holdings is not None
 
     @property
+    def needs_only(self) -> frozenset[str] | None:
+        each = list(by_name(self.positions).values()) if self.positions else []
+        return frozenset().union(*each) if all(isinstance(x, Mapping) for x in each) else None
+
+    @property
     def is_known_by_columns(self) -> bool:
         return self.joint
 
@@ -170,7 +176,7 @@ class Historical(_Baseline):
     distribution with their mean and covariance ("model")."""
 
     def description(self, layout: Layout) -> Description:
-        return Description("historical simulation")
+        return Description("historical simulation", ["yₜ = yₛ, for a past date s drawn at random"])
 
     def parameters(self, layout: Layout) -> list[str]:
         names = ["mean", "sd"]

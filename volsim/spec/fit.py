@@ -12,7 +12,7 @@ from volsim.core.base import Estimator
 from volsim.core.forecasting import Forecaster
 from volsim.core.settings import build
 from volsim.data.table import Data
-from volsim.errors import InputError
+from volsim.errors import InputError, brief
 from volsim.fitting.backtest import Rolling
 from volsim.fitting.backtest_plan import plan_backtests
 from volsim.fitting.plan import Plan, Swept, plan_fits
@@ -91,6 +91,33 @@ def _summed(data: Data) -> Data:
     """The settings for a realised measure, whose value for a week is the sum of its days'."""
     is_open = data.resample and not data.aggregate
     return data.model_copy(update={"aggregate": "sum"}) if is_open else data
+
+
+def without_others_regressors(
+    estimators: dict[str, SettingsGrid[Estimator]], data: SettingsGrid[Data]
+) -> dict[str, SettingsGrid[Estimator]]:
+    """A column that is read only because one method names it stays out of its rivals' means."""
+    methods = [each for grid in estimators.values() for each in grid.variants]
+    named = {name for each in methods for name in each.regressor_names}
+    if not named or any(each.regressors for each in data.variants):
+        return estimators
+
+    def alone(method: Estimator, where: str) -> Estimator:
+        if method.ignores_regressors or not (others := named - {*method.regressor_names}):
+            return method
+        if hasattr(method, "mean_columns"):
+            return method.changed(mean_columns=method.mean_columns or [])
+        if method.regressor_names:
+            return method
+        raise InputError(
+            f"{where} would take {brief(sorted(others))} as a regressor, which only another method "
+            "names. List it in data.regressors if you mean that, or fit the methods separately"
+        )
+
+    return {
+        label: replace(grid, variants=[alone(each, grid.where) for each in grid.variants])
+        for label, grid in estimators.items()
+    }
 
 
 def fit_tables(

@@ -13,7 +13,7 @@ from volsim.fitting.plan import Plan
 from volsim.spec.base import Header, Job
 from volsim.spec.choosing import Locate, OpenFit, Reader, choose_method, choose_process
 from volsim.spec.design import Designer, scope_of
-from volsim.spec.fit import FitJob, fit_tables
+from volsim.spec.fit import FitJob, fit_tables, without_others_regressors
 from volsim.spec.overrides import apply
 from volsim.spec.settings_grid import Grid, Scope, SettingsGrid, grid_of, on_common_dates
 from volsim.spec.solve import SolvingJob, owners
@@ -147,12 +147,13 @@ def unread(source: Source, read: Reader, terse: bool = False) -> Job:
         tables: Tables = {where: (_process(own.get("model"), grid, read), grid)}
         tables |= {at: (chosen[label], grids[label]) for label, at in places.items()}
         return _study(_name(header, source), header, tables, families, read)
-    shared = _name(header, source), header, (estimators := families(Scope(), {})), read.files
+    name, estimators = _name(header, source), families(Scope(), {})
     if header.calibrate is not None:
-        return CalibrationJob(*shared, SettingsGrid.of(calibration.Calibrate, grid, "calibrate"))
-    return FitJob(
-        *shared, Plan([]), fit_tables(header, estimators, SettingsGrid.of(Data, grid, "data"))
-    )
+        settings = SettingsGrid.of(calibration.Calibrate, grid, "calibrate")
+        return CalibrationJob(name, header, estimators, read.files, settings)
+    estimators = without_others_regressors(estimators, data := SettingsGrid.of(Data, grid, "data"))
+    tables_of_data = fit_tables(header, estimators, data)
+    return FitJob(name, header, estimators, read.files, Plan([]), tables_of_data)
 
 
 def check(source: Source, read: Reader, terse: bool = False) -> Job:

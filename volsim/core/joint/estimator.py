@@ -61,6 +61,11 @@ class JointForecaster(Forecaster):
         return self.weights if self.positions is None else self.positions
 
     @property
+    def needs_only(self) -> frozenset[str] | None:
+        """The names of the only series that matter to its forecasts, if the others do not."""
+        return None
+
+    @property
     def is_known_by_columns(self) -> bool:
         """Whether the names of the series are part of a fit's identity."""
         return True

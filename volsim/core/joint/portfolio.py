@@ -140,7 +140,9 @@ def in_order(
             raise SettingError(key, f"has {len(given)} values for the {len(names)} series {series}")
         return tuple(given)
     if unknown := [x for x in given if x not in names]:
-        raise SettingError(key, f"names {brief(unknown)}, and the series are {series}")
+        raise SettingError(
+            key, f"names {brief(unknown)}, and the series are {series}. Correct or remove that"
+        )
     if key.startswith("weights") and (missing := [x for x in names if x not in given]):
         raise SettingError(key, f"lacks {brief(missing)}. Give 0 to a series that is not held")
     return tuple(given.get(name, 0.0) for name in names)

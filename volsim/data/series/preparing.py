@@ -33,6 +33,8 @@ from volsim.data.table import REALISED, Data
 from volsim.errors import InputError, counted
 from volsim.numerics import Floats
 
+Join = bool | frozenset[str]
+"""Whether the series are also needed together, or the names of those that are."""
 LONG_GAP = "there is no value between"
 _FEWEST = 3
 _MOST_NAMED, _MOST_JUMPS = 20, 6
@@ -270,18 +272,30 @@ def _prepare(reader: ColumnReader, column: DataColumn, only: Any = None) -> Prep
     return Prepared(column.name, series, account, warnings)
 
 
-def _joined(reader: ColumnReader) -> Prepared:
-    """All the series as one dataset.
+def _to_join(reader: ColumnReader, sound: set[str], join: Join) -> list[DataColumn]:
+    """All the series, unless only some are needed and the others would cost those dates."""
+    every = list(reader.frame.series)
+    if isinstance(join, bool) or len(join) < 2 or not join <= sound:
+        return every
+    each = (x for x in every if x.name in sound)
+    keys = {x.name: observations(reader.frame, x, reader(x)[0], reader.data)[0].keys for x in each}
+    own, whole = (functools.reduce(np.intersect1d, [keys[k] for k in x]) for x in (join, sound))
+    is_free = len(own) == len(whole) and len(sound) == len(every)
+    return every if is_free else [x for x in every if x.name in join]
+
+
+def _joined(reader: ColumnReader, columns: list[DataColumn]) -> Prepared:
+    """These series as one dataset.
 
     Dates are matched before the transform, so that returns on one date span the same time.
     """
     frame, data = reader.frame, reader.data
-    keys = [observations(frame, x, reader(x)[0], data)[0].keys for x in frame.series]
+    keys = [observations(frame, x, reader(x)[0], data)[0].keys for x in columns]
     if frame.dates is None and frame.series[0].rows is not None:
         raise InputError(f"{frame.origin} has no dates by which to match its series")
     if len(shared := functools.reduce(np.intersect1d, keys)) <= _FEWEST:
         raise InputError(f"{frame.origin}: its series share only {counted(len(shared), 'date')}")
-    parts = [_prepare(reader, column, shared) for column in frame.series]
+    parts = [_prepare(reader, column, shared) for column in columns]
     first, *rest = (part.series for part in parts if part.series)
     y = np.column_stack([series.y for series in (first, *rest)])
     account = f"series 1 to {len(keys)} of one system, with {counted(len(y), 'value')} each"
@@ -289,14 +303,14 @@ def _joined(reader: ColumnReader) -> Prepared:
     if lost := len(every) - len(shared):
         account += f"; dropped {counted(lost, 'date')} that some lack"
     if lost > len(every) / 10:
-        count, name = min((len(own), x.name) for own, x in zip(keys, frame.series, strict=True))
+        count, name = min((len(own), x.name) for own, x in zip(keys, columns, strict=True))
         warnings.append(
             f"only {len(shared):,} of {len(every):,} dates have a value for every series, and the "
             f'rest are dropped. "{name}" has the fewest, {count:,}'
         )
     elif frame.dates is not None and every[-1] > shared[-1]:
         day = every[every > shared[-1]][:1]
-        name = next(x.name for x, own in zip(frame.series, keys, strict=True) if day not in own)
+        name = next(x.name for x, own in zip(columns, keys, strict=True) if day not in own)
         when = date_text(zones.local(day, frame.zone)[0])
         warnings.append(f'"{name}" has no value on {when}, so every series ends before that')
     assert first.origin
@@ -314,7 +328,7 @@ def _attempt(name: str, work: Callable[..., Prepared], *arguments: Any) -> Prepa
         return Prepared(name, None, str(error), [])
 
 
-def prepare(frame: Frame, data: Data, join: bool = False) -> tuple[str, list[Prepared]]:
+def prepare(frame: Frame, data: Data, join: Join = False) -> tuple[str, list[Prepared]]:
     """An account of the table, and each of its series. A bad series leaves the others alone.
 
     If there are several to `join`, that system comes last.
@@ -326,9 +340,11 @@ def prepare(frame: Frame, data: Data, join: bool = False) -> tuple[str, list[Pre
     ]
     found = [_attempt(each.name, _prepare, reader, each) for each in frame.series]
     if join and found[1:]:
-        names = [each.name for each in found]
+        columns = _to_join(reader, {each.name for each in found if each.series}, join)
+        names = [each.name for each in columns]
         few = f"{', '.join(names[:3])} and {len(names) - 3:,} more"
-        system = _attempt(few if names[_MOST_NAMED:] else ", ".join(names), _joined, reader)
+        name = few if names[_MOST_NAMED:] else ", ".join(names)
+        system = _attempt(name, _joined, reader, columns)
         found = [each._replace(in_system=True) for each in found]
         found.append(system._replace(is_system=True))
     dates = frame.dates
