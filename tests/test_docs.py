@@ -71,6 +71,7 @@ PAGES = [
     "CHANGELOG.md",
     *(str(page.relative_to(TOP)) for page in sorted(TOP.glob("docs/**/*.md"))),
 ]
+# The commands of risk.md depend on one another, and tests/risk runs them in order.
 EVERY = [x for page in PAGES if page != "docs/risk.md" for x in commands(page)]
 FITS = [command for command in EVERY if command[:1] == ["fit"]]
 
@@ -80,18 +81,6 @@ def test_a_fit_on_the_command_line(cli, users_files, own_examples, command):
     short = ["--set=draws=200", "--set=burn_in=200"] * command[3].endswith(".bayes")
     assert cli(*command, *short, "--out=out", "--workers=0")[0] == 0
     assert set(volsim.load("out").summary.status) == {"ok"}
-
-
-def test_the_manuals_risk_run(cli):
-    returns = simulate("garch", 2, n=600).y.T
-    dates = pd.bdate_range("2020-01-01", periods=600, name="date")
-    table = pd.DataFrame(100 * np.exp(returns.cumsum(axis=0) / 100), dates, ["EUR", "JPY"])
-    for name, rows in {"prices": table[:-1], "today": table[-1:], "history": table}.items():
-        rows.to_csv(f"{name}.csv")
-    for command in commands("docs/risk.md"):
-        status, printed, _ = cli(*command)
-        assert status == 0, command
-    assert "JPY" in printed
 
 
 def test_the_manuals_fit_job_and_its_calibration(cli, users_files):

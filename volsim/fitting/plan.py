@@ -55,7 +55,8 @@ def read_all(data: Iterable[Data], table: ReadTable, join: Join) -> list[DataRea
 def source_for(source: Prepared, estimator: Estimator) -> Prepared:
     """With realised variances, a model of returns gets the returns of the same periods."""
     source = source.returns if source.returns and estimator.expects_returns else source
-    return source._replace(series=source.series and with_holidays(source.series, estimator))
+    series = source.series and with_holidays(source.series, estimator)
+    return source if series is source.series else source._replace(series=series)
 
 
 def to_join(methods: Iterable[Candidate]) -> Join:
