@@ -24,6 +24,7 @@ def test_a_holiday_of_one_margin_leaves_the_others_risk(prices, holiday):
     book = volsim.fit(prices, "garch.mle", **RETURNS)
     joint = volsim.fit(prices, "dcc.mle", margins=book, **RETURNS)
     own, together = (x.risk().query("series in ['a', 'b']") for x in (book, joint))
+    assert "with margins: 699 values each" in " ".join(joint.notes)
     assert list(together.date) == list(own.date)
     np.testing.assert_allclose(together.value_at_risk, own.value_at_risk, rtol=1e-6)
 
@@ -66,3 +67,13 @@ def test_realised_variances_in_other_units_than_given_returns_are_refused(prices
     table = pd.DataFrame({"y": y, "rv": (y / 100) ** 2})
     with pytest.raises(volsim.InputError, match="times the variance"):
         volsim.fit(table, "garch.mle", rolling={"window": 600, "realised": "rv"})
+
+
+def test_a_file_of_positions_may_have_its_names_last_and_has_no_percentages(prices, tmp_path):
+    fit = volsim.fit(prices, "historical", weights="equal", **RETURNS)
+    (path := tmp_path / "held.csv").write_text("money,ticker\n300,a\n-100,c\n")
+    given = fit.risk(positions={"a": 300, "c": -100})
+    pd.testing.assert_frame_equal(fit.risk(positions=str(path)), given)
+    path.write_text("ticker,share\na,60%\nb,40%\n")
+    with pytest.raises(volsim.InputError, match="has percentages"):
+        fit.risk(positions=str(path))

@@ -33,6 +33,8 @@ def _amount(cell: str, mark: str, where: str) -> float:
 def _headings_and_body(rows: list[Row]) -> tuple[Sequence[str], list[Row]]:
     """Lines above the first with two cells are titles. A lone row may have the names above it."""
     rows = rows[next((i for i, (_, cells) in enumerate(rows) if any(cells[1:])), 0) :]
+    if not any(looks_like_number(x) for _, cells in rows for x in cells[1:]):  # names come second
+        rows = [(number, [*cells[1:], cells[0]]) for number, cells in rows]
     (_, first), *body = rows
     if first[0] and any(map(looks_like_number, first[1:])):
         return [""] * len(first), rows
@@ -53,6 +55,8 @@ def holdings_of(key: str, given: Any) -> Any:
     amounts = {j: own for j, own in enumerate(columns, 1) if any(map(looks_like_number, own))}
     if not amounts:
         raise InputError(f"{table.origin} must have the names of the series, and then their {key}")
+    if key == "positions" and any(x.endswith("%") for own in amounts.values() for x in own):
+        raise InputError(f"{table.origin} has percentages. Give them as weights, not positions")
     if twice := [name for i, name in enumerate(names) if name in names[:i]]:
         raise InputError(f"{table.origin} has {brief(twice[0])} more than once. Give its total")
     mark, found = mark_of(table.origin, list(map(column_of, amounts.values()))), dict[str, Any]()

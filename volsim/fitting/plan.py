@@ -185,6 +185,15 @@ def _about_missing(entries: Sequence[Entry]) -> Iterator[str]:
                 )
 
 
+def _about_holidays(entries: Sequence[Entry]) -> Iterator[str]:
+    for cell, _, swept in entries:
+        if isinstance(cell, FitCell) and cell.series.carried_after is not None:
+            yield (
+                f"{swept['series']}, with margins: {counted(len(cell.series.y), 'value')} each, "
+                "since a series that lacks a date is taken as unchanged on it"
+            )
+
+
 def _about_unlagged(entries: Sequence[Entry]) -> Iterator[str]:
     for cell in (entry.cell for entry in entries if isinstance(entry.cell, FitCell)):
         method, layout = cell.estimator, cell.layout
@@ -236,7 +245,8 @@ class Plan:
                 for text in each.warnings
                 if not text.startswith(LONG_GAP) or self._closes_gaps(each.name)
             ]
-        read += [*_about_missing(self.entries), *_about_unlagged(self.entries)]
+        for about in (_about_missing, _about_holidays, _about_unlagged):
+            read += about(self.entries)
         warnings += [text for entry in self.entries for text in warnings_of(entry)]
         warnings += _about_criteria(self.entries) if self.entries[1:] and not self.rolls else ()
         return {"read": list(dict.fromkeys(read)), "warnings": list(dict.fromkeys(warnings))}
