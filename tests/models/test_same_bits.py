@@ -17,7 +17,8 @@ HERE = Path(__file__).parent
 
 
 def recorded(names):
-    return {key: x for key, x in json.loads(FILE.read_text()).items() if key.split()[0] in names}
+    every = json.loads(FILE.read_text())
+    return {key: x for key, x in every.items() if key.rpartition(" ")[0] in names}
 
 
 def test_numbers_do_not_change_without_a_new_revision():
